@@ -1,0 +1,60 @@
+"""Write a compartmental model once; fit it, and find the mildest intervention that meets your limits."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from epicontrol._version import __version__
+from epicontrol.errors import InputError, SolveError
+
+if TYPE_CHECKING:
+    from epicontrol.methods.transcribed import Collocation, Shooting
+    from epicontrol.model.model import Model
+    from epicontrol.problems.control import Control
+    from epicontrol.problems.fit import Fit
+    from epicontrol.problems.results import FitResult, Plan, Simulation
+    from epicontrol.problems.simulate import Simulate
+    from epicontrol.study.solve import solve, to_casadi, to_pyomo
+
+__all__ = [
+    "Collocation",
+    "Control",
+    "Fit",
+    "FitResult",
+    "InputError",
+    "Model",
+    "Plan",
+    "Shooting",
+    "Simulate",
+    "Simulation",
+    "SolveError",
+    "__version__",
+    "solve",
+    "to_casadi",
+    "to_pyomo",
+]
+
+# Loaded on first use, so that `epicontrol --help` does not wait for pandas and CasADi.
+_HOMES = {
+    "Collocation": "methods.transcribed",
+    "Control": "problems.control",
+    "Fit": "problems.fit",
+    "FitResult": "problems.results",
+    "Model": "model.model",
+    "Plan": "problems.results",
+    "Shooting": "methods.transcribed",
+    "Simulate": "problems.simulate",
+    "Simulation": "problems.results",
+    "solve": "study.solve",
+    "to_casadi": "study.solve",
+    "to_pyomo": "study.solve",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'epicontrol' has no attribute {name!r}")
+    return getattr(import_module(f"epicontrol.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,55 @@
+"""The two exceptions that callers handle: change the input, or look at why a run failed."""
+
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """Something that the user wrote is wrong. `key` is its place in the study, `file` the study's path."""
+
+    def __init__(self, message: str, key: tuple[str | int, ...] = (), file: str | None = None) -> None:
+        super().__init__(message)
+        self.message = message
+        self.key = key
+        self.file = file
+
+    def __str__(self) -> str:
+        return ": ".join(part for part in (self.file, _dotted(self.key), self.message) if part)
+
+
+class SolveError(RuntimeError):
+    """The input was valid, but there is no checked answer to give."""
+
+
+@contextmanager
+def at_key(*key: str | int) -> Iterator[None]:
+    """Place any InputError raised inside under `key`."""
+    try:
+        yield
+    except InputError as error:
+        error.key = (*key, *error.key)
+        raise
+
+
+def nearest(word: str, known: Iterable[str]) -> str:
+    """A sentence that offers the known word closest to `word`, or lists them when none is close."""
+    known = list(known)
+    folded = {name.casefold(): name for name in known}
+    if close := get_close_matches(word.casefold(), folded, n=1):
+        return f"Did you mean '{folded[close[0]]}'?"
+    if not known:
+        return "There are none to choose from."
+    return f"Choose from: {', '.join(known[:20])}{', ...' if len(known) > 20 else '.'}"
+
+
+def _dotted(key: tuple[str | int, ...]) -> str:
+    """A key as TOML spells it, with list positions counted from 1."""
+    text = ""
+    for part in key:
+        if isinstance(part, int):
+            text += f" (item {part + 1})"
+        else:
+            text += "." + (part if re.fullmatch(r"[\w-]+", part) else f'"{part}"')
+    return text.lstrip(". ")

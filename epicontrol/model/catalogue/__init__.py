@@ -1,0 +1,49 @@
+"""Ready-made models, one TOML file each."""
+
+import tomllib
+from collections.abc import Mapping
+from importlib.resources import files
+from typing import Any
+
+from epicontrol.errors import InputError, at_key, nearest
+from epicontrol.model.flows import Flow
+
+
+def names() -> list[str]:
+    return sorted(file.name.removesuffix(".toml") for file in files(__name__).iterdir() if file.name.endswith(".toml"))
+
+
+def from_catalogue(use: str, keys: Mapping[str, Any]) -> dict[str, Any]:
+    """The keys of the model called `use`, overridden by `keys`. Tables merge key by key."""
+    if (name := str(use).lower()) not in names():
+        raise InputError(f"The catalogue has no model '{use}'. {nearest(name, names())}", ("use",))
+    base = tomllib.loads(files(__name__).joinpath(f"{name}.toml").read_text(encoding="utf-8"))["model"]
+    for key, value in keys.items():
+        if not isinstance(value, Mapping) or key not in base:
+            base[key] = value
+        elif key == "flows":
+            base[key] = _override_flows(base[key], value)
+        elif key == "controls":
+            base[key] |= {name: _override_control(base[key].get(name), new) for name, new in value.items()}
+        else:
+            base[key] |= value
+    return base
+
+
+def _override_control(bounds: list[Any] | None, new: Any) -> Any:
+    return {"bounds": bounds, **new} if bounds and isinstance(new, Mapping) else new
+
+
+def _override_flows(base: dict[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """A flow replaces the one of its name or, having none, the one on its route. It never doubles it."""
+    flows, catalogued = dict(base), [Flow.read(key) for key in base]
+    for key, rate in overrides.items():
+        with at_key("flows", key):
+            new = Flow.read(key)
+        old = next((f for f in catalogued if (f.name == new.name if new.name else f.route == new.route)), None)
+        if old and old.route == new.route:
+            key = old.key
+        elif old:
+            del flows[old.key]
+        flows[key] = rate
+    return flows

@@ -1,0 +1,183 @@
+"""The base of everything that users declare: frozen, comparable, and wrong in plain words."""
+
+import math
+from collections.abc import Mapping
+from numbers import Real
+from typing import Annotated, Any, NoReturn, Self, TypeVar
+
+import numpy as np
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationError
+
+from epicontrol.errors import InputError, at_key, nearest
+from epicontrol.model.expression.parse import normalise, parse
+
+T = TypeVar("T")
+
+_EXPECTED = {
+    "dict_type": "a table, such as { name = 1 }",
+    "model_type": "a table, such as { name = 1 }",
+    "tuple_type": "a list in square brackets",
+    "string_type": "text in quotes",
+}
+
+
+class Declaration(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+
+    def __init__(self, /, **keys: Any) -> None:
+        require_known(keys, self.known_keys())
+        try:
+            super().__init__(**keys)
+        except ValidationError as error:
+            raise _translate(error) from None
+
+    @classmethod
+    def known_keys(cls) -> list[str]:
+        return list(cls.model_fields)
+
+    def replace(self, **keys: Any) -> Self:
+        """A copy with some keys replaced, validated afresh."""
+        return type(self)(**{**dict(self), **keys})
+
+    def to_dict(self) -> dict[str, Any]:
+        """The declaration as a study file holds it. Keys at their defaults are left out."""
+        fields = type(self).model_fields
+        return {key: _plain(value) for key, value in self if value != fields[key].default}
+
+
+class FrozenDict(dict[str, T]):
+    def _refuse(self, *args: Any, **keys: Any) -> NoReturn:
+        raise TypeError("Declarations are frozen. Make a changed copy with .replace(...).")
+
+    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(frozenset(self.items()))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FrozenDict, (dict(self),)
+
+
+def require_known(keys: Mapping[str, Any], known: list[str]) -> None:
+    for key in keys:
+        if key not in known:
+            raise InputError(f"This key is unknown. {nearest(key, known)}", (key,))
+
+
+def require_table(value: Any) -> Mapping[str, Any]:
+    if not isinstance(value, Mapping) or not all(isinstance(key, str) for key in value):
+        raise InputError(f"This must be {_EXPECTED['dict_type']}, not {_shown(value)}.")
+    return value
+
+
+def is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple | np.ndarray)
+
+
+def pair(value: Any, form: str = "[lower, upper]") -> tuple[Any, Any]:
+    if not is_list(value) or len(value) != 2:
+        raise InputError(f"This must be {form}, not {_shown(value)}.")
+    return value[0], value[1]
+
+
+def unbounded_number(value: Any) -> float:
+    if isinstance(value, str) and value in ("inf", "-inf"):  # As JSON has to spell them.
+        return float(value)
+    if isinstance(value, bool) or not isinstance(value, Real) or value != value:
+        cure = " Remove the quotes." if isinstance(value, str) and value[:1].isdigit() else ""
+        raise InputError(f"This must be a number, not {_shown(value)}.{cure}")
+    try:
+        return float(value)
+    except OverflowError:
+        raise InputError("This number is too large. Use larger units.") from None
+
+
+def number(value: Any) -> float:
+    if math.isinf(result := unbounded_number(value)):
+        raise InputError(f"This must be a finite number, not {result}.")
+    return result
+
+
+def positive(value: Any) -> float:
+    if (result := number(value)) <= 0:
+        raise InputError(f"This must be above 0, not {result:g}.")
+    return result
+
+
+def whole(value: Any) -> int:
+    if (result := number(value)) < 0 or result != int(result):
+        raise InputError(f"This must be a whole number, 0 or more, not {result:g}.")
+    return int(result)
+
+
+def formula(value: Any) -> float | str:
+    """A number, or the text of an expression that parses."""
+    if isinstance(value, str):
+        parse(value)
+        return value
+    if not isinstance(value, Real) or isinstance(value, bool):
+        raise InputError(f"This must be a number, or an expression in quotes, not {_shown(value)}.")
+    return number(value)
+
+
+def identifier(text: str) -> str:
+    if not (name := normalise(text)).isidentifier():
+        raise InputError(f"'{text}' cannot be a name. Use letters, digits and '_', with no digit first.")
+    return name
+
+
+def choice(*options: str) -> BeforeValidator:
+    def choose(value: Any) -> str:
+        if not isinstance(value, str) or value not in options:
+            raise InputError(f"{_shown(value)} is not an option. {nearest(str(value), options)}")
+        return value
+
+    return BeforeValidator(choose)
+
+
+def or_table(key: str) -> BeforeValidator:
+    """Let a bare value stand for a table that holds it under `key`."""
+    return BeforeValidator(lambda value: value if isinstance(value, Mapping | Declaration) else {key: value})
+
+
+def named(table: Any) -> dict[str, Any]:
+    """A table whose keys are names, each in its normal form."""
+    result: dict[str, Any] = {}
+    for key, value in require_table(table).items():
+        with at_key(key):
+            if (name := identifier(key)) in result:
+                raise InputError(f"'{name}' is declared twice, in spellings that look alike. Keep one.")
+        result[name] = value
+    return result
+
+
+Finite = Annotated[float, BeforeValidator(number)]
+Positive = Annotated[float, BeforeValidator(positive)]
+Whole = Annotated[int, BeforeValidator(whole)]
+Formula = Annotated[float | str, BeforeValidator(formula)]
+Table = Annotated[dict[str, T], AfterValidator(FrozenDict)]
+Named = Annotated[dict[str, T], BeforeValidator(named), AfterValidator(FrozenDict)]
+
+
+def _shown(value: Any) -> str:
+    text = str(value).lower() if isinstance(value, bool) else repr(value)
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Declaration):
+        return value.to_dict()
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    return [_plain(item) for item in value] if isinstance(value, tuple) else value
+
+
+def _translate(error: ValidationError) -> InputError:
+    first = error.errors()[0]
+    if isinstance(cause := first.get("ctx", {}).get("error"), InputError):
+        return InputError(cause.message, (*first["loc"], *cause.key))
+    if first["type"] == "missing":
+        return InputError("This key is required. Add it.", first["loc"])
+    if expected := _EXPECTED.get(first["type"]):
+        return InputError(f"This must be {expected}, not {_shown(first['input'])}.", first["loc"])
+    return InputError(f"{first['msg']}, not {_shown(first['input'])}.", first["loc"])

@@ -1,0 +1,95 @@
+"""What is suspect about a model, and what went wrong in a run of it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from epicontrol.model.expression.tree import Expr
+from epicontrol.model.integrate import SMALLEST
+from epicontrol.model.reproduction import reproduction_number
+from epicontrol.model.run import Run
+from epicontrol.model.structure import Structure
+from epicontrol.model.wording import figure, listed
+
+IMPLAUSIBLE_R0 = 100
+UNDERSHOOT = 1e-5
+"""A compartment is drained when it is below zero by this share of its largest size."""
+
+
+def model_warnings(structure: Structure) -> Iterator[str]:
+    equations = structure.equations
+    if (r0 := reproduction_number(structure)) and IMPLAUSIBLE_R0 < r0 < np.inf:
+        yield (
+            f"R0 is {figure(r0)} with the declared values, far above that of any common disease. The likely "
+            f'cause is that "{structure.infections[0].key}" is not divided by the population: add "/ N".'
+        )
+    for name, flow in structure.drains:
+        if flow.source != name:
+            yield f'The flow "{flow.key}" can be negative, and would then run backwards. Check its terms.'
+        elif not equations.rates[flow].names & set(equations.model.controls):
+            yield (
+                f'The flow "{flow.key}" goes on when {name} is empty. Flows are in people for each '
+                f"{equations.clock.unit}: if this one is a rate per head, multiply it by {name}."
+            )
+    if step := structure.system.euler:
+        for name, steps in structure.system.inputs.items():
+            if not all(on_grid(time - equations.start, step) for time in steps.jumps):
+                yield f"{name} changes between two Euler steps. The change takes effect from the next step."
+
+
+def on_grid(span: float, step: float) -> bool:
+    return abs(span / step - round(span / step)) < 1e-6
+
+
+def run_fault(structure: Structure, run: Run) -> str | None:
+    """Why the run is no answer: it drains a compartment, or cannot be computed. None if it is sound."""
+    clock, names = structure.equations.clock, structure.compartments
+    states = np.array([run[name] for name in names])
+    sizes = np.fmax.accumulate(np.fmax(states, 1e-9 * structure.population), axis=1)
+    if (drained := states < -UNDERSHOOT * sizes).any():
+        sample = int(drained.any(axis=0).argmax())
+        return _drain(structure, run, names[int(drained[:, sample].argmax())], sample)
+    if not run.finite:
+        broken = ~np.isfinite([run[name] for name in run.values]).all(axis=0)
+        time = run.times[max(int(broken.argmax()) - 1, 0)]
+        return (
+            f"The equations cannot be followed past {clock.label(time)}: a rate becomes infinite or undefined. "
+            "Look for a division by zero, the root or logarithm of a negative number, or growth without limit."
+        )
+    return None
+
+
+def _drain(structure: Structure, run: Run, name: str, sample: int) -> str:
+    equations, values = structure.equations, run[name]
+    last = int(max(np.flatnonzero(values[:sample] >= 0), default=0))
+    time = np.interp(0, -values[last : last + 2], run.times[last : last + 2])
+    outward: dict[str, Expr] = {f.key: rate for f, rate in equations.rates.items() if f.source == name}
+    outward |= {f.key: -rate for f, rate in equations.rates.items() if f.target == name}
+    key = max(outward, key=lambda key: np.nan_to_num(run.of(outward[key])[last]))
+    cure = f"Make the flow stop as {name} empties: multiply it by {name}, or write min(rate, 10 * {name})."
+    if name not in structure.drainable:
+        cure = "Shorten the Euler step." if structure.system.euler else "Check that no rate can be negative."
+    return f'{name} falls below zero on {equations.clock.label(float(time))}, drained by the flow "{key}". {cure}'
+
+
+def run_warnings(structure: Structure, run: Run) -> Iterator[str]:
+    """Waves that grow from less than one person, which a real population would not have."""
+    if not structure.infected:
+        return
+    clock, names = structure.equations.clock, listed(structure.infected, "+")
+    infected = np.sum([run[name] for name in structure.infected], axis=0)
+    was_one = np.maximum.accumulate(infected) >= 1
+    will_be_one = np.maximum.accumulate(infected[::-1])[::-1] >= 1
+    trough = np.where(was_one & will_be_one, infected, np.inf)
+    if structure.population > 10 and trough.min() < 1:  # Smaller populations are shares, not people.
+        yield (
+            f"{names} falls below one person (to {figure(trough.min())} on "
+            f"{clock.label(run.times[trough.argmin()])}) and then returns. A real outbreak would have died "
+            "out, so the later wave needs infection from outside."
+        )
+    lost = (infected < SMALLEST * structure.population) & (np.maximum.accumulate(infected) > 0)
+    if lost.any():
+        yield (
+            f"{names} becomes too small to follow on {clock.label(run.times[lost.argmax()])}. "
+            "A later wave, or the lack of one, cannot be trusted."
+        )

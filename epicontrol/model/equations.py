@@ -1,0 +1,299 @@
+"""Resolves the names in a Model, and in any expression about it, down to states, inputs and time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import contextmanager
+from datetime import date
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from epicontrol.errors import InputError, at_key, nearest
+from epicontrol.model.clock import Clock
+from epicontrol.model.expression.evaluate import numeric, rewrite, substitute
+from epicontrol.model.expression.parse import OVER_TIME, parse
+from epicontrol.model.expression.tree import TIME, ZERO, Call, Expr, Name, Number, call
+from epicontrol.model.flows import Flow
+from epicontrol.model.steps import Steps
+from epicontrol.model.system import System
+
+if TYPE_CHECKING:
+    from epicontrol.model.model import Model
+
+MAX_COMPARTMENTS = 200
+MAX_NODES = 20_000
+MAX_DEPTH = 100
+MAX_CHAIN = 40
+
+_BUILT_IN = {"t": Name(TIME), "pi": Number(math.pi)}
+
+Special = Callable[[Call], Expr]
+"""Gives a meaning to `new`, `integral`, `final` or `peak`, where one of them is allowed."""
+
+
+class Equations:
+    """A model's equations. Parameters become numbers, except the `free` ones, which stay symbols.
+
+    A free compartment stands for its initial value, as the constant "I(0)". Errors carry keys of `[model]`.
+    """
+
+    def __init__(self, model: Model, free: Collection[str] = ()) -> None:
+        self.model = model
+        self.free = {name: f"{name}(0)" if name in model.compartments else name for name in free}
+        dated = isinstance(model.start, date)
+        self.clock = Clock(model.time_unit, model.start if isinstance(model.start, date) else None)
+        self.start = 0.0 if dated or model.start is None else self.clock.time(model.start)
+        self.flows = list(_read_flows(model))
+        self._declared = _declarations(model, self.flows)
+        self._totals: dict[str, str] = {}
+        self._resolved: dict[str, Expr] = {}
+        self._chain: list[str] = []
+        for name in self._declared:
+            self._lookup(name)
+        self.rates = {flow: self._define(("flows", flow.key), model.flows[flow.key]) for flow in self.flows}
+        self.initial = {name: self._initial(name) for name in model.compartments}
+        self.bounds = {name: self._bounds(name) for name in model.controls}
+        self.named_infections = [self._flow(name) for name in model.infections or ()]
+
+    @property
+    def uses_dates(self) -> bool:
+        functions = [*self.model.parameters.values(), *(c.history for c in self.model.controls.values())]
+        return any(isinstance(steps, Steps) and steps.dated for steps in functions)
+
+    def resolve(self, expr: Expr, special: Special | None = None) -> Expr:
+        def rule(node: Expr) -> Expr | None:
+            if isinstance(node, Name):
+                return self._lookup(node.name)
+            if isinstance(node, Call) and node.op == "cumulative":
+                return self.total(node)
+            if isinstance(node, Call) and node.op in ("new", *OVER_TIME):
+                return (special or refuse)(node)
+            return None
+
+        result = rewrite(expr, rule)
+        if result.size > MAX_NODES or result.depth > MAX_DEPTH:
+            raise InputError(
+                f"With its definitions written out, this has more than {MAX_NODES:,} terms or is nested "
+                f"more than {MAX_DEPTH} deep. Simplify it."
+            )
+        if any(isinstance(node, Number) and not math.isfinite(node.value) for node in result.walk()):
+            raise InputError("This is not a finite number. Look for an overflow or a division by zero.")
+        return result
+
+    def total(self, node: Call) -> Name:
+        """The extra state that `cumulative(x)` and `new(x)` read."""
+        counted = [*self.model.compartments, *(flow.name for flow in self.flows if flow.name)]
+        if not isinstance(of := node.args[0], Name) or of.name not in counted:
+            hint = nearest(of.name, counted) if isinstance(of, Name) else "Do any arithmetic outside it."
+            raise InputError(f"{node.op}(...) takes the name of one compartment or flow. {hint}")
+        if of.name in self.model.compartments and all(flow.target != of.name for flow in self.flows):
+            raise InputError(f"{node.op}({of.name}) counts what enters {of.name}, but nothing does. Name a flow.")
+        self._totals[state := f"cumulative({of.name})"] = of.name
+        return Name(state)
+
+    def require_value(self, name: str) -> None:
+        """Refuse a name that is neither a parameter nor a compartment."""
+        known = [*self.model.parameters, *self.model.compartments]
+        if name not in known:
+            raise InputError(f"'{name}' is not one of the model's parameters. {nearest(name, known)}")
+
+    def system(self) -> System:
+        """The compartments and every total asked for so far, with each control following its history."""
+        rates = {name: self._into(name) - self._out_of(name) for name in self.model.compartments}
+        initial = dict(self.initial)
+        for state, of in self._totals.items():
+            rates[state] = self._into(of) if of in self.initial else self._lookup(of)
+            initial[state] = self.initial.get(of, ZERO)
+        inputs = self.known_inputs()
+        now = {TIME: Number(self.start), **{k: Number(float(v.at(self.start))) for k, v in inputs.items()}}
+        initial = {name: substitute(value, now) for name, value in initial.items()}
+        inputs |= {name: self._history(name) for name in self.model.controls}
+        euler = self.model.dynamics.euler if self.model.dynamics else None
+        system = System(rates, initial, inputs, self._declared_values, self.start, euler)
+        self._check_start(system)
+        return system
+
+    def known_inputs(self) -> dict[str, Steps]:
+        """The parameters that are steps in time."""
+        inputs = {}
+        for name, steps in self.model.parameters.items():
+            if isinstance(steps, Steps):
+                with at_key("parameters", name):
+                    inputs[name] = steps.on(self.clock)
+                    if inputs[name].times[0] > max(self.start, 0):
+                        raise InputError(
+                            f"The first step is at {steps.steps[0][0]}, after the model's start. "
+                            f"Begin with the value until then: [{self.start:g}, value]."
+                        )
+        return inputs
+
+    def idle(self, control: str) -> float:
+        """The control's value when nothing is done."""
+        if (declared := self.model.controls[control].idle) is not None:
+            return self.value(self._of_parameters(("controls", control, "idle"), declared))
+        lower, upper = (self.value(bound) for bound in self.bounds[control])
+        return min(max(0.0, lower), upper)
+
+    def value(self, expr: Expr) -> float:
+        """An expression of parameters at the start, with free ones at their declared values."""
+        return float(self.values(expr, self.start))
+
+    def values(self, expr: Expr, times: np.ndarray | float) -> np.ndarray:
+        inputs = {name: steps.at(times) for name, steps in self.known_inputs().items()}
+        return np.broadcast_to(numeric(expr, {TIME: times, **inputs, **self._declared_values}), np.shape(times))
+
+    @cached_property
+    def _declared_values(self) -> dict[str, float]:
+        if not self.free:
+            return {}
+        fixed = Equations(self.model)
+        return {
+            symbol: fixed.value(fixed.initial[name] if name in fixed.initial else fixed._lookup(name))
+            for name, symbol in self.free.items()
+        }
+
+    def _into(self, name: str) -> Expr:
+        return call("+", *(rate for flow, rate in self.rates.items() if flow.target == name))
+
+    def _out_of(self, name: str) -> Expr:
+        return call("+", *(rate for flow, rate in self.rates.items() if flow.source == name))
+
+    def _history(self, control: str) -> Steps:
+        idle, history = Steps.constant(self.idle(control)), self.model.controls[control].history
+        with at_key("controls", control, "history"):
+            return idle if history is None else idle.then(history.on(self.clock))
+
+    def _flow(self, name: str) -> Flow:
+        flows = {key: flow for flow in self.flows for key in (flow.arrow, flow.name) if key}
+        if name not in flows or flows[name].target is None:
+            hint = nearest(name, (key for key, flow in flows.items() if flow.target))
+            raise InputError(f"'{name}' is not a flow into a compartment. {hint}", ("infections",))
+        return flows[name]
+
+    def _lookup(self, name: str) -> Expr:
+        if name not in self._declared:
+            if name in _BUILT_IN:
+                return _BUILT_IN[name]
+            raise InputError(f"'{name}' is not declared. {nearest(name, self._declared)}")
+        if name not in self._resolved:
+            section, key = self._declared[name]
+            source = getattr(self.model, section)[key]
+            if section in ("compartments", "controls") or isinstance(source, Steps) or name in self.free:
+                self._resolved[name] = Name(name)
+            else:
+                define = self._of_parameters if section == "parameters" else self._define
+                with self._following(name):
+                    self._resolved[name] = define((section, key), source)
+        return self._resolved[name]
+
+    def _define(self, key: tuple[str, ...], source: str | float) -> Expr:
+        with self._blaming(key):
+            return self.resolve(parse(source))
+
+    def _of_parameters(self, key: tuple[str, ...], source: str | float, also: Collection[str] = ()) -> Expr:
+        expr = self._define(key, source)
+        with self._blaming(key):
+            for name in sorted(expr.names - {TIME, *self.model.parameters, *also}):
+                raise InputError(
+                    f"This may depend only on parameters, but it reads {name}. "
+                    "An expression of compartments or controls belongs in [model.definitions]."
+                )
+        return expr
+
+    def _initial(self, name: str) -> Expr:
+        """An initial value, in which a compartment's name stands for that compartment's initial value."""
+        if name in self.free:
+            return Name(self.free[name])
+        compartments, key = self.model.compartments, ("compartments", name)
+        if (state := f"{name}(0)") not in self._resolved:
+            with self._blaming(key), self._following(name):
+                expr = self._of_parameters(key, compartments[name], compartments)
+                others = {other: self._initial(other) for other in sorted(expr.names & set(compartments))}
+                self._resolved[state] = substitute(expr, others)
+        return self._resolved[state]
+
+    def _bounds(self, control: str) -> tuple[Expr, Expr]:
+        lower, upper = self.model.controls[control].bounds
+        key = ("controls", control)
+        return self._of_parameters(key, lower), self._of_parameters(key, upper)
+
+    def _check_start(self, system: System) -> None:
+        values = system.at_start()
+        for name in self.model.compartments:
+            if not 0 <= values[name] < np.inf and not self.free:
+                message = f"The initial value is {values[name]:g}. It must be a finite number, 0 or more."
+                raise InputError(message, ("compartments", name))
+        for flow, rate in self.rates.items():
+            if not np.isfinite(numeric(rate, values)) and not self.free:
+                message = "This is not a finite number at the start. Look for a division by zero, or log(0)."
+                raise InputError(message, ("flows", flow.key))
+        for name, bounds in self.bounds.items():
+            lower, upper = (self.value(bound) for bound in bounds)
+            if not lower <= upper:
+                message = f"The lower bound, {lower:g}, is above the upper, {upper:g}. Write [lower, upper]."
+                raise InputError(message, ("controls", name))
+
+    @contextmanager
+    def _following(self, name: str) -> Iterator[None]:
+        if name in self._chain:
+            circle = " -> ".join([*self._chain[self._chain.index(name) :], name])
+            raise InputError(f"These are defined in a circle: {circle}. Give one of them a value of its own.")
+        if len(self._chain) >= MAX_CHAIN:
+            raise InputError(f"More than {MAX_CHAIN} definitions rest on one another. Merge some of them.")
+        self._chain.append(name)
+        try:
+            yield
+        finally:
+            self._chain.pop()
+
+    @contextmanager
+    def _blaming(self, key: tuple[str, ...]) -> Iterator[None]:
+        """Give an error the key of the innermost declaration in which it arose."""
+        try:
+            yield
+        except InputError as error:
+            error.key = error.key or key
+            raise
+
+
+def refuse(node: Call) -> Expr:
+    """The meaning of `new`, `integral`, `final` and `peak` where they have none."""
+    if node.op == "new":
+        raise InputError("new(...) belongs in a fit's observe. Here, use a flow's name or cumulative(...).")
+    raise InputError(f"{node.op}(...) belongs in an objective or a limit, and not inside another of its kind.")
+
+
+def _read_flows(model: Model) -> Iterator[Flow]:
+    if not 0 < len(model.compartments) <= MAX_COMPARTMENTS:
+        message = f"A model needs 1 to {MAX_COMPARTMENTS} compartments, not {len(model.compartments):,}."
+        raise InputError(message, ("compartments",))
+    if not model.flows:
+        raise InputError('A model needs at least one flow, such as "I -> R" = "gamma * I".', ("flows",))
+    seen = set()
+    for key in model.flows:
+        with at_key("flows", key):
+            flow = Flow.read(key)
+            for end in flow.route:
+                if end and end not in model.compartments:
+                    raise InputError(f"'{end}' is not a compartment. {nearest(end, model.compartments)}")
+            if (flow.name, flow.route) in seen:
+                raise InputError("This flow is declared twice. Keep one, or give each its own name.")
+        seen.add((flow.name, flow.route))
+        yield flow
+
+
+def _declarations(model: Model, flows: Iterable[Flow]) -> dict[str, tuple[str, str]]:
+    """Each declared name, with its section and key."""
+    sections = ("compartments", "parameters", "controls", "definitions")
+    places = [(name, (section, name)) for section in sections for name in getattr(model, section)]
+    declared: dict[str, tuple[str, str]] = {}
+    for name, place in [*places, *((flow.name, ("flows", flow.key)) for flow in flows if flow.name)]:
+        if name in declared:
+            raise InputError(f"'{name}' is already declared in {declared[name][0]}. Rename one of them.", place)
+        if name in ("time", "date") and place[0] in ("compartments", "controls"):
+            raise InputError(f"'{name}' is the name of a column in every output table. Choose another.", place)
+        declared[name] = place
+    return declared

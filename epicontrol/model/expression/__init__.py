@@ -1,0 +1,1 @@
+"""Expression trees, and one file for each operation on them."""

@@ -1,0 +1,64 @@
+"""The one evaluator. NumPy, CasADi and Pyomo differ only in the table of functions that they hand it."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from epicontrol.model.expression.tree import NUMPY, OPERATORS, Call, Expr, Name, Number, call
+
+Functions = Mapping[str, Callable[..., Any]]
+
+CASADI: Functions = {
+    "exp": ca.exp,
+    "log": ca.log,
+    "sqrt": ca.sqrt,
+    "sin": ca.sin,
+    "cos": ca.cos,
+    "tanh": ca.tanh,
+    "abs": ca.fabs,
+    "min": ca.fmin,
+    "max": ca.fmax,
+}
+
+
+def evaluate(expr: Expr, values: Mapping[str, Any], functions: Functions) -> Any:
+    if isinstance(expr, Call):
+        args = [evaluate(arg, values, functions) for arg in expr.args]
+        return (OPERATORS.get(expr.op) or functions[expr.op])(*args)
+    if isinstance(expr, Name):
+        return values[expr.name]
+    assert isinstance(expr, Number)
+    return expr.value
+
+
+def numeric(expr: Expr, values: Mapping[str, Any]) -> np.ndarray:
+    """`expr` on numbers or arrays. Overflow and undefined results give inf and nan, in silence."""
+    arrays = {name: np.asarray(values[name], dtype=float) for name in expr.names}
+    with np.errstate(all="ignore"):
+        return np.asarray(evaluate(expr, arrays, NUMPY))
+
+
+def symbolic(exprs: list[Expr], values: Mapping[str, Any]) -> Any:
+    """`exprs` as one column of CasADi SX."""
+    return ca.vertcat(ca.SX(0, 1), *(evaluate(expr, values, CASADI) for expr in exprs))
+
+
+def symbols(names: list[str]) -> tuple[Any, dict[str, Any]]:
+    """A column of fresh SX symbols, and the same by name."""
+    column = ca.SX.sym("v", len(names))
+    return column, {name: column[i] for i, name in enumerate(names)}
+
+
+def rewrite(expr: Expr, rule: Callable[[Expr], Expr | None]) -> Expr:
+    """Replace, from the top down, each node for which `rule` has a replacement."""
+    if (replacement := rule(expr)) is not None:
+        return replacement
+    if isinstance(expr, Call):
+        return call(expr.op, *[rewrite(arg, rule) for arg in expr.args])
+    return expr
+
+
+def substitute(expr: Expr, replacements: Mapping[str, Expr]) -> Expr:
+    return rewrite(expr, lambda node: replacements.get(node.name) if isinstance(node, Name) else None)

@@ -1,0 +1,126 @@
+"""The expression tree. Arithmetic on trees builds trees, and folds whatever is already a number."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+
+OPERATORS: dict[str, Callable[..., Any]] = {
+    "+": lambda *terms: reduce(operator.add, terms),
+    "neg": operator.neg,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "^": operator.pow,
+}
+NUMPY: dict[str, Callable[..., Any]] = {
+    "exp": np.exp,
+    "log": np.log,
+    "sqrt": np.sqrt,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tanh": np.tanh,
+    "abs": np.abs,
+    "min": np.minimum,
+    "max": np.maximum,
+}
+
+
+@dataclass(frozen=True)
+class Expr:
+    @cached_property
+    def names(self) -> frozenset[str]:
+        """Every name that the expression reads."""
+        if isinstance(self, Call):
+            return frozenset().union(*(arg.names for arg in self.args))
+        return frozenset([self.name] if isinstance(self, Name) else [])
+
+    @cached_property
+    def size(self) -> int:
+        """The number of nodes, counting a shared one each time that it appears."""
+        return 1 + sum(arg.size for arg in self.args) if isinstance(self, Call) else 1
+
+    @cached_property
+    def depth(self) -> int:
+        return 1 + max(arg.depth for arg in self.args) if isinstance(self, Call) else 1
+
+    def walk(self) -> Iterator[Expr]:
+        yield self
+        if isinstance(self, Call):
+            for arg in self.args:
+                yield from arg.walk()
+
+    def __add__(self, other: Expr | float) -> Expr:
+        return call("+", self, other)
+
+    def __radd__(self, other: float) -> Expr:
+        return call("+", other, self)
+
+    def __sub__(self, other: Expr | float) -> Expr:
+        return call("+", self, call("neg", other))
+
+    def __rsub__(self, other: float) -> Expr:
+        return call("+", other, -self)
+
+    def __neg__(self) -> Expr:
+        return call("neg", self)
+
+    def __mul__(self, other: Expr | float) -> Expr:
+        return call("*", self, other)
+
+    def __rmul__(self, other: float) -> Expr:
+        return call("*", other, self)
+
+    def __truediv__(self, other: Expr | float) -> Expr:
+        return call("/", self, other)
+
+    def __pow__(self, other: Expr | float) -> Expr:
+        return call("^", self, other)
+
+
+@dataclass(frozen=True)
+class Number(Expr):
+    value: float
+
+
+@dataclass(frozen=True)
+class Name(Expr):
+    name: str
+
+
+@dataclass(frozen=True)
+class Call(Expr):
+    """An operator or a function. A sum has any number of terms, and `a - b` is `a + neg(b)`."""
+
+    op: str
+    args: tuple[Expr, ...]
+
+
+ZERO, ONE = Number(0.0), Number(1.0)
+
+TIME = "(t)"
+"""Time's name once names are resolved. It is no identifier, so users are free to declare their own `t`."""
+
+
+def call(op: str, *operands: Expr | float) -> Expr:
+    """`op` applied to `operands`, simplified where that is trivial."""
+    args = tuple(arg if isinstance(arg, Expr) else Number(float(arg)) for arg in operands)
+    numbers = [np.float64(arg.value) for arg in args if isinstance(arg, Number)]
+    if args and len(numbers) == len(args) and (function := OPERATORS.get(op) or NUMPY.get(op)):
+        with np.errstate(all="ignore"):
+            return Number(float(function(*numbers)))
+    if op == "+":
+        args = tuple(arg for arg in args if arg != ZERO)
+        if len(args) < 2:
+            return args[0] if args else ZERO
+    elif op == "*" and ZERO in args:
+        return ZERO
+    elif op == "*" and args[0] == ONE:
+        return args[1]
+    elif op in ("*", "/", "^") and args[1] == ONE:
+        return args[0]
+    return Call(op, args)

@@ -1,0 +1,148 @@
+"""Simulation by an adaptive integrator (LSODA) that restarts at every jump, or by a model's Euler steps."""
+
+import warnings
+from collections.abc import Callable, Collection, Mapping
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy.integrate import odeint
+
+from epicontrol.errors import InputError
+from epicontrol.model.clock import every, locate, merge
+from epicontrol.model.expression.tree import TIME
+from epicontrol.model.run import Run
+from epicontrol.model.steps import Steps
+from epicontrol.model.system import System
+
+RELATIVE_ERROR = 1e-10
+SMALLEST = 1e-280
+"""Infections are followed at full relative accuracy down to this share of the population."""
+MAX_EULER_STEPS = 1_000_000
+
+
+class Integrator:
+    """Runs one system many times. `multiplying` names the states whose relative error matters at any size."""
+
+    def __init__(self, system: System, population: float, multiplying: Collection[str]) -> None:
+        self.system = system
+        self._population = population
+        self._multiplying = np.array([name in multiplying for name in system.states])
+        self._reads_time = any(TIME in rate.names for rate in system.rates.values())
+        self._given = np.zeros(len(system.given))
+        size = len(system.states)
+        self._rates = _callback(system.function(), self._given, (size,))
+        self._jacobian = _callback(system.jacobian(), self._given, (size, size))
+
+    def run(
+        self,
+        times: np.ndarray,
+        constants: Mapping[str, float] | None = None,
+        inputs: Mapping[str, Steps] | None = None,
+        state: np.ndarray | None = None,
+    ) -> Run:
+        """A run from `times[0]`, sampled at `times` and at every jump; for an Euler model, at every step."""
+        system = self.system
+        constants, inputs = {**system.constants, **(constants or {})}, {**system.inputs, **(inputs or {})}
+        state = system.initial_state(constants) if state is None else state
+        self._given[len(inputs) : -1] = list(constants.values())
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")  # A failure shows as nan, and the caller explains it.
+            advance = self._euler if system.euler else self._continuous
+            times, side, states, held = advance(times, list(inputs.values()), state)
+        values = dict(zip([*system.states, *inputs], [*states.T, *held.T], strict=True))
+        return Run(times, side, {**values, **constants, TIME: times})
+
+    def _euler(self, times: np.ndarray, inputs: list[Steps], state: np.ndarray) -> tuple[np.ndarray, ...]:
+        assert self.system.euler
+        times = euler_grid(self.system.euler, times[0], times[-1])
+        held = _table(inputs, np.append(times[:-1], times[-2]))
+        states = np.tile(state, (len(times), 1))
+        for k, step in enumerate(np.diff(times)):
+            self._given[: len(inputs)] = held[k]
+            states[k + 1] = states[k] + step * self._rates(states[k], times[k])
+        return times, np.zeros(len(times)), states, held
+
+    def _continuous(self, times: np.ndarray, inputs: list[Steps], state: np.ndarray) -> tuple[np.ndarray, ...]:
+        jumps = np.concatenate([times[[0, -1]], *(steps.jumps for steps in inputs)])
+        times = merge(times, jumps)
+        edges = np.unique(locate(times, jumps))
+        held = _table(inputs, (times[edges[:-1]] + times[edges[1:]]) / 2)
+        # A rate written in t may hide a short pulse, which long steps would miss.
+        longest_step = (times[-1] - times[0]) / 1000 if self._reads_time else 0.0
+        pieces = []
+        for (first, last), values in zip(pairwise(edges), held, strict=True):
+            self._given[: len(inputs)] = values
+            pieces.append(self._between_jumps(state, times[first : last + 1], longest_step))
+            state = pieces[-1][-1]
+        samples = np.sort(np.concatenate([np.arange(len(times)), edges[1:-1]]))
+        side = np.diff(samples, append=len(times)) - np.diff(samples, prepend=-1)
+        return times[samples], side, np.concatenate(pieces), np.repeat(held, np.diff(edges) + 1, axis=0)
+
+    def _between_jumps(self, state: np.ndarray, times: np.ndarray, longest_step: float) -> np.ndarray:
+        loose = np.full(len(state), 1e-16 * self._population)
+        begin, first = times[0], state
+        if np.any(np.abs(state[self._multiplying]) < 1e4 * loose[0]):
+            # No relative tolerance can be met from zero, so a short first stretch lets such states fill.
+            begin += 1e-3 * (times[1] - times[0])
+            reach = np.abs(state) + np.abs(self._rates(state, times[0])) * (begin - times[0])
+            filling = np.where(self._multiplying, 1e-14 * reach[self._multiplying].max() or loose, loose)
+            state = self._lsoda(state, np.array([times[0], begin]), filling, longest_step)[-1]
+        times = np.concatenate([[begin], times[1:]])
+        strict = np.where(self._multiplying & (state > 0), SMALLEST * 1e-10 * self._population, loose)
+        states = self._lsoda(state, times, strict, longest_step)
+        if np.isnan(states[-1]).any():  # A kink that refills a nearly empty state defeats the strict tolerance.
+            states = self._lsoda(state, times, loose, longest_step)
+        states[0] = first
+        return states
+
+    def _lsoda(self, state: np.ndarray, times: np.ndarray, error: np.ndarray, longest_step: float) -> np.ndarray:
+        if not np.isfinite(state).all():
+            return np.full((len(times), len(state)), np.nan)
+        origin = times[0]  # LSODA counts from here, so that a tiny first step is not lost in rounding.
+        states, info = odeint(
+            self._rates,
+            state,
+            times - origin,
+            Dfun=self._jacobian,
+            args=(origin,),
+            col_deriv=True,
+            rtol=RELATIVE_ERROR,
+            atol=error,
+            tcrit=times[-1:] - origin,
+            hmax=longest_step,
+            mxstep=20_000,
+            full_output=True,
+        )
+        if info["message"] != "Integration successful.":
+            reached = np.logical_and.accumulate(info["tcur"] >= times[1:] - origin)
+            states[1 + min(reached.sum(), len(reached) - 1) :] = np.nan
+        return states
+
+
+def euler_grid(step: float, start: float, end: float) -> np.ndarray:
+    if (count := (end - start) / step) > MAX_EULER_STEPS:
+        message = f"This takes {count:,.0f} Euler steps, and the limit is {MAX_EULER_STEPS:,}."
+        raise InputError(f"{message} Lengthen the model's step, or shorten the run.")
+    return every(step, start, end)
+
+
+def _table(inputs: list[Steps], times: np.ndarray) -> np.ndarray:
+    return np.reshape([steps.at(times) for steps in inputs], (len(inputs), len(times))).T
+
+
+def _callback(function: Any, given: np.ndarray, shape: tuple[int, ...]) -> Callable[..., np.ndarray]:
+    """`function` for the integrator to call. Shared buffers make it some 50 times faster than a plain call."""
+    state, result = np.zeros(shape[0]), np.zeros(shape)
+    buffer, evaluate = function.buffer()
+    buffer.set_arg(0, memoryview(state.data))
+    buffer.set_arg(1, memoryview(given.data))
+    buffer.set_res(0, memoryview(result.reshape(-1).data))
+
+    def call(values: np.ndarray, time: float, origin: float = 0.0, _keep_alive: Any = buffer) -> np.ndarray:
+        state[:] = values
+        given[-1] = origin + time
+        evaluate()
+        return result
+
+    return call

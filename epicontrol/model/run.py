@@ -1,0 +1,45 @@
+"""A simulated run, sampled in time."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from epicontrol.model.clock import resolution
+from epicontrol.model.expression.evaluate import numeric
+from epicontrol.model.expression.tree import Expr
+
+
+@dataclass(frozen=True)
+class Run:
+    """The value of every state, input and constant at `times`.
+
+    A time at which an input jumps appears twice: with the old inputs (`side` -1), then with the new (+1).
+    Elsewhere `side` is 0. After the integrator fails, the states are nan.
+    """
+
+    times: np.ndarray
+    side: np.ndarray
+    values: Mapping[str, Any]
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return np.broadcast_to(self.values[name], self.times.shape)
+
+    def of(self, expr: Expr) -> np.ndarray:
+        return np.broadcast_to(numeric(expr, self.values), self.times.shape)
+
+    def index(self, times: Any) -> np.ndarray:
+        """Where the sampled `times` are; at a jump, the sample after it."""
+        return np.searchsorted(self.times, np.asarray(times) + resolution(self.times), side="right") - 1
+
+    def between(self, start: float, end: float) -> np.ndarray:
+        """Which samples lie from `start` to `end`, with the inputs that hold inside that span."""
+        close = resolution(self.times)
+        after = np.where(self.side < 0, self.times > start + close, self.times >= start - close)
+        before = np.where(self.side > 0, self.times < end - close, self.times <= end + close)
+        return after & before
+
+    @property
+    def finite(self) -> bool:
+        return all(np.isfinite(values).all() for values in self.values.values())

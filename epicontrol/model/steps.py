@@ -1,0 +1,67 @@
+"""A function of time. A known input, a control's history and a policy are all this one type."""
+
+from datetime import date
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import BeforeValidator, field_validator
+
+from epicontrol.errors import InputError, at_key
+from epicontrol.model.clock import Clock, Time
+from epicontrol.model.declaration import Declaration, Finite, pair
+
+
+class Steps(Declaration):
+    """Each value holds from its time until the next, and the last for ever."""
+
+    steps: tuple[Annotated[tuple[Time, Finite], BeforeValidator(lambda row: pair(row, "[time, value]"))], ...]
+
+    @field_validator("steps")
+    @classmethod
+    def _not_empty(cls, steps: tuple[Any, ...]) -> tuple[Any, ...]:
+        if not steps:
+            raise InputError("Give at least one [time, value].")
+        return steps
+
+    @classmethod
+    def of(cls, times: Any, values: Any) -> Self:
+        return cls.model_construct(steps=tuple(zip(map(float, times), map(float, values), strict=True)))
+
+    @classmethod
+    def constant(cls, value: float) -> Self:
+        return cls.of([-np.inf], [value])
+
+    @property
+    def dated(self) -> bool:
+        return any(isinstance(time, date) for time, _ in self.steps)
+
+    @property
+    def times(self) -> np.ndarray:
+        return np.array([time for time, _ in self.steps])
+
+    @property
+    def values(self) -> np.ndarray:
+        return np.array([value for _, value in self.steps])
+
+    @property
+    def jumps(self) -> np.ndarray:
+        return self.times[1:][np.diff(self.values) != 0]
+
+    def on(self, clock: Clock) -> Self:
+        """The same steps with every date turned into a number."""
+        with at_key("steps"):
+            times = [clock.time(time) for time, _ in self.steps]
+            for i in np.flatnonzero(np.diff(times) <= 0):
+                later, earlier = self.steps[i + 1][0], self.steps[i][0]
+                raise InputError(f"{later} does not come after {earlier}. List the steps in order of time.")
+        return self.of(times, self.values)
+
+    def at(self, times: Any) -> np.ndarray:
+        """The value from each of `times` onwards. A time within rounding of a step counts as that step."""
+        nudged = times + 1e-12 * np.abs(times)
+        return self.values[np.maximum(np.searchsorted(self.times, nudged, side="right") - 1, 0)]
+
+    def then(self, later: "Steps") -> Self:
+        """These steps until `later` begins, and `later` from then on."""
+        begins = later.times[0]
+        return self.model_construct(steps=(*(row for row in self.steps if row[0] < begins), *later.steps))

@@ -1,0 +1,103 @@
+"""What a model's flows imply: which of them infect, who is infected, and what can be drained.
+
+Rates are arbitrary expressions, so these are read off by evaluating them at fixed, scattered points.
+"""
+
+from collections.abc import Collection, Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from epicontrol.model.equations import Equations
+from epicontrol.model.expression.evaluate import numeric
+from epicontrol.model.expression.tree import TIME
+from epicontrol.model.flows import Flow
+
+PROBES = 64
+
+
+class Structure:
+    def __init__(self, equations: Equations) -> None:
+        self.equations = equations
+        self.system = equations.system()
+        self.compartments = list(equations.model.compartments)
+        at_start = self.system.at_start()
+        self.population = float(sum(abs(at_start[name]) for name in self.compartments)) or 1.0
+        self._probes = self._scatter()
+
+    @cached_property
+    def infections(self) -> list[Flow]:
+        """Flows that other people speed up, and that lead to a compartment which does so in turn."""
+        if self.equations.model.infections is not None:
+            return self.equations.named_infections
+        driven = [flow for flow in self.equations.flows if all(flow.route) and self._drivers([flow])]
+        drivers = self._drivers(driven)
+        return [flow for flow in driven if self.reach([flow.target], avoiding=driven) & drivers]
+
+    @cached_property
+    def infected(self) -> list[str]:
+        """The compartments from the moment of infection to the last that can pass it on."""
+        after = self.reach([flow.target for flow in self.infections], avoiding=self.infections)
+        infectious = self._drivers(self.infections) & after
+        return [
+            name
+            for name in self.compartments
+            if name in after and self.reach([name], avoiding=self.infections) & infectious
+        ]
+
+    @cached_property
+    def drains(self) -> list[tuple[str, Flow]]:
+        """Each compartment and flow such that the flow can go on taking from it when it is empty."""
+        return [
+            (name, flow)
+            for flow in self.equations.flows
+            for name, sign in ((flow.source, 1), (flow.target, -1))
+            if name and np.any(sign * self._rate(flow, empty=name) > 0)
+        ]
+
+    @property
+    def drainable(self) -> list[str]:
+        return list(dict.fromkeys(name for name, _ in self.drains))
+
+    @property
+    def multiplying(self) -> list[str]:
+        """Compartments that can grow back from next to nothing, so that their relative error matters."""
+        return [name for name in self.infected if name not in self.drainable]
+
+    def reach(self, origins: Iterable[str | None], avoiding: Collection[Flow] = ()) -> set[str]:
+        """`origins`, and every compartment that people get to from there."""
+        found, pending = set(), list(origins)
+        while pending:
+            if (name := pending.pop()) and name not in found:
+                found.add(name)
+                pending += [f.target for f in self.equations.flows if f.source == name and f not in avoiding]
+        return found
+
+    def _drivers(self, flows: Iterable[Flow]) -> set[str]:
+        return {
+            name
+            for flow in flows
+            for name in self.equations.rates[flow].names & set(self.compartments) - {flow.source}
+            if np.any(np.abs(self._rate(flow)) > np.abs(self._rate(flow, empty=name)) * (1 + 1e-9))
+        }
+
+    def _rate(self, flow: Flow, empty: str | None = None) -> np.ndarray:
+        return numeric(self.equations.rates[flow], self._probes | ({empty: 0.0} if empty else {}))
+
+    def _scatter(self) -> dict[str, Any]:
+        random, system = np.random.default_rng(0), self.system
+        share = 1 / len(self.compartments)
+        probes: dict[str, Any] = {
+            name: self.population * share * 10 ** random.uniform(-7, 0, PROBES) for name in system.states
+        }
+        probes |= {name: value or 1e-3 for name, value in system.constants.items()}
+        probes[TIME] = system.start + 10 ** random.uniform(-1, 2.5, PROBES)
+        for name, steps in system.inputs.items():
+            extremes = [steps.values.min(), steps.values.max()]
+            probes[name] = random.choice(extremes, PROBES)
+        for name, bounds in self.equations.bounds.items():
+            lower, upper = (numeric(bound, probes) for bound in bounds)
+            chosen = lower + (upper - lower) * random.choice([0, 0.5, 1], PROBES)
+            probes[name] = np.where(random.random(PROBES) < 0.25, probes[name], chosen)
+        return probes

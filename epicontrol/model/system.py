@@ -1,0 +1,73 @@
+"""State equations with every name resolved: what integrators and transcriptions work on."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import casadi as ca
+import numpy as np
+
+from epicontrol.model.expression.evaluate import numeric, symbolic, symbols
+from epicontrol.model.expression.tree import TIME, Expr
+from epicontrol.model.steps import Steps
+
+
+@dataclass(frozen=True)
+class System:
+    """d(state)/dt = rates[state], from `initial` at `start`.
+
+    Rates read states, inputs, constants and time. Initial values read constants alone. The states are
+    the compartments, then any totals and integrals. `euler` is the step of a model in discrete time.
+    """
+
+    rates: Mapping[str, Expr]
+    initial: Mapping[str, Expr]
+    inputs: Mapping[str, Steps]
+    constants: Mapping[str, float]
+    start: float
+    euler: float | None
+
+    @property
+    def states(self) -> list[str]:
+        return list(self.rates)
+
+    @property
+    def given(self) -> list[str]:
+        """What the rates read besides the states, in the order of `function`'s second argument."""
+        return [*self.inputs, *self.constants, TIME]
+
+    def function(self) -> Any:
+        """The CasADi function (states, given) -> rates."""
+        (x, states), (p, given) = symbols(self.states), symbols(self.given)
+        return ca.Function("rates", [x, p], [ca.densify(symbolic(list(self.rates.values()), states | given))])
+
+    def jacobian(self) -> Any:
+        """The CasADi function (states, given) -> d(rates)/d(states), dense."""
+        x, p = symbols(self.states)[0], symbols(self.given)[0]
+        return ca.Function("jacobian", [x, p], [ca.densify(ca.jacobian(self.function()(x, p), x))])
+
+    def initial_state(self, constants: Mapping[str, float]) -> np.ndarray:
+        return np.array([numeric(self.initial[name], constants) for name in self.rates], dtype=float)
+
+    def at_start(self) -> dict[str, Any]:
+        """The value of every name at the start."""
+        inputs = {name: steps.at(self.start) for name, steps in self.inputs.items()}
+        states = dict(zip(self.states, self.initial_state(self.constants), strict=True))
+        return {**states, **inputs, **self.constants, TIME: self.start}
+
+    def map(self, change: Callable[[Expr], Expr]) -> Self:
+        return replace(
+            self,
+            rates={name: change(rate) for name, rate in self.rates.items()},
+            initial={name: change(value) for name, value in self.initial.items()},
+        )
+
+    def feeding(self, names: Iterable[str]) -> set[str]:
+        """`names`, and every name that their rates and initial values depend on, however indirectly."""
+        found, pending = set(), list(names)
+        while pending:
+            if (name := pending.pop()) not in found:
+                found.add(name)
+                if name in self.rates:
+                    pending += self.rates[name].names | self.initial[name].names
+        return found

@@ -1,0 +1,128 @@
+"""Control: the best policy within limits."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from epicontrol.errors import InputError, SolveError, at_key
+from epicontrol.model.clock import Time, merge
+from epicontrol.model.declaration import Positive
+from epicontrol.model.diagnose import run_fault
+from epicontrol.model.equations import Equations
+from epicontrol.model.expression.tree import Name, Number, call
+from epicontrol.model.integrate import Integrator
+from epicontrol.model.model import Model
+from epicontrol.model.steps import Steps
+from epicontrol.model.structure import Structure
+from epicontrol.problems.description import Description, Limit, Span
+from epicontrol.problems.goals import Goals, Limits
+from epicontrol.problems.problem import Problem, require_on_grid, require_size, structure_of
+from epicontrol.problems.simulate import require_span
+
+MAX_STEPS = 20_000
+INFECTIONS = "(infections)"
+"""The state that counts infections during a plan, for its outcomes."""
+
+
+class Control(Problem):
+    """Choose a model's controls over time.
+
+    Args:
+        horizon: The plan's length, in the model's unit of time.
+        minimize: Arithmetic on `integral(e)`, `final(e)` and `peak(e)`. Give this or `maximize`.
+        subject_to: Limits. "I <= 100" holds at all times, to 0.1% between mesh points too;
+            "integral(u) <= 10" holds once; `{"limit": ..., "during": [from, to]}` narrows either.
+        start: When the plan begins, on the model's clock. Until then the controls follow their history.
+        step: The policy changes only this often. If omitted, at each mesh interval.
+    """
+
+    section = "control"
+
+    start: Time | None = None
+    horizon: Positive
+    step: Positive | None = None
+    minimize: str | None = None
+    maximize: str | None = None
+    subject_to: Limits = ()
+
+    def __init__(self, /, model: Model | None = None, **keys: Any) -> None:
+        super().__init__(model=model, **keys)
+
+    @model_validator(mode="after")
+    def _well_posed(self) -> Self:
+        if not self.model.controls:
+            raise InputError("A plan needs a control. Declare one, as in u = [0, 0.8].", ("model", "controls"))
+        if (self.minimize is None) == (self.maximize is None):
+            message = 'Give either minimize or maximize, as in minimize = "integral(u**2)".'
+            raise InputError(message, ("minimize",))
+        if self.step:
+            with at_key("step"):
+                require_size(self.horizon / self.step, MAX_STEPS, "policy steps", "Lengthen the step.")
+                require_on_grid(self.model, self.step, "The step")
+        self._lower()
+        return self
+
+    def describe(self) -> Description:
+        """The problem in its lowered form, from the state that the model reaches at the plan's start."""
+        description, start = self._lower()
+        structure, system = description.structure, description.system
+        initial = dict(system.initial)
+        if start > system.start:
+            integrator = Integrator(structure.system, structure.population, structure.multiplying)
+            run = integrator.run(np.linspace(system.start, start, 500))
+            if fault := run_fault(structure, run):
+                raise SolveError(f"Before the plan starts, {fault}")
+            initial |= {name: Number(float(run[name][-1])) for name in structure.system.states}
+            initial |= {name: Number(max(float(run[name][-1]), 0)) for name in structure.compartments}
+        idle = {name: Steps.constant(structure.equations.idle(name)) for name in description.controls}
+        system = replace(system, start=start, initial=initial, inputs={**system.inputs, **idle})
+        return replace(description, system=system)
+
+    def _lower(self) -> tuple[Description, float]:
+        equations = Equations(self.model)
+        with at_key("start"):
+            start = equations.start if self.start is None else equations.clock.time(self.start)
+            if start < equations.start:
+                begins = equations.clock.label(equations.start)
+                raise InputError(f"The plan cannot start before the model does, on {begins}. Move either start.")
+            require_on_grid(self.model, start - equations.start, "The time from the model's start")
+        with at_key("horizon"):
+            require_span(equations, start, self.horizon)
+        goals = Goals(equations, (start, start + self.horizon))
+        with at_key("maximize" if self.minimize is None else "minimize"):
+            objective = goals.objective(self.minimize or self.maximize or "", self.minimize is None)
+        limits = goals.limits(self.subject_to)
+        structure = structure_of(equations)
+        goals.integrals[INFECTIONS] = call("+", *(equations.rates[flow] for flow in structure.infections))
+        bounds, moving = _control_bounds(structure, goals.span)
+        description = Description(
+            structure,
+            goals.extend(structure.system),
+            end=goals.span[1],
+            objective=objective,
+            limits=(*limits, *moving, *goals.floors(structure)),
+            peaks=goals.peaks,
+            controls=bounds,
+            step=self.step,
+            maximize=self.minimize is None,
+        )
+        return description, start
+
+
+def _control_bounds(structure: Structure, span: Span) -> tuple[dict[str, Span], list[Limit]]:
+    """Each control's widest range over the plan, and a limit for each bound that changes with time."""
+    equations, widest, moving = structure.equations, {}, []
+    jumps = np.concatenate([[], *(steps.jumps for steps in equations.known_inputs().values())])
+    times = merge(np.linspace(*span, 1001), jumps)[:-1]
+    for name, (lower, upper) in equations.bounds.items():
+        lows, highs = equations.values(lower, times), equations.values(upper, times)
+        if not np.all((lows <= highs) & np.isfinite(highs - lows)):
+            message = "The bounds must stay finite, with the lower under the upper, throughout the plan."
+            raise InputError(message, ("model", "controls", name))
+        widest[name] = (float(lows.min()), float(highs.max()))
+        for relation, bound, text in zip((">=", "<="), (lower, upper), equations.model.controls[name].bounds, strict=True):
+            if bound.names:
+                moving.append(Limit(f"{name} {relation} {text}", Name(name), relation, bound, span, False))
+    return widest, moving

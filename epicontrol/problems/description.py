@@ -1,0 +1,145 @@
+"""The one form to which Fit and Control both lower. Each back end transcribes this, and the check reads it."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from epicontrol.model.clock import every, merge
+from epicontrol.model.expression.evaluate import numeric
+from epicontrol.model.expression.tree import Expr, Name
+from epicontrol.model.run import Run
+from epicontrol.model.steps import Steps
+from epicontrol.model.structure import Structure
+from epicontrol.model.system import System
+
+TOLERANCE = 1e-3
+"""How far a limit may be broken, as a share of its bound."""
+
+Span = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Limit:
+    """`value relation bound` throughout `during`; or, where that is None, once at the end.
+
+    A limit that is not `stated` is one of ours, such as the floor under a compartment.
+    """
+
+    text: str
+    value: Expr
+    relation: str
+    bound: Expr
+    during: Span | None
+    stated: bool = True
+    tolerance: float = TOLERANCE
+
+    @property
+    def names(self) -> frozenset[str]:
+        return self.value.names | self.bound.names
+
+
+@dataclass(frozen=True)
+class Peak:
+    value: Expr
+    during: Span
+
+
+@dataclass(frozen=True)
+class Series:
+    """A term of the objective: `loss` summed over rows of data.
+
+    `loss` reads the states at `times`, `earlier(state)` at `since`, and the columns in `data`.
+    """
+
+    loss: Expr
+    times: np.ndarray
+    since: np.ndarray
+    data: Mapping[str, np.ndarray]
+
+    def values(self, run: Run) -> dict[str, Any]:
+        now, then = run.index(self.times), run.index(self.since)
+        sampled = {name: run[name][now] for name in run.values}
+        return {**sampled, **{earlier(name): run[name][then] for name in run.values}, **self.data}
+
+
+def earlier(state: str) -> str:
+    return f"earlier({state})"
+
+
+@dataclass(frozen=True)
+class Decisions:
+    constants: Mapping[str, float] = field(default_factory=dict)
+    policy: Mapping[str, Steps] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Description:
+    """Choose `constants` and `controls` within their bounds to minimise `objective` plus `series`.
+
+    `objective` is read at the end of the run: integrals are states of `system`, and each of `peaks` is a
+    name. Controls change every `step`, or at each mesh interval. `sizes` are typical sizes of constants.
+    """
+
+    structure: Structure
+    system: System
+    end: float
+    objective: Expr
+    limits: tuple[Limit, ...] = ()
+    series: tuple[Series, ...] = ()
+    peaks: Mapping[str, Peak] = field(default_factory=dict)
+    constants: Mapping[str, Span] = field(default_factory=dict)
+    sizes: Mapping[str, float] = field(default_factory=dict)
+    controls: Mapping[str, Span] = field(default_factory=dict)
+    step: float | None = None
+    maximize: bool = False
+
+    @property
+    def start(self) -> float:
+        return self.system.start
+
+    @property
+    def unknowns(self) -> set[str]:
+        """The names whose values the decisions settle."""
+        return {*self.system.states, *self.constants, *self.controls, *self.peaks}
+
+    @property
+    def all_limits(self) -> list[Limit]:
+        """The limits, and those that make each peak an upper bound of its expression."""
+        peaks = self.peaks.items()
+        return [*self.limits, *(Limit(name, p.value, "<=", Name(name), p.during, False) for name, p in peaks)]
+
+    def breaks(self) -> np.ndarray:
+        """The times that every mesh must include, the start and the end among them."""
+        times = every(self.step or np.inf, self.start, self.end)
+        known = [steps.jumps for name, steps in self.system.inputs.items() if name not in self.controls]
+        spans = [limit.during for limit in self.all_limits if limit.during]
+        rows = [np.append(series.times, series.since) for series in self.series]
+        return merge(times, np.concatenate([[], *known, *spans, *rows]))
+
+    def read_names(self) -> set[str]:
+        """The names that the objective and the limits read."""
+        names = {name for expr in self._goals() for name in expr.names}
+        return names | {state for state in self.system.states if earlier(state) in names}
+
+    def _goals(self) -> Iterator[Expr]:
+        yield self.objective
+        yield from (series.loss for series in self.series)
+        yield from (side for limit in self.all_limits for side in (limit.value, limit.bound))
+
+    def cost(self, run: Run) -> float:
+        """The objective along a run that holds the peaks' values."""
+        rows = [np.broadcast_to(numeric(s.loss, s.values(run)), s.times.shape).sum() for s in self.series]
+        return float(run.of(self.objective)[-1] + sum(rows))
+
+    def map(self, change: Callable[[Expr], Expr]) -> Self:
+        """The same description with `change` made to every expression."""
+        return replace(
+            self,
+            system=self.system.map(change),
+            objective=change(self.objective),
+            limits=tuple(replace(it, value=change(it.value), bound=change(it.bound)) for it in self.limits),
+            series=tuple(replace(series, loss=change(series.loss)) for series in self.series),
+            peaks={name: replace(peak, value=change(peak.value)) for name, peak in self.peaks.items()},
+        )

@@ -1,0 +1,173 @@
+"""The grammar of objectives and limits, and how it lowers to extra states, peaks and Limits."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator
+
+from epicontrol.errors import InputError, at_key
+from epicontrol.model.clock import Time
+from epicontrol.model.declaration import Declaration, or_table, pair
+from epicontrol.model.diagnose import UNDERSHOOT
+from epicontrol.model.equations import Equations
+from epicontrol.model.expression.parse import OVER_TIME, parse, parse_relation
+from epicontrol.model.expression.signs import direction
+from epicontrol.model.expression.tree import TIME, ZERO, Call, Expr, Name
+from epicontrol.model.steps import Steps
+from epicontrol.model.structure import Structure
+from epicontrol.model.system import System
+from epicontrol.problems.description import Limit, Peak, Span
+from epicontrol.problems.problem import require_on_grid
+
+
+class StatedLimit(Declaration):
+    limit: str
+    during: Annotated[tuple[Time, Time], BeforeValidator(lambda value: pair(value, "[from, to]"))] | None = None
+
+
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, str | dict) else value
+
+
+Limits = Annotated[tuple[Annotated[StatedLimit, or_table("limit")], ...], BeforeValidator(_listed)]
+
+
+class Goals:
+    """Lowers expressions about a run over `span`, collecting the integrals and peaks that they name."""
+
+    def __init__(self, equations: Equations, span: Span) -> None:
+        self.equations = equations
+        self.span = span
+        self.integrals: dict[str, Expr] = {}
+        self.peaks: dict[str, Peak] = {}
+        self._windows: dict[str, Steps] = {}
+
+    def objective(self, text: str, maximize: bool) -> Expr:
+        """What to minimise."""
+        expr = self._once(parse(text), self.span)
+        expr = -expr if maximize else expr
+        if not expr.names:
+            raise InputError('This is a fixed number. Write what a plan costs, such as "integral(u**2)".')
+        self._require_peaks_cost(expr)
+        return expr
+
+    def limits(self, stated: Sequence[StatedLimit]) -> list[Limit]:
+        limits: dict[str, Limit] = {}
+        for i, each in enumerate(stated):
+            with at_key("subject_to", i):
+                limit = self._limit(each)
+            if limit.text in limits and each.during:  # Results are keyed by a limit's text.
+                limit = replace(limit, text=f"{limit.text} during [{each.during[0]}, {each.during[1]}]")
+            elif limit.text in limits:
+                limit = replace(limit, text=f"{limit.text} throughout")
+            limits[limit.text] = limit
+        return list(limits.values())
+
+    def floors(self, structure: Structure) -> list[Limit]:
+        """The limits that keep every compartment from being drained."""
+        return [
+            Limit(f"{name} >= 0", Name(name), ">=", ZERO, self.span, stated=False, tolerance=UNDERSHOOT)
+            for name in structure.drainable
+        ]
+
+    def extend(self, system: System) -> System:
+        """`system` with a state for each integral."""
+        return replace(
+            system,
+            rates={**system.rates, **self.integrals},
+            initial={**system.initial, **dict.fromkeys(self.integrals, ZERO)},
+            inputs={**system.inputs, **self._windows},
+        )
+
+    def _limit(self, stated: StatedLimit) -> Limit:
+        left, relation, right = parse_relation(stated.limit)
+        with at_key("during"):
+            span = self._narrowed(stated)
+        during: Span | None = span
+        if _over_time([left, right]):
+            value, bound, during = self._once(left, span), self._once(right, span), None
+        else:
+            value, bound = self.equations.resolve(left), self.equations.resolve(right)
+        model = self.equations.model
+        known = {TIME, *model.parameters} - set(self.equations.free)
+        decided = [side.names - known for side in (value, bound)]
+        if not any(decided):
+            raise InputError("Nothing that is chosen can change this limit. It must read a compartment or control.")
+        if not decided[0]:
+            value, bound, relation = bound, value, {"<=": ">=", ">=": "<="}.get(relation, relation)
+        if relation == "==" and during and (decided[0] | decided[1]) - {*model.controls, *self.equations.free}:
+            raise InputError("'==' can hold only for integrals, final values or controls. Use '<=' or '>='.")
+        for excess in {"<=": [value - bound], ">=": [bound - value]}.get(relation, [value - bound, bound - value]):
+            self._require_peaks_cost(excess)
+        return Limit(stated.limit, value, relation, bound, during)
+
+    def _narrowed(self, stated: StatedLimit) -> Span:
+        if stated.during is None:
+            return self.span
+        clock, (start, end) = self.equations.clock, self.span
+        first, last = (clock.time(when) for when in stated.during)
+        if not max(first, start) < min(last, end):
+            raise InputError(
+                f"This must be [from, to] with some time between {clock.label(start)} and {clock.label(end)}. "
+                "Its times are on the model's clock."
+            )
+        for time in (span := (max(first, start), min(last, end))):
+            require_on_grid(self.equations.model, time - start, f"{time:g}")
+        return span
+
+    def _once(self, expr: Expr, span: Span) -> Expr:
+        """Arithmetic on `integral`, `final` and `peak`, as an expression to be read at the end of the run."""
+        for name in sorted(_outside(expr)):
+            if self.equations.resolve(Name(name)).names - set(self.equations.free):
+                raise InputError(
+                    f"{name} changes with time, but one number is needed here. "
+                    f"Put it inside integral(...), final(...) or peak(...)."
+                )
+        return self.equations.resolve(expr, lambda node: self._summary(node, span))
+
+    def _summary(self, node: Call, span: Span) -> Expr:
+        if node.op == "new":
+            return self.equations.resolve(node)
+        inner = self.equations.resolve(node.args[0])
+        if node.op == "final":
+            if span[1] != self.span[1]:
+                raise InputError("final(...) is read at the end of the run, so `during` cannot narrow it.")
+            return inner
+        if node.op == "peak":
+            return _register(self.peaks, "peak", Peak(inner, span))
+        if span != self.span:
+            window = Steps.constant(0).then(Steps.of(span, [1, 0]))
+            inner = _register(self._windows, "window", window) * inner
+        return _register(self.integrals, "integral", inner)
+
+    def _require_peaks_cost(self, expr: Expr) -> None:
+        """An NLP bounds a peak from above, which pins it only if a higher peak is never better."""
+        equations = self.equations
+        signs = dict.fromkeys(equations.model.compartments, 1)
+        signs |= {name: 1 for name in expr.names if name.startswith("cumulative(")}
+        signs |= {name: 1 for name, (lower, _) in equations.bounds.items() if equations.value(lower) >= 0}
+        inner = {**self.integrals, **{name: peak.value for name, peak in self.peaks.items()}}
+        for name in expr.names & set(self.peaks):
+            if direction(expr, name, signs, inner) != 1:
+                raise InputError(
+                    "peak(...) may stand only where smaller is better: in what is minimised, or on the low "
+                    'side of a limit. To keep a value up, write it without peak, as in "S >= 100".'
+                )
+
+
+def _register(registry: dict[str, Any], kind: str, item: Any) -> Name:
+    name = next((name for name, known in registry.items() if known == item), f"{kind}({len(registry) + 1})")
+    registry[name] = item
+    return Name(name)
+
+
+def _over_time(exprs: Iterable[Expr]) -> bool:
+    return any(isinstance(node, Call) and node.op in OVER_TIME for expr in exprs for node in expr.walk())
+
+
+def _outside(expr: Expr) -> frozenset[str]:
+    """The names that are not inside `integral`, `final` or `peak`."""
+    if not isinstance(expr, Call):
+        return expr.names
+    return frozenset() if expr.op in OVER_TIME else frozenset().union(*map(_outside, expr.args))

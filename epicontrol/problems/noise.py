@@ -1,0 +1,143 @@
+"""The four kinds of noise. Each has one spread, `sd`, except Poisson's, which has none."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from scipy.special import gammaln, xlogy
+
+from epicontrol.model.expression.tree import Expr, Name, call
+
+OBSERVED, LOG_OBSERVED = "(observed)", "(log observed)"
+EXACT = 1e-5
+"""The smallest spread, relative to the data. Without it, data with no noise would have no optimum."""
+
+_y, _log_y = Name(OBSERVED), Name(LOG_OBSERVED)
+
+
+class Noise(ABC):
+    """The noise in one column, whose values are `y`. `mean` is what the model gives for them."""
+
+    refuses = ""
+    """The observations that this noise cannot have produced, in words."""
+
+    def __init__(self, y: np.ndarray) -> None:
+        self.y = y
+        self.floor = 1e-6 * float(min(y[y > 0], default=1.0))
+
+    @property
+    def columns(self) -> dict[str, np.ndarray]:
+        return {OBSERVED: self.y, LOG_OBSERVED: np.log(np.where(self.y > 0, self.y, 1))}
+
+    def impossible(self) -> np.ndarray:
+        return np.zeros(len(self.y), dtype=bool)
+
+    @abstractmethod
+    def loss(self, mean: Expr, sd: float) -> Expr:
+        """A row's negative log-likelihood, less its value for a perfect fit: half its deviance."""
+
+    @abstractmethod
+    def perfect(self, sd: float) -> float:
+        """The negative log-likelihood of a perfect fit to every row."""
+
+    @abstractmethod
+    def spread(self, mean: np.ndarray) -> float:
+        """The most likely `sd`."""
+
+    @abstractmethod
+    def scatter(self, mean: np.ndarray, sd: float) -> np.ndarray:
+        """Each row's standard deviation."""
+
+    def _positive(self, mean: Expr) -> Expr:
+        """`mean`, kept smoothly above zero so that it always has a logarithm."""
+        return (mean + call("sqrt", mean**2 + 4 * self.floor**2)) / 2
+
+
+class Normal(Noise):
+    def loss(self, mean: Expr, sd: float) -> Expr:
+        return ((mean - _y) / sd) ** 2 / 2
+
+    def perfect(self, sd: float) -> float:
+        return float(len(self.y) * np.log(sd * np.sqrt(2 * np.pi)))
+
+    def spread(self, mean: np.ndarray) -> float:
+        return max(_rms(mean - self.y), EXACT * (_rms(self.y) or 1))
+
+    def scatter(self, mean: np.ndarray, sd: float) -> np.ndarray:
+        return np.full(len(self.y), sd)
+
+
+class Lognormal(Noise):
+    """The logarithms are normal, so the model gives the median."""
+
+    refuses = "values of 0 or less"
+
+    def impossible(self) -> np.ndarray:
+        return self.y <= 0
+
+    def loss(self, mean: Expr, sd: float) -> Expr:
+        return ((call("log", self._positive(mean)) - _log_y) / sd) ** 2 / 2
+
+    def perfect(self, sd: float) -> float:
+        return float(np.log(self.y * sd * np.sqrt(2 * np.pi)).sum())
+
+    def spread(self, mean: np.ndarray) -> float:
+        return max(_rms(np.log(np.maximum(mean, self.floor) / self.y)), EXACT)
+
+    def scatter(self, mean: np.ndarray, sd: float) -> np.ndarray:
+        return sd * np.maximum(mean, self.floor)
+
+
+class Poisson(Noise):
+    refuses = "negative counts"
+
+    def impossible(self) -> np.ndarray:
+        return self.y < 0
+
+    def loss(self, mean: Expr, sd: float) -> Expr:
+        return mean - _y - _y * (call("log", self._positive(mean)) - _log_y)
+
+    def perfect(self, sd: float) -> float:
+        return float((self.y - xlogy(self.y, self.y) + gammaln(self.y + 1)).sum())
+
+    def spread(self, mean: np.ndarray) -> float:
+        return 0.0
+
+    def scatter(self, mean: np.ndarray, sd: float) -> np.ndarray:
+        mean = np.maximum(mean, self.floor)
+        return np.sqrt(mean + (sd * mean) ** 2)
+
+
+class NegativeBinomial(Poisson):
+    """The variance is mean + (sd * mean)², so the size, often called k, is 1 / sd²."""
+
+    def loss(self, mean: Expr, sd: float) -> Expr:
+        k, mean = sd**-2, self._positive(mean)
+        return (_y + k) * call("log", (mean + k) / (_y + k)) - _y * (call("log", mean) - _log_y)
+
+    def perfect(self, sd: float) -> float:
+        return float(self._surprise(self.y, np.array([sd]))[0])
+
+    def spread(self, mean: np.ndarray) -> float:
+        mean, (low, high) = np.maximum(mean, self.floor), (1e-3, 30.0)
+        for _ in range(6):  # Each round narrows the range eightfold.
+            grid = np.geomspace(low, high, 17)
+            best = int(self._surprise(mean, grid).argmin())
+            low, high = grid[max(best - 1, 0)], grid[min(best + 1, 16)]
+        return float(grid[best])
+
+    def _surprise(self, mean: np.ndarray, sds: np.ndarray) -> np.ndarray:
+        y, k = self.y, sds[:, None] ** -2
+        ways = gammaln(y + k) - gammaln(k) - gammaln(y + 1)
+        return np.sum(k * np.log1p(mean / k) - xlogy(y, mean / (mean + k)) - ways, axis=1)
+
+
+NOISES: dict[str, type[Noise]] = {
+    "normal": Normal,
+    "lognormal": Lognormal,
+    "poisson": Poisson,
+    "negative_binomial": NegativeBinomial,
+}
+
+
+def _rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(values**2)))

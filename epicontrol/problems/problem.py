@@ -1,0 +1,53 @@
+"""What every problem shares: a model, and the form of a study file."""
+
+from typing import Any, ClassVar, Self
+
+import tomli_w
+
+from epicontrol.errors import InputError, at_key
+from epicontrol.model.clock import Clock
+from epicontrol.model.declaration import Declaration, require_table
+from epicontrol.model.diagnose import on_grid
+from epicontrol.model.equations import Equations
+from epicontrol.model.model import Model
+from epicontrol.model.structure import Structure
+from epicontrol.model.toml import parse_toml
+
+SHARED = ("model", "data")
+"""Keys of a problem that are tables of their own in a study file."""
+
+
+class Problem(Declaration):
+    section: ClassVar[str]
+
+    model: Model
+
+    def to_toml(self) -> str:
+        """The text of a study file that holds this problem and all that it needs."""
+        own = self.to_dict()
+        return tomli_w.dumps({**{key: own.pop(key) for key in SHARED if key in own}, self.section: own})
+
+    @classmethod
+    def from_toml(cls, text: str) -> Self:
+        """The problem that `to_toml` wrote."""
+        study = parse_toml(text)
+        with at_key(cls.section):
+            own = require_table(study.get(cls.section))
+        return cls(**{key: study[key] for key in SHARED if key in study and key in cls.model_fields}, **own)
+
+
+def structure_of(equations: Equations) -> Structure:
+    with at_key("model"):
+        return Structure(equations)
+
+
+def require_on_grid(model: Model, span: float, what: str) -> None:
+    """A model in discrete time has values only at whole numbers of its step."""
+    if model.dynamics and not on_grid(span, model.dynamics.euler):
+        step = Clock(model.time_unit).length(model.dynamics.euler)
+        raise InputError(f"{what} is not a whole number of the model's Euler steps ({step}). Change either.")
+
+
+def require_size(count: float, limit: int, what: str, cure: str, *key: Any) -> None:
+    if count > limit:
+        raise InputError(f"This needs {count:,.0f} {what}, and the limit is {limit:,}. {cure}", key)

@@ -1,0 +1,59 @@
+"""Simulate: a plain run."""
+
+import math
+from typing import Any, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from epicontrol.errors import at_key
+from epicontrol.model.clock import every
+from epicontrol.model.declaration import Positive
+from epicontrol.model.equations import Equations
+from epicontrol.model.integrate import euler_grid
+from epicontrol.model.model import Model
+from epicontrol.problems.problem import Problem, require_on_grid, require_size, structure_of
+
+MAX_ROWS = 1_000_000
+
+
+class Simulate(Problem):
+    """Run a model from its start, with each control following its history.
+
+    Args:
+        horizon: The length of the run, in the model's unit of time.
+        step: The time between rows of the result. It does not affect accuracy.
+    """
+
+    section = "simulate"
+
+    horizon: Positive
+    step: Positive | None = None
+
+    def __init__(self, /, model: Model | None = None, **keys: Any) -> None:
+        super().__init__(model=model, **keys)
+
+    @model_validator(mode="after")
+    def _well_posed(self) -> Self:
+        equations = structure_of(Equations(self.model)).equations
+        with at_key("horizon"):
+            require_span(equations, equations.start, self.horizon)
+        if self.step:
+            with at_key("step"):
+                require_size(self.horizon / self.step, MAX_ROWS, "rows", "Lengthen the step.")
+                require_on_grid(self.model, self.step, "The step")
+        return self
+
+
+def require_span(equations: Equations, start: float, horizon: float) -> None:
+    """Refuse a run that ends off the calendar, or that a model in discrete time cannot make."""
+    equations.clock.moment(start + horizon)
+    if dynamics := equations.model.dynamics:
+        euler_grid(dynamics.euler, equations.start, start + horizon)
+    require_on_grid(equations.model, horizon, "The horizon")
+
+
+def row_times(start: float, end: float, euler: float | None) -> np.ndarray:
+    """The default rows of a table: each Euler step; else each unit of time, unless that is too few or many."""
+    span = end - start
+    return every(euler or (1 if 10 <= span <= 20_000 else 10 ** (math.floor(math.log10(span)) - 2)), start, end)
