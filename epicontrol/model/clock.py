@@ -67,7 +67,9 @@ class Clock:
         try:
             return moment(instant(self.origin) + timedelta(seconds=round(time * SECONDS[self.unit])))
         except OverflowError:
-            raise InputError(f"{self.length(time)} from {self.origin} is off the calendar. Shorten it.") from None
+            raise InputError(
+                f"{self.length(time)} from {self.origin} is off the calendar. Shorten it."
+            ) from None
 
     def label(self, time: float) -> str:
         """`time` as a sentence gives it: "day 12.5", or "3 February 1978"."""
@@ -75,6 +77,11 @@ class Clock:
             clock = f" at {when:%H:%M}" if isinstance(when, datetime) and SECONDS[self.unit] < 86_400 else ""
             return f"{when.day} {when:%B %Y}{clock}"
         return f"{self.unit} {round(time, 2 if abs(time) >= 1 else 6):g}"
+
+    def spell(self, start: float, end: float) -> str:
+        """A span, such as "from 3 February to 1 March 1978"."""
+        first, last = self.label(start), self.label(end)
+        return f"from {first.removesuffix(last[-5:]) if self.origin and last[-4:].isdigit() else first} to {last}"
 
     def length(self, span: float) -> str:
         return f"{span:,.6g} {self.unit}{'' if span == 1 else 's'}"
@@ -108,4 +115,6 @@ def subdivide(times: np.ndarray, pieces: Any) -> np.ndarray:
     """`times`, with each gap cut into its number of equal `pieces`."""
     pieces = np.broadcast_to(pieces, len(times) - 1).astype(int)
     within = np.arange(pieces.sum()) - np.repeat(np.cumsum(pieces) - pieces, pieces)
-    return np.append(np.repeat(times[:-1], pieces) + within * np.repeat(np.diff(times) / pieces, pieces), times[-1])
+    return np.append(
+        np.repeat(times[:-1], pieces) + within * np.repeat(np.diff(times) / pieces, pieces), times[-1]
+    )

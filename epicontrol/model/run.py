@@ -22,12 +22,16 @@ class Run:
     times: np.ndarray
     side: np.ndarray
     values: Mapping[str, Any]
+    states: list[str]
 
     def __getitem__(self, name: str) -> np.ndarray:
         return np.broadcast_to(self.values[name], self.times.shape)
 
     def of(self, expr: Expr) -> np.ndarray:
         return np.broadcast_to(numeric(expr, self.values), self.times.shape)
+
+    def state(self, sample: int) -> np.ndarray:
+        return np.array([self.values[name][sample] for name in self.states])
 
     def index(self, times: Any) -> np.ndarray:
         """Where the sampled `times` are; at a jump, the sample after it."""

@@ -53,7 +53,9 @@ class Control(Problem):
     @model_validator(mode="after")
     def _well_posed(self) -> Self:
         if not self.model.controls:
-            raise InputError("A plan needs a control. Declare one, as in u = [0, 0.8].", ("model", "controls"))
+            raise InputError(
+                "A plan needs a control. Declare one, as in u = [0, 0.8].", ("model", "controls")
+            )
         if (self.minimize is None) == (self.maximize is None):
             message = 'Give either minimize or maximize, as in minimize = "integral(u**2)".'
             raise InputError(message, ("minimize",))
@@ -86,7 +88,9 @@ class Control(Problem):
             start = equations.start if self.start is None else equations.clock.time(self.start)
             if start < equations.start:
                 begins = equations.clock.label(equations.start)
-                raise InputError(f"The plan cannot start before the model does, on {begins}. Move either start.")
+                raise InputError(
+                    f"The plan cannot start before the model does, on {begins}. Move either start."
+                )
             require_on_grid(self.model, start - equations.start, "The time from the model's start")
         with at_key("horizon"):
             require_span(equations, start, self.horizon)
@@ -122,7 +126,9 @@ def _control_bounds(structure: Structure, span: Span) -> tuple[dict[str, Span], 
             message = "The bounds must stay finite, with the lower under the upper, throughout the plan."
             raise InputError(message, ("model", "controls", name))
         widest[name] = (float(lows.min()), float(highs.max()))
-        for relation, bound, text in zip((">=", "<="), (lower, upper), equations.model.controls[name].bounds, strict=True):
+        for relation, bound, text in zip(
+            (">=", "<="), (lower, upper), equations.model.controls[name].bounds, strict=True
+        ):
             if bound.names:
                 moving.append(Limit(f"{name} {relation} {text}", Name(name), relation, bound, span, False))
     return widest, moving

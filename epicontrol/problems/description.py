@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from epicontrol.model.clock import every, merge
+from epicontrol.model.clock import Clock, every, merge
 from epicontrol.model.expression.evaluate import numeric
 from epicontrol.model.expression.tree import Expr, Name
 from epicontrol.model.run import Run
@@ -34,10 +34,19 @@ class Limit:
     during: Span | None
     stated: bool = True
     tolerance: float = TOLERANCE
+    subject: str = ""
+    """`value` in the user's words."""
 
     @property
     def names(self) -> frozenset[str]:
         return self.value.names | self.bound.names
+
+    def sizes(self, run: Run) -> np.ndarray:
+        """What a violation is measured against, along `run`: the bound, or where that is 0, the value."""
+        bound = np.abs(run.of(self.bound))
+        if any(name in run.states for name in self.bound.names):  # Such a bound may dwindle to nothing.
+            bound = np.maximum(bound, 0.01 * bound.max())
+        return np.where(bound > 0, bound, np.abs(run.of(self.value)).max() or 1.0)
 
 
 @dataclass(frozen=True)
@@ -100,6 +109,10 @@ class Description:
         return self.system.start
 
     @property
+    def clock(self) -> Clock:
+        return self.structure.equations.clock
+
+    @property
     def unknowns(self) -> set[str]:
         """The names whose values the decisions settle."""
         return {*self.system.states, *self.constants, *self.controls, *self.peaks}
@@ -117,6 +130,11 @@ class Description:
         spans = [limit.during for limit in self.all_limits if limit.during]
         rows = [np.append(series.times, series.since) for series in self.series]
         return merge(times, np.concatenate([[], *known, *spans, *rows]))
+
+    def settled_at_start(self, limit: Limit) -> bool:
+        """Whether no decision can change how the limit fares at the first moment."""
+        initial = self.system.initial
+        return not any(initial.get(name, Name(name)).names & self.unknowns for name in limit.names)
 
     def read_names(self) -> set[str]:
         """The names that the objective and the limits read."""

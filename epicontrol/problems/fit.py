@@ -32,7 +32,9 @@ class Estimate(Declaration):
     def _well_posed(self) -> Self:
         lower, upper = self.range
         if not self.bounds[0] < self.bounds[1]:
-            raise InputError("Write [lower, upper], with lower below upper. To fix a value, do not estimate it.")
+            raise InputError(
+                "Write [lower, upper], with lower below upper. To fix a value, do not estimate it."
+            )
         if not lower < upper:
             raise InputError("The prior gives no weight to any value within the bounds. Change either.")
         for edge in self.prior.unbounded_at if self.prior else ():
@@ -153,6 +155,8 @@ class Fit(Problem):
             )
         with at_key("data", "time"):
             for time in times:
-                require_on_grid(self.model, time - equations.start, f"The time from the start to {clock.label(time)}")
+                require_on_grid(
+                    self.model, time - equations.start, f"The time from the start to {clock.label(time)}"
+                )
             require_span(equations, equations.start, times[-1] - equations.start)
         return times

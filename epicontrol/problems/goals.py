@@ -1,5 +1,6 @@
 """The grammar of objectives and limits, and how it lowers to extra states, peaks and Limits."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Annotated, Any
@@ -11,7 +12,7 @@ from epicontrol.model.clock import Time
 from epicontrol.model.declaration import Declaration, or_table, pair
 from epicontrol.model.diagnose import UNDERSHOOT
 from epicontrol.model.equations import Equations
-from epicontrol.model.expression.parse import OVER_TIME, parse, parse_relation
+from epicontrol.model.expression.parse import OVER_TIME, normalise, parse, parse_relation
 from epicontrol.model.expression.signs import direction
 from epicontrol.model.expression.tree import TIME, ZERO, Call, Expr, Name
 from epicontrol.model.steps import Steps
@@ -23,7 +24,9 @@ from epicontrol.problems.problem import require_on_grid
 
 class StatedLimit(Declaration):
     limit: str
-    during: Annotated[tuple[Time, Time], BeforeValidator(lambda value: pair(value, "[from, to]"))] | None = None
+    during: Annotated[tuple[Time, Time], BeforeValidator(lambda value: pair(value, "[from, to]"))] | None = (
+        None
+    )
 
 
 def _listed(value: Any) -> Any:
@@ -93,14 +96,23 @@ class Goals:
         known = {TIME, *model.parameters} - set(self.equations.free)
         decided = [side.names - known for side in (value, bound)]
         if not any(decided):
-            raise InputError("Nothing that is chosen can change this limit. It must read a compartment or control.")
+            raise InputError(
+                "Nothing that is chosen can change this limit. It must read a compartment or control."
+            )
         if not decided[0]:
             value, bound, relation = bound, value, {"<=": ">=", ">=": "<="}.get(relation, relation)
-        if relation == "==" and during and (decided[0] | decided[1]) - {*model.controls, *self.equations.free}:
+        if (
+            relation == "=="
+            and during
+            and (decided[0] | decided[1]) - {*model.controls, *self.equations.free}
+        ):
             raise InputError("'==' can hold only for integrals, final values or controls. Use '<=' or '>='.")
-        for excess in {"<=": [value - bound], ">=": [bound - value]}.get(relation, [value - bound, bound - value]):
+        for excess in {"<=": [value - bound], ">=": [bound - value]}.get(
+            relation, [value - bound, bound - value]
+        ):
             self._require_peaks_cost(excess)
-        return Limit(stated.limit, value, relation, bound, during)
+        subject = re.split("<=|>=|==|[≤≥]", normalise(stated.limit))[0 if decided[0] else -1].strip()
+        return Limit(stated.limit, value, relation, bound, during, subject=subject)
 
     def _narrowed(self, stated: StatedLimit) -> Span:
         if stated.during is None:

@@ -33,7 +33,9 @@ class Observation(Declaration):
     def _well_posed(self) -> Self:
         parse(self.value)
         if self.sd and self.noise == "poisson":
-            raise InputError('Poisson noise has no spread to fix. Remove sd, or use "negative_binomial".', ("sd",))
+            raise InputError(
+                'Poisson noise has no spread to fix. Remove sd, or use "negative_binomial".', ("sd",)
+            )
         return self
 
     @property

@@ -1,9 +1,9 @@
 """Text to tree, by recursive descent over a whitelist. Nothing is ever handed to `eval` or `ast`.
 
-    sum     = product {("+" | "-") product}
-    product = signed {("*" | "/") signed}
-    signed  = ("+" | "-") signed | atom [("^" | "**") signed]
-    atom    = number | name | name "(" sum {"," sum} ")" | "(" sum ")"
+sum     = product {("+" | "-") product}
+product = signed {("*" | "/") signed}
+signed  = ("+" | "-") signed | atom [("^" | "**") signed]
+atom    = number | name | name "(" sum {"," sum} ")" | "(" sum ")"
 """
 
 import math

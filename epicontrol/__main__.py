@@ -1,0 +1,3 @@
+from epicontrol.cli import main
+
+main()

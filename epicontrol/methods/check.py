@@ -1,0 +1,136 @@
+"""The independent check: decisions are re-simulated, and every reported figure is read from that run."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from epicontrol.model.clock import merge, subdivide
+from epicontrol.model.diagnose import run_fault
+from epicontrol.model.integrate import Integrator
+from epicontrol.model.run import Run
+from epicontrol.nlp.schemes import Mesh
+from epicontrol.problems.description import Decisions, Description, Limit, Span
+
+SAMPLES = 2000
+SAMPLES_IN_INTERVAL = 8
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How a limit fares along a run. `excesses` are relative to its size, and negative where it holds."""
+
+    limit: Limit
+    times: np.ndarray
+    excesses: np.ndarray
+    value: float
+    bound: float
+    time: float
+    size: float
+
+    @property
+    def excess(self) -> float:
+        return float(self.excesses.max())
+
+    @property
+    def holds(self) -> bool:
+        return self.excess <= self.limit.tolerance
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What some decisions lead to. `fault` says why the run is no answer, where it is none."""
+
+    decisions: Decisions
+    run: Run
+    cost: float
+    readings: list[Reading]
+    fault: str | None
+
+    @property
+    def holds(self) -> bool:
+        return self.fault is None and all(reading.holds for reading in self.readings)
+
+    @property
+    def violation(self) -> float:
+        """The sum of the limits' excesses. It is 0 only if all of them hold with no tolerance to spare."""
+        if not np.isfinite(self.cost) or not self.run.finite:
+            return np.inf
+        return sum(r.excess for r in self.readings if r.excess > 1e-9) or float(self.fault is not None)
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        return self.violation, self.cost if np.isfinite(self.cost) else np.inf
+
+
+class Checker:
+    def __init__(self, description: Description) -> None:
+        self.description = description
+        structure = description.structure
+        self.integrator = Integrator(description.system, structure.population, structure.multiplying)
+        self.breaks = replace(description, step=None).breaks()
+
+    def glance(self, decisions: Decisions) -> Outcome:
+        """An outcome from few samples: enough to rank candidates."""
+        return self._outcome(decisions, self._evenly(200 if self.description.all_limits else 2))
+
+    def check(self, decisions: Decisions, mesh: Mesh | None = None) -> Outcome:
+        """An outcome sampled densely, and many times within each interval of `mesh`."""
+        times = self._evenly(SAMPLES)
+        if mesh:
+            times = merge(merge(mesh.points, subdivide(mesh.nodes, SAMPLES_IN_INTERVAL)), times)
+        return self._outcome(decisions, times)
+
+    def _evenly(self, count: int) -> np.ndarray:
+        return merge(self.breaks, np.linspace(self.breaks[0], self.breaks[-1], count + 1))
+
+    def _outcome(self, decisions: Decisions, times: np.ndarray) -> Outcome:
+        description = self.description
+        run = self.integrator.run(times, decisions.constants, decisions.policy)
+        with np.errstate(all="ignore"):
+            peaks = {
+                name: highest(
+                    run, run.of(peak.value), self._during(run, peak.during, peak.value.names), self._smooth
+                )
+                for name, peak in description.peaks.items()
+            }
+            run = replace(run, values={**run.values, **peaks})
+            readings = [self.read(limit, run) for limit in description.limits]
+            return Outcome(
+                decisions, run, description.cost(run), readings, run_fault(description.structure, run)
+            )
+
+    @property
+    def _smooth(self) -> bool:
+        return not self.description.system.euler
+
+    def _during(self, run: Run, span: Span | None, names: frozenset[str]) -> np.ndarray:
+        if span is None:
+            return np.array([len(run.times) - 1])
+        samples = np.flatnonzero(run.between(*span))
+        # In discrete time, the controls at a span's last moment belong to the step after it.
+        return samples[:-1] if not self._smooth and names & set(self.description.controls) else samples
+
+    def read(self, limit: Limit, run: Run) -> Reading:
+        at = self._during(run, limit.during, limit.names)
+        values, bounds, sizes = run.of(limit.value)[at], run.of(limit.bound)[at], limit.sizes(run)[at]
+        excesses = (values - bounds) / sizes
+        excesses = {"<=": excesses, ">=": -excesses, "==": np.abs(excesses)}[limit.relation]
+        excesses = np.where(np.isnan(excesses), np.inf, excesses)
+        worst = int(excesses.argmax())
+        value, bound, time, size = (float(column[worst]) for column in (values, bounds, run.times[at], sizes))
+        if sign := {"<=": 1, ">=": -1}.get(limit.relation):
+            over = highest(run, sign * run.of(limit.value - limit.bound), at, self._smooth, at[worst])
+            value, excesses[worst] = bound + sign * over, max(excesses[worst], over / size)
+        return Reading(limit, run.times[at], excesses, value, bound, time, size)
+
+
+def highest(run: Run, values: np.ndarray, at: np.ndarray, smooth: bool, top: int | None = None) -> float:
+    """The maximum of `values[at]`, or the one near sample `top`. Between samples, a parabola finds it."""
+    top = at[values[at].argmax()] if top is None else top
+    if not smooth or top in (at[0], at[-1]) or run.side[top] or not np.isfinite(values[at]).all():
+        return float(values[top])
+    (t0, t1, t2), (y0, y1, y2) = run.times[top - 1 : top + 2], values[top - 1 : top + 2]
+    rise, fall = (y1 - y0) / (t1 - t0), (y2 - y1) / (t2 - t1)
+    curvature = (fall - rise) / (t2 - t0)
+    slope = rise + curvature * (t1 - t0)
+    return float(y1 - slope**2 / (4 * curvature)) if rise > 0 > fall else float(y1)

@@ -1,0 +1,152 @@
+"""The second solve, which minimises the violation of the limits, and what it says when some is left."""
+
+import logging
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+
+from epicontrol.methods.check import Checker, Outcome, Reading
+from epicontrol.methods.optimise import Accuracy, Answer, Optimiser
+from epicontrol.model.expression.tree import Expr, Name, call
+from epicontrol.model.wording import figure
+from epicontrol.problems.description import Decisions, Description, Limit
+
+log = logging.getLogger("epicontrol")
+
+MET = 1e-6
+"""A limit that needs less slack than this share of its size can be met."""
+SECOND_OPINION = 100
+"""IPOPT's iterations for each further start."""
+
+
+@dataclass(frozen=True)
+class Compromise:
+    """The decisions that break the limits least, and the texts of those that they still break."""
+
+    outcome: Outcome
+    broken: list[str]
+
+    def reading(self, text: str) -> Reading:
+        return next(reading for reading in self.outcome.readings if reading.limit.text == text)
+
+
+@dataclass(frozen=True)
+class Infeasible:
+    message: str
+    nearest: dict[str, float | None]
+    outcome: Outcome
+
+
+def compromise(
+    optimiser: Optimiser, starts: Sequence[Decisions], loosened: Collection[str]
+) -> Compromise | None:
+    """Give slack to the `loosened` limits, hold the others, and minimise the total slack."""
+    log.info("Looking for the nearest way to meet the limits")
+    outcomes = [optimiser.checker.glance(start) for start in starts]
+    slacks = {f"slack({i})": r for i, r in enumerate(outcomes[0].readings) if r.limit.text in loosened}
+    elastic = replace(
+        optimiser,
+        checker=Checker(_elastic(optimiser.description, slacks)),
+        backend=replace(optimiser.backend, added_costs=False),
+        accuracy=Accuracy(states=1e-4, cost=1e-4, negligible=1e-4),
+        warm=False,
+    )
+    answers: list[Answer] = []
+    for outcome in outcomes:
+        excesses = {r.limit.text: max(r.excess * r.size, 0) for r in outcome.readings}
+        needed = {name: excesses[r.limit.text] / r.size + 0.01 for name, r in slacks.items()}
+        start = replace(outcome.decisions, constants={**outcome.decisions.constants, **needed})
+        if answers:  # A further start is worth refining only if it soon does clearly better.
+            ipopt = replace(elastic.backend.ipopt, max_iterations=SECOND_OPINION)
+            rough = replace(elastic, backend=replace(elastic.backend, ipopt=ipopt)).solve(
+                elastic.attempt(start)
+            )
+            if rough.exit.status == "failed" or rough.cost > 0.98 * answers[0].cost:
+                continue
+        if answer := elastic.first_answer([start]):
+            answers.append(answer)
+            if answer.cost < MET:
+                break
+    if not answers:
+        return None
+    best = min(answers, key=lambda answer: answer.cost)
+    found = best.solution.decisions
+    own = replace(found, constants={name: found.constants[name] for name in optimiser.description.constants})
+    broken = [reading.limit.text for name, reading in slacks.items() if found.constants[name] > MET]
+    return Compromise(optimiser.checker.check(own, best.mesh), broken)
+
+
+def explain(optimiser: Optimiser, joint: Compromise) -> Infeasible:
+    """For each limit, the nearest value that can be reached while the others hold."""
+    description = optimiser.description
+    texts = [limit.text for limit in description.limits if limit.stated]
+    start = [joint.outcome.decisions]
+    alone = {text: joint if len(texts) == 1 else compromise(optimiser, start, [text]) for text in texts}
+    chosen = "values of the estimates" if description.constants else "plan"
+    sentences, nearest = [], dict.fromkeys(texts)
+    for text in texts:
+        if not (found := alone[text] or (joint if text in joint.broken else None)):
+            continue
+        reading = found.reading(text)
+        nearest[text] = reading.value
+        company = (
+            "" if len(texts) == 1 else " while the other limits hold" if alone[text] else " in a compromise"
+        )
+        if broken_at_start(description, reading):
+            value = found.outcome.run.of(reading.limit.value)[0]
+            opening = (
+                f'"{text}" is already broken at the start, where {reading.limit.subject} is {figure(value)}'
+            )
+        else:
+            opening = f'No {chosen} could meet "{text}"'
+        best = {"<=": "lowest", ">=": "highest", "==": "nearest"}[reading.limit.relation]
+        noun = (
+            {"<=": "cap", ">=": "floor"}.get(reading.limit.relation, "value")
+            if reading.limit.during
+            else "value"
+        )
+        sentences.append(
+            f"{opening}. The {best} {noun} found for {reading.limit.subject}{company} is {figure(reading.value)}, "
+            f"against {figure(reading.bound)}."
+        )
+    cure = "widen the bounds" + ("." if description.constants else " of a control, or start earlier.")
+    return Infeasible(
+        " ".join([*sentences, f"Loosen {'a' if texts[1:] else 'the'} limit, {cure}"]), nearest, joint.outcome
+    )
+
+
+def broken_at_start(description: Description, reading: Reading) -> bool:
+    limit = reading.limit
+    at_start = reading.times[0] == description.start and description.settled_at_start(limit)
+    return bool(at_start and reading.excesses[0] > limit.tolerance)
+
+
+def _elastic(description: Description, slacks: dict[str, Reading]) -> Description:
+    loosened = {reading.limit.text: Name(name) * reading.size for name, reading in slacks.items()}
+    limits: list[Limit] = []
+    for limit in description.limits:
+        if (slack := loosened.get(limit.text)) is None:
+            limits.append(limit)
+            continue
+        if limit.relation != ">=":
+            limits.append(_shifted(limit, "<=", slack))
+        if limit.relation != "<=":
+            limits.append(_shifted(limit, ">=", -slack))
+    read = {name for limit in limits for name in limit.names}
+    return replace(
+        description,
+        system=replace(
+            description.system, constants={**description.system.constants, **dict.fromkeys(slacks, 0.0)}
+        ),
+        objective=call("+", *map(Name, slacks)),
+        limits=tuple(limits),
+        series=(),
+        peaks={name: peak for name, peak in description.peaks.items() if name in read},
+        constants={**description.constants, **dict.fromkeys(slacks, (0.0, float("inf")))},
+        sizes={**description.sizes, **dict.fromkeys(slacks, 1.0)},
+        maximize=False,
+    )
+
+
+def _shifted(limit: Limit, relation: str, slack: Expr) -> Limit:
+    """The slack goes on the side of the value, so that a violation is still measured against the stated bound."""
+    return replace(limit, relation=relation, value=limit.value - slack)

@@ -1,0 +1,179 @@
+"""How well the data determine a fit: 95% intervals, and the reasons not to trust them."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+from scipy.special import stdtrit
+
+from epicontrol.methods.guessing import Predictor
+from epicontrol.model.expression.evaluate import symbolic, symbols
+from epicontrol.model.wording import figure, listed
+from epicontrol.problems.noise import EXACT, Poisson
+from epicontrol.problems.observation import Column
+from epicontrol.problems.results import Check
+
+
+def slopes(predictor: Predictor, values: np.ndarray, spreads: Mapping[str, float]) -> np.ndarray:
+    """d(mean)/d(estimate) for each observed cell, in standard deviations of that cell, by central differences."""
+    columns, bounds = predictor.fit.columns, predictor.bounds
+    pairs = zip(columns, predictor.means(values), strict=True)
+    scatter = np.concatenate(
+        [c.noise.scatter(mean, spreads[c.name]) / np.sqrt(c.observation.weight) for c, mean in pairs]
+    )
+    declared = np.abs(list(predictor.description.system.constants.values()))
+    found = []
+    for i, unit in enumerate(np.eye(len(values))):
+        # A value that has gone to zero says nothing of its scale, so a step that has no effect is enlarged.
+        for size in (abs(values[i]), declared[i] or min(bounds[1, i] - bounds[0, i], 1)):
+            low, high = (np.clip(values + sign * 1e-4 * size * unit, *bounds) for sign in (-1, 1))
+            means = [np.concatenate(predictor.means(each)) for each in (low, high)]
+            change = np.nan_to_num(means[1] - means[0])
+            if np.abs(change).max() > 1e-8 * np.abs(means[0]).max():
+                break
+        found.append(change / scatter / (high[i] - low[i] or 1))
+    return np.array(found).T
+
+
+def sizes(predictor: Predictor, values: np.ndarray, spreads: Mapping[str, float]) -> dict[str, float]:
+    """Each estimate's size: its value, or the change that the data would just notice if that is larger."""
+    width = predictor.bounds[1] - predictor.bounds[0]
+    with np.errstate(divide="ignore"):
+        noticed = np.minimum(1 / np.linalg.norm(slopes(predictor, values, spreads), axis=0), width)
+    found = np.maximum(np.abs(values), np.where(np.isfinite(noticed), noticed, 1))
+    return dict(zip(predictor.names, map(float, found), strict=True))
+
+
+@dataclass(frozen=True)
+class Assessment:
+    intervals: dict[str, tuple[float, float]] | None
+    checks: list[Check]
+
+
+def assess(predictor: Predictor, values: np.ndarray, spreads: Mapping[str, float]) -> Assessment:
+    """Wald intervals from the Fisher information, with Student's t where a spread was estimated."""
+    fit, bounds = predictor.fit, predictor.bounds
+    names = [fit.names[name] for name in predictor.names]
+    cells = sum(len(column.noise.y) for column in fit.columns)
+    freedom = cells - len(values)
+    estimated = any(spreads[c.name] and not c.observation.sd for c in fit.columns)
+    inflation, quantile = (
+        (np.sqrt(cells / freedom), stdtrit(freedom, 0.975)) if estimated and freedom > 0 else (1, 1.959964)
+    )
+    design = np.vstack(
+        [
+            slopes(predictor, values, spreads) / inflation,
+            np.diag(np.sqrt(_prior_curvature(predictor, values))),
+        ]
+    )
+    norms = np.linalg.norm(design, axis=0)
+    _, strengths, directions = np.linalg.svd(design / np.where(norms > 0, norms, 1), full_matrices=False)
+    with np.errstate(divide="ignore"):
+        reach = quantile * np.linalg.norm(directions / np.maximum(strengths, 1e-15)[:, None], axis=0) / norms
+    lower, upper = np.maximum(values - reach, bounds[0]), np.minimum(values + reach, bounds[1])
+    means = predictor.means(values)
+    residuals = [
+        _correlation(predictor, c, mean, spreads[c.name]) for c, mean in zip(fit.columns, means, strict=True)
+    ]
+    if estimated and freedom <= 0:
+        detail = (
+            f"There are only {cells} observations for {len(values)} estimates, so no intervals are given."
+        )
+        residuals.append(Check("Observations", False, f"{detail} Add data, or estimate less."))
+    checks = [
+        *_bounds(names, values, bounds),
+        *_separation(names, norms, strengths, directions, vague=reach > np.abs(values)),
+        *residuals,
+        *(
+            check
+            for c, mean in zip(fit.columns, means, strict=True)
+            for check in _noise(c, mean, freedom / cells)
+        ),
+    ]
+    intervals = {name: (float(a), float(b)) for name, a, b in zip(names, lower, upper, strict=True)}
+    return Assessment(intervals if all(check.passed for check in residuals) else None, checks)
+
+
+def _prior_curvature(predictor: Predictor, values: np.ndarray) -> np.ndarray:
+    x, named = symbols(predictor.names)
+    hessian = ca.hessian(symbolic([predictor.description.objective], named), x)[0]
+    return np.nan_to_num(np.diag(ca.Function("prior", [x], [hessian])(values).full())).clip(0)
+
+
+def _bounds(names: list[str], values: np.ndarray, bounds: np.ndarray) -> Iterator[Check]:
+    sides = [
+        (n, side, v)
+        for side, edge in zip(("lower", "upper"), bounds, strict=True)
+        for n, v, e in zip(names, values, edge, strict=True)
+        if v == e
+    ]
+    for name, side, value in sides:
+        yield Check(
+            "Bounds",
+            False,
+            f"{name} is on its {side} bound, {figure(value)}: the bound sets it, not the data. "
+            "Widen the bound, unless it is a real limit.",
+        )
+    if not sides:
+        yield Check("Bounds", True, "No estimate is on a bound.")
+
+
+def _separation(
+    names: list[str], norms: np.ndarray, strengths: np.ndarray, directions: np.ndarray, vague: np.ndarray
+) -> Iterator[Check]:
+    """A weak direction is a change of several estimates whose effects on the data all but cancel."""
+    cure = "Fix one from other evidence, give it a prior, or add data."
+    findings = [
+        f"The data say nothing about {name}: it does not affect what is observed. Do not estimate it."
+        for name, norm in zip(names, norms, strict=True)
+        if not norm
+    ]
+    for strength, direction in zip(strengths, directions, strict=True):
+        involved = (np.abs(direction) > 0.05 * np.abs(direction).max()) & (norms > 0)
+        if involved.sum() > 1 and (strength < 1e-4 or (strength < 0.03 and vague[involved].any())):
+            group = listed(name for name, inside in zip(names, involved, strict=True) if inside)
+            findings.append(
+                f"{group} cannot be told apart by these data: other values fit about as well. {cure}"
+            )
+    yield from (Check("Separation", False, finding) for finding in dict.fromkeys(findings))
+    if not findings:
+        yield Check("Separation", True, "The data tell the estimates apart.")
+
+
+def _correlation(predictor: Predictor, column: Column, mean: np.ndarray, sd: float) -> Check:
+    """Intervals assume independent errors. A running total's are not, so it gets less benefit of the doubt."""
+    y, name = column.noise.y, f"Residuals of {column.name}"
+    residuals = (y - mean) / column.noise.scatter(mean, sd)
+    if len(y) < 4 or np.abs(y - mean).max() < 10 * EXACT * np.abs(y).max() or not residuals.any():
+        return Check(name, True, "The residuals are too few or too small to test for correlation.")
+    correlation = float(residuals[1:] @ residuals[:-1] / (residuals @ residuals))
+    left = {flow.source for flow in predictor.description.structure.equations.flows}
+    running = (
+        not column.observation.counts_new
+        and not column.every_row.loss.names & left
+        and np.all(np.diff(y) >= 0)
+    )
+    if correlation <= (0 if running else max(0.5, 2.5 / np.sqrt(len(y)))):
+        return Check(name, True, f"The correlation of neighbouring residuals is {correlation:.2f}.")
+    cure = "The model misses a pattern in the data. If the column is a running total, fit its increases with new(...)."
+    if running:
+        cure = "A running total carries each error into every later row: fit its increases with new(...)."
+    return Check(
+        name,
+        False,
+        f"The residuals of {column.name} are correlated ({correlation:.2f} between neighbours), so 95% intervals "
+        f"would be too narrow and none are given. {cure}",
+    )
+
+
+def _noise(column: Column, mean: np.ndarray, free_share: float) -> Iterator[Check]:
+    noise, name = column.noise, f"Noise of {column.name}"
+    if noise.refuses and np.any((mean < noise.floor) & (noise.y > 0)):
+        detail = f"The model gives 0 for a row where {column.name} is above 0, which distorts the fit."
+        yield Check(name, False, f"{detail} Start the model earlier, or estimate its initial values.")
+    elif type(noise) is Poisson and (freedom := free_share * len(mean)) > 0:
+        excess = np.sum(((noise.y - mean) / noise.scatter(mean, 0)) ** 2) / freedom
+        if excess > 1.5 + 4 / np.sqrt(freedom):
+            detail = f"{column.name} varies {figure(excess, 2)} times as much as Poisson noise allows"
+            yield Check(name, False, f'{detail}, so the intervals are too narrow. Use "negative_binomial".')

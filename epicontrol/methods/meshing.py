@@ -1,0 +1,131 @@
+"""Chooses the first mesh from the model's rates, and refines it where the check finds fault."""
+
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from epicontrol.errors import InputError
+from epicontrol.methods.check import Checker, Outcome
+from epicontrol.methods.transcribed import Transcribed
+from epicontrol.model.clock import every, subdivide
+from epicontrol.model.integrate import euler_grid
+from epicontrol.model.run import Run
+from epicontrol.nlp.schemes import Euler, Mesh, RungeKutta, Scheme
+from epicontrol.nlp.solve import Solution
+from epicontrol.problems.description import Description
+
+MAX_UNKNOWNS = {"casadi": 1_000_000, "pyomo": 100_000}
+MAX_RUNGE_KUTTA_STEPS = 200
+FREE_STEPS = 100
+"""The fewest intervals where a policy has no `step` of its own."""
+MOST_PIECES = 8
+
+
+class TooLarge(InputError):
+    """The program would pass a stated limit. For a first mesh, that is the user's to put right."""
+
+
+def first_mesh(description: Description, run: Run, method: Transcribed) -> Mesh:
+    """Intervals short enough for the fastest growth that any policy allows, and for all but stiff decay."""
+    if euler := description.system.euler:
+        return _mesh(description, euler_grid(euler, description.start, description.end), Euler(), method)
+    span, breaks = description.end - description.start, description.breaks()
+    fastest, growth = _rates(description, run)
+    fewest = FREE_STEPS if description.controls and not description.step else 20
+    per_growth = 1.0 if description.controls else 2.5
+    count = max(fewest, span * growth * per_growth, min(span * fastest / 1.5, 200))
+    pieces = np.ceil(np.diff(breaks) / span * count - 1e-6).clip(1)
+    _require_size(description, pieces.sum(), 1, method)
+    nodes = subdivide(breaks, pieces)
+    longest = np.diff(nodes).max()
+    return _mesh(description, nodes, method.scheme(longest * fastest, longest * growth), method)
+
+
+def _mesh(description: Description, nodes: np.ndarray, scheme: Scheme, method: Transcribed) -> Mesh:
+    steps = every(description.step, description.start, description.end) if description.step else nodes
+    return _within_limit(description, Mesh(nodes, steps, scheme), method)
+
+
+def refined(
+    checker: Checker, mesh: Mesh, solution: Solution, outcome: Outcome, shortfall: float, method: Transcribed
+) -> Mesh:
+    """`mesh`, cut where a limit is broken, and where errors arise if they are `shortfall` times too large."""
+    pieces = np.ones(mesh.intervals)
+    if shortfall > 1:
+        errors = _local_errors(checker, solution)
+        order = mesh.scheme.order
+        # The cheapest mesh that cuts the sum of errors by a given factor makes the error of each piece equal.
+        shares = errors ** (1 / (order + 1))
+        pieces = np.ceil(shares * (5 * shortfall * shares.sum() / errors.sum()) ** (1 / order))
+    for reading in outcome.readings:
+        if not reading.holds:
+            intervals = np.clip(np.searchsorted(mesh.nodes, reading.times) - 1, 0, mesh.intervals - 1)
+            # An overshoot between points falls with the square of their spacing.
+            needed = np.ceil(np.sqrt(3 * reading.excesses.clip(0) / reading.limit.tolerance))
+            for shift in (-1, 0, 1):  # The solver would move the overshoot next door.
+                np.maximum.at(pieces, np.clip(intervals + shift, 0, mesh.intervals - 1), needed)
+    if pieces.max() <= 1:
+        pieces += 1
+    return _within_limit(
+        checker.description, replace(mesh, nodes=subdivide(mesh.nodes, pieces.clip(1, MOST_PIECES))), method
+    )
+
+
+def _local_errors(checker: Checker, solution: Solution) -> np.ndarray:
+    """For each interval, how far the NLP's step lands from the integrator's, from the same state."""
+    run, system, decisions = solution.run, checker.description.system, solution.decisions
+    claimed = np.array([run[name] for name in run.states])
+    sizes = np.abs(claimed).max(axis=1, keepdims=True) + np.zeros(claimed.shape)
+    infected = [name in checker.description.structure.multiplying for name in run.states]
+    sizes[infected] = np.abs(claimed[infected]).sum(axis=0)
+    landed = claimed.copy()
+    for k, times in enumerate(pairwise(run.times)):
+        state = np.array([run[name][k] if name in run.states else 0.0 for name in system.states])
+        held = {name: steps.constant(run[name][k]) for name, steps in system.inputs.items()}
+        step = checker.integrator.run(np.array(times), decisions.constants, held, state)
+        landed[:, k + 1] = [step[name][-1] for name in run.states]
+    with np.errstate(all="ignore"):
+        errors = np.where(landed == claimed, 0, np.abs(landed - claimed) / sizes)
+    return np.nan_to_num(errors, nan=1).max(axis=0, initial=0)[1:].clip(1e-16, 1)
+
+
+def _rates(description: Description, run: Run) -> tuple[float, float]:
+    """The largest eigenvalue, and the fastest growth or oscillation, along `run` and at the controls' bounds."""
+    system, controls = description.system, description.controls
+    jacobian = system.jacobian()
+    samples = np.unique(np.linspace(0, len(run.times) - 1, 16).astype(int))
+    corners = [
+        {},
+        *({name: bounds[side] for name, bounds in controls.items()} for side in (0, 1) if controls),
+    ]
+    fastest = growth = 0.0
+    for corner in corners:
+        for sample in samples:
+            given = [corner.get(name, run[name][sample]) for name in system.given]
+            eigenvalues = np.linalg.eigvals(
+                np.nan_to_num(jacobian(run.state(sample), given).full(), posinf=0, neginf=0)
+            )
+            fastest = max(fastest, np.abs(eigenvalues).max())
+            growth = max(growth, eigenvalues.real.max(), np.abs(eigenvalues.imag).max())
+    return fastest, growth
+
+
+def _within_limit(description: Description, mesh: Mesh, method: Transcribed) -> Mesh:
+    _require_size(description, mesh.intervals, mesh.stages, method)
+    if isinstance(mesh.scheme, RungeKutta) and mesh.scheme.steps > MAX_RUNGE_KUTTA_STEPS:
+        raise TooLarge(
+            f"The model's fastest rate needs {mesh.scheme.steps:,} Runge-Kutta steps in each interval, and the "
+            f'limit is {MAX_RUNGE_KUTTA_STEPS}. Use method = "collocation", which suits such rates.'
+        )
+    return mesh
+
+
+def _require_size(description: Description, intervals: float, stages: int, method: Transcribed) -> None:
+    unknowns = intervals * (stages * len(description.system.states) + len(description.controls))
+    if unknowns > (limit := MAX_UNKNOWNS[method.backend]):
+        raise TooLarge(
+            f"This needs {intervals:,.0f} intervals and at least {unknowns:,.0f} unknowns, and the limit on "
+            f"{method.backend} is {limit:,}. Shorten the horizon, lengthen the step, or look for a rate that "
+            "is far too fast, such as an infection that is not divided by the population."
+        )

@@ -1,0 +1,75 @@
+"""Simple policies, simulated to find where the optimiser should start and what it must beat."""
+
+from itertools import product
+
+import numpy as np
+
+from epicontrol.methods.check import Checker, Outcome
+from epicontrol.model.steps import Steps
+from epicontrol.problems.description import Decisions, Description
+
+LEVELS = (0, 0.01, *np.linspace(0, 1, 9)[1:])
+HALVINGS = 5
+INSIDE = 0.01
+"""How far inside its range a control starts. On a bound, it may have no gradient and its effects no size."""
+
+
+def ranked_constants(checker: Checker, seed: int) -> list[Outcome]:
+    """Constant policies, best first: those within the limits by cost, then the others by violation."""
+    description = checker.description
+    count = len(description.controls)
+    shares = [np.full(count, level) for level in LEVELS]
+    if count > 1:
+        shares += [*np.eye(count), *np.random.default_rng(seed).random((min(4 * count, 32), count))]
+    tried = [(share, checker.glance(_constant(description, share))) for share in shares]
+    best, outcome = min(tried, key=lambda pair: pair[1].rank)
+    cheaper = [share for share, other in tried if other.cost < outcome.cost]
+    if cheaper and not outcome.violation:  # The best constant lies where a limit starts to bind.
+        beyond = min(cheaper, key=lambda share: float(np.linalg.norm(share - best)))
+        for _ in range(HALVINGS):
+            middle = (best + beyond) / 2
+            tried.append((middle, outcome := checker.glance(_constant(description, middle))))
+            best, beyond = (best, middle) if outcome.violation else (middle, beyond)
+    outcomes = [outcome for _, outcome in tried]
+    idle = {name: description.system.inputs[name] for name in description.controls}
+    if all(lower <= idle[name].values[0] <= upper for name, (lower, upper) in description.controls.items()):
+        outcomes.insert(0, checker.glance(Decisions(policy=idle)))
+    return sorted(outcomes, key=lambda outcome: outcome.rank)
+
+
+def starts(description: Description, ranked: list[Outcome]) -> list[Decisions]:
+    """The best constant policy, then a middling, a strong and a weak one."""
+    others = [_constant(description, np.full(len(description.controls), share)) for share in (0.5, 1, 0.15)]
+    return [_inside(description, decisions) for decisions in (ranked[0].decisions, *others)]
+
+
+def best_burst(checker: Checker) -> Decisions:
+    """The best single spell at a bound, idle otherwise: a start for when no constant effort pays."""
+    description = checker.description
+    edges = np.linspace(description.start, description.end, 17)
+    idle = {name: description.system.inputs[name] for name in description.controls}
+    bursts = []
+    for side, length in product((0, 1), (1, 2, 4, 8)):
+        levels = {name: [bounds[side], idle[name].values[0]] for name, bounds in description.controls.items()}
+        if any(level != rest for level, rest in levels.values()):
+            for span in zip(edges, edges[length:], strict=False):
+                bursts.append(
+                    Decisions(policy={name: idle[name].then(Steps.of(span, levels[name])) for name in idle})
+                )
+    best = min(bursts, key=lambda burst: checker.glance(burst).rank, default=Decisions(policy=idle))
+    return _inside(description, best)
+
+
+def _constant(description: Description, shares: np.ndarray) -> Decisions:
+    ranges = zip(description.controls.items(), shares, strict=True)
+    return Decisions(
+        policy={name: Steps.constant((1 - s) * lower + s * upper) for (name, (lower, upper)), s in ranges}
+    )
+
+
+def _inside(description: Description, decisions: Decisions) -> Decisions:
+    policy = {}
+    for name, (lower, upper) in description.controls.items():
+        steps, margin = decisions.policy[name], INSIDE * (upper - lower)
+        policy[name] = Steps.of(steps.times, steps.values.clip(lower + margin, upper - margin / 10))
+    return Decisions(policy=policy)

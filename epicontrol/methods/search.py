@@ -1,0 +1,54 @@
+"""From candidate starts to a checked answer, a proof that the limits cannot be met, or the reason for neither."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from epicontrol.errors import SolveError
+from epicontrol.methods.check import Outcome
+from epicontrol.methods.feasibility import Infeasible, compromise, explain
+from epicontrol.methods.optimise import Answer, Optimiser
+from epicontrol.problems.description import Decisions
+
+
+def search(optimiser: Optimiser, starts: Sequence[Decisions], best: Outcome) -> Answer | Infeasible:
+    """`best` is the best simple candidate, such as a constant policy. No answer that it beats is optimal."""
+    if not best.run.finite and best.fault:
+        raise SolveError(best.fault)
+    extended = optimiser.backend.extend is not None
+    answer = optimiser.first_answer(starts) if best.holds else None
+    stated = [limit.text for limit in optimiser.description.limits if limit.stated]
+    if answer is None and (extended or not best.holds):
+        if found := compromise(optimiser, starts[:2], stated) if stated else None:
+            if found.broken:
+                return explain(optimiser, found)
+            starts = [starts[0], found.outcome.decisions, *starts[1:]]
+        if found or not best.holds:
+            answer = optimiser.first_answer(starts)
+    if answer is None:
+        raise SolveError(_failure(optimiser, best))
+    return answer if extended or best.violation else _not_beaten(optimiser, answer, best)
+
+
+def _not_beaten(optimiser: Optimiser, answer: Answer, best: Outcome) -> Answer:
+    margin = optimiser.accuracy.margin(best.cost)
+    if answer.cost > best.cost + margin:
+        again = replace(optimiser, warm=True).first_answer([best.decisions])
+        answer = again if again and again.cost < answer.cost else answer
+    if answer.cost > best.cost + margin:
+        return replace(
+            answer, outcome=best, doubt="IPOPT found only answers that are worse than its own start"
+        )
+    # Where the simple candidate is the optimum, it is exact, and the solver's answer only close to it.
+    return replace(answer, outcome=best) if best.cost <= answer.cost and best.decisions.policy else answer
+
+
+def _failure(optimiser: Optimiser, best: Outcome) -> str:
+    if best.fault:
+        return f"{best.fault} No choice within the bounds was found that avoids this."
+    reasons = "; ".join(dict.fromkeys(optimiser.effort.failures))
+    other = "shooting" if optimiser.method.name == "collocation" else "collocation"
+    added = " Check that the constraints added by extend can be met." if optimiser.backend.extend else ""
+    return (
+        f'No checked answer was found: {reasons}.{added} Try method = "{other}" or tighter bounds, '
+        "and read the solver's log with --verbose."
+    )

@@ -1,0 +1,60 @@
+"""Solves a Simulate, and sums up any run."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epicontrol.methods.check import SAMPLES, highest
+from epicontrol.model.clock import every, merge
+from epicontrol.model.diagnose import model_warnings, run_fault, run_warnings
+from epicontrol.model.equations import Equations
+from epicontrol.model.integrate import Integrator
+from epicontrol.model.reproduction import reproduction_number
+from epicontrol.model.run import Run
+from epicontrol.model.structure import Structure
+from epicontrol.model.wording import figure
+from epicontrol.problems.results import Simulation, table
+from epicontrol.problems.simulate import Simulate, row_times
+
+
+def simulate(problem: Simulate) -> Simulation:
+    structure = Structure(Equations(problem.model))
+    system, clock = structure.system, structure.equations.clock
+    span = system.start, system.start + problem.horizon
+    rows = every(problem.step, *span) if problem.step else row_times(*span, system.euler)
+    run = Integrator(system, structure.population, structure.multiplying).run(
+        merge(rows, np.linspace(*span, SAMPLES + 1))
+    )
+    warnings, r0 = tuple(model_warnings(structure)), reproduction_number(structure)
+    if fault := run_fault(structure, run):
+        return Simulation(problem=problem, status="failed", message=fault, warnings=warnings, r0=r0)
+    outcomes = extremes(structure, run)
+    name = (structure.infected or structure.compartments)[-1]
+    peak, final = (figure(outcomes[key][name]) for key in ("peak", "final"))
+    return Simulation(
+        problem=problem,
+        status="solved",
+        message=f"{name} peaks at {peak} on {clock.label(run.times[run[name].argmax()])} and ends at {final}.",
+        warnings=(*warnings, *run_warnings(structure, run)),
+        r0=r0,
+        tables={"simulation": trajectory(structure, run, rows)},
+        outcomes=outcomes,
+        run=run,
+    )
+
+
+def trajectory(structure: Structure, run: Run, times: np.ndarray) -> pd.DataFrame:
+    """The compartments at `times`. What is left below zero in a run that passed its check is rounding."""
+    at = run.index(times)
+    return table(
+        structure.equations.clock, times, {name: run[name][at].clip(0) for name in structure.compartments}
+    )
+
+
+def extremes(structure: Structure, run: Run) -> dict[str, Any]:
+    everywhere, smooth = np.arange(len(run.times)), not structure.system.euler
+    return {
+        "peak": {name: highest(run, run[name], everywhere, smooth) for name in structure.compartments},
+        "final": {name: max(float(run[name][-1]), 0.0) for name in structure.compartments},
+    }

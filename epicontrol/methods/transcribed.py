@@ -1,0 +1,69 @@
+"""The methods that discretise a problem into one NLP."""
+
+import math
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from epicontrol.errors import InputError, nearest
+from epicontrol.model.declaration import Declaration, Whole, choice, require_table
+from epicontrol.nlp.schemes import Radau, RungeKutta, Scheme
+
+
+class Transcribed(Declaration):
+    name: str
+    backend: str
+    solver: Annotated[str, choice("ipopt", "cyipopt")] = "ipopt"
+    max_iterations: Whole = 1000
+
+    def scheme(self, stiffness: float, growth: float) -> Scheme:
+        """How to cross an interval, given its length times the fastest rate and times the fastest growth."""
+        raise NotImplementedError
+
+
+class Collocation(Transcribed):
+    """Radau collocation, also called Radau IIA. It is implicit, so very fast rates cost it little.
+
+    Args:
+        backend: "casadi", or "pyomo" for a pyomo.dae model. Both give the same program.
+        solver: "ipopt", the copy in CasADi's wheel, or "cyipopt".
+        degree: The collocation points in each interval. The order of accuracy is 2 * degree - 1.
+        max_iterations: IPOPT's budget for each solve.
+    """
+
+    name: Annotated[str, choice("collocation")] = "collocation"
+    backend: Annotated[str, choice("casadi", "pyomo")] = "casadi"
+    degree: Annotated[Whole, Field(ge=2, le=5)] = 3
+
+    def scheme(self, stiffness: float, growth: float) -> Scheme:
+        return Radau(self.degree)
+
+
+class Shooting(Transcribed):
+    """Multiple shooting with classical Runge-Kutta steps, of fourth order, on CasADi.
+
+    It has a third of collocation's unknowns, but needs more steps the faster the model's fastest rate is.
+
+    Args:
+        solver: "ipopt", the copy in CasADi's wheel, or "cyipopt".
+        max_iterations: IPOPT's budget for each solve.
+    """
+
+    name: Annotated[str, choice("shooting")] = "shooting"
+    backend: Annotated[str, choice("casadi")] = "casadi"
+
+    def scheme(self, stiffness: float, growth: float) -> Scheme:
+        return RungeKutta(max(2, math.ceil(stiffness), math.ceil(8 * growth)))
+
+
+METHODS: dict[str, type[Transcribed]] = {"collocation": Collocation, "shooting": Shooting}
+
+
+def as_method(method: Any) -> Transcribed | None:
+    """A method from its name, or from a table of its name and settings."""
+    if method is None or isinstance(method, Transcribed):
+        return method
+    keys = {"name": method} if isinstance(method, str) else require_table(method)
+    if (name := str(keys.get("name", "collocation"))) not in METHODS:
+        raise InputError(f"There is no method '{name}'. {nearest(name, METHODS)}")
+    return METHODS[name](**keys)

@@ -1,0 +1,62 @@
+"""The part of a result that fits and plans share: its status, and the checks that it passed."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from epicontrol.methods.optimise import Answer, Effort
+from epicontrol.model.wording import figure, percent
+from epicontrol.nlp.schemes import Euler
+from epicontrol.problems.description import Description
+from epicontrol.problems.results import Check
+
+
+def how_solved(effort: Effort) -> dict[str, Any]:
+    method = effort.method
+    return {
+        "method": method.name,
+        "backend": method.backend,
+        "solver": method.solver,
+        "iterations": effort.iterations,
+    }
+
+
+def status(answer: Answer) -> str:
+    return "feasible" if answer.doubt else "optimal"
+
+
+def common_checks(description: Description, answer: Answer) -> Iterator[Check]:
+    if answer.doubt:
+        yield Check(
+            "Optimum", False, f"This answer passed its check but may not be the best: {answer.doubt}."
+        )
+    else:
+        yield Check(
+            "Optimum", True, "IPOPT converged to a local optimum. A better one elsewhere is not ruled out."
+        )
+    euler, count = isinstance(answer.mesh.scheme, Euler), answer.refinements
+    how = (
+        "by the model's own Euler steps"
+        if euler
+        else "by an adaptive integrator that shares no mesh with the solver"
+    )
+    refined = f", after {count} refinement{'s' * (count > 1)}" if count else ""
+    agreement = percent(max(answer.disagreement, 1e-6))
+    yield Check(
+        "Re-simulation",
+        True,
+        f"The answer was simulated afresh {how}, and every figure here comes from that run. The solver's run, "
+        f"on {answer.mesh.intervals:,} intervals{refined}, agrees with it to within {agreement}.",
+    )
+    for reading in answer.outcome.readings:
+        if (limit := reading.limit).stated:
+            value, bound = figure(reading.value, 6), figure(reading.bound, 6)
+            when = f"comes nearest on {description.clock.label(reading.time)}, at" if limit.during else "is"
+            yield Check(
+                limit.text,
+                True,
+                f"Holds to {percent(limit.tolerance)}: {limit.subject} {when} {value} against {bound}.",
+            )
+
+
+def as_warnings(checks: tuple[Check, ...]) -> list[str]:
+    return [check.detail for check in checks if not check.passed]

@@ -1,0 +1,108 @@
+"""A discretised problem as users of CasADi see it, from `to_casadi` or inside `extend`."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import casadi as ca
+import numpy as np
+
+from epicontrol.errors import InputError, nearest
+from epicontrol.nlp.extension import INTEGER, added_variable
+from epicontrol.nlp.layout import Layout
+from epicontrol.nlp.program import Block, Program, Transcription
+from epicontrol.nlp.scaling import unscaled
+
+
+class CasadiModel:
+    """A `casadi.Opti`, with the problem's unknowns under the user's names and in the user's units.
+
+    `model.I`, or `model["I"]`, is a column with a compartment's value at each time in `model.t`. A control's
+    column holds the value from each of those times onwards. An estimated parameter is a scalar.
+    """
+
+    def __init__(self, layout: Layout, opti: Any, values: Any, weight: float) -> None:
+        self.opti = opti
+        self.t = layout.mesh.points
+        self._weight = weight
+        self._labels: dict[int, str] = {}
+        description, points = layout.description, np.arange(len(self.t))
+        intervals = np.minimum(points // layout.mesh.stages, layout.mesh.intervals - 1)
+        self._columns = {
+            name: values[(index[intervals] if name in description.controls else index).tolist()]
+            for name, index in layout.index.items()
+        }
+
+    def __getitem__(self, name: str) -> Any:
+        return self._columns[name]
+
+    def __getattr__(self, name: str) -> Any:
+        columns = self.__dict__.get("_columns", {})
+        if name not in columns:
+            raise AttributeError(f"'{name}' is not an unknown of this problem. {nearest(name, columns)}")
+        return columns[name]
+
+    def subject_to(self, constraint: Any) -> None:
+        self.opti.subject_to(constraint)
+
+    def add_cost(self, cost: Any) -> None:
+        """Add a term to what is minimised; or take it from what is maximised."""
+        self.opti.minimize(self.opti.f + self._weight * cost)
+
+    def variable(
+        self, name: str, start: float | None = None, bounds: tuple[float, float] | None = None
+    ) -> Any:
+        """A new continuous unknown. Its `start` or its `bounds` set its scale."""
+        start, lower, upper = added_variable(name, start, *(bounds or (None, None)))
+        symbol = self.opti.variable()
+        self.opti.set_initial(symbol, start)
+        if bounds:
+            self.opti.subject_to(self.opti.bounded(lower, symbol, upper))
+        self._labels[hash(symbol)] = name
+        return symbol
+
+    @classmethod
+    def whole(cls, layout: Layout, program: Program, options: dict[str, Any]) -> Self:
+        """The whole program, scaled and initialised, ready for `opti.solve()`."""
+        opti = ca.Opti()
+        z = opti.variable(layout.size)
+        f, g = ca.Function("program", [program.z], [program.f, program.g]).expand()(z)
+        opti.minimize(f)
+        opti.subject_to(opti.bounded(program.row_lower, g, program.row_upper))
+        opti.subject_to(opti.bounded(program.lower, z, program.upper))
+        opti.set_initial(z, program.start)
+        opti.solver("ipopt", {"expand": True, "detect_simple_bounds": True, "print_time": False}, options)
+        return cls(
+            layout,
+            opti,
+            unscaled(z, ca.DM(program.scaling.scale), ca.DM(program.scaling.log)),
+            program.weight,
+        )
+
+    @classmethod
+    def extension(cls, layout: Layout, extend: Callable[[Any], object], with_costs: bool) -> Transcription:
+        """What `extend` adds. It sees the unknowns but not the dynamics, which it therefore cannot edit."""
+        opti = ca.Opti()
+        own = opti.variable(layout.size)
+        opti.set_initial(own, layout.start)
+        opti.minimize(0)
+        model = cls(layout, opti, own, 1.0)
+        extend(model)
+        inside = opti.advanced
+        symbols = [
+            s for s in inside.symvar() if inside.get_meta(s).type == ca.OPTI_VAR and not ca.is_equal(s, own)
+        ]
+        added = {}
+        for number, symbol in enumerate(symbols, 1):
+            label = model._labels.get(hash(symbol), f"variable {number}")
+            if inside.get_meta(symbol).domain != inside.get_meta(own).domain:
+                raise InputError(INTEGER.format(name=label), ("extend",))
+            for i, start in enumerate(np.ravel(opti.value(symbol, opti.initial()), order="F")):
+                added[label if symbol.is_scalar() else f"{label}[{i}]"] = (float(start), -np.inf, np.inf)
+        unknowns = ca.veccat(own, *symbols)
+        outputs = [opti.f if with_costs else ca.MX(0), opti.g if opti.ng else ca.MX(0, 1)]
+        if opti.np:
+            outputs = ca.substitute(outputs, [opti.p], [ca.MX(opti.value(opti.p))])
+        function = ca.Function("extension", [unknowns, ca.MX.sym("data", 0)], outputs).expand()
+        lower, upper = (np.ravel(opti.value(bound)) if opti.ng else 0.0 for bound in (opti.lbg, opti.ubg))
+        block = Block(function, np.arange(unknowns.numel())[:, None], np.empty((0, 1)), lower, upper)
+        return Transcription([block], added)

@@ -1,0 +1,183 @@
+"""Hands a program to IPOPT: the copy inside CasADi's wheel, or the one behind cyipopt."""
+
+import logging
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from types import ModuleType, SimpleNamespace
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from epicontrol.errors import InputError
+from epicontrol.nlp.program import Program
+
+log = logging.getLogger("epicontrol")
+
+
+class Exit(NamedTuple):
+    code: int
+    status: str
+    reason: str
+
+
+EXITS = {
+    "Solve_Succeeded": Exit(0, "converged", "converged"),
+    "Solved_To_Acceptable_Level": Exit(1, "nearly", "stalled just short of its tolerance"),
+    "Infeasible_Problem_Detected": Exit(2, "failed", "could not meet the limits"),
+    "Search_Direction_Becomes_Too_Small": Exit(3, "nearly", "could make no further progress"),
+    "Diverging_Iterates": Exit(4, "failed", "diverged; look for a value that needs a bound"),
+    "Maximum_Iterations_Exceeded": Exit(
+        -1, "failed", "ran out of iterations; raise the method's max_iterations"
+    ),
+    "Restoration_Failed": Exit(-2, "failed", "lost its way back to the equations"),
+    "Error_In_Step_Computation": Exit(-3, "failed", "could not compute a step"),
+    "Not_Enough_Degrees_Of_Freedom": Exit(-10, "failed", "has more '==' limits than values to choose"),
+    "Invalid_Number_Detected": Exit(
+        -13, "failed", "met an undefined value or slope; look for a log, root or division at zero"
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Ipopt:
+    solver: str
+    max_iterations: int
+    verbose: bool
+
+    def solve(self, program: Program, warm: bool) -> tuple[np.ndarray, Exit, int]:
+        """The solution, how IPOPT ended and its iterations. `warm` keeps it near a start that is already good."""
+        if np.any(program.lower > program.upper):
+            return program.start, EXITS["Infeasible_Problem_Detected"], 0
+        route = _through_cyipopt if self.solver == "cyipopt" else _through_casadi
+        with _watching() as watch:
+            z, name = route(program, self.options(warm), watch.carry_on)
+        return z, EXITS.get(name, Exit(-99, "failed", f"stopped with the status {name}")), watch.iterations
+
+    def options(self, warm: bool) -> dict[str, Any]:
+        return {
+            "print_level": 5 if self.verbose else 0,
+            "sb": "yes",
+            "option_file_name": "",  # An ipopt.opt in the working folder must not change the answer.
+            "max_iter": self.max_iterations,
+            "tol": 1e-8,
+            "nlp_scaling_method": "none",
+            "bound_relax_factor": 0.0,
+            # MUMPS would pair and scale pivots once, from the first matrix. Later ones can then take minutes.
+            "mumps_permuting_scaling": 0,
+            "mumps_scaling": 0,
+            # Each decision has a small gradient, so by default the barrier falls too soon and steps jam on a cap.
+            "barrier_tol_factor": 0.1,
+            "mu_init": 1e-5 if warm else 1e-2,
+            "bound_push": 1e-5 if warm else 1e-3,
+            "bound_frac": 1e-5 if warm else 1e-3,
+        }
+
+
+def import_cyipopt() -> ModuleType:
+    try:
+        import cyipopt
+    except ImportError as error:
+        raise InputError(
+            f"cyipopt is not installed ({error}). Get it with `conda install -c conda-forge cyipopt`, or with "
+            '`pip install cyipopt` where IPOPT\'s headers are installed. Or use solver = "ipopt", which is '
+            "the same solver and needs nothing.",
+            ("solver",),
+        ) from None
+    return cyipopt  # type: ignore[no-any-return]
+
+
+class _Watch:
+    def __init__(self) -> None:
+        self.iterations, self.interrupted = -1, False
+
+    def carry_on(self) -> bool:
+        self.iterations += 1
+        log.debug("iteration %d", self.iterations)
+        return not self.interrupted
+
+
+@contextmanager
+def _watching() -> Iterator[_Watch]:
+    """Let Ctrl-C stop IPOPT between iterations and then interrupt the caller. CasADi would swallow it."""
+    watch = _Watch()
+    ours = threading.current_thread() is threading.main_thread() and callable(signal.getsignal(signal.SIGINT))
+    if ours:
+        before = signal.signal(signal.SIGINT, lambda *_: setattr(watch, "interrupted", True))
+    try:
+        yield watch
+    finally:
+        watch.iterations = max(watch.iterations, 0)
+        if ours:
+            signal.signal(signal.SIGINT, before)
+    if watch.interrupted:
+        signal.raise_signal(signal.SIGINT)
+
+
+class _EachIteration(ca.Callback):
+    def __init__(self, carry_on: Callable[[], bool]) -> None:
+        super().__init__()
+        self.carry_on = carry_on
+        self.construct("each_iteration", {})
+
+    def get_n_in(self) -> int:
+        return int(ca.nlpsol_n_out())
+
+    def get_sparsity_in(self, _: int) -> Any:
+        return ca.Sparsity(0, 0)
+
+    def eval(self, _: Any) -> list[int]:
+        return [0 if self.carry_on() else 1]
+
+
+def _through_casadi(
+    program: Program, options: dict[str, Any], carry_on: Callable[[], bool]
+) -> tuple[Any, str]:
+    callback = _EachIteration(carry_on)
+    settings = {
+        "ipopt": options,
+        "grad_f": program.grad_f,
+        "jac_g": program.jac_g,
+        "hess_lag": program.hess_lag,
+        "iteration_callback": callback,
+        "no_nlp_grad": True,
+        "calc_lam_p": False,
+        "print_time": False,
+        "show_eval_warnings": False,
+        "inputs_check": False,
+    }
+    solver = ca.nlpsol("nlp", "ipopt", {"x": program.z, "f": program.f, "g": program.g}, settings)
+    found = solver(
+        x0=program.start, lbx=program.lower, ubx=program.upper, lbg=program.row_lower, ubg=program.row_upper
+    )
+    return found["x"].full().ravel(), solver.stats()["return_status"]
+
+
+def _through_cyipopt(
+    program: Program, options: dict[str, Any], carry_on: Callable[[], bool]
+) -> tuple[Any, str]:
+    """cyipopt, fed from the same CasADi derivatives. It takes the lower triangle of the Hessian."""
+    f, g = (ca.Function("value", [program.z], [expr]) for expr in (program.f, program.g))
+    jacobian = program.jac_g.sparsity_out(1).get_triplet()
+    hessian = program.hess_lag.sparsity_out(0).get_triplet()[::-1]
+    callbacks = SimpleNamespace(
+        objective=lambda z: float(f(z)),
+        gradient=lambda z: program.grad_f(z, [])[1].full().ravel(),
+        constraints=lambda z: g(z).full().ravel(),
+        jacobian=lambda z: np.array(program.jac_g(z, [])[1].nonzeros()),
+        jacobianstructure=lambda: jacobian,
+        hessian=lambda z, multipliers, sigma: np.array(
+            program.hess_lag(z, [], sigma, multipliers).nonzeros()
+        ),
+        hessianstructure=lambda: hessian,
+        intermediate=lambda *_: carry_on(),
+    )
+    bounds = program.lower, program.upper, program.row_lower, program.row_upper
+    problem = import_cyipopt().Problem(len(program.start), len(program.row_lower), callbacks, *bounds)
+    for key, value in options.items():
+        problem.add_option(key, value)
+    z, info = problem.solve(program.start)
+    return z, next((name for name, exit in EXITS.items() if exit.code == info["status"]), str(info["status"]))

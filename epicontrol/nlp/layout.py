@@ -1,0 +1,191 @@
+"""The unknowns of a description on a mesh, and every term but the dynamics. Both back ends build from this."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from epicontrol.model.clock import locate
+from epicontrol.model.expression.tree import TIME, Expr, Name
+from epicontrol.model.run import Run
+from epicontrol.model.steps import Steps
+from epicontrol.nlp.schemes import Euler, Mesh
+from epicontrol.problems.description import Decisions, Description, Limit, earlier
+
+SNAP = 1e-6
+"""A decision this close to a bound, relative to its size, is on it: an interior-point method never gets there."""
+
+
+@dataclass(frozen=True)
+class Term:
+    """`expr` at `count` places. At each, a name is the unknown numbered in `variables`, or a number in `data`."""
+
+    expr: Expr
+    count: int
+    variables: Mapping[str, np.ndarray]
+    data: Mapping[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Condition:
+    """`term relation 0`, with `sizes` to measure it against."""
+
+    text: str
+    term: Term
+    relation: str
+    sizes: np.ndarray
+
+
+class Layout:
+    """Numbers the unknowns, and gives each its bounds and its value along the run `guess`, in the user's units.
+
+    `index[name]` holds a state's unknown at each point, a control's in each interval, or a constant's one.
+    Unless `complete`, states that nothing reads are left out, and `passive` ones, which feed no rate and no
+    limit over time, are unknowns at the nodes alone.
+    """
+
+    def __init__(self, description: Description, mesh: Mesh, guess: Run, complete: bool) -> None:
+        self.description, self.mesh, self.guess = description, mesh, guess
+        system = description.system
+        read = description.read_names() | (set(description.structure.compartments) if complete else set())
+        needed = system.feeding(read)
+        self.states = [name for name in system.states if name in needed]
+        active = {name for state in self.states for name in system.rates[state].names}
+        active |= {name for limit in description.all_limits if limit.during for name in limit.names}
+        self.passive = [] if complete else [name for name in self.states if name not in active]
+        self.index: dict[str, np.ndarray] = {}
+        self.start, self.lower, self.upper = np.empty((3, 0))
+        self._add_unknowns()
+        self.conditions = [c for limit in description.all_limits for c in self._impose(limit)]
+
+    @property
+    def size(self) -> int:
+        return len(self.start)
+
+    def sources(
+        self, names: frozenset[str], points: np.ndarray, intervals: np.ndarray
+    ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+        """Where each name's value comes from at some `points`, with the inputs that hold in `intervals`."""
+        description, variables, data = self.description, {}, {}
+        for name in sorted(names):
+            if name in self.states:
+                variables[name] = self.index[name][points]
+            elif name in description.controls:
+                variables[name] = self.index[name][intervals]
+            elif name in self.index:
+                variables[name] = np.repeat(self.index[name], len(points))
+            elif name == TIME:
+                data[name] = self.mesh.points[points]
+            else:
+                data[name] = description.system.inputs[name].at(self.mesh.middles[intervals])
+        return variables, data
+
+    def term(self, expr: Expr, points: np.ndarray, intervals: np.ndarray) -> Term:
+        return Term(expr, len(points), *self.sources(expr.names, points, intervals))
+
+    def costs(self) -> Iterator[Term]:
+        """The terms whose sum is the objective."""
+        mesh = self.mesh
+        yield self.term(self.description.objective, *self._end)
+        for series in self.description.series:
+            now, then = (locate(mesh.nodes, times) * mesh.stages for times in (series.times, series.since))
+            names = series.loss.names
+            lagged = {earlier(name): self.index[name][then] for name in self.states if earlier(name) in names}
+            variables, data = self.sources(names - {*lagged, *series.data}, now, now)
+            data |= {name: values for name, values in series.data.items() if name in names}
+            yield Term(series.loss, len(now), variables | lagged, data)
+
+    def initial_conditions(self) -> Iterator[tuple[str, Term]]:
+        """For each state whose initial value is being chosen, the term that must be zero."""
+        for name in self.states:
+            if (value := self.description.system.initial[name]).names:
+                yield name, self.term(Name(name) - value, np.array([0]), np.array([0]))
+
+    def decisions(self, values: np.ndarray, scale: np.ndarray) -> Decisions:
+        near = SNAP * np.minimum(scale, self.upper - self.lower)
+        values = np.where(values <= self.lower + near, self.lower, values)
+        values = np.where(values >= self.upper - near, self.upper, values)
+        description = self.description
+        return Decisions(
+            {name: float(values[self.index[name][0]]) for name in description.constants},
+            {
+                name: Steps.of(self.mesh.steps[:-1], values[np.unique(self.index[name])])
+                for name in description.controls
+            },
+        )
+
+    def run(self, values: np.ndarray) -> Run:
+        """The unknowns as a run, sampled at the nodes."""
+        mesh, nodes = self.mesh, np.arange(self.mesh.intervals + 1)
+        names = frozenset([*self.index, *self.description.system.inputs, TIME])
+        variables, data = self.sources(names, nodes * mesh.stages, np.minimum(nodes, mesh.intervals - 1))
+        found = {name: values[index] for name, index in variables.items()}
+        return Run(mesh.nodes, np.zeros(len(nodes)), found | data, self.states)
+
+    @property
+    def _end(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.array([len(self.mesh.points) - 1]), np.array([self.mesh.intervals - 1])
+
+    def _add(self, start: np.ndarray, lower: float = -np.inf, upper: float = np.inf) -> np.ndarray:
+        index = self.size + np.arange(len(start))
+        self.start = np.append(self.start, start)
+        self.lower = np.append(self.lower, np.full(len(start), lower))
+        self.upper = np.append(self.upper, np.full(len(start), upper))
+        return index
+
+    def _add_unknowns(self) -> None:
+        description, mesh, guess = self.description, self.mesh, self.guess
+        for name in self.states:
+            values = guess[name][guess.index(mesh.points)]
+            if name in self.passive:
+                self.index[name] = np.repeat(self._add(values[:: mesh.stages]), mesh.stages)[: len(values)]
+            else:
+                self.index[name] = self._add(values)
+            first = self.index[name][0]
+            if not description.system.initial[name].names:
+                self.lower[first] = self.upper[first] = self.start[first]
+            elif name in description.structure.compartments:
+                self.lower[first] = 0
+        step_of_interval = np.searchsorted(self.mesh.steps, mesh.middles) - 1
+        for name, bounds in description.controls.items():
+            values = guess[name][guess.index((self.mesh.steps[1:] + self.mesh.steps[:-1]) / 2)]
+            self.index[name] = self._add(values, *bounds)[step_of_interval]
+        for name in [*description.constants, *description.peaks]:
+            self.index[name] = self._add(guess[name][:1], *description.constants.get(name, (-np.inf, np.inf)))
+
+    def _impose(self, limit: Limit) -> Iterator[Condition]:
+        """A limit on one unknown tightens its bounds. Any other becomes a condition."""
+        points, intervals = self._places(limit)
+        term = self.term(limit.value - limit.bound, points, intervals)
+        if not term.count:
+            return
+        if isinstance(limit.value, Name) and not limit.bound.names & self.description.unknowns:
+            bound = self.term(limit.bound, points, intervals)
+            at = Run(self.mesh.points[points], np.zeros(len(points)), bound.data, []).of(limit.bound)
+            if limit.relation != ">=":
+                np.minimum.at(self.upper, term.variables[limit.value.name], at)
+            if limit.relation != "<=":
+                np.maximum.at(self.lower, term.variables[limit.value.name], at)
+            return
+        # A limit on controls alone would repeat at each point of a step, which makes the program degenerate.
+        distinct = np.unique([*term.variables.values(), *term.data.values()], axis=1, return_index=True)[1]
+        points, intervals = points[np.sort(distinct)], intervals[np.sort(distinct)]
+        sizes = limit.sizes(self.guess)[self.guess.index(self.mesh.points[points])]
+        yield Condition(limit.text, self.term(term.expr, points, intervals), limit.relation, sizes)
+
+    def _places(self, limit: Limit) -> tuple[np.ndarray, np.ndarray]:
+        """The points at which a limit is imposed, each with the interval whose inputs it sees."""
+        if limit.during is None:
+            return self._end
+        mesh, description = self.mesh, self.description
+        first, last = locate(mesh.nodes, limit.during)
+        intervals, offsets = np.divmod(np.arange((last - first) * (mesh.stages + 1)), mesh.stages + 1)
+        intervals += first
+        points = intervals * mesh.stages + offsets
+        keep = np.ones(len(points), dtype=bool)
+        if isinstance(mesh.scheme, Euler):  # A step's inputs meet only the states at its start.
+            keep = offsets == 0
+            keep[-1] = not limit.names & set(description.controls)
+        if description.settled_at_start(limit):
+            keep &= points > 0
+        return points[keep], intervals[keep]

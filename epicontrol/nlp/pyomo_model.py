@@ -1,0 +1,165 @@
+"""Transcribes a layout into a pyomo.dae model, in the user's names and units."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo import dae
+
+from epicontrol.errors import SolveError
+from epicontrol.model.expression.evaluate import Functions, evaluate
+from epicontrol.model.expression.tree import Name, Number
+from epicontrol.nlp.layout import Layout, Term
+from epicontrol.nlp.scaling import Scaling
+from epicontrol.nlp.schemes import Radau
+
+# Corners that read an unknown have been smoothed away, so min, max and abs see plain numbers only.
+PYOMO: Functions = {
+    **{name: getattr(pyo, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh")},
+    "abs": abs,
+    "min": min,
+    "max": max,
+}
+
+
+class PyomoModel:
+    """`model` is the ConcreteModel. `unknowns` lists its variables in the order of the layout.
+
+    `equations` pairs each equation of the dynamics with the number of the unknown that it settles,
+    `derivatives` each derivative with the equation that discretises it, and `limits` each limit with its size.
+    """
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self.model = pyo.ConcreteModel("epicontrol")
+        self.model.t = dae.ContinuousSet(initialize=layout.mesh.nodes.tolist())
+        self.model.objective = pyo.Objective(expr=0)
+        self.unknowns: list[Any] = [None] * layout.size
+        self.equations: list[tuple[Any, int]] = []
+        self.derivatives: list[tuple[Any, Any]] = []
+        self.limits: list[tuple[Any, float]] = []
+        states = {name: self._add(name, pyo.Var(self.model.t)) for name in layout.states}
+        self._add_decisions()
+        self._add_parameters()
+        slopes = {name: self._add(f"d{name}_dt", dae.DerivativeVar(var)) for name, var in states.items()}
+        self._discretise()
+        for name, var in states.items():
+            self._enrol(layout.index[name], var.values())
+        self._share_controls()
+        for name, slope in slopes.items():
+            self._add_dynamics(name, slope)
+        self._add_goals()
+
+    def with_scaling(self, size: float) -> Any:
+        """The model, with the `scaling_factor` suffix that Pyomo's scaling tools and IPOPT read."""
+        factors = self.model.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
+        scale = Scaling.of(self.layout, logarithms=False).scale
+        discretised = [
+            (equation, number)
+            for (_, equation), (_, number) in zip(self.derivatives, self.equations, strict=True)
+        ]
+        slopes = [
+            (slope, number) for (slope, _), (_, number) in zip(self.derivatives, self.equations, strict=True)
+        ]
+        for component, number in [
+            *zip(self.unknowns, range(len(scale)), strict=True),
+            *self.equations,
+            *discretised,
+            *slopes,
+        ]:
+            factors[component] = 1 / scale[number]
+        for limit, bound in self.limits:
+            factors[limit] = 1 / bound
+        factors[self.model.objective] = self.layout.mesh.intervals / size
+        return self.model
+
+    def _add(self, name: str, component: Any) -> Any:
+        """Add a component under the user's name, or with '_' after it where Pyomo has a use for that name."""
+        name = re.sub(r"\W+", "_", name).rstrip("_") if not name.isidentifier() else name
+        while hasattr(self.model, name):
+            name += "_"
+        self.model.add_component(name, component)
+        return component
+
+    def _enrol(self, numbers: np.ndarray, variables: Any) -> None:
+        layout = self.layout
+        for number, var in zip(numbers.tolist(), variables, strict=True):
+            self.unknowns[number] = var
+            var.set_value(float(layout.start[number]), skip_validation=True)
+            var.bounds = float(layout.lower[number]), float(layout.upper[number])
+
+    def _add_decisions(self) -> None:
+        layout = self.layout
+        for name in [*layout.description.constants, *layout.description.peaks]:
+            self._enrol(layout.index[name], [self._add(name, pyo.Var())])
+        for name in layout.description.controls:
+            steps = self._add(f"{name}_steps", pyo.Var(layout.mesh.steps[:-1].tolist()))
+            self._enrol(np.unique(layout.index[name]), steps.values())
+
+    def _add_parameters(self) -> None:
+        """Fixed parameters, for the user's own constraints to read. The dynamics hold their values."""
+        equations = self.layout.description.structure.equations
+        for name in equations.model.parameters:
+            if isinstance(value := equations.resolve(Name(name)), Number):
+                self._add(name, pyo.Param(initialize=value.value, within=pyo.Reals))
+
+    def _discretise(self) -> None:
+        mesh = self.layout.mesh
+        if isinstance(mesh.scheme, Radau):
+            options = {"ncp": mesh.scheme.degree, "scheme": "LAGRANGE-RADAU"}
+            pyo.TransformationFactory("dae.collocation").apply_to(self.model, nfe=mesh.intervals, **options)
+        else:
+            pyo.TransformationFactory("dae.finite_difference").apply_to(
+                self.model, nfe=mesh.intervals, scheme="FORWARD"
+            )
+        if len(self.model.t) != len(mesh.points):
+            raise SolveError(
+                "pyomo.dae rounds times to six decimals, which is too coarse for this mesh. "
+                'Use a smaller unit of time, or backend = "casadi".'
+            )
+
+    def _share_controls(self) -> None:
+        """`model.u[t]` is the step that holds from t onwards, as in the table of the policy."""
+        layout, mesh = self.layout, self.layout.mesh
+        intervals = np.minimum(np.arange(len(mesh.points)) // mesh.stages, mesh.intervals - 1)
+        for name in layout.description.controls:
+            steps = [self.unknowns[number] for number in layout.index[name][intervals]]
+            self._add(name, pyo.Reference(dict(zip(self.model.t, steps, strict=True))))
+
+    def _add_dynamics(self, name: str, slope: Any) -> None:
+        layout, mesh, times = self.layout, self.layout.mesh, list(self.model.t)
+        settled = np.arange(1, len(times))
+        points = settled if isinstance(mesh.scheme, Radau) else settled - 1
+        rates = self._each(
+            layout.term(layout.description.system.rates[name], points, (settled - 1) // mesh.stages)
+        )
+        ode = self._add(f"{name}_ode", pyo.Constraint(self.model.t))
+        discretised = self.model.component(f"{slope.local_name}_disc_eq")
+        for point, number, rate in zip(points, layout.index[name][settled].tolist(), rates, strict=True):
+            time = times[point]
+            ode[time] = slope[time] == rate
+            slope[time].set_value(pyo.value(rate, exception=False))
+            self.equations.append((ode[time], number))
+            self.derivatives.append((slope[time], discretised[time]))
+
+    def _add_goals(self) -> None:
+        layout = self.layout
+        initial = self._add("initial_values", pyo.ConstraintList())
+        for _, term in layout.initial_conditions():
+            initial.add(next(self._each(term)) == 0)
+        for number, condition in enumerate(layout.conditions, 1):
+            rows = self._add(f"limit_{number}", pyo.ConstraintList(doc=condition.text))
+            lower, upper = (None if condition.relation == side else 0 for side in ("<=", ">="))
+            for expr, size in zip(self._each(condition.term), condition.sizes, strict=True):
+                self.limits.append((rows.add((lower, expr, upper)), float(size)))
+        cost = pyo.quicksum(expr for term in layout.costs() for expr in self._each(term))
+        objective, maximize = self.model.objective, layout.description.maximize
+        objective.expr, objective.sense = (-cost, pyo.maximize) if maximize else (cost, pyo.minimize)
+
+    def _each(self, term: Term) -> Iterator[Any]:
+        columns = {name: [self.unknowns[i] for i in index] for name, index in term.variables.items()}
+        columns |= {name: values.tolist() for name, values in term.data.items()}
+        for place in range(term.count):
+            yield evaluate(term.expr, {name: column[place] for name, column in columns.items()}, PYOMO)

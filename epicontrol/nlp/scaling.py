@@ -1,0 +1,54 @@
+"""Coordinates in which every unknown is near 1, whatever units the user chose."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import casadi as ca
+import numpy as np
+
+from epicontrol.nlp.layout import Layout
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """An unknown is `scale * exp(z)` where `log` is 1, and `scale * z` where it is 0."""
+
+    scale: np.ndarray
+    log: np.ndarray
+
+    @classmethod
+    def of(cls, layout: Layout, logarithms: bool) -> Self:
+        """Logarithms for infected compartments that stay positive, if asked; each one's size for the rest."""
+        description = layout.description
+        scale, log = np.ones(layout.size), np.zeros(layout.size)
+        for name, index in layout.index.items():
+            size = description.sizes.get(name, 0.0)
+            if name in description.controls:
+                lower, upper = description.controls[name]
+                size = upper - lower or abs(upper)
+            elif name in layout.states or not size:
+                size = np.abs(layout.start[index]).max() or size
+            scale[index] = size or (description.structure.population if name in layout.states else 1.0)
+            later = index[1:]
+            if logarithms and name in description.structure.multiplying and np.all(layout.start[later] > 0):
+                later = later[layout.upper[later] > 0]
+                scale[later], log[later] = layout.start[later], 1
+                scale[index[0]] = max(layout.start[index[:2]])
+        return cls(scale, log)
+
+    def extended(self, sizes: np.ndarray) -> Self:
+        return type(self)(np.append(self.scale, sizes), np.append(self.log, np.zeros(len(sizes))))
+
+    def to_solver(self, values: np.ndarray) -> np.ndarray:
+        with np.errstate(divide="ignore", over="ignore"):
+            scaled = values / self.scale
+            return np.where(self.log, np.log(np.maximum(scaled, 0)), scaled)
+
+    def to_user(self, z: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return self.scale * np.where(self.log, np.exp(z * self.log), z)
+
+
+def unscaled(z: Any, scale: Any, log: Any) -> Any:
+    """`Scaling.to_user` on CasADi expressions."""
+    return scale * (log * ca.exp(log * z) + (1 - log) * z)

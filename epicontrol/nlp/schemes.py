@@ -1,0 +1,96 @@
+"""Ways to step across one interval of a mesh.
+
+A scheme has unknown states at `fractions` of the interval, the last at its end. `equations` gives a column of
+defects for each of them; and one for the whole interval, which is enough for a state that no rate reads.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+Rates = Callable[[Any, float], Any]
+"""(states, fraction of the interval) -> rates times the interval's length."""
+
+
+@dataclass(frozen=True)
+class Radau:
+    degree: int
+
+    @property
+    def order(self) -> int:
+        return 2 * self.degree - 1
+
+    @cached_property
+    def fractions(self) -> tuple[float, ...]:
+        return tuple(ca.collocation_points(self.degree, "radau"))
+
+    def equations(self, rates: Rates, first: Any, points: list[Any]) -> tuple[list[Any], Any]:
+        slopes, _, weights = (np.array(matrix) for matrix in ca.collocation_coeff(list(self.fractions)))
+        at_points = ca.horzcat(*(rates(x, at) for x, at in zip(points, self.fractions, strict=True)))
+        defects = ca.horzcat(first, *points) @ slopes - at_points
+        return ca.horzsplit(defects), points[-1] - first - at_points @ weights
+
+
+@dataclass(frozen=True)
+class RungeKutta:
+    """Steps of the classical fourth-order method."""
+
+    steps: int
+    order = 4
+    fractions = (1.0,)
+
+    def equations(self, rates: Rates, first: Any, points: list[Any]) -> tuple[list[Any], Any]:
+        x, h = first, 1 / self.steps
+        for k in range(self.steps):
+            k1 = rates(x, k * h)
+            k2 = rates(x + h / 2 * k1, (k + 0.5) * h)
+            k3 = rates(x + h / 2 * k2, (k + 0.5) * h)
+            k4 = rates(x + h * k3, (k + 1) * h)
+            x = x + h / 6 * (k1 + 2 * (k2 + k3) + k4)
+        return [points[0] - x], points[0] - x
+
+
+@dataclass(frozen=True)
+class Euler:
+    """The step of a model in discrete time. It is the model itself, not an approximation."""
+
+    order = 1
+    fractions = (1.0,)
+
+    def equations(self, rates: Rates, first: Any, points: list[Any]) -> tuple[list[Any], Any]:
+        defect = points[0] - first - rates(first, 0.0)
+        return [defect], defect
+
+
+Scheme = Radau | RungeKutta | Euler
+
+
+@dataclass(frozen=True)
+class Mesh:
+    """`steps` are the times between which a policy is constant. Refining the `nodes` leaves them alone."""
+
+    nodes: np.ndarray
+    steps: np.ndarray
+    scheme: Scheme
+
+    @property
+    def intervals(self) -> int:
+        return len(self.nodes) - 1
+
+    @property
+    def stages(self) -> int:
+        return len(self.scheme.fractions)
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        """Every time at which the states are unknowns. Node k is point k * stages."""
+        fractions = np.array([0, *self.scheme.fractions[:-1]])
+        return np.append(self.nodes[:-1, None] + np.diff(self.nodes)[:, None] * fractions, self.nodes[-1])
+
+    @property
+    def middles(self) -> np.ndarray:
+        return (self.nodes[1:] + self.nodes[:-1]) / 2

@@ -1,0 +1,30 @@
+"""Rounds the corners of `min`, `max` and `abs`, for Newton's method. Both back ends get the same result."""
+
+import numpy as np
+
+from epicontrol.model.expression.evaluate import numeric, rewrite
+from epicontrol.model.expression.tree import Call, Expr, call
+from epicontrol.model.run import Run
+from epicontrol.problems.description import Description
+
+
+def smoothed(description: Description, run: Run, width: float) -> Description:
+    """Each corner rounded over `width` times the size of its arguments along `run`, so units do not matter."""
+    known = set(description.system.given) - description.unknowns
+    samples = [run.values, *(series.values(run) for series in description.series)]
+
+    def size(expr: Expr) -> float:
+        values = next(values for values in samples if expr.names <= values.keys())
+        return float(np.nan_to_num(np.abs(numeric(expr, values)), posinf=0).max())
+
+    def rule(node: Expr) -> Expr | None:
+        if not isinstance(node, Call) or node.op not in ("min", "max", "abs") or node.names <= known:
+            return None
+        radius = width * min((size(arg) for arg in node.args if size(arg)), default=1e-6)
+        a, *b = (rewrite(arg, rule) for arg in node.args)
+        if not b:
+            return call("sqrt", a**2 + radius**2)
+        distance = call("sqrt", (a - b[0]) ** 2 + radius**2)
+        return (a + b[0] + (distance if node.op == "max" else -distance)) / 2
+
+    return description.map(lambda expr: rewrite(expr, rule))

@@ -1,0 +1,107 @@
+"""One solve: a description on one mesh, from one guess."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from epicontrol.model.run import Run
+from epicontrol.nlp import casadi_backend
+from epicontrol.nlp.casadi_model import CasadiModel
+from epicontrol.nlp.ipopt import Exit, Ipopt
+from epicontrol.nlp.layout import Layout
+from epicontrol.nlp.program import Program, Transcription
+from epicontrol.nlp.scaling import Scaling
+from epicontrol.nlp.schemes import Mesh
+from epicontrol.nlp.smoothing import smoothed
+from epicontrol.problems.description import Decisions, Description
+
+Extend = Callable[[Any], object]
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """Everything that may change from one solve of a problem to the next.
+
+    `guess` is sampled at the mesh's points. `size` is the objective's. `corner` is the width of smoothing.
+    """
+
+    mesh: Mesh
+    guess: Run
+    size: float
+    logarithms: bool = True
+    warm: bool = False
+    corner: float = 1e-3
+
+
+@dataclass(frozen=True)
+class Solution:
+    """What the NLP believes. `added_cost` and `added` are the cost and variables of the user's extension."""
+
+    exit: Exit
+    iterations: int
+    decisions: Decisions
+    run: Run
+    cost: float
+    added_cost: float
+    added: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Backend:
+    name: str
+    ipopt: Ipopt
+    extend: Extend | None = None
+    added_costs: bool = True
+    """False while only the violation of limits is minimised."""
+
+    def solve(self, description: Description, attempt: Attempt) -> Solution:
+        layout = _layout(description, attempt, complete=self.name == "pyomo" or self.extend is not None)
+        transcription = self._transcribe(layout)
+        program = _program(layout, transcription, attempt)
+        z, exit, iterations = self.ipopt.solve(program, attempt.warm)
+        values = program.scaling.to_user(z)
+        own, added = values[: layout.size], values[layout.size :]
+        run = layout.run(own)
+        cost = layout.description.cost(run)
+        added_cost = float(program.grad_f(z, [])[0]) / program.weight - cost if self.extend else 0.0
+        decisions = layout.decisions(own, program.scaling.scale[: layout.size])
+        named = dict(zip(transcription.added, map(float, added), strict=True))
+        return Solution(exit, iterations, decisions, run, cost, added_cost, named)
+
+    def export(self, description: Description, attempt: Attempt) -> Any:
+        """The discretised, initialised model, for the user to solve."""
+        layout = _layout(description, attempt, complete=True)
+        if self.name == "pyomo":
+            from epicontrol.nlp.pyomo_model import PyomoModel
+
+            return PyomoModel(layout).with_scaling(attempt.size)
+        program = _program(layout, Transcription(casadi_backend.blocks(layout)), attempt)
+        return CasadiModel.whole(layout, program, self.ipopt.options(attempt.warm))
+
+    def _transcribe(self, layout: Layout) -> Transcription:
+        if self.name == "pyomo":
+            from epicontrol.nlp.pyomo_backend import transcribe
+
+            return transcribe(layout, self.extend, self.added_costs)
+        blocks = casadi_backend.blocks(layout)
+        if self.extend is None:
+            return Transcription(blocks)
+        extension = CasadiModel.extension(layout, self.extend, self.added_costs)
+        return Transcription([*blocks, *extension.blocks], extension.added)
+
+
+def _layout(description: Description, attempt: Attempt, complete: bool) -> Layout:
+    return Layout(smoothed(description, attempt.guess, attempt.corner), attempt.mesh, attempt.guess, complete)
+
+
+def _program(layout: Layout, transcription: Transcription, attempt: Attempt) -> Program:
+    added = np.reshape(list(transcription.added.values()), (-1, 3)).T
+    magnitudes = np.where(np.isfinite(added), np.abs(added), 0)
+    sizes = np.where(magnitudes[0] > 0, magnitudes[0], magnitudes.max(axis=0))
+    scaling = Scaling.of(layout, attempt.logarithms).extended(np.where(sizes > 0, sizes, 1))
+    start, *bounds = np.hstack([[layout.start, layout.lower, layout.upper], added])
+    # The barrier has a term for each bound, so the cost must grow with their number to keep its say.
+    weight = attempt.mesh.intervals / attempt.size
+    return Program(transcription.blocks, scaling, start, np.array(bounds), weight)

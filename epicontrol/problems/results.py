@@ -1,0 +1,175 @@
+"""What comes back. A result always has a status and a message; its tables exist only if it was solved."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from epicontrol.errors import SolveError
+from epicontrol.model.clock import Clock
+from epicontrol.model.model import Model
+from epicontrol.model.run import Run
+from epicontrol.problems.control import Control
+from epicontrol.problems.description import Description
+from epicontrol.problems.fit import Fit
+from epicontrol.problems.simulate import Simulate
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+T = TypeVar("T")
+
+
+class Check(NamedTuple):
+    """One that did not pass is also among the result's warnings."""
+
+    name: str
+    passed: bool
+    detail: str
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Result:
+    """`message` is the answer in a sentence, or why there is none. `tables` are keyed by their file's stem."""
+
+    saved: ClassVar[tuple[str, ...]] = ("status", "message", "r0", "seconds")
+
+    problem: Simulate | Fit | Control
+    status: str
+    message: str
+    warnings: tuple[str, ...] = ()
+    checks: tuple[Check, ...] = ()
+    r0: float | None = None
+    seconds: float = 0.0
+    tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+
+    @property
+    def ok(self) -> bool:
+        """Whether there is a checked answer."""
+        return self.status not in ("infeasible", "failed")
+
+    def to_dict(self) -> dict[str, Any]:
+        """This result's object in `result.json`."""
+        return {key: getattr(self, key) for key in self.saved} | {
+            "checks": [c._asdict() for c in self.checks]
+        }
+
+    def plot(self) -> "Figure":
+        from epicontrol.report.plots import plot
+
+        return plot(self)
+
+    def _repr_html_(self) -> str:
+        from epicontrol.report.page import notebook_view
+
+        return notebook_view(self)
+
+    def __repr__(self) -> str:
+        lines = [
+            f"{type(self).__name__} ({self.status}): {self.message}",
+            *(f"Warning: {w}" for w in self.warnings),
+        ]
+        return "\n".join(lines)
+
+    def _solved(self, value: T | None) -> T:
+        if not self.ok or value is None:
+            raise SolveError(f"The status is '{self.status}'. {self.message}")
+        return value
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Simulation(Result):
+    """A plain run. Its status is "solved" or "failed"."""
+
+    saved = (*Result.saved, "outcomes")
+
+    problem: Simulate
+    outcomes: Mapping[str, Any] | None = None
+    run: Run | None = None
+
+    @property
+    def trajectory(self) -> pd.DataFrame:
+        return self._solved(self.tables.get("simulation"))
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Optimised(Result):
+    """`status` is "optimal", "feasible", "infeasible" or "failed". `objective` comes from the check."""
+
+    saved = (*Result.saved, "method", "backend", "solver", "objective", "iterations", "nearest")
+
+    method: str
+    backend: str
+    solver: str
+    iterations: int
+    objective: float | None = None
+    nearest: Mapping[str, float | None] | None = None
+    added: Mapping[str, float] = field(default_factory=dict)
+    """The values of the variables that `extend` added."""
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class FitResult(Optimised):
+    """`objective` is the negative log-likelihood, plus minus the log density of any priors.
+
+    `intervals` is None where the residuals are too strongly correlated for intervals to be honest.
+    """
+
+    saved = (*Optimised.saved, "parameters", "intervals", "columns", "end_state")
+
+    problem: Fit
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    intervals: Mapping[str, tuple[float, float]] | None = None
+    columns: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    end_state: Mapping[str, float] | None = None
+    fitted_model: Model | None = None
+    curves: Mapping[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
+
+    @property
+    def model(self) -> Model:
+        """The model with the estimates in place, and its start settled."""
+        return self._solved(self.fitted_model)
+
+    @property
+    def observed(self) -> pd.DataFrame:
+        return self._solved(self.tables.get("observed"))
+
+    @property
+    def fitted(self) -> pd.DataFrame:
+        return self._solved(self.tables.get("fitted"))
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Plan(Optimised):
+    """`outcomes` are the plan's and `baseline` those of doing nothing, under the same keys."""
+
+    saved = (*Optimised.saved, "outcomes", "baseline")
+
+    problem: Control
+    outcomes: Mapping[str, Any] | None = None
+    baseline: Mapping[str, Any] | None = None
+    description: Description | None = None
+    run: Run | None = None
+    """Under the plan; if it is infeasible, under the policy that comes nearest."""
+    idle_run: Run | None = None
+
+    @property
+    def policy(self) -> pd.DataFrame:
+        """A row holds from its time until the next row's, and the last until the horizon."""
+        return self._solved(self.tables.get("policy"))
+
+    @property
+    def trajectory(self) -> pd.DataFrame:
+        return self._solved(self.tables.get("trajectory"))
+
+
+def table(clock: Clock, times: np.ndarray, columns: Mapping[str, Any]) -> pd.DataFrame:
+    """`time`, then `date` where the model has dates, then `columns`."""
+    dates = (
+        {"date": pd.to_datetime(np.array([clock.moment(t) for t in times], "datetime64[s]"))}
+        if clock.origin
+        else {}
+    )
+    return pd.concat([pd.DataFrame({"time": times, **dates}), pd.DataFrame(dict(columns))], axis=1)

@@ -1,0 +1,159 @@
+"""The tables and equations of a report, as rows of text."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+from markupsafe import Markup
+
+from epicontrol.model.equations import Equations
+from epicontrol.model.expression.parse import parse
+from epicontrol.model.expression.tree import ZERO, Call, Expr
+from epicontrol.model.model import Model
+from epicontrol.model.steps import Steps
+from epicontrol.model.wording import figure
+from epicontrol.problems.control import Control
+from epicontrol.problems.fit import Fit
+from epicontrol.problems.results import FitResult, Plan, Result, Simulation
+from epicontrol.report import mathml
+
+NONE = "–"
+
+
+class Table(NamedTuple):
+    header: list[str]
+    rows: list[list[str]]
+
+
+def summary(result: Result) -> Table | None:
+    if isinstance(result, FitResult) and result.ok:
+        return _estimates(result)
+    if isinstance(result, Plan) and result.baseline is not None and not result.ok:
+        return _outcomes(result, {"Doing nothing": result.baseline})
+    if isinstance(result, Plan) and result.ok:
+        return _outcomes(result, {"The plan": result.outcomes, "Doing nothing": result.baseline})
+    if isinstance(result, Simulation) and (found := result.outcomes):
+        rows = [[name, figure(peak), figure(found["final"][name])] for name, peak in found["peak"].items()]
+        return Table(["Compartment", "Highest", "At the end"], rows)
+    return None
+
+
+def question(result: Result) -> str:
+    """What was asked, in a sentence."""
+    problem = result.problem
+    if isinstance(problem, Fit):
+        data, noises = problem.data, {each.noise.replace("_", " ") for each in problem.observe.values()}
+        return (
+            f"Fitted to {len(data.times):,} rows of {data.source}, with {' and '.join(sorted(noises))} noise."
+        )
+    clock = Equations(problem.model).clock
+    if not isinstance(problem, Control):
+        return f"A run of {clock.length(problem.horizon)}."
+    goal = f"Minimise {problem.minimize}" if problem.minimize else f"Maximise {problem.maximize}"
+    limits = "; ".join(
+        each.limit + (f" from {each.during[0]} to {each.during[1]}" if each.during else "")
+        for each in problem.subject_to
+    )
+    step = (
+        f" The policy may change every {clock.length(problem.step).removeprefix('1 ')}."
+        if problem.step
+        else ""
+    )
+    return f"{goal} over {clock.length(problem.horizon)}{', subject to ' * bool(limits)}{limits}.{step}"
+
+
+def schedule(plan: Plan) -> Table:
+    """The policy, with a row only where it visibly changes."""
+    assert plan.description
+    controls, rows = plan.description.controls, list[list[str]]()
+    for _, row in plan.policy.iterrows():
+        levels = [
+            figure(0 if abs(row[name]) < 1e-3 * (upper - lower) else row[name], 3)
+            for name, (lower, upper) in controls.items()
+        ]
+        if not rows or rows[-1][1:] != levels:
+            rows.append([plan.description.clock.label(row["time"]), *levels])
+    return Table(["From", *controls], rows)
+
+
+def equations(model: Model) -> Iterator[tuple[Markup, Markup]]:
+    """Each equation's two sides: the compartments', then the definitions and named flows that they use."""
+    flows = {flow: parse(model.flows[flow.key]) for flow in Equations(model).flows}
+    for name in model.compartments:
+        terms = [rate for flow, rate in flows.items() if flow.target == name]
+        terms += [Call("neg", (rate,)) for flow, rate in flows.items() if flow.source == name]
+        yield _equation(mathml.derivative(name), terms or [ZERO])
+    definitions = {name: parse(source) for name, source in model.definitions.items()}
+    used = {name for expr in [*flows.values(), *definitions.values()] for name in expr.names}
+    for name, expr in (
+        definitions | {f.name: rate for f, rate in flows.items() if f.name and f.name in used}
+    ).items():
+        yield _equation(mathml.symbol(name), [expr])
+
+
+def values(model: Model, estimated: Mapping[str, Any]) -> Table:
+    def shown(value: float | str | Steps) -> str:
+        if isinstance(value, Steps):
+            first = [f"{figure(level)} from {time}" for time, level in value.steps[:6]]
+            return "; ".join(first) + ("; …" if value.steps[6:] else "")
+        return value if isinstance(value, str) else figure(value, 6)
+
+    rows = [
+        [name, "estimated" if name in estimated else "parameter", shown(v)]
+        for name, v in model.parameters.items()
+    ]
+    rows += [[name, "initial value", shown(value)] for name, value in model.compartments.items()]
+    for name, control in model.controls.items():
+        history = f"; history: {shown(control.history)}" if control.history else ""
+        rows.append([name, "control", f"{shown(control.bounds[0])} to {shown(control.bounds[1])}{history}"])
+    return Table(["Name", "Kind", "Value"], rows)
+
+
+def _equation(left: str, terms: list[Expr]) -> tuple[Markup, Markup]:
+    """Each term is its own formula, so that a long equation wraps."""
+    parts = []
+    for position, term in enumerate(terms):
+        negated = isinstance(term, Call) and term.op == "neg"
+        signs = ["="] * (position == 0) + (["−"] if negated else ["+"] * (position > 0))
+        inner = term.args[0] if isinstance(term, Call) and negated else term
+        body = mathml.typeset(inner, mathml.PRODUCT if len(terms) > 1 or negated else mathml.SUM)
+        parts.append(mathml.math("<mspace/>", *map(mathml.operator, signs), body))
+    return Markup(mathml.math(left)), Markup("<wbr>".join(parts))
+
+
+def _estimates(result: FitResult) -> Table:
+    intervals = result.intervals or {}
+    rows = [
+        [name, figure(value), " to ".join(figure(end, 3) for end in intervals.get(name, ())) or "not given"]
+        for name, value in result.parameters.items()
+    ]
+    return Table(["Parameter", "Estimate", "95% interval"], rows)
+
+
+def _outcomes(plan: Plan, sides: Mapping[str, Mapping[str, Any] | None]) -> Table:
+    assert plan.description
+    structure, problem = plan.description.structure, plan.problem
+
+    def row(label: str, *path: str) -> list[str]:
+        cells = []
+        for found in sides.values():
+            for key in path:
+                found = found and found[key]
+            cells.append(_cell(found))
+        return [label, *cells]
+
+    rows = [
+        row(f"Limit: {limit.text}", "limits", limit.text) for limit in plan.description.limits if limit.stated
+    ]
+    rows += [row("Infections during the plan", "infections")] if structure.infections else []
+    rows += [row(f"Highest {name}", "peak", name) for name in structure.infected]
+    left = {flow.source for flow in structure.equations.flows}
+    rows += [row(f"{name} at the end", "final", name) for name in structure.compartments if name not in left]
+    return Table(
+        ["", *sides], [*rows, row(f"Objective: {problem.minimize or problem.maximize}", "objective")]
+    )
+
+
+def _cell(found: Any) -> str:
+    if isinstance(found, Mapping):
+        return f"{figure(found['value'])} ({'met' if found['holds'] else 'broken'})"
+    return NONE if found is None else figure(found)

@@ -1,0 +1,117 @@
+"""A study file, read and checked in full before anything is solved."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from epicontrol.data.files import read_text
+from epicontrol.data.table import Data
+from epicontrol.errors import InputError, at_key
+from epicontrol.methods.transcribed import Transcribed
+from epicontrol.model.declaration import require_known, require_table, whole
+from epicontrol.model.model import Model
+from epicontrol.model.toml import parse_toml
+from epicontrol.problems.control import Control
+from epicontrol.problems.fit import Fit
+from epicontrol.problems.observation import with_start
+from epicontrol.problems.problem import SHARED
+from epicontrol.problems.simulate import Simulate
+from epicontrol.study.published import Published
+from epicontrol.study.solve import checked_method
+
+MAX_BYTES = 2_000_000
+KEYS = ["title", "seed", "model", "data", "simulate", "fit", "control", "published"]
+PROBLEMS = {kind.section: kind for kind in (Fit, Simulate, Control)}
+
+
+@dataclass(frozen=True)
+class Study:
+    """`problems` are in the order of solving. Those after a fit still hold the model as declared."""
+
+    keys: Mapping[str, Any]
+    title: str
+    seed: int
+    problems: list[Fit | Simulate | Control]
+    methods: Mapping[str, Transcribed | None]
+    published: Published | None
+
+
+def read_study(path: Path) -> Study:
+    text = read_text(path, MAX_BYTES)
+    with in_file(path):
+        keys = parse_toml(text)
+        require_known(keys, KEYS)
+        tables = {}
+        for name in keys.keys() - {"title", "seed"}:
+            with at_key(name):
+                tables[name] = dict(require_table(keys[name]))
+        if "model" not in tables:
+            raise InputError(
+                "A study needs a [model] table. `epicontrol init` writes an example.", ("model",)
+            )
+        if not tables.keys() & PROBLEMS.keys():
+            raise InputError("The study asks for nothing. Add a [simulate], [fit] or [control] table.")
+        if not isinstance(title := keys.get("title", path.stem), str):
+            raise InputError("This must be text in quotes.", ("title",))
+        with at_key("seed"):
+            seed = whole(keys.get("seed", 0))
+        with at_key("published"):
+            published = Published(**tables["published"]) if "published" in tables else None
+        methods = {name: _take_method(name, tables[name]) for name in PROBLEMS if name in tables}
+        return Study(keys, title, seed, list(_problems(tables, path.parent)), methods, published)
+
+
+@contextmanager
+def in_file(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        error.file = error.file or str(path)
+        raise
+
+
+@contextmanager
+def in_section(section: str) -> Iterator[None]:
+    """Like `at_key`, but the model and the data keep their own tables."""
+    try:
+        yield
+    except InputError as error:
+        if not error.key or error.key[0] not in SHARED:
+            error.key = (section, *error.key)
+        raise
+
+
+def _take_method(section: str, table: dict[str, Any]) -> Transcribed | None:
+    known = [key for key in PROBLEMS[section].known_keys() if key not in SHARED]
+    with at_key(section):
+        require_known(table, known if section == "simulate" else [*known, "method"])
+        return checked_method(table.pop("method", None))
+
+
+def _problems(tables: dict[str, dict[str, Any]], folder: Path) -> Iterator[Fit | Simulate | Control]:
+    with at_key("model"):
+        model = Model(**tables["model"])
+    data = _data(tables["data"], folder) if "data" in tables else None
+    if "fit" in tables:
+        if data is None:
+            raise InputError('A fit needs a [data] table, with path = "cases.csv".', ("data",))
+        with in_section("fit"):
+            yield (fit := Fit(model, data, **tables["fit"]))
+        model = fit.bind().model
+    elif data:
+        model = with_start(model, data, counts_new=False)
+    if "simulate" in tables:
+        with in_section("simulate"):
+            yield Simulate(model, **tables["simulate"])
+    if "control" in tables:
+        with in_section("control"):
+            yield Control(model, **{"start": data.times[-1] if data else None, **tables["control"]})
+
+
+def _data(table: dict[str, Any], folder: Path) -> Data:
+    if isinstance(table.get("path"), str):
+        table = {**table, "path": folder / Path(table["path"]).expanduser()}
+    with at_key("data"):
+        return Data(**table)

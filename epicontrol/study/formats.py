@@ -1,0 +1,43 @@
+"""Results as the text of CSV and JSON files."""
+
+import json
+import math
+import platform
+from collections.abc import Mapping
+from datetime import date, time
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epicontrol._version import __version__
+
+FORMAT = 1
+_FORMULA_MARKS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def to_csv(table: pd.DataFrame) -> str:
+    """Numbers keep every digit. A header that a spreadsheet would run as a formula gets a leading apostrophe."""
+    header = ["'" + name if name.startswith(_FORMULA_MARKS) else name for name in table.columns]
+    return str(table.to_csv(index=False, header=header, lineterminator="\n"))
+
+
+def to_json(content: Mapping[str, Any], libraries: set[str]) -> str:
+    versions = {"epicontrol": __version__, "python": platform.python_version()}
+    versions |= {name: version(name) for name in sorted({"casadi", "numpy", "scipy", "pandas", *libraries})}
+    document = _plain({"format": FORMAT, "versions": versions, **content})
+    return json.dumps(document, indent=2, ensure_ascii=False, allow_nan=False) + "\n"
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no dates and no infinity, so those become text; nan becomes null."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, np.generic):
+        return _plain(value.item())
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value.isoformat() if isinstance(value, date | time) else value

@@ -1,0 +1,38 @@
+"""`[published]`: figures from the literature, shown beside ours. No solver reads them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from epicontrol.model.declaration import Declaration, Finite, FrozenDict, Positive, Table
+
+
+class PublishedFigure(Declaration):
+    value: Finite
+    tolerance: Positive
+    note: str = ""
+
+
+class Published(Declaration):
+    """Each figure's key is its path in `result.json`, such as "control.objective"."""
+
+    citation: str
+    figures: Table[PublishedFigure] = FrozenDict()
+
+    def compare(self, results: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+        numbers, compared = numbers_in(results), {}
+        for path, figure in self.figures.items():
+            ours = numbers.get(path)
+            agrees = ours is not None and abs(ours - figure.value) <= figure.tolerance
+            compared[path] = {**dict(figure), "ours": ours, "agrees": agrees}
+        return compared
+
+
+def numbers_in(tree: Mapping[str, Any], prefix: str = "") -> dict[str, float]:
+    """Every number in nested tables, by its dotted path."""
+    found = {}
+    for key, value in tree.items():
+        if isinstance(value, Mapping):
+            found |= numbers_in(value, f"{prefix}{key}.")
+        elif isinstance(value, float):
+            found[prefix + key] = value
+    return found

@@ -1,0 +1,107 @@
+"""Runs what a study file holds, and writes its folder of results."""
+
+import logging
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from epicontrol.errors import nearest
+from epicontrol.model.wording import figure
+from epicontrol.problems.results import FitResult, Optimised, Result
+from epicontrol.problems.simulate import Simulate
+from epicontrol.report import content, page
+from epicontrol.study import folder
+from epicontrol.study.file import Study, in_file, in_section, read_study
+from epicontrol.study.formats import to_csv, to_json
+from epicontrol.study.published import numbers_in
+from epicontrol.study.solve import solve
+
+log = logging.getLogger("epicontrol")
+
+REPORT = "report.html"
+TABLES = {"simulate": ["simulation"], "fit": ["observed", "fitted"], "control": ["policy", "trajectory"]}
+
+
+@dataclass(frozen=True)
+class Finished:
+    results: list[Result]
+    warnings: list[str]
+    report: Path
+
+
+def run_study(path: Path, out: Path, verbose: bool = False) -> Finished:
+    study = read_study(path)
+    tables = [f"{name}.csv" for problem in study.problems for name in TABLES[problem.section]]
+    folder.require_usable(out, [REPORT, folder.INDEX, *tables])
+    with in_file(path):
+        results = _solve_all(study, verbose)
+    log.info("Writing the report")
+    sections = {result.problem.section: result.to_dict() for result in results}
+    compared = study.published.compare(sections) if study.published else {}
+    skipped = [
+        f"[{problem.section}] was not run, because the fit gave no model."
+        for problem in study.problems[len(results) :]
+    ]
+    notes = skipped + (_disagreements(compared, sections) if all(result.ok for result in results) else [])
+    warnings = list(dict.fromkeys([*(warning for result in results for warning in result.warnings), *notes]))
+    files = {f"{name}.csv": to_csv(table) for result in results for name, table in result.tables.items()}
+    shown = study.published and page.Published(study.published.citation, _published_table(compared))
+    files[REPORT] = page.page(study.title, results, warnings, shown)
+    index = {
+        "title": study.title,
+        "study": study.keys,
+        "files": [*files, folder.INDEX],
+        "warnings": warnings,
+        **sections,
+    }
+    used = {
+        name
+        for result in results
+        if isinstance(result, Optimised)
+        for name in (result.backend, result.solver)
+    }
+    files[folder.INDEX] = to_json(index | ({"published": compared} if compared else {}), used - {"ipopt"})
+    folder.write(out, files)
+    return Finished(results, warnings, out / REPORT)
+
+
+def _solve_all(study: Study, verbose: bool) -> list[Result]:
+    results: list[Result] = []
+    for problem in study.problems:
+        with in_section(problem.section):
+            if results and isinstance(fit := results[0], FitResult):
+                if not fit.ok:
+                    break
+                problem = problem.replace(model=fit.model)
+            if isinstance(problem, Simulate):
+                log.info("Simulating")
+                results.append(solve(problem))
+            else:
+                results.append(
+                    solve(problem, study.methods[problem.section], verbose=verbose, seed=study.seed)
+                )
+    return results
+
+
+def _disagreements(compared: dict[str, dict[str, Any]], sections: dict[str, Any]) -> list[str]:
+    return [
+        f"The published figure '{path}' names no result. {nearest(path, numbers_in(sections))}"
+        if row["ours"] is None
+        else f"{path} is {figure(row['ours'], 7)}, but the published figure is {figure(row['value'], 7)} ± {row['tolerance']:g}."
+        for path, row in compared.items()
+        if not row["agrees"]
+    ]
+
+
+def _published_table(compared: dict[str, dict[str, Any]]) -> content.Table:
+    rows = [
+        [
+            path,
+            f"{row['value']:,.9g} ± {row['tolerance']:,g}",
+            content.NONE if row["ours"] is None else f"{row['ours']:,.9g}",
+            "yes" if row["agrees"] else "no",
+            row["note"],
+        ]
+        for path, row in compared.items()
+    ]
+    return content.Table(["Figure", "Published", "Ours", "Agrees", "How it was computed"], rows)

@@ -1,0 +1,113 @@
+import sys
+import tomllib
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+from support import ROOT, ROUTES, TRANSCRIPTIONS, available, capped, flu_fit, scipy_sir, sir
+
+import epicontrol as ec
+from epicontrol.methods import choice, optimise
+
+SEIR_CAP = ec.Control.from_toml((ROOT / "solvers/seir-cap.toml").read_text())
+
+
+@cache
+def in_people_and_days():
+    return ec.solve(SEIR_CAP).policy["u"].to_numpy()
+
+
+@pytest.mark.parametrize("method", ROUTES)
+def test_a_year_under_a_cap(method):
+    plan = ec.solve(SEIR_CAP, available(method))
+    assert (plan.status, plan.method, plan.backend, plan.solver) == ("optimal", *method.values())
+    assert plan.objective == pytest.approx(80.408, abs=5e-4)
+    assert plan.policy["u"].to_numpy() == pytest.approx(in_people_and_days(), abs=2e-3)
+
+
+def test_the_reference_copy_of_that_case(shared):
+    study = tomllib.loads((shared / "cases/seir-cap.toml").read_text())
+    plan = ec.solve(ec.Control(ec.Model(**study["model"]), **study["control"]))
+    assert plan.objective == pytest.approx(80.408, abs=5e-4)
+
+
+def test_the_same_plan_in_fractions():
+    model = SEIR_CAP.model.with_values(N=1, I0=1000 / 60e6)
+    plan = ec.solve(SEIR_CAP.replace(model=model, subject_to=["I <= 0.005"]))
+    assert plan.policy["u"].to_numpy() == pytest.approx(in_people_and_days(), abs=1e-5)
+
+
+def test_the_same_plan_in_hours():
+    model = SEIR_CAP.model.with_values(beta=0.5 / 24, sigma=0.2 / 24, gamma=0.2 / 24).replace(
+        time_unit="hour"
+    )
+    plan = ec.solve(SEIR_CAP.replace(model=model, horizon=365 * 24, step=24))
+    assert plan.objective / 24 == pytest.approx(80.408, abs=5e-4)
+    assert plan.policy["u"].to_numpy() == pytest.approx(in_people_and_days(), abs=1e-5)
+
+
+@pytest.mark.parametrize("backend", ["casadi", "pyomo"])
+def test_cyipopt_is_really_what_solves(backend, monkeypatch):
+    method = available({"backend": backend, "solver": "cyipopt"})
+    monkeypatch.delattr("casadi.nlpsol")
+    assert ec.solve(capped(), method).status == "optimal"
+
+
+def test_without_cyipopt_the_error_says_how_to_get_it(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cyipopt", None)
+    with pytest.raises(ec.InputError, match=r"method.solver: .*conda install -c conda-forge cyipopt"):
+        ec.solve(capped(), ec.Collocation(solver="cyipopt"))
+
+
+@pytest.mark.parametrize(
+    ("method", "message"),
+    [
+        ("colocation", "Did you mean 'collocation'"),
+        ({"name": "shooting", "backend": "pyomo"}, "method.backend: 'pyomo' is not an option"),
+        ({"degree": 9}, "method.degree"),
+        ({"solver": "snopt"}, "method.solver"),
+    ],
+)
+def test_bad_methods(method, message):
+    with pytest.raises(ec.InputError, match=message):
+        ec.solve(capped(), method)
+
+
+@pytest.mark.parametrize(
+    ("method", "order"), [(ec.Collocation(degree=2), 3), (ec.Collocation(), 5), (ec.Shooting(), 4)]
+)
+def test_the_order_of_convergence(method, order):
+    errors, fixed = [], sir(controls={"u": [0.1, 0.1]})
+    for step in (1 / 16, 1 / 32):
+        nlp = ec.to_casadi(capped(fixed, horizon=4, step=step, minimize="final(I)", subject_to=[]), method)
+        nlp.opti.solver(
+            "ipopt",
+            {"print_time": False},
+            {"print_level": 0, "sb": "yes", "tol": 1e-13, "bound_relax_factor": 0},
+        )
+        errors.append(abs(nlp.opti.solve().value(nlp.I[-1]) - scipy_sir([4], policy=[(0, 0.1)])[1, 0]))
+    assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.4)
+
+
+@pytest.mark.parametrize("method", TRANSCRIPTIONS)
+def test_a_mesh_that_is_too_coarse_is_refined_until_the_check_passes(method, monkeypatch):
+    first_mesh = optimise.first_mesh
+
+    def coarse(description, *rest):
+        mesh = first_mesh(description, *rest)
+        return replace(mesh, nodes=description.breaks())
+
+    expected = ec.solve(capped(step=2), method).objective
+    monkeypatch.setattr(optimise, "first_mesh", coarse)
+    plan = ec.solve(capped(step=2), method)
+    assert plan.objective == pytest.approx(expected, rel=1e-3)
+    assert "refinement" in plan.checks[1].detail
+    monkeypatch.setattr(optimise, "MAX_ROUNDS", 1)
+    assert ec.solve(capped(step=2), method).status == "failed"
+
+
+def test_a_very_large_problem_goes_to_shooting(monkeypatch):
+    assert ec.solve(flu_fit()).method == "collocation"
+    monkeypatch.setattr(choice, "MANY_UNKNOWNS", 100)
+    assert ec.solve(flu_fit()).method == "shooting"

@@ -1,0 +1,126 @@
+import casadi as ca
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from pyomo import dae
+from support import capped, flu_fit, replay, sir
+
+import epicontrol as ec
+
+PYOMO = ec.Collocation(backend="pyomo")
+
+
+def test_to_pyomo_is_a_discretised_and_initialised_dae_model():
+    model = ec.to_pyomo(capped())
+    assert isinstance(model, pyo.ConcreteModel) and isinstance(model.t, dae.ContinuousSet)
+    assert model.t.get_discretization_info()["scheme"] == "LAGRANGE-RADAU"
+    assert model.dI_dt.get_state_var() is model.I
+    assert (model.S[0].value, model.N.value) == (761, 763)
+    assert model.u[0] is model.u[model.t.at(2)] is not model.u[1]
+    assert max(model.I[t].value for t in model.t) <= 100
+    for row in model.component_data_objects(pyo.Constraint):
+        assert pyo.value(row.body) == pytest.approx(pyo.value(row.upper), abs=0.05)
+    pyo.TransformationFactory("core.scale_model").create_using(model)
+
+
+def test_names_that_pyomo_reserves():
+    model = ec.Model(
+        compartments={"name": 1, "t": 0}, controls={"active": [0, 1]}, flows={"name -> t": "active * name"}
+    )
+    problem = ec.Control(model, horizon=1, maximize="final(t)")
+    assert ec.to_pyomo(problem).name_[0].value == 1
+    assert ec.solve(problem, PYOMO).objective == pytest.approx(1 - 1 / np.e)
+
+
+def test_to_casadi_solves_as_it_stands():
+    nlp = ec.to_casadi(capped())
+    found = nlp.opti.solve()
+    assert found.value(nlp.I).max() == pytest.approx(100)
+    assert np.diff(nlp.t) @ found.value(nlp["u"])[:-1] ** 2 == pytest.approx(
+        ec.solve(capped()).objective, rel=1e-3
+    )
+    nlp = ec.to_casadi(flu_fit())
+    assert nlp.opti.solve().value(nlp.beta) == pytest.approx(1.788, abs=1e-3)
+
+
+def gradual_pyomo(model):
+    model.gradual = pyo.Constraint(range(39), rule=lambda m, k: (-0.1, m.u[k + 1] - m.u[k], 0.1))
+
+
+def gradual_casadi(model):
+    model.subject_to(model.opti.bounded(-0.1, ca.diff(model.u[np.searchsorted(model.t, range(40))]), 0.1))
+
+
+def test_a_constraint_gives_one_plan_on_both_back_ends():
+    plans = [ec.solve(capped(), PYOMO, extend=gradual_pyomo), ec.solve(capped(), extend=gradual_casadi)]
+    for plan in plans:
+        assert plan.status == "optimal"
+        assert plan.policy["u"].diff().abs().max() == pytest.approx(0.1)
+        assert replay(plan)[2].max() <= 100.1
+    assert plans[0].objective == pytest.approx(plans[1].objective, rel=1e-6)
+
+
+def beds_pyomo(model):
+    model.beds = pyo.Var(bounds=(0, 1000))
+    model.enough = pyo.Constraint(model.t, rule=lambda m, t: m.I[t] <= m.beds)
+    model.objective.expr += model.beds / 50
+
+
+def beds_casadi(model):
+    beds = model.variable("beds", bounds=(0, 1000))
+    model.subject_to(beds >= model.I)
+    model.add_cost(beds / 50)
+
+
+@pytest.mark.parametrize(
+    ("method", "extend"), [(PYOMO, beds_pyomo), (None, beds_casadi), ("shooting", beds_casadi)]
+)
+def test_a_variable_and_a_cost_do_what_the_grammar_does(method, extend):
+    declared = ec.solve(capped(minimize="integral(u^2) + peak(I) / 50", subject_to=[]))
+    plan = ec.solve(capped(subject_to=[]), method, extend=extend)
+    assert plan.objective == pytest.approx(declared.objective, rel=2e-3)
+    assert plan.added == {"beds": pytest.approx(declared.outcomes["peak"]["I"], rel=1e-2)}
+
+
+def test_fixing_a_value_and_extending_a_fit():
+    assert ec.solve(capped(), PYOMO, extend=lambda m: m.u[20].fix(0.3)).policy["u"][20] == 0.3
+    for method, extend in [
+        (PYOMO, lambda m: m.add_component("known", pyo.Constraint(expr=m.beta == 3 * m.gamma))),
+        (None, lambda m: m.subject_to(m.beta == 3 * m.gamma)),
+    ]:
+        assert ec.solve(flu_fit(), method, extend=extend).r0 == pytest.approx(3)
+
+
+def test_an_extension_can_make_a_limit_infeasible():
+    plan = ec.solve(capped(), extend=lambda m: m.subject_to(m.u <= 0.2))
+    weak = ec.solve(capped(sir(controls={"u": [0, 0.2]})))
+    assert plan.status == "infeasible"
+    assert plan.nearest == pytest.approx(weak.nearest, rel=1e-4)
+
+
+def integer_casadi(model):
+    model.opti.set_domain(model.variable("closed", start=1), "integer")
+
+
+@pytest.mark.parametrize(
+    ("method", "extend", "message"),
+    [
+        (
+            PYOMO,
+            lambda m: m.add_component("closed", pyo.Var(within=pyo.Binary)),
+            "closed is an integer variable",
+        ),
+        (None, integer_casadi, "closed is an integer variable"),
+        (PYOMO, lambda m: m.I_ode.deactivate(), r"I_ode\[.*was changed, removed or loosened"),
+        (PYOMO, lambda m: m.del_component(m.S_ode), "was changed, removed or loosened"),
+        (PYOMO, lambda m: m.I_ode[1].set_value(m.dI_dt[1] == 0), r"I_ode\[1.0\] was changed"),
+        (PYOMO, lambda m: m.I[0].fix(1), r"I\[0.0\] was changed"),
+        (PYOMO, lambda m: m.u[3].setub(1), "loosened"),
+        (PYOMO, lambda m: m.add_component("other", pyo.Objective(expr=m.u[0])), "Keep the one objective"),
+        (PYOMO, lambda m: (m.add_component("x", pyo.Var()), m.objective.set_value(m.x**2)), "x has no start"),
+        (None, lambda m: m.variable("x"), "x has no start"),
+    ],
+)
+def test_what_extend_may_not_do(method, extend, message):
+    with pytest.raises(ec.InputError, match=f"extend: .*{message}"):
+        ec.solve(capped(), method, extend=extend)
