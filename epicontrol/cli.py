@@ -40,9 +40,7 @@ def options(
 @app.command()
 def run(
     study: Annotated[Path, typer.Argument(help="The study file, in TOML.", show_default=False)],
-    out: Annotated[
-        Path | None, typer.Option(help="The folder for the results.", show_default="out/STUDY")
-    ] = None,
+    out: Annotated[Path | None, typer.Option(help="The folder for the results.", show_default="out/STUDY")] = None,
     verbose: Annotated[bool, typer.Option("--verbose", "-v", help="Print the solver's log.")] = False,
 ) -> None:
     """Run a study, and write its report and tables.
@@ -99,10 +97,7 @@ def _explained() -> Iterator[None]:
         cure = "Free some space, or name another folder with --out. Earlier results are unchanged."
         code, message = OUR_FAULT_OR_THE_DISK, f"A file could not be written: {error.strerror}{place}. {cure}"
     except MemoryError:
-        code, message = (
-            NOT_SOLVED,
-            "The machine ran out of memory. Shorten the horizon, or lengthen the step.",
-        )
+        code, message = (NOT_SOLVED, "The machine ran out of memory. Shorten the horizon, or lengthen the step.")
     except Exception as error:
         cure = "This is a fault in epicontrol, not in your study. Please report it, with the study file."
         code, message = OUR_FAULT_OR_THE_DISK, f"{type(error).__name__}: {error}\n{cure}"
@@ -133,6 +128,7 @@ class _Progress(logging.Handler):
 def _progress(verbose: bool) -> Iterator[None]:
     status = stderr.status("Loading") if stderr.is_terminal and not verbose else None
     logger, handler = logging.getLogger("epicontrol"), _Progress(status)
+    level = logger.level
     logger.setLevel(logging.INFO if verbose else logging.DEBUG)
     logger.addHandler(handler)
     try:
@@ -140,3 +136,4 @@ def _progress(verbose: bool) -> Iterator[None]:
             yield
     finally:
         logger.removeHandler(handler)
+        logger.setLevel(level)

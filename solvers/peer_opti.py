@@ -9,9 +9,7 @@ def solve() -> np.ndarray:
     days, beta, sigma, gamma, seed, cap = 365, 0.5, 0.2, 0.2, 1000 / 60e6, 300_000 / 60e6
     x, u = ca.SX.sym("x", 3), ca.SX.sym("u")
     infection = beta * (1 - u) * x[0] * x[2]
-    f = ca.Function(
-        "f", [x, u], [ca.vertcat(-infection, infection - sigma * x[1], sigma * x[1] - gamma * x[2])]
-    )
+    f = ca.Function("f", [x, u], [ca.vertcat(-infection, infection - sigma * x[1], sigma * x[1] - gamma * x[2])])
     k1 = f(x, u)
     k2 = f(x + k1 / 2, u)
     k3 = f(x + k2 / 2, u)

@@ -104,10 +104,7 @@ def judge(case: Case) -> tuple[str, str]:
     lowest = min(case.peak(start, np.array([u])) for u in np.linspace(0.5, 1, 3) * case.strongest)
     (nearest,) = plan.nearest.values()
     if lowest <= cap or not cap < nearest <= 1.002 * lowest:
-        return (
-            "wrong",
-            f"a constant policy reaches {lowest:g}; the cap is {cap:g} and the nearest {nearest:g}",
-        )
+        return ("wrong", f"a constant policy reaches {lowest:g}; the cap is {cap:g} and the nearest {nearest:g}")
     return "refused", f"{plan.iterations} iterations"
 
 
@@ -121,9 +118,8 @@ def main(count: int = 100, seed: int = 0) -> int:
         print(f"{verdicts.total():3} {verdict:8} {perf_counter() - began:5.1f} s  {reason}", flush=True)
         if verdict in ("unsolved", "wrong"):
             print(f"    {case}")
-    print(
-        f"{verdicts['solved']} of {count} feasible problems solved, {verdicts['wrong']} wrong; {verdicts['refused']} others rightly refused"
-    )
+    print(f"{verdicts['solved']} of {count} feasible problems were solved, and {verdicts['wrong']} answers wrong.")
+    print(f"{verdicts['refused']} more were rightly refused.")
     return int(verdicts["wrong"] > 0 or verdicts["solved"] < 0.98 * count)
 
 

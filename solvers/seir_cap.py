@@ -41,17 +41,7 @@ def confirm(who: str, policy: list[float]) -> None:
     from random_plans import Case
 
     seir = Case(
-        60e6,
-        2.5,
-        latent=5,
-        infectious=5,
-        seeds=1000,
-        waning=0,
-        strongest=0.8,
-        horizon=365,
-        step=1,
-        power=2,
-        cap=0,
+        60e6, 2.5, latent=5, infectious=5, seeds=1000, waning=0, strongest=0.8, horizon=365, step=1, power=2, cap=0
     )
     cost, peak = np.sum(np.square(policy)), seir.peak(np.arange(365), np.array(policy))
     if abs(cost - OPTIMUM) > 0.005 or peak > 1.001 * CAP:

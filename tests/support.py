@@ -40,9 +40,7 @@ def sir(**keys):
 
 def flu_fit(model=None, **keys):
     keys = {"observe": {"in_bed": "I"}, "estimate": ESTIMATE, **keys}
-    return ec.Fit(
-        model or sir(parameters={"I0": 3, "beta": 1.5, "gamma": 0.5}), keys.pop("data", FLU), **keys
-    )
+    return ec.Fit(model or sir(parameters={"I0": 3, "beta": 1.5, "gamma": 0.5}), keys.pop("data", FLU), **keys)
 
 
 def capped(model=None, **keys):
@@ -95,9 +93,7 @@ class StudyFile:
 
     def without(self, table):
         blocks = self.path.read_text(encoding="utf-8").split("\n\n")
-        self.path.write_text(
-            "\n\n".join(b for b in blocks if not b.startswith(table)) + "\n", encoding="utf-8"
-        )
+        self.path.write_text("\n\n".join(b for b in blocks if not b.startswith(table)) + "\n", encoding="utf-8")
         return self
 
     def run(self, *flags):

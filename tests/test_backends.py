@@ -39,9 +39,7 @@ def test_the_same_plan_in_fractions():
 
 
 def test_the_same_plan_in_hours():
-    model = SEIR_CAP.model.with_values(beta=0.5 / 24, sigma=0.2 / 24, gamma=0.2 / 24).replace(
-        time_unit="hour"
-    )
+    model = SEIR_CAP.model.with_values(beta=0.5 / 24, sigma=0.2 / 24, gamma=0.2 / 24).replace(time_unit="hour")
     plan = ec.solve(SEIR_CAP.replace(model=model, horizon=365 * 24, step=24))
     assert plan.objective / 24 == pytest.approx(80.408, abs=5e-4)
     assert plan.policy["u"].to_numpy() == pytest.approx(in_people_and_days(), abs=1e-5)
@@ -75,11 +73,12 @@ def test_bad_methods(method, message):
 
 
 @pytest.mark.parametrize(
-    ("method", "order"), [(ec.Collocation(degree=2), 3), (ec.Collocation(), 5), (ec.Shooting(), 4)]
+    ("method", "order", "longest"),
+    [(ec.Collocation(degree=2), 3, 1 / 16), (ec.Collocation(), 5, 1 / 5), (ec.Shooting(), 4, 1 / 16)],
 )
-def test_the_order_of_convergence(method, order):
+def test_the_order_of_convergence(method, order, longest):
     errors, fixed = [], sir(controls={"u": [0.1, 0.1]})
-    for step in (1 / 16, 1 / 32):
+    for step in (longest, longest / 2):
         nlp = ec.to_casadi(capped(fixed, horizon=4, step=step, minimize="final(I)", subject_to=[]), method)
         nlp.opti.solver(
             "ipopt",

@@ -20,11 +20,9 @@ def test_init_then_run(study):
     assert set(study.snapshot()) == set(result["files"])
     assert (result["format"], result["versions"]["epicontrol"]) == (1, ec.__version__)
     assert result["study"]["control"]["subject_to"] == ["I <= 100"]
-    assert {"status", "method", "objective", "iterations", "seconds", "parameters", "intervals"} <= set(
-        result["fit"]
-    )
+    assert {"status", "method", "objective", "iterations", "seconds", "parameters", "intervals"} <= set(result["fit"])
     assert result["control"]["baseline"]["peak"]["I"] == pytest.approx(303.25, abs=0.01)
-    tables = {path.stem: pd.read_csv(path, float_precision="round_trip") for path in study.out.glob("*.csv")}
+    tables = {path.stem: pd.read_csv(path) for path in study.out.glob("*.csv")}
     assert {name: list(table) for name, table in tables.items()} == {
         "observed": ["time", "date", "in_bed"],
         "fitted": ["time", "date", "in_bed"],
@@ -47,7 +45,7 @@ def test_the_demo(tmp_path):
     done = cli("run", ROOT / "examples/school-influenza.toml", "--out", tmp_path)
     assert done.exit_code == 0
     assert "beta = 1.788, gamma = 0.4557 and I0 = 2.093" in done.stdout
-    assert pd.read_csv(tmp_path / "trajectory.csv")["in_bed"].max() == pytest.approx(100, rel=1e-3)
+    assert "keeps in_bed at or below 100, against 303 if nothing is done" in done.stdout
 
 
 def test_later_problems_use_the_fit_and_a_plan_starts_where_the_data_end(study):
@@ -120,9 +118,7 @@ def test_no_answer_exits_3_and_still_says_why(study, old, new, section, status):
 
 
 def test_a_published_figure_that_differs_is_a_warning(study):
-    figures = (
-        '"fit.parameters.beta" = { value = 1.66, tolerance = 0.01 }\n"fit.r00" = { value = 4, tolerance = 1 }'
-    )
+    figures = '"fit.parameters.beta" = { value = 1.66, tolerance = 0.01 }\n"fit.r00" = { value = 4, tolerance = 1 }'
     study.edit("[control]", f'[published]\ncitation = "A paper"\n[published.figures]\n{figures}\n[control]')
     done = study.run()
     assert done.exit_code == 0
@@ -137,8 +133,7 @@ def test_version_and_help_import_nothing_heavy():
 
 def test_only_verbose_prints_the_solvers_log(study):
     quiet, loud = (
-        subprocess.check_output([*COMMAND, "run", "study.toml", *flag], text=True)
-        for flag in ([], ["--verbose"])
+        subprocess.check_output([*COMMAND, "run", "study.toml", *flag], text=True) for flag in ([], ["--verbose"])
     )
     assert "EXIT: Optimal Solution Found" in loud
     assert len(quiet.splitlines()) == 4

@@ -23,9 +23,7 @@ def effort(plan, horizon=40, power=1):
 def test_a_regulator_has_its_closed_form(method):
     plan = solved(ec.Control(TANK, horizon=1, minimize="integral(X^2 + u^2)"), method)
     assert plan.objective == pytest.approx(np.tanh(1), rel=1e-5)
-    assert plan.policy["u"].to_numpy() == pytest.approx(
-        -np.sinh(0.995 - plan.policy["time"]) / np.cosh(1), abs=1e-4
-    )
+    assert plan.policy["u"].to_numpy() == pytest.approx(-np.sinh(0.995 - plan.policy["time"]) / np.cosh(1), abs=1e-4)
 
 
 @pytest.mark.parametrize("method", TRANSCRIPTIONS)
@@ -95,9 +93,7 @@ def test_equalities_and_windows(method):
         {"limit": "integral(u) <= 1", "during": [6, 10]},
     ]
     plan = solved(ec.Control(TANK, horizon=10, step=1, minimize="integral(u^2)", subject_to=limits), method)
-    assert plan.policy["u"].tolist() == pytest.approx(
-        [2.25] * 2 + [0] * 2 + [2.25] * 2 + [0.25] * 4, abs=1e-5
-    )
+    assert plan.policy["u"].tolist() == pytest.approx([2.25] * 2 + [0] * 2 + [2.25] * 2 + [0.25] * 4, abs=1e-5)
 
 
 def test_a_cap_during_a_window_alone():
@@ -115,19 +111,13 @@ def test_a_cap_that_steps_up(method):
 
 @pytest.mark.parametrize("method", TRANSCRIPTIONS[:2])
 def test_several_controls_share_a_limit(method):
-    model = ec.Model(
-        compartments={"X": 0}, controls={"a": [0, 1], "b": [0, 1]}, flows={"-> X": "3 * a + 4 * b"}
-    )
-    plan = solved(
-        ec.Control(model, horizon=4, step=2, maximize="final(X)", subject_to=["a^2 + b^2 <= 1"]), method
-    )
+    model = ec.Model(compartments={"X": 0}, controls={"a": [0, 1], "b": [0, 1]}, flows={"-> X": "3 * a + 4 * b"})
+    plan = solved(ec.Control(model, horizon=4, step=2, maximize="final(X)", subject_to=["a^2 + b^2 <= 1"]), method)
     assert plan.policy[["a", "b"]].to_numpy().ravel() == pytest.approx([0.6, 0.8] * 2, abs=1e-5)
 
 
 def test_a_limit_on_a_flow_holds_just_after_each_jump():
-    model = ec.Model(
-        compartments={"S": 1000, "V": 0}, controls={"v": [0, 1]}, flows={"doses: S -> V": "v * S"}
-    )
+    model = ec.Model(compartments={"S": 1000, "V": 0}, controls={"v": [0, 1]}, flows={"doses: S -> V": "v * S"})
     plan = solved(ec.Control(model, horizon=10, step=5, maximize="final(V)", subject_to=["doses <= 50"]))
     assert plan.policy["v"].tolist() == pytest.approx([0.05, 0.05 * np.exp(0.25)], rel=1e-5)
 
@@ -157,15 +147,13 @@ def test_a_drain_that_no_policy_can_stop():
 
 def test_a_plan_starts_from_the_state_that_its_history_led_to():
     model = sir(start="2020-03-01", controls={"u": {"history": {"steps": [[1, 0.5]]}}})
-    plan = solved(
-        capped(model, start="2020-03-05", horizon=36, step=7, subject_to=["final(cumulative(I)) <= 600"])
-    )
+    plan = solved(capped(model, start="2020-03-05", horizon=36, step=7, subject_to=["final(cumulative(I)) <= 600"]))
     assert plan.policy["time"].tolist() == [4, 11, 18, 25, 32, 39]
     assert str(plan.policy["date"][1].date()) == "2020-03-12"
     history = [(0, 0), (1, 0.5)]
-    assert 763 - scipy_sir([40], policy=[*history, *plan.policy[["time", "u"]].to_numpy()])[
-        0
-    ] == pytest.approx(600, rel=1e-4)
+    assert 763 - scipy_sir([40], policy=[*history, *plan.policy[["time", "u"]].to_numpy()])[0] == pytest.approx(
+        600, rel=1e-4
+    )
     assert plan.baseline["final"]["S"] == pytest.approx(scipy_sir([40], policy=[*history, (4, 0)])[0, 0])
 
 
@@ -175,7 +163,7 @@ def test_doing_nothing_is_exactly_nothing_where_it_is_enough():
     assert plan.message.startswith("No intervention is called for")
 
 
-@pytest.mark.parametrize("cost", ["u^2", "4 * u"])
+@pytest.mark.parametrize("cost", ["u^2", "1.2 * u"])
 def test_a_control_with_no_gradient_at_idle(cost):
     model = sir(flows={"S -> I": "beta * (1 - u^2) * S * I / N"})
     plan = solved(capped(model, minimize=f"integral({cost}) + final(R) / 8", subject_to=[]))

@@ -74,7 +74,7 @@ def test_time_and_pi_are_built_in():
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ('__import__("os")', "character 12"),
+        ('__import__("os")', "'__import__' is not a function.*character 1"),
         ("S.__class__", r"'\.' cannot stand here.*character 2"),
         ("9**9**9", "not a finite number.*character 2"),
         ("N**N**N", "not a finite number"),

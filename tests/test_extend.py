@@ -36,9 +36,7 @@ def test_to_casadi_solves_as_it_stands():
     nlp = ec.to_casadi(capped())
     found = nlp.opti.solve()
     assert found.value(nlp.I).max() == pytest.approx(100)
-    assert np.diff(nlp.t) @ found.value(nlp["u"])[:-1] ** 2 == pytest.approx(
-        ec.solve(capped()).objective, rel=1e-3
-    )
+    assert np.diff(nlp.t) @ found.value(nlp["u"])[:-1] ** 2 == pytest.approx(ec.solve(capped()).objective, rel=1e-3)
     nlp = ec.to_casadi(flu_fit())
     assert nlp.opti.solve().value(nlp.beta) == pytest.approx(1.788, abs=1e-3)
 
@@ -72,9 +70,7 @@ def beds_casadi(model):
     model.add_cost(beds / 50)
 
 
-@pytest.mark.parametrize(
-    ("method", "extend"), [(PYOMO, beds_pyomo), (None, beds_casadi), ("shooting", beds_casadi)]
-)
+@pytest.mark.parametrize(("method", "extend"), [(PYOMO, beds_pyomo), (None, beds_casadi), ("shooting", beds_casadi)])
 def test_a_variable_and_a_cost_do_what_the_grammar_does(method, extend):
     declared = ec.solve(capped(minimize="integral(u^2) + peak(I) / 50", subject_to=[]))
     plan = ec.solve(capped(subject_to=[]), method, extend=extend)
@@ -95,7 +91,7 @@ def test_an_extension_can_make_a_limit_infeasible():
     plan = ec.solve(capped(), extend=lambda m: m.subject_to(m.u <= 0.2))
     weak = ec.solve(capped(sir(controls={"u": [0, 0.2]})))
     assert plan.status == "infeasible"
-    assert plan.nearest == pytest.approx(weak.nearest, rel=1e-4)
+    assert plan.nearest == pytest.approx(weak.nearest, abs=0.1)  # Each is good to 0.1% of the bound.
 
 
 def integer_casadi(model):

@@ -99,9 +99,7 @@ def test_an_initial_value_whose_best_is_zero():
     data = {"day": DAYS, "in_bed": scipy_sir(DAYS)[1], "over": scipy_sir(DAYS)[2] - 5}
     model = sir(compartments={"R": 10})
     fit = ec.solve(
-        flu_fit(
-            model, data=data, observe={"in_bed": "I", "over": "R"}, estimate={"R": (0, 100), "beta": (0, 5)}
-        )
+        flu_fit(model, data=data, observe={"in_bed": "I", "over": "R"}, estimate={"R": (0, 100), "beta": (0, 5)})
     )
     assert fit.parameters["R"] == 0
     assert fit.model.compartments["R"] == 0
@@ -225,9 +223,7 @@ def test_the_plague_at_eyam(shared):
         residuals = scipy_sir(table["time"], beta * 261, gamma, 7, 261)[:2] - table[["S", "I"]].to_numpy().T
         return np.log(np.sum(residuals**2, axis=1)).sum()
 
-    model = sir(
-        parameters={"N": 261, "I0": 7, "beta": 0.01}, flows={"S -> I": "beta * S * I"}, time_unit="month"
-    )
+    model = sir(parameters={"N": 261, "I0": 7, "beta": 0.01}, flows={"S -> I": "beta * S * I"}, time_unit="month")
     estimate = {"beta": (0, 1), "gamma": (0, 30)}
     fit = ec.solve(
         ec.Fit(

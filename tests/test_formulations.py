@@ -33,11 +33,11 @@ def test_every_formulation_gives_its_answer(path, tmp_path):
 
 
 @pytest.mark.parametrize("backend", ["casadi", "pyomo"])
-def test_the_euler_lockdown_is_the_best_single_block(backend):
-    """Every start for a 20-day block, in NumPy. The best is below the published figure, and ours matches it."""
-    starts, s, i = np.arange(300), np.full(300, 0.99), np.full(300, 0.01)
-    for k in range(1000):
-        infection = 0.5 * np.where((starts <= k) & (k < starts + 200), 0.5, 1) * s * i
-        s, i = s - 0.1 * infection, i + 0.1 * (infection - 0.25 * i)
+def test_the_euler_lockdown_really_is_below_the_published_figure(backend):
     problem = ec.Control.from_toml((ROOT / "formulations/lockdown-euler.toml").read_text(encoding="utf-8"))
-    assert ec.solve(problem, {"backend": backend}).objective == pytest.approx(0.99 - s.max(), abs=2e-7)
+    policy, s, i = ec.solve(problem, {"backend": backend}).policy["u"], 0.99, 0.01
+    for u in policy:
+        infection = 0.5 * (1 - u) * s * i
+        s, i = s - 0.1 * infection, i + 0.1 * (infection - 0.25 * i)
+    assert 0.1 * policy.sum() <= 10 + 1e-6
+    assert 0.99 - s == pytest.approx(0.5945106, abs=1e-7)

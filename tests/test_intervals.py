@@ -33,9 +33,7 @@ def test_intervals_cover_the_truth():
 
 def test_a_running_total_gets_no_intervals():
     total = np.cumsum(np.random.default_rng(0).poisson(town_cases(np.arange(61))))
-    fit = town_fit(
-        {"day": np.arange(61), "total": np.append(0, total)}, observe={"total": "cumulative(infection)"}
-    )
+    fit = town_fit({"day": np.arange(61), "total": np.append(0, total)}, observe={"total": "cumulative(infection)"})
     assert fit.status == "optimal"
     assert fit.intervals is None
     assert warned(fit, "correlated", "new(...)")
@@ -45,13 +43,9 @@ def test_a_running_total_gets_no_intervals():
 def test_pure_growth_gives_one_curve_in_any_units_and_a_warning(noise):
     cases = 100 * np.exp(0.2 * DAYS) * np.random.default_rng(0).lognormal(0, noise, 14)
     divided = sir(parameters={"N": 1e9, "I0": 100, "beta": 0.5, "gamma": 0.1})
-    undivided = sir(
-        parameters={"N": 1e9, "I0": 100, "beta": 5e-10, "gamma": 0.1}, flows={"S -> I": "beta * S * I"}
-    )
+    undivided = sir(parameters={"N": 1e9, "I0": 100, "beta": 5e-10, "gamma": 0.1}, flows={"S -> I": "beta * S * I"})
     fits = [
-        ec.solve(
-            flu_fit(model, data={"day": DAYS, "in_bed": cases}, estimate={"beta": (0, top), "gamma": (0, 2)})
-        )
+        ec.solve(flu_fit(model, data={"day": DAYS, "in_bed": cases}, estimate={"beta": (0, top), "gamma": (0, 2)}))
         for model, top in [(divided, 5), (undivided, 5e-9), (undivided, 5)]
     ]
     for fit in fits:
@@ -77,9 +71,7 @@ def test_only_a_product_is_seen():
 
 
 def test_poisson_noise_that_is_too_small_is_pointed_out():
-    assert warned(
-        ec.solve(flu_fit(observe={"in_bed": {"value": "I", "noise": "poisson"}})), "negative_binomial"
-    )
+    assert warned(ec.solve(flu_fit(observe={"in_bed": {"value": "I", "noise": "poisson"}})), "negative_binomial")
 
 
 def test_fewer_rows_than_estimates():

@@ -54,7 +54,7 @@ def test_r0_of_a_vector_borne_disease():
 
 def test_r0_counts_the_recovered_as_susceptible_but_not_the_vaccinated():
     assert sir(compartments={"S": 361, "R": 400}).r0() == pytest.approx(4)
-    vaccinated = ec.Model(use="seir-hospital-vaccination", compartments={"S": "N / 2 - I0", "V": "N / 2"})
+    vaccinated = ec.Model(use="seir-hospital-vaccination", compartments={"S": "N / 2", "I": 0, "V": "N / 2"})
     assert vaccinated.r0() == pytest.approx(2.5 * (0.5 + 0.5 * 0.1))
 
 

@@ -39,9 +39,7 @@ def full_disk():
     raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
 
-@pytest.mark.parametrize(
-    ("owner", "name", "after"), [(os, "fsync", 2), (Path, "replace", 2), (Path, "replace", 6)]
-)
+@pytest.mark.parametrize(("owner", "name", "after"), [(os, "fsync", 2), (Path, "replace", 2), (Path, "replace", 6)])
 def test_a_full_disk_leaves_earlier_results_whole(study, earlier, monkeypatch, owner, name, after):
     failing(monkeypatch, owner, name, after, full_disk)
     done = study.run()
@@ -117,9 +115,7 @@ def test_the_report_is_whole_and_needs_no_network(study):
 
 
 def test_an_absurd_r0_is_at_the_top_of_the_report(study):
-    study.without("[fit]").without("[control]").edit(" / N", "").edit(
-        "[data]", "[simulate]\nhorizon = 9\n[data]"
-    ).run()
+    study.without("[fit]").without("[control]").edit(" / N", "").edit("[data]", "[simulate]\nhorizon = 9\n[data]").run()
     top = study.page.partition("<section>")[0]
     assert 'class="doubt"' in top and "2,289" in top and "not divided by the population" in top
 

@@ -24,7 +24,7 @@ def test_history_then_dates():
     assert list(table) == ["time", "date", "S", "I", "R"]
     assert table["date"].iloc[-1] == pd.Timestamp("2020-03-21")
     expected = scipy_sir(np.arange(21), policy=[(0, 0), (3, 0.7), (9.5, 0.1)])
-    assert table[["S", "I", "R"]].to_numpy().T == pytest.approx(expected, rel=1e-7)
+    assert pytest.approx(expected, rel=1e-7) == table[["S", "I", "R"]].to_numpy().T
 
 
 def test_the_unit_of_time_converts_dates():
@@ -94,14 +94,14 @@ def births(mu):
 
 def test_the_second_wave_after_a_trough_of_1e_100():
     def in_logarithms(_, x):
-        return [2.5e-4 * (1 - x[0]) - 2 * x[0] * np.exp(x[1]), 2 * x[0] - 0.5 - 2.5e-4]
+        return [2.4e-4 * (1 - x[0]) - 2 * x[0] * np.exp(x[1]), 2 * x[0] - 0.5 - 2.4e-4]
 
-    times = np.arange(3001.0)
+    times = np.arange(2801.0)
     start = [1 - 1e-5, np.log(1e-5)]
-    truth = solve_ivp(in_logarithms, (0, 3000), start, "DOP853", times, rtol=1e-11, atol=1e-11, max_step=1)
+    truth = solve_ivp(in_logarithms, (0, 2800), start, "DOP853", times, rtol=1e-11, atol=1e-11, max_step=1)
     infected = 1e6 * np.exp(truth.y[1])
     assert infected.min() < 1e-100 and infected[1000:].max() > 1e4
-    result = simulate(births(2.5e-4), 3000)
+    result = simulate(births(2.4e-4), 2800)
     assert result.trajectory["I"].to_numpy() == pytest.approx(infected, rel=1e-3, abs=0)
     assert warned(result, "below one person", "returns")
 

@@ -51,13 +51,9 @@ def read_csv(path: Path, max_rows: int) -> dict[str, list[str]]:
             if len(rows) > max_rows + 1:
                 raise InputError(f"{path.name} has more rows than the limit of {max_rows:,}. Cut it down.")
     except csv.Error as error:
-        raise InputError(
-            f"Line {reader.line_num} of {path.name} is not CSV: {error}. Check its quotes."
-        ) from None
+        raise InputError(f"Line {reader.line_num} of {path.name} is not CSV: {error}. Check its quotes.") from None
     if len(rows) < 2:
-        raise InputError(
-            f"{path.name} has no data. It needs a row of column names, then a row for each time."
-        )
+        raise InputError(f"{path.name} has no data. It needs a row of column names, then a row for each time.")
     columns: dict[str, list[str]] = {}
     for name, *cells in zip(*rows, strict=True):
         if name in columns:

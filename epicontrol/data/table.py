@@ -88,9 +88,7 @@ def _columns(table: Any, source: str) -> dict[str, list[Cell]]:
         index = table.index
         if any(index.names) or isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
             table = table.reset_index(allow_duplicates=True)
-    elif not isinstance(table, Mapping) or not all(
-        is_list(c) or hasattr(c, "__array__") for c in table.values()
-    ):
+    elif not isinstance(table, Mapping) or not all(is_list(c) or hasattr(c, "__array__") for c in table.values()):
         raise InputError("The data must be a DataFrame, a table of columns, or the path of a CSV file.")
     columns: dict[str, list[Cell]] = {}
     for name, values in table.items():

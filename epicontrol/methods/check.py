@@ -88,16 +88,12 @@ class Checker:
         run = self.integrator.run(times, decisions.constants, decisions.policy)
         with np.errstate(all="ignore"):
             peaks = {
-                name: highest(
-                    run, run.of(peak.value), self._during(run, peak.during, peak.value.names), self._smooth
-                )
+                name: highest(run, run.of(peak.value), self._during(run, peak.during, peak.value.names), self._smooth)
                 for name, peak in description.peaks.items()
             }
             run = replace(run, values={**run.values, **peaks})
             readings = [self.read(limit, run) for limit in description.limits]
-            return Outcome(
-                decisions, run, description.cost(run), readings, run_fault(description.structure, run)
-            )
+            return Outcome(decisions, run, description.cost(run), readings, run_fault(description.structure, run))
 
     @property
     def _smooth(self) -> bool:

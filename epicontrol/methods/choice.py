@@ -25,9 +25,7 @@ class Settings:
 
     def optimiser(self, checker: Checker, start: Outcome, accuracy: Accuracy, effort: Effort) -> Optimiser:
         method = self.method or _choose(checker, start)
-        backend = Backend(
-            method.backend, Ipopt(method.solver, method.max_iterations, self.verbose), self.extend
-        )
+        backend = Backend(method.backend, Ipopt(method.solver, method.max_iterations, self.verbose), self.extend)
         effort.method = method
         return Optimiser(checker, method, backend, accuracy, effort)
 

@@ -14,8 +14,6 @@ log = logging.getLogger("epicontrol")
 
 MET = 1e-6
 """A limit that needs less slack than this share of its size can be met."""
-SECOND_OPINION = 100
-"""IPOPT's iterations for each further start."""
 
 
 @dataclass(frozen=True)
@@ -36,9 +34,7 @@ class Infeasible:
     outcome: Outcome
 
 
-def compromise(
-    optimiser: Optimiser, starts: Sequence[Decisions], loosened: Collection[str]
-) -> Compromise | None:
+def compromise(optimiser: Optimiser, starts: Sequence[Decisions], loosened: Collection[str]) -> Compromise | None:
     """Give slack to the `loosened` limits, hold the others, and minimise the total slack."""
     log.info("Looking for the nearest way to meet the limits")
     outcomes = [optimiser.checker.glance(start) for start in starts]
@@ -47,7 +43,7 @@ def compromise(
         optimiser,
         checker=Checker(_elastic(optimiser.description, slacks)),
         backend=replace(optimiser.backend, added_costs=False),
-        accuracy=Accuracy(states=1e-4, cost=1e-4, negligible=1e-4),
+        accuracy=Accuracy(states=1e-4, cost=1e-4, negligible=1e-4, least_size=1),
         warm=False,
     )
     answers: list[Answer] = []
@@ -55,13 +51,9 @@ def compromise(
         excesses = {r.limit.text: max(r.excess * r.size, 0) for r in outcome.readings}
         needed = {name: excesses[r.limit.text] / r.size + 0.01 for name, r in slacks.items()}
         start = replace(outcome.decisions, constants={**outcome.decisions.constants, **needed})
-        if answers:  # A further start is worth refining only if it soon does clearly better.
-            ipopt = replace(elastic.backend.ipopt, max_iterations=SECOND_OPINION)
-            rough = replace(elastic, backend=replace(elastic.backend, ipopt=ipopt)).solve(
-                elastic.attempt(start)
-            )
-            if rough.exit.status == "failed" or rough.cost > 0.98 * answers[0].cost:
-                continue
+        # A further start is worth refining only if it soon does clearly better.
+        if answers and not ((rough := elastic.rough(start)) and rough.cost < 0.98 * answers[0].cost):
+            continue
         if answer := elastic.first_answer([start]):
             answers.append(answer)
             if answer.cost < MET:
@@ -88,22 +80,14 @@ def explain(optimiser: Optimiser, joint: Compromise) -> Infeasible:
             continue
         reading = found.reading(text)
         nearest[text] = reading.value
-        company = (
-            "" if len(texts) == 1 else " while the other limits hold" if alone[text] else " in a compromise"
-        )
+        company = "" if len(texts) == 1 else " while the other limits hold" if alone[text] else " in a compromise"
         if broken_at_start(description, reading):
             value = found.outcome.run.of(reading.limit.value)[0]
-            opening = (
-                f'"{text}" is already broken at the start, where {reading.limit.subject} is {figure(value)}'
-            )
+            opening = f'"{text}" is already broken at the start, where {reading.limit.subject} is {figure(value)}'
         else:
             opening = f'No {chosen} could meet "{text}"'
         best = {"<=": "lowest", ">=": "highest", "==": "nearest"}[reading.limit.relation]
-        noun = (
-            {"<=": "cap", ">=": "floor"}.get(reading.limit.relation, "value")
-            if reading.limit.during
-            else "value"
-        )
+        noun = {"<=": "cap", ">=": "floor"}.get(reading.limit.relation, "value") if reading.limit.during else "value"
         sentences.append(
             f"{opening}. The {best} {noun} found for {reading.limit.subject}{company} is {figure(reading.value)}, "
             f"against {figure(reading.bound)}."
@@ -134,9 +118,7 @@ def _elastic(description: Description, slacks: dict[str, Reading]) -> Descriptio
     read = {name for limit in limits for name in limit.names}
     return replace(
         description,
-        system=replace(
-            description.system, constants={**description.system.constants, **dict.fromkeys(slacks, 0.0)}
-        ),
+        system=replace(description.system, constants={**description.system.constants, **dict.fromkeys(slacks, 0.0)}),
         objective=call("+", *map(Name, slacks)),
         limits=tuple(limits),
         series=(),

@@ -11,7 +11,7 @@ from epicontrol.methods.check import Checker, Outcome
 from epicontrol.methods.choice import Settings
 from epicontrol.methods.feasibility import Infeasible
 from epicontrol.methods.guessing import Guess, Predictor, guesses
-from epicontrol.methods.intervals import assess, sizes
+from epicontrol.methods.intervals import SEPARATION, assess, scales
 from epicontrol.methods.optimise import Accuracy, Answer, Effort, Optimiser
 from epicontrol.methods.search import search
 from epicontrol.methods.simulation import extremes
@@ -27,7 +27,6 @@ from epicontrol.problems.results import FitResult, table
 
 log = logging.getLogger("epicontrol")
 
-ACCURACY = Accuracy(states=1e-5, cost=1e-5, negligible=0.01)
 MAX_ROUNDS = 30
 
 
@@ -44,11 +43,12 @@ def fit(problem: Fit, settings: Settings) -> FitResult:
     try:
         starts = _guesses(predictor, settings)
         for _ in range(MAX_ROUNDS):
-            answer = search(*_optimiser(predictor, starts, settings, effort))
-            if isinstance(answer, Infeasible):
-                found |= {"message": answer.message, "nearest": answer.nearest}
+            optimiser, decisions, best = _optimiser(predictor, starts, settings, effort)
+            verdict = search(optimiser, decisions, best)
+            if isinstance(verdict, Infeasible):
+                found |= {"message": verdict.message, "nearest": verdict.nearest}
                 return FitResult(status="infeasible", **found, **how_solved(effort))
-            held = starts[0].spreads
+            answer, held = _onto_bounds(optimiser, verdict), starts[0].spreads
             starts = [predictor.guess(np.array(list(answer.outcome.decisions.constants.values())))]
             if np.allclose(list(held.values()), list(starts[0].spreads.values()), rtol=1e-3, atol=0):
                 break
@@ -56,12 +56,8 @@ def fit(problem: Fit, settings: Settings) -> FitResult:
             answer = replace(answer, doubt="the spreads of the columns did not settle; fix them with sd")
     except SolveError as error:
         return FitResult(status="failed", message=str(error), **found, **how_solved(effort))
-    assert isinstance(answer, Answer)
     return _solved(
-        FitResult(status=status(answer), message="", **found, **how_solved(effort)),
-        predictor,
-        answer,
-        starts[0],
+        FitResult(status=status(answer), message="", **found, **how_solved(effort)), predictor, answer, starts[0]
     )
 
 
@@ -75,15 +71,31 @@ def _optimiser(
 ) -> tuple[Optimiser, list[Decisions], Outcome]:
     first = starts[0]
     description = predictor.fit.describe(first.spreads)
-    if np.isfinite(first.cost):
-        description = replace(description, sizes=sizes(predictor, first.values, first.spreads))
-    checker = Checker(description)
-    best = checker.check(predictor.decisions(first.values))
     if not np.isfinite(first.cost):
+        fault = Checker(description).check(predictor.decisions(first.values)).fault
         undefined = "An observed expression is undefined, or an initial value negative, at every guess tried."
-        raise SolveError(best.fault or f"{undefined} Check them, and declare better first guesses.")
-    optimiser = replace(settings.optimiser(checker, best, ACCURACY, effort), warm=best.holds)
+        raise SolveError(fault or f"{undefined} Check them, and declare better first guesses.")
+    sizes, curvature = scales(predictor, first.values, first.spreads)
+    checker = Checker(replace(description, sizes=sizes))
+    best = checker.check(predictor.decisions(first.values))
+    # Near-exact data make the cost so steep that, scaled by its own size, its gradient would be all rounding.
+    size = max(1, 1e-3 * curvature)
+    accuracy = Accuracy(states=1e-5, cost=1e-5, negligible=max(0.01, 1e-8 * size), least_size=size)
+    optimiser = replace(settings.optimiser(checker, best, accuracy, effort), warm=best.holds)
     return optimiser, [predictor.decisions(start.values) for start in starts], best
+
+
+def _onto_bounds(optimiser: Optimiser, answer: Answer) -> Answer:
+    """Move an estimate that is near a bound onto it, if that is no worse. IPOPT's barrier keeps it just inside."""
+    description = optimiser.description
+    for name, bounds in description.constants.items() if optimiser.backend.extend is None else ():
+        constants = answer.outcome.decisions.constants
+        for bound in bounds:
+            if 0 < abs(constants[name] - bound) < 0.01 * description.sizes[name]:
+                moved = optimiser.checker.check(Decisions({**constants, name: bound}), answer.mesh)
+                if moved.rank <= answer.outcome.rank:
+                    answer = replace(answer, outcome=moved)
+    return answer
 
 
 def _solved(result: FitResult, predictor: Predictor, answer: Answer, final: Guess) -> FitResult:
@@ -108,9 +120,12 @@ def _solved(result: FitResult, predictor: Predictor, answer: Answer, final: Gues
         curves[name] = (bound.times, fitted[name]) if counts else (run.times, run.of(column.every_row.loss))
     r0 = reproduction_number(structure)
     estimates = listed(f"{name} = {figure(value)}" for name, value in parameters.items())
+    gives = f", which gives R0 = {figure(r0, 3)}" if r0 else ""
+    if any(check.name == SEPARATION and not check.passed for check in checks):
+        gives = ", but other values fit about as well"
     return replace(
         result,
-        message=f"The model fits {listed(fitted)} best with {estimates}{f', which gives R0 = {figure(r0, 3)}' if r0 else ''}.",
+        message=f"The model fits {listed(fitted)} best with {estimates}{gives}.",
         warnings=(*dict.fromkeys([*result.warnings, *run_warnings(structure, run)]), *as_warnings(checks)),
         checks=checks,
         r0=r0,

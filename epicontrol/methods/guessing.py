@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -54,22 +55,14 @@ class Predictor:
             return Guess(values, {column.name: 1.0 for column in fit.columns}, np.inf)
         with np.errstate(all="ignore"):
             means = [column.mean(run) for column in fit.columns]
-            spreads = {
-                column.name: column.spread(mean) for column, mean in zip(fit.columns, means, strict=True)
-            }
-            cost = (
-                self._losses(means, spreads).sum()
-                + run.of(self.description.objective)[-1]
-                + fit.offset(spreads)
-            )
+            spreads = {column.name: column.spread(mean) for column, mean in zip(fit.columns, means, strict=True)}
+            cost = self._losses(means, spreads).sum() + run.of(self.description.objective)[-1] + fit.offset(spreads)
         return Guess(values, spreads, float(cost) if np.isfinite(cost) else np.inf)
 
     def residuals(self, values: np.ndarray, spreads: Mapping[str, float]) -> np.ndarray:
         """Deviance residuals, then one for each prior, taken as normal."""
         means = self.means(values)
-        signs = np.sign(
-            np.concatenate([mean - c.noise.y for c, mean in zip(self.fit.columns, means, strict=True)])
-        )
+        signs = np.sign(np.concatenate([mean - c.noise.y for c, mean in zip(self.fit.columns, means, strict=True)]))
         moments = {name: prior.moments for name, prior in self.fit.priors.items() if not prior.uniform}
         priors = [(values[self.names.index(name)] - mean) / sd for name, (mean, sd) in moments.items()]
         return np.append(signs * np.sqrt(2 * self._losses(means, spreads).clip(0)), priors)
@@ -100,10 +93,8 @@ def guesses(predictor: Predictor, seed: int) -> list[Guess]:
 def _improve(predictor: Predictor, guess: Guess, rounds: int) -> Guess:
     """Alternate between the estimates and the spreads until that gains nothing."""
     for _ in range(rounds if np.isfinite(guess.cost) else 0):
-        spreads = guess.spreads
-        values = descend(
-            lambda v, s=spreads: predictor.residuals(v, s), guess.values, predictor.bounds, steps=40
-        )  # type: ignore[misc]
+        residuals = partial(predictor.residuals, spreads=guess.spreads)
+        values = descend(residuals, guess.values, predictor.bounds, steps=40)
         before, guess = guess, min(guess, predictor.guess(values), key=lambda each: each.cost)
         if before.cost - guess.cost < 1e-7:
             break

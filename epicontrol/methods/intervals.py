@@ -14,6 +14,10 @@ from epicontrol.problems.noise import EXACT, Poisson
 from epicontrol.problems.observation import Column
 from epicontrol.problems.results import Check
 
+SEPARATION = "Separation"
+UNSEEN, WEAK = 1e-4, 0.03
+"""What is left of the effects of several estimates when they cancel: nothing to speak of, and little."""
+
 
 def slopes(predictor: Predictor, values: np.ndarray, spreads: Mapping[str, float]) -> np.ndarray:
     """d(mean)/d(estimate) for each observed cell, in standard deviations of that cell, by central differences."""
@@ -36,13 +40,16 @@ def slopes(predictor: Predictor, values: np.ndarray, spreads: Mapping[str, float
     return np.array(found).T
 
 
-def sizes(predictor: Predictor, values: np.ndarray, spreads: Mapping[str, float]) -> dict[str, float]:
-    """Each estimate's size: its value, or the change that the data would just notice if that is larger."""
-    width = predictor.bounds[1] - predictor.bounds[0]
+def scales(predictor: Predictor, values: np.ndarray, spreads: Mapping[str, float]) -> tuple[dict[str, float], float]:
+    """Each estimate's size, and the cost's largest curvature in those units.
+
+    A size is the estimate's value, or the change that the data would just notice if that is larger.
+    """
+    norms = np.linalg.norm(slopes(predictor, values, spreads), axis=0)
     with np.errstate(divide="ignore"):
-        noticed = np.minimum(1 / np.linalg.norm(slopes(predictor, values, spreads), axis=0), width)
-    found = np.maximum(np.abs(values), np.where(np.isfinite(noticed), noticed, 1))
-    return dict(zip(predictor.names, map(float, found), strict=True))
+        noticed = np.minimum(1 / norms, predictor.bounds[1] - predictor.bounds[0])
+    sizes = np.maximum(np.abs(values), np.where(np.isfinite(noticed), noticed, 1))
+    return dict(zip(predictor.names, map(float, sizes), strict=True)), float(np.max(norms * sizes) ** 2)
 
 
 @dataclass(frozen=True)
@@ -56,43 +63,36 @@ def assess(predictor: Predictor, values: np.ndarray, spreads: Mapping[str, float
     fit, bounds = predictor.fit, predictor.bounds
     names = [fit.names[name] for name in predictor.names]
     cells = sum(len(column.noise.y) for column in fit.columns)
-    freedom = cells - len(values)
+    sensitivity = slopes(predictor, values, spreads)
+    freedom = cells - int(np.linalg.matrix_rank(_unit_columns(sensitivity), tol=UNSEEN))
     estimated = any(spreads[c.name] and not c.observation.sd for c in fit.columns)
     inflation, quantile = (
         (np.sqrt(cells / freedom), stdtrit(freedom, 0.975)) if estimated and freedom > 0 else (1, 1.959964)
     )
-    design = np.vstack(
-        [
-            slopes(predictor, values, spreads) / inflation,
-            np.diag(np.sqrt(_prior_curvature(predictor, values))),
-        ]
-    )
+    design = np.vstack([sensitivity / inflation, np.diag(np.sqrt(_prior_curvature(predictor, values)))])
     norms = np.linalg.norm(design, axis=0)
-    _, strengths, directions = np.linalg.svd(design / np.where(norms > 0, norms, 1), full_matrices=False)
+    _, strengths, directions = np.linalg.svd(_unit_columns(design), full_matrices=False)
     with np.errstate(divide="ignore"):
         reach = quantile * np.linalg.norm(directions / np.maximum(strengths, 1e-15)[:, None], axis=0) / norms
     lower, upper = np.maximum(values - reach, bounds[0]), np.minimum(values + reach, bounds[1])
     means = predictor.means(values)
-    residuals = [
-        _correlation(predictor, c, mean, spreads[c.name]) for c, mean in zip(fit.columns, means, strict=True)
-    ]
+    residuals = [_correlation(predictor, c, mean, spreads[c.name]) for c, mean in zip(fit.columns, means, strict=True)]
     if estimated and freedom <= 0:
-        detail = (
-            f"There are only {cells} observations for {len(values)} estimates, so no intervals are given."
-        )
+        detail = f"There are only {cells} observations for {len(values)} estimates, so no intervals are given."
         residuals.append(Check("Observations", False, f"{detail} Add data, or estimate less."))
     checks = [
         *_bounds(names, values, bounds),
         *_separation(names, norms, strengths, directions, vague=reach > np.abs(values)),
         *residuals,
-        *(
-            check
-            for c, mean in zip(fit.columns, means, strict=True)
-            for check in _noise(c, mean, freedom / cells)
-        ),
+        *(check for c, mean in zip(fit.columns, means, strict=True) for check in _noise(c, mean, freedom / cells)),
     ]
     intervals = {name: (float(a), float(b)) for name, a, b in zip(names, lower, upper, strict=True)}
     return Assessment(intervals if all(check.passed for check in residuals) else None, checks)
+
+
+def _unit_columns(matrix: np.ndarray) -> np.ndarray:
+    norms = np.linalg.norm(matrix, axis=0)
+    return matrix / np.where(norms > 0, norms, 1)
 
 
 def _prior_curvature(predictor: Predictor, values: np.ndarray) -> np.ndarray:
@@ -131,14 +131,12 @@ def _separation(
     ]
     for strength, direction in zip(strengths, directions, strict=True):
         involved = (np.abs(direction) > 0.05 * np.abs(direction).max()) & (norms > 0)
-        if involved.sum() > 1 and (strength < 1e-4 or (strength < 0.03 and vague[involved].any())):
+        if involved.sum() > 1 and (strength < UNSEEN or (strength < WEAK and vague[involved].any())):
             group = listed(name for name, inside in zip(names, involved, strict=True) if inside)
-            findings.append(
-                f"{group} cannot be told apart by these data: other values fit about as well. {cure}"
-            )
-    yield from (Check("Separation", False, finding) for finding in dict.fromkeys(findings))
+            findings.append(f"{group} cannot be told apart by these data: other values fit about as well. {cure}")
+    yield from (Check(SEPARATION, False, finding) for finding in dict.fromkeys(findings))
     if not findings:
-        yield Check("Separation", True, "The data tell the estimates apart.")
+        yield Check(SEPARATION, True, "The data tell the estimates apart.")
 
 
 def _correlation(predictor: Predictor, column: Column, mean: np.ndarray, sd: float) -> Check:
@@ -149,11 +147,7 @@ def _correlation(predictor: Predictor, column: Column, mean: np.ndarray, sd: flo
         return Check(name, True, "The residuals are too few or too small to test for correlation.")
     correlation = float(residuals[1:] @ residuals[:-1] / (residuals @ residuals))
     left = {flow.source for flow in predictor.description.structure.equations.flows}
-    running = (
-        not column.observation.counts_new
-        and not column.every_row.loss.names & left
-        and np.all(np.diff(y) >= 0)
-    )
+    running = not column.observation.counts_new and not column.every_row.loss.names & left and np.all(np.diff(y) >= 0)
     if correlation <= (0 if running else max(0.5, 2.5 / np.sqrt(len(y)))):
         return Check(name, True, f"The correlation of neighbouring residuals is {correlation:.2f}.")
     cure = "The model misses a pattern in the data. If the column is a running total, fit its increases with new(...)."

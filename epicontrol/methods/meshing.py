@@ -7,11 +7,11 @@ import numpy as np
 
 from epicontrol.errors import InputError
 from epicontrol.methods.check import Checker, Outcome
-from epicontrol.methods.transcribed import Transcribed
+from epicontrol.methods.transcribed import Collocation, Transcribed
 from epicontrol.model.clock import every, subdivide
 from epicontrol.model.integrate import euler_grid
 from epicontrol.model.run import Run
-from epicontrol.nlp.schemes import Euler, Mesh, RungeKutta, Scheme
+from epicontrol.nlp.schemes import Euler, Mesh, Radau, RungeKutta, Scheme
 from epicontrol.nlp.solve import Solution
 from epicontrol.problems.description import Description
 
@@ -20,6 +20,7 @@ MAX_RUNGE_KUTTA_STEPS = 200
 FREE_STEPS = 100
 """The fewest intervals where a policy has no `step` of its own."""
 MOST_PIECES = 8
+MAX_ROUGH = 20_000
 
 
 class TooLarge(InputError):
@@ -35,11 +36,25 @@ def first_mesh(description: Description, run: Run, method: Transcribed) -> Mesh:
     fewest = FREE_STEPS if description.controls and not description.step else 20
     per_growth = 1.0 if description.controls else 2.5
     count = max(fewest, span * growth * per_growth, min(span * fastest / 1.5, 200))
-    pieces = np.ceil(np.diff(breaks) / span * count - 1e-6).clip(1)
+    pieces = _pieces(breaks, count)
     _require_size(description, pieces.sum(), 1, method)
     nodes = subdivide(breaks, pieces)
     longest = np.diff(nodes).max()
     return _mesh(description, nodes, method.scheme(longest * fastest, longest * growth), method)
+
+
+def rough_mesh(description: Description, run: Run) -> Mesh | None:
+    """A mesh that follows growth and nothing else; None where even that is too large to solve on in passing."""
+    breaks = description.breaks()
+    pieces = _pieces(breaks, max(20, (description.end - description.start) * _rates(description, run)[1]))
+    if pieces.sum() * len(description.system.states) > MAX_ROUGH:
+        return None
+    return _mesh(description, subdivide(breaks, pieces), Radau(3), Collocation())
+
+
+def _pieces(breaks: np.ndarray, count: float) -> np.ndarray:
+    """How to cut each gap between breaks, so that none is longer than 1 / `count` of the whole."""
+    return np.ceil(np.diff(breaks) / (breaks[-1] - breaks[0]) * count - 1e-6).clip(1)
 
 
 def _mesh(description: Description, nodes: np.ndarray, scheme: Scheme, method: Transcribed) -> Mesh:
@@ -95,10 +110,7 @@ def _rates(description: Description, run: Run) -> tuple[float, float]:
     system, controls = description.system, description.controls
     jacobian = system.jacobian()
     samples = np.unique(np.linspace(0, len(run.times) - 1, 16).astype(int))
-    corners = [
-        {},
-        *({name: bounds[side] for name, bounds in controls.items()} for side in (0, 1) if controls),
-    ]
+    corners = [{}, *({name: bounds[side] for name, bounds in controls.items()} for side in (0, 1) if controls)]
     fastest = growth = 0.0
     for corner in corners:
         for sample in samples:

@@ -12,24 +12,29 @@ from epicontrol.methods.transcribed import Transcribed
 from epicontrol.model.run import Run
 from epicontrol.model.wording import percent
 from epicontrol.nlp.schemes import Euler, Mesh
+from epicontrol.nlp.smoothing import has_corners
 from epicontrol.nlp.solve import Attempt, Backend, Solution
 from epicontrol.problems.description import Decisions, Description
 
 log = logging.getLogger("epicontrol")
 
 MAX_ROUNDS = 7
+BLUNT = (0.1, 0.01)
+BRIEF = 100
+"""IPOPT's iterations for a rough solve."""
 
 
 @dataclass(frozen=True)
 class Accuracy:
     """How closely the NLP must agree with the check, relative to each state's size and to the cost.
 
-    Differences in cost below `negligible` never matter.
+    Differences in cost below `negligible` never matter. A cost is never scaled by less than `least_size`.
     """
 
     states: float
     cost: float
     negligible: float
+    least_size: float
 
     def margin(self, cost: float) -> float:
         return self.cost * abs(cost) + self.negligible
@@ -88,19 +93,30 @@ class Optimiser:
                 break
         return min(doubtful, key=lambda answer: answer.cost, default=None)
 
+    def rough(self, start: Decisions, mesh: Mesh | None = None) -> Solution | None:
+        """One brief solve with no check, if it converges."""
+        ipopt = replace(self.backend.ipopt, max_iterations=min(BRIEF, self.backend.ipopt.max_iterations))
+        attempt = self.attempt(start, mesh)
+        attempt = replace(attempt, logarithms=_coordinates(self.description, attempt.guess)[0], corner=BLUNT[0])
+        solution = replace(self, backend=replace(self.backend, ipopt=ipopt)).solve(attempt)
+        return None if solution.exit.status == "failed" else solution
+
     def attempt(self, start: Decisions, mesh: Mesh | None = None) -> Attempt:
         mesh = mesh or first_mesh(self.description, self.checker.glance(start).run, self.method)
         outcome = self.checker.check(start, mesh)
-        size = max(abs(outcome.cost), self.accuracy.negligible / self.accuracy.cost)
-        return Attempt(mesh, outcome.run, size if 0 < size < np.inf else 1.0, warm=self.warm)
+        size = max(abs(outcome.cost), self.accuracy.least_size)
+        return Attempt(mesh, outcome.run, size if np.isfinite(size) else 1.0, warm=self.warm)
 
     def converge(self, attempt: Attempt) -> Answer | None:
         """Refine until a solution passes its check. Refining never follows a solve that failed."""
-        refinements, passed = 0, None
+        refinements, passed, fault = 0, None, "the answer still moves"
+        cornered = has_corners(self.description)
+        attempt = self._eased(attempt) if cornered and not attempt.warm else attempt
         for _ in range(MAX_ROUNDS):
             solution = self.solve(attempt, retry=refinements > 0)
             if solution.exit.status == "failed":
-                return passed or self._fail(f"IPOPT {solution.exit.reason}")
+                self.effort.failures.append(f"IPOPT {solution.exit.reason}")
+                return passed
             outcome = self.checker.check(solution.decisions, attempt.mesh)
             disagreement = _disagreement(solution, outcome, self.description.structure.infected)
             gap = abs(solution.cost - outcome.cost) / (self.accuracy.margin(outcome.cost) or np.inf)
@@ -117,7 +133,9 @@ class Optimiser:
                 refinements += 1
                 try:
                     if not isinstance(mesh.scheme, Euler):
-                        mesh = refined(self.checker, mesh, solution, outcome, shortfall, self.method)
+                        # Where corners are rounded, much of the gap is theirs and no mesh would close it.
+                        blamed = min(shortfall, 5) if cornered else shortfall
+                        mesh = refined(self.checker, mesh, solution, outcome, blamed, self.method)
                 except TooLarge:
                     break
             following = self.attempt(solution.decisions, mesh)
@@ -125,7 +143,8 @@ class Optimiser:
                 break
             corner = max(attempt.corner / 10, 1e-7) if not passed else attempt.corner
             attempt = replace(following, warm=shortfall < 100, corner=corner)
-        return passed or self._fail(f"after {refinements} refinements of the mesh, {fault}")
+        self.effort.failures.append(f"after {refinements} refinements of the mesh, {fault}")
+        return passed
 
     def solve(self, attempt: Attempt, retry: bool = False) -> Solution:
         log.info("Solving on %s intervals", f"{attempt.mesh.intervals:,}")
@@ -136,12 +155,18 @@ class Optimiser:
             return self.solve(replace(attempt, logarithms=not attempt.logarithms, warm=False))
         return solution
 
+    def _eased(self, attempt: Attempt) -> Attempt:
+        """Start from the optimum with blunter corners. From afar, Newton's method rattles around a sharp one."""
+        for corner in BLUNT:
+            solution = self.solve(replace(attempt, corner=corner))
+            following = self.attempt(solution.decisions, attempt.mesh) if solution.exit.status != "failed" else None
+            if following and following.guess.finite:
+                attempt = replace(following, logarithms=attempt.logarithms, warm=True)
+        return attempt
+
     def _poorly_scaled(self, attempt: Attempt, answer: Answer) -> bool:
         """IPOPT's tolerance is relative to the size of the cost at the start, which may have been huge."""
-        return max(abs(answer.cost), self.accuracy.negligible / self.accuracy.cost) < 1e-3 * attempt.size
-
-    def _fail(self, reason: str) -> None:
-        self.effort.failures.append(reason)
+        return max(abs(answer.cost), self.accuracy.least_size) < 1e-3 * attempt.size
 
 
 def _coordinates(description: Description, guess: Run) -> tuple[bool, ...]:
@@ -152,9 +177,7 @@ def _coordinates(description: Description, guess: Run) -> tuple[bool, ...]:
     if not (names := description.structure.multiplying):
         return (False,)
     infected = np.sum([guess[name] for name in names], axis=0)
-    capped = description.controls and any(
-        limit.during and limit.names & set(names) for limit in description.limits
-    )
+    capped = description.controls and any(limit.during and limit.names & set(names) for limit in description.limits)
     return (False, True) if capped and np.max(infected) < 1e4 * infected[0] else (True, False)
 
 

@@ -13,6 +13,7 @@ from epicontrol.methods.choice import Settings
 from epicontrol.methods.feasibility import Infeasible
 from epicontrol.methods.headline import headline
 from epicontrol.methods.optimise import Accuracy, Answer, Effort, Optimiser
+from epicontrol.methods.scouting import scout
 from epicontrol.methods.search import search
 from epicontrol.methods.simulation import extremes, trajectory
 from epicontrol.methods.stress import stress_tests
@@ -31,27 +32,22 @@ from epicontrol.problems.simulate import row_times
 log = logging.getLogger("epicontrol")
 
 
-def prepare(
-    problem: Control, settings: Settings, effort: Effort
-) -> tuple[Optimiser, list[Decisions], Outcome]:
+def prepare(problem: Control, settings: Settings, effort: Effort) -> tuple[Optimiser, list[Decisions], Outcome]:
     """The optimiser, where it should start, and the best constant policy."""
     log.info("Simulating constant policies")
     checker = Checker(description := problem.describe())
     ranked = policies.ranked_constants(checker, settings.seed)
     best = checker.check(ranked[0].decisions)
-    starts = policies.starts(description, ranked)
+    starts = policies.starts(description, best.decisions)
     # The smallest cost on offer sets what counts as none: the largest may be off by many powers of ten.
     smallest = min((abs(outcome.cost) for outcome in ranked if 0 < abs(outcome.cost) < np.inf), default=1.0)
-    accuracy = Accuracy(states=1e-4, cost=1e-4, negligible=1e-10 * smallest)
+    accuracy = Accuracy(states=1e-4, cost=1e-4, negligible=1e-10 * smallest, least_size=1e-6 * smallest)
     return settings.optimiser(checker, best, accuracy, effort), starts, best
 
 
 def plan(problem: Control, settings: Settings) -> Plan:
     structure, effort = Structure(Equations(problem.model)), settings.effort()
-    found: dict[str, Any] = {
-        "r0": reproduction_number(structure),
-        "warnings": tuple(model_warnings(structure)),
-    }
+    found: dict[str, Any] = {"r0": reproduction_number(structure), "warnings": tuple(model_warnings(structure))}
     try:
         optimiser, starts, best = prepare(problem, settings, effort)
         checker, description = optimiser.checker, optimiser.description
@@ -61,6 +57,8 @@ def plan(problem: Control, settings: Settings) -> Plan:
             found["warnings"] += (f"Doing nothing gives no outcomes to compare with: {idle.fault}",)
         else:
             found |= {"baseline": _outcomes(description, idle), "idle_run": idle.run}
+        if scouted := scout(optimiser, starts[:2]):
+            starts = [policies.inside(description, scouted), *starts]
         answer = search(optimiser, starts, best)
     except SolveError as error:
         return Plan(problem=problem, status="failed", message=str(error), **found, **how_solved(effort))
@@ -69,10 +67,7 @@ def plan(problem: Control, settings: Settings) -> Plan:
         return Plan(problem=problem, status="infeasible", **found, **how_solved(effort))
     answer = _better_than_nothing(optimiser, answer, idle)
     return _solved(
-        Plan(problem=problem, status=status(answer), message="", **found, **how_solved(effort)),
-        checker,
-        answer,
-        idle,
+        Plan(problem=problem, status=status(answer), message="", **found, **how_solved(effort)), checker, answer, idle
     )
 
 
@@ -103,9 +98,7 @@ def _solved(plan: Plan, checker: Checker, answer: Answer, idle: Outcome) -> Plan
         warnings=(*plan.warnings, *run_warnings(description.structure, outcome.run), *as_warnings(checks)),
         tables={
             "policy": table(description.clock, times, {name: steps.values for name, steps in policy.items()}),
-            "trajectory": trajectory(
-                description.structure, checker.integrator.run(rows, inputs=policy), rows
-            ),
+            "trajectory": trajectory(description.structure, checker.integrator.run(rows, inputs=policy), rows),
         },
         run=outcome.run,
     )

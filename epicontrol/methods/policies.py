@@ -37,10 +37,13 @@ def ranked_constants(checker: Checker, seed: int) -> list[Outcome]:
     return sorted(outcomes, key=lambda outcome: outcome.rank)
 
 
-def starts(description: Description, ranked: list[Outcome]) -> list[Decisions]:
-    """The best constant policy, then a middling, a strong and a weak one."""
-    others = [_constant(description, np.full(len(description.controls), share)) for share in (0.5, 1, 0.15)]
-    return [_inside(description, decisions) for decisions in (ranked[0].decisions, *others)]
+def starts(description: Description, best: Decisions) -> list[Decisions]:
+    """The best constant policy; then a weak one if that is strong, or the reverse; then two more."""
+    controls = description.controls.items()
+    strong = np.mean([best.policy[name].values[0] > lower + 0.2 * (upper - lower) for name, (lower, upper) in controls])
+    shares = (0.1, 1, 0.5) if strong >= 0.5 else (0.9, 0.5, 0.1)
+    others = [_constant(description, np.full(len(controls), share)) for share in shares]
+    return [inside(description, decisions) for decisions in (best, *others)]
 
 
 def best_burst(checker: Checker) -> Decisions:
@@ -53,21 +56,17 @@ def best_burst(checker: Checker) -> Decisions:
         levels = {name: [bounds[side], idle[name].values[0]] for name, bounds in description.controls.items()}
         if any(level != rest for level, rest in levels.values()):
             for span in zip(edges, edges[length:], strict=False):
-                bursts.append(
-                    Decisions(policy={name: idle[name].then(Steps.of(span, levels[name])) for name in idle})
-                )
+                bursts.append(Decisions(policy={name: idle[name].then(Steps.of(span, levels[name])) for name in idle}))
     best = min(bursts, key=lambda burst: checker.glance(burst).rank, default=Decisions(policy=idle))
-    return _inside(description, best)
+    return inside(description, best)
 
 
 def _constant(description: Description, shares: np.ndarray) -> Decisions:
     ranges = zip(description.controls.items(), shares, strict=True)
-    return Decisions(
-        policy={name: Steps.constant((1 - s) * lower + s * upper) for (name, (lower, upper)), s in ranges}
-    )
+    return Decisions(policy={name: Steps.constant((1 - s) * lower + s * upper) for (name, (lower, upper)), s in ranges})
 
 
-def _inside(description: Description, decisions: Decisions) -> Decisions:
+def inside(description: Description, decisions: Decisions) -> Decisions:
     policy = {}
     for name, (lower, upper) in description.controls.items():
         steps, margin = decisions.policy[name], INSIDE * (upper - lower)

@@ -35,9 +35,7 @@ def _not_beaten(optimiser: Optimiser, answer: Answer, best: Outcome) -> Answer:
         again = replace(optimiser, warm=True).first_answer([best.decisions])
         answer = again if again and again.cost < answer.cost else answer
     if answer.cost > best.cost + margin:
-        return replace(
-            answer, outcome=best, doubt="IPOPT found only answers that are worse than its own start"
-        )
+        return replace(answer, outcome=best, doubt="IPOPT found only answers that are worse than its own start")
     # Where the simple candidate is the optimum, it is exact, and the solver's answer only close to it.
     return replace(answer, outcome=best) if best.cost <= answer.cost and best.decisions.policy else answer
 

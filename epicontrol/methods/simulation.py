@@ -47,9 +47,7 @@ def simulate(problem: Simulate) -> Simulation:
 def trajectory(structure: Structure, run: Run, times: np.ndarray) -> pd.DataFrame:
     """The compartments at `times`. What is left below zero in a run that passed its check is rounding."""
     at = run.index(times)
-    return table(
-        structure.equations.clock, times, {name: run[name][at].clip(0) for name in structure.compartments}
-    )
+    return table(structure.equations.clock, times, {name: run[name][at].clip(0) for name in structure.compartments})
 
 
 def extremes(structure: Structure, run: Run) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from epicontrol.model.expression.evaluate import rewrite
 from epicontrol.model.integrate import MAX_EULER_STEPS
 from epicontrol.model.wording import figure, listed, percent
 from epicontrol.problems.control import INFECTIONS
+from epicontrol.problems.description import Description
 from epicontrol.problems.results import Check
 
 AFTERMATH = 3
@@ -27,31 +28,18 @@ def stress_tests(checker: Checker, outcome: Outcome) -> Iterator[Check]:
 def _aftermath(checker: Checker, outcome: Outcome) -> Check:
     description, plan = checker.description, outcome.run
     clock, end, infected = description.clock, description.end, description.structure.infected
-    length = min(
-        AFTERMATH * (end - description.start), MAX_EULER_STEPS * (description.system.euler or np.inf)
-    )
+    length = min(AFTERMATH * (end - description.start), MAX_EULER_STEPS * (description.system.euler or np.inf))
     after = checker.integrator.run(np.linspace(end, end + length, 1500), state=plan.state(-1))
-    name, opening = (
-        "After the plan",
-        f"Followed for {clock.length(length)} past its end with the controls idle",
-    )
+    name, opening = ("After the plan", f"Followed for {clock.length(length)} past its end with the controls idle")
     if not after.finite:
-        return Check(
-            name, False, f"{opening}, the equations could not be computed, so a later wave is not ruled out."
-        )
+        return Check(name, False, f"{opening}, the equations could not be computed, so a later wave is not ruled out.")
     broken = []
     for limit in description.limits:
-        if (
-            limit.stated
-            and limit.during
-            and limit.during[1] == end
-            and not limit.names & set(description.controls)
-        ):
+        if limit.stated and limit.during and limit.during[1] == end and not limit.names & set(description.controls):
             reading = checker.read(replace(limit, during=(end, end + length)), after)
             if not reading.holds:
-                broken.append(
-                    f"{limit.subject} reaches {figure(reading.value)} on {clock.label(reading.time)}, against a limit of {figure(reading.bound)}"
-                )
+                reached = f"{figure(reading.value)} on {clock.label(reading.time)}"
+                broken.append(f"{limit.subject} reaches {reached}, against a limit of {figure(reading.bound)}")
     later, during = after[INFECTIONS][-1] - after[INFECTIONS][0], plan[INFECTIONS][-1]
     prevalence = sum((after[name] for name in infected), np.zeros(len(after.times)))
     if prevalence.max() > 1.5 * prevalence[0] and later > 0.1 * during:
@@ -64,13 +52,9 @@ def _aftermath(checker: Checker, outcome: Outcome) -> Check:
 
 def _shifted_transmission(checker: Checker, outcome: Outcome) -> Check:
     description = checker.description
-    rates = [description.structure.equations.rates[flow] for flow in description.structure.infections]
     sentences, fragile = [], False
     for word, factor in (("higher", 1 + SHIFT), ("lower", 1 - SHIFT)):
-        shifted = description.map(
-            lambda e, f=factor: rewrite(e, lambda node: f * node if node in rates else None)
-        )  # type: ignore[misc]
-        result = Checker(shifted).check(outcome.decisions)
+        result = Checker(_with_transmission(description, factor)).check(outcome.decisions)
         effects = [
             f'{r.limit.subject} reaches {figure(r.value)}, which breaks "{r.limit.text}" by {percent(r.excess)}'
             for r in result.readings
@@ -84,9 +68,12 @@ def _shifted_transmission(checker: Checker, outcome: Outcome) -> Check:
             if any(limit.stated for limit in description.limits)
             else f"the objective is {figure(cost)}"
         )
-        sentences.append(
-            f"With transmission {percent(SHIFT)} {word}, {listed(effects) if effects else usual}."
-        )
+        sentences.append(f"With transmission {percent(SHIFT)} {word}, {listed(effects) if effects else usual}.")
     if fragile:
         sentences = ["The plan is fragile.", *sentences, "Plan for a stricter limit to leave a margin."]
     return Check("Transmission", not fragile, " ".join(sentences))
+
+
+def _with_transmission(description: Description, factor: float) -> Description:
+    rates = [description.structure.equations.rates[flow] for flow in description.structure.infections]
+    return description.map(lambda expr: rewrite(expr, lambda node: factor * node if node in rates else None))

@@ -12,12 +12,7 @@ from epicontrol.problems.results import Check
 
 def how_solved(effort: Effort) -> dict[str, Any]:
     method = effort.method
-    return {
-        "method": method.name,
-        "backend": method.backend,
-        "solver": method.solver,
-        "iterations": effort.iterations,
-    }
+    return {"method": method.name, "backend": method.backend, "solver": method.solver, "iterations": effort.iterations}
 
 
 def status(answer: Answer) -> str:
@@ -26,19 +21,11 @@ def status(answer: Answer) -> str:
 
 def common_checks(description: Description, answer: Answer) -> Iterator[Check]:
     if answer.doubt:
-        yield Check(
-            "Optimum", False, f"This answer passed its check but may not be the best: {answer.doubt}."
-        )
+        yield Check("Optimum", False, f"This answer passed its check but may not be the best: {answer.doubt}.")
     else:
-        yield Check(
-            "Optimum", True, "IPOPT converged to a local optimum. A better one elsewhere is not ruled out."
-        )
+        yield Check("Optimum", True, "IPOPT converged to a local optimum. A better one elsewhere is not ruled out.")
     euler, count = isinstance(answer.mesh.scheme, Euler), answer.refinements
-    how = (
-        "by the model's own Euler steps"
-        if euler
-        else "by an adaptive integrator that shares no mesh with the solver"
-    )
+    how = "by the model's own Euler steps" if euler else "by an adaptive integrator that shares no mesh with the solver"
     refined = f", after {count} refinement{'s' * (count > 1)}" if count else ""
     agreement = percent(max(answer.disagreement, 1e-6))
     yield Check(

@@ -67,9 +67,7 @@ class Clock:
         try:
             return moment(instant(self.origin) + timedelta(seconds=round(time * SECONDS[self.unit])))
         except OverflowError:
-            raise InputError(
-                f"{self.length(time)} from {self.origin} is off the calendar. Shorten it."
-            ) from None
+            raise InputError(f"{self.length(time)} from {self.origin} is off the calendar. Shorten it.") from None
 
     def label(self, time: float) -> str:
         """`time` as a sentence gives it: "day 12.5", or "3 February 1978"."""
@@ -115,6 +113,4 @@ def subdivide(times: np.ndarray, pieces: Any) -> np.ndarray:
     """`times`, with each gap cut into its number of equal `pieces`."""
     pieces = np.broadcast_to(pieces, len(times) - 1).astype(int)
     within = np.arange(pieces.sum()) - np.repeat(np.cumsum(pieces) - pieces, pieces)
-    return np.append(
-        np.repeat(times[:-1], pieces) + within * np.repeat(np.diff(times) / pieces, pieces), times[-1]
-    )
+    return np.append(np.repeat(times[:-1], pieces) + within * np.repeat(np.diff(times) / pieces, pieces), times[-1])

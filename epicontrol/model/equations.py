@@ -90,9 +90,7 @@ class Equations:
             hint = nearest(of.name, counted) if isinstance(of, Name) else "Do any arithmetic outside it."
             raise InputError(f"{node.op}(...) takes the name of one compartment or flow. {hint}")
         if of.name in self.model.compartments and all(flow.target != of.name for flow in self.flows):
-            raise InputError(
-                f"{node.op}({of.name}) counts what enters {of.name}, but nothing does. Name a flow."
-            )
+            raise InputError(f"{node.op}({of.name}) counts what enters {of.name}, but nothing does. Name a flow.")
         self._totals[state := f"cumulative({of.name})"] = of.name
         return Name(state)
 
@@ -145,9 +143,7 @@ class Equations:
 
     def values(self, expr: Expr, times: np.ndarray | float) -> np.ndarray:
         inputs = {name: steps.at(times) for name, steps in self.known_inputs().items()}
-        return np.broadcast_to(
-            numeric(expr, {TIME: times, **inputs, **self._declared_values}), np.shape(times)
-        )
+        return np.broadcast_to(numeric(expr, {TIME: times, **inputs, **self._declared_values}), np.shape(times))
 
     @cached_property
     def _declared_values(self) -> dict[str, float]:
@@ -267,9 +263,7 @@ def refuse(node: Call) -> Expr:
     """The meaning of `new`, `integral`, `final` and `peak` where they have none."""
     if node.op == "new":
         raise InputError("new(...) belongs in a fit's observe. Here, use a flow's name or cumulative(...).")
-    raise InputError(
-        f"{node.op}(...) belongs in an objective or a limit, and not inside another of its kind."
-    )
+    raise InputError(f"{node.op}(...) belongs in an objective or a limit, and not inside another of its kind.")
 
 
 def _read_flows(model: Model) -> Iterator[Flow]:
@@ -298,12 +292,8 @@ def _declarations(model: Model, flows: Iterable[Flow]) -> dict[str, tuple[str, s
     declared: dict[str, tuple[str, str]] = {}
     for name, place in [*places, *((flow.name, ("flows", flow.key)) for flow in flows if flow.name)]:
         if name in declared:
-            raise InputError(
-                f"'{name}' is already declared in {declared[name][0]}. Rename one of them.", place
-            )
+            raise InputError(f"'{name}' is already declared in {declared[name][0]}. Rename one of them.", place)
         if name in ("time", "date") and place[0] in ("compartments", "controls"):
-            raise InputError(
-                f"'{name}' is the name of a column in every output table. Choose another.", place
-            )
+            raise InputError(f"'{name}' is the name of a column in every output table. Choose another.", place)
         declared[name] = place
     return declared

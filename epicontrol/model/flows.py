@@ -20,9 +20,7 @@ class Flow:
         name, _, route = key.replace("→", "->").rpartition(":")
         ends = [end.strip() for end in route.split("->")]
         if len(ends) != 2 or not any(ends):
-            raise InputError(
-                'A flow is written "S -> I", "-> S" or "S ->", or with a name: "infection: S -> I".'
-            )
+            raise InputError('A flow is written "S -> I", "-> S" or "S ->", or with a name: "infection: S -> I".')
         source, target = (identifier(end) if end else None for end in ends)
         if source == target:
             raise InputError(f"This flow leads from {source} back to {source}. Change one end.")

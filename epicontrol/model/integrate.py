@@ -63,9 +63,7 @@ class Integrator:
             states[k + 1] = states[k] + step * self._rates(states[k], times[k])
         return times, np.zeros(len(times)), states, held
 
-    def _continuous(
-        self, times: np.ndarray, inputs: list[Steps], state: np.ndarray
-    ) -> tuple[np.ndarray, ...]:
+    def _continuous(self, times: np.ndarray, inputs: list[Steps], state: np.ndarray) -> tuple[np.ndarray, ...]:
         jumps = np.concatenate([times[[0, -1]], *(steps.jumps for steps in inputs)])
         times = merge(times, jumps)
         edges = np.unique(locate(times, jumps))
@@ -93,16 +91,12 @@ class Integrator:
         times = np.concatenate([[begin], times[1:]])
         strict = np.where(self._multiplying & (state > 0), SMALLEST * 1e-10 * self._population, loose)
         states = self._lsoda(state, times, strict, longest_step)
-        if np.isnan(
-            states[-1]
-        ).any():  # A kink that refills a nearly empty state defeats the strict tolerance.
+        if np.isnan(states[-1]).any():  # A kink that refills a nearly empty state defeats the strict tolerance.
             states = self._lsoda(state, times, loose, longest_step)
         states[0] = first
         return states
 
-    def _lsoda(
-        self, state: np.ndarray, times: np.ndarray, error: np.ndarray, longest_step: float
-    ) -> np.ndarray:
+    def _lsoda(self, state: np.ndarray, times: np.ndarray, error: np.ndarray, longest_step: float) -> np.ndarray:
         if not np.isfinite(state).all():
             return np.full((len(times), len(state)), np.nan)
         origin = times[0]  # LSODA counts from here, so that a tiny first step is not lost in rounding.

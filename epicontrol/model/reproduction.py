@@ -21,10 +21,7 @@ def reproduction_number(structure: Structure) -> float | None:
     values |= {name: equations.idle(name) for name in equations.model.controls}
     x, named = symbols(infected)
     known = {name: ca.SX(float(value)) for name, value in values.items()} | named
-    new = [
-        call("+", *(equations.rates[f] for f in structure.infections if f.target == name))
-        for name in infected
-    ]
+    new = [call("+", *(equations.rates[f] for f in structure.infections if f.target == name)) for name in infected]
     whole = [system.rates[name] for name in infected]
     derivatives = ca.Function("ngm", [x], [ca.jacobian(symbolic(rates, known), x) for rates in (new, whole)])
     f, f_less_v = (matrix.full() for matrix in derivatives(0))

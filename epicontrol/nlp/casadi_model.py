@@ -48,9 +48,7 @@ class CasadiModel:
         """Add a term to what is minimised; or take it from what is maximised."""
         self.opti.minimize(self.opti.f + self._weight * cost)
 
-    def variable(
-        self, name: str, start: float | None = None, bounds: tuple[float, float] | None = None
-    ) -> Any:
+    def variable(self, name: str, start: float | None = None, bounds: tuple[float, float] | None = None) -> Any:
         """A new continuous unknown. Its `start` or its `bounds` set its scale."""
         start, lower, upper = added_variable(name, start, *(bounds or (None, None)))
         symbol = self.opti.variable()
@@ -71,12 +69,7 @@ class CasadiModel:
         opti.subject_to(opti.bounded(program.lower, z, program.upper))
         opti.set_initial(z, program.start)
         opti.solver("ipopt", {"expand": True, "detect_simple_bounds": True, "print_time": False}, options)
-        return cls(
-            layout,
-            opti,
-            unscaled(z, ca.DM(program.scaling.scale), ca.DM(program.scaling.log)),
-            program.weight,
-        )
+        return cls(layout, opti, unscaled(z, ca.DM(program.scaling.scale), ca.DM(program.scaling.log)), program.weight)
 
     @classmethod
     def extension(cls, layout: Layout, extend: Callable[[Any], object], with_costs: bool) -> Transcription:
@@ -88,9 +81,7 @@ class CasadiModel:
         model = cls(layout, opti, own, 1.0)
         extend(model)
         inside = opti.advanced
-        symbols = [
-            s for s in inside.symvar() if inside.get_meta(s).type == ca.OPTI_VAR and not ca.is_equal(s, own)
-        ]
+        symbols = [s for s in inside.symvar() if inside.get_meta(s).type == ca.OPTI_VAR and not ca.is_equal(s, own)]
         added = {}
         for number, symbol in enumerate(symbols, 1):
             label = model._labels.get(hash(symbol), f"variable {number}")

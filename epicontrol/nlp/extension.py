@@ -16,8 +16,6 @@ def added_variable(
     """A new variable's (start, lower, upper). The start is within the bounds, and by default between them."""
     bounds = [bound for bound in (lower, upper) if bound is not None and np.isfinite(bound)]
     if start is None and not bounds:
-        raise InputError(
-            f"{name} has no start and no bounds, so its scale is unknown. Give it either.", ("extend",)
-        )
+        raise InputError(f"{name} has no start and no bounds, so its scale is unknown. Give it either.", ("extend",))
     lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
     return float(np.clip(np.mean(bounds) if start is None else start, lower, upper)), lower, upper

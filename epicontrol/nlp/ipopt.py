@@ -30,9 +30,7 @@ EXITS = {
     "Infeasible_Problem_Detected": Exit(2, "failed", "could not meet the limits"),
     "Search_Direction_Becomes_Too_Small": Exit(3, "nearly", "could make no further progress"),
     "Diverging_Iterates": Exit(4, "failed", "diverged; look for a value that needs a bound"),
-    "Maximum_Iterations_Exceeded": Exit(
-        -1, "failed", "ran out of iterations; raise the method's max_iterations"
-    ),
+    "Maximum_Iterations_Exceeded": Exit(-1, "failed", "ran out of iterations; raise the method's max_iterations"),
     "Restoration_Failed": Exit(-2, "failed", "lost its way back to the equations"),
     "Error_In_Step_Computation": Exit(-3, "failed", "could not compute a step"),
     "Not_Enough_Degrees_Of_Freedom": Exit(-10, "failed", "has more '==' limits than values to choose"),
@@ -87,7 +85,7 @@ def import_cyipopt() -> ModuleType:
             "the same solver and needs nothing.",
             ("solver",),
         ) from None
-    return cyipopt  # type: ignore[no-any-return]
+    return cyipopt
 
 
 class _Watch:
@@ -133,9 +131,7 @@ class _EachIteration(ca.Callback):
         return [0 if self.carry_on() else 1]
 
 
-def _through_casadi(
-    program: Program, options: dict[str, Any], carry_on: Callable[[], bool]
-) -> tuple[Any, str]:
+def _through_casadi(program: Program, options: dict[str, Any], carry_on: Callable[[], bool]) -> tuple[Any, str]:
     callback = _EachIteration(carry_on)
     settings = {
         "ipopt": options,
@@ -150,15 +146,11 @@ def _through_casadi(
         "inputs_check": False,
     }
     solver = ca.nlpsol("nlp", "ipopt", {"x": program.z, "f": program.f, "g": program.g}, settings)
-    found = solver(
-        x0=program.start, lbx=program.lower, ubx=program.upper, lbg=program.row_lower, ubg=program.row_upper
-    )
+    found = solver(x0=program.start, lbx=program.lower, ubx=program.upper, lbg=program.row_lower, ubg=program.row_upper)
     return found["x"].full().ravel(), solver.stats()["return_status"]
 
 
-def _through_cyipopt(
-    program: Program, options: dict[str, Any], carry_on: Callable[[], bool]
-) -> tuple[Any, str]:
+def _through_cyipopt(program: Program, options: dict[str, Any], carry_on: Callable[[], bool]) -> tuple[Any, str]:
     """cyipopt, fed from the same CasADi derivatives. It takes the lower triangle of the Hessian."""
     f, g = (ca.Function("value", [program.z], [expr]) for expr in (program.f, program.g))
     jacobian = program.jac_g.sparsity_out(1).get_triplet()
@@ -169,9 +161,7 @@ def _through_cyipopt(
         constraints=lambda z: g(z).full().ravel(),
         jacobian=lambda z: np.array(program.jac_g(z, [])[1].nonzeros()),
         jacobianstructure=lambda: jacobian,
-        hessian=lambda z, multipliers, sigma: np.array(
-            program.hess_lag(z, [], sigma, multipliers).nonzeros()
-        ),
+        hessian=lambda z, multipliers, sigma: np.array(program.hess_lag(z, [], sigma, multipliers).nonzeros()),
         hessianstructure=lambda: hessian,
         intermediate=lambda *_: carry_on(),
     )

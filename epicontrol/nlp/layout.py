@@ -9,6 +9,7 @@ from epicontrol.model.clock import locate
 from epicontrol.model.expression.tree import TIME, Expr, Name
 from epicontrol.model.run import Run
 from epicontrol.model.steps import Steps
+from epicontrol.nlp.running_cost import split_running_cost
 from epicontrol.nlp.schemes import Euler, Mesh
 from epicontrol.problems.description import Decisions, Description, Limit, earlier
 
@@ -45,12 +46,14 @@ class Layout:
     """
 
     def __init__(self, description: Description, mesh: Mesh, guess: Run, complete: bool) -> None:
+        description, self.running_cost = split_running_cost(description)
         self.description, self.mesh, self.guess = description, mesh, guess
         system = description.system
-        read = description.read_names() | (set(description.structure.compartments) if complete else set())
-        needed = system.feeding(read)
+        # A compartment whose initial value is being chosen stays, since that value must not be negative.
+        kept = {name for name in description.structure.compartments if complete or system.initial[name].names}
+        needed = system.feeding(description.read_names() | self.running_cost.names | kept)
         self.states = [name for name in system.states if name in needed]
-        active = {name for state in self.states for name in system.rates[state].names}
+        active = {name for state in self.states for name in system.rates[state].names} | self.running_cost.names
         active |= {name for limit in description.all_limits if limit.during for name in limit.names}
         self.passive = [] if complete else [name for name in self.states if name not in active]
         self.index: dict[str, np.ndarray] = {}
@@ -84,7 +87,7 @@ class Layout:
         return Term(expr, len(points), *self.sources(expr.names, points, intervals))
 
     def costs(self) -> Iterator[Term]:
-        """The terms whose sum is the objective."""
+        """The terms whose sum, with the integral of `running_cost`, is the objective."""
         mesh = self.mesh
         yield self.term(self.description.objective, *self._end)
         for series in self.description.series:

@@ -34,6 +34,9 @@ class Block:
     def count(self) -> int:
         return int(self.variables.shape[1])
 
+    def cost(self, values: np.ndarray) -> float:
+        return float(ca.sum2(self.function.map(self.count)(values[self.variables], self.data)[0]))
+
     def each_row(self, values: np.ndarray | float) -> np.ndarray:
         return np.broadcast_to(values, self.count * self.function.numel_out(1))
 
@@ -75,9 +78,7 @@ class Program:
         self.f, self.g = cost, g
         self.grad_f = ca.Function("grad_f", [z, p], [cost, gradient])
         self.jac_g = ca.Function("jac_g", [z, p], [g, jacobian])
-        self.hess_lag = ca.Function(
-            "hess_lag", [z, p, sigma, multipliers], [_scatter(hessians, *2 * start.shape)]
-        )
+        self.hess_lag = ca.Function("hess_lag", [z, p, sigma, multipliers], [_scatter(hessians, *2 * start.shape)])
 
 
 Entries = tuple[Any, np.ndarray, np.ndarray]
@@ -90,9 +91,7 @@ class _Part:
     def __init__(self, block: Block, scaling: Scaling, z: Any, first_row: int) -> None:
         self.block, variables = block, block.variables
         local = ca.SX.sym("z", len(variables))
-        known, varying, numbers = _fold(
-            np.vstack([scaling.scale[variables], scaling.log[variables], block.data])
-        )
+        known, varying, numbers = _fold(np.vstack([scaling.scale[variables], scaling.log[variables], block.data]))
         scale, log, data = ca.vertsplit(known, [0, len(variables), 2 * len(variables), known.numel()])
         cost, rows = block.function(unscaled(local, scale, log), data)
         if block.owners:

@@ -30,9 +30,7 @@ def transcribe(layout: Layout, extend: Callable[[Any], object] | None, with_cost
     added = [var for var in written.variables if id(var) not in numbers and id(var) not in slopes]
     numbers |= {id(var): layout.size + i for i, var in enumerate(added)}
     rows = {id(constraint): row for row, constraint in enumerate(written.constraints)}
-    defined = {
-        column: rows[id(slopes[id(v)])] for column, v in enumerate(written.variables) if id(v) in slopes
-    }
+    defined = {column: rows[id(slopes[id(v)])] for column, v in enumerate(written.variables) if id(v) in slopes}
     columns = {column: numbers[id(v)] for column, v in enumerate(written.variables) if column not in defined}
     kept = sorted(set(rows.values()) - set(defined.values()))
     constraints = [id(written.constraints[row]) for row in kept]
@@ -47,9 +45,7 @@ def transcribe(layout: Layout, extend: Callable[[Any], object] | None, with_cost
         owners={row: owners[key] for row, key in enumerate(constraints) if key in owners},
         sizes=np.array([sizes.get(key, 0.0) for key in constraints]),
     )
-    return Transcription(
-        [block], {var.name: added_variable(var.name, var.value, *var.bounds) for var in added}
-    )
+    return Transcription([block], {var.name: added_variable(var.name, var.value, *var.bounds) for var in added})
 
 
 def _through_nl(model: Any) -> tuple[Any, Any]:
@@ -69,9 +65,7 @@ def _through_nl(model: Any) -> tuple[Any, Any]:
     return written, nl
 
 
-def _without_derivatives(
-    nl: Any, size: int, columns: dict[int, int], defined: dict[int, int], kept: list[int]
-) -> Any:
+def _without_derivatives(nl: Any, size: int, columns: dict[int, int], defined: dict[int, int], kept: list[int]) -> Any:
     """The program with each derivative replaced by its discretisation, which halves the unknowns."""
     imported = ca.Function("nl", [ca.vertcat(*nl.x)], [nl.f, ca.vertcat(*nl.g)]).expand()
     unknowns, x = ca.SX.sym("unknowns", size), ca.SX.zeros(len(nl.x))
@@ -91,9 +85,7 @@ def _extend(built: PyomoModel, extend: Callable[[Any], object]) -> None:
     extend(model)
     active = {id(row) for row in model.component_data_objects(pyo.Constraint, active=True)}
     edited = [row.name for row, expr in ours if id(row) not in active or row.expr is not expr]
-    edited += [
-        slope.name for slope, _ in built.derivatives if slope.fixed or slope.has_lb() or slope.has_ub()
-    ]
+    edited += [slope.name for slope, _ in built.derivatives if slope.fixed or slope.has_lb() or slope.has_ub()]
     for number, var in enumerate(built.unknowns):
         lower, upper = (var.value, var.value) if var.fixed else var.bounds
         lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
@@ -112,6 +104,4 @@ def _extend(built: PyomoModel, extend: Callable[[Any], object]) -> None:
             raise InputError(INTEGER.format(name=var.name), ("extend",))
     objectives = list(model.component_data_objects(pyo.Objective, active=True))
     if len(objectives) != 1 or objectives[0].is_minimizing() == layout.description.maximize:
-        raise InputError(
-            "Keep the one objective and its sense. Add to it: model.objective.expr += term.", ("extend",)
-        )
+        raise InputError("Keep the one objective and its sense. Add to it: model.objective.expr += term.", ("extend",))

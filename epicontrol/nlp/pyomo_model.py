@@ -57,12 +57,9 @@ class PyomoModel:
         factors = self.model.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
         scale = Scaling.of(self.layout, logarithms=False).scale
         discretised = [
-            (equation, number)
-            for (_, equation), (_, number) in zip(self.derivatives, self.equations, strict=True)
+            (equation, number) for (_, equation), (_, number) in zip(self.derivatives, self.equations, strict=True)
         ]
-        slopes = [
-            (slope, number) for (slope, _), (_, number) in zip(self.derivatives, self.equations, strict=True)
-        ]
+        slopes = [(slope, number) for (slope, _), (_, number) in zip(self.derivatives, self.equations, strict=True)]
         for component, number in [
             *zip(self.unknowns, range(len(scale)), strict=True),
             *self.equations,
@@ -128,19 +125,29 @@ class PyomoModel:
             steps = [self.unknowns[number] for number in layout.index[name][intervals]]
             self._add(name, pyo.Reference(dict(zip(self.model.t, steps, strict=True))))
 
+    @property
+    def _rate_places(self) -> tuple[np.ndarray, np.ndarray]:
+        """The points at which the scheme reads rates, and their intervals. Each settles one later point."""
+        mesh = self.layout.mesh
+        before = np.arange(len(mesh.points) - 1)
+        return before + isinstance(mesh.scheme, Radau), before // mesh.stages
+
+    def _running_cost(self) -> Any:
+        """By the scheme's own quadrature. Pyomo's Integral would use the trapezoid rule, which is less exact."""
+        layout, mesh = self.layout, self.layout.mesh
+        weights = np.outer(np.diff(mesh.nodes), mesh.scheme.weights if isinstance(mesh.scheme, Radau) else 1)
+        rates = self._each(layout.term(layout.running_cost, *self._rate_places))
+        return pyo.quicksum(weight * rate for weight, rate in zip(weights.ravel().tolist(), rates, strict=True))
+
     def _add_dynamics(self, name: str, slope: Any) -> None:
-        layout, mesh, times = self.layout, self.layout.mesh, list(self.model.t)
-        settled = np.arange(1, len(times))
-        points = settled if isinstance(mesh.scheme, Radau) else settled - 1
-        rates = self._each(
-            layout.term(layout.description.system.rates[name], points, (settled - 1) // mesh.stages)
-        )
+        layout, times, (points, intervals) = self.layout, list(self.model.t), self._rate_places
+        rates = self._each(layout.term(layout.description.system.rates[name], points, intervals))
         ode = self._add(f"{name}_ode", pyo.Constraint(self.model.t))
         discretised = self.model.component(f"{slope.local_name}_disc_eq")
-        for point, number, rate in zip(points, layout.index[name][settled].tolist(), rates, strict=True):
+        for point, number, rate in zip(points, layout.index[name][1:].tolist(), rates, strict=True):
             time = times[point]
             ode[time] = slope[time] == rate
-            slope[time].set_value(pyo.value(rate, exception=False))
+            slope[time].set_value(pyo.value(rate, exception=False), skip_validation=True)
             self.equations.append((ode[time], number))
             self.derivatives.append((slope[time], discretised[time]))
 
@@ -154,7 +161,7 @@ class PyomoModel:
             lower, upper = (None if condition.relation == side else 0 for side in ("<=", ">="))
             for expr, size in zip(self._each(condition.term), condition.sizes, strict=True):
                 self.limits.append((rows.add((lower, expr, upper)), float(size)))
-        cost = pyo.quicksum(expr for term in layout.costs() for expr in self._each(term))
+        cost = self._running_cost() + pyo.quicksum(expr for term in layout.costs() for expr in self._each(term))
         objective, maximize = self.model.objective, layout.description.maximize
         objective.expr, objective.sense = (-cost, pyo.maximize) if maximize else (cost, pyo.minimize)
 

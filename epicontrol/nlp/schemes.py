@@ -28,11 +28,16 @@ class Radau:
     def fractions(self) -> tuple[float, ...]:
         return tuple(ca.collocation_points(self.degree, "radau"))
 
+    @property
+    def weights(self) -> np.ndarray:
+        """Those of the quadrature rule on the same points."""
+        return np.ravel(ca.collocation_coeff(list(self.fractions))[2].full())
+
     def equations(self, rates: Rates, first: Any, points: list[Any]) -> tuple[list[Any], Any]:
-        slopes, _, weights = (np.array(matrix) for matrix in ca.collocation_coeff(list(self.fractions)))
+        slopes = ca.collocation_coeff(list(self.fractions))[0]
         at_points = ca.horzcat(*(rates(x, at) for x, at in zip(points, self.fractions, strict=True)))
         defects = ca.horzcat(first, *points) @ slopes - at_points
-        return ca.horzsplit(defects), points[-1] - first - at_points @ weights
+        return ca.horzsplit(defects), points[-1] - first - at_points @ self.weights
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,14 @@ from epicontrol.model.run import Run
 from epicontrol.problems.description import Description
 
 
+def has_corners(description: Description) -> bool:
+    known, exprs = _known(description), [*description.system.rates.values(), *description.goals()]
+    return any(isinstance(node, Call) and _is_corner(node, known) for expr in exprs for node in expr.walk())
+
+
 def smoothed(description: Description, run: Run, width: float) -> Description:
     """Each corner rounded over `width` times the size of its arguments along `run`, so units do not matter."""
-    known = set(description.system.given) - description.unknowns
+    known = _known(description)
     samples = [run.values, *(series.values(run) for series in description.series)]
 
     def size(expr: Expr) -> float:
@@ -18,7 +23,7 @@ def smoothed(description: Description, run: Run, width: float) -> Description:
         return float(np.nan_to_num(np.abs(numeric(expr, values)), posinf=0).max())
 
     def rule(node: Expr) -> Expr | None:
-        if not isinstance(node, Call) or node.op not in ("min", "max", "abs") or node.names <= known:
+        if not isinstance(node, Call) or not _is_corner(node, known):
             return None
         radius = width * min((size(arg) for arg in node.args if size(arg)), default=1e-6)
         a, *b = (rewrite(arg, rule) for arg in node.args)
@@ -28,3 +33,12 @@ def smoothed(description: Description, run: Run, width: float) -> Description:
         return (a + b[0] + (distance if node.op == "max" else -distance)) / 2
 
     return description.map(lambda expr: rewrite(expr, rule))
+
+
+def _known(description: Description) -> set[str]:
+    return set(description.system.given) - description.unknowns
+
+
+def _is_corner(node: Call, known: set[str]) -> bool:
+    """A corner in time alone is a plain number at each point, and needs no rounding."""
+    return node.op in ("min", "max", "abs") and not node.names <= known

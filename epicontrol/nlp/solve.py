@@ -63,12 +63,11 @@ class Backend:
         z, exit, iterations = self.ipopt.solve(program, attempt.warm)
         values = program.scaling.to_user(z)
         own, added = values[: layout.size], values[layout.size :]
-        run = layout.run(own)
-        cost = layout.description.cost(run)
-        added_cost = float(program.grad_f(z, [])[0]) / program.weight - cost if self.extend else 0.0
+        total = float(program.grad_f(z, [])[0]) / program.weight
+        cost = sum(block.cost(own) for block in casadi_backend.blocks(layout)) if self.extend else total
         decisions = layout.decisions(own, program.scaling.scale[: layout.size])
         named = dict(zip(transcription.added, map(float, added), strict=True))
-        return Solution(exit, iterations, decisions, run, cost, added_cost, named)
+        return Solution(exit, iterations, decisions, layout.run(own), cost, total - cost, named)
 
     def export(self, description: Description, attempt: Attempt) -> Any:
         """The discretised, initialised model, for the user to solve."""

@@ -47,15 +47,13 @@ class Control(Problem):
     maximize: str | None = None
     subject_to: Limits = ()
 
-    def __init__(self, /, model: Model | None = None, **keys: Any) -> None:
-        super().__init__(model=model, **keys)
+    def __init__(self, /, model: Model, **keys: Any) -> None:
+        super().__init__(model, **keys)
 
     @model_validator(mode="after")
     def _well_posed(self) -> Self:
         if not self.model.controls:
-            raise InputError(
-                "A plan needs a control. Declare one, as in u = [0, 0.8].", ("model", "controls")
-            )
+            raise InputError("A plan needs a control. Declare one, as in u = [0, 0.8].", ("model", "controls"))
         if (self.minimize is None) == (self.maximize is None):
             message = 'Give either minimize or maximize, as in minimize = "integral(u**2)".'
             raise InputError(message, ("minimize",))
@@ -88,9 +86,7 @@ class Control(Problem):
             start = equations.start if self.start is None else equations.clock.time(self.start)
             if start < equations.start:
                 begins = equations.clock.label(equations.start)
-                raise InputError(
-                    f"The plan cannot start before the model does, on {begins}. Move either start."
-                )
+                raise InputError(f"The plan cannot start before the model does, on {begins}. Move either start.")
             require_on_grid(self.model, start - equations.start, "The time from the model's start")
         with at_key("horizon"):
             require_span(equations, start, self.horizon)

@@ -138,10 +138,10 @@ class Description:
 
     def read_names(self) -> set[str]:
         """The names that the objective and the limits read."""
-        names = {name for expr in self._goals() for name in expr.names}
+        names = {name for expr in self.goals() for name in expr.names}
         return names | {state for state in self.system.states if earlier(state) in names}
 
-    def _goals(self) -> Iterator[Expr]:
+    def goals(self) -> Iterator[Expr]:
         yield self.objective
         yield from (series.loss for series in self.series)
         yield from (side for limit in self.all_limits for side in (limit.value, limit.bound))

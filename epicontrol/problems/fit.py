@@ -32,9 +32,7 @@ class Estimate(Declaration):
     def _well_posed(self) -> Self:
         lower, upper = self.range
         if not self.bounds[0] < self.bounds[1]:
-            raise InputError(
-                "Write [lower, upper], with lower below upper. To fix a value, do not estimate it."
-            )
+            raise InputError("Write [lower, upper], with lower below upper. To fix a value, do not estimate it.")
         if not lower < upper:
             raise InputError("The prior gives no weight to any value within the bounds. Change either.")
         for edge in self.prior.unbounded_at if self.prior else ():
@@ -87,13 +85,13 @@ class Fit(Problem):
     estimate: Named[Annotated[Estimate, or_table("bounds")]]
     subject_to: Limits = ()
 
-    def __init__(self, /, model: Model | None = None, data: Any = None, **keys: Any) -> None:
+    def __init__(self, /, model: Model, data: Any, **keys: Any) -> None:
         with at_key("data"):
             if isinstance(data, Mapping) and data.keys() & {"path", "values"}:
                 data = Data(**data)
             elif not isinstance(data, Data):
                 data = read(data)
-        super().__init__(model=model, data=data, **keys)
+        super().__init__(model, data=data, **keys)
 
     @model_validator(mode="after")
     def _well_posed(self) -> Self:
@@ -155,8 +153,6 @@ class Fit(Problem):
             )
         with at_key("data", "time"):
             for time in times:
-                require_on_grid(
-                    self.model, time - equations.start, f"The time from the start to {clock.label(time)}"
-                )
+                require_on_grid(self.model, time - equations.start, f"The time from the start to {clock.label(time)}")
             require_span(equations, equations.start, times[-1] - equations.start)
         return times

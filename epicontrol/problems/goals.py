@@ -24,9 +24,7 @@ from epicontrol.problems.problem import require_on_grid
 
 class StatedLimit(Declaration):
     limit: str
-    during: Annotated[tuple[Time, Time], BeforeValidator(lambda value: pair(value, "[from, to]"))] | None = (
-        None
-    )
+    during: Annotated[tuple[Time, Time], BeforeValidator(lambda value: pair(value, "[from, to]"))] | None = None
 
 
 def _listed(value: Any) -> Any:
@@ -96,20 +94,12 @@ class Goals:
         known = {TIME, *model.parameters} - set(self.equations.free)
         decided = [side.names - known for side in (value, bound)]
         if not any(decided):
-            raise InputError(
-                "Nothing that is chosen can change this limit. It must read a compartment or control."
-            )
+            raise InputError("Nothing that is chosen can change this limit. It must read a compartment or control.")
         if not decided[0]:
             value, bound, relation = bound, value, {"<=": ">=", ">=": "<="}.get(relation, relation)
-        if (
-            relation == "=="
-            and during
-            and (decided[0] | decided[1]) - {*model.controls, *self.equations.free}
-        ):
+        if relation == "==" and during and (decided[0] | decided[1]) - {*model.controls, *self.equations.free}:
             raise InputError("'==' can hold only for integrals, final values or controls. Use '<=' or '>='.")
-        for excess in {"<=": [value - bound], ">=": [bound - value]}.get(
-            relation, [value - bound, bound - value]
-        ):
+        for excess in {"<=": [value - bound], ">=": [bound - value]}.get(relation, [value - bound, bound - value]):
             self._require_peaks_cost(excess)
         subject = re.split("<=|>=|==|[≤≥]", normalise(stated.limit))[0 if decided[0] else -1].strip()
         return Limit(stated.limit, value, relation, bound, during, subject=subject)

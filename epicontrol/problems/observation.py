@@ -5,6 +5,7 @@ from datetime import date
 from typing import Annotated, Self
 
 import numpy as np
+import pandas as pd
 from pydantic import model_validator
 
 from epicontrol.data.table import Data
@@ -20,6 +21,9 @@ from epicontrol.model.run import Run
 from epicontrol.problems.description import Series, earlier
 from epicontrol.problems.noise import NOISES, Noise
 
+ROUNDED = 0.01
+"""Gaps between rows that differ by less than this share are equal, with their times rounded."""
+
 
 class Observation(Declaration):
     """What a column measures, and how noisily. `weight` multiplies its log-likelihood."""
@@ -33,9 +37,7 @@ class Observation(Declaration):
     def _well_posed(self) -> Self:
         parse(self.value)
         if self.sd and self.noise == "poisson":
-            raise InputError(
-                'Poisson noise has no spread to fix. Remove sd, or use "negative_binomial".', ("sd",)
-            )
+            raise InputError('Poisson noise has no spread to fix. Remove sd, or use "negative_binomial".', ("sd",))
         return self
 
     @property
@@ -83,17 +85,35 @@ def with_start(model: Model, data: Data, counts_new: bool) -> Model:
         raise InputError("The data have dates, so the start must be a date too.", ("model", "start"))
     first = data.times[0]
     clock = Clock(model.time_unit, first if isinstance(first, date) else None)
-    times = np.array([clock.time(when) for when in data.times])
+    start = clock.moment(_one_interval_back(data, clock)[0]) if counts_new else first
     with at_key("model"):
-        return model.replace(start=clock.moment(times[0] - (spacing(times) if counts_new else 0)))
+        return model.replace(start=start)
 
 
-def spacing(times: np.ndarray) -> float:
-    """The rows' usual spacing: the commonest gap, or the shortest of the commonest."""
+def _one_interval_back(data: Data, clock: Clock) -> np.ndarray:
+    """Each row's time less the rows' usual spacing: the commonest gap, or the shortest of the commonest."""
+    times = np.array([clock.time(when) for when in data.times])
     if len(times) < 2:
         raise InputError("One row does not show what interval new(...) covers. Give more rows.", ("data",))
-    gaps = np.sort(np.diff(times))
-    alike = np.searchsorted(gaps, gaps * (1 + 1e-6), side="right") - np.arange(len(gaps))
+    if data.dated and (calendar := _months_back(pd.DatetimeIndex(data.times))) is not None:
+        return np.array([clock.time(day) for day in calendar])
+    usual, previous = _commonest(np.diff(times)), np.append(-np.inf, times[:-1])
+    return np.where(np.abs(times - previous - usual) < ROUNDED * usual, previous, times - usual)
+
+
+def _months_back(days: pd.DatetimeIndex) -> pd.DatetimeIndex | None:
+    """Where the rows are whole calendar months apart, which differ in length, each one's usual spacing earlier."""
+    months = np.diff(12 * days.year + days.month)
+    if months.min() > 0 and days.is_month_end.all():
+        return days - pd.offsets.MonthEnd(int(_commonest(months)))
+    if months.min() > 0 and days.day.nunique() == 1:
+        return days - pd.DateOffset(months=int(_commonest(months)))
+    return None
+
+
+def _commonest(gaps: np.ndarray) -> float:
+    gaps = np.sort(gaps)
+    alike = np.searchsorted(gaps, gaps * (1 + ROUNDED), side="right") - np.arange(len(gaps))
     return float(gaps[alike.argmax()])
 
 
@@ -122,16 +142,13 @@ def bind(name: str, observation: Observation, data: Data, times: np.ndarray, equ
 
 
 def _interval_starts(times: np.ndarray, filled: np.ndarray, data: Data, equations: Equations) -> np.ndarray:
-    usual = spacing(times)
-    previous = np.append(times[0] - usual, times[:-1])
-    # Calendar months differ by up to three days, and rounded times by a little. Both follow on directly.
-    since = np.where(np.abs(times - previous - usual) <= 0.11 * usual, previous, times - usual)
+    since = _one_interval_back(data, equations.clock)
     if data.gaps == "accumulate":
         rows = np.flatnonzero(filled)
         since[rows[1:]] = times[rows[:-1]]
-    if np.any(since[filled] < equations.start - 1e-4 * usual):
+    for row in np.flatnonzero(filled & (since < equations.start - ROUNDED * (times - since))):
         raise InputError(
-            f"The first count covers the {equations.clock.length(usual)} before its row, which reach back past "
-            "the model's start. Move the start earlier, or leave it out."
+            f"The first count covers the {equations.clock.length(times[row] - since[row])} before its row, which "
+            "reach back past the model's start. Move the start earlier, or leave it out."
         )
     return np.maximum(since, equations.start)

@@ -22,6 +22,9 @@ class Problem(Declaration):
 
     model: Model
 
+    def __init__(self, /, model: Model, **keys: Any) -> None:
+        Declaration.__init__(self, **{"model": model, **keys})
+
     def to_toml(self) -> str:
         """The text of a study file that holds this problem and all that it needs."""
         own = self.to_dict()
@@ -33,7 +36,8 @@ class Problem(Declaration):
         study = parse_toml(text)
         with at_key(cls.section):
             own = require_table(study.get(cls.section))
-        return cls(**{key: study[key] for key in SHARED if key in study and key in cls.model_fields}, **own)
+        shared: dict[str, Any] = {key: study.get(key) for key in SHARED if key in cls.model_fields}
+        return cls(**shared, **own)
 
 
 def structure_of(equations: Equations) -> Structure:

@@ -52,9 +52,7 @@ class Result:
 
     def to_dict(self) -> dict[str, Any]:
         """This result's object in `result.json`."""
-        return {key: getattr(self, key) for key in self.saved} | {
-            "checks": [c._asdict() for c in self.checks]
-        }
+        return {key: getattr(self, key) for key in self.saved} | {"checks": [c._asdict() for c in self.checks]}
 
     def plot(self) -> "Figure":
         from epicontrol.report.plots import plot
@@ -67,10 +65,7 @@ class Result:
         return notebook_view(self)
 
     def __repr__(self) -> str:
-        lines = [
-            f"{type(self).__name__} ({self.status}): {self.message}",
-            *(f"Warning: {w}" for w in self.warnings),
-        ]
+        lines = [f"{type(self).__name__} ({self.status}): {self.message}", *(f"Warning: {w}" for w in self.warnings)]
         return "\n".join(lines)
 
     def _solved(self, value: T | None) -> T:
@@ -168,8 +163,6 @@ class Plan(Optimised):
 def table(clock: Clock, times: np.ndarray, columns: Mapping[str, Any]) -> pd.DataFrame:
     """`time`, then `date` where the model has dates, then `columns`."""
     dates = (
-        {"date": pd.to_datetime(np.array([clock.moment(t) for t in times], "datetime64[s]"))}
-        if clock.origin
-        else {}
+        {"date": pd.to_datetime(np.array([clock.moment(t) for t in times], "datetime64[s]"))} if clock.origin else {}
     )
     return pd.concat([pd.DataFrame({"time": times, **dates}), pd.DataFrame(dict(columns))], axis=1)

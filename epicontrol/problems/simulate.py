@@ -30,8 +30,8 @@ class Simulate(Problem):
     horizon: Positive
     step: Positive | None = None
 
-    def __init__(self, /, model: Model | None = None, **keys: Any) -> None:
-        super().__init__(model=model, **keys)
+    def __init__(self, /, model: Model, **keys: Any) -> None:
+        super().__init__(model, **keys)
 
     @model_validator(mode="after")
     def _well_posed(self) -> Self:
@@ -56,6 +56,4 @@ def require_span(equations: Equations, start: float, horizon: float) -> None:
 def row_times(start: float, end: float, euler: float | None) -> np.ndarray:
     """The default rows of a table: each Euler step; else each unit of time, unless that is too few or many."""
     span = end - start
-    return every(
-        euler or (1 if 10 <= span <= 20_000 else 10 ** (math.floor(math.log10(span)) - 2)), start, end
-    )
+    return every(euler or (1 if 10 <= span <= 20_000 else 10 ** (math.floor(math.log10(span)) - 2)), start, end)

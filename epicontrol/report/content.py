@@ -42,9 +42,7 @@ def question(result: Result) -> str:
     problem = result.problem
     if isinstance(problem, Fit):
         data, noises = problem.data, {each.noise.replace("_", " ") for each in problem.observe.values()}
-        return (
-            f"Fitted to {len(data.times):,} rows of {data.source}, with {' and '.join(sorted(noises))} noise."
-        )
+        return f"Fitted to {len(data.times):,} rows of {data.source}, with {' and '.join(sorted(noises))} noise."
     clock = Equations(problem.model).clock
     if not isinstance(problem, Control):
         return f"A run of {clock.length(problem.horizon)}."
@@ -53,11 +51,7 @@ def question(result: Result) -> str:
         each.limit + (f" from {each.during[0]} to {each.during[1]}" if each.during else "")
         for each in problem.subject_to
     )
-    step = (
-        f" The policy may change every {clock.length(problem.step).removeprefix('1 ')}."
-        if problem.step
-        else ""
-    )
+    step = f" The policy may change every {clock.length(problem.step).removeprefix('1 ')}." if problem.step else ""
     return f"{goal} over {clock.length(problem.horizon)}{', subject to ' * bool(limits)}{limits}.{step}"
 
 
@@ -84,9 +78,7 @@ def equations(model: Model) -> Iterator[tuple[Markup, Markup]]:
         yield _equation(mathml.derivative(name), terms or [ZERO])
     definitions = {name: parse(source) for name, source in model.definitions.items()}
     used = {name for expr in [*flows.values(), *definitions.values()] for name in expr.names}
-    for name, expr in (
-        definitions | {f.name: rate for f, rate in flows.items() if f.name and f.name in used}
-    ).items():
+    for name, expr in (definitions | {f.name: rate for f, rate in flows.items() if f.name and f.name in used}).items():
         yield _equation(mathml.symbol(name), [expr])
 
 
@@ -97,10 +89,7 @@ def values(model: Model, estimated: Mapping[str, Any]) -> Table:
             return "; ".join(first) + ("; …" if value.steps[6:] else "")
         return value if isinstance(value, str) else figure(value, 6)
 
-    rows = [
-        [name, "estimated" if name in estimated else "parameter", shown(v)]
-        for name, v in model.parameters.items()
-    ]
+    rows = [[name, "estimated" if name in estimated else "parameter", shown(v)] for name, v in model.parameters.items()]
     rows += [[name, "initial value", shown(value)] for name, value in model.compartments.items()]
     for name, control in model.controls.items():
         history = f"; history: {shown(control.history)}" if control.history else ""
@@ -141,16 +130,12 @@ def _outcomes(plan: Plan, sides: Mapping[str, Mapping[str, Any] | None]) -> Tabl
             cells.append(_cell(found))
         return [label, *cells]
 
-    rows = [
-        row(f"Limit: {limit.text}", "limits", limit.text) for limit in plan.description.limits if limit.stated
-    ]
+    rows = [row(f"Limit: {limit.text}", "limits", limit.text) for limit in plan.description.limits if limit.stated]
     rows += [row("Infections during the plan", "infections")] if structure.infections else []
     rows += [row(f"Highest {name}", "peak", name) for name in structure.infected]
     left = {flow.source for flow in structure.equations.flows}
     rows += [row(f"{name} at the end", "final", name) for name in structure.compartments if name not in left]
-    return Table(
-        ["", *sides], [*rows, row(f"Objective: {problem.minimize or problem.maximize}", "objective")]
-    )
+    return Table(["", *sides], [*rows, row(f"Objective: {problem.minimize or problem.maximize}", "objective")])
 
 
 def _cell(found: Any) -> str:

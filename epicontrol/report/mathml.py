@@ -62,9 +62,7 @@ def _call(node: Call) -> tuple[str, int]:
         right = typeset(last, PRODUCT)
         worded = any(len(_greek(name.rstrip("0123456789").split("_")[0])) > 1 for name in node.names)
         dotted = worded or right.replace("<mrow>", "").replace("<msup>", "").startswith("<mn>")
-        return _row(
-            typeset(first, PRODUCT), operator("·") if dotted else '<mspace width="0.17em"/>', right
-        ), PRODUCT
+        return _row(typeset(first, PRODUCT), operator("·") if dotted else '<mspace width="0.17em"/>', right), PRODUCT
     if node.op == "/":
         return f"<mfrac>{typeset(first)}{typeset(last)}</mfrac>", PRODUCT
     if node.op == "^":

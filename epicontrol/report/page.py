@@ -40,9 +40,7 @@ def page(title: str, results: list[Result], warned: list[str], published: Publis
             lead=lead,
             figures=_key_figures(lead, fit.r0 if fit else lead.r0),
             warnings=warned,
-            sections=[
-                _section(result) for result in [lead, *(other for other in results if other is not lead)]
-            ],
+            sections=[_section(result) for result in [lead, *(other for other in results if other is not lead)]],
             model=model,
             equations=list(content.equations(model)),
             values=content.values(model, fit.parameters if fit else {}),
@@ -98,9 +96,7 @@ def _key_figures(lead: Result, r0: float | None) -> list[Mapping[str, Any]]:
     if r0 is not None:
         doubt = r0 > IMPLAUSIBLE_R0
         note = (
-            "implausibly high: see the warnings"
-            if doubt
-            else "people infected by one case, when all are susceptible"
+            "implausibly high: see the warnings" if doubt else "people infected by one case, when all are susceptible"
         )
         figures.append({"label": "R0", "value": figure(r0, 3), "note": note, "doubt": doubt})
     return figures
@@ -117,6 +113,4 @@ def _image(canvas: Figure) -> str:
 @cache
 def _templates() -> Environment:
     loader = PackageLoader("epicontrol.report")
-    return Environment(
-        loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
+    return Environment(loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)

@@ -51,9 +51,7 @@ class TimeAxis:
     def __call__(self, times: Any) -> np.ndarray:
         if self.clock.origin is None:
             return np.asarray(times)
-        return (
-            dates.date2num(instant(self.clock.origin)) + np.asarray(times) * SECONDS[self.clock.unit] / 86_400
-        )
+        return dates.date2num(instant(self.clock.origin)) + np.asarray(times) * SECONDS[self.clock.unit] / 86_400
 
     def label(self, axes: Axes, ticks: int) -> None:
         if self.clock.origin is None:
@@ -144,9 +142,7 @@ def _stakes(plan: Plan) -> list[Panel]:
     for limit in plan.description.limits:
         if limit.stated and limit.during and limit.value.names - set(plan.description.controls):
             limits.setdefault(limit.value, []).append(limit)
-    panels: list[Panel] = [
-        partial(_comparison, plan, own[0].subject, value, own) for value, own in limits.items()
-    ]
+    panels: list[Panel] = [partial(_comparison, plan, own[0].subject, value, own) for value, own in limits.items()]
     if not panels and structure.infected:
         total = call("+", *map(Name, structure.infected))
         panels.append(partial(_comparison, plan, f"Infected: {listed(structure.infected, '+')}", total, []))
@@ -157,15 +153,11 @@ def _comparison(plan: Plan, title: str, value: Expr, limits: list[Limit], axes: 
     run, idle = plan.run, plan.idle_run
     assert run
     if idle:
-        axes.plot(
-            time(idle.times), idle.of(value), color=GREY, lw=1.6, ls=(0, (1, 1.2)), label="Doing nothing"
-        )
+        axes.plot(time(idle.times), idle.of(value), color=GREY, lw=1.6, ls=(0, (1, 1.2)), label="Doing nothing")
     axes.plot(time(run.times), run.of(value), color=BLUE, label="The plan" if plan.ok else "The nearest plan")
     for limit in limits:
         at = run.between(*limit.during or (0, 0))
-        axes.plot(
-            time(run.times[at]), run.of(limit.bound)[at], color=VERMILION, lw=1.3, ls="--", label="Limit"
-        )
+        axes.plot(time(run.times[at]), run.of(limit.bound)[at], color=VERMILION, lw=1.3, ls="--", label="Limit")
     axes.set_title(title)
 
 

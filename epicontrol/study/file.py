@@ -48,9 +48,7 @@ def read_study(path: Path) -> Study:
             with at_key(name):
                 tables[name] = dict(require_table(keys[name]))
         if "model" not in tables:
-            raise InputError(
-                "A study needs a [model] table. `epicontrol init` writes an example.", ("model",)
-            )
+            raise InputError("A study needs a [model] table. `epicontrol init` writes an example.", ("model",))
         if not tables.keys() & PROBLEMS.keys():
             raise InputError("The study asks for nothing. Add a [simulate], [fit] or [control] table.")
         if not isinstance(title := keys.get("title", path.stem), str):

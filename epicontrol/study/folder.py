@@ -75,9 +75,7 @@ def _uninterrupted() -> Iterator[None]:
     """Hold back Ctrl-C and a request to terminate. Writing is brief, and they act as soon as it is over."""
     held: list[int] = []
     main = threading.current_thread() is threading.main_thread()
-    signals = [
-        number for number in (signal.SIGINT, signal.SIGTERM) if main and signal.getsignal(number) is not None
-    ]
+    signals = [number for number in (signal.SIGINT, signal.SIGTERM) if main and signal.getsignal(number) is not None]
     before = {number: signal.signal(number, lambda caught, _: held.append(caught)) for number in signals}
     try:
         yield

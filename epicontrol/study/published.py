@@ -29,7 +29,7 @@ class Published(Declaration):
 
 def numbers_in(tree: Mapping[str, Any], prefix: str = "") -> dict[str, float]:
     """Every number in nested tables, by its dotted path."""
-    found = {}
+    found: dict[str, float] = {}
     for key, value in tree.items():
         if isinstance(value, Mapping):
             found |= numbers_in(value, f"{prefix}{key}.")

@@ -39,13 +39,12 @@ def run_study(path: Path, out: Path, verbose: bool = False) -> Finished:
     sections = {result.problem.section: result.to_dict() for result in results}
     compared = study.published.compare(sections) if study.published else {}
     skipped = [
-        f"[{problem.section}] was not run, because the fit gave no model."
-        for problem in study.problems[len(results) :]
+        f"[{problem.section}] was not run, because the fit gave no model." for problem in study.problems[len(results) :]
     ]
     notes = skipped + (_disagreements(compared, sections) if all(result.ok for result in results) else [])
     warnings = list(dict.fromkeys([*(warning for result in results for warning in result.warnings), *notes]))
     files = {f"{name}.csv": to_csv(table) for result in results for name, table in result.tables.items()}
-    shown = study.published and page.Published(study.published.citation, _published_table(compared))
+    shown = page.Published(study.published.citation, _published_table(compared)) if study.published else None
     files[REPORT] = page.page(study.title, results, warnings, shown)
     index = {
         "title": study.title,
@@ -54,12 +53,7 @@ def run_study(path: Path, out: Path, verbose: bool = False) -> Finished:
         "warnings": warnings,
         **sections,
     }
-    used = {
-        name
-        for result in results
-        if isinstance(result, Optimised)
-        for name in (result.backend, result.solver)
-    }
+    used = {name for result in results if isinstance(result, Optimised) for name in (result.backend, result.solver)}
     files[folder.INDEX] = to_json(index | ({"published": compared} if compared else {}), used - {"ipopt"})
     folder.write(out, files)
     return Finished(results, warnings, out / REPORT)
@@ -77,9 +71,7 @@ def _solve_all(study: Study, verbose: bool) -> list[Result]:
                 log.info("Simulating")
                 results.append(solve(problem))
             else:
-                results.append(
-                    solve(problem, study.methods[problem.section], verbose=verbose, seed=study.seed)
-                )
+                results.append(solve(problem, study.methods[problem.section], verbose=verbose, seed=study.seed))
     return results
 
 
@@ -87,7 +79,8 @@ def _disagreements(compared: dict[str, dict[str, Any]], sections: dict[str, Any]
     return [
         f"The published figure '{path}' names no result. {nearest(path, numbers_in(sections))}"
         if row["ours"] is None
-        else f"{path} is {figure(row['ours'], 7)}, but the published figure is {figure(row['value'], 7)} ± {row['tolerance']:g}."
+        else f"{path} is {figure(row['ours'], 7)}, "
+        f"but the published figure is {figure(row['value'], 7)} ± {row['tolerance']:g}."
         for path, row in compared.items()
         if not row["agrees"]
     ]

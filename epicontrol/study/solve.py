@@ -63,9 +63,7 @@ def solve(
         with at_key("seed"):
             seed = whole(seed)
         settings = Settings(checked_method(method), extend, verbose, seed)
-        result = (
-            fitting.fit(problem, settings) if isinstance(problem, Fit) else planning.plan(problem, settings)
-        )
+        result = fitting.fit(problem, settings) if isinstance(problem, Fit) else planning.plan(problem, settings)
     return replace(result, seconds=perf_counter() - began)
 
 

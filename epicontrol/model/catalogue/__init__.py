@@ -10,9 +10,7 @@ from epicontrol.model.flows import Flow
 
 
 def names() -> list[str]:
-    return sorted(
-        file.name.removesuffix(".toml") for file in files(__name__).iterdir() if file.name.endswith(".toml")
-    )
+    return sorted(file.name.removesuffix(".toml") for file in files(__name__).iterdir() if file.name.endswith(".toml"))
 
 
 def from_catalogue(use: str, keys: Mapping[str, Any]) -> dict[str, Any]:
@@ -42,9 +40,7 @@ def _override_flows(base: dict[str, Any], overrides: Mapping[str, Any]) -> dict[
     for key, rate in overrides.items():
         with at_key("flows", key):
             new = Flow.read(key)
-        old = next(
-            (f for f in catalogued if (f.name == new.name if new.name else f.route == new.route)), None
-        )
+        old = next((f for f in catalogued if (f.name == new.name if new.name else f.route == new.route)), None)
         if old and old.route == new.route:
             key = old.key
         elif old:
