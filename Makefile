@@ -1,6 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
+# Where the publishers' files are at hand, public data sets are read from there and not downloaded.
+ifneq ($(wildcard ../shared/data/originals),)
+export EPICONTROL_DATA ?= $(abspath ../shared/data/originals)
+endif
+
 .PHONY: demo test lint bench
 
 demo: .venv/run.stamp
@@ -18,6 +23,7 @@ lint: .venv/dev.stamp
 bench: .venv/run.stamp
 	$(BIN)/python solvers/seir_cap.py
 	$(BIN)/python solvers/random_plans.py
+	$(BIN)/python solvers/read_tables.py
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "epicontrol needs Python 3.11 or later. Name one: make PYTHON=python3.11 ...")'

@@ -7,7 +7,7 @@ from epicontrol._version import __version__
 from epicontrol.errors import InputError, SolveError
 
 if TYPE_CHECKING:
-    from epicontrol.data.table import read
+    from epicontrol.data.source import read
     from epicontrol.methods.transcribed import Collocation, Shooting
     from epicontrol.model.model import Model
     from epicontrol.problems.control import Control
@@ -46,7 +46,7 @@ _HOMES = {
     "Shooting": "methods.transcribed",
     "Simulate": "problems.simulate",
     "Simulation": "problems.results",
-    "read": "data.table",
+    "read": "data.source",
     "solve": "study.solve",
     "to_casadi": "study.solve",
     "to_pyomo": "study.solve",

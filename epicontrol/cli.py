@@ -62,14 +62,71 @@ def run(
         raise typer.Exit(NOT_SOLVED)
 
 
-@app.command()
-def init(out: Annotated[Path, typer.Option(help="The folder for the study.")] = Path()) -> None:
-    """Write a starter study, with its data, for you to edit."""
-    with _explained():
-        from epicontrol.study.starter import write_starter
+def _key(help: str) -> Any:
+    return typer.Option(help=help, rich_help_panel="How to read the file, as in a study's \\[data]")
 
-        study = write_starter(out)
-    stdout.print(Text(f"Wrote {study} and its data. Run it with: epicontrol run {shlex.quote(str(study))}"))
+
+Time = Annotated[list[str] | None, _key("The time column. Give it twice for a year and a week.")]
+Where = Annotated[list[str] | None, _key("COLUMN=VALUE picks rows of a long table. It may be repeated.")]
+Format = Annotated[str | None, _key("The pattern of the dates, such as %d/%m/%Y.")]
+Decimal = Annotated[str | None, _key("The decimal mark: a point or a comma.")]
+Weeks = Annotated[str | None, _key("How weeks are numbered: iso or mmwr.")]
+Sheet = Annotated[str | None, _key("The sheet of a workbook.")]
+
+
+@app.command()
+def data(
+    file: Annotated[str, typer.Argument(help="A table, or the name of a public data set.", show_default=False)],
+    time: Time = None,
+    where: Where = None,
+    format: Format = None,
+    decimal: Decimal = None,
+    weeks: Weeks = None,
+    sheet: Sheet = None,
+) -> None:
+    """Show how a table is understood: its layout, times, columns and warnings."""
+    with _explained(), _progress(verbose=False):
+        from epicontrol.data import survey
+
+        keys = survey.keys_for(file, where, time=time, format=format, decimal=decimal, weeks=weeks, sheet=sheet)
+        table, _, chosen = survey.read_choosing(keys)
+        facts, columns, warnings = survey.facts(table), dict(survey.columns(table)), list(survey.warnings(table))
+    for label, fact in facts.items():
+        _say(stdout, label, "", fact)
+    stdout.print(Text("Columns:", "bold"))
+    width = min(max(map(len, columns), default=0), 32)
+    for name, summary in columns.items():
+        stdout.print(Text(f"  {name:{width}}  {summary}"))
+    for warning in [*chosen, *warnings]:
+        _say(stdout, "Warning", "yellow", warning)
+
+
+@app.command()
+def init(
+    file: Annotated[str | None, typer.Argument(help="A table, or the name of a public data set.")] = None,
+    out: Annotated[Path, typer.Option(help="The folder for the study.")] = Path(),
+    time: Time = None,
+    where: Where = None,
+    format: Format = None,
+    decimal: Decimal = None,
+    weeks: Weeks = None,
+    sheet: Sheet = None,
+) -> None:
+    """Write a starter study for your table; or, with none named, an example with its data."""
+    with _explained(), _progress(verbose=False):
+        from epicontrol.study import starter
+
+        if file is None:
+            study, chosen = starter.write_example(out), list[str]()
+        else:
+            from epicontrol.data.survey import keys_for
+            from epicontrol.study.starter.tailored import write_tailored
+
+            keys = keys_for(file, where, time=time, format=format, decimal=decimal, weeks=weeks, sheet=sheet)
+            study, chosen = write_tailored(keys, out)
+    for warning in chosen:
+        _say(stdout, "Warning", "yellow", warning)
+    stdout.print(Text(f"Wrote {study}. Run it with: epicontrol run {shlex.quote(str(study))}"))
 
 
 def main() -> None:

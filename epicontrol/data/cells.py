@@ -1,9 +1,7 @@
-"""What one cell holds. Anything that is not plainly a number or an ISO date stays text."""
+"""What a single cell looks like. What it means is decided for its whole column, in `numbers` and `dates`."""
 
-import math
 import re
-from contextlib import suppress
-from datetime import date
+from datetime import date, datetime
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -11,36 +9,39 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epicontrol.errors import InputError
-from epicontrol.model.clock import moment
+from epicontrol.model.expression.parse import normalise
 
-Cell = float | date | str
+MISSING = frozenset(
+    {"", "na", "n/a", "#n/a", "n.a.", "nan", "null", "none", ".", "..", "...", "x", "-", "--", "–", "—"}
+)
+"""In a column of numbers or times. In `where`, NA is Namibia."""
 
-_BLANKS = ("", "NA", "NaN", "nan")
-_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
-_DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}([T ].+)?")
+_NUMBER = re.compile(r"[-+−]?([0-9][0-9.,' ’]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
 
 
-def cell(value: Any) -> Cell:
-    if isinstance(value, str):
-        return _from_text(value.strip())
-    if pd.isna(value) is True:
+def text(cell: Any) -> str:
+    """A cell as text, in one spelling. A whole number has no decimals, and a date is ISO."""
+    if isinstance(cell, str):
+        return " ".join(normalise(cell.replace("\ufeff", "").replace("\u200b", "")).split())
+    if pd.isna(cell) is True:
         return ""
-    if isinstance(value, pd.Period):
-        value = value.end_time.floor("s")
-    if isinstance(value, date | np.datetime64):
-        return moment(value)
-    if isinstance(value, Real | Decimal) and not isinstance(value, bool) and math.isfinite(value):
-        return float(value)
-    return str(value)
+    if isinstance(cell, pd.Period):
+        cell = cell.end_time.floor("s")
+    if isinstance(cell, np.datetime64):
+        cell = pd.Timestamp(cell)
+    if isinstance(cell, date):
+        return cell.isoformat().removesuffix("T00:00:00") if isinstance(cell, datetime) else cell.isoformat()
+    return repr(float(cell)).removesuffix(".0") if is_native(cell) else str(cell)
 
 
-def _from_text(text: str) -> Cell:
-    if text in _BLANKS:
-        return ""
-    if _NUMBER.fullmatch(text) and math.isfinite(float(text)):
-        return float(text)
-    if _DATE.fullmatch(text):
-        with suppress(InputError):
-            return moment(text)
-    return text
+def is_native(cell: Any) -> bool:
+    """Whether the file itself says that this is a number, as a workbook does."""
+    return isinstance(cell, Real | Decimal) and not isinstance(cell, bool)
+
+
+def is_missing(word: str) -> bool:
+    return word.casefold() in MISSING
+
+
+def is_number(word: str) -> bool:
+    return bool(_NUMBER.fullmatch(word))

@@ -39,7 +39,8 @@ def prepare(problem: Fit, settings: Settings, effort: Effort) -> tuple[Optimiser
 def fit(problem: Fit, settings: Settings) -> FitResult:
     predictor, effort = Predictor(problem.bind()), settings.effort()
     declared = Structure(Equations(predictor.fit.model))
-    found: dict[str, Any] = {"problem": problem, "warnings": tuple(model_warnings(declared))}
+    warnings = (*model_warnings(declared), *problem.data_warnings(predictor.fit.columns))
+    found: dict[str, Any] = {"problem": problem, "warnings": warnings}
     try:
         starts = _guesses(predictor, settings)
         for _ in range(MAX_ROUNDS):

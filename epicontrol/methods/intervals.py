@@ -76,7 +76,7 @@ def assess(predictor: Predictor, values: np.ndarray, spreads: Mapping[str, float
         reach = quantile * np.linalg.norm(directions / np.maximum(strengths, 1e-15)[:, None], axis=0) / norms
     lower, upper = np.maximum(values - reach, bounds[0]), np.minimum(values + reach, bounds[1])
     means = predictor.means(values)
-    residuals = [_correlation(predictor, c, mean, spreads[c.name]) for c, mean in zip(fit.columns, means, strict=True)]
+    residuals = [_correlation(c, mean, spreads[c.name]) for c, mean in zip(fit.columns, means, strict=True)]
     if estimated and freedom <= 0:
         detail = f"There are only {cells} observations for {len(values)} estimates, so no intervals are given."
         residuals.append(Check("Observations", False, f"{detail} Add data, or estimate less."))
@@ -139,15 +139,14 @@ def _separation(
         yield Check(SEPARATION, True, "The data tell the estimates apart.")
 
 
-def _correlation(predictor: Predictor, column: Column, mean: np.ndarray, sd: float) -> Check:
+def _correlation(column: Column, mean: np.ndarray, sd: float) -> Check:
     """Intervals assume independent errors. A running total's are not, so it gets less benefit of the doubt."""
     y, name = column.noise.y, f"Residuals of {column.name}"
     residuals = (y - mean) / column.noise.scatter(mean, sd)
     if len(y) < 4 or np.abs(y - mean).max() < 10 * EXACT * np.abs(y).max() or not residuals.any():
         return Check(name, True, "The residuals are too few or too small to test for correlation.")
     correlation = float(residuals[1:] @ residuals[:-1] / (residuals @ residuals))
-    left = {flow.source for flow in predictor.description.structure.equations.flows}
-    running = not column.observation.counts_new and not column.every_row.loss.names & left and np.all(np.diff(y) >= 0)
+    running = column.kind == "total"
     if correlation <= (0 if running else max(0.5, 2.5 / np.sqrt(len(y)))):
         return Check(name, True, f"The correlation of neighbouring residuals is {correlation:.2f}.")
     cure = "The model misses a pattern in the data. If the column is a running total, fit its increases with new(...)."

@@ -17,7 +17,7 @@ from epicontrol.model.expression.evaluate import numeric, rewrite, substitute
 from epicontrol.model.expression.parse import OVER_TIME, parse
 from epicontrol.model.expression.tree import TIME, ZERO, Call, Expr, Name, Number, call
 from epicontrol.model.flows import Flow
-from epicontrol.model.steps import Steps
+from epicontrol.model.steps import FromColumn, Steps
 from epicontrol.model.system import System
 
 if TYPE_CHECKING:
@@ -59,9 +59,11 @@ class Equations:
         self.named_infections = [self._flow(name) for name in model.infections or ()]
 
     @property
-    def uses_dates(self) -> bool:
+    def awaits_data(self) -> bool:
+        """Whether the model needs a table for a column, or for the start date that its dates count from."""
         functions = [*self.model.parameters.values(), *(c.history for c in self.model.controls.values())]
-        return any(isinstance(steps, Steps) and steps.dated for steps in functions)
+        undated = self.model.start is None
+        return any(isinstance(f, FromColumn) or (isinstance(f, Steps) and f.dated and undated) for f in functions)
 
     def resolve(self, expr: Expr, special: Special | None = None) -> Expr:
         def rule(node: Expr) -> Expr | None:
@@ -120,12 +122,12 @@ class Equations:
         """The parameters that are steps in time."""
         inputs = {}
         for name, steps in self.model.parameters.items():
-            if isinstance(steps, Steps):
+            if isinstance(steps, Steps | FromColumn):
                 with at_key("parameters", name):
-                    inputs[name] = steps.on(self.clock)
+                    inputs[name] = self._timed(steps)
                     if inputs[name].times[0] > max(self.start, 0):
                         raise InputError(
-                            f"The first step is at {steps.steps[0][0]}, after the model's start. "
+                            f"The first step is at {self.clock.label(inputs[name].times[0])}, after the model's start. "
                             f"Begin with the value until then: [{self.start:g}, value]."
                         )
         return inputs
@@ -164,7 +166,15 @@ class Equations:
     def _history(self, control: str) -> Steps:
         idle, history = Steps.constant(self.idle(control)), self.model.controls[control].history
         with at_key("controls", control, "history"):
-            return idle if history is None else idle.then(history.on(self.clock))
+            return idle if history is None else idle.then(self._timed(history))
+
+    def _timed(self, function: Steps | FromColumn) -> Steps:
+        if isinstance(function, FromColumn):
+            raise InputError(
+                f"The column '{function.column}' needs a table. Add [data] to the study; or, in Python outside "
+                f'a fit, give this the value ec.read(table).steps("{function.column}").'
+            )
+        return function.on(self.clock)
 
     def _flow(self, name: str) -> Flow:
         flows = {key: flow for flow in self.flows for key in (flow.arrow, flow.name) if key}
@@ -181,7 +191,7 @@ class Equations:
         if name not in self._resolved:
             section, key = self._declared[name]
             source = getattr(self.model, section)[key]
-            if section in ("compartments", "controls") or isinstance(source, Steps) or name in self.free:
+            if section in ("compartments", "controls") or isinstance(source, Steps | FromColumn) or name in self.free:
                 self._resolved[name] = Name(name)
             else:
                 define = self._of_parameters if section == "parameters" else self._define

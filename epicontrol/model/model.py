@@ -25,15 +25,13 @@ from epicontrol.model.declaration import (
 from epicontrol.model.equations import Equations
 from epicontrol.model.expression.parse import normalise
 from epicontrol.model.reproduction import reproduction_number
-from epicontrol.model.steps import Steps
+from epicontrol.model.steps import FromColumn, Steps, function_of_time
 from epicontrol.model.structure import Structure
 from epicontrol.model.toml import parse_toml
 
 
-def _parameter(value: Any) -> float | str | Steps:
-    if isinstance(value, Mapping):
-        return Steps(**require_table(value))
-    return value if isinstance(value, Steps) else formula(value)
+def _parameter(value: Any) -> float | str | Steps | FromColumn:
+    return function_of_time(value) if isinstance(value, Mapping | Steps | FromColumn) else formula(value)
 
 
 def _dynamics(value: Any) -> Any:
@@ -51,7 +49,7 @@ class ControlVariable(Declaration):
 
     bounds: Annotated[tuple[Formula, Formula], BeforeValidator(lambda value: pair(value))]
     idle: Formula | None = None
-    history: Steps | None = None
+    history: Annotated[Steps | FromColumn, PlainValidator(function_of_time)] | None = None
 
 
 class Euler(Declaration):
@@ -64,7 +62,8 @@ class Model(Declaration):
     Args:
         compartments: Each compartment's initial value, a number or an expression of parameters.
         flows: "S -> I", or "infection: S -> I", to its rate in people (not per head) for each unit of time.
-        parameters: Numbers, expressions of other parameters and `t`, or `{"steps": [[time, value], ...]}`.
+        parameters: Numbers, expressions of other parameters and `t`, `{"steps": [[time, value], ...]}`, or in a
+            fit `{"column": name}`.
         controls: `[lower, upper]`, or a table of `bounds`, `idle` and `history`.
         definitions: Named sub-expressions, such as `N = "S + I + R"`.
         infections: The flows that infect, where that cannot be inferred.
@@ -75,7 +74,7 @@ class Model(Declaration):
     """
 
     compartments: Named[Formula]
-    parameters: Named[Annotated[float | str | Steps, PlainValidator(_parameter)]] = FrozenDict()
+    parameters: Named[Annotated[float | str | Steps | FromColumn, PlainValidator(_parameter)]] = FrozenDict()
     controls: Named[Annotated[ControlVariable, or_table("bounds")]] = FrozenDict()
     definitions: Named[Formula] = FrozenDict()
     flows: Table[Formula]
@@ -94,7 +93,7 @@ class Model(Declaration):
     @model_validator(mode="after")
     def _well_posed(self) -> Self:
         equations = Equations(self)
-        if self.start is not None or not equations.uses_dates:  # Otherwise data may yet bring the start date.
+        if not equations.awaits_data:
             equations.system()
         return self
 

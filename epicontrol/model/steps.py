@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, field_validator
 
 from epicontrol.errors import InputError, at_key
 from epicontrol.model.clock import Clock, Time
-from epicontrol.model.declaration import Declaration, Finite, pair
+from epicontrol.model.declaration import Declaration, Finite, pair, require_known, require_table
 
 
 class Steps(Declaration):
@@ -65,3 +65,16 @@ class Steps(Declaration):
         """These steps until `later` begins, and `later` from then on."""
         begins = later.times[0]
         return self.model_construct(steps=(*(row for row in self.steps if row[0] < begins), *later.steps))
+
+
+class FromColumn(Declaration):
+    """Steps that a table has yet to supply. A problem with data replaces this with the column's rows."""
+
+    column: str
+
+
+def function_of_time(value: Any) -> Steps | FromColumn:
+    if isinstance(value, Steps | FromColumn):
+        return value
+    require_known(table := require_table(value), ["steps", "column"])
+    return FromColumn(**table) if "column" in table else Steps(**table)

@@ -1,23 +1,26 @@
 """Fit: the constants that make a model match a table."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import BeforeValidator, model_validator
+from pydantic import BeforeValidator, InstanceOf, model_validator
 
-from epicontrol.data.table import Data, read
+from epicontrol.data import quality
+from epicontrol.data.source import read
+from epicontrol.data.table import Data
 from epicontrol.errors import InputError, at_key
 from epicontrol.model.declaration import Declaration, Named, Table, or_table, pair, unbounded_number
 from epicontrol.model.distribution import Distribution
 from epicontrol.model.equations import Equations
 from epicontrol.model.expression.tree import Name, call
 from epicontrol.model.model import Model
+from epicontrol.problems.binding import input_warnings, with_data
 from epicontrol.problems.description import Description, Span
 from epicontrol.problems.goals import Goals, Limits
-from epicontrol.problems.observation import Column, Observation, bind, with_start
+from epicontrol.problems.observation import Column, Observation, bind
 from epicontrol.problems.problem import Problem, require_on_grid, structure_of
 from epicontrol.problems.simulate import require_span
 
@@ -70,7 +73,7 @@ class Fit(Problem):
     """Estimate constant parameters and initial values by maximum likelihood, or posterior mode with priors.
 
     Args:
-        data: A DataFrame, the path of a CSV file, or what `read` returns.
+        data: A DataFrame, the path of a file, or what `read` returns.
         observe: Each column's expression, such as "I" or "rho * new(I)"; or a table of
             `value`, `noise`, `sd` and `weight`.
         estimate: Each unknown's `[lower, upper]`, or a table of `bounds` and `prior`. A compartment's
@@ -80,15 +83,15 @@ class Fit(Problem):
 
     section = "fit"
 
-    data: Data
+    data: InstanceOf[Data]
     observe: Table[Annotated[Observation, or_table("value")]]
     estimate: Named[Annotated[Estimate, or_table("bounds")]]
     subject_to: Limits = ()
 
     def __init__(self, /, model: Model, data: Any, **keys: Any) -> None:
         with at_key("data"):
-            if isinstance(data, Mapping) and data.keys() & {"path", "values"}:
-                data = Data(**data)
+            if isinstance(data, Mapping) and data.keys() & {"path", "dataset", "values"}:
+                data = read(**data)
             elif not isinstance(data, Data):
                 data = read(data)
         super().__init__(model, data=data, **keys)
@@ -103,7 +106,7 @@ class Fit(Problem):
         return self
 
     def bind(self) -> BoundFit:
-        model = with_start(self.model, self.data, any(each.counts_new for each in self.observe.values()))
+        model = with_data(self.model, self.data, any(each.counts_new for each in self.observe.values()))
         self._check_estimates(Equations(model))
         equations = Equations(model, free=self.estimate)
         times = self._row_times(equations)
@@ -131,6 +134,13 @@ class Fit(Problem):
         )
         names = {symbol: name for name, symbol in equations.free.items()}
         return BoundFit(model, times, columns, names, priors, description)
+
+    def data_warnings(self, columns: list[Column]) -> Iterator[str]:
+        yield from input_warnings(self.model, self.data)
+        yield from quality.gap_warnings(self.data, any(column.kind == "new" for column in columns))
+        for column in columns:
+            yield from quality.blank_warnings(self.data, column.name, column.kind == "new")
+            yield from quality.column_warnings(self.data, column.name, column.kind)
 
     def _check_estimates(self, equations: Equations) -> None:
         for name in self.estimate:

@@ -9,7 +9,7 @@ from epicontrol.model.equations import Equations
 from epicontrol.model.expression.parse import parse
 from epicontrol.model.expression.tree import ZERO, Call, Expr
 from epicontrol.model.model import Model
-from epicontrol.model.steps import Steps
+from epicontrol.model.steps import FromColumn, Steps
 from epicontrol.model.wording import figure
 from epicontrol.problems.control import Control
 from epicontrol.problems.fit import Fit
@@ -83,7 +83,9 @@ def equations(model: Model) -> Iterator[tuple[Markup, Markup]]:
 
 
 def values(model: Model, estimated: Mapping[str, Any]) -> Table:
-    def shown(value: float | str | Steps) -> str:
+    def shown(value: float | str | Steps | FromColumn) -> str:
+        if isinstance(value, FromColumn):
+            return f"the column {value.column}"
         if isinstance(value, Steps):
             first = [f"{figure(level)} from {time}" for time, level in value.steps[:6]]
             return "; ".join(first) + ("; …" if value.steps[6:] else "")

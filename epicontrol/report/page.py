@@ -27,7 +27,7 @@ class Published:
     table: content.Table
 
 
-def page(title: str, results: list[Result], warned: list[str], published: Published | None) -> str:
+def page(title: str, results: list[Result], warned: list[str], published: Published | None, credit: str | None) -> str:
     """`results` are in the order solved. The last is the answer, unless an earlier one failed."""
     lead = next((result for result in results if not result.ok), results[-1])
     fit = next((result for result in results if isinstance(result, FitResult) and result.ok), None)
@@ -45,6 +45,7 @@ def page(title: str, results: list[Result], warned: list[str], published: Publis
             equations=list(content.equations(model)),
             values=content.values(model, fit.parameters if fit else {}),
             published=published,
+            credit=credit,
             version=__version__,
         )
     )

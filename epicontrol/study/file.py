@@ -7,15 +7,16 @@ from pathlib import Path
 from typing import Any
 
 from epicontrol.data.files import read_text
+from epicontrol.data.source import Source
 from epicontrol.data.table import Data
 from epicontrol.errors import InputError, at_key
 from epicontrol.methods.transcribed import Transcribed
 from epicontrol.model.declaration import require_known, require_table, whole
 from epicontrol.model.model import Model
 from epicontrol.model.toml import parse_toml
+from epicontrol.problems.binding import input_warnings, with_data
 from epicontrol.problems.control import Control
 from epicontrol.problems.fit import Fit
-from epicontrol.problems.observation import with_start
 from epicontrol.problems.problem import SHARED
 from epicontrol.problems.simulate import Simulate
 from epicontrol.study.published import Published
@@ -36,6 +37,8 @@ class Study:
     problems: list[Fit | Simulate | Control]
     methods: Mapping[str, Transcribed | None]
     published: Published | None
+    credit: str | None
+    warnings: list[str]
 
 
 def read_study(path: Path) -> Study:
@@ -58,7 +61,12 @@ def read_study(path: Path) -> Study:
         with at_key("published"):
             published = Published(**tables["published"]) if "published" in tables else None
         methods = {name: _take_method(name, tables[name]) for name in PROBLEMS if name in tables}
-        return Study(keys, title, seed, list(_problems(tables, path.parent)), methods, published)
+        with at_key("model"):
+            model = Model(**tables["model"])
+        data = _data(tables["data"], path.parent) if "data" in tables else None
+        problems = list(_problems(tables, model, data))
+        warnings = list(input_warnings(model, data)) if data else []
+        return Study(keys, title, seed, problems, methods, published, data.credit if data else None, warnings)
 
 
 @contextmanager
@@ -88,10 +96,7 @@ def _take_method(section: str, table: dict[str, Any]) -> Transcribed | None:
         return checked_method(table.pop("method", None))
 
 
-def _problems(tables: dict[str, dict[str, Any]], folder: Path) -> Iterator[Fit | Simulate | Control]:
-    with at_key("model"):
-        model = Model(**tables["model"])
-    data = _data(tables["data"], folder) if "data" in tables else None
+def _problems(tables: dict[str, dict[str, Any]], model: Model, data: Data | None) -> Iterator[Fit | Simulate | Control]:
     if "fit" in tables:
         if data is None:
             raise InputError('A fit needs a [data] table, with path = "cases.csv".', ("data",))
@@ -99,7 +104,7 @@ def _problems(tables: dict[str, dict[str, Any]], folder: Path) -> Iterator[Fit |
             yield (fit := Fit(model, data, **tables["fit"]))
         model = fit.bind().model
     elif data:
-        model = with_start(model, data, counts_new=False)
+        model = with_data(model, data, counts_new=False)
     if "simulate" in tables:
         with in_section("simulate"):
             yield Simulate(model, **tables["simulate"])
@@ -112,4 +117,4 @@ def _data(table: dict[str, Any], folder: Path) -> Data:
     if isinstance(table.get("path"), str):
         table = {**table, "path": folder / Path(table["path"]).expanduser()}
     with at_key("data"):
-        return Data(**table)
+        return Source(**table).read()

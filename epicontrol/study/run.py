@@ -42,10 +42,12 @@ def run_study(path: Path, out: Path, verbose: bool = False) -> Finished:
         f"[{problem.section}] was not run, because the fit gave no model." for problem in study.problems[len(results) :]
     ]
     notes = skipped + (_disagreements(compared, sections) if all(result.ok for result in results) else [])
-    warnings = list(dict.fromkeys([*(warning for result in results for warning in result.warnings), *notes]))
+    warnings = list(
+        dict.fromkeys([*study.warnings, *(warning for result in results for warning in result.warnings), *notes])
+    )
     files = {f"{name}.csv": to_csv(table) for result in results for name, table in result.tables.items()}
     shown = page.Published(study.published.citation, _published_table(compared)) if study.published else None
-    files[REPORT] = page.page(study.title, results, warnings, shown)
+    files[REPORT] = page.page(study.title, results, warnings, shown, study.credit)
     index = {
         "title": study.title,
         "study": study.keys,

@@ -1,25 +1,30 @@
-"""The study that `epicontrol init` writes."""
+"""The studies that `epicontrol init` writes."""
 
 import os
+from collections.abc import Mapping
 from importlib.resources import files
 from pathlib import Path
 
 from epicontrol.errors import InputError
 
-FILES = ("study.toml", "flu.csv")
+STUDY = "study.toml"
 
 
-def write_starter(folder: Path) -> Path:
-    """Write the starter study and its data, and return the study's path. No file is ever replaced."""
-    for name in FILES:
+def write_example(folder: Path) -> Path:
+    return write_new(folder, {name: files(__name__).joinpath(name).read_bytes() for name in (STUDY, "flu.csv")})
+
+
+def write_new(folder: Path, contents: Mapping[str, bytes]) -> Path:
+    """Write all of these files or none, and return the study's path. No file is ever replaced."""
+    for name in contents:
         if os.path.lexists(folder / name):
             raise InputError(f"'{folder / name}' already exists. Move it, or name another folder with --out.")
     folder.mkdir(parents=True, exist_ok=True)
     try:
-        for name in FILES:
-            (folder / name).write_bytes(files(__name__).joinpath(name).read_bytes())
+        for name, content in contents.items():
+            (folder / name).write_bytes(content)
     except BaseException:
-        for name in FILES:
+        for name in contents:
             (folder / name).unlink(missing_ok=True)
         raise
-    return folder / FILES[0]
+    return folder / STUDY

@@ -1,0 +1,112 @@
+"""Workbooks and Parquet files. Both are compressed, so their size is checked before they are unpacked."""
+
+import io
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from typing import Any
+
+from epicontrol.data.cells import text
+from epicontrol.data.grid import MAX_CELLS, Grid, from_frame, from_rows, require_cells
+from epicontrol.data.header import HEAD, date_columns, header_row
+from epicontrol.data.names import slug
+from epicontrol.data.times import time_columns
+from epicontrol.errors import InputError, nearest
+
+MAX_UNPACKED_WORKBOOK = 100_000_000
+MAX_UNPACKED_PARQUET = 1_000_000_000
+MAX_SHEET_CELLS = 5_000_000
+
+
+class SeveralSheets(InputError):
+    """More than one sheet could be meant. `first` is the first of them."""
+
+    first = ""
+
+
+def read_workbook(raw: bytes, source: str, sheet: str | None, time: tuple[str, ...]) -> Grid:
+    import openpyxl
+
+    with _as_damage(source, "an xlsx workbook"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # About formatting that is not read.
+        _require_unpacked(
+            sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(raw)).infolist()), MAX_UNPACKED_WORKBOOK, source
+        )
+        book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
+        sheets = {text(page.title): page for page in book.worksheets}
+        if sheet is None:
+            return _only_sheet(
+                {title: page for title, page in sheets.items() if page.sheet_state == "visible"}, source, time
+            )
+        title = next((title for title in sheets if title.casefold() == text(sheet).casefold()), None)
+        if title is None:
+            raise InputError(f"{source} has no sheet '{sheet}'. {nearest(sheet, sheets)}", ("sheet",))
+        return _sheet(sheets[title], source)
+
+
+def _only_sheet(sheets: dict[str, Any], source: str, time: tuple[str, ...]) -> Grid:
+    """The first sheet with times, unless a column that the user names could come from another."""
+    usable: dict[str, set[str]] = {}
+    for title, page in sheets.items():
+        with suppress(InputError):
+            grid = _sheet(page, source, HEAD)
+            times = date_columns(grid.names) or time_columns(grid, time)
+            usable[title] = {slug(name) for position, name in enumerate(grid.names) if position not in times} - {""}
+    first, *others = usable or sheets
+    if usable and (alike := [title for title in others if usable[title] & usable[first]]):
+        error = SeveralSheets(
+            f"The sheets '{first}' and '{alike[0]}' of {source} have columns of the same name. "
+            f'Name the one to read, as in sheet = "{first}".',
+            ("sheet",),
+        )
+        error.first = first
+        raise error
+    grid = _sheet(sheets[first], source)
+    unread = [f"other sheets, for the key sheet: {', '.join(others)}"] if others else []
+    return replace(grid, layout=(*grid.layout, *unread))
+
+
+def _sheet(page: Any, source: str, count: int | None = None) -> Grid:
+    rows, seen, source = [], 0, f"{source} (sheet {page.title})"
+    page.reset_dimensions()  # Some programs write a wrong size.
+    for row in page.iter_rows(max_row=count, values_only=True):
+        require_cells(seen := seen + max(len(row), 1), MAX_SHEET_CELLS, source)
+        rows.append(row)
+    header = header_row(rows[:HEAD], source)
+    names = [text(cell) for cell in rows[header]]
+    require_cells(len(rows) * len(names), MAX_SHEET_CELLS, source)
+    cells = from_rows(rows[header + 1 :], len(names), header + 2)
+    return Grid(source, names, cells, ("a workbook", f"names in row {header + 1}"))
+
+
+def read_parquet(raw: bytes, source: str) -> Grid:
+    import pyarrow.parquet
+
+    with _as_damage(source, "a Parquet file"):
+        file = pyarrow.parquet.ParquetFile(io.BytesIO(raw))
+        about = file.metadata
+        require_cells(about.num_rows * about.num_columns, MAX_CELLS, source)
+        size = sum(about.row_group(group).total_byte_size for group in range(about.num_row_groups))
+        _require_unpacked(size, MAX_UNPACKED_PARQUET, source)
+        return from_frame(file.read().to_pandas(), source, "Parquet")
+
+
+def _require_unpacked(size: int, limit: int, source: str) -> None:
+    if size > limit:
+        raise InputError(
+            f"{source} unpacks to {size / 1e6:,.0f} MB, and the limit is {limit / 1e6:,.0f} MB. "
+            "Save the rows and columns that you need as a file of their own."
+        )
+
+
+@contextmanager
+def _as_damage(source: str, kind: str) -> Iterator[None]:
+    """The libraries report a damaged file with exceptions of every type."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        raise InputError(f"{source} cannot be read as {kind} ({error}). Save it again, as xlsx or CSV.") from None

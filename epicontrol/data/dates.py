@@ -1,0 +1,144 @@
+"""Dates written as text. The order of day, month and year is decided from a whole column."""
+
+import calendar
+import re
+from collections.abc import Collection
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import datetime, time, timedelta
+from functools import lru_cache
+
+from epicontrol.data.names import slug
+from epicontrol.errors import InputError
+
+LAST_YEAR = 2040
+"""A two-digit year is within the century that ends here."""
+
+# In English, French, German, Italian, Spanish, Portuguese and Dutch. Any unambiguous beginning will do.
+_MONTHS = [
+    "january janvier januar gennaio enero janeiro januari janner",
+    "february fevrier februar febbraio febrero fevereiro februari",
+    "march mars marz marzo marco maart mrt mrz",
+    "april avril aprile abril",
+    "may mai maggio mayo maio mei",
+    "june juin juni giugno junio junho",
+    "july juillet juli luglio julio julho",
+    "august aout agosto augustus",
+    "september septembre settembre septiembre setembro",
+    "october octobre oktober ottobre octubre outubro",
+    "november novembre noviembre novembro",
+    "december decembre dezember dicembre diciembre dezembro",
+]
+_FILLER = re.compile(r"(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?|st|nd|rd|th|of|de|er|年|月|日")
+_CLOCK = re.compile(
+    r"[T ,]+(\d\d?):(\d\d)(?::(\d\d)(?:[.,]\d+)?)? ?(?:([ap])\.?m\.?)? ?(?:Z|UTC|GMT|CES?T)?(?:[-+]\d\d(?::?\d\d)?)?$",
+    re.I,
+)
+
+
+@dataclass(frozen=True)
+class Written:
+    """A date's three numbers as written, the orders that its form allows, and its time of day."""
+
+    parts: tuple[str, ...]
+    orders: tuple[str, ...]
+    clock: time
+
+    def read(self, order: str) -> datetime | None:
+        named = dict(zip(order if order in self.orders else self.orders[0], map(int, self.parts), strict=True))
+        with suppress(ValueError):
+            return datetime.combine(datetime(full_year(named["y"]), named["m"], named["d"]), self.clock)
+        return None
+
+
+def full_year(year: int) -> int:
+    return year if year > 99 else LAST_YEAR - (LAST_YEAR - year) % 100
+
+
+def month_number(word: str) -> int | None:
+    word = slug(word)
+    found = [n for n, names in enumerate(_MONTHS, 1) if any(name.startswith(word) for name in names.split())]
+    return found[0] if len(found) == 1 and len(word) > 2 else None
+
+
+@lru_cache(maxsize=65_536)
+def written(word: str) -> Written | None:
+    """`word` taken apart, if it has the form of a date."""
+    clock = time()
+    if found := _CLOCK.search(word):
+        hour = int(found[1]) % 12 + 12 * (found[4].lower() == "p") if found[4] else int(found[1])
+        if hour > 23 or int(found[2]) > 59 or int(found[3] or 0) > 59:
+            return None
+        word, clock = word[: found.start()], time(hour, int(found[2]), int(found[3] or 0))
+    parts = [part for part in re.findall(r"[0-9]+|[^\W\d_]+", word) if not _FILLER.fullmatch(part.lower())]
+    if len(parts) != 3 or re.search(r"[^\w\s/.,'-]", word):
+        return None
+    shape = "".join(
+        "?" if not p.isascii() or not p.isdigit() else "Y" if len(p) == 4 else "n" if len(p) < 3 else "!" for p in parts
+    )
+    orders = {"Ynn": "ymd", "Y?n": "ymd", "n?Y": "dmy", "?nY": "mdy", "?nn": "mdy", "n?n": "dmy ymd"}.get(shape)
+    if shape in ("nnY", "nnn") and re.fullmatch(r"\D*\d+([-/. ]) ?\d+\1 ?\d\d(\d\d)?\.?", word):
+        orders = "dmy mdy" if shape == "nnY" or len(parts[0]) == 1 else "dmy mdy ymd"
+    if "?" in shape and orders:
+        parts[shape.index("?")] = str(month_number(parts[shape.index("?")]) or "")
+    return Written(tuple(parts), tuple(orders.split()), clock) if orders and all(parts) else None
+
+
+def read_dates(words: Collection[str], column: str) -> tuple[dict[str, datetime], str]:
+    """Each word that is a date, and how they were read. One order must serve the whole column."""
+    forms = {word: form for word in words if (form := written(word))}
+    unsure = {word: form for word, form in forms.items() if len(form.orders) > 1}
+    order = _order(unsure, column) if unsure else "ymd"
+    sure = next((word for word, form in forms.items() if form.orders == ("ymd",)), None)
+    if sure and (numeric := next((word for word, form in unsure.items() if "mdy" in form.orders), None)):
+        raise InputError(
+            f"{column} mixes dates such as '{sure}' and '{numeric}'. A spreadsheet does that when it swaps day and "
+            "month wherever it can. Import the column afresh as text, and write every date one way."
+        )
+    how = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}[order] if unsure else "dates"
+    return {word: day for word, form in forms.items() if (day := form.read(order))}, how
+
+
+def _order(forms: dict[str, Written], column: str) -> str:
+    orders = [order for order in ("dmy", "mdy", "ymd") if all(order in form.orders for form in forms.values())]
+    days = {order: [day for form in forms.values() if (day := form.read(order))] for order in orders}
+    most = max(map(len, days.values()))
+    days = {order: found for order, found in days.items() if len(found) == most}
+    if "ymd" in days and len(days) > 1 and most:  # With the year at the wrong end, days in a row are years apart.
+        spans = {order: max(found) - min(found) for order, found in days.items()}
+        if spans.pop("ymd") + timedelta(300) < min(spans.values()):
+            return "ymd"
+        del days["ymd"]
+    word = next((word for word, form in forms.items() if form.read("dmy") != form.read("mdy")), None)
+    # Nowhere does the month come first in a date written with points.
+    if len(days) == 1 or not word or most < len(forms) or "." in word[:3]:
+        return next(iter(days))
+    mark, year = re.findall(r"\d+(\D+)", word)[0], "Y" if len(forms[word].parts[2]) > 2 else "y"
+    day_first, month_first = (
+        f'format = "%{order[0]}{mark}%{order[1]}{mark}%{year}" for {forms[word].read(order):%d %B}' for order in days
+    )
+    raise InputError(
+        f"'{word}' in {column} could have the day or the month first, and no other row settles it. "
+        f"Write {day_first}, or {month_first}."
+    )
+
+
+def read_formatted(words: Collection[str], pattern: str) -> dict[str, datetime]:
+    """Each word that fits a `strptime` pattern. A time of day that the pattern leaves out is still read."""
+    found = {}
+    for word in words:
+        form = written(word) if not re.search("%[HI]", pattern) else None
+        with suppress(ValueError):
+            day = datetime.strptime(_CLOCK.sub("", word) if form else word, pattern).replace(tzinfo=None)
+            day = day.replace(year=full_year(day.year % 100)) if "%y" in pattern else day
+            found[word] = datetime.combine(day, form.clock) if form else day
+    return found
+
+
+def from_serial(days: float) -> datetime:
+    """A spreadsheet's date: days from 30 December 1899."""
+    return datetime(1899, 12, 30) + timedelta(seconds=round(days * 86_400))
+
+
+def month_end(year: int, month: int) -> datetime:
+    return datetime(year, month, calendar.monthrange(year, month)[1])

@@ -1,0 +1,36 @@
+"""`[data.columns]`: columns computed from others, whose names need not be identifiers."""
+
+import re
+from collections.abc import Callable, Collection
+
+import numpy as np
+
+from epicontrol.data.cells import text
+from epicontrol.errors import InputError
+from epicontrol.model.expression.evaluate import numeric
+from epicontrol.model.expression.parse import parse
+from epicontrol.model.expression.tree import NUMPY, OPERATORS, Call
+
+
+def derive(formula: str | float, names: Collection[str], numbers: Callable[[str], np.ndarray]) -> np.ndarray:
+    """A name may be in backticks or quotes, or stand bare if it has a letter; the longest that fits is meant."""
+    odd = sorted((n for n in names if not n.isidentifier() and re.search(r"[^\W\d_]", n)), key=len, reverse=True)
+    bare = "|".join(map(re.escape, odd)) or "(?!)"
+    written: dict[str, str] = {}
+
+    def stand_in(found: re.Match[str]) -> str:
+        name = found["quoted"] or found["bare"]
+        symbol = "_" + re.sub(r"\W", "_", name) + f"_{len(written)}"  # Much the same to read, in an error.
+        written[symbol] = name
+        return f" {symbol} "
+
+    pattern = rf"(?P<quote>[`'\"])(?P<quoted>.+?)(?P=quote)|(?<![\w.])(?P<bare>{bare})(?![\w.])"
+    expr = parse(re.sub(pattern, stand_in, text(formula), flags=re.IGNORECASE))
+    for node in expr.walk():
+        if isinstance(node, Call) and node.op not in OPERATORS | NUMPY:
+            raise InputError(f"{node.op}(...) is about a model, not about columns. Use it in the fit's observe.")
+    columns = {name: numbers(written.get(name, name)) for name in sorted(expr.names)}
+    if not columns:
+        raise InputError('This reads no column. Write it as "recovered + dead" is written.')
+    values, blank = numeric(expr, columns), np.isnan(list(columns.values())).any(axis=0)
+    return np.where(blank, np.nan, np.where(np.isfinite(values), values, np.inf))

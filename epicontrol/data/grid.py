@@ -1,0 +1,66 @@
+"""A table as its file holds it: names, and cells that have not been interpreted."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epicontrol.data.cells import text
+from epicontrol.data.names import find
+from epicontrol.errors import InputError
+
+MAX_CELLS = 50_000_000
+
+
+@dataclass(frozen=True)
+class Grid:
+    """`cells` has a column for each of `names`, by position, and is indexed by the file's row numbers.
+
+    `layout` says in phrases how the file was understood. `aliases` are other names for its columns.
+    """
+
+    source: str
+    names: list[str]
+    cells: pd.DataFrame
+    layout: tuple[str, ...] = ()
+    separator: str | None = None
+    aliases: Mapping[str, str] = field(default_factory=dict)
+
+    def position(self, wanted: str) -> int:
+        name = find(wanted, self.names, self.source, self.aliases)
+        if self.names.count(name) > 1:
+            raise InputError(f"Two columns of {self.source} are called '{name}'. Rename one.")
+        return self.names.index(name)
+
+    def distinct(self, position: int) -> tuple[np.ndarray, list[str]]:
+        """A column's distinct cells as text, and each row's number among them."""
+        try:
+            codes, cells = pd.factorize(self.cells[position], use_na_sentinel=False)
+        except TypeError:  # Cells such as lists.
+            codes, cells = pd.factorize(self.cells[position].map(text))
+        return codes, [text(cell) for cell in cells]
+
+    def sample(self, position: int, count: int = 300) -> list[str]:
+        """Cells as text, from all along a column."""
+        return [text(cell) for cell in self.cells[position].iloc[:: max(1, len(self.cells) // count)]]
+
+
+def from_rows(rows: Sequence[Sequence[Any]], width: int, first: int) -> pd.DataFrame:
+    """Rows of uneven length as cells, numbered from `first`."""
+    padded = [[*row[:width], *[""] * (width - len(row))] for row in rows]
+    return pd.DataFrame(padded, index=range(first, first + len(rows)), columns=range(width), dtype=object)
+
+
+def from_frame(frame: pd.DataFrame, source: str, *layout: str) -> Grid:
+    if any(frame.index.names) or isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex):
+        frame = frame.reset_index(allow_duplicates=True)
+    names = [" ".join(map(text, name)).strip() if isinstance(name, tuple) else text(name) for name in frame.columns]
+    cells = frame.set_axis(range(len(names)), axis=1).set_axis(pd.RangeIndex(1, len(frame) + 1))
+    return Grid(source, names, cells, layout)
+
+
+def require_cells(count: float, limit: int, source: str) -> None:
+    if count > limit:
+        raise InputError(f"{source} has more cells than the limit of {limit:,}. Cut it down to what you need.")

@@ -1,0 +1,26 @@
+"""Finding a column by the name that a user wrote."""
+
+import re
+import unicodedata
+from collections.abc import Collection, Mapping
+
+from epicontrol.data.cells import text
+from epicontrol.errors import InputError, nearest
+
+
+def find(wanted: str, names: Collection[str], source: str, aliases: Mapping[str, str]) -> str:
+    """The exact name; else the only one that differs in letter case; else the only one with that `slug`."""
+    wanted, known = text(wanted), {**aliases, **{name: name for name in names}}
+    for spelling in (str, str.casefold, *([slug] if wanted.isidentifier() else [])):
+        matches = {name for alias, name in known.items() if spelling(alias) == spelling(wanted)}
+        if len(matches) > 1:
+            raise InputError(f"'{wanted}' could be any of {sorted(matches)} in {source}. Spell one exactly.")
+        if matches:
+            return matches.pop()
+    raise InputError(f"There is no column '{wanted}' in {source}. {nearest(wanted, filter(None, names))}")
+
+
+def slug(name: str) -> str:
+    """A name in lower case without accents, with '_' between its words: "Décès (total)" is deces_total."""
+    plain = "".join(c for c in unicodedata.normalize("NFKD", name.casefold()) if not unicodedata.combining(c))
+    return "_".join(re.findall(r"[^\W_]+", plain))

@@ -1,0 +1,110 @@
+"""Columns of numbers: decimal points or commas, marks between thousands, and missing values."""
+
+import re
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epicontrol.data.cells import is_missing, is_native, is_number, text
+from epicontrol.errors import InputError
+
+MARKS = (".", ",")
+
+
+def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    grouped = rf"[1-9][0-9]{{0,2}}(?P<mark>[{thousands}' ’])([0-9]{{2,3}}(?P=mark))*[0-9]{{3}}"
+    return re.compile(rf"[-+]?(({grouped}|[0-9]+)([{decimal}][0-9]*)?|[{decimal}][0-9]+)([eE][-+]?[0-9]+)?")
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+
+def to_number(word: str, decimal: str) -> float | None:
+    """`word` with `decimal` as its decimal mark; None if it cannot be read so."""
+    if not (found := _PATTERNS[decimal].fullmatch(word := word.replace("−", "-"))):
+        return None
+    value = float((word.replace(found["mark"], "") if found["mark"] else word).replace(",", "."))
+    return value if np.isfinite(value) else None
+
+
+@dataclass(frozen=True)
+class Cells:
+    """One column's cells. `place` words where a row is, for messages."""
+
+    name: str
+    cells: Any
+    place: Callable[[int], str]
+
+    @cached_property
+    def words(self) -> dict[str, str]:
+        """Each distinct cell that is text and not missing, and its one spelling."""
+        spelt = {cell: text(cell) for cell in dict.fromkeys(c for c in self.cells if isinstance(c, str))}
+        return {cell: word for cell, word in spelt.items() if not is_missing(word)}
+
+    @cached_property
+    def readings(self) -> dict[str, list[float | None]]:
+        return {mark: [to_number(word, mark) for word in self.words.values()] for mark in MARKS}
+
+    @property
+    def is_text(self) -> bool:
+        return not any(is_number(text(cell)) for cell in self.cells[:200])
+
+    @property
+    def proven_mark(self) -> str | None:
+        """The decimal mark, if only one fits every cell."""
+        fitting = [mark for mark in MARKS if None not in self.readings[mark]]
+        return fitting[0] if len(fitting) == 1 else None
+
+    def numbers(self, decimal: str | None, elsewhere: str | None, separator: str | None) -> np.ndarray:
+        """The values, with nan for missing. `decimal` is the user's word; `elsewhere` what other columns prove."""
+        mark = decimal or self.proven_mark or self._likely_mark(elsewhere, separator)
+        read = dict(zip(self.words, self.readings[mark], strict=True))
+        values = [read.get(cell, np.nan) if isinstance(cell, str) else _native(cell) for cell in self.cells]
+        if None in values:
+            row = values.index(None)
+            word = text(self.cells[row])
+            cure = "Correct it, leave it blank, or leave that row out with exclude."
+            if any(to_number(word, other) is not None for other in MARKS):
+                cure = f"The column is read with '{mark}' as its decimal mark. Correct the cell, or set decimal."
+            raise InputError(f"{self.name} is '{word[:40]}' in {self.place(row)}, which is not a number. {cure}")
+        return np.array(values, dtype=float)
+
+    def _likely_mark(self, elsewhere: str | None, separator: str | None) -> str:
+        """For a column such as 1.234, in which each mark could separate either decimals or thousands."""
+        points, commas = self.readings["."], self.readings[","]
+        if None in points or points == commas:
+            return min(MARKS, key=lambda mark: self.readings[mark].count(None))
+        pairs = [(word, a, b) for word, a, b in zip(self.words.values(), points, commas, strict=True) if a and b]
+        marked = [(word, min(abs(a), abs(b))) for word, a, b in pairs if a != b]
+        bare = [abs(a) for _, a, b in pairs if a == b] + [abs(cell) for cell in self.cells if is_native(cell)]
+        mark, other = MARKS if "." in marked[0][0] else MARKS[::-1]
+        largest = np.fmax.reduce(np.array([0, *bare], dtype=float))
+        if elsewhere == other or (mark == separator == "," and not elsewhere and largest < 1000):
+            return other
+        # Whole numbers that run up to 999 and go on with 1.234 are a sign of thousands, whatever else is known.
+        like_thousands = 10 * min(value for _, value in marked) < largest < 1000
+        if not like_thousands and (elsewhere == mark or (mark == "." and separator != ";")):
+            return mark
+        word = marked[0][0]
+        row = next(row for row, cell in enumerate(self.cells) if text(cell) == word)
+        raise InputError(
+            f"{self.name} is '{word}' in {self.place(row)}, which could mean {to_number(word, '.'):g} or "
+            f"{to_number(word, ','):g}. Say which mark the file uses for decimals: in [data], "
+            'decimal = "." or decimal = ",".'
+        )
+
+
+def proven_by(columns: Iterable[Cells]) -> str | None:
+    """The decimal mark of a whole table, if some columns prove one and none the other."""
+    marks = {column.proven_mark for column in columns} - {None}
+    return marks.pop() if len(marks) == 1 else None
+
+
+def _native(cell: Any) -> float | None:
+    if pd.isna(cell) is True:
+        return np.nan
+    return float(cell) if is_native(cell) and np.isfinite(float(cell)) else None

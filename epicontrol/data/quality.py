@@ -1,0 +1,64 @@
+"""Warnings about what a table holds. Nothing is ever repaired."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from epicontrol.data.cells import text
+from epicontrol.data.names import slug
+from epicontrol.data.spacing import after_gaps
+from epicontrol.data.table import Data
+from epicontrol.model.wording import figure
+
+TOTAL_NAME = re.compile(r"cum|sum$|total_(cases|deaths)")
+_AS_IT_IS = "It is used as it is; exclude leaves a row out."
+_ACCUMULATE = ' If the next count includes what was missed, write gaps = "accumulate".'
+
+
+def looks_cumulative(values: np.ndarray) -> bool:
+    """Whether a column mostly rises, and never falls far."""
+    values = values[~np.isnan(values)]
+    if len(values) < 5 or values[-1] <= values[0]:
+        return False
+    changes = np.diff(values)
+    return bool(np.mean(changes < 0) <= 0.15 and -changes[changes < 0].sum() <= 0.1 * (values[-1] - values[0]))
+
+
+def gap_warnings(data: Data, counts_new: bool) -> Iterator[str]:
+    if len(late := after_gaps(data)) and not (counts_new and data.gaps == "accumulate"):
+        first = f"between {text(data.times[late[0] - 1])} and {text(data.times[late[0]])}"
+        places = f"in {len(late):,} places, first {first}" if late[1:].size else first
+        smoothed = " smooth averages across the gaps." if data.smooth > 1 else ""
+        yield f"The rows of {data.source} have a gap {places}.{smoothed}{_ACCUMULATE * counts_new}"
+
+
+def blank_warnings(data: Data, name: str, counts_new: bool) -> Iterator[str]:
+    if len(blank := np.flatnonzero(np.isnan(data.unsmoothed(name)))) and not (counts_new and data.gaps == "accumulate"):
+        cells = f"is blank{_in_rows(blank)} for {text(data.rows[blank[0]])}"
+        yield f"{name} {cells}. A blank is skipped, not read as 0.{_ACCUMULATE * counts_new}"
+
+
+def column_warnings(data: Data, name: str, kind: str) -> Iterator[str]:
+    """`kind` is "level", "total" for a running total, or "new" for counts in each interval."""
+    values, times = data.unsmoothed(name), data.rows
+    filled = np.flatnonzero(~np.isnan(values))
+    if len(negative := np.flatnonzero(values < 0)):
+        first = f"for {text(times[negative[0]])} ({figure(values[negative[0]], 7)})"
+        yield f"{name} is negative{_in_rows(negative)} {first}. {_AS_IT_IS}"
+    falls = np.flatnonzero(np.diff(values[filled]) < 0)
+    if kind == "total" and len(falls):
+        before, after = filled[falls[0]], filled[falls[0] + 1]
+        cure = _AS_IT_IS
+        if len(falls) > 0.25 * len(filled) and len(falls) > 2:
+            cure = "It looks like counts for each interval: if so, observe it as new(...)."
+        yield (
+            f"{name} falls{_in_rows(falls)} from {figure(values[before], 7)} to {figure(values[after], 7)} on "
+            f"{text(times[after])}, which a running total should not. {cure}"
+        )
+    if kind == "new" and TOTAL_NAME.search(slug(name)) and looks_cumulative(values):
+        yield f"{name} is observed as new(...), but it looks like a running total. If so, write cumulative(...)."
+
+
+def _in_rows(rows: np.ndarray) -> str:
+    return f" in {len(rows):,} rows, first" if len(rows) > 1 else ""

@@ -1,0 +1,210 @@
+"""The `[data]` table of a study, and the steps from a file to Data."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+import numpy as np
+import pandas as pd
+from pydantic import BeforeValidator, Field, model_validator
+
+from epicontrol.data import rows
+from epicontrol.data.binary import read_parquet, read_workbook
+from epicontrol.data.cells import is_native, text
+from epicontrol.data.datasets import DATASETS
+from epicontrol.data.delimited import read_delimited
+from epicontrol.data.derived import derive
+from epicontrol.data.files import read_bytes
+from epicontrol.data.grid import Grid, from_frame
+from epicontrol.data.header import date_columns
+from epicontrol.data.numbers import Cells, proven_by
+from epicontrol.data.table import Data
+from epicontrol.data.times import JOINT, read_times, time_columns
+from epicontrol.errors import InputError, at_key
+from epicontrol.model.clock import Time
+from epicontrol.model.declaration import Declaration, FrozenDict, Table, Whole, choice, is_list
+from epicontrol.model.wording import listed
+
+MAX_BYTES = 250_000_000
+
+
+def _one_or_more(value: Any) -> Any:
+    return tuple(value) if is_list(value) else () if value is None else (value,)
+
+
+def _label(value: Any) -> Any:
+    return value if isinstance(value, str) or is_native(value) else text(value)
+
+
+Many = BeforeValidator(_one_or_more)
+
+
+class Source(Declaration):
+    path: Annotated[str, BeforeValidator(lambda path: str(path) if isinstance(path, PathLike) else path)] | None = None
+    dataset: Annotated[str, choice(*DATASETS)] | None = None
+    values: Any = None
+    source: str | None = None
+    sheet: Annotated[str, BeforeValidator(text)] | None = None
+    time: Annotated[tuple[str, ...], Many, Field(max_length=3)] = ()
+    format: str | None = None
+    weeks: Annotated[str, choice("iso", "mmwr")] | None = None
+    decimal: Annotated[str, choice(".", ",")] | None = None
+    where: Table[Annotated[tuple[Annotated[str | float, BeforeValidator(_label)], ...], Many]] = FrozenDict()
+    start: Time | None = None
+    end: Time | None = None
+    exclude: Annotated[tuple[Time, ...], Many] = ()
+    columns: Table[str] = FrozenDict()
+    smooth: Whole = 1
+    gaps: Annotated[str, choice("skip", "accumulate")] = "skip"
+
+    @model_validator(mode="after")
+    def _well_posed(self) -> Self:
+        if sum(given is not None for given in (self.path, self.dataset, self.values)) != 1:
+            raise InputError('Name one table: path = "cases.csv", or dataset = "italy".', ("path",))
+        if self.smooth % 2 == 0:
+            raise InputError("A centred mean needs an odd number of rows, such as 7.", ("smooth",))
+        if self.smooth > 1 and self.gaps == "accumulate":
+            raise InputError("A mean of rows that cover different spans has no meaning. Use this or gaps.", ("smooth",))
+        if self.format and self.format not in ("number", "spreadsheet") and "%" not in self.format:
+            raise InputError('This must be a pattern such as "%d/%m/%Y", or "spreadsheet" or "number".', ("format",))
+        return self
+
+    def read(self) -> Data:
+        whole = self._grid()
+        grid = rows.select(whole, self.where)
+        if wide := bool(date_columns(grid.names)):
+            whole = grid = rows.lengthen(grid)
+        with at_key("time"):
+            columns = [0] if wide else time_columns(whole, self.time)
+            times, kept, form, warnings = self._times(whole, grid, columns)
+        inside = rows.within(times, self.start, self.end, self.exclude)
+        if inside.sum() < self.smooth:
+            first, last = (text(end(times, key=_sortable)) for end in (min, max))
+            raise InputError(
+                f"The rows of {grid.source} run from {first} to {last}, and start, end, exclude and smooth "
+                "leave none of them. Keep more."
+            )
+        warnings += [
+            f"exclude names {text(when)}, but no row has that time."
+            for when in self.exclude
+            if rows.within(times, None, None, [when]).all()
+        ]
+        order = sorted(np.flatnonzero(inside), key=lambda row: _sortable(times[row]))
+        grid, times = replace(grid, cells=grid.cells.iloc[kept[order]]), [times[row] for row in order]
+        rows.refuse_repeats(grid, times, columns)
+        if len(times) > rows.MAX_ROWS:
+            raise InputError(f"{len(times):,} rows are kept, and the limit is {rows.MAX_ROWS:,}. Narrow start and end.")
+        data = Data(
+            self.source or grid.source,
+            JOINT.join(grid.names[position] for position in columns) or "time",
+            tuple(times),
+            values={},
+            gaps=self.gaps,
+            exclude=self.exclude,
+            aliases=grid.aliases,
+            layout=(*grid.layout, *self._chosen()),
+            time_form=form,
+            warnings=tuple(warnings),
+            credit=DATASETS[self.dataset].credit if self.dataset else None,
+        )
+        return replace(self._with_derived(self._with_numbers(data, whole, grid, columns)), smooth=self.smooth)
+
+    def _grid(self) -> Grid:
+        if self.dataset:
+            with at_key("dataset"):
+                return DATASETS[self.dataset].grid(self.dataset)
+        if self.path is None:
+            with at_key("values"):
+                return from_frame(_frame(self.values), self.source or "the data")
+        path = Path(self.path)
+        try:
+            raw = read_bytes(path, MAX_BYTES)
+            if raw.startswith(b"PK\3\4"):
+                return read_workbook(raw, path.name, self.sheet, self.time)
+            if self.sheet:
+                raise InputError(f"{path.name} is not a workbook, so it has no sheets. Remove this key.", ("sheet",))
+            return read_parquet(raw, path.name) if raw.startswith(b"PAR1") else read_delimited(raw, path.name)
+        except InputError as error:
+            error.key = error.key or ("path",)
+            raise
+
+    def _times(self, whole: Grid, grid: Grid, columns: list[int]) -> tuple[list[Any], np.ndarray, str, list[str]]:
+        """The times of the rows that have one, those rows, how the times were read, and warnings of the others."""
+        names = [grid.names[position] for position in columns]
+        every_word = np.unique(_words(whole, columns)) if columns[1:] else whole.distinct(columns[0])[1]
+        meanings, form = read_times(every_word, names, grid.source, self.format, self.weeks, self.decimal)
+        words = _words(grid, columns)
+        timed = np.array([word in meanings for word in words], dtype=bool)
+        warnings = rows.account_for_timeless(grid, words, timed, columns, JOINT.join(names))
+        if not timed.any():
+            raise InputError(
+                f"No cell of {listed(names)} in {grid.source} is a time. Name another column, or a format."
+            )
+        return rows.by_day([meanings[word] for word in words[timed]]), np.flatnonzero(timed), form, warnings
+
+    def _with_numbers(self, data: Data, whole: Grid, grid: Grid, times: list[int]) -> Data:
+        named = [(position, name) for position, name in enumerate(grid.names) if name and position not in times]
+        columns = [Cells(name, grid.cells[position].to_numpy(dtype=object), data.place) for position, name in named]
+        spread = whole.cells.iloc[:: max(1, len(whole.cells) // 1000)]
+        elsewhere = proven_by([*columns, *(Cells(name, spread[p].to_numpy(dtype=object), str) for p, name in named)])
+        values, faults = {}, {}
+        for column in columns:
+            try:
+                grid.position(column.name)
+                values[column.name] = column.numbers(self.decimal, elsewhere, grid.separator)
+                values[column.name].flags.writeable = False
+            except InputError as error:
+                faults[column.name] = error.message
+        return replace(data, values=values, faults=faults, labels=tuple(c.name for c in columns if c.is_text))
+
+    def _with_derived(self, data: Data) -> Data:
+        for name, formula in self.columns.items():
+            with at_key("columns", name):
+                values = derive(formula, [*data.values, *data.faults, *data.aliases], data.numbers)
+                for row in np.flatnonzero(np.isinf(values)).tolist():
+                    raise InputError(
+                        f"This is not a finite number in {data.place(row)}. Leave that row out with exclude."
+                    )
+            faults = {other: fault for other, fault in data.faults.items() if other != text(name)}
+            data = replace(data, values={**data.values, text(name): values}, faults=faults)
+        return data
+
+    def _chosen(self) -> list[str]:
+        return [
+            f"rows where {name} is {listed((text(v) or 'blank' for v in values), 'or')}"
+            for name, values in self.where.items()
+        ]
+
+
+def read(table: Any = None, /, **keys: Any) -> Data:
+    """Read a file, a DataFrame or a dictionary of columns; or, with `dataset=`, a public data set.
+
+    The keywords are the keys of a study's `[data]`: `time`, `where`, `start`, `end`, `exclude`, `columns`,
+    `smooth` and `gaps`; and, for what a file leaves ambiguous, `format`, `decimal`, `weeks` and `sheet`.
+    """
+    given = {} if table is None else {"path" if isinstance(table, str | PathLike) else "values": table}
+    return Source(**given, **keys).read()
+
+
+def _frame(table: Any) -> pd.DataFrame:
+    if isinstance(table, pd.DataFrame | pd.Series):
+        return pd.DataFrame(table)
+    if not isinstance(table, Mapping) or not all(
+        is_list(c) or isinstance(c, range) or hasattr(c, "__array__") for c in table.values()
+    ):
+        raise InputError("The data must be a DataFrame, a table of columns, or the path of a file.")
+    if len({len(column) for column in table.values()}) != 1:
+        raise InputError("Every column needs the same number of rows.")
+    return pd.DataFrame({name: pd.Series(list(column), dtype=object) for name, column in table.items()})
+
+
+def _words(grid: Grid, columns: list[int]) -> np.ndarray:
+    """Each row's time as text."""
+    parts = [np.array(words, dtype=object)[codes] for codes, words in map(grid.distinct, columns)]
+    return sum((JOINT + part for part in parts[1:]), parts[0])
+
+
+def _sortable(when: Any) -> Any:
+    return when if isinstance(when, float) else when.isoformat()

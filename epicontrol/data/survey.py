@@ -1,0 +1,98 @@
+"""A first look at a file: what `epicontrol data` prints, and what `epicontrol init` builds on."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from epicontrol.data.binary import SeveralSheets
+from epicontrol.data.cells import text
+from epicontrol.data.datasets import DATASETS
+from epicontrol.data.quality import column_warnings, gap_warnings, looks_cumulative
+from epicontrol.data.rows import SeveralSeries
+from epicontrol.data.source import Source
+from epicontrol.data.spacing import after_gaps, calendar_months, commonest, own_clock
+from epicontrol.data.table import Data
+from epicontrol.data.weeks import UnknownWeeks
+from epicontrol.errors import InputError
+from epicontrol.model.wording import figure
+
+MOST_COLUMNS = 40
+
+
+def keys_for(file: str, where: list[str] | None, **keys: Any) -> dict[str, Any]:
+    """The `[data]` table that the command line's words stand for."""
+    table: dict[str, Any] = {"dataset" if file in DATASETS and not Path(file).exists() else "path": file}
+    for pair in where or ():
+        column, equals, value = pair.partition("=")
+        if not equals:
+            raise InputError(f"--where takes COLUMN=VALUE, not '{pair}'.")
+        table.setdefault("where", {})[column.strip()] = value
+    return table | {key: value for key, value in keys.items() if value}
+
+
+def read_choosing(keys: dict[str, Any]) -> tuple[Data, dict[str, Any], list[str]]:
+    """The data, the keys that read it, and a sentence for each key that had to be chosen here.
+
+    Only choices that pick among right readings are made: a series, a sheet, or weeks a day apart.
+    """
+    keys, chosen = dict(keys), list[str]()
+    while True:
+        try:
+            return Source(**keys).read(), keys, chosen
+        except SeveralSeries as error:
+            keys["where"] = {**keys.get("where", {}), **error.where}
+            chosen.append(f"This is a long table, and only its first series is taken. {error.message}")
+        except SeveralSheets as error:
+            keys["sheet"] = error.first
+            chosen.append(f"The first sheet is taken. {error.message}")
+        except UnknownWeeks as error:
+            keys["weeks"] = "mmwr"
+            chosen.append(f"MMWR weeks are assumed. {error.message}")
+
+
+def facts(data: Data) -> dict[str, str]:
+    times = data.times
+    return {
+        "Source": " ".join([data.source, f"({data.credit})" if data.credit else ""]).strip(),
+        "Layout": "; ".join(data.layout),
+        "Time": f"{data.time} ({data.time_form})",
+        "Range": f"{text(times[0])} to {text(times[-1])}, {len(times):,} row{'s' * (len(times) > 1)}",
+        "Spacing": _spacing(data),
+    }
+
+
+def columns(data: Data) -> Iterator[tuple[str, str]]:
+    for name, values in list(data.values.items())[:MOST_COLUMNS]:
+        if (blank := int(np.isnan(values).sum())) == len(values):
+            yield name, "blank"
+            continue
+        notes = [f"{figure(np.nanmin(values), 7)} to {figure(np.nanmax(values), 7)}"]
+        yield (
+            name,
+            ", ".join(notes + ["like a running total"] * looks_cumulative(values) + [f"{blank:,} blank"] * (blank > 0)),
+        )
+    if len(data.values) > MOST_COLUMNS:
+        yield "...", f"and {len(data.values) - MOST_COLUMNS:,} more"
+    yield from ((name, "text" if name in data.labels else "not read") for name in list(data.faults)[:MOST_COLUMNS])
+
+
+def warnings(data: Data) -> Iterator[str]:
+    yield from data.warnings
+    yield from gap_warnings(data, counts_new=False)
+    yield from (fault for name, fault in data.faults.items() if name not in data.labels)
+    for name, values in list(data.values.items())[:MOST_COLUMNS]:
+        if np.any(values > 0):  # A column that is all negative, such as a longitude, is no count.
+            yield from column_warnings(data, name, "total" if looks_cumulative(values) else "level")
+
+
+def _spacing(data: Data) -> str:
+    if len(data.times) < 2:
+        return "none"
+    clock = own_clock(data)
+    usual = commonest(np.diff([clock.time(when) for when in data.times]))
+    words = clock.length(usual) if data.dated else f"{usual:g}"
+    if data.dated and (months := calendar_months(data)):
+        words = f"{months} month{'s' * (months > 1)}"
+    return f"usually {words}" if len(after_gaps(data)) else words

@@ -1,0 +1,156 @@
+"""Which column holds the time, and what its cells mean."""
+
+import re
+from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
+from datetime import datetime
+
+import numpy as np
+
+from epicontrol.data import dates
+from epicontrol.data.cells import is_missing, is_number
+from epicontrol.data.grid import Grid
+from epicontrol.data.header import DATE_NAME, TIME_NAME, is_dated, year_and_month
+from epicontrol.data.names import slug
+from epicontrol.data.numbers import Cells, to_number
+from epicontrol.data.weeks import MARKED, read_weeks, year_and_week
+from epicontrol.errors import InputError, nearest
+
+Times = tuple[dict[str, float] | dict[str, datetime], str]
+"""The time of each cell that is one, and a phrase for how they were read."""
+
+JOINT = " & "
+_YEAR = re.compile(r"(\w+_)?(iso|mmwr|epi)?(year|yr|annee|jahr|anno|ano)")
+_WEEK = re.compile(r"week|wk|semaine|semana|woche|settimana|kw")
+_MONTH = re.compile(r"month|mois|monat|mese|mes$")
+_DAY = re.compile(r"day|jour|tag|giorno|dia")
+
+
+def time_columns(grid: Grid, named: Sequence[str]) -> list[int]:
+    """The `named` columns; else the only one that can be the time, or those of a year and its week or day."""
+    if named:
+        return [grid.position(name) for name in named]
+    samples = {p: [word for word in grid.sample(p) if not is_missing(word)] for p in range(len(grid.names))}
+    slugs = {position: slug(name) for position, name in enumerate(grid.names) if name}
+    numeric = [p for p in slugs if _mostly(is_number, samples[p])]
+
+    def called(test: Callable[[str], object]) -> list[int]:
+        return [position for position in numeric if test(slugs[position])]
+
+    dated = [position for position, words in samples.items() if _mostly(is_dated, words)]
+    dated = [position for position in dated if len(set(samples[position])) > 1] or dated
+    year, week, month, day = (
+        called(_YEAR.fullmatch),
+        called(_WEEK.search),
+        called(_MONTH.search),
+        called(_DAY.fullmatch),
+    )
+    candidates = dated or called(DATE_NAME.search) or called(lambda name: name in ("t", "time"))
+    if not candidates and len(year) == 1:
+        for parts in ([month, day], [week], [month]):
+            if all(len(part) == 1 for part in parts):
+                return [*year, *(part[0] for part in parts)]
+    candidates = candidates or called(TIME_NAME.fullmatch) or [p for p in week if year_and_week(samples[p][0])]
+    candidates = candidates or [
+        position
+        for position in numeric
+        if _counts_up(grid.sample(position, len(grid.cells)) if len(grid.cells) < 10_000 else [])
+    ]
+    if len(candidates) != 1:
+        names = [grid.names[position] for position in candidates or slugs]
+        raise InputError(
+            f'It is not clear which column of {grid.source} is the time. Name it: time = "...". {nearest("", names)}'
+        )
+    return candidates
+
+
+def _mostly(test: Callable[[str], bool], words: list[str]) -> bool:
+    return 2 * sum(map(test, words)) >= len(words) > 0
+
+
+def _counts_up(words: list[str]) -> bool:
+    values = [value for word in words if (value := to_number(word, ".")) is not None]
+    return len(values) > 3 and values[1] != values[0] and np.allclose(np.diff(values), values[1] - values[0])
+
+
+def read_times(
+    words: Collection[str], names: Sequence[str], source: str, form: str | None, weeks: str | None, decimal: str | None
+) -> Times:
+    """`words` are all the distinct cells of the time column; of several columns, joined by JOINT."""
+    words, column = [word for word in words if not is_missing(word)], f"{JOINT.join(names)} of {source}"
+    if len(names) > 1:
+        return _from_parts(words, names, weeks, column)
+    if form and form not in ("number", "spreadsheet"):
+        return dates.read_formatted(words, form), f"dates as {form}"
+    name = slug(names[0])
+    numbers = [word for word in words if is_number(word) and not is_dated(word)]
+    if form or len(numbers) > sum(map(is_dated, words)):
+        return _from_numbers(numbers, name, form, weeks, decimal, column)
+    months = {word: found for word in words if (found := year_and_month(word))}
+    if 2 * (len(months) + sum(bool(MARKED.fullmatch(word)) for word in words)) <= sum(map(is_dated, words)):
+        return dates.read_dates(words, column)
+    if not months or weeks or _WEEK.search(name) or max(month for _, month in months.values()) > 12:
+        return read_weeks({word: found for word in words if (found := year_and_week(word))}, weeks, names[0])
+    return _month_ends(months)
+
+
+def _from_parts(words: list[str], names: Sequence[str], weeks: str | None, column: str) -> Times:
+    parts = {word: word.split(JOINT) for word in words}
+    whole = {
+        w: [int(float(p)) for p in own]
+        for w, own in parts.items()
+        if all(re.fullmatch(r"[0-9]{1,4}(\.0*)?", p) for p in own)
+    }
+    if len(names) == 3:
+        days = dates.read_formatted(
+            joined := {word: f"{dates.full_year(y):04}-{m}-{d}" for word, (y, m, d) in whole.items()}.values(),
+            "%Y-%m-%d",
+        )
+        return {
+            word: days[day] for word, day in zip(whole, joined, strict=True) if day in days
+        }, "years, months and days"
+    pairs = {word: (year, part) for word, (year, part) in whole.items()}
+    return (
+        _month_ends(pairs)
+        if _MONTH.search(slug(names[1])) and not weeks
+        else read_weeks(pairs, weeks, JOINT.join(names))
+    )
+
+
+def _month_ends(months: dict[str, tuple[int, int]]) -> Times:
+    found = {}
+    for word, (year, month) in months.items():
+        with suppress(ValueError):
+            found[word] = dates.month_end(dates.full_year(year), month)
+    return found, "months, each dated by its last day"
+
+
+def _from_numbers(
+    words: list[str], name: str, form: str | None, weeks: str | None, decimal: str | None, column: str
+) -> Times:
+    """Plain numbers, unless they are dates in disguise: 20200323, 202013 or a spreadsheet's 43913."""
+    values = Cells("The time", words, lambda _: column).numbers(decimal, None, None)
+    numbers = dict(zip(words, map(float, values), strict=True))
+    if form == "number" or not words:
+        return numbers, "numbers"
+    whole, low, high = np.all(values % 1 == 0), values.min(), values.max()
+    if not form and whole and low > 1.5e7 and high < 2.2e7:
+        return dates.read_formatted(words, "%Y%m%d"), "dates as %Y%m%d"
+    if not form and whole and low > 1.8e5 and high < 2.2e5:
+        pairs = {word: divmod(int(value), 100) for word, value in numbers.items()}
+        if weeks or _WEEK.search(name):
+            return read_weeks(pairs, weeks, name)
+        if _MONTH.search(name):
+            return _month_ends(pairs)
+        raise InputError(
+            f"'{words[0]}' in {column} could be a year and a week, a date or a plain number. Write weeks = \"iso\" "
+            'or "mmwr"; a format such as "%Y%m" or "%y%m%d"; or format = "number".'
+        )
+    if low > (0 if form else 10_000) and high < 80_000 and (form or DATE_NAME.search(name)):
+        return {word: dates.from_serial(value) for word, value in numbers.items()}, "a spreadsheet's day numbers"
+    if form or (low > 25_000 and high < 55_000):
+        raise InputError(
+            f"'{words[0]}' in {column} could be a plain number or, from 1 to 80,000, a spreadsheet's date. "
+            'Write format = "number" or format = "spreadsheet".'
+        )
+    return numbers, "numbers"

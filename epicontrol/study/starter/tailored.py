@@ -1,0 +1,135 @@
+"""A starter study for the user's own table: an SIR model, fitted to the first wave of its likeliest column."""
+
+import json
+import os
+import re
+from collections.abc import Mapping
+from datetime import date
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from epicontrol.data.cells import text
+from epicontrol.data.names import slug
+from epicontrol.data.quality import looks_cumulative
+from epicontrol.data.spacing import commonest, own_clock
+from epicontrol.data.survey import read_choosing
+from epicontrol.data.table import Data
+from epicontrol.errors import InputError
+from epicontrol.study.starter import STUDY, write_new
+
+MOST_ROWS = 120
+# From the likeliest kind of name to the least.
+NEW = r"new_cases|nuovi|inciden|onset|^cases$|anzahlfaelle$|ilitotal"
+LEVEL = r"bed|hospital|active|positiv|prevalen|infect|^[ib]$"
+CASES = r"case|confirm|fall|faelle|casi|casos"
+NO_COUNT = r"^(year|month|week|day|lat|long?)$|pop|code|id$|rate|per_"
+
+TEMPLATE = """\
+# A starting point, not an analysis: check the column, what it measures and the population. Then:
+#     epicontrol run study.toml
+title = {title}
+
+[model]
+use = "sir"
+# First guesses. Rates are for each {unit}. N is the number at risk who would be counted.
+parameters = {{ N = {population:.3g}, I0 = {seeds:.3g}, beta = {beta:.3g}, gamma = {gamma:.3g} }}
+
+[data]
+{data}
+
+[fit]
+# "new(I)" is new cases in each row's interval, "cumulative(I)" their running total, and "I" those ill at the time.
+observe = {{ {column} = "{value}" }}
+estimate = {{ {estimate} }}
+
+# To plan from where the data end, remove the marks below.
+# [control]
+# horizon = {horizon:.3g}
+# step = {spacing:.3g}
+# minimize = "integral(u**2)"
+# subject_to = ["I <= N / 20"]
+"""
+
+
+def write_tailored(keys: dict[str, Any], folder: Path) -> tuple[Path, list[str]]:
+    """The study's path, and the choices that were made for it."""
+    if str(keys.get("path")).lower().endswith(".toml"):
+        raise InputError(f"init takes a table of data, and writes {STUDY}. To choose its folder, use --out.")
+    data, keys, chosen = read_choosing(keys)
+    name = _likeliest(data)
+    values, clock = data.numbers(name), own_clock(data)
+    value = "cumulative(I)" if looks_cumulative(values) and not re.search(f"{NEW}|{LEVEL}", slug(name)) else "new(I)"
+    value = "I" if re.search(LEVEL, slug(name)) and not re.search(NEW, slug(name)) else value
+    first, last = _first_wave(
+        np.diff(np.fmax.accumulate(np.nan_to_num(values)), prepend=0) if value == "cumulative(I)" else values
+    )
+    times, counts = data.times[first : last + 1], np.nan_to_num(values[first : last + 1])
+    spacing = commonest(np.diff([clock.time(when) for when in times]))
+    gamma = min(0.5 / spacing, 0.2) if data.dated and spacing <= 14 else 0.3 / spacing
+    total = counts.sum() if value == "new(I)" else counts.max()
+    estimate = {"beta": (0, 20 * gamma), "I0": (0, total / 2), "N": (total / 2, 1000 * total)}
+    if "path" in keys:
+        keys["path"] = Path(os.path.relpath(Path(keys["path"]).resolve(), folder.resolve())).as_posix()
+    keys |= {"start": times[0]} if first else {}
+    keys |= {"end": times[-1]} if last < len(values) - 1 else {}
+    study = TEMPLATE.format(
+        title=_toml(f"{name} in {data.source}"),
+        unit="day" if data.dated else "unit of the time column",
+        population=2 * total,
+        seeds=min(counts[0], total / 10),
+        beta=2 * gamma,
+        gamma=gamma,
+        data="\n".join(f"{key} = {_toml(item)}" for key, item in keys.items()),
+        column=_key(name),
+        value=value,
+        estimate=", ".join(
+            f"{key} = [{a:.3g}, {b:.3g}]"
+            for key, (a, b) in (estimate | ({"gamma": (0, 10 * gamma)} if value == "I" else {})).items()
+        ),
+        horizon=30 * spacing,
+        spacing=spacing,
+    )
+    return write_new(folder, {STUDY: study.encode()}), chosen
+
+
+def _likeliest(data: Data) -> str:
+    def likelihood(name: str) -> tuple[bool, ...]:
+        whole = np.all(np.nan_to_num(data.values[name]) % 1 == 0)
+        return (
+            not re.search(NO_COUNT, slug(name)),
+            *(bool(re.search(kind, slug(name))) for kind in (NEW, LEVEL, CASES)),
+            bool(whole),
+        )
+
+    usable = [
+        name
+        for name, values in data.values.items()
+        if np.sum(values > 0) >= 3 and np.nanmin(values) < np.nanmax(values)
+    ]
+    if not usable:
+        fault = next((fault for name, fault in data.faults.items() if name not in data.labels), "Add some.")
+        raise InputError(f"{data.source} has no column with three counts above 0 to fit. {fault}")
+    return max(usable, key=likelihood)
+
+
+def _first_wave(counts: np.ndarray) -> tuple[int, int]:
+    """From the first count above 0; and in a long series, until the trough after the first large peak."""
+    filled = np.flatnonzero(~np.isnan(counts))
+    first = int(np.argmax(counts > 0))
+    if filled[-1] - first < MOST_ROWS:
+        return min(first, len(counts) - 3), max(int(filled[-1]), first + 2)
+    smooth = np.convolve(np.nan_to_num(counts[first : first + MOST_ROWS]), np.ones(5) / 5, "same")
+    peak = int(smooth.argmax())
+    return first, first + max(peak + int(smooth[peak:].argmin()), 10)
+
+
+def _key(name: str) -> str:
+    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _toml(name)
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return "{ " + ", ".join(f"{_key(key)} = {_toml(item)}" for key, item in value.items()) + " }"
+    return text(value) if isinstance(value, date) else json.dumps(value, ensure_ascii=False)
