@@ -19,11 +19,23 @@ def pytest_sessionfinish(session):
 
 
 @pytest.fixture
-def shared():
+def shared(monkeypatch):
     folder = Path(__file__).parents[2] / "shared"
     if not (folder / "data").is_dir():
         pytest.skip("needs the reference data in ../shared")
+    monkeypatch.setenv("EPICONTROL_DATA", str(folder / "data/originals"))
     return folder
+
+
+@pytest.fixture
+def table(tmp_path):
+    """Writes text to a file, and gives its path."""
+
+    def write(text, encoding="utf-8", name="cases.csv"):
+        (path := tmp_path / name).write_bytes(text.encode(encoding))
+        return path
+
+    return write
 
 
 @pytest.fixture

@@ -74,11 +74,7 @@ def test_later_problems_use_the_fit_and_a_plan_starts_where_the_data_end(study):
         ),
         ("I <= 100", "J <= 100", "control.subject_to (item 1): 'J' is not declared"),
         ("flu.csv", "flue.csv", "data.path: There is no file 'flue.csv'. Did you mean 'flu.csv'?"),
-        (
-            'time = "date"',
-            'time = "Date"',
-            "data.time: There is no column 'Date' in flu.csv. Did you mean 'date'?",
-        ),
+        ('time = "date"', 'time = "dates"', "data.time: There is no column 'dates' in flu.csv. Did you mean 'date'?"),
         ("in_bed =", "inbed =", "fit.observe.inbed: There is no column"),
         ("gamma = 0.5", "gamma = 1/2", "Put text and expressions in quotes"),
         ("gamma = 0.5", "γ = 0.5", "in quotes"),

@@ -126,7 +126,7 @@ def test_declarations_are_frozen_values(declared):
         ({"parameters": {"I0": 800}}, "compartments.S: The initial value is -37"),
         ({"parameters": {"x": {"steps": [[3, 1], [1, 2]]}}}, "in order of time"),
         ({"parameters": {"x": {"steps": [[3, 1]]}}}, "after the model's start"),
-        ({"parameters": {"x": {"column": "doses"}}}, "parameters.x.column: This key is unknown"),
+        ({"parameters": {"x": {"colum": "doses"}}}, "parameters.x.colum: .*Did you mean 'column'"),
         ({"controls": {"u": [1, 0]}}, r"controls.u: .*Write \[lower, upper\]"),
         ({"controls": {"u": 0.5}}, r"controls.u.bounds: This must be \[lower, upper\]"),
         ({"time_unit": "dya"}, "Did you mean 'day'"),

@@ -22,7 +22,8 @@ _NUMBER = re.compile(r"[-+−]?([0-9][0-9.,' ’]*|[.,][0-9]+)([eE][-+]?[0-9]+)?
 def text(cell: Any) -> str:
     """A cell as text, in one spelling. A whole number has no decimals, and a date is ISO."""
     if isinstance(cell, str):
-        return " ".join(normalise(cell.replace("\ufeff", "").replace("\u200b", "")).split())
+        plain = cell if cell.isascii() else normalise(cell.replace("\ufeff", "").replace("\u200b", ""))
+        return " ".join(plain.split())
     if pd.isna(cell) is True:
         return ""
     if isinstance(cell, pd.Period):

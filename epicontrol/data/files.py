@@ -9,7 +9,8 @@ from epicontrol.errors import InputError, nearest
 def read_bytes(path: Path, max_bytes: int) -> bytes:
     try:
         with path.open("rb") as file:
-            raw = b"" if (too_large := path.stat().st_size > max_bytes) else file.read(max_bytes + 1)
+            size = path.stat().st_size  # A pipe or a device gives 0.
+            raw = b"" if size > max_bytes else file.read(size or max_bytes + 1)
     except FileNotFoundError:
         siblings = [sibling.name for sibling in path.parent.glob("*") if sibling.suffix == path.suffix]
         hint = nearest(path.name, siblings) if siblings else "Check its name and folder."
@@ -17,14 +18,14 @@ def read_bytes(path: Path, max_bytes: int) -> bytes:
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", error)
         raise InputError(f"'{path}' cannot be read: {reason}. Name a file that you can open.") from None
-    if too_large or len(raw) > max_bytes:
+    if max(size, len(raw)) > max_bytes:
         raise InputError(f"'{path}' is larger than the limit of {max_bytes / 1e6:g} MB. Cut it down.")
     return raw
 
 
-def decode(raw: bytes, name: str) -> tuple[str, str]:
-    """The text, with "\\n" ending each line, and its encoding: UTF-8, UTF-16, or failing those Windows-1252."""
-    encodings = {"UTF-8": "utf-8-sig", "Windows-1252": "cp1252"}
+def to_utf8(raw: bytes, name: str) -> tuple[bytes, str]:
+    """Text in UTF-8, UTF-16 or failing those Windows-1252, as plain UTF-8; and the name of its encoding."""
+    encodings = {"UTF-8": "utf-8", "Windows-1252": "cp1252"}
     even, odd = raw[:400:2].count(0), raw[1:400:2].count(0)
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         encodings = {"UTF-16": "utf-16"}
@@ -32,13 +33,14 @@ def decode(raw: bytes, name: str) -> tuple[str, str]:
         encodings = {"UTF-16": "utf-16-le" if odd > even else "utf-16-be"}
     for label, encoding in encodings.items():
         try:
-            text = raw.decode(encoding)
+            plain = raw if encoding == "utf-8" and (raw.isascii() or raw.decode()) else raw.decode(encoding).encode()
         except UnicodeError:
             continue
-        if sum(character < "\t" for character in text[:2000]) <= len(text[:2000]) / 50:
-            return text.replace("\0", "").replace("\r\n", "\n").replace("\r", "\n"), label
+        if sum(byte < 9 for byte in plain[:2000]) <= len(plain[:2000]) / 50:
+            return (plain.replace(b"\0", b"") if 0 in plain else plain).removeprefix(codecs.BOM_UTF8), label
     raise InputError(f"'{name}' is not a text file. Save it as plain text in UTF-8; a table as CSV or xlsx.")
 
 
 def read_text(path: Path, max_bytes: int) -> str:
-    return decode(read_bytes(path, max_bytes), str(path))[0]
+    plain, _ = to_utf8(read_bytes(path, max_bytes), str(path))
+    return plain.decode().replace("\r\n", "\n").replace("\r", "\n")

@@ -59,9 +59,15 @@ class Cells:
         fitting = [mark for mark in MARKS if None not in self.readings[mark]]
         return fitting[0] if len(fitting) == 1 else None
 
-    def numbers(self, decimal: str | None, elsewhere: str | None, separator: str | None) -> np.ndarray:
+    def numbers(self, decimal: str | None, elsewhere: Callable[[], str | None], separator: str | None) -> np.ndarray:
         """The values, with nan for missing. `decimal` is the user's word; `elsewhere` what other columns prove."""
-        mark = decimal or self.proven_mark or self._likely_mark(elsewhere, separator)
+        mark = decimal or min(MARKS, key=lambda mark: self.readings[mark].count(None))
+        if (
+            not decimal
+            and None not in self.readings["."] + self.readings[","]
+            and self.readings["."] != self.readings[","]
+        ):
+            mark = self._likely_mark(elsewhere(), separator)
         read = dict(zip(self.words, self.readings[mark], strict=True))
         values = [read.get(cell, np.nan) if isinstance(cell, str) else _native(cell) for cell in self.cells]
         if None in values:
@@ -76,8 +82,6 @@ class Cells:
     def _likely_mark(self, elsewhere: str | None, separator: str | None) -> str:
         """For a column such as 1.234, in which each mark could separate either decimals or thousands."""
         points, commas = self.readings["."], self.readings[","]
-        if None in points or points == commas:
-            return min(MARKS, key=lambda mark: self.readings[mark].count(None))
         pairs = [(word, a, b) for word, a, b in zip(self.words.values(), points, commas, strict=True) if a and b]
         marked = [(word, min(abs(a), abs(b))) for word, a, b in pairs if a != b]
         bare = [abs(a) for _, a, b in pairs if a == b] + [abs(cell) for cell in self.cells if is_native(cell)]

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cache
 from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -147,8 +148,12 @@ class Source(Declaration):
     def _with_numbers(self, data: Data, whole: Grid, grid: Grid, times: list[int]) -> Data:
         named = [(position, name) for position, name in enumerate(grid.names) if name and position not in times]
         columns = [Cells(name, grid.cells[position].to_numpy(dtype=object), data.place) for position, name in named]
-        spread = whole.cells.iloc[:: max(1, len(whole.cells) // 1000)]
-        elsewhere = proven_by([*columns, *(Cells(name, spread[p].to_numpy(dtype=object), str) for p, name in named)])
+
+        @cache
+        def elsewhere() -> str | None:
+            spread = whole.cells.iloc[:: max(1, len(whole.cells) // 1000)]
+            return proven_by([*columns, *(Cells(name, spread[p].to_numpy(dtype=object), str) for p, name in named)])
+
         values, faults = {}, {}
         for column in columns:
             try:

@@ -1,0 +1,234 @@
+"""One table, saved in many ways, reads the same; and what is ambiguous or broken is refused."""
+
+import io
+import zipfile
+from datetime import date, timedelta
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import epicontrol as ec
+from epicontrol.data import binary, delimited, source
+
+DAYS = [date(2020, 3, 1) + timedelta(k) for k in range(20)]
+CASES = [37 * k * k + 5 for k in range(20)]
+RATES = [1.25 * k + 0.5 for k in range(20)]
+FRAME = pd.DataFrame({"date": pd.to_datetime(DAYS), "région": "Île", "new cases": CASES, "rate": RATES})
+TEXT = FRAME.to_csv(index=False)
+HEADER, *LINES = TEXT.splitlines()
+
+
+def written(separator=",", decimal=".", thousands="", day="%Y-%m-%d"):
+    def number(value):
+        return f"{value:,}".replace(",", "_").replace(".", decimal).replace("_", thousands)
+
+    cells = FRAME.assign(date=FRAME["date"].dt.strftime(day))
+    return cells.assign(**{"new cases": [*map(number, CASES)], "rate": [*map(number, RATES)]}).to_csv(
+        index=False, sep=separator
+    )
+
+
+def assert_clean(data):
+    assert data.times == DAYS
+    assert (data.numbers("new cases").tolist(), data.numbers("rate").tolist()) == (CASES, RATES)
+
+
+@pytest.fixture(params=["csv", "arrow"])
+def either_parser(request, monkeypatch):
+    if request.param == "arrow":
+        monkeypatch.setattr(delimited, "LARGE", 0)
+
+
+@settings(max_examples=150)
+@given(
+    separator=st.sampled_from(",;\t|"),
+    marks=st.sampled_from([(".", ""), (".", ","), (",", ""), (",", "."), (",", "\u00a0"), (".", "'")]),
+    day=st.sampled_from(["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%y", "%d.%m.%Y 00:00", "%d %b %Y", "%B %d, %Y", "%Y%m%d"]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"]),
+    ending=st.sampled_from(["\n", "\r\n", "\r"]),
+    above=st.sampled_from(["", "Cases by day\n\n", "Cases, by day; all ages\nExported,2024-01-31\n"]),
+    below=st.sampled_from(["", "\n\n", "Source: the ministry, of health, or so, it says, here\n"]),
+    order=st.permutations(range(20)),
+)
+def test_any_way_of_saving_reads_the_same(
+    tmp_path_factory, separator, marks, day, encoding, ending, above, below, order
+):
+    header, *lines = written(separator, *marks, day).splitlines(keepends=True)
+    content = above + header + "".join(lines[row] for row in order) + below
+    (path := tmp_path_factory.getbasetemp() / "any.csv").write_bytes(content.replace("\n", ending).encode(encoding))
+    assert_clean(data := ec.read(path, where={"région": "Île"}))
+    assert not data.warnings
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        TEXT.replace(",", " , "),
+        TEXT.replace("\n", ",\n"),
+        HEADER + "\n" + ",\n".join(LINES) + ",\n",
+        TEXT.upper().replace("NEW CASES", " New  Cases "),
+        TEXT.replace("\n", "\n\n") + ",,,\n",
+        "sep=;\n" + written(";"),
+        ",,Counts,Counts\n" + TEXT,
+        "\n".join([HEADER, "(day),(name),(people),(per 1000)", *LINES]),
+        "\n".join([HEADER, *LINES[:9], HEADER, *LINES[9:]]),
+        "Title\r\n" + TEXT.replace("Île", '"Île,\nde France"') + "Notes follow\n",
+        FRAME.to_csv(quoting=1),
+        FRAME[FRAME.columns[::-1]].to_csv(index=False, sep=" "),
+    ],
+    ids=range(12),
+)
+def test_untidy_text(table, either_parser, text):
+    assert_clean(data := ec.read(table(text)))
+    assert not data.warnings
+
+
+@pytest.mark.parametrize("label", ["Total", "Total 2020", "Unknown", ""])
+def test_a_total_row_is_left_out_aloud(table, either_parser, label):
+    assert_clean(data := ec.read(table(f"{TEXT}{label},,91490,247.5\n")))
+    assert "Row 22 of cases.csv has numbers but no time" in data.warnings[0]
+
+
+@pytest.mark.parametrize(
+    "frame",
+    [
+        FRAME,
+        FRAME.set_index("date"),
+        FRAME.set_index("date").rename_axis(None),
+        FRAME.set_index("date").to_period("D"),
+        FRAME.astype({"date": str, "new cases": "Int64", "rate": str, "région": "category"}),
+        FRAME.assign(date=FRAME["date"].dt.tz_localize("Asia/Tokyo") + pd.Timedelta(hours=7)),
+        {name: column.to_numpy() for name, column in FRAME.items()},
+    ],
+)
+def test_frames(frame):
+    assert_clean(ec.read(frame))
+
+
+def test_parquet(tmp_path):
+    FRAME.to_parquet(tmp_path / "cases.pq")
+    assert_clean(ec.read(tmp_path / "cases.pq"))
+
+
+def workbook(path, **sheets):
+    with pd.ExcelWriter(path) as writer:
+        for name, frame in sheets.items():
+            frame.to_excel(writer, sheet_name=name, startrow=2, startcol=1, index=False)
+            writer.sheets[name]["A1"] = "A title"
+    return path
+
+
+def test_a_workbook_is_read_from_its_only_table(tmp_path):
+    assert_clean(ec.read(workbook(tmp_path / "a.xlsx", About=pd.DataFrame({"Note": ["Updated daily"]}), Daily=FRAME)))
+
+
+def test_sheets_that_are_alike_need_naming(tmp_path):
+    path = workbook(tmp_path / "a.xlsx", North=FRAME.assign(rate=0), South=FRAME)
+    with pytest.raises(ec.InputError, match=r"sheet: The sheets 'North' and 'South'"):
+        ec.read(path)
+    with pytest.raises(ec.InputError, match="Did you mean 'South'"):
+        ec.read(path, sheet="Sout")
+    assert_clean(ec.read(path, sheet="south"))
+
+
+def test_missing_values_are_not_zeros_and_namibia_is_not_missing(table):
+    cells = ["1", "", "NA", ".", "X", "-", "n/a", "0"]
+    rows = [f"{day},{code},{cell if code == 'NA' else 9}" for day, cell in enumerate(cells) for code in ("", "NA")]
+    data = ec.read(table("\n".join(["day,code,y", *rows])), where={"code": "NA"})
+    np.testing.assert_array_equal(data.numbers("y"), [1, *[np.nan] * 6, 0])
+
+
+def column(table, cells, separator, other="1", **keys):
+    rows = [
+        separator.join(["day", "y", "z"]),
+        *(f'{k}{separator}"{c}"{separator}"{other}"' for k, c in enumerate(cells)),
+    ]
+    return ec.read(table("\n".join(rows)), **keys).numbers("y").tolist()
+
+
+@pytest.mark.parametrize(
+    ("cells", "separator", "keys", "values"),
+    [
+        (["1.234", "2.345"], ",", {}, [1.234, 2.345]),
+        (["2", "1.125", "3"], ",", {}, [2, 1.125, 3]),
+        (["987", "1,234"], ",", {}, [987, 1234]),
+        (["987", "1.234", "1.234.567"], ",", {}, [987, 1234, 1234567]),
+        (["987", "1.234"], ";", {"other": "0,5"}, [987, 1234]),
+        (["1,234", "2,345"], ";", {"other": "0,5"}, [1.234, 2.345]),
+        (["987", "1.234"], ";", {"decimal": ","}, [987, 1234]),
+        (["0,123", "1,234"], ";", {}, [0.123, 1.234]),
+        (["12,34,567", "−1e3", "１２"], ",", {}, [1234567, -1000, 12]),
+    ],
+)
+def test_decimal_and_thousands_marks(table, cells, separator, keys, values):
+    assert column(table, cells, separator, **keys) == values
+
+
+@pytest.mark.parametrize(
+    ("cells", "separator", "other"),
+    [
+        (["987", "1.234"], ",", "1"),
+        (["987", "1.234"], ",", "45.123456"),
+        (["1.234", "2.345"], ";", "1"),
+        (["1,234", "2,345"], "\t", "1"),
+    ],
+)
+def test_marks_that_could_be_either_are_refused(table, cells, separator, other):
+    with pytest.raises(ec.InputError, match=r"could mean .*1\.234.*decimal = "):
+        column(table, cells, separator, other)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (TEXT.replace(",1337,", ",1,337,"), "Row 8 of cases.csv has 5 cells for 4 names"),
+        (TEXT.replace(".", ","), "Row 2 of cases.csv has 5 cells for 4 names"),
+        (TEXT.replace(",1337,", ",<5,"), "new cases is '<5' in cases.csv, in the row for date 2020-03-07"),
+        (TEXT.replace(",1337,", ",inf,"), "not a number"),
+        (TEXT.replace(",1337,", ',"1,5",').replace(",930,", ",9.5,"), "decimal mark"),
+        (TEXT.replace("Île,1337", '"Île,1337'), "never closed"),
+        (TEXT.replace(",8.0", ',"8.0'), "never closed"),
+        (TEXT.replace("rate", "new cases"), "Two columns of cases.csv are called 'new cases'"),
+        (TEXT.replace("new cases", "new case"), "Did you mean 'new case'"),
+        ("\n".join(LINES), "no column names"),
+        (HEADER, "has no data"),
+        ("", "has no data"),
+        ("\x1f\x08\0\0\0\1\2\3", "not a text file"),
+        ("PK\3\4 cut short", "cannot be read as an xlsx workbook"),
+        ("PAR1 cut short", "cannot be read as a Parquet file"),
+    ],
+    ids=range(15),
+)
+def test_broken_files(table, either_parser, text, message):
+    with pytest.raises(ec.InputError, match=message):
+        ec.read(table(text)).numbers("new cases")
+
+
+def test_a_file_past_the_limit_is_refused_unread(tmp_path):
+    with (path := tmp_path / "huge.csv").open("wb") as file:
+        file.truncate(source.MAX_BYTES + 1)
+    with pytest.raises(ec.InputError, match="larger than the limit of 250 MB"):
+        ec.read(path)
+
+
+def test_a_workbook_that_unpacks_past_the_limit(tmp_path):
+    path = workbook(tmp_path / "a.xlsx", Daily=FRAME)
+    with zipfile.ZipFile(path, "a", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("xl/padding.xml", bytes(binary.MAX_UNPACKED_WORKBOOK))
+    assert path.stat().st_size < 1e6
+    with pytest.raises(ec.InputError, match="unpacks to 100 MB"):
+        ec.read(path)
+
+
+def test_a_small_workbook_with_a_huge_sheet(tmp_path):
+    book, buffer = openpyxl.Workbook(), io.BytesIO()
+    for row in range(1, 400):
+        book.active.cell(row, 16_384, 1)
+    book.save(buffer)
+    (tmp_path / "a.xlsx").write_bytes(buffer.getvalue())
+    with pytest.raises(ec.InputError, match="more cells than the limit"):
+        ec.read(tmp_path / "a.xlsx")

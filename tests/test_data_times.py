@@ -1,0 +1,120 @@
+from datetime import date, datetime
+
+import pytest
+
+import epicontrol as ec
+
+MARCH = [date(2020, 3, 12), date(2020, 3, 13)]
+
+
+def times(cells, name="when", **keys):
+    return ec.read({name: cells, "y": [k * k for k in range(len(cells))]}, time=name, **keys).times
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        "2020-03-{}",
+        "2020/3/{}",
+        "2020-03-{}T18:00:00+01:00",
+        "2020-03-{} 23:59:59.5",
+        "{}/03/2020",
+        "{}-3-20",
+        "3/{}/20",
+        "20/03/{}",
+        "03/{}/2020 6:30 PM",
+        "{}.03.2020 00:00:00",
+        "{}-Mar-20",
+        "Thursday, March {}th, 2020",
+        "{} mars 2020",
+        "{}. März 2020",
+        "{} de marzo de 2020",
+        "{}MAR2020",
+        "202003{}",
+    ],
+)
+def test_ways_to_write_a_day(form):
+    assert times([form.format(day) for day in (13, 12)]) == MARCH
+
+
+def test_the_whole_column_decides_the_order():
+    table = {"date": ["01/03/2020", "02/03/2020", "13/03/2020"], "region": ["A", "A", "B"], "y": [1, 2, 3]}
+    assert ec.read(table, where={"region": "A"}).times == [date(2020, 3, 1), date(2020, 3, 2)]
+
+
+def test_a_column_that_does_not_decide_is_refused_until_a_format_does():
+    cells = ["01/03/2020 12:00", "02/03/2020 12:00"]
+    with pytest.raises(ec.InputError, match='format = "%d/%m/%Y" for 01 March, or format = "%m/%d/%Y" for 03 January'):
+        times(cells)
+    assert times(cells, format="%m/%d/%Y") == [date(2020, 1, 3), date(2020, 2, 3)]
+
+
+def test_two_digit_years():
+    assert times(["22/01/78", "23/01/44", "24/01/30"]) == [date(1944, 1, 23), date(1978, 1, 22), date(2030, 1, 24)]
+
+
+def test_spreadsheet_dates():
+    assert times(["43902", "43903.75"], "Date") == times([43902, 43903], format="spreadsheet") == MARCH
+    assert times([43902, 43903], format="number") == [43902, 43903]
+    assert times([1, 2], "date") == [1, 2]
+
+
+def test_the_time_of_day_stays_only_where_it_tells_rows_apart():
+    assert times(["2020-03-01 6:00 PM", "2020-03-01"]) == [date(2020, 3, 1), datetime(2020, 3, 1, 18)]
+
+
+@pytest.mark.parametrize(
+    ("cells", "name", "keys", "last_day"),
+    [
+        (["2020-W52", "2020-W53"], "when", {}, date(2021, 1, 3)),
+        (["2020-W52", "2020-W53"], "when", {"weeks": "mmwr"}, date(2021, 1, 2)),
+        ([202052, 202053], "epiweek", {}, date(2021, 1, 2)),
+        (["2015-01", "2015-02"], "year_week", {"weeks": "iso"}, date(2015, 1, 11)),
+        (["2015-01", "2015-02"], "year_week", {"weeks": "mmwr"}, date(2015, 1, 17)),
+        (["2014-52", "2014-53"], "when", {}, date(2015, 1, 3)),  # Only MMWR has a 53rd week in 2014,
+        (["2015-52", "2015-53"], "when", {}, date(2016, 1, 3)),  # and only ISO in 2015.
+        (["2020-01", "2020-02"], "month", {}, date(2020, 2, 29)),
+        (["Jan 2020", "February 2020"], "when", {}, date(2020, 2, 29)),
+    ],
+)
+def test_weeks_and_months_are_dated_by_their_last_day(cells, name, keys, last_day):
+    assert times(cells, name, **keys)[-1] == last_day
+
+
+def test_times_in_several_columns():
+    weeks = {"YEAR": [2021, 2020], "WEEK": [1, 53], "y": [2, 1]}
+    with pytest.raises(ec.InputError, match='weeks = "mmwr"'):
+        ec.read(weeks)
+    assert ec.read(weeks, weeks="mmwr") == ec.read(weeks, time=["year", "week"], weeks="mmwr")
+    assert ec.read(weeks, weeks="mmwr").times == [date(2021, 1, 2), date(2021, 1, 9)]
+    assert ec.read({"day": [12, 13], "month": [3, 3], "year": [2020, 2020], "y": [1, 2]}).times == MARCH
+
+
+@pytest.mark.parametrize(
+    ("cells", "keys", "message"),
+    [
+        (["2020-02-28", "2020-02-30", "2020-03-01"], {}, "'2020-02-30' in row 2"),
+        (["2020-03-01", "2020-03-02", "3/2020"], {}, "'3/2020' in row 3"),
+        (["2020-03-01", "", "2020-03-03"], {}, "blank in row 2"),
+        (["13/03/2020", "14/03/2020", "03/15/2020"], {}, "'03/15/2020' in row 3"),
+        (["2020-12-03", "13/03/2020"], {}, "swaps day and month"),
+        (["13 March", "14 March"], {}, "is not a time"),
+        (["2021-W52", "2021-W53"], {"weeks": "iso"}, "'2021-W53' in row 2"),
+        ([43902, 43903], {}, 'format = "spreadsheet"'),
+        ([202001, 202002], {}, "a year and a week"),
+        (["2020-03-01", "2020-03-02"], {"format": "dd/mm/yyyy"}, "format: This must be a pattern"),
+        (["2020-03-01", "2020-03-02"], {"format": "%d/%m/%Y"}, "'2020-03-01' in row 1"),
+        (["2020-03-01", "2020-03-02"], {"format": "%d/%d/%Q"}, "'2020-03-01' in row 1"),
+    ],
+)
+def test_bad_times(cells, keys, message):
+    with pytest.raises(ec.InputError, match=message):
+        times(cells, **keys)
+
+
+def test_the_time_column_is_inferred_only_where_one_column_can_be_it():
+    days, y = ["2020-03-12", "2020-03-13"], [5, 9]
+    assert ec.read({"as_of": ["2020-04-01"] * 2, "onset": days, "day": [1, 2], "y": y}).time == "onset"
+    assert ec.read({"y": [1, 4, 9, 3], "Zeit": [2, 4, 6, 8]}).time == "Zeit"
+    with pytest.raises(ec.InputError, match=r"time: It is not clear.*onset, report"):
+        ec.read({"onset": days, "report": days, "y": y})
