@@ -252,3 +252,52 @@ def test_a_mesh_past_the_size_limit_is_refused_before_it_is_built():
     model = sir(parameters={"N": 1e9}, flows={"S -> I": "beta * (1 - u) * S * I"})
     with pytest.raises(ec.InputError, match=r"the limit on casadi is 1,000,000.*divided by the population"):
         ec.solve(capped(model))
+
+
+@pytest.mark.parametrize("method", TRANSCRIPTIONS)
+def test_a_state_that_rides_a_corner(method):
+    """At this price an overflow never pays, so the answer is that of the cap."""
+    model, keys = ec.Model(use="sir", parameters={"I0": 100}), {"horizon": 140, "step": 7}
+    soft = solved(capped(model, minimize="integral(u^2 + max(I - 50000, 0) / 1e4)", subject_to=[], **keys), method)
+    assert soft.objective == pytest.approx(solved(capped(model, subject_to=["I <= 50000"], **keys)).objective, rel=2e-3)
+
+
+def test_a_second_strain_that_arrives_later():
+    arrival = {"steps": [[0, 0], [20, 1], [21, 0]]}
+    flows = {"S -> J": "2 * beta * (1 - u) * S * J / N", "-> J": "arrival", "J -> R": "gamma * J"}
+    plan = solved(
+        capped(
+            sir(compartments={"J": 0}, parameters={"arrival": arrival}, flows=flows), step=4, subject_to="I + J <= 60"
+        )
+    )
+    assert plan.trajectory["J"][20] == 0 < plan.trajectory["J"][30]
+
+
+@pytest.mark.parametrize("problem", [capped(subject_to=[]), capped(sir(parameters={"I0": 0}))])
+def test_nothing_to_do(problem):
+    assert solved(problem).objective == 0
+
+
+def test_the_headline_claims_no_more_than_the_limits_do():
+    limits = [{"limit": "I <= 50", "during": [0, 10]}, "I <= 100 + t"]
+    message = solved(capped(subject_to=limits)).message
+    assert "keeps I at or below 50 from day 0 to day 10" in message and 'meets "I <= 100 + t"' in message
+    held = solved(capped(sir(controls={"u": [0.7, 0.7]})))
+    assert held.message.endswith("if nothing is done (u = 0.7).")
+
+
+def test_one_limit_twice():
+    plan = solved(capped(subject_to=[{"limit": "I <= 50", "during": span} for span in ([0, 5], [20, 40])]))
+    assert list(plan.outcomes["limits"]) == ["I <= 50", "I <= 50 #2"]
+
+
+def test_mosquitoes_are_not_added_to_people():
+    flows = {"S -> I": "(1 - u) * S * J / N", "M -> J": "0.2 * M * I / N", "J -> M": "0.1 * J"}
+    plan = solved(capped(sir(compartments={"M": 5000, "J": 0}, flows=flows), step=10, subject_to="I <= 200"))
+    assert plan.baseline["infections"]["S"] == pytest.approx(761 - plan.baseline["final"]["S"])
+    assert list(plan.baseline["infections"]) == ["S", "M"]
+
+
+def test_zero_infections_cannot_be_asked_for():
+    with pytest.raises(ec.InputError, match="never reaches exactly 0"):
+        capped(subject_to=["final(I) <= 0"])

@@ -37,6 +37,7 @@ def test_to_casadi_solves_as_it_stands():
     found = nlp.opti.solve()
     assert found.value(nlp.I).max() == pytest.approx(100)
     assert np.diff(nlp.t) @ found.value(nlp["u"])[:-1] ** 2 == pytest.approx(ec.solve(capped()).objective, rel=1e-3)
+    assert found.value(nlp.objective) == pytest.approx(np.diff(nlp.t) @ found.value(nlp.u)[:-1] ** 2)
     nlp = ec.to_casadi(flu_fit())
     assert nlp.opti.solve().value(nlp.beta) == pytest.approx(1.788, abs=1e-3)
 
@@ -119,4 +120,17 @@ def integer_casadi(model):
 )
 def test_what_extend_may_not_do(method, extend, message):
     with pytest.raises(ec.InputError, match=f"extend: .*{message}"):
+        ec.solve(capped(), method, extend=extend)
+
+
+@pytest.mark.parametrize(
+    ("method", "extend", "message"),
+    [
+        (None, lambda m: setattr(m, "mine", pyo.Constraint()), 'backend="pyomo"'),
+        (None, lambda m: m.u <= 0.5, "What extend returns is not used"),
+        (PYOMO, lambda m: m.u[3] <= 0.5, "What extend returns is not used"),
+    ],
+)
+def test_a_constraint_is_never_dropped_in_silence(method, extend, message):
+    with pytest.raises(ec.InputError, match=message):
         ec.solve(capped(), method, extend=extend)

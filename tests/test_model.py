@@ -144,3 +144,25 @@ def test_bad_models(keys, message):
 def test_dates_need_a_start():
     with pytest.raises(ec.InputError, match=r"model.parameters.x.steps: .*no start date"):
         ec.Simulate(sir(parameters={"x": {"steps": [[0, 0], ["2020-03-23", 1]]}}), horizon=10)
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ({"parameters": {"Beta": 3}}, ["Nothing reads the parameter Beta", "Did you mean 'beta'"]),
+        ({"parameters": {"R0": 8}}, ["Nothing reads the parameter R0"]),
+        ({"controls": {"v": [0, 1]}}, ["No flow reads the control v"]),
+        ({"parameters": {"I0": 0}}, ["Nobody is infected"]),
+    ],
+)
+def test_what_has_no_effect_is_pointed_out(keys, words):
+    assert warned(ec.solve(ec.Simulate(sir(**keys), horizon=10)), *words)
+
+
+def test_slips_get_their_own_cure():
+    with pytest.raises(ec.InputError, match="step from 0 to 1"):
+        sir(controls={"u": {"history": {"steps": [[5, "effect"]]}}})
+    with pytest.raises(ec.InputError, match=r"write fit.model"):
+        capped(ec.solve(flu_fit()))
+    with pytest.raises(ec.InputError, match='backend = "pyomo"'):
+        ec.solve(capped(), "pyomo")

@@ -51,7 +51,7 @@ def test_every_file_is_covered(shared):
 @pytest.mark.parametrize("name", FILES)
 def test_every_cell(shared, name):
     keys, time = FILES[name]
-    lines = (shared / "data" / name).read_text(encoding="utf-8-sig").splitlines()["cdc" in name :]
+    lines = (shared / "data" / name).read_text(encoding="utf-8-sig").splitlines()["fluview" in name :]
     rows = csv.DictReader(lines, delimiter=";" if "semicolon" in name else ",")
     rows = sorted((row for row in rows if keys.get("where", {}).items() <= row.items()), key=time)
     data = ec.read(shared / "data" / name, **keys)

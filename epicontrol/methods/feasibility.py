@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from epicontrol.methods.check import Checker, Outcome, Reading
 from epicontrol.methods.optimise import Accuracy, Answer, Optimiser
 from epicontrol.model.expression.tree import Expr, Name, call
-from epicontrol.model.wording import figure
+from epicontrol.model.wording import figure, listed
 from epicontrol.problems.description import Decisions, Description, Limit
 
 log = logging.getLogger("epicontrol")
@@ -73,29 +73,24 @@ def explain(optimiser: Optimiser, joint: Compromise) -> Infeasible:
     texts = [limit.text for limit in description.limits if limit.stated]
     start = [joint.outcome.decisions]
     alone = {text: joint if len(texts) == 1 else compromise(optimiser, start, [text]) for text in texts}
+    found = {text: each for text in texts if (each := alone[text] or (joint if text in joint.broken else None))}
+    labels = [f'"{joint.reading(text).limit.label}"' for text in found]
     chosen = "values of the estimates" if description.constants else "plan"
-    sentences, nearest = [], dict.fromkeys(texts)
-    for text in texts:
-        if not (found := alone[text] or (joint if text in joint.broken else None)):
-            continue
-        reading = found.reading(text)
-        nearest[text] = reading.value
-        company = "" if len(texts) == 1 else " while the other limits hold" if alone[text] else " in a compromise"
+    together = " together" * (len(found) > 1) + " within the constraints of extend" * bool(optimiser.backend.extend)
+    sentences = [f"No {chosen} could meet {listed(labels)}{together}."]
+    for text, each in found.items():
+        reading, limit = each.reading(text), each.reading(text).limit
         if broken_at_start(description, reading):
-            value = found.outcome.run.of(reading.limit.value)[0]
-            opening = f'"{text}" is already broken at the start, where {reading.limit.subject} is {figure(value)}'
-        else:
-            opening = f'No {chosen} could meet "{text}"'
-        best = {"<=": "lowest", ">=": "highest", "==": "nearest"}[reading.limit.relation]
-        noun = {"<=": "cap", ">=": "floor"}.get(reading.limit.relation, "value") if reading.limit.during else "value"
-        sentences.append(
-            f"{opening}. The {best} {noun} found for {reading.limit.subject}{company} is {figure(reading.value)}, "
-            f"against {figure(reading.bound)}."
-        )
-    cure = "widen the bounds" + ("." if description.constants else " of a control, or start earlier.")
-    return Infeasible(
-        " ".join([*sentences, f"Loosen {'a' if texts[1:] else 'the'} limit, {cure}"]), nearest, joint.outcome
-    )
+            value = each.outcome.run.of(limit.value)[0]
+            sentences.append(f'"{text}" is already broken at the start, where {limit.subject} is {figure(value)}.')
+        company = "" if len(texts) == 1 else " while the rest hold" if alone[text] else " in a compromise"
+        best = {"<=": "lowest", ">=": "highest", "==": "nearest"}[limit.relation]
+        noun = {"<=": "cap", ">=": "floor"}.get(limit.relation, "value") if limit.during else "value"
+        sentences.append(f"The {best} {noun} found for {limit.subject}{company} is {figure(reading.value)}.")
+    cure = "or widen the bounds" if description.constants else "widen the bounds of a control, or start earlier"
+    sentences.append(f"Loosen {'a' if texts[1:] else 'the'} limit, {cure}.")
+    nearest = {text: found[text].reading(text).value if text in found else None for text in texts}
+    return Infeasible(" ".join(sentences), nearest, next(iter(found.values())).outcome)
 
 
 def broken_at_start(description: Description, reading: Reading) -> bool:

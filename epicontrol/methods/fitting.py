@@ -121,7 +121,7 @@ def _solved(result: FitResult, predictor: Predictor, answer: Answer, final: Gues
         curves[name] = (bound.times, fitted[name]) if counts else (run.times, run.of(column.every_row.loss))
     r0 = reproduction_number(structure)
     estimates = listed(f"{name} = {figure(value)}" for name, value in parameters.items())
-    gives = f", which gives R0 = {figure(r0, 3)}" if r0 else ""
+    gives = f", which gives R0 = {figure(r0, 3)}" if r0 and "R0" not in parameters else ""
     if any(check.name == SEPARATION and not check.passed for check in checks):
         gives = ", but other values fit about as well"
     return replace(

@@ -149,7 +149,9 @@ def _correlation(column: Column, mean: np.ndarray, sd: float) -> Check:
     running = column.kind == "total"
     if correlation <= (0 if running else max(0.5, 2.5 / np.sqrt(len(y)))):
         return Check(name, True, f"The correlation of neighbouring residuals is {correlation:.2f}.")
-    cure = "The model misses a pattern in the data. If the column is a running total, fit its increases with new(...)."
+    cure = "The model misses a pattern in the data."
+    if column.kind == "level":
+        cure += " If the column is a running total, fit its increases with new(...)."
     if running:
         cure = "A running total carries each error into every later row: fit its increases with new(...)."
     return Check(

@@ -90,9 +90,9 @@ def refined(
 def _local_errors(checker: Checker, solution: Solution) -> np.ndarray:
     """For each interval, how far the NLP's step lands from the integrator's, from the same state."""
     run, system, decisions = solution.run, checker.description.system, solution.decisions
-    claimed = np.array([run[name] for name in run.states])
+    claimed = np.reshape([run[name] for name in run.states], (-1, len(run.times)))
     sizes = np.abs(claimed).max(axis=1, keepdims=True) + np.zeros(claimed.shape)
-    infected = [name in checker.description.structure.multiplying for name in run.states]
+    infected = np.isin(run.states, checker.description.structure.multiplying)
     sizes[infected] = np.abs(claimed[infected]).sum(axis=0)
     landed = claimed.copy()
     for k, times in enumerate(pairwise(run.times)):

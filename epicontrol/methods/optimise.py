@@ -11,15 +11,21 @@ from epicontrol.methods.meshing import TooLarge, first_mesh, refined
 from epicontrol.methods.transcribed import Transcribed
 from epicontrol.model.run import Run
 from epicontrol.model.wording import percent
+from epicontrol.nlp.ipopt import EXITS
 from epicontrol.nlp.schemes import Euler, Mesh
-from epicontrol.nlp.smoothing import has_corners
+from epicontrol.nlp.smoothing import has_corners, smoothed
 from epicontrol.nlp.solve import Attempt, Backend, Solution
 from epicontrol.problems.description import Decisions, Description
 
 log = logging.getLogger("epicontrol")
 
 MAX_ROUNDS = 7
-BLUNT = (0.1, 0.01)
+RESOLUTION = 1e-7
+"""What IPOPT can tell apart, relative to the size of the cost."""
+CORNERS = tuple(0.1 / 3**k for k in range(12))
+CORNER_ALLOWANCE = 10
+"""Corners lower a scheme's order, so with them the solver may be this many times further from the check."""
+EXHAUSTED, MOST_EXHAUSTED = f"IPOPT {EXITS['Maximum_Iterations_Exceeded'].reason}", 4
 BRIEF = 100
 """IPOPT's iterations for a rough solve."""
 
@@ -85,6 +91,8 @@ class Optimiser:
         for start in starts:
             attempt = self.attempt(start)
             for logarithms in _coordinates(self.description, attempt.guess):
+                if self.effort.failures.count(EXHAUSTED) >= MOST_EXHAUSTED:
+                    break
                 if answer := self.converge(replace(attempt, logarithms=logarithms)):
                     if answer.doubt is None:
                         return answer
@@ -95,54 +103,48 @@ class Optimiser:
 
     def rough(self, start: Decisions, mesh: Mesh | None = None) -> Solution | None:
         """One brief solve with no check, if it converges."""
-        ipopt = replace(self.backend.ipopt, max_iterations=min(BRIEF, self.backend.ipopt.max_iterations))
         attempt = self.attempt(start, mesh)
-        attempt = replace(attempt, logarithms=_coordinates(self.description, attempt.guess)[0], corner=BLUNT[0])
-        solution = replace(self, backend=replace(self.backend, ipopt=ipopt)).solve(attempt)
+        logarithms = _coordinates(self.description, attempt.guess)[0]
+        solution = self._briefly(BRIEF).solve(replace(attempt, logarithms=logarithms, corner=CORNERS[0]))
         return None if solution.exit.status == "failed" else solution
 
     def attempt(self, start: Decisions, mesh: Mesh | None = None) -> Attempt:
         mesh = mesh or first_mesh(self.description, self.checker.glance(start).run, self.method)
-        outcome = self.checker.check(start, mesh)
-        size = max(abs(outcome.cost), self.accuracy.least_size)
-        return Attempt(mesh, outcome.run, size if np.isfinite(size) else 1.0, warm=self.warm)
+        return self._from(self.checker.check(start, mesh), mesh)
 
     def converge(self, attempt: Attempt) -> Answer | None:
         """Refine until a solution passes its check. Refining never follows a solve that failed."""
-        refinements, passed, fault = 0, None, "the answer still moves"
-        cornered = has_corners(self.description)
-        attempt = self._eased(attempt) if cornered and not attempt.warm else attempt
+        refinements, passed, fault, doubt = 0, None, "the answer still moves", None
+        if cornered := has_corners(self.description):
+            attempt, doubt = self._sharpened(attempt)
         for _ in range(MAX_ROUNDS):
-            solution = self.solve(attempt, retry=refinements > 0)
+            solution, mesh, corner = self.solve(attempt, retry=refinements > 0), attempt.mesh, attempt.corner
             if solution.exit.status == "failed":
                 self.effort.failures.append(f"IPOPT {solution.exit.reason}")
                 return passed
-            outcome = self.checker.check(solution.decisions, attempt.mesh)
-            disagreement = _disagreement(solution, outcome, self.description.structure.infected)
-            gap = abs(solution.cost - outcome.cost) / (self.accuracy.margin(outcome.cost) or np.inf)
-            shortfall = np.nan_to_num(max(disagreement / self.accuracy.states, gap), nan=1e6, posinf=1e6)
-            mesh = attempt.mesh
+            # The mesh is judged on the equations that the solver was given, and the answer on the exact ones.
+            judge = Checker(smoothed(self.description, attempt.guess, corner)) if cornered else self.checker
+            outcome = self.checker.check(solution.decisions, mesh)
+            judged = judge.check(solution.decisions, mesh) if cornered else outcome
+            shortfall = self._shortfall(solution, judged, attempt) / (CORNER_ALLOWANCE if cornered else 1)
+            disagreement = _disagreement(solution, outcome, self.description)
             if shortfall <= 1 and outcome.holds and np.isfinite(outcome.cost):
-                doubt = None if solution.exit.status == "converged" else f"IPOPT {solution.exit.reason}"
-                answer = Answer(outcome, solution, mesh, disagreement, refinements, doubt)
+                stalled = None if solution.exit.status == "converged" else f"IPOPT {solution.exit.reason}"
+                answer = Answer(outcome, solution, mesh, disagreement, refinements, stalled or doubt)
                 if not self._poorly_scaled(attempt, answer):
                     return answer
                 passed = replace(answer, doubt="the optimum is far smaller than its scale")
             else:
-                fault = _fault(outcome, disagreement, self.description)
-                refinements += 1
+                fault, refinements = _fault(outcome, disagreement, self.description), refinements + 1
+                corner /= 3 if judged.holds and not outcome.holds else 1
                 try:
-                    if not isinstance(mesh.scheme, Euler):
-                        # Where corners are rounded, much of the gap is theirs and no mesh would close it.
-                        blamed = min(shortfall, 5) if cornered else shortfall
-                        mesh = refined(self.checker, mesh, solution, outcome, blamed, self.method)
+                    if (shortfall > 1 or not judged.holds) and not isinstance(mesh.scheme, Euler):
+                        mesh = refined(judge, mesh, solution, judged, shortfall, self.method)
                 except TooLarge:
                     break
-            following = self.attempt(solution.decisions, mesh)
-            if not following.guess.finite:
+            attempt = replace(self.attempt(solution.decisions, mesh), warm=shortfall < 100, corner=corner)
+            if not attempt.guess.finite:
                 break
-            corner = max(attempt.corner / 10, 1e-7) if not passed else attempt.corner
-            attempt = replace(following, warm=shortfall < 100, corner=corner)
         self.effort.failures.append(f"after {refinements} refinements of the mesh, {fault}")
         return passed
 
@@ -155,18 +157,45 @@ class Optimiser:
             return self.solve(replace(attempt, logarithms=not attempt.logarithms, warm=False))
         return solution
 
-    def _eased(self, attempt: Attempt) -> Attempt:
-        """Start from the optimum with blunter corners. From afar, Newton's method rattles around a sharp one."""
-        for corner in BLUNT:
-            solution = self.solve(replace(attempt, corner=corner))
-            following = self.attempt(solution.decisions, attempt.mesh) if solution.exit.status != "failed" else None
-            if following and following.guess.finite:
-                attempt = replace(following, logarithms=attempt.logarithms, warm=True)
-        return attempt
+    def _from(self, outcome: Outcome, mesh: Mesh) -> Attempt:
+        size = max(abs(outcome.cost), self.accuracy.least_size)
+        return Attempt(mesh, outcome.run, size if np.isfinite(size) else 1.0, warm=self.warm)
+
+    def _briefly(self, iterations: int) -> "Optimiser":
+        ipopt = replace(self.backend.ipopt, max_iterations=min(iterations, self.backend.ipopt.max_iterations))
+        return replace(self, backend=replace(self.backend, ipopt=ipopt))
+
+    def _sharpened(self, attempt: Attempt) -> tuple[Attempt, str | None]:
+        """Sharpen the corners step by step until the exact cost settles; with a doubt if it never does.
+
+        Newton's method rattles around a sharp corner unless it starts very near.
+        """
+        before = np.inf
+        for corner in CORNERS[3 if attempt.warm else 0 :]:
+            solution = self._briefly(3 * BRIEF).solve(replace(attempt, corner=corner))
+            if solution.exit.status == "failed":
+                break
+            outcome = self.checker.check(solution.decisions, attempt.mesh)
+            if not outcome.run.finite:
+                break
+            attempt = replace(
+                self._from(outcome, attempt.mesh), logarithms=attempt.logarithms, warm=True, corner=corner
+            )
+            cost = outcome.cost + solution.added_cost
+            if abs(cost - before) <= CORNER_ALLOWANCE * self.accuracy.margin(cost) / 2 and corner < 0.02:
+                return attempt, None
+            before = cost
+        return attempt, "it still moved when the corners of min, max or abs were made sharper"
+
+    def _shortfall(self, solution: Solution, outcome: Outcome, attempt: Attempt) -> float:
+        """How many times further the solver's run is from the check's than it may be."""
+        states = _disagreement(solution, outcome, self.description) / self.accuracy.states
+        cost = abs(solution.cost - outcome.cost) / (self.accuracy.margin(outcome.cost) + RESOLUTION * attempt.size)
+        return float(np.nan_to_num(np.max([states, cost]), nan=1e6, posinf=1e6))
 
     def _poorly_scaled(self, attempt: Attempt, answer: Answer) -> bool:
         """IPOPT's tolerance is relative to the size of the cost at the start, which may have been huge."""
-        return max(abs(answer.cost), self.accuracy.least_size) < 1e-3 * attempt.size
+        return 0 < abs(answer.cost) < 1e-3 * attempt.size and self.accuracy.least_size < 1e-3 * attempt.size
 
 
 def _coordinates(description: Description, guess: Run) -> tuple[bool, ...]:
@@ -181,9 +210,9 @@ def _coordinates(description: Description, guess: Run) -> tuple[bool, ...]:
     return (False, True) if capped and np.max(infected) < 1e4 * infected[0] else (True, False)
 
 
-def _disagreement(solution: Solution, outcome: Outcome, infected: list[str]) -> float:
+def _disagreement(solution: Solution, outcome: Outcome, description: Description) -> float:
     """The largest gap in any state, relative to its peak. The infected compartments share one."""
-    claimed, run = solution.run, outcome.run
+    claimed, run, infected = solution.run, outcome.run, description.structure.infected
     at, sizes = run.index(claimed.times), {name: np.abs(run[name]).max() for name in run.states}
     sizes |= dict.fromkeys(infected, max((sizes[name] for name in infected), default=0))
     with np.errstate(all="ignore"):

@@ -24,7 +24,7 @@ from epicontrol.model.equations import Equations
 from epicontrol.model.reproduction import reproduction_number
 from epicontrol.model.steps import Steps
 from epicontrol.model.structure import Structure
-from epicontrol.problems.control import INFECTIONS, Control
+from epicontrol.problems.control import Control, infections_in
 from epicontrol.problems.description import Decisions, Description
 from epicontrol.problems.results import Plan, table
 from epicontrol.problems.simulate import row_times
@@ -64,6 +64,7 @@ def plan(problem: Control, settings: Settings) -> Plan:
         return Plan(problem=problem, status="failed", message=str(error), **found, **how_solved(effort))
     if isinstance(answer, Infeasible):
         found |= {"message": answer.message, "nearest": answer.nearest, "run": answer.outcome.run}
+        found["outcomes"] = _outcomes(description, answer.outcome)
         return Plan(problem=problem, status="infeasible", **found, **how_solved(effort))
     answer = _better_than_nothing(optimiser, answer, idle)
     return _solved(
@@ -109,6 +110,8 @@ def _outcomes(description: Description, outcome: Outcome) -> dict[str, Any]:
     return {
         "objective": -outcome.cost if description.maximize else outcome.cost,
         "limits": {r.limit.text: {"value": r.value, "bound": r.bound, "holds": r.holds} for r in stated},
-        "infections": float(outcome.run[INFECTIONS][-1]) if description.structure.infections else None,
+        "infections": {
+            label: float(outcome.run[infections_in(label)][-1]) for label in description.structure.populations
+        },
         **extremes(description.structure, outcome.run),
     }

@@ -9,7 +9,7 @@ from epicontrol.methods.check import Checker, Outcome
 from epicontrol.model.expression.evaluate import rewrite
 from epicontrol.model.integrate import MAX_EULER_STEPS
 from epicontrol.model.wording import figure, listed, percent
-from epicontrol.problems.control import INFECTIONS
+from epicontrol.problems.control import infections_in
 from epicontrol.problems.description import Description
 from epicontrol.problems.results import Check
 
@@ -27,26 +27,27 @@ def stress_tests(checker: Checker, outcome: Outcome) -> Iterator[Check]:
 
 def _aftermath(checker: Checker, outcome: Outcome) -> Check:
     description, plan = checker.description, outcome.run
-    clock, end, infected = description.clock, description.end, description.structure.infected
+    clock, end = description.clock, description.end
     length = min(AFTERMATH * (end - description.start), MAX_EULER_STEPS * (description.system.euler or np.inf))
     after = checker.integrator.run(np.linspace(end, end + length, 1500), state=plan.state(-1))
     name, opening = ("After the plan", f"Followed for {clock.length(length)} past its end with the controls idle")
     if not after.finite:
         return Check(name, False, f"{opening}, the equations could not be computed, so a later wave is not ruled out.")
-    broken = []
+    broken, verdict = [], ""
     for limit in description.limits:
         if limit.stated and limit.during and limit.during[1] == end and not limit.names & set(description.controls):
             reading = checker.read(replace(limit, during=(end, end + length)), after)
             if not reading.holds:
                 reached = f"{figure(reading.value)} on {clock.label(reading.time)}"
                 broken.append(f"{limit.subject} reaches {reached}, against a limit of {figure(reading.bound)}")
-    later, during = after[INFECTIONS][-1] - after[INFECTIONS][0], plan[INFECTIONS][-1]
-    prevalence = sum((after[name] for name in infected), np.zeros(len(after.times)))
-    if prevalence.max() > 1.5 * prevalence[0] and later > 0.1 * during:
-        broken.append(f"another wave brings {figure(later)} more infections")
-        opening = f"The epidemic is postponed, not ended. {opening}"
+    for label, population in description.structure.populations.items():
+        count = infections_in(label)
+        later, prevalence = after[count][-1] - after[count][0], after.of(population.infected)
+        if prevalence.max() > 1.5 * prevalence[0] and later > 0.1 * plan[count][-1]:
+            broken.append(f"another wave brings {figure(later)} more infections{description.structure.among(label)}")
+            verdict = "The plan has postponed infections, not ended them. "
     if broken:
-        return Check(name, False, f"{opening}, {listed(broken)}. Lengthen the horizon to plan for that.")
+        return Check(name, False, f"{verdict}{opening}, {listed(broken)}. A longer horizon would take that in.")
     return Check(name, True, f"{opening}, no limit is broken and no large wave follows.")
 
 
@@ -56,7 +57,7 @@ def _shifted_transmission(checker: Checker, outcome: Outcome) -> Check:
     for word, factor in (("higher", 1 + SHIFT), ("lower", 1 - SHIFT)):
         result = Checker(_with_transmission(description, factor)).check(outcome.decisions)
         effects = [
-            f'{r.limit.subject} reaches {figure(r.value)}, which breaks "{r.limit.text}" by {percent(r.excess)}'
+            f'{r.limit.subject} reaches {figure(r.value)}, which breaks "{r.limit.label}" by {percent(r.excess)}'
             for r in result.readings
             if r.limit.stated and FRAGILE < r.excess < np.inf
         ]
@@ -70,7 +71,7 @@ def _shifted_transmission(checker: Checker, outcome: Outcome) -> Check:
         )
         sentences.append(f"With transmission {percent(SHIFT)} {word}, {listed(effects) if effects else usual}.")
     if fragile:
-        sentences = ["The plan is fragile.", *sentences, "Plan for a stricter limit to leave a margin."]
+        sentences = ["The plan is fragile.", *sentences, "Add or tighten a limit to leave a margin."]
     return Check("Transmission", not fragile, " ".join(sentences))
 
 

@@ -63,7 +63,11 @@ def as_method(method: Any) -> Transcribed | None:
     """A method from its name, or from a table of its name and settings."""
     if method is None or isinstance(method, Transcribed):
         return method
+    if method in METHODS.values():
+        return method()
     keys = {"name": method} if isinstance(method, str) else require_table(method)
     if (name := str(keys.get("name", "collocation"))) not in METHODS:
-        raise InputError(f"There is no method '{name}'. {nearest(name, METHODS)}")
+        key = {"pyomo": "backend", "casadi": "backend", "ipopt": "solver", "cyipopt": "solver"}.get(name)
+        hint = f'It is a setting: method = {{ {key} = "{name}" }}.' if key else nearest(name, METHODS)
+        raise InputError(f"There is no method '{name}'. {hint}")
     return METHODS[name](**keys)

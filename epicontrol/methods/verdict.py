@@ -39,7 +39,7 @@ def common_checks(description: Description, answer: Answer) -> Iterator[Check]:
             value, bound = figure(reading.value, 6), figure(reading.bound, 6)
             when = f"comes nearest on {description.clock.label(reading.time)}, at" if limit.during else "is"
             yield Check(
-                limit.text,
+                limit.label,
                 True,
                 f"Holds to {percent(limit.tolerance)}: {limit.subject} {when} {value} against {bound}.",
             )

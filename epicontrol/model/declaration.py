@@ -42,7 +42,7 @@ class Declaration(BaseModel):
     def to_dict(self) -> dict[str, Any]:
         """The declaration as a study file holds it. Keys at their defaults are left out."""
         fields = type(self).model_fields
-        return {key: _plain(value) for key, value in self if value != fields[key].default}
+        return {key: plain(value) for key, value in self if value != fields[key].default}
 
 
 class FrozenDict(dict[str, T]):
@@ -164,12 +164,12 @@ def _shown(value: Any) -> str:
     return text if len(text) <= 60 else text[:57] + "..."
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     if hasattr(value, "to_dict"):
         return value.to_dict()
     if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
-    return [_plain(item) for item in value] if isinstance(value, tuple) else value
+        return {key: plain(item) for key, item in value.items()}
+    return [plain(item) for item in value] if isinstance(value, tuple) else value
 
 
 def _translate(error: ValidationError) -> InputError:

@@ -23,6 +23,10 @@ def model_warnings(structure: Structure) -> Iterator[str]:
             f"R0 is {figure(r0)} with the declared values, far above that of any common disease. The likely "
             f'cause is that "{structure.infections[0].key}" is not divided by the population: add "/ N".'
         )
+    at_start = structure.system.at_start()
+    imported = any(flow.target in structure.infected for flow in equations.flows if flow.source is None)
+    if structure.multiplying and not imported and not any(at_start[name] for name in structure.infected):
+        yield f"Nobody is infected at the start. Give {structure.infected[-1]} an initial value above 0."
     for name, flow in structure.drains:
         if flow.source != name:
             yield f'The flow "{flow.key}" can be negative, and would then run backwards. Check its terms.'

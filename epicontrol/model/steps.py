@@ -11,10 +11,20 @@ from epicontrol.model.clock import Clock, Time
 from epicontrol.model.declaration import Declaration, Finite, pair, require_known, require_table
 
 
+def _row(row: Any) -> tuple[Any, Any]:
+    time, value = pair(row, "[time, value]")
+    if isinstance(value, str) and not value[:1].isdigit():
+        raise InputError(
+            f"A step's value must be a number, not '{value}'. To estimate its size, step from 0 to 1 and multiply "
+            f'by a parameter in the flow: "(1 - {value} * lockdown) * ...".'
+        )
+    return time, value
+
+
 class Steps(Declaration):
     """Each value holds from its time until the next, and the last for ever."""
 
-    steps: tuple[Annotated[tuple[Time, Finite], BeforeValidator(lambda row: pair(row, "[time, value]"))], ...]
+    steps: tuple[Annotated[tuple[Time, Finite], BeforeValidator(_row)], ...]
 
     @field_validator("steps")
     @classmethod

@@ -5,16 +5,22 @@ Rates are arbitrary expressions, so these are read off by evaluating them at fix
 
 from collections.abc import Collection, Iterable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from epicontrol.model.equations import Equations
 from epicontrol.model.expression.evaluate import numeric
-from epicontrol.model.expression.tree import TIME
+from epicontrol.model.expression.tree import TIME, Expr, Name, call
 from epicontrol.model.flows import Flow
 
 PROBES = 64
+
+
+class Population(NamedTuple):
+    incidence: Expr
+    infected: Expr
+    infected_names: str
 
 
 class Structure:
@@ -45,6 +51,26 @@ class Structure:
             for name in self.compartments
             if name in after and self.reach([name], avoiding=self.infections) & infectious
         ]
+
+    @cached_property
+    def populations(self) -> dict[str, Population]:
+        """The groups with infections that no flow joins, such as people and mosquitoes, by a compartment of each."""
+        group = {name: {name} for name in self.compartments}
+        for source, target in (flow.route for flow in self.equations.flows):
+            if source and target:
+                joined = group[source] | group[target]
+                group |= dict.fromkeys(joined, joined)
+        found: dict[str, Population] = {}
+        for name in self.compartments:
+            rates = [self.equations.rates[flow] for flow in self.infections if flow.target in group[name]]
+            if rates and not group[name] & set(found):
+                infected = [other for other in self.infected if other in group[name]]
+                found[name] = Population(call("+", *rates), call("+", *map(Name, infected)), " + ".join(infected))
+        return found
+
+    def among(self, population: str) -> str:
+        """Words that say which population is meant, where there are several."""
+        return f" among {population}" if len(self.populations) > 1 else ""
 
     @cached_property
     def drains(self) -> list[tuple[str, Flow]]:

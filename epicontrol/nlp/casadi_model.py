@@ -7,10 +7,12 @@ import casadi as ca
 import numpy as np
 
 from epicontrol.errors import InputError, nearest
-from epicontrol.nlp.extension import INTEGER, added_variable
+from epicontrol.nlp.extension import INTEGER, added_variable, refuse_returned
 from epicontrol.nlp.layout import Layout
 from epicontrol.nlp.program import Block, Program, Transcription
 from epicontrol.nlp.scaling import unscaled
+
+_NOT_PYOMO = 'This is the CasADi model; for Pyomo, solve with Collocation(backend="pyomo").'
 
 
 class CasadiModel:
@@ -21,16 +23,19 @@ class CasadiModel:
     """
 
     def __init__(self, layout: Layout, opti: Any, values: Any, weight: float) -> None:
-        self.opti = opti
-        self.t = layout.mesh.points
-        self._weight = weight
-        self._labels: dict[int, str] = {}
-        description, points = layout.description, np.arange(len(self.t))
+        description, points = layout.description, np.arange(len(layout.mesh.points))
         intervals = np.minimum(points // layout.mesh.stages, layout.mesh.intervals - 1)
-        self._columns = {
+        columns = {
             name: values[(index[intervals] if name in description.controls else index).tolist()]
             for name, index in layout.index.items()
         }
+        own = {"opti": opti, "t": layout.mesh.points, "_weight": weight, "_labels": {}, "_columns": columns}
+        vars(self).update(own, _sign=-1 if description.maximize else 1)
+
+    @property
+    def objective(self) -> Any:
+        """In the user's units, where `opti.f` is scaled. Inside `extend` it holds only what has been added."""
+        return self._sign * self.opti.f / self._weight
 
     def __getitem__(self, name: str) -> Any:
         return self._columns[name]
@@ -38,8 +43,11 @@ class CasadiModel:
     def __getattr__(self, name: str) -> Any:
         columns = self.__dict__.get("_columns", {})
         if name not in columns:
-            raise AttributeError(f"'{name}' is not an unknown of this problem. {nearest(name, columns)}")
+            raise AttributeError(f"'{name}' is not an unknown of this problem. {nearest(name, columns)} {_NOT_PYOMO}")
         return columns[name]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise InputError(f"Setting .{name} would have no effect: use .subject_to(...). {_NOT_PYOMO}", ("extend",))
 
     def subject_to(self, constraint: Any) -> None:
         self.opti.subject_to(constraint)
@@ -79,7 +87,7 @@ class CasadiModel:
         opti.set_initial(own, layout.start)
         opti.minimize(0)
         model = cls(layout, opti, own, 1.0)
-        extend(model)
+        refuse_returned(extend(model), ca.MX)
         inside = opti.advanced
         symbols = [s for s in inside.symvar() if inside.get_meta(s).type == ca.OPTI_VAR and not ca.is_equal(s, own)]
         added = {}

@@ -19,3 +19,9 @@ def added_variable(
         raise InputError(f"{name} has no start and no bounds, so its scale is unknown. Give it either.", ("extend",))
     lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
     return float(np.clip(np.mean(bounds) if start is None else start, lower, upper)), lower, upper
+
+
+def refuse_returned(returned: object, expression: type) -> None:
+    """A constraint that is only returned would be dropped in silence."""
+    if any(isinstance(item, expression) for item in (returned if isinstance(returned, list | tuple) else [returned])):
+        raise InputError("What extend returns is not used. Add it to the model that extend is given.", ("extend",))

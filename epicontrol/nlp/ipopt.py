@@ -69,6 +69,8 @@ class Ipopt:
             "mumps_scaling": 0,
             # Each decision has a small gradient, so by default the barrier falls too soon and steps jam on a cap.
             "barrier_tol_factor": 0.1,
+            # Demand a fall in the cost whenever the equations nearly hold. Otherwise steps can cycle at a corner.
+            "theta_min_fact": 0.1,
             "mu_init": 1e-5 if warm else 1e-2,
             "bound_push": 1e-5 if warm else 1e-3,
             "bound_frac": 1e-5 if warm else 1e-3,

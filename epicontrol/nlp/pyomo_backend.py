@@ -8,10 +8,11 @@ from typing import Any
 import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.expr.base import ExpressionBase
 from pyomo.repn.plugins.nl_writer import NLWriter
 
 from epicontrol.errors import InputError
-from epicontrol.nlp.extension import INTEGER, added_variable
+from epicontrol.nlp.extension import INTEGER, added_variable, refuse_returned
 from epicontrol.nlp.layout import Layout
 from epicontrol.nlp.program import Block, Transcription
 from epicontrol.nlp.pyomo_model import PyomoModel
@@ -82,7 +83,14 @@ def _extend(built: PyomoModel, extend: Callable[[Any], object]) -> None:
     """Call the user's function, refuse what it may not do, and take over the bounds that it set."""
     model, layout = built.model, built.layout
     ours = [(row, row.expr) for row in model.component_data_objects(pyo.Constraint)]
-    extend(model)
+    try:
+        refuse_returned(extend(model), ExpressionBase)
+    except KeyError as error:
+        error.add_note("A variable has values only at the times in model.t. Every policy step begins at one.")
+        raise
+    except AttributeError as error:
+        error.add_note("extend was given a Pyomo model. Add to it as in model.mine = pyo.Constraint(...).")
+        raise
     active = {id(row) for row in model.component_data_objects(pyo.Constraint, active=True)}
     edited = [row.name for row, expr in ours if id(row) not in active or row.expr is not expr]
     edited += [slope.name for slope, _ in built.derivatives if slope.fixed or slope.has_lb() or slope.has_ub()]

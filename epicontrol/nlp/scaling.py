@@ -18,7 +18,7 @@ class Scaling:
 
     @classmethod
     def of(cls, layout: Layout, logarithms: bool) -> Self:
-        """Logarithms for infected compartments that stay positive, if asked; each one's size for the rest."""
+        """Logarithms for infected compartments wherever they are positive, if asked; each one's size for the rest."""
         description = layout.description
         scale, log = np.ones(layout.size), np.zeros(layout.size)
         for name, index in layout.index.items():
@@ -29,11 +29,12 @@ class Scaling:
             elif name in layout.states or not size:
                 size = np.abs(layout.start[index]).max() or size
             scale[index] = size or (description.structure.population if name in layout.states else 1.0)
-            later = index[1:]
-            if logarithms and name in description.structure.multiplying and np.all(layout.start[later] > 0):
-                later = later[layout.upper[later] > 0]
-                scale[later], log[later] = layout.start[later], 1
-                scale[index[0]] = max(layout.start[index[:2]])
+            if name in description.structure.multiplying and not (values := layout.start[index]).any():
+                scale[index] = 1e-30 * description.structure.population  # An outbreak that never starts.
+            elif name in description.structure.multiplying and logarithms and values.min() >= 0:
+                scale[index] = np.where(values > 0, values, values[values > 0][0])
+                log[index[1:]] = (values > 0)[1:] & (layout.upper[index] > 0)[1:]
+                scale[index[0]] = max(scale[index[:2]])
         return cls(scale, log)
 
     def extended(self, sizes: np.ndarray) -> Self:

@@ -11,7 +11,7 @@ from epicontrol.model.clock import Time, merge
 from epicontrol.model.declaration import Positive
 from epicontrol.model.diagnose import run_fault
 from epicontrol.model.equations import Equations
-from epicontrol.model.expression.tree import Name, Number, call
+from epicontrol.model.expression.tree import Name, Number
 from epicontrol.model.integrate import Integrator
 from epicontrol.model.model import Model
 from epicontrol.model.steps import Steps
@@ -22,8 +22,11 @@ from epicontrol.problems.problem import Problem, require_on_grid, require_size, 
 from epicontrol.problems.simulate import require_span
 
 MAX_STEPS = 20_000
-INFECTIONS = "(infections)"
-"""The state that counts infections during a plan, for its outcomes."""
+
+
+def infections_in(population: str) -> str:
+    """The state that counts a population's infections during a plan, for its outcomes."""
+    return f"infections({population})"
 
 
 class Control(Problem):
@@ -95,7 +98,8 @@ class Control(Problem):
             objective = goals.objective(self.minimize or self.maximize or "", self.minimize is None)
         limits = goals.limits(self.subject_to)
         structure = structure_of(equations)
-        goals.integrals[INFECTIONS] = call("+", *(equations.rates[flow] for flow in structure.infections))
+        goals.refuse_elimination(limits, structure)
+        goals.integrals |= {infections_in(label): each.incidence for label, each in structure.populations.items()}
         bounds, moving = _control_bounds(structure, goals.span)
         description = Description(
             structure,

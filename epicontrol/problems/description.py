@@ -17,6 +17,9 @@ from epicontrol.model.system import System
 TOLERANCE = 1e-3
 """How far a limit may be broken, as a share of its bound."""
 
+SECOND = " #"
+"""Results are keyed by a limit's text, so a second limit with the same text gets this and its number."""
+
 Span = tuple[float, float]
 
 
@@ -36,6 +39,12 @@ class Limit:
     tolerance: float = TOLERANCE
     subject: str = ""
     """`value` in the user's words."""
+    when: str = ""
+    """Its span in words, after a space, where the user narrowed it."""
+
+    @property
+    def label(self) -> str:
+        return self.text.partition(SECOND)[0] + self.when
 
     @property
     def names(self) -> frozenset[str]:

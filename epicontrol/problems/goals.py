@@ -18,7 +18,7 @@ from epicontrol.model.expression.tree import TIME, ZERO, Call, Expr, Name
 from epicontrol.model.steps import Steps
 from epicontrol.model.structure import Structure
 from epicontrol.model.system import System
-from epicontrol.problems.description import Limit, Peak, Span
+from epicontrol.problems.description import SECOND, Limit, Peak, Span
 from epicontrol.problems.problem import require_on_grid
 
 
@@ -58,12 +58,19 @@ class Goals:
         for i, each in enumerate(stated):
             with at_key("subject_to", i):
                 limit = self._limit(each)
-            if limit.text in limits and each.during:  # Results are keyed by a limit's text.
-                limit = replace(limit, text=f"{limit.text} during [{each.during[0]}, {each.during[1]}]")
-            elif limit.text in limits:
-                limit = replace(limit, text=f"{limit.text} throughout")
+            if limit.text in limits:
+                limit = replace(limit, text=f"{limit.text}{SECOND}{i + 1}")
             limits[limit.text] = limit
         return list(limits.values())
+
+    def refuse_elimination(self, limits: Sequence[Limit], structure: Structure) -> None:
+        """Infections decay exponentially, so no decision brings them to exactly 0."""
+        for i, limit in enumerate(limits):
+            terms = limit.value.args if isinstance(limit.value, Call) and limit.value.op == "+" else [limit.value]
+            infected = all(isinstance(term, Name) and term.name in structure.multiplying for term in terms)
+            if infected and limit.bound == ZERO and limit.relation != ">=":
+                message = f"{limit.subject} never reaches exactly 0. Ask for a small number, such as one person."
+                raise InputError(message, ("subject_to", i))
 
     def floors(self, structure: Structure) -> list[Limit]:
         """The limits that keep every compartment from being drained."""
@@ -102,7 +109,8 @@ class Goals:
         for excess in {"<=": [value - bound], ">=": [bound - value]}.get(relation, [value - bound, bound - value]):
             self._require_peaks_cost(excess)
         subject = re.split("<=|>=|==|[≤≥]", normalise(stated.limit))[0 if decided[0] else -1].strip()
-        return Limit(stated.limit, value, relation, bound, during, subject=subject)
+        when = f" {self.equations.clock.spell(*span)}" if span != self.span else ""
+        return Limit(stated.limit, value, relation, bound, during, subject=subject, when=when)
 
     def _narrowed(self, stated: StatedLimit) -> Span:
         if stated.during is None:

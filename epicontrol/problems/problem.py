@@ -1,5 +1,6 @@
 """What every problem shares: a model, and the form of a study file."""
 
+from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
 import tomli_w
@@ -23,6 +24,9 @@ class Problem(Declaration):
     model: Model
 
     def __init__(self, /, model: Model, **keys: Any) -> None:
+        if not isinstance(model, Model | Mapping):
+            cure = "For the fitted one, write fit.model." if hasattr(model, "fitted_model") else "Declare one first."
+            raise InputError(f"This must be a Model, not {type(model).__name__}. {cure}", ("model",))
         Declaration.__init__(self, **{"model": model, **keys})
 
     def to_toml(self) -> str:

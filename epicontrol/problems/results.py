@@ -138,7 +138,10 @@ class FitResult(Optimised):
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Plan(Optimised):
-    """`outcomes` are the plan's and `baseline` those of doing nothing, under the same keys."""
+    """`outcomes` are the plan's and `baseline` those of doing nothing, under the same keys.
+
+    Where there is no plan within the limits, `outcomes` and `run` are those of the one that comes nearest.
+    """
 
     saved = (*Optimised.saved, "outcomes", "baseline")
 
@@ -147,7 +150,6 @@ class Plan(Optimised):
     baseline: Mapping[str, Any] | None = None
     description: Description | None = None
     run: Run | None = None
-    """Under the plan; if it is infeasible, under the policy that comes nearest."""
     idle_run: Run | None = None
 
     @property

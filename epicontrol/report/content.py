@@ -1,6 +1,9 @@
 """The tables and equations of a report, as rows of text."""
 
+import math
 from collections.abc import Iterator, Mapping
+from functools import reduce
+from operator import getitem
 from typing import Any, NamedTuple
 
 from markupsafe import Markup
@@ -12,6 +15,7 @@ from epicontrol.model.model import Model
 from epicontrol.model.steps import FromColumn, Steps
 from epicontrol.model.wording import figure
 from epicontrol.problems.control import Control
+from epicontrol.problems.description import TOLERANCE
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.results import FitResult, Plan, Result, Simulation
 from epicontrol.report import mathml
@@ -27,14 +31,16 @@ class Table(NamedTuple):
 def summary(result: Result) -> Table | None:
     if isinstance(result, FitResult) and result.ok:
         return _estimates(result)
-    if isinstance(result, Plan) and result.baseline is not None and not result.ok:
-        return _outcomes(result, {"Doing nothing": result.baseline})
-    if isinstance(result, Plan) and result.ok:
-        return _outcomes(result, {"The plan": result.outcomes, "Doing nothing": result.baseline})
+    if isinstance(result, Plan) and (result.outcomes or result.baseline):
+        return _outcomes(result, {plan_name(result): result.outcomes, "Doing nothing": result.baseline})
     if isinstance(result, Simulation) and (found := result.outcomes):
         rows = [[name, figure(peak), figure(found["final"][name])] for name, peak in found["peak"].items()]
         return Table(["Compartment", "Highest", "At the end"], rows)
     return None
+
+
+def plan_name(plan: Plan) -> str:
+    return "The nearest plan" if plan.status == "infeasible" else "The plan"
 
 
 def question(result: Result) -> str:
@@ -47,10 +53,8 @@ def question(result: Result) -> str:
     if not isinstance(problem, Control):
         return f"A run of {clock.length(problem.horizon)}."
     goal = f"Minimise {problem.minimize}" if problem.minimize else f"Maximise {problem.maximize}"
-    limits = "; ".join(
-        each.limit + (f" from {each.during[0]} to {each.during[1]}" if each.during else "")
-        for each in problem.subject_to
-    )
+    stated = result.description.limits if isinstance(result, Plan) and result.description else ()
+    limits = "; ".join(limit.label for limit in stated if limit.stated)
     step = f" The policy may change every {clock.length(problem.step).removeprefix('1 ')}." if problem.step else ""
     return f"{goal} over {clock.length(problem.horizon)}{', subject to ' * bool(limits)}{limits}.{step}"
 
@@ -125,22 +129,23 @@ def _outcomes(plan: Plan, sides: Mapping[str, Mapping[str, Any] | None]) -> Tabl
     structure, problem = plan.description.structure, plan.problem
 
     def row(label: str, *path: str) -> list[str]:
-        cells = []
-        for found in sides.values():
-            for key in path:
-                found = found and found[key]
-            cells.append(_cell(found))
-        return [label, *cells]
+        return [label, *(_cell(look_up(found, path)) for found in sides.values())]
 
-    rows = [row(f"Limit: {limit.text}", "limits", limit.text) for limit in plan.description.limits if limit.stated]
-    rows += [row("Infections during the plan", "infections")] if structure.infections else []
+    rows = [row(f"Limit: {limit.label}", "limits", limit.text) for limit in plan.description.limits if limit.stated]
+    rows += [row(f"Infections{structure.among(label)}", "infections", label) for label in structure.populations]
     rows += [row(f"Highest {name}", "peak", name) for name in structure.infected]
     left = {flow.source for flow in structure.equations.flows}
     rows += [row(f"{name} at the end", "final", name) for name in structure.compartments if name not in left]
     return Table(["", *sides], [*rows, row(f"Objective: {problem.minimize or problem.maximize}", "objective")])
 
 
+def look_up(outcomes: Mapping[str, Any] | None, path: tuple[str, ...]) -> Any:
+    return outcomes and reduce(getitem, path, outcomes)
+
+
 def _cell(found: Any) -> str:
     if isinstance(found, Mapping):
-        return f"{figure(found['value'])} ({'met' if found['holds'] else 'broken'})"
+        value = figure(found["value"])
+        near = value != figure(found["bound"]) and math.isclose(found["value"], found["bound"], rel_tol=TOLERANCE)
+        return f"{value} ({'broken' if not found['holds'] else 'met to 0.1%' if near else 'met'})"
     return NONE if found is None else figure(found)

@@ -28,8 +28,8 @@ class Published:
 
 
 def page(title: str, results: list[Result], warned: list[str], published: Published | None, credit: str | None) -> str:
-    """`results` are in the order solved. The last is the answer, unless an earlier one failed."""
-    lead = next((result for result in results if not result.ok), results[-1])
+    """`results` are in the order solved. The page leads with a failure, else a plan, else the first."""
+    lead = max(results, key=lambda result: (not result.ok, isinstance(result, Plan)))
     fit = next((result for result in results if isinstance(result, FitResult) and result.ok), None)
     model = fit.model if fit else lead.problem.model
     return (
@@ -77,30 +77,35 @@ def _how(result: Optimised) -> str:
 
 def _key_figures(lead: Result, r0: float | None) -> list[Mapping[str, Any]]:
     figures: list[Mapping[str, Any]] = []
-    if isinstance(lead, Plan) and lead.outcomes and lead.description:
-        ours, theirs = lead.outcomes, lead.baseline or {}
-
-        def add(label: str, value: float, against: float | None) -> None:
-            note = "" if against is None else f"{figure(against, 3)} if nothing is done"
-            figures.append({"label": label, "value": figure(value, 3), "note": note})
-
-        for limit in [each for each in lead.description.limits if each.stated and each.during][:2]:
-            if limit.value.names - set(lead.description.controls):
-                label = f"{'Highest' if limit.relation == '<=' else 'Lowest'} {limit.subject}"
-                add(
-                    label,
-                    ours["limits"][limit.text]["value"],
-                    theirs["limits"][limit.text]["value"] if theirs else None,
-                )
-        if ours["infections"] is not None:
-            add("Infections during the plan", ours["infections"], theirs.get("infections"))
+    if isinstance(lead, Plan) and lead.ok and lead.description:
+        structure, controls = lead.description.structure, set(lead.description.controls)
+        paths: dict[str, tuple[str, ...]] = {
+            f"{'Highest' if limit.relation == '<=' else 'Lowest'} {limit.subject}{limit.when}": (
+                "limits",
+                limit.text,
+                "value",
+            )
+            for limit in lead.description.limits
+            if limit.stated and limit.during and limit.value.names - controls and not limit.bound.names
+        }
+        paths |= {f"Infections{structure.among(label)}": ("infections", label) for label in structure.populations}
+        for label, path in list(paths.items())[:5]:
+            ours, theirs = (content.look_up(found, path) for found in (lead.outcomes, lead.baseline))
+            note = "" if theirs is None else f"{_rounded(theirs)} if nothing is done"
+            figures.append({"label": label, "value": _rounded(ours), "note": note})
     if r0 is not None:
         doubt = r0 > IMPLAUSIBLE_R0
         note = (
-            "implausibly high: see the warnings" if doubt else "people infected by one case, when all are susceptible"
+            "implausibly high: see the warnings"
+            if doubt
+            else "how cases multiply in a generation, when all are susceptible"
         )
-        figures.append({"label": "R0", "value": figure(r0, 3), "note": note, "doubt": doubt})
+        figures.append({"label": "R0", "value": _rounded(r0), "note": note, "doubt": doubt})
     return figures
+
+
+def _rounded(value: float) -> str:
+    return figure(float(f"{value:.3g}") if abs(value) >= 10_000 else value, 3)
 
 
 def _image(canvas: Figure) -> str:

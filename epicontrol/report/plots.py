@@ -14,10 +14,11 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 from epicontrol.errors import SolveError
 from epicontrol.model.clock import SECONDS, Clock, instant
 from epicontrol.model.equations import Equations
-from epicontrol.model.expression.tree import Expr, Name, call
-from epicontrol.model.wording import figure, listed
+from epicontrol.model.expression.tree import Expr, Name
+from epicontrol.model.wording import figure
 from epicontrol.problems.description import Limit
 from epicontrol.problems.results import FitResult, Plan, Result, Simulation
+from epicontrol.report.content import plan_name
 
 BLUE, VERMILION, GREEN, GREY, INK = "#0072B2", "#D55E00", "#009E73", "#7a7f87", "#1d2329"
 STYLE: dict[Any, Any] = {
@@ -143,9 +144,8 @@ def _stakes(plan: Plan) -> list[Panel]:
         if limit.stated and limit.during and limit.value.names - set(plan.description.controls):
             limits.setdefault(limit.value, []).append(limit)
     panels: list[Panel] = [partial(_comparison, plan, own[0].subject, value, own) for value, own in limits.items()]
-    if not panels and structure.infected:
-        total = call("+", *map(Name, structure.infected))
-        panels.append(partial(_comparison, plan, f"Infected: {listed(structure.infected, '+')}", total, []))
+    for each in () if panels else structure.populations.values():
+        panels.append(partial(_comparison, plan, f"Infected: {each.infected_names}", each.infected, []))
     return panels
 
 
@@ -154,10 +154,15 @@ def _comparison(plan: Plan, title: str, value: Expr, limits: list[Limit], axes: 
     assert run
     if idle:
         axes.plot(time(idle.times), idle.of(value), color=GREY, lw=1.6, ls=(0, (1, 1.2)), label="Doing nothing")
-    axes.plot(time(run.times), run.of(value), color=BLUE, label="The plan" if plan.ok else "The nearest plan")
+    axes.plot(time(run.times), run.of(value), color=BLUE, label=plan_name(plan))
     for limit in limits:
         at = run.between(*limit.during or (0, 0))
         axes.plot(time(run.times[at]), run.of(limit.bound)[at], color=VERMILION, lw=1.3, ls="--", label="Limit")
+    top = max(np.max(line.get_ydata()) for line in axes.lines[bool(idle) :])
+    if idle and idle.of(value).max() > 10 * top > 0:  # At full height, the plan would lie flat on the axis.
+        axes.set_ylim(top=2.5 * top)
+        note = f"Doing nothing goes on up to {figure(idle.of(value).max(), 3)}"
+        axes.text(0.99, 0.97, note, transform=axes.transAxes, ha="right", va="top", size=8.5, backgroundcolor="white")
     axes.set_title(title)
 
 

@@ -19,6 +19,7 @@ from epicontrol.problems.control import Control
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.problem import SHARED
 from epicontrol.problems.simulate import Simulate
+from epicontrol.problems.unread import unread_warnings
 from epicontrol.study.published import Published
 from epicontrol.study.solve import checked_method
 
@@ -65,7 +66,7 @@ def read_study(path: Path) -> Study:
             model = Model(**tables["model"])
         data = _data(tables["data"], path.parent) if "data" in tables else None
         problems = list(_problems(tables, model, data))
-        warnings = list(input_warnings(model, data)) if data else []
+        warnings = [*unread_warnings(problems, whole_study=True), *(input_warnings(model, data) if data else ())]
         return Study(keys, title, seed, problems, methods, published, data.credit if data else None, warnings)
 
 

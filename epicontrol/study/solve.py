@@ -16,6 +16,7 @@ from epicontrol.problems.control import Control
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.results import FitResult, Plan, Result, Simulation
 from epicontrol.problems.simulate import Simulate
+from epicontrol.problems.unread import unread_warnings
 
 Method = Transcribed | str | Mapping[str, Any] | None
 Extend = Callable[[Any], object] | None
@@ -64,7 +65,11 @@ def solve(
             seed = whole(seed)
         settings = Settings(checked_method(method), extend, verbose, seed)
         result = fitting.fit(problem, settings) if isinstance(problem, Fit) else planning.plan(problem, settings)
-    return replace(result, seconds=perf_counter() - began)
+    return replace(
+        result,
+        warnings=(*unread_warnings([problem], whole_study=False), *result.warnings),
+        seconds=perf_counter() - began,
+    )
 
 
 def to_pyomo(problem: Fit | Control, method: Method = None) -> Any:
