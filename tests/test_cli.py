@@ -157,3 +157,13 @@ def test_ctrl_c_inside_the_solver_leaves_earlier_results_whole(study, solver):
 def hear_ctrl_c():
     """A process started in the background inherits a deaf ear for it."""
     signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_a_study_as_windows_saves_it(study, encoding):
+    text = (
+        study.without("[fit]").edit("Influenza", "Grippe à").edit("horizon =", "horizon\u00a0=").path.read_text("utf-8")
+    )
+    study.path.write_bytes(text.replace("\n", "\r\n").encode(encoding))
+    assert study.run().exit_code == 0
+    assert study.result["title"] == "Grippe à in a boarding school"

@@ -50,6 +50,11 @@ def test_bad_choices_of_rows(table, keys, message):
         ec.read(table(LONG), **keys)
 
 
+def test_a_label_that_changes_its_letter_case_loses_no_rows(table):
+    changed = LONG.replace("02,03,Lombardia", "02,03,LOMBARDIA")
+    assert ec.read(table(changed), where={"region": "Lombardia"}).numbers("cases").tolist() == [10, 30]
+
+
 def test_two_rows_for_one_date():
     twice = pd.concat([FLU, FLU[3:4]])
     with pytest.raises(ec.InputError, match="with the same values"):

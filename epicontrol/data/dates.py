@@ -2,7 +2,7 @@
 
 import calendar
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime, time, timedelta
@@ -132,6 +132,15 @@ def read_formatted(words: Collection[str], pattern: str) -> dict[str, datetime]:
             day = datetime.strptime(_CLOCK.sub("", word) if form else word, pattern).replace(tzinfo=None)
             day = day.replace(year=full_year(day.year % 100)) if "%y" in pattern else day
             found[word] = datetime.combine(day, form.clock) if form else day
+    return found
+
+
+def valid(parts: Mapping[str, Sequence[int]], make: Callable[..., datetime]) -> dict[str, datetime]:
+    """The date that `make` gives for each word's year and other parts, where there is one."""
+    found = {}
+    for word, (year, *rest) in parts.items():
+        with suppress(ValueError):
+            found[word] = make(full_year(year), *rest)
     return found
 
 

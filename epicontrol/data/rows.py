@@ -27,7 +27,7 @@ class SeveralSeries(InputError):
 
 
 def select(grid: Grid, where: Mapping[str, Sequence[str | float]]) -> Grid:
-    """Text matches exactly or, failing that, in any letter case. A number matches any spelling of it."""
+    """Text matches in any letter case, and a number in any spelling."""
     for column, wanted in where.items():
         with at_key("where", column):
             codes, words = grid.distinct(grid.position(column))
@@ -38,10 +38,12 @@ def select(grid: Grid, where: Mapping[str, Sequence[str | float]]) -> Grid:
 
 def _matching(value: str | float, words: list[str], column: str, source: str) -> list[int]:
     word = text(value)
-    found = [code for code, other in enumerate(words) if other == word]
-    if not isinstance(value, str):
-        found = [code for code, other in enumerate(words) if to_number(other, ".") == value]
-    if not (found := found or [code for code, other in enumerate(words) if other.casefold() == word.casefold()]):
+    found = [
+        code
+        for code, other in enumerate(words)
+        if other.casefold() == word.casefold() or (not isinstance(value, str) and to_number(other, ".") == value)
+    ]
+    if not found:
         raise InputError(f"No row of {source} has {column} = '{word}'. {nearest(word, filter(None, words[:5000]))}")
     return found
 

@@ -1,14 +1,14 @@
 """Which column holds the time, and what its cells mean."""
 
 import re
-from collections.abc import Callable, Collection, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from datetime import datetime
+from typing import Any
 
 import numpy as np
 
 from epicontrol.data import dates
-from epicontrol.data.cells import is_missing, is_number
+from epicontrol.data.cells import is_missing, is_number, text
 from epicontrol.data.grid import Grid
 from epicontrol.data.header import DATE_NAME, TIME_NAME, is_dated, year_and_month
 from epicontrol.data.names import slug
@@ -23,6 +23,7 @@ JOINT = " & "
 _YEAR = re.compile(r"(\w+_)?(iso|mmwr|epi)?(year|yr|annee|jahr|anno|ano)")
 _WEEK = re.compile(r"week|wk|semaine|semana|woche|settimana|kw")
 _MONTH = re.compile(r"month|mois|monat|mese|mes$")
+_WHOLE = re.compile(r"[0-9]{1,4}(\.0*)?")
 _DAY = re.compile(r"day|jour|tag|giorno|dia")
 
 
@@ -39,23 +40,14 @@ def time_columns(grid: Grid, named: Sequence[str]) -> list[int]:
 
     dated = [position for position, words in samples.items() if _mostly(is_dated, words)]
     dated = [position for position in dated if len(set(samples[position])) > 1] or dated
-    year, week, month, day = (
-        called(_YEAR.fullmatch),
-        called(_WEEK.search),
-        called(_MONTH.search),
-        called(_DAY.fullmatch),
-    )
+    year, week, month, day = map(called, (_YEAR.fullmatch, _WEEK.search, _MONTH.search, _DAY.fullmatch))
     candidates = dated or called(DATE_NAME.search) or called(lambda name: name in ("t", "time"))
     if not candidates and len(year) == 1:
         for parts in ([month, day], [week], [month]):
             if all(len(part) == 1 for part in parts):
                 return [*year, *(part[0] for part in parts)]
     candidates = candidates or called(TIME_NAME.fullmatch) or [p for p in week if year_and_week(samples[p][0])]
-    candidates = candidates or [
-        position
-        for position in numeric
-        if _counts_up(grid.sample(position, len(grid.cells)) if len(grid.cells) < 10_000 else [])
-    ]
+    candidates = candidates or [position for position in numeric if _counts_up(grid.cells[position].iloc[:1000])]
     if len(candidates) != 1:
         names = [grid.names[position] for position in candidates or slugs]
         raise InputError(
@@ -68,8 +60,8 @@ def _mostly(test: Callable[[str], bool], words: list[str]) -> bool:
     return 2 * sum(map(test, words)) >= len(words) > 0
 
 
-def _counts_up(words: list[str]) -> bool:
-    values = [value for word in words if (value := to_number(word, ".")) is not None]
+def _counts_up(cells: Iterable[Any]) -> bool:
+    values = [value for cell in cells if (value := to_number(text(cell), ".")) is not None]
     return len(values) > 3 and values[1] != values[0] and np.allclose(np.diff(values), values[1] - values[0])
 
 
@@ -79,7 +71,7 @@ def read_times(
     """`words` are all the distinct cells of the time column; of several columns, joined by JOINT."""
     words, column = [word for word in words if not is_missing(word)], f"{JOINT.join(names)} of {source}"
     if len(names) > 1:
-        return _from_parts(words, names, weeks, column)
+        return _from_parts(words, names, weeks)
     if form and form not in ("number", "spreadsheet"):
         return dates.read_formatted(words, form), f"dates as {form}"
     name = slug(names[0])
@@ -94,35 +86,19 @@ def read_times(
     return _month_ends(months)
 
 
-def _from_parts(words: list[str], names: Sequence[str], weeks: str | None, column: str) -> Times:
-    parts = {word: word.split(JOINT) for word in words}
-    whole = {
-        w: [int(float(p)) for p in own]
-        for w, own in parts.items()
-        if all(re.fullmatch(r"[0-9]{1,4}(\.0*)?", p) for p in own)
-    }
+def _from_parts(words: list[str], names: Sequence[str], weeks: str | None) -> Times:
+    """A year and a week; a year and a month; or a year, a month and a day."""
+    split = {word: word.split(JOINT) for word in words}
+    parts = {word: [int(float(p)) for p in own] for word, own in split.items() if all(map(_WHOLE.fullmatch, own))}
     if len(names) == 3:
-        days = dates.read_formatted(
-            joined := {word: f"{dates.full_year(y):04}-{m}-{d}" for word, (y, m, d) in whole.items()}.values(),
-            "%Y-%m-%d",
-        )
-        return {
-            word: days[day] for word, day in zip(whole, joined, strict=True) if day in days
-        }, "years, months and days"
-    pairs = {word: (year, part) for word, (year, part) in whole.items()}
-    return (
-        _month_ends(pairs)
-        if _MONTH.search(slug(names[1])) and not weeks
-        else read_weeks(pairs, weeks, JOINT.join(names))
-    )
+        return dates.valid(parts, datetime), "years, months and days"
+    if _MONTH.search(slug(names[1])) and not weeks:
+        return _month_ends(parts)
+    return read_weeks(parts, weeks, JOINT.join(names))
 
 
-def _month_ends(months: dict[str, tuple[int, int]]) -> Times:
-    found = {}
-    for word, (year, month) in months.items():
-        with suppress(ValueError):
-            found[word] = dates.month_end(dates.full_year(year), month)
-    return found, "months, each dated by its last day"
+def _month_ends(months: Mapping[str, Sequence[int]]) -> Times:
+    return dates.valid(months, dates.month_end), "months, each dated by its last day"
 
 
 def _from_numbers(

@@ -1,13 +1,13 @@
 """Numbered weeks. A week's row is dated by its last day, since a count covers the interval that ends at its row."""
 
 import re
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Mapping, Sequence
 from datetime import datetime, time
+from functools import partial
 
 from epiweeks import Week
 
-from epicontrol.data.dates import full_year
+from epicontrol.data.dates import valid
 from epicontrol.errors import InputError
 
 SYSTEMS = {"mmwr": "cdc", "iso": "iso"}
@@ -25,11 +25,9 @@ def year_and_week(word: str) -> tuple[int, int] | None:
     return int(found["year"] or found["year_"]), int(found["week"] or found["week_"])
 
 
-def read_weeks(
-    weeks: Mapping[str, tuple[int, int]], system: str | None, column: str
-) -> tuple[dict[str, datetime], str]:
+def read_weeks(weeks: Mapping[str, Sequence[int]], system: str | None, column: str) -> tuple[dict[str, datetime], str]:
     """Each word's week as a date, and how they were read. A name, a "W" or a 53rd week can settle the system."""
-    read = {name: _ends(weeks, name) for name in SYSTEMS}
+    read = {name: valid(weeks, partial(_last_day, name)) for name in SYSTEMS}
     hinted = [name for name, hint in (("mmwr", "mmwr|epi|cdc"), ("iso", "iso|kw")) if re.search(hint, column, re.I)]
     if all(re.fullmatch(r"\d{4}-?W\d\d", word) for word in weeks):
         hinted.append("iso")
@@ -42,9 +40,5 @@ def read_weeks(
     return read[system], f"{system.upper()} weeks, each dated by its last day"
 
 
-def _ends(weeks: Mapping[str, tuple[int, int]], system: str) -> dict[str, datetime]:
-    found = {}
-    for word, (year, week) in weeks.items():
-        with suppress(ValueError):
-            found[word] = datetime.combine(Week(full_year(year), week, SYSTEMS[system]).enddate(), time())
-    return found
+def _last_day(system: str, year: int, week: int) -> datetime:
+    return datetime.combine(Week(year, week, SYSTEMS[system]).enddate(), time())

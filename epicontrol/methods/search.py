@@ -36,8 +36,8 @@ def _not_beaten(optimiser: Optimiser, answer: Answer, best: Outcome) -> Answer:
         answer = again if again and again.cost < answer.cost else answer
     if answer.cost > best.cost + margin:
         return replace(answer, outcome=best, doubt="IPOPT found only answers that are worse than its own start")
-    # Where the simple candidate is the optimum, it is exact, and the solver's answer only close to it.
-    return replace(answer, outcome=best) if best.cost <= answer.cost and best.decisions.policy else answer
+    # Where the candidate is itself the optimum, it is the more exact: IPOPT's barrier keeps it off the bounds.
+    return replace(answer, outcome=best) if best.cost <= answer.cost else answer
 
 
 def _failure(optimiser: Optimiser, best: Outcome) -> str:

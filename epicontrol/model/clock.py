@@ -29,7 +29,9 @@ def moment(value: Any) -> float | date:
         try:
             value = datetime.fromisoformat(value.strip() if "-" in value else "")
         except ValueError:
-            raise InputError(f"'{value}' is not a time. Write a number, or a date as 2020-03-23.") from None
+            raise InputError(
+                f"'{value}' is not a time. Write a number without quotes, or a date as 2020-03-23."
+            ) from None
     if isinstance(value, datetime):
         exact = datetime.combine(value.date(), value.time())
         return exact if exact.time() != datetime.min.time() else exact.date()

@@ -7,6 +7,7 @@ from typing import Any
 from epicontrol.errors import InputError
 
 _CURES = [
+    ("^```", "Remove the lines of backticks around the study."),
     ("[“”‘’]", 'Replace the curly quotes with straight ones (").'),
     (r"^\s*[^\"'=#]*->", 'Put a flow in quotes: "S -> I" = "beta * S * I / N".'),
     (r"(^|[{,])\s*\w*[^\x00-\x7f]\w*\s*=", 'Put a name with letters beyond A to Z in quotes: "β" = 0.5.'),
@@ -19,7 +20,7 @@ _CURES = [
 
 def parse_toml(text: str) -> dict[str, Any]:
     try:
-        return tomllib.loads(text)
+        return tomllib.loads(re.sub("[\u00a0\u202f]", " ", text))  # Text copied from a page has no-break spaces.
     except RecursionError:
         raise InputError("This TOML is nested too deeply. Remove the extra brackets.") from None
     except ValueError as error:

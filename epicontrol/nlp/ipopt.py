@@ -61,7 +61,11 @@ class Ipopt:
             "sb": "yes",
             "option_file_name": "",  # An ipopt.opt in the working folder must not change the answer.
             "max_iter": self.max_iterations,
-            "tol": 1e-8,
+            # The cost is scaled up by the number of intervals, and its gradient's rounding error with it.
+            "tol": 1e-6,
+            "acceptable_tol": 1e-4,
+            "constr_viol_tol": 1e-9,
+            "compl_inf_tol": 1e-8,
             "nlp_scaling_method": "none",
             "bound_relax_factor": 0.0,
             # MUMPS would pair and scale pivots once, from the first matrix. Later ones can then take minutes.
