@@ -98,13 +98,13 @@ def test_times_in_several_columns():
         (["2020-03-01", "", "2020-03-03"], {}, "blank in row 2"),
         (["13/03/2020", "14/03/2020", "03/15/2020"], {}, "'03/15/2020' in row 3"),
         (["2020-12-03", "13/03/2020"], {}, "swaps day and month"),
-        (["13 March", "14 March"], {}, "is not a time"),
+        (["13 March", "14 March"], {}, "cannot be read as a time"),
         (["2021-W52", "2021-W53"], {"weeks": "iso"}, "'2021-W53' in row 2"),
         ([43902, 43903], {}, 'format = "spreadsheet"'),
         ([202001, 202002], {}, "a year and a week"),
         (["2020-03-01", "2020-03-02"], {"format": "dd/mm/yyyy"}, "format: This must be a pattern"),
         (["2020-03-01", "2020-03-02"], {"format": "%d/%m/%Y"}, "'2020-03-01' in row 1"),
-        (["2020-03-01", "2020-03-02"], {"format": "%d/%d/%Q"}, "'2020-03-01' in row 1"),
+        (["2020-03-01", "2020-03-02"], {"format": "%d/%Q/%Y"}, "'2020-03-01' in row 1"),
     ],
 )
 def test_bad_times(cells, keys, message):

@@ -10,7 +10,7 @@ from typing import Any
 
 from epicontrol.data.cells import text
 from epicontrol.data.grid import MAX_CELLS, Grid, from_frame, from_rows, require_cells
-from epicontrol.data.header import HEAD, date_columns, header_row
+from epicontrol.data.header import HEAD, date_columns, find_header
 from epicontrol.data.names import slug
 from epicontrol.data.times import time_columns
 from epicontrol.errors import InputError, nearest
@@ -74,8 +74,8 @@ def _sheet(page: Any, source: str, count: int | None = None) -> Grid:
     for row in page.iter_rows(max_row=count, values_only=True):
         require_cells(seen := seen + max(len(row), 1), MAX_SHEET_CELLS, source)
         rows.append(row)
-    header = header_row(rows[:HEAD], source)
-    names = [text(cell) for cell in rows[header]]
+    width = max(map(len, rows[:HEAD]), default=0)
+    header, names = find_header([[*row, *[None] * (width - len(row))] for row in rows[:HEAD]], source)
     require_cells(len(rows) * len(names), MAX_SHEET_CELLS, source)
     cells = from_rows(rows[header + 1 :], len(names), header + 2)
     return Grid(source, names, cells, ("a workbook", f"names in row {header + 1}"))

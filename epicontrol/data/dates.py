@@ -128,9 +128,14 @@ def read_formatted(words: Collection[str], pattern: str) -> dict[str, datetime]:
     found = {}
     for word in words:
         form = written(word) if not re.search("%[HI]", pattern) else None
-        with suppress(ValueError):
+        with suppress(ValueError, re.error):
             day = datetime.strptime(_CLOCK.sub("", word) if form else word, pattern).replace(tzinfo=None)
             day = day.replace(year=full_year(day.year % 100)) if "%y" in pattern else day
+            day = (
+                day
+                if re.search("%[dju]", pattern) or not re.search("%[mbB]", pattern)
+                else month_end(day.year, day.month)
+            )
             found[word] = datetime.combine(day, form.clock) if form else day
     return found
 

@@ -2,7 +2,6 @@
 
 import csv
 import io
-import re
 from collections import Counter
 from itertools import islice
 from typing import Any
@@ -12,7 +11,7 @@ import pandas as pd
 from epicontrol.data.cells import text
 from epicontrol.data.files import to_utf8
 from epicontrol.data.grid import MAX_CELLS, Grid, from_rows, require_cells
-from epicontrol.data.header import HEAD, header_row, is_value
+from epicontrol.data.header import HEAD, find_header, is_dated, is_value
 from epicontrol.errors import InputError
 
 # In order of preference: a comma or a space also turns up inside the cells of the others.
@@ -27,15 +26,14 @@ def read_delimited(raw: bytes, source: str) -> Grid:
     lines = list(islice(_lines(raw), HEAD))
     separator = _separator(lines, source)
     head = _rows(lines, separator, source)
-    header = header_row(head, source)
-    names = [text(cell) for cell in head[header]]
+    header, names = find_header(_beside_row_names(head), source)
     if len(raw) > MAX_CELLS:
         require_cells(raw.count(b"\n") * len(names), MAX_CELLS, source)
     cells = _by_arrow(raw, lines, separator, header, len(names)) if len(raw) > LARGE else None
     if cells is None:
         require_cells(max(raw.count(b"\n"), raw.count(b"\r")) * len(names), MAX_IRREGULAR_CELLS, source)
         rows = _rows(_lines(raw), separator, source)[header + 1 :]
-        _refuse_overflow(rows, header + 2, len(names), source)
+        _refuse_misaligned(rows, header + 2, len(names), separator, source)
         cells = from_rows(rows, len(names), header + 2)
     layout = f"text in {encoding} with {SEPARATORS[separator]}", f"names in row {header + 1}"
     return Grid(source, names, cells, layout, separator)
@@ -56,6 +54,12 @@ def _rows(lines: Any, separator: str, source: str) -> list[list[str]]:
         raise _unclosed(source) from None
 
 
+def _beside_row_names(head: list[list[str]]) -> list[list[str]]:
+    """R's `write.table` numbers the rows, and leaves that column out of the header."""
+    numbered = all(len(row) == len(head[0]) + 1 and row[0] == str(n) for n, row in enumerate(head[1:], 1))
+    return [["", *head[0]], *head[1:]] if numbered and not any(is_value(cell) for cell in head[0]) else head
+
+
 def _separator(lines: list[str], source: str) -> str:
     """The first that cuts about as many rows as any other into the same number of cells, with a value among them."""
     scores = dict.fromkeys(SEPARATORS, 0)
@@ -74,6 +78,7 @@ def _separator(lines: list[str], source: str) -> str:
 def _by_arrow(raw: bytes, lines: list[str], separator: str, header: int, width: int) -> pd.DataFrame | None:
     """Every cell as text; None where a row of data has another width, or the quoting is unusual."""
     import pyarrow as pa
+    import pyarrow.compute
     import pyarrow.csv
 
     if separator == " " or (b'"' in raw and f'{separator} "'.encode() in raw):
@@ -102,31 +107,34 @@ def _by_arrow(raw: bytes, lines: list[str], separator: str, header: int, width: 
         )
     except pa.ArrowInvalid:
         return None
-    if not table.num_rows or _swallowed(table[-1][-1].as_py()):
+    multiline = (c.filter(pyarrow.compute.match_substring(c, "\n")).to_pylist() for c in table.columns if b'"' in raw)
+    if not table.num_rows or any(_swallows_rows(cell, separator) for cells in multiline for cell in cells):
         return None
     cells = table.to_pandas(types_mapper=pd.ArrowDtype).set_axis(range(width), axis=1)
     return cells.set_axis(pd.RangeIndex(header + 2, header + 2 + len(cells)))
 
 
-def _refuse_overflow(rows: list[list[str]], first: int, named: int, source: str) -> None:
-    """In a row of data, an extra cell means that the others may be under the wrong names. A note may be any length."""
+def _refuse_misaligned(rows: list[list[str]], first: int, named: int, separator: str, source: str) -> None:
+    """Refuse a row of data whose cells may be under the wrong names. A note may be any length."""
     usual = max(Counter(map(len, rows)).most_common(1)[0][0], named) if rows else named
     for number, row in enumerate(rows, first):
-        if (len(row) > usual or any(map(text, row[named:]))) and sum(is_value(text(cell)) for cell in row) > 1:
+        if any("\n" in cell and _swallows_rows(cell, separator) for cell in row):
+            raise _unclosed(source)
+        extra = len(row) > usual or any(map(text, row[named:]))
+        short = separator == " " and len([cell for cell in row if cell]) < named  # Spaces cannot mark a blank.
+        if (extra or short) and sum(is_value(text(cell)) for cell in row) > 1:
+            cure = "If a number or a text holds the separator, as 1,234 does, put it in quotes; or name every column."
             raise InputError(
-                f"Row {number} of {source} has {len(row)} cells for {named} names. If a number or a text holds the "
-                "separator, as 1,234 does, put it in quotes; otherwise name every column."
+                f"Row {number} of {source} has {len(row)} cells for {named} names. "
+                + (cure if extra else "Write NA for each missing value.")
             )
-    if rows and rows[-1] and _swallowed(rows[-1][-1]):
-        raise _unclosed(source)
 
 
-def _swallowed(last_cell: str) -> bool:
-    """Whether the file's last cell is the rest of the file, after a quote that is never closed."""
-    return len(last_cell.splitlines()) > 1 and any(
-        is_value(text(word)) for word in re.split("[,;\t]", last_cell.splitlines()[1])
-    )
+def _swallows_rows(cell: str, separator: str) -> bool:
+    """Whether a cell holds rows of data, as it does after a stray quote."""
+    lines = [[text(word) for word in line.split(separator)] for line in cell.splitlines()[1:] if separator in line]
+    return any(any(map(is_dated, words)) or sum(map(is_value, words)) > 1 for words in lines)
 
 
 def _unclosed(source: str) -> InputError:
-    return InputError(f"A quote in {source} is never closed, so its rows run together. Close or remove it.")
+    return InputError(f"A quote in {source} is never closed in its own row, so rows run together. Close or remove it.")

@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection
 
 import numpy as np
 
-from epicontrol.data.cells import text
+from epicontrol.data.cells import is_number, text
 from epicontrol.errors import InputError
 from epicontrol.model.expression.evaluate import numeric
 from epicontrol.model.expression.parse import parse
@@ -13,13 +13,15 @@ from epicontrol.model.expression.tree import NUMPY, OPERATORS, Call
 
 
 def derive(formula: str | float, names: Collection[str], numbers: Callable[[str], np.ndarray]) -> np.ndarray:
-    """A name may be in backticks or quotes, or stand bare if it has a letter; the longest that fits is meant."""
-    odd = sorted((n for n in names if not n.isidentifier() and re.search(r"[^\W\d_]", n)), key=len, reverse=True)
+    """A name may be in backticks or quotes, or stand bare; the longest that fits is meant."""
+    odd = sorted((n for n in names if n and not n.isidentifier()), key=len, reverse=True)
     bare = "|".join(map(re.escape, odd)) or "(?!)"
     written: dict[str, str] = {}
 
     def stand_in(found: re.Match[str]) -> str:
         name = found["quoted"] or found["bare"]
+        if found["bare"] and is_number(name):
+            raise InputError(f"{name} could be the number or the column. Write `{name}` for the column, or {name}.0.")
         symbol = "_" + re.sub(r"\W", "_", name) + f"_{len(written)}"  # Much the same to read, in an error.
         written[symbol] = name
         return f" {symbol} "

@@ -38,7 +38,7 @@ def to_utf8(raw: bytes, name: str) -> tuple[bytes, str]:
             continue
         if sum(byte < 9 for byte in plain[:2000]) <= len(plain[:2000]) / 50:
             return (plain.replace(b"\0", b"") if 0 in plain else plain).removeprefix(codecs.BOM_UTF8), label
-    raise InputError(f"'{name}' is not a text file. Save it as plain text in UTF-8; a table as CSV or xlsx.")
+    raise InputError(f"'{name}' is not a text file in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8, or as xlsx.")
 
 
 def read_text(path: Path, max_bytes: int) -> str:

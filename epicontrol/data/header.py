@@ -2,7 +2,8 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from itertools import pairwise, zip_longest
 from typing import Any
 
 from epicontrol.data.cells import is_number, text
@@ -16,7 +17,7 @@ HEAD = 200
 
 DATE_NAME = re.compile(r"(^|_)(data|dato|dt|jour)$|date|datum|fecha")
 TIME_NAME = re.compile(r"t|time|(hour|day|week|month|year)s?|tag|dia|giorno|semaine|semana|woche|settimana|kw|wk")
-_MONTH = re.compile(r"(?P<year>\d{4})[-/M](?P<month>\d\d?)|(?P<month_>[^\W\d]+|\d\d?)\.?[-/ ](?P<year_>\d{4})")
+_MONTH = re.compile(r"(?P<year>\d{4})[-/M](?P<month>\d\d?)|(?P<month_>[^\W\d]+|\d\d?)\.?[-/ ](?P<year_>\d{4})", re.I)
 
 
 def year_and_month(word: str) -> tuple[int, int] | None:
@@ -36,21 +37,54 @@ def is_value(word: str) -> bool:
     return is_number(word) or is_dated(word)
 
 
+def is_timely(name: str) -> bool:
+    return bool(DATE_NAME.search(slug(name)) or TIME_NAME.fullmatch(slug(name)))
+
+
 def date_columns(names: Sequence[str]) -> list[int]:
     """The positions of a wide table's dates. A table that is not wide has none."""
     dated = [position for position, name in enumerate(names) if is_dated(name)]
+    years = [position for position, name in enumerate(names) if re.fullmatch(r"(18|19|20)\d\d", name)]
+    in_a_row = all(int(names[b]) == int(names[a]) + 1 for a, b in pairwise(years))
+    if not dated and in_a_row and not any(map(is_timely, names)):  # Beside a week, years are just names.
+        dated = years
     return dated if len(dated) >= 2 else []
 
 
-def header_row(head: Sequence[Sequence[Any]], source: str) -> int:
-    """The position of the names among a file's first rows."""
+def find_header(head: Sequence[Sequence[Any]], source: str) -> tuple[int, list[str]]:
+    """The position among a file's first rows of the last row of names, and the names."""
     rows = [[text(cell) for cell in row] for row in head]
+    number = _header_row(rows, source)
+    names = rows[number]
+    above, below = ((rows[n] if 0 <= n < len(rows) else []) for n in (number - 1, number + 1))
+    lacking = [position for position, name in enumerate(names) if not name or names.count(name) > 1]
+    if not any(map(is_value, below)) and any(below[position] for position in lacking if position < len(below)):
+        number, names = number + 1, _joined(names, below, range(len(names)))
+    elif lacking and sum(map(bool, above)) > 1 and not any(map(is_value, above)):
+        names = _joined(above, names, lacking)[: len(names)]
+    # The first column may be an index. Any other with no name gets one, so that its values are not lost.
+    used = {position for row in rows[number + 1 :] for position, word in enumerate(row) if word} - {0}
+    return number, [name or (f"column {p + 1}" if p in used else "") for p, name in enumerate(names)]
+
+
+def _joined(groups: list[str], parts: list[str], where: Collection[int]) -> list[str]:
+    """Names from two rows, as "Cases" over "Male" and "Female". A group's name spans the blanks to its right."""
+    names, group = [], ""
+    for position, (own, part) in enumerate(zip_longest(groups, parts, fillvalue="")):
+        group = own or group
+        names.append(f"{group if part else own} {part}".strip() if position in where else part)
+    return names
+
+
+def _header_row(rows: list[list[str]], source: str) -> int:
     dates = Counter(position for row in rows for position, word in enumerate(row) if is_dated(word))
     for number, row in enumerate(rows):
         dated = date_columns(row)
+        if dated and not is_dated(row[dated[0]]) and (dates or any(map(is_number, row[: dated[0]]))):
+            continue  # Counts that happen to look like years.
         if (
             2 * len(dated) > len(dates)
-            and all(dates[position] == 1 for position in dated[1:])
+            and all(dates[position] <= 1 for position in dated[1:])
             and _numbers_below(rows, number, dated)
         ):
             return number
@@ -59,7 +93,7 @@ def header_row(head: Sequence[Sequence[Any]], source: str) -> int:
     by_date = bool(dates) and 2 * max(dates.values()) >= max(numbers.values(), default=0)
     if not (counts := dates if by_date else numbers):
         raise InputError(f"{source} has no data. It needs a row of column names, then a row for each time.")
-    anchor = counts.most_common(1)[0][0]
+    anchor = counts.most_common(1)[0][0] if by_date else min(p for p in counts if 2 * counts[p] >= max(counts.values()))
     data = [n for n, row in enumerate(rows) if anchor < len(row) and (is_dated if by_date else is_number)(row[anchor])]
     above = [n for n in range(data[len(data) // 2]) if n not in data and any(rows[n])]
     if not above:
@@ -74,6 +108,5 @@ def _numbers_below(rows: list[list[str]], number: int, dated: list[int]) -> bool
 def _merit(row: list[str], anchor: int) -> tuple[float, bool, int]:
     """Names are many and distinct, where a title is one cell, and units and group headings repeat."""
     words = set(row) - {""}
-    name = slug(row[anchor]) if anchor < len(row) else ""
-    timely = bool(DATE_NAME.search(name) or TIME_NAME.fullmatch(name))
+    timely = anchor < len(row) and is_timely(row[anchor])
     return sum(0.6 if is_value(word) else 1 for word in words), timely, -sum(word[0] in "([" for word in words)

@@ -12,6 +12,8 @@ from epicontrol.data.table import Data
 from epicontrol.model.wording import figure
 
 TOTAL_NAME = re.compile(r"cum|sum$|total_(cases|deaths)")
+LONG = 60
+"""Counts for each interval hardly ever keep rising for this many rows."""
 _AS_IT_IS = "It is used as it is; exclude leaves a row out."
 _ACCUMULATE = ' If the next count includes what was missed, write gaps = "accumulate".'
 
@@ -56,7 +58,7 @@ def column_warnings(data: Data, name: str, kind: str) -> Iterator[str]:
             f"{name} falls{_in_rows(falls)} from {figure(values[before], 7)} to {figure(values[after], 7)} on "
             f"{text(times[after])}, which a running total should not. {cure}"
         )
-    if kind == "new" and TOTAL_NAME.search(slug(name)) and looks_cumulative(values):
+    if kind == "new" and (TOTAL_NAME.search(slug(name)) or len(filled) >= LONG) and looks_cumulative(values):
         yield f"{name} is observed as new(...), but it looks like a running total. If so, write cumulative(...)."
 
 

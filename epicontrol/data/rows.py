@@ -1,20 +1,16 @@
-"""Which rows count: those that `where` picks, that have a time, and that fall in the span asked for."""
+"""The rows in time: the span asked for, and one row for each time."""
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from datetime import date, datetime
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from epicontrol.data.cells import is_missing, is_number, text
-from epicontrol.data.dates import month_number
+from epicontrol.data.cells import is_number, text
 from epicontrol.data.grid import Grid
-from epicontrol.data.header import date_columns
-from epicontrol.data.numbers import to_number
-from epicontrol.errors import InputError, at_key, nearest
+from epicontrol.errors import InputError, nearest
 from epicontrol.model.clock import instant, moment
 
 MAX_ROWS = 100_000
@@ -24,66 +20,6 @@ class SeveralSeries(InputError):
     """Rows share a time and differ in a label. `where` would pick the first of them."""
 
     where: Mapping[str, str] = {}
-
-
-def select(grid: Grid, where: Mapping[str, Sequence[str | float]]) -> Grid:
-    """Text matches in any letter case, and a number in any spelling."""
-    for column, wanted in where.items():
-        with at_key("where", column):
-            codes, words = grid.distinct(grid.position(column))
-            chosen = [code for value in wanted for code in _matching(value, words, column, grid.source)]
-        grid = replace(grid, cells=grid.cells[np.isin(np.arange(len(words)), chosen)[codes]])
-    return grid
-
-
-def _matching(value: str | float, words: list[str], column: str, source: str) -> list[int]:
-    word = text(value)
-    found = [
-        code
-        for code, other in enumerate(words)
-        if other.casefold() == word.casefold() or (not isinstance(value, str) and to_number(other, ".") == value)
-    ]
-    if not found:
-        raise InputError(f"No row of {source} has {column} = '{word}'. {nearest(word, filter(None, words[:5000]))}")
-    return found
-
-
-def lengthen(grid: Grid) -> Grid:
-    """A wide table turned round. Each row becomes a column, named by the labels that tell it from the others."""
-    dated = date_columns(grid.names)
-    others = [position for position in range(len(grid.names)) if position not in dated]
-    cells = grid.cells[[any(not is_missing(text(cell)) for cell in row) for row in grid.cells[dated].to_numpy()]]
-    labels = {position: [text(cell) for cell in cells[position]] for position in others}
-    worded = [p for p, words in labels.items() if not all(is_number(word) or not word for word in words)] or others
-    telling = [position for position in worded if len(set(labels[position])) > 1] or worded
-    names = [", ".join(filter(None, (labels[p][row] for p in telling))) or "value" for row in range(len(cells))]
-    turned = pd.DataFrame([[grid.names[p] for p in dated], *cells[dated].to_numpy()], dtype=object).T
-    aliases = dict.fromkeys(["value", *(labels[p][0] for p in worded)], names[0]) if len(names) == 1 else {}
-    layout = (*grid.layout, "wide, with dates as columns")
-    return replace(
-        grid, names=["date", *names], cells=turned.set_axis([p + 1 for p in dated]), aliases=aliases, layout=layout
-    )
-
-
-def account_for_timeless(grid: Grid, words: np.ndarray, timed: np.ndarray, columns: list[int], name: str) -> list[str]:
-    """Warnings for rows that have numbers but no time, such as a total. One that may be data is an error."""
-    last, warnings = max(np.flatnonzero(timed), default=len(timed)), []
-    for row in np.flatnonzero(~timed):
-        cells = [text(cell) for cell in grid.cells.iloc[row]]
-        word, place = words[row], f"{grid.cells.index[row]} of {grid.source}"
-        if cells == grid.names or not any(is_number(cell) for p, cell in enumerate(cells) if p not in columns):
-            continue
-        parts = re.findall(r"[^\W\d_]{3,}", word)
-        labelled = any(not month_number(part) and not is_missing(part) for part in parts)
-        if not labelled and (re.search(r"\d", word) or row < last):
-            found = f"'{word[:40]}'" if re.search(r"\w", word) else "blank"
-            raise InputError(
-                f"{name} is {found} in row {place}, which is not a time like those of the other rows. Correct it; or, "
-                'if no row can be read, give the pattern, as in format = "%d/%m/%Y".'
-            )
-        shown = ", ".join(filter(None, cells))[:80]
-        warnings.append(f"Row {place} has numbers but no time, and is left out: {shown}.")
-    return [*warnings[:3], f"So are {len(warnings) - 3:,} more rows."] if warnings[3:] else warnings
 
 
 def by_day(times: list[Any]) -> list[Any]:
@@ -140,3 +76,18 @@ def refuse_repeats(grid: Grid, times: list[Any], columns: list[int]) -> None:
         error = SeveralSeries(f'{opening} Pick one series, as in where = {{ {key} = "{a[label]}" }}. {options}')
         error.where = {name: a[label]}
         raise error
+
+
+def refuse_wrapping(times: list[Any], name: str) -> None:
+    """Weeks 51, 52, 1, 2 would be sorted into the wrong order."""
+    for ordered in (times, times[::-1]):
+        falls = [(a, b) for a, b in pairwise(ordered) if b < a]
+        if (
+            falls
+            and len(falls) < len(times) / 2
+            and all(b <= 2 and a in (12, 28, 29, 30, 31, 52, 53) for a, b in falls)
+        ):
+            raise InputError(
+                f"{name} starts again after {falls[0][0]:g}, so sorting by it would mix up the rows. Add the year, "
+                'as in time = ["year", "week"]; or, if these are plain numbers, write format = "number".'
+            )

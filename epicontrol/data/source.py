@@ -1,6 +1,7 @@
 """The `[data]` table of a study, and the steps from a file to Data."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cache
 from os import PathLike
@@ -11,7 +12,7 @@ import numpy as np
 import pandas as pd
 from pydantic import BeforeValidator, Field, model_validator
 
-from epicontrol.data import rows
+from epicontrol.data import labels, rows, strays
 from epicontrol.data.binary import read_parquet, read_workbook
 from epicontrol.data.cells import is_native, text
 from epicontrol.data.datasets import DATASETS
@@ -23,6 +24,7 @@ from epicontrol.data.header import date_columns
 from epicontrol.data.numbers import Cells, proven_by
 from epicontrol.data.table import Data
 from epicontrol.data.times import JOINT, read_times, time_columns
+from epicontrol.data.wide import lengthen
 from epicontrol.errors import InputError, at_key
 from epicontrol.model.clock import Time
 from epicontrol.model.declaration import Declaration, FrozenDict, Table, Whole, choice, is_list
@@ -68,18 +70,26 @@ class Source(Declaration):
             raise InputError("A centred mean needs an odd number of rows, such as 7.", ("smooth",))
         if self.smooth > 1 and self.gaps == "accumulate":
             raise InputError("A mean of rows that cover different spans has no meaning. Use this or gaps.", ("smooth",))
-        if self.format and self.format not in ("number", "spreadsheet") and "%" not in self.format:
-            raise InputError('This must be a pattern such as "%d/%m/%Y", or "spreadsheet" or "number".', ("format",))
+        if self.format not in (None, "number", "spreadsheet") and not re.search("%[yYG]", self.format or ""):
+            message = 'This must be a pattern with a year, such as "%d/%m/%Y"; or "spreadsheet" or "number".'
+            raise InputError(message, ("format",))
+        if re.search("%[UWV]", self.format or "") and not re.search("%[uwaA]", self.format or ""):
+            raise InputError('Numbered weeks need no pattern. Write weeks = "iso" or "mmwr" in its place.', ("format",))
         return self
 
     def read(self) -> Data:
-        whole = self._grid()
-        grid = rows.select(whole, self.where)
-        if wide := bool(date_columns(grid.names)):
-            whole = grid = rows.lengthen(grid)
+        whole, warnings = self._grid(), list[str]()
+        if date_columns(whole.names):
+            whole = grid = lengthen(labels.select(whole, self.where))
+            columns = [0]
+        else:
+            with at_key("time"):
+                columns = time_columns(whole, self.time)
+            whole, warnings = labels.filled_down(whole, [*self._picking(whole), *columns[: max(1, len(columns) - 1)]])
+            grid = labels.select(whole, self.where)
         with at_key("time"):
-            columns = [0] if wide else time_columns(whole, self.time)
-            times, kept, form, warnings = self._times(whole, grid, columns)
+            times, kept, form, stray = self._times(whole, grid, columns)
+        warnings += stray
         inside = rows.within(times, self.start, self.end, self.exclude)
         if inside.sum() < self.smooth:
             first, last = (text(end(times, key=_sortable)) for end in (min, max))
@@ -131,19 +141,30 @@ class Source(Declaration):
             error.key = error.key or ("path",)
             raise
 
+    def _picking(self, grid: Grid) -> Iterator[int]:
+        """The columns in which `where` looks for a label, and not for a blank."""
+        for name, values in self.where.items():
+            with at_key("where", name):
+                yield from [grid.position(name)] if all(map(text, values)) else []
+
     def _times(self, whole: Grid, grid: Grid, columns: list[int]) -> tuple[list[Any], np.ndarray, str, list[str]]:
         """The times of the rows that have one, those rows, how the times were read, and warnings of the others."""
         names = [grid.names[position] for position in columns]
-        every_word = np.unique(_words(whole, columns)) if columns[1:] else whole.distinct(columns[0])[1]
+        codes, every_word = whole.distinct(columns[0])
+        strays.refuse_second_header(whole, codes, every_word)
+        every_word = list(dict.fromkeys(_words(whole, columns))) if columns[1:] else every_word
         meanings, form = read_times(every_word, names, grid.source, self.format, self.weeks, self.decimal)
         words = _words(grid, columns)
         timed = np.array([word in meanings for word in words], dtype=bool)
-        warnings = rows.account_for_timeless(grid, words, timed, columns, JOINT.join(names))
+        warnings = strays.account_for_timeless(grid, words, timed, columns, JOINT.join(names))
         if not timed.any():
             raise InputError(
                 f"No cell of {listed(names)} in {grid.source} is a time. Name another column, or a format."
             )
-        return rows.by_day([meanings[word] for word in words[timed]]), np.flatnonzero(timed), form, warnings
+        times = [meanings[word] for word in words[timed]]
+        if form == "numbers" and not self.format:
+            rows.refuse_wrapping(times, names[0])
+        return rows.by_day(times), np.flatnonzero(timed), form, warnings
 
     def _with_numbers(self, data: Data, whole: Grid, grid: Grid, times: list[int]) -> Data:
         named = [(position, name) for position, name in enumerate(grid.names) if name and position not in times]
@@ -154,11 +175,13 @@ class Source(Declaration):
             spread = whole.cells.iloc[:: max(1, len(whole.cells) // 1000)]
             return proven_by([*columns, *(Cells(name, spread[p].to_numpy(dtype=object), str) for p, name in named)])
 
+        # Dates written with points go with decimal commas, as semicolons do.
+        separator = ";" if re.match(r"\d+\.\d+\.", text(grid.cells[times[0]].iloc[0])) else grid.separator
         values, faults = {}, {}
         for column in columns:
             try:
                 grid.position(column.name)
-                values[column.name] = column.numbers(self.decimal, elsewhere, grid.separator)
+                values[column.name] = column.numbers(self.decimal, elsewhere, separator)
                 values[column.name].flags.writeable = False
             except InputError as error:
                 faults[column.name] = error.message

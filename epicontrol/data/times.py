@@ -10,7 +10,7 @@ import numpy as np
 from epicontrol.data import dates
 from epicontrol.data.cells import is_missing, is_number, text
 from epicontrol.data.grid import Grid
-from epicontrol.data.header import DATE_NAME, TIME_NAME, is_dated, year_and_month
+from epicontrol.data.header import DATE_NAME, is_dated, is_timely, year_and_month
 from epicontrol.data.names import slug
 from epicontrol.data.numbers import Cells, to_number
 from epicontrol.data.weeks import MARKED, read_weeks, year_and_week
@@ -24,6 +24,7 @@ _YEAR = re.compile(r"(\w+_)?(iso|mmwr|epi)?(year|yr|annee|jahr|anno|ano)")
 _WEEK = re.compile(r"week|wk|semaine|semana|woche|settimana|kw")
 _MONTH = re.compile(r"month|mois|monat|mese|mes$")
 _WHOLE = re.compile(r"[0-9]{1,4}(\.0*)?")
+_DOTTED = re.compile(r"\d\d?\.(\d\d|\d{4})")
 _DAY = re.compile(r"day|jour|tag|giorno|dia")
 
 
@@ -38,16 +39,21 @@ def time_columns(grid: Grid, named: Sequence[str]) -> list[int]:
     def called(test: Callable[[str], object]) -> list[int]:
         return [position for position in numeric if test(slugs[position])]
 
-    dated = [position for position, words in samples.items() if _mostly(is_dated, words)]
+    dated = [position for position, words in samples.items() if _mostly(is_dated, words) and not _seasons(words)]
     dated = [position for position in dated if len(set(samples[position])) > 1] or dated
-    year, week, month, day = map(called, (_YEAR.fullmatch, _WEEK.search, _MONTH.search, _DAY.fullmatch))
+    year, week, day = map(called, (_YEAR.fullmatch, _WEEK.search, _DAY.fullmatch))
+    month = [position for position, name in slugs.items() if _MONTH.search(name)]
     candidates = dated or called(DATE_NAME.search) or called(lambda name: name in ("t", "time"))
     if not candidates and len(year) == 1:
         for parts in ([month, day], [week], [month]):
             if all(len(part) == 1 for part in parts):
                 return [*year, *(part[0] for part in parts)]
-    candidates = candidates or called(TIME_NAME.fullmatch) or [p for p in week if year_and_week(samples[p][0])]
-    candidates = candidates or [position for position in numeric if _counts_up(grid.cells[position].iloc[:1000])]
+    candidates = (
+        candidates
+        or [position for position in slugs if is_timely(slugs[position])]
+        or [position for position in week if year_and_week(samples[position][0])]
+        or [position for position in numeric if _counts_up(grid.cells[position].iloc[:1000])]
+    )
     if len(candidates) != 1:
         names = [grid.names[position] for position in candidates or slugs]
         raise InputError(
@@ -58,6 +64,12 @@ def time_columns(grid: Grid, named: Sequence[str]) -> list[int]:
 
 def _mostly(test: Callable[[str], bool], words: list[str]) -> bool:
     return 2 * sum(map(test, words)) >= len(words) > 0
+
+
+def _seasons(words: Collection[str]) -> bool:
+    """Whether these are pairs of years, such as 2008/09, which look like months."""
+    pairs = [year_and_month(word) for word in words]
+    return bool(pairs) and all(pair and (pair[0] + 1) % 100 == pair[1] for pair in pairs)
 
 
 def _counts_up(cells: Iterable[Any]) -> bool:
@@ -76,19 +88,23 @@ def read_times(
         return dates.read_formatted(words, form), f"dates as {form}"
     name = slug(names[0])
     numbers = [word for word in words if is_number(word) and not is_dated(word)]
+    if not form and (weeks or _WEEK.search(name)) and _mostly(lambda word: bool(year_and_week(word)), words):
+        return read_weeks({word: found for word in words if (found := year_and_week(word))}, weeks, names[0])
     if form or len(numbers) > sum(map(is_dated, words)):
         return _from_numbers(numbers, name, form, weeks, decimal, column)
+    if _seasons([word for word in words if is_dated(word)]):
+        raise InputError(f"{column} holds seasons, such as '{words[0]}'. Give each row a date, a week or a number.")
     months = {word: found for word in words if (found := year_and_month(word))}
     if 2 * (len(months) + sum(bool(MARKED.fullmatch(word)) for word in words)) <= sum(map(is_dated, words)):
         return dates.read_dates(words, column)
-    if not months or weeks or _WEEK.search(name) or max(month for _, month in months.values()) > 12:
+    if not months or max(month for _, month in months.values()) > 12:
         return read_weeks({word: found for word in words if (found := year_and_week(word))}, weeks, names[0])
     return _month_ends(months)
 
 
 def _from_parts(words: list[str], names: Sequence[str], weeks: str | None) -> Times:
     """A year and a week; a year and a month; or a year, a month and a day."""
-    split = {word: word.split(JOINT) for word in words}
+    split = {word: [str(dates.month_number(part) or part) for part in word.split(JOINT)] for word in words}
     parts = {word: [int(float(p)) for p in own] for word, own in split.items() if all(map(_WHOLE.fullmatch, own))}
     if len(names) == 3:
         return dates.valid(parts, datetime), "years, months and days"
@@ -110,23 +126,18 @@ def _from_numbers(
     if form == "number" or not words:
         return numbers, "numbers"
     whole, low, high = np.all(values % 1 == 0), values.min(), values.max()
-    if not form and whole and low > 1.5e7 and high < 2.2e7:
-        return dates.read_formatted(words, "%Y%m%d"), "dates as %Y%m%d"
-    if not form and whole and low > 1.8e5 and high < 2.2e5:
-        pairs = {word: divmod(int(value), 100) for word, value in numbers.items()}
-        if weeks or _WEEK.search(name):
-            return read_weeks(pairs, weeks, name)
-        if _MONTH.search(name):
-            return _month_ends(pairs)
-        raise InputError(
-            f"'{words[0]}' in {column} could be a year and a week, a date or a plain number. Write weeks = \"iso\" "
-            'or "mmwr"; a format such as "%Y%m" or "%y%m%d"; or format = "number".'
-        )
-    if low > (0 if form else 10_000) and high < 80_000 and (form or DATE_NAME.search(name)):
+    if not form and whole and low > 1.5e7 and high < 2.2e7 and (days := dates.read_formatted(words, "%Y%m%d")):
+        return days, "dates as %Y%m%d"
+    if not form and whole and low > 1.8e5 and high < 2.2e5 and _MONTH.search(name):
+        return _month_ends({word: divmod(int(value), 100) for word, value in numbers.items()})
+    if high < 80_000 and low > (0 if form else 25_000) and (form or DATE_NAME.search(name)):
         return {word: dates.from_serial(value) for word, value in numbers.items()}, "a spreadsheet's day numbers"
-    if form or (low > 25_000 and high < 55_000):
+    # Large numbers, a padding zero, and fractions under the name of a date are all signs of a date in another form.
+    fractions = not whole and (DATE_NAME.search(name) or _MONTH.search(name)) and all(map(_DOTTED.fullmatch, words))
+    if form or low > 10_000 or fractions or any(re.match(r"0\d+\.", word) for word in words):
         raise InputError(
-            f"'{words[0]}' in {column} could be a plain number or, from 1 to 80,000, a spreadsheet's date. "
-            'Write format = "number" or format = "spreadsheet".'
+            f"'{words[0]}' in {column} could be a date, a year and a week, or a plain number. Write a pattern with "
+            'a year, such as format = "%d%m%Y"; format = "spreadsheet", for days from 1900 (R and Stata count from '
+            'other years); weeks = "iso" or "mmwr"; or format = "number".'
         )
     return numbers, "numbers"

@@ -12,7 +12,8 @@ from epicontrol.errors import InputError
 
 SYSTEMS = {"mmwr": "cdc", "iso": "iso"}
 MARKED = re.compile(r"(?P<year>\d{4})[-/ ]?(W|S|KW|EW|wk|week) ?(?P<week>\d\d?)", re.I)
-BARE = re.compile(r"(?P<year>\d{4})[-/ _]?(?P<week>\d\d)|(?P<year_>\d{4})[-/ _](?P<week_>\d)")
+BARE = re.compile(r"(?P<year>\d{4})[-/ _.]?(?P<week>\d\d)|(?P<year_>\d{4})[-/ _](?P<week_>\d)")
+WEEK_FIRST = re.compile(r"(?P<week>\d\d?)[-/.](?P<year>\d{4})")
 
 
 class UnknownWeeks(InputError):
@@ -20,7 +21,7 @@ class UnknownWeeks(InputError):
 
 
 def year_and_week(word: str) -> tuple[int, int] | None:
-    if not (found := MARKED.fullmatch(word) or BARE.fullmatch(word)):
+    if not (found := MARKED.fullmatch(word) or BARE.fullmatch(word) or WEEK_FIRST.fullmatch(word)):
         return None
     return int(found["year"] or found["year_"]), int(found["week"] or found["week_"])
 

@@ -71,8 +71,8 @@ class Ipopt:
             # MUMPS would pair and scale pivots once, from the first matrix. Later ones can then take minutes.
             "mumps_permuting_scaling": 0,
             "mumps_scaling": 0,
-            # Each decision has a small gradient, so by default the barrier falls too soon and steps jam on a cap.
-            "barrier_tol_factor": 0.1,
+            # Each decision has a small gradient, so from afar the barrier falls too soon and steps jam on a cap.
+            "barrier_tol_factor": 10.0 if warm else 0.1,
             # Demand a fall in the cost whenever the equations nearly hold. Otherwise steps can cycle at a corner.
             "theta_min_fact": 0.1,
             "mu_init": 1e-5 if warm else 1e-2,

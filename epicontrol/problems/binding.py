@@ -67,7 +67,7 @@ def _from_the_start(steps: Steps, column: str, data: Data, clock: Clock, start: 
         return steps
     if first != data.times[0] or len(data.times) < 2 or begins < one_interval_back(data, clock)[0] - 1e-9:
         raise InputError(
-            f"{column} has no value until {text(first)}, but the model starts on {clock.label(begins)}. "
-            "Fill in the earlier cells, or start later."
+            f"{column} has no value until {text(first)}, but the model starts at {text(start)}. "
+            "Fill in the earlier cells, or start later. With new(...), the start is one interval before the first row."
         )
     return Steps(steps=((start, value), *steps.steps))

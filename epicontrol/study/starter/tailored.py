@@ -12,7 +12,7 @@ import numpy as np
 
 from epicontrol.data.cells import text
 from epicontrol.data.names import slug
-from epicontrol.data.quality import looks_cumulative
+from epicontrol.data.quality import LONG, looks_cumulative
 from epicontrol.data.spacing import commonest, own_clock
 from epicontrol.data.survey import read_choosing
 from epicontrol.data.table import Data
@@ -22,7 +22,7 @@ from epicontrol.study.starter import STUDY, write_new
 MOST_ROWS = 120
 # From the likeliest kind of name to the least.
 NEW = r"new_cases|nuovi|inciden|onset|^cases$|anzahlfaelle$|ilitotal"
-LEVEL = r"bed|hospital|active|positiv|prevalen|infect|^[ib]$"
+LEVEL = r"bed|hospital|active|positiv|prevalen|infect|^i$"
 CASES = r"case|confirm|fall|faelle|casi|casos"
 NO_COUNT = r"^(year|month|week|day|lat|long?)$|pop|code|id$|rate|per_"
 
@@ -60,8 +60,12 @@ def write_tailored(keys: dict[str, Any], folder: Path) -> tuple[Path, list[str]]
     data, keys, chosen = read_choosing(keys)
     name = _likeliest(data)
     values, clock = data.numbers(name), own_clock(data)
-    value = "cumulative(I)" if looks_cumulative(values) and not re.search(f"{NEW}|{LEVEL}", slug(name)) else "new(I)"
-    value = "I" if re.search(LEVEL, slug(name)) and not re.search(NEW, slug(name)) else value
+    new, level = re.search(NEW, slug(name)), re.search(LEVEL, slug(name))
+    value = "I" if level and not new else "new(I)"
+    if looks_cumulative(values) and (len(values) >= LONG or not (new or level)):
+        value = "cumulative(I)"
+    if len(data.values) > 1:
+        chosen.append(f"Of {len(data.values):,} columns, {name} is taken, as {value}. Change it in [fit] if need be.")
     first, last = _first_wave(
         np.diff(np.fmax.accumulate(np.nan_to_num(values)), prepend=0) if value == "cumulative(I)" else values
     )

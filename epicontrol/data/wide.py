@@ -1,0 +1,30 @@
+"""Tables with dates as columns."""
+
+import re
+from dataclasses import replace
+
+import pandas as pd
+
+from epicontrol.data.cells import is_missing, is_number, text
+from epicontrol.data.grid import Grid
+from epicontrol.data.header import date_columns
+from epicontrol.errors import InputError
+
+
+def lengthen(grid: Grid) -> Grid:
+    """A wide table turned round. Each row becomes a column, named by the labels that tell it from the others."""
+    dated = date_columns(grid.names)
+    others = [position for position in range(len(grid.names)) if position not in dated]
+    for name in (grid.names[p] for p in others if p > dated[0] and len(re.findall(r"\d+", grid.names[p])) > 1):
+        raise InputError(f"The column '{name}' of {grid.source} is among the dates, but is not one. Correct its name.")
+    cells = grid.cells[[any(not is_missing(text(cell)) for cell in row) for row in grid.cells[dated].to_numpy()]]
+    labels = {position: [text(cell) for cell in cells[position]] for position in others}
+    worded = [p for p, words in labels.items() if not all(is_number(word) or not word for word in words)] or others
+    telling = [position for position in worded if len(set(labels[position])) > 1] or worded
+    names = [", ".join(filter(None, (labels[p][row] for p in telling))) or "value" for row in range(len(cells))]
+    turned = pd.DataFrame([[grid.names[p] for p in dated], *cells[dated].to_numpy()], dtype=object).T
+    aliases = dict.fromkeys(["value", *(labels[p][0] for p in worded)], names[0]) if len(names) == 1 else {}
+    layout = (*grid.layout, "wide, with dates as columns")
+    return replace(
+        grid, names=["date", *names], cells=turned.set_axis([p + 1 for p in dated]), aliases=aliases, layout=layout
+    )
