@@ -267,3 +267,8 @@ def test_the_plague_at_eyam(shared):
 def test_bad_fits(keys, message):
     with pytest.raises(ec.InputError, match=message):
         flu_fit(**keys)
+
+
+def test_a_prior_too_wide_to_have_any_slope():
+    estimate = ESTIMATE | {"gamma": {"bounds": [0, 2], "prior": {"normal": [0.5, 1e300]}}}
+    assert estimates(ec.solve(flu_fit(estimate=estimate))) == pytest.approx([1.788, 0.4557, 2.093], rel=3e-4)

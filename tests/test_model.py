@@ -123,6 +123,7 @@ def test_declarations_are_frozen_values(declared):
         ({"parameters": {"beta": "I / 2"}}, "parameters.beta: This may depend only on parameters"),
         ({"parameters": {"2x": 1}}, "cannot be a name"),
         ({"parameters": {"\u00b5": 1, "\u03bc": 2}}, "declared twice"),
+        ({"parameters": {"N": 1e300}}, "compartments.S: .*from 0 to 1e"),
         ({"parameters": {"I0": 800}}, "compartments.S: The initial value is -37"),
         ({"parameters": {"x": {"steps": [[3, 1], [1, 2]]}}}, "in order of time"),
         ({"parameters": {"x": {"steps": [[3, 1]]}}}, "after the model's start"),

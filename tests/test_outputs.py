@@ -127,7 +127,7 @@ def test_an_absurd_r0_is_at_the_top_of_the_report(study):
         ("a - (b - c)", "a−(b−c)"),
         ("(a + b)^2 * 3", "(a+b)2·3"),
         ("(-a)^2 - -b", "(−a)2−(−b)"),
-        ("Lambda * exp(-mu_h * t)", "Λexp((−μh)t)"),
+        ("Lambda * exp(-mu_h * t)", "Λexp(−μht)"),
         ("rate * I0", "rate·I0"),
     ],
 )

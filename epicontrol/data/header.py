@@ -97,7 +97,7 @@ def _header_row(rows: list[list[str]], source: str) -> int:
     data = [n for n, row in enumerate(rows) if anchor < len(row) and (is_dated if by_date else is_number)(row[anchor])]
     above = [n for n in range(data[len(data) // 2]) if n not in data and any(rows[n])]
     if not above:
-        raise InputError(f"{source} has no column names. Add a row of them above the data.")
+        raise InputError(f"{source} has no column names, or only numbers for them. Name each with a word or a date.")
     return max(above, key=lambda n: _merit(rows[n], anchor))
 
 

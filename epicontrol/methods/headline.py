@@ -17,7 +17,8 @@ def headline(
     problem: Control, description: Description, policy: Mapping[str, Steps], plan: Outcome, idle: Outcome
 ) -> str:
     idling = {name: description.system.inputs[name].values[0] for name in policy}
-    nothing = "nothing is done" + "".join(f" ({name} = {figure(value)})" for name, value in idling.items() if value)
+    held = [f"{name} = {figure(value)}" for name, value in idling.items() if value]
+    nothing = f"nothing is done ({listed(held)})" if held else "nothing is done"
     efforts = {
         name: np.abs(policy[name].values - idling[name]).max() / (upper - lower or 1)
         for name, (lower, upper) in description.controls.items()

@@ -171,4 +171,4 @@ def _noise(column: Column, mean: np.ndarray, free_share: float) -> Iterator[Chec
         excess = np.sum(((noise.y - mean) / noise.scatter(mean, 0)) ** 2) / freedom
         if excess > 1.5 + 4 / np.sqrt(freedom):
             detail = f"{column.name} varies {figure(excess, 2)} times as much as Poisson noise allows"
-            yield Check(name, False, f'{detail}, so the intervals are too narrow. Use "negative_binomial".')
+            yield Check(name, False, f'{detail}, so its errors are understated. Use "negative_binomial".')

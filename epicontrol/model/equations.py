@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from epicontrol.model.model import Model
 
 MAX_COMPARTMENTS = 200
+MAX_INITIAL = 1e20
 MAX_NODES = 20_000
 MAX_DEPTH = 100
 MAX_CHAIN = 40
@@ -233,8 +234,8 @@ class Equations:
     def _check_start(self, system: System) -> None:
         values = system.at_start()
         for name in self.model.compartments:
-            if not 0 <= values[name] < np.inf and not self.free:
-                message = f"The initial value is {values[name]:g}. It must be a finite number, 0 or more."
+            if not 0 <= values[name] <= MAX_INITIAL and not self.free:
+                message = f"The initial value is {values[name]:g}. It must be from 0 to {MAX_INITIAL:g}."
                 raise InputError(message, ("compartments", name))
         for flow, rate in self.rates.items():
             if not np.isfinite(numeric(rate, values)) and not self.free:

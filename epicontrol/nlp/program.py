@@ -148,7 +148,7 @@ def _scatter(entries: list[Entries], *shape: int) -> Any:
     starts = np.searchsorted(places // shape[0], np.arange(shape[1] + 1))
     pattern = ca.Sparsity(*shape, starts.tolist(), (places % shape[0]).tolist())
     adder = ca.Sparsity(len(places), len(kept), np.append(0, np.cumsum(kept)).tolist(), targets.tolist())
-    return ca.sparsity_cast(ca.DM(adder, 1.0) @ ca.vertcat(*(entry[0] for entry in entries)), pattern)
+    return ca.sparsity_cast(ca.densify(ca.DM(adder, 1.0) @ ca.vertcat(*(entry[0] for entry in entries))), pattern)
 
 
 def _row_sizes(jacobian: Any) -> np.ndarray:

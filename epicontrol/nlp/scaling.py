@@ -46,7 +46,7 @@ class Scaling:
             return np.where(self.log, np.log(np.maximum(scaled, 0)), scaled)
 
     def to_user(self, z: np.ndarray) -> np.ndarray:
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore", invalid="ignore"):
             return self.scale * np.where(self.log, np.exp(z * self.log), z)
 
 

@@ -58,6 +58,8 @@ def _call(node: Call) -> tuple[str, int]:
         return _row(*terms), SUM
     if node.op == "neg":
         return _row(operator("−"), typeset(first, PRODUCT)), SUM
+    if node.op == "*" and isinstance(first, Call) and first.op == "neg":
+        return _call(Call("neg", (Call("*", (first.args[0], last)),)))
     if node.op == "*":
         right = typeset(last, PRODUCT)
         worded = any(len(_greek(name.rstrip("0123456789").split("_")[0])) > 1 for name in node.names)

@@ -61,7 +61,7 @@ class TimeAxis:
             return
         locator = dates.AutoDateLocator(minticks=2, maxticks=ticks, interval_multiples=False)
         days = np.ptp(axes.get_xlim())
-        form = "%Y" if days > 1100 else "%b %Y" if days > 130 else "%d %b" if days > 3 else "%d %b %H:%M"
+        form = "%Y" if days > 1100 else "%b\n%Y" if days > 130 else "%d %b" if days > 3 else "%H:%M\n%d %b"
         axes.xaxis.set_major_locator(locator)
         axes.xaxis.set_major_formatter(dates.DateFormatter(form))
 
@@ -121,7 +121,7 @@ def _figure(panels: Sequence[Panel], clock: Clock, columns: int) -> Figure:
 
 
 def _tick(value: float) -> str:
-    for size, suffix in ((1e9, " bn"), (1e6, " m")):
+    for size, suffix in ((1e9, " billion"), (1e6, " million")):
         if abs(value) >= size:
             return f"{value / size:.4g}{suffix}"
     return figure(value)
