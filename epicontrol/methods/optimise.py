@@ -93,7 +93,11 @@ class Optimiser:
             for logarithms in _coordinates(self.description, attempt.guess):
                 if self.effort.failures.count(EXHAUSTED) >= MOST_EXHAUSTED:
                     break
-                if answer := self.converge(replace(attempt, logarithms=logarithms)):
+                # Plain sizes either converge quickly or wander, where infections fall very low between waves.
+                trying = (
+                    self._briefly(3 * BRIEF // 2) if not logarithms and self.description.structure.multiplying else self
+                )
+                if answer := trying.converge(replace(attempt, logarithms=logarithms)):
                     if answer.doubt is None:
                         return answer
                     doubtful.append(answer)

@@ -37,7 +37,9 @@ def prepare(problem: Control, settings: Settings, effort: Effort) -> tuple[Optim
     log.info("Simulating constant policies")
     checker = Checker(description := problem.describe())
     ranked = policies.ranked_constants(checker, settings.seed)
-    best = checker.check(ranked[0].decisions)
+    # A candidate on the edge of a limit may break it between the samples of a glance; then the next will do.
+    checked = (checker.check(outcome.decisions) for outcome in ranked if not outcome.violation)
+    best = next((outcome for outcome in checked if outcome.holds), None) or checker.check(ranked[0].decisions)
     starts = policies.starts(description, best.decisions)
     # The smallest cost on offer sets what counts as none: the largest may be off by many powers of ten.
     smallest = min((abs(outcome.cost) for outcome in ranked if 0 < abs(outcome.cost) < np.inf), default=1.0)

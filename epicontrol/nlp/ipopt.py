@@ -24,12 +24,16 @@ class Exit(NamedTuple):
     reason: str
 
 
+LOST = 1e10
+"""Multipliers this large mean that a solve will not recover, and each further step can take MUMPS minutes."""
+
 EXITS = {
     "Solve_Succeeded": Exit(0, "converged", "converged"),
     "Solved_To_Acceptable_Level": Exit(1, "nearly", "stalled just short of its tolerance"),
     "Infeasible_Problem_Detected": Exit(2, "failed", "could not meet the limits"),
     "Search_Direction_Becomes_Too_Small": Exit(3, "nearly", "could make no further progress"),
     "Diverging_Iterates": Exit(4, "failed", "diverged; look for a value that needs a bound"),
+    "User_Requested_Stop": Exit(5, "failed", "lost its way"),
     "Maximum_Iterations_Exceeded": Exit(-1, "failed", "ran out of iterations; raise the method's max_iterations"),
     "Restoration_Failed": Exit(-2, "failed", "lost its way back to the equations"),
     "Error_In_Step_Computation": Exit(-3, "failed", "could not compute a step"),
@@ -98,10 +102,10 @@ class _Watch:
     def __init__(self) -> None:
         self.iterations, self.interrupted = -1, False
 
-    def carry_on(self) -> bool:
+    def carry_on(self, multipliers: float) -> bool:
         self.iterations += 1
         log.debug("iteration %d", self.iterations)
-        return not self.interrupted
+        return not self.interrupted and not multipliers > LOST
 
 
 @contextmanager
@@ -122,23 +126,23 @@ def _watching() -> Iterator[_Watch]:
 
 
 class _EachIteration(ca.Callback):
-    def __init__(self, carry_on: Callable[[], bool]) -> None:
+    def __init__(self, carry_on: Callable[[float], bool], rows: int) -> None:
         super().__init__()
-        self.carry_on = carry_on
+        self.carry_on, self.rows = carry_on, rows
         self.construct("each_iteration", {})
 
     def get_n_in(self) -> int:
         return int(ca.nlpsol_n_out())
 
-    def get_sparsity_in(self, _: int) -> Any:
-        return ca.Sparsity(0, 0)
+    def get_sparsity_in(self, number: int) -> Any:
+        return ca.Sparsity.dense(self.rows) if ca.nlpsol_out(number) == "lam_g" else ca.Sparsity(0, 0)
 
-    def eval(self, _: Any) -> list[int]:
-        return [0 if self.carry_on() else 1]
+    def eval(self, iterate: Any) -> list[int]:
+        return [0 if self.carry_on(float(ca.norm_inf(iterate[ca.nlpsol_out().index("lam_g")]))) else 1]
 
 
-def _through_casadi(program: Program, options: dict[str, Any], carry_on: Callable[[], bool]) -> tuple[Any, str]:
-    callback = _EachIteration(carry_on)
+def _through_casadi(program: Program, options: dict[str, Any], carry_on: Callable[[float], bool]) -> tuple[Any, str]:
+    callback = _EachIteration(carry_on, len(program.row_lower))
     settings = {
         "ipopt": options,
         "grad_f": program.grad_f,
@@ -156,7 +160,7 @@ def _through_casadi(program: Program, options: dict[str, Any], carry_on: Callabl
     return found["x"].full().ravel(), solver.stats()["return_status"]
 
 
-def _through_cyipopt(program: Program, options: dict[str, Any], carry_on: Callable[[], bool]) -> tuple[Any, str]:
+def _through_cyipopt(program: Program, options: dict[str, Any], carry_on: Callable[[float], bool]) -> tuple[Any, str]:
     """cyipopt, fed from the same CasADi derivatives. It takes the lower triangle of the Hessian."""
     f, g = (ca.Function("value", [program.z], [expr]) for expr in (program.f, program.g))
     jacobian = program.jac_g.sparsity_out(1).get_triplet()
@@ -169,7 +173,7 @@ def _through_cyipopt(program: Program, options: dict[str, Any], carry_on: Callab
         jacobianstructure=lambda: jacobian,
         hessian=lambda z, multipliers, sigma: np.array(program.hess_lag(z, [], sigma, multipliers).nonzeros()),
         hessianstructure=lambda: hessian,
-        intermediate=lambda *_: carry_on(),
+        intermediate=lambda *state: carry_on(state[4]),  # The dual infeasibility, which grows with the multipliers.
     )
     bounds = program.lower, program.upper, program.row_lower, program.row_upper
     problem = import_cyipopt().Problem(len(program.start), len(program.row_lower), callbacks, *bounds)
