@@ -177,7 +177,7 @@ def test_a_huge_uncontrolled_run_does_not_set_the_scale():
         capped(sir(parameters=values), horizon=365, step=5, minimize="integral(u^2 + 0.1 * I)", subject_to=[])
     )
     assert plan.baseline["objective"] > 1e7 * plan.objective
-    assert plan.baseline["peak"]["I"] > 1e7 * plan.outcomes["peak"]["I"]
+    assert plan.baseline["peak"]["I"] > 1e8 * plan.outcomes["peak"]["I"]
 
     def cost(levels):  # S stays at N, so I is exponential in each step.
         growth = 0.5 * (1 - levels) - 0.2

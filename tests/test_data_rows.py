@@ -190,3 +190,10 @@ def test_a_column_that_cannot_serve():
         flu_fit(model)
     with pytest.raises(ec.InputError, match="doses has no value until 1978-01-24"):
         flu_fit(model, data=FLU.assign(doses=[None, None, *[1] * 12]))
+
+
+def test_too_many_rows_are_refused_unless_narrowed():
+    table = {"day": np.arange(100_001), "y": np.ones(100_001)}
+    with pytest.raises(ec.InputError, match="100,001 rows are kept, and the limit is 100,000"):
+        ec.read(table)
+    assert len(ec.read(table, end=9).times) == 10

@@ -180,19 +180,17 @@ def test_tied_parameters_move_together():
 
 @pytest.mark.parametrize("method", TRANSCRIPTIONS)
 def test_a_limit_on_a_state(method):
-    def run(values):
-        return scipy_sir(DAYS, *values)
+    """The free fit ends with S near 19, so the limit binds, and settles beta once the others are given."""
 
-    limit = {"type": "ineq", "fun": lambda values: run(values)[0, -1] - 0.1 * 763}
-    best = optimize.minimize(
-        lambda v: np.sum((run(v)[1] - IN_BED) ** 2) / 1e4,
-        [1.4, 0.5, 5],
-        constraints=limit,
-        bounds=ESTIMATE.values(),
-        tol=1e-12,
-    )
+    def beta(gamma, I0):
+        return optimize.brentq(lambda beta: scipy_sir([13], beta, gamma, I0)[0, 0] - 76.3, 0.5, 3, xtol=1e-12)
+
+    def residuals(others):
+        return scipy_sir(DAYS, beta(*others), *others)[1] - IN_BED
+
+    best = optimize.least_squares(residuals, [0.45, 12], diff_step=1e-5, ftol=1e-12, xtol=1e-8).x
     fit = ec.solve(flu_fit(subject_to=["S >= 0.1 * N"]), method)
-    assert estimates(fit) == pytest.approx(best.x, rel=1e-3)
+    assert estimates(fit) == pytest.approx([beta(*best), *best], rel=1e-3)
 
 
 def test_limits_that_no_estimates_can_meet():

@@ -26,8 +26,8 @@ CORNERS = tuple(0.1 / 3**k for k in range(12))
 CORNER_ALLOWANCE = 10
 """Corners lower a scheme's order, so with them the solver may be this many times further from the check."""
 EXHAUSTED, MOST_EXHAUSTED = f"IPOPT {EXITS['Maximum_Iterations_Exceeded'].reason}", 4
-BRIEF = 100
-"""IPOPT's iterations for a rough solve."""
+BRIEF, PLAIN, SHARPENING = 100, 150, 300
+"""IPOPT's iterations for a rough solve, for one without logarithms, and for each sharpening of corners."""
 
 
 @dataclass(frozen=True)
@@ -88,15 +88,15 @@ class Optimiser:
     def first_answer(self, starts: Iterable[Decisions]) -> Answer | None:
         """The first answer beyond doubt, trying each start in both coordinates; else the best doubtful one."""
         doubtful: list[Answer] = []
+        earlier = len(self.effort.failures)
+        # Plain sizes either converge quickly or wander, where infections fall very low between waves.
+        plain = self._briefly(PLAIN) if self.description.structure.multiplying else self
         for start in starts:
             attempt = self.attempt(start)
             for logarithms in _coordinates(self.description, attempt.guess):
-                if self.effort.failures.count(EXHAUSTED) >= MOST_EXHAUSTED:
+                if self.effort.failures[earlier:].count(EXHAUSTED) >= MOST_EXHAUSTED:
                     break
-                # Plain sizes either converge quickly or wander, where infections fall very low between waves.
-                trying = (
-                    self._briefly(3 * BRIEF // 2) if not logarithms and self.description.structure.multiplying else self
-                )
+                trying = self if logarithms else plain
                 if answer := trying.converge(replace(attempt, logarithms=logarithms)):
                     if answer.doubt is None:
                         return answer
@@ -176,7 +176,7 @@ class Optimiser:
         """
         before = np.inf
         for corner in CORNERS[3 if attempt.warm else 0 :]:
-            solution = self._briefly(3 * BRIEF).solve(replace(attempt, corner=corner))
+            solution = self._briefly(SHARPENING).solve(replace(attempt, corner=corner))
             if solution.exit.status == "failed":
                 break
             outcome = self.checker.check(solution.decisions, attempt.mesh)
