@@ -65,8 +65,7 @@ class Outcome:
 class Checker:
     def __init__(self, description: Description) -> None:
         self.description = description
-        structure = description.structure
-        self.integrator = Integrator(description.system, structure.population, structure.multiplying)
+        self.integrator = Integrator(description.system, description.structure)
         self.breaks = replace(description, step=None).breaks()
 
     def glance(self, decisions: Decisions) -> Outcome:

@@ -34,8 +34,7 @@ class Predictor:
         self.description = description = fit.without_data
         self.names = list(description.constants)
         self.bounds = np.array(list(description.constants.values())).T
-        structure = description.structure
-        self._integrator = Integrator(description.system, structure.population, structure.multiplying)
+        self._integrator = Integrator(description.system, description.structure)
         self._times = fit.describe({column.name: 1.0 for column in fit.columns}).breaks()
 
     def decisions(self, values: np.ndarray) -> Decisions:

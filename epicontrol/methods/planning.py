@@ -86,7 +86,7 @@ def _better_than_nothing(optimiser: Optimiser, answer: Answer, idle: Outcome) ->
 def _solved(plan: Plan, checker: Checker, answer: Answer, idle: Outcome) -> Plan:
     log.info("Testing the plan past its horizon and with other transmission")
     description, outcome = checker.description, replace(answer.outcome, cost=answer.cost)
-    times = next(iter(answer.solution.decisions.policy.values())).times
+    times = answer.mesh.steps[:-1]
     policy = {name: Steps.of(times, steps.at(times)) for name, steps in outcome.decisions.policy.items()}
     rows = merge(row_times(description.start, description.end, description.system.euler), times)
     checks = (*common_checks(description, answer), *stress_tests(checker, outcome))

@@ -23,9 +23,7 @@ def simulate(problem: Simulate) -> Simulation:
     system, clock = structure.system, structure.equations.clock
     span = system.start, system.start + problem.horizon
     rows = every(problem.step, *span) if problem.step else row_times(*span, system.euler)
-    run = Integrator(system, structure.population, structure.multiplying).run(
-        merge(rows, np.linspace(*span, SAMPLES + 1))
-    )
+    run = Integrator(system, structure).run(merge(rows, np.linspace(*span, SAMPLES + 1)))
     warnings, r0 = tuple(model_warnings(structure)), reproduction_number(structure)
     if fault := run_fault(structure, run):
         return Simulation(problem=problem, status="failed", message=fault, warnings=warnings, r0=r0)

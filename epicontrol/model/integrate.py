@@ -1,7 +1,7 @@
 """Simulation by an adaptive integrator (LSODA) that restarts at every jump, or by a model's Euler steps."""
 
 import warnings
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from itertools import pairwise
 from typing import Any
 
@@ -13,6 +13,7 @@ from epicontrol.model.clock import every, locate, merge
 from epicontrol.model.expression.tree import TIME
 from epicontrol.model.run import Run
 from epicontrol.model.steps import Steps
+from epicontrol.model.structure import Structure
 from epicontrol.model.system import System
 
 RELATIVE_ERROR = 1e-10
@@ -22,12 +23,12 @@ MAX_EULER_STEPS = 1_000_000
 
 
 class Integrator:
-    """Runs one system many times. `multiplying` names the states whose relative error matters at any size."""
+    """Runs one system many times. The model's `structure` sets each state's tolerance."""
 
-    def __init__(self, system: System, population: float, multiplying: Collection[str]) -> None:
+    def __init__(self, system: System, structure: Structure) -> None:
         self.system = system
-        self._population = population
-        self._multiplying = np.array([name in multiplying for name in system.states])
+        self._population = structure.population
+        self._multiplying = np.array([name in structure.multiplying for name in system.states])
         self._reads_time = any(TIME in rate.names for rate in system.rates.values())
         self._given = np.zeros(len(system.given))
         size = len(system.states)

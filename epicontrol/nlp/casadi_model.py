@@ -23,10 +23,9 @@ class CasadiModel:
     """
 
     def __init__(self, layout: Layout, opti: Any, values: Any, weight: float) -> None:
-        description, points = layout.description, np.arange(len(layout.mesh.points))
-        intervals = np.minimum(points // layout.mesh.stages, layout.mesh.intervals - 1)
+        description = layout.description
         columns = {
-            name: values[(index[intervals] if name in description.controls else index).tolist()]
+            name: values[(index[layout.mesh.onward] if name in description.controls else index).tolist()]
             for name, index in layout.index.items()
         }
         own = {"opti": opti, "t": layout.mesh.points, "_weight": weight, "_labels": {}, "_columns": columns}

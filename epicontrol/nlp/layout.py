@@ -121,7 +121,7 @@ class Layout:
         """The unknowns as a run, sampled at the nodes."""
         mesh, nodes = self.mesh, np.arange(self.mesh.intervals + 1)
         names = frozenset([*self.index, *self.description.system.inputs, TIME])
-        variables, data = self.sources(names, nodes * mesh.stages, np.minimum(nodes, mesh.intervals - 1))
+        variables, data = self.sources(names, nodes * mesh.stages, mesh.onward[:: mesh.stages])
         found = {name: values[index] for name, index in variables.items()}
         return Run(mesh.nodes, np.zeros(len(nodes)), found | data, self.states)
 

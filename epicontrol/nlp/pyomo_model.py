@@ -56,17 +56,10 @@ class PyomoModel:
         """The model, with the `scaling_factor` suffix that Pyomo's scaling tools and IPOPT read."""
         factors = self.model.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
         scale = Scaling.of(self.layout, logarithms=False).scale
-        discretised = [
-            (equation, number) for (_, equation), (_, number) in zip(self.derivatives, self.equations, strict=True)
-        ]
-        slopes = [(slope, number) for (slope, _), (_, number) in zip(self.derivatives, self.equations, strict=True)]
-        for component, number in [
-            *zip(self.unknowns, range(len(scale)), strict=True),
-            *self.equations,
-            *discretised,
-            *slopes,
-        ]:
-            factors[component] = 1 / scale[number]
+        for unknown, own in zip(self.unknowns, scale, strict=True):
+            factors[unknown] = 1 / own
+        for (ode, number), (slope, discretised) in zip(self.equations, self.derivatives, strict=True):
+            factors[ode] = factors[slope] = factors[discretised] = 1 / scale[number]
         for limit, bound in self.limits:
             factors[limit] = 1 / bound
         factors[self.model.objective] = self.layout.mesh.intervals / size
@@ -119,10 +112,9 @@ class PyomoModel:
 
     def _share_controls(self) -> None:
         """`model.u[t]` is the step that holds from t onwards, as in the table of the policy."""
-        layout, mesh = self.layout, self.layout.mesh
-        intervals = np.minimum(np.arange(len(mesh.points)) // mesh.stages, mesh.intervals - 1)
+        layout = self.layout
         for name in layout.description.controls:
-            steps = [self.unknowns[number] for number in layout.index[name][intervals]]
+            steps = [self.unknowns[number] for number in layout.index[name][layout.mesh.onward]]
             self._add(name, pyo.Reference(dict(zip(self.model.t, steps, strict=True))))
 
     @property

@@ -97,5 +97,10 @@ class Mesh:
         return np.append(self.nodes[:-1, None] + np.diff(self.nodes)[:, None] * fractions, self.nodes[-1])
 
     @property
+    def onward(self) -> np.ndarray:
+        """For each point, the interval whose inputs hold from it onwards. The last point keeps the last interval."""
+        return np.minimum(np.arange(len(self.points)) // self.stages, self.intervals - 1)
+
+    @property
     def middles(self) -> np.ndarray:
         return (self.nodes[1:] + self.nodes[:-1]) / 2

@@ -73,7 +73,7 @@ class Control(Problem):
         structure, system = description.structure, description.system
         initial = dict(system.initial)
         if start > system.start:
-            integrator = Integrator(structure.system, structure.population, structure.multiplying)
+            integrator = Integrator(structure.system, structure)
             run = integrator.run(np.linspace(system.start, start, 500))
             if fault := run_fault(structure, run):
                 raise SolveError(f"Before the plan starts, {fault}")

@@ -1,6 +1,6 @@
 """The entry points for Python: solve a problem, or hand it over discretised."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from time import perf_counter
 from typing import Any, overload
@@ -12,6 +12,7 @@ from epicontrol.methods.simulation import simulate
 from epicontrol.methods.transcribed import Collocation, Transcribed, as_method
 from epicontrol.model.declaration import whole
 from epicontrol.nlp.ipopt import import_cyipopt
+from epicontrol.nlp.solve import Extend
 from epicontrol.problems.control import Control
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.results import FitResult, Plan, Result, Simulation
@@ -19,24 +20,23 @@ from epicontrol.problems.simulate import Simulate
 from epicontrol.problems.unread import unread_warnings
 
 Method = Transcribed | str | Mapping[str, Any] | None
-Extend = Callable[[Any], object] | None
 
 
 @overload
 def solve(problem: Simulate) -> Simulation: ...
 @overload
 def solve(
-    problem: Fit, method: Method = None, *, extend: Extend = None, verbose: bool = False, seed: int = 0
+    problem: Fit, method: Method = None, *, extend: Extend | None = None, verbose: bool = False, seed: int = 0
 ) -> FitResult: ...
 @overload
 def solve(
-    problem: Control, method: Method = None, *, extend: Extend = None, verbose: bool = False, seed: int = 0
+    problem: Control, method: Method = None, *, extend: Extend | None = None, verbose: bool = False, seed: int = 0
 ) -> Plan: ...
 def solve(
     problem: Simulate | Fit | Control,
     method: Method = None,
     *,
-    extend: Extend = None,
+    extend: Extend | None = None,
     verbose: bool = False,
     seed: int = 0,
 ) -> Result:
