@@ -1,4 +1,4 @@
-"""Write a compartmental model once; fit it, and find the mildest intervention that meets your limits."""
+"""Write a compartmental model once; fit it, forecast, and find the mildest intervention that meets your limits."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -8,11 +8,13 @@ from epicontrol.errors import InputError, SolveError
 
 if TYPE_CHECKING:
     from epicontrol.data.source import read
+    from epicontrol.methods.gradient_flow.method import GradientFlow
     from epicontrol.methods.transcribed import Collocation, Shooting
     from epicontrol.model.model import Model
     from epicontrol.problems.control import Control
     from epicontrol.problems.fit import Fit
-    from epicontrol.problems.results import FitResult, Plan, Simulation
+    from epicontrol.problems.forecast import Forecast
+    from epicontrol.problems.results import FitResult, ForecastResult, Plan, Simulation
     from epicontrol.problems.simulate import Simulate
     from epicontrol.study.solve import solve, to_casadi, to_pyomo
 
@@ -21,6 +23,9 @@ __all__ = [
     "Control",
     "Fit",
     "FitResult",
+    "Forecast",
+    "ForecastResult",
+    "GradientFlow",
     "InputError",
     "Model",
     "Plan",
@@ -41,6 +46,9 @@ _HOMES = {
     "Control": "problems.control",
     "Fit": "problems.fit",
     "FitResult": "problems.results",
+    "Forecast": "problems.forecast",
+    "ForecastResult": "problems.results",
+    "GradientFlow": "methods.gradient_flow.method",
     "Model": "model.model",
     "Plan": "problems.results",
     "Shooting": "methods.transcribed",

@@ -27,21 +27,14 @@ from epicontrol.data.times import JOINT, read_times, time_columns
 from epicontrol.data.wide import lengthen
 from epicontrol.errors import InputError, at_key
 from epicontrol.model.clock import Time
-from epicontrol.model.declaration import Declaration, FrozenDict, Table, Whole, choice, is_list
+from epicontrol.model.declaration import Declaration, FrozenDict, Many, Table, Whole, choice, is_list
 from epicontrol.model.wording import listed
 
 MAX_BYTES = 250_000_000
 
 
-def _one_or_more(value: Any) -> Any:
-    return tuple(value) if is_list(value) else () if value is None else (value,)
-
-
 def _label(value: Any) -> Any:
     return value if isinstance(value, str) or is_native(value) else text(value)
-
-
-Many = BeforeValidator(_one_or_more)
 
 
 class Source(Declaration):

@@ -13,12 +13,30 @@ ROUNDED = 0.01
 def one_interval_back(data: Data, clock: Clock) -> np.ndarray:
     """Each row's time less the usual spacing: the commonest gap, or the shortest of the commonest."""
     if data.dated and (months := calendar_months(data)):
-        days = pd.DatetimeIndex(data.times)
-        step = pd.offsets.MonthEnd(months) if days.is_month_end.all() else pd.DateOffset(months=months)
-        return np.array([clock.time(day) for day in days - step])
+        return np.array([clock.time(day) for day in pd.DatetimeIndex(data.times) - _months(data, months)])
     times = np.array([clock.time(when) for when in data.times])
     usual, previous = commonest(np.diff(times)), np.append(-np.inf, times[:-1])
     return np.where(np.abs(times - previous - usual) < ROUNDED * usual, previous, times - usual)
+
+
+def usual_spacing(data: Data, clock: Clock) -> float:
+    return float(clock.time(data.times[-1]) - one_interval_back(data, clock)[-1])
+
+
+def later_rows(data: Data, clock: Clock, end: float) -> np.ndarray:
+    """The last row's time, and those of the rows that would follow it up to `end` at the usual spacing."""
+    last, spacing = clock.time(data.times[-1]), usual_spacing(data, clock)
+    count = np.arange(int(1.15 * (end - last) / spacing) + 2)
+    times = last + spacing * count
+    if data.dated and (months := calendar_months(data)):
+        day = pd.Timestamp(data.times[-1])
+        times = np.array([clock.time(day + _months(data, months * k)) for k in count.tolist()])
+    return times[times <= end + ROUNDED * spacing]
+
+
+def _months(data: Data, count: int) -> pd.DateOffset:
+    ends = pd.DatetimeIndex(data.times).is_month_end.all()
+    return pd.offsets.MonthEnd(count) if ends else pd.DateOffset(months=count)
 
 
 def calendar_months(data: Data) -> int | None:

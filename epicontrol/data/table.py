@@ -1,15 +1,16 @@
 """Data: a table that has been read, with one row for each time."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from epicontrol.data.cells import text
 from epicontrol.data.names import find
+from epicontrol.data.rows import within
 from epicontrol.errors import InputError
 from epicontrol.model.steps import Steps
 
@@ -68,6 +69,13 @@ class Data:
         if not rows:
             raise InputError(f"Every cell of {column} in {self.source} is blank. Name another column.")
         return Steps(steps=tuple(rows))
+
+    def until(self, end: Any) -> Self:
+        """The rows up to `end`, smoothed afresh, so that nothing later has any part in them."""
+        kept = int(within(list(self.rows), None, end, ()).sum())
+        if kept < self.smooth:
+            raise InputError(f"The rows of {self.source} begin at {text(self.rows[0])}, too late for {text(end)}.")
+        return replace(self, rows=self.rows[:kept], values={name: own[:kept] for name, own in self.values.items()})
 
     def place(self, row: int) -> str:
         return f"{self.source}, in the row for {self.time} {text(self.times[row])}"

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from epicontrol.methods.check import Checker, Outcome
 from epicontrol.methods.meshing import TooLarge, first_mesh
 from epicontrol.methods.optimise import Accuracy, Effort, Optimiser
-from epicontrol.methods.transcribed import Collocation, Shooting, Transcribed
+from epicontrol.methods.transcribed import Collocation, Method, Shooting, Transcribed
 from epicontrol.nlp.ipopt import Ipopt
 from epicontrol.nlp.solve import Backend, Extend
 
@@ -15,7 +15,7 @@ MANY_UNKNOWNS = 300_000
 
 @dataclass(frozen=True)
 class Settings:
-    method: Transcribed | None = None
+    method: Method | None = None
     extend: Extend | None = None
     verbose: bool = False
     seed: int = 0
@@ -24,7 +24,7 @@ class Settings:
         return Effort(self.method or Collocation())
 
     def optimiser(self, checker: Checker, start: Outcome, accuracy: Accuracy, effort: Effort) -> Optimiser:
-        method = self.method or _choose(checker, start)
+        method = self.method if isinstance(self.method, Transcribed) else _choose(checker, start)
         backend = Backend(method.backend, Ipopt(method.solver, method.max_iterations, self.verbose), self.extend)
         effort.method = method
         return Optimiser(checker, method, backend, accuracy, effort)

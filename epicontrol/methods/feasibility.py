@@ -75,7 +75,7 @@ def explain(optimiser: Optimiser, joint: Compromise) -> Infeasible:
     alone = {text: joint if len(texts) == 1 else compromise(optimiser, start, [text]) for text in texts}
     found = {text: each for text in texts if (each := alone[text] or (joint if text in joint.broken else None))}
     labels = [f'"{joint.reading(text).limit.label}"' for text in found]
-    chosen = "values of the estimates" if description.constants else "plan"
+    chosen = "plan" if description.controls else "values of the estimates"
     together = " together" * (len(found) > 1) + " within the constraints of extend" * bool(optimiser.backend.extend)
     sentences = [f"No {chosen} could meet {listed(labels)}{together}."]
     for text, each in found.items():
@@ -87,7 +87,7 @@ def explain(optimiser: Optimiser, joint: Compromise) -> Infeasible:
         best = {"<=": "lowest", ">=": "highest", "==": "nearest"}[limit.relation]
         noun = {"<=": "cap", ">=": "floor"}.get(limit.relation, "value") if limit.during else "value"
         sentences.append(f"The {best} {noun} found for {limit.subject}{company} is {figure(reading.value)}.")
-    cure = "or widen the bounds" if description.constants else "widen the bounds of a control, or start earlier"
+    cure = "widen the bounds of a control, or start earlier" if description.controls else "or widen the bounds"
     sentences.append(f"Loosen {'a' if texts[1:] else 'the'} limit, {cure}.")
     nearest = {text: found[text].reading(text).value if text in found else None for text in texts}
     return Infeasible(" ".join(sentences), nearest, next(iter(found.values())).outcome)
@@ -117,6 +117,7 @@ def _elastic(description: Description, slacks: dict[str, Reading]) -> Descriptio
         objective=call("+", *map(Name, slacks)),
         limits=tuple(limits),
         series=(),
+        rates={name: replace(rate, smoothness=0.0) for name, rate in description.rates.items()},
         peaks={name: peak for name, peak in description.peaks.items() if name in read},
         constants={**description.constants, **dict.fromkeys(slacks, (0.0, float("inf")))},
         sizes={**description.sizes, **dict.fromkeys(slacks, 1.0)},

@@ -11,8 +11,8 @@ from epicontrol.model.expression.tree import Name
 from epicontrol.model.integrate import Integrator
 from epicontrol.model.run import Run
 from epicontrol.nlp.least_squares import descend
+from epicontrol.problems.bound import BoundFit
 from epicontrol.problems.description import Decisions
-from epicontrol.problems.fit import BoundFit
 
 SCATTER = 32
 """Points tried for each estimate."""

@@ -15,6 +15,7 @@ from epicontrol.problems.observation import Column
 from epicontrol.problems.results import Check
 
 SEPARATION = "Separation"
+NORMAL_95 = 1.959964
 UNSEEN, WEAK = 1e-4, 0.03
 """What is left of the effects of several estimates when they cancel: nothing to speak of, and little."""
 
@@ -56,6 +57,7 @@ def scales(predictor: Predictor, values: np.ndarray, spreads: Mapping[str, float
 class Assessment:
     intervals: dict[str, tuple[float, float]] | None
     checks: list[Check]
+    open: list[str]
 
 
 def assess(predictor: Predictor, values: np.ndarray, spreads: Mapping[str, float]) -> Assessment:
@@ -67,7 +69,7 @@ def assess(predictor: Predictor, values: np.ndarray, spreads: Mapping[str, float
     freedom = cells - int(np.linalg.matrix_rank(_unit_columns(sensitivity), tol=UNSEEN))
     estimated = any(spreads[c.name] and not c.observation.sd for c in fit.columns)
     inflation, quantile = (
-        (np.sqrt(cells / freedom), stdtrit(freedom, 0.975)) if estimated and freedom > 0 else (1, 1.959964)
+        (np.sqrt(cells / freedom), stdtrit(freedom, 0.975)) if estimated and freedom > 0 else (1, NORMAL_95)
     )
     design = np.vstack([sensitivity / inflation, np.diag(np.sqrt(_prior_curvature(predictor, values)))])
     norms = np.linalg.norm(design, axis=0)
@@ -76,18 +78,24 @@ def assess(predictor: Predictor, values: np.ndarray, spreads: Mapping[str, float
         reach = quantile * np.linalg.norm(directions / np.maximum(strengths, 1e-15)[:, None], axis=0) / norms
     lower, upper = np.maximum(values - reach, bounds[0]), np.minimum(values + reach, bounds[1])
     means = predictor.means(values)
-    residuals = [_correlation(c, mean, spreads[c.name]) for c, mean in zip(fit.columns, means, strict=True)]
+    residuals = [correlation_check(c, mean, spreads[c.name]) for c, mean in zip(fit.columns, means, strict=True)]
     if estimated and freedom <= 0:
         detail = f"There are only {cells} observations for {len(values)} estimates, so no intervals are given."
         residuals.append(Check("Observations", False, f"{detail} Add data, or estimate less."))
+    groups = _inseparable(names, norms, strengths, directions, vague=reach > np.abs(values))
     checks = [
         *_bounds(names, values, bounds),
-        *_separation(names, norms, strengths, directions, vague=reach > np.abs(values)),
+        *_separation(groups),
         *residuals,
-        *(check for c, mean in zip(fit.columns, means, strict=True) for check in _noise(c, mean, freedom / cells)),
+        *(
+            check
+            for c, mean in zip(fit.columns, means, strict=True)
+            for check in noise_checks(c, mean, freedom / cells)
+        ),
     ]
     intervals = {name: (float(a), float(b)) for name, a, b in zip(names, lower, upper, strict=True)}
-    return Assessment(intervals if all(check.passed for check in residuals) else None, checks)
+    unknown = [name for name in names if any(name in group for group in groups)]
+    return Assessment(intervals if all(check.passed for check in residuals) else None, checks, unknown)
 
 
 def _unit_columns(matrix: np.ndarray) -> np.ndarray:
@@ -119,27 +127,30 @@ def _bounds(names: list[str], values: np.ndarray, bounds: np.ndarray) -> Iterato
         yield Check("Bounds", True, "No estimate is on a bound.")
 
 
-def _separation(
+def _inseparable(
     names: list[str], norms: np.ndarray, strengths: np.ndarray, directions: np.ndarray, vague: np.ndarray
-) -> Iterator[Check]:
-    """A weak direction is a change of several estimates whose effects on the data all but cancel."""
-    cure = "Fix one from other evidence, give it a prior, or add data."
-    findings = [
-        f"The data say nothing about {name}: it does not affect what is observed. Do not estimate it."
-        for name, norm in zip(names, norms, strict=True)
-        if not norm
-    ]
+) -> list[tuple[str, ...]]:
+    """Each estimate that has no effect, and each group whose effects on the data can all but cancel."""
+    groups: list[tuple[str, ...]] = [(name,) for name, norm in zip(names, norms, strict=True) if not norm]
     for strength, direction in zip(strengths, directions, strict=True):
         involved = (np.abs(direction) > 0.05 * np.abs(direction).max()) & (norms > 0)
         if involved.sum() > 1 and (strength < UNSEEN or (strength < WEAK and vague[involved].any())):
-            group = listed(name for name, inside in zip(names, involved, strict=True) if inside)
-            findings.append(f"{group} cannot be told apart by these data: other values fit about as well. {cure}")
-    yield from (Check(SEPARATION, False, finding) for finding in dict.fromkeys(findings))
-    if not findings:
+            groups.append(tuple(name for name, inside in zip(names, involved, strict=True) if inside))
+    return list(dict.fromkeys(groups))
+
+
+def _separation(groups: list[tuple[str, ...]]) -> Iterator[Check]:
+    for group in groups:
+        detail = f"The data say nothing about {group[0]}: it does not affect what is observed. Do not estimate it."
+        if len(group) > 1:
+            detail = f"{listed(group)} cannot be told apart by these data: other values fit about as well. "
+            detail += "Fix one from other evidence, give it a prior, or add data."
+        yield Check(SEPARATION, False, detail)
+    if not groups:
         yield Check(SEPARATION, True, "The data tell the estimates apart.")
 
 
-def _correlation(column: Column, mean: np.ndarray, sd: float) -> Check:
+def correlation_check(column: Column, mean: np.ndarray, sd: float) -> Check:
     """Intervals assume independent errors. A running total's are not, so it gets less benefit of the doubt."""
     y, name = column.noise.y, f"Residuals of {column.name}"
     residuals = (y - mean) / column.noise.scatter(mean, sd)
@@ -162,7 +173,7 @@ def _correlation(column: Column, mean: np.ndarray, sd: float) -> Check:
     )
 
 
-def _noise(column: Column, mean: np.ndarray, free_share: float) -> Iterator[Check]:
+def noise_checks(column: Column, mean: np.ndarray, free_share: float) -> Iterator[Check]:
     noise, name = column.noise, f"Noise of {column.name}"
     if noise.refuses and np.any((mean < noise.floor) & (noise.y > 0)):
         detail = f"The model gives 0 for a row where {column.name} is above 0, which distorts the fit."

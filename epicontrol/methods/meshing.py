@@ -1,22 +1,23 @@
 """Chooses the first mesh from the model's rates, and refines it where the check finds fault."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 
 from epicontrol.errors import InputError
-from epicontrol.methods.check import Checker, Outcome
-from epicontrol.methods.transcribed import Collocation, Transcribed
+from epicontrol.methods.check import Checker, Reading
+from epicontrol.methods.transcribed import Collocation, Method, Transcribed
 from epicontrol.model.clock import every, subdivide
 from epicontrol.model.integrate import euler_grid
 from epicontrol.model.run import Run
-from epicontrol.nlp.schemes import Euler, Mesh, Radau, RungeKutta, Scheme
-from epicontrol.nlp.solve import Solution
-from epicontrol.problems.description import Description
+from epicontrol.nlp.schemes import Euler, Heun, Mesh, Radau, RungeKutta, Scheme
+from epicontrol.problems.description import Decisions, Description
 
 MAX_UNKNOWNS = {"casadi": 1_000_000, "pyomo": 100_000}
 MAX_RUNGE_KUTTA_STEPS = 200
+MAX_HEUN_STEPS = 50_000
 FREE_STEPS = 100
 """The fewest intervals where a policy has no `step` of its own."""
 MOST_PIECES = 8
@@ -34,13 +35,31 @@ def first_mesh(description: Description, run: Run, method: Transcribed) -> Mesh:
     span, breaks = description.end - description.start, description.breaks()
     fastest, growth = _rates(description, run)
     fewest = FREE_STEPS if description.controls and not description.step else 20
-    per_growth = 1.0 if description.controls else 2.5
+    per_growth = 1.0 if description.controls or description.rates else 2.5
     count = max(fewest, span * growth * per_growth, min(span * fastest / 1.5, 200))
     pieces = _pieces(breaks, count)
     _require_size(description, pieces.sum(), 1, method)
     nodes = subdivide(breaks, pieces)
     longest = np.diff(nodes).max()
     return _mesh(description, nodes, method.scheme(longest * fastest, longest * growth), method)
+
+
+def explicit_mesh(description: Description, run: Run, method: Method) -> Mesh:
+    """The fewest Heun steps that are stable: one from each break to the next, unless a rate is too fast for that."""
+    if description.system.euler:
+        return first_mesh(description, run, Collocation())
+    breaks = description.breaks()
+    pieces = _pieces(breaks, (description.end - description.start) * _rates(description, run)[0] / 1.5)
+    _require_heun_steps(pieces.sum())
+    return _mesh(description, subdivide(breaks, pieces), Heun(), method)
+
+
+def _require_heun_steps(count: float) -> None:
+    if count > MAX_HEUN_STEPS:
+        raise TooLarge(
+            f"The model's fastest rate needs {count:,.0f} Heun steps, and the limit is {MAX_HEUN_STEPS:,}. "
+            'Use method = "collocation", which suits such rates.'
+        )
 
 
 def rough_mesh(description: Description, run: Run) -> Mesh | None:
@@ -57,23 +76,30 @@ def _pieces(breaks: np.ndarray, count: float) -> np.ndarray:
     return np.ceil(np.diff(breaks) / (breaks[-1] - breaks[0]) * count - 1e-6).clip(1)
 
 
-def _mesh(description: Description, nodes: np.ndarray, scheme: Scheme, method: Transcribed) -> Mesh:
+def _mesh(description: Description, nodes: np.ndarray, scheme: Scheme, method: Method) -> Mesh:
     steps = every(description.step, description.start, description.end) if description.step else nodes
     return _within_limit(description, Mesh(nodes, steps, scheme), method)
 
 
 def refined(
-    checker: Checker, mesh: Mesh, solution: Solution, outcome: Outcome, shortfall: float, method: Transcribed
+    checker: Checker,
+    mesh: Mesh,
+    claimed: Run,
+    decisions: Decisions,
+    readings: Sequence[Reading],
+    shortfall: float,
+    method: Method,
+    spare: float = 5,
 ) -> Mesh:
-    """`mesh`, cut where a limit is broken, and where errors arise if they are `shortfall` times too large."""
+    """`mesh`, cut where a limit is broken, and where the `claimed` run errs if that is `shortfall` times too much."""
     pieces = np.ones(mesh.intervals)
     if shortfall > 1:
-        errors = _local_errors(checker, solution)
+        errors = _local_errors(checker, claimed, decisions)
         order = mesh.scheme.order
         # The cheapest mesh that cuts the sum of errors by a given factor makes the error of each piece equal.
         shares = errors ** (1 / (order + 1))
-        pieces = np.ceil(shares * (5 * shortfall * shares.sum() / errors.sum()) ** (1 / order))
-    for reading in outcome.readings:
+        pieces = np.ceil(shares * (spare * shortfall * shares.sum() / errors.sum()) ** (1 / order))
+    for reading in readings:
         if not reading.holds:
             intervals = np.clip(np.searchsorted(mesh.nodes, reading.times) - 1, 0, mesh.intervals - 1)
             # An overshoot between points falls with the square of their spacing.
@@ -87,9 +113,9 @@ def refined(
     )
 
 
-def _local_errors(checker: Checker, solution: Solution) -> np.ndarray:
+def _local_errors(checker: Checker, run: Run, decisions: Decisions) -> np.ndarray:
     """For each interval, how far the NLP's step lands from the integrator's, from the same state."""
-    run, system, decisions = solution.run, checker.description.system, solution.decisions
+    system = checker.description.system
     claimed = np.reshape([run[name] for name in run.states], (-1, len(run.times)))
     sizes = np.abs(claimed).max(axis=1, keepdims=True) + np.zeros(claimed.shape)
     infected = np.isin(run.states, checker.description.structure.multiplying)
@@ -97,7 +123,10 @@ def _local_errors(checker: Checker, solution: Solution) -> np.ndarray:
     landed = claimed.copy()
     for k, times in enumerate(pairwise(run.times)):
         state = np.array([run[name][k] if name in run.states else 0.0 for name in system.states])
-        held = {name: steps.constant(run[name][k]) for name, steps in system.inputs.items()}
+        held = {
+            name: steps.of(times, run[name][k : k + 2], True) if steps.linear else steps.constant(run[name][k])
+            for name, steps in system.inputs.items()
+        }
         step = checker.integrator.run(np.array(times), decisions.constants, held, state)
         landed[:, k + 1] = [step[name][-1] for name in run.states]
     with np.errstate(all="ignore"):
@@ -123,8 +152,10 @@ def _rates(description: Description, run: Run) -> tuple[float, float]:
     return fastest, growth
 
 
-def _within_limit(description: Description, mesh: Mesh, method: Transcribed) -> Mesh:
+def _within_limit(description: Description, mesh: Mesh, method: Method) -> Mesh:
     _require_size(description, mesh.intervals, mesh.stages, method)
+    if isinstance(mesh.scheme, Heun):
+        _require_heun_steps(mesh.intervals)
     if isinstance(mesh.scheme, RungeKutta) and mesh.scheme.steps > MAX_RUNGE_KUTTA_STEPS:
         raise TooLarge(
             f"The model's fastest rate needs {mesh.scheme.steps:,} Runge-Kutta steps in each interval, and the "
@@ -133,7 +164,7 @@ def _within_limit(description: Description, mesh: Mesh, method: Transcribed) -> 
     return mesh
 
 
-def _require_size(description: Description, intervals: float, stages: int, method: Transcribed) -> None:
+def _require_size(description: Description, intervals: float, stages: int, method: Method) -> None:
     unknowns = intervals * (stages * len(description.system.states) + len(description.controls))
     if unknowns > (limit := MAX_UNKNOWNS[method.backend]):
         raise TooLarge(

@@ -8,7 +8,7 @@ import numpy as np
 
 from epicontrol.methods.check import Checker, Outcome
 from epicontrol.methods.meshing import TooLarge, first_mesh, refined
-from epicontrol.methods.transcribed import Transcribed
+from epicontrol.methods.transcribed import Method, Transcribed
 from epicontrol.model.run import Run
 from epicontrol.model.wording import percent
 from epicontrol.nlp.ipopt import EXITS
@@ -67,7 +67,7 @@ class Answer:
 class Effort:
     """What all the solves of one problem took, and why those that failed did so."""
 
-    method: Transcribed
+    method: Method
     iterations: int = 0
     failures: list[str] = field(default_factory=list)
 
@@ -131,19 +131,21 @@ class Optimiser:
             outcome = self.checker.check(solution.decisions, mesh)
             judged = judge.check(solution.decisions, mesh) if cornered else outcome
             shortfall = self._shortfall(solution, judged, attempt) / (CORNER_ALLOWANCE if cornered else 1)
-            disagreement = _disagreement(solution, outcome, self.description)
+            gap = disagreement(solution.run, outcome.run, self.description)
             if shortfall <= 1 and outcome.holds and np.isfinite(outcome.cost):
                 stalled = None if solution.exit.status == "converged" else f"IPOPT {solution.exit.reason}"
-                answer = Answer(outcome, solution, mesh, disagreement, refinements, stalled or doubt)
+                answer = Answer(outcome, solution, mesh, gap, refinements, stalled or doubt)
                 if not self._poorly_scaled(attempt, answer):
                     return answer
                 passed = replace(answer, doubt="the optimum is far smaller than its scale")
             else:
-                fault, refinements = _fault(outcome, disagreement, self.description), refinements + 1
+                fault, refinements = fault_in(outcome, gap, self.description), refinements + 1
                 corner /= 3 if judged.holds and not outcome.holds else 1
                 try:
                     if (shortfall > 1 or not judged.holds) and not isinstance(mesh.scheme, Euler):
-                        mesh = refined(judge, mesh, solution, judged, shortfall, self.method)
+                        mesh = refined(
+                            judge, mesh, solution.run, solution.decisions, judged.readings, shortfall, self.method
+                        )
                 except TooLarge:
                     break
             attempt = replace(self.attempt(solution.decisions, mesh), warm=shortfall < 100, corner=corner)
@@ -193,7 +195,7 @@ class Optimiser:
 
     def _shortfall(self, solution: Solution, outcome: Outcome, attempt: Attempt) -> float:
         """How many times further the solver's run is from the check's than it may be."""
-        states = _disagreement(solution, outcome, self.description) / self.accuracy.states
+        states = disagreement(solution.run, outcome.run, self.description) / self.accuracy.states
         cost = abs(solution.cost - outcome.cost) / (self.accuracy.margin(outcome.cost) + RESOLUTION * attempt.size)
         return float(np.nan_to_num(np.max([states, cost]), nan=1e6, posinf=1e6))
 
@@ -214,9 +216,9 @@ def _coordinates(description: Description, guess: Run) -> tuple[bool, ...]:
     return (False, True) if capped and np.max(infected) < 1e4 * infected[0] else (True, False)
 
 
-def _disagreement(solution: Solution, outcome: Outcome, description: Description) -> float:
+def disagreement(claimed: Run, run: Run, description: Description) -> float:
     """The largest gap in any state, relative to its peak. The infected compartments share one."""
-    claimed, run, infected = solution.run, outcome.run, description.structure.infected
+    infected = description.structure.infected
     at, sizes = run.index(claimed.times), {name: np.abs(run[name]).max() for name in run.states}
     sizes |= dict.fromkeys(infected, max((sizes[name] for name in infected), default=0))
     with np.errstate(all="ignore"):
@@ -224,11 +226,11 @@ def _disagreement(solution: Solution, outcome: Outcome, description: Description
     return float(np.max(gaps, initial=0))
 
 
-def _fault(outcome: Outcome, disagreement: float, description: Description) -> str:
+def fault_in(outcome: Outcome, gap: float, description: Description) -> str:
     broken = next((reading for reading in outcome.readings if not reading.holds), None)
     if outcome.fault:
         return outcome.fault.rstrip(".")
     if broken:
         when = description.clock.label(broken.time)
         return f'"{broken.limit.text}" is still broken by {percent(broken.excess)} on {when}'
-    return f"the solver's run and the check's still differ, by {percent(disagreement)} in the states"
+    return f"the solver's run and the check's still differ, by {percent(gap)} in the states"

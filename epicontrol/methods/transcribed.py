@@ -1,11 +1,12 @@
-"""The methods that discretise a problem into one NLP."""
+"""The methods that discretise a problem into one NLP, and the names of all methods."""
 
 import math
 from typing import Annotated, Any
 
-from pydantic import Field
+from pydantic import Field, PlainValidator
 
 from epicontrol.errors import InputError, nearest
+from epicontrol.methods.gradient_flow.method import GradientFlow
 from epicontrol.model.declaration import Declaration, Whole, choice, require_table
 from epicontrol.nlp.schemes import Radau, RungeKutta, Scheme
 
@@ -15,6 +16,7 @@ class Transcribed(Declaration):
     backend: str
     solver: Annotated[str, choice("ipopt", "cyipopt")] = "ipopt"
     max_iterations: Whole = 1000
+    start: Annotated[GradientFlow | None, PlainValidator(lambda start: _starter(start))] = None
 
     def scheme(self, stiffness: float, growth: float) -> Scheme:
         """How to cross an interval, given its length times the fastest rate and times the fastest growth."""
@@ -29,6 +31,7 @@ class Collocation(Transcribed):
         solver: "ipopt", the copy in CasADi's wheel, or "cyipopt".
         degree: The collocation points in each interval. The order of accuracy is 2 * degree - 1.
         max_iterations: IPOPT's budget for each solve.
+        start: Another method, whose answer is the starting point for varying rates.
     """
 
     name: Annotated[str, choice("collocation")] = "collocation"
@@ -47,6 +50,7 @@ class Shooting(Transcribed):
     Args:
         solver: "ipopt", the copy in CasADi's wheel, or "cyipopt".
         max_iterations: IPOPT's budget for each solve.
+        start: Another method, whose answer is the starting point for varying rates.
     """
 
     name: Annotated[str, choice("shooting")] = "shooting"
@@ -56,12 +60,19 @@ class Shooting(Transcribed):
         return RungeKutta(max(2, math.ceil(stiffness), math.ceil(8 * growth)))
 
 
-METHODS: dict[str, type[Transcribed]] = {"collocation": Collocation, "shooting": Shooting}
+Method = Transcribed | GradientFlow
+METHODS: dict[str, type[Method]] = {"collocation": Collocation, "shooting": Shooting, "gradient_flow": GradientFlow}
 
 
-def as_method(method: Any) -> Transcribed | None:
+def _starter(start: Any) -> GradientFlow | None:
+    if isinstance(method := as_method(start), Transcribed):
+        raise InputError(f'{method.name} needs a start itself. Name a method that does not: "gradient_flow".')
+    return method
+
+
+def as_method(method: Any) -> Method | None:
     """A method from its name, or from a table of its name and settings."""
-    if method is None or isinstance(method, Transcribed):
+    if method is None or isinstance(method, Method):
         return method
     if method in METHODS.values():
         return method()

@@ -3,9 +3,10 @@
 from collections.abc import Iterator
 from typing import Any
 
+from epicontrol.methods.check import Outcome
 from epicontrol.methods.optimise import Answer, Effort
 from epicontrol.model.wording import figure, percent
-from epicontrol.nlp.schemes import Euler
+from epicontrol.nlp.schemes import Euler, Mesh
 from epicontrol.problems.description import Description
 from epicontrol.problems.results import Check
 
@@ -24,17 +25,24 @@ def common_checks(description: Description, answer: Answer) -> Iterator[Check]:
         yield Check("Optimum", False, f"This answer passed its check but may not be the best: {answer.doubt}.")
     else:
         yield Check("Optimum", True, "IPOPT converged to a local optimum. A better one elsewhere is not ruled out.")
-    euler, count = isinstance(answer.mesh.scheme, Euler), answer.refinements
+    yield resimulation(answer.mesh, answer.refinements, answer.disagreement)
+    yield from limit_checks(description, answer.outcome)
+
+
+def resimulation(mesh: Mesh, refinements: int, gap: float) -> Check:
+    euler = isinstance(mesh.scheme, Euler)
     how = "by the model's own Euler steps" if euler else "by an adaptive integrator that shares no mesh with the solver"
-    refined = f", after {count} refinement{'s' * (count > 1)}" if count else ""
-    agreement = percent(max(answer.disagreement, 1e-6))
-    yield Check(
+    refined = f", after {refinements} refinement{'s' * (refinements > 1)}" if refinements else ""
+    return Check(
         "Re-simulation",
         True,
         f"The answer was simulated afresh {how}, and every figure here comes from that run. The solver's run, "
-        f"on {answer.mesh.intervals:,} intervals{refined}, agrees with it to within {agreement}.",
+        f"on {mesh.intervals:,} intervals{refined}, agrees with it to within {percent(max(gap, 1e-6))}.",
     )
-    for reading in answer.outcome.readings:
+
+
+def limit_checks(description: Description, outcome: Outcome) -> Iterator[Check]:
+    for reading in outcome.readings:
         if (limit := reading.limit).stated:
             value, bound = figure(reading.value, 6), figure(reading.bound, 6)
             when = f"comes nearest on {description.clock.label(reading.time)}, at" if limit.during else "is"

@@ -5,10 +5,10 @@ from datetime import date, datetime, timedelta
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import PlainValidator
+from pydantic import BeforeValidator, PlainValidator
 
 from epicontrol.errors import InputError
-from epicontrol.model.declaration import number
+from epicontrol.model.declaration import number, pair
 
 SECONDS = {
     "second": 1,
@@ -39,6 +39,7 @@ def moment(value: Any) -> float | date:
 
 
 Time = Annotated[float | date, PlainValidator(moment)]
+Period = Annotated[tuple[Time, Time], BeforeValidator(lambda value: pair(value, "[from, to]"))]
 
 
 def instant(day: date) -> datetime:
@@ -82,6 +83,10 @@ class Clock:
         """A span, such as "from 3 February to 1 March 1978"."""
         first, last = self.label(start), self.label(end)
         return f"from {first.removesuffix(last[-5:]) if self.origin and last[-4:].isdigit() else first} to {last}"
+
+    def days(self, count: float) -> float:
+        """That many days, in the model's unit."""
+        return count * 86_400 / SECONDS[self.unit]
 
     def length(self, span: float) -> str:
         return f"{span:,.6g} {self.unit}{'' if span == 1 else 's'}"

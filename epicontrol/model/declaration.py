@@ -18,6 +18,7 @@ _EXPECTED = {
     "model_type": "a table, such as { name = 1 }",
     "tuple_type": "a list in square brackets",
     "string_type": "text in quotes",
+    "bool_type": "true or false",
 }
 
 
@@ -74,6 +75,10 @@ def is_list(value: Any) -> bool:
     return isinstance(value, list | tuple | np.ndarray)
 
 
+def one_or_more(value: Any) -> tuple[Any, ...]:
+    return tuple(value) if is_list(value) else () if value is None else (value,)
+
+
 def pair(value: Any, form: str = "[lower, upper]") -> tuple[Any, Any]:
     if not is_list(value) or len(value) != 2:
         raise InputError(f"This must be {form}, not {_shown(value)}.")
@@ -101,6 +106,12 @@ def number(value: Any) -> float:
 def positive(value: Any) -> float:
     if (result := number(value)) <= 0:
         raise InputError(f"This must be above 0, not {result:g}.")
+    return result
+
+
+def not_negative(value: Any) -> float:
+    if (result := number(value)) < 0:
+        raise InputError(f"This must be 0 or more, not {result:g}.")
     return result
 
 
@@ -153,8 +164,12 @@ def named(table: Any) -> dict[str, Any]:
 
 Finite = Annotated[float, BeforeValidator(number)]
 Positive = Annotated[float, BeforeValidator(positive)]
+NotNegative = Annotated[float, BeforeValidator(not_negative)]
 Whole = Annotated[int, BeforeValidator(whole)]
 Formula = Annotated[float | str, BeforeValidator(formula)]
+Bound = Annotated[float, BeforeValidator(unbounded_number)]
+Bounds = Annotated[tuple[Bound, Bound], BeforeValidator(lambda value: pair(value))]
+Many = BeforeValidator(one_or_more)
 Table = Annotated[dict[str, T], AfterValidator(FrozenDict)]
 Named = Annotated[dict[str, T], BeforeValidator(named), AfterValidator(FrozenDict)]
 

@@ -37,7 +37,7 @@ def model_warnings(structure: Structure) -> Iterator[str]:
             )
     if step := structure.system.euler:
         for name, steps in structure.system.inputs.items():
-            if not all(on_grid(time - equations.start, step) for time in steps.jumps):
+            if not steps.linear and not all(on_grid(time - equations.start, step) for time in steps.jumps):
                 yield f"{name} changes between two Euler steps. The change takes effect from the next step."
 
 

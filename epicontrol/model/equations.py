@@ -38,12 +38,15 @@ Special = Callable[[Call], Expr]
 class Equations:
     """A model's equations. Parameters become numbers, except the `free` ones, which stay symbols.
 
-    A free compartment stands for its initial value, as the constant "I(0)". Errors carry keys of `[model]`.
+    A free compartment stands for its initial value, as the constant "I(0)". `varying` names the steps in time that
+    are a first guess at a rate. Errors carry keys of `[model]`.
     """
 
-    def __init__(self, model: Model, free: Collection[str] = ()) -> None:
+    def __init__(self, model: Model, free: Collection[str] = (), varying: Collection[str] = ()) -> None:
         self.model = model
         self.free = {name: f"{name}(0)" if name in model.compartments else name for name in free}
+        self.varying = list(varying)
+        self.chosen = {*self.free, *varying}
         dated = isinstance(model.start, date)
         self.clock = Clock(model.time_unit, model.start if isinstance(model.start, date) else None)
         self.start = 0.0 if dated or model.start is None else self.clock.time(model.start)
@@ -52,6 +55,7 @@ class Equations:
         self._totals: dict[str, str] = {}
         self._resolved: dict[str, Expr] = {}
         self._chain: list[str] = []
+        self._firsts: dict[tuple[str, ...], str] = {}
         for name in self._declared:
             self._lookup(name)
         self.rates = {flow: self._define(("flows", flow.key), model.flows[flow.key]) for flow in self.flows}
@@ -64,7 +68,9 @@ class Equations:
         """Whether the model needs a table for a column, or for the start date that its dates count from."""
         functions = [*self.model.parameters.values(), *(c.history for c in self.model.controls.values())]
         undated = self.model.start is None
-        return any(isinstance(f, FromColumn) or (isinstance(f, Steps) and f.dated and undated) for f in functions)
+        return bool(self._firsts) or any(
+            isinstance(f, FromColumn) or (isinstance(f, Steps) and f.dated and undated) for f in functions
+        )
 
     def resolve(self, expr: Expr, special: Special | None = None) -> Expr:
         def rule(node: Expr) -> Expr | None:
@@ -72,7 +78,7 @@ class Equations:
                 return self._lookup(node.name)
             if isinstance(node, Call) and node.op == "cumulative":
                 return self.total(node)
-            if isinstance(node, Call) and node.op in ("new", *OVER_TIME):
+            if isinstance(node, Call) and node.op in ("new", "first", *OVER_TIME):
                 return (special or refuse)(node)
             return None
 
@@ -105,14 +111,16 @@ class Equations:
 
     def system(self) -> System:
         """The compartments and every total asked for so far, with each control following its history."""
+        for key, column in self._firsts.items():
+            raise InputError(f"first({column}) needs a table. Add [data] to the study, or write a number here.", key)
         rates = {name: self._into(name) - self._out_of(name) for name in self.model.compartments}
         initial = dict(self.initial)
         for state, of in self._totals.items():
             rates[state] = self._into(of) if of in self.initial else self._lookup(of)
             initial[state] = self.initial.get(of, ZERO)
         inputs = self.known_inputs()
-        now = {TIME: Number(self.start), **{k: Number(float(v.at(self.start))) for k, v in inputs.items()}}
-        initial = {name: substitute(value, now) for name, value in initial.items()}
+        now = {name: Number(float(steps.at(self.start))) for name, steps in inputs.items() if name not in self.varying}
+        initial = {name: substitute(value, {TIME: Number(self.start), **now}) for name, value in initial.items()}
         inputs |= {name: self._history(name) for name in self.model.controls}
         euler = self.model.dynamics.euler if self.model.dynamics else None
         system = System(rates, initial, inputs, self._declared_values, self.start, euler)
@@ -201,8 +209,14 @@ class Equations:
         return self._resolved[name]
 
     def _define(self, key: tuple[str, ...], source: str | float) -> Expr:
+        def awaited(node: Call) -> Expr:
+            if node.op != "first" or key[0] not in ("compartments", "parameters"):
+                return refuse(node)
+            self._firsts[key] = min(node.names)
+            return Name(TIME)  # It stands in until there is a table: a number could fold to a division by zero.
+
         with self._blaming(key):
-            return self.resolve(parse(source))
+            return self.resolve(parse(source), awaited)
 
     def _of_parameters(self, key: tuple[str, ...], source: str | float, also: Collection[str] = ()) -> Expr:
         expr = self._define(key, source)
@@ -234,11 +248,11 @@ class Equations:
     def _check_start(self, system: System) -> None:
         values = system.at_start()
         for name in self.model.compartments:
-            if not 0 <= values[name] <= MAX_INITIAL and not self.free:
+            if not 0 <= values[name] <= MAX_INITIAL and not self.chosen:
                 message = f"The initial value is {values[name]:g}. It must be from 0 to {MAX_INITIAL:g}."
                 raise InputError(message, ("compartments", name))
         for flow, rate in self.rates.items():
-            if not np.isfinite(numeric(rate, values)) and not self.free:
+            if not np.isfinite(numeric(rate, values)) and not self.chosen:
                 message = "This is not a finite number at the start. Look for a division by zero, or log(0)."
                 raise InputError(message, ("flows", flow.key))
         for name, bounds in self.bounds.items():
@@ -271,7 +285,9 @@ class Equations:
 
 
 def refuse(node: Call) -> Expr:
-    """The meaning of `new`, `integral`, `final` and `peak` where they have none."""
+    """The meaning of `new`, `first`, `integral`, `final` and `peak` where they have none."""
+    if node.op == "first":
+        raise InputError("first(...) belongs in an initial value or a parameter. Give it a name there, and use that.")
     if node.op == "new":
         raise InputError("new(...) belongs in a fit's observe. Here, use a flow's name or cumulative(...).")
     raise InputError(f"{node.op}(...) belongs in an objective or a limit, and not inside another of its kind.")

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -10,7 +11,8 @@ from scipy.integrate import odeint
 
 from epicontrol.errors import InputError
 from epicontrol.model.clock import every, locate, merge
-from epicontrol.model.expression.tree import TIME
+from epicontrol.model.expression.evaluate import substitute
+from epicontrol.model.expression.tree import TIME, Name
 from epicontrol.model.run import Run
 from epicontrol.model.steps import Steps
 from epicontrol.model.structure import Structure
@@ -30,10 +32,12 @@ class Integrator:
         self._population = structure.population
         self._multiplying = np.array([name in structure.multiplying for name in system.states])
         self._reads_time = any(TIME in rate.names for rate in system.rates.values())
-        self._given = np.zeros(len(system.given))
-        size = len(system.states)
-        self._rates = _callback(system.function(), self._given, (size,))
-        self._jacobian = _callback(system.jacobian(), self._given, (size, size))
+        self._linear = [i for i, steps in enumerate(system.inputs.values()) if steps.linear]
+        ramped, size = _with_ramps(system), len(system.states)
+        self._given = np.zeros(len(ramped.given))
+        self._ramps = self._given[len(system.given) - 1 : -1]
+        self._rates = _callback(ramped.function(), self._given, (size,))
+        self._jacobian = _callback(ramped.jacobian(), self._given, (size, size))
 
     def run(
         self,
@@ -45,13 +49,14 @@ class Integrator:
         """A run from `times[0]`, sampled at `times` and at every jump; for an Euler model, at every step."""
         system = self.system
         constants, inputs = {**system.constants, **(constants or {})}, {**system.inputs, **(inputs or {})}
-        state = system.initial_state(constants) if state is None else state
-        self._given[len(inputs) : -1] = list(constants.values())
+        state = system.initial_state(constants, inputs) if state is None else state
+        self._given[len(inputs) : len(inputs) + len(constants)] = list(constants.values())
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")  # A failure shows as nan, and the caller explains it.
             advance = self._euler if system.euler else self._continuous
             times, side, states, held = advance(times, list(inputs.values()), state)
         values = dict(zip([*system.states, *inputs], [*states.T, *held.T], strict=True))
+        values |= {name: steps.at(times) for name, steps in inputs.items() if steps.linear}
         return Run(times, side, {**values, **constants, TIME: times}, system.states)
 
     def _euler(self, times: np.ndarray, inputs: list[Steps], state: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -68,12 +73,16 @@ class Integrator:
         jumps = np.concatenate([times[[0, -1]], *(steps.jumps for steps in inputs)])
         times = merge(times, jumps)
         edges = np.unique(locate(times, jumps))
-        held = _table(inputs, (times[edges[:-1]] + times[edges[1:]]) / 2)
+        middles = (times[edges[:-1]] + times[edges[1:]]) / 2
+        held, ramps = (
+            _table(inputs, middles),
+            np.transpose([middles, *(inputs[i].slope(middles) for i in self._linear)]),
+        )
         # A rate written in t may hide a short pulse, which long steps would miss.
         longest_step = (times[-1] - times[0]) / 1000 if self._reads_time else 0.0
         pieces = []
-        for (first, last), values in zip(pairwise(edges), held, strict=True):
-            self._given[: len(inputs)] = values
+        for (first, last), values, ramp in zip(pairwise(edges), held, ramps, strict=True):
+            self._given[: len(inputs)], self._ramps[:] = values, ramp
             pieces.append(self._between_jumps(state, times[first : last + 1], longest_step))
             state = pieces[-1][-1]
         samples = np.sort(np.concatenate([np.arange(len(times)), edges[1:-1]]))
@@ -126,6 +135,15 @@ def euler_grid(step: float, start: float, end: float) -> np.ndarray:
         message = f"This takes {count:,.0f} Euler steps, and the limit is {MAX_EULER_STEPS:,}."
         raise InputError(f"{message} Lengthen the model's step, or shorten the run.")
     return every(step, start, end)
+
+
+def _with_ramps(system: System) -> System:
+    """`system` with each linear input as its value at the middle of a piece, plus a slope times the time from there."""
+    slopes = {name: f"slope({name})" for name, steps in system.inputs.items() if steps.linear}
+    ramps = {name: Name(name) + Name(slope) * (Name(TIME) - Name("(middle)")) for name, slope in slopes.items()}
+    rates = {name: substitute(rate, ramps) for name, rate in system.rates.items()} if ramps else system.rates
+    constants = {**system.constants, **dict.fromkeys(["(middle)", *slopes.values()], 0.0)}
+    return replace(system, rates=rates, constants=constants)
 
 
 def _table(inputs: list[Steps], times: np.ndarray) -> np.ndarray:

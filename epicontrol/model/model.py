@@ -34,6 +34,12 @@ def _parameter(value: Any) -> float | str | Steps | FromColumn:
     return function_of_time(value) if isinstance(value, Mapping | Steps | FromColumn) else formula(value)
 
 
+def _history(value: Any) -> Steps | FromColumn:
+    if isinstance(history := function_of_time(value), Steps) and history.linear:
+        raise InputError("A control holds its value between steps. Remove this key.", ("linear",))
+    return history
+
+
 def _dynamics(value: Any) -> Any:
     if isinstance(value, str) and value != "continuous":
         raise InputError('This must be "continuous", or a step such as { euler = 1 }.')
@@ -49,7 +55,7 @@ class ControlVariable(Declaration):
 
     bounds: Annotated[tuple[Formula, Formula], BeforeValidator(lambda value: pair(value))]
     idle: Formula | None = None
-    history: Annotated[Steps | FromColumn, PlainValidator(function_of_time)] | None = None
+    history: Annotated[Steps | FromColumn, PlainValidator(_history)] | None = None
 
 
 class Euler(Declaration):

@@ -1,10 +1,13 @@
-"""R0 by the next-generation matrix (van den Driessche and Watmough, 2002)."""
+"""R0 and Rt by the next-generation matrix (van den Driessche and Watmough, 2002)."""
+
+from collections.abc import Mapping
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from epicontrol.model.expression.evaluate import symbolic, symbols
-from epicontrol.model.expression.tree import call
+from epicontrol.model.expression.evaluate import numeric, symbolic, symbols
+from epicontrol.model.expression.tree import Expr, call
 from epicontrol.model.structure import Structure
 
 
@@ -14,21 +17,59 @@ def reproduction_number(structure: Structure) -> float | None:
     F is the derivative of new infections by the infected compartments, and F - V that of their whole
     rates. Both are taken at the start, with the controls idle and nobody ever infected.
     """
-    equations, system, infected = structure.equations, structure.system, structure.infected
-    if not infected:
+    if not structure.infected:
         return None
-    values = system.at_start() | _never_infected(structure)
+    equations = structure.equations
+    values = structure.system.at_start() | _never_infected(structure)
     values |= {name: equations.idle(name) for name in equations.model.controls}
-    x, named = symbols(infected)
-    known = {name: ca.SX(float(value)) for name, value in values.items()} | named
-    new = [call("+", *(equations.rates[f] for f in structure.infections if f.target == name)) for name in infected]
-    whole = [system.rates[name] for name in infected]
-    derivatives = ca.Function("ngm", [x], [ca.jacobian(symbolic(rates, known), x) for rates in (new, whole)])
-    f, f_less_v = (matrix.full() for matrix in derivatives(0))
-    if not np.isfinite(f_less_v).all():
-        return None
+    radius = _radius(*(matrices[0] for matrices in _next_generation(structure, values, 1)))
+    return None if np.isnan(radius) else radius
+
+
+def effective_numbers(structure: Structure, values: Mapping[str, Any], count: int) -> np.ndarray:
+    """Rt where every name has `count` of these values; nan where it is not defined.
+
+    It is R0's matrix, with the people, rates and controls of each moment. F's rows are scaled to give the infections
+    that the infected then cause, so that a living population, or saturating contact, counts as it stands.
+    """
+    if not structure.infected:
+        return np.full(count, np.nan)
+    f, v = _next_generation(structure, values, count)
+    nobody = {**values, **dict.fromkeys(structure.infected, 0.0)}
+    x = _columns([values[name] for name in structure.infected], count)
+    caused = _columns([numeric(new, values) - numeric(new, nobody) for new in _new_infections(structure)], count)
+    with np.errstate(all="ignore"):
+        scaling = caused / np.einsum("kij,kj->ki", f, x)
+    f = f * np.where(np.isfinite(scaling) & (scaling > 0), scaling, 1)[:, :, None]
+    return np.array([_radius(*pair) for pair in zip(f, v, strict=True)])
+
+
+def _new_infections(structure: Structure) -> list[Expr]:
+    rates = structure.equations.rates
+    return [call("+", *(rates[f] for f in structure.infections if f.target == name)) for name in structure.infected]
+
+
+def _next_generation(structure: Structure, values: Mapping[str, Any], count: int) -> tuple[np.ndarray, np.ndarray]:
+    """`count` matrices F, and as many V, with the infected compartments empty."""
+    infected, whole = structure.infected, [structure.system.rates[name] for name in structure.infected]
+    others = sorted({name for rate in [*whole, *_new_infections(structure)] for name in rate.names} - set(infected))
+    (x, named), (p, known) = symbols(infected), symbols(others)
+    slopes = [ca.jacobian(symbolic(rates, known | named), x) for rates in (_new_infections(structure), whole)]
+    found = ca.Function("ngm", [x, p], slopes).map(count)(0, _columns([values[name] for name in others], count).T)
+    f, f_less_v = (matrix.full().reshape(len(infected), count, -1).swapaxes(0, 1) for matrix in found)
+    with np.errstate(invalid="ignore"):
+        return f, f - f_less_v
+
+
+def _columns(values: list[Any], count: int) -> np.ndarray:
+    return np.reshape([np.broadcast_to(value, count) for value in values], (-1, count)).T.astype(float)
+
+
+def _radius(f: np.ndarray, v: np.ndarray) -> float:
+    if not np.isfinite([f, v]).all():
+        return np.nan
     try:
-        return float(np.abs(np.linalg.eigvals(np.linalg.solve(f - f_less_v, f))).max())
+        return float(np.abs(np.linalg.eigvals(np.linalg.solve(v, f))).max())
     except np.linalg.LinAlgError:  # Nobody leaves the infected compartments.
         return np.inf
 

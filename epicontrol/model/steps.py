@@ -1,10 +1,10 @@
-"""A function of time. A known input, a control's history and a policy are all this one type."""
+"""A function of time. A known input, a control's history, a fitted rate and a policy are all this one type."""
 
 from datetime import date
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import BeforeValidator, field_validator
+from pydantic import BeforeValidator, StrictBool, field_validator
 
 from epicontrol.errors import InputError, at_key
 from epicontrol.model.clock import Clock, Time
@@ -22,9 +22,10 @@ def _row(row: Any) -> tuple[Any, Any]:
 
 
 class Steps(Declaration):
-    """Each value holds from its time until the next, and the last for ever."""
+    """Each value holds from its time until the next, or if `linear` moves evenly to it. The last holds for ever."""
 
     steps: tuple[Annotated[tuple[Time, Finite], BeforeValidator(_row)], ...]
+    linear: StrictBool = False
 
     @field_validator("steps")
     @classmethod
@@ -34,8 +35,8 @@ class Steps(Declaration):
         return steps
 
     @classmethod
-    def of(cls, times: Any, values: Any) -> Self:
-        return cls.model_construct(steps=tuple(zip(map(float, times), map(float, values), strict=True)))
+    def of(cls, times: Any, values: Any, linear: bool = False) -> Self:
+        return cls.model_construct(steps=tuple(zip(map(float, times), map(float, values), strict=True)), linear=linear)
 
     @classmethod
     def constant(cls, value: float) -> Self:
@@ -55,7 +56,19 @@ class Steps(Declaration):
 
     @property
     def jumps(self) -> np.ndarray:
+        """The times at which the value jumps, or if `linear` the slope."""
+        if self.linear:
+            return self.times[np.diff(self._slopes) != 0]
         return self.times[1:][np.diff(self.values) != 0]
+
+    @property
+    def _slopes(self) -> np.ndarray:
+        """Before the first time, between each two, and after the last."""
+        return np.concatenate([[0], np.diff(self.values) / np.diff(self.times), [0]])
+
+    def slope(self, times: Any) -> np.ndarray:
+        """Of linear steps, at times that fall between their own."""
+        return self._slopes[np.searchsorted(self.times, times)]
 
     def on(self, clock: Clock) -> Self:
         """The same steps with every date turned into a number."""
@@ -64,10 +77,12 @@ class Steps(Declaration):
             for i in np.flatnonzero(np.diff(times) <= 0):
                 later, earlier = self.steps[i + 1][0], self.steps[i][0]
                 raise InputError(f"{later} does not come after {earlier}. List the steps in order of time.")
-        return self.of(times, self.values)
+        return self.of(times, self.values, self.linear)
 
     def at(self, times: Any) -> np.ndarray:
         """The value from each of `times` onwards. A time within rounding of a step counts as that step."""
+        if self.linear:
+            return np.asarray(np.interp(times, self.times, self.values))
         nudged = times + 1e-12 * np.abs(times)
         return self.values[np.maximum(np.searchsorted(self.times, nudged, side="right") - 1, 0)]
 
@@ -86,5 +101,5 @@ class FromColumn(Declaration):
 def function_of_time(value: Any) -> Steps | FromColumn:
     if isinstance(value, Steps | FromColumn):
         return value
-    require_known(table := require_table(value), ["steps", "column"])
+    require_known(table := require_table(value), ["steps", "linear", "column"])
     return FromColumn(**table) if "column" in table else Steps(**table)

@@ -122,6 +122,8 @@ class Structure:
         for name, steps in system.inputs.items():
             extremes = [steps.values.min(), steps.values.max()]
             probes[name] = random.choice(extremes, PROBES)
+            if name in self.equations.varying and not any(extremes):
+                probes[name] = 1e-3
         for name, bounds in self.equations.bounds.items():
             lower, upper = (numeric(bound, probes) for bound in bounds)
             chosen = lower + (upper - lower) * random.choice([0, 0.5, 1], PROBES)

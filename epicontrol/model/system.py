@@ -16,8 +16,9 @@ from epicontrol.model.steps import Steps
 class System:
     """d(state)/dt = rates[state], from `initial` at `start`.
 
-    Rates read states, inputs, constants and time. Initial values read constants alone. The states are
-    the compartments, then any totals and integrals. `euler` is the step of a model in discrete time.
+    Rates read states, inputs, constants and time. Initial values read constants, and inputs that are being
+    fitted. The states are the compartments, then any totals and integrals. `euler` is the step of a model in
+    discrete time.
     """
 
     rates: Mapping[str, Expr]
@@ -46,13 +47,14 @@ class System:
         x, p = symbols(self.states)[0], symbols(self.given)[0]
         return ca.Function("jacobian", [x, p], [ca.densify(ca.jacobian(self.function()(x, p), x))])
 
-    def initial_state(self, constants: Mapping[str, float]) -> np.ndarray:
-        return np.array([numeric(self.initial[name], constants) for name in self.rates], dtype=float)
+    def initial_state(self, constants: Mapping[str, float], inputs: Mapping[str, Steps]) -> np.ndarray:
+        values = {**constants, **{name: steps.at(self.start) for name, steps in inputs.items()}}
+        return np.array([numeric(self.initial[name], values) for name in self.rates], dtype=float)
 
     def at_start(self) -> dict[str, Any]:
         """The value of every name at the start."""
         inputs = {name: steps.at(self.start) for name, steps in self.inputs.items()}
-        states = dict(zip(self.states, self.initial_state(self.constants), strict=True))
+        states = dict(zip(self.states, self.initial_state(self.constants, self.inputs), strict=True))
         return {**states, **inputs, **self.constants, TIME: self.start}
 
     def map(self, change: Callable[[Expr], Expr]) -> Self:

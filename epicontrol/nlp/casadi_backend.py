@@ -14,25 +14,26 @@ RANGES = {"<=": (-np.inf, 0.0), ">=": (0.0, np.inf), "==": (0.0, 0.0)}
 
 
 def blocks(layout: Layout) -> list[Block]:
-    found = [_dynamics(layout), *(_block(term, is_cost=True) for term in layout.costs())]
-    found += [_block(term) for _, term in layout.initial_conditions()]
+    found = [dynamics(layout), *(block(term, is_cost=True) for term in layout.costs())]
+    found += [block(term) for _, term in layout.initial_conditions()]
     for condition in layout.conditions:
         lower, upper = RANGES[condition.relation]
-        found.append(_block(condition.term, lower=lower, upper=upper, sizes=condition.sizes))
+        found.append(block(condition.term, lower=lower, upper=upper, sizes=condition.sizes))
     return found
 
 
-def _block(term: Term, is_cost: bool = False, **keys: Any) -> Block:
+def block(term: Term, is_cost: bool = False, **keys: Any) -> Block:
     (variables, unknown), (data, known) = symbols(list(term.variables)), symbols(list(term.data))
     value = symbolic([term.expr], unknown | known)
     function = ca.Function("term", [variables, data], [value, ca.SX(0, 1)] if is_cost else [0, value])
     return Block(function, _rows(term.variables, term.count).astype(int), _rows(term.data, term.count), **keys)
 
 
-def _dynamics(layout: Layout) -> Block:
+def dynamics(layout: Layout) -> Block:
     """The scheme's equations for one interval, applied to each. The running cost rides along as one more state."""
     mesh, states = layout.mesh, layout.states
     rates = [*(layout.description.system.rates[name] for name in states), layout.running_cost]
+    rates = [layout.lowered(rate) for rate in rates]
     intervals = np.arange(mesh.intervals)
     others = frozenset({TIME}).union(*(rate.names for rate in rates)) - set(states)
     variables, data = layout.sources(others, intervals * mesh.stages, intervals)

@@ -18,8 +18,8 @@ _NOT_PYOMO = 'This is the CasADi model; for Pyomo, solve with Collocation(backen
 class CasadiModel:
     """A `casadi.Opti`, with the problem's unknowns under the user's names and in the user's units.
 
-    `model.I`, or `model["I"]`, is a column with a compartment's value at each time in `model.t`. A control's
-    column holds the value from each of those times onwards. An estimated parameter is a scalar.
+    `model.I`, or `model["I"]`, is a column with a compartment's value at each time in `model.t`. So is a varying
+    rate. A control's column holds the value from each of those times onwards. An estimated parameter is a scalar.
     """
 
     def __init__(self, layout: Layout, opti: Any, values: Any, weight: float) -> None:
@@ -28,6 +28,8 @@ class CasadiModel:
             name: values[(index[layout.mesh.onward] if name in description.controls else index).tolist()]
             for name, index in layout.index.items()
         }
+        for name, rate in description.rates.items():
+            columns[name] = ca.interp1d(rate.knots.tolist(), columns[name], layout.mesh.points.tolist())
         own = {"opti": opti, "t": layout.mesh.points, "_weight": weight, "_labels": {}, "_columns": columns}
         vars(self).update(own, _sign=-1 if description.maximize else 1)
 

@@ -49,6 +49,8 @@ class Ipopt:
     solver: str
     max_iterations: int
     verbose: bool
+    loose: bool = False
+    """Stop with the first barrier problem, which is near enough for a starting point."""
 
     def solve(self, program: Program, warm: bool) -> tuple[np.ndarray, Exit, int]:
         """The solution, how IPOPT ended and its iterations. `warm` keeps it near a start that is already good."""
@@ -82,6 +84,7 @@ class Ipopt:
             "mu_init": 1e-5 if warm else 1e-2,
             "bound_push": 1e-5 if warm else 1e-3,
             "bound_frac": 1e-5 if warm else 1e-3,
+            **({"tol": 1e-3, "constr_viol_tol": 1e-5, "compl_inf_tol": 1e-3} if self.loose else {}),
         }
 
 

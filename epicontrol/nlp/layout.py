@@ -6,12 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from epicontrol.model.clock import locate
+from epicontrol.model.expression.evaluate import numeric, substitute
 from epicontrol.model.expression.tree import TIME, Expr, Name
 from epicontrol.model.run import Run
 from epicontrol.model.steps import Steps
+from epicontrol.nlp.ramps import Ramps
 from epicontrol.nlp.running_cost import split_running_cost
 from epicontrol.nlp.schemes import Euler, Mesh
-from epicontrol.problems.description import Decisions, Description, Limit, earlier
+from epicontrol.problems.description import Decisions, Description, Limit, Series, earlier
 
 SNAP = 1e-6
 """A decision this close to a bound, relative to its size, is on it: an interior-point method never gets there."""
@@ -25,6 +27,11 @@ class Term:
     count: int
     variables: Mapping[str, np.ndarray]
     data: Mapping[str, np.ndarray]
+
+    def at(self, values: np.ndarray) -> np.ndarray:
+        """Its value in each place, given those of all the unknowns."""
+        known = {**{name: values[index] for name, index in self.variables.items()}, **self.data}
+        return np.broadcast_to(numeric(self.expr, known), self.count)
 
 
 @dataclass(frozen=True)
@@ -40,9 +47,9 @@ class Condition:
 class Layout:
     """Numbers the unknowns, and gives each its bounds and its value along the run `guess`, in the user's units.
 
-    `index[name]` holds a state's unknown at each point, a control's in each interval, or a constant's one.
-    Unless `complete`, states that nothing reads are left out, and `passive` ones, which feed no rate and no
-    limit over time, are unknowns at the nodes alone.
+    `index[name]` holds a state's unknown at each point, a control's in each interval, a rate's at each knot, or a
+    constant's one. Unless `complete`, states that nothing reads are left out, and `passive` ones, which feed no rate
+    and no limit over time, are unknowns at the nodes alone.
     """
 
     def __init__(self, description: Description, mesh: Mesh, guess: Run, complete: bool) -> None:
@@ -59,6 +66,7 @@ class Layout:
         self.index: dict[str, np.ndarray] = {}
         self.start, self.lower, self.upper = np.empty((3, 0))
         self._add_unknowns()
+        self._ramps = Ramps(description, mesh, self.index)
         self.conditions = [c for limit in description.all_limits for c in self._impose(limit)]
 
     @property
@@ -75,6 +83,10 @@ class Layout:
                 variables[name] = self.index[name][points]
             elif name in description.controls:
                 variables[name] = self.index[name][intervals]
+            elif name in self._ramps.variables:
+                variables[name] = self._ramps.variables[name][intervals]
+            elif name in self._ramps.data:
+                data[name] = self._ramps.data[name][intervals]
             elif name in self.index:
                 variables[name] = np.repeat(self.index[name], len(points))
             elif name == TIME:
@@ -83,20 +95,30 @@ class Layout:
                 data[name] = description.system.inputs[name].at(self.mesh.middles[intervals])
         return variables, data
 
+    def lowered(self, expr: Expr) -> Expr:
+        """`expr` with each input that is linear in time written out, in names that `sources` knows."""
+        return substitute(expr, self._ramps.lines) if expr.names & self._ramps.lines.keys() else expr
+
     def term(self, expr: Expr, points: np.ndarray, intervals: np.ndarray) -> Term:
+        expr = self.lowered(expr)
         return Term(expr, len(points), *self.sources(expr.names, points, intervals))
 
     def costs(self) -> Iterator[Term]:
         """The terms whose sum, with the integral of `running_cost`, is the objective."""
-        mesh = self.mesh
         yield self.term(self.description.objective, *self._end)
-        for series in self.description.series:
-            now, then = (locate(mesh.nodes, times) * mesh.stages for times in (series.times, series.since))
-            names = series.loss.names
-            lagged = {earlier(name): self.index[name][then] for name in self.states if earlier(name) in names}
-            variables, data = self.sources(names - {*lagged, *series.data}, now, now)
-            data |= {name: values for name, values in series.data.items() if name in names}
-            yield Term(series.loss, len(now), variables | lagged, data)
+        yield from map(self.rows, self.description.series)
+        for name, rate in self.description.rates.items():
+            ends = {"before": self.index[name][:-1], "after": self.index[name][1:]}
+            roughness = (Name("after") - Name("before")) ** 2 / Name("length")
+            yield Term(rate.smoothness / 2 * roughness, len(rate.knots) - 1, ends, {"length": np.diff(rate.knots)})
+
+    def rows(self, series: Series) -> Term:
+        mesh, expr = self.mesh, self.lowered(series.loss)
+        now, then = (locate(mesh.nodes, times) * mesh.stages for times in (series.times, series.since))
+        lagged = {earlier(name): self.index[name][then] for name in self.states if earlier(name) in expr.names}
+        variables, data = self.sources(expr.names - {*lagged, *series.data}, now, mesh.onward[now])
+        data |= {name: values for name, values in series.data.items() if name in expr.names}
+        return Term(expr, len(now), variables | lagged, data)
 
     def initial_conditions(self) -> Iterator[tuple[str, Term]]:
         """For each state whose initial value is being chosen, the term that must be zero."""
@@ -109,21 +131,17 @@ class Layout:
         values = np.where(values <= self.lower + near, self.lower, values)
         values = np.where(values >= self.upper - near, self.upper, values)
         description = self.description
-        return Decisions(
-            {name: float(values[self.index[name][0]]) for name in description.constants},
-            {
-                name: Steps.of(self.mesh.steps[:-1], values[np.unique(self.index[name])])
-                for name in description.controls
-            },
-        )
+        steps = self.mesh.steps[:-1]
+        policy = {name: Steps.of(steps, values[np.unique(self.index[name])]) for name in description.controls}
+        policy |= {name: rate.through(values[self.index[name]]) for name, rate in description.rates.items()}
+        return Decisions({name: float(values[self.index[name][0]]) for name in description.constants}, policy)
 
     def run(self, values: np.ndarray) -> Run:
         """The unknowns as a run, sampled at the nodes."""
         mesh, nodes = self.mesh, np.arange(self.mesh.intervals + 1)
-        names = frozenset([*self.index, *self.description.system.inputs, TIME])
-        variables, data = self.sources(names, nodes * mesh.stages, mesh.onward[:: mesh.stages])
-        found = {name: values[index] for name, index in variables.items()}
-        return Run(mesh.nodes, np.zeros(len(nodes)), found | data, self.states)
+        names, places = [*self.index, *self.description.system.inputs, TIME], nodes * mesh.stages
+        found = {name: self.term(Name(name), places, mesh.onward[places]).at(values) for name in names}
+        return Run(mesh.nodes, np.zeros(len(nodes)), found, self.states)
 
     @property
     def _end(self) -> tuple[np.ndarray, np.ndarray]:
@@ -153,6 +171,8 @@ class Layout:
         for name, bounds in description.controls.items():
             values = guess[name][guess.index((self.mesh.steps[1:] + self.mesh.steps[:-1]) / 2)]
             self.index[name] = self._add(values, *bounds)[step_of_interval]
+        for name, rate in description.rates.items():
+            self.index[name] = self._add(guess[name][guess.index(rate.knots)], *rate.bounds)
         for name in [*description.constants, *description.peaks]:
             self.index[name] = self._add(guess[name][:1], *description.constants.get(name, (-np.inf, np.inf)))
 
@@ -162,13 +182,13 @@ class Layout:
         term = self.term(limit.value - limit.bound, points, intervals)
         if not term.count:
             return
-        if isinstance(limit.value, Name) and not limit.bound.names & self.description.unknowns:
-            bound = self.term(limit.bound, points, intervals)
-            at = Run(self.mesh.points[points], np.zeros(len(points)), bound.data, []).of(limit.bound)
+        own = term.variables.get(limit.value.name) if isinstance(limit.value, Name) else None
+        if own is not None and not limit.bound.names & self.description.unknowns:
+            at = self.term(limit.bound, points, intervals).at(self.start)
             if limit.relation != ">=":
-                np.minimum.at(self.upper, term.variables[limit.value.name], at)
+                np.minimum.at(self.upper, own, at)
             if limit.relation != "<=":
-                np.maximum.at(self.lower, term.variables[limit.value.name], at)
+                np.maximum.at(self.lower, own, at)
             return
         # A limit on controls alone would repeat at each point of a step, which makes the program degenerate.
         distinct = np.unique([*term.variables.values(), *term.data.values()], axis=1, return_index=True)[1]

@@ -5,6 +5,7 @@ function is differentiated, and sparse sums scatter its derivatives into place, 
 """
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
@@ -61,7 +62,7 @@ class Program:
         counts = [len(block.each_row(0)) for block in blocks]
         offsets, rows = np.cumsum([0, *counts]), sum(counts)
         parts = [_Part(block, scaling, z, first) for block, first in zip(blocks, offsets, strict=False)]
-        p, sigma, multipliers = ca.MX.sym("p", 0), ca.MX.sym("sigma"), ca.MX.sym("multipliers", rows)
+        p = ca.MX.sym("p", 0)
 
         cost = weight * ca.sum1(ca.vertcat(*(part.cost for part in parts)))
         gradient = weight * ca.densify(_scatter([part.gradient for part in parts], len(start), 1))
@@ -74,11 +75,15 @@ class Program:
         self.row_lower, self.row_upper = lower * factors, upper * factors
         g = ca.vertcat(*(part.rows for part in parts)) * factors
         jacobian = ca.diag(ca.DM(factors)) @ jacobian
-        hessians = [part.hessian(sigma * weight, multipliers * factors) for part in parts]
-        self.f, self.g = cost, g
+        self.f, self.g, self._parts, self._factors = cost, g, parts, factors
         self.grad_f = ca.Function("grad_f", [z, p], [cost, gradient])
         self.jac_g = ca.Function("jac_g", [z, p], [g, jacobian])
-        self.hess_lag = ca.Function("hess_lag", [z, p, sigma, multipliers], [_scatter(hessians, *2 * start.shape)])
+
+    @cached_property
+    def hess_lag(self) -> Any:
+        p, sigma, multipliers = ca.MX.sym("p", 0), ca.MX.sym("sigma"), ca.MX.sym("multipliers", len(self._factors))
+        hessians = [part.hessian(sigma * self.weight, multipliers * self._factors) for part in self._parts]
+        return ca.Function("hess_lag", [self.z, p, sigma, multipliers], [_scatter(hessians, *2 * self.start.shape)])
 
 
 Entries = tuple[Any, np.ndarray, np.ndarray]

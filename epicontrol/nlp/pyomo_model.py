@@ -47,7 +47,7 @@ class PyomoModel:
         self._discretise()
         for name, var in states.items():
             self._enrol(layout.index[name], var.values())
-        self._share_controls()
+        self._share_inputs()
         for name, slope in slopes.items():
             self._add_dynamics(name, slope)
         self._add_goals()
@@ -87,6 +87,8 @@ class PyomoModel:
         for name in layout.description.controls:
             steps = self._add(f"{name}_steps", pyo.Var(layout.mesh.steps[:-1].tolist()))
             self._enrol(np.unique(layout.index[name]), steps.values())
+        for name, rate in layout.description.rates.items():
+            self._enrol(layout.index[name], self._add(f"{name}_knots", pyo.Var(rate.knots.tolist())).values())
 
     def _add_parameters(self) -> None:
         """Fixed parameters, for the user's own constraints to read. The dynamics hold their values."""
@@ -110,9 +112,12 @@ class PyomoModel:
                 'Use a smaller unit of time, or backend = "casadi".'
             )
 
-    def _share_controls(self) -> None:
-        """`model.u[t]` is the step that holds from t onwards, as in the table of the policy."""
+    def _share_inputs(self) -> None:
+        """`model.u[t]` is the step that holds from t onwards, as in the table of the policy; a rate's is its value."""
         layout = self.layout
+        for name in layout.description.rates:
+            values = self._each(layout.term(Name(name), np.arange(len(layout.mesh.points)), layout.mesh.onward))
+            self._add(name, pyo.Expression(self.model.t, initialize=dict(zip(self.model.t, values, strict=True))))
         for name in layout.description.controls:
             steps = [self.unknowns[number] for number in layout.index[name][layout.mesh.onward]]
             self._add(name, pyo.Reference(dict(zip(self.model.t, steps, strict=True))))

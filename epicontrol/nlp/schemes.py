@@ -60,6 +60,19 @@ class RungeKutta:
 
 
 @dataclass(frozen=True)
+class Heun:
+    """One step of Heun's method, the explicit trapezoid rule."""
+
+    order = 2
+    fractions = (1.0,)
+
+    def equations(self, rates: Rates, first: Any, points: list[Any]) -> tuple[list[Any], Any]:
+        k1 = rates(first, 0.0)
+        defect = points[0] - first - (k1 + rates(first + k1, 1.0)) / 2
+        return [defect], defect
+
+
+@dataclass(frozen=True)
 class Euler:
     """The step of a model in discrete time. It is the model itself, not an approximation."""
 
@@ -71,7 +84,7 @@ class Euler:
         return [defect], defect
 
 
-Scheme = Radau | RungeKutta | Euler
+Scheme = Radau | RungeKutta | Heun | Euler
 
 
 @dataclass(frozen=True)

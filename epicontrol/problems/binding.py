@@ -1,5 +1,6 @@
-"""Settles what a model leaves to its data: its start, and the functions of time that are columns."""
+"""Settles what a model leaves to its data: its start, its first values, and the functions of time that are columns."""
 
+import re
 from collections.abc import Iterator
 from datetime import date
 from typing import Any
@@ -11,11 +12,14 @@ from epicontrol.data.spacing import one_interval_back
 from epicontrol.data.table import Data
 from epicontrol.errors import InputError, at_key
 from epicontrol.model.clock import Clock
+from epicontrol.model.expression.parse import normalise
 from epicontrol.model.model import Model
 from epicontrol.model.steps import FromColumn, Steps
 
+FIRST = re.compile(r"\bfirst\s*\(\s*([^\s()]+)\s*\)")
 
-def with_data(model: Model, data: Data, counts_new: bool) -> Model:
+
+def settled_start(model: Model, data: Data, counts_new: bool) -> float | date:
     """By default the start is the first row, or one interval earlier if `new(...)` is observed."""
     start, first = model.start, data.times[0]
     if start is None or (data.dated and not isinstance(start, date)):
@@ -23,8 +27,13 @@ def with_data(model: Model, data: Data, counts_new: bool) -> Model:
             raise InputError("The data have dates, so the start must be a date too.", ("model", "start"))
         clock = Clock(model.time_unit, first if data.dated else None)
         start = clock.moment(interval_starts(data, clock)[0]) if counts_new else first
+    return start
+
+
+def with_data(model: Model, data: Data, counts_new: bool) -> Model:
+    start = settled_start(model, data, counts_new)
     clock = Clock(model.time_unit, start if isinstance(start, date) else None)
-    parameters: dict[str, Any] = dict(model.parameters)
+    compartments, parameters = (_with_first_values(model, key, data) for key in ("compartments", "parameters"))
     controls = dict(model.controls)
     for key, function in _columns(model):
         with at_key("model", *key):
@@ -34,7 +43,7 @@ def with_data(model: Model, data: Data, counts_new: bool) -> Model:
             else:
                 parameters[key[1]] = _from_the_start(steps, function.column, data, clock, start)
     with at_key("model"):
-        return model.replace(start=start, parameters=parameters, controls=controls)
+        return model.replace(start=start, compartments=compartments, parameters=parameters, controls=controls)
 
 
 def interval_starts(data: Data, clock: Clock) -> np.ndarray:
@@ -46,12 +55,35 @@ def interval_starts(data: Data, clock: Clock) -> np.ndarray:
 def input_warnings(model: Model, data: Data) -> Iterator[str]:
     """Of the table as a whole, and of the columns that the model reads."""
     yield from data.warnings
+    formulas = [each for each in [*model.compartments.values(), *model.parameters.values()] if isinstance(each, str)]
+    for column in dict.fromkeys(column for formula in formulas for column in FIRST.findall(normalise(formula))):
+        if row := _first_row(data, column):
+            yield f"{column} is blank in the first row, so first({column}) is its value for {text(data.times[row])}."
     for _, function in _columns(model):
         if len(blank := np.flatnonzero(np.isnan(data.numbers(function.column)))):
             yield (
                 f"{function.column} is blank in {len(blank):,} of its rows, first for {text(data.times[blank[0]])}. "
                 "There the value before goes on holding; write 0 if that is what a blank means."
             )
+
+
+def _with_first_values(model: Model, section: str, data: Data) -> dict[str, Any]:
+    def first(found: re.Match[str]) -> str:
+        value = f"{data.numbers(found[1])[_first_row(data, found[1])]:.15g}"
+        return f"({value})" if value.startswith("-") else value
+
+    values = dict(getattr(model, section))
+    for name, formula in values.items():
+        if isinstance(formula, str) and FIRST.search(formula := normalise(formula)):
+            with at_key("model", section, name):
+                values[name] = FIRST.sub(first, formula)
+    return values
+
+
+def _first_row(data: Data, column: str) -> int:
+    if not len(filled := np.flatnonzero(~np.isnan(data.numbers(column)))):
+        raise InputError(f"Every cell of {column} in {data.source} is blank. Name another column.")
+    return int(filled[0])
 
 
 def _columns(model: Model) -> Iterator[tuple[tuple[str, ...], FromColumn]]:

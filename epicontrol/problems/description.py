@@ -81,23 +81,49 @@ class Series:
         sampled = {name: run[name][now] for name in run.values}
         return {**sampled, **{earlier(name): run[name][then] for name in run.values}, **self.data}
 
+    def only(self, rows: np.ndarray) -> Self:
+        data = {name: values[rows] for name, values in self.data.items()}
+        return replace(self, times=self.times[rows], since=self.since[rows], data=data)
+
+    def along(self, run: Run) -> np.ndarray:
+        """`loss` in each row."""
+        return np.broadcast_to(numeric(self.loss, self.values(run)), self.times.shape)
+
 
 def earlier(state: str) -> str:
     return f"earlier({state})"
 
 
 @dataclass(frozen=True)
+class Rate:
+    """An input that is chosen at `knots` and is linear between them. Its roughness costs `smoothness` / 2."""
+
+    knots: np.ndarray
+    bounds: Span
+    smoothness: float = 0.0
+
+    def roughness(self, values: np.ndarray) -> float:
+        """The integral of the squared slope, given the values at the knots."""
+        return float(np.sum(np.diff(values) ** 2 / np.diff(self.knots)))
+
+    def through(self, values: Any) -> Steps:
+        return Steps.of(self.knots, np.clip(np.broadcast_to(values, self.knots.shape), *self.bounds), linear=True)
+
+
+@dataclass(frozen=True)
 class Decisions:
+    """`policy` holds the functions of time: a plan's controls, or a fit's rates."""
+
     constants: Mapping[str, float] = field(default_factory=dict)
     policy: Mapping[str, Steps] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class Description:
-    """Choose `constants` and `controls` within their bounds to minimise `objective` plus `series`.
+    """Choose `constants`, `controls` and `rates` within their bounds to minimise `objective`, `series` and roughness.
 
     `objective` is read at the end of the run: integrals are states of `system`, and each of `peaks` is a
-    name. Controls change every `step`, or at each mesh interval. `sizes` are typical sizes of constants.
+    name. Controls change every `step`, or at each mesh interval. `sizes` are typical sizes of constants and rates.
     """
 
     structure: Structure
@@ -110,6 +136,7 @@ class Description:
     constants: Mapping[str, Span] = field(default_factory=dict)
     sizes: Mapping[str, float] = field(default_factory=dict)
     controls: Mapping[str, Span] = field(default_factory=dict)
+    rates: Mapping[str, Rate] = field(default_factory=dict)
     step: float | None = None
     maximize: bool = False
 
@@ -124,7 +151,7 @@ class Description:
     @property
     def unknowns(self) -> set[str]:
         """The names whose values the decisions settle."""
-        return {*self.system.states, *self.constants, *self.controls, *self.peaks}
+        return {*self.system.states, *self.constants, *self.controls, *self.rates, *self.peaks}
 
     @property
     def all_limits(self) -> list[Limit]:
@@ -138,7 +165,8 @@ class Description:
         known = [steps.jumps for name, steps in self.system.inputs.items() if name not in self.controls]
         spans = [limit.during for limit in self.all_limits if limit.during]
         rows = [np.append(series.times, series.since) for series in self.series]
-        return merge(times, np.concatenate([[], *known, *spans, *rows]))
+        knots = [rate.knots for rate in self.rates.values()]
+        return merge(times, np.concatenate([[], *known, *spans, *rows, *knots]))
 
     def settled_at_start(self, limit: Limit) -> bool:
         """Whether no decision can change how the limit fares at the first moment."""
@@ -157,8 +185,12 @@ class Description:
 
     def cost(self, run: Run) -> float:
         """The objective along a run that holds the peaks' values."""
-        rows = [np.broadcast_to(numeric(s.loss, s.values(run)), s.times.shape).sum() for s in self.series]
-        return float(run.of(self.objective)[-1] + sum(rows))
+        rows = [series.along(run).sum() for series in self.series]
+        return float(run.of(self.objective)[-1] + sum(rows) + self.penalty(run))
+
+    def penalty(self, run: Run) -> float:
+        """What the roughness of the rates costs."""
+        return sum(r.smoothness / 2 * r.roughness(run[name][run.index(r.knots)]) for name, r in self.rates.items())
 
     def map(self, change: Callable[[Expr], Expr]) -> Self:
         """The same description with `change` made to every expression."""

@@ -1,34 +1,48 @@
-"""Fit: the constants that make a model match a table."""
+"""Fit: the constants and the changing rates that make a model match a table."""
 
 import math
+import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from datetime import date
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import BeforeValidator, InstanceOf, model_validator
+from pydantic import InstanceOf, model_validator
 
 from epicontrol.data import quality
+from epicontrol.data.cells import text
+from epicontrol.data.rows import within
 from epicontrol.data.source import read
 from epicontrol.data.table import Data
 from epicontrol.errors import InputError, at_key
-from epicontrol.model.declaration import Declaration, Named, Table, or_table, pair, unbounded_number
+from epicontrol.model.clock import Clock, Period, Time
+from epicontrol.model.declaration import (
+    Bounds,
+    Declaration,
+    FrozenDict,
+    Many,
+    Named,
+    NotNegative,
+    Positive,
+    Table,
+    or_table,
+)
 from epicontrol.model.distribution import Distribution
-from epicontrol.model.equations import Equations
-from epicontrol.model.expression.tree import Name, call
 from epicontrol.model.model import Model
-from epicontrol.problems.binding import input_warnings, with_data
-from epicontrol.problems.description import Description, Span
-from epicontrol.problems.goals import Goals, Limits
-from epicontrol.problems.observation import Column, Observation, bind
-from epicontrol.problems.problem import Problem, require_on_grid, structure_of
-from epicontrol.problems.simulate import require_span
+from epicontrol.problems.binding import input_warnings, settled_start
+from epicontrol.problems.bound import BoundFit, bind
+from epicontrol.problems.description import Span
+from epicontrol.problems.goals import Limits
+from epicontrol.problems.observation import Observation
+from epicontrol.problems.problem import Problem
+from epicontrol.problems.varying import Future, Varying
 
-Bound = Annotated[float, BeforeValidator(unbounded_number)]
+# The key `validate` hides a deprecated method of pydantic's, which nothing calls.
+warnings.filterwarnings("ignore", 'Field name "validate" in "Fit"')
 
 
 class Estimate(Declaration):
-    bounds: Annotated[tuple[Bound, Bound], BeforeValidator(lambda value: pair(value))] = (-math.inf, math.inf)
+    bounds: Bounds = (-math.inf, math.inf)
     prior: Distribution | None = None
 
     @model_validator(mode="after")
@@ -50,34 +64,21 @@ class Estimate(Declaration):
         return max(lower, self.bounds[0]), min(upper, self.bounds[1])
 
 
-@dataclass(frozen=True)
-class BoundFit:
-    """A fit on the model's clock. `names` maps each constant of the description to the name estimated."""
-
-    model: Model
-    times: np.ndarray
-    columns: list[Column]
-    names: dict[str, str]
-    priors: dict[str, Distribution]
-    without_data: Description
-
-    def describe(self, spreads: Mapping[str, float]) -> Description:
-        """The negative log-posterior with each column's spread held, less that of a perfect fit."""
-        return replace(self.without_data, series=tuple(c.series(spreads[c.name]) for c in self.columns))
-
-    def offset(self, spreads: Mapping[str, float]) -> float:
-        return sum(c.observation.weight * c.noise.perfect(spreads[c.name]) for c in self.columns)
-
-
 class Fit(Problem):
-    """Estimate constant parameters and initial values by maximum likelihood, or posterior mode with priors.
+    """Estimate constants and changing rates by maximum likelihood, or posterior mode with priors.
 
     Args:
         data: A DataFrame, the path of a file, or what `read` returns.
         observe: Each column's expression, such as "I" or "rho * new(I)"; or a table of
-            `value`, `noise`, `sd` and `weight`.
-        estimate: Each unknown's `[lower, upper]`, or a table of `bounds` and `prior`. A compartment's
+            `value`, `noise`, `sd`, `scale` and `weight`.
+        estimate: Each constant's `[lower, upper]`, or a table of `bounds` and `prior`. A compartment's
             name stands for its initial value. The declared value is the first guess.
+        varying: Each changing rate's `[lower, upper]`, or a table of `bounds` and any of the next three keys.
+        step: The time between a rate's knots, in the model's unit. By default there is one at each row.
+        smoothness: m in the penalty m/2 ∫ (d rate/dt)² dt. By default it is chosen from the data.
+        future: How the rates go on after the fitted rows: "damped", "hold", "mean" or "trend".
+        until: The last time that is fitted. Later rows are only scored.
+        validate: `[from, to]`, the rows on which a `smoothness` or a `future` that is a list, or left out, is chosen.
         subject_to: Limits on what the data leave open, as in `Control`.
     """
 
@@ -85,7 +86,13 @@ class Fit(Problem):
 
     data: InstanceOf[Data]
     observe: Table[Annotated[Observation, or_table("value")]]
-    estimate: Named[Annotated[Estimate, or_table("bounds")]]
+    estimate: Named[Annotated[Estimate, or_table("bounds")]] = FrozenDict()
+    varying: Named[Annotated[Varying, or_table("bounds")]] = FrozenDict()
+    step: Positive | None = None
+    smoothness: Annotated[tuple[NotNegative, ...], Many] = ()
+    future: Annotated[tuple[Future, ...], Many] = ()
+    until: Time | None = None
+    validate: Period | None = None  # type: ignore[assignment]
     subject_to: Limits = ()
 
     def __init__(self, /, model: Model, data: Any, **keys: Any) -> None:
@@ -100,69 +107,75 @@ class Fit(Problem):
     def _well_posed(self) -> Self:
         if not self.observe:
             raise InputError('Say what a column measures, as in { cases = "new(I)" }.', ("observe",))
-        if not self.estimate:
-            raise InputError("Name what to estimate, as in { beta = [0, 5] }.", ("estimate",))
+        if not self.estimate and not self.varying:
+            raise InputError("Name what to estimate, as in { beta = [0, 5] }, here or in varying.", ("estimate",))
+        for key in ("step", "smoothness", "future"):
+            if getattr(self, key) and not self.varying:
+                raise InputError("This is about rates that change with time. Name some in varying.", (key,))
+            if key != "step" and len(getattr(self, key)) > 1 and not self.validate:
+                raise InputError("A list is to choose from. Add validate = [from, to], or give one value.", (key,))
+        if self.validate:
+            self._check_validation()
         self.bind()
         return self
 
-    def bind(self) -> BoundFit:
-        model = with_data(self.model, self.data, any(each.counts_new for each in self.observe.values()))
-        self._check_estimates(Equations(model))
-        equations = Equations(model, free=self.estimate)
-        times = self._row_times(equations)
-        columns = []
-        for name, observation in self.observe.items():
-            with at_key("observe", name):
-                columns.append(bind(name, observation, self.data, times, equations))
-                for time in columns[-1].every_row.since:
-                    require_on_grid(model, time - equations.start, f"The time from the start to {time:g}")
-        goals = Goals(equations, (equations.start, times[-1]))
-        limits = goals.limits(self.subject_to)
-        structure = structure_of(equations)
-        known = {name: steps.at(times) for name, steps in structure.system.inputs.items()}
-        columns = [replace(c, every_row=replace(c.every_row, data=known)) for c in columns]
-        estimates = {equations.free[name]: estimate for name, estimate in self.estimate.items()}
-        priors = {name: estimate.prior for name, estimate in estimates.items() if estimate.prior}
-        description = Description(
-            structure,
-            goals.extend(structure.system),
-            end=times[-1],
-            objective=call("+", *(prior.surprise(Name(name)) for name, prior in priors.items())),
-            limits=(*limits, *goals.floors(structure)),
-            peaks=goals.peaks,
-            constants={name: estimate.range for name, estimate in estimates.items()},
-        )
-        names = {symbol: name for name, symbol in equations.free.items()}
-        return BoundFit(model, times, columns, names, priors, description)
+    @property
+    def counts_new(self) -> bool:
+        return any(each.counts_new for each in self.observe.values())
 
-    def data_warnings(self, columns: list[Column]) -> Iterator[str]:
-        yield from input_warnings(self.model, self.data)
-        yield from quality.gap_warnings(self.data, any(column.kind == "new" for column in columns))
-        for column in columns:
-            yield from quality.blank_warnings(self.data, column.name, column.kind == "new")
-            yield from quality.column_warnings(self.data, column.name, column.kind)
+    @property
+    def clock(self) -> Clock:
+        start = settled_start(self.model, self.data, self.counts_new)
+        return Clock(self.model.time_unit, start if isinstance(start, date) else None)
 
-    def _check_estimates(self, equations: Equations) -> None:
-        for name in self.estimate:
-            with at_key("estimate", name):
-                equations.require_value(name)
-                if name in self.model.parameters and equations.resolve(Name(name)).names:
-                    raise InputError(
-                        f"{name} changes with time, and only constants can be estimated. "
-                        "Write it as a constant times a function of time, and estimate the constant."
-                    )
+    def row_time(self, when: float | date) -> float | date:
+        """A time as the rows have theirs: a date, or a number."""
+        if isinstance(when, date) == self.data.dated:
+            return when
+        return self.clock.time(when) if isinstance(when, date) else self.clock.moment(when)
 
-    def _row_times(self, equations: Equations) -> np.ndarray:
-        clock = equations.clock
-        times = np.array([clock.time(when) for when in self.data.times])
-        if times[0] < equations.start or times[-1] == equations.start:
-            raise InputError(
-                f"The data run from {clock.label(times[0])} to {clock.label(times[-1])}, but the model starts "
-                f"on {clock.label(equations.start)}. A fit needs rows after the start, and none before it.",
-                ("model", "start"),
-            )
-        with at_key("data", "time"):
-            for time in times:
-                require_on_grid(self.model, time - equations.start, f"The time from the start to {clock.label(time)}")
-            require_span(equations, equations.start, times[-1] - equations.start)
-        return times
+    @property
+    def end(self) -> float | date:
+        """The last time that has a part in the fit."""
+        if self.until is None:
+            return self.before_validation if self.validate else self.data.rows[-1]
+        with at_key("until"):
+            return self.data.until(self.row_time(self.until)).rows[-1]
+
+    @property
+    def last_seen(self) -> float | date:
+        """The last time that has a part in the fit or in the choice of its settings. Later rows are a fair test."""
+        if not self.validate:
+            return self.end
+        return max(self.end, self.data.until(self.row_time(self.validate[1])).rows[-1], key=self.clock.time)
+
+    @property
+    def before_validation(self) -> float | date:
+        """The last row before those that validate."""
+        assert self.validate
+        with at_key("validate"):
+            later = within(list(self.data.rows), self.row_time(self.validate[0]), None, ())
+            if (~later).sum() <= self.data.smooth:
+                raise InputError(f"The rows begin at {text(self.data.rows[0])}, which leaves too few to fit. Move it.")
+        return self.data.rows[int((~later).sum()) - 1]
+
+    def bind(self, end: float | date | None = None) -> BoundFit:
+        """On the model's clock, with the rows up to `end`: by default, all that are fitted."""
+        return bind(self, self.data.until(self.end if end is None else end))
+
+    def data_warnings(self, bound: BoundFit) -> Iterator[str]:
+        yield from input_warnings(self.model, bound.data)
+        yield from quality.gap_warnings(bound.data, self.counts_new)
+        for column in bound.columns:
+            yield from quality.blank_warnings(bound.data, column.name, column.kind == "new")
+            yield from quality.column_warnings(bound.data, column.name, column.kind)
+
+    def _check_validation(self) -> None:
+        assert self.validate
+        with at_key("validate"):
+            first, last = map(self.row_time, self.validate)
+            data = self.data.until(last)
+            inside = within(data.times, first, None, ())
+            if all(np.isnan(data.numbers(name)[inside]).all() for name in self.observe):
+                raise InputError(f"Nothing is observed from {text(first)} to {text(last)}. Write [from, to].")
+        self.bind(self.before_validation)

@@ -8,8 +8,8 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator
 
 from epicontrol.errors import InputError, at_key
-from epicontrol.model.clock import Time
-from epicontrol.model.declaration import Declaration, or_table, pair
+from epicontrol.model.clock import Period
+from epicontrol.model.declaration import Declaration, or_table
 from epicontrol.model.diagnose import UNDERSHOOT
 from epicontrol.model.equations import Equations
 from epicontrol.model.expression.parse import OVER_TIME, normalise, parse, parse_relation
@@ -24,7 +24,7 @@ from epicontrol.problems.problem import require_on_grid
 
 class StatedLimit(Declaration):
     limit: str
-    during: Annotated[tuple[Time, Time], BeforeValidator(lambda value: pair(value, "[from, to]"))] | None = None
+    during: Period | None = None
 
 
 def _listed(value: Any) -> Any:
@@ -98,13 +98,13 @@ class Goals:
         else:
             value, bound = self.equations.resolve(left), self.equations.resolve(right)
         model = self.equations.model
-        known = {TIME, *model.parameters} - set(self.equations.free)
+        known = {TIME, *model.parameters} - self.equations.chosen
         decided = [side.names - known for side in (value, bound)]
         if not any(decided):
             raise InputError("Nothing that is chosen can change this limit. It must read a compartment or control.")
         if not decided[0]:
             value, bound, relation = bound, value, {"<=": ">=", ">=": "<="}.get(relation, relation)
-        if relation == "==" and during and (decided[0] | decided[1]) - {*model.controls, *self.equations.free}:
+        if relation == "==" and during and (decided[0] | decided[1]) - {*model.controls, *self.equations.chosen}:
             raise InputError("'==' can hold only for integrals, final values or controls. Use '<=' or '>='.")
         for excess in {"<=": [value - bound], ">=": [bound - value]}.get(relation, [value - bound, bound - value]):
             self._require_peaks_cost(excess)
@@ -137,7 +137,7 @@ class Goals:
         return self.equations.resolve(expr, lambda node: self._summary(node, span))
 
     def _summary(self, node: Call, span: Span) -> Expr:
-        if node.op == "new":
+        if node.op not in OVER_TIME:
             return self.equations.resolve(node)
         inner = self.equations.resolve(node.args[0])
         if node.op == "final":

@@ -7,7 +7,7 @@ from scipy.special import gammaln, xlogy
 
 from epicontrol.model.expression.tree import Expr, Name, call
 
-OBSERVED, LOG_OBSERVED = "(observed)", "(log observed)"
+OBSERVED, LOG_OBSERVED, SCALE = "(observed)", "(log observed)", "(scale)"
 EXACT = 1e-5
 """The smallest spread, relative to the data. Without it, data with no noise would have no optimum."""
 
@@ -47,23 +47,43 @@ class Noise(ABC):
     def scatter(self, mean: np.ndarray, sd: float) -> np.ndarray:
         """Each row's standard deviation."""
 
+    def residuals(self, mean: np.ndarray, sd: float) -> np.ndarray:
+        """How far each row is above `mean`, in standard deviations."""
+        return np.asarray((self.y - mean) / self.scatter(mean, sd))
+
+    def forgiving_loss(self, mean: Expr) -> Expr:
+        """A loss on the logarithms, for a start that is far out. A row that is a fifth off costs about a half."""
+        shift = max(1e6 * self.floor, 1e-3 * float(self.y.max())) - 2 * min(float(self.y.min()), 0)
+        above = (mean + shift + call("sqrt", (mean + shift) ** 2 + (0.1 * shift) ** 2)) / 2
+        return (call("log", above / (_y + shift)) / 0.2) ** 2 / 2
+
     def _positive(self, mean: Expr) -> Expr:
         """`mean`, kept smoothly above zero so that it always has a logarithm."""
         return (mean + call("sqrt", mean**2 + 4 * self.floor**2)) / 2
 
 
 class Normal(Noise):
+    """Each row's standard deviation is `sd` times its `scale`."""
+
+    def __init__(self, y: np.ndarray, scale: np.ndarray | None = None) -> None:
+        super().__init__(y)
+        self.scale = np.ones(len(y)) if scale is None else scale
+
+    @property
+    def columns(self) -> dict[str, np.ndarray]:
+        return {OBSERVED: self.y, SCALE: self.scale}
+
     def loss(self, mean: Expr, sd: float) -> Expr:
-        return ((mean - _y) / sd) ** 2 / 2
+        return ((mean - _y) / (sd * Name(SCALE))) ** 2 / 2
 
     def perfect(self, sd: float) -> float:
-        return float(len(self.y) * np.log(sd * np.sqrt(2 * np.pi)))
+        return float(np.log(sd * self.scale * np.sqrt(2 * np.pi)).sum())
 
     def spread(self, mean: np.ndarray) -> float:
-        return max(_rms(mean - self.y), EXACT * (_rms(self.y) or 1))
+        return max(_rms((mean - self.y) / self.scale), EXACT * (_rms(self.y / self.scale) or 1))
 
     def scatter(self, mean: np.ndarray, sd: float) -> np.ndarray:
-        return np.full(len(self.y), sd)
+        return sd * self.scale
 
 
 class Lognormal(Noise):
@@ -85,6 +105,9 @@ class Lognormal(Noise):
 
     def scatter(self, mean: np.ndarray, sd: float) -> np.ndarray:
         return sd * np.maximum(mean, self.floor)
+
+    def residuals(self, mean: np.ndarray, sd: float) -> np.ndarray:
+        return np.asarray(np.log(self.y / np.maximum(mean, self.floor)) / sd)
 
 
 class Poisson(Noise):

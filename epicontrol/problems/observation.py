@@ -6,27 +6,31 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import model_validator
 
+from epicontrol.data.derived import derive
 from epicontrol.data.spacing import ROUNDED
 from epicontrol.data.table import Data
-from epicontrol.errors import InputError
+from epicontrol.errors import InputError, at_key
 from epicontrol.model.declaration import Declaration, Positive, choice
 from epicontrol.model.equations import Equations, refuse
-from epicontrol.model.expression.evaluate import numeric
 from epicontrol.model.expression.parse import parse
 from epicontrol.model.expression.signs import direction
 from epicontrol.model.expression.tree import Call, Expr, Name
 from epicontrol.model.run import Run
 from epicontrol.problems.binding import interval_starts
 from epicontrol.problems.description import Series, earlier
-from epicontrol.problems.noise import NOISES, Noise
+from epicontrol.problems.noise import NOISES, Noise, Normal
 
 
 class Observation(Declaration):
-    """What a column measures, and how noisily. `weight` multiplies its log-likelihood."""
+    """What a column measures, and how noisily. `weight` multiplies its log-likelihood.
+
+    `scale` multiplies `sd` row by row. It is an expression of the columns, in which `y` is this one.
+    """
 
     value: str
     noise: Annotated[str, choice(*NOISES)] = "normal"
     sd: Positive | None = None
+    scale: str | None = None
     weight: Positive = 1.0
 
     @model_validator(mode="after")
@@ -34,6 +38,8 @@ class Observation(Declaration):
         parse(self.value)
         if self.sd and self.noise == "poisson":
             raise InputError('Poisson noise has no spread to fix. Remove sd, or use "negative_binomial".', ("sd",))
+        if self.scale is not None and self.noise != "normal":
+            raise InputError(f"{self.noise} noise already grows with the counts. Remove either key.", ("scale",))
         return self
 
     @property
@@ -57,8 +63,7 @@ class Column:
     kind: str
 
     def predict(self, run: Run) -> np.ndarray:
-        rows = self.every_row
-        return np.broadcast_to(numeric(rows.loss, rows.values(run)), rows.times.shape)
+        return self.every_row.along(run)
 
     def mean(self, run: Run) -> np.ndarray:
         return self.predict(run)[self.filled]
@@ -69,10 +74,16 @@ class Column:
     def loss(self, mean: Expr, sd: float) -> Expr:
         return self.observation.weight * self.noise.loss(mean, sd)
 
-    def series(self, sd: float) -> Series:
-        rows = self.every_row
-        data = {name: values[self.filled] for name, values in rows.data.items()} | self.noise.columns
-        return Series(self.loss(rows.loss, sd), rows.times[self.filled], rows.since[self.filled], data)
+    @property
+    def readings(self) -> Series:
+        """The model's value in each filled row, with the row's own beside it."""
+        rows = self.every_row.only(self.filled)
+        return replace(rows, data={**rows.data, **self.noise.columns})
+
+    def series(self, sd: float | None) -> Series:
+        """This column's term of the objective; with no spread, the forgiving one."""
+        mean = self.every_row.loss
+        return replace(self.readings, loss=self.noise.forgiving_loss(mean) if sd is None else self.loss(mean, sd))
 
 
 def bind(name: str, observation: Observation, data: Data, times: np.ndarray, equations: Equations) -> Column:
@@ -87,6 +98,9 @@ def bind(name: str, observation: Observation, data: Data, times: np.ndarray, equ
     if not filled.any():
         raise InputError(f"Every cell of {name} in {data.source} is blank. Observe another column.")
     noise = NOISES[observation.noise](y[filled])
+    if observation.scale is not None:
+        with at_key("scale"):
+            noise = Normal(y[filled], _scales(observation.scale, y, data)[filled])
     for row in np.flatnonzero(filled)[noise.impossible()]:
         other = '"negative_binomial"' if y[row] == 0 else '"normal"'
         raise InputError(
@@ -97,6 +111,13 @@ def bind(name: str, observation: Observation, data: Data, times: np.ndarray, equ
     if observation.counts_new:
         rows = replace(rows, since=_counted_from(times, filled, data, equations))
     return Column(name, observation, noise, rows, filled, "new" if observation.counts_new else _kind(value, equations))
+
+
+def _scales(formula: str, y: np.ndarray, data: Data) -> np.ndarray:
+    scales = derive(formula, [*data.values, *data.aliases], lambda name: y if name == "y" else data.numbers(name))
+    for row in np.flatnonzero(~np.isnan(y) & ~(np.isfinite(scales) & (scales > 0))).tolist():
+        raise InputError(f'This is not a number above 0 in {data.place(row)}. Give it a floor, as in "max(y, 100)".')
+    return scales
 
 
 def _kind(value: Expr, equations: Equations) -> str:

@@ -2,24 +2,31 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from datetime import date
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from epicontrol.errors import SolveError
+from epicontrol.errors import InputError, SolveError
 from epicontrol.model.clock import Clock
+from epicontrol.model.declaration import Declaration
 from epicontrol.model.model import Model
 from epicontrol.model.run import Run
+from epicontrol.problems.bound import Fitted
 from epicontrol.problems.control import Control
 from epicontrol.problems.description import Description
 from epicontrol.problems.fit import Fit
+from epicontrol.problems.forecast import Forecast
 from epicontrol.problems.simulate import Simulate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 T = TypeVar("T")
+
+OURS, WITH_VALIDATION = "epicontrol", "_with_validation"
+"""Among a forecast's models: the fitted one, and the suffix of a baseline that has read the validation rows too."""
 
 
 class Check(NamedTuple):
@@ -36,7 +43,7 @@ class Result:
 
     saved: ClassVar[tuple[str, ...]] = ("status", "message", "r0", "seconds")
 
-    problem: Simulate | Fit | Control
+    problem: Simulate | Fit | Forecast | Control
     status: str
     message: str
     warnings: tuple[str, ...] = ()
@@ -97,7 +104,7 @@ class Optimised(Result):
 
     method: str
     backend: str
-    solver: str
+    solver: str | None
     iterations: int
     objective: float | None = None
     nearest: Mapping[str, float | None] | None = None
@@ -105,22 +112,47 @@ class Optimised(Result):
     """The values of the variables that `extend` added."""
 
 
+class Recipe(NamedTuple):
+    """How a fit was asked for, so that a backtest can repeat it."""
+
+    method: Declaration | None
+    seed: int
+    extended: bool
+
+
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class FitResult(Optimised):
-    """`objective` is the negative log-likelihood, plus minus the log density of any priors.
+    """`objective` is the negative log-likelihood, plus minus the log density of any priors, plus any roughness.
 
-    `intervals` is None where the residuals are too strongly correlated for intervals to be honest.
+    `loss` is `objective` less the part that a perfect fit would also have. `intervals` is None where the residuals
+    are too strongly correlated for intervals to be honest. `open` names what the data do not determine, and
+    `binding` the limits that shape the fit. `end` is the time of the last fitted row, `end_state` and `rt`.
     """
 
-    saved = (*Optimised.saved, "parameters", "intervals", "columns", "end_state")
+    saved = (
+        *Optimised.saved,
+        *("loss", "parameters", "intervals", "varying", "validation", "open", "binding"),
+        *("columns", "end", "end_state", "rt"),
+    )
 
     problem: Fit
+    recipe: Recipe
+    loss: float | None = None
     parameters: Mapping[str, float] = field(default_factory=dict)
     intervals: Mapping[str, tuple[float, float]] | None = None
+    varying: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    validation: tuple[Mapping[str, Any], ...] = ()
+    open: tuple[str, ...] = ()
+    binding: tuple[str, ...] = ()
     columns: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    end: float | date | None = None
     end_state: Mapping[str, float] | None = None
+    rt: float | None = None
     fitted_model: Model | None = None
+    solution: Fitted | None = None
     curves: Mapping[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
+    bands: Mapping[str, np.ndarray] = field(default_factory=dict)
+    """How far each rate's 95% interval reaches, at its knots."""
 
     @property
     def model(self) -> Model:
@@ -133,7 +165,46 @@ class FitResult(Optimised):
 
     @property
     def fitted(self) -> pd.DataFrame:
+        """Rows after `end` are forecasts."""
         return self._solved(self.tables.get("fitted"))
+
+    @property
+    def rates(self) -> pd.DataFrame:
+        """The varying rates, the parameters tied to them, and Rt."""
+        if self.ok and not self.varying:
+            raise InputError("This fit has constants only; they are in .parameters. Name rates in varying.")
+        return self._solved(self.tables.get("rates"))
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class ForecastResult(Result):
+    """Its status is "solved" or "failed". The errors are means over the scored rows, by model and then by column."""
+
+    saved = (
+        *("status", "message", "seconds", "origins", "failed_origins"),
+        *("absolute_errors", "percentage_errors", "mean_percentage_errors"),
+    )
+
+    problem: Forecast
+    origins: tuple[float | date, ...] = ()
+    failed_origins: tuple[float | date, ...] = ()
+    absolute_errors: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    percentage_errors: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    mean_percentage_errors: Mapping[str, float] = field(default_factory=dict)
+    lines: pd.DataFrame | None = None
+    """Every model's forecasts, on the model's clock."""
+
+    @property
+    def forecast(self) -> pd.DataFrame:
+        """In the hubverse's columns."""
+        return self._solved(self.tables.get("forecast"))
+
+    @property
+    def scores(self) -> pd.DataFrame:
+        """A row for each origin, target, horizon and model that has an observation to be scored against."""
+        if self.ok and "scores" not in self.tables:
+            raise InputError("No rows follow the forecast's origin, so nothing is scored. Give origins, or until.")
+        return self._solved(self.tables.get("scores"))
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -164,7 +235,16 @@ class Plan(Optimised):
 
 def table(clock: Clock, times: np.ndarray, columns: Mapping[str, Any]) -> pd.DataFrame:
     """`time`, then `date` where the model has dates, then `columns`."""
-    dates = (
-        {"date": pd.to_datetime(np.array([clock.moment(t) for t in times], "datetime64[s]"))} if clock.origin else {}
-    )
+    dates = {"date": moments(clock, times)} if clock.origin else {}
     return pd.concat([pd.DataFrame({"time": times, **dates}), pd.DataFrame(dict(columns))], axis=1)
+
+
+def moments(clock: Clock, times: Any) -> Any:
+    """A column of dates where the model has them, and otherwise the times themselves."""
+    return pd.to_datetime(np.array([clock.moment(t) for t in times], "datetime64[s]")) if clock.origin else times
+
+
+def model_words(model: str) -> str:
+    """A forecast's model, as a heading."""
+    words = model.replace(WITH_VALIDATION, " with the validation rows").replace("log_", "log-").replace("_", " ")
+    return "The model" if model == OURS else words.capitalize()

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Mapping
 from functools import reduce
 from operator import getitem
-from typing import Any, NamedTuple
+from typing import Any
 
 from markupsafe import Markup
 
@@ -17,26 +17,21 @@ from epicontrol.model.wording import figure
 from epicontrol.problems.control import Control
 from epicontrol.problems.description import TOLERANCE
 from epicontrol.problems.fit import Fit
-from epicontrol.problems.results import FitResult, Plan, Result, Simulation
-from epicontrol.report import mathml
-
-NONE = "–"
-
-
-class Table(NamedTuple):
-    header: list[str]
-    rows: list[list[str]]
+from epicontrol.problems.results import FitResult, ForecastResult, Plan, Result, Simulation
+from epicontrol.report import fit_tables, mathml
+from epicontrol.report.table import NONE, Table
 
 
-def summary(result: Result) -> Table | None:
+def summary(result: Result, published: Mapping[str, float]) -> Iterator[Table]:
     if isinstance(result, FitResult) and result.ok:
-        return _estimates(result)
+        yield from fit_tables.of_fit(result)
+    if isinstance(result, ForecastResult):
+        yield from fit_tables.of_forecast(result, published)
     if isinstance(result, Plan) and (result.outcomes or result.baseline):
-        return _outcomes(result, {plan_name(result): result.outcomes, "Doing nothing": result.baseline})
+        yield _outcomes(result, {plan_name(result): result.outcomes, "Doing nothing": result.baseline})
     if isinstance(result, Simulation) and (found := result.outcomes):
         rows = [[name, figure(peak), figure(found["final"][name])] for name, peak in found["peak"].items()]
-        return Table(["Compartment", "Highest", "At the end"], rows)
-    return None
+        yield Table(["Compartment", "Highest", "At the end"], rows)
 
 
 def plan_name(plan: Plan) -> str:
@@ -47,8 +42,9 @@ def question(result: Result) -> str:
     """What was asked, in a sentence."""
     problem = result.problem
     if isinstance(problem, Fit):
-        data, noises = problem.data, {each.noise.replace("_", " ") for each in problem.observe.values()}
-        return f"Fitted to {len(data.times):,} rows of {data.source}, with {' and '.join(sorted(noises))} noise."
+        return _fit_question(problem)
+    if isinstance(result, ForecastResult):
+        return _forecast_question(result)
     clock = Equations(problem.model).clock
     if not isinstance(problem, Control):
         return f"A run of {clock.length(problem.horizon)}."
@@ -86,16 +82,21 @@ def equations(model: Model) -> Iterator[tuple[Markup, Markup]]:
         yield _equation(mathml.symbol(name), [expr])
 
 
-def values(model: Model, estimated: Mapping[str, Any]) -> Table:
+def values(model: Model, fit: FitResult | None) -> Table:
     def shown(value: float | str | Steps | FromColumn) -> str:
         if isinstance(value, FromColumn):
             return f"the column {value.column}"
         if isinstance(value, Steps):
-            first = [f"{figure(level)} from {time}" for time, level in value.steps[:6]]
+            first = [f"{figure(level)} {'at' if value.linear else 'from'} {time}" for time, level in value.steps[:6]]
             return "; ".join(first) + ("; …" if value.steps[6:] else "")
         return value if isinstance(value, str) else figure(value, 6)
 
-    rows = [[name, "estimated" if name in estimated else "parameter", shown(v)] for name, v in model.parameters.items()]
+    def parameter(name: str) -> list[str]:
+        if fit and name in fit.varying:
+            return [name, "varying", "in rates.csv"]
+        return [name, "estimated" if fit and name in fit.parameters else "parameter", shown(model.parameters[name])]
+
+    rows = [parameter(name) for name in model.parameters]
     rows += [[name, "initial value", shown(value)] for name, value in model.compartments.items()]
     for name, control in model.controls.items():
         history = f"; history: {shown(control.history)}" if control.history else ""
@@ -115,13 +116,26 @@ def _equation(left: str, terms: list[Expr]) -> tuple[Markup, Markup]:
     return Markup(mathml.math(left)), Markup("<wbr>".join(parts))
 
 
-def _estimates(result: FitResult) -> Table:
-    intervals = result.intervals or {}
-    rows = [
-        [name, figure(value), " to ".join(figure(end, 3) for end in intervals.get(name, ())) or "not given"]
-        for name, value in result.parameters.items()
-    ]
-    return Table(["Parameter", "Estimate", "95% interval"], rows)
+def _fit_question(problem: Fit) -> str:
+    data, noises = problem.data, {each.noise.replace("_", " ") for each in problem.observe.values()}
+    clock, rows = problem.clock, len(data.until(problem.end).times)
+    until = f" up to {clock.label(clock.time(problem.end))}" if rows < len(data.times) else ""
+    text = f"Fitted to {rows:,} rows of {data.source}{until}, with {' and '.join(sorted(noises))} noise."
+    if problem.validate:
+        text += f" The rows {clock.spell(*map(clock.time, problem.validate))} choose the settings."
+    return text
+
+
+def _forecast_question(result: ForecastResult) -> str:
+    problem, clock = result.problem, result.problem.fit.clock
+    times, ahead = problem.origin_times(), clock.length(problem.horizon)
+    if problem.origins:
+        when = clock.spell(times[0], times[-1]) if times[1:] else f"on {clock.label(times[0])}"
+        return f"A backtest of {ahead} ahead, {when}. Each forecast knows only the rows up to its origin."
+    text = f"A forecast of {ahead} from {clock.label(times[0])}. It is one line, and does not show its uncertainty."
+    if result.percentage_errors and problem.fit.last_seen != problem.fit.end:
+        text += f" Only rows after {clock.label(clock.time(problem.fit.last_seen))} are scored."
+    return text
 
 
 def _outcomes(plan: Plan, sides: Mapping[str, Mapping[str, Any] | None]) -> Table:

@@ -3,7 +3,7 @@
 import base64
 import io
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -15,21 +15,27 @@ from matplotlib.figure import Figure
 from epicontrol._version import __version__
 from epicontrol.model.diagnose import IMPLAUSIBLE_R0
 from epicontrol.model.wording import figure
-from epicontrol.problems.results import FitResult, Optimised, Plan, Result, Simulation
-from epicontrol.report import content, plots
+from epicontrol.problems.results import FitResult, ForecastResult, Optimised, Plan, Result, Simulation
+from epicontrol.report import content, fit_plots, fit_tables, plots
+from epicontrol.report.canvas import STYLE
+from epicontrol.report.table import Table
 
-HEADINGS = {Plan: "The plan", FitResult: "The fit", Simulation: "The simulation"}
+HEADINGS = {Plan: "The plan", FitResult: "The fit", ForecastResult: "The forecast", Simulation: "The simulation"}
 
 
 @dataclass(frozen=True)
 class Published:
     citation: str
-    table: content.Table
+    table: Table
+    values: Mapping[str, float]
 
 
 def page(title: str, results: list[Result], warned: list[str], published: Published | None, credit: str | None) -> str:
-    """`results` are in the order solved. The page leads with a failure, else a plan, else the first."""
-    lead = max(results, key=lambda result: (not result.ok, isinstance(result, Plan)))
+    """`results` are in the order solved. The page leads with a failure, a plan, a forecast or the first."""
+    lead = max(
+        results, key=lambda result: (not result.ok, isinstance(result, Plan), isinstance(result, ForecastResult))
+    )
+    ordered = [lead, *(other for other in results if other is not lead)]
     fit = next((result for result in results if isinstance(result, FitResult) and result.ok), None)
     model = fit.model if fit else lead.problem.model
     return (
@@ -38,12 +44,12 @@ def page(title: str, results: list[Result], warned: list[str], published: Publis
         .render(
             title=title,
             lead=lead,
-            figures=_key_figures(lead, fit.r0 if fit else lead.r0),
+            figures=[*_key_figures(lead, fit.r0 if fit else lead.r0), *(_rt(fit) if fit else ())],
             warnings=warned,
-            sections=[_section(result) for result in [lead, *(other for other in results if other is not lead)]],
+            sections=[_section(result, published.values if published else {}) for result in ordered],
             model=model,
             equations=list(content.equations(model)),
-            values=content.values(model, fit.parameters if fit else {}),
+            values=content.values(model, fit),
             published=published,
             credit=credit,
             version=__version__,
@@ -52,17 +58,21 @@ def page(title: str, results: list[Result], warned: list[str], published: Publis
 
 
 def notebook_view(result: Result) -> str:
-    return _templates().get_template("notebook.html").render(section=_section(result))
+    return _templates().get_template("notebook.html").render(section=_section(result, {}))
 
 
-def _section(result: Result) -> dict[str, Any]:
+def _section(result: Result, published: Mapping[str, float]) -> dict[str, Any]:
     solved_plan = result if isinstance(result, Plan) and result.ok else None
+    fit = result if isinstance(result, FitResult) and result.ok else None
     return {
         "result": result,
         "heading": HEADINGS[type(result)],
         "question": content.question(result),
         "plot": _image(plots.plot(result)) if plots.can_plot(result) else None,
-        "summary": content.summary(result),
+        "rates": _image(fit_plots.rates(fit)) if fit and fit_plots.rates_apart(fit) else None,
+        "descent": _image(fit_plots.descent(fit)) if fit and "loss" in fit.tables else None,
+        "validation": fit and fit_tables.validation(fit),
+        "summary": list(content.summary(result, published)),
         "compartments": solved_plan and _image(plots.compartments(result)),
         "schedule": solved_plan and content.schedule(solved_plan),
         "how": _how(result) if isinstance(result, Optimised) else None,
@@ -71,8 +81,15 @@ def _section(result: Result) -> dict[str, Any]:
 
 def _how(result: Optimised) -> str:
     backend = {"casadi": "CasADi", "pyomo": "pyomo.dae"}[result.backend]
-    solver = {"ipopt": "IPOPT", "cyipopt": "IPOPT through cyipopt"}[result.solver]
-    return f"Status: {result.status}. By {result.method} on {backend}, in {result.iterations:,} iterations of {solver}."
+    steps = {"ipopt": "iterations of IPOPT", "cyipopt": "iterations of IPOPT through cyipopt", None: "epochs"}
+    effort = f"{result.iterations:,} {steps[result.solver]}"
+    return f"Status: {result.status}. By {result.method.replace('_', ' ')} on {backend}, in {effort}."
+
+
+def _rt(fit: FitResult) -> Iterator[Mapping[str, Any]]:
+    if fit.rt is not None and fit.end is not None:
+        when = fit.problem.clock.label(fit.problem.clock.time(fit.end))
+        yield {"label": f"Rt on {when}", "value": _rounded(fit.rt), "note": "above 1, the outbreak grows"}
 
 
 def _key_figures(lead: Result, r0: float | None) -> list[Mapping[str, Any]]:
@@ -110,7 +127,7 @@ def _rounded(value: float) -> str:
 
 def _image(canvas: Figure) -> str:
     buffer = io.BytesIO()
-    with rc_context(plots.STYLE), warnings.catch_warnings():
+    with rc_context(STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         canvas.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()

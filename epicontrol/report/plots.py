@@ -1,139 +1,50 @@
-"""A figure for each kind of result. Colours are Okabe and Ito's, which colour-blind readers can tell apart."""
+"""A figure for each kind of result."""
 
-import math
-from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
-from matplotlib import dates, rc_context, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from epicontrol.errors import SolveError
-from epicontrol.model.clock import SECONDS, Clock, instant
 from epicontrol.model.equations import Equations
 from epicontrol.model.expression.tree import Expr, Name
 from epicontrol.model.wording import figure
 from epicontrol.problems.description import Limit
-from epicontrol.problems.results import FitResult, Plan, Result, Simulation
+from epicontrol.problems.results import FitResult, ForecastResult, Plan, Result, Simulation
+from epicontrol.report import fit_plots
+from epicontrol.report.canvas import BLUE, GREEN, GREY, VERMILION, Panel, TimeAxis, grid
 from epicontrol.report.content import plan_name
-
-BLUE, VERMILION, GREEN, GREY, INK = "#0072B2", "#D55E00", "#009E73", "#7a7f87", "#1d2329"
-STYLE: dict[Any, Any] = {
-    "font.size": 10,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.edgecolor": GREY,
-    "axes.grid": True,
-    "axes.grid.axis": "y",
-    "axes.titlelocation": "left",
-    "axes.titlesize": 10.5,
-    "axes.titleweight": "bold",
-    "grid.color": "#e6e8eb",
-    "legend.frameon": False,
-    "legend.fontsize": 9,
-    "lines.linewidth": 2,
-    "text.parse_math": False,  # A '$' in a column's name is text.
-    "svg.hashsalt": "epicontrol",
-}
-MOST_PANELS = 24
-
-Panel = Callable[[Axes, "TimeAxis"], None]
-
-
-class TimeAxis:
-    """Model time on a horizontal axis, as dates where the model has them."""
-
-    def __init__(self, clock: Clock) -> None:
-        self.clock = clock
-
-    def __call__(self, times: Any) -> np.ndarray:
-        if self.clock.origin is None:
-            return np.asarray(times)
-        return dates.date2num(instant(self.clock.origin)) + np.asarray(times) * SECONDS[self.clock.unit] / 86_400
-
-    def label(self, axes: Axes, ticks: int) -> None:
-        if self.clock.origin is None:
-            axes.set_xlabel(f"Time ({self.clock.unit}s)")
-            axes.xaxis.set_major_locator(ticker.MaxNLocator(ticks, steps=[1, 2, 5, 10]))
-            return
-        locator = dates.AutoDateLocator(minticks=2, maxticks=ticks, interval_multiples=False)
-        days = np.ptp(axes.get_xlim())
-        form = "%Y" if days > 1100 else "%b\n%Y" if days > 130 else "%d %b" if days > 3 else "%H:%M\n%d %b"
-        axes.xaxis.set_major_locator(locator)
-        axes.xaxis.set_major_formatter(dates.DateFormatter(form))
 
 
 def plot(result: Result) -> Figure:
-    """The main figure: a fit against its data, a plan against doing nothing, or a run's compartments."""
+    """The main figure: a fit or a forecast against the data, a plan against doing nothing, or a run's compartments."""
     if not can_plot(result):
         raise SolveError(f"There is nothing to plot. {result.message}")
     if isinstance(result, FitResult):
-        panels: list[Panel] = [partial(_fitted, result, name) for name in result.curves]
-        return _figure(panels, Equations(result.model).clock, columns=1)
+        return fit_plots.fit(result)
+    if isinstance(result, ForecastResult):
+        return fit_plots.forecast(result)
     if isinstance(result, Plan):
         assert result.description
         controls = [partial(_policy, result, name) for name in result.description.controls]
-        panels = [*_stakes(result), *controls]
-        return _figure(panels, result.description.clock, columns=1 if len(panels) < 4 else 2)
+        panels: list[Panel] = [*_stakes(result), *controls]
+        return grid(panels, result.description.clock, columns=1 if len(panels) < 4 else 2)
     return compartments(result)
 
 
 def can_plot(result: Result) -> bool:
-    return bool(result.curves) if isinstance(result, FitResult) else getattr(result, "run", None) is not None
+    return result.ok if isinstance(result, FitResult | ForecastResult) else getattr(result, "run", None) is not None
 
 
 def compartments(result: Result) -> Figure:
     model = result.problem.model
     names = list(model.compartments)
-    return _figure(
+    return grid(
         [partial(_compartment, result, name) for name in names],
         Equations(model).clock,
         2 if len(names) in (2, 4) else min(3, len(names)),
     )
-
-
-def _figure(panels: Sequence[Panel], clock: Clock, columns: int) -> Figure:
-    shown, time = panels[:MOST_PANELS], TimeAxis(clock)
-    rows = math.ceil(len(shown) / columns)
-    with rc_context(STYLE):
-        height = 3.3 if len(shown) == 1 else 2.5 if columns == 1 else 2.0
-        canvas = Figure(figsize=(7.6, 0.35 + height * rows), layout=ConstrainedLayoutEngine(hspace=0.08))
-        legend: dict[str, Any] = {}
-        for number, panel in enumerate(shown, 1):
-            axes = canvas.add_subplot(rows, columns, number)
-            panel(axes, time)
-            axes.margins(x=0.01)
-            axes.update_datalim([(axes.dataLim.x0, 0)])
-            axes.autoscale_view()
-            axes.set_ylim(bottom=0 if axes.dataLim.y0 > -1e-4 * axes.dataLim.y1 else None)
-            axes.yaxis.set_major_formatter(lambda value, _: _tick(value))
-            time.label(axes, ticks={1: 9, 2: 5, 3: 4}[columns])
-            handles, labels = axes.get_legend_handles_labels()
-            legend |= dict(zip(labels, handles, strict=True))
-        if legend:
-            canvas.legend(legend.values(), legend.keys(), loc="outside upper right", ncols=len(legend))
-        if len(panels) > len(shown):
-            canvas.supxlabel(f"The first {len(shown)} of {len(panels)} are shown.", fontsize=9)
-    return canvas
-
-
-def _tick(value: float) -> str:
-    for size, suffix in ((1e9, " billion"), (1e6, " million")):
-        if abs(value) >= size:
-            return f"{value / size:.4g}{suffix}"
-    return figure(value)
-
-
-def _fitted(result: FitResult, name: str, axes: Axes, time: TimeAxis) -> None:
-    observed = result.observed
-    axes.plot(time(result.curves[name][0]), result.curves[name][1], color=BLUE, label="Fitted model")
-    size = 5 if len(observed) < 80 else 2.5
-    axes.plot(time(observed["time"]), observed[name], "o", color=INK, ms=size, label="Data", clip_on=False)
-    value = result.problem.observe[name].value
-    axes.set_title(name if value == name else f"{name}, modelled as {value}")
 
 
 def _stakes(plan: Plan) -> list[Panel]:

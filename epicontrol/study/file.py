@@ -10,22 +10,25 @@ from epicontrol.data.files import read_text
 from epicontrol.data.source import Source
 from epicontrol.data.table import Data
 from epicontrol.errors import InputError, at_key
-from epicontrol.methods.transcribed import Transcribed
+from epicontrol.methods.transcribed import Method
 from epicontrol.model.declaration import require_known, require_table, whole
 from epicontrol.model.model import Model
 from epicontrol.model.toml import parse_toml
 from epicontrol.problems.binding import input_warnings, with_data
 from epicontrol.problems.control import Control
 from epicontrol.problems.fit import Fit
+from epicontrol.problems.forecast import Forecast
 from epicontrol.problems.problem import SHARED
 from epicontrol.problems.simulate import Simulate
 from epicontrol.problems.unread import unread_warnings
 from epicontrol.study.published import Published
-from epicontrol.study.solve import checked_method
+from epicontrol.study.solve import checked_method, require_suited
 
 MAX_BYTES = 2_000_000
-KEYS = ["title", "seed", "model", "data", "simulate", "fit", "control", "published"]
-PROBLEMS = {kind.section: kind for kind in (Fit, Simulate, Control)}
+KEYS = ["title", "seed", "model", "data", "simulate", "fit", "forecast", "control", "published"]
+
+Asked = Fit | Forecast | Simulate | Control
+PROBLEMS: dict[str, type[Asked]] = {"fit": Fit, "forecast": Forecast, "simulate": Simulate, "control": Control}
 
 
 @dataclass(frozen=True)
@@ -35,8 +38,8 @@ class Study:
     keys: Mapping[str, Any]
     title: str
     seed: int
-    problems: list[Fit | Simulate | Control]
-    methods: Mapping[str, Transcribed | None]
+    problems: list[Asked]
+    methods: Mapping[str, Method | None]
     published: Published | None
     credit: str | None
     warnings: list[str]
@@ -66,7 +69,12 @@ def read_study(path: Path) -> Study:
             model = Model(**tables["model"])
         data = _data(tables["data"], path.parent) if "data" in tables else None
         problems = list(_problems(tables, model, data))
-        warnings = [*unread_warnings(problems, whole_study=True), *(input_warnings(model, data) if data else ())]
+        for problem in problems:
+            if isinstance(problem, Fit | Control):
+                with at_key(problem.section):
+                    require_suited(methods[problem.section], problem)
+        readers = [problem for problem in problems if not isinstance(problem, Forecast)]
+        warnings = [*unread_warnings(readers, whole_study=True), *(input_warnings(model, data) if data else ())]
         return Study(keys, title, seed, problems, methods, published, data.credit if data else None, warnings)
 
 
@@ -90,20 +98,26 @@ def in_section(section: str) -> Iterator[None]:
         raise
 
 
-def _take_method(section: str, table: dict[str, Any]) -> Transcribed | None:
-    known = [key for key in PROBLEMS[section].known_keys() if key not in SHARED]
+def _take_method(section: str, table: dict[str, Any]) -> Method | None:
+    known = [key for key in PROBLEMS[section].known_keys() if key not in (*SHARED, "fit")]
     with at_key(section):
-        require_known(table, known if section == "simulate" else [*known, "method"])
+        require_known(table, [*known, "method"] if section in ("fit", "control") else known)
         return checked_method(table.pop("method", None))
 
 
-def _problems(tables: dict[str, dict[str, Any]], model: Model, data: Data | None) -> Iterator[Fit | Simulate | Control]:
+def _problems(tables: dict[str, dict[str, Any]], model: Model, data: Data | None) -> Iterator[Asked]:
     if "fit" in tables:
         if data is None:
             raise InputError('A fit needs a [data] table, with path = "cases.csv".', ("data",))
         with in_section("fit"):
             yield (fit := Fit(model, data, **tables["fit"]))
-        model = fit.bind().model
+        bound = fit.bind()
+        model, data = bound.model, bound.data
+        if "forecast" in tables:
+            with in_section("forecast"):
+                yield Forecast(fit, **tables["forecast"])
+    elif "forecast" in tables:
+        raise InputError("A forecast goes on from a fit. Add a [fit] table, or use [simulate].", ("forecast",))
     elif data:
         model = with_data(model, data, counts_new=False)
     if "simulate" in tables:

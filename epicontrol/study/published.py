@@ -7,8 +7,10 @@ from epicontrol.model.declaration import Declaration, Finite, FrozenDict, Positi
 
 
 class PublishedFigure(Declaration):
+    """With no tolerance, a figure is shown for comparison and nobody claims to reproduce it."""
+
     value: Finite
-    tolerance: Positive
+    tolerance: Positive | None = None
     note: str = ""
 
 
@@ -22,8 +24,8 @@ class Published(Declaration):
         numbers, compared = numbers_in(results), {}
         for path, figure in self.figures.items():
             ours = numbers.get(path)
-            agrees = ours is not None and abs(ours - figure.value) <= figure.tolerance
-            compared[path] = {**dict(figure), "ours": ours, "agrees": agrees}
+            agrees = ours is not None and figure.tolerance and abs(ours - figure.value) <= figure.tolerance
+            compared[path] = {**dict(figure), "ours": ours, "agrees": None if agrees is None else bool(agrees)}
         return compared
 
 

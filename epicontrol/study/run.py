@@ -1,15 +1,20 @@
 """Runs what a study file holds, and writes its folder of results."""
 
 import logging
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from epicontrol.errors import nearest
+from epicontrol.methods.gradient_flow.method import GradientFlow
 from epicontrol.model.wording import figure
+from epicontrol.problems.fit import Fit
+from epicontrol.problems.forecast import Forecast
 from epicontrol.problems.results import FitResult, Optimised, Result
 from epicontrol.problems.simulate import Simulate
-from epicontrol.report import content, page
+from epicontrol.report import page
+from epicontrol.report.table import NONE, Table
 from epicontrol.study import folder
 from epicontrol.study.file import Study, in_file, in_section, read_study
 from epicontrol.study.formats import to_csv, to_json
@@ -19,7 +24,12 @@ from epicontrol.study.solve import solve
 log = logging.getLogger("epicontrol")
 
 REPORT = "report.html"
-TABLES = {"simulate": ["simulation"], "fit": ["observed", "fitted"], "control": ["policy", "trajectory"]}
+TABLES = {
+    "simulate": ["simulation"],
+    "fit": ["observed", "fitted"],
+    "forecast": ["forecast"],
+    "control": ["policy", "trajectory"],
+}
 
 
 @dataclass(frozen=True)
@@ -31,8 +41,7 @@ class Finished:
 
 def run_study(path: Path, out: Path, verbose: bool = False) -> Finished:
     study = read_study(path)
-    tables = [f"{name}.csv" for problem in study.problems for name in TABLES[problem.section]]
-    folder.require_usable(out, [REPORT, folder.INDEX, *tables])
+    folder.require_usable(out, [REPORT, folder.INDEX, *(f"{name}.csv" for name in _tables(study))])
     with in_file(path):
         results = _solve_all(study, verbose)
     log.info("Writing the report")
@@ -46,7 +55,8 @@ def run_study(path: Path, out: Path, verbose: bool = False) -> Finished:
         dict.fromkeys([*study.warnings, *(warning for result in results for warning in result.warnings), *notes])
     )
     files = {f"{name}.csv": to_csv(table) for result in results for name, table in result.tables.items()}
-    shown = page.Published(study.published.citation, _published_table(compared)) if study.published else None
+    values = {path: row["value"] for path, row in compared.items()}
+    shown = page.Published(study.published.citation, _published_table(compared), values) if study.published else None
     files[REPORT] = page.page(study.title, results, warnings, shown, study.credit)
     index = {
         "title": study.title,
@@ -55,10 +65,22 @@ def run_study(path: Path, out: Path, verbose: bool = False) -> Finished:
         "warnings": warnings,
         **sections,
     }
-    used = {name for result in results if isinstance(result, Optimised) for name in (result.backend, result.solver)}
+    used = {name for r in results if isinstance(r, Optimised) for name in (r.backend, r.solver) if name}
     files[folder.INDEX] = to_json(index | ({"published": compared} if compared else {}), used - {"ipopt"})
     folder.write(out, files)
     return Finished(results, warnings, out / REPORT)
+
+
+def _tables(study: Study) -> Iterator[str]:
+    """The stems of the files that the study may write."""
+    for problem in study.problems:
+        yield from TABLES[problem.section]
+        if isinstance(problem, Fit) and problem.varying:
+            yield "rates"
+            yield from ["loss"] * isinstance(study.methods["fit"], GradientFlow)
+        if isinstance(problem, Forecast):
+            yield from ["scores"] * bool(problem.origins or problem.fit.last_seen != problem.fit.data.rows[-1])
+            yield from ["future_rates"] * bool(problem.fit.varying and not problem.origins)
 
 
 def _solve_all(study: Study, verbose: bool) -> list[Result]:
@@ -68,7 +90,7 @@ def _solve_all(study: Study, verbose: bool) -> list[Result]:
             if results and isinstance(fit := results[0], FitResult):
                 if not fit.ok:
                     break
-                problem = problem.replace(model=fit.model)
+                problem = problem.replace(**{"fit": fit} if isinstance(problem, Forecast) else {"model": fit.model})
             if isinstance(problem, Simulate):
                 log.info("Simulating")
                 results.append(solve(problem))
@@ -84,19 +106,19 @@ def _disagreements(compared: dict[str, dict[str, Any]], sections: dict[str, Any]
         else f"{path} is {figure(row['ours'], 7)}, "
         f"but the published figure is {figure(row['value'], 7)} ± {row['tolerance']:g}."
         for path, row in compared.items()
-        if not row["agrees"]
+        if row["agrees"] is False
     ]
 
 
-def _published_table(compared: dict[str, dict[str, Any]]) -> content.Table:
+def _published_table(compared: dict[str, dict[str, Any]]) -> Table:
     rows = [
         [
             path,
-            f"{row['value']:,.9g} ± {row['tolerance']:,g}",
-            content.NONE if row["ours"] is None else f"{row['ours']:,.9g}",
-            "yes" if row["agrees"] else "no",
+            f"{row['value']:,.9g}" + (f" ± {row['tolerance']:,g}" if row["tolerance"] else ""),
+            NONE if row["ours"] is None else f"{row['ours']:,.{9 if row['tolerance'] else 3}g}",
+            {True: "yes", False: "no", None: "not claimed"}[row["agrees"]],
             row["note"],
         ]
         for path, row in compared.items()
     ]
-    return content.Table(["Figure", "Published", "Ours", "Agrees", "How it was computed"], rows)
+    return Table(["Figure", "Published", "Ours", "Agrees", "How it was computed"], rows)

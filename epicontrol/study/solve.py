@@ -6,7 +6,8 @@ from time import perf_counter
 from typing import Any, overload
 
 from epicontrol.errors import InputError, at_key
-from epicontrol.methods import fitting, planning
+from epicontrol.forecast.forecasting import forecast
+from epicontrol.methods import fitting, planning, transcribed
 from epicontrol.methods.choice import Settings
 from epicontrol.methods.simulation import simulate
 from epicontrol.methods.transcribed import Collocation, Transcribed, as_method
@@ -15,30 +16,45 @@ from epicontrol.nlp.ipopt import import_cyipopt
 from epicontrol.nlp.solve import Extend
 from epicontrol.problems.control import Control
 from epicontrol.problems.fit import Fit
-from epicontrol.problems.results import FitResult, Plan, Result, Simulation
+from epicontrol.problems.forecast import Forecast
+from epicontrol.problems.results import FitResult, ForecastResult, Plan, Result, Simulation
 from epicontrol.problems.simulate import Simulate
 from epicontrol.problems.unread import unread_warnings
 
-Method = Transcribed | str | Mapping[str, Any] | None
+Method = transcribed.Method | str | Mapping[str, Any] | None
 
 
 @overload
 def solve(problem: Simulate) -> Simulation: ...
 @overload
 def solve(
-    problem: Fit, method: Method = None, *, extend: Extend | None = None, verbose: bool = False, seed: int = 0
+    problem: Fit, method: Method = None, *, extend: Extend | None = None, verbose: bool = False, seed: int | None = None
 ) -> FitResult: ...
 @overload
 def solve(
-    problem: Control, method: Method = None, *, extend: Extend | None = None, verbose: bool = False, seed: int = 0
-) -> Plan: ...
-def solve(
-    problem: Simulate | Fit | Control,
+    problem: Forecast,
     method: Method = None,
     *,
     extend: Extend | None = None,
     verbose: bool = False,
-    seed: int = 0,
+    seed: int | None = None,
+) -> ForecastResult: ...
+@overload
+def solve(
+    problem: Control,
+    method: Method = None,
+    *,
+    extend: Extend | None = None,
+    verbose: bool = False,
+    seed: int | None = None,
+) -> Plan: ...
+def solve(
+    problem: Simulate | Fit | Forecast | Control,
+    method: Method = None,
+    *,
+    extend: Extend | None = None,
+    verbose: bool = False,
+    seed: int | None = None,
 ) -> Result:
     """Solve a problem and check the answer.
 
@@ -46,12 +62,12 @@ def solve(
     say why; asking that result for its tables raises SolveError.
 
     Args:
-        method: `Collocation(...)`, `Shooting(...)` or the name of either. By default collocation, or shooting
-            for a very large problem; the result says which.
+        method: `Collocation(...)`, `Shooting(...)`, `GradientFlow(...)`, or the name of one. By default collocation,
+            or shooting for a very large problem; the result says which. A forecast's is that of its fits.
         extend: Called on the discretised model of each mesh, as `to_pyomo` or `to_casadi` would give it. It may
             add constraints, terms of the objective and continuous variables.
         verbose: Print IPOPT's log.
-        seed: Fixes the random search for a starting point.
+        seed: Fixes every random draw. By default 0, or for a forecast from a fit's result, that fit's.
     """
     began = perf_counter()
     result: Result
@@ -59,15 +75,17 @@ def solve(
         if method or extend:
             raise InputError("A simulation takes no method and no extend. Leave them out.")
         result = simulate(problem)
+    elif isinstance(problem, Forecast):
+        if problem.result:
+            method, seed = _as_fitted(problem, method, extend, seed)
+        result = forecast(problem, _settings(problem.fit, method, extend, verbose, seed))
     else:
         _require_optimisation(problem)
-        with at_key("seed"):
-            seed = whole(seed)
-        settings = Settings(checked_method(method), extend, verbose, seed)
+        settings = _settings(problem, method, extend, verbose, seed)
         result = fitting.fit(problem, settings) if isinstance(problem, Fit) else planning.plan(problem, settings)
     return replace(
         result,
-        warnings=(*unread_warnings([problem], whole_study=False), *result.warnings),
+        warnings=(*unread_warnings([getattr(problem, "fit", problem)], whole_study=False), *result.warnings),
         seconds=perf_counter() - began,
     )
 
@@ -88,7 +106,7 @@ def to_casadi(problem: Fit | Control, method: Method = None) -> Any:
     return _export(problem, method, "casadi")
 
 
-def checked_method(method: Method) -> Transcribed | None:
+def checked_method(method: Method) -> transcribed.Method | None:
     """The method as an object, once it is known that its solver is installed."""
     with at_key("method"):
         if (chosen := as_method(method)) and chosen.solver == "cyipopt":
@@ -96,10 +114,44 @@ def checked_method(method: Method) -> Transcribed | None:
     return chosen
 
 
+def require_suited(method: transcribed.Method | None, problem: Fit | Control) -> None:
+    descends = method is not None and (not isinstance(method, Transcribed) or method.start is not None)
+    if descends and not (isinstance(problem, Fit) and problem.varying):
+        lack = "this fit has none in varying" if isinstance(problem, Fit) else "a plan has none to learn"
+        raise InputError(
+            f'gradient_flow learns rates that change with time, and {lack}. Use "collocation" or "shooting" alone.',
+            ("method",),
+        )
+
+
+def _settings(
+    problem: Fit | Control, method: Method, extend: Extend | None, verbose: bool, seed: int | None
+) -> Settings:
+    require_suited(chosen := checked_method(method), problem)
+    if extend and chosen and not isinstance(chosen, Transcribed):
+        raise InputError(f'{chosen.name} builds no program to extend. Use "collocation" or "shooting".', ("method",))
+    with at_key("seed"):
+        return Settings(chosen, extend, verbose, 0 if seed is None else whole(seed))
+
+
+def _as_fitted(problem: Forecast, method: Method, extend: Extend | None, seed: int | None) -> tuple[Method, int]:
+    recipe = problem.result.recipe
+    if not problem.origins and (method or extend):
+        raise InputError(
+            "This forecast's fit is already solved. Leave out method and extend, or forecast from the Fit."
+        )
+    if problem.origins and recipe.extended and not extend:
+        raise InputError("The fit was solved with extend, and a backtest fits it afresh. Pass the same extend here.")
+    return method or recipe.method, recipe.seed if seed is None else seed
+
+
 def _export(problem: Fit | Control, method: Method, backend: str) -> Any:
     _require_optimisation(problem)
     with at_key("method"):
-        settings = Settings((as_method(method) or Collocation()).replace(backend=backend))
+        if not isinstance(chosen := as_method(method) or Collocation(), Transcribed):
+            raise InputError(f'{chosen.name} builds no program to hand over. Use "collocation" or "shooting".')
+        settings = Settings(chosen.replace(backend=backend))
+    require_suited(chosen, problem)
     effort = settings.effort()
     optimiser, starts, _ = (
         fitting.prepare(problem, settings, effort)

@@ -19,7 +19,7 @@ from epicontrol.model.expression.tree import NUMPY, Call, Expr, Name, Number
 MAX_LENGTH = 50_000
 MAX_DEPTH = 60
 OVER_TIME = ("integral", "final", "peak")
-FUNCTIONS = (*NUMPY, "new", "cumulative", *OVER_TIME)
+FUNCTIONS = (*NUMPY, "new", "cumulative", "first", *OVER_TIME)
 RELATIONS = ("<=", ">=", "==")
 
 _TYPESET = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "≤": "<=", "≥": ">="})
@@ -189,6 +189,8 @@ class _Parser:
             return reduce(lambda a, b: self.build(name.text, (a, b), name.at), args)
         if len(args) != 1:
             raise self.error(f"{name.text} takes one value", name.at)
+        if name.text == "first" and not isinstance(args[0], Name):
+            raise self.error("first takes the name of one column. Do any arithmetic outside it", name.at)
         return self.build(name.text, tuple(args), name.at)
 
     def close(self, opening: _Token) -> None:

@@ -1,0 +1,83 @@
+"""Solves a Forecast: one origin from the fit as it stands, or a backtest with a fit for each."""
+
+import logging
+from dataclasses import replace
+
+import pandas as pd
+
+from epicontrol.errors import InputError, SolveError
+from epicontrol.forecast.point import Issued, issue
+from epicontrol.forecast.scores import hub_table, score_table, summary
+from epicontrol.methods import fitting
+from epicontrol.methods.choice import Settings
+from epicontrol.model.wording import figure, listed, percent
+from epicontrol.problems.forecast import Forecast
+from epicontrol.problems.results import OURS, ForecastResult, model_words
+
+log = logging.getLogger("epicontrol")
+
+
+def forecast(problem: Forecast, settings: Settings) -> ForecastResult:
+    clock, origins = problem.fit.clock, problem.origin_times()
+    issued, failures, warnings = dict[float, Issued](), dict[float, str](), list[str]()
+    for number, origin in enumerate(origins, 1):
+        log.info("Forecasting from %s (origin %d of %d)", clock.label(origin), number, len(origins))
+        try:
+            issued[origin], inherited = _from(problem, origin, settings)
+            warnings += inherited
+        except (InputError, SolveError) as error:
+            failures[origin] = f"There is no forecast from {clock.label(origin)}. {error}"
+    result = ForecastResult(
+        problem=problem,
+        status="solved" if issued else "failed",
+        message="" if issued else failures[origins[0]],
+        warnings=(*warnings, *list(failures.values())[not issued :]),
+        origins=tuple(map(clock.moment, issued)),
+        failed_origins=tuple(map(clock.moment, failures)),
+    )
+    return _solved(result, list(issued.values())) if issued else result
+
+
+def _from(problem: Forecast, origin: float, settings: Settings) -> tuple[Issued, tuple[str, ...]]:
+    """With the warnings of a fit that the user has not seen. A backtest's fits would repeat them many times over."""
+    if problem.origins:
+        fit = fitting.fit(problem.fit_at(origin), settings)
+    else:
+        fit = problem.result or fitting.fit(problem.fit, settings)
+    if not fit.ok:
+        raise SolveError(f"The fit's status is '{fit.status}'. {fit.message}")
+    unseen = () if problem.origins or problem.result else fit.warnings
+    return issue(fit, origin, problem.horizon, problem.fit.data), unseen
+
+
+def _solved(result: ForecastResult, issued: list[Issued]) -> ForecastResult:
+    problem, clock = result.problem, result.problem.fit.clock
+    lines, scored = (pd.concat([getattr(one, key) for one in issued], ignore_index=True) for key in ("lines", "scored"))
+    tables = {"forecast": hub_table(lines, clock, problem.location)}
+    if not problem.origins and issued[0].rates is not None:
+        tables["future_rates"] = issued[0].rates
+    if len(scored):
+        tables["scores"] = score_table(scored, clock)
+        result = replace(result, **summary(tables["scores"]))
+    errors, warnings = result.mean_percentage_errors, result.warnings
+    sentences = [_backtest(result) if problem.origins else _outlook(result, lines)]
+    if errors:
+        best = min((model for model in errors if model != OURS), key=errors.__getitem__)
+        ours, theirs = (percent(errors[model] / 100) for model in (OURS, best))
+        sentences.append(f"The error on later rows is {ours} on average; that of the best baseline is {theirs}.")
+        if errors[best] < errors[OURS]:
+            naive = f"A naive forecast, the {model_words(best).lower()},"
+            warnings += (f"{naive} did better than the model: its error is {theirs}, against {ours}.",)
+    return replace(result, message=" ".join(sentences), warnings=warnings, tables=tables, lines=lines)
+
+
+def _backtest(result: ForecastResult) -> str:
+    ahead, count = result.problem.fit.clock.length(result.problem.horizon), len(result.origins)
+    return f"The model was fitted at {count:,} origin{'s' * (count > 1)} and run {ahead} ahead."
+
+
+def _outlook(result: ForecastResult, lines: pd.DataFrame) -> str:
+    last = lines[(lines["model"] == OURS) & (lines["time"] == lines["time"].max())]
+    values = [f"{figure(float(f'{row.predicted:.3g}'), 3)} for {row.target}" for row in last.itertuples()]
+    shown = values if len(values) <= 5 else [*values[:4], f"{len(values) - 4} more"]
+    return f"On {result.problem.fit.clock.label(last['time'].iloc[0])}, the model gives {listed(shown)}."

@@ -1,0 +1,136 @@
+"""From a checked answer, by whichever method, to a fit's result."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epicontrol.methods.check import Outcome
+from epicontrol.methods.outlook import Outlook, mean_percentage_error, rate_table, rt_name
+from epicontrol.methods.simulation import extremes
+from epicontrol.methods.verdict import as_warnings
+from epicontrol.model.clock import merge
+from epicontrol.model.diagnose import run_warnings
+from epicontrol.model.equations import Equations
+from epicontrol.model.reproduction import reproduction_number
+from epicontrol.model.structure import Structure
+from epicontrol.model.wording import figure, listed
+from epicontrol.problems.bound import BoundFit, Fitted
+from epicontrol.problems.description import Description, Limit
+from epicontrol.problems.results import Check, FitResult, table
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """`loss` is the objective less that of a perfect fit. The other fields are those of `FitResult`."""
+
+    status: str
+    outcome: Outcome
+    spreads: Mapping[str, float]
+    loss: float
+    checks: tuple[Check, ...]
+    intervals: Mapping[str, tuple[float, float]] | None
+    open: tuple[str, ...]
+    added: Mapping[str, float]
+    varying: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    validation: tuple[Mapping[str, Any], ...] = ()
+    bands: Mapping[str, np.ndarray] = field(default_factory=dict)
+    tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+
+
+def finished(result: FitResult, bound: BoundFit, found: Estimates) -> FitResult:
+    description, run = bound.without_data, found.outcome.run
+    decisions = bound.continued(found.outcome.decisions, {name: own["future"] for name, own in found.varying.items()})
+    parameters = {bound.names[name]: value for name, value in decisions.constants.items()}
+    model = bound.model.with_values(**parameters, **decisions.policy)
+    structure, binding = Structure(Equations(model)), dict(_binding(description, found.outcome))
+    checks = (
+        *(check for check in found.checks if check.name not in {c.name for c in binding.values()}),
+        *binding.values(),
+    )
+    tables, rt = dict(found.tables), None
+    if description.rates:
+        times = merge(
+            description.breaks()[[0, -1]], np.concatenate([bound.times, *(r.knots for r in description.rates.values())])
+        )
+        tables["rates"] = rates = rate_table(description, run, times)
+        rt = float(rates[rt_name(description)].iloc[-1]) if structure.infected else None
+    result = replace(
+        result,
+        warnings=(*dict.fromkeys([*result.warnings, *run_warnings(structure, run)]), *as_warnings(checks)),
+        checks=checks,
+        r0=reproduction_number(structure),
+        rt=rt if rt is not None and np.isfinite(rt) else None,
+        tables=tables,
+        objective=found.loss + bound.offset(found.spreads),
+        loss=found.loss,
+        added=found.added,
+        parameters=parameters,
+        intervals=found.intervals,
+        varying=found.varying,
+        validation=found.validation,
+        open=found.open,
+        binding=tuple(limit.text for limit in binding),
+        end=bound.data.times[-1],
+        end_state=extremes(structure, run)["final"],
+        fitted_model=model,
+        bands=found.bands,
+        solution=Fitted(bound, decisions, run),
+    )
+    return replace(_with_rows(result, found.spreads), message=_message(result))
+
+
+def _with_rows(result: FitResult, spreads: Mapping[str, float]) -> FitResult:
+    """Every row of the data beside the model's value, and the errors. Rows after the fit's end are forecast."""
+    assert result.solution
+    problem, bound, run = result.problem, result.solution.bound, result.solution.run
+    clock, count = bound.without_data.clock, len(bound.times)
+    times = np.array([clock.time(when) for when in problem.data.times])
+    observed = {column.name: problem.data.numbers(column.name) for column in bound.columns}
+    fitted = {column.name: column.predict(run) for column in bound.columns}
+    columns, curves = {}, {}
+    for column in bound.columns:
+        name, counts = column.name, column.observation.counts_new
+        columns[name] = {
+            "noise": column.observation.noise,
+            "sd": spreads[name] or None,
+            "rows": int(column.filled.sum()),
+            "squared_error": float(np.nansum((fitted[name] - observed[name][:count]) ** 2)),
+            "percentage_error": mean_percentage_error(fitted[name], observed[name][:count]),
+        }
+        curves[name] = (bound.times, fitted[name]) if counts else (run.times, run.of(column.every_row.loss))
+    if len(times) > count:
+        rows, unseen = bound.rows_in(problem.data, bound.times[-1]), times > clock.time(problem.last_seen)
+        for name, later in Outlook(bound).predict(run, result.solution.decisions, rows).items():
+            fitted[name] = np.append(fitted[name], later)
+            columns[name]["test_percentage_error"] = mean_percentage_error(fitted[name][unseen], observed[name][unseen])
+    tables = {"observed": table(clock, times, observed), "fitted": table(clock, times, fitted), **result.tables}
+    return replace(result, tables=tables, columns=columns, curves=curves)
+
+
+def _binding(description: Description, outcome: Outcome) -> Iterator[tuple[Limit, Check]]:
+    for reading in outcome.readings:
+        limit, near = reading.limit, reading.excesses > -2 * reading.limit.tolerance
+        if limit.during and description.settled_at_start(limit) and reading.times[0] == description.start:
+            near[: near.argmin()] = False  # It starts there whatever is fitted.
+        if limit.stated and near.any():
+            when = f", first on {description.clock.label(reading.times[near][0])}" if limit.during else ""
+            detail = f'The limit "{limit.label}" binds{when}: it shapes this fit, and another bound would give another.'
+            yield limit, Check(limit.label, False, f"{detail} Make sure that evidence supports it.")
+
+
+def _message(result: FitResult) -> str:
+    assert result.solution
+    bound = result.solution.bound
+    columns, rates = listed(column.name for column in bound.columns), list(result.varying)
+    estimates = [f"{name} = {figure(value)}" for name, value in result.parameters.items()]
+    doubt = ", but other values fit about as well" if result.open else ""
+    if not rates:
+        gives = f", which gives R0 = {figure(result.r0, 3)}" if result.r0 and "R0" not in result.parameters else ""
+        return f"The model fits {columns} best with {listed(estimates)}{doubt or gives}."
+    changing = f"{listed(rates) if len(rates) < 4 else f'{len(rates)} rates'} changing over time"
+    message = f"The model fits {columns} with {listed([*estimates, changing])}{doubt}."
+    end = bound.without_data.clock.label(bound.times[-1])
+    return message if result.rt is None else f"{message} Rt is {figure(result.rt, 3)} on {end}."

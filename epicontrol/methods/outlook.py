@@ -1,0 +1,71 @@
+"""What a fitted model gives after its last row."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from epicontrol.model.clock import merge
+from epicontrol.model.expression.tree import Name
+from epicontrol.model.integrate import Integrator
+from epicontrol.model.reproduction import effective_numbers
+from epicontrol.model.run import Run
+from epicontrol.problems.bound import BoundFit
+from epicontrol.problems.description import Decisions, Description, Series
+from epicontrol.problems.results import table
+
+
+class Outlook:
+    def __init__(self, bound: BoundFit) -> None:
+        self.description = description = bound.without_data
+        self._integrator = Integrator(description.system, description.structure)
+
+    def run(self, past: Run, decisions: Decisions, rows: Iterable[Series]) -> Run:
+        """`past` carried on through these rows. It is taken up early enough for each row's whole interval."""
+        times = np.concatenate([[], *(np.append(each.times, each.since) for each in rows)])
+        sample = max(int(past.index(times.min(initial=np.inf))), 0)
+        begin = past.times[sample]
+        ends = np.array([begin, times.max(initial=begin + (self.description.system.euler or 1e-3))])
+        state = np.array(
+            [past[name][sample] if name in past.states else 0.0 for name in self.description.system.states]
+        )
+        return self._integrator.run(merge(ends, times), decisions.constants, decisions.policy, state)
+
+    def read(self, run: Run, rows: Mapping[str, Series]) -> dict[str, np.ndarray]:
+        """The model's value in each row. A step that falls on a row counts there, as it does in the fit."""
+        steps = {name: each for name, each in self.description.system.inputs.items() if not each.linear}
+        return {
+            name: replace(own, data={key: each.at(own.times) for key, each in steps.items()}).along(run)
+            for name, own in rows.items()
+        }
+
+    def predict(self, past: Run, decisions: Decisions, rows: Mapping[str, Series]) -> dict[str, np.ndarray]:
+        return self.read(self.run(past, decisions, rows.values()), rows)
+
+
+def percentage_errors(predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """nan where the observed value is 0."""
+    return np.asarray(100 * np.abs(predicted - observed) / np.where(observed != 0, np.abs(observed), np.nan))
+
+
+def mean_percentage_error(predicted: np.ndarray, observed: np.ndarray) -> float | None:
+    """Over the rows that are neither blank nor 0."""
+    errors = percentage_errors(predicted, observed)[np.abs(observed) > 0]
+    return float(errors.mean()) if len(errors) else None
+
+
+def rate_table(description: Description, run: Run, times: np.ndarray) -> pd.DataFrame:
+    """The varying rates, the parameters that are tied to them, and Rt."""
+    structure, at = description.structure, run.index(times)
+    equations = structure.equations
+    resolved = {name: equations.resolve(Name(name)) for name in [*description.rates, *equations.model.parameters]}
+    columns = {name: run.of(expr)[at] for name, expr in resolved.items() if expr.names & description.rates.keys()}
+    if structure.infected:
+        rt = effective_numbers(structure, {name: run[name][at] for name in run.values}, len(times))
+        columns[rt_name(description)] = rt
+    return table(description.clock, times, columns)
+
+
+def rt_name(description: Description) -> str:
+    return "Rt (computed)" if "Rt" in description.structure.equations.model.parameters else "Rt"

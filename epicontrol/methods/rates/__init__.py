@@ -1,0 +1,1 @@
+"""Fits in which rates change with time, by whichever method."""

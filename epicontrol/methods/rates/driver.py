@@ -1,0 +1,128 @@
+"""Fits rates: a start, the tuning, the choice among settings on any validation rows, and the solve."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from epicontrol.errors import SolveError
+from epicontrol.methods.check import Outcome
+from epicontrol.methods.choice import Settings
+from epicontrol.methods.estimates import Estimates
+from epicontrol.methods.feasibility import Infeasible
+from epicontrol.methods.gradient_flow.method import GradientFlow
+from epicontrol.methods.gradient_flow.solver import FlowSolver
+from epicontrol.methods.optimise import Effort, Optimiser
+from epicontrol.methods.rates.findings import assessed
+from epicontrol.methods.rates.found import Judge, RateFit, Solver
+from epicontrol.methods.rates.posterior import Tuning
+from epicontrol.methods.rates.program import ProgramSolver
+from epicontrol.methods.rates.start import Start, described, first_run
+from epicontrol.methods.rates.tuning import needs_tuning, tuned
+from epicontrol.methods.rates.validation import Validation, futures
+from epicontrol.model.wording import figure
+from epicontrol.problems.bound import BoundFit
+from epicontrol.problems.description import Decisions, Description
+from epicontrol.problems.fit import Fit
+from epicontrol.problems.varying import FUTURES
+
+log = logging.getLogger("epicontrol")
+
+FACTORS = (1, 0.1, 10, 100, 1000)
+"""With validation rows and no list to choose from, these multiples of the likeliest smoothness are tried."""
+
+Smoothness = Mapping[str, float | None]
+
+
+class Driver:
+    def __init__(self, problem: Fit, settings: Settings, effort: Effort) -> None:
+        self.problem, self.settings = problem, settings
+        method = settings.method
+        flow = method if method is None or isinstance(method, GradientFlow) else method.start
+        starter = FlowSolver(flow, effort, settings.verbose) if flow else None
+        self.solver: Solver = starter if starter and flow is method else ProgramSolver(settings, effort, starter)
+        self.flow = flow
+
+    def fit(self, bound: BoundFit) -> Estimates | Infeasible:
+        if isinstance(fit := self._fit(bound), Infeasible):
+            return fit
+        log.info("Working out what the data leave open")
+        return assessed(self.problem, bound, fit, self.settings.seed)
+
+    def prepare(self, bound: BoundFit) -> tuple[Optimiser, list[Decisions], Outcome]:
+        """The program that `fit` would solve last, where it would start, and the outcome there."""
+        assert isinstance(self.solver, ProgramSolver)
+        fixed = self._stated(*self.problem.smoothness[:1])
+        if self.problem.validate:
+            chosen = self._choose(self.problem.bind(self.problem.before_validation))
+            fixed = fixed if isinstance(chosen, Infeasible) else chosen.tuning.smoothness
+        description, _, begin = self._prepared(bound, self._start(bound, fixed), fixed)
+        optimiser, outcome = self.solver.optimiser(description, begin := self.solver.begin(description, begin))
+        return optimiser, [begin], outcome
+
+    def _fit(self, bound: BoundFit) -> RateFit | Infeasible:
+        problem = self.problem
+        if not problem.validate:
+            fixed = self._stated(*problem.smoothness)
+            return self._solve(bound, self._start(bound, fixed), fixed, (problem.future or FUTURES)[0])
+        trial = problem.bind(problem.before_validation)
+        if isinstance(chosen := self._choose(trial), Infeasible) or trial.data == bound.data:
+            return chosen
+        if isinstance(self.solver, FlowSolver) and not self.solver.method.pi0:
+            stopped = self.solver.method.replace(epochs=max(chosen.found.epochs or 0, 1))
+            self.solver = replace(self.solver, method=stopped)
+        log.info("Fitting all the rows with the chosen settings")
+        final = self._solve(bound, self._start(bound, chosen.tuning.smoothness), chosen.tuning.smoothness)
+        return final if isinstance(final, Infeasible) else replace(final, futures=chosen.futures, trials=chosen.trials)
+
+    def _prepared(self, bound: BoundFit, start: Start, fixed: Smoothness) -> tuple[Description, Tuning, Decisions]:
+        """The description with its spreads and smoothness settled, and where to start solving it."""
+        tuning, near = tuned(bound, self.solver, start, fixed, self.settings.seed)
+        begin = near if not self.flow else bound.declared() if self.flow.pi0 else start.outcome.decisions
+        return described(bound, near, tuning), tuning, begin
+
+    def _stated(self, common: float | None = None) -> Smoothness:
+        return {
+            name: common if own.smoothness is None else own.smoothness for name, own in self.problem.varying.items()
+        }
+
+    def _start(self, bound: BoundFit, fixed: Smoothness) -> Start:
+        """The paper's scheme sets out from the declared values, so it needs a better start only to be tuned."""
+        as_declared = self.flow and self.flow.pi0 and not needs_tuning(bound, fixed)
+        return first_run(bound, None if as_declared else self.solver)
+
+    def _solve(
+        self, bound: BoundFit, start: Start, fixed: Smoothness, rule: str = FUTURES[0], judge: Judge | None = None
+    ) -> RateFit | Infeasible:
+        description, tuning, begin = self._prepared(bound, start, fixed)
+        log.info("Fitting the rates")
+        found = self.solver.solve(description, begin, judge)
+        return (
+            found if isinstance(found, Infeasible) else RateFit(found, description, tuning, futures(self.problem, rule))
+        )
+
+    def _choose(self, trial: BoundFit) -> RateFit | Infeasible:
+        problem, validation = self.problem, Validation(self.problem, trial)
+        stated = self._stated(*problem.smoothness[:1])
+        start = self._start(trial, stated)
+        candidates = [self._stated(m) for m in problem.smoothness] if None in self._stated().values() else []
+        if None in stated.values():
+            likeliest = tuned(trial, self.solver, start, stated, self.settings.seed)[0].smoothness
+            candidates = [{n: f * likeliest[n] if m is None else m for n, m in stated.items()} for f in FACTORS]
+        scored, trials, failure = [], list[dict[str, Any]](), ""
+        for fixed in candidates or [stated]:
+            log.info("Trying a smoothness of %s", figure(min(m or 0 for m in fixed.values()), 3))
+            try:
+                fit = self._solve(trial, start, fixed, judge=validation)
+            except SolveError as error:
+                failure = str(error)
+                trials.append({"smoothness": dict(fixed), "future": None, "error": None})
+                continue
+            if isinstance(fit, Infeasible):
+                return fit
+            for rule, score in validation.errors(fit.found.outcome.decisions, fit.found.outcome.run).items():
+                scored.append((score, replace(fit, futures=futures(problem, rule))))
+                trials.append({"smoothness": dict(fixed), "future": rule, "error": score})
+        if not scored:
+            raise SolveError(failure)
+        return replace(min(scored, key=lambda pair: pair[0])[1], trials=tuple(trials))

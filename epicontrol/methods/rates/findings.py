@@ -1,0 +1,133 @@
+"""What a fit of rates leaves open, what its bounds decide, and how its settings came about."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from epicontrol.methods.estimates import Estimates
+from epicontrol.methods.intervals import NORMAL_95, SEPARATION, correlation_check, noise_checks
+from epicontrol.methods.rates.found import RateFit
+from epicontrol.methods.rates.posterior import Posterior, Spread
+from epicontrol.model.wording import figure, listed, percent
+from epicontrol.problems.bound import BoundFit
+from epicontrol.problems.description import Decisions, Description
+from epicontrol.problems.fit import Fit
+from epicontrol.problems.results import Check
+
+OPEN = 0.5
+"""A quantity is open when its 95% range reaches further than this share of its size, on average."""
+
+
+def assessed(problem: Fit, bound: BoundFit, fit: RateFit, seed: int) -> Estimates:
+    found, description, decisions = fit.found, fit.description, fit.found.outcome.decisions
+    posterior = Posterior(bound, description, found.mesh, found.outcome, seed)
+    spread = posterior.spread(fit.tuning)
+    reach = {name: NORMAL_95 * spread.of[name] for name in [*description.rates, *description.constants]}
+    values: dict[str, Any] = {**decisions.constants, **{name: steps.values for name, steps in decisions.policy.items()}}
+    sizes = {name: max(np.abs(values[name]).mean(), 0.1 * description.sizes[name]) for name in reach}
+    unknown = [bound.names.get(name, name) for name in reach if reach[name].mean() > OPEN * sizes[name]]
+    hidden = open_compartments(posterior, spread)
+    residuals = _residuals(posterior, fit.tuning.spreads)
+    intervals = {
+        bound.names[name]: (
+            max(values[name] - float(reach[name][0]), low),
+            min(values[name] + float(reach[name][0]), high),
+        )
+        for name, (low, high) in description.constants.items()
+    }
+    varying = {
+        name: {
+            "smoothness": fit.tuning.smoothness[name],
+            "future": fit.futures[name],
+            "degrees_of_freedom": 1 + spread.rates[name].freedom,
+            "first": float(values[name][0]),
+            "last": float(values[name][-1]),
+        }
+        for name in description.rates
+    }
+    checks = [*found.checks, _settings(problem, varying, fit.trials), _bounds(bound, description, decisions)]
+    checks += [_separation(unknown, hidden), residuals]
+    for column, mean in zip(bound.columns, posterior.means, strict=True):
+        checks += noise_checks(column, mean, spread.columns[column.name].freedom / len(mean))
+    return Estimates(
+        found.status,
+        found.outcome,
+        fit.tuning.spreads,
+        found.outcome.cost + found.added_cost,
+        tuple(checks),
+        intervals if residuals.passed else None,
+        tuple(dict.fromkeys([*unknown, *hidden])),
+        found.added,
+        varying,
+        fit.trials,
+        {name: reach[name] for name in description.rates if residuals.passed},
+        {} if found.curve is None else {"loss": found.curve},
+    )
+
+
+def open_compartments(posterior: Posterior, spread: Spread) -> list[str]:
+    layout = posterior.layout
+    return [
+        name
+        for name in posterior.description.structure.compartments
+        if NORMAL_95 * spread.of[name].mean() > OPEN * np.abs(layout.start[layout.index[name]]).mean() > 0
+    ]
+
+
+def _separation(unknown: list[str], hidden: list[str]) -> Check:
+    if not unknown and not hidden:
+        return Check(SEPARATION, True, f"The data fix every estimate and compartment to within {percent(OPEN)}.")
+    parts = [listed(unknown)] if unknown else []
+    parts += [f"the size of {listed(hidden)}"] if hidden else []
+    return Check(
+        SEPARATION,
+        False,
+        f"The data leave open {'; and '.join(parts)}: values {percent(OPEN)} higher or lower fit about as well. "
+        "Let fewer rates vary, tie some together, observe more, or add limits in subject_to.",
+    )
+
+
+def _residuals(posterior: Posterior, spreads: Mapping[str, float]) -> Check:
+    pairs = zip(posterior.bound.columns, posterior.means, strict=True)
+    failed = [column for column, mean in pairs if not correlation_check(column, mean, spreads[column.name]).passed]
+    if not failed:
+        return Check("Residuals", True, "Neighbouring residuals are not strongly correlated.")
+    cure = "The rates are too smooth to follow a pattern in the data, or the model lacks it."
+    if totals := [column.name for column in failed if column.kind == "total"]:
+        cure = f"A running total carries each error onwards: fit the increases of {listed(totals)} with new(...)."
+    detail = f"The residuals of {listed(column.name for column in failed)} are correlated"
+    return Check("Residuals", False, f"{detail}, so 95% intervals would be too narrow and none are given. {cure}")
+
+
+def _bounds(bound: BoundFit, description: Description, decisions: Decisions) -> Check:
+    if not (touching := list(_on_bounds(bound, description, decisions))):
+        return Check("Bounds", True, "No estimate is on a bound.")
+    cure = "Widen a bound, unless it is a real limit."
+    return Check("Bounds", False, f"A bound, not the data, sets {listed(touching)}. {cure}")
+
+
+def _on_bounds(bound: BoundFit, description: Description, decisions: Decisions) -> Iterator[str]:
+    for name, rate in description.rates.items():
+        for edge in rate.bounds:
+            if share := np.mean(np.abs(decisions.policy[name].values - edge) < 1e-3 * description.sizes[name]):
+                yield f"{name} (at {figure(edge)} for {percent(share)} of the time)"
+    for name, edges in description.constants.items():
+        for edge in edges:
+            if abs(decisions.constants[name] - edge) < 1e-3 * description.sizes[name]:
+                yield f"{bound.names[name]} (at {figure(edge)})"
+
+
+def _settings(problem: Fit, varying: Mapping[str, Mapping[str, Any]], trials: Sequence[Mapping[str, Any]]) -> Check:
+    levels = {name: figure(own["smoothness"], 3) for name, own in varying.items()}
+    shown = levels.popitem()[1] if len(set(levels.values())) == 1 else listed(f"{m} for {n}" for n, m in levels.items())
+    stated = len(problem.smoothness) == 1 or all(own.smoothness is not None for own in problem.varying.values())
+    how = "as given" if stated else "chosen on the validation rows" if trials else "chosen from the data by likelihood"
+    rules = listed(dict.fromkeys(f'"{own["future"]}"' for own in varying.values()))
+    detail = f"The smoothness is {shown}, {how}. After the last row, the rates follow {rules}."
+    if len(trials) > 1:
+        best = min(trial["error"] for trial in trials if trial["error"] is not None)
+        detail += f" Of {len(trials)} settings, this one forecast the validation rows best, to {percent(best / 100)}."
+    if lost := [figure(min(trial["smoothness"].values()), 3) for trial in trials if trial["error"] is None]:
+        detail += f" No fit was found with a smoothness of {listed(lost, 'or')}."
+    return Check("Settings", not lost, detail)

@@ -1,0 +1,111 @@
+"""A fit as linear least squares about one of its runs: how many degrees of freedom it uses, and what it leaves open.
+
+The penalty m/2 ∫ (d rate/dt)² is the log density of a random walk whose variance grows by 1/m in each unit of time.
+Fitting pure noise with the same weights then draws from the posterior, and shows how much of the noise each term
+absorbs. Every step is a sparse solve, so the cost is linear in the number of days.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from epicontrol.methods.check import Outcome
+from epicontrol.nlp.linearised import Linearised
+from epicontrol.nlp.schemes import Mesh
+from epicontrol.problems.bound import BoundFit
+from epicontrol.problems.description import Description
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """What is held during a solve: each column's spread, and each rate's smoothness."""
+
+    spreads: Mapping[str, float]
+    smoothness: Mapping[str, float]
+
+
+@dataclass(frozen=True)
+class Share:
+    """One column's or rate's part in the least squares: its sum of squared residuals, and their expected number."""
+
+    squares: float
+    freedom: float
+
+
+@dataclass(frozen=True)
+class Spread:
+    """Standard deviations: of each rate at its knots, each compartment at the mesh's points, and each constant."""
+
+    of: Mapping[str, np.ndarray]
+    columns: Mapping[str, Share]
+    rates: Mapping[str, Share]
+
+
+class Posterior:
+    def __init__(self, bound: BoundFit, description: Description, mesh: Mesh, outcome: Outcome, seed: int) -> None:
+        self.bound, self.description, self.seed = bound, description, seed
+        self.means = [column.mean(outcome.run) for column in bound.columns]
+        self._linear = Linearised(description, [column.readings for column in bound.columns], mesh, outcome.run)
+        self.layout = layout = self._linear.layout
+        self._unit = sparse.eye_array(layout.size, format="csr")
+        self._differences = {
+            name: sparse.diags_array(np.diff(rate.knots) ** -0.5)
+            @ (self._unit[layout.index[name][1:]] - self._unit[layout.index[name][:-1]])
+            for name, rate in description.rates.items()
+        }
+
+    def shares(self, tuning: Tuning) -> tuple[dict[str, Share], dict[str, Share]]:
+        """The columns' and the rates', at the linear problem's optimum, with what is on a bound held there."""
+        layout, (design, targets) = self.layout, self._weighted(tuning)
+        held = np.zeros(layout.size, dtype=bool)
+        for name in [*self.description.rates, *self.description.constants]:
+            index = layout.index[name]
+            room = np.minimum(layout.start - layout.lower, layout.upper - layout.start)[index]
+            held[index] = room < 1e-3 * self.description.sizes[name]
+        sides = np.column_stack([targets, self._noise(len(targets), 48)])
+        return self._split(sides - design @ self._linear.solver(design, held)(sides))
+
+    def spread(self, tuning: Tuning) -> Spread:
+        """The weights are taken as right only up to a common factor, which the residuals give."""
+        layout, (design, targets) = self.layout, self._weighted(tuning)
+        solve, noise = self._linear.solver(design, np.zeros(layout.size, dtype=bool)), self._noise(len(targets), 200)
+        draws = solve(noise)
+        columns, rates = self._split(np.column_stack([targets, noise - design @ draws]))
+        parts = [*columns.values(), *rates.values()]
+        factor = sum(part.squares for part in parts) / max(sum(part.freedom for part in parts), 1)
+        variances = factor * np.mean(draws**2, axis=1)
+        return Spread({name: np.sqrt(variances[index]) for name, index in layout.index.items()}, columns, rates)
+
+    def _noise(self, rows: int, draws: int) -> np.ndarray:
+        return np.random.default_rng(self.seed).choice([-1.0, 1.0], (rows, draws))
+
+    def _weighted(self, tuning: Tuning) -> tuple[sparse.csr_array, np.ndarray]:
+        """The design and its targets: the observed rows, the rates' differences, and the priors."""
+        weights, targets = [], []
+        for column, mean in zip(self.bound.columns, self.means, strict=True):
+            root, sd = np.sqrt(column.observation.weight), tuning.spreads[column.name]
+            weights.append(root / column.noise.scatter(mean, sd))
+            targets.append(root * column.noise.residuals(mean, sd))
+        rows = [sparse.diags_array(np.concatenate(weights)) @ self._linear.slopes]
+        for name, differences in self._differences.items():
+            rows.append(np.sqrt(tuning.smoothness[name]) * differences)
+            targets.append(-(rows[-1] @ self.layout.start))
+        for name in [*self.description.rates, *self.description.constants]:
+            index = self.layout.index[name]
+            # Without a prior, the bounds are a weak one. It keeps finite what the data say nothing about.
+            width = min((self.layout.upper - self.layout.lower)[index[0]], 100 * self.description.sizes[name])
+            centre, sd = self.layout.start[index], width * np.sqrt(len(index))
+            if (prior := self.bound.priors.get(name)) and not prior.uniform:
+                centre, sd = prior.moments
+            rows.append(self._unit[index] / sd)
+            targets.append((centre - self.layout.start[index]) / sd)
+        return sparse.vstack(rows, format="csr"), np.concatenate(targets)
+
+    def _split(self, residuals: np.ndarray) -> tuple[dict[str, Share], dict[str, Share]]:
+        """The first column is the fit's residuals, and the others what is left of pure noise."""
+        counts = [*map(len, self.means), *(each.shape[0] for each in self._differences.values())]
+        blocks = np.split(residuals**2, np.cumsum(counts))[:-1]
+        shares = iter(Share(float(block[:, 0].sum()), float(block[:, 1:].sum(axis=0).mean())) for block in blocks)
+        return {c.name: next(shares) for c in self.bound.columns}, {name: next(shares) for name in self._differences}

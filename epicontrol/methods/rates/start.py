@@ -1,0 +1,82 @@
+"""Where a fit of rates starts. A first guess held for months is off by powers of ten, or runs out of susceptibles."""
+
+import logging
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from epicontrol.errors import SolveError
+from epicontrol.methods.check import Checker, Outcome
+from epicontrol.methods.meshing import first_mesh
+from epicontrol.methods.rates.found import Solver
+from epicontrol.methods.rates.posterior import Tuning
+from epicontrol.methods.transcribed import Collocation
+from epicontrol.model.reproduction import effective_numbers
+from epicontrol.nlp.schemes import Mesh
+from epicontrol.problems.bound import BoundFit
+from epicontrol.problems.description import Decisions, Description
+
+log = logging.getLogger("epicontrol")
+
+NEAR = 0.5
+"""A guess whose forgiving loss is under this for each row needs no improving."""
+
+
+@dataclass(frozen=True)
+class Start:
+    """A run that is near the data, at the points of `mesh`, and the smoothness with which it was found."""
+
+    mesh: Mesh
+    outcome: Outcome
+    smoothness: Mapping[str, float]
+
+
+def described(bound: BoundFit, near: Decisions, tuning: Tuning) -> Description:
+    return replace(bound.describe(tuning.spreads, tuning.smoothness), sizes=sizes(bound, near))
+
+
+def sizes(bound: BoundFit, near: Decisions) -> dict[str, float]:
+    """Each unknown's value; or, where that has gone to nothing, a little of its first guess or of its range."""
+    description, declared, found = bound.without_data, bound.declared(), {}
+    spans = {**description.constants, **{name: rate.bounds for name, rate in description.rates.items()}}
+    for name, (lower, upper) in spans.items():
+        now, first = (
+            abs(each.constants[name]) if name in each.constants else np.abs(each.policy[name].values).mean()
+            for each in (near, declared)
+        )
+        found[name] = float(max(now, 0.1 * (first or min(upper - lower, 1) / 10)))
+    return found
+
+
+def first_run(bound: BoundFit, solver: Solver | None) -> Start:
+    """The better of the declared guess and a level one, brought near the data on a forgiving loss by `solver`."""
+    log.info("Searching for a starting point")
+    checker = Checker(bound.describe(None, dict.fromkeys(bound.without_data.rates, 0.0)))
+    outcomes = [checker.glance(guess) for guess in (bound.declared(), *(_level(bound) if solver else ()))]
+    best = min(outcomes, key=lambda outcome: (outcome.fault is not None, outcome.rank[1]))
+    if best.fault or not np.isfinite(best.cost):
+        undefined = "An observed expression is undefined at the first guess."
+        raise SolveError(f"{best.fault or undefined} The declared values are the first guess: declare better ones.")
+    size, description = sizes(bound, best.decisions), checker.description
+    # A walk that moves by a fifth of the rate's size in the time over which a trend is read.
+    smoothness = {name: bound.window / (0.2 * size[name]) ** 2 for name in description.rates}
+    if solver and best.cost > NEAR * sum(len(column.noise.y) for column in bound.columns):
+        return Start(*solver.rough(replace(bound.describe(None, smoothness), sizes=size), best.decisions), smoothness)
+    mesh = first_mesh(description, best.run, Collocation())
+    return Start(mesh, checker.check(best.decisions, mesh), smoothness)
+
+
+def _level(bound: BoundFit) -> Iterator[Decisions]:
+    """Constant rates, with those of transmission scaled so that infections at first neither grow nor shrink."""
+    description, declared = bound.without_data, bound.declared()
+    structure, rates = description.structure, description.rates
+    levels = {
+        name: float(steps.values.mean()) or sizes(bound, declared)[name] for name, steps in declared.policy.items()
+    }
+    infecting = {name for flow in structure.infections for name in structure.equations.rates[flow].names} & set(rates)
+    factors = np.geomspace(1e-3, 1e3, 601)
+    tried = {n: np.clip(v * factors ** (n in infecting), *rates[n].bounds) for n, v in levels.items()}
+    rt = effective_numbers(structure, {**description.system.at_start(), **declared.constants, **tried}, len(factors))
+    best = int(np.nanargmin(np.abs(rt - 1))) if infecting and np.isfinite(rt).any() else len(factors) // 2
+    yield replace(declared, policy={name: rates[name].through(values[best]) for name, values in tried.items()})

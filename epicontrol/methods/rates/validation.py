@@ -1,0 +1,46 @@
+"""Scores a fit's settings by how well it forecasts the validation rows."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from epicontrol.methods.outlook import Outlook
+from epicontrol.model.run import Run
+from epicontrol.problems.bound import BoundFit
+from epicontrol.problems.description import Decisions
+from epicontrol.problems.fit import Fit
+from epicontrol.problems.noise import OBSERVED
+from epicontrol.problems.varying import FUTURES
+
+
+def futures(problem: Fit, rule: str) -> dict[str, str]:
+    """Each rate's own rule, or else this one."""
+    return {name: own.future or rule for name, own in problem.varying.items()}
+
+
+class Validation:
+    """`trial` is the fit without the validation rows. `rules` are the futures to choose from, the default first."""
+
+    def __init__(self, problem: Fit, trial: BoundFit) -> None:
+        assert problem.validate
+        self.problem, self.trial, self._outlook = problem, trial, Outlook(trial)
+        undecided = any(own.future is None for own in problem.varying.values())
+        self.rules = (problem.future or FUTURES)[: None if undecided else 1]
+        after = trial.without_data.clock.time(problem.before_validation)
+        rows = trial.filled_rows_in(problem.data.until(problem.row_time(problem.validate[1])), after)
+        self._rows = {name: own for name, own in rows.items() if len(own.times)}
+
+    def errors(self, decisions: Decisions, run: Run) -> Mapping[str, float]:
+        """For each rule, the columns' mean of total absolute error over total observed, in percent."""
+        found = {}
+        for rule in self.rules:
+            continued = self.trial.continued(decisions, futures(self.problem, rule))
+            predicted, shares = self._outlook.predict(run, continued, self._rows), []
+            for name, rows in self._rows.items():
+                y = rows.data[OBSERVED]
+                shares.append(np.abs(predicted[name] - y).sum() / (np.abs(y).sum() or len(y)))
+            found[rule] = float(np.nan_to_num(100 * np.mean(shares), nan=np.inf, posinf=np.inf))
+        return found
+
+    def __call__(self, decisions: Decisions, run: Run) -> float:
+        return min(self.errors(decisions, run).values())

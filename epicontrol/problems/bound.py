@@ -1,0 +1,192 @@
+"""A fit on the model's clock: its rows as terms of an objective, and its unknowns as a description."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from epicontrol.data.spacing import ROUNDED, usual_spacing
+from epicontrol.data.table import Data
+from epicontrol.errors import InputError, at_key
+from epicontrol.model.distribution import Distribution
+from epicontrol.model.equations import Equations
+from epicontrol.model.expression.tree import Name, call
+from epicontrol.model.model import Model
+from epicontrol.model.run import Run
+from epicontrol.problems import observation
+from epicontrol.problems.binding import with_data
+from epicontrol.problems.description import Decisions, Description, Rate, Series
+from epicontrol.problems.goals import Goals
+from epicontrol.problems.noise import OBSERVED
+from epicontrol.problems.observation import Column, Observation
+from epicontrol.problems.problem import require_on_grid, structure_of
+from epicontrol.problems.simulate import require_span
+from epicontrol.problems.varying import continued, knots, recent
+
+if TYPE_CHECKING:
+    from epicontrol.problems.fit import Fit
+
+
+@dataclass(frozen=True)
+class BoundFit:
+    """`data` holds the fitted rows alone. `names` maps each constant of the description to the name estimated."""
+
+    model: Model
+    data: Data
+    times: np.ndarray
+    columns: list[Column]
+    names: dict[str, str]
+    priors: dict[str, Distribution]
+    without_data: Description
+
+    @property
+    def spacing(self) -> float:
+        return _spacing(self.data, self.without_data.structure.equations, self.times)
+
+    @property
+    def window(self) -> float:
+        """How far back from the last row the trend of a rate is read."""
+        return min(recent(self.without_data.clock, self.spacing), (self.times[-1] - self.without_data.start) / 2)
+
+    def describe(self, spreads: Mapping[str, float] | None, smoothness: Mapping[str, float] = {}) -> Description:
+        """The negative log-posterior with each column's spread held, less that of a perfect fit.
+
+        With no spreads, each column has its forgiving loss.
+        """
+        description = self.without_data
+        series = tuple(column.series(spreads[column.name] if spreads else None) for column in self.columns)
+        rates = {name: replace(rate, smoothness=smoothness[name]) for name, rate in description.rates.items()}
+        return replace(description, series=series, rates=rates)
+
+    def offset(self, spreads: Mapping[str, float]) -> float:
+        return sum(c.observation.weight * c.noise.perfect(spreads[c.name]) for c in self.columns)
+
+    def declared(self) -> Decisions:
+        """The first guess, within the bounds."""
+        description = self.without_data
+        system = description.system
+        constants = {name: float(np.clip(system.constants[name], *own)) for name, own in description.constants.items()}
+        return Decisions(constants, {name: system.inputs[name] for name in description.rates})
+
+    def continued(self, decisions: Decisions, futures: Mapping[str, str]) -> Decisions:
+        """`decisions` with each rate carried on past the last row."""
+        rates, window = self.without_data.rates, self.window
+        policy = {name: continued(decisions.policy[name], futures[name], r.bounds, window) for name, r in rates.items()}
+        return replace(decisions, policy=policy)
+
+    def rows_in(self, data: Data, after: float, until: float = np.inf) -> dict[str, Series]:
+        """Each column's rows in a table that goes on later, to score against. None is refused for its noise."""
+        equations, found = self.without_data.structure.equations, {}
+        times = np.array([equations.clock.time(when) for when in data.times])
+        close = ROUNDED * self.spacing
+        for column in self.columns:
+            plain = Observation(value=column.observation.value)
+            rows = observation.bind(column.name, plain, data, times, equations).every_row
+            rows = replace(rows, data={OBSERVED: data.numbers(column.name)})
+            found[column.name] = rows.only((times > after + close) & (times <= until + close))
+        return found
+
+    def filled_rows_in(self, data: Data, after: float, until: float = np.inf) -> dict[str, Series]:
+        return {name: own.only(~np.isnan(own.data[OBSERVED])) for name, own in self.rows_in(data, after, until).items()}
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """What a forecast goes on from: the estimates, with the rates' futures, and their run to the last fitted row."""
+
+    bound: BoundFit
+    decisions: Decisions
+    run: Run
+
+
+def bind(fit: Fit, data: Data) -> BoundFit:
+    model = with_data(fit.model, data, fit.counts_new)
+    declared = Equations(model)
+    _check_unknowns(fit, declared)
+    times = _row_times(declared, data)
+    rates, guesses = {}, {}
+    for name, own in fit.varying.items():
+        with at_key(*(("varying", name, "step") if own.step else ("step",))):
+            rates[name] = Rate(
+                knots(declared, times, _spacing(data, declared, times), own.step or fit.step), own.bounds
+            )
+        with at_key("model"):
+            guess = declared.values(declared.resolve(Name(name)), rates[name].knots)
+        if not np.isfinite(guess).all():
+            raise InputError(f"The first guess at {name} is not always a finite number. Change it.", ("varying", name))
+        guesses[name] = rates[name].through(guess)
+    equations = Equations(model.with_values(**guesses) if guesses else model, fit.estimate, fit.varying)
+    columns = [_column(name, each, data, times, equations) for name, each in fit.observe.items()]
+    goals = Goals(equations, (equations.start, times[-1]))
+    limits = goals.limits(fit.subject_to)
+    structure = structure_of(equations)
+    known = {name: steps.at(times) for name, steps in structure.system.inputs.items() if not steps.linear}
+    columns = [replace(c, every_row=replace(c.every_row, data=known)) for c in columns]
+    estimates = {equations.free[name]: estimate for name, estimate in fit.estimate.items()}
+    priors = {name: estimate.prior for name, estimate in estimates.items() if estimate.prior}
+    description = Description(
+        structure,
+        goals.extend(structure.system),
+        end=times[-1],
+        objective=call("+", *(prior.surprise(Name(name)) for name, prior in priors.items())),
+        limits=(*limits, *goals.floors(structure)),
+        peaks=goals.peaks,
+        constants={name: estimate.range for name, estimate in estimates.items()},
+        rates=rates,
+    )
+    names = {symbol: name for name, symbol in equations.free.items()}
+    return BoundFit(model, data, times, columns, names, priors, description)
+
+
+def _column(name: str, declared: Observation, data: Data, times: np.ndarray, equations: Equations) -> Column:
+    with at_key("observe", name):
+        column = observation.bind(name, declared, data, times, equations)
+        for time in column.every_row.since if equations.model.dynamics else ():
+            require_on_grid(equations.model, time - equations.start, f"The time from the start to {time:g}")
+    return column
+
+
+def _spacing(data: Data, equations: Equations, times: np.ndarray) -> float:
+    return usual_spacing(data, equations.clock) if len(times) > 1 else times[0] - equations.start
+
+
+def _check_unknowns(fit: Fit, equations: Equations) -> None:
+    model = equations.model
+    for name in fit.varying:
+        with at_key("varying", name):
+            if name in model.controls:
+                raise InputError(f"{name} is a control. Let a parameter vary, such as the rate that it scales.")
+            equations.require_value(name)
+            if name in model.compartments:
+                raise InputError(f"{name} is a compartment, not a rate. For its initial value, put it in estimate.")
+            if name in fit.estimate:
+                raise InputError(f"{name} is in estimate too. It is either constant or varying: keep one.")
+            if name in ("time", "date"):
+                raise InputError(f"'{name}' is the name of a column in every output table. Choose another.")
+    for name in fit.estimate:
+        with at_key("estimate", name):
+            equations.require_value(name)
+            if name in model.parameters and equations.resolve(Name(name)).names:
+                raise InputError(
+                    f"{name} changes with time, and estimate is for constants. Move it to varying; "
+                    "or write it as a constant times a function of time, and estimate the constant."
+                )
+
+
+def _row_times(equations: Equations, data: Data) -> np.ndarray:
+    clock = equations.clock
+    times = np.array([clock.time(when) for when in data.times])
+    if times[0] < equations.start or times[-1] == equations.start:
+        raise InputError(
+            f"The data run from {clock.label(times[0])} to {clock.label(times[-1])}, but the model starts "
+            f"on {clock.label(equations.start)}. A fit needs rows after the start, and none before it.",
+            ("model", "start"),
+        )
+    with at_key("data", "time"):
+        for time in times if equations.model.dynamics else ():
+            require_on_grid(equations.model, time - equations.start, f"The time from the start to {clock.label(time)}")
+        require_span(equations, equations.start, times[-1] - equations.start)
+    return times

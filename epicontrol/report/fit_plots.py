@@ -1,0 +1,123 @@
+"""Figures of a fit: its columns, its rates, its descent, and its forecasts."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+from matplotlib import rc_context
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from epicontrol.problems.fit import Fit
+from epicontrol.problems.results import OURS, FitResult, ForecastResult, model_words
+from epicontrol.report.canvas import BLUE, GREEN, GREY, INK, STYLE, VERMILION, Panel, TimeAxis, grid
+
+FEW = 4
+"""With no more panels than this, the rates share a figure with the columns."""
+BASELINES = {"last_value": (GREY, (0, (1, 1.2))), "log_linear_trend": (VERMILION, (0, (4, 2)))}
+
+
+def fit(result: FitResult) -> Figure:
+    panels: list[Panel] = [partial(_column, result, name) for name in result.curves]
+    if not rates_apart(result):
+        panels += _rate_panels(result)
+    return grid(panels, result.problem.clock, columns=1 if len(panels) <= FEW else 2)
+
+
+def rates_apart(result: FitResult) -> bool:
+    return bool(result.varying) and len(result.curves) + len(result.varying) + 1 > FEW
+
+
+def rates(result: FitResult) -> Figure:
+    panels = list(_rate_panels(result))
+    return grid(panels, result.problem.clock, columns=1 if len(panels) < 4 else 2 if len(panels) < 9 else 3)
+
+
+def descent(result: FitResult) -> Figure:
+    curve = result.tables["loss"]
+    shown = {"loss": "Loss", "validation_error": "Error on the validation rows (%)"}
+    names = [name for name in shown if name in curve]
+    with rc_context(STYLE):
+        canvas = Figure(figsize=(7.6, 2.8), layout="constrained")
+        for name, axes in zip(names, canvas.subplots(1, len(names), squeeze=False)[0], strict=True):
+            rows = curve[np.isfinite(curve[name])]
+            axes.plot(rows["epoch"], rows[name], color=BLUE, lw=1.2)
+            axes.set(title=shown[name], xlabel="Epoch", yscale="log" if (rows[name] > 0).all() else "linear")
+            axes.yaxis.set_major_formatter("{x:,.7g}")
+            wide = np.ptp(np.log10(np.abs(axes.get_ylim()) + 1e-300)) > 1
+            axes.yaxis.set_minor_formatter("" if wide else "{x:,.7g}")
+    return canvas
+
+
+def forecast(result: ForecastResult) -> Figure:
+    fit = result.problem.fit
+    panels: list[Panel] = [partial(_forecast, result, name) for name in fit.observe]
+    return grid(panels, fit.clock, columns=1 if len(panels) < 4 else 2)
+
+
+def _column(result: FitResult, name: str, axes: Axes, time: TimeAxis) -> None:
+    times, values = result.curves[name]
+    problem, end = result.problem, times[-1]
+    last = max(end + (end - times[0]) / 4, problem.clock.time(problem.last_seen))
+    axes.plot(time(times), values, color=BLUE, label="Fitted model")
+    if len(later := result.fitted[result.fitted["time"].between(end, last)]) > 1:
+        axes.plot(time(later["time"]), later[name], color=BLUE, ls=(0, (3, 1.5)), label="Forecast")
+    _data(problem, name, (-np.inf, end, last), axes, time)
+
+
+def _data(problem: Fit, name: str, spans: tuple[float, float, float], axes: Axes, time: TimeAxis) -> None:
+    """The rows from the first of `spans` to the last. Those after the middle one are hollow."""
+    clock, (first, end, last) = problem.clock, spans
+    times, values = np.array([clock.time(when) for when in problem.data.times]), problem.data.numbers(name)
+    shown = (times >= first) & (times <= last)
+    size = 5 if shown.sum() < 50 else 3.5 if shown.sum() < 100 else 2
+    for rows, face, label in ((shown & (times <= end), INK, "Data"), (shown & (times > end), "none", "Later data")):
+        if rows.any():
+            axes.plot(time(times[rows]), values[rows], "o", c=INK, mfc=face, mew=0.6, ms=size, label=label, zorder=3)
+            axes.lines[-1].set_clip_on(False)
+    value = problem.observe[name].value
+    axes.set_title(name if value == name else f"{name}, modelled as {value}")
+
+
+def _rate_panels(result: FitResult) -> Iterator[Panel]:
+    if result.rt is not None:
+        yield partial(_rt, result)
+    yield from (partial(_rate, result, name) for name in result.varying)
+
+
+def _rt(result: FitResult, axes: Axes, time: TimeAxis) -> None:
+    axes.axhline(1, color=GREY, lw=1, ls="--")
+    axes.plot(time(result.rates["time"]), result.rates.iloc[:, -1], color=BLUE)
+    axes.set_title("Rt")
+
+
+def _rate(result: FitResult, name: str, axes: Axes, time: TimeAxis) -> None:
+    assert result.solution
+    rate = result.solution.bound.without_data.rates[name]
+    values = result.solution.decisions.policy[name].at(rate.knots)
+    axes.plot(time(rate.knots), values, color=GREEN)
+    if name in result.bands:
+        low, high = ((values + sign * result.bands[name]).clip(*rate.bounds) for sign in (-1, 1))
+        axes.fill_between(time(rate.knots), low, high, color=GREEN, alpha=0.18, lw=0, label="95% interval")
+        if high.max() > 3 * values.max() > 0:
+            axes.set_ylim(top=3 * values.max())
+    axes.set_title(f"{name} (left open)" if name in result.open else name)
+
+
+def _forecast(result: ForecastResult, name: str, axes: Axes, time: TimeAxis) -> None:
+    assert result.lines is not None
+    problem, lines = result.problem, result.lines[result.lines["target"] == name]
+    first, several = lines["origin"].min(), lines["origin"].nunique() > 1
+    end = np.inf if several else first
+    _data(problem.fit, name, (first - 2 * problem.horizon, end, lines["time"].max()), axes, time)
+    for _, own in lines[lines["model"] == OURS].groupby("origin"):
+        marker = "." if len(own) < 6 else ""
+        axes.plot(
+            time(own["time"]), own["predicted"], color=BLUE, lw=2 - 0.6 * several, marker=marker, label="Forecast"
+        )
+    top = axes.dataLim.y1
+    for model, (colour, dashes) in () if several else BASELINES.items():
+        own = lines[lines["model"] == model]
+        axes.plot(time(own["time"]), own["predicted"], color=colour, lw=1.3, ls=dashes, label=model_words(model))
+    if axes.dataLim.y1 > 2 * top > 0:
+        axes.set_ylim(top=2 * top)
