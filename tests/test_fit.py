@@ -259,7 +259,7 @@ def test_the_plague_at_eyam(shared):
         ({"model": sir(start=5)}, "must be a date too"),
         ({"model": sir(start="1978-01-22"), "observe": {"in_bed": "new(I)"}}, "Move the start earlier"),
         ({"model": sir(dynamics={"euler": 0.3})}, "whole number of the model's Euler steps"),
-        ({"varying": {}}, "varying: This key is unknown"),
+        ({"varing": {}}, "varing: This key is unknown. Did you mean 'varying'"),
     ],
 )
 def test_bad_fits(keys, message):

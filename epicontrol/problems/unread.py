@@ -1,7 +1,7 @@
 """Names that are declared and never read. Over a catalogue model, such a name is usually a misspelt override."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from difflib import get_close_matches
 from typing import Any
 
@@ -11,8 +11,11 @@ from epicontrol.model.expression.parse import normalise
 from epicontrol.problems.problem import SHARED, Problem
 
 
-def unread_warnings(problems: Sequence[Problem], whole_study: bool) -> Iterator[str]:
-    """Short of a whole study, another problem may read a parameter, so only one that looks mistaken is named."""
+def unread_warnings(problems: Sequence[Problem], written: Collection[str] = ()) -> Iterator[str]:
+    """Names those `written` in a whole study's own text, and any other that looks mistaken.
+
+    The others may be read by another problem, or be a catalogue model's, which the user cannot remove.
+    """
     model = problems[0].model
     own = [plain(value) for problem in problems for key, value in problem if key not in SHARED]
     in_model = _words(model.to_dict())
@@ -20,7 +23,7 @@ def unread_warnings(problems: Sequence[Problem], whole_study: bool) -> Iterator[
     used = [name for name in model.parameters if name in read]
     for name in (name for name in model.parameters if name not in read):
         alike = get_close_matches(name.casefold(), [other.casefold() for other in used], cutoff=0.75)
-        if alike or whole_study or name.casefold() == "r0":
+        if alike or name in written or name.casefold() == "r0":
             cure = nearest(name, used) if alike else "Use it in a flow or in another parameter, or remove it."
             yield f"Nothing reads the parameter {name}, so it has no effect. {cure}"
     for name in (name for name in model.controls if name not in in_model):

@@ -11,7 +11,7 @@ from epicontrol.data.source import Source
 from epicontrol.data.table import Data
 from epicontrol.errors import InputError, at_key
 from epicontrol.methods.transcribed import Method
-from epicontrol.model.declaration import require_known, require_table, whole
+from epicontrol.model.declaration import named, require_known, require_table, whole
 from epicontrol.model.model import Model
 from epicontrol.model.toml import parse_toml
 from epicontrol.problems.binding import input_warnings, with_data
@@ -74,7 +74,8 @@ def read_study(path: Path) -> Study:
                 with at_key(problem.section):
                     require_suited(methods[problem.section], problem)
         readers = [problem for problem in problems if not isinstance(problem, Forecast)]
-        warnings = [*unread_warnings(readers, whole_study=True), *(input_warnings(model, data) if data else ())]
+        written = named(tables["model"].get("parameters", {}))
+        warnings = [*unread_warnings(readers, written), *(input_warnings(model, data) if data else ())]
         return Study(keys, title, seed, problems, methods, published, data.credit if data else None, warnings)
 
 

@@ -85,7 +85,7 @@ def solve(
         result = fitting.fit(problem, settings) if isinstance(problem, Fit) else planning.plan(problem, settings)
     return replace(
         result,
-        warnings=(*unread_warnings([getattr(problem, "fit", problem)], whole_study=False), *result.warnings),
+        warnings=(*unread_warnings([getattr(problem, "fit", problem)]), *result.warnings),
         seconds=perf_counter() - began,
     )
 

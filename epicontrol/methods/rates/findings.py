@@ -15,8 +15,8 @@ from epicontrol.problems.description import Decisions, Description
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.results import Check
 
-OPEN = 0.5
-"""A quantity is open when its 95% range reaches further than this share of its size, on average."""
+OPEN, OPEN_COMPARTMENT = 0.5, 0.25
+"""An estimate, or a compartment, is open when its 95% range reaches further than this share of its mean size."""
 
 
 def assessed(problem: Fit, bound: BoundFit, fit: RateFit, seed: int) -> Estimates:
@@ -71,21 +71,19 @@ def open_compartments(posterior: Posterior, spread: Spread) -> list[str]:
     return [
         name
         for name in posterior.description.structure.compartments
-        if NORMAL_95 * spread.of[name].mean() > OPEN * np.abs(layout.start[layout.index[name]]).mean() > 0
+        if NORMAL_95 * spread.of[name].mean() > OPEN_COMPARTMENT * np.abs(layout.start[layout.index[name]]).mean() > 0
     ]
 
 
 def _separation(unknown: list[str], hidden: list[str]) -> Check:
+    estimates, compartments = percent(OPEN), percent(OPEN_COMPARTMENT)
     if not unknown and not hidden:
-        return Check(SEPARATION, True, f"The data fix every estimate and compartment to within {percent(OPEN)}.")
-    parts = [listed(unknown)] if unknown else []
-    parts += [f"the size of {listed(hidden)}"] if hidden else []
-    return Check(
-        SEPARATION,
-        False,
-        f"The data leave open {'; and '.join(parts)}: values {percent(OPEN)} higher or lower fit about as well. "
-        "Let fewer rates vary, tie some together, observe more, or add limits in subject_to.",
-    )
+        detail = f"The data fix every estimate to within {estimates}, and every compartment to within {compartments}."
+        return Check(SEPARATION, True, detail)
+    parts = [f"{listed(unknown)} (by more than {estimates})"] if unknown else []
+    parts += [f"the size of {listed(hidden)} (by more than {compartments})"] if hidden else []
+    cure = "Let fewer rates vary, tie some together, observe more, or add limits in subject_to."
+    return Check(SEPARATION, False, f"The data leave open {', and '.join(parts)}: other values fit about as well. {cure}")
 
 
 def _residuals(posterior: Posterior, spreads: Mapping[str, float]) -> Check:
