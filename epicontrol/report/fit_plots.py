@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 from matplotlib import rc_context
@@ -59,9 +60,9 @@ def _column(result: FitResult, name: str, axes: Axes, time: TimeAxis) -> None:
     times, values = result.curves[name]
     problem, end = result.problem, times[-1]
     last = max(end + (end - times[0]) / 4, problem.clock.time(problem.last_seen))
-    axes.plot(time(times), values, color=BLUE, label="Fitted model")
+    axes.plot(time(times), values, color=BLUE, lw=1.6, label="Fitted model")
     if len(later := result.fitted[result.fitted["time"].between(end, last)]) > 1:
-        axes.plot(time(later["time"]), later[name], color=BLUE, ls=(0, (3, 1.5)), label="Forecast")
+        axes.plot(time(later["time"]), later[name], color=BLUE, lw=1.6, ls=(0, (3, 1.5)), label="Forecast")
     _data(problem, name, (-np.inf, end, last), axes, time)
 
 
@@ -70,11 +71,18 @@ def _data(problem: Fit, name: str, spans: tuple[float, float, float], axes: Axes
     clock, (first, end, last) = problem.clock, spans
     times, values = np.array([clock.time(when) for when in problem.data.times]), problem.data.numbers(name)
     shown = (times >= first) & (times <= last)
-    size = 5 if shown.sum() < 50 else 3.5 if shown.sum() < 100 else 2
-    for rows, face, label in ((shown & (times <= end), INK, "Data"), (shown & (times > end), "none", "Later data")):
+    # Rows that are close together would hide the model's line, so they go behind it.
+    colour, size, layer = (INK, 4.5, 3) if shown.sum() < 50 else (GREY, 3.5, 1.8)
+    for rows, filled, label in ((shown & (times <= end), True, "Data"), (shown & (times > end), False, "Later data")):
         if rows.any():
-            axes.plot(time(times[rows]), values[rows], "o", c=INK, mfc=face, mew=0.6, ms=size, label=label, zorder=3)
-            axes.lines[-1].set_clip_on(False)
+            look: dict[str, Any] = {
+                "color": colour,
+                "mfc": colour if filled else "none",
+                "mew": 0.6,
+                "ms": size,
+                "zorder": layer,
+            }
+            axes.plot(time(times[rows]), values[rows], "o", label=label, clip_on=False, **look)
     value = problem.observe[name].value
     axes.set_title(name if value == name else f"{name}, modelled as {value}")
 

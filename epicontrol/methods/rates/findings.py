@@ -83,7 +83,9 @@ def _separation(unknown: list[str], hidden: list[str]) -> Check:
     parts = [f"{listed(unknown)} (by more than {estimates})"] if unknown else []
     parts += [f"the size of {listed(hidden)} (by more than {compartments})"] if hidden else []
     cure = "Let fewer rates vary, tie some together, observe more, or add limits in subject_to."
-    return Check(SEPARATION, False, f"The data leave open {', and '.join(parts)}: other values fit about as well. {cure}")
+    return Check(
+        SEPARATION, False, f"The data leave open {', and '.join(parts)}: other values fit about as well. {cure}"
+    )
 
 
 def _residuals(posterior: Posterior, spreads: Mapping[str, float]) -> Check:
