@@ -254,7 +254,7 @@ def test_the_plague_at_eyam(shared):
         ({"estimate": {}}, "Name what to estimate"),
         ({"estimate": {"beta": {"prior": {"normal": [1, 0]}}}}, "sd above 0"),
         ({"estimate": {"beta": {"bounds": [2, 3], "prior": {"beta": [2, 2]}}}}, "no weight"),
-        ({"model": sir(parameters={"beta": "1 + t"})}, "only constants can be estimated"),
+        ({"model": sir(parameters={"beta": "1 + t"})}, "estimate is for constants. Move it to varying"),
         ({"model": sir(start="1978-01-25")}, "model.start: .*none before it"),
         ({"model": sir(start=5)}, "must be a date too"),
         ({"model": sir(start="1978-01-22"), "observe": {"in_bed": "new(I)"}}, "Move the start earlier"),

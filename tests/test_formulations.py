@@ -17,8 +17,11 @@ ANSWERS = {
 }
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "formulations").glob("*.toml")), ids=lambda path: path.stem)
-def test_every_formulation_gives_its_answer(path, tmp_path):
+PLANS = [path for path in sorted((ROOT / "formulations").glob("*.toml")) if "[control]" in path.read_text("utf-8")]
+
+
+@pytest.mark.parametrize("path", PLANS, ids=lambda path: path.stem)
+def test_every_plan_gives_its_answer(path, tmp_path):
     assert cli("run", path, "--out", tmp_path).exit_code == 0
     result = json.loads((tmp_path / "result.json").read_text(encoding="utf-8"))
     assert result["control"]["status"] == "optimal"

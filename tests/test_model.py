@@ -3,6 +3,7 @@ from datetime import date
 
 import numpy as np
 import pytest
+from outbreaks import sidarthe_r0
 from support import capped, flu_fit, sir, warned
 
 import epicontrol as ec
@@ -15,6 +16,7 @@ R0 = {
     "sird": 0.5 / 0.202,
     "seirs-births": 0.5 * 0.2 / (0.2 + MU) ** 2,
     "seir-hospital-vaccination": 2.5,
+    "sidarthe": sidarthe_r0(ec.Model(use="sidarthe").parameters),
 }
 
 

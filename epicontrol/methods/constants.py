@@ -97,6 +97,7 @@ def _onto_bounds(optimiser: Optimiser, answer: Answer) -> Answer:
         for bound in bounds:
             if 0 < abs(constants[name] - bound) < 0.01 * description.sizes[name]:
                 moved = optimiser.checker.check(Decisions({**constants, name: bound}), answer.mesh)
-                if moved.rank <= answer.outcome.rank:
+                violation, cost = answer.outcome.rank
+                if moved.rank <= (violation, cost + 1e-8 * (1 + abs(cost))):  # The integrator's own error.
                     answer = replace(answer, outcome=moved)
     return answer
