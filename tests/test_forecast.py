@@ -181,3 +181,16 @@ def test_a_study_writes_its_forecast_and_scores(study):
     assert list(pd.read_csv(study.out / "forecast.csv")) == HUB
     assert study.result["forecast"]["origins"] == ["1978-01-29", "1978-01-31"] and "Log-linear trend" in study.page
     assert "A forecast goes on from a fit" in study.without("[fit]").run().stderr
+
+
+def test_origins_in_months_fall_on_the_rows():
+    dates = pd.date_range("2020-01-31", periods=12, freq="ME")
+    model = ec.Model(compartments={"X": 100}, parameters={"k": 0.2}, flows={"X ->": "k * X"}, time_unit="month")
+    fit = ec.Fit(model, {"date": dates, "y": 100 * 0.9 ** np.arange(12)}, observe={"y": "X"}, estimate={"k": (0, 1)})
+    result = ec.solve(ec.Forecast(fit, horizon=2.1, origins={"start": "2020-04-30", "every": 2}))
+    assert list(result.origins) == list(dates[3:11:2].date) and len(result.percentage_errors) == 3
+
+
+def test_an_origin_with_too_few_rows_is_skipped():
+    result = ec.solve(ec.Forecast(flu_fit(validate=[10, 13]), horizon=2, origins=[2, 11]))
+    assert len(result.origins) == 1 and warned(result, "24 January", "cannot be fitted alone")

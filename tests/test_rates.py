@@ -1,3 +1,5 @@
+from datetime import date
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -227,7 +229,10 @@ def test_a_study_plans_from_the_last_fitted_row(study):
         ({"varying": {"I": (0, 1)}}, "I is a compartment"),
         ({"varying": {"beta": (1, 0)}}, "lower below upper"),
         ({"estimate": {"beta": (0, 1)}}, "in estimate too"),
-        ({"future": "flat"}, "future.*not an option"),
+        ({"varying": {"I0": (0, 1e3)}}, "move it to estimate"),
+        ({"future": "flat"}, "^future: 'flat' is not an option"),
+        ({"future": ["hold", "flat"]}, r"future \(item 2\)"),
+        ({"step": date(2020, 3, 1)}, "not 2020-03-01"),
         ({"smoothness": [1, 2]}, "Add validate"),
         ({"smoothness": -1}, "0 or more"),
         ({"step": 1e-3}, "knots"),
@@ -250,3 +255,48 @@ def test_an_override_does_not_make_the_catalogues_parameter_a_fault(study):
     )
     study.path.write_text(text, encoding="utf-8")
     assert study.run().exit_code == 0 and not study.result["warnings"]
+
+
+@pytest.mark.parametrize("column", ["new(I)", "I"])
+@pytest.mark.parametrize(
+    "gamma", [(0.01, 1), {"bounds": (0, 1), "prior": {"normal": (0.2, 0.05)}}], ids=["flat", "prior"]
+)
+def test_a_constant_that_only_the_smoothness_would_set_stays_put(column, gamma):
+    ill = np.random.default_rng(0).poisson(seir(lockdown, np.arange(121))[2][1:])
+    data = counts() if column == "new(I)" else counts().assign(cases=ill)
+    observe = {"cases": {"value": column, "noise": "poisson"}}
+    result = ec.solve(varying(data, SEIR.replace(start=0), observe=observe, estimate={"gamma": gamma}))
+    assert result.status == "feasible" and "gamma" in result.open and warned(result, "cannot tell gamma")
+    assert result.parameters["gamma"] == pytest.approx(0.2, rel=0.15) and recovery_error(result) < 0.1
+
+
+@pytest.mark.parametrize("smoothness", [0, 1e-6, 1])
+def test_rates_that_follow_every_row_give_no_narrow_intervals(smoothness):
+    result = ec.solve(
+        varying(counts(days=40), observe={"cases": "new(I)"}, estimate={"I0": (1, 1e3)}, smoothness=smoothness)
+    )
+    assert result.intervals is None or result.intervals["I0"][0] < 100 < result.intervals["I0"][1]
+    assert warned(result, "nearly every row") or "I0" in result.open
+
+
+def test_blank_rows_at_the_end_do_not_change_the_future():
+    data = counts(days=100).assign(cases=lambda table: table["cases"].mask(table["day"] > 90))
+    padded, cut = (ec.solve(varying(each, future="trend", smoothness=1e4)) for each in (data, data[:90]))
+    later, sooner = (ec.solve(ec.Forecast(fit, horizon=days)).forecast for fit, days in ((padded, 5), (cut, 15)))
+    assert [*padded.fitted["cases"][90:], *later["value"]] == pytest.approx(list(sooner["value"]), rel=1e-3)
+
+
+def test_a_long_series_is_refitted_from_a_sound_start(shared):
+    data = ec.read(dataset="italy", end="2021-06-14", smooth=7)
+    model = ec.Model(use="sir", parameters={"N": 6e7, "I0": 300, "beta": 0.3})
+    observe = {"new_cases": {"value": "new(I)", "noise": "lognormal"}}
+    result = ec.solve(varying(data, model, observe=observe, estimate={"I0": (10, 1e5)}, smoothness=3e5))
+    assert result.parameters["I0"] < 1000 and result.rates["Rt"][0] > 1.5
+
+
+def test_a_plan_before_the_validation_rows_is_pointed_out(study):
+    study.edit("start = 0", "").edit('"I <= 100"', '"I <= 200"').edit(
+        "[fit]", "[fit]\nvalidate = [1978-02-02, 1978-02-04]"
+    )
+    assert "before the validation rows" in study.edit("[control]", "[forecast]\nhorizon = 2\n[control]").run().stdout
+    assert any("covers only the validation rows" in warning for warning in study.result["warnings"])

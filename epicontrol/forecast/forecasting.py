@@ -61,6 +61,9 @@ def _solved(result: ForecastResult, issued: list[Issued]) -> ForecastResult:
         result = replace(result, **summary(tables["scores"]))
     errors, warnings = result.mean_percentage_errors, result.warnings
     sentences = [_backtest(result) if problem.origins else _outlook(result, lines)]
+    if not problem.origins and lines["time"].max() <= clock.time(problem.fit.last_seen):
+        cure = "To forecast past them, lengthen the horizon or set until to the last row."
+        warnings += (f"The forecast starts where the fit ends, and covers only the validation rows. {cure}",)
     if errors:
         best = min((model for model in errors if model != OURS), key=errors.__getitem__)
         ours, theirs = (percent(errors[model] / 100) for model in (OURS, best))

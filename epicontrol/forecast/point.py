@@ -42,7 +42,9 @@ def issue(fit: FitResult, origin: float, horizon: float, truth: Data) -> Issued:
     run = outlook.run(fit.solution.run, fit.solution.decisions, [*wanted.values(), *tests.values()])
     if fault := run_fault(bound.without_data.structure, run):
         raise SolveError(f"{fault} A shorter horizon may avoid this.")
-    histories = {"": bound.data} | ({WITH_VALIDATION: problem.data.until(problem.last_seen)} if seen > origin else {})
+    histories = {"": bound.data} | (
+        {WITH_VALIDATION: problem.data.until(problem.last_seen)} if seen > origin + close else {}
+    )
     frames = []
     for rows in (wanted, tests):
         found = {OURS: outlook.read(run, rows)}

@@ -41,8 +41,9 @@ class Estimates:
 
 
 def finished(result: FitResult, bound: BoundFit, found: Estimates) -> FitResult:
-    description, run = bound.without_data, found.outcome.run
+    description, outlook = bound.without_data, Outlook(bound)
     decisions = bound.continued(found.outcome.decisions, {name: own["future"] for name, own in found.varying.items()})
+    run = outlook.through_blanks(found.outcome.run, decisions)
     parameters = {bound.names[name]: value for name, value in decisions.constants.items()}
     model = bound.model.with_values(**parameters, **decisions.policy)
     structure, binding = Structure(Equations(model)), dict(_binding(description, found.outcome))
@@ -79,10 +80,10 @@ def finished(result: FitResult, bound: BoundFit, found: Estimates) -> FitResult:
         bands=found.bands,
         solution=Fitted(bound, decisions, run),
     )
-    return replace(_with_rows(result, found.spreads), message=_message(result))
+    return replace(_with_rows(result, found.spreads, outlook), message=_message(result))
 
 
-def _with_rows(result: FitResult, spreads: Mapping[str, float]) -> FitResult:
+def _with_rows(result: FitResult, spreads: Mapping[str, float], outlook: Outlook) -> FitResult:
     """Every row of the data beside the model's value, and the errors. Rows after the fit's end are forecast."""
     assert result.solution
     problem, bound, run = result.problem, result.solution.bound, result.solution.run
@@ -103,7 +104,7 @@ def _with_rows(result: FitResult, spreads: Mapping[str, float]) -> FitResult:
         curves[name] = (bound.times, fitted[name]) if counts else (run.times, run.of(column.every_row.loss))
     if len(times) > count:
         rows, unseen = bound.rows_in(problem.data, bound.times[-1]), times > clock.time(problem.last_seen)
-        for name, later in Outlook(bound).predict(run, result.solution.decisions, rows).items():
+        for name, later in outlook.predict(run, result.solution.decisions, rows).items():
             fitted[name] = np.append(fitted[name], later)
             columns[name]["test_percentage_error"] = mean_percentage_error(fitted[name][unseen], observed[name][unseen])
     tables = {"observed": table(clock, times, observed), "fitted": table(clock, times, fitted), **result.tables}

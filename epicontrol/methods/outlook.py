@@ -20,17 +20,24 @@ class Outlook:
     def __init__(self, bound: BoundFit) -> None:
         self.description = description = bound.without_data
         self._integrator = Integrator(description.system, description.structure)
+        self._known = bound.last_observed
 
     def run(self, past: Run, decisions: Decisions, rows: Iterable[Series]) -> Run:
         """`past` carried on through these rows. It is taken up early enough for each row's whole interval."""
         times = np.concatenate([[], *(np.append(each.times, each.since) for each in rows)])
-        sample = max(int(past.index(times.min(initial=np.inf))), 0)
+        sample = max(int(past.index(times.min(initial=self._known))), 0)
         begin = past.times[sample]
         ends = np.array([begin, times.max(initial=begin + (self.description.system.euler or 1e-3))])
         state = np.array(
             [past[name][sample] if name in past.states else 0.0 for name in self.description.system.states]
         )
         return self._integrator.run(merge(ends, times), decisions.constants, decisions.policy, state)
+
+    def through_blanks(self, past: Run, decisions: Decisions) -> Run:
+        """`past`, with the rates' futures in place over any blank rows at its end."""
+        if not self.description.rates or self._known == self.description.end:
+            return past
+        return self._integrator.run(np.unique(past.times), decisions.constants, decisions.policy)
 
     def read(self, run: Run, rows: Mapping[str, Series]) -> dict[str, np.ndarray]:
         """The model's value in each row. A step that falls on a row counts there, as it does in the fit."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from datetime import date
 from numbers import Real
 from typing import Annotated, Any, NoReturn, Self, TypeVar
 
@@ -30,7 +31,7 @@ class Declaration(BaseModel):
         try:
             super().__init__(**keys)
         except ValidationError as error:
-            raise _translate(error) from None
+            raise _translate(error, keys) from None
 
     @classmethod
     def known_keys(cls) -> list[str]:
@@ -175,7 +176,7 @@ Named = Annotated[dict[str, T], BeforeValidator(named), AfterValidator(FrozenDic
 
 
 def _shown(value: Any) -> str:
-    text = str(value).lower() if isinstance(value, bool) else repr(value)
+    text = str(value).lower() if isinstance(value, bool | date) else repr(value)
     return text if len(text) <= 60 else text[:57] + "..."
 
 
@@ -187,8 +188,10 @@ def plain(value: Any) -> Any:
     return [plain(item) for item in value] if isinstance(value, tuple) else value
 
 
-def _translate(error: ValidationError) -> InputError:
+def _translate(error: ValidationError, keys: Mapping[str, Any]) -> InputError:
     first = error.errors()[0]
+    if first["loc"][1:2] == (0,) and not is_list(keys.get(str(first["loc"][0]))):  # One value stood for a list.
+        first["loc"] = (first["loc"][0], *first["loc"][2:])
     if isinstance(cause := first.get("ctx", {}).get("error"), InputError):
         return InputError(cause.message, (*first["loc"], *cause.key))
     if first["type"] == "missing":

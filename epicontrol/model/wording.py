@@ -7,7 +7,7 @@ def figure(value: float, digits: int = 4) -> str:
     """`value` to some significant digits; a large one whole, with commas between the thousands."""
     if 1000 <= abs(float(f"{value:.{digits}g}")) < 1e15:
         return f"{value:,.0f}"
-    return f"{value + 0.0:.{digits}g}"
+    return f"{float(f'{value + 0.0:.{digits}g}'):.{max(digits, 3)}g}"
 
 
 def percent(share: float) -> str:

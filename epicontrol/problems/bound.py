@@ -11,11 +11,13 @@ import numpy as np
 from epicontrol.data.spacing import ROUNDED, usual_spacing
 from epicontrol.data.table import Data
 from epicontrol.errors import InputError, at_key
+from epicontrol.model.clock import merge
 from epicontrol.model.distribution import Distribution
 from epicontrol.model.equations import Equations
 from epicontrol.model.expression.tree import Name, call
 from epicontrol.model.model import Model
 from epicontrol.model.run import Run
+from epicontrol.model.steps import Steps
 from epicontrol.problems import observation
 from epicontrol.problems.binding import with_data
 from epicontrol.problems.description import Decisions, Description, Rate, Series
@@ -47,9 +49,24 @@ class BoundFit:
         return _spacing(self.data, self.without_data.structure.equations, self.times)
 
     @property
+    def last_observed(self) -> float:
+        return float(max(self.times[column.filled][-1] for column in self.columns))
+
+    @property
+    def read(self) -> set[str]:
+        """The names that the flows and the observations read."""
+        exprs = [*self.without_data.system.rates.values(), *(column.every_row.loss for column in self.columns)]
+        return {name for expr in exprs for name in expr.names}
+
+    @property
+    def lasting(self) -> list[str]:
+        """The estimated constants that do more than set initial values."""
+        return [name for name in self.names if name in self.read]
+
+    @property
     def window(self) -> float:
         """How far back from the last row the trend of a rate is read."""
-        return min(recent(self.without_data.clock, self.spacing), (self.times[-1] - self.without_data.start) / 2)
+        return min(recent(self.without_data.clock, self.spacing), (self.last_observed - self.without_data.start) / 2)
 
     def describe(self, spreads: Mapping[str, float] | None, smoothness: Mapping[str, float] = {}) -> Description:
         """The negative log-posterior with each column's spread held, less that of a perfect fit.
@@ -72,9 +89,12 @@ class BoundFit:
         return Decisions(constants, {name: system.inputs[name] for name in description.rates})
 
     def continued(self, decisions: Decisions, futures: Mapping[str, str]) -> Decisions:
-        """`decisions` with each rate carried on past the last row."""
-        rates, window = self.without_data.rates, self.window
-        policy = {name: continued(decisions.policy[name], futures[name], r.bounds, window) for name, r in rates.items()}
+        """`decisions` with each rate carried on past the last row that is not blank."""
+        policy = {}
+        for name, rate in self.without_data.rates.items():
+            times = merge(np.array([rate.knots[0], self.last_observed]), rate.knots)
+            known = Steps.of(times, decisions.policy[name].at(times), linear=True)
+            policy[name] = continued(known, futures[name], rate.bounds, self.window)
         return replace(decisions, policy=policy)
 
     def rows_in(self, data: Data, after: float, until: float = np.inf) -> dict[str, Series]:
@@ -138,7 +158,13 @@ def bind(fit: Fit, data: Data) -> BoundFit:
         rates=rates,
     )
     names = {symbol: name for name, symbol in equations.free.items()}
-    return BoundFit(model, data, times, columns, names, priors, description)
+    bound = BoundFit(model, data, times, columns, names, priors, description)
+    if bound.last_observed == description.start and rates:
+        raise InputError("Only the first row is filled, which says nothing about a rate. Give more rows.", ("data",))
+    for name in rates.keys() - bound.read:
+        cure = "If it only sets an initial value, move it to estimate."
+        raise InputError(f"No flow and no observation reads {name}, so it cannot vary. {cure}", ("varying", name))
+    return bound
 
 
 def _column(name: str, declared: Observation, data: Data, times: np.ndarray, equations: Equations) -> Column:

@@ -4,13 +4,14 @@ from collections.abc import Mapping
 from datetime import date
 from typing import Annotated, Any, ClassVar, Self
 
+import numpy as np
 import tomli_w
 from pydantic import InstanceOf, PlainValidator, PrivateAttr, model_validator
 
 from epicontrol.data.cells import text
-from epicontrol.data.spacing import ROUNDED, later_rows
+from epicontrol.data.spacing import later_rows
 from epicontrol.errors import InputError, at_key
-from epicontrol.model.clock import Time, moment
+from epicontrol.model.clock import Time, locate, moment
 from epicontrol.model.declaration import Declaration, Positive, one_or_more, require_table
 from epicontrol.model.model import Model
 from epicontrol.model.toml import parse_toml
@@ -82,9 +83,10 @@ class Forecast(Declaration):
                     f"The rows are {equations.clock.length(spacing)} apart, so this reaches none. "
                     "A horizon is in the model's unit of time, not in rows: lengthen it."
                 )
-        # A fit that has enough rows at the first origin has enough at the others.
-        if self.origins:
-            self.fit_at(self.origin_times()[0])
+        if self.origins:  # If the last has too few rows, they all have.
+            last = self.origin_times()[-1]
+            with at_key("origins"):
+                self.fit_at(last)
         return self
 
     @property
@@ -132,7 +134,7 @@ class Forecast(Declaration):
                 raise InputError("Fewer than two rows come before it. Move it later.")
             return fit.replace(data=data, until=data.rows[-1], validate=window)
         except InputError as error:
-            raise InputError(f"Nothing can be fitted at {clock.label(origin)}. {error}", ("origins",)) from None
+            raise InputError(f"The rows up to {clock.label(origin)} cannot be fitted alone: {error}") from None
 
     def _spaced(self, origins: Origins) -> list[float]:
         clock, rows = self.fit.clock, [self.fit.clock.time(when) for when in self.fit.data.rows]
@@ -144,7 +146,11 @@ class Forecast(Declaration):
             require_size(len(times), MAX_ORIGINS, "fits", "Space the origins with every.")
             return times
         require_size(count := (end - start) / origins.every, MAX_ORIGINS, "fits", "Lengthen every.")
-        return [min(float(f"{start + k * origins.every:.15g}"), end) for k in range(int(count + ROUNDED**2) + 1)]
+        spaced = start + origins.every * np.arange(int(count + 0.1) + 1)
+        # Months differ in length, so an origin that falls just off a row is that row.
+        nearest = np.array(rows)[locate(np.array(rows), spaced)]
+        spaced = np.where(np.abs(nearest - spaced) < 0.1 * min(np.diff(rows).min(), origins.every), nearest, spaced)
+        return [float(time) for time in spaced if time <= end + 1e-9 * origins.every]
 
     def to_toml(self) -> str:
         """The text of a study file that holds this forecast and its fit."""

@@ -66,10 +66,19 @@ def _column(result: FitResult, name: str, axes: Axes, time: TimeAxis) -> None:
     _data(problem, name, (-np.inf, end, last), axes, time)
 
 
-def _data(problem: Fit, name: str, spans: tuple[float, float, float], axes: Axes, time: TimeAxis) -> None:
-    """The rows from the first of `spans` to the last. Those after the middle one are hollow."""
+def _data(
+    problem: Fit, name: str, spans: tuple[float, float, float], axes: Axes, time: TimeAxis, per_row: bool = False
+) -> None:
+    """The rows from the first of `spans` to the last. Those after the middle one are hollow.
+
+    With `per_row`, a count that accumulated over a gap is divided among the rows that it covers.
+    """
     clock, (first, end, last) = problem.clock, spans
     times, values = np.array([clock.time(when) for when in problem.data.times]), problem.data.numbers(name)
+    if per_row and problem.data.gaps == "accumulate" and problem.observe[name].counts_new:
+        bound = problem.bind()
+        own = bound.rows_in(problem.data, -np.inf)[name]
+        values = values / np.round((own.times - own.since) / bound.spacing).clip(1)
     shown = (times >= first) & (times <= last)
     # Rows that are close together would hide the model's line, so they go behind it.
     colour, size, layer = (INK, 4.5, 3) if shown.sum() < 50 else (GREY, 3.5, 1.8)
@@ -117,7 +126,7 @@ def _forecast(result: ForecastResult, name: str, axes: Axes, time: TimeAxis) -> 
     problem, lines = result.problem, result.lines[result.lines["target"] == name]
     first, several = lines["origin"].min(), lines["origin"].nunique() > 1
     end = np.inf if several else first
-    _data(problem.fit, name, (first - 2 * problem.horizon, end, lines["time"].max()), axes, time)
+    _data(problem.fit, name, (first - 2 * problem.horizon, end, lines["time"].max()), axes, time, per_row=True)
     for _, own in lines[lines["model"] == OURS].groupby("origin"):
         marker = "." if len(own) < 6 else ""
         axes.plot(

@@ -89,7 +89,7 @@ def _how(result: Optimised) -> str:
 def _rt(fit: FitResult) -> Iterator[Mapping[str, Any]]:
     if fit.rt is not None and fit.end is not None:
         when = fit.problem.clock.label(fit.problem.clock.time(fit.end))
-        yield {"label": f"Rt on {when}", "value": _rounded(fit.rt), "note": "above 1, the outbreak grows"}
+        yield {"label": f"Rt on {when}", "value": _rounded(fit.rt), "note": "how many people each case then infects"}
 
 
 def _key_figures(lead: Result, r0: float | None) -> list[Mapping[str, Any]]:

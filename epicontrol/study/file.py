@@ -76,6 +76,7 @@ def read_study(path: Path) -> Study:
         readers = [problem for problem in problems if not isinstance(problem, Forecast)]
         written = named(tables["model"].get("parameters", {}))
         warnings = [*unread_warnings(readers, written), *(input_warnings(model, data) if data else ())]
+        warnings += _early_start(problems, tables)
         return Study(keys, title, seed, problems, methods, published, data.credit if data else None, warnings)
 
 
@@ -127,6 +128,15 @@ def _problems(tables: dict[str, dict[str, Any]], model: Model, data: Data | None
     if "control" in tables:
         with in_section("control"):
             yield Control(model, **{"start": data.times[-1] if data else None, **tables["control"]})
+
+
+def _early_start(problems: list[Asked], tables: dict[str, dict[str, Any]]) -> Iterator[str]:
+    fit = problems[0]
+    if isinstance(fit, Fit) and fit.validate and fit.until is None and "start" not in tables.get("control", ["start"]):
+        yield (
+            f"The plan starts where the fit ends, on {fit.clock.label(fit.clock.time(fit.end))}, before the validation "
+            "rows. To fit those too once they have chosen the settings, set until to the last row."
+        )
 
 
 def _data(table: dict[str, Any], folder: Path) -> Data:

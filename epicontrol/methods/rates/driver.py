@@ -28,7 +28,7 @@ from epicontrol.problems.varying import FUTURES
 
 log = logging.getLogger("epicontrol")
 
-FACTORS = (1, 0.1, 10, 100, 1000)
+FACTORS = (1, 0.1, 3, 10, 100)
 """With validation rows and no list to choose from, these multiples of the likeliest smoothness are tried."""
 
 Smoothness = Mapping[str, float | None]
@@ -42,6 +42,7 @@ class Driver:
         starter = FlowSolver(flow, effort, settings.verbose) if flow else None
         self.solver: Solver = starter if starter and flow is method else ProgramSolver(settings, effort, starter)
         self.flow = flow
+        self._held: Mapping[str, float] = {}
 
     def fit(self, bound: BoundFit) -> Estimates | Infeasible:
         if isinstance(fit := self._fit(bound), Infeasible):
@@ -79,7 +80,7 @@ class Driver:
         """The description with its spreads and smoothness settled, and where to start solving it."""
         tuning, near = tuned(bound, self.solver, start, fixed, self.settings.seed)
         begin = near if not self.flow else bound.declared() if self.flow.pi0 else start.outcome.decisions
-        return described(bound, near, tuning), tuning, begin
+        return described(bound, near, tuning), replace(tuning, held=self._held or tuning.held), begin
 
     def _stated(self, common: float | None = None) -> Smoothness:
         return {
@@ -96,7 +97,9 @@ class Driver:
     ) -> RateFit | Infeasible:
         description, tuning, begin = self._prepared(bound, start, fixed)
         log.info("Fitting the rates")
-        found = self.solver.solve(description, begin, judge)
+        constants = {**description.constants, **{name: (value, value) for name, value in tuning.held.items()}}
+        begin = replace(begin, constants={**begin.constants, **tuning.held})
+        found = self.solver.solve(replace(description, constants=constants), begin, judge)
         return (
             found if isinstance(found, Infeasible) else RateFit(found, description, tuning, futures(self.problem, rule))
         )
@@ -107,7 +110,8 @@ class Driver:
         start = self._start(trial, stated)
         candidates = [self._stated(m) for m in problem.smoothness] if None in self._stated().values() else []
         if None in stated.values():
-            likeliest = tuned(trial, self.solver, start, stated, self.settings.seed)[0].smoothness
+            tuning = tuned(trial, self.solver, start, stated, self.settings.seed)[0]
+            likeliest, self._held = tuning.smoothness, tuning.held
             candidates = [{n: f * likeliest[n] if m is None else m for n, m in stated.items()} for f in FACTORS]
         scored, trials, failure = [], list[dict[str, Any]](), ""
         for fixed in candidates or [stated]:

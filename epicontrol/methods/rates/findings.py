@@ -24,11 +24,17 @@ def assessed(problem: Fit, bound: BoundFit, fit: RateFit, seed: int) -> Estimate
     posterior = Posterior(bound, description, found.mesh, found.outcome, seed)
     spread = posterior.spread(fit.tuning)
     reach = {name: NORMAL_95 * spread.of[name] for name in [*description.rates, *description.constants]}
+    wide = posterior.unheld(fit.tuning)
+    borrowed = list(dict.fromkeys([*fit.tuning.held, *wide]))
+    for name, sd in wide.items():
+        reach[name] = NORMAL_95 * np.minimum(sd, bound.priors[name].moments[1] if name in bound.priors else np.inf)
     values: dict[str, Any] = {**decisions.constants, **{name: steps.values for name, steps in decisions.policy.items()}}
     sizes = {name: max(np.abs(values[name]).mean(), 0.1 * description.sizes[name]) for name in reach}
-    unknown = [bound.names.get(name, name) for name in reach if reach[name].mean() > OPEN * sizes[name]]
+    unknown = [
+        bound.names.get(name, name) for name in reach if name in borrowed or reach[name].mean() > OPEN * sizes[name]
+    ]
     hidden = open_compartments(posterior, spread)
-    residuals = _residuals(posterior, fit.tuning.spreads)
+    residuals = _residuals(posterior, fit.tuning.spreads, spread)
     intervals = {
         bound.names[name]: (
             max(values[name] - float(reach[name][0]), low),
@@ -48,10 +54,11 @@ def assessed(problem: Fit, bound: BoundFit, fit: RateFit, seed: int) -> Estimate
     }
     checks = [*found.checks, _settings(problem, varying, fit.trials), _bounds(bound, description, decisions)]
     checks += [_separation(unknown, hidden), residuals]
+    checks += [_borrowed(bound, borrowed, bool(fit.tuning.held))] if borrowed else []
     for column, mean in zip(bound.columns, posterior.means, strict=True):
         checks += noise_checks(column, mean, spread.columns[column.name].freedom / len(mean))
     return Estimates(
-        found.status,
+        "feasible" if fit.tuning.held else found.status,
         found.outcome,
         fit.tuning.spreads,
         found.outcome.cost + found.added_cost,
@@ -75,6 +82,15 @@ def open_compartments(posterior: Posterior, spread: Spread) -> list[str]:
     ]
 
 
+def _borrowed(bound: BoundFit, names: list[str], held: bool) -> Check:
+    constants, rates = listed(bound.names[name] for name in names), listed(bound.without_data.rates, "or")
+    effect = "keeps to the first guess or the prior" if held else "leaves that to the smoothness"
+    detail = f"The data cannot tell {constants} from a change in {rates}, so the fit {effect}."
+    return Check(
+        SEPARATION, False, f"{detail} The rates and Rt depend on it: fix it from other evidence, or observe more."
+    )
+
+
 def _separation(unknown: list[str], hidden: list[str]) -> Check:
     estimates, compartments = percent(OPEN), percent(OPEN_COMPARTMENT)
     if not unknown and not hidden:
@@ -88,7 +104,12 @@ def _separation(unknown: list[str], hidden: list[str]) -> Check:
     )
 
 
-def _residuals(posterior: Posterior, spreads: Mapping[str, float]) -> Check:
+def _residuals(posterior: Posterior, spreads: Mapping[str, float], spread: Spread) -> Check:
+    if (freedom := sum(share.freedom for share in spread.columns.values())) < max(
+        3, sum(map(len, posterior.means)) / 5
+    ):
+        detail = f"The rates follow nearly every row, leaving {freedom:.1f} degrees of freedom to measure the noise"
+        return Check("Residuals", False, f"{detail}, so no intervals are given. Raise the smoothness, or add rows.")
     pairs = zip(posterior.bound.columns, posterior.means, strict=True)
     failed = [column for column, mean in pairs if not correlation_check(column, mean, spreads[column.name]).passed]
     if not failed:

@@ -5,8 +5,8 @@ Fitting pure noise with the same weights then draws from the posterior, and show
 absorbs. Every step is a sparse solve, so the cost is linear in the number of days.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import sparse
@@ -24,6 +24,8 @@ class Tuning:
 
     spreads: Mapping[str, float]
     smoothness: Mapping[str, float]
+    held: Mapping[str, float] = field(default_factory=dict)
+    """The constants that only the chosen smoothness would set, with the values at which they stay."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,11 @@ class Spread:
     of: Mapping[str, np.ndarray]
     columns: Mapping[str, Share]
     rates: Mapping[str, Share]
+    factor: float
+
+
+def _variance(shares: Collection[Share]) -> float:
+    return sum(share.squares for share in shares) / max(sum(share.freedom for share in shares), 1)
 
 
 class Posterior:
@@ -57,31 +64,48 @@ class Posterior:
         }
 
     def shares(self, tuning: Tuning) -> tuple[dict[str, Share], dict[str, Share]]:
-        """The columns' and the rates', at the linear problem's optimum, with what is on a bound held there."""
+        """The columns' and the rates', at the linear optimum. Lasting constants, and what is on a bound, are held."""
         layout, (design, targets) = self.layout, self._weighted(tuning)
         held = np.zeros(layout.size, dtype=bool)
         for name in [*self.description.rates, *self.description.constants]:
             index = layout.index[name]
             room = np.minimum(layout.start - layout.lower, layout.upper - layout.start)[index]
-            held[index] = room < 1e-3 * self.description.sizes[name]
+            held[index] = (room < 1e-3 * self.description.sizes[name]) | (name in self.bound.lasting)
         sides = np.column_stack([targets, self._noise(len(targets), 48)])
         return self._split(sides - design @ self._linear.solver(design, held)(sides))
 
-    def spread(self, tuning: Tuning) -> Spread:
-        """The weights are taken as right only up to a common factor, which the residuals give."""
-        layout, (design, targets) = self.layout, self._weighted(tuning)
+    def spread(self, tuning: Tuning, factor: float | None = None, priors: bool = True) -> Spread:
+        """`factor` multiplies every variance. By default it is what the columns, or all the terms, ask for.
+
+        It falls below 1 only where `sd` is stated, since that may be no more than a weight.
+        """
+        layout, (design, targets) = self.layout, self._weighted(tuning, priors)
         solve, noise = self._linear.solver(design, np.zeros(layout.size, dtype=bool)), self._noise(len(targets), 200)
         draws = solve(noise)
         columns, rates = self._split(np.column_stack([targets, noise - design @ draws]))
-        parts = [*columns.values(), *rates.values()]
-        factor = sum(part.squares for part in parts) / max(sum(part.freedom for part in parts), 1)
-        variances = factor * np.mean(draws**2, axis=1)
-        return Spread({name: np.sqrt(variances[index]) for name, index in layout.index.items()}, columns, rates)
+        if factor is None:
+            stated = all(column.observation.sd for column in self.bound.columns)
+            factor = max(_variance(columns.values()), _variance([*columns.values(), *rates.values()]), not stated)
+        sds = np.sqrt(factor * np.mean(draws**2, axis=1))
+        return Spread({name: sds[index] for name, index in layout.index.items()}, columns, rates, float(factor))
+
+    def unheld(self, tuning: Tuning) -> dict[str, np.ndarray]:
+        """The lasting constants that the data would not hold if the rates were rougher, with their sd then."""
+        if not self.bound.lasting:
+            return {}
+        usual = self.spread(tuning, priors=False)
+        rougher = Tuning(tuning.spreads, {name: m / 100 for name, m in tuning.smoothness.items()})
+        sds = self.spread(rougher, usual.factor, priors=False).of
+        return {
+            name: sds[name]
+            for name in self.bound.lasting
+            if sds[name] > max(2 * usual.of[name], np.abs(self.layout.start[self.layout.index[name]]) / 4)
+        }
 
     def _noise(self, rows: int, draws: int) -> np.ndarray:
         return np.random.default_rng(self.seed).choice([-1.0, 1.0], (rows, draws))
 
-    def _weighted(self, tuning: Tuning) -> tuple[sparse.csr_array, np.ndarray]:
+    def _weighted(self, tuning: Tuning, priors: bool = True) -> tuple[sparse.csr_array, np.ndarray]:
         """The design and its targets: the observed rows, the rates' differences, and the priors."""
         weights, targets = [], []
         for column, mean in zip(self.bound.columns, self.means, strict=True):
@@ -97,7 +121,7 @@ class Posterior:
             # Without a prior, the bounds are a weak one. It keeps finite what the data say nothing about.
             width = min((self.layout.upper - self.layout.lower)[index[0]], 100 * self.description.sizes[name])
             centre, sd = self.layout.start[index], width * np.sqrt(len(index))
-            if (prior := self.bound.priors.get(name)) and not prior.uniform:
+            if priors and (prior := self.bound.priors.get(name)) and not prior.uniform:
                 centre, sd = prior.moments
             rows.append(self._unit[index] / sd)
             targets.append((centre - self.layout.start[index]) / sd)

@@ -12,7 +12,9 @@ from epicontrol.methods.meshing import first_mesh
 from epicontrol.methods.rates.found import Solver
 from epicontrol.methods.rates.posterior import Tuning
 from epicontrol.methods.transcribed import Collocation
+from epicontrol.model.expression.tree import Name, call
 from epicontrol.model.reproduction import effective_numbers
+from epicontrol.model.run import Run
 from epicontrol.nlp.schemes import Mesh
 from epicontrol.problems.bound import BoundFit
 from epicontrol.problems.description import Decisions, Description
@@ -21,6 +23,8 @@ log = logging.getLogger("epicontrol")
 
 NEAR = 0.5
 """A guess whose forgiving loss is under this for each row needs no improving."""
+FAR, RETRIES = 4, 3
+"""A brief solve that ends this many times further out may have been cut short, so it goes on while that helps."""
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,32 @@ class Start:
 
 def described(bound: BoundFit, near: Decisions, tuning: Tuning) -> Description:
     return replace(bound.describe(tuning.spreads, tuning.smoothness), sizes=sizes(bound, near))
+
+
+def most_freedom(bound: BoundFit) -> float:
+    """The degrees of freedom that a rate may take: one in seven rows, or one a week if that is more.
+
+    Likelihood alone would follow the days of the week, or interpolate a series that is already smooth.
+    """
+    rows = max(len(column.noise.y) for column in bound.columns)
+    weeks = (bound.times[-1] - bound.times[0]) / bound.without_data.clock.days(7)
+    return min(0.75 * rows, max(rows / 7, weeks, 5))
+
+
+def anchored(bound: BoundFit, description: Description, near: Run) -> Description:
+    """With a pull on each lasting constant towards its prior's mean or its first guess, while a smoothness is chosen.
+
+    The penalty is less where a rate swings less, so it drags along any constant that the data do not hold. The
+    smoothness would follow, and the two run away together. For each factor of e, the drag is twice the penalty, and
+    that is at least half the degrees of freedom. This pull is just above it, so data that know better overcome it.
+    """
+    centres = {**bound.declared().constants, **{name: prior.moments[0] for name, prior in bound.priors.items()}}
+    pull, terms = 1.5 * max(most_freedom(bound), 2 * description.penalty(near)), []
+    for name in bound.lasting:
+        if (centre := centres[name]) > 0 <= description.constants[name][0]:
+            distance = call("log", (Name(name) + centre / 100) / (1.01 * centre))
+            terms.append(pull * call("sqrt", distance**2 + 0.03**2))
+    return replace(description, objective=call("+", description.objective, *terms))
 
 
 def sizes(bound: BoundFit, near: Decisions) -> dict[str, float]:
@@ -61,8 +91,17 @@ def first_run(bound: BoundFit, solver: Solver | None) -> Start:
     size, description = sizes(bound, best.decisions), checker.description
     # A walk that moves by a fifth of the rate's size in the time over which a trend is read.
     smoothness = {name: bound.window / (0.2 * size[name]) ** 2 for name in description.rates}
-    if solver and best.cost > NEAR * sum(len(column.noise.y) for column in bound.columns):
-        return Start(*solver.rough(replace(bound.describe(None, smoothness), sizes=size), best.decisions), smoothness)
+    near = NEAR * sum(len(column.noise.y) for column in bound.columns)
+    if solver and best.cost > near:
+        forgiving = anchored(bound, replace(bound.describe(None, smoothness), sizes=size), best.run)
+        mesh, best = solver.rough(forgiving, best.decisions)
+        for _ in range(RETRIES):
+            if best.cost < FAR * near:
+                break
+            before, (mesh, best) = best, solver.rough(forgiving, best.decisions)
+            if best.cost > 0.9 * before.cost:
+                break
+        return Start(mesh, best, smoothness)
     mesh = first_mesh(description, best.run, Collocation())
     return Start(mesh, checker.check(best.decisions, mesh), smoothness)
 

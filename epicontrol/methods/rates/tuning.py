@@ -7,12 +7,13 @@ Wood and Fasiolo (2017). It runs on the linearised fit, so that the method itsel
 import logging
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from epicontrol.methods.rates.found import Solver
 from epicontrol.methods.rates.posterior import Posterior, Share, Tuning
-from epicontrol.methods.rates.start import Start, described
+from epicontrol.methods.rates.start import Start, anchored, described, most_freedom
 from epicontrol.problems.bound import BoundFit
 from epicontrol.problems.description import Decisions
 from epicontrol.problems.noise import EXACT, Poisson
@@ -42,22 +43,16 @@ def tuned(
         before, (tuning, updates) = tuning, _settled(posterior, tuning, usual)
         if number == MAX_ROUNDS - 1 or (number and (updates <= 1 or _near(before, tuning))):
             break
-        mesh, outcome = solver.rough(described(bound, outcome.decisions, tuning), outcome.decisions)
+        description = described(bound, outcome.decisions, tuning)
+        mesh, outcome = solver.rough(anchored(bound, description, outcome.run), outcome.decisions)
+    if usual and bound.lasting:
+        posterior = Posterior(bound, described(bound, outcome.decisions, tuning), mesh, outcome, seed)
+        tuning = replace(tuning, held={name: outcome.decisions.constants[name] for name in posterior.unheld(tuning)})
     return tuning, outcome.decisions
 
 
 def needs_tuning(bound: BoundFit, fixed: Mapping[str, float | None]) -> bool:
     return None in fixed.values() or any(map(_open, bound.columns))
-
-
-def most_freedom(bound: BoundFit) -> float:
-    """The degrees of freedom that a rate may take: one in seven rows, or one a week if that is more.
-
-    Likelihood alone would follow the days of the week, or interpolate a series that is already smooth.
-    """
-    rows = max(len(column.noise.y) for column in bound.columns)
-    weeks = (bound.times[-1] - bound.times[0]) / bound.without_data.clock.days(7)
-    return min(0.75 * rows, max(rows / 7, weeks, 5))
 
 
 def _open(column: Column) -> bool:
