@@ -26,6 +26,7 @@ bench: .venv/run.stamp
 	$(BIN)/python solvers/read_tables.py
 	$(BIN)/python solvers/sidarthe.py
 	$(BIN)/python solvers/sidarthe_ablations.py
+	$(BIN)/python solvers/regions.py
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "epicontrol needs Python 3.11 or later. Name one: make PYTHON=python3.11 ...")'

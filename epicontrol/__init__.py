@@ -9,6 +9,7 @@ from epicontrol.errors import InputError, SolveError
 if TYPE_CHECKING:
     from epicontrol.data.source import read
     from epicontrol.methods.gradient_flow.method import GradientFlow
+    from epicontrol.methods.lasso_basis.method import LassoBasis
     from epicontrol.methods.transcribed import Collocation, Shooting
     from epicontrol.model.model import Model
     from epicontrol.problems.control import Control
@@ -27,6 +28,7 @@ __all__ = [
     "ForecastResult",
     "GradientFlow",
     "InputError",
+    "LassoBasis",
     "Model",
     "Plan",
     "Shooting",
@@ -49,6 +51,7 @@ _HOMES = {
     "Forecast": "problems.forecast",
     "ForecastResult": "problems.results",
     "GradientFlow": "methods.gradient_flow.method",
+    "LassoBasis": "methods.lasso_basis.method",
     "Model": "model.model",
     "Plan": "problems.results",
     "Shooting": "methods.transcribed",

@@ -14,6 +14,7 @@ R0 = {
     "sir": 2.5,
     "seir": 2.5,
     "sird": 0.5 / 0.202,
+    "sird-pool": 0.5 / 0.202,
     "seirs-births": 0.5 * 0.2 / (0.2 + MU) ** 2,
     "seir-hospital-vaccination": 2.5,
     "sidarthe": sidarthe_r0(ec.Model(use="sidarthe").parameters),

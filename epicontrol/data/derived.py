@@ -7,12 +7,24 @@ import numpy as np
 
 from epicontrol.data.cells import is_number, text
 from epicontrol.errors import InputError
-from epicontrol.model.expression.evaluate import numeric
+from epicontrol.model.expression.evaluate import numeric, substitute
 from epicontrol.model.expression.parse import parse
-from epicontrol.model.expression.tree import NUMPY, OPERATORS, Call
+from epicontrol.model.expression.tree import NUMPY, OPERATORS, Call, Expr, Name
+
+COLUMN = "`"
+"""Begins a name that is known to be a column's."""
 
 
 def derive(formula: str | float, names: Collection[str], numbers: Callable[[str], np.ndarray]) -> np.ndarray:
+    expr = with_columns(formula, names)
+    columns = {name: numbers(name.removeprefix(COLUMN)) for name in sorted(expr.names)}
+    if not columns:
+        raise InputError('This reads no column. Write it as "recovered + dead" is written.')
+    values, blank = numeric(expr, columns), np.isnan(list(columns.values())).any(axis=0)
+    return np.where(blank, np.nan, np.where(np.isfinite(values), values, np.inf))
+
+
+def with_columns(formula: str | float, names: Collection[str]) -> Expr:
     """A name may be in backticks or quotes, or stand bare; the longest that fits is meant."""
     odd = sorted((n for n in names if n and not n.isidentifier()), key=len, reverse=True)
     bare = "|".join(map(re.escape, odd)) or "(?!)"
@@ -31,8 +43,4 @@ def derive(formula: str | float, names: Collection[str], numbers: Callable[[str]
     for node in expr.walk():
         if isinstance(node, Call) and node.op not in OPERATORS | NUMPY:
             raise InputError(f"{node.op}(...) is about a model, not about columns. Use it in the fit's observe.")
-    columns = {name: numbers(written.get(name, name)) for name in sorted(expr.names)}
-    if not columns:
-        raise InputError('This reads no column. Write it as "recovered + dead" is written.')
-    values, blank = numeric(expr, columns), np.isnan(list(columns.values())).any(axis=0)
-    return np.where(blank, np.nan, np.where(np.isfinite(values), values, np.inf))
+    return substitute(expr, {symbol: Name(COLUMN + name) for symbol, name in written.items()})

@@ -8,23 +8,25 @@ import numpy as np
 import pandas as pd
 
 from epicontrol.methods.check import Outcome
-from epicontrol.methods.outlook import Outlook, mean_percentage_error, rate_table, rt_name
-from epicontrol.methods.simulation import extremes
+from epicontrol.methods.outlook import Outlook, mean_percentage_error, rate_table, rt_name, turning_points
 from epicontrol.methods.verdict import as_warnings
-from epicontrol.model.clock import merge
 from epicontrol.model.diagnose import run_warnings
 from epicontrol.model.equations import Equations
 from epicontrol.model.reproduction import reproduction_number
+from epicontrol.model.run import Run
 from epicontrol.model.structure import Structure
 from epicontrol.model.wording import figure, listed
 from epicontrol.problems.bound import BoundFit, Fitted
-from epicontrol.problems.description import Description, Limit
+from epicontrol.problems.description import Decisions, Description, Limit
 from epicontrol.problems.results import Check, FitResult, table
 
 
 @dataclass(frozen=True)
 class Estimates:
-    """`loss` is the objective less that of a perfect fit. The other fields are those of `FitResult`."""
+    """`loss` is the objective less that of a perfect fit. Most other fields are those of `FitResult`.
+
+    A regression has no `spreads`. Its outcome's run is the data's, and `stepwise` has each row run from the one before.
+    """
 
     status: str
     outcome: Outcome
@@ -38,34 +40,47 @@ class Estimates:
     validation: tuple[Mapping[str, Any], ...] = ()
     bands: Mapping[str, np.ndarray] = field(default_factory=dict)
     tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    stepwise: Run | None = None
+    penalty: float | None = None
+
+
+def rate_summary(bound: BoundFit, decisions: Decisions, name: str, future: str) -> dict[str, Any]:
+    values, basis = decisions.policy[name].values, bound.without_data.rates[name].basis
+    found: dict[str, Any] = {"future": future, "first": float(values[0]), "last": float(values[-1])}
+    if basis:
+        terms = {term: float(c) for term, c in zip(basis.names, bound.coefficients(decisions, name), strict=True) if c}
+        found |= {"coefficients": terms, "degrees_of_freedom": float(len(terms))}
+    return found
 
 
 def finished(result: FitResult, bound: BoundFit, found: Estimates) -> FitResult:
     description, outlook = bound.without_data, Outlook(bound)
     decisions = bound.continued(found.outcome.decisions, {name: own["future"] for name, own in found.varying.items()})
-    run = outlook.through_blanks(found.outcome.run, decisions)
+    run = found.outcome.run if found.stepwise else outlook.through_blanks(found.outcome.run, decisions)
+    origin, end = outlook.origin(run, decisions), bound.data.times[-1]
+    end_state = {name: max(float(origin[name][-1]), 0.0) for name in description.structure.compartments}
     parameters = {bound.names[name]: value for name, value in decisions.constants.items()}
     model = bound.model.with_values(**parameters, **decisions.policy)
+    model = model.replace(restart={"time": end, "state": end_state}) if bound.states else model
     structure, binding = Structure(Equations(model)), dict(_binding(description, found.outcome))
-    checks = (
-        *(check for check in found.checks if check.name not in {c.name for c in binding.values()}),
-        *binding.values(),
-    )
-    tables, rt = dict(found.tables), None
+    replaced = {check.name for check in binding.values()}
+    checks = (*(check for check in found.checks if check.name not in replaced), *binding.values())
+    tables, rt, turning = dict(found.tables), None, {}
     if description.rates:
-        times = merge(
-            description.breaks()[[0, -1]], np.concatenate([bound.times, *(r.knots for r in description.rates.values())])
-        )
-        tables["rates"] = rates = rate_table(description, run, times)
-        rt = float(rates[rt_name(description)].iloc[-1]) if structure.infected else None
+        tables["rates"] = rates = rate_table(description, run, bound.rows_and_knots)
+        if structure.infected:
+            rt, turning = float(rates[rt_name(description)].iloc[-1]), turning_points(description, run, bound.times)
     result = replace(
         result,
-        warnings=(*dict.fromkeys([*result.warnings, *run_warnings(structure, run)]), *as_warnings(checks)),
+        warnings=(
+            *dict.fromkeys([*result.warnings, *(() if found.stepwise else run_warnings(structure, run))]),
+            *as_warnings(checks),
+        ),
         checks=checks,
         r0=reproduction_number(structure),
         rt=rt if rt is not None and np.isfinite(rt) else None,
         tables=tables,
-        objective=found.loss + bound.offset(found.spreads),
+        objective=found.loss + (bound.offset(found.spreads) if found.spreads else 0),
         loss=found.loss,
         added=found.added,
         parameters=parameters,
@@ -74,19 +89,21 @@ def finished(result: FitResult, bound: BoundFit, found: Estimates) -> FitResult:
         validation=found.validation,
         open=found.open,
         binding=tuple(limit.text for limit in binding),
-        end=bound.data.times[-1],
-        end_state=extremes(structure, run)["final"],
+        penalty=found.penalty,
+        turning=turning,
+        end=end,
+        end_state=end_state,
         fitted_model=model,
         bands=found.bands,
-        solution=Fitted(bound, decisions, run),
+        solution=Fitted(bound, decisions, origin),
     )
-    return replace(_with_rows(result, found.spreads, outlook), message=_message(result))
+    return replace(_with_rows(result, found.stepwise or run, found.spreads, outlook), message=_message(result, found))
 
 
-def _with_rows(result: FitResult, spreads: Mapping[str, float], outlook: Outlook) -> FitResult:
+def _with_rows(result: FitResult, run: Run, spreads: Mapping[str, float], outlook: Outlook) -> FitResult:
     """Every row of the data beside the model's value, and the errors. Rows after the fit's end are forecast."""
     assert result.solution
-    problem, bound, run = result.problem, result.solution.bound, result.solution.run
+    problem, bound = result.problem, result.solution.bound
     clock, count = bound.without_data.clock, len(bound.times)
     times = np.array([clock.time(when) for when in problem.data.times])
     observed = {column.name: problem.data.numbers(column.name) for column in bound.columns}
@@ -94,17 +111,18 @@ def _with_rows(result: FitResult, spreads: Mapping[str, float], outlook: Outlook
     columns, curves = {}, {}
     for column in bound.columns:
         name, counts = column.name, column.observation.counts_new
+        known = ~np.isnan(fitted[name])
         columns[name] = {
-            "noise": column.observation.noise,
-            "sd": spreads[name] or None,
+            "noise": column.observation.noise if spreads else None,
+            "sd": spreads.get(name) or None,
             "rows": int(column.filled.sum()),
             "squared_error": float(np.nansum((fitted[name] - observed[name][:count]) ** 2)),
-            "percentage_error": mean_percentage_error(fitted[name], observed[name][:count]),
+            "percentage_error": mean_percentage_error(fitted[name][known], observed[name][:count][known]),
         }
         curves[name] = (bound.times, fitted[name]) if counts else (run.times, run.of(column.every_row.loss))
     if len(times) > count:
         rows, unseen = bound.rows_in(problem.data, bound.times[-1]), times > clock.time(problem.last_seen)
-        for name, later in outlook.predict(run, result.solution.decisions, rows).items():
+        for name, later in outlook.predict(result.solution.run, result.solution.decisions, rows).items():
             fitted[name] = np.append(fitted[name], later)
             columns[name]["test_percentage_error"] = mean_percentage_error(fitted[name][unseen], observed[name][unseen])
     tables = {"observed": table(clock, times, observed), "fitted": table(clock, times, fitted), **result.tables}
@@ -122,16 +140,17 @@ def _binding(description: Description, outcome: Outcome) -> Iterator[tuple[Limit
             yield limit, Check(limit.label, False, f"{detail} Make sure that evidence supports it.")
 
 
-def _message(result: FitResult) -> str:
+def _message(result: FitResult, found: Estimates) -> str:
     assert result.solution
     bound = result.solution.bound
     columns, rates = listed(column.name for column in bound.columns), list(result.varying)
     estimates = [f"{name} = {figure(value)}" for name, value in result.parameters.items()]
     doubt = ", but other values fit about as well" if result.open else ""
+    how = " one step ahead" * bool(found.stepwise)
     if not rates:
         gives = f", which gives R0 = {figure(result.r0, 3)}" if result.r0 and "R0" not in result.parameters else ""
-        return f"The model fits {columns} best with {listed(estimates)}{doubt or gives}."
+        return f"The model fits {columns}{how or ' best'} with {listed(estimates)}{doubt or gives}."
     changing = f"{listed(rates) if len(rates) < 4 else f'{len(rates)} rates'} changing over time"
-    message = f"The model fits {columns} with {listed([*estimates, changing])}{doubt}."
+    message = f"The model fits {columns}{how} with {listed([*estimates, changing])}{doubt}."
     end = bound.without_data.clock.label(bound.times[-1])
     return message if result.rt is None else f"{message} Rt is {figure(result.rt, 3)} on {end}."

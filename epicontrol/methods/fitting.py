@@ -1,13 +1,16 @@
 """Solves a Fit, of constants alone or with rates that change."""
 
+from dataclasses import replace
 from typing import Any
 
 from epicontrol.errors import SolveError
 from epicontrol.methods import constants
 from epicontrol.methods.check import Outcome
 from epicontrol.methods.choice import Settings
-from epicontrol.methods.estimates import finished
+from epicontrol.methods.estimates import Estimates, finished
 from epicontrol.methods.feasibility import Infeasible
+from epicontrol.methods.lasso_basis import solver as regression
+from epicontrol.methods.lasso_basis.method import LassoBasis
 from epicontrol.methods.optimise import Effort, Optimiser
 from epicontrol.methods.rates.driver import Driver
 from epicontrol.methods.verdict import how_solved
@@ -21,6 +24,7 @@ from epicontrol.problems.results import FitResult, Recipe
 
 def prepare(problem: Fit, settings: Settings, effort: Effort) -> tuple[Optimiser, list[Decisions], Outcome]:
     """The optimiser, where it should start, and the outcome there."""
+    problem = _started(problem, settings, effort)
     if problem.varying:
         return Driver(problem, settings, effort).prepare(problem.bind())
     return constants.prepare(problem.bind(), settings, effort)
@@ -32,12 +36,25 @@ def fit(problem: Fit, settings: Settings) -> FitResult:
     recipe = Recipe(settings.method, settings.seed, extended=settings.extend is not None)
     found: dict[str, Any] = {"problem": problem, "warnings": warnings, "recipe": recipe}
     try:
-        answer = (
-            Driver(problem, settings, effort).fit(bound) if problem.varying else constants.fit(bound, settings, effort)
-        )
+        answer = _estimates(problem, settings, effort)
+        if isinstance(answer, Infeasible):
+            found |= {"message": answer.message, "nearest": answer.nearest}
+            return FitResult(status="infeasible", **found, **how_solved(effort))
+        return finished(FitResult(status=answer.status, message="", **found, **how_solved(effort)), bound, answer)
     except SolveError as error:
         return FitResult(status="failed", message=str(error), **found, **how_solved(effort))
-    if isinstance(answer, Infeasible):
-        found |= {"message": answer.message, "nearest": answer.nearest}
-        return FitResult(status="infeasible", **found, **how_solved(effort))
-    return finished(FitResult(status=answer.status, message="", **found, **how_solved(effort)), bound, answer)
+
+
+def _estimates(problem: Fit, settings: Settings, effort: Effort) -> Estimates | Infeasible:
+    if isinstance(settings.method, LassoBasis):
+        return regression.fit(problem, settings.method, effort, settings.verbose)
+    if (problem := _started(problem, settings, effort)).varying:
+        return Driver(problem, settings, effort).fit(problem.bind())
+    return constants.fit(problem.bind(), settings, effort)
+
+
+def _started(problem: Fit, settings: Settings, effort: Effort) -> Fit:
+    """With a regression's estimates as the first guess, if the method asks for that."""
+    if not isinstance(start := getattr(settings.method, "start", None), LassoBasis):
+        return problem
+    return problem.replace(model=regression.first_guess(problem, start, replace(effort)))

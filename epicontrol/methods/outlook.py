@@ -2,14 +2,16 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from epicontrol.errors import SolveError
 from epicontrol.model.clock import merge
-from epicontrol.model.expression.tree import Name
+from epicontrol.model.expression.tree import Name, call
 from epicontrol.model.integrate import Integrator
-from epicontrol.model.reproduction import effective_numbers
+from epicontrol.model.reproduction import effective_numbers, never_infected
 from epicontrol.model.run import Run
 from epicontrol.problems.bound import BoundFit
 from epicontrol.problems.description import Decisions, Description, Series
@@ -20,7 +22,7 @@ class Outlook:
     def __init__(self, bound: BoundFit) -> None:
         self.description = description = bound.without_data
         self._integrator = Integrator(description.system, description.structure)
-        self._known = bound.last_observed
+        self._known, self._states = bound.last_observed, bound.states
 
     def run(self, past: Run, decisions: Decisions, rows: Iterable[Series]) -> Run:
         """`past` carried on through these rows. It is taken up early enough for each row's whole interval."""
@@ -32,6 +34,26 @@ class Outlook:
             [past[name][sample] if name in past.states else 0.0 for name in self.description.system.states]
         )
         return self._integrator.run(merge(ends, times), decisions.constants, decisions.policy, state)
+
+    def origin(self, past: Run, decisions: Decisions) -> Run:
+        """What to go on from: `past`; or with `states`, the weighted mean of the runs from the last rows to the end."""
+        if not (readings := self._states):
+            return past
+        end, weights, names = self.description.end, readings.weights, list(readings.exprs)
+        times, states = readings.times[-len(weights) :], readings.at(decisions.constants).T[-len(weights) :].clip(0)
+        for time, state in zip(times, states, strict=True):
+            if time < end:
+                state[:] = self.onward(np.array([time, end]), state, decisions).state(-1)[: len(names)]
+        if not (sound := np.isfinite(states).all(axis=1)).any():
+            raise SolveError(
+                "The model cannot be run from the last complete row to the end. End the fit there with until."
+            )
+        mean = np.average(states[sound], axis=0, weights=weights[sound]).clip(0)
+        return Run(np.array([end]), np.zeros(1), dict(zip(names, mean[:, None], strict=True)), names)
+
+    def onward(self, times: np.ndarray, compartments: np.ndarray, decisions: Decisions) -> Run:
+        state = np.pad(compartments, (0, len(self.description.system.states) - len(compartments)))
+        return self._integrator.run(times, decisions.constants, decisions.policy, state)
 
     def through_blanks(self, past: Run, decisions: Decisions) -> Run:
         """`past`, with the rates' futures in place over any blank rows at its end."""
@@ -72,6 +94,19 @@ def rate_table(description: Description, run: Run, times: np.ndarray) -> pd.Data
         rt = effective_numbers(structure, {name: run[name][at] for name in run.values}, len(times))
         columns[rt_name(description)] = rt
     return table(description.clock, times, columns)
+
+
+def turning_points(description: Description, run: Run, times: np.ndarray) -> dict[str, dict[str, Any] | None]:
+    """The first of `times` at which the rates give an R0 of 1 or less, and at which the infected stop growing."""
+    structure, at = description.structure, run.index(times)
+    values = {name: run[name][at] for name in run.values}
+    r0 = effective_numbers(structure, values | never_infected(structure), len(times))
+    growth = run.of(call("+", *(description.system.rates[name] for name in structure.infected)))[at]
+    found: dict[str, dict[str, Any] | None] = {"r0_below_1": None, "growth_stops": None}
+    for key, above in zip(found, (r0 > 1, growth > 0), strict=True):
+        for time in times[1:][above[:-1] & ~above[1:]][:1].tolist():
+            found[key] = {"time": time} | ({"date": description.clock.moment(time)} if description.clock.origin else {})
+    return found
 
 
 def rt_name(description: Description) -> str:

@@ -7,6 +7,7 @@ from pydantic import Field, PlainValidator
 
 from epicontrol.errors import InputError, nearest
 from epicontrol.methods.gradient_flow.method import GradientFlow
+from epicontrol.methods.lasso_basis.method import LassoBasis
 from epicontrol.model.declaration import Declaration, Whole, choice, require_table
 from epicontrol.nlp.schemes import Radau, RungeKutta, Scheme
 
@@ -16,7 +17,7 @@ class Transcribed(Declaration):
     backend: str
     solver: Annotated[str, choice("ipopt", "cyipopt")] = "ipopt"
     max_iterations: Whole = 1000
-    start: Annotated[GradientFlow | None, PlainValidator(lambda start: _starter(start))] = None
+    start: Annotated[GradientFlow | LassoBasis | None, PlainValidator(lambda start: _starter(start))] = None
 
     def scheme(self, stiffness: float, growth: float) -> Scheme:
         """How to cross an interval, given its length times the fastest rate and times the fastest growth."""
@@ -31,7 +32,7 @@ class Collocation(Transcribed):
         solver: "ipopt", the copy in CasADi's wheel, or "cyipopt".
         degree: The collocation points in each interval. The order of accuracy is 2 * degree - 1.
         max_iterations: IPOPT's budget for each solve.
-        start: Another method, whose answer is the starting point for varying rates.
+        start: Another method, whose answer is the starting point of a fit.
     """
 
     name: Annotated[str, choice("collocation")] = "collocation"
@@ -50,7 +51,7 @@ class Shooting(Transcribed):
     Args:
         solver: "ipopt", the copy in CasADi's wheel, or "cyipopt".
         max_iterations: IPOPT's budget for each solve.
-        start: Another method, whose answer is the starting point for varying rates.
+        start: Another method, whose answer is the starting point of a fit.
     """
 
     name: Annotated[str, choice("shooting")] = "shooting"
@@ -60,13 +61,18 @@ class Shooting(Transcribed):
         return RungeKutta(max(2, math.ceil(stiffness), math.ceil(8 * growth)))
 
 
-Method = Transcribed | GradientFlow
-METHODS: dict[str, type[Method]] = {"collocation": Collocation, "shooting": Shooting, "gradient_flow": GradientFlow}
+Method = Transcribed | GradientFlow | LassoBasis
+METHODS: dict[str, type[Method]] = {
+    "collocation": Collocation,
+    "shooting": Shooting,
+    "gradient_flow": GradientFlow,
+    "lasso_basis": LassoBasis,
+}
 
 
-def _starter(start: Any) -> GradientFlow | None:
+def _starter(start: Any) -> GradientFlow | LassoBasis | None:
     if isinstance(method := as_method(start), Transcribed):
-        raise InputError(f'{method.name} needs a start itself. Name a method that does not: "gradient_flow".')
+        raise InputError(f'{method.name} needs a start itself. Name "gradient_flow" or "lasso_basis".')
     return method
 
 

@@ -1,10 +1,10 @@
 """The base of everything that users declare: frozen, comparable, and wrong in plain words."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from datetime import date
 from numbers import Real
-from typing import Annotated, Any, NoReturn, Self, TypeVar
+from typing import Annotated, Any, NoReturn, Self, TypeVar, cast
 
 import numpy as np
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationError
@@ -23,6 +23,16 @@ _EXPECTED = {
 }
 
 
+class Cache(dict[Any, Any]):
+    """What a declaration has worked out about itself. It has no part in comparing, and is not pickled."""
+
+    def __eq__(self, other: object) -> bool:
+        return True
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Cache, ()
+
+
 class Declaration(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
 
@@ -32,6 +42,12 @@ class Declaration(BaseModel):
             super().__init__(**keys)
         except ValidationError as error:
             raise _translate(error, keys) from None
+
+    def _remembered(self, key: Any, work_out: Callable[[], T]) -> T:
+        cache = self.__dict__.setdefault("_cache", Cache())
+        if key not in cache:
+            cache[key] = work_out()
+        return cast(T, cache[key])
 
     @classmethod
     def known_keys(cls) -> list[str]:

@@ -14,6 +14,7 @@ from epicontrol.model.declaration import (
     Formula,
     FrozenDict,
     Named,
+    NotNegative,
     Positive,
     Table,
     choice,
@@ -22,12 +23,14 @@ from epicontrol.model.declaration import (
     pair,
     require_table,
 )
+from epicontrol.model.diagnose import on_grid
 from epicontrol.model.equations import Equations
 from epicontrol.model.expression.parse import normalise
 from epicontrol.model.reproduction import reproduction_number
 from epicontrol.model.steps import FromColumn, Steps, function_of_time
 from epicontrol.model.structure import Structure
 from epicontrol.model.toml import parse_toml
+from epicontrol.model.wording import listed
 
 
 def _parameter(value: Any) -> float | str | Steps | FromColumn:
@@ -62,6 +65,11 @@ class Euler(Declaration):
     euler: Positive
 
 
+class KnownState(Declaration):
+    time: Time
+    state: Named[NotNegative]
+
+
 class Model(Declaration):
     """A compartmental model, written as flows.
 
@@ -76,6 +84,7 @@ class Model(Declaration):
         start: When the initial values hold: a number or a date.
         time_unit: How dates convert to time.
         dynamics: `{"euler": step}` for a model in discrete time.
+        restart: A `time`, and the `state` from which a run goes on when it gets there. A fit with `states` sets it.
         use: A model from the catalogue, which the other keys then override.
     """
 
@@ -88,6 +97,7 @@ class Model(Declaration):
     start: Time | None = None
     time_unit: Annotated[str, choice(*SECONDS), BeforeValidator(_singular)] = "day"
     dynamics: Annotated[Euler | None, BeforeValidator(_dynamics)] = None
+    restart: KnownState | None = None
 
     def __init__(self, /, *, use: str | None = None, **keys: Any) -> None:
         super().__init__(**(keys if use is None else from_catalogue(use, keys)))
@@ -101,6 +111,13 @@ class Model(Declaration):
         equations = Equations(self)
         if not equations.awaits_data:
             equations.system()
+        if self.restart and self.restart.state.keys() != self.compartments.keys():
+            raise InputError(f"Give every compartment, and no more: {listed(self.compartments)}.", ("restart", "state"))
+        if self.restart and not equations.awaits_data:
+            with at_key("restart", "time"):
+                span = equations.clock.time(self.restart.time) - equations.start
+                if span <= 0 or (self.dynamics and not on_grid(span, self.dynamics.euler)):
+                    raise InputError("This must come after the model's start, and on one of any Euler steps. Move it.")
         return self
 
     def with_values(self, **values: Any) -> Self:

@@ -20,7 +20,7 @@ def reproduction_number(structure: Structure) -> float | None:
     if not structure.infected:
         return None
     equations = structure.equations
-    values = structure.system.at_start() | _never_infected(structure)
+    values = structure.system.at_start() | never_infected(structure)
     values |= {name: equations.idle(name) for name in equations.model.controls}
     radius = _radius(*(matrices[0] for matrices in _next_generation(structure, values, 1)))
     return None if np.isnan(radius) else radius
@@ -74,7 +74,7 @@ def _radius(f: np.ndarray, v: np.ndarray) -> float:
         return np.inf
 
 
-def _never_infected(structure: Structure) -> dict[str, float]:
+def never_infected(structure: Structure) -> dict[str, float]:
     """The initial state, with everyone who is or was infected back among the susceptible they came from."""
     at_start = structure.system.at_start()
     state = {name: float(at_start[name]) for name in structure.compartments}

@@ -36,7 +36,8 @@ class Steps(Declaration):
 
     @classmethod
     def of(cls, times: Any, values: Any, linear: bool = False) -> Self:
-        return cls.model_construct(steps=tuple(zip(map(float, times), map(float, values), strict=True)), linear=linear)
+        times, values = (np.asarray(column, dtype=float).tolist() for column in (times, values))
+        return cls.model_construct(steps=tuple(zip(times, values, strict=True)), linear=linear)
 
     @classmethod
     def constant(cls, value: float) -> Self:
@@ -44,15 +45,20 @@ class Steps(Declaration):
 
     @property
     def dated(self) -> bool:
-        return any(isinstance(time, date) for time, _ in self.steps)
+        return self._remembered("dated", lambda: any(isinstance(time, date) for time, _ in self.steps))
 
     @property
     def times(self) -> np.ndarray:
-        return np.array([time for time, _ in self.steps])
+        return self._column(0)
 
     @property
     def values(self) -> np.ndarray:
-        return np.array([value for _, value in self.steps])
+        return self._column(1)
+
+    def _column(self, position: int) -> np.ndarray:
+        column = self._remembered(position, lambda: np.array([row[position] for row in self.steps]))
+        column.flags.writeable = False
+        return column
 
     @property
     def jumps(self) -> np.ndarray:
@@ -73,11 +79,11 @@ class Steps(Declaration):
     def on(self, clock: Clock) -> Self:
         """The same steps with every date turned into a number."""
         with at_key("steps"):
-            times = [clock.time(time) for time, _ in self.steps]
+            times = [clock.time(time) for time, _ in self.steps] if self.dated else self.times
             for i in np.flatnonzero(np.diff(times) <= 0):
                 later, earlier = self.steps[i + 1][0], self.steps[i][0]
                 raise InputError(f"{later} does not come after {earlier}. List the steps in order of time.")
-        return self.of(times, self.values, self.linear)
+        return self.of(times, self.values, self.linear) if self.dated else self
 
     def at(self, times: Any) -> np.ndarray:
         """The value from each of `times` onwards. A time within rounding of a step counts as that step."""

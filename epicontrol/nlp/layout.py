@@ -7,7 +7,7 @@ import numpy as np
 
 from epicontrol.model.clock import locate
 from epicontrol.model.expression.evaluate import numeric, substitute
-from epicontrol.model.expression.tree import TIME, Expr, Name
+from epicontrol.model.expression.tree import TIME, Expr, Name, call
 from epicontrol.model.run import Run
 from epicontrol.model.steps import Steps
 from epicontrol.nlp.ramps import Ramps
@@ -17,6 +17,11 @@ from epicontrol.problems.description import Decisions, Description, Limit, Serie
 
 SNAP = 1e-6
 """A decision this close to a bound, relative to its size, is on it: an interior-point method never gets there."""
+
+
+def terms_of(rate: str) -> str:
+    """The unknowns of a rate's basis. Each is a coefficient times its term's largest value, so has the rate's units."""
+    return f"terms({rate})"
 
 
 @dataclass(frozen=True)
@@ -68,6 +73,7 @@ class Layout:
         self._add_unknowns()
         self._ramps = Ramps(description, mesh, self.index)
         self.conditions = [c for limit in description.all_limits for c in self._impose(limit)]
+        self.conditions += [self._sum_of_terms(name) for name, rate in description.rates.items() if rate.basis]
 
     @property
     def size(self) -> int:
@@ -134,12 +140,16 @@ class Layout:
         steps = self.mesh.steps[:-1]
         policy = {name: Steps.of(steps, values[np.unique(self.index[name])]) for name in description.controls}
         policy |= {name: rate.through(values[self.index[name]]) for name, rate in description.rates.items()}
-        return Decisions({name: float(values[self.index[name][0]]) for name in description.constants}, policy)
+        constants = {name: float(values[self.index[name][0]]) for name in description.constants}
+        sums = {name: rate for name, rate in description.rates.items() if rate.basis}
+        coefficients = {n: values[self.index[terms_of(n)]] / np.abs(rate.terms).max(axis=0) for n, rate in sums.items()}
+        return Decisions(constants, policy, coefficients)
 
     def run(self, values: np.ndarray) -> Run:
         """The unknowns as a run, sampled at the nodes."""
         mesh, nodes = self.mesh, np.arange(self.mesh.intervals + 1)
-        names, places = [*self.index, *self.description.system.inputs, TIME], nodes * mesh.stages
+        parts, places = set(map(terms_of, self.description.rates)), nodes * mesh.stages
+        names = [name for name in [*self.index, *self.description.system.inputs, TIME] if name not in parts]
         found = {name: self.term(Name(name), places, mesh.onward[places]).at(values) for name in names}
         return Run(mesh.nodes, np.zeros(len(nodes)), found, self.states)
 
@@ -173,8 +183,19 @@ class Layout:
             self.index[name] = self._add(values, *bounds)[step_of_interval]
         for name, rate in description.rates.items():
             self.index[name] = self._add(guess[name][guess.index(rate.knots)], *rate.bounds)
+            if rate.basis:
+                parts = rate.coefficients(self.start[self.index[name]]) * np.abs(rate.terms).max(axis=0)
+                self.index[terms_of(name)] = self._add(parts, -np.inf if rate.basis.signed else 0)
         for name in [*description.constants, *description.peaks]:
             self.index[name] = self._add(guess[name][:1], *description.constants.get(name, (-np.inf, np.inf)))
+
+    def _sum_of_terms(self, name: str) -> Condition:
+        rate, knots, parts = self.description.rates[name], self.index[name], self.index[terms_of(name)]
+        variables = {f"part {j}": np.repeat(part, len(knots)) for j, part in enumerate(parts)}
+        shapes = {f"shape {j}": shape / np.abs(shape).max() for j, shape in enumerate(rate.terms.T)}
+        total = call("+", *(Name(part) * Name(shape) for part, shape in zip(variables, shapes, strict=True)))
+        term = Term(Name("knot") - total, len(knots), {"knot": knots, **variables}, shapes)
+        return Condition(f"the basis of {name}", term, "==", np.full(len(knots), self.description.sizes.get(name, 1.0)))
 
     def _impose(self, limit: Limit) -> Iterator[Condition]:
         """A limit on one unknown tightens its bounds. Any other becomes a condition."""

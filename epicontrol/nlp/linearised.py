@@ -29,6 +29,7 @@ class Linearised:
         scaling = Scaling.of(layout, logarithms=True)
         blocks = [block(layout.rows(series), sizes=1.0) for series in readings]
         blocks += [dynamics(layout), *(block(term) for _, term in layout.initial_conditions())]
+        blocks += [block(basis.term) for basis in layout.conditions]
         program = Program(blocks, scaling, layout.start, np.array([layout.lower, layout.upper]), 1.0)
         jacobian = sparse.csr_array(program.jac_g(program.start, [])[1].sparse())
         jacobian.data = np.nan_to_num(jacobian.data, posinf=0, neginf=0)

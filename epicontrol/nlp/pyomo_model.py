@@ -11,7 +11,7 @@ from pyomo import dae
 from epicontrol.errors import SolveError
 from epicontrol.model.expression.evaluate import Functions, evaluate
 from epicontrol.model.expression.tree import Name, Number
-from epicontrol.nlp.layout import Layout, Term
+from epicontrol.nlp.layout import Layout, Term, terms_of
 from epicontrol.nlp.scaling import Scaling
 from epicontrol.nlp.schemes import Radau
 
@@ -89,6 +89,9 @@ class PyomoModel:
             self._enrol(np.unique(layout.index[name]), steps.values())
         for name, rate in layout.description.rates.items():
             self._enrol(layout.index[name], self._add(f"{name}_knots", pyo.Var(rate.knots.tolist())).values())
+            if rate.basis:
+                parts = self._add(f"{name}_terms", pyo.Var(range(len(rate.basis.names))))
+                self._enrol(layout.index[terms_of(name)], parts.values())
 
     def _add_parameters(self) -> None:
         """Fixed parameters, for the user's own constraints to read. The dynamics hold their values."""

@@ -18,7 +18,7 @@ from epicontrol.model.expression.tree import Name, call
 from epicontrol.model.model import Model
 from epicontrol.model.run import Run
 from epicontrol.model.steps import Steps
-from epicontrol.problems import observation
+from epicontrol.problems import basis, observation, states
 from epicontrol.problems.binding import with_data
 from epicontrol.problems.description import Decisions, Description, Rate, Series
 from epicontrol.problems.goals import Goals
@@ -26,7 +26,8 @@ from epicontrol.problems.noise import OBSERVED
 from epicontrol.problems.observation import Column, Observation
 from epicontrol.problems.problem import require_on_grid, structure_of
 from epicontrol.problems.simulate import require_span
-from epicontrol.problems.varying import continued, knots, recent
+from epicontrol.problems.states import Readings
+from epicontrol.problems.varying import continued, finer, followed, knots, recent
 
 if TYPE_CHECKING:
     from epicontrol.problems.fit import Fit
@@ -43,10 +44,17 @@ class BoundFit:
     names: dict[str, str]
     priors: dict[str, Distribution]
     without_data: Description
+    states: Readings | None
 
     @property
     def spacing(self) -> float:
         return _spacing(self.data, self.without_data.structure.equations, self.times)
+
+    @property
+    def rows_and_knots(self) -> np.ndarray:
+        description = self.without_data
+        times = np.concatenate([self.times, *(rate.knots for rate in description.rates.values())])
+        return merge(np.array([description.start, description.end]), times)
 
     @property
     def last_observed(self) -> float:
@@ -94,8 +102,17 @@ class BoundFit:
         for name, rate in self.without_data.rates.items():
             times = merge(np.array([rate.knots[0], self.last_observed]), rate.knots)
             known = Steps.of(times, decisions.policy[name].at(times), linear=True)
-            policy[name] = continued(known, futures[name], rate.bounds, self.window)
+            if futures[name] == "basis" and rate.basis:
+                year = self.without_data.clock.days(365)
+                policy[name] = followed(known, rate.basis, self.coefficients(decisions, name), rate.bounds, year)
+            else:
+                policy[name] = continued(known, futures[name], rate.bounds, self.window)
         return replace(decisions, policy=policy)
+
+    def coefficients(self, decisions: Decisions, name: str) -> np.ndarray:
+        if name in decisions.coefficients:
+            return decisions.coefficients[name]
+        return self.without_data.rates[name].coefficients(decisions.policy[name].values)
 
     def rows_in(self, data: Data, after: float, until: float = np.inf) -> dict[str, Series]:
         """Each column's rows in a table that goes on later, to score against. None is refused for its noise."""
@@ -115,7 +132,7 @@ class BoundFit:
 
 @dataclass(frozen=True)
 class Fitted:
-    """What a forecast goes on from: the estimates, with the rates' futures, and their run to the last fitted row."""
+    """What a forecast goes on from: the estimates, with the rates' futures, and a run that ends at `end_state`."""
 
     bound: BoundFit
     decisions: Decisions
@@ -123,23 +140,24 @@ class Fitted:
 
 
 def bind(fit: Fit, data: Data) -> BoundFit:
-    model = with_data(fit.model, data, fit.counts_new)
+    model = _settled(fit, data)
     declared = Equations(model)
     _check_unknowns(fit, declared)
     times = _row_times(declared, data)
-    rates, guesses = {}, {}
+    rates, guesses, spacing = {}, {}, _spacing(data, declared, times)
     for name, own in fit.varying.items():
         with at_key(*(("varying", name, "step") if own.step else ("step",))):
-            rates[name] = Rate(
-                knots(declared, times, _spacing(data, declared, times), own.step or fit.step), own.bounds
-            )
+            rates[name] = Rate(knots(declared, times, spacing, own.step or fit.step), own.bounds)
+        if own.basis:
+            with at_key("varying", name, "basis"):
+                rates[name] = _with_basis(rates[name], fit, name, model)
         with at_key("model"):
             guess = declared.values(declared.resolve(Name(name)), rates[name].knots)
         if not np.isfinite(guess).all():
             raise InputError(f"The first guess at {name} is not always a finite number. Change it.", ("varying", name))
-        guesses[name] = rates[name].through(guess)
+        guesses[name] = rates[name].near(guess)
     equations = Equations(model.with_values(**guesses) if guesses else model, fit.estimate, fit.varying)
-    columns = [_column(name, each, data, times, equations) for name, each in fit.observe.items()]
+    columns = [_column(name, each, data, times, equations) for name, each in fit.observed.items()]
     goals = Goals(equations, (equations.start, times[-1]))
     limits = goals.limits(fit.subject_to)
     structure = structure_of(equations)
@@ -158,13 +176,41 @@ def bind(fit: Fit, data: Data) -> BoundFit:
         rates=rates,
     )
     names = {symbol: name for name, symbol in equations.free.items()}
-    bound = BoundFit(model, data, times, columns, names, priors, description)
+    readings = states.bind(fit.states, fit.restart, data, times, equations) if fit.states else None
+    for name in sorted(set(structure.system.states) - set(model.compartments)) if readings else ():
+        cure = 'Make it a compartment, or use observe with method = "collocation".'
+        raise InputError(f"{name} is hidden: the table cannot give it. {cure}", ("states",))
+    bound = BoundFit(model, data, times, columns, names, priors, description, readings)
     if bound.last_observed == description.start and rates:
         raise InputError("Only the first row is filled, which says nothing about a rate. Give more rows.", ("data",))
     for name in rates.keys() - bound.read:
         cure = "If it only sets an initial value, move it to estimate."
         raise InputError(f"No flow and no observation reads {name}, so it cannot vary. {cure}", ("varying", name))
     return bound
+
+
+def _settled(fit: Fit, data: Data) -> Model:
+    model = with_data(fit.model.replace(restart=None) if fit.model.restart else fit.model, data, fit.counts_new)
+    if not fit.states or fit.clock.time(data.times[0]) != fit.clock.time(model.start or 0.0):
+        return model
+    try:
+        return model.replace(compartments=states.first_values(fit.states, model, data) or model.compartments)
+    except InputError as error:
+        raise InputError(f"In the first row: {error.message}", ("states", *error.key[1:])) from None
+
+
+def _with_basis(rate: Rate, fit: Fit, name: str, model: Model) -> Rate:
+    own, equations = fit.varying[name], Equations(model, [*fit.estimate, *fit.varying])
+    terms = basis.bind(own.basis, own.signed, equations)
+    euler = model.dynamics.euler if model.dynamics else None
+    rate = replace(rate, basis=terms, knots=rate.knots if own.step or fit.step else finer(rate.knots, terms, euler))
+    for term, values in zip(terms.names, rate.terms.T, strict=True):
+        if not np.isfinite(values).all():
+            when = equations.clock.label(rate.knots[~np.isfinite(values)][0])
+            raise InputError(f"{term} is not a finite number on {when}. Change it.")
+        if not np.abs(values).max() > 1e-150:
+            raise InputError(f"{term} is 0 at every fitted row, so the data say nothing about it. Remove it.")
+    return rate
 
 
 def _column(name: str, declared: Observation, data: Data, times: np.ndarray, equations: Equations) -> Column:
@@ -195,6 +241,8 @@ def _check_unknowns(fit: Fit, equations: Equations) -> None:
     for name in fit.estimate:
         with at_key("estimate", name):
             equations.require_value(name)
+            if name in model.compartments and fit.states:
+                raise InputError(f"states reads {name} from the table. Remove it here.")
             if name in model.parameters and equations.resolve(Name(name)).names:
                 raise InputError(
                     f"{name} changes with time, and estimate is for constants. Move it to varying; "

@@ -12,7 +12,7 @@ from epicontrol.model.declaration import Positive
 from epicontrol.model.diagnose import run_fault
 from epicontrol.model.equations import Equations
 from epicontrol.model.expression.tree import Name, Number
-from epicontrol.model.integrate import Integrator
+from epicontrol.model.history import legs
 from epicontrol.model.model import Model
 from epicontrol.model.steps import Steps
 from epicontrol.model.structure import Structure
@@ -73,8 +73,7 @@ class Control(Problem):
         structure, system = description.structure, description.system
         initial = dict(system.initial)
         if start > system.start:
-            integrator = Integrator(structure.system, structure)
-            run = integrator.run(np.linspace(system.start, start, 500))
+            run = legs(structure, np.linspace(system.start, start, 500))[-1]
             if fault := run_fault(structure, run):
                 raise SolveError(f"Before the plan starts, {fault}")
             initial |= {name: Number(float(run[name][-1])) for name in structure.system.states}

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from scipy.optimize import nnls
 
 from epicontrol.model.clock import Clock, every, merge
 from epicontrol.model.expression.evaluate import numeric
@@ -13,6 +15,7 @@ from epicontrol.model.run import Run
 from epicontrol.model.steps import Steps
 from epicontrol.model.structure import Structure
 from epicontrol.model.system import System
+from epicontrol.problems.basis import Basis
 
 TOLERANCE = 1e-3
 """How far a limit may be broken, as a share of its bound."""
@@ -101,10 +104,30 @@ class Rate:
     knots: np.ndarray
     bounds: Span
     smoothness: float = 0.0
+    basis: Basis | None = None
+
+    @cached_property
+    def terms(self) -> np.ndarray:
+        """The basis at the knots."""
+        assert self.basis
+        return self.basis.at(self.knots)
+
+    def coefficients(self, values: np.ndarray) -> np.ndarray:
+        """Those whose sum of terms is nearest to these values at the knots."""
+        assert self.basis
+        sizes = np.abs(self.terms).max(axis=0)
+        terms = self.terms / sizes
+        found = np.linalg.lstsq(terms, values, 1e-8)[0] if self.basis.signed else nnls(terms, values, maxiter=10_000)[0]
+        return np.asarray(found / sizes)
 
     def roughness(self, values: np.ndarray) -> float:
         """The integral of the squared slope, given the values at the knots."""
         return float(np.sum(np.diff(values) ** 2 / np.diff(self.knots)))
+
+    def near(self, values: Any) -> Steps:
+        """The nearest that this rate can come to these values at its knots."""
+        values = np.clip(np.broadcast_to(values, self.knots.shape), *self.bounds)
+        return self.through(self.terms @ self.coefficients(values) if self.basis else values)
 
     def through(self, values: Any) -> Steps:
         return Steps.of(self.knots, np.clip(np.broadcast_to(values, self.knots.shape), *self.bounds), linear=True)
@@ -112,10 +135,11 @@ class Rate:
 
 @dataclass(frozen=True)
 class Decisions:
-    """`policy` holds the functions of time: a plan's controls, or a fit's rates."""
+    """`policy` holds the functions of time: a plan's controls, or a fit's rates, with any `coefficients`."""
 
     constants: Mapping[str, float] = field(default_factory=dict)
     policy: Mapping[str, Steps] = field(default_factory=dict)
+    coefficients: Mapping[str, np.ndarray] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from datetime import date
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import InstanceOf, model_validator
+from pydantic import InstanceOf, PlainValidator, model_validator
 
 from epicontrol.data import quality
 from epicontrol.data.cells import text
@@ -35,6 +35,7 @@ from epicontrol.problems.description import Span
 from epicontrol.problems.goals import Limits
 from epicontrol.problems.observation import Observation
 from epicontrol.problems.problem import Problem
+from epicontrol.problems.states import LastRows, entry, observations, restart_rule, with_sums
 from epicontrol.problems.varying import Future, Varying
 
 # The key `validate` hides a deprecated method of pydantic's, which nothing calls.
@@ -71,12 +72,15 @@ class Fit(Problem):
         data: A DataFrame, the path of a file, or what `read` returns.
         observe: Each column's expression, such as "I" or "rho * new(I)"; or a table of
             `value`, `noise`, `sd`, `scale` and `weight`.
+        states: In place of `observe`, every compartment as an expression of the columns, such as "N - I - R".
+        restart: With `states`, the rows from which the end state is found: "last", `{"last": 3}` or "halving".
         estimate: Each constant's `[lower, upper]`, or a table of `bounds` and `prior`. A compartment's
             name stands for its initial value. The declared value is the first guess.
-        varying: Each changing rate's `[lower, upper]`, or a table of `bounds` and any of the next three keys.
+        varying: Each changing rate's `[lower, upper]`, or a table of `bounds`, `basis`, `signed` and
+            any of the next three keys.
         step: The time between a rate's knots, in the model's unit. By default there is one at each row.
         smoothness: m in the penalty m/2 ∫ (d rate/dt)² dt. By default it is chosen from the data.
-        future: How the rates go on after the fitted rows: "damped", "hold", "mean" or "trend".
+        future: How the rates go on after the fitted rows: "damped", "hold", "mean", "trend" or "basis".
         until: The last time that is fitted. Later rows are only scored.
         validate: `[from, to]`, the rows on which a `smoothness` or a `future` that is a list, or left out, is chosen.
         subject_to: Limits on what the data leave open, as in `Control`.
@@ -85,7 +89,9 @@ class Fit(Problem):
     section = "fit"
 
     data: InstanceOf[Data]
-    observe: Table[Annotated[Observation, or_table("value")]]
+    observe: Table[Annotated[Observation, or_table("value")]] = FrozenDict()
+    states: Named[Annotated[float | str, PlainValidator(entry)]] = FrozenDict()
+    restart: Annotated[str | LastRows, PlainValidator(restart_rule)] = "last"
     estimate: Named[Annotated[Estimate, or_table("bounds")]] = FrozenDict()
     varying: Named[Annotated[Varying, or_table("bounds")]] = FrozenDict()
     step: Positive | None = None
@@ -105,7 +111,13 @@ class Fit(Problem):
 
     @model_validator(mode="after")
     def _well_posed(self) -> Self:
-        if not self.observe:
+        if self.observe and self.states:
+            raise InputError("This stands in place of observe. Keep one of them.", ("states",))
+        if self.restart != "last" and not self.states:
+            raise InputError("A restart reads every compartment from the table. Give states too.", ("restart",))
+        if self.states:
+            self.__dict__["data"] = with_sums(self.states, self.model, self.data)
+        if not self.observed:
             raise InputError('Say what a column measures, as in { cases = "new(I)" }.', ("observe",))
         if not self.estimate and not self.varying:
             raise InputError("Name what to estimate, as in { beta = [0, 5] }, here or in varying.", ("estimate",))
@@ -114,10 +126,20 @@ class Fit(Problem):
                 raise InputError("This is about rates that change with time. Name some in varying.", (key,))
             if key != "step" and len(getattr(self, key)) > 1 and not self.validate:
                 raise InputError("A list is to choose from. Add validate = [from, to], or give one value.", (key,))
+        for name, own in self.varying.items():
+            if not own.basis and "basis" in ([own.future] if own.future else self.future):
+                raise InputError('future = "basis" needs a basis. Give one, or another future.', ("varying", name))
         if self.validate:
             self._check_validation()
         self.bind()
         return self
+
+    @property
+    def observed(self) -> Mapping[str, Observation]:
+        """`observe`, or the columns that `states` names."""
+        if not self.states:
+            return self.observe
+        return self._remembered("observed", lambda: observations(self.states, self.model, self.data))
 
     @property
     def counts_new(self) -> bool:
@@ -161,7 +183,8 @@ class Fit(Problem):
 
     def bind(self, end: float | date | None = None) -> BoundFit:
         """On the model's clock, with the rows up to `end`: by default, all that are fitted."""
-        return bind(self, self.data.until(self.end if end is None else end))
+        end = self.end if end is None else end
+        return self._remembered(end, lambda: bind(self, self.data.until(end)))
 
     def data_warnings(self, bound: BoundFit) -> Iterator[str]:
         yield from input_warnings(self.model, bound.data)
@@ -176,6 +199,6 @@ class Fit(Problem):
             first, last = map(self.row_time, self.validate)
             data = self.data.until(last)
             inside = within(data.times, first, None, ())
-            if all(np.isnan(data.numbers(name)[inside]).all() for name in self.observe):
+            if all(np.isnan(data.numbers(name)[inside]).all() for name in self.observed):
                 raise InputError(f"Nothing is observed from {text(first)} to {text(last)}. Write [from, to].")
         self.bind(self.before_validation)

@@ -131,8 +131,8 @@ class FitResult(Optimised):
 
     saved = (
         *Optimised.saved,
-        *("loss", "parameters", "intervals", "varying", "validation", "open", "binding"),
-        *("columns", "end", "end_state", "rt"),
+        *("loss", "parameters", "intervals", "varying", "penalty", "validation", "open", "binding"),
+        *("columns", "end", "end_state", "rt", "turning"),
     )
 
     problem: Fit
@@ -148,6 +148,8 @@ class FitResult(Optimised):
     end: float | date | None = None
     end_state: Mapping[str, float] | None = None
     rt: float | None = None
+    turning: Mapping[str, Mapping[str, Any] | None] = field(default_factory=dict)
+    penalty: float | None = None
     fitted_model: Model | None = None
     solution: Fitted | None = None
     curves: Mapping[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)

@@ -1,38 +1,48 @@
 """Rates that a fit lets change with time: where they may bend, and how they go on after the data end."""
 
 import math
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import PlainValidator, StrictBool, model_validator
 
 from epicontrol.errors import InputError
 from epicontrol.model.clock import Clock, every, merge, subdivide
 from epicontrol.model.declaration import Bounds, Declaration, NotNegative, Positive, choice
 from epicontrol.model.equations import Equations
 from epicontrol.model.steps import Steps
+from epicontrol.problems.basis import Basis, entries
 from epicontrol.problems.description import Span
 from epicontrol.problems.problem import require_on_grid, require_size
 
 FUTURES = ("damped", "hold", "mean", "trend")
 MAX_KNOTS = 20_000
 HALVINGS = 8
+BENT, MOST_PIECES = 2e-3, 16
+"""Knots of a basis are cut, up to that many times, until no term is further than this from a line between them."""
 
-Future = Annotated[str, choice(*FUTURES)]
+Future = Annotated[str, choice(*FUTURES, "basis")]
 
 
 class Varying(Declaration):
-    """A rate that is linear between knots `step` apart. `smoothness` is m in m/2 ∫ (d rate/dt)² dt."""
+    """A rate that is linear between knots `step` apart. `smoothness` is m in m/2 ∫ (d rate/dt)² dt.
+
+    With a `basis`, its values at the knots are a sum of those terms, whose coefficients are negative only if `signed`.
+    """
 
     bounds: Bounds = (0.0, math.inf)
     step: Positive | None = None
     smoothness: NotNegative | None = None
     future: Future | None = None
+    basis: Annotated[tuple[Any, ...], PlainValidator(entries)] = ()
+    signed: StrictBool = False
 
     @model_validator(mode="after")
     def _well_posed(self) -> Self:
         if not self.bounds[0] < self.bounds[1]:
             raise InputError("Write [lower, upper], with lower below upper. To fix a rate, do not let it vary.")
+        if self.signed and not self.basis:
+            raise InputError("This is about the coefficients of a basis. Give one, or remove it.", ("signed",))
         return self
 
 
@@ -48,6 +58,28 @@ def knots(equations: Equations, rows: np.ndarray, spacing: float, step: float | 
     if euler := model.dynamics and model.dynamics.euler:
         times = merge(times[[0, -1]], start + euler * np.round((times - start) / euler))
     return times
+
+
+def finer(knots: np.ndarray, basis: Basis, euler: float | None) -> np.ndarray:
+    """`knots`, close enough to follow the terms."""
+    if euler:
+        return subdivide(knots, np.round(np.diff(knots) / euler))
+    values, middles = basis.at(knots), basis.at((knots[1:] + knots[:-1]) / 2)
+    with np.errstate(all="ignore"):
+        bent = np.nan_to_num(np.abs(middles - (values[1:] + values[:-1]) / 2) / np.abs(values).max(axis=0)).max(axis=1)
+    return subdivide(knots, np.ceil(np.sqrt(bent.clip(max=1) / BENT)).clip(1, MOST_PIECES))
+
+
+def followed(rate: Steps, basis: Basis, coefficients: np.ndarray, bounds: Span, year: float) -> Steps:
+    """A fitted rate that goes on as its sum of terms, within `bounds`, for a year or as long again; then it holds."""
+    times = rate.times
+    step = float(np.median(np.diff(times)))
+    ahead = times[-1] + step * np.arange(1, min(max(year, np.ptp(times)) / step, MAX_KNOTS) + 1)
+    used = coefficients != 0
+    with np.errstate(all="ignore"):
+        later = (basis.at(ahead)[:, used] @ coefficients[used]).clip(*bounds)
+    sound = np.logical_and.accumulate(np.isfinite(later))
+    return Steps.of(np.append(times, ahead[sound]), np.append(rate.values, later[sound]), linear=True)
 
 
 def recent(clock: Clock, spacing: float) -> float:

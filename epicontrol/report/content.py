@@ -42,7 +42,7 @@ def question(result: Result) -> str:
     """What was asked, in a sentence."""
     problem = result.problem
     if isinstance(problem, Fit):
-        return _fit_question(problem)
+        return _fit_question(problem, stepwise="rate_points" in result.tables)
     if isinstance(result, ForecastResult):
         return _forecast_question(result)
     clock = Equations(problem.model).clock
@@ -116,11 +116,12 @@ def _equation(left: str, terms: list[Expr]) -> tuple[Markup, Markup]:
     return Markup(mathml.math(left)), Markup("<wbr>".join(parts))
 
 
-def _fit_question(problem: Fit) -> str:
-    data, noises = problem.data, {each.noise.replace("_", " ") for each in problem.observe.values()}
+def _fit_question(problem: Fit, stepwise: bool) -> str:
+    data, noises = problem.data, {each.noise.replace("_", " ") for each in problem.observed.values()}
     clock, rows = problem.clock, len(data.until(problem.end).times)
     until = f" up to {clock.label(clock.time(problem.end))}" if rows < len(data.times) else ""
-    text = f"Fitted to {rows:,} rows of {data.source}{until}, with {' and '.join(sorted(noises))} noise."
+    how = "one step at a time" if stepwise else f"with {' and '.join(sorted(noises))} noise"
+    text = f"Fitted to {rows:,} rows of {data.source}{until}, {how}."
     if problem.validate:
         text += f" The rows {clock.spell(*map(clock.time, problem.validate))} choose the settings."
     return text

@@ -9,6 +9,9 @@ from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from epicontrol.model.steps import Steps
+from epicontrol.model.wording import figure
+from epicontrol.problems.description import Rate
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.results import OURS, FitResult, ForecastResult, model_words
 from epicontrol.report.canvas import BLUE, GREEN, GREY, INK, STYLE, VERMILION, Panel, TimeAxis, grid
@@ -26,7 +29,7 @@ def fit(result: FitResult) -> Figure:
 
 
 def rates_apart(result: FitResult) -> bool:
-    return bool(result.varying) and len(result.curves) + len(result.varying) + 1 > FEW
+    return len(list(_rate_panels(result))) > max(FEW - len(result.curves), 0)
 
 
 def rates(result: FitResult) -> Figure:
@@ -50,9 +53,30 @@ def descent(result: FitResult) -> Figure:
     return canvas
 
 
+def profile(result: FitResult) -> Figure:
+    tried = result.tables["profile"]
+    *names, loss = tried.columns
+    with rc_context(STYLE):
+        canvas = Figure(figsize=(7.6, 2.8), layout="constrained")
+        for name, axes in zip(names, canvas.subplots(1, len(names), squeeze=False)[0], strict=True):
+            least, best = tried.groupby(name)[loss].min(), result.parameters[name]
+            axes.plot(least.index, least, ".-" if len(names) == 1 else ".", color=BLUE, lw=1)
+            axes.plot(best, least.min(), "o", color=VERMILION)
+            axes.set(title=f"Least loss at each {name}: best at {figure(best)}", xlabel=name)
+            for axis, values, scale in (
+                (axes.xaxis, least.index, axes.set_xscale),
+                (axes.yaxis, least, axes.set_yscale),
+            ):
+                if values.max() > 30 * values.min() > 0:
+                    scale("log")
+                axis.set_major_formatter(lambda value, _: figure(value))
+                axis.set_minor_formatter("")
+    return canvas
+
+
 def forecast(result: ForecastResult) -> Figure:
     fit = result.problem.fit
-    panels: list[Panel] = [partial(_forecast, result, name) for name in fit.observe]
+    panels: list[Panel] = [partial(_forecast, result, name) for name in fit.observed]
     return grid(panels, fit.clock, columns=1 if len(panels) < 4 else 2)
 
 
@@ -60,7 +84,13 @@ def _column(result: FitResult, name: str, axes: Axes, time: TimeAxis) -> None:
     times, values = result.curves[name]
     problem, end = result.problem, times[-1]
     last = max(end + (end - times[0]) / 4, problem.clock.time(problem.last_seen))
-    axes.plot(time(times), values, color=BLUE, lw=1.6, label="Fitted model")
+    axes.plot(
+        time(times),
+        values,
+        color=BLUE,
+        lw=1.6,
+        label="One step ahead" if "rate_points" in result.tables else "Fitted model",
+    )
     if len(later := result.fitted[result.fitted["time"].between(end, last)]) > 1:
         axes.plot(time(later["time"]), later[name], color=BLUE, lw=1.6, ls=(0, (3, 1.5)), label="Forecast")
     _data(problem, name, (-np.inf, end, last), axes, time)
@@ -75,7 +105,7 @@ def _data(
     """
     clock, (first, end, last) = problem.clock, spans
     times, values = np.array([clock.time(when) for when in problem.data.times]), problem.data.numbers(name)
-    if per_row and problem.data.gaps == "accumulate" and problem.observe[name].counts_new:
+    if per_row and problem.data.gaps == "accumulate" and problem.observed[name].counts_new:
         bound = problem.bind()
         own = bound.rows_in(problem.data, -np.inf)[name]
         values = values / np.round((own.times - own.since) / bound.spacing).clip(1)
@@ -92,14 +122,15 @@ def _data(
                 "zorder": layer,
             }
             axes.plot(time(times[rows]), values[rows], "o", label=label, clip_on=False, **look)
-    value = problem.observe[name].value
+    value = problem.observed[name].value
     axes.set_title(name if value == name else f"{name}, modelled as {value}")
 
 
 def _rate_panels(result: FitResult) -> Iterator[Panel]:
     if result.rt is not None:
         yield partial(_rt, result)
-    yield from (partial(_rate, result, name) for name in result.varying)
+    constants = [name for name in result.parameters if name in result.tables.get("rate_points", ())]
+    yield from (partial(_rate, result, name) for name in [*result.varying, *constants])
 
 
 def _rt(result: FitResult, axes: Axes, time: TimeAxis) -> None:
@@ -110,9 +141,15 @@ def _rt(result: FitResult, axes: Axes, time: TimeAxis) -> None:
 
 def _rate(result: FitResult, name: str, axes: Axes, time: TimeAxis) -> None:
     assert result.solution
-    rate = result.solution.bound.without_data.rates[name]
-    values = result.solution.decisions.policy[name].at(rate.knots)
-    axes.plot(time(rate.knots), values, color=GREEN)
+    bound = result.solution.bound
+    rate = bound.without_data.rates.get(name) or Rate(bound.times[[0, -1]], (-np.inf, np.inf))
+    steps = result.solution.decisions.policy.get(name) or Steps.constant(result.parameters[name])
+    axes.plot(time(rate.knots), values := steps.at(rate.knots), color=GREEN)
+    if (points := result.tables.get("rate_points")) is not None and points[name].notna().any():
+        axes.plot(time(points["time"]), points[name], "o", color=GREY, ms=3, zorder=1.8, label="From one step alone")
+        # A few wild points would flatten the curve.
+        if axes.dataLim.y1 > (top := 2 * max(points[name].quantile(0.95), values.max())) > 0:
+            axes.set_ylim(top=top)
     if name in result.bands:
         low, high = ((values + sign * result.bands[name]).clip(*rate.bounds) for sign in (-1, 1))
         axes.fill_between(time(rate.knots), low, high, color=GREEN, alpha=0.18, lw=0, label="95% interval")

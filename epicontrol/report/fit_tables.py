@@ -2,6 +2,10 @@
 
 from collections.abc import Iterator, Mapping
 
+from epicontrol.model.expression.algebra import as_text
+from epicontrol.model.expression.evaluate import rewrite
+from epicontrol.model.expression.parse import parse
+from epicontrol.model.expression.tree import Expr, Number, call
 from epicontrol.model.wording import figure, percent
 from epicontrol.problems.results import OURS, FitResult, ForecastResult, model_words
 from epicontrol.report.table import NONE, Table
@@ -16,33 +20,47 @@ def of_fit(result: FitResult) -> Iterator[Table]:
         ]
         yield Table(["Parameter", "Estimate", "95% interval"], rows)
     if result.varying:
-        keys = ("first", "last", "smoothness", "degrees_of_freedom")
-        rows = [[name, *(figure(own[key], 3) for key in keys), own["future"]] for name, own in result.varying.items()]
-        yield Table(["Rate", "At the start", "At the end", "Smoothness", "Degrees of freedom", "Future"], rows)
+        labels = {"first": "At the start", "last": "At the end", "smoothness": "Smoothness"}
+        labels["degrees_of_freedom"] = "Degrees of freedom"
+        keys = [key for key in labels if any(key in own for own in result.varying.values())]
+        rows = [
+            [name, *(figure(own[key], 3) if key in own else NONE for key in keys), own["future"]]
+            for name, own in result.varying.items()
+        ]
+        yield Table(["Rate", *map(labels.__getitem__, keys), "Future"], rows)
+    if sums := [[name, _sum(own["coefficients"])] for name, own in result.varying.items() if "coefficients" in own]:
+        yield Table(["Rate", "As a sum of its terms"], sums)
+    clock, events = (
+        result.problem.clock,
+        {"r0_below_1": "The rates bring R0 below 1", "growth_stops": "The number infected stops growing"},
+    )
+    if days := [[events[key], clock.label(own["time"])] for key, own in result.turning.items() if own]:
+        yield Table(["Turning point", "First on"], days)
     spans = {"percentage_error": "Fitted rows", "test_percentage_error": "Later rows"}
     errors = {label: {n: own[key] for n, own in result.columns.items() if key in own} for key, label in spans.items()}
-    if result.varying or errors["Later rows"]:
+    if result.varying or result.problem.states or errors["Later rows"]:
         yield _errors(list(result.columns), {label: own for label, own in errors.items() if own})
 
 
 def of_forecast(result: ForecastResult, published: Mapping[str, float]) -> Iterator[Table]:
     """`published` holds figures by their path in result.json. Those for our errors get a row beside ours."""
     if errors := {model_words(model): own for model, own in result.percentage_errors.items()}:
-        names, prefix = list(result.problem.fit.observe), f"forecast.percentage_errors.{OURS}."
+        names, prefix = list(result.problem.fit.observed), f"forecast.percentage_errors.{OURS}."
         if theirs := {name: published[prefix + name] for name in names if prefix + name in published}:
             errors["Published"] = theirs
         yield _errors(names, errors)
 
 
 def validation(result: FitResult) -> Table | None:
-    """The error of each setting that was tried: a row for each smoothness, and a column for each future."""
+    """The error of each setting that was tried: a row for each smoothness or penalty, and a column for each future."""
     rules = list(dict.fromkeys(trial["future"] for trial in result.validation if trial["future"]))
     rows: dict[str, dict[str, float]] = {}
     for trial in result.validation:
-        low, high = (figure(end(trial["smoothness"].values()), 3) for end in (min, max))
+        values = trial["smoothness"].values() if "smoothness" in trial else [trial["penalty"]]
+        low, high = (figure(end(values), 3) for end in (min, max))
         rows.setdefault(low if low == high else f"{low} to {high}", {})[trial["future"]] = trial["error"]
     cells = [[label, *(_percent(own.get(rule)) for rule in rules)] for label, own in rows.items()]
-    return Table(["Smoothness", *rules], cells) if rows else None
+    return Table(["Smoothness" if result.penalty is None else "Penalty", *rules], cells) if rows else None
 
 
 def _errors(names: list[str], errors: Mapping[str, Mapping[str, float | None]]) -> Table:
@@ -52,6 +70,15 @@ def _errors(names: list[str], errors: Mapping[str, Mapping[str, float | None]]) 
         mean = [sum(known) / len(known) if known else None] * (len(names) > 1)
         rows.append([label, *map(_percent, [*map(own.get, names), *mean])])
     return Table(["Mean percentage error", *names, *["Mean"] * (len(names) > 1)], rows)
+
+
+def _sum(coefficients: Mapping[str, float]) -> str:
+    terms = [call("*", float(f"{c:.4g}"), rewrite(parse(term), _rounded)) for term, c in coefficients.items()]
+    return as_text(call("+", *terms))
+
+
+def _rounded(node: Expr) -> Expr | None:
+    return Number(float(f"{node.value:.4g}")) if isinstance(node, Number) else None
 
 
 def _percent(error: float | None) -> str:

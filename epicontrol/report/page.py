@@ -71,6 +71,7 @@ def _section(result: Result, published: Mapping[str, float]) -> dict[str, Any]:
         "plot": _image(plots.plot(result)) if plots.can_plot(result) else None,
         "rates": _image(fit_plots.rates(fit)) if fit and fit_plots.rates_apart(fit) else None,
         "descent": _image(fit_plots.descent(fit)) if fit and "loss" in fit.tables else None,
+        "profile": _image(fit_plots.profile(fit)) if fit and "profile" in fit.tables else None,
         "validation": fit and fit_tables.validation(fit),
         "summary": list(content.summary(result, published)),
         "compartments": solved_plan and _image(plots.compartments(result)),
@@ -80,8 +81,9 @@ def _section(result: Result, published: Mapping[str, float]) -> dict[str, Any]:
 
 
 def _how(result: Optimised) -> str:
-    backend = {"casadi": "CasADi", "pyomo": "pyomo.dae"}[result.backend]
+    backend = {"casadi": "CasADi", "pyomo": "pyomo.dae", "scipy": "SciPy"}[result.backend]
     steps = {"ipopt": "iterations of IPOPT", "cyipopt": "iterations of IPOPT through cyipopt", None: "epochs"}
+    steps["nnls"] = "solves by non-negative least squares"
     effort = f"{result.iterations:,} {steps[result.solver]}"
     return f"Status: {result.status}. By {result.method.replace('_', ' ')} on {backend}, in {effort}."
 

@@ -10,6 +10,7 @@ from epicontrol.data.files import read_text
 from epicontrol.data.source import Source
 from epicontrol.data.table import Data
 from epicontrol.errors import InputError, at_key
+from epicontrol.methods.suitability import require_suited
 from epicontrol.methods.transcribed import Method
 from epicontrol.model.declaration import named, require_known, require_table, whole
 from epicontrol.model.model import Model
@@ -22,7 +23,7 @@ from epicontrol.problems.problem import SHARED
 from epicontrol.problems.simulate import Simulate
 from epicontrol.problems.unread import unread_warnings
 from epicontrol.study.published import Published
-from epicontrol.study.solve import checked_method, require_suited
+from epicontrol.study.solve import checked_method
 
 MAX_BYTES = 2_000_000
 KEYS = ["title", "seed", "model", "data", "simulate", "fit", "forecast", "control", "published"]
@@ -71,7 +72,7 @@ def read_study(path: Path) -> Study:
         problems = list(_problems(tables, model, data))
         for problem in problems:
             if isinstance(problem, Fit | Control):
-                with at_key(problem.section):
+                with in_section(problem.section):
                     require_suited(methods[problem.section], problem)
         readers = [problem for problem in problems if not isinstance(problem, Forecast)]
         written = named(tables["model"].get("parameters", {}))

@@ -8,6 +8,7 @@ from typing import Any
 
 from epicontrol.errors import nearest
 from epicontrol.methods.gradient_flow.method import GradientFlow
+from epicontrol.methods.lasso_basis.method import LassoBasis
 from epicontrol.model.wording import figure
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.forecast import Forecast
@@ -66,7 +67,7 @@ def run_study(path: Path, out: Path, verbose: bool = False) -> Finished:
         **sections,
     }
     used = {name for r in results if isinstance(r, Optimised) for name in (r.backend, r.solver) if name}
-    files[folder.INDEX] = to_json(index | ({"published": compared} if compared else {}), used - {"ipopt"})
+    files[folder.INDEX] = to_json(index | ({"published": compared} if compared else {}), used - {"ipopt", "nnls"})
     folder.write(out, files)
     return Finished(results, warnings, out / REPORT)
 
@@ -78,6 +79,8 @@ def _tables(study: Study) -> Iterator[str]:
         if isinstance(problem, Fit) and problem.varying:
             yield "rates"
             yield from ["loss"] * isinstance(study.methods["fit"], GradientFlow)
+        if isinstance(problem, Fit) and isinstance(study.methods["fit"], LassoBasis):
+            yield from ("rate_points", "profile")
         if isinstance(problem, Forecast):
             yield from ["scores"] * bool(problem.origins or problem.fit.last_seen != problem.fit.data.rows[-1])
             yield from ["future_rates"] * bool(problem.fit.varying and not problem.origins)

@@ -10,6 +10,7 @@ from epicontrol.forecast.forecasting import forecast
 from epicontrol.methods import fitting, planning, transcribed
 from epicontrol.methods.choice import Settings
 from epicontrol.methods.simulation import simulate
+from epicontrol.methods.suitability import require_suited
 from epicontrol.methods.transcribed import Collocation, Transcribed, as_method
 from epicontrol.model.declaration import whole
 from epicontrol.nlp.ipopt import import_cyipopt
@@ -62,8 +63,8 @@ def solve(
     say why; asking that result for its tables raises SolveError.
 
     Args:
-        method: `Collocation(...)`, `Shooting(...)`, `GradientFlow(...)`, or the name of one. By default collocation,
-            or shooting for a very large problem; the result says which. A forecast's is that of its fits.
+        method: `Collocation(...)`, `Shooting(...)`, `GradientFlow(...)`, `LassoBasis(...)`, or the name of one.
+            By default collocation, or shooting for a very large problem. A forecast's is that of its fits.
         extend: Called on the discretised model of each mesh, as `to_pyomo` or `to_casadi` would give it. It may
             add constraints, terms of the objective and continuous variables.
         verbose: Print IPOPT's log.
@@ -112,16 +113,6 @@ def checked_method(method: Method) -> transcribed.Method | None:
         if (chosen := as_method(method)) and chosen.solver == "cyipopt":
             import_cyipopt()
     return chosen
-
-
-def require_suited(method: transcribed.Method | None, problem: Fit | Control) -> None:
-    descends = method is not None and (not isinstance(method, Transcribed) or method.start is not None)
-    if descends and not (isinstance(problem, Fit) and problem.varying):
-        lack = "this fit has none in varying" if isinstance(problem, Fit) else "a plan has none to learn"
-        raise InputError(
-            f'gradient_flow learns rates that change with time, and {lack}. Use "collocation" or "shooting" alone.',
-            ("method",),
-        )
 
 
 def _settings(

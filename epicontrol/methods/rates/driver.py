@@ -38,7 +38,7 @@ class Driver:
     def __init__(self, problem: Fit, settings: Settings, effort: Effort) -> None:
         self.problem, self.settings = problem, settings
         method = settings.method
-        flow = method if method is None or isinstance(method, GradientFlow) else method.start
+        flow = next((m for m in (method, getattr(method, "start", None)) if isinstance(m, GradientFlow)), None)
         starter = FlowSolver(flow, effort, settings.verbose) if flow else None
         self.solver: Solver = starter if starter and flow is method else ProgramSolver(settings, effort, starter)
         self.flow = flow
@@ -83,8 +83,10 @@ class Driver:
         return described(bound, near, tuning), replace(tuning, held=self._held or tuning.held), begin
 
     def _stated(self, common: float | None = None) -> Smoothness:
+        """A basis is smooth already, so by default it has no penalty."""
         return {
-            name: common if own.smoothness is None else own.smoothness for name, own in self.problem.varying.items()
+            name: next((m for m in (own.smoothness, common) if m is not None), 0.0 if own.basis else None)
+            for name, own in self.problem.varying.items()
         }
 
     def _start(self, bound: BoundFit, fixed: Smoothness) -> Start:
@@ -108,7 +110,8 @@ class Driver:
         problem, validation = self.problem, Validation(self.problem, trial)
         stated = self._stated(*problem.smoothness[:1])
         start = self._start(trial, stated)
-        candidates = [self._stated(m) for m in problem.smoothness] if None in self._stated().values() else []
+        candidates = [self._stated(m) for m in problem.smoothness]
+        candidates = [each for i, each in enumerate(candidates) if each not in candidates[:i]]
         if None in stated.values():
             tuning = tuned(trial, self.solver, start, stated, self.settings.seed)[0]
             likeliest, self._held = tuning.smoothness, tuning.held

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from epicontrol.methods.estimates import Estimates
+from epicontrol.methods.estimates import Estimates, rate_summary
 from epicontrol.methods.intervals import NORMAL_95, SEPARATION, correlation_check, noise_checks
 from epicontrol.methods.rates.found import RateFit
 from epicontrol.methods.rates.posterior import Posterior, Spread
@@ -45,14 +45,12 @@ def assessed(problem: Fit, bound: BoundFit, fit: RateFit, seed: int) -> Estimate
     varying = {
         name: {
             "smoothness": fit.tuning.smoothness[name],
-            "future": fit.futures[name],
             "degrees_of_freedom": 1 + spread.rates[name].freedom,
-            "first": float(values[name][0]),
-            "last": float(values[name][-1]),
+            **rate_summary(bound, decisions, name, fit.futures[name]),
         }
         for name in description.rates
     }
-    checks = [*found.checks, _settings(problem, varying, fit.trials), _bounds(bound, description, decisions)]
+    checks = [*found.checks, _settings(problem, varying, fit.trials), bounds_check(bound, description, decisions)]
     checks += [_separation(unknown, hidden), residuals]
     checks += [_borrowed(bound, borrowed, bool(fit.tuning.held))] if borrowed else []
     for column, mean in zip(bound.columns, posterior.means, strict=True):
@@ -121,7 +119,7 @@ def _residuals(posterior: Posterior, spreads: Mapping[str, float], spread: Sprea
     return Check("Residuals", False, f"{detail}, so 95% intervals would be too narrow and none are given. {cure}")
 
 
-def _bounds(bound: BoundFit, description: Description, decisions: Decisions) -> Check:
+def bounds_check(bound: BoundFit, description: Description, decisions: Decisions) -> Check:
     if not (touching := list(_on_bounds(bound, description, decisions))):
         return Check("Bounds", True, "No estimate is on a bound.")
     cure = "Widen a bound, unless it is a real limit."
@@ -142,7 +140,9 @@ def _on_bounds(bound: BoundFit, description: Description, decisions: Decisions) 
 def _settings(problem: Fit, varying: Mapping[str, Mapping[str, Any]], trials: Sequence[Mapping[str, Any]]) -> Check:
     levels = {name: figure(own["smoothness"], 3) for name, own in varying.items()}
     shown = levels.popitem()[1] if len(set(levels.values())) == 1 else listed(f"{m} for {n}" for n, m in levels.items())
-    stated = len(problem.smoothness) == 1 or all(own.smoothness is not None for own in problem.varying.values())
+    stated = len(problem.smoothness) == 1 or all(
+        own.smoothness is not None or own.basis for own in problem.varying.values()
+    )
     how = "as given" if stated else "chosen on the validation rows" if trials else "chosen from the data by likelihood"
     rules = listed(dict.fromkeys(f'"{own["future"]}"' for own in varying.values()))
     detail = f"The smoothness is {shown}, {how}. After the last row, the rates follow {rules}."

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from epicontrol.methods.check import Outcome
+from epicontrol.nlp.layout import terms_of
 from epicontrol.nlp.linearised import Linearised
 from epicontrol.nlp.schemes import Mesh
 from epicontrol.problems.bound import BoundFit
@@ -125,6 +126,10 @@ class Posterior:
                 centre, sd = prior.moments
             rows.append(self._unit[index] / sd)
             targets.append((centre - self.layout.start[index]) / sd)
+        for name in (name for name, rate in self.description.rates.items() if rate.basis):
+            index = self.layout.index[terms_of(name)]
+            rows.append(self._unit[index] / (100 * self.description.sizes[name]))
+            targets.append(np.zeros(len(index)))
         return sparse.vstack(rows, format="csr"), np.concatenate(targets)
 
     def _split(self, residuals: np.ndarray) -> tuple[dict[str, Share], dict[str, Share]]:

@@ -118,4 +118,4 @@ def _level(bound: BoundFit) -> Iterator[Decisions]:
     tried = {n: np.clip(v * factors ** (n in infecting), *rates[n].bounds) for n, v in levels.items()}
     rt = effective_numbers(structure, {**description.system.at_start(), **declared.constants, **tried}, len(factors))
     best = int(np.nanargmin(np.abs(rt - 1))) if infecting and np.isfinite(rt).any() else len(factors) // 2
-    yield replace(declared, policy={name: rates[name].through(values[best]) for name, values in tried.items()})
+    yield replace(declared, policy={name: rates[name].near(values[best]) for name, values in tried.items()})

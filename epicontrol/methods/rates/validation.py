@@ -25,7 +25,8 @@ class Validation:
         assert problem.validate
         self.problem, self.trial, self._outlook = problem, trial, Outlook(trial)
         undecided = any(own.future is None for own in problem.varying.values())
-        self.rules = (problem.future or FUTURES)[: None if undecided else 1]
+        sums = ("basis",) * all(own.basis or own.future for own in problem.varying.values())
+        self.rules = (problem.future or (*FUTURES, *sums))[: None if undecided else 1]
         after = trial.without_data.clock.time(problem.before_validation)
         rows = trial.filled_rows_in(problem.data.until(problem.row_time(problem.validate[1])), after)
         self._rows = {name: own for name, own in rows.items() if len(own.times)}
@@ -35,7 +36,7 @@ class Validation:
         found = {}
         for rule in self.rules:
             continued = self.trial.continued(decisions, futures(self.problem, rule))
-            predicted, shares = self._outlook.predict(run, continued, self._rows), []
+            predicted, shares = self._outlook.predict(self._outlook.origin(run, continued), continued, self._rows), []
             for name, rows in self._rows.items():
                 y = rows.data[OBSERVED]
                 shares.append(np.abs(predicted[name] - y).sum() / (np.abs(y).sum() or len(y)))

@@ -121,6 +121,8 @@ def call(op: str, *operands: Expr | float) -> Expr:
         return ZERO
     elif op == "*" and args[0] == ONE:
         return args[1]
+    elif op == "^" and args[1] == ZERO:
+        return ONE
     elif op in ("*", "/", "^") and args[1] == ONE:
         return args[0]
     return Call(op, args)

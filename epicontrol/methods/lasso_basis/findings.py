@@ -1,0 +1,211 @@
+"""Checks a regression by simulation, and says what it leaves open."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epicontrol.errors import SolveError
+from epicontrol.methods.check import Outcome
+from epicontrol.methods.estimates import Estimates, rate_summary
+from epicontrol.methods.intervals import NORMAL_95, SEPARATION, UNSEEN
+from epicontrol.methods.lasso_basis.method import LassoBasis
+from epicontrol.methods.lasso_basis.regressor import Regressor
+from epicontrol.methods.lasso_basis.search import Regressed
+from epicontrol.methods.outlook import Outlook
+from epicontrol.methods.rates.findings import OPEN, bounds_check
+from epicontrol.model.clock import locate
+from epicontrol.model.expression.tree import TIME
+from epicontrol.model.run import Run
+from epicontrol.model.wording import figure, listed, percent
+from epicontrol.problems.bound import BoundFit
+from epicontrol.problems.description import Decisions
+from epicontrol.problems.results import Check, table
+
+COARSE, ADRIFT = 0.02, 0.25
+"""The error, as a share, past which a step's averaged rates mislead; and past which a whole run does."""
+
+
+def assessed(
+    regressor: Regressor,
+    found: Regressed,
+    method: LassoBasis,
+    futures: Mapping[str, str],
+    trials: tuple[dict[str, Any], ...],
+) -> Estimates:
+    bound, decisions = regressor.bound, found.decisions
+    continued, outlook, ends = bound.continued(decisions, futures), Outlook(bound), regressor.ends(decisions.constants)
+    assert ends is not None
+    loss = float(np.sum(regressor.steps.misses(ends, decisions) ** 2) + found.penalty * found.size)
+    stepwise, unknown = _stepwise(bound, outlook, continued), _open(regressor, found, ends)
+    sizes = {name: abs(value) or 1e-12 for name, value in decisions.constants.items()}
+    sizes |= {name: np.abs(steps.values).mean() or 1e-12 for name, steps in decisions.policy.items()}
+    bounds = {
+        **bound.without_data.constants,
+        **{n: s for n, s in found.ranges.items() if not isinstance(method.grid.get(n), tuple)},
+    }
+    checks = (
+        _regression(regressor, found, method, len(trials)),
+        _one_step(bound, stepwise, data_run(bound, continued)),
+        *_averaging(regressor, decisions, ends, stepwise),
+        _whole_run(bound, outlook, continued),
+        bounds_check(bound, replace(bound.without_data, sizes=sizes, constants=bounds), decisions),
+        _separation(unknown),
+    )
+    varying = {name: rate_summary(bound, decisions, name, futures[name]) for name in decisions.policy}
+    tables = {
+        "rate_points": _points(regressor, decisions, ends),
+        **({"profile": found.profile} if found.ranges else {}),
+    }
+    outcome = Outcome(decisions, data_run(bound, continued), loss, [], None)
+    return Estimates(
+        "feasible",
+        outcome,
+        {},
+        loss,
+        checks,
+        None,
+        tuple(unknown),
+        {},
+        varying,
+        trials,
+        {},
+        tables,
+        stepwise,
+        found.penalty,
+    )
+
+
+def data_run(bound: BoundFit, decisions: Decisions) -> Run:
+    """The compartments as the table gives them, and straight between its complete rows."""
+    assert bound.states
+    times, states = bound.rows_and_knots, bound.states.at(decisions.constants).clip(0)
+    return _run(bound, decisions, times, np.array([np.interp(times, bound.states.times, own) for own in states]))
+
+
+def _run(bound: BoundFit, decisions: Decisions, times: np.ndarray, states: np.ndarray) -> Run:
+    names = bound.without_data.structure.compartments
+    inputs = {name: steps.at(times) for name, steps in {**bound.without_data.system.inputs, **decisions.policy}.items()}
+    values = {**dict(zip(names, states, strict=True)), **inputs, **decisions.constants, TIME: times}
+    return Run(times, np.zeros(len(times)), values, names)
+
+
+def _stepwise(bound: BoundFit, outlook: Outlook, decisions: Decisions) -> Run:
+    """Each row as the integrator gives it from the complete row before."""
+    assert bound.states
+    times, states = bound.times, bound.states.at(decisions.constants).clip(0)
+    rows, found = locate(times, bound.states.times), np.full((len(states), len(times)), np.nan)
+    found[:, rows[0]] = states[:, 0]
+    for first, last, state in zip(rows, [*rows[1:], len(times) - 1], states.T, strict=True):
+        if last > first:
+            run = outlook.onward(times[first : last + 1], state, decisions)
+            at = run.index(times[first + 1 : last + 1]) if last > first + 1 else [-1]
+            found[:, first + 1 : last + 1] = [run.values[name][at] for name in bound.states.exprs]
+    for time in times[rows[0] :][~np.isfinite(found[:, rows[0] :]).all(axis=0)]:
+        when = bound.without_data.clock.label(time)
+        raise SolveError(
+            f"With the regression's rates, the model cannot be run to {when} from the row before. Tighten their bounds."
+        )
+    return _run(bound, decisions, times, found)
+
+
+def _error(bound: BoundFit, predicted: list[np.ndarray]) -> float:
+    """The columns' mean of total absolute error over total observed, from the second complete row on."""
+    assert bound.states
+    shares = []
+    for column, values in zip(bound.columns, predicted, strict=True):
+        later = bound.times[column.filled] > bound.states.times[0]
+        y = column.noise.y[later]
+        shares.append(np.abs(values[column.filled][later] - y).sum() / (np.abs(y).sum() or np.inf))
+    return float(np.nan_to_num(np.mean(shares), nan=np.inf, posinf=np.inf))
+
+
+def _one_step(bound: BoundFit, stepwise: Run, data: Run) -> Check:
+    assert bound.states
+    ours = _error(bound, [column.predict(stepwise) for column in bound.columns])
+    before = bound.states.times[(np.searchsorted(bound.states.times, bound.times) - 1).clip(0)]
+    theirs = _error(bound, [data.of(column.every_row.loss)[data.index(before)] for column in bound.columns])
+    detail = f"Simulated afresh from the row before, each row is off by {percent(ours)} on average"
+    if ours <= theirs:
+        return Check("Re-simulation", True, f"{detail}; the row before is itself off by {percent(theirs)}.")
+    cure = 'The counts are too noisy for a regression, or the model does not suit them. Try method = "collocation".'
+    return Check("Re-simulation", False, f"{detail}, which is worse than repeating that row: {percent(theirs)}. {cure}")
+
+
+def _averaging(regressor: Regressor, decisions: Decisions, ends: np.ndarray, stepwise: Run) -> Iterator[Check]:
+    """How well the average of the rates at a step's two ends gives the model's own exact step."""
+    if not (steps := regressor.steps).averaged:
+        return
+    exact = np.stack([ends[:, 0], [stepwise[name][stepwise.index(steps.times[1])] for name in stepwise.states]], axis=1)
+    changes = (exact[:, 1] - exact[:, 0])[steps.compared] * steps.roots(steps.values(exact, decisions.constants))
+    gap = max(float(np.linalg.norm(steps.misses(exact, decisions)) / (np.linalg.norm(changes) or 1)), 1e-6)
+    detail = f"Averaging the flows at two rows gives the model's exact change between them to {percent(gap)}."
+    cure = ' The rows are too far apart, which biases the rates. Go on with method = { start = "lasso_basis" }.'
+    yield Check("Averaging", gap <= COARSE, detail + cure * (gap > COARSE))
+
+
+def _whole_run(bound: BoundFit, outlook: Outlook, decisions: Decisions) -> Check:
+    assert bound.states
+    times = bound.times[bound.times >= bound.states.times[0]]
+    run = outlook.onward(times, bound.states.at(decisions.constants)[:, 0].clip(0), decisions)
+    error = _error(bound, [column.predict(run) for column in bound.columns])
+    detail = (
+        f"One run from the first row is off by {percent(error)}" if error < np.inf else "A run from the first row fails"
+    )
+    if error <= ADRIFT:
+        return Check("Whole run", True, f"{detail} on average.")
+    return Check(
+        "Whole run",
+        False,
+        f"The fit holds one step ahead only. {detail}, so forecasts and plans restart from the data.",
+    )
+
+
+def _regression(regressor: Regressor, found: Regressed, method: LassoBasis, trials: int) -> Check:
+    how = "the average of the flows at its two ends" if regressor.steps.averaged else "the flows at its start"
+    detail = f"The change over each of {regressor.steps.count:,} steps was regressed on {how}"
+    detail += f", with a penalty of {figure(found.penalty, 3)}"
+    detail += f", the best of {trials} settings on the validation rows." if trials > 1 else "."
+    for name, (lower, upper) in found.ranges.items():
+        grid = "on the stated grid" if name in method.grid else "on a log-spaced grid, and refined"
+        detail += f" {name} was sought from {figure(lower)} to {figure(upper)}, {grid}."
+    return Check("Regression", True, f"{detail} It makes no claim to be the best fit of a whole run.")
+
+
+def _open(regressor: Regressor, found: Regressed, ends: np.ndarray) -> list[str]:
+    """Linear unknowns whose effects can cancel, and searched ones whose profile is flat."""
+    slopes, _, roots = regressor.parts(ends, found.decisions.constants)
+    effects = np.array([(own.sum(axis=1) * roots).ravel() for own in slopes.values()]).T
+    norms = np.linalg.norm(effects, axis=0)
+    _, strengths, directions = np.linalg.svd(effects / np.where(norms > 0, norms, 1), full_matrices=False)
+    names = [
+        name for name, own in zip(slopes, directions[strengths < UNSEEN].T, strict=True) if np.any(np.abs(own) > 0.05)
+    ]
+    steps = np.sum(roots**2) ** 2 / np.sum(roots**4)
+    alike = found.profile[found.profile.iloc[:, -1] <= found.loss * (1 + NORMAL_95**2 / steps)]
+    values = found.decisions.constants
+    return names + [
+        name for name in found.ranges if np.abs(alike[name] - values[name]).max() > OPEN * abs(values[name])
+    ]
+
+
+def _separation(unknown: list[str]) -> Check:
+    if not unknown:
+        return Check(SEPARATION, True, "The data tell the estimates apart.")
+    detail = f"The data leave open {listed(unknown)}: far other values fit about as well."
+    return Check(SEPARATION, False, f"{detail} Fix one from other evidence, or add data.")
+
+
+def _points(regressor: Regressor, decisions: Decisions, ends: np.ndarray) -> pd.DataFrame:
+    """The rates that each step gives alone, by the pseudo-inverse (eq. 24); blank where it does not settle one."""
+    steps, (slopes, change, _) = regressor.steps, regressor.parts(ends, decisions.constants)
+    effects = np.transpose([own.sum(axis=1) for own in slopes.values()])
+    norms = np.linalg.norm(effects, axis=1, keepdims=True)
+    norms[norms == 0] = 1
+    inverse = np.linalg.pinv(effects / norms, 1e-10)
+    settled = np.einsum("kps,ksp->kp", inverse, effects / norms) > 1 - 1e-6
+    rates = np.where(settled, np.einsum("kps,sk->kp", inverse, change) / norms[:, 0], np.nan)
+    times = np.average(steps.times, axis=0, weights=steps.shares)
+    return table(regressor.bound.without_data.clock, times, dict(zip(slopes, rates.T, strict=True)))

@@ -1,0 +1,53 @@
+"""Fits by regression: the choice among settings on any validation rows, and then the search."""
+
+import logging
+from collections.abc import Iterator
+from typing import Any
+
+from epicontrol.methods.estimates import Estimates
+from epicontrol.methods.lasso_basis.findings import assessed, data_run
+from epicontrol.methods.lasso_basis.method import LassoBasis
+from epicontrol.methods.lasso_basis.regressor import Regressor
+from epicontrol.methods.lasso_basis.search import regress
+from epicontrol.methods.optimise import Effort
+from epicontrol.methods.rates.validation import Validation, futures
+from epicontrol.model.model import Model
+from epicontrol.problems.fit import Fit
+from epicontrol.problems.varying import FUTURES
+
+log = logging.getLogger("epicontrol")
+
+SHARES = (0.01, 0.1, 1, 10)
+"""With validation rows and no penalty given, it is tried at 0, and where it would be these shares of the loss."""
+
+
+def fit(problem: Fit, method: LassoBasis, effort: Effort, verbose: bool) -> Estimates:
+    penalty, rule = (*method.penalty, 0.0)[0], (problem.future or FUTURES)[0]
+    trials = tuple(_trials(problem, method, effort, verbose)) if problem.validate else ()
+    if trials:
+        best = min(trials, key=lambda trial: trial["error"])
+        penalty, rule = best["penalty"], best["future"]
+    log.info("Regressing")
+    regressor = Regressor(problem, problem.bind(), method)
+    return assessed(
+        regressor, regress(regressor, method, penalty, effort, verbose), method, futures(problem, rule), trials
+    )
+
+
+def first_guess(problem: Fit, method: LassoBasis, effort: Effort) -> Model:
+    """The model with a regression's estimates as its declared values. It reads no validation row."""
+    bound = problem.bind(problem.before_validation if problem.validate else None)
+    found = regress(Regressor(problem, bound, method), method, (*method.penalty, 0.0)[0], effort, False).decisions
+    return problem.model.replace(start=bound.model.start).with_values(**found.constants, **found.policy)
+
+
+def _trials(problem: Fit, method: LassoBasis, effort: Effort, verbose: bool) -> Iterator[dict[str, Any]]:
+    log.info("Choosing the penalty")
+    trial = problem.bind(problem.before_validation)
+    regressor, validation = Regressor(problem, trial, method), Validation(problem, trial)
+    fits = [regress(regressor, method, penalty, effort, verbose) for penalty in method.penalty or (0.0,)]
+    if not method.penalty and fits[0].size and any(own.basis for own in problem.varying.values()):
+        fits += [regress(regressor, method, share * fits[0].loss / fits[0].size, effort, verbose) for share in SHARES]
+    for each in fits:
+        for rule, error in validation.errors(each.decisions, data_run(trial, each.decisions)).items():
+            yield {"penalty": each.penalty, "future": rule, "error": error}

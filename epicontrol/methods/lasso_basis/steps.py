@@ -1,0 +1,85 @@
+"""The steps from one complete row to the next, over which a regression compares the data's change with the model's."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from epicontrol.errors import InputError, at_key
+from epicontrol.methods.lasso_basis.method import LassoBasis
+from epicontrol.model.expression.evaluate import numeric
+from epicontrol.model.expression.parse import parse
+from epicontrol.model.expression.tree import TIME, Expr
+from epicontrol.problems.bound import BoundFit
+from epicontrol.problems.description import Decisions
+
+LONGEST = 3
+"""A step over more rows than this, which is a weekend's gap, is left out."""
+
+
+class RowSteps:
+    """A rate counts at both ends of a step, by halves; or, over one step of an Euler model, at its start alone.
+
+    `ends` are the rows at the steps' starts and at their ends, `times` theirs, and `shares` how long each counts for.
+    `compared` are the compartments whose changes count: not one that moves with time itself, like q(t) N - I - R.
+    """
+
+    def __init__(self, bound: BoundFit, method: LassoBasis) -> None:
+        assert bound.states
+        self.readings, self.system = bound.states, bound.without_data.system
+        times, description = self.readings.times, bound.without_data
+        first = np.flatnonzero(np.diff(times) < (LONGEST + 0.5) * bound.spacing)
+        self.ends = np.array([first, first + 1])
+        self.times, self.count = times[self.ends], len(first)
+        lengths = self.times[1] - self.times[0]
+        forward = np.isclose(lengths, self.system.euler or 0, atol=0)
+        self.shares = lengths * np.where(forward, [[1], [0]], 0.5)
+        self.averaged = not forward.all()
+        self._weights = method.forgetting ** (times[-1] - self.times[0]) / max(self.count, 1)
+        # What jumps within a step counts by its mean there.
+        within = self.times[0] + lengths * np.where(forward, 0, (np.arange(28)[:, None] + 0.5) / 28)
+        self._inputs = {
+            name: steps.at(self.times) if steps.linear else steps.at(within).mean(axis=0)
+            for name, steps in self.system.inputs.items()
+            if name not in description.rates
+        }
+        moving = {TIME, *self.system.inputs}
+        self.compared = [i for i, expr in enumerate(self.readings.exprs.values()) if not expr.names & moving]
+        self._scale, self._clock = _scale(method.scale, bound), description.clock
+
+    def values(self, ends: np.ndarray, constants: Mapping[str, float]) -> dict[str, Any]:
+        """Every name that is not a linear unknown, given each compartment at both ends of each step."""
+        return {**dict(zip(self.readings.exprs, ends, strict=True)), **self._inputs, **constants, TIME: self.times}
+
+    def counted(self, expr: Expr, values: Mapping[str, Any]) -> np.ndarray:
+        """What `expr` adds to each step at its two ends."""
+        with np.errstate(all="ignore"):
+            return np.where(self.shares > 0, self.shares * numeric(expr, values), 0)
+
+    def roots(self, values: Mapping[str, Any]) -> np.ndarray:
+        """The square root of each step's weight."""
+        if self._scale is None:
+            return np.asarray(np.sqrt(self._weights))
+        scale = np.broadcast_to(numeric(self._scale, values), self.times.shape)[0]
+        for time in self.times[0][~(scale > 0)]:
+            message = f'This is not above 0 on {self._clock.label(time)}. Give it a floor, as in "max(I, 10)".'
+            raise InputError(message, ("method", "scale"))
+        return np.asarray(np.sqrt(self._weights) / scale)
+
+    def misses(self, ends: np.ndarray, decisions: Decisions) -> np.ndarray:
+        """Each compared compartment's change less the model's, weighted. It reads the equations, not the regressor."""
+        values = self.values(ends, decisions.constants)
+        values |= {name: steps.at(self.times) for name, steps in decisions.policy.items()}
+        changes = [self.counted(self.system.rates[name], values).sum(axis=0) for name in self.readings.exprs]
+        return np.asarray((ends[:, 1] - ends[:, 0] - changes)[self.compared] * self.roots(values))
+
+
+def _scale(formula: str | None, bound: BoundFit) -> Expr | None:
+    if formula is None:
+        return None
+    description = bound.without_data
+    with at_key("method", "scale"):
+        expr = description.structure.equations.resolve(parse(formula))
+        for name in sorted(expr.names - {TIME, *description.structure.compartments}):
+            raise InputError(f"This may read compartments, t and fixed constants, but not {name}.")
+    return expr

@@ -1,0 +1,47 @@
+"""The little algebra that is needed: the slope of what is linear, and an expression as text."""
+
+from epicontrol.model.expression.tree import ONE, ZERO, Call, Expr, Name, Number, call
+
+_SUM, _PRODUCT, _POWER, _ATOM = range(4)
+
+
+def slope(expr: Expr, name: str) -> Expr | None:
+    """b, where `expr` is a + b * name and neither a nor b reads the name. Otherwise None."""
+    if name not in expr.names:
+        return ZERO
+    if not isinstance(expr, Call):
+        return ONE
+    reading = [i for i, arg in enumerate(expr.args) if name in arg.names]
+    if not (expr.op in ("+", "neg") or (expr.op == "*" and len(reading) == 1) or (expr.op == "/" and reading == [0])):
+        return None
+    parts = [slope(arg, name) if i in reading or expr.op == "+" else arg for i, arg in enumerate(expr.args)]
+    return None if None in parts else call(expr.op, *filter(None, parts))
+
+
+def negated(expr: Expr) -> Expr:
+    """-expr, with no sign doubled."""
+    if isinstance(expr, Call) and expr.op in ("+", "neg"):
+        return expr.args[0] if expr.op == "neg" else call("+", *map(negated, expr.args))
+    return -expr
+
+
+def as_text(expr: Expr, within: int = _SUM) -> str:
+    """Text that parses to the same value."""
+    if isinstance(expr, Name):
+        return expr.name
+    if isinstance(expr, Number):
+        text, binds = repr(expr.value).removesuffix(".0"), _SUM if expr.value < 0 else _ATOM
+    else:
+        assert isinstance(expr, Call)
+        first, last = expr.args[0], expr.args[-1]
+        if expr.op == "+":
+            text, binds = " + ".join(map(as_text, expr.args)).replace("+ -", "- "), _SUM
+        elif expr.op == "neg":
+            text, binds = "-" + as_text(first, _PRODUCT), _SUM
+        elif expr.op in ("*", "/"):
+            text, binds = f"{as_text(first, _PRODUCT)} {expr.op} {as_text(last, _POWER)}", _PRODUCT
+        elif expr.op == "^":
+            text, binds = f"{as_text(first, _ATOM)}^{as_text(last, _ATOM)}", _POWER
+        else:
+            text, binds = f"{expr.op}({', '.join(map(as_text, expr.args))})", _ATOM
+    return text if binds >= within else f"({text})"

@@ -1,0 +1,143 @@
+"""`basis`: the functions of time whose weighted sum is a varying rate."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from epicontrol.errors import InputError, at_key
+from epicontrol.model.clock import Clock, moment
+from epicontrol.model.declaration import (
+    FrozenDict,
+    formula,
+    identifier,
+    is_list,
+    one_or_more,
+    require_known,
+    require_table,
+    whole,
+)
+from epicontrol.model.equations import Equations
+from epicontrol.model.expression.algebra import as_text
+from epicontrol.model.expression.evaluate import numeric, substitute
+from epicontrol.model.expression.parse import parse
+from epicontrol.model.expression.tree import TIME, Expr, Number
+from epicontrol.model.steps import Steps
+
+MAX_TERMS = 500
+FAMILIES = ["each", "polynomial", "exponential", "logistic"]
+LOGISTIC = ("(1 - tanh((t - at) / (2 * width))) / 2", "(1 + tanh((t - at) / (2 * width))) / 2")
+"""A fall and a rise. Written with tanh, they never overflow."""
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Unless `signed`, no coefficient is negative. `inputs` are the steps in time that the terms read."""
+
+    names: tuple[str, ...]
+    exprs: tuple[Expr, ...]
+    inputs: Mapping[str, Steps]
+    signed: bool
+
+    def at(self, times: np.ndarray) -> np.ndarray:
+        """A column for each term."""
+        values = {TIME: times, **{name: steps.at(times) for name, steps in self.inputs.items()}}
+        found = np.empty((len(self.exprs), len(times)))
+        for row, expr in zip(found, self.exprs, strict=True):
+            row[:] = numeric(expr, values)
+        return found.T
+
+
+def entries(value: Any) -> tuple[Any, ...]:
+    """A list of expressions and tables, frozen as written, once it is known that each can be read."""
+    if value is not None and not len(one_or_more(value)):
+        raise InputError('Give at least one term, as in ["1", "exp(-t / 10)"].')
+    frozen = _frozen(one_or_more(value))
+    count = 0
+    for position, entry in enumerate(frozen):
+        with at_key(position):
+            count += sum(math.prod(map(len, values.values())) for _, values in _templates(entry, None))
+    if count > MAX_TERMS:
+        raise InputError(f"This has {count:,} terms, and the limit is {MAX_TERMS}. Use fewer.")
+    return tuple(frozen)
+
+
+def bind(written: tuple[Any, ...], signed: bool, equations: Equations) -> Basis:
+    """`equations` have the fit's unknowns free, so that a term which reads one is seen to."""
+    terms: dict[str, Expr] = {}
+    for position, entry in enumerate(written):
+        with at_key(position):
+            for template, values in _templates(entry, equations.clock):
+                for numbers in product(*values.values()):
+                    expr = substitute(parse(template), dict(zip(values, map(Number, numbers), strict=True)))
+                    terms[as_text(expr)] = resolved = equations.resolve(expr)
+                    for name in sorted(resolved.names - {TIME}):
+                        if name in equations.chosen or name not in equations.model.parameters:
+                            cure = 'To try several values, write { each = "exp(-t / tau)", tau = [10, 20] }.'
+                            raise InputError(f"A term may read t and fixed parameters, but not {name}. {cure}")
+    read = {name for expr in terms.values() for name in expr.names} - {TIME}
+    return Basis(tuple(terms), tuple(terms.values()), {n: equations.known_inputs()[n] for n in read}, signed)
+
+
+def _templates(entry: Any, clock: Clock | None) -> Iterator[tuple[str | float, dict[str, list[float]]]]:
+    """An entry's expressions, each with the values that its own names take."""
+    if not isinstance(entry, Mapping):
+        yield formula(entry), {}
+        return
+    if "each" not in require_table(entry):
+        require_known(entry, FAMILIES)
+        if len(entry) != 1:
+            raise InputError("Name one family in each table, as in { polynomial = 2 }.")
+    family = "each" if "each" in entry else next(iter(entry))
+    with at_key(family):
+        if family == "polynomial":
+            degree = whole(entry[family])
+            yield "t^k", {"k": _values({"from": 0, "to": degree, "count": degree + 1}, clock)}
+        elif family == "exponential":
+            yield "exp(-t / tau)", {"tau": _values(entry[family], clock)}
+        elif family == "logistic":
+            values = _named(require_table(entry[family]), ["at", "width"], clock)
+            yield from ((template, values) for template in LOGISTIC)
+        else:
+            names = parse(formula(entry[family])).names
+    if family == "each":
+        own = {identifier(key): value for key, value in entry.items() if key != family}
+        require_known(own, sorted(names))
+        yield entry[family], _named(own, list(own), clock)
+
+
+def _named(table: Mapping[str, Any], keys: list[str], clock: Clock | None) -> dict[str, list[float]]:
+    require_known(table, keys)
+    found = {}
+    for key in keys:
+        with at_key(key):
+            found[key] = _values(table.get(key), clock)
+    return found
+
+
+def _values(value: Any, clock: Clock | None) -> list[float]:
+    """One, a list, or evenly spaced. A date counts as its time, or as 0 until there is a clock."""
+
+    def time(when: Any) -> float:
+        return clock.time(moment(when)) if clock else when if isinstance(when := moment(when), float) else 0.0
+
+    if not isinstance(value, Mapping):
+        found = [time(each) for each in one_or_more(value)]
+    else:
+        require_known(value, ["from", "to", "count"])
+        count = min(whole(value.get("count", 0)), 100 * MAX_TERMS) if len(value) == 3 else 0
+        found = np.linspace(time(value["from"]), time(value["to"]), count).tolist() if count else []
+    if not found:
+        raise InputError("Give a value, a list, or { from = 10, to = 30, count = 20 }.")
+    return found
+
+
+def _frozen(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return FrozenDict({key: _frozen(item) for key, item in value.items()})
+    if isinstance(value, np.generic):
+        return value.item()
+    return tuple(map(_frozen, value)) if is_list(value) or isinstance(value, range) else value

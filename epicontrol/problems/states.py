@@ -1,0 +1,167 @@
+"""`states`: every compartment read from a table, and so the columns as expressions of the compartments."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field
+
+from epicontrol.data.derived import COLUMN, derive, with_columns
+from epicontrol.data.table import Data
+from epicontrol.errors import InputError, at_key, nearest
+from epicontrol.model.declaration import Declaration, Whole, formula, require_table
+from epicontrol.model.equations import Equations
+from epicontrol.model.expression.algebra import as_text, negated, slope
+from epicontrol.model.expression.evaluate import numeric, rewrite, substitute
+from epicontrol.model.expression.tree import TIME, ZERO, Expr, Name, Number
+from epicontrol.model.model import Model
+from epicontrol.model.wording import listed
+from epicontrol.problems.observation import Observation
+
+HALVINGS = 20
+"""Starts further back than this would together weigh under a millionth."""
+
+Formulas = Mapping[str, float | str]
+
+
+class LastRows(Declaration):
+    last: Annotated[Whole, Field(ge=1)]
+
+
+def entry(value: Any) -> float | str:
+    """Text is parsed once the table's names, which may hold spaces, are known."""
+    return value if isinstance(value, str) else formula(value)
+
+
+def restart_rule(value: Any) -> str | LastRows:
+    if isinstance(value, str) and value not in ("last", "halving"):
+        raise InputError(f"""'{value}' is not an option. Write "last", {{ last = 3 }} or "halving".""")
+    return value if isinstance(value, str | LastRows) else LastRows(**require_table(value))
+
+
+def restart_weights(rule: str | LastRows, rows: int) -> np.ndarray:
+    """The weights of the runs from the last few rows, the latest last. Halving is eq. 25 of Calafiore et al. (2020)."""
+    if rule == "halving":
+        weights = 0.5 ** np.arange(min(rows, HALVINGS), 0, -1)
+        return np.append(2 * weights[0], weights[1:])
+    count = min(rows, rule.last if isinstance(rule, LastRows) else 1)
+    return np.full(count, 1 / count)
+
+
+@dataclass(frozen=True)
+class Readings:
+    """Each compartment as an expression of `known` values and estimated constants, at the `times` of complete rows."""
+
+    exprs: Mapping[str, Expr]
+    times: np.ndarray
+    known: Mapping[str, np.ndarray]
+    weights: np.ndarray
+
+    def at(self, constants: Mapping[str, float]) -> np.ndarray:
+        """A row for each compartment."""
+        values, found = {**self.known, **constants}, np.empty((len(self.exprs), len(self.times)))
+        for row, expr in zip(found, self.exprs.values(), strict=True):
+            row[:] = numeric(expr, values)
+        return found
+
+
+def parsed(states: Formulas, model: Model, data: Data) -> dict[str, Expr]:
+    """With each column marked. A name is a column if the model does not declare it, or it is the entry's own."""
+    for name in states.keys() - model.compartments.keys():
+        raise InputError(f"'{name}' is not a compartment. {nearest(name, model.compartments)}", ("states", name))
+    if hidden := [name for name in model.compartments if name not in states]:
+        raise InputError(
+            f'This leaves {listed(hidden)} hidden. Read every compartment from the columns, as in S = "N - I - R". '
+            'If the data do not give them all, use observe in place of states, with method = "collocation".',
+            ("states",),
+        )
+    declared, found = {"t", "pi", *model.compartments, *model.parameters, *model.definitions, *model.controls}, {}
+    for name in model.compartments:
+        with at_key("states", name):
+            expr = with_columns(states[name], [*data.values, *data.aliases])
+            own = [n for n in expr.names if n == name or not (n in declared or n.startswith(COLUMN))]
+            found[name] = substitute(expr, {column: Name(COLUMN + column) for column in own})
+            for column in _columns(found[name]):
+                data.numbers(column.removeprefix(COLUMN))
+    return found
+
+
+def with_sums(states: Formulas, model: Model, data: Data) -> Data:
+    """`data` with a column for each entry whose own columns cannot be worked back, such as "recovered + dead"."""
+    exprs = parsed(states, model, data)
+    solved, sums = _worked_back(exprs), {}
+    for name, expr in exprs.items():
+        if expr.names and set(_columns(expr)) == expr.names > solved.keys() & expr.names:
+            sums[str(states[name]).strip()] = derive(states[name], [*data.values, *data.aliases], data.unsmoothed)
+    return replace(data, values={**data.values, **sums}) if sums else data
+
+
+def observations(states: Formulas, model: Model, data: Data) -> dict[str, Observation]:
+    exprs = parsed(states, model, data)
+    if not (solved := _worked_back(exprs)):
+        raise InputError('No entry is a column, or a sum of them. Write one as I = "positives".', ("states",))
+    order = dict.fromkeys(column for expr in exprs.values() for column in _columns(expr) if column in solved)
+    return {column.removeprefix(COLUMN): Observation(value=as_text(solved[column])) for column in order}
+
+
+def first_values(states: Formulas, model: Model, data: Data) -> dict[str, str]:
+    """The initial values that the first row gives; none if it has a blank."""
+    exprs = parsed(states, model, data)
+    first = {name: Number(float(values[0])) for name, values in _read(exprs, data).items()}
+    if not np.isfinite([number.value for number in first.values()]).all():
+        return {}
+    return {name: as_text(substitute(expr, first)) for name, expr in exprs.items()}
+
+
+def bind(states: Formulas, rule: str | LastRows, data: Data, times: np.ndarray, equations: Equations) -> Readings:
+    written, exprs = parsed(states, equations.model, data), dict[str, Expr]()
+    inputs = {name: steps for name, steps in equations.known_inputs().items() if name not in equations.varying}
+
+    def state(name: str, chain: tuple[str, ...] = ()) -> Expr:
+        def meaning(node: Expr) -> Expr | None:
+            if not isinstance(node, Name) or node.name.startswith(COLUMN):
+                return None
+            resolved = equations.resolve(node)
+            return substitute(resolved, {n: state(n, (*chain, name)) for n in resolved.names & written.keys()})
+
+        if name in chain:
+            circle = " -> ".join([*chain, name])
+            raise InputError(f"These are read from each other: {circle}. Read one from a column.", ("states", name))
+        if name not in exprs:
+            exprs[name] = rewrite(written[name], meaning)
+        return exprs[name]
+
+    columns = _read(written, data)
+    for name in written:
+        for other in sorted(state(name).names - {*columns, *inputs, *equations.free, TIME}):
+            cure = "An entry may read columns, other entries, and parameters that are not in varying."
+            raise InputError(f"This reads {other}, which the table does not give. {cure}", ("states", name))
+    complete = ~np.isnan(list(columns.values())).any(axis=0)
+    if not complete.any():
+        raise InputError("No row has all of these columns filled. Fill some in, or use observe.", ("states",))
+    known = {**columns, **{name: steps.at(times) for name, steps in inputs.items()}, TIME: times}
+    known = {name: values[complete] for name, values in known.items()}
+    return Readings({n: exprs[n] for n in written}, times[complete], known, restart_weights(rule, int(complete.sum())))
+
+
+def _columns(expr: Expr) -> list[str]:
+    names = (node.name for node in expr.walk() if isinstance(node, Name))
+    return list(dict.fromkeys(name for name in names if name.startswith(COLUMN)))
+
+
+def _read(exprs: Mapping[str, Expr], data: Data) -> dict[str, np.ndarray]:
+    return {name: data.numbers(name.removeprefix(COLUMN)) for expr in exprs.values() for name in _columns(expr)}
+
+
+def _worked_back(exprs: Mapping[str, Expr]) -> dict[str, Expr]:
+    """Each column that can be solved for, one at a time, from an entry that is linear in it. The simplest go first."""
+    solved: dict[str, Expr] = {}
+    for _ in exprs:
+        for name, expr in sorted(exprs.items(), key=lambda entry: entry[1].size):
+            left = [column for column in _columns(expr) if column not in solved]
+            if len(left) == 1 and (factor := slope(expr := substitute(expr, solved), left[0])) not in (None, ZERO):
+                assert factor
+                solved[left[0]] = (Name(name) + negated(substitute(expr, {left[0]: ZERO}))) / factor
+                break
+    return solved
