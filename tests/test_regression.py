@@ -75,7 +75,11 @@ def test_another_model_recovers_its_rates():
     result = ec.solve(fit(), "lasso_basis")
     assert result.status == "feasible" and not result.warnings
     assert result.parameters == pytest.approx(TRUE, rel=0.005)
-    assert result.tables["rate_points"]["beta"].to_numpy() == pytest.approx(0.35, rel=0.005)
+    assert result.tables["rate_points"]["beta"].isna().all()  # One step has three equations for four rates.
+    points = ec.solve(
+        fit(model=SIRSV.with_values(v=0.004), estimate={n: FREE[n] for n in list(FREE)[:3]}), "lasso_basis"
+    )
+    assert points.tables["rate_points"]["beta"].to_numpy() == pytest.approx(0.35, rel=0.006)
 
 
 def test_an_euler_model_gets_forward_differences():

@@ -87,3 +87,20 @@ def test_every_study_agrees_with_the_paper(shared, path, tmp_path):
     result = json.loads((tmp_path / "result.json").read_text(encoding="utf-8"))
     assert {figure["agrees"] for figure in result["published"].values()} == {True}
     assert {"profile.csv", "rate_points.csv", "scores.csv"} <= set(result["files"])
+
+
+@pytest.mark.parametrize("region", ["Lombardia", "Piemonte"])
+@pytest.mark.parametrize("method", ["collocation", {"start": "lasso_basis"}], ids=["plain", "started"])
+def test_daily_rates_by_collocation(shared, region, method):
+    """q must not carry S across the pole at S + I = 0, and Piemonte's three weeks with no recovery hold gamma at 0."""
+    problem = declared(region.lower())[0].replace(varying=dict.fromkeys(["beta", "gamma", "nu"], (0, 5)), future="hold")
+    result = ec.solve(problem, method)
+    assert result.status == "optimal" and max(own["percentage_error"] for own in result.columns.values()) < 20
+
+
+def test_a_first_row_with_no_case(shared):
+    problem, method = declared("lombardia")
+    problem = problem.replace(data=ec.read(dataset="italy-regions", where={"region": "Molise"}, end="2020-05-13"))
+    assert not any("Nobody" in warning for warning in ec.solve(problem, method).warnings)
+    with pytest.raises(ec.InputError, match=r"data\.start: .*first case, on 3 March 2020"):
+        ec.solve(problem, "collocation")

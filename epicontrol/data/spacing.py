@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from epicontrol.data.table import Data
-from epicontrol.model.clock import Clock
+from epicontrol.model.clock import Clock, instant
 
 ROUNDED = 0.01
 """Gaps between rows that differ by less than this share are equal, with their times rounded."""
@@ -41,6 +41,8 @@ def _months(data: Data, count: int) -> pd.DateOffset:
 
 def calendar_months(data: Data) -> int | None:
     """The usual spacing, where dated rows are whole months apart. Those differ in length."""
+    if (instant(data.times[1]) - instant(data.times[0])).days < 28:
+        return None
     days = pd.DatetimeIndex(data.times)
     months = np.diff(12 * days.year + days.month)
     return int(commonest(months)) if months.min() > 0 and (days.is_month_end.all() or days.day.nunique() == 1) else None

@@ -61,6 +61,8 @@ class Data:
 
     def numbers(self, column: str) -> np.ndarray:
         """A column's values, with nan for a blank. A mean over a blank is blank."""
+        if self.smooth == 1:
+            return self.unsmoothed(column).copy()
         return np.lib.stride_tricks.sliding_window_view(self.unsmoothed(column), self.smooth).mean(axis=1)
 
     def steps(self, column: str) -> Steps:

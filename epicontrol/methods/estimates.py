@@ -11,7 +11,7 @@ from epicontrol.methods.check import Outcome
 from epicontrol.methods.outlook import Outlook, mean_percentage_error, rate_table, rt_name, turning_points
 from epicontrol.methods.verdict import as_warnings
 from epicontrol.model.diagnose import run_warnings
-from epicontrol.model.equations import Equations
+from epicontrol.model.equations import as_declared
 from epicontrol.model.reproduction import reproduction_number
 from epicontrol.model.run import Run
 from epicontrol.model.structure import Structure
@@ -25,7 +25,8 @@ from epicontrol.problems.results import Check, FitResult, table
 class Estimates:
     """`loss` is the objective less that of a perfect fit. Most other fields are those of `FitResult`.
 
-    A regression has no `spreads`. Its outcome's run is the data's, and `stepwise` has each row run from the one before.
+    A regression has no `spreads`. Its outcome has the rates' futures and the data's own run, and `stepwise` has
+    each row run from the one before.
     """
 
     status: str
@@ -55,14 +56,16 @@ def rate_summary(bound: BoundFit, decisions: Decisions, name: str, future: str) 
 
 def finished(result: FitResult, bound: BoundFit, found: Estimates) -> FitResult:
     description, outlook = bound.without_data, Outlook(bound)
-    decisions = bound.continued(found.outcome.decisions, {name: own["future"] for name, own in found.varying.items()})
-    run = found.outcome.run if found.stepwise else outlook.through_blanks(found.outcome.run, decisions)
+    decisions, run = found.outcome.decisions, found.outcome.run
+    if not found.stepwise:
+        decisions = bound.continued(decisions, {name: own["future"] for name, own in found.varying.items()})
+        run = outlook.through_blanks(run, decisions)
     origin, end = outlook.origin(run, decisions), bound.data.times[-1]
     end_state = {name: max(float(origin[name][-1]), 0.0) for name in description.structure.compartments}
     parameters = {bound.names[name]: value for name, value in decisions.constants.items()}
-    model = bound.model.with_values(**parameters, **decisions.policy)
-    model = model.replace(restart={"time": end, "state": end_state}) if bound.states else model
-    structure, binding = Structure(Equations(model)), dict(_binding(description, found.outcome))
+    restart = {"time": end, "state": end_state} if bound.states else None
+    model = bound.model.replace(**bound.model._tables_with({**parameters, **decisions.policy}), restart=restart)
+    structure, binding = Structure(as_declared(model)), dict(_binding(description, found.outcome))
     replaced = {check.name for check in binding.values()}
     checks = (*(check for check in found.checks if check.name not in replaced), *binding.values())
     tables, rt, turning = dict(found.tables), None, {}

@@ -15,7 +15,7 @@ from epicontrol.methods.optimise import Effort, Optimiser
 from epicontrol.methods.rates.driver import Driver
 from epicontrol.methods.verdict import how_solved
 from epicontrol.model.diagnose import model_warnings
-from epicontrol.model.equations import Equations
+from epicontrol.model.equations import as_declared
 from epicontrol.model.structure import Structure
 from epicontrol.problems.description import Decisions
 from epicontrol.problems.fit import Fit
@@ -32,7 +32,10 @@ def prepare(problem: Fit, settings: Settings, effort: Effort) -> tuple[Optimiser
 
 def fit(problem: Fit, settings: Settings) -> FitResult:
     bound, effort = problem.bind(), settings.effort()
-    warnings = (*model_warnings(Structure(Equations(bound.model))), *problem.data_warnings(bound))
+    warnings = (
+        *model_warnings(Structure(as_declared(bound.model)), seeded=bool(problem.states)),
+        *problem.data_warnings(bound),
+    )
     recipe = Recipe(settings.method, settings.seed, extended=settings.extend is not None)
     found: dict[str, Any] = {"problem": problem, "warnings": warnings, "recipe": recipe}
     try:

@@ -9,8 +9,8 @@ import pandas as pd
 
 from epicontrol.errors import SolveError
 from epicontrol.model.clock import merge
-from epicontrol.model.expression.tree import Name, call
-from epicontrol.model.integrate import Integrator
+from epicontrol.model.expression.evaluate import evaluate
+from epicontrol.model.expression.tree import NUMPY, TIME, Name, call
 from epicontrol.model.reproduction import effective_numbers, never_infected
 from epicontrol.model.run import Run
 from epicontrol.problems.bound import BoundFit
@@ -20,8 +20,7 @@ from epicontrol.problems.results import table
 
 class Outlook:
     def __init__(self, bound: BoundFit) -> None:
-        self.description = description = bound.without_data
-        self._integrator = Integrator(description.system, description.structure)
+        self.description, self._bound = bound.without_data, bound
         self._known, self._states = bound.last_observed, bound.states
 
     def run(self, past: Run, decisions: Decisions, rows: Iterable[Series]) -> Run:
@@ -33,7 +32,7 @@ class Outlook:
         state = np.array(
             [past[name][sample] if name in past.states else 0.0 for name in self.description.system.states]
         )
-        return self._integrator.run(merge(ends, times), decisions.constants, decisions.policy, state)
+        return self._bound.integrator.run(merge(ends, times), decisions.constants, decisions.policy, state)
 
     def origin(self, past: Run, decisions: Decisions) -> Run:
         """What to go on from: `past`; or with `states`, the weighted mean of the runs from the last rows to the end."""
@@ -41,9 +40,7 @@ class Outlook:
             return past
         end, weights, names = self.description.end, readings.weights, list(readings.exprs)
         times, states = readings.times[-len(weights) :], readings.at(decisions.constants).T[-len(weights) :].clip(0)
-        for time, state in zip(times, states, strict=True):
-            if time < end:
-                state[:] = self.onward(np.array([time, end]), state, decisions).state(-1)[: len(names)]
+        states = self.advanced(states, times, np.full(len(times), end), decisions)
         if not (sound := np.isfinite(states).all(axis=1)).any():
             raise SolveError(
                 "The model cannot be run from the last complete row to the end. End the fit there with until."
@@ -51,15 +48,38 @@ class Outlook:
         mean = np.average(states[sound], axis=0, weights=weights[sound]).clip(0)
         return Run(np.array([end]), np.zeros(1), dict(zip(names, mean[:, None], strict=True)), names)
 
+    def advanced(self, states: np.ndarray, starts: np.ndarray, ends: np.ndarray, decisions: Decisions) -> np.ndarray:
+        """Each row of compartments, run from its start to its end. Euler steps are taken for all the rows at once."""
+        system, names, states = self.description.system, self.description.structure.compartments, states.copy()
+        if not system.euler:
+            for row in np.flatnonzero(starts < ends):
+                states[row] = self.onward(np.array([starts[row], ends[row]]), states[row], decisions).state(-1)[
+                    : len(names)
+                ]
+            return states
+        counts = np.round((ends - starts) / system.euler).astype(int)
+        times = starts + system.euler * np.arange(counts.max())[:, None]
+        inputs = {TIME: times} | {
+            name: steps.at(times) for name, steps in {**system.inputs, **decisions.policy}.items()
+        }
+        with np.errstate(all="ignore"):
+            for step in range(counts.max()):
+                values = {**dict(zip(names, states.T, strict=True)), **{n: own[step] for n, own in inputs.items()}}
+                slopes = [evaluate(system.rates[name], {**values, **decisions.constants}, NUMPY) for name in names]
+                states += np.where(
+                    counts > step, system.euler * np.array(np.broadcast_arrays(*slopes, counts)[:-1]), 0
+                ).T
+        return states
+
     def onward(self, times: np.ndarray, compartments: np.ndarray, decisions: Decisions) -> Run:
         state = np.pad(compartments, (0, len(self.description.system.states) - len(compartments)))
-        return self._integrator.run(times, decisions.constants, decisions.policy, state)
+        return self._bound.integrator.run(times, decisions.constants, decisions.policy, state)
 
     def through_blanks(self, past: Run, decisions: Decisions) -> Run:
         """`past`, with the rates' futures in place over any blank rows at its end."""
         if not self.description.rates or self._known == self.description.end:
             return past
-        return self._integrator.run(np.unique(past.times), decisions.constants, decisions.policy)
+        return self._bound.integrator.run(np.unique(past.times), decisions.constants, decisions.policy)
 
     def read(self, run: Run, rows: Mapping[str, Series]) -> dict[str, np.ndarray]:
         """The model's value in each row. A step that falls on a row counts there, as it does in the fit."""
@@ -88,7 +108,8 @@ def rate_table(description: Description, run: Run, times: np.ndarray) -> pd.Data
     """The varying rates, the parameters that are tied to them, and Rt."""
     structure, at = description.structure, run.index(times)
     equations = structure.equations
-    resolved = {name: equations.resolve(Name(name)) for name in [*description.rates, *equations.model.parameters]}
+    tied = [name for name, value in equations.model.parameters.items() if isinstance(value, str)]
+    resolved = {name: equations.resolve(Name(name)) for name in [*description.rates, *tied]}
     columns = {name: run.of(expr)[at] for name, expr in resolved.items() if expr.names & description.rates.keys()}
     if structure.infected:
         rt = effective_numbers(structure, {name: run[name][at] for name in run.values}, len(times))

@@ -4,13 +4,17 @@ from epicontrol.errors import InputError
 from epicontrol.methods.gradient_flow.method import GradientFlow
 from epicontrol.methods.lasso_basis.form import require_keys
 from epicontrol.methods.lasso_basis.method import LassoBasis
-from epicontrol.methods.lasso_basis.regressor import Regressor
+from epicontrol.methods.lasso_basis.regressor import regressor_of
 from epicontrol.methods.transcribed import Method
+from epicontrol.model.diagnose import never_starts
+from epicontrol.problems.bound import BoundFit
 from epicontrol.problems.control import Control
 from epicontrol.problems.fit import Fit
 
 
 def require_suited(method: Method | None, problem: Fit | Control) -> None:
+    if isinstance(problem, Fit) and not isinstance(method, LassoBasis):
+        _require_a_case(problem.bind())
     own = getattr(method, "start", None) or method
     if not isinstance(own, GradientFlow | LassoBasis):
         return
@@ -19,9 +23,20 @@ def require_suited(method: Method | None, problem: Fit | Control) -> None:
         raise InputError(f"{own.name} learns rates from data, and a plan has none to learn. {instead}", ("method",))
     if isinstance(own, LassoBasis):
         require_keys(problem, own, starting=own is not method)
-        Regressor(problem, problem.bind(problem.before_validation if problem.validate else None), own)
+        regressor_of(problem, own, validating=True)
     elif not problem.varying:
         message = "gradient_flow learns rates that change with time, and this fit has none in varying."
         raise InputError(f"{message} {instead}", ("method",))
     elif any(rate.basis for rate in problem.varying.values()):
         raise InputError(f"gradient_flow moves each knot freely, so it takes no basis. {instead}", ("method",))
+
+
+def _require_a_case(bound: BoundFit) -> None:
+    structure = bound.without_data.structure
+    if bound.states and never_starts(structure):
+        first = bound.states.times[bound.states.first_case(structure.system.constants, structure.infected)]
+        raise InputError(
+            "Nobody is infected in the first row, so a whole run from there has no outbreak. Start the data "
+            f'at the first case, on {structure.equations.clock.label(first)}; or use method = "lasso_basis".',
+            ("data", "start"),
+        )

@@ -1,6 +1,7 @@
 """What is suspect about a model, and what went wrong in a run of it."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -16,16 +17,15 @@ UNDERSHOOT = 1e-5
 """A compartment is drained when it is below zero by this share of its largest size."""
 
 
-def model_warnings(structure: Structure) -> Iterator[str]:
+def model_warnings(structure: Structure, seeded: bool = False) -> Iterator[str]:
+    """A model is `seeded` if its states come from a table, and so need no infection at its start."""
     equations = structure.equations
     if (r0 := reproduction_number(structure)) and IMPLAUSIBLE_R0 < r0 < np.inf:
         yield (
             f"R0 is {figure(r0)} with the declared values, far above that of any common disease. The likely "
             f'cause is that "{structure.infections[0].key}" is not divided by the population: add "/ N".'
         )
-    at_start = structure.system.at_start()
-    imported = any(flow.target in structure.infected for flow in equations.flows if flow.source is None)
-    if structure.multiplying and not imported and not any(at_start[name] for name in structure.infected):
+    if not seeded and never_starts(structure):
         yield f"Nobody is infected at the start. Give {structure.infected[-1]} an initial value above 0."
     for name, flow in structure.drains:
         if flow.source != name:
@@ -41,8 +41,14 @@ def model_warnings(structure: Structure) -> Iterator[str]:
                 yield f"{name} changes between two Euler steps. The change takes effect from the next step."
 
 
-def on_grid(span: float, step: float) -> bool:
-    return abs(span / step - round(span / step)) < 1e-6
+def never_starts(structure: Structure) -> bool:
+    at_start, flows = structure.system.at_start(), structure.equations.flows
+    imported = any(flow.target in structure.infected for flow in flows if flow.source is None)
+    return bool(structure.multiplying) and not imported and not any(at_start[name] for name in structure.infected)
+
+
+def on_grid(span: Any, step: float) -> Any:
+    return np.abs(span / step - np.round(span / step)) < 1e-6
 
 
 def run_fault(structure: Structure, run: Run) -> str | None:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from datetime import date
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -55,6 +55,7 @@ class Equations:
         self._totals: dict[str, str] = {}
         self._resolved: dict[str, Expr] = {}
         self._chain: list[str] = []
+        self._systems: dict[int, System] = {}
         self._firsts: dict[tuple[str, ...], str] = {}
         for name in self._declared:
             self._lookup(name)
@@ -111,6 +112,11 @@ class Equations:
 
     def system(self) -> System:
         """The compartments and every total asked for so far, with each control following its history."""
+        if len(self._totals) not in self._systems:
+            self._systems[len(self._totals)] = self._system()
+        return self._systems[len(self._totals)]
+
+    def _system(self) -> System:
         for key, column in self._firsts.items():
             raise InputError(f"first({column}) needs a table. Add [data] to the study, or write a number here.", key)
         rates = {name: self._into(name) - self._out_of(name) for name in self.model.compartments}
@@ -150,7 +156,7 @@ class Equations:
 
     def value(self, expr: Expr) -> float:
         """An expression of parameters at the start, with free ones at their declared values."""
-        return float(self.values(expr, self.start))
+        return expr.value if isinstance(expr, Number) else float(self.values(expr, self.start))
 
     def values(self, expr: Expr, times: np.ndarray | float) -> np.ndarray:
         inputs = {name: steps.at(times) for name, steps in self.known_inputs().items()}
@@ -160,11 +166,15 @@ class Equations:
     def _declared_values(self) -> dict[str, float]:
         if not self.free:
             return {}
-        fixed = Equations(self.model)
-        return {
-            symbol: fixed.value(fixed.initial[name] if name in fixed.initial else fixed._lookup(name))
-            for name, symbol in self.free.items()
-        }
+        stated: dict[str, Any] = {**self.model.parameters, **self.model.compartments}
+
+        def declared(name: str) -> float:
+            if isinstance(stated[name], float):
+                return float(stated[name])
+            fixed = as_declared(self.model)
+            return fixed.value(fixed.initial[name] if name in fixed.initial else fixed._lookup(name))
+
+        return {symbol: declared(name) for name, symbol in self.free.items()}
 
     def _into(self, name: str) -> Expr:
         return call("+", *(rate for flow, rate in self.rates.items() if flow.target == name))
@@ -209,6 +219,9 @@ class Equations:
         return self._resolved[name]
 
     def _define(self, key: tuple[str, ...], source: str | float) -> Expr:
+        if not isinstance(source, str):
+            return Number(float(source))
+
         def awaited(node: Call) -> Expr:
             if node.op != "first" or key[0] not in ("compartments", "parameters"):
                 return refuse(node)
@@ -282,6 +295,11 @@ class Equations:
         except InputError as error:
             error.key = error.key or key
             raise
+
+
+def as_declared(model: Model) -> Equations:
+    """The model's equations with nothing free, made once. They are shared, so resolve no `cumulative` in them."""
+    return model._remembered("equations", lambda: Equations(model))
 
 
 def refuse(node: Call) -> Expr:

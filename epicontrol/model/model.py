@@ -24,7 +24,7 @@ from epicontrol.model.declaration import (
     require_table,
 )
 from epicontrol.model.diagnose import on_grid
-from epicontrol.model.equations import Equations
+from epicontrol.model.equations import Equations, as_declared
 from epicontrol.model.expression.parse import normalise
 from epicontrol.model.reproduction import reproduction_number
 from epicontrol.model.steps import FromColumn, Steps, function_of_time
@@ -108,7 +108,7 @@ class Model(Declaration):
 
     @model_validator(mode="after")
     def _well_posed(self) -> Self:
-        equations = Equations(self)
+        equations = as_declared(self)
         if not equations.awaits_data:
             equations.system()
         if self.restart and self.restart.state.keys() != self.compartments.keys():
@@ -122,14 +122,19 @@ class Model(Declaration):
 
     def with_values(self, **values: Any) -> Self:
         """A copy with new values for some parameters, or new initial values for some compartments."""
+        return self.replace(**self._tables_with(values))
+
+    def _tables_with(self, values: Mapping[str, Any]) -> dict[str, Any]:
         given = {normalise(name): value for name, value in values.items()}
-        for name in given:
+        for name in given.keys() - {*self.parameters, *self.compartments}:
             with at_key(name):
                 Equations(self).require_value(name)
-        return self.replace(
-            parameters={name: given.get(name, old) for name, old in self.parameters.items()},
-            compartments={name: given.get(name, old) for name, old in self.compartments.items()},
-        )
+        tables: dict[str, Mapping[str, Any]] = {"parameters": self.parameters, "compartments": self.compartments}
+        return {key: {name: given.get(name, old) for name, old in table.items()} for key, table in tables.items()}
+
+    def _unchecked(self, **keys: Any) -> Self:
+        """`replace`, for a model that is known to be sound or is about to be checked anyway."""
+        return self.model_construct(**{**dict(self), **keys})
 
     def r0(self) -> float:
         """The basic reproduction number, from the next-generation matrix, with the controls idle."""

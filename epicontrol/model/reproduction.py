@@ -1,6 +1,7 @@
 """R0 and Rt by the next-generation matrix (van den Driessche and Watmough, 2002)."""
 
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any
 
 import casadi as ca
@@ -41,7 +42,10 @@ def effective_numbers(structure: Structure, values: Mapping[str, Any], count: in
     with np.errstate(all="ignore"):
         scaling = caused / np.einsum("kij,kj->ki", f, x)
     f = f * np.where(np.isfinite(scaling) & (scaling > 0), scaling, 1)[:, :, None]
-    return np.array([_radius(*pair) for pair in zip(f, v, strict=True)])
+    try:
+        return np.asarray(np.abs(np.linalg.eigvals(np.linalg.solve(v, f))).max(axis=1))
+    except np.linalg.LinAlgError:
+        return np.array([_radius(*pair) for pair in zip(f, v, strict=True)])
 
 
 def _new_infections(structure: Structure) -> list[Expr]:
@@ -52,13 +56,18 @@ def _new_infections(structure: Structure) -> list[Expr]:
 def _next_generation(structure: Structure, values: Mapping[str, Any], count: int) -> tuple[np.ndarray, np.ndarray]:
     """`count` matrices F, and as many V, with the infected compartments empty."""
     infected, whole = structure.infected, [structure.system.rates[name] for name in structure.infected]
-    others = sorted({name for rate in [*whole, *_new_infections(structure)] for name in rate.names} - set(infected))
-    (x, named), (p, known) = symbols(infected), symbols(others)
-    slopes = [ca.jacobian(symbolic(rates, known | named), x) for rates in (_new_infections(structure), whole)]
-    found = ca.Function("ngm", [x, p], slopes).map(count)(0, _columns([values[name] for name in others], count).T)
+    function, others = _slopes(tuple(infected), tuple(_new_infections(structure)), tuple(whole))
+    found = function.map(count)(0, _columns([values[name] for name in others], count).T)
     f, f_less_v = (matrix.full().reshape(len(infected), count, -1).swapaxes(0, 1) for matrix in found)
     with np.errstate(invalid="ignore"):
         return f, f - f_less_v
+
+
+@lru_cache(maxsize=16)
+def _slopes(infected: tuple[str, ...], new: tuple[Expr, ...], whole: tuple[Expr, ...]) -> tuple[Any, list[str]]:
+    others = sorted({name for rate in [*whole, *new] for name in rate.names} - set(infected))
+    (x, named), (p, known) = symbols(list(infected)), symbols(others)
+    return ca.Function("ngm", [x, p], [ca.jacobian(symbolic(list(r), known | named), x) for r in (new, whole)]), others
 
 
 def _columns(values: list[Any], count: int) -> np.ndarray:

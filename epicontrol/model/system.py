@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any, Self
 
 import casadi as ca
@@ -39,13 +40,11 @@ class System:
 
     def function(self) -> Any:
         """The CasADi function (states, given) -> rates."""
-        (x, states), (p, given) = symbols(self.states), symbols(self.given)
-        return ca.Function("rates", [x, p], [ca.densify(symbolic(list(self.rates.values()), states | given))])
+        return _functions(tuple(self.rates.items()), tuple(self.given))[0]
 
     def jacobian(self) -> Any:
         """The CasADi function (states, given) -> d(rates)/d(states), dense."""
-        x, p = symbols(self.states)[0], symbols(self.given)[0]
-        return ca.Function("jacobian", [x, p], [ca.densify(ca.jacobian(self.function()(x, p), x))])
+        return _functions(tuple(self.rates.items()), tuple(self.given))[1]
 
     def initial_state(self, constants: Mapping[str, float], inputs: Mapping[str, Steps]) -> np.ndarray:
         values = {**constants, **{name: steps.at(self.start) for name, steps in inputs.items()}}
@@ -73,3 +72,11 @@ class System:
                 if name in self.rates:
                     pending += self.rates[name].names | self.initial[name].names
         return found
+
+
+@lru_cache(maxsize=8)
+def _functions(rates: tuple[tuple[str, Expr], ...], names: tuple[str, ...]) -> tuple[Any, Any]:
+    """Kept, because one solve makes several integrators, and regions and origins share their equations."""
+    (x, states), (p, given) = symbols([name for name, _ in rates]), symbols(list(names))
+    slopes = ca.densify(symbolic([rate for _, rate in rates], states | given))
+    return ca.Function("rates", [x, p], [slopes]), ca.Function("jacobian", [x, p], [ca.densify(ca.jacobian(slopes, x))])

@@ -26,6 +26,7 @@ class Region:
     ) -> None:
         self.lower, self.upper, self.origin, unit = lower, upper, np.clip(0, lower, upper), np.eye(len(lower))
         self.moves = np.hstack([unit[:, upper > self.origin], -unit[:, lower < self.origin]])
+        self.plain = np.array_equal(self.moves, unit)
         limits = np.vstack([unit, -unit, rows, -rows])
         room = np.concatenate([upper, -lower, high, -low]) - limits @ self.origin
         limits = limits @ self.moves
@@ -48,7 +49,7 @@ class Lasso:
     def solve(self, ipopt: Ipopt | None) -> tuple[np.ndarray, int]:
         """The optimum, and IPOPT's iterations or the number of NNLS solves."""
         region = self.region
-        a, b = self.design @ region.moves, self.target - self.design @ region.origin
+        a, b = self.design if region.plain else self.design @ region.moves, self.target - self.design @ region.origin
         size, norms = np.linalg.norm(b) or 1.0, np.linalg.norm(a, axis=0)
         scale = size / np.where(norms > 1e-100 * size, norms, size)
         limits = region.limits * scale

@@ -7,7 +7,7 @@ import numpy as np
 
 from epicontrol.model.clock import locate
 from epicontrol.model.expression.evaluate import numeric, substitute
-from epicontrol.model.expression.tree import TIME, Expr, Name, call
+from epicontrol.model.expression.tree import TIME, Call, Expr, Name, call
 from epicontrol.model.run import Run
 from epicontrol.model.steps import Steps
 from epicontrol.nlp.ramps import Ramps
@@ -166,6 +166,8 @@ class Layout:
 
     def _add_unknowns(self) -> None:
         description, mesh, guess = self.description, self.mesh, self.guess
+        nodes = (node for rate in description.system.rates.values() for node in rate.walk())
+        divisors = {name for node in nodes if isinstance(node, Call) and node.op == "/" for name in node.args[1].names}
         for name in self.states:
             values = guess[name][guess.index(mesh.points)]
             if name in self.passive:
@@ -176,7 +178,8 @@ class Layout:
             if not description.system.initial[name].names:
                 self.lower[first] = self.upper[first] = self.start[first]
             elif name in description.structure.compartments:
-                self.lower[first] = 0
+                # A long step in an initial value could otherwise carry the run across a pole, such as S + I = 0.
+                self.lower[self.index[name] if name in divisors and name not in self.passive else first] = 0
         step_of_interval = np.searchsorted(self.mesh.steps, mesh.middles) - 1
         for name, bounds in description.controls.items():
             values = guess[name][guess.index((self.mesh.steps[1:] + self.mesh.steps[:-1]) / 2)]

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from epicontrol.errors import SolveError
 from epicontrol.model.expression.tree import ZERO
 from epicontrol.model.run import Run
 from epicontrol.nlp.casadi_backend import block, dynamics
@@ -43,7 +44,12 @@ class Linearised:
         scaled, equations = design @ spread, self._equations[:, free]
         normal = scaled.T @ scaled
         size = np.sqrt(normal.diagonal().max())
-        factors = splu(sparse.block_array([[normal / size, equations.T], [equations, None]], format="csc"))
+        try:
+            factors = splu(sparse.block_array([[normal / size, equations.T], [equations, None]], format="csc"))
+        except RuntimeError:
+            raise SolveError(
+                "The data do not settle the estimates at all. Fit less, or declare better guesses."
+            ) from None
 
         def solve(targets: np.ndarray) -> np.ndarray:
             sides = np.vstack([scaled.T @ targets / size, np.zeros((equations.shape[0], targets.shape[1]))])

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import product
 from typing import Any
 
@@ -22,9 +23,9 @@ from epicontrol.model.declaration import (
 )
 from epicontrol.model.equations import Equations
 from epicontrol.model.expression.algebra import as_text
-from epicontrol.model.expression.evaluate import numeric, substitute
+from epicontrol.model.expression.evaluate import evaluate, substitute
 from epicontrol.model.expression.parse import parse
-from epicontrol.model.expression.tree import TIME, Expr, Number
+from epicontrol.model.expression.tree import NUMPY, OPERATORS, TIME, Call, Expr, Name, Number
 from epicontrol.model.steps import Steps
 
 MAX_TERMS = 500
@@ -42,12 +43,14 @@ class Basis:
     inputs: Mapping[str, Steps]
     signed: bool
 
-    def at(self, times: np.ndarray) -> np.ndarray:
-        """A column for each term."""
+    def at(self, times: np.ndarray, used: Any = slice(None)) -> np.ndarray:
+        """A column for each term, or for those that are `used`."""
         values = {TIME: times, **{name: steps.at(times) for name, steps in self.inputs.items()}}
-        found = np.empty((len(self.exprs), len(times)))
-        for row, expr in zip(found, self.exprs, strict=True):
-            row[:] = numeric(expr, values)
+        positions = np.arange(len(self.exprs))[used]
+        found = np.empty((len(positions), len(times)))
+        with np.errstate(all="ignore"):
+            for row, position in zip(found, positions, strict=True):
+                row[:] = evaluate(self.exprs[position], values, NUMPY)
         return found.T
 
 
@@ -71,15 +74,34 @@ def bind(written: tuple[Any, ...], signed: bool, equations: Equations) -> Basis:
     for position, entry in enumerate(written):
         with at_key(position):
             for template, values in _templates(entry, equations.clock):
-                for numbers in product(*values.values()):
-                    expr = substitute(parse(template), dict(zip(values, map(Number, numbers), strict=True)))
-                    terms[as_text(expr)] = resolved = equations.resolve(expr)
-                    for name in sorted(resolved.names - {TIME}):
-                        if name in equations.chosen or name not in equations.model.parameters:
-                            cure = 'To try several values, write { each = "exp(-t / tau)", tau = [10, 20] }.'
-                            raise InputError(f"A term may read t and fixed parameters, but not {name}. {cure}")
+                meanings = tuple(
+                    (name, _meaning(name, equations)) for name in sorted(parse(template).names - set(values))
+                )
+                terms |= _expanded(template, tuple((name, tuple(own)) for name, own in values.items()), meanings)
     read = {name for expr in terms.values() for name in expr.names} - {TIME}
     return Basis(tuple(terms), tuple(terms.values()), {n: equations.known_inputs()[n] for n in read}, signed)
+
+
+def _meaning(name: str, equations: Equations) -> Expr:
+    meaning = equations.resolve(Name(name))
+    for other in sorted(meaning.names - {TIME}):
+        if other in equations.chosen or other not in equations.model.parameters:
+            cure = 'To try several values, write { each = "exp(-t / tau)", tau = [10, 20] }.'
+            raise InputError(f"A term may read t and fixed parameters, but not {other}. {cure}")
+    return meaning
+
+
+@lru_cache(maxsize=64)
+def _expanded(
+    template: str | float, values: tuple[tuple[str, tuple[float, ...]], ...], meanings: tuple[tuple[str, Expr], ...]
+) -> Mapping[str, Expr]:
+    """Each term's text, and its expression. Many regions and origins share one basis."""
+    for node in parse(template).walk():
+        if isinstance(node, Call) and node.op not in OPERATORS | NUMPY:
+            raise InputError(f"A term may read t and fixed parameters, but not {node.op}(...). Remove it.")
+    choices = product(*([(name, Number(value)) for value in own] for name, own in values))
+    written = [substitute(parse(template), dict(choice)) for choice in choices]
+    return {as_text(expr): substitute(expr, dict(meanings)) for expr in written}
 
 
 def _templates(entry: Any, clock: Clock | None) -> Iterator[tuple[str | float, dict[str, list[float]]]]:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,14 +13,16 @@ from epicontrol.data.spacing import ROUNDED, usual_spacing
 from epicontrol.data.table import Data
 from epicontrol.errors import InputError, at_key
 from epicontrol.model.clock import merge
+from epicontrol.model.diagnose import on_grid
 from epicontrol.model.distribution import Distribution
-from epicontrol.model.equations import Equations
+from epicontrol.model.equations import Equations, as_declared
 from epicontrol.model.expression.tree import Name, call
+from epicontrol.model.integrate import Integrator
 from epicontrol.model.model import Model
 from epicontrol.model.run import Run
 from epicontrol.model.steps import Steps
 from epicontrol.problems import basis, observation, states
-from epicontrol.problems.binding import with_data
+from epicontrol.problems.binding import settled_start, with_data
 from epicontrol.problems.description import Decisions, Description, Rate, Series
 from epicontrol.problems.goals import Goals
 from epicontrol.problems.noise import OBSERVED
@@ -46,17 +49,24 @@ class BoundFit:
     without_data: Description
     states: Readings | None
 
-    @property
+    @cached_property
+    def integrator(self) -> Integrator:
+        return Integrator(self.without_data.system, self.without_data.structure)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "integrator"}
+
+    @cached_property
     def spacing(self) -> float:
         return _spacing(self.data, self.without_data.structure.equations, self.times)
 
-    @property
+    @cached_property
     def rows_and_knots(self) -> np.ndarray:
         description = self.without_data
         times = np.concatenate([self.times, *(rate.knots for rate in description.rates.values())])
         return merge(np.array([description.start, description.end]), times)
 
-    @property
+    @cached_property
     def last_observed(self) -> float:
         return float(max(self.times[column.filled][-1] for column in self.columns))
 
@@ -141,22 +151,25 @@ class Fitted:
 
 def bind(fit: Fit, data: Data) -> BoundFit:
     model = _settled(fit, data)
-    declared = Equations(model)
+    declared = as_declared(model)
     _check_unknowns(fit, declared)
     times = _row_times(declared, data)
     rates, guesses, spacing = {}, {}, _spacing(data, declared, times)
+    free = (
+        Equations(model, [*fit.estimate, *fit.varying]) if any(own.basis for own in fit.varying.values()) else declared
+    )
     for name, own in fit.varying.items():
         with at_key(*(("varying", name, "step") if own.step else ("step",))):
             rates[name] = Rate(knots(declared, times, spacing, own.step or fit.step), own.bounds)
         if own.basis:
             with at_key("varying", name, "basis"):
-                rates[name] = _with_basis(rates[name], fit, name, model)
+                rates[name] = _with_basis(rates[name], fit, name, free)
         with at_key("model"):
             guess = declared.values(declared.resolve(Name(name)), rates[name].knots)
         if not np.isfinite(guess).all():
             raise InputError(f"The first guess at {name} is not always a finite number. Change it.", ("varying", name))
         guesses[name] = rates[name].near(guess)
-    equations = Equations(model.with_values(**guesses) if guesses else model, fit.estimate, fit.varying)
+    equations = Equations(model._unchecked(parameters={**model.parameters, **guesses}), fit.estimate, fit.varying)
     columns = [_column(name, each, data, times, equations) for name, each in fit.observed.items()]
     goals = Goals(equations, (equations.start, times[-1]))
     limits = goals.limits(fit.subject_to)
@@ -190,25 +203,27 @@ def bind(fit: Fit, data: Data) -> BoundFit:
 
 
 def _settled(fit: Fit, data: Data) -> Model:
-    model = with_data(fit.model.replace(restart=None) if fit.model.restart else fit.model, data, fit.counts_new)
-    if not fit.states or fit.clock.time(data.times[0]) != fit.clock.time(model.start or 0.0):
-        return model
+    keys: dict[str, Any] = {"restart": None}
+    if fit.states and fit.clock.time(data.times[0]) == fit.clock.time(settled_start(fit.model, data, False)):
+        keys["compartments"] = states.first_values(fit.states, fit.model, data) or fit.model.compartments
     try:
-        return model.replace(compartments=states.first_values(fit.states, model, data) or model.compartments)
+        return with_data(fit.model._unchecked(**keys), data, fit.counts_new)
     except InputError as error:
-        raise InputError(f"In the first row: {error.message}", ("states", *error.key[1:])) from None
+        if "compartments" in keys and error.key[:2] == ("model", "compartments"):
+            raise InputError(f"In the first row: {error.message}", ("states", *error.key[2:])) from None
+        raise
 
 
-def _with_basis(rate: Rate, fit: Fit, name: str, model: Model) -> Rate:
-    own, equations = fit.varying[name], Equations(model, [*fit.estimate, *fit.varying])
+def _with_basis(rate: Rate, fit: Fit, name: str, equations: Equations) -> Rate:
+    own, model = fit.varying[name], equations.model
     terms = basis.bind(own.basis, own.signed, equations)
     euler = model.dynamics.euler if model.dynamics else None
     rate = replace(rate, basis=terms, knots=rate.knots if own.step or fit.step else finer(rate.knots, terms, euler))
-    for term, values in zip(terms.names, rate.terms.T, strict=True):
-        if not np.isfinite(values).all():
+    for term, values, size in zip(terms.names, rate.terms.T, np.abs(rate.terms).max(axis=0), strict=True):
+        if not size < np.inf:
             when = equations.clock.label(rate.knots[~np.isfinite(values)][0])
             raise InputError(f"{term} is not a finite number on {when}. Change it.")
-        if not np.abs(values).max() > 1e-150:
+        if size < 1e-150:
             raise InputError(f"{term} is 0 at every fitted row, so the data say nothing about it. Remove it.")
     return rate
 
@@ -216,9 +231,14 @@ def _with_basis(rate: Rate, fit: Fit, name: str, model: Model) -> Rate:
 def _column(name: str, declared: Observation, data: Data, times: np.ndarray, equations: Equations) -> Column:
     with at_key("observe", name):
         column = observation.bind(name, declared, data, times, equations)
-        for time in column.every_row.since if equations.model.dynamics else ():
+        for time in _off_grid(column.every_row.since, equations):
             require_on_grid(equations.model, time - equations.start, f"The time from the start to {time:g}")
     return column
+
+
+def _off_grid(times: np.ndarray, equations: Equations) -> np.ndarray:
+    dynamics = equations.model.dynamics
+    return times[~on_grid(times - equations.start, dynamics.euler)] if dynamics else times[:0]
 
 
 def _spacing(data: Data, equations: Equations, times: np.ndarray) -> float:
@@ -260,7 +280,7 @@ def _row_times(equations: Equations, data: Data) -> np.ndarray:
             ("model", "start"),
         )
     with at_key("data", "time"):
-        for time in times if equations.model.dynamics else ():
+        for time in _off_grid(times, equations):
             require_on_grid(equations.model, time - equations.start, f"The time from the start to {clock.label(time)}")
         require_span(equations, equations.start, times[-1] - equations.start)
     return times

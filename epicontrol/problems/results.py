@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from epicontrol.errors import InputError, SolveError
-from epicontrol.model.clock import Clock
+from epicontrol.model.clock import SECONDS, Clock, instant
 from epicontrol.model.declaration import Declaration
 from epicontrol.model.model import Model
 from epicontrol.model.run import Run
@@ -238,12 +238,18 @@ class Plan(Optimised):
 def table(clock: Clock, times: np.ndarray, columns: Mapping[str, Any]) -> pd.DataFrame:
     """`time`, then `date` where the model has dates, then `columns`."""
     dates = {"date": moments(clock, times)} if clock.origin else {}
-    return pd.concat([pd.DataFrame({"time": times, **dates}), pd.DataFrame(dict(columns))], axis=1)
+    first = {"time": times, **dates}
+    if first.keys() & columns.keys():
+        return pd.concat([pd.DataFrame(first), pd.DataFrame(dict(columns))], axis=1)
+    return pd.DataFrame({**first, **columns})
 
 
 def moments(clock: Clock, times: Any) -> Any:
     """A column of dates where the model has them, and otherwise the times themselves."""
-    return pd.to_datetime(np.array([clock.moment(t) for t in times], "datetime64[s]")) if clock.origin else times
+    if not clock.origin:
+        return times
+    seconds = np.round(np.asarray(times) * SECONDS[clock.unit]).astype("timedelta64[s]")
+    return np.datetime64(instant(clock.origin), "s") + seconds
 
 
 def model_words(model: str) -> str:

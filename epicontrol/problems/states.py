@@ -65,6 +65,11 @@ class Readings:
             row[:] = numeric(expr, values)
         return found
 
+    def first_case(self, constants: Mapping[str, float], infected: list[str]) -> int:
+        """The first of the rows in which anyone is infected; or 0."""
+        states = self.at(constants)[[name in infected for name in self.exprs]]
+        return int((states > 0).any(axis=0).argmax())
+
 
 def parsed(states: Formulas, model: Model, data: Data) -> dict[str, Expr]:
     """With each column marked. A name is a column if the model does not declare it, or it is the entry's own."""

@@ -77,7 +77,7 @@ def followed(rate: Steps, basis: Basis, coefficients: np.ndarray, bounds: Span, 
     ahead = times[-1] + step * np.arange(1, min(max(year, np.ptp(times)) / step, MAX_KNOTS) + 1)
     used = coefficients != 0
     with np.errstate(all="ignore"):
-        later = (basis.at(ahead)[:, used] @ coefficients[used]).clip(*bounds)
+        later = (basis.at(ahead, used) @ coefficients[used]).clip(*bounds)
     sound = np.logical_and.accumulate(np.isfinite(later))
     return Steps.of(np.append(times, ahead[sound]), np.append(rate.values, later[sound]), linear=True)
 

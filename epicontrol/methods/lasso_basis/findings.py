@@ -16,7 +16,6 @@ from epicontrol.methods.lasso_basis.regressor import Regressor
 from epicontrol.methods.lasso_basis.search import Regressed
 from epicontrol.methods.outlook import Outlook
 from epicontrol.methods.rates.findings import OPEN, bounds_check
-from epicontrol.model.clock import locate
 from epicontrol.model.expression.tree import TIME
 from epicontrol.model.run import Run
 from epicontrol.model.wording import figure, listed, percent
@@ -40,6 +39,7 @@ def assessed(
     assert ends is not None
     loss = float(np.sum(regressor.steps.misses(ends, decisions) ** 2) + found.penalty * found.size)
     stepwise, unknown = _stepwise(bound, outlook, continued), _open(regressor, found, ends)
+    data = data_run(bound, continued)
     sizes = {name: abs(value) or 1e-12 for name, value in decisions.constants.items()}
     sizes |= {name: np.abs(steps.values).mean() or 1e-12 for name, steps in decisions.policy.items()}
     bounds = {
@@ -48,7 +48,7 @@ def assessed(
     }
     checks = (
         _regression(regressor, found, method, len(trials)),
-        _one_step(bound, stepwise, data_run(bound, continued)),
+        _one_step(bound, stepwise, data),
         *_averaging(regressor, decisions, ends, stepwise),
         _whole_run(bound, outlook, continued),
         bounds_check(bound, replace(bound.without_data, sizes=sizes, constants=bounds), decisions),
@@ -59,7 +59,7 @@ def assessed(
         "rate_points": _points(regressor, decisions, ends),
         **({"profile": found.profile} if found.ranges else {}),
     }
-    outcome = Outcome(decisions, data_run(bound, continued), loss, [], None)
+    outcome = Outcome(continued, data, loss, [], None)
     return Estimates(
         "feasible",
         outcome,
@@ -96,14 +96,10 @@ def _stepwise(bound: BoundFit, outlook: Outlook, decisions: Decisions) -> Run:
     """Each row as the integrator gives it from the complete row before."""
     assert bound.states
     times, states = bound.times, bound.states.at(decisions.constants).clip(0)
-    rows, found = locate(times, bound.states.times), np.full((len(states), len(times)), np.nan)
-    found[:, rows[0]] = states[:, 0]
-    for first, last, state in zip(rows, [*rows[1:], len(times) - 1], states.T, strict=True):
-        if last > first:
-            run = outlook.onward(times[first : last + 1], state, decisions)
-            at = run.index(times[first + 1 : last + 1]) if last > first + 1 else [-1]
-            found[:, first + 1 : last + 1] = [run.values[name][at] for name in bound.states.exprs]
-    for time in times[rows[0] :][~np.isfinite(found[:, rows[0] :]).all(axis=0)]:
+    known, found = times >= bound.states.times[0], np.full((len(states), len(times)), np.nan)
+    before = _row_before(bound)[known]
+    found[:, known] = outlook.advanced(states.T[before], bound.states.times[before], times[known], decisions).T
+    for time in times[known & ~np.isfinite(found).all(axis=0)]:
         when = bound.without_data.clock.label(time)
         raise SolveError(
             f"With the regression's rates, the model cannot be run to {when} from the row before. Tighten their bounds."
@@ -111,12 +107,17 @@ def _stepwise(bound: BoundFit, outlook: Outlook, decisions: Decisions) -> Run:
     return _run(bound, decisions, times, found)
 
 
-def _error(bound: BoundFit, predicted: list[np.ndarray]) -> float:
-    """The columns' mean of total absolute error over total observed, from the second complete row on."""
+def _row_before(bound: BoundFit) -> np.ndarray:
+    """For each row, the complete one before it; or the first, where there is none."""
     assert bound.states
+    return np.asarray((np.searchsorted(bound.states.times, bound.times) - 1).clip(0))
+
+
+def _error(bound: BoundFit, predicted: list[np.ndarray], after: float) -> float:
+    """The columns' mean of total absolute error over total observed."""
     shares = []
     for column, values in zip(bound.columns, predicted, strict=True):
-        later = bound.times[column.filled] > bound.states.times[0]
+        later = bound.times[column.filled] > after
         y = column.noise.y[later]
         shares.append(np.abs(values[column.filled][later] - y).sum() / (np.abs(y).sum() or np.inf))
     return float(np.nan_to_num(np.mean(shares), nan=np.inf, posinf=np.inf))
@@ -124,9 +125,11 @@ def _error(bound: BoundFit, predicted: list[np.ndarray]) -> float:
 
 def _one_step(bound: BoundFit, stepwise: Run, data: Run) -> Check:
     assert bound.states
-    ours = _error(bound, [column.predict(stepwise) for column in bound.columns])
-    before = bound.states.times[(np.searchsorted(bound.states.times, bound.times) - 1).clip(0)]
-    theirs = _error(bound, [data.of(column.every_row.loss)[data.index(before)] for column in bound.columns])
+    ours = _error(bound, [column.predict(stepwise) for column in bound.columns], bound.states.times[0])
+    before = bound.states.times[_row_before(bound)]
+    theirs = _error(
+        bound, [data.of(column.every_row.loss)[data.index(before)] for column in bound.columns], bound.states.times[0]
+    )
     detail = f"Simulated afresh from the row before, each row is off by {percent(ours)} on average"
     if ours <= theirs:
         return Check("Re-simulation", True, f"{detail}; the row before is itself off by {percent(theirs)}.")
@@ -148,12 +151,14 @@ def _averaging(regressor: Regressor, decisions: Decisions, ends: np.ndarray, ste
 
 def _whole_run(bound: BoundFit, outlook: Outlook, decisions: Decisions) -> Check:
     assert bound.states
-    times = bound.times[bound.times >= bound.states.times[0]]
-    run = outlook.onward(times, bound.states.at(decisions.constants)[:, 0].clip(0), decisions)
-    error = _error(bound, [column.predict(run) for column in bound.columns])
-    detail = (
-        f"One run from the first row is off by {percent(error)}" if error < np.inf else "A run from the first row fails"
+    first = min(
+        bound.states.first_case(decisions.constants, bound.without_data.structure.infected), len(bound.states.times) - 2
     )
+    start, state = bound.states.times[first], bound.states.at(decisions.constants)[:, first].clip(0)
+    run = outlook.onward(bound.times[bound.times >= start], state, decisions)
+    error = _error(bound, [column.predict(run) for column in bound.columns], start)
+    when = bound.without_data.clock.label(start)
+    detail = f"One run from {when} " + (f"is off by {percent(error)}" if error < np.inf else "fails")
     if error <= ADRIFT:
         return Check("Whole run", True, f"{detail} on average.")
     return Check(

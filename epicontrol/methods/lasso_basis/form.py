@@ -1,14 +1,14 @@
 """Whether a fit is a regression: which unknowns the flows are linear in, and which must be searched for."""
 
+from collections.abc import Set
 from dataclasses import dataclass
 
 from epicontrol.data.derived import COLUMN
 from epicontrol.errors import InputError, nearest
 from epicontrol.methods.lasso_basis.method import LassoBasis
 from epicontrol.model.expression.algebra import slope
-from epicontrol.model.expression.evaluate import substitute
 from epicontrol.model.expression.parse import normalise
-from epicontrol.model.expression.tree import ZERO, Expr
+from epicontrol.model.expression.tree import ZERO, Call, Expr, call
 from epicontrol.model.flows import Flow
 from epicontrol.model.wording import listed
 from epicontrol.problems.bound import BoundFit
@@ -90,7 +90,15 @@ def form_of(bound: BoundFit, method: LassoBasis) -> Form:
             f"Fix some, or {OTHERWISE}.",
             ("estimate",),
         )
-    return Form({flow: substitute(rate, dict.fromkeys(slopes, ZERO)) for flow, rate in flows.items()}, slopes, searched)
+    return Form({flow: _without(rate, slopes.keys()) for flow, rate in flows.items()}, slopes, searched)
+
+
+def _without(expr: Expr, names: Set[str]) -> Expr:
+    """`expr`, which is linear in `names`, with each of them at 0."""
+    if not isinstance(expr, Call) or not expr.names & names:
+        return ZERO if expr.names & names else expr
+    args = [_without(arg, names) for arg in expr.args]
+    return ZERO if expr.op == "/" and args[0] == ZERO else call(expr.op, *args)
 
 
 def _require_no_product(slopes: dict[str, dict[Flow, Expr]], bound: BoundFit) -> None:

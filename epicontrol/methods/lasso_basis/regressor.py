@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -52,6 +53,10 @@ class Regressor:
                     ("varying", name, "step") if problem.varying[name].step else ("step",),
                 )
         counts = [own.at_knots.shape[1] for own in self.unknowns.values()]
+        # Only the columns that the searched constants can change are worked out more than once.
+        moved = {*self.form.searched, *(n for n, e in steps.readings.exprs.items() if e.names & {*self.form.searched})}
+        self._moving = {name for name, own in self.form.slopes.items() if any(e.names & moved for e in own.values())}
+        self._blocks: dict[str, np.ndarray] = {}
         self._splits = np.cumsum(counts)[:-1]
         self._require_rows(sum(counts) + len(self.form.searched))
         self.region = Region(
@@ -67,28 +72,35 @@ class Regressor:
         """None where a compartment would be negative, or a flow undefined."""
         if (ends := self.ends(searched)) is None:
             return None
-        slopes, change, roots = self.parts(ends, searched)
-        blocks = [np.einsum("sek,ekj->skj", slopes[name] * roots, own.at_ends) for name, own in self.unknowns.items()]
-        design, target = np.concatenate(blocks, axis=2).reshape(change.size, -1), (change * roots).ravel()
+        values = self.steps.values(ends, searched)
+        roots = self.steps.roots(values)
+        for name, own in self.unknowns.items():
+            if name in self._moving or name not in self._blocks:
+                self._blocks[name] = np.einsum("sek,ekj->skj", self._slope(name, values), own.at_ends)
+        target = (self._change(ends, values) * roots).ravel()
+        design = (np.concatenate([*self._blocks.values()], axis=2) * roots[:, None]).reshape(len(target), -1)
         return Lasso(design, target, penalty, self.region) if np.isfinite(design.sum() + target.sum()) else None
 
     def parts(
         self, ends: np.ndarray, searched: Mapping[str, float]
     ) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
         """Each unknown's effect by compartment, end and step; the change that they must explain; the steps' weights."""
-        steps, values = self.steps, self.steps.values(ends, searched)
-        change = (ends[:, 1] - ends[:, 0])[steps.compared]
-        with np.errstate(invalid="ignore"):
-            for flow, known in self.form.known.items():
-                if known != ZERO:
-                    change -= np.outer(self._effects[flow], steps.counted(known, values).sum(axis=0))
-            slopes = {
-                name: np.sum(
-                    [self._effects[f][:, None, None] * steps.counted(e, values) for f, e in own.items()], axis=0
-                )
-                for name, own in self.form.slopes.items()
-            }
-        return slopes, change, steps.roots(values)
+        values = self.steps.values(ends, searched)
+        slopes = {name: self._slope(name, values) for name in self.unknowns}
+        return slopes, self._change(ends, values), self.steps.roots(values)
+
+    def _slope(self, name: str, values: Mapping[str, Any]) -> np.ndarray:
+        flows = self.form.slopes[name].items()
+        return np.einsum(
+            "fs,fek->sek", [self._effects[f] for f, _ in flows], [self.steps.counted(e, values) for _, e in flows]
+        )
+
+    def _change(self, ends: np.ndarray, values: Mapping[str, Any]) -> np.ndarray:
+        change = (ends[:, 1] - ends[:, 0])[self.steps.compared]
+        for flow, known in self.form.known.items():
+            if known != ZERO:
+                change -= np.einsum("s,ek->sk", self._effects[flow], self.steps.counted(known, values))
+        return np.asarray(change)
 
     def decisions(self, searched: Mapping[str, float], lasso: Lasso, x: np.ndarray) -> Decisions:
         description, constants, policy, coefficients = self.bound.without_data, dict(searched), {}, {}
@@ -127,6 +139,12 @@ class Regressor:
             "which can lean on priors and smoothness.",
             ("data",),
         )
+
+
+def regressor_of(problem: Fit, method: LassoBasis, validating: bool) -> Regressor:
+    """For the fitted rows, or if `validating` for those before any validation rows. It is made once."""
+    end = problem.before_validation if validating and problem.validate else problem.end
+    return problem._remembered((end, method), lambda: Regressor(problem, problem.bind(end), method))
 
 
 def _rate(rate: Rate, stepped: bool, times: np.ndarray) -> Unknown:

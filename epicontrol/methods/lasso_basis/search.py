@@ -19,7 +19,7 @@ from epicontrol.nlp.profile import Point, profile
 from epicontrol.problems.description import Decisions, Span
 from epicontrol.problems.problem import require_size
 
-POINTS = (30, 15, 9)
+POINTS = (16, 12, 9)
 """Along each axis of a log-spaced grid, for one, two or three searched constants."""
 
 

@@ -7,7 +7,7 @@ from typing import Any
 from epicontrol.methods.estimates import Estimates
 from epicontrol.methods.lasso_basis.findings import assessed, data_run
 from epicontrol.methods.lasso_basis.method import LassoBasis
-from epicontrol.methods.lasso_basis.regressor import Regressor
+from epicontrol.methods.lasso_basis.regressor import regressor_of
 from epicontrol.methods.lasso_basis.search import regress
 from epicontrol.methods.optimise import Effort
 from epicontrol.methods.rates.validation import Validation, futures
@@ -28,7 +28,7 @@ def fit(problem: Fit, method: LassoBasis, effort: Effort, verbose: bool) -> Esti
         best = min(trials, key=lambda trial: trial["error"])
         penalty, rule = best["penalty"], best["future"]
     log.info("Regressing")
-    regressor = Regressor(problem, problem.bind(), method)
+    regressor = regressor_of(problem, method, validating=False)
     return assessed(
         regressor, regress(regressor, method, penalty, effort, verbose), method, futures(problem, rule), trials
     )
@@ -36,15 +36,15 @@ def fit(problem: Fit, method: LassoBasis, effort: Effort, verbose: bool) -> Esti
 
 def first_guess(problem: Fit, method: LassoBasis, effort: Effort) -> Model:
     """The model with a regression's estimates as its declared values. It reads no validation row."""
-    bound = problem.bind(problem.before_validation if problem.validate else None)
-    found = regress(Regressor(problem, bound, method), method, (*method.penalty, 0.0)[0], effort, False).decisions
-    return problem.model.replace(start=bound.model.start).with_values(**found.constants, **found.policy)
+    regressor = regressor_of(problem, method, validating=True)
+    found = regress(regressor, method, (*method.penalty, 0.0)[0], effort, False).decisions
+    return problem.model.replace(start=regressor.bound.model.start).with_values(**found.constants, **found.policy)
 
 
 def _trials(problem: Fit, method: LassoBasis, effort: Effort, verbose: bool) -> Iterator[dict[str, Any]]:
     log.info("Choosing the penalty")
-    trial = problem.bind(problem.before_validation)
-    regressor, validation = Regressor(problem, trial, method), Validation(problem, trial)
+    regressor = regressor_of(problem, method, validating=True)
+    trial, validation = regressor.bound, Validation(problem, regressor.bound)
     fits = [regress(regressor, method, penalty, effort, verbose) for penalty in method.penalty or (0.0,)]
     if not method.penalty and fits[0].size and any(own.basis for own in problem.varying.values()):
         fits += [regress(regressor, method, share * fits[0].loss / fits[0].size, effort, verbose) for share in SHARES]

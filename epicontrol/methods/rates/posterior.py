@@ -72,7 +72,10 @@ class Posterior:
             index = layout.index[name]
             room = np.minimum(layout.start - layout.lower, layout.upper - layout.start)[index]
             held[index] = (room < 1e-3 * self.description.sizes[name]) | (name in self.bound.lasting)
-        sides = np.column_stack([targets, self._noise(len(targets), 48)])
+        # A difference between two knots that are both held has no freedom, and must not count as having some.
+        moving = abs(design) @ ~held > 0
+        moving[: sum(map(len, self.means))] = True
+        sides = np.column_stack([targets, self._noise(len(targets), 48) * moving[:, None]])
         return self._split(sides - design @ self._linear.solver(design, held)(sides))
 
     def spread(self, tuning: Tuning, factor: float | None = None, priors: bool = True) -> Spread:

@@ -97,7 +97,8 @@ def _smoothness(
         likely = (freedom + POOLING) / (roughness[name] + POOLING / (common * usual[name]))
         likely = np.clip(likely, usual[name] / REACH, usual[name] * REACH)
         # Degrees of freedom fall about as the fourth root of the smoothness.
-        yield name, float(now[name] * np.clip(max(likely / now[name], (freedom / most) ** 4), 0.03, 30))
+        factor = np.clip(max(likely / now[name], min(freedom / most, 10) ** 4), 0.03, 30)
+        yield name, float(min(now[name] * factor, usual[name] * REACH**2))
 
 
 def _near(a: Tuning, b: Tuning) -> bool:
