@@ -13,7 +13,9 @@ def snippets(page, language):
 
 
 @pytest.mark.parametrize("text", [text for page in PAGES for text in snippets(page, "toml")], ids=len)
-def test_studies(study, text):
+def test_studies(study, text, request):
+    if "dataset =" in text:
+        request.getfixturevalue("shared")
     study.path.write_text(text, encoding="utf-8")
     done = study.run()
     assert done.exit_code == 0, done.stderr

@@ -11,10 +11,8 @@ from epicontrol.methods.check import Outcome
 from epicontrol.methods.outlook import Outlook, mean_percentage_error, rate_table, rt_name, turning_points
 from epicontrol.methods.verdict import as_warnings
 from epicontrol.model.diagnose import run_warnings
-from epicontrol.model.equations import as_declared
 from epicontrol.model.reproduction import reproduction_number
 from epicontrol.model.run import Run
-from epicontrol.model.structure import Structure
 from epicontrol.model.wording import figure, listed
 from epicontrol.problems.bound import BoundFit, Fitted
 from epicontrol.problems.description import Decisions, Description, Limit
@@ -63,16 +61,20 @@ def finished(result: FitResult, bound: BoundFit, found: Estimates) -> FitResult:
     origin, end = outlook.origin(run, decisions), bound.data.times[-1]
     end_state = {name: max(float(origin[name][-1]), 0.0) for name in description.structure.compartments}
     parameters = {bound.names[name]: value for name, value in decisions.constants.items()}
-    restart = {"time": end, "state": end_state} if bound.states else None
-    model = bound.model.replace(**bound.model._tables_with({**parameters, **decisions.policy}), restart=restart)
-    structure, binding = Structure(as_declared(model)), dict(_binding(description, found.outcome))
+    structure, binding = description.structure, dict(_binding(description, found.outcome))
+    fitted = replace(
+        structure.system, constants=decisions.constants, inputs={**structure.system.inputs, **decisions.policy}
+    )
     replaced = {check.name for check in binding.values()}
     checks = (*(check for check in found.checks if check.name not in replaced), *binding.values())
     tables, rt, turning = dict(found.tables), None, {}
     if description.rates:
         tables["rates"] = rates = rate_table(description, run, bound.rows_and_knots)
         if structure.infected:
-            rt, turning = float(rates[rt_name(description)].iloc[-1]), turning_points(description, run, bound.times)
+            rt, turning = (
+                float(rates[rt_name(description)].to_numpy()[-1]),
+                turning_points(description, run, bound.times),
+            )
     result = replace(
         result,
         warnings=(
@@ -80,7 +82,7 @@ def finished(result: FitResult, bound: BoundFit, found: Estimates) -> FitResult:
             *as_warnings(checks),
         ),
         checks=checks,
-        r0=reproduction_number(structure),
+        r0=reproduction_number(structure, fitted),
         rt=rt if rt is not None and np.isfinite(rt) else None,
         tables=tables,
         objective=found.loss + (bound.offset(found.spreads) if found.spreads else 0),
@@ -96,7 +98,6 @@ def finished(result: FitResult, bound: BoundFit, found: Estimates) -> FitResult:
         turning=turning,
         end=end,
         end_state=end_state,
-        fitted_model=model,
         bands=found.bands,
         solution=Fitted(bound, decisions, origin),
     )

@@ -32,10 +32,8 @@ def prepare(problem: Fit, settings: Settings, effort: Effort) -> tuple[Optimiser
 
 def fit(problem: Fit, settings: Settings) -> FitResult:
     bound, effort = problem.bind(), settings.effort()
-    warnings = (
-        *model_warnings(Structure(as_declared(bound.model)), seeded=bool(problem.states)),
-        *problem.data_warnings(bound),
-    )
+    declared = bound.without_data.structure if problem.states else Structure(as_declared(bound.model))
+    warnings = (*model_warnings(declared, seeded=bool(problem.states)), *problem.data_warnings(bound))
     recipe = Recipe(settings.method, settings.seed, extended=settings.extend is not None)
     found: dict[str, Any] = {"problem": problem, "warnings": warnings, "recipe": recipe}
     try:

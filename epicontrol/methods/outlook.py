@@ -121,7 +121,9 @@ def turning_points(description: Description, run: Run, times: np.ndarray) -> dic
     """The first of `times` at which the rates give an R0 of 1 or less, and at which the infected stop growing."""
     structure, at = description.structure, run.index(times)
     values = {name: run[name][at] for name in run.values}
-    r0 = effective_numbers(structure, values | never_infected(structure), len(times))
+    r0 = effective_numbers(
+        structure, values | never_infected(structure, {n: own[0] for n, own in values.items()}), len(times)
+    )
     growth = run.of(call("+", *(description.system.rates[name] for name in structure.infected)))[at]
     found: dict[str, dict[str, Any] | None] = {"r0_below_1": None, "growth_stops": None}
     for key, above in zip(found, (r0 > 1, growth > 0), strict=True):

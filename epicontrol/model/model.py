@@ -122,15 +122,14 @@ class Model(Declaration):
 
     def with_values(self, **values: Any) -> Self:
         """A copy with new values for some parameters, or new initial values for some compartments."""
-        return self.replace(**self._tables_with(values))
-
-    def _tables_with(self, values: Mapping[str, Any]) -> dict[str, Any]:
         given = {normalise(name): value for name, value in values.items()}
         for name in given.keys() - {*self.parameters, *self.compartments}:
             with at_key(name):
                 Equations(self).require_value(name)
-        tables: dict[str, Mapping[str, Any]] = {"parameters": self.parameters, "compartments": self.compartments}
-        return {key: {name: given.get(name, old) for name, old in table.items()} for key, table in tables.items()}
+        return self.replace(
+            parameters={name: given.get(name, old) for name, old in self.parameters.items()},
+            compartments={name: given.get(name, old) for name, old in self.compartments.items()},
+        )
 
     def _unchecked(self, **keys: Any) -> Self:
         """`replace`, for a model that is known to be sound or is about to be checked anyway."""

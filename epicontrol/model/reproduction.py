@@ -10,18 +10,21 @@ import numpy as np
 from epicontrol.model.expression.evaluate import numeric, symbolic, symbols
 from epicontrol.model.expression.tree import Expr, call
 from epicontrol.model.structure import Structure
+from epicontrol.model.system import System
 
 
-def reproduction_number(structure: Structure) -> float | None:
+def reproduction_number(structure: Structure, system: System | None = None) -> float | None:
     """The spectral radius of F V⁻¹, or None where the model has no infection.
 
     F is the derivative of new infections by the infected compartments, and F - V that of their whole
     rates. Both are taken at the start, with the controls idle and nobody ever infected.
+    `system` is the structure's own with other constants and inputs, such as a fit's.
     """
     if not structure.infected:
         return None
     equations = structure.equations
-    values = structure.system.at_start() | never_infected(structure)
+    values = (system or structure.system).at_start()
+    values |= never_infected(structure, values)
     values |= {name: equations.idle(name) for name in equations.model.controls}
     radius = _radius(*(matrices[0] for matrices in _next_generation(structure, values, 1)))
     return None if np.isnan(radius) else radius
@@ -83,9 +86,8 @@ def _radius(f: np.ndarray, v: np.ndarray) -> float:
         return np.inf
 
 
-def never_infected(structure: Structure) -> dict[str, float]:
+def never_infected(structure: Structure, at_start: Mapping[str, Any]) -> dict[str, float]:
     """The initial state, with everyone who is or was infected back among the susceptible they came from."""
-    at_start = structure.system.at_start()
     state = {name: float(at_start[name]) for name in structure.compartments}
     sources = {flow.source for flow in structure.infections if flow.source} - set(structure.infected)
     from_sources = [flow for flow in structure.equations.flows if flow.source in sources]

@@ -25,10 +25,14 @@ class Run:
     states: list[str]
 
     def __getitem__(self, name: str) -> np.ndarray:
-        return np.broadcast_to(self.values[name], self.times.shape)
+        return self._along(self.values[name])
 
     def of(self, expr: Expr) -> np.ndarray:
-        return np.broadcast_to(numeric(expr, self.values), self.times.shape)
+        return self._along(numeric(expr, self.values))
+
+    def _along(self, values: Any) -> np.ndarray:
+        same = isinstance(values, np.ndarray) and values.shape == self.times.shape
+        return values if same else np.broadcast_to(values, self.times.shape)
 
     def state(self, sample: int) -> np.ndarray:
         return np.array([self.values[name][sample] for name in self.states])

@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, StrictBool, field_validator
 
 from epicontrol.errors import InputError, at_key
 from epicontrol.model.clock import Clock, Time
-from epicontrol.model.declaration import Declaration, Finite, pair, require_known, require_table
+from epicontrol.model.declaration import Cache, Declaration, Finite, pair, require_known, require_table
 
 
 def _row(row: Any) -> tuple[Any, Any]:
@@ -36,8 +36,10 @@ class Steps(Declaration):
 
     @classmethod
     def of(cls, times: Any, values: Any, linear: bool = False) -> Self:
-        times, values = (np.asarray(column, dtype=float).tolist() for column in (times, values))
-        return cls.model_construct(steps=tuple(zip(times, values, strict=True)), linear=linear)
+        times, values = np.array(times, dtype=float), np.array(values, dtype=float)
+        steps = cls.model_construct(steps=tuple(zip(times.tolist(), values.tolist(), strict=True)), linear=linear)
+        steps.__dict__["_cache"] = Cache({"dated": False, 0: times, 1: values})
+        return steps
 
     @classmethod
     def constant(cls, value: float) -> Self:

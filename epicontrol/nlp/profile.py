@@ -33,6 +33,8 @@ def profile(loss: Callable[[Point], float], axes: Sequence[np.ndarray], refined:
 
     start, last = best[free], np.array([len(axis) - 1 for axis in axes])[free]
     with np.errstate(all="ignore"):
+        if len(free) == 1 and start[0] == last[0] and moved(start - 0.1) >= at(best):
+            return tried  # The loss falls all the way to the upper end.
         if len(free) == 1:
             between = max(start[0] - 1, 0), min(start[0] + 1, last[0])
             minimize_scalar(moved, bounds=between, method="bounded", options={"xatol": 5e-3})

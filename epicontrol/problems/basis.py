@@ -68,21 +68,22 @@ def entries(value: Any) -> tuple[Any, ...]:
     return tuple(frozen)
 
 
-def bind(written: tuple[Any, ...], signed: bool, equations: Equations) -> Basis:
-    """`equations` have the fit's unknowns free, so that a term which reads one is seen to."""
+def bind(written: tuple[Any, ...], signed: bool, equations: Equations, unknowns: list[str]) -> Basis:
     terms: dict[str, Expr] = {}
     for position, entry in enumerate(written):
         with at_key(position):
             for template, values in _templates(entry, equations.clock):
                 meanings = tuple(
-                    (name, _meaning(name, equations)) for name in sorted(parse(template).names - set(values))
+                    (name, _meaning(name, equations, unknowns)) for name in sorted(parse(template).names - set(values))
                 )
                 terms |= _expanded(template, tuple((name, tuple(own)) for name, own in values.items()), meanings)
     read = {name for expr in terms.values() for name in expr.names} - {TIME}
     return Basis(tuple(terms), tuple(terms.values()), {n: equations.known_inputs()[n] for n in read}, signed)
 
 
-def _meaning(name: str, equations: Equations) -> Expr:
+def _meaning(name: str, equations: Equations, unknowns: list[str]) -> Expr:
+    if name in equations.model.parameters or name in equations.model.definitions:
+        equations = Equations(equations.model, unknowns)  # So that an unknown is not taken for its first guess.
     meaning = equations.resolve(Name(name))
     for other in sorted(meaning.names - {TIME}):
         if other in equations.chosen or other not in equations.model.parameters:

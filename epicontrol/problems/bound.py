@@ -43,6 +43,7 @@ class BoundFit:
     model: Model
     data: Data
     times: np.ndarray
+    spacing: float
     columns: list[Column]
     names: dict[str, str]
     priors: dict[str, Distribution]
@@ -55,10 +56,6 @@ class BoundFit:
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "integrator"}
-
-    @cached_property
-    def spacing(self) -> float:
-        return _spacing(self.data, self.without_data.structure.equations, self.times)
 
     @cached_property
     def rows_and_knots(self) -> np.ndarray:
@@ -155,15 +152,12 @@ def bind(fit: Fit, data: Data) -> BoundFit:
     _check_unknowns(fit, declared)
     times = _row_times(declared, data)
     rates, guesses, spacing = {}, {}, _spacing(data, declared, times)
-    free = (
-        Equations(model, [*fit.estimate, *fit.varying]) if any(own.basis for own in fit.varying.values()) else declared
-    )
     for name, own in fit.varying.items():
         with at_key(*(("varying", name, "step") if own.step else ("step",))):
             rates[name] = Rate(knots(declared, times, spacing, own.step or fit.step), own.bounds)
         if own.basis:
             with at_key("varying", name, "basis"):
-                rates[name] = _with_basis(rates[name], fit, name, free)
+                rates[name] = _with_basis(rates[name], fit, name, declared)
         with at_key("model"):
             guess = declared.values(declared.resolve(Name(name)), rates[name].knots)
         if not np.isfinite(guess).all():
@@ -193,7 +187,7 @@ def bind(fit: Fit, data: Data) -> BoundFit:
     for name in sorted(set(structure.system.states) - set(model.compartments)) if readings else ():
         cure = 'Make it a compartment, or use observe with method = "collocation".'
         raise InputError(f"{name} is hidden: the table cannot give it. {cure}", ("states",))
-    bound = BoundFit(model, data, times, columns, names, priors, description, readings)
+    bound = BoundFit(model, data, times, spacing, columns, names, priors, description, readings)
     if bound.last_observed == description.start and rates:
         raise InputError("Only the first row is filled, which says nothing about a rate. Give more rows.", ("data",))
     for name in rates.keys() - bound.read:
@@ -216,7 +210,7 @@ def _settled(fit: Fit, data: Data) -> Model:
 
 def _with_basis(rate: Rate, fit: Fit, name: str, equations: Equations) -> Rate:
     own, model = fit.varying[name], equations.model
-    terms = basis.bind(own.basis, own.signed, equations)
+    terms = basis.bind(own.basis, own.signed, equations, [*fit.estimate, *fit.varying])
     euler = model.dynamics.euler if model.dynamics else None
     rate = replace(rate, basis=terms, knots=rate.knots if own.step or fit.step else finer(rate.knots, terms, euler))
     for term, values, size in zip(terms.names, rate.terms.T, np.abs(rate.terms).max(axis=0), strict=True):

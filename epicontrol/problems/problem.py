@@ -25,7 +25,7 @@ class Problem(Declaration):
 
     def __init__(self, /, model: Model, **keys: Any) -> None:
         if not isinstance(model, Model | Mapping):
-            cure = "For the fitted one, write fit.model." if hasattr(model, "fitted_model") else "Declare one first."
+            cure = "For the fitted one, write fit.model." if hasattr(model, "solution") else "Declare one first."
             raise InputError(f"This must be a Model, not {type(model).__name__}. {cure}", ("model",))
         Declaration.__init__(self, **{"model": model, **keys})
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import date
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
@@ -150,16 +151,17 @@ class FitResult(Optimised):
     rt: float | None = None
     turning: Mapping[str, Mapping[str, Any] | None] = field(default_factory=dict)
     penalty: float | None = None
-    fitted_model: Model | None = None
     solution: Fitted | None = None
     curves: Mapping[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
     bands: Mapping[str, np.ndarray] = field(default_factory=dict)
     """How far each rate's 95% interval reaches, at its knots."""
 
-    @property
+    @cached_property
     def model(self) -> Model:
         """The model with the estimates in place, and its start settled."""
-        return self._solved(self.fitted_model)
+        solution = self._solved(self.solution)
+        model = solution.bound.model.with_values(**self.parameters, **solution.decisions.policy)
+        return model.replace(restart={"time": self.end, "state": self.end_state}) if self.problem.states else model
 
     @property
     def observed(self) -> pd.DataFrame:

@@ -189,7 +189,11 @@ def _open(regressor: Regressor, found: Regressed, ends: np.ndarray) -> list[str]
         name for name, own in zip(slopes, directions[strengths < UNSEEN].T, strict=True) if np.any(np.abs(own) > 0.05)
     ]
     steps = np.sum(roots**2) ** 2 / np.sum(roots**4)
-    alike = found.profile[found.profile.iloc[:, -1] <= found.loss * (1 + NORMAL_95**2 / steps)]
+    *tried, losses = found.profile.to_numpy().T
+    alike = {
+        name: own[losses <= found.loss * (1 + NORMAL_95**2 / steps)]
+        for name, own in zip(found.ranges, tried, strict=True)
+    }
     values = found.decisions.constants
     return names + [
         name for name in found.ranges if np.abs(alike[name] - values[name]).max() > OPEN * abs(values[name])

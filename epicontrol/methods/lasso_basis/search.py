@@ -19,7 +19,7 @@ from epicontrol.nlp.profile import Point, profile
 from epicontrol.problems.description import Decisions, Span
 from epicontrol.problems.problem import require_size
 
-POINTS = (16, 12, 9)
+POINTS = (12, 12, 9)
 """Along each axis of a log-spaced grid, for one, two or three searched constants."""
 
 
@@ -55,7 +55,7 @@ def regress(regressor: Regressor, method: LassoBasis, penalty: float, effort: Ef
     if not (lasso := regressor.at(searched, penalty)):
         raise _impossible(regressor, {name: float(axis[-1]) for name, axis in zip(names, axes, strict=True)})
     rows = sorted((*point, value) for point, value in tried.items() if value < math.inf)
-    table = pd.DataFrame(rows, columns=[*names, "loss (computed)" if "loss" in names else "loss"])
+    table = pd.DataFrame(np.array(rows), columns=[*names, "loss (computed)" if "loss" in names else "loss"])
     x = answers[best]
     return Regressed(
         regressor.decisions(searched, lasso, x), penalty, float(np.abs(x).sum()), tried[best], ranges, table
