@@ -138,7 +138,7 @@ def test_the_right_terms_are_picked_and_followed():
     basis = ["1", {"each": "exp(-t / tau)", "tau": {"from": 10, "to": 40, "count": 4}}, {"polynomial": 2}]
     result = ec.solve(summed(basis, counts(beta=fading, days=100, every=0.1), until=60, future="basis"), "lasso_basis")
     terms = result.varying["beta"]["coefficients"]
-    assert (terms["1"], terms["exp((-t) / 20)"]) == pytest.approx((0.15, 0.35), rel=0.01)
+    assert (terms["1"], terms["exp(-t / 20)"]) == pytest.approx((0.15, 0.35), rel=0.01)
     assert result.columns["ill"]["test_percentage_error"] < 0.5
 
 

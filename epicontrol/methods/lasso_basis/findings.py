@@ -203,7 +203,7 @@ def _open(regressor: Regressor, found: Regressed, ends: np.ndarray) -> list[str]
 def _separation(unknown: list[str]) -> Check:
     if not unknown:
         return Check(SEPARATION, True, "The data tell the estimates apart.")
-    detail = f"The data leave open {listed(unknown)}: far other values fit about as well."
+    detail = f"The data leave open {listed(unknown)}: very different values fit about as well."
     return Check(SEPARATION, False, f"{detail} Fix one from other evidence, or add data.")
 
 

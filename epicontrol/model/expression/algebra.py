@@ -30,14 +30,14 @@ def as_text(expr: Expr, within: int = _SUM) -> str:
     if isinstance(expr, Name):
         return expr.name
     if isinstance(expr, Number):
-        text, binds = repr(expr.value).removesuffix(".0"), _SUM if expr.value < 0 else _ATOM
+        text, binds = repr(expr.value).removesuffix(".0"), _PRODUCT if expr.value < 0 else _ATOM
     else:
         assert isinstance(expr, Call)
         first, last = expr.args[0], expr.args[-1]
         if expr.op == "+":
             text, binds = " + ".join(map(as_text, expr.args)).replace("+ -", "- "), _SUM
         elif expr.op == "neg":
-            text, binds = "-" + as_text(first, _PRODUCT), _SUM
+            text, binds = "-" + as_text(first, _PRODUCT), _PRODUCT
         elif expr.op in ("*", "/"):
             text, binds = f"{as_text(first, _PRODUCT)} {expr.op} {as_text(last, _POWER)}", _PRODUCT
         elif expr.op == "^":
