@@ -12,7 +12,7 @@ demo: .venv/run.stamp
 	$(BIN)/epicontrol run examples/school-influenza.toml --out out/demo
 
 test: .venv/dev.stamp
-	$(BIN)/pytest
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .

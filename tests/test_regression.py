@@ -404,3 +404,57 @@ def test_other_misuses():
     with pytest.raises(ec.InputError, match="a plan has none"):
         ec.solve(capped(), "lasso_basis")
     assert "No sum of the basis" in ec.solve(summed(["t"], bounds=(0.1, 1)), "lasso_basis").message
+
+
+def falling(t):
+    return 0.4 - 0.004 * t
+
+
+@pytest.mark.parametrize("thinned", ["rows", "one column"])
+def test_weekly_rows_after_daily_ones_are_read(thinned):
+    data = counts(days=84, beta=falling)
+    kept = (data["day"] <= 42) | (data["day"] % 7 == 0)
+    data = data[kept] if thinned == "rows" else data.assign(immune=data["immune"].where(kept))
+    result = ec.solve(fit(data, varying={"beta": (0, 5)}, estimate=OTHERS), "lasso_basis")
+    assert result.varying["beta"]["last"] == pytest.approx(falling(84), abs=0.02)
+    assert not warned(result, "No row is complete")
+
+
+def test_a_gap_is_left_out_and_named():
+    data = counts()
+    result = ec.solve(fit(data[~data["day"].between(21, 39)]), "lasso_basis")
+    assert result.parameters == pytest.approx(TRUE, rel=0.005)
+    assert warned(result, "No row is complete from day 20 to day 40")
+
+
+def test_a_whole_run_needs_a_complete_first_row():
+    data = counts()[10:]
+    with pytest.raises(ec.InputError, match=r"data\.start: .*no complete row on day 10\. Start on day 11"):
+        ec.solve(fit(data.assign(ill=data["ill"].mask(data["day"] == 10)), SIRSV.replace(start=10)))
+    with pytest.raises(ec.InputError, match=r"model\.start: .*Start on day 10"):
+        ec.solve(fit(data, SIRSV.replace(start=0)))
+
+
+def test_runs_that_do_not_begin_at_the_restart_say_so():
+    model = ec.solve(fit(counts(days=30, noise=0.05)), "lasso_basis").model
+    assert warned(ec.solve(ec.Simulate(model, horizon=40)), "On day 30", "jumps from")
+    assert not warned(ec.solve(ec.Simulate(model, horizon=20)), "jumps")
+    for start in (20, 30):
+        plan = ec.solve(capped(model, start=start, horizon=15, subject_to=["I <= 20000"]))
+        assert warned(plan, "starts before day 30") == (start == 20)
+
+
+@pytest.mark.parametrize("method", ["lasso_basis", "collocation"])
+def test_a_basis_that_leans_the_wrong_way_points_to_signed(method):
+    data = counts(days=40, beta=falling)
+    assert warned(ec.solve(summed([{"polynomial": 1}], data), method), "beta comes out flat", "signed = true")
+
+
+def test_a_penalty_that_empties_a_rate_is_named():
+    assert warned(ec.solve(fit(), ec.LassoBasis(penalty=1e15)), "penalty", "nothing is left of beta")
+
+
+def test_a_method_in_the_wrong_place(study):
+    with pytest.raises(ec.InputError, match=r"solve\(problem, method\)"):
+        fit(method="lasso_basis")
+    assert 'name = "lasso_basis", forgetting' in study.edit("[fit]", "[fit]\nforgetting = 0.9").run().output

@@ -41,8 +41,8 @@ def blank_warnings(data: Data, name: str, counts_new: bool) -> Iterator[str]:
         yield f"{name} {cells}. A blank is skipped, not read as 0.{_ACCUMULATE * counts_new}"
 
 
-def column_warnings(data: Data, name: str, kind: str) -> Iterator[str]:
-    """`kind` is "level", "total" for a running total, or "new" for counts in each interval."""
+def column_warnings(data: Data, name: str, kind: str, states: bool) -> Iterator[str]:
+    """`kind` is "level", "total" for a running total, or "new" for counts in each interval, which `states` has not."""
     values, times = data.unsmoothed(name), data.rows
     filled = np.flatnonzero(~np.isnan(values))
     if len(negative := np.flatnonzero(values < 0)):
@@ -53,7 +53,8 @@ def column_warnings(data: Data, name: str, kind: str) -> Iterator[str]:
         before, after = filled[falls[0]], filled[falls[0] + 1]
         cure = _AS_IT_IS
         if len(falls) > 0.25 * len(filled) and len(falls) > 2:
-            cure = "It looks like counts for each interval: if so, observe it as new(...)."
+            instead = "states needs their running total" if states else "observe it as new(...)"
+            cure = f"It is very noisy, or holds counts for each interval: then {instead}."
         yield (
             f"{name} falls{_in_rows(falls)} from {figure(values[before], 7)} to {figure(values[after], 7)} on "
             f"{text(times[after])}, which a running total should not. {cure}"

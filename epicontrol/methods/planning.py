@@ -21,6 +21,7 @@ from epicontrol.methods.verdict import as_warnings, common_checks, how_solved, s
 from epicontrol.model.clock import merge
 from epicontrol.model.diagnose import model_warnings, run_warnings
 from epicontrol.model.equations import Equations
+from epicontrol.model.history import early_start_warnings
 from epicontrol.model.reproduction import reproduction_number
 from epicontrol.model.steps import Steps
 from epicontrol.model.structure import Structure
@@ -55,6 +56,7 @@ def plan(problem: Control, settings: Settings) -> Plan:
         checker, description = optimiser.checker, optimiser.description
         idle = checker.check(Decisions())
         found["description"] = description
+        found["warnings"] += tuple(early_start_warnings(structure, description.start))
         if idle.fault:
             found["warnings"] += (f"Doing nothing gives no outcomes to compare with: {idle.fault}",)
         else:

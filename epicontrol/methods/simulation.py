@@ -9,7 +9,7 @@ from epicontrol.methods.check import SAMPLES, highest
 from epicontrol.model.clock import every, merge
 from epicontrol.model.diagnose import model_warnings, run_fault, run_warnings
 from epicontrol.model.equations import Equations
-from epicontrol.model.history import joined, legs
+from epicontrol.model.history import joined, jump_warnings, legs
 from epicontrol.model.reproduction import reproduction_number
 from epicontrol.model.run import Run
 from epicontrol.model.structure import Structure
@@ -23,7 +23,7 @@ def simulate(problem: Simulate) -> Simulation:
     system, clock = structure.system, structure.equations.clock
     span = system.start, system.start + problem.horizon
     rows = every(problem.step, *span) if problem.step else row_times(*span, system.euler)
-    run = joined(legs(structure, merge(rows, np.linspace(*span, SAMPLES + 1))))
+    run = joined(runs := legs(structure, merge(rows, np.linspace(*span, SAMPLES + 1))))
     warnings, r0 = tuple(model_warnings(structure)), reproduction_number(structure)
     if fault := run_fault(structure, run):
         return Simulation(problem=problem, status="failed", message=fault, warnings=warnings, r0=r0)
@@ -34,7 +34,7 @@ def simulate(problem: Simulate) -> Simulation:
         problem=problem,
         status="solved",
         message=f"{name} peaks at {peak} on {clock.label(run.times[run[name].argmax()])} and ends at {final}.",
-        warnings=(*warnings, *run_warnings(structure, run)),
+        warnings=(*warnings, *jump_warnings(structure, runs), *run_warnings(structure, run)),
         r0=r0,
         tables={"simulation": trajectory(structure, run, rows)},
         outcomes=outcomes,

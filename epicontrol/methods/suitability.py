@@ -33,6 +33,14 @@ def require_suited(method: Method | None, problem: Fit | Control) -> None:
 
 def _require_a_case(bound: BoundFit) -> None:
     structure = bound.without_data.structure
+    if bound.states and bound.states.times[0] > structure.system.start:
+        early = bound.times[0] > structure.system.start
+        first, begins = map(structure.equations.clock.label, (bound.states.times[0], structure.system.start))
+        raise InputError(
+            f"A whole run takes its first state from the table, which has no complete row on {begins}. "
+            f'Start on {first}; or use observe, or method = "lasso_basis".',
+            ("model" if early else "data", "start"),
+        )
     if bound.states and never_starts(structure):
         first = bound.states.times[bound.states.first_case(structure.system.constants, structure.infected)]
         raise InputError(

@@ -191,7 +191,7 @@ class Fit(Problem):
         yield from quality.gap_warnings(bound.data, self.counts_new)
         for column in bound.columns:
             yield from quality.blank_warnings(bound.data, column.name, column.kind == "new")
-            yield from quality.column_warnings(bound.data, column.name, column.kind)
+            yield from quality.column_warnings(bound.data, column.name, column.kind, bool(self.states))
 
     def _check_validation(self) -> None:
         assert self.validate

@@ -27,6 +27,8 @@ class Problem(Declaration):
         if not isinstance(model, Model | Mapping):
             cure = "For the fitted one, write fit.model." if hasattr(model, "solution") else "Declare one first."
             raise InputError(f"This must be a Model, not {type(model).__name__}. {cure}", ("model",))
+        if "method" in keys:
+            raise InputError("A problem has no method. Give it to solve, as in solve(problem, method).", ("method",))
         Declaration.__init__(self, **{"model": model, **keys})
 
     def to_toml(self) -> str:

@@ -11,7 +11,7 @@ from epicontrol.data.source import Source
 from epicontrol.data.table import Data
 from epicontrol.errors import InputError, at_key
 from epicontrol.methods.suitability import require_suited
-from epicontrol.methods.transcribed import Method
+from epicontrol.methods.transcribed import METHODS, Method
 from epicontrol.model.declaration import named, require_known, require_table, whole
 from epicontrol.model.model import Model
 from epicontrol.model.toml import parse_toml
@@ -104,6 +104,9 @@ def in_section(section: str) -> Iterator[None]:
 def _take_method(section: str, table: dict[str, Any]) -> Method | None:
     known = [key for key in PROBLEMS[section].known_keys() if key not in (*SHARED, "fit")]
     with at_key(section):
+        for key in sorted(table.keys() - set(known)) if section in ("fit", "control") else ():
+            for name in (name for name, method in METHODS.items() if key in method.model_fields and key != "name"):
+                raise InputError(f'This is a method\'s setting: method = {{ name = "{name}", {key} = ... }}.', (key,))
         require_known(table, [*known, "method"] if section in ("fit", "control") else known)
         return checked_method(table.pop("method", None))
 

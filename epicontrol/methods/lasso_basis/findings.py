@@ -15,7 +15,7 @@ from epicontrol.methods.lasso_basis.method import LassoBasis
 from epicontrol.methods.lasso_basis.regressor import Regressor
 from epicontrol.methods.lasso_basis.search import Regressed
 from epicontrol.methods.outlook import Outlook
-from epicontrol.methods.rates.findings import OPEN, bounds_check
+from epicontrol.methods.rates.findings import OPEN, bounds_check, flat_checks
 from epicontrol.model.expression.tree import TIME
 from epicontrol.model.run import Run
 from epicontrol.model.wording import figure, listed, percent
@@ -48,10 +48,13 @@ def assessed(
     }
     checks = (
         _regression(regressor, found, method, len(trials)),
+        *_gaps(regressor),
+        *_emptied(found),
         _one_step(bound, stepwise, data),
         *_averaging(regressor, decisions, ends, stepwise),
         _whole_run(bound, outlook, continued),
         bounds_check(bound, replace(bound.without_data, sizes=sizes, constants=bounds), decisions),
+        *flat_checks(bound, decisions),
         _separation(unknown),
     )
     varying = {name: rate_summary(bound, decisions, name, futures[name]) for name in decisions.policy}
@@ -164,7 +167,7 @@ def _whole_run(bound: BoundFit, outlook: Outlook, decisions: Decisions) -> Check
     return Check(
         "Whole run",
         False,
-        f"The fit holds one step ahead only. {detail}, so forecasts and plans restart from the data.",
+        f"The fit holds one step ahead only. {detail}, so go on from the fit's end, not from its start.",
     )
 
 
@@ -177,6 +180,21 @@ def _regression(regressor: Regressor, found: Regressed, method: LassoBasis, tria
         grid = "on the stated grid" if name in method.grid else "on a log-spaced grid, and refined"
         detail += f" {name} was sought from {figure(lower)} to {figure(upper)}, {grid}."
     return Check("Regression", True, f"{detail} It makes no claim to be the best fit of a whole run.")
+
+
+def _gaps(regressor: Regressor) -> Iterator[Check]:
+    if len(gaps := regressor.steps.gaps):
+        spans = [" to ".join(map(regressor.bound.without_data.clock.label, gap)) for gap in gaps[-3:]]
+        more = f" and in {len(gaps) - 3:,} earlier gaps" * (len(gaps) > 3)
+        detail = f"No row is complete from {listed(spans)}{more}, so the rates there come from the rows around."
+        yield Check("Gaps", False, f"{detail} A fit with observe reads across gaps.")
+
+
+def _emptied(found: Regressed) -> Iterator[Check]:
+    values = {**found.decisions.constants, **{name: own.values for name, own in found.decisions.policy.items()}}
+    if found.penalty and (empty := [name for name, own in values.items() if not np.any(own)]):
+        detail = f"With a penalty of {figure(found.penalty, 3)}, nothing is left of {listed(empty)}."
+        yield Check("Penalty", False, f"{detail} If that is not meant, lower it.")
 
 
 def _open(regressor: Regressor, found: Regressed, ends: np.ndarray) -> list[str]:

@@ -45,20 +45,20 @@ class Regressor:
             else Unknown(np.ones((1, 1)), np.ones((*steps.times.shape, 1)), description.constants[name])
             for name in self.form.slopes
         }
+        counts = [own.at_knots.shape[1] for own in self.unknowns.values()]
+        self._require_rows(sum(counts) + len(self.form.searched))
         for name, rate in description.rates.items():
             if steps.averaged and not rate.basis and self.unknowns[name].at_knots.shape[1] > 0.6 * steps.count + 1:
                 raise InputError(
                     f"lasso_basis averages {name} over two rows, so knots this close leave it free to zigzag. Make the "
-                    f"step two rows or more, or {OTHERWISE}. Each row's own estimate is in rate_points.csv.",
+                    f"step two rows or more, or {OTHERWISE}.",
                     ("varying", name, "step") if problem.varying[name].step else ("step",),
                 )
-        counts = [own.at_knots.shape[1] for own in self.unknowns.values()]
         # Only the columns that the searched constants can change are worked out more than once.
         moved = {*self.form.searched, *(n for n, e in steps.readings.exprs.items() if e.names & {*self.form.searched})}
         self._moving = {name for name, own in self.form.slopes.items() if any(e.names & moved for e in own.values())}
         self._blocks: dict[str, np.ndarray] = {}
         self._splits = np.cumsum(counts)[:-1]
-        self._require_rows(sum(counts) + len(self.form.searched))
         self.region = Region(
             *np.repeat([own.bounds for own in self.unknowns.values()], counts, axis=0).T, *self._limits()
         )
@@ -152,7 +152,13 @@ def _rate(rate: Rate, stepped: bool, times: np.ndarray) -> Unknown:
     if rate.basis:
         terms, bounds = rate.terms, (-math.inf if rate.basis.signed else 0.0, math.inf)
     else:
-        count = len(knots) if stepped else math.ceil((len(knots) - 1) / ROWS_BETWEEN_KNOTS) + 1
-        corners = knots[np.linspace(0, len(knots) - 1, count).round().astype(int)]
-        terms = np.transpose([np.interp(knots, corners, unit) for unit in np.eye(count)])
+        corners = knots if stepped or not times.size else _every_few(np.unique(times), knots)
+        terms = np.transpose([np.interp(knots, corners, unit) for unit in np.eye(len(corners))])
     return Unknown(terms, np.stack([np.interp(times, knots, term) for term in terms.T], axis=-1), bounds)
+
+
+def _every_few(rows: np.ndarray, knots: np.ndarray) -> np.ndarray:
+    """The knots at the first and the last of `rows`, and at every few between."""
+    count = math.ceil((len(rows) - 1) / ROWS_BETWEEN_KNOTS) + 1
+    chosen = rows[np.linspace(0, len(rows) - 1, count).round().astype(int)]
+    return np.unique(knots[np.abs(knots[:, None] - chosen).argmin(axis=0)])

@@ -13,8 +13,8 @@ from epicontrol.model.expression.tree import TIME, Expr
 from epicontrol.problems.bound import BoundFit
 from epicontrol.problems.description import Decisions
 
-LONGEST = 3
-"""A step over more rows than this, which is a weekend's gap, is left out."""
+LONGEST = 3.5
+"""A step this many times as long as both its neighbours is a gap, and is left out. A weekend is not."""
 
 
 class RowSteps:
@@ -28,7 +28,9 @@ class RowSteps:
         assert bound.states
         self.readings, self.system = bound.states, bound.without_data.system
         times, description = self.readings.times, bound.without_data
-        first = np.flatnonzero(np.diff(times) < (LONGEST + 0.5) * bound.spacing)
+        around = np.concatenate([[0], np.diff(times), [0]])
+        usable = around[1:-1] < LONGEST * np.maximum(around[:-2], around[2:]).clip(bound.spacing)
+        first, self.gaps = np.flatnonzero(usable), np.array([times[:-1], times[1:]]).T[~usable]
         self.ends = np.array([first, first + 1])
         self.times, self.count = times[self.ends], len(first)
         lengths = self.times[1] - self.times[0]

@@ -51,7 +51,7 @@ def assessed(problem: Fit, bound: BoundFit, fit: RateFit, seed: int) -> Estimate
         for name in description.rates
     }
     checks = [*found.checks, _settings(problem, varying, fit.trials), bounds_check(bound, description, decisions)]
-    checks += [_separation(unknown, hidden), residuals]
+    checks += [*flat_checks(bound, decisions), _separation(unknown, hidden), residuals]
     checks += [_borrowed(bound, borrowed, bool(fit.tuning.held))] if borrowed else []
     for column, mean in zip(bound.columns, posterior.means, strict=True):
         checks += noise_checks(column, mean, spread.columns[column.name].freedom / len(mean))
@@ -124,6 +124,20 @@ def bounds_check(bound: BoundFit, description: Description, decisions: Decisions
         return Check("Bounds", True, "No estimate is on a bound.")
     cure = "Widen a bound, unless it is a real limit."
     return Check("Bounds", False, f"A bound, not the data, sets {listed(touching)}. {cure}")
+
+
+def flat_checks(bound: BoundFit, decisions: Decisions) -> Iterator[Check]:
+    """A basis whose terms all lean the wrong way ends up flat, since none of them may be subtracted."""
+    for name, rate in bound.without_data.rates.items():
+        values = decisions.policy[name].values
+        if (
+            rate.basis
+            and not rate.basis.signed
+            and np.ptp(rate.terms, axis=0).any()
+            and np.ptp(values) < 1e-4 * values[0]
+        ):
+            cure = "If it may move against its terms, as a falling line does, give it signed = true."
+            yield Check("Basis", False, f"{name} comes out flat, with no coefficient allowed below 0. {cure}")
 
 
 def _on_bounds(bound: BoundFit, description: Description, decisions: Decisions) -> Iterator[str]:
