@@ -41,7 +41,7 @@ def blank_warnings(data: Data, name: str, counts_new: bool) -> Iterator[str]:
         yield f"{name} {cells}. A blank is skipped, not read as 0.{_ACCUMULATE * counts_new}"
 
 
-def column_warnings(data: Data, name: str, kind: str, states: bool) -> Iterator[str]:
+def column_warnings(data: Data, name: str, kind: str, states: bool = False) -> Iterator[str]:
     """`kind` is "level", "total" for a running total, or "new" for counts in each interval, which `states` has not."""
     values, times = data.unsmoothed(name), data.rows
     filled = np.flatnonzero(~np.isnan(values))

@@ -191,7 +191,7 @@ def _gaps(regressor: Regressor) -> Iterator[Check]:
 
 
 def _emptied(found: Regressed) -> Iterator[Check]:
-    values = {**found.decisions.constants, **{name: own.values for name, own in found.decisions.policy.items()}}
+    values: dict[str, Any] = {**found.decisions.constants, **{n: s.values for n, s in found.decisions.policy.items()}}
     if found.penalty and (empty := [name for name, own in values.items() if not np.any(own)]):
         detail = f"With a penalty of {figure(found.penalty, 3)}, nothing is left of {listed(empty)}."
         yield Check("Penalty", False, f"{detail} If that is not meant, lower it.")
