@@ -24,7 +24,7 @@ AREAS = (
 )
 
 
-def main(repeats: int = 5) -> int:
+def main(repeats: int = 9) -> int:
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     import epicontrol as ec
 

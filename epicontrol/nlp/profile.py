@@ -37,7 +37,7 @@ def profile(loss: Callable[[Point], float], axes: Sequence[np.ndarray], refined:
             return tried  # The loss falls all the way to the upper end.
         if len(free) == 1:
             between = max(start[0] - 1, 0), min(start[0] + 1, last[0])
-            minimize_scalar(moved, bounds=between, method="bounded", options={"xatol": 5e-3})
+            minimize_scalar(moved, bounds=between, method="bounded", options={"xatol": 1e-3})
         else:
             simplex = np.vstack([start, start + np.diag(np.where(start < last, 1, -1))])
             options = {"initial_simplex": simplex, "xatol": 1e-3, "fatol": np.inf, "maxfev": 300 * len(free)}

@@ -35,6 +35,8 @@ def evaluate(expr: Expr, values: Mapping[str, Any], functions: Functions) -> Any
 
 def numeric(expr: Expr, values: Mapping[str, Any]) -> np.ndarray:
     """`expr` on numbers or arrays. Overflow and undefined results give inf and nan, in silence."""
+    if isinstance(expr, Name):
+        return np.asarray(values[expr.name], dtype=float)
     arrays = {name: np.asarray(values[name], dtype=float) for name in expr.names}
     with np.errstate(all="ignore"):
         return np.asarray(evaluate(expr, arrays, NUMPY))
