@@ -71,10 +71,8 @@ def finished(result: FitResult, bound: BoundFit, found: Estimates) -> FitResult:
     if description.rates:
         tables["rates"] = rates = rate_table(description, run, bound.rows_and_knots)
         if structure.infected:
-            rt, turning = (
-                float(rates[rt_name(description)].to_numpy()[-1]),
-                turning_points(description, run, bound.times),
-            )
+            rt = float(rates[rt_name(description)].to_numpy()[-1])
+            turning = turning_points(description, run, bound.times)
     result = replace(
         result,
         warnings=(

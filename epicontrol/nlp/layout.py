@@ -142,7 +142,7 @@ class Layout:
         policy |= {name: rate.through(values[self.index[name]]) for name, rate in description.rates.items()}
         constants = {name: float(values[self.index[name][0]]) for name in description.constants}
         sums = {name: rate for name, rate in description.rates.items() if rate.basis}
-        coefficients = {n: values[self.index[terms_of(n)]] / np.abs(rate.terms).max(axis=0) for n, rate in sums.items()}
+        coefficients = {n: values[self.index[terms_of(n)]] / rate.term_sizes for n, rate in sums.items()}
         return Decisions(constants, policy, coefficients)
 
     def run(self, values: np.ndarray) -> Run:
@@ -187,7 +187,7 @@ class Layout:
         for name, rate in description.rates.items():
             self.index[name] = self._add(guess[name][guess.index(rate.knots)], *rate.bounds)
             if rate.basis:
-                parts = rate.coefficients(self.start[self.index[name]]) * np.abs(rate.terms).max(axis=0)
+                parts = rate.coefficients(self.start[self.index[name]]) * rate.term_sizes
                 self.index[terms_of(name)] = self._add(parts, -np.inf if rate.basis.signed else 0)
         for name in [*description.constants, *description.peaks]:
             self.index[name] = self._add(guess[name][:1], *description.constants.get(name, (-np.inf, np.inf)))
@@ -195,7 +195,7 @@ class Layout:
     def _sum_of_terms(self, name: str) -> Condition:
         rate, knots, parts = self.description.rates[name], self.index[name], self.index[terms_of(name)]
         variables = {f"part {j}": np.repeat(part, len(knots)) for j, part in enumerate(parts)}
-        shapes = {f"shape {j}": shape / np.abs(shape).max() for j, shape in enumerate(rate.terms.T)}
+        shapes = {f"shape {j}": shape for j, shape in enumerate((rate.terms / rate.term_sizes).T)}
         total = call("+", *(Name(part) * Name(shape) for part, shape in zip(variables, shapes, strict=True)))
         term = Term(Name("knot") - total, len(knots), {"knot": knots, **variables}, shapes)
         return Condition(f"the basis of {name}", term, "==", np.full(len(knots), self.description.sizes.get(name, 1.0)))

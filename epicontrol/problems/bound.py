@@ -213,7 +213,7 @@ def _with_basis(rate: Rate, fit: Fit, name: str, equations: Equations) -> Rate:
     terms = basis.bind(own.basis, own.signed, equations, [*fit.estimate, *fit.varying])
     euler = model.dynamics.euler if model.dynamics else None
     rate = replace(rate, basis=terms, knots=rate.knots if own.step or fit.step else finer(rate.knots, terms, euler))
-    for term, values, size in zip(terms.names, rate.terms.T, np.abs(rate.terms).max(axis=0), strict=True):
+    for term, values, size in zip(terms.names, rate.terms.T, rate.term_sizes, strict=True):
         if not size < np.inf:
             when = equations.clock.label(rate.knots[~np.isfinite(values)][0])
             raise InputError(f"{term} is not a finite number on {when}. Change it.")

@@ -112,13 +112,17 @@ class Rate:
         assert self.basis
         return self.basis.at(self.knots)
 
+    @cached_property
+    def term_sizes(self) -> np.ndarray:
+        """Each term's largest size at the knots."""
+        return np.asarray(np.abs(self.terms).max(axis=0))
+
     def coefficients(self, values: np.ndarray) -> np.ndarray:
         """Those whose sum of terms is nearest to these values at the knots."""
         assert self.basis
-        sizes = np.abs(self.terms).max(axis=0)
-        terms = self.terms / sizes
+        terms = self.terms / self.term_sizes
         found = np.linalg.lstsq(terms, values, 1e-8)[0] if self.basis.signed else nnls(terms, values, maxiter=10_000)[0]
-        return np.asarray(found / sizes)
+        return np.asarray(found / self.term_sizes)
 
     def roughness(self, values: np.ndarray) -> float:
         """The integral of the squared slope, given the values at the knots."""

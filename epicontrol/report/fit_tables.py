@@ -30,10 +30,8 @@ def of_fit(result: FitResult) -> Iterator[Table]:
         yield Table(["Rate", *map(labels.__getitem__, keys), "Future"], rows)
     if sums := [[name, _sum(own["coefficients"])] for name, own in result.varying.items() if "coefficients" in own]:
         yield Table(["Rate", "As a sum of its terms"], sums)
-    clock, events = (
-        result.problem.clock,
-        {"r0_below_1": "The rates bring R0 below 1", "growth_stops": "The number infected stops growing"},
-    )
+    clock = result.problem.clock
+    events = {"r0_below_1": "The rates bring R0 below 1", "growth_stops": "The number infected stops growing"}
     if days := [[events[key], clock.label(own["time"])] for key, own in result.turning.items() if own]:
         yield Table(["Turning point", "First on"], days)
     spans = {"percentage_error": "Fitted rows", "test_percentage_error": "Later rows"}

@@ -38,7 +38,8 @@ def assessed(
     continued, outlook, ends = bound.continued(decisions, futures), Outlook(bound), regressor.ends(decisions.constants)
     assert ends is not None
     loss = float(np.sum(regressor.steps.misses(ends, decisions) ** 2) + found.penalty * found.size)
-    stepwise, unknown = _stepwise(bound, outlook, continued), _open(regressor, found, ends)
+    slopes, change, roots = regressor.parts(ends, decisions.constants)
+    stepwise, unknown = _stepwise(bound, outlook, continued), _open(found, slopes, roots)
     data = data_run(bound, continued)
     sizes = {name: abs(value) or 1e-12 for name, value in decisions.constants.items()}
     sizes |= {name: np.abs(steps.values).mean() or 1e-12 for name, steps in decisions.policy.items()}
@@ -59,25 +60,25 @@ def assessed(
     )
     varying = {name: rate_summary(bound, decisions, name, futures[name]) for name in decisions.policy}
     tables = {
-        "rate_points": _points(regressor, decisions, ends),
+        "rate_points": _points(regressor, slopes, change),
         **({"profile": found.profile} if found.ranges else {}),
     }
     outcome = Outcome(continued, data, loss, [], None)
     return Estimates(
-        "feasible",
-        outcome,
-        {},
-        loss,
-        checks,
-        None,
-        tuple(unknown),
-        {},
-        varying,
-        trials,
-        {},
-        tables,
-        stepwise,
-        found.penalty,
+        status="feasible",
+        outcome=outcome,
+        spreads={},
+        loss=loss,
+        checks=checks,
+        intervals=None,
+        open=tuple(unknown),
+        added={},
+        varying=varying,
+        validation=trials,
+        bands={},
+        tables=tables,
+        stepwise=stepwise,
+        penalty=found.penalty,
     )
 
 
@@ -197,9 +198,8 @@ def _emptied(found: Regressed) -> Iterator[Check]:
         yield Check("Penalty", False, f"{detail} If that is not meant, lower it.")
 
 
-def _open(regressor: Regressor, found: Regressed, ends: np.ndarray) -> list[str]:
+def _open(found: Regressed, slopes: Mapping[str, np.ndarray], roots: np.ndarray) -> list[str]:
     """Linear unknowns whose effects can cancel, and searched ones whose profile is flat."""
-    slopes, _, roots = regressor.parts(ends, found.decisions.constants)
     effects = np.array([(own.sum(axis=1) * roots).ravel() for own in slopes.values()]).T
     norms = np.linalg.norm(effects, axis=0)
     _, strengths, directions = np.linalg.svd(effects / np.where(norms > 0, norms, 1), full_matrices=False)
@@ -225,14 +225,13 @@ def _separation(unknown: list[str]) -> Check:
     return Check(SEPARATION, False, f"{detail} Fix one from other evidence, or add data.")
 
 
-def _points(regressor: Regressor, decisions: Decisions, ends: np.ndarray) -> pd.DataFrame:
+def _points(regressor: Regressor, slopes: Mapping[str, np.ndarray], change: np.ndarray) -> pd.DataFrame:
     """The rates that each step gives alone, by the pseudo-inverse (eq. 24); blank where it does not settle one."""
-    steps, (slopes, change, _) = regressor.steps, regressor.parts(ends, decisions.constants)
     effects = np.transpose([own.sum(axis=1) for own in slopes.values()])
     norms = np.linalg.norm(effects, axis=1, keepdims=True)
     norms[norms == 0] = 1
     inverse = np.linalg.pinv(effects / norms, 1e-10)
     settled = np.einsum("kps,ksp->kp", inverse, effects / norms) > 1 - 1e-6
     rates = np.where(settled, np.einsum("kps,sk->kp", inverse, change) / norms[:, 0], np.nan)
-    times = np.average(steps.times, axis=0, weights=steps.shares)
+    times = np.average(regressor.steps.times, axis=0, weights=regressor.steps.shares)
     return table(regressor.bound.without_data.clock, times, dict(zip(slopes, rates.T, strict=True)))
