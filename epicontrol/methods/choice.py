@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 from epicontrol.methods.check import Checker, Outcome
 from epicontrol.methods.meshing import TooLarge, first_mesh
+from epicontrol.methods.names import Method
 from epicontrol.methods.optimise import Accuracy, Effort, Optimiser
-from epicontrol.methods.transcribed import Collocation, Method, Shooting, Transcribed
+from epicontrol.methods.transcribed import Collocation, Shooting, Transcribed
 from epicontrol.nlp.ipopt import Ipopt
 from epicontrol.nlp.solve import Backend, Extend
 

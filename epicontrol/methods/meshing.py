@@ -8,7 +8,8 @@ import numpy as np
 
 from epicontrol.errors import InputError
 from epicontrol.methods.check import Checker, Reading
-from epicontrol.methods.transcribed import Collocation, Method, Transcribed
+from epicontrol.methods.names import Method
+from epicontrol.methods.transcribed import Collocation, Transcribed
 from epicontrol.model.clock import every, subdivide
 from epicontrol.model.integrate import euler_grid
 from epicontrol.model.run import Run

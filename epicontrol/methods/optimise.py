@@ -8,7 +8,8 @@ import numpy as np
 
 from epicontrol.methods.check import Checker, Outcome
 from epicontrol.methods.meshing import TooLarge, first_mesh, refined
-from epicontrol.methods.transcribed import Method, Transcribed
+from epicontrol.methods.names import Method
+from epicontrol.methods.transcribed import Transcribed
 from epicontrol.model.run import Run
 from epicontrol.model.wording import percent
 from epicontrol.nlp.ipopt import EXITS

@@ -5,7 +5,7 @@ from epicontrol.methods.gradient_flow.method import GradientFlow
 from epicontrol.methods.lasso_basis.form import require_keys
 from epicontrol.methods.lasso_basis.method import LassoBasis
 from epicontrol.methods.lasso_basis.regressor import regressor_of
-from epicontrol.methods.transcribed import Method
+from epicontrol.methods.names import Method
 from epicontrol.model.diagnose import never_starts
 from epicontrol.problems.bound import BoundFit
 from epicontrol.problems.control import Control

@@ -1,14 +1,14 @@
-"""The methods that discretise a problem into one NLP, and the names of all methods."""
+"""The methods that discretise a problem into one NLP."""
 
 import math
 from typing import Annotated, Any
 
 from pydantic import Field, PlainValidator
 
-from epicontrol.errors import InputError, nearest
+from epicontrol.errors import InputError
 from epicontrol.methods.gradient_flow.method import GradientFlow
 from epicontrol.methods.lasso_basis.method import LassoBasis
-from epicontrol.model.declaration import Declaration, Whole, choice, require_table
+from epicontrol.model.declaration import Declaration, Whole, choice
 from epicontrol.nlp.schemes import Radau, RungeKutta, Scheme
 
 
@@ -61,30 +61,10 @@ class Shooting(Transcribed):
         return RungeKutta(max(2, math.ceil(stiffness), math.ceil(8 * growth)))
 
 
-Method = Transcribed | GradientFlow | LassoBasis
-METHODS: dict[str, type[Method]] = {
-    "collocation": Collocation,
-    "shooting": Shooting,
-    "gradient_flow": GradientFlow,
-    "lasso_basis": LassoBasis,
-}
-
-
 def _starter(start: Any) -> GradientFlow | LassoBasis | None:
-    if isinstance(method := as_method(start), Transcribed):
-        raise InputError(f'{method.name} needs a start itself. Name "gradient_flow" or "lasso_basis".')
+    from epicontrol.methods.names import as_method  # It lists the methods of this file.
+
+    if not isinstance(method := as_method(start), GradientFlow | LassoBasis | None):
+        lack = "needs a start itself" if isinstance(method, Transcribed) else "gives no start"
+        raise InputError(f'{method.name} {lack}. Name "gradient_flow" or "lasso_basis".')
     return method
-
-
-def as_method(method: Any) -> Method | None:
-    """A method from its name, or from a table of its name and settings."""
-    if method is None or isinstance(method, Method):
-        return method
-    if method in METHODS.values():
-        return method()
-    keys = {"name": method} if isinstance(method, str) else require_table(method)
-    if (name := str(keys.get("name", "collocation"))) not in METHODS:
-        key = {"pyomo": "backend", "casadi": "backend", "ipopt": "solver", "cyipopt": "solver"}.get(name)
-        hint = f'It is a setting: method = {{ {key} = "{name}" }}.' if key else nearest(name, METHODS)
-        raise InputError(f"There is no method '{name}'. {hint}")
-    return METHODS[name](**keys)

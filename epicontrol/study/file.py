@@ -10,8 +10,8 @@ from epicontrol.data.files import read_text
 from epicontrol.data.source import Source
 from epicontrol.data.table import Data
 from epicontrol.errors import InputError, at_key
+from epicontrol.methods.names import METHODS, Method
 from epicontrol.methods.suitability import require_suited
-from epicontrol.methods.transcribed import METHODS, Method
 from epicontrol.model.declaration import named, require_known, require_table, whole
 from epicontrol.model.model import Model
 from epicontrol.model.toml import parse_toml

@@ -7,11 +7,12 @@ from typing import Any, overload
 
 from epicontrol.errors import InputError, at_key
 from epicontrol.forecast.forecasting import forecast
-from epicontrol.methods import fitting, planning, transcribed
+from epicontrol.methods import fitting, names, planning
 from epicontrol.methods.choice import Settings
+from epicontrol.methods.names import as_method
 from epicontrol.methods.simulation import simulate
 from epicontrol.methods.suitability import require_suited
-from epicontrol.methods.transcribed import Collocation, Transcribed, as_method
+from epicontrol.methods.transcribed import Collocation, Transcribed
 from epicontrol.model.declaration import whole
 from epicontrol.nlp.ipopt import import_cyipopt
 from epicontrol.nlp.solve import Extend
@@ -22,7 +23,7 @@ from epicontrol.problems.results import FitResult, ForecastResult, Plan, Result,
 from epicontrol.problems.simulate import Simulate
 from epicontrol.problems.unread import unread_warnings
 
-Method = transcribed.Method | str | Mapping[str, Any] | None
+Method = names.Method | str | Mapping[str, Any] | None
 
 
 @overload
@@ -107,7 +108,7 @@ def to_casadi(problem: Fit | Control, method: Method = None) -> Any:
     return _export(problem, method, "casadi")
 
 
-def checked_method(method: Method) -> transcribed.Method | None:
+def checked_method(method: Method) -> names.Method | None:
     """The method as an object, once it is known that its solver is installed."""
     with at_key("method"):
         if (chosen := as_method(method)) and chosen.solver == "cyipopt":

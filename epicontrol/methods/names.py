@@ -1,0 +1,31 @@
+"""Every method, by its name."""
+
+from typing import Any
+
+from epicontrol.errors import InputError, nearest
+from epicontrol.methods.gradient_flow.method import GradientFlow
+from epicontrol.methods.lasso_basis.method import LassoBasis
+from epicontrol.methods.transcribed import Collocation, Shooting, Transcribed
+from epicontrol.model.declaration import require_table
+
+Method = Transcribed | GradientFlow | LassoBasis
+METHODS: dict[str, type[Method]] = {
+    "collocation": Collocation,
+    "shooting": Shooting,
+    "gradient_flow": GradientFlow,
+    "lasso_basis": LassoBasis,
+}
+
+
+def as_method(method: Any) -> Method | None:
+    """A method from its name, or from a table of its name and settings."""
+    if method is None or isinstance(method, Method):
+        return method
+    if method in METHODS.values():
+        return method()
+    keys = {"name": method} if isinstance(method, str) else require_table(method)
+    if (name := str(keys.get("name", "collocation"))) not in METHODS:
+        key = {"pyomo": "backend", "casadi": "backend", "ipopt": "solver", "cyipopt": "solver"}.get(name)
+        hint = f'It is a setting: method = {{ {key} = "{name}" }}.' if key else nearest(name, METHODS)
+        raise InputError(f"There is no method '{name}'. {hint}")
+    return METHODS[name](**keys)
