@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
-from epicontrol.data.cells import text
+from epicontrol.data.cells import is_number, text
 from epicontrol.data.grid import MAX_CELLS, Grid, from_frame, from_rows, require_cells
 from epicontrol.data.header import HEAD, date_columns, find_header
 from epicontrol.data.names import slug
@@ -27,6 +27,27 @@ class SeveralSheets(InputError):
 
 
 def read_workbook(raw: bytes, source: str, sheet: str | None, time: tuple[str, ...]) -> Grid:
+    with _sheets(raw, source, sheet) as sheets:
+        return _only_sheet(sheets, source, time) if sheet is None else _sheet(sheets.popitem()[1], source)
+
+
+def workbook_rows(raw: bytes, source: str, sheet: str | None) -> tuple[list[Any], str]:
+    """Every row of the named sheet, or of the only one with numbers; and what to call it."""
+    with _sheets(raw, source, sheet) as sheets:
+        pages = {title: _rows(page, source) for title, page in sheets.items()}
+        numeric = [title for title, rows in pages.items() if any(is_number(text(c)) for row in rows for c in row)]
+        first, *others = numeric or pages
+    if others and numeric:
+        raise InputError(
+            f'{source} has several sheets. Name the one to read, as in sheet = "{first}". {nearest("", numeric)}',
+            ("sheet",),
+        )
+    return pages[first], f"{source} (sheet {first})"
+
+
+@contextmanager
+def _sheets(raw: bytes, source: str, sheet: str | None) -> Iterator[dict[str, Any]]:
+    """The named sheet, or else all that are visible, by title."""
     import openpyxl
 
     with _as_damage(source, "an xlsx workbook"), warnings.catch_warnings():
@@ -37,13 +58,12 @@ def read_workbook(raw: bytes, source: str, sheet: str | None, time: tuple[str, .
         book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
         sheets = {text(page.title): page for page in book.worksheets}
         if sheet is None:
-            return _only_sheet(
-                {title: page for title, page in sheets.items() if page.sheet_state == "visible"}, source, time
-            )
+            yield {title: page for title, page in sheets.items() if page.sheet_state == "visible"}
+            return
         title = next((title for title in sheets if title.casefold() == text(sheet).casefold()), None)
         if title is None:
             raise InputError(f"{source} has no sheet '{sheet}'. {nearest(sheet, sheets)}", ("sheet",))
-        return _sheet(sheets[title], source)
+        yield {title: sheets[title]}
 
 
 def _only_sheet(sheets: dict[str, Any], source: str, time: tuple[str, ...]) -> Grid:
@@ -68,12 +88,18 @@ def _only_sheet(sheets: dict[str, Any], source: str, time: tuple[str, ...]) -> G
     return replace(grid, layout=(*grid.layout, *unread))
 
 
-def _sheet(page: Any, source: str, count: int | None = None) -> Grid:
-    rows, seen, source = [], 0, f"{source} (sheet {page.title})"
+def _rows(page: Any, source: str, count: int | None = None) -> list[Any]:
+    rows, seen = [], 0
     page.reset_dimensions()  # Some programs write a wrong size.
     for row in page.iter_rows(max_row=count, values_only=True):
         require_cells(seen := seen + max(len(row), 1), MAX_SHEET_CELLS, source)
         rows.append(row)
+    return rows
+
+
+def _sheet(page: Any, source: str, count: int | None = None) -> Grid:
+    source = f"{source} (sheet {page.title})"
+    rows = _rows(page, source, count)
     width = max(map(len, rows[:HEAD]), default=0)
     header, names = find_header([[*row, *[None] * (width - len(row))] for row in rows[:HEAD]], source)
     require_cells(len(rows) * len(names), MAX_SHEET_CELLS, source)
@@ -82,6 +108,10 @@ def _sheet(page: Any, source: str, count: int | None = None) -> Grid:
 
 
 def read_parquet(raw: bytes, source: str) -> Grid:
+    return from_frame(parquet_frame(raw, source), source, "Parquet")
+
+
+def parquet_frame(raw: bytes, source: str) -> Any:
     import pyarrow.parquet
 
     with _as_damage(source, "a Parquet file"):
@@ -90,7 +120,7 @@ def read_parquet(raw: bytes, source: str) -> Grid:
         require_cells(about.num_rows * about.num_columns, MAX_CELLS, source)
         size = sum(about.row_group(group).total_byte_size for group in range(about.num_row_groups))
         _require_unpacked(size, MAX_UNPACKED_PARQUET, source)
-        return from_frame(file.read().to_pandas(), source, "Parquet")
+        return file.read().to_pandas()
 
 
 def _require_unpacked(size: int, limit: int, source: str) -> None:

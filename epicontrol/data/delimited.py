@@ -24,7 +24,11 @@ MAX_IRREGULAR_CELLS = 10_000_000
 def read_delimited(raw: bytes, source: str) -> Grid:
     raw, encoding = to_utf8(raw, source)
     lines = list(islice(_lines(raw), HEAD))
-    separator = _separator(lines, source)
+    if not (separator := _separator(lines, source)):
+        raise InputError(
+            f"{source} has no data. It needs a row of column names, then a row for each time, with the time and "
+            "at least one value, and commas, semicolons or tabs between them."
+        )
     head = _rows(lines, separator, source)
     header, names = find_header(_beside_row_names(head), source)
     if len(raw) > MAX_CELLS:
@@ -37,6 +41,16 @@ def read_delimited(raw: bytes, source: str) -> Grid:
         cells = from_rows(rows, len(names), header + 2)
     layout = f"text in {encoding} with {SEPARATORS[separator]}", f"names in row {header + 1}"
     return Grid(source, names, cells, layout, separator)
+
+
+def delimited_rows(raw: bytes, source: str) -> tuple[list[list[str]], str | None]:
+    """Every row, header or not, and the separator. A single column has none."""
+    lines = list(_lines(to_utf8(raw, source)[0]))
+    separator = _separator(lines[:HEAD], source)
+    rows = _rows(lines, separator or "\t", source)
+    if separator and any("\n" in cell and _swallows_rows(cell, separator) for row in rows for cell in row):
+        raise _unclosed(source)
+    return rows, separator
 
 
 def _lines(raw: bytes) -> io.TextIOWrapper:
@@ -60,19 +74,15 @@ def _beside_row_names(head: list[list[str]]) -> list[list[str]]:
     return [["", *head[0]], *head[1:]] if numbered and not any(is_value(cell) for cell in head[0]) else head
 
 
-def _separator(lines: list[str], source: str) -> str:
+def _separator(lines: list[str], source: str) -> str | None:
     """The first that cuts about as many rows as any other into the same number of cells, with a value among them."""
     scores = dict.fromkeys(SEPARATORS, 0)
     for separator in (separator for separator in SEPARATORS if any(separator in line for line in lines)):
         rows = _rows(lines, separator, source)
         widths = Counter(len(row) for row in rows if len(row) > 1 and any(is_value(text(cell)) for cell in row))
         scores[separator] = widths.total() + max(widths.values(), default=0)
-    if not (best := max(scores.values())):
-        raise InputError(
-            f"{source} has no data. It needs a row of column names, then a row for each time, with the time and "
-            "at least one value, and commas, semicolons or tabs between them."
-        )
-    return next(separator for separator, score in scores.items() if score >= 0.6 * best)
+    best = max(scores.values())
+    return next((separator for separator, score in scores.items() if score and score >= 0.6 * best), None)
 
 
 def _by_arrow(raw: bytes, lines: list[str], separator: str, header: int, width: int) -> pd.DataFrame | None:

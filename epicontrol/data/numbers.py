@@ -97,7 +97,7 @@ class Cells:
         row = next(row for row, cell in enumerate(self.cells) if text(cell) == word)
         raise InputError(
             f"{self.name} is '{word}' in {self.place(row)}, which could mean {to_number(word, '.'):g} or "
-            f"{to_number(word, ','):g}. Say which mark the file uses for decimals: in [data], "
+            f"{to_number(word, ','):g}. Say which mark the file uses for decimals: "
             'decimal = "." or decimal = ",".'
         )
 

@@ -1,0 +1,174 @@
+"""A block's numbers as a vector or a matrix, put by their labels into the order of a model's strata."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from epicontrol.data.block import Block, is_counting
+from epicontrol.data.cells import is_missing, is_number, text
+from epicontrol.data.names import find
+from epicontrol.data.numbers import MARKS, Cells, proven_by, to_number
+from epicontrol.data.strata import date_hint, match
+from epicontrol.errors import InputError, at_key, nearest
+
+
+def arrange(block: Block, strata: Sequence[str], column: str | None, decimal: str | None) -> np.ndarray:
+    chosen = None if column is None else _position(block, column)
+    labels = [p for p in range(len(block.names)) if p != chosen and _is_labels(block, p, strata)]
+    values = [p for p in range(len(block.names)) if p not in labels] if chosen is None else [chosen]
+    if not values:
+        raise InputError(f"{block.source} has no column of numbers. Give each stratum a label and a number.")
+    fitting = [p for p in labels if _fit(block.words(p), strata) > 0.5]
+    if len(fitting) == 2 and len(block.rows) > len(strata) and block.words(fitting[0]) != block.words(fitting[1]):
+        return _from_pairs(block, fitting, _only(block, values), strata, decimal)
+    label = max(labels, key=lambda p: (_fit(block.words(p), strata), not is_counting(block.words(p))), default=None)
+    down = block.words(label) if label is not None else []
+    across = [block.names[p] for p in values] if len(values) > 1 else []
+    if len(values) > 1 and len(block.rows) > 1 and _are_quantities(down, across, strata):
+        _only(block, values)
+    _require_shape(block.source, (len(block.rows), len(values)), down, across, strata)
+    if len(block.rows) == 1 and len(strata) > 1:
+        down = []
+    rows = _order(down, strata, lambda row: f"row {block.rows[row]} of {block.source}")
+    columns = _order(across, strata, lambda n: f"the heading of column {values[n] + 1} of {block.source}")
+    numbers, order = _numbers(block, values, decimal), rows or columns or list(range(len(strata)))
+    if 1 in numbers.shape:
+        return numbers.ravel()[order]
+    return numbers[np.ix_(order, columns or order)]  # A side with no labels is in the order of the other.
+
+
+def _position(block: Block, column: str) -> int:
+    with at_key("column"):
+        name = find(column, block.names, block.source, {})
+        if block.names.count(name) > 1:
+            raise InputError(f"Two columns of {block.source} are called '{name}'. Rename one.")
+    return block.names.index(name)
+
+
+def _fit(words: Sequence[str], strata: Sequence[str]) -> float:
+    """The share of `words` that are the labels of strata."""
+    return 1 - match(words, strata).count(None) / max(len(words), 1)
+
+
+def _is_labels(block: Block, position: int, strata: Sequence[str]) -> bool:
+    """Text is labels, unless it is under one. So are leading numbers that count the rows, or name the strata."""
+    words, name, width = block.words(position), block.names[position], len(block.names)
+    if position and match([name], strata) != [None]:
+        return False
+    if 2 * sum(not is_number(word) and not is_missing(word) for word in words) > len(words):
+        return not position or position < width - 1 or not any(map(is_number, words))
+    square = width == len(block.rows) and (is_counting(block.names) or _fit(block.names, strata) > 0.5)
+    if square or position == width - 1 or len(words) == 1 or match([name], strata) != [None]:
+        return False
+    if not position and ((not name and any(block.names)) or (is_counting(words) and width == len(words) + 1)):
+        return True
+    named = set(match(words, strata)) - {None}
+    leading = not position or (any(block.names) and not is_counting(block.names[1:])) or len(words) > width
+    return leading and _fit(words, strata) > 0.5 and 2 * len(named) > len(strata)
+
+
+def _are_quantities(down: list[str], across: list[str], strata: Sequence[str]) -> bool:
+    """Whether the columns are things such as population and beds, of which one must be chosen."""
+    return (
+        not is_counting(across) and not _fit(across, strata) and (len(across) != len(strata) or _fit(down, strata) == 1)
+    )
+
+
+def _only(block: Block, values: list[int]) -> int:
+    if len(values) > 1:
+        names = [block.names[position] for position in values]
+        raise InputError(
+            f"{block.source} has {len(block.rows)} rows and {len(values)} columns of numbers. Head each column with "
+            f'its stratum for a matrix, or name the one to read: column = "{names[0]}". {nearest("", names)}'
+        )
+    return values[0]
+
+
+def _require_shape(
+    source: str, shape: tuple[int, int], down: list[str], across: list[str], strata: Sequence[str]
+) -> None:
+    size = len(strata)
+    if shape in ((size, size), (size, 1), (1, size)):
+        return
+    has, needs = f"is {shape[0]} × {shape[1]}", f"{size} × {size}"
+    if 1 in shape:
+        has, needs = f"has {max(shape)} value{'s' * (max(shape) > 1)}", str(size)
+    labels = down if shape[0] != size and shape[0] > 1 else across
+    found = match(labels, strata)
+    extra = [label for label, position in zip(labels, found, strict=True) if position is None]
+    twice = [label for n, label in enumerate(labels) if found[n] is not None and found[n] in found[:n]]
+    missing = [stratum for position, stratum in enumerate(strata) if position not in found]
+    faults = {"Not among the strata": extra, "Repeated": twice, "Missing": missing}
+    details = "".join(f" {fault}: {_some(own)}." for fault, own in faults.items() if own and not is_counting(labels))
+    raise InputError(
+        f"{source} {has}, but the model has {size} strata and needs {needs}.{details} Correct the table, or strata."
+    )
+
+
+def _some(labels: Sequence[str]) -> str:
+    return ", ".join(f"'{label}'" for label in labels[:6]) + f" and {len(labels) - 6} more" * (len(labels) > 6)
+
+
+def _positions(labels: list[str], strata: Sequence[str], place: Callable[[int], str]) -> list[int]:
+    found = match(labels, strata)
+    if None in found:
+        label = labels[at := found.index(None)]
+        unused = [stratum for position, stratum in enumerate(strata) if position not in found]
+        cure = date_hint([label], strata) or nearest(label, unused or strata)
+        fault = (
+            f"'{label[:40]}' in {place(at)} is not one of the strata" if label else f"There is no label in {place(at)}"
+        )
+        raise InputError(f"{fault}. {cure}")
+    return [position for position in found if position is not None]
+
+
+def _order(labels: list[str], strata: Sequence[str], place: Callable[[int], str]) -> list[int] | None:
+    """Where each stratum is among `labels`; None if they are no labels."""
+    if not labels or (is_counting(labels) and None in match(labels, strata)):
+        return None
+    found = _positions(labels, strata, place)
+    for at, position in enumerate(found):
+        if position in found[:at]:
+            missing = [stratum for position, stratum in enumerate(strata) if position not in found]
+            raise InputError(f"'{labels[at]}' is repeated in {place(at)}, and {_some(missing)} is missing. Correct it.")
+    return [found.index(position) for position in range(len(strata))]
+
+
+def _from_pairs(block: Block, labels: list[int], value: int, strata: Sequence[str], decimal: str | None) -> np.ndarray:
+    """A matrix in long form. The first column of labels gives the row."""
+
+    def positions(position: int) -> list[int]:
+        return _positions(block.words(position), strata, lambda row: block.place(row, position))
+
+    def pair(i: int, j: int) -> str:
+        return f"'{strata[i]}' and '{strata[j]}'"
+
+    rows = np.full((len(strata), len(strata)), -1)
+    for row, (i, j) in enumerate(zip(*map(positions, labels), strict=True)):
+        if rows[i, j] >= 0:
+            both = f"Rows {block.rows[rows[i, j]]} and {block.rows[row]} of {block.source}"
+            raise InputError(f"{both} are both for {pair(i, j)}. Keep one row for each pair of strata.")
+        rows[i, j] = row
+    if len(absent := np.argwhere(rows < 0)):
+        raise InputError(
+            f"{block.source} has {len(block.rows)} pairs, but {len(strata)} × {len(strata)} are needed. "
+            f"Add a row for {pair(*absent[0])}, with 0 if that is meant."
+        )
+    return _numbers(block, [value], decimal).ravel()[rows]
+
+
+def _numbers(block: Block, values: list[int], decimal: str | None) -> np.ndarray:
+    """One decimal mark serves all the cells."""
+
+    def place(at: int) -> str:
+        return block.place(at // len(values), values[at % len(values)])
+
+    def elsewhere() -> str | None:
+        return proven_by(Cells("", column, str) for column in block.columns)
+
+    cells = [block.columns[position][row] for row in range(len(block.rows)) for position in values]
+    for at, word in enumerate(map(text, cells)):
+        if all(to_number(word, mark) is None for mark in MARKS):
+            found = f"'{word[:40]}', which is not a number" if word else "blank"
+            raise InputError(f"The value in {place(at)} is {found}. Write a number there, or 0 if that is meant.")
+    return Cells("The value", cells, place).numbers(decimal, elsewhere, block.separator).reshape(-1, len(values))

@@ -1,0 +1,79 @@
+"""The labels of strata, in the spellings that files give them."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+
+from epicontrol.data.cells import text
+from epicontrol.data.dates import month_number, written
+from epicontrol.data.names import slug
+
+Ages = tuple[int, float]
+"""The first age of a band, and the first beyond it, which may be infinite."""
+
+_DASH = re.compile("[‐‑‒–—―−]")
+_UNIT = re.compile(r"^(aged?s?[_.]?|[xy]_?(?=\d|ge|lt))|(?<=[\d+])(years?(old)?|yrs?|y|ans|anni|anos|años|jahre)")
+_CLOSED = re.compile(r"(\d{1,3})(?:-{1,2}|to|_|a|à|bis)(\d{1,3})")
+_OPEN = re.compile(r"(\d{1,3})(?:\+|_?plus|(?:and|or|&)(?:over|older|above|more|up))|(?:>=|≥|ge)(\d{1,3})")
+_UNDER = re.compile(r"(?:<|under|lt)(\d{1,3})")
+_INTERVAL = re.compile(r"([\[(])(\d{1,3}|-inf)(?:\.0)?[,;](\d{1,3}|\+?inf)(?:\.0)?([\])])")
+_MANGLED = re.compile(r"X(\d{1,3})\.(\d{0,3})")
+
+
+def ages(label: str) -> Ages | None:
+    """The whole years that a label such as "0-4", "0 to 4", "[0,5)" or "75+" covers."""
+    if found := _MANGLED.fullmatch(label):  # R's read.csv makes X0.4 and X75. of the names 0-4 and 75+.
+        return int(found[1]), int(found[2]) + 1 if found[2] else math.inf
+    word = _UNIT.sub("", _squeezed(label))
+    if found := _CLOSED.fullmatch(word):
+        return int(found[1]), int(found[2]) + 1
+    if found := _OPEN.fullmatch(word):
+        return int(found[1] or found[2]), math.inf
+    if found := _UNDER.fullmatch(word):
+        return 0, int(found[1])
+    if found := _INTERVAL.fullmatch(word):
+        first = int(found[2]) + (found[1] == "(") if found[2].isdigit() else 0
+        return first, int(found[3]) + (found[4] == "]") if found[3].isdigit() else math.inf
+    return None
+
+
+def match(labels: Iterable[str], strata: Sequence[str]) -> list[int | None]:
+    """Each label's position among `strata`, by the strictest spelling that fits one stratum and no other."""
+    labels, found = list(labels), dict[str, int]()
+    for spelling in (text, _squeezed, _meaning):
+        spelt = [spelling(text(stratum)) for stratum in strata]
+        counts = Counter(spelt)
+        known = {word: position for position, word in enumerate(spelt) if counts[word] == 1}
+        found |= {label: known[word] for label in set(labels) - set(found) if (word := spelling(label)) in known}
+    return [found.get(label) for label in labels]
+
+
+def date_hint(labels: Iterable[str], strata: Sequence[str]) -> str:
+    """A sentence on the first label that looks like an age band which a spreadsheet took for a date, if any does."""
+    dated = next(filter(_is_date, labels), None) if any(ages(text(stratum)) for stratum in strata) else None
+    return (
+        f"'{dated}' looks like a date: a spreadsheet makes dates of labels such as 5-9 and 10-14. "
+        'Format those cells as text and type them again, or write them as "5 to 9".'
+        if dated
+        else ""
+    )
+
+
+def _is_date(label: str) -> bool:
+    parts = re.findall(r"\d+|[^\W\d_]+", label)
+    with_month = len(parts) == 2 and any(map(str.isdigit, parts)) and any(map(month_number, parts))
+    return bool(with_month or written(label) or re.fullmatch(r"[34]\d{4}", label))
+
+
+def _squeezed(label: str) -> str:
+    return _DASH.sub("-", label).replace(" ", "").casefold()
+
+
+def _meaning(label: str) -> object:
+    if re.fullmatch(r"[-+]?[0-9.]+", label):
+        with suppress(ValueError):
+            return float(label)
+    # Beside digits, punctuation carries the meaning: <5 is not 5+.
+    return ages(label) or (label if re.search(r"\d", label) else slug(label) or label)
