@@ -1,0 +1,107 @@
+"""The synthetic contact matrices of Prem et al. (2021), and the populations that go with them.
+
+C[i, j] is how many people of age j one person of age i meets in a day.
+"""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from functools import cache, partial
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from epicontrol.data.cells import text
+from epicontrol.data.countries import code_for, names
+from epicontrol.data.datasets import Dataset
+from epicontrol.data.strata import ages
+from epicontrol.errors import InputError, at_key, nearest
+
+EDGES = (*range(0, 80, 5), math.inf)
+
+_pinned = partial(Dataset, "kieshaprem/synthetic-contact-matrices", "7fcb6985dbc3070cdcb3e5daa5f6b26ce2605d69")
+PREM = "Prem et al. (2021), PLoS Computational Biology 17(7): e1009098; GPL-3.0."
+SETTINGS = {
+    setting: _pinned(f"output/syntheticmatrices/contact_{file}.rdata", sha256, PREM)
+    for setting, file, sha256 in [
+        ("home", "home", "9f7dae851a3c131c830d2304366578a9b9534028077b6072b14ecbf37882e967"),
+        ("work", "work", "6f0db1aec1446940e76298837fe832f332a4f9c32cb46fdca2cd4fff83eba504"),
+        ("school", "school", "21e1665b8f15ebe507fba93646c008b5736ad7458bb8af256ca3f37334bb64b8"),
+        ("other", "others", "f599b53d0494f3346b961d727ad9a8d9b63495324bbac986e5ccaaa30ce032f0"),
+    ]
+}
+POPULATION = _pinned(
+    "generate_synthetic_matrices/input/pop/popage_total2020.csv",
+    "4847f6e62f462ffa41bb8c80107688070082a761f6f2f510fa26efd4046aad00",
+    "United Nations, World Population Prospects 2019; CC BY 3.0 IGO.",
+)
+CREDIT = f"Contacts from {PREM} Populations from {POPULATION.credit}"
+
+
+def population(country: str, strata: Sequence[str]) -> np.ndarray:
+    """People in 2020."""
+    return _members(strata) @ _people(country)
+
+
+def matrix(country: str, setting: str, strata: Sequence[str]) -> np.ndarray:
+    """Where a stratum joins several bands, their columns add and their rows are averaged by population."""
+    members = _members(strata)
+    with at_key("dataset"):
+        tables = [_matrices(SETTINGS[name].fetch()) for name in (SETTINGS if setting == "all" else [setting])]
+    code = _code(country, tables[0], "contact matrix")
+    weights = members * _people(country)
+    return weights / weights.sum(axis=1, keepdims=True) @ sum(table[code] for table in tables) @ members.T
+
+
+def _people(country: str) -> np.ndarray:
+    with at_key("dataset"):
+        table = _populations(POPULATION.fetch())
+    return table[_code(country, table, "population")]
+
+
+def _code(country: str, known: Collection[str], what: str) -> str:
+    if not (code := code_for(country)):
+        hint = nearest(country, [*names(), *known])
+        hint = hint if hint.endswith("?") else 'Write its English name or its ISO code, such as "Italy" or "ITA".'
+        raise InputError(f"'{country}' is not a country's name or code. {hint}", ("country",))
+    if code not in known:
+        raise InputError(
+            f"The data set has no {what} for {country}. Name a similar country, or a file of your own with path.",
+            ("country",),
+        )
+    return code
+
+
+def _members(strata: Sequence[str]) -> np.ndarray:
+    """A row for each stratum, with 1 for each of the bands that it joins."""
+    spans = []
+    for stratum in strata:
+        if not (span := ages(text(stratum))) or not set(span) <= set(EDGES) or span[0] >= span[1]:
+            raise InputError(
+                f"The stratum '{stratum}' is not made of the data set's age bands. Each stratum must begin at one of "
+                f"{', '.join(map(str, EDGES[:-1]))}, and end just before another or have no end, "
+                'as in strata = ["0-19", "20-64", "65+"].'
+            )
+        spans.append(span)
+    for ((_, end), younger), ((start, _), older) in pairwise(sorted(zip(spans, strata, strict=True))):
+        if end != start:
+            fault = "overlap" if end > start else "leave out the ages between them"
+            raise InputError(f"The strata '{younger}' and '{older}' {fault}. Begin each where another ends.")
+    return np.array([[start <= edge < end for edge in EDGES[:-1]] for start, end in spans], dtype=float)
+
+
+@cache
+def _matrices(path: Path) -> Mapping[str, np.ndarray]:
+    import rdata
+
+    (by_code,) = rdata.read_rda(path).values()
+    return {str(code): np.asarray(values) for code, values in by_code.items()}
+
+
+@cache
+def _populations(path: Path) -> Mapping[str, np.ndarray]:
+    """The file has thousands of people, in bands of five years up to 100+."""
+    table = pd.read_csv(path, index_col=0).loc[:, "age0":]
+    people = np.add.reduceat(np.rint(1000 * table.to_numpy()), range(len(EDGES) - 1), axis=1)
+    return {code: row for name, row in zip(table.index, people, strict=True) if (code := code_for(name))}
