@@ -41,7 +41,7 @@ def test_long_tables(table, where):
         ({"start": "2021-01-01"}, "run from 2020-03-01 to 2020-03-02.*leave none"),
         ({"start": 3}, "start: The rows have dates"),
         ({"smooth": 4}, "odd number"),
-        ({"stratum": "sex"}, "stratum: This key is unknown"),
+        ({"strata": "sex"}, "strata: This key is unknown.*stratum"),
         ({"sheet": "One"}, "not a workbook"),
     ],
 )

@@ -8,7 +8,7 @@ from epicontrol.data.block import Block, is_counting
 from epicontrol.data.cells import is_missing, is_number, text
 from epicontrol.data.names import find
 from epicontrol.data.numbers import MARKS, Cells, proven_by, to_number
-from epicontrol.data.strata import date_hint, match
+from epicontrol.data.strata import date_hint, match, some
 from epicontrol.errors import InputError, at_key, nearest
 
 
@@ -99,14 +99,10 @@ def _require_shape(
     twice = [label for n, label in enumerate(labels) if found[n] is not None and found[n] in found[:n]]
     missing = [stratum for position, stratum in enumerate(strata) if position not in found]
     faults = {"Not among the strata": extra, "Repeated": twice, "Missing": missing}
-    details = "".join(f" {fault}: {_some(own)}." for fault, own in faults.items() if own and not is_counting(labels))
+    details = "".join(f" {fault}: {some(own)}." for fault, own in faults.items() if own and not is_counting(labels))
     raise InputError(
         f"{source} {has}, but the model has {size} strata and needs {needs}.{details} Correct the table, or strata."
     )
-
-
-def _some(labels: Sequence[str]) -> str:
-    return ", ".join(f"'{label}'" for label in labels[:6]) + f" and {len(labels) - 6} more" * (len(labels) > 6)
 
 
 def _positions(labels: list[str], strata: Sequence[str], place: Callable[[int], str]) -> list[int]:
@@ -130,7 +126,7 @@ def _order(labels: list[str], strata: Sequence[str], place: Callable[[int], str]
     for at, position in enumerate(found):
         if position in found[:at]:
             missing = [stratum for position, stratum in enumerate(strata) if position not in found]
-            raise InputError(f"'{labels[at]}' is repeated in {place(at)}, and {_some(missing)} is missing. Correct it.")
+            raise InputError(f"'{labels[at]}' is repeated in {place(at)}, and {some(missing)} is missing. Correct it.")
     return [found.index(position) for position in range(len(strata))]
 
 
@@ -171,4 +167,5 @@ def _numbers(block: Block, values: list[int], decimal: str | None) -> np.ndarray
         if all(to_number(word, mark) is None for mark in MARKS):
             found = f"'{word[:40]}', which is not a number" if word else "blank"
             raise InputError(f"The value in {place(at)} is {found}. Write a number there, or 0 if that is meant.")
-    return Cells("The value", cells, place).numbers(decimal, elsewhere, block.separator).reshape(-1, len(values))
+    column = Cells("The value", cells, place)
+    return column.read(decimal or column.mark(elsewhere, block.separator)).reshape(-1, len(values))

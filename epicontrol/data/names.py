@@ -9,6 +9,13 @@ from epicontrol.errors import InputError, nearest
 
 
 def find(wanted: str, names: Collection[str], source: str, aliases: Mapping[str, str]) -> str:
+    if (name := matching(wanted, names, source, aliases)) is None:
+        hint = nearest(text(wanted), filter(None, names))
+        raise InputError(f"There is no column '{text(wanted)}' in {source}. {hint}")
+    return name
+
+
+def matching(wanted: str, names: Collection[str], source: str, aliases: Mapping[str, str]) -> str | None:
     """The exact name; else the only one that differs in letter case; else the only one with that `slug`."""
     wanted, known = text(wanted), {**aliases, **{name: name for name in names}}
     for spelling in (str, str.casefold, *([slug] if wanted.isidentifier() else [])):
@@ -17,7 +24,7 @@ def find(wanted: str, names: Collection[str], source: str, aliases: Mapping[str,
             raise InputError(f"'{wanted}' could be any of {sorted(matches)} in {source}. Spell one exactly.")
         if matches:
             return matches.pop()
-    raise InputError(f"There is no column '{wanted}' in {source}. {nearest(wanted, filter(None, names))}")
+    return None
 
 
 def slug(name: str) -> str:

@@ -59,15 +59,15 @@ class Cells:
         fitting = [mark for mark in MARKS if None not in self.readings[mark]]
         return fitting[0] if len(fitting) == 1 else None
 
-    def numbers(self, decimal: str | None, elsewhere: Callable[[], str | None], separator: str | None) -> np.ndarray:
-        """The values, with nan for missing. `decimal` is the user's word; `elsewhere` what other columns prove."""
-        mark = decimal or min(MARKS, key=lambda mark: self.readings[mark].count(None))
-        if (
-            not decimal
-            and None not in self.readings["."] + self.readings[","]
-            and self.readings["."] != self.readings[","]
-        ):
-            mark = self._likely_mark(elsewhere(), separator)
+    def mark(self, elsewhere: Callable[[], str | None], separator: str | None) -> str:
+        """The decimal mark. `elsewhere` is what other columns prove."""
+        points, commas = self.readings["."], self.readings[","]
+        if points != commas and all((a is None) == (b is None) for a, b in zip(points, commas, strict=True)):
+            return self._likely_mark(elsewhere(), separator)
+        return min(MARKS, key=lambda mark: self.readings[mark].count(None))
+
+    def read(self, mark: str) -> np.ndarray:
+        """The values, with nan for missing."""
         read = dict(zip(self.words, self.readings[mark], strict=True))
         values = [read.get(cell, np.nan) if isinstance(cell, str) else _native(cell) for cell in self.cells]
         if None in values:

@@ -52,7 +52,7 @@ def within(times: list[Any], start: Any, end: Any, exclude: Sequence[Any]) -> np
     return kept
 
 
-def refuse_repeats(grid: Grid, times: list[Any], columns: list[int]) -> None:
+def refuse_repeats(grid: Grid, times: list[Any], columns: list[int], stratified: bool) -> None:
     seen: dict[Any, int] = {}
     for row, when in enumerate(times):
         if (first := seen.setdefault(when, row)) == row:
@@ -73,7 +73,8 @@ def refuse_repeats(grid: Grid, times: list[Any], columns: list[int]) -> None:
             raise InputError(f"{opening} Remove one, or leave that time out with exclude.")
         key = name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else f'"{name}"'
         options = nearest("", filter(None, values))
-        error = SeveralSeries(f'{opening} Pick one series, as in where = {{ {key} = "{a[label]}" }}. {options}')
+        every = "" if stratified else f' Or read them all as strata, with stratum = "{name}".'
+        error = SeveralSeries(f'{opening} Pick one series, as in where = {{ {key} = "{a[label]}" }}. {options}{every}')
         error.where = {name: a[label]}
         raise error
 

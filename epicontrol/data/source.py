@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from functools import cache
 from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -12,16 +11,15 @@ import numpy as np
 import pandas as pd
 from pydantic import BeforeValidator, Field, model_validator
 
-from epicontrol.data import labels, rows, strays
+from epicontrol.data import labels, pivot, rows, strays
 from epicontrol.data.binary import read_parquet, read_workbook
 from epicontrol.data.cells import is_native, text
+from epicontrol.data.columns import Columns, with_derived
 from epicontrol.data.datasets import DATASETS
 from epicontrol.data.delimited import read_delimited
-from epicontrol.data.derived import derive
 from epicontrol.data.files import read_bytes
 from epicontrol.data.grid import Grid, from_frame
 from epicontrol.data.header import date_columns
-from epicontrol.data.numbers import Cells, proven_by
 from epicontrol.data.table import Data
 from epicontrol.data.times import JOINT, read_times, time_columns
 from epicontrol.data.wide import lengthen
@@ -44,6 +42,7 @@ class Source(Declaration):
     source: str | None = None
     sheet: Annotated[str, BeforeValidator(text)] | None = None
     time: Annotated[tuple[str, ...], Many, Field(max_length=3)] = ()
+    stratum: Annotated[str, BeforeValidator(text)] | None = None
     format: str | None = None
     weeks: Annotated[str, choice("iso", "mmwr")] | None = None
     decimal: Annotated[str, choice(".", ",")] | None = None
@@ -72,34 +71,29 @@ class Source(Declaration):
 
     def read(self) -> Data:
         whole, warnings = self._grid(), list[str]()
+        with at_key("stratum"):
+            stratum = None if self.stratum is None else whole.position(self.stratum)
         if date_columns(whole.names):
-            whole = grid = lengthen(labels.select(whole, self.where))
-            columns = [0]
+            whole = grid = lengthen(labels.select(whole, self.where), stratum)
+            columns, stratum = [0], None
         else:
             with at_key("time"):
                 columns = time_columns(whole, self.time)
-            whole, warnings = labels.filled_down(whole, [*self._picking(whole), *columns[: max(1, len(columns) - 1)]])
+            if stratum in columns:
+                raise InputError("This column is the time. Name the one with age groups or regions.", ("stratum",))
+            picking = dict.fromkeys([*self._picking(whole), *([] if stratum is None else [stratum])])
+            whole, warnings = labels.filled_down(whole, [*picking, *columns[: max(1, len(columns) - 1)]])
             grid = labels.select(whole, self.where)
         with at_key("time"):
-            times, kept, form, stray = self._times(whole, grid, columns)
+            times, kept, form, stray = self._times(whole, grid, columns, stratum)
         warnings += stray
-        inside = rows.within(times, self.start, self.end, self.exclude)
-        if inside.sum() < self.smooth:
-            first, last = (text(end(times, key=_sortable)) for end in (min, max))
-            raise InputError(
-                f"The rows of {grid.source} run from {first} to {last}, and start, end, exclude and smooth "
-                "leave none of them. Keep more."
-            )
+        order = self._order(times, grid.source)
         warnings += [
             f"exclude names {text(when)}, but no row has that time."
             for when in self.exclude
             if rows.within(times, None, None, [when]).all()
         ]
-        order = sorted(np.flatnonzero(inside), key=lambda row: _sortable(times[row]))
         grid, times = replace(grid, cells=grid.cells.iloc[kept[order]]), [times[row] for row in order]
-        rows.refuse_repeats(grid, times, columns)
-        if len(times) > rows.MAX_ROWS:
-            raise InputError(f"{len(times):,} rows are kept, and the limit is {rows.MAX_ROWS:,}. Narrow start and end.")
         data = Data(
             self.source or grid.source,
             JOINT.join(grid.names[position] for position in columns) or "time",
@@ -113,7 +107,12 @@ class Source(Declaration):
             warnings=tuple(warnings),
             credit=DATASETS[self.dataset].credit if self.dataset else None,
         )
-        return replace(self._with_derived(self._with_numbers(data, whole, grid, columns)), smooth=self.smooth)
+        if stratum is None:
+            rows.refuse_repeats(grid, times, columns, stratified=False)
+            (data,) = self._with_derived([Columns(data, whole, grid, columns, self.decimal).read(data)])
+        else:
+            data = self._pivoted(Columns(data, whole, grid, [*columns, stratum], self.decimal), stratum)
+        return replace(data, smooth=self.smooth)
 
     def _grid(self) -> Grid:
         if self.dataset:
@@ -140,7 +139,9 @@ class Source(Declaration):
             with at_key("where", name):
                 yield from [grid.position(name)] if all(map(text, values)) else []
 
-    def _times(self, whole: Grid, grid: Grid, columns: list[int]) -> tuple[list[Any], np.ndarray, str, list[str]]:
+    def _times(
+        self, whole: Grid, grid: Grid, columns: list[int], stratum: int | None
+    ) -> tuple[list[Any], np.ndarray, str, list[str]]:
         """The times of the rows that have one, those rows, how the times were read, and warnings of the others."""
         names = [grid.names[position] for position in columns]
         codes, every_word = whole.distinct(columns[0])
@@ -156,41 +157,43 @@ class Source(Declaration):
             )
         times = [meanings[word] for word in words[timed]]
         if form == "numbers" and not self.format:
-            rows.refuse_wrapping(times, names[0])
+            series = np.zeros(len(times)) if stratum is None else grid.distinct(stratum)[0][timed]
+            for _, own in pd.Series(times).groupby(series):
+                rows.refuse_wrapping(own.tolist(), names[0])
         return rows.by_day(times), np.flatnonzero(timed), form, warnings
 
-    def _with_numbers(self, data: Data, whole: Grid, grid: Grid, times: list[int]) -> Data:
-        named = [(position, name) for position, name in enumerate(grid.names) if name and position not in times]
-        columns = [Cells(name, grid.cells[position].to_numpy(dtype=object), data.place) for position, name in named]
+    def _order(self, times: list[Any], source: str) -> list[int]:
+        """The rows that start, end and exclude keep, in order of time."""
+        inside = np.flatnonzero(rows.within(times, self.start, self.end, self.exclude)).tolist()
+        if (count := len({times[row] for row in inside})) < self.smooth:
+            first, last = (text(end(times, key=_sortable)) for end in (min, max))
+            raise InputError(
+                f"The rows of {source} run from {first} to {last}, and start, end, exclude and smooth "
+                "leave none of them. Keep more."
+            )
+        if count > rows.MAX_ROWS:
+            raise InputError(f"{count:,} rows are kept, and the limit is {rows.MAX_ROWS:,}. Narrow start and end.")
+        return sorted(inside, key=lambda row: _sortable(times[row]))
 
-        @cache
-        def elsewhere() -> str | None:
-            spread = whole.cells.iloc[:: max(1, len(whole.cells) // 1000)]
-            return proven_by([*columns, *(Cells(name, spread[p].to_numpy(dtype=object), str) for p, name in named)])
+    def _pivoted(self, columns: Columns, stratum: int) -> Data:
+        data, grid, parts = columns.data, columns.grid, {}
+        name, groups = grid.names[stratum], pivot.rows_by_label(grid, stratum)
+        for label, own in groups.items():
+            times = [data.rows[row] for row in own]
+            rows.refuse_repeats(replace(grid, cells=grid.cells.iloc[own]), times, columns.keys, stratified=True)
+            parts[label] = columns.read(replace(data, source=f"{data.source} ({name} {label})", rows=tuple(times)), own)
+        if "" in groups:
+            row = grid.cells.index[groups[""][0]]
+            warning = f"{name} is blank in row {row} of {grid.source}. Such rows belong to no stratum."
+            data = replace(data, warnings=(*data.warnings, warning))
+        data = replace(data, layout=(*data.layout, f"a column for each {name}"))
+        return pivot.side_by_side(data, dict(zip(parts, self._with_derived(list(parts.values())), strict=True)))
 
-        # Dates written with points go with decimal commas, as semicolons do.
-        separator = ";" if re.match(r"\d+\.\d+\.", text(grid.cells[times[0]].iloc[0])) else grid.separator
-        values, faults = {}, {}
-        for column in columns:
-            try:
-                grid.position(column.name)
-                values[column.name] = column.numbers(self.decimal, elsewhere, separator)
-                values[column.name].flags.writeable = False
-            except InputError as error:
-                faults[column.name] = error.message
-        return replace(data, values=values, faults=faults, labels=tuple(c.name for c in columns if c.is_text))
-
-    def _with_derived(self, data: Data) -> Data:
+    def _with_derived(self, parts: list[Data]) -> list[Data]:
         for name, formula in self.columns.items():
             with at_key("columns", name):
-                values = derive(formula, [*data.values, *data.faults, *data.aliases], data.numbers)
-                for row in np.flatnonzero(np.isinf(values)).tolist():
-                    raise InputError(
-                        f"This is not a finite number in {data.place(row)}. Leave that row out with exclude."
-                    )
-            faults = {other: fault for other, fault in data.faults.items() if other != text(name)}
-            data = replace(data, values={**data.values, text(name): values}, faults=faults)
-        return data
+                parts = with_derived(parts, text(name), formula)
+        return parts
 
     def _chosen(self) -> list[str]:
         return [
@@ -202,7 +205,7 @@ class Source(Declaration):
 def read(table: Any = None, /, **keys: Any) -> Data:
     """Read a file, a DataFrame or a dictionary of columns; or, with `dataset=`, a public data set.
 
-    The keywords are the keys of a study's `[data]`: `time`, `where`, `start`, `end`, `exclude`, `columns`,
+    The keywords are the keys of a study's `[data]`: `time`, `stratum`, `where`, `start`, `end`, `exclude`, `columns`,
     `smooth` and `gaps`; and, for what a file leaves ambiguous, `format`, `decimal`, `weeks` and `sheet`.
     """
     given = {} if table is None else {"path" if isinstance(table, str | PathLike) else "values": table}

@@ -61,6 +61,10 @@ def date_hint(labels: Iterable[str], strata: Sequence[str]) -> str:
     )
 
 
+def some(labels: Sequence[str]) -> str:
+    return ", ".join(f"'{label}'" for label in labels[:6]) + f" and {len(labels) - 6:,} more" * (len(labels) > 6)
+
+
 def _is_date(label: str) -> bool:
     parts = re.findall(r"\d+|[^\W\d_]+", label)
     with_month = len(parts) == 2 and any(map(str.isdigit, parts)) and any(map(month_number, parts))

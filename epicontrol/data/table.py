@@ -1,6 +1,6 @@
 """Data: a table that has been read, with one row for each time."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
 from typing import Any, Self
@@ -11,6 +11,7 @@ import pandas as pd
 from epicontrol.data.cells import text
 from epicontrol.data.names import find
 from epicontrol.data.rows import within
+from epicontrol.data.stratified import stratified
 from epicontrol.errors import InputError
 from epicontrol.model.steps import Steps
 
@@ -64,6 +65,10 @@ class Data:
         if self.smooth == 1:
             return self.unsmoothed(column).copy()
         return np.lib.stride_tricks.sliding_window_view(self.unsmoothed(column), self.smooth).mean(axis=1)
+
+    def by_stratum(self, column: str, strata: Sequence[str]) -> list[str] | None:
+        """The names of the columns `column[label]`, in the order of `strata`; None if there are no such columns."""
+        return stratified(column, strata, [*self.values, *self.faults], self.source, self.aliases)
 
     def steps(self, column: str) -> Steps:
         """A column as a function of time, for a parameter or a control's history."""

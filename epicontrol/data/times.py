@@ -121,7 +121,8 @@ def _from_numbers(
     words: list[str], name: str, form: str | None, weeks: str | None, decimal: str | None, column: str
 ) -> Times:
     """Plain numbers, unless they are dates in disguise: 20200323, 202013 or a spreadsheet's 43913."""
-    values = Cells("The time", words, lambda _: column).numbers(decimal, lambda: None, None)
+    cells = Cells("The time", words, lambda _: column)
+    values = cells.read(decimal or cells.mark(lambda: None, None))
     numbers = dict(zip(words, map(float, values), strict=True))
     if form == "number" or not words:
         return numbers, "numbers"
