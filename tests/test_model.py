@@ -115,7 +115,7 @@ def test_declarations_are_frozen_values(declared):
     ("keys", "message"),
     [
         ({"paramters": {}}, "paramters: This key is unknown. Did you mean 'parameters'"),
-        ({"strata": ["young"]}, "strata: This key is unknown"),
+        ({"delays": [3]}, "delays: This key is unknown"),
         ({"flows": {"I -> Q": "I"}}, "'Q' is not a compartment"),
         ({"flows": {"I => R": "I"}}, "A flow is written"),
         ({"flows": {"I -> I": "I"}}, "back to I"),

@@ -11,8 +11,10 @@ from epicontrol.methods.check import Outcome
 from epicontrol.methods.outlook import Outlook, mean_percentage_error, rate_table, rt_name, turning_points
 from epicontrol.methods.verdict import as_warnings
 from epicontrol.model.diagnose import run_warnings
+from epicontrol.model.expression.tree import stem
 from epicontrol.model.reproduction import reproduction_number
 from epicontrol.model.run import Run
+from epicontrol.model.structure import stems
 from epicontrol.model.wording import figure, listed
 from epicontrol.problems.bound import BoundFit, Fitted
 from epicontrol.problems.description import Decisions, Description, Limit
@@ -142,11 +144,19 @@ def _binding(description: Description, outcome: Outcome) -> Iterator[tuple[Limit
             yield limit, Check(limit.label, False, f"{detail} Make sure that evidence supports it.")
 
 
+def _estimate(group: str, parameters: Mapping[str, float]) -> str:
+    own = {name: value for name, value in parameters.items() if stem(name) == group}
+    if len(own) > 1:
+        return f"{group} from {figure(min(own.values()))} to {figure(max(own.values()))} across the strata"
+    return " = ".join([*own, *map(figure, own.values())])
+
+
 def _message(result: FitResult, found: Estimates) -> str:
     assert result.solution
     bound = result.solution.bound
-    columns, rates = listed(column.name for column in bound.columns), list(result.varying)
-    estimates = [f"{name} = {figure(value)}" for name, value in result.parameters.items()]
+    names = [column.name for column in bound.columns]
+    columns, rates = listed(stems(names) if bound.model.strata else names), stems(result.varying)
+    estimates = [_estimate(group, result.parameters) for group in stems(result.parameters)]
     doubt = ", but other values fit about as well" if result.open else ""
     how = " one step ahead" * bool(found.stepwise)
     if not rates:

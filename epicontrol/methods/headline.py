@@ -5,7 +5,10 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from epicontrol.methods.check import Outcome
+from epicontrol.methods.readings import tightest
+from epicontrol.model.expression.tree import labels_in, stem
 from epicontrol.model.steps import Steps
+from epicontrol.model.structure import stems
 from epicontrol.model.wording import figure, listed
 from epicontrol.problems.control import Control, infections_in
 from epicontrol.problems.description import Description
@@ -17,7 +20,7 @@ def headline(
     problem: Control, description: Description, policy: Mapping[str, Steps], plan: Outcome, idle: Outcome
 ) -> str:
     idling = {name: description.system.inputs[name].values[0] for name in policy}
-    held = [f"{name} = {figure(value)}" for name, value in idling.items() if value]
+    held = list({stem(name): f"{name} = {figure(value)}" for name, value in idling.items() if value}.values())
     nothing = f"nothing is done ({listed(held)})" if held else "nothing is done"
     efforts = {
         name: np.abs(policy[name].values - idling[name]).max() / (upper - lower or 1)
@@ -27,24 +30,32 @@ def headline(
         within = "every limit is met" if problem.subject_to else "the objective is at its best"
         return f"No intervention is called for: {within} if {nothing}."
     acting = [name for name, effort in efforts.items() if effort > 1e-3 * max(efforts.values())]
-    actions = [_action(description, name, policy[name], idling[name], dated=len(acting) < 3) for name in acting]
+    groups = [{name: policy[name] for name in acting if stem(name) == group} for group in stems(acting)]
+    actions = [_action(description, group, idling, dated=len(groups) < 3) for group in groups]
     gains = [] if idle.fault else list(_limits_kept(plan, idle)) or [_other_gain(problem, description, plan, idle)]
     if not gains:
         return f"The best plan has {listed(actions)}."
     return f"A plan with {listed(actions)} {'; and '.join(gains)} if {nothing}."
 
 
-def _action(description: Description, name: str, steps: Steps, idle: float, dated: bool) -> str:
-    """How far a control goes from idle, and when it does more than a twentieth of that."""
-    effort, edges = np.abs(steps.values - idle), np.append(steps.times, description.end)
+def _action(description: Description, group: Mapping[str, Steps], idling: Mapping[str, float], dated: bool) -> str:
+    """How far a control goes from idle, in any stratum, and when it does more than a twentieth of that."""
+    efforts = np.array([np.abs(steps.values - idling[name]) for name, steps in group.items()])
+    name, effort = list(group)[efforts.max(axis=1).argmax()], efforts.max(axis=0)
+    steps, edges = group[name], np.append(group[name].times, description.end)
     acting, furthest = np.flatnonzero(effort > 0.05 * effort.max()), steps.values[effort.argmax()]
-    level = f"{name} {'up' if furthest > idle else 'down'} to {figure(furthest, 2)}"
-    return f"{level} ({description.clock.spell(edges[acting[0]], edges[acting[-1] + 1])})" if dated else level
+    level = f"{stem(name)} {'up' if furthest > idling[name] else 'down'} to {figure(furthest, 2)}"
+    most = labels_in(list(group)[(efforts @ np.diff(edges)).argmax()])
+    notes = [description.clock.spell(edges[acting[0]], edges[acting[-1] + 1])] * dated
+    notes += [f"most for {' with '.join(most)}"] * bool(most)
+    return f"{level} ({', '.join(notes)})" if notes else level
 
 
 def _limits_kept(plan: Outcome, idle: Outcome) -> Iterator[str]:
-    for ours, theirs in zip(plan.readings, idle.readings, strict=True):
-        if (limit := ours.limit).stated and not theirs.holds:
+    readings = {reading.limit.text: reading for reading in plan.readings}
+    for theirs in tightest(idle.readings):
+        if not theirs.holds:
+            ours, limit = readings[theirs.limit.text], theirs.limit
             kept = f"keeps {limit.subject} {SIDES[limit.relation]} {figure(ours.bound)}{limit.when}"
             if limit.bound.names:  # No one number stands for a bound that moves.
                 kept = f'meets "{limit.label}" with {limit.subject} at {figure(ours.value, 3)} where it is tightest'

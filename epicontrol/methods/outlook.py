@@ -10,7 +10,7 @@ import pandas as pd
 from epicontrol.errors import SolveError
 from epicontrol.model.clock import merge
 from epicontrol.model.expression.evaluate import evaluate
-from epicontrol.model.expression.tree import NUMPY, TIME, Name, call
+from epicontrol.model.expression.tree import NUMPY, TIME, Expr, Name, call
 from epicontrol.model.reproduction import effective_numbers, never_infected
 from epicontrol.model.run import Run
 from epicontrol.problems.bound import BoundFit
@@ -108,7 +108,7 @@ def rate_table(description: Description, run: Run, times: np.ndarray) -> pd.Data
     """The varying rates, the parameters that are tied to them, and Rt."""
     structure, at = description.structure, run.index(times)
     equations = structure.equations
-    tied = [name for name, value in equations.model.parameters.items() if isinstance(value, str)]
+    tied = [name for name, value in equations.model.parameters.items() if isinstance(value, str | Expr)]
     resolved = {name: equations.resolve(Name(name)) for name in [*description.rates, *tied]}
     columns = {name: run.of(expr)[at] for name, expr in resolved.items() if expr.names & description.rates.keys()}
     if structure.infected:

@@ -13,6 +13,7 @@ from epicontrol.methods.choice import Settings
 from epicontrol.methods.feasibility import Infeasible
 from epicontrol.methods.headline import headline
 from epicontrol.methods.optimise import Accuracy, Answer, Effort, Optimiser
+from epicontrol.methods.readings import tightest
 from epicontrol.methods.scouting import scout
 from epicontrol.methods.search import search
 from epicontrol.methods.simulation import extremes, trajectory
@@ -20,7 +21,7 @@ from epicontrol.methods.stress import stress_tests
 from epicontrol.methods.verdict import as_warnings, common_checks, how_solved, status
 from epicontrol.model.clock import merge
 from epicontrol.model.diagnose import model_warnings, run_warnings
-from epicontrol.model.equations import Equations
+from epicontrol.model.equations import as_declared
 from epicontrol.model.history import early_start_warnings
 from epicontrol.model.reproduction import reproduction_number
 from epicontrol.model.steps import Steps
@@ -49,7 +50,7 @@ def prepare(problem: Control, settings: Settings, effort: Effort) -> tuple[Optim
 
 
 def plan(problem: Control, settings: Settings) -> Plan:
-    structure, effort = Structure(Equations(problem.model)), settings.effort()
+    structure, effort = Structure(as_declared(problem.model)), settings.effort()
     found: dict[str, Any] = {"r0": reproduction_number(structure), "warnings": tuple(model_warnings(structure))}
     try:
         optimiser, starts, best = prepare(problem, settings, effort)
@@ -91,7 +92,8 @@ def _solved(plan: Plan, checker: Checker, answer: Answer, idle: Outcome) -> Plan
     times = answer.mesh.steps[:-1]
     policy = {name: Steps.of(times, steps.at(times)) for name, steps in outcome.decisions.policy.items()}
     rows = merge(row_times(description.start, description.end, description.system.euler), times)
-    checks = (*common_checks(description, answer), *stress_tests(checker, outcome))
+    briefly = replace(answer, outcome=replace(answer.outcome, readings=tightest(outcome.readings)))
+    checks = (*common_checks(description, briefly), *stress_tests(checker, outcome))
     outcomes = _outcomes(description, outcome)
     return replace(
         plan,

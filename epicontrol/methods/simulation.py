@@ -12,7 +12,7 @@ from epicontrol.model.equations import Equations
 from epicontrol.model.history import joined, jump_warnings, legs
 from epicontrol.model.reproduction import reproduction_number
 from epicontrol.model.run import Run
-from epicontrol.model.structure import Structure
+from epicontrol.model.structure import Structure, stems
 from epicontrol.model.wording import figure
 from epicontrol.problems.results import Simulation, table
 from epicontrol.problems.simulate import Simulate, row_times
@@ -28,12 +28,13 @@ def simulate(problem: Simulate) -> Simulation:
     if fault := run_fault(structure, run):
         return Simulation(problem=problem, status="failed", message=fault, warnings=warnings, r0=r0)
     outcomes = extremes(structure, run)
-    name = (structure.infected or structure.compartments)[-1]
+    name = stems(structure.infected or structure.compartments)[-1]
+    when = clock.label(run.times[run.of(structure.total(name)).argmax()])
     peak, final = (figure(outcomes[key][name]) for key in ("peak", "final"))
     return Simulation(
         problem=problem,
         status="solved",
-        message=f"{name} peaks at {peak} on {clock.label(run.times[run[name].argmax()])} and ends at {final}.",
+        message=f"{name} peaks at {peak} on {when} and ends at {final}.",
         warnings=(*warnings, *jump_warnings(structure, runs), *run_warnings(structure, run)),
         r0=r0,
         tables={"simulation": trajectory(structure, run, rows)},
@@ -49,8 +50,11 @@ def trajectory(structure: Structure, run: Run, times: np.ndarray) -> pd.DataFram
 
 
 def extremes(structure: Structure, run: Run) -> dict[str, Any]:
+    """For each compartment; with strata, first for its total and then in each."""
     everywhere, smooth = np.arange(len(run.times)), not structure.system.euler
+    curves = {name: run.of(structure.total(name)) for name in structure.groups}
+    curves |= {name: run[name] for name in structure.compartments}
     return {
-        "peak": {name: highest(run, run[name], everywhere, smooth) for name in structure.compartments},
-        "final": {name: max(float(run[name][-1]), 0.0) for name in structure.compartments},
+        "peak": {name: highest(run, values, everywhere, smooth) for name, values in curves.items()},
+        "final": {name: max(float(values[-1]), 0.0) for name, values in curves.items()},
     }

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from epicontrol.methods.check import Checker, Outcome
+from epicontrol.methods.readings import tightest
 from epicontrol.model.expression.evaluate import rewrite
 from epicontrol.model.integrate import MAX_EULER_STEPS
 from epicontrol.model.wording import figure, listed, percent
@@ -34,12 +35,14 @@ def _aftermath(checker: Checker, outcome: Outcome) -> Check:
     if not after.finite:
         return Check(name, False, f"{opening}, the equations could not be computed, so a later wave is not ruled out.")
     broken, verdict = [], ""
-    for limit in description.limits:
-        if limit.stated and limit.during and limit.during[1] == end and not limit.names & set(description.controls):
-            reading = checker.read(replace(limit, during=(end, end + length)), after)
-            if not reading.holds:
-                reached = f"{figure(reading.value)} on {clock.label(reading.time)}"
-                broken.append(f"{limit.subject} reaches {reached}, against a limit of {figure(reading.bound)}")
+    lasting = [
+        checker.read(replace(limit, during=(end, end + length)), after)
+        for limit in description.limits
+        if limit.stated and limit.during and limit.during[1] == end and not limit.names & set(description.controls)
+    ]
+    for reading in (reading for reading in tightest(lasting) if not reading.holds):
+        reached = f"{figure(reading.value)} on {clock.label(reading.time)}"
+        broken.append(f"{reading.limit.subject} reaches {reached}, against a limit of {figure(reading.bound)}")
     for label, population in description.structure.populations.items():
         count = infections_in(label)
         later, prevalence = after[count][-1] - after[count][0], after.of(population.infected)
@@ -58,8 +61,8 @@ def _shifted_transmission(checker: Checker, outcome: Outcome) -> Check:
         result = Checker(_with_transmission(description, factor)).check(outcome.decisions)
         effects = [
             f'{r.limit.subject} reaches {figure(r.value)}, which breaks "{r.limit.label}" by {percent(r.excess)}'
-            for r in result.readings
-            if r.limit.stated and FRAGILE < r.excess < np.inf
+            for r in tightest(result.readings)
+            if FRAGILE < r.excess < np.inf
         ]
         effects += [result.fault.split(". ")[0]] if result.fault else []
         fragile |= bool(effects)
@@ -76,5 +79,5 @@ def _shifted_transmission(checker: Checker, outcome: Outcome) -> Check:
 
 
 def _with_transmission(description: Description, factor: float) -> Description:
-    rates = [description.structure.equations.rates[flow] for flow in description.structure.infections]
+    rates = {description.structure.equations.rates[flow] for flow in description.structure.infections}
     return description.map(lambda expr: rewrite(expr, lambda node: factor * node if node in rates else None))

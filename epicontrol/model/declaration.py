@@ -1,6 +1,7 @@
 """The base of everything that users declare: frozen, comparable, and wrong in plain words."""
 
 import math
+import re
 from collections.abc import Callable, Mapping
 from datetime import date
 from numbers import Real
@@ -10,7 +11,8 @@ import numpy as np
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationError
 
 from epicontrol.errors import InputError, at_key, nearest
-from epicontrol.model.expression.parse import normalise, parse
+from epicontrol.model.expression.parse import label, normalise, parse
+from epicontrol.model.expression.tree import subscripted
 
 T = TypeVar("T")
 
@@ -154,6 +156,13 @@ def identifier(text: str) -> str:
     return name
 
 
+def flat_name(text: str) -> str:
+    """A name, or one stratum's: I["65+"] or I[65+]."""
+    if found := re.fullmatch(r"([^\[\]]+)\[([^\[\]]+)\]\s*", text):
+        return subscripted(identifier(found[1]), *map(label, found[2].split(",")))
+    return identifier(text)
+
+
 def choice(*options: str) -> BeforeValidator:
     def choose(value: Any) -> str:
         if not isinstance(value, str) or value not in options:
@@ -168,12 +177,12 @@ def or_table(key: str) -> BeforeValidator:
     return BeforeValidator(lambda value: value if isinstance(value, Mapping | Declaration) else {key: value})
 
 
-def named(table: Any) -> dict[str, Any]:
+def named(table: Any, spelling: Callable[[str], str] = identifier) -> dict[str, Any]:
     """A table whose keys are names, each in its normal form."""
     result: dict[str, Any] = {}
     for key, value in require_table(table).items():
         with at_key(key):
-            if (name := identifier(key)) in result:
+            if (name := spelling(key)) in result:
                 raise InputError(f"'{name}' is declared twice, in spellings that look alike. Keep one.")
         result[name] = value
     return result
@@ -188,7 +197,8 @@ Bound = Annotated[float, BeforeValidator(unbounded_number)]
 Bounds = Annotated[tuple[Bound, Bound], BeforeValidator(lambda value: pair(value))]
 Many = BeforeValidator(one_or_more)
 Table = Annotated[dict[str, T], AfterValidator(FrozenDict)]
-Named = Annotated[dict[str, T], BeforeValidator(named), AfterValidator(FrozenDict)]
+Named = Annotated[dict[str, T], BeforeValidator(lambda table: named(table)), AfterValidator(FrozenDict)]
+FlatNamed = Annotated[dict[str, T], BeforeValidator(lambda table: named(table, flat_name)), AfterValidator(FrozenDict)]
 
 
 def _shown(value: Any) -> str:

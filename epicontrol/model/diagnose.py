@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from epicontrol.model.expression.tree import Expr
+from epicontrol.model.expression.tree import Expr, labels_in, stem
 from epicontrol.model.integrate import SMALLEST
 from epicontrol.model.reproduction import reproduction_number
 from epicontrol.model.run import Run
-from epicontrol.model.structure import Structure
+from epicontrol.model.structure import Structure, stems
 from epicontrol.model.wording import figure, listed
 
 IMPLAUSIBLE_R0 = 100
+SEVERALFOLD, CLEARLY = 3, 0.5
 UNDERSHOOT = 1e-5
 """A compartment is drained when it is below zero by this share of its largest size."""
 
@@ -26,8 +27,9 @@ def model_warnings(structure: Structure, seeded: bool = False) -> Iterator[str]:
             f'cause is that "{structure.infections[0].key}" is not divided by the population: add "/ N".'
         )
     if not seeded and never_starts(structure):
-        yield f"Nobody is infected at the start. Give {structure.infected[-1]} an initial value above 0."
-    for name, flow in structure.drains:
+        yield f"Nobody is infected at the start. Give {stem(structure.infected[-1])} an initial value above 0."
+    yield from _transposed(structure)
+    for name, flow in {(stem(name), flow.kind): (name, flow) for name, flow in structure.drains}.values():
         if flow.source != name:
             yield f'The flow "{flow.key}" can be negative, and would then run backwards. Check its terms.'
         elif not equations.rates[flow].names & set(equations.model.controls):
@@ -39,6 +41,30 @@ def model_warnings(structure: Structure, seeded: bool = False) -> Iterator[str]:
         for name, steps in structure.system.inputs.items():
             if not steps.linear and not all(on_grid(time - equations.start, step) for time in steps.jumps):
                 yield f"{name} changes between two Euler steps. The change takes effect from the next step."
+
+
+def _transposed(structure: Structure) -> Iterator[str]:
+    """Contacts are mutual: those that i has with j, N_i C_ij in all, are those that j has with i."""
+    model, at_start = structure.equations.model, structure.system.at_start()
+    labels = model.strata.labels
+    sizes = np.array([sum(at_start[n] for n in structure.compartments if labels_in(n) == [own]) for own in labels])
+    for name, matrix in model.matrices.items():
+        given, turned = sizes[:, None] * matrix, sizes[:, None] * matrix.T
+        if matrix.min() < 0 or not _asymmetry(turned) < CLEARLY * _asymmetry(given):
+            continue
+        with np.errstate(all="ignore"):
+            ratios = np.where((given.T > 0) & (SEVERALFOLD * turned > turned.T), given / given.T, 0)
+        if ratios.max() >= SEVERALFOLD:
+            a, b = (labels[position] for position in np.unravel_index(ratios.argmax(), ratios.shape))
+            yield (
+                f"{name} may be transposed. Its rows should be the people at risk, but so read, {a} has "
+                f"{figure(ratios.max(), 2)} times as many contacts with {b} in all as {b} has with {a}. "
+                f"{name}.T would fit the sizes of the strata."
+            )
+
+
+def _asymmetry(contacts: np.ndarray) -> float:
+    return float(np.abs(contacts - contacts.T).sum() / (2 * np.abs(contacts).sum() or 1))
 
 
 def never_starts(structure: Structure) -> bool:
@@ -86,7 +112,7 @@ def run_warnings(structure: Structure, run: Run) -> Iterator[str]:
     """Waves that grow from less than one person, which a real population would not have."""
     if not structure.infected:
         return
-    clock, names = structure.equations.clock, listed(structure.infected, "+")
+    clock, names = structure.equations.clock, listed(stems(structure.infected), "+")
     infected = np.sum([run[name] for name in structure.infected], axis=0)
     was_one = np.maximum.accumulate(infected) >= 1
     will_be_one = np.maximum.accumulate(infected[::-1])[::-1] >= 1

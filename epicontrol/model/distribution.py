@@ -41,6 +41,11 @@ class Distribution(Declaration):
         return next((family, pair[0], pair[1]) for family, pair in self if pair is not None)
 
     @property
+    def words(self) -> str:
+        family, a, b = self._chosen
+        return f"{family} [{a:g}, {b:g}]"
+
+    @property
     def support(self) -> tuple[float, float]:
         family, a, b = self._chosen
         return {"normal": (-math.inf, math.inf), "uniform": (a, b), "beta": (0, 1)}.get(family, (0, math.inf))

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Collection
 from datetime import date
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -12,10 +11,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from epicontrol.errors import InputError, at_key, nearest
+from epicontrol.model.arrays import NEEDS_STRATA
 from epicontrol.model.clock import Clock
 from epicontrol.model.expression.evaluate import numeric, rewrite, substitute
 from epicontrol.model.expression.parse import OVER_TIME, parse
-from epicontrol.model.expression.tree import TIME, ZERO, Call, Expr, Name, Number, call
+from epicontrol.model.expression.tree import ACROSS_STRATA, TIME, ZERO, Call, Expr, Name, Number, call, stem
+from epicontrol.model.flat import Chain, Flat, Source, blaming, declarations, flat, read_flows
 from epicontrol.model.flows import Flow
 from epicontrol.model.steps import FromColumn, Steps
 from epicontrol.model.system import System
@@ -23,11 +24,9 @@ from epicontrol.model.system import System
 if TYPE_CHECKING:
     from epicontrol.model.model import Model
 
-MAX_COMPARTMENTS = 200
 MAX_INITIAL = 1e20
 MAX_NODES = 20_000
 MAX_DEPTH = 100
-MAX_CHAIN = 40
 
 _BUILT_IN = {"t": Name(TIME), "pi": Number(math.pi)}
 
@@ -42,24 +41,25 @@ class Equations:
     are a first guess at a rate. Errors carry keys of `[model]`.
     """
 
-    def __init__(self, model: Model, free: Collection[str] = (), varying: Collection[str] = ()) -> None:
-        self.model = model
+    def __init__(self, model: Model | Flat, free: Collection[str] = (), varying: Collection[str] = ()) -> None:
+        self.model = model = model if isinstance(model, Flat) else flat(model)
+        self.strata = model.strata
         self.free = {name: f"{name}(0)" if name in model.compartments else name for name in free}
         self.varying = list(varying)
         self.chosen = {*self.free, *varying}
         dated = isinstance(model.start, date)
         self.clock = Clock(model.time_unit, model.start if isinstance(model.start, date) else None)
         self.start = 0.0 if dated or model.start is None else self.clock.time(model.start)
-        self.flows = list(_read_flows(model))
-        self._declared = _declarations(model, self.flows)
+        self.flows = list(read_flows(model))
+        self._declared = declarations(model, self.flows)
         self._totals: dict[str, str] = {}
         self._resolved: dict[str, Expr] = {}
-        self._chain: list[str] = []
+        self._chain = Chain()
         self._systems: dict[int, System] = {}
         self._firsts: dict[tuple[str, ...], str] = {}
         for name in self._declared:
             self._lookup(name)
-        self.rates = {flow: self._define(("flows", flow.key), model.flows[flow.key]) for flow in self.flows}
+        self.rates = {flow: self._rate(flow) for flow in self.flows}
         self.initial = {name: self._initial(name) for name in model.compartments}
         self.bounds = {name: self._bounds(name) for name in model.controls}
         self.named_infections = [self._flow(name) for name in model.infections or ()]
@@ -74,6 +74,10 @@ class Equations:
         )
 
     def resolve(self, expr: Expr, special: Special | None = None) -> Expr:
+        """An expression that has one value."""
+        return self._resolve(self.strata.scalar(expr), special)
+
+    def _resolve(self, expr: Expr, special: Special | None) -> Expr:
         def rule(node: Expr) -> Expr | None:
             if isinstance(node, Name):
                 return self._lookup(node.name)
@@ -81,12 +85,15 @@ class Equations:
                 return self.total(node)
             if isinstance(node, Call) and node.op in ("new", "first", *OVER_TIME):
                 return (special or refuse)(node)
+            if isinstance(node, Call) and node.op in ACROSS_STRATA:
+                cure = "For a total over time, write integral(...). " * (node.op == "sum")
+                raise InputError(f"This is arithmetic across strata, and the model has none. {cure}{NEEDS_STRATA}")
             return None
 
         result = rewrite(expr, rule)
-        if result.size > MAX_NODES or result.depth > MAX_DEPTH:
+        if result.size > (limit := MAX_NODES * max(len(self.strata.labels), 1)) or result.depth > MAX_DEPTH:
             raise InputError(
-                f"With its definitions written out, this has more than {MAX_NODES:,} terms or is nested "
+                f"With its definitions written out, this has more than {limit:,} terms or is nested "
                 f"more than {MAX_DEPTH} deep. Simplify it."
             )
         if any(isinstance(node, Number) and not math.isfinite(node.value) for node in result.walk()):
@@ -107,6 +114,8 @@ class Equations:
     def require_value(self, name: str) -> None:
         """Refuse a name that is neither a parameter nor a compartment."""
         known = [*self.model.parameters, *self.model.compartments]
+        if name not in known and stem(name) in map(stem, self._declared) and stem(name) != name:
+            self.strata.expand(Name(name))
         if name not in known:
             raise InputError(f"'{name}' is not one of the model's parameters. {nearest(name, known)}")
 
@@ -171,10 +180,20 @@ class Equations:
         def declared(name: str) -> float:
             if isinstance(stated[name], float):
                 return float(stated[name])
-            fixed = as_declared(self.model)
+            fixed = self._fixed
             return fixed.value(fixed.initial[name] if name in fixed.initial else fixed._lookup(name))
 
         return {symbol: declared(name) for name, symbol in self.free.items()}
+
+    @cached_property
+    def _fixed(self) -> Equations:
+        return Equations(self.model)
+
+    def _rate(self, flow: Flow) -> Expr:
+        for end in flow.route:
+            if end and end not in self.model.compartments:
+                raise InputError(f"{end} is one stratum's compartment. {NEEDS_STRATA}", ("flows", flow.key))
+        return self._lookup(flow.name) if flow.name else self._define(("flows", flow.key), self.model.flows[flow.key])
 
     def _into(self, name: str) -> Expr:
         return call("+", *(rate for flow, rate in self.rates.items() if flow.target == name))
@@ -185,7 +204,7 @@ class Equations:
     def _history(self, control: str) -> Steps:
         idle, history = Steps.constant(self.idle(control)), self.model.controls[control].history
         with at_key("controls", control, "history"):
-            return idle if history is None else idle.then(self._timed(history))
+            return idle.then(self._timed(history)) if isinstance(history, Steps | FromColumn) else idle
 
     def _timed(self, function: Steps | FromColumn) -> Steps:
         if isinstance(function, FromColumn):
@@ -206,6 +225,8 @@ class Equations:
         if name not in self._declared:
             if name in _BUILT_IN:
                 return _BUILT_IN[name]
+            if stem(name) in self._declared:
+                raise InputError(f"{name} is one stratum's value. {NEEDS_STRATA} To multiply, write '*'.")
             raise InputError(f"'{name}' is not declared. {nearest(name, self._declared)}")
         if name not in self._resolved:
             section, key = self._declared[name]
@@ -214,12 +235,12 @@ class Equations:
                 self._resolved[name] = Name(name)
             else:
                 define = self._of_parameters if section == "parameters" else self._define
-                with self._following(name):
+                with self._chain.following(name):
                     self._resolved[name] = define((section, key), source)
         return self._resolved[name]
 
-    def _define(self, key: tuple[str, ...], source: str | float) -> Expr:
-        if not isinstance(source, str):
+    def _define(self, key: tuple[str, ...], source: Source) -> Expr:
+        if not isinstance(source, str | Expr):
             return Number(float(source))
 
         def awaited(node: Call) -> Expr:
@@ -228,12 +249,12 @@ class Equations:
             self._firsts[key] = min(node.names)
             return Name(TIME)  # It stands in until there is a table: a number could fold to a division by zero.
 
-        with self._blaming(key):
-            return self.resolve(parse(source), awaited)
+        with blaming(key):
+            return self._resolve(parse(source) if isinstance(source, str) else source, awaited)
 
-    def _of_parameters(self, key: tuple[str, ...], source: str | float, also: Collection[str] = ()) -> Expr:
+    def _of_parameters(self, key: tuple[str, ...], source: Source, also: Collection[str] = ()) -> Expr:
         expr = self._define(key, source)
-        with self._blaming(key):
+        with blaming(key):
             for name in sorted(expr.names - {TIME, *self.model.parameters, *also}):
                 raise InputError(
                     f"This may depend only on parameters, but it reads {name}. "
@@ -247,7 +268,7 @@ class Equations:
             return Name(self.free[name])
         compartments, key = self.model.compartments, ("compartments", name)
         if (state := f"{name}(0)") not in self._resolved:
-            with self._blaming(key), self._following(name):
+            with blaming(key), self._chain.following(name):
                 expr = self._of_parameters(key, compartments[name], compartments)
                 others = {other: self._initial(other) for other in sorted(expr.names & set(compartments))}
                 self._resolved[state] = substitute(expr, others)
@@ -274,28 +295,6 @@ class Equations:
                 message = f"The lower bound, {lower:g}, is above the upper, {upper:g}. Write [lower, upper]."
                 raise InputError(message, ("controls", name))
 
-    @contextmanager
-    def _following(self, name: str) -> Iterator[None]:
-        if name in self._chain:
-            circle = " -> ".join([*self._chain[self._chain.index(name) :], name])
-            raise InputError(f"These are defined in a circle: {circle}. Give one of them a value of its own.")
-        if len(self._chain) >= MAX_CHAIN:
-            raise InputError(f"More than {MAX_CHAIN} definitions rest on one another. Merge some of them.")
-        self._chain.append(name)
-        try:
-            yield
-        finally:
-            self._chain.pop()
-
-    @contextmanager
-    def _blaming(self, key: tuple[str, ...]) -> Iterator[None]:
-        """Give an error the key of the innermost declaration in which it arose."""
-        try:
-            yield
-        except InputError as error:
-            error.key = error.key or key
-            raise
-
 
 def as_declared(model: Model) -> Equations:
     """The model's equations with nothing free, made once. They are shared, so resolve no `cumulative` in them."""
@@ -309,36 +308,3 @@ def refuse(node: Call) -> Expr:
     if node.op == "new":
         raise InputError("new(...) belongs in a fit's observe. Here, use a flow's name or cumulative(...).")
     raise InputError(f"{node.op}(...) belongs in an objective or a limit, and not inside another of its kind.")
-
-
-def _read_flows(model: Model) -> Iterator[Flow]:
-    if not 0 < len(model.compartments) <= MAX_COMPARTMENTS:
-        message = f"A model needs 1 to {MAX_COMPARTMENTS} compartments, not {len(model.compartments):,}."
-        raise InputError(message, ("compartments",))
-    if not model.flows:
-        raise InputError('A model needs at least one flow, such as "I -> R" = "gamma * I".', ("flows",))
-    seen = set()
-    for key in model.flows:
-        with at_key("flows", key):
-            flow = Flow.read(key)
-            for end in flow.route:
-                if end and end not in model.compartments:
-                    raise InputError(f"'{end}' is not a compartment. {nearest(end, model.compartments)}")
-            if (flow.name, flow.route) in seen:
-                raise InputError("This flow is declared twice. Keep one, or give each its own name.")
-        seen.add((flow.name, flow.route))
-        yield flow
-
-
-def _declarations(model: Model, flows: Iterable[Flow]) -> dict[str, tuple[str, str]]:
-    """Each declared name, with its section and key."""
-    sections = ("compartments", "parameters", "controls", "definitions")
-    places = [(name, (section, name)) for section in sections for name in getattr(model, section)]
-    declared: dict[str, tuple[str, str]] = {}
-    for name, place in [*places, *((flow.name, ("flows", flow.key)) for flow in flows if flow.name)]:
-        if name in declared:
-            raise InputError(f"'{name}' is already declared in {declared[name][0]}. Rename one of them.", place)
-        if name in ("time", "date") and place[0] in ("compartments", "controls"):
-            raise InputError(f"'{name}' is the name of a column in every output table. Choose another.", place)
-        declared[name] = place
-    return declared

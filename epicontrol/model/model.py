@@ -6,28 +6,35 @@ from typing import Annotated, Any, Self
 import tomli_w
 from pydantic import AfterValidator, BeforeValidator, PlainValidator, model_validator
 
-from epicontrol.errors import InputError, at_key
+from epicontrol.errors import InputError, at_key, nearest
+from epicontrol.model.arrays import NEEDS_STRATA, in_order, one_or_each, require_shape, with_entries
 from epicontrol.model.catalogue import from_catalogue
 from epicontrol.model.clock import SECONDS, Time
+from epicontrol.model.controls import ControlVariable
 from epicontrol.model.declaration import (
     Declaration,
+    FlatNamed,
     Formula,
     FrozenDict,
+    Many,
     Named,
     NotNegative,
     Positive,
     Table,
     choice,
+    flat_name,
     formula,
     or_table,
-    pair,
     require_table,
 )
 from epicontrol.model.diagnose import on_grid
+from epicontrol.model.distribution import Distribution
 from epicontrol.model.equations import Equations, as_declared
 from epicontrol.model.expression.parse import normalise
+from epicontrol.model.flat import flat
 from epicontrol.model.reproduction import reproduction_number
 from epicontrol.model.steps import FromColumn, Steps, function_of_time
+from epicontrol.model.strata import checked_labels
 from epicontrol.model.structure import Structure
 from epicontrol.model.toml import parse_toml
 from epicontrol.model.wording import listed
@@ -35,12 +42,6 @@ from epicontrol.model.wording import listed
 
 def _parameter(value: Any) -> float | str | Steps | FromColumn:
     return function_of_time(value) if isinstance(value, Mapping | Steps | FromColumn) else formula(value)
-
-
-def _history(value: Any) -> Steps | FromColumn:
-    if isinstance(history := function_of_time(value), Steps) and history.linear:
-        raise InputError("A control holds its value between steps. Remove this key.", ("linear",))
-    return history
 
 
 def _dynamics(value: Any) -> Any:
@@ -53,21 +54,13 @@ def _singular(unit: Any) -> Any:
     return unit.lower().removesuffix("s") if isinstance(unit, str) else unit
 
 
-class ControlVariable(Declaration):
-    """`idle` is the value when nothing is done; `history` is what was done before the plan starts."""
-
-    bounds: Annotated[tuple[Formula, Formula], BeforeValidator(lambda value: pair(value))]
-    idle: Formula | None = None
-    history: Annotated[Steps | FromColumn, PlainValidator(_history)] | None = None
-
-
 class Euler(Declaration):
     euler: Positive
 
 
 class KnownState(Declaration):
     time: Time
-    state: Named[NotNegative]
+    state: FlatNamed[NotNegative]
 
 
 class Model(Declaration):
@@ -78,18 +71,25 @@ class Model(Declaration):
         flows: "S -> I", or "infection: S -> I", to its rate in people (not per head) for each unit of time.
         parameters: Numbers, expressions of other parameters and `t`, `{"steps": [[time, value], ...]}`, or in a
             fit `{"column": name}`.
-        controls: `[lower, upper]`, or a table of `bounds`, `idle` and `history`.
+        controls: `[lower, upper]`, or a table of `bounds`, `idle`, `history` and `per`.
         definitions: Named sub-expressions, such as `N = "S + I + R"`.
         infections: The flows that infect, where that cannot be inferred.
         start: When the initial values hold: a number or a date.
         time_unit: How dates convert to time.
         dynamics: `{"euler": step}` for a model in discrete time.
         restart: A `time`, and the `state` from which a run goes on when it gets there. A fit with `states` sets it.
+        strata: Labels of age groups or regions. Each compartment is then a vector, and a parameter or an initial
+            value may be a list, a labelled Series or DataFrame, or `{"path": file}`; a parameter also a matrix.
+        shared: The compartments that are one for all strata.
+        uncertain: Independent distributions of parameters, such as `{"xi": {"uniform": [0.1, 0.6]}}`.
         use: A model from the catalogue, which the other keys then override.
     """
 
-    compartments: Named[Formula]
-    parameters: Named[Annotated[float | str | Steps | FromColumn, PlainValidator(_parameter)]] = FrozenDict()
+    strata: Annotated[tuple[str, ...], PlainValidator(checked_labels)] = ()
+    shared: Annotated[tuple[Annotated[str, AfterValidator(normalise)], ...], Many] = ()
+    compartments: Named[Annotated[Any, PlainValidator(one_or_each(formula))]]
+    parameters: Named[Annotated[Any, PlainValidator(one_or_each(_parameter))]] = FrozenDict()
+    uncertain: Named[Distribution] = FrozenDict()
     controls: Named[Annotated[ControlVariable, or_table("bounds")]] = FrozenDict()
     definitions: Named[Formula] = FrozenDict()
     flows: Table[Formula]
@@ -100,7 +100,16 @@ class Model(Declaration):
     restart: KnownState | None = None
 
     def __init__(self, /, *, use: str | None = None, **keys: Any) -> None:
-        super().__init__(**(keys if use is None else from_catalogue(use, keys)))
+        keys = keys if use is None else from_catalogue(use, keys)
+        with at_key("strata"):
+            labels = checked_labels(keys.get("strata", ()))
+        for section in ("compartments", "parameters"):
+            if isinstance(keys.get(section), Mapping):
+                keys[section] = dict(keys[section])
+                for name, value in keys[section].items():
+                    with at_key(section, str(name)):
+                        keys[section][name] = in_order(value, labels)
+        super().__init__(**keys)
 
     @classmethod
     def known_keys(cls) -> list[str]:
@@ -108,11 +117,13 @@ class Model(Declaration):
 
     @model_validator(mode="after")
     def _well_posed(self) -> Self:
+        self._check_strata()
+        self._check_uncertain()
         equations = as_declared(self)
         if not equations.awaits_data:
             equations.system()
-        if self.restart and self.restart.state.keys() != self.compartments.keys():
-            raise InputError(f"Give every compartment, and no more: {listed(self.compartments)}.", ("restart", "state"))
+        if self.restart and self.restart.state.keys() != equations.initial.keys():
+            raise InputError(f"Give every compartment, and no more: {listed(equations.initial)}.", ("restart", "state"))
         if self.restart and not equations.awaits_data:
             with at_key("restart", "time"):
                 span = equations.clock.time(self.restart.time) - equations.start
@@ -120,15 +131,46 @@ class Model(Declaration):
                     raise InputError("This must come after the model's start, and on one of any Euler steps. Move it.")
         return self
 
+    def _check_strata(self) -> None:
+        for section in ("compartments", "parameters"):
+            for name, value in getattr(self, section).items():
+                with at_key(section, name):
+                    require_shape(value, len(self.strata))
+        for name, control in self.controls.items():
+            with at_key("controls", name, "history"):
+                require_shape(control.history, len(self.strata))
+            if control.per and not self.strata:
+                raise InputError(f"This control is for each {control.per}. {NEEDS_STRATA}", ("controls", name, "per"))
+        for name in self.shared:
+            if not self.strata or name not in self.compartments:
+                hint = nearest(name, self.compartments) if self.strata else NEEDS_STRATA
+                raise InputError(f"'{name}' is not a compartment of a model with strata. {hint}", ("shared",))
+
+    def _check_uncertain(self) -> None:
+        for name in self.uncertain:
+            if name in self.compartments:
+                cure = f'Write {name} = "{name}0", and make {name}0 uncertain.'
+                raise InputError(
+                    f"{name} is a compartment, and only a parameter can be uncertain. {cure}", ("uncertain", name)
+                )
+            if name in self.parameters and not isinstance(flat(self).parameters.get(name), float):
+                cure = "Remove it from parameters; or multiply it by an uncertain factor where it is used."
+                raise InputError(f"{name} is declared as more than a plain number. {cure}", ("uncertain", name))
+
     def with_values(self, **values: Any) -> Self:
-        """A copy with new values for some parameters, or new initial values for some compartments."""
-        given = {normalise(name): value for name, value in values.items()}
+        """A copy with new values for some parameters, or new initial values for some compartments.
+
+        One stratum's value is named as in `**{"beta[65+]": 0.2}`. An uncertain parameter that is given one is certain.
+        """
+        given = {flat_name(name): value for name, value in values.items()}
         for name in given.keys() - {*self.parameters, *self.compartments}:
             with at_key(name):
                 Equations(self).require_value(name)
         return self.replace(
-            parameters={name: given.get(name, old) for name, old in self.parameters.items()},
-            compartments={name: given.get(name, old) for name, old in self.compartments.items()},
+            parameters=with_entries(self.parameters, given, self.strata)
+            | {n: given[n] for n in self.uncertain if n in given},
+            compartments=with_entries(self.compartments, given, self.strata),
+            uncertain={name: own for name, own in self.uncertain.items() if name not in given},
         )
 
     def _unchecked(self, **keys: Any) -> Self:

@@ -11,7 +11,7 @@ import numpy as np
 
 from epicontrol.model.equations import Equations
 from epicontrol.model.expression.evaluate import numeric
-from epicontrol.model.expression.tree import TIME, Expr, Name, call
+from epicontrol.model.expression.tree import TIME, Expr, Name, call, stem
 from epicontrol.model.flows import Flow
 
 PROBES = 64
@@ -23,6 +23,11 @@ class Population(NamedTuple):
     infected_names: str
 
 
+def stems(names: Iterable[str]) -> list[str]:
+    """The names as declared, each once however many strata it has."""
+    return list(dict.fromkeys(map(stem, names)))
+
+
 class Structure:
     def __init__(self, equations: Equations) -> None:
         self.equations = equations
@@ -31,6 +36,21 @@ class Structure:
         at_start = self.system.at_start()
         self.population = float(sum(abs(at_start[name]) for name in self.compartments)) or 1.0
         self._probes = self._scatter()
+        self._driving: dict[Flow, set[str]] = {}
+        self._leaving: dict[str | None, list[Flow]] = {}
+        for flow in equations.flows:
+            self._leaving.setdefault(flow.source, []).append(flow)
+
+    @cached_property
+    def groups(self) -> dict[str, list[str]]:
+        """Each compartment as declared, with its strata."""
+        found: dict[str, list[str]] = {}
+        for name in self.compartments:
+            found.setdefault(stem(name), []).append(name)
+        return found
+
+    def total(self, group: str) -> Expr:
+        return call("+", *map(Name, self.groups[group]))
 
     @cached_property
     def infections(self) -> list[Flow]:
@@ -55,17 +75,19 @@ class Structure:
     @cached_property
     def populations(self) -> dict[str, Population]:
         """The groups with infections that no flow joins, such as people and mosquitoes, by a compartment of each."""
-        group = {name: {name} for name in self.compartments}
+        group = {name: set(self.groups[stem(name)]) for name in self.compartments}
         for source, target in (flow.route for flow in self.equations.flows):
-            if source and target:
+            if source and target and target not in group[source]:
                 joined = group[source] | group[target]
                 group |= dict.fromkeys(joined, joined)
         found: dict[str, Population] = {}
-        for name in self.compartments:
+        for label, (name, *_) in self.groups.items():
             rates = [self.equations.rates[flow] for flow in self.infections if flow.target in group[name]]
-            if rates and not group[name] & set(found):
+            if rates and not set(map(stem, group[name])) & set(found):
                 infected = [other for other in self.infected if other in group[name]]
-                found[name] = Population(call("+", *rates), call("+", *map(Name, infected)), " + ".join(infected))
+                found[label] = Population(
+                    call("+", *rates), call("+", *map(Name, infected)), " + ".join(stems(infected))
+                )
         return found
 
     def among(self, population: str) -> str:
@@ -82,31 +104,35 @@ class Structure:
             if name and np.any(sign * self._rate(flow, empty=name) > 0)
         ]
 
-    @property
+    @cached_property
     def drainable(self) -> list[str]:
         return list(dict.fromkeys(name for name, _ in self.drains))
 
-    @property
+    @cached_property
     def multiplying(self) -> list[str]:
         """Compartments that can grow back from next to nothing, so that their relative error matters."""
         return [name for name in self.infected if name not in self.drainable]
 
     def reach(self, origins: Iterable[str | None], avoiding: Collection[Flow] = ()) -> set[str]:
         """`origins`, and every compartment that people get to from there."""
-        found, pending = set(), list(origins)
+        found, pending, avoiding = set(), list(origins), set(avoiding)
         while pending:
             if (name := pending.pop()) and name not in found:
                 found.add(name)
-                pending += [f.target for f in self.equations.flows if f.source == name and f not in avoiding]
+                pending += [f.target for f in self._leaving.get(name, ()) if f not in avoiding]
         return found
 
     def _drivers(self, flows: Iterable[Flow]) -> set[str]:
-        return {
-            name
-            for flow in flows
-            for name in self.equations.rates[flow].names & set(self.compartments) - {flow.source}
-            if np.any(np.abs(self._rate(flow)) > np.abs(self._rate(flow, empty=name)) * (1 + 1e-9))
-        }
+        """The compartments, other than its source, without which one of these flows would be slower."""
+        flows = list(flows)
+        for flow in (flow for flow in flows if flow not in self._driving):
+            rate = self.equations.rates[flow]
+            names = sorted(rate.names & set(self.compartments) - {flow.source})
+            kept = ~np.eye(len(names) + 1, dtype=bool)[:, :, None]  # Each row empties one, and the last none.
+            emptied = {name: self._probes[name] * own for name, own in zip(names, kept, strict=False)}
+            sizes = np.abs(numeric(rate, self._probes | emptied))
+            self._driving[flow] = {name for i, name in enumerate(names) if np.any(sizes[-1] > sizes[i] * (1 + 1e-9))}
+        return {name for flow in flows for name in self._driving[flow]}
 
     def _rate(self, flow: Flow, empty: str | None = None) -> np.ndarray:
         return numeric(self.equations.rates[flow], self._probes | ({empty: 0.0} if empty else {}))

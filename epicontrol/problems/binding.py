@@ -13,10 +13,9 @@ from epicontrol.data.table import Data
 from epicontrol.errors import InputError, at_key
 from epicontrol.model.clock import Clock
 from epicontrol.model.expression.parse import normalise
+from epicontrol.model.flat import FIRST
 from epicontrol.model.model import Model
 from epicontrol.model.steps import FromColumn, Steps
-
-FIRST = re.compile(r"\bfirst\s*\(\s*([^\s()]+)\s*\)")
 
 
 def settled_start(model: Model, data: Data, counts_new: bool) -> float | date:
@@ -37,13 +36,19 @@ def with_data(model: Model, data: Data, counts_new: bool) -> Model:
     controls = dict(model.controls)
     for key, function in _columns(model):
         with at_key("model", *key):
-            steps = data.steps(function.column)
+            steps = [data.steps(column) for column in columns_of(function.column, model, data)]
             if key[0] == "controls":
-                controls[key[1]] = controls[key[1]].replace(history=steps)
+                controls[key[1]] = controls[key[1]].replace(history=steps if steps[1:] else steps[0])
             else:
-                parameters[key[1]] = _from_the_start(steps, function.column, data, clock, start)
+                steps = [_from_the_start(own, function.column, data, clock, start) for own in steps]
+                parameters[key[1]] = steps if steps[1:] else steps[0]
     with at_key("model"):
         return model.replace(start=start, compartments=compartments, parameters=parameters, controls=controls)
+
+
+def columns_of(name: str, model: Model, data: Data) -> list[str]:
+    """The table's column for each stratum, where it has such; or else the one of that name."""
+    return (data.by_stratum(name, model.strata) if model.strata else None) or [name]
 
 
 def interval_starts(data: Data, clock: Clock) -> np.ndarray:
@@ -56,27 +61,33 @@ def input_warnings(model: Model, data: Data) -> Iterator[str]:
     """Of the table as a whole, and of the columns that the model reads."""
     yield from data.warnings
     formulas = [each for each in [*model.compartments.values(), *model.parameters.values()] if isinstance(each, str)]
-    for column in dict.fromkeys(column for formula in formulas for column in FIRST.findall(normalise(formula))):
+    named = dict.fromkeys(name for formula in formulas for name in FIRST.findall(normalise(formula)))
+    for column in (column for name in named for column in columns_of(name, model, data)):
         if row := _first_row(data, column):
             yield f"{column} is blank in the first row, so first({column}) is its value for {text(data.times[row])}."
-    for _, function in _columns(model):
-        if len(blank := np.flatnonzero(np.isnan(data.numbers(function.column)))):
+    for column in (column for _, function in _columns(model) for column in columns_of(function.column, model, data)):
+        if len(blank := np.flatnonzero(np.isnan(data.numbers(column)))):
             yield (
-                f"{function.column} is blank in {len(blank):,} of its rows, first for {text(data.times[blank[0]])}. "
+                f"{column} is blank in {len(blank):,} of its rows, first for {text(data.times[blank[0]])}. "
                 "There the value before goes on holding; write 0 if that is what a blank means."
             )
 
 
 def _with_first_values(model: Model, section: str, data: Data) -> dict[str, Any]:
     def first(found: re.Match[str]) -> str:
-        value = f"{data.numbers(found[1])[_first_row(data, found[1])]:.15g}"
-        return f"({value})" if value.startswith("-") else value
+        value, *more = (f"{data.numbers(own)[_first_row(data, own)]:.15g}" for own in columns_of(found[1], model, data))
+        return f"[{', '.join([value, *more])}]" if more else f"({value})" if value.startswith("-") else value
+
+    def settled(formula: Any) -> Any:
+        if isinstance(formula, tuple):
+            return tuple(map(settled, formula))
+        reads = isinstance(formula, str) and FIRST.search(normalise(formula))
+        return FIRST.sub(first, normalise(formula)) if reads else formula
 
     values = dict(getattr(model, section))
     for name, formula in values.items():
-        if isinstance(formula, str) and FIRST.search(formula := normalise(formula)):
-            with at_key("model", section, name):
-                values[name] = FIRST.sub(first, formula)
+        with at_key("model", section, name):
+            values[name] = settled(formula)
     return values
 
 

@@ -12,11 +12,13 @@ import numpy as np
 from epicontrol.data.spacing import ROUNDED, usual_spacing
 from epicontrol.data.table import Data
 from epicontrol.errors import InputError, at_key
+from epicontrol.model.arrays import with_entries
 from epicontrol.model.clock import merge
 from epicontrol.model.diagnose import on_grid
 from epicontrol.model.distribution import Distribution
 from epicontrol.model.equations import Equations, as_declared
 from epicontrol.model.expression.tree import Name, call
+from epicontrol.model.flat import flat
 from epicontrol.model.integrate import Integrator
 from epicontrol.model.model import Model
 from epicontrol.model.run import Run
@@ -163,7 +165,7 @@ def bind(fit: Fit, data: Data) -> BoundFit:
         if not np.isfinite(guess).all():
             raise InputError(f"The first guess at {name} is not always a finite number. Change it.", ("varying", name))
         guesses[name] = rates[name].near(guess)
-    equations = Equations(model._unchecked(parameters={**model.parameters, **guesses}), fit.estimate, fit.varying)
+    equations = Equations(declared.model.with_parameters(guesses), fit.estimate, fit.varying)
     columns = [_column(name, each, data, times, equations) for name, each in fit.observed.items()]
     goals = Goals(equations, (equations.start, times[-1]))
     limits = goals.limits(fit.subject_to)
@@ -184,7 +186,7 @@ def bind(fit: Fit, data: Data) -> BoundFit:
     )
     names = {symbol: name for name, symbol in equations.free.items()}
     readings = states.bind(fit.states, fit.restart, data, times, equations) if fit.states else None
-    for name in sorted(set(structure.system.states) - set(model.compartments)) if readings else ():
+    for name in sorted(set(structure.system.states) - set(structure.compartments)) if readings else ():
         cure = 'Make it a compartment, or use observe with method = "collocation".'
         raise InputError(f"{name} is hidden: the table cannot give it. {cure}", ("states",))
     bound = BoundFit(model, data, times, spacing, columns, names, priors, description, readings)
@@ -199,7 +201,8 @@ def bind(fit: Fit, data: Data) -> BoundFit:
 def _settled(fit: Fit, data: Data) -> Model:
     keys: dict[str, Any] = {"restart": None}
     if fit.states and fit.clock.time(data.times[0]) == fit.clock.time(settled_start(fit.model, data, False)):
-        keys["compartments"] = states.first_values(fit.states, fit.model, data) or fit.model.compartments
+        first = states.first_values(fit.states, flat(fit.model), data)
+        keys["compartments"] = with_entries(fit.model.compartments, first, fit.model.strata)
     try:
         return with_data(fit.model._unchecked(**keys), data, fit.counts_new)
     except InputError as error:
@@ -241,6 +244,9 @@ def _spacing(data: Data, equations: Equations, times: np.ndarray) -> float:
 
 def _check_unknowns(fit: Fit, equations: Equations) -> None:
     model = equations.model
+    for name in model.uncertain.keys() & {*fit.estimate, *fit.varying}:
+        section = "estimate" if name in fit.estimate else "varying"
+        raise InputError(f"{name} is in model.uncertain too. Remove it there, or here.", (section, name))
     for name in fit.varying:
         with at_key("varying", name):
             if name in model.controls:

@@ -125,9 +125,7 @@ def _control_bounds(structure: Structure, span: Span) -> tuple[dict[str, Span], 
             message = "The bounds must stay finite, with the lower under the upper, throughout the plan."
             raise InputError(message, ("model", "controls", name))
         widest[name] = (float(lows.min()), float(highs.max()))
-        for relation, bound, text in zip(
-            (">=", "<="), (lower, upper), equations.model.controls[name].bounds, strict=True
-        ):
+        for relation, bound in ((">=", lower), ("<=", upper)):
             if bound.names:
-                moving.append(Limit(f"{name} {relation} {text}", Name(name), relation, bound, span, False))
+                moving.append(Limit(f"{name} {relation} its bound", Name(name), relation, bound, span, False))
     return widest, moving

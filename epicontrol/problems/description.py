@@ -44,6 +44,8 @@ class Limit:
     """`value` in the user's words."""
     when: str = ""
     """Its span in words, after a space, where the user narrowed it."""
+    item: int = -1
+    """Its place in `subject_to`. A limit on each stratum is one Limit for each."""
 
     @property
     def label(self) -> str:

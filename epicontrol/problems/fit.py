@@ -19,17 +19,21 @@ from epicontrol.model.clock import Clock, Period, Time
 from epicontrol.model.declaration import (
     Bounds,
     Declaration,
+    FlatNamed,
     FrozenDict,
     Many,
-    Named,
     NotNegative,
     Positive,
     Table,
+    choice,
     or_table,
 )
 from epicontrol.model.distribution import Distribution
+from epicontrol.model.equations import as_declared
+from epicontrol.model.flat import flat
 from epicontrol.model.model import Model
-from epicontrol.problems.binding import input_warnings, settled_start
+from epicontrol.problems import stratified
+from epicontrol.problems.binding import input_warnings, settled_start, with_data
 from epicontrol.problems.bound import BoundFit, bind
 from epicontrol.problems.description import Span
 from epicontrol.problems.goals import Limits
@@ -45,6 +49,7 @@ warnings.filterwarnings("ignore", 'Field name "validate" in "Fit"')
 class Estimate(Declaration):
     bounds: Bounds = (-math.inf, math.inf)
     prior: Distribution | None = None
+    per: Annotated[str, choice("stratum")] | None = None
 
     @model_validator(mode="after")
     def _well_posed(self) -> Self:
@@ -75,7 +80,8 @@ class Fit(Problem):
         states: In place of `observe`, every compartment as an expression of the columns, such as "N - I - R".
         restart: With `states`, the rows from which the end state is found: "last", `{"last": 3}` or "halving".
         estimate: Each constant's `[lower, upper]`, or a table of `bounds` and `prior`. A compartment's
-            name stands for its initial value. The declared value is the first guess.
+            name stands for its initial value. The declared value is the first guess. With strata, a vector is
+            estimated in each, and so is one number with `per = "stratum"`.
         varying: Each changing rate's `[lower, upper]`, or a table of `bounds`, `basis`, `signed` and
             any of the next three keys.
         step: The time between a rate's knots, in the model's unit. By default there is one at each row.
@@ -90,10 +96,10 @@ class Fit(Problem):
 
     data: InstanceOf[Data]
     observe: Table[Annotated[Observation, or_table("value")]] = FrozenDict()
-    states: Named[Annotated[float | str, PlainValidator(entry)]] = FrozenDict()
+    states: FlatNamed[Annotated[float | str, PlainValidator(entry)]] = FrozenDict()
     restart: Annotated[str | LastRows, PlainValidator(restart_rule)] = "last"
-    estimate: Named[Annotated[Estimate, or_table("bounds")]] = FrozenDict()
-    varying: Named[Annotated[Varying, or_table("bounds")]] = FrozenDict()
+    estimate: FlatNamed[Annotated[Estimate, or_table("bounds")]] = FrozenDict()
+    varying: FlatNamed[Annotated[Varying, or_table("bounds")]] = FrozenDict()
     step: Positive | None = None
     smoothness: Annotated[tuple[NotNegative, ...], Many] = ()
     future: Annotated[tuple[Future, ...], Many] = ()
@@ -115,8 +121,9 @@ class Fit(Problem):
             raise InputError("This stands in place of observe. Keep one of them.", ("states",))
         if self.restart != "last" and not self.states:
             raise InputError("A restart reads every compartment from the table. Give states too.", ("restart",))
+        self._write_out_strata()
         if self.states:
-            self.__dict__["data"] = with_sums(self.states, self.model, self.data)
+            self.__dict__["data"] = with_sums(self.states, flat(self.model), self.data)
         if not self.observed:
             raise InputError('Say what a column measures, as in { cases = "new(I)" }.', ("observe",))
         if not self.estimate and not self.varying:
@@ -139,7 +146,7 @@ class Fit(Problem):
         """`observe`, or the columns that `states` names."""
         if not self.states:
             return self.observe
-        return self._remembered("observed", lambda: observations(self.states, self.model, self.data))
+        return self._remembered("observed", lambda: observations(self.states, flat(self.model), self.data))
 
     @property
     def counts_new(self) -> bool:
@@ -192,6 +199,19 @@ class Fit(Problem):
         for column in bound.columns:
             yield from quality.blank_warnings(bound.data, column.name, column.kind == "new")
             yield from quality.column_warnings(bound.data, column.name, column.kind, bool(self.states))
+
+    def _write_out_strata(self) -> None:
+        model = stratified.with_own_values(self.model, "estimate", self.estimate)
+        model = stratified.with_own_values(model, "varying", self.varying)
+        if model.strata:
+            settled = with_data(model, self.data, self.counts_new) if as_declared(model).awaits_data else model
+            self.__dict__.update(
+                model=model,
+                estimate=FrozenDict(stratified.unknowns(settled, "estimate", self.estimate)),
+                varying=FrozenDict(stratified.unknowns(settled, "varying", self.varying)),
+                observe=FrozenDict(stratified.observations(settled, self.data, self.observe)),
+                states=FrozenDict(stratified.states(settled, self.data, self.states)),
+            )
 
     def _check_validation(self) -> None:
         assert self.validate

@@ -1,7 +1,7 @@
 """The grammar of objectives and limits, and how it lowers to extra states, peaks and Limits."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Annotated, Any
 
@@ -14,7 +14,7 @@ from epicontrol.model.diagnose import UNDERSHOOT
 from epicontrol.model.equations import Equations
 from epicontrol.model.expression.parse import OVER_TIME, normalise, parse, parse_relation
 from epicontrol.model.expression.signs import direction
-from epicontrol.model.expression.tree import TIME, ZERO, Call, Expr, Name
+from epicontrol.model.expression.tree import TIME, ZERO, Call, Expr, Name, subscripted
 from epicontrol.model.steps import Steps
 from epicontrol.model.structure import Structure
 from epicontrol.model.system import System
@@ -46,7 +46,7 @@ class Goals:
 
     def objective(self, text: str, maximize: bool) -> Expr:
         """What to minimise."""
-        expr = self._once(parse(text), self.span)
+        expr = self._once(self.equations.strata.scalar(parse(text)), self.span)
         expr = -expr if maximize else expr
         if not expr.names:
             raise InputError('This is a fixed number. Write what a plan costs, such as "integral(u**2)".')
@@ -57,20 +57,19 @@ class Goals:
         limits: dict[str, Limit] = {}
         for i, each in enumerate(stated):
             with at_key("subject_to", i):
-                limit = self._limit(each)
-            if limit.text in limits:
-                limit = replace(limit, text=f"{limit.text}{SECOND}{i + 1}")
-            limits[limit.text] = limit
+                for limit in self._in_each_stratum(each):
+                    text = f"{limit.text}{SECOND}{i + 1}" if limit.text in limits else limit.text
+                    limits[text] = replace(limit, text=text, item=i)
         return list(limits.values())
 
     def refuse_elimination(self, limits: Sequence[Limit], structure: Structure) -> None:
         """Infections decay exponentially, so no decision brings them to exactly 0."""
-        for i, limit in enumerate(limits):
+        for limit in limits:
             terms = limit.value.args if isinstance(limit.value, Call) and limit.value.op == "+" else [limit.value]
             infected = all(isinstance(term, Name) and term.name in structure.multiplying for term in terms)
             if infected and limit.bound == ZERO and limit.relation != ">=":
                 message = f"{limit.subject} never reaches exactly 0. Ask for a small number, such as one person."
-                raise InputError(message, ("subject_to", i))
+                raise InputError(message, ("subject_to", limit.item))
 
     def floors(self, structure: Structure) -> list[Limit]:
         """The limits that keep every compartment from being drained."""
@@ -88,8 +87,18 @@ class Goals:
             inputs={**system.inputs, **self._windows},
         )
 
-    def _limit(self, stated: StatedLimit) -> Limit:
+    def _in_each_stratum(self, stated: StatedLimit) -> Iterator[Limit]:
+        """A stratum that nothing chosen can affect, as where a weight is 0, has no limit of its own."""
         left, relation, right = parse_relation(stated.limit)
+        each = self.equations.strata.each(left, right)
+        found = [(place, limit) for place, (a, b) in each if (limit := self._limit(stated, a, relation, b, not place))]
+        if not found:
+            raise InputError("Nothing that is chosen can change this limit. It must read a compartment or control.")
+        for place, limit in found:
+            text, subject = subscripted(f"{limit.text} ", *place), f"{limit.subject} in {', '.join(place)}"
+            yield replace(limit, text=text, subject=subject) if place else limit
+
+    def _limit(self, stated: StatedLimit, left: Expr, relation: str, right: Expr, alone: bool) -> Limit | None:
         with at_key("during"):
             span = self._narrowed(stated)
         during: Span | None = span
@@ -101,7 +110,10 @@ class Goals:
         known = {TIME, *model.parameters} - self.equations.chosen
         decided = [side.names - known for side in (value, bound)]
         if not any(decided):
-            raise InputError("Nothing that is chosen can change this limit. It must read a compartment or control.")
+            over = self.equations.value(value - bound) * (-1 if relation == ">=" else 1)
+            if not alone and (over > 0 or (over and relation == "==")):
+                raise InputError("In some stratum this is broken, and nothing that is chosen can change it there.")
+            return None
         if not decided[0]:
             value, bound, relation = bound, value, {"<=": ">=", ">=": "<="}.get(relation, relation)
         if relation == "==" and during and (decided[0] | decided[1]) - {*model.controls, *self.equations.chosen}:

@@ -10,6 +10,7 @@ from epicontrol.model.clock import Clock
 from epicontrol.model.declaration import Declaration, require_table
 from epicontrol.model.diagnose import on_grid
 from epicontrol.model.equations import Equations
+from epicontrol.model.flat import Flat
 from epicontrol.model.model import Model
 from epicontrol.model.structure import Structure
 from epicontrol.model.toml import parse_toml
@@ -51,7 +52,7 @@ def structure_of(equations: Equations) -> Structure:
         return Structure(equations)
 
 
-def require_on_grid(model: Model, span: float, what: str) -> None:
+def require_on_grid(model: Model | Flat, span: float, what: str) -> None:
     """A model in discrete time has values only at whole numbers of its step."""
     if model.dynamics and not on_grid(span, model.dynamics.euler):
         step = Clock(model.time_unit).length(model.dynamics.euler)

@@ -15,7 +15,7 @@ from epicontrol.model.equations import Equations
 from epicontrol.model.expression.algebra import as_text, negated, slope
 from epicontrol.model.expression.evaluate import numeric, rewrite, substitute
 from epicontrol.model.expression.tree import TIME, ZERO, Expr, Name, Number
-from epicontrol.model.model import Model
+from epicontrol.model.flat import Flat
 from epicontrol.model.wording import listed
 from epicontrol.problems.observation import Observation
 
@@ -71,7 +71,7 @@ class Readings:
         return int((states > 0).any(axis=0).argmax())
 
 
-def parsed(states: Formulas, model: Model, data: Data) -> dict[str, Expr]:
+def parsed(states: Formulas, model: Flat, data: Data) -> dict[str, Expr]:
     """With each column marked. A name is a column if the model does not declare it, or it is the entry's own."""
     for name in states.keys() - model.compartments.keys():
         raise InputError(f"'{name}' is not a compartment. {nearest(name, model.compartments)}", ("states", name))
@@ -92,7 +92,7 @@ def parsed(states: Formulas, model: Model, data: Data) -> dict[str, Expr]:
     return found
 
 
-def with_sums(states: Formulas, model: Model, data: Data) -> Data:
+def with_sums(states: Formulas, model: Flat, data: Data) -> Data:
     """`data` with a column for each entry whose own columns cannot be worked back, such as "recovered + dead"."""
     exprs = parsed(states, model, data)
     solved, sums = _worked_back(exprs), {}
@@ -102,7 +102,7 @@ def with_sums(states: Formulas, model: Model, data: Data) -> Data:
     return replace(data, values={**data.values, **sums}) if sums else data
 
 
-def observations(states: Formulas, model: Model, data: Data) -> dict[str, Observation]:
+def observations(states: Formulas, model: Flat, data: Data) -> dict[str, Observation]:
     exprs = parsed(states, model, data)
     if not (solved := _worked_back(exprs)):
         raise InputError('No entry is a column, or a sum of them. Write one as I = "positives".', ("states",))
@@ -110,7 +110,7 @@ def observations(states: Formulas, model: Model, data: Data) -> dict[str, Observ
     return {column.removeprefix(COLUMN): Observation(value=as_text(solved[column])) for column in order}
 
 
-def first_values(states: Formulas, model: Model, data: Data) -> dict[str, str]:
+def first_values(states: Formulas, model: Flat, data: Data) -> dict[str, str]:
     """The initial values that the first row gives; none if it has a blank."""
     exprs = parsed(states, model, data)
     first = {name: Number(float(values[0])) for name, values in _read(exprs, data).items()}

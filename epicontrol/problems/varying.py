@@ -36,6 +36,7 @@ class Varying(Declaration):
     future: Future | None = None
     basis: Annotated[tuple[Any, ...], PlainValidator(entries)] = ()
     signed: StrictBool = False
+    per: Annotated[str, choice("stratum")] | None = None
 
     @model_validator(mode="after")
     def _well_posed(self) -> Self:

@@ -32,6 +32,8 @@ STYLE: dict[Any, Any] = {
     "svg.hashsalt": "epicontrol",
 }
 MOST_PANELS = 24
+MAP, TIMELESS = "map", "timeless"
+"""A panel gives its axes one of these labels if strata run up its side; or if they run along the bottom too."""
 
 Panel = Callable[[Axes, "TimeAxis"], None]
 
@@ -59,22 +61,20 @@ class TimeAxis:
         axes.xaxis.set_major_formatter(dates.DateFormatter(form))
 
 
-def grid(panels: Sequence[Panel], clock: Clock, columns: int) -> Figure:
+def grid(panels: Sequence[Panel], clock: Clock, columns: int, tall: bool = False) -> Figure:
     shown, time = panels[:MOST_PANELS], TimeAxis(clock)
     rows = math.ceil(len(shown) / columns)
     with rc_context(STYLE):
-        height = 3.3 if len(shown) == 1 else 2.5 if columns == 1 else 2.0
+        height = 3.3 if len(shown) == 1 else 2.6 if tall else 2.5 if columns == 1 else 2.0
         canvas = Figure(figsize=(7.6, 0.35 + height * rows), layout=ConstrainedLayoutEngine(hspace=0.08))
         legend: dict[str, Any] = {}
         for number, panel in enumerate(shown, 1):
             axes = canvas.add_subplot(rows, columns, number)
             panel(axes, time)
-            axes.margins(x=0.01)
-            axes.update_datalim([(axes.dataLim.x0, 0)])
-            axes.autoscale_view()
-            axes.set_ylim(bottom=0 if axes.dataLim.y0 > -1e-4 * axes.dataLim.y1 else None)
-            axes.yaxis.set_major_formatter(lambda value, _: _tick(value))
-            time.label(axes, ticks={1: 9, 2: 5, 3: 4}[columns])
+            if axes.get_label() not in (MAP, TIMELESS):
+                _from_zero(axes)
+            if axes.get_label() != TIMELESS:
+                time.label(axes, ticks={1: 9, 2: 5, 3: 4}[columns])
             handles, labels = axes.get_legend_handles_labels()
             legend |= dict(zip(labels, handles, strict=True))
         if legend:
@@ -86,7 +86,15 @@ def grid(panels: Sequence[Panel], clock: Clock, columns: int) -> Figure:
     return canvas
 
 
-def _tick(value: float) -> str:
+def _from_zero(axes: Axes) -> None:
+    axes.margins(x=0.01)
+    axes.update_datalim([(axes.dataLim.x0, 0)])
+    axes.autoscale_view()
+    axes.set_ylim(bottom=0 if axes.dataLim.y0 > -1e-4 * axes.dataLim.y1 else None)
+    axes.yaxis.set_major_formatter(lambda value, _: tick(value))
+
+
+def tick(value: float) -> str:
     for size, suffix in ((1e9, " billion"), (1e6, " million")):
         if abs(value) >= size:
             return f"{value / size:.4g}{suffix}"

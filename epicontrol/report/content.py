@@ -3,23 +3,29 @@
 import math
 from collections.abc import Iterator, Mapping
 from functools import reduce
+from itertools import groupby
 from operator import getitem
 from typing import Any
 
 from markupsafe import Markup
 
-from epicontrol.model.equations import Equations
+from epicontrol.model.controls import ByFeedback
+from epicontrol.model.equations import as_declared
 from epicontrol.model.expression.parse import parse
-from epicontrol.model.expression.tree import ZERO, Call, Expr
+from epicontrol.model.expression.tree import ZERO, Call, Expr, Name, labels_in, stem, subscripted
+from epicontrol.model.flows import Flow
 from epicontrol.model.model import Model
 from epicontrol.model.steps import FromColumn, Steps
+from epicontrol.model.structure import Structure, stems
 from epicontrol.model.wording import figure
 from epicontrol.problems.control import Control
-from epicontrol.problems.description import TOLERANCE
+from epicontrol.problems.description import TOLERANCE, Limit
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.results import FitResult, ForecastResult, Plan, Result, Simulation
 from epicontrol.report import fit_tables, mathml
 from epicontrol.report.table import NONE, Table
+
+MOST_CONTROLS = 40
 
 
 def summary(result: Result, published: Mapping[str, float]) -> Iterator[Table]:
@@ -30,8 +36,24 @@ def summary(result: Result, published: Mapping[str, float]) -> Iterator[Table]:
     if isinstance(result, Plan) and (result.outcomes or result.baseline):
         yield _outcomes(result, {plan_name(result): result.outcomes, "Doing nothing": result.baseline})
     if isinstance(result, Simulation) and (found := result.outcomes):
-        rows = [[name, figure(peak), figure(found["final"][name])] for name, peak in found["peak"].items()]
+        names = result.problem.model.compartments
+        rows = [[name, figure(found["peak"][name]), figure(found["final"][name])] for name in names]
         yield Table(["Compartment", "Highest", "At the end"], rows)
+    if isinstance(result, Plan | Simulation) and result.outcomes and result.problem.model.strata:
+        yield _by_stratum(result.problem.model, result.outcomes)
+
+
+def tightest_limits(plan: Plan) -> list[Limit]:
+    """Each stated limit; of one that holds in each stratum, the stratum where it comes nearest to being broken."""
+    assert plan.description
+    found = (plan.outcomes or plan.baseline or {}).get("limits")
+
+    def nearness(limit: Limit) -> float:
+        value, bound = (found[limit.text][key] if found else 0.0 for key in ("value", "bound"))
+        return (bound - value if limit.relation == ">=" else value - bound) / (abs(bound) or 1)
+
+    stated = groupby((limit for limit in plan.description.limits if limit.stated), key=lambda limit: limit.item)
+    return [max(own, key=nearness) for _, own in stated]
 
 
 def plan_name(plan: Plan) -> str:
@@ -45,19 +67,21 @@ def question(result: Result) -> str:
         return _fit_question(problem, stepwise="rate_points" in result.tables)
     if isinstance(result, ForecastResult):
         return _forecast_question(result)
-    clock = Equations(problem.model).clock
+    clock = as_declared(problem.model).clock
     if not isinstance(problem, Control):
         return f"A run of {clock.length(problem.horizon)}."
     goal = f"Minimise {problem.minimize}" if problem.minimize else f"Maximise {problem.maximize}"
-    stated = result.description.limits if isinstance(result, Plan) and result.description else ()
-    limits = "; ".join(limit.label for limit in stated if limit.stated)
+    stated = tightest_limits(result) if isinstance(result, Plan) and result.description else ()
+    limits = "; ".join(problem.subject_to[limit.item].limit + limit.when for limit in stated)
     step = f" The policy may change every {clock.length(problem.step).removeprefix('1 ')}." if problem.step else ""
     return f"{goal} over {clock.length(problem.horizon)}{', subject to ' * bool(limits)}{limits}.{step}"
 
 
-def schedule(plan: Plan) -> Table:
-    """The policy, with a row only where it visibly changes."""
+def schedule(plan: Plan) -> Table | None:
+    """The policy, with a row only where it visibly changes; unless it has too many columns to read."""
     assert plan.description
+    if len(plan.description.controls) > MOST_CONTROLS:
+        return None
     controls, rows = plan.description.controls, list[list[str]]()
     for _, row in plan.policy.iterrows():
         levels = [
@@ -71,10 +95,15 @@ def schedule(plan: Plan) -> Table:
 
 def equations(model: Model) -> Iterator[tuple[Markup, Markup]]:
     """Each equation's two sides: the compartments', then the definitions and named flows that they use."""
-    flows = {flow: parse(model.flows[flow.key]) for flow in Equations(model).flows}
+    flows = {Flow.read(key): parse(rate) for key, rate in model.flows.items()}
     for name in model.compartments:
-        terms = [rate for flow, rate in flows.items() if flow.target == name]
-        terms += [Call("neg", (rate,)) for flow, rate in flows.items() if flow.source == name]
+        terms = [
+            _for(name, flow.target, flow, rate, model)
+            for flow, rate in flows.items()
+            if stem(flow.target or "") == name
+        ]
+        leaving = [(flow, rate) for flow, rate in flows.items() if stem(flow.source or "") == name]
+        terms += [Call("neg", (_for(name, flow.source, flow, rate, model),)) for flow, rate in leaving]
         yield _equation(mathml.derivative(name), terms or [ZERO])
     definitions = {name: parse(source) for name, source in model.definitions.items()}
     used = {name for expr in [*flows.values(), *definitions.values()] for name in expr.names}
@@ -82,26 +111,59 @@ def equations(model: Model) -> Iterator[tuple[Markup, Markup]]:
         yield _equation(mathml.symbol(name), [expr])
 
 
+def _for(name: str, end: str | None, flow: Flow, rate: Expr, model: Model) -> Expr:
+    """A flow as a term in one compartment's equation. A shared one has the sum; a unit vector picks a stratum."""
+    if end != name:
+        return Call("*", (Name(subscripted("e", *labels_in(end or ""))), rate))
+    to_each = any(other and other not in model.shared and not labels_in(other) for other in flow.route)
+    return Call("sum", (rate,)) if name in model.shared and to_each else rate
+
+
 def values(model: Model, fit: FitResult | None) -> Table:
-    def shown(value: float | str | Steps | FromColumn) -> str:
-        if isinstance(value, FromColumn):
-            return f"the column {value.column}"
-        if isinstance(value, Steps):
-            first = [f"{figure(level)} {'at' if value.linear else 'from'} {time}" for time, level in value.steps[:6]]
-            return "; ".join(first) + ("; …" if value.steps[6:] else "")
-        return value if isinstance(value, str) else figure(value, 6)
-
     def parameter(name: str) -> list[str]:
-        if fit and name in fit.varying:
+        if fit and name in map(stem, fit.varying):
             return [name, "varying", "in rates.csv"]
-        return [name, "estimated" if fit and name in fit.parameters else "parameter", shown(model.parameters[name])]
+        estimated = fit and name in map(stem, fit.parameters)
+        return [name, "estimated" if estimated else "parameter", _shown(model.parameters[name])]
 
-    rows = [parameter(name) for name in model.parameters]
-    rows += [[name, "initial value", shown(value)] for name, value in model.compartments.items()]
+    rows = [["strata", "labels", ", ".join(model.strata)]] if model.strata else []
+    rows += [parameter(name) for name in model.parameters if name not in model.uncertain]
+    rows += [[name, "uncertain", own.words] for name, own in model.uncertain.items()]
+    rows += [[name, "initial value", _shown(value)] for name, value in model.compartments.items()]
     for name, control in model.controls.items():
-        history = f"; history: {shown(control.history)}" if control.history else ""
-        rows.append([name, "control", f"{shown(control.bounds[0])} to {shown(control.bounds[1])}{history}"])
+        history = f"; history: {_shown(control.history)}" if control.history else ""
+        kind = f"control for each {control.per}" if control.per else "control"
+        rows.append([name, kind, f"{_shown(control.bounds[0])} to {_shown(control.bounds[1])}{history}"])
     return Table(["Name", "Kind", "Value"], rows)
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, tuple):
+        return (
+            f"a {len(value)} × {len(value)} matrix" if isinstance(value[0], tuple) else " | ".join(map(_shown, value))
+        )
+    if isinstance(value, ByFeedback):
+        return f"feedback on {value.feedback.perception}, at the cost {_shown(value.feedback.cost)}"
+    if isinstance(value, FromColumn):
+        return f"the column {value.column}"
+    if isinstance(value, Steps):
+        first = [f"{figure(level)} {'at' if value.linear else 'from'} {time}" for time, level in value.steps[:6]]
+        return "; ".join(first) + ("; …" if value.steps[6:] else "")
+    return value if isinstance(value, str) else figure(value, 6)
+
+
+def _by_stratum(model: Model, outcomes: Mapping[str, Any]) -> Table:
+    structure = Structure(as_declared(model))
+    columns = [(f"Highest {name}", "peak", name) for name in stems(structure.infected)]
+    columns += [(f"{name} at the end", "final", name) for name in _sinks(structure)]
+    columns = [column for column in columns if column[2] not in model.shared]
+    rows = [[own, *(figure(outcomes[key][subscripted(name, own)]) for _, key, name in columns)] for own in model.strata]
+    return Table(["Stratum", *(heading for heading, _, _ in columns)], rows)
+
+
+def _sinks(structure: Structure) -> list[str]:
+    left = {stem(flow.source or "") for flow in structure.equations.flows if len(set(flow.kind[1:])) > 1}
+    return [name for name in structure.groups if name not in left]
 
 
 def _equation(left: str, terms: list[Expr]) -> tuple[Markup, Markup]:
@@ -146,11 +208,10 @@ def _outcomes(plan: Plan, sides: Mapping[str, Mapping[str, Any] | None]) -> Tabl
     def row(label: str, *path: str) -> list[str]:
         return [label, *(_cell(look_up(found, path)) for found in sides.values())]
 
-    rows = [row(f"Limit: {limit.label}", "limits", limit.text) for limit in plan.description.limits if limit.stated]
+    rows = [row(f"Limit: {limit.label}", "limits", limit.text) for limit in tightest_limits(plan)]
     rows += [row(f"Infections{structure.among(label)}", "infections", label) for label in structure.populations]
-    rows += [row(f"Highest {name}", "peak", name) for name in structure.infected]
-    left = {flow.source for flow in structure.equations.flows}
-    rows += [row(f"{name} at the end", "final", name) for name in structure.compartments if name not in left]
+    rows += [row(f"Highest {name}", "peak", name) for name in stems(structure.infected)]
+    rows += [row(f"{name} at the end", "final", name) for name in _sinks(structure)]
     return Table(["", *sides], [*rows, row(f"Objective: {problem.minimize or problem.maximize}", "objective")])
 
 

@@ -4,7 +4,7 @@ import unicodedata
 from contextlib import suppress
 from html import escape
 
-from epicontrol.model.expression.tree import Call, Expr, Name, Number
+from epicontrol.model.expression.tree import Call, Expr, Name, Number, labels_in
 
 SUM, PRODUCT, ATOM = range(3)
 
@@ -25,6 +25,9 @@ def operator(text: str) -> str:
 
 def symbol(name: str) -> str:
     """`beta1` as a Greek letter with a subscript; `I0` likewise; a longer word as it is."""
+    if labels := labels_in(name):
+        whole = name.partition("[")[0]
+        return f"<msub>{symbol(whole) if whole else _row()}<mtext>{escape(', '.join(labels))}</mtext></msub>"
     stem = name.rstrip("0123456789")
     stem, index = (stem.rstrip("_"), name[len(stem) :]) if stem != name else name.partition("_")[::2]
     letter = _greek(stem)
@@ -65,6 +68,12 @@ def _call(node: Call) -> tuple[str, int]:
         worded = any(len(_greek(name.rstrip("0123456789").split("_")[0])) > 1 for name in node.names)
         dotted = worded or right.replace("<mrow>", "").replace("<msup>", "").startswith("<mn>")
         return _row(typeset(first, PRODUCT), operator("·") if dotted else '<mspace width="0.17em"/>', right), PRODUCT
+    if node.op == "@":
+        return _row(typeset(first, ATOM), operator("@"), typeset(last, ATOM)), SUM
+    if node.op == ".T":
+        return f'<msup>{typeset(first, ATOM)}<mi mathvariant="normal">T</mi></msup>', ATOM
+    if node.op == "at":
+        return _row(typeset(first, ATOM), typeset(last)), ATOM
     if node.op == "/":
         return f"<mfrac>{typeset(first)}{typeset(last)}</mfrac>", PRODUCT
     if node.op == "^":
@@ -72,7 +81,7 @@ def _call(node: Call) -> tuple[str, int]:
     if node.op == "sqrt":
         return f"<msqrt>{typeset(first)}</msqrt>", ATOM
     arguments = operator(",").join(typeset(arg) for arg in node.args)
-    return _row(f"<mi>{node.op}</mi>", _brackets(arguments)), ATOM
+    return _row(f"<mi>{node.op}</mi>" * (node.op != "list"), _brackets(arguments)), ATOM
 
 
 def _number(value: float) -> tuple[str, int]:

@@ -64,6 +64,7 @@ def notebook_view(result: Result) -> str:
 def _section(result: Result, published: Mapping[str, float]) -> dict[str, Any]:
     solved_plan = result if isinstance(result, Plan) and result.ok else None
     fit = result if isinstance(result, FitResult) and result.ok else None
+    ran = result if isinstance(result, Plan | Simulation) and result.ok else None
     return {
         "result": result,
         "heading": HEADINGS[type(result)],
@@ -75,6 +76,7 @@ def _section(result: Result, published: Mapping[str, float]) -> dict[str, Any]:
         "validation": fit and fit_tables.validation(fit),
         "summary": list(content.summary(result, published)),
         "compartments": solved_plan and _image(plots.compartments(result)),
+        "strata": _image(plots.by_stratum(ran)) if ran and ran.problem.model.strata else None,
         "schedule": solved_plan and content.schedule(solved_plan),
         "how": _how(result) if isinstance(result, Optimised) else None,
     }
@@ -104,8 +106,8 @@ def _key_figures(lead: Result, r0: float | None) -> list[Mapping[str, Any]]:
                 limit.text,
                 "value",
             )
-            for limit in lead.description.limits
-            if limit.stated and limit.during and limit.value.names - controls and not limit.bound.names
+            for limit in content.tightest_limits(lead)
+            if limit.during and limit.value.names - controls and not limit.bound.names
         }
         paths |= {f"Infections{structure.among(label)}": ("infections", label) for label in structure.populations}
         for label, path in list(paths.items())[:5]:

@@ -1,20 +1,22 @@
 """A figure for each kind of result."""
 
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy.integrate import trapezoid
 
 from epicontrol.errors import SolveError
-from epicontrol.model.equations import Equations
-from epicontrol.model.expression.tree import Expr, Name
+from epicontrol.model.equations import as_declared
+from epicontrol.model.expression.tree import Expr, Name, call
 from epicontrol.model.wording import figure
 from epicontrol.problems.description import Limit
 from epicontrol.problems.results import FitResult, ForecastResult, Plan, Result, Simulation
-from epicontrol.report import fit_plots
+from epicontrol.report import fit_plots, strata_plots
 from epicontrol.report.canvas import BLUE, GREEN, GREY, VERMILION, Panel, TimeAxis, grid
-from epicontrol.report.content import plan_name
+from epicontrol.report.content import plan_name, tightest_limits
 
 
 def plot(result: Result) -> Figure:
@@ -27,9 +29,8 @@ def plot(result: Result) -> Figure:
         return fit_plots.forecast(result)
     if isinstance(result, Plan):
         assert result.description
-        controls = [partial(_policy, result, name) for name in result.description.controls]
-        panels: list[Panel] = [*_stakes(result), *controls]
-        return grid(panels, result.description.clock, columns=1 if len(panels) < 4 else 2)
+        panels = [*_stakes(result), *_policies(result)]
+        return grid(panels, result.description.clock, 1 if len(panels) < 4 else 2, bool(result.problem.model.strata))
     return compartments(result)
 
 
@@ -38,21 +39,53 @@ def can_plot(result: Result) -> bool:
 
 
 def compartments(result: Result) -> Figure:
-    model = result.problem.model
-    names = list(model.compartments)
-    return grid(
-        [partial(_compartment, result, name) for name in names],
-        Equations(model).clock,
-        2 if len(names) in (2, 4) else min(3, len(names)),
-    )
+    """With strata, their totals."""
+    equations = as_declared(result.problem.model)
+    totals = {name: call("+", *equations.strata.expand(Name(name)).flat) for name in result.problem.model.compartments}
+    panels: list[Panel] = [partial(_compartment, result, name, total) for name, total in totals.items()]
+    return grid(panels, equations.clock, 2 if len(panels) in (2, 4) else min(3, len(panels)))
+
+
+def by_stratum(result: Plan | Simulation) -> Figure:
+    """Each compartment that has strata. A map shows shares, since one large stratum would wash out the others."""
+    model, run = result.problem.model, result.run
+    assert run
+    equations = as_declared(model)
+    names = [name for name in model.compartments if name not in model.shared]
+    values = np.array([[run[own] for own in equations.strata.flat_names(name)] for name in names]).clip(0)
+    many = len(model.strata) > len(strata_plots.COLOURS) and len(names) > 1
+    values = 100 * values / values.sum(axis=0).clip(1e-300) if many else values
+    panels: list[Panel] = [
+        partial(strata_plots.over_time, name + ", % of each stratum" * many, model.strata, run.times, rows)
+        for name, rows in zip(names, values, strict=True)
+    ]
+    return grid(panels, equations.clock, min(2, len(panels)), tall=True)
+
+
+def _policies(plan: Plan) -> Iterator[Panel]:
+    assert plan.run and plan.description
+    model, run = plan.problem.model, plan.run
+    for name, control in model.controls.items():
+        rows = np.array([run[own] for own in plan.description.structure.equations.strata.flat_names(name)])
+        if not control.per:
+            yield partial(_policy, plan, name)
+        elif control.per == "stratum":
+            yield partial(strata_plots.over_time, f"Policy: {name} in each stratum", model.strata, run.times, rows)
+        else:
+            rows = rows.reshape(len(model.strata), len(model.strata), -1)
+            yield partial(
+                strata_plots.over_time, f"Policy: {name}, mean of each row", model.strata, run.times, rows.mean(1)
+            )
+            mean = trapezoid(rows, run.times) / np.ptp(run.times)
+            yield partial(strata_plots.pairs, f"Policy: {name}, mean over time", model.strata, mean)
 
 
 def _stakes(plan: Plan) -> list[Panel]:
     """What the limits over time bear on; failing those, the number infected."""
     assert plan.description
     structure, limits = plan.description.structure, dict[Expr, list[Limit]]()
-    for limit in plan.description.limits:
-        if limit.stated and limit.during and limit.value.names - set(plan.description.controls):
+    for limit in tightest_limits(plan):
+        if limit.during and limit.value.names - set(plan.description.controls):
             limits.setdefault(limit.value, []).append(limit)
     panels: list[Panel] = [partial(_comparison, plan, own[0].subject, value, own) for value, own in limits.items()]
     for each in () if panels else structure.populations.values():
@@ -86,9 +119,9 @@ def _policy(plan: Plan, name: str, axes: Axes, time: TimeAxis) -> None:
     axes.set_title(f"Policy: {name} (allowed {figure(lower)} to {figure(upper)})")
 
 
-def _compartment(result: Result, name: str, axes: Axes, time: TimeAxis) -> None:
+def _compartment(result: Result, name: str, total: Expr, axes: Axes, time: TimeAxis) -> None:
     if isinstance(result, Plan):
-        _comparison(result, name, Name(name), [], axes, time)
+        _comparison(result, name, total, [], axes, time)
     elif isinstance(result, Simulation) and result.run:
-        axes.plot(time(result.run.times), result.run[name], color=BLUE)
+        axes.plot(time(result.run.times), result.run.of(total), color=BLUE)
         axes.set_title(name)

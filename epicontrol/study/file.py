@@ -6,12 +6,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from epicontrol.data.by_stratum import credit_for
 from epicontrol.data.files import read_text
 from epicontrol.data.source import Source
 from epicontrol.data.table import Data
 from epicontrol.errors import InputError, at_key
 from epicontrol.methods.names import METHODS, Method
 from epicontrol.methods.suitability import require_suited
+from epicontrol.model.arrays import is_table
 from epicontrol.model.declaration import named, require_known, require_table, whole
 from epicontrol.model.model import Model
 from epicontrol.model.toml import parse_toml
@@ -67,7 +69,7 @@ def read_study(path: Path) -> Study:
             published = Published(**tables["published"]) if "published" in tables else None
         methods = {name: _take_method(name, tables[name]) for name in PROBLEMS if name in tables}
         with at_key("model"):
-            model = Model(**tables["model"])
+            model = Model(**_beside(tables["model"], path.parent))
         data = _data(tables["data"], path.parent) if "data" in tables else None
         problems = list(_problems(tables, model, data))
         for problem in problems:
@@ -78,7 +80,7 @@ def read_study(path: Path) -> Study:
         written = named(tables["model"].get("parameters", {}))
         warnings = [*unread_warnings(readers, written), *(input_warnings(model, data) if data else ())]
         warnings += _early_start(problems, tables)
-        return Study(keys, title, seed, problems, methods, published, data.credit if data else None, warnings)
+        return Study(keys, title, seed, problems, methods, published, _credit(tables["model"], data), warnings)
 
 
 @contextmanager
@@ -144,7 +146,24 @@ def _early_start(problems: list[Asked], tables: dict[str, dict[str, Any]]) -> It
 
 
 def _data(table: dict[str, Any], folder: Path) -> Data:
-    if isinstance(table.get("path"), str):
-        table = {**table, "path": folder / Path(table["path"]).expanduser()}
     with at_key("data"):
-        return Source(**table).read()
+        return Source(**_located(table, folder)).read()
+
+
+def _located(table: Any, folder: Path) -> Any:
+    """A path is relative to the study file."""
+    named = isinstance(table, dict) and isinstance(table.get("path"), str)
+    return {**table, "path": folder / Path(table["path"]).expanduser()} if named else table
+
+
+def _beside(model: dict[str, Any], folder: Path) -> dict[str, Any]:
+    return model | {key: {name: _located(own, folder) for name, own in model[key].items()} for key in _valued(model)}
+
+
+def _valued(model: dict[str, Any]) -> list[str]:
+    return [key for key in ("compartments", "parameters") if isinstance(model.get(key), dict)]
+
+
+def _credit(model: dict[str, Any], data: Data | None) -> str | None:
+    credits = [credit_for(own) for key in _valued(model) for own in model[key].values() if is_table(own)]
+    return " ".join(dict.fromkeys(filter(None, [data.credit if data else None, *credits]))) or None

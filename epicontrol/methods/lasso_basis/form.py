@@ -9,6 +9,7 @@ from epicontrol.methods.lasso_basis.method import LassoBasis
 from epicontrol.model.expression.algebra import slope
 from epicontrol.model.expression.parse import normalise
 from epicontrol.model.expression.tree import ZERO, Call, Expr, call
+from epicontrol.model.flat import flat
 from epicontrol.model.flows import Flow
 from epicontrol.model.wording import listed
 from epicontrol.problems.bound import BoundFit
@@ -31,7 +32,7 @@ def require_keys(problem: Fit, method: LassoBasis, starting: bool) -> None:
     """Where it is only `starting` another method, that one takes care of what a regression cannot."""
     if not problem.states:
         seen = {normalise(each.value) for each in problem.observe.values()}
-        hidden = [name for name in problem.model.compartments if name not in seen]
+        hidden = [name for name in flat(problem.model).compartments if name not in seen]
         which = f"observe leaves {listed(hidden)} hidden" if hidden else "this fit has observe"
         raise InputError(
             f"lasso_basis reads every compartment from the data, and {which}. Give them all in states, "

@@ -1,4 +1,4 @@
-"""The little algebra that is needed: the slope of what is linear, and an expression as text."""
+"""The little algebra that is needed: slopes, and an expression as text."""
 
 from epicontrol.model.expression.tree import ONE, ZERO, Call, Expr, Name, Number, call
 
@@ -16,6 +16,40 @@ def slope(expr: Expr, name: str) -> Expr | None:
         return None
     parts = [slope(arg, name) if i in reading or expr.op == "+" else arg for i, arg in enumerate(expr.args)]
     return None if None in parts else call(expr.op, *filter(None, parts))
+
+
+def derivative(expr: Expr, name: str) -> Expr:
+    """d(expr)/d(name). At a corner of min, max or abs it is the mean of the slopes on either side."""
+    if name not in expr.names:
+        return ZERO
+    if not isinstance(expr, Call):
+        return ONE
+    slopes = [derivative(arg, name) for arg in expr.args]
+    if expr.op in ("+", "neg"):
+        return call(expr.op, *slopes)
+    a, b, da, db = expr.args[0], expr.args[-1], slopes[0], slopes[-1]
+    if expr.op == "*":
+        return da * b + a * db
+    if expr.op == "/":
+        return (ZERO if da == ZERO else da / b) - expr / b * db
+    if expr.op == "^":
+        return b * a ** (b - 1) * da + expr * call("log", a) * db
+    if expr.op in ("min", "max"):
+        return (da + db + _side(a - b if expr.op == "max" else b - a) * (da - db)) / 2
+    outer = {
+        "exp": expr,
+        "log": 1 / a,
+        "sqrt": 0.5 / expr,
+        "sin": call("cos", a),
+        "cos": -call("sin", a),
+        "tanh": 1 - expr**2,
+        "abs": _side(a),
+    }
+    return outer[expr.op] * da
+
+
+def _side(expr: Expr) -> Expr:
+    return expr / (call("abs", expr) + 1e-300)
 
 
 def negated(expr: Expr) -> Expr:
@@ -38,7 +72,11 @@ def as_text(expr: Expr, within: int = _SUM) -> str:
             text, binds = " + ".join(map(as_text, expr.args)).replace("+ -", "- "), _SUM
         elif expr.op == "neg":
             text, binds = "-" + as_text(first, _PRODUCT), _PRODUCT
-        elif expr.op in ("*", "/"):
+        elif expr.op in (".T", "at"):
+            text, binds = as_text(first, _ATOM) + (".T" if expr.op == ".T" else as_text(last)), _ATOM
+        elif expr.op == "list":
+            text, binds = f"[{', '.join(map(as_text, expr.args))}]", _ATOM
+        elif expr.op in ("*", "/", "@"):
             text, binds = f"{as_text(first, _PRODUCT)} {expr.op} {as_text(last, _POWER)}", _PRODUCT
         elif expr.op == "^":
             text, binds = f"{as_text(first, _ATOM)}^{as_text(last, _ATOM)}", _POWER

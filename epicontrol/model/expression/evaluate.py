@@ -43,8 +43,17 @@ def numeric(expr: Expr, values: Mapping[str, Any]) -> np.ndarray:
 
 
 def symbolic(exprs: list[Expr], values: Mapping[str, Any]) -> Any:
-    """`exprs` as one column of CasADi SX."""
-    return ca.vertcat(ca.SX(0, 1), *(evaluate(expr, values, CASADI) for expr in exprs))
+    """`exprs` as one column of CasADi SX. What they share, as strata do, is computed once."""
+    seen: dict[Expr, Any] = {}
+
+    def once(expr: Expr) -> Any:
+        if not isinstance(expr, Call):
+            return evaluate(expr, values, CASADI)
+        if expr not in seen:
+            seen[expr] = (OPERATORS.get(expr.op) or CASADI[expr.op])(*map(once, expr.args))
+        return seen[expr]
+
+    return ca.vertcat(ca.SX(0, 1), *map(once, exprs))
 
 
 def symbols(names: list[str]) -> tuple[Any, dict[str, Any]]:

@@ -1,9 +1,10 @@
 """Text to tree, by recursive descent over a whitelist. Nothing is ever handed to `eval` or `ast`.
 
 sum     = product {("+" | "-") product}
-product = signed {("*" | "/") signed}
-signed  = ("+" | "-") signed | atom [("^" | "**") signed]
-atom    = number | name | name "(" sum {"," sum} ")" | "(" sum ")"
+product = signed {("*" | "/" | "@") signed}
+signed  = ("+" | "-") signed | part [("^" | "**") signed]
+part    = atom {".T" | "[" label ["," label] "]"}
+atom    = number | name | name "(" sum {"," sum} ")" | "(" sum ")" | "[" sum "," sum {"," sum} "]"
 """
 
 import math
@@ -14,23 +15,23 @@ from typing import NamedTuple
 
 from epicontrol.errors import InputError, nearest
 from epicontrol.model.expression.evaluate import substitute
-from epicontrol.model.expression.tree import NUMPY, Call, Expr, Name, Number
+from epicontrol.model.expression.tree import NUMPY, Call, Expr, Name, Number, subscripted
 
 MAX_LENGTH = 50_000
 MAX_DEPTH = 60
 OVER_TIME = ("integral", "final", "peak")
-FUNCTIONS = (*NUMPY, "new", "cumulative", "first", *OVER_TIME)
+FUNCTIONS = (*NUMPY, "new", "cumulative", "first", "sum", "outer", *OVER_TIME)
 RELATIONS = ("<=", ">=", "==")
 
 _TYPESET = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "≤": "<=", "≥": ">="})
 _NUMBER = re.compile(r"([0-9]+(_[0-9]+)*\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
-_OPERATOR = re.compile(r"\*\*|<=|>=|==|[-+*/^(),]")
+_OPERATOR = re.compile(r"\*\*|<=|>=|==|\.T\b|[-+*/^(),@\[\]]")
 _HINTS = {
     "<": "Write '<=' in a limit",
     ">": "Write '>=' in a limit",
     "=": "A limit uses '<=', '>=' or '=='",
     "%": "Write a percentage as a fraction, such as 0.05",
-    **dict.fromkeys("[]{}", "Use round brackets"),
+    **dict.fromkeys("{}", "Use round brackets"),
 }
 
 
@@ -43,6 +44,12 @@ class _Token(NamedTuple):
 def normalise(name: str) -> str:
     """One spelling for names that look alike, such as the micro sign and Greek mu."""
     return unicodedata.normalize("NFKC", name).strip()
+
+
+def label(text: str) -> str:
+    """One spelling for a stratum's label, with or without quotes around it."""
+    text = " ".join(normalise(text).translate(_TYPESET).split())
+    return text[1:-1].strip() if len(text) > 1 and text[0] == text[-1] and text[0] in "\"'" else text
 
 
 @lru_cache(maxsize=1024)
@@ -144,7 +151,7 @@ class _Parser:
 
     def product(self) -> Expr:
         expr = self.signed()
-        while self.next.text in ("*", "/"):
+        while self.next.text in ("*", "/", "@"):
             token = self.take()
             expr = self.build(token.text, (expr, self.signed()), token.at)
         return expr
@@ -156,11 +163,38 @@ class _Parser:
         if sign := self.accept("+", "-"):
             expr = self.signed() if sign == "+" else Call("neg", (self.signed(),))
         else:
-            expr, at = self.atom(), self.next.at
+            expr, at = self.part(), self.next.at
             if self.accept("^", "**"):
                 expr = self.build("^", (expr, self.signed()), at)
         self.nesting -= 1
         return expr
+
+    def part(self) -> Expr:
+        expr = self.atom()
+        while self.next.text in (".T", "["):
+            at = self.next.at
+            if self.accept(".T"):
+                expr = self.build(".T", (expr,), at)
+            elif isinstance(expr, Name) and "[" not in expr.name:
+                expr = Name(subscripted(expr.name, *self.labels()))
+            else:
+                expr = self.build("at", (expr, Name(subscripted("", *self.labels()))), at)
+        return expr
+
+    def labels(self) -> list[str]:
+        """What stands in the square brackets that come next. It is text, such as 65+, and not an expression."""
+        if (end := self.text.find("]", self.position)) < 0:
+            raise self.error("This bracket is never closed. Add ']'", self.next.at)
+        found = [label(each) for each in self.text[self.position : end].split(",")]
+        self.position = end + 1
+        self.next = self._scan()
+        return found
+
+    def values(self) -> list[Expr]:
+        found = [self.sum()]
+        while self.accept(","):
+            found.append(self.sum())
+        return found
 
     def atom(self) -> Expr:
         token = self.take()
@@ -169,6 +203,10 @@ class _Parser:
             return Number(float(token.text))
         if token.kind == "name":
             return self.function(token) if self.next.text == "(" else Name(token.text)
+        if token.text == "[":
+            if len(values := self.values()) < 2 or not self.accept("]"):
+                raise self.error("'[' begins a list with a value for each stratum. Use round brackets here", token.at)
+            return self.build("list", tuple(values), token.at)
         if token.text != "(":
             raise self.error("A name, a number or '(' is missing here", token.at)
         expr = self.sum()
@@ -179,16 +217,14 @@ class _Parser:
         if name.text not in FUNCTIONS:
             hint = nearest(name.text, FUNCTIONS)
             raise self.error(f"'{name.text}' is not a function. {hint} To multiply, write '*'", name.at)
-        opening, args = self.take(), [self.sum()]
-        while self.accept(","):
-            args.append(self.sum())
+        opening, args = self.take(), self.values()
         self.close(opening)
         if name.text in ("min", "max"):
             if len(args) < 2:
                 raise self.error(f"{name.text} takes two or more values. Over time, use peak(...)", name.at)
             return reduce(lambda a, b: self.build(name.text, (a, b), name.at), args)
-        if len(args) != 1:
-            raise self.error(f"{name.text} takes one value", name.at)
+        if len(args) != (count := 1 + (name.text == "outer")):
+            raise self.error(f"{name.text} takes {'one value' if count == 1 else 'two values'}", name.at)
         if name.text == "first" and not isinstance(args[0], Name):
             raise self.error("first takes the name of one column. Do any arithmetic outside it", name.at)
         return self.build(name.text, tuple(args), name.at)

@@ -78,6 +78,9 @@ class Expr:
     def __truediv__(self, other: Expr | float) -> Expr:
         return call("/", self, other)
 
+    def __rtruediv__(self, other: float) -> Expr:
+        return call("/", other, self)
+
     def __pow__(self, other: Expr | float) -> Expr:
         return call("^", self, other)
 
@@ -99,11 +102,38 @@ class Call(Expr):
     op: str
     args: tuple[Expr, ...]
 
+    @cached_property
+    def _hash(self) -> int:
+        return hash((self.op, self.args))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Call, (self.op, self.args)  # Another process hashes text differently.
+
 
 ZERO, ONE = Number(0.0), Number(1.0)
 
 TIME = "(t)"
 """Time's name once names are resolved. It is no identifier, so users are free to declare their own `t`."""
+
+
+ACROSS_STRATA = ("sum", "outer", "@", ".T", "list", "at")
+"""Operations on vectors and matrices. They are written out, stratum by stratum, before anything is evaluated."""
+
+
+def subscripted(name: str, *labels: str) -> str:
+    """The name of one stratum's value, or one pair's: I[65+], u[0-19,65+]."""
+    return f"{name}[{','.join(labels)}]" if labels else name
+
+
+def stem(name: str) -> str:
+    return name.partition("[")[0]
+
+
+def labels_in(name: str) -> list[str]:
+    return name.partition("[")[2][:-1].split(",") if name.endswith("]") else []
 
 
 def call(op: str, *operands: Expr | float) -> Expr:

@@ -1,0 +1,245 @@
+"""A Model with its strata written out. Everything that solves or checks reads this, and knows only plain names."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from epicontrol.errors import InputError, at_key, nearest
+from epicontrol.model.declaration import one_or_more
+from epicontrol.model.expression.parse import parse
+from epicontrol.model.expression.tree import Call, Expr, Name, Number, labels_in, stem, subscripted
+from epicontrol.model.flows import Flow
+from epicontrol.model.steps import FromColumn, Steps
+from epicontrol.model.strata import PER, Strata, Values, single
+
+if TYPE_CHECKING:
+    from epicontrol.model.controls import ControlVariable
+    from epicontrol.model.model import Euler, KnownState, Model
+
+MAX_COMPARTMENTS, MAX_WITH_STRATA = 200, 1000
+MAX_CHAIN = 40
+FIRST = re.compile(r"\bfirst\s*\(\s*([^\s()]+)\s*\)")
+
+Source = float | str | Expr
+
+
+@dataclass(frozen=True, eq=False)
+class Flat:
+    """The keys of a Model, under names such as I[65+]. A matrix has no name here: its entries stand in its place."""
+
+    compartments: Mapping[str, Source]
+    parameters: Mapping[str, Source | Steps | FromColumn]
+    controls: Mapping[str, ControlVariable]
+    definitions: Mapping[str, Source]
+    flows: Mapping[str, Source]
+    infections: tuple[str, ...] | None
+    start: Any
+    time_unit: str
+    dynamics: Euler | None
+    restart: KnownState | None
+    uncertain: Mapping[str, Any]
+    strata: Strata = field(default_factory=Strata)
+    matrices: Mapping[str, np.ndarray] = field(default_factory=dict)
+    """Those that were given as numbers, unless an expression transposes them."""
+
+    def with_parameters(self, values: Mapping[str, Any]) -> Flat:
+        return replace(self, parameters={**self.parameters, **values})
+
+
+def flat(model: Model) -> Flat:
+    """Made once for each model."""
+    return model._remembered("flat", lambda: _flat(model))
+
+
+def _flat(model: Model) -> Flat:
+    if not 0 < len(model.compartments) <= MAX_COMPARTMENTS:
+        message = f"A model needs 1 to {MAX_COMPARTMENTS} compartments, not {len(model.compartments):,}."
+        raise InputError(message, ("compartments",))
+    if not model.flows:
+        raise InputError('A model needs at least one flow, such as "I -> R" = "gamma * I".', ("flows",))
+    keys = {key: value for key, value in model if key not in ("strata", "shared")}
+    means = {name: own.moments[0] for name, own in model.uncertain.items() if name not in model.parameters}
+    plain = Flat(**{**keys, "parameters": {**model.parameters, **means}})
+    return _Writer(plain, model.strata, model.shared).written() if model.strata else plain
+
+
+def read_flows(model: Flat) -> Iterator[Flow]:
+    seen = set()
+    for key in model.flows:
+        with at_key("flows", key):
+            flow = Flow.read(key)
+            for end in flow.route:
+                if end and end not in model.compartments and stem(end) not in model.compartments:
+                    raise InputError(f"'{end}' is not a compartment. {nearest(end, model.compartments)}")
+            if (flow.name, flow.route) in seen:
+                raise InputError("This flow is declared twice. Keep one, or give each its own name.")
+        seen.add((flow.name, flow.route))
+        yield flow
+
+
+def declarations(model: Flat, flows: list[Flow]) -> dict[str, tuple[str, str]]:
+    """Each declared name, with its section and key."""
+    sections = ("compartments", "parameters", "controls", "definitions")
+    places = [(name, (section, name)) for section in sections for name in getattr(model, section)]
+    declared: dict[str, tuple[str, str]] = {}
+    for name, place in [*places, *((flow.name, ("flows", flow.key)) for flow in flows if flow.name)]:
+        if name in declared:
+            raise InputError(f"'{name}' is already declared in {declared[name][0]}. Rename one of them.", place)
+        if name in ("time", "date") and place[0] in ("compartments", "controls"):
+            raise InputError(f"'{name}' is the name of a column in every output table. Choose another.", place)
+        declared[name] = place
+    return declared
+
+
+class Chain(list[str]):
+    """The names whose definitions are being followed."""
+
+    @contextmanager
+    def following(self, name: str) -> Iterator[None]:
+        if name in self:
+            circle = " -> ".join([*self[self.index(name) :], name])
+            raise InputError(f"These are defined in a circle: {circle}. Give one of them a value of its own.")
+        if len(self) >= MAX_CHAIN:
+            raise InputError(f"More than {MAX_CHAIN} definitions rest on one another. Merge some of them.")
+        self.append(name)
+        try:
+            yield
+        finally:
+            self.pop()
+
+
+@contextmanager
+def blaming(key: tuple[str, ...]) -> Iterator[None]:
+    """Give an error the key of the innermost declaration in which it arose."""
+    try:
+        yield
+    except InputError as error:
+        error.key = error.key or key
+        raise
+
+
+class _Writer:
+    def __init__(self, model: Flat, labels: tuple[str, ...], shared: tuple[str, ...]) -> None:
+        self.model, self.shared = model, shared
+        self.flows = {flow.key: flow for flow in read_flows(model)}
+        self.declared = declarations(model, list(self.flows.values()))
+        values = [*model.compartments.values(), *model.parameters.values()]
+        sources = [source for value in values for source in one_or_more(value)]
+        awaited = any(isinstance(s, FromColumn) or (isinstance(s, str) and FIRST.search(s)) for s in sources)
+        self.strata = Strata(labels, self._meaning, lenient=awaited)
+        self._sources: dict[str, Values] = {}
+        self._meanings: dict[str, Values] = {}
+        self._chain = Chain()
+
+    def written(self) -> Flat:
+        model, count = self.model, len(self.strata.labels)
+        if (total := sum(count ** self._rank(name) for name in model.compartments)) > MAX_WITH_STRATA:
+            message = f"With its strata the model has {total:,} compartments, and the limit is {MAX_WITH_STRATA:,}."
+            raise InputError(f"{message} Merge some strata.", ("strata",))
+        sections: dict[str, Any] = {
+            section: {flat: own for name in getattr(model, section) for flat, own in self._entries(name)}
+            for section in ("compartments", "parameters", "definitions")
+        }
+        controls = {flat: own for name in model.controls for flat, own in self._controls(name)}
+        copies = {flow: dict(self._copies(flow)) for flow in self.flows.values()}
+        flows = {key: rate for own in copies.values() for key, rate in own.items()}
+        if len(flows) < sum(map(len, copies.values())):
+            raise InputError("A flow is declared for all strata, and again for one. Give each a name.", ("flows",))
+        infections = model.infections and tuple(key for name in model.infections for key in _infections(name, copies))
+        sections |= {"controls": controls, "flows": flows, "infections": infections}
+        return replace(model, **sections, strata=self.strata, matrices=dict(self._matrices()))
+
+    def _matrices(self) -> Iterator[tuple[str, np.ndarray]]:
+        model = self.model
+        sources = [*model.parameters.values(), *model.definitions.values(), *model.flows.values()]
+        nodes = [node for text in sources if isinstance(text, str) for node in parse(text).walk()]
+        turned = {name for node in nodes if isinstance(node, Call) and node.op == ".T" for name in node.names}
+        for name, value in model.parameters.items():
+            rows = [row for row in one_or_more(value) if isinstance(row, tuple) and name not in turned]
+            if rows and all(isinstance(cell, float) for row in rows for cell in row):
+                yield name, np.array(rows)
+
+    def _rank(self, compartment: str) -> int:
+        return int(compartment not in self.shared and not labels_in(compartment))
+
+    def _meaning(self, name: str) -> Values:
+        if name not in self.declared:
+            if name in ("t", "pi"):
+                return single(Name(name))
+            raise InputError(f"'{name}' is not declared. {nearest(name, self.declared)}")
+        if name not in self._meanings:
+            section, key = self.declared[name]
+            if section == "compartments":
+                found = self.strata.names(name, self._rank(name))
+            elif section == "controls":
+                found = self.strata.names(name, PER[self.model.controls[name].per])
+            elif section == "flows":
+                found = self.strata.names(name, self._flow_rank(self.flows[key]))
+            else:
+                found = values if (values := self._source(name)).ndim == 2 else self.strata.names(name, values.ndim)
+            self._meanings[name] = found
+        return self._meanings[name]
+
+    def _source(self, name: str) -> Values:
+        if name not in self._sources:
+            section, _ = key = self.declared[name]
+            with blaming(key), self._chain.following(name):
+                self._sources[name] = self._values(getattr(self.model, section)[name])
+        return self._sources[name]
+
+    def _values(self, source: Any) -> Values:
+        """In a list, an expression that has a value for each stratum stands for that of its own."""
+        if isinstance(source, tuple):
+            if isinstance(source[0], tuple):
+                return self.strata.shaped([self.strata.scalar(parse(cell)) for row in source for cell in row], 2)
+            found = {own: self.strata.fitted(self._values(own), 1) for own in source}
+            return self.strata.shaped([found[own][position] for position, own in enumerate(source)], 1)
+        return self.strata.expand(parse(source)) if isinstance(source, str | float) else single(source)
+
+    def _entries(self, name: str) -> Iterator[tuple[str, Any]]:
+        values = self._source(name)
+        if name in self.model.compartments:
+            with blaming(self.declared[name]):
+                values = self.strata.fitted(values, self._rank(name))
+        for place, value in zip(self.strata.places(values.ndim), values.flat, strict=True) if values.ndim < 2 else ():
+            yield subscripted(name, *place), value.value if isinstance(value, Number) else value
+
+    def _controls(self, name: str) -> Iterator[tuple[str, ControlVariable]]:
+        control, strata = self.model.controls[name], self.strata
+        rank = PER[control.per]
+        with blaming(("controls", name)):
+            cost = control.law.cost if control.law else None
+            columns = [
+                strata.fitted(self._values(source), rank).flat
+                for source in (*control.bounds, control.idle, control.history, cost)
+            ]
+        for place, lower, upper, idle, history, cost in zip(strata.places(rank), *columns, strict=True):
+            history = history if cost is None else history.costing(cost)
+            yield subscripted(name, *place), control.model_construct(bounds=(lower, upper), idle=idle, history=history)
+
+    def _flow_rank(self, flow: Flow) -> int:
+        return max(self._rank(end) for end in flow.route if end)
+
+    def _copies(self, flow: Flow) -> Iterator[tuple[str, Expr]]:
+        rank = self._flow_rank(flow)
+        with blaming(("flows", flow.key)):
+            if any(labels_in(end) for end in flow.route if end) and rank:
+                raise InputError('Name a stratum at both ends, as in "S[young] -> S[old]", or at neither.')
+            for end in filter(None, flow.route):
+                self.strata.expand(Name(end))
+            rates = self.strata.fitted(self._values(self.model.flows[flow.key]), rank)
+        for place, rate in zip(self.strata.places(rank), rates.flat, strict=True):
+            source, target = (subscripted(end, *place[: self._rank(end)]) if end else "" for end in flow.route)
+            yield f"{subscripted(flow.name, *place) + ': ' if flow.name else ''}{source} -> {target}".strip(), rate
+
+
+def _infections(name: str, copies: Mapping[Flow, Mapping[str, Expr]]) -> list[str]:
+    """The copies of the flow that has this name or arrow; or the name itself, for Equations to refuse."""
+    own = next((keys for flow, keys in copies.items() if name in (flow.name, flow.arrow)), None)
+    return [name] if own is None else [flow.name or flow.arrow for flow in map(Flow.read, own)]

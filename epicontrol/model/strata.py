@@ -1,0 +1,129 @@
+"""Expressions over vectors and matrices, written out as one plain expression for each stratum or pair."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from epicontrol.errors import InputError, nearest
+from epicontrol.model.declaration import is_list
+from epicontrol.model.expression.parse import label
+from epicontrol.model.expression.tree import ACROSS_STRATA, Call, Expr, Name, call, labels_in, stem, subscripted
+
+MAX_STRATA = 200
+PER = {None: 0, "stratum": 1, "pair": 2}
+RANKS = ("one value for all strata", "a value for each stratum", "a value for each pair of strata")
+
+Values = np.ndarray
+"""Expressions: one, one for each stratum, or one for each pair."""
+
+
+def checked_labels(value: Any) -> tuple[str, ...]:
+    if not is_list(value) or not all(isinstance(each, str | int | np.integer) for each in value):
+        raise InputError('This must be a list of labels, as in ["0-19", "20-64", "65+"].')
+    if len(value) > MAX_STRATA:
+        raise InputError(f"A model may have {MAX_STRATA} strata, not {len(value):,}. Merge some.")
+    labels = [label(str(each)) for each in value]
+    for position, each in enumerate(labels):
+        if not each or any(mark in each for mark in ("[", "]", ",", ":", "->", "→")):
+            raise InputError(f"'{each}' cannot be a label. Use some text without [ ] , : or ->.", (position,))
+        if each in labels[:position]:
+            raise InputError(f"'{each}' is listed twice. Keep one.", (position,))
+    return tuple(labels)
+
+
+def single(expr: Expr) -> Values:
+    return np.array(expr, dtype=object)
+
+
+class Strata:
+    """`meaning` gives a declared name's values. With `lenient`, a table may yet turn single values into vectors."""
+
+    def __init__(
+        self, labels: Sequence[str] = (), meaning: Callable[[str], Values] | None = None, lenient: bool = False
+    ) -> None:
+        self.labels, self._meaning, self._lenient = tuple(labels), meaning, lenient
+
+    def places(self, rank: int) -> Iterator[tuple[str, ...]]:
+        """The labels of each value of a vector or matrix, in the order of its rows."""
+        return product(self.labels, repeat=rank)
+
+    def names(self, name: str, rank: int) -> Values:
+        return self.shaped([Name(subscripted(name, *place)) for place in self.places(rank)], rank)
+
+    def shaped(self, exprs: Sequence[Expr], rank: int) -> Values:
+        return np.array(exprs, dtype=object).reshape((len(self.labels),) * rank)
+
+    def rank(self, name: str) -> int:
+        return self.expand(Name(name)).ndim
+
+    def flat_names(self, name: str) -> list[str]:
+        return [subscripted(name, *place) for place in self.places(self.rank(name))]
+
+    def position(self, wanted: str) -> int:
+        if wanted not in self.labels:
+            raise InputError(f"'{wanted}' is not a stratum. {nearest(wanted, self.labels)}")
+        return self.labels.index(wanted)
+
+    def scalar(self, expr: Expr) -> Expr:
+        return self.fitted(self.expand(expr), 0).item() if self.labels else expr
+
+    def each(self, *exprs: Expr) -> Iterator[tuple[tuple[str, ...], list[Expr]]]:
+        """The expressions side by side, in each stratum or pair where any of them has many values."""
+        arrays = np.broadcast_arrays(*map(self.expand, exprs))
+        return zip(self.places(arrays[0].ndim), map(list, zip(*(a.flat for a in arrays), strict=True)), strict=True)
+
+    def fitted(self, values: Values, rank: int) -> Values:
+        """`values` repeated as needed to have this rank."""
+        if values.ndim > rank:
+            cure = "Multiply it by a vector with @." if rank else "Add it up with sum(...), or pick one"
+            example = "" if rank else f', as in I["{self.labels[0]}"].'
+            raise InputError(f"This has {RANKS[values.ndim]}, but needs {RANKS[rank]}. {cure}{example}")
+        return np.broadcast_to(values, (len(self.labels),) * rank)
+
+    def expand(self, expr: Expr, known: Mapping[str, Values] = {}) -> Values:
+        """`known` names are not the model's, such as the columns of a table."""
+        if not self.labels or not self._meaning:
+            return single(expr)
+        if isinstance(expr, Name):
+            if expr.name in known:
+                return known[expr.name]
+            return self._at(self._meaning(stem(expr.name)), labels_in(expr.name), stem(expr.name))
+        if not isinstance(expr, Call) or expr.op == "first":
+            return single(expr)
+        if expr.op == "at":
+            return self._at(self.expand(expr.args[0], known), labels_in(min(expr.args[1].names)), "This")
+        args = [self.expand(arg, known) for arg in expr.args]
+        if expr.op in ACROSS_STRATA:
+            return self._across(expr.op, args)
+        columns = np.broadcast_arrays(*args)
+        exprs = [call(expr.op, *own) for own in zip(*(column.flat for column in columns), strict=True)]
+        return self.shaped(exprs, columns[0].ndim)
+
+    def _at(self, values: Values, labels: list[str], name: str) -> Values:
+        positions = tuple(map(self.position, labels))
+        if len(labels) > values.ndim:
+            if not self._lenient:
+                raise InputError(f"{name} has {RANKS[values.ndim]}. Remove [{', '.join(labels)}].")
+            return values
+        return np.asarray(values[positions], dtype=object)
+
+    def _across(self, op: str, args: list[Values]) -> Values:
+        if op == "list":
+            if len(args) != len(self.labels):
+                raise InputError(f"This list has {len(args)} values for {len(self.labels)} strata. Give one for each.")
+            return self.shaped([self.fitted(arg, 0).item() for arg in args], 1)
+        if op == "outer":
+            a, b = (self.fitted(arg, 1) for arg in args)
+            return self.shaped([x * y for x in a for y in b], 2)
+        if not self._lenient and not all(arg.ndim for arg in args):
+            cure = "To multiply by it, write '*'." if op == "@" else f"Remove {op}."
+            raise InputError(f"{op} is for vectors and matrices, and this has {RANKS[0]}. {cure}")
+        a, b = (self.fitted(arg, max(arg.ndim, 1)) for arg in (args[0], args[-1]))
+        if op == "@":
+            pairs = product(np.atleast_2d(a), np.atleast_2d(b.T))
+            sums = [call("+", *map(partial(call, "*"), row, column)) for row, column in pairs]
+            return self.shaped(sums, a.ndim + b.ndim - 2)
+        return single(call("+", *a.flat)) if op == "sum" else a.T

@@ -1,0 +1,49 @@
+"""Panels that show every stratum at once: a line for each where they are few, and otherwise a map."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from epicontrol.report.canvas import BLUE, GREEN, MAP, TIMELESS, VERMILION, TimeAxis, tick
+
+COLOURS = (BLUE, "#E69F00", GREEN, "#CC79A7", "#56B4E9", VERMILION)
+MOST_LABELS, MOST_COLUMNS = 16, 400
+
+
+def over_time(
+    title: str, labels: Sequence[str], times: np.ndarray, rows: np.ndarray, axes: Axes, time: TimeAxis
+) -> None:
+    """`rows` has one stratum's values at `times` in each row."""
+    axes.set_title(title)
+    if len(labels) <= len(COLOURS):
+        for label, row, colour in zip(labels, rows, COLOURS, strict=False):
+            axes.plot(time(times), row, color=colour, lw=1.6, label=label.lstrip("_"))
+        return
+    edges = np.linspace(times[0], times[-1], MOST_COLUMNS + 1)
+    shown = rows[:, np.searchsorted(times, (edges[1:] + edges[:-1]) / 2) - 1]
+    _map(axes, shown, labels, tuple(time(edges[[0, -1]])))
+    axes.set_label(MAP)
+
+
+def pairs(title: str, labels: Sequence[str], matrix: np.ndarray, axes: Axes, _: TimeAxis) -> None:
+    _map(axes, matrix, labels, (-0.5, len(labels) - 0.5))
+    axes.set_xticks(*_ticks(labels), size=8, rotation=90 * (len(labels) > len(COLOURS)))
+    axes.set(title=title, label=TIMELESS)
+
+
+def _map(axes: Axes, values: np.ndarray, labels: Sequence[str], across: tuple[float, ...]) -> None:
+    extent = (across[0], across[1], -0.5, len(labels) - 0.5)
+    image = axes.imshow(
+        values, "YlGnBu", aspect="auto", interpolation="none", vmin=min(0, values.min()), origin="lower", extent=extent
+    )
+    bar = axes.figure.colorbar(image, cax=axes.inset_axes((1.015, 0, 0.025, 1)), format=lambda value, _: tick(value))
+    bar.ax.tick_params(labelsize=8)
+    bar.ax.spines[:].set_visible(False)
+    axes.set_yticks(*_ticks(labels), size=7.5)
+    axes.grid(False)
+
+
+def _ticks(labels: Sequence[str]) -> tuple[list[int], list[str]]:
+    stride = -(-len(labels) // MOST_LABELS)
+    return list(range(0, len(labels), stride)), list(labels[::stride])
