@@ -1,6 +1,7 @@
 """Models by age or region, against one-group answers and against SciPy in matrix form."""
 
 import pickle
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -35,7 +36,7 @@ def reference(times, beta=0.05, contacts=lambda t: C, breaks=()):
 
     state, found = np.concatenate([N - [0, 10, 0], [0, 10, 0], [0, 0, 0]]), np.empty((9, len(times)))
     edges = np.unique([0, *breaks, times[-1]])
-    for a, b in zip(edges, edges[1:], strict=False):
+    for a, b in pairwise(edges):
         run = solve_ivp(rates, (a, b), state, "DOP853", args=(contacts(a),), dense_output=True, rtol=1e-11, atol=1e-12)
         if (inside := (times >= a) & (times <= b)).any():
             found[:, inside] = run.sol(times[inside])
