@@ -34,6 +34,7 @@ def read(tmp_path):
     [
         CLEAN,
         LONG,
+        FRAME.T.stack().rename_axis(["contact.age.group", "age.group"]).to_csv(),
         FRAME.iloc[[2, 0, 1], [1, 2, 0]].to_csv(),
         FRAME.iloc[[2, 0, 1], [2, 0, 1]].to_csv(index=False),
         FRAME.iloc[[2, 0, 1], [2, 0, 1]].to_csv(header=False),
@@ -59,6 +60,8 @@ def test_layouts_of_a_matrix(read, content):
     ("content", "keys"),
     [
         (PEOPLE, {}),
+        ("People in Italy, 2020\n" + PEOPLE + "\nSource: UN, 2019\n", {}),
+        (PEOPLE.replace("population", "population,notes"), {}),
         (PEOPLE, {"column": "Population"}),
         ("10+,560\n0-4,1200\n5-9,3400\n", {}),
         ("population\n1200\n3400\n560\n", {}),
@@ -127,6 +130,7 @@ def test_labels_that_differ_are_kept_apart():
         (PEOPLE.replace("1200", ""), {}, "row 2, column 'population' of c.csv is blank"),
         (PEOPLE.replace("560", "NA"), {}, "row 4, column 'population' of c.csv is 'NA'"),
         (CLEAN.replace("5-9", "09-May"), {}, "'09-May' looks like a date"),
+        (LONG.replace("0.25", "NA"), {}, "row 2, column '0' of c.csv is 'NA'"),
         (LONG + "0-4,0-4,1\n", {}, "Rows 10 and 11 of c.csv are both for '0-4' and '0-4'"),
         (LONG.replace("5-9,0-4,4.0\n", ""), {}, "Add a row for '5-9' and '0-4'"),
         ("age,n,beds\n0-4,1,2\n5-9,3,4\n10+,5,6\n", {}, 'column = "n"'),
@@ -140,6 +144,15 @@ def test_labels_that_differ_are_kept_apart():
 def test_faults(read, content, keys, message):
     with pytest.raises(ec.InputError, match=message):
         read(content, **keys)
+
+
+def test_small_whole_numbers_are_not_taken_for_labels(read):
+    assert read("0,1,2\n1,0,1\n2,1,0\n") == ((0, 1, 2), (1, 0, 1), (2, 1, 0))
+    assert read("0-4,3,1,2\n10+,3,0,2\n5-9,1,2,2\n") == ((3, 2, 1), (1, 2, 2), (3, 2, 0))
+
+
+def test_one_stratum(read):
+    assert read(",all\nall,2.5\n", ["all"]) == read("2.5", ["all"]) == (2.5,)
 
 
 def test_frames_and_series():

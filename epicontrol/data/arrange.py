@@ -6,16 +6,20 @@ import numpy as np
 
 from epicontrol.data.block import Block, is_counting
 from epicontrol.data.cells import is_missing, is_number, text
-from epicontrol.data.names import find
+from epicontrol.data.names import find, slug
 from epicontrol.data.numbers import MARKS, Cells, proven_by, to_number
 from epicontrol.data.strata import date_hint, match, some
 from epicontrol.errors import InputError, at_key, nearest
 
+CONTACTED = frozenset({"contact", "contacts", "contacted", "contactee", "cotactee", "cnt"})
+"""What surveys call the person met. Prem et al. spell it cotactee."""
+
 
 def arrange(block: Block, strata: Sequence[str], column: str | None, decimal: str | None) -> np.ndarray:
     chosen = None if column is None else _position(block, column)
-    labels = [p for p in range(len(block.names)) if p != chosen and _is_labels(block, p, strata)]
-    values = [p for p in range(len(block.names)) if p not in labels] if chosen is None else [chosen]
+    used = [p for p, name in enumerate(block.names) if any(block.words(p)) or _fit([name], strata)]
+    labels = [p for p in used if p != chosen and _is_labels(block, p, strata)]
+    values = [p for p in used if p not in labels] if chosen is None else [chosen]
     if not values:
         raise InputError(f"{block.source} has no column of numbers. Give each stratum a label and a number.")
     fitting = [p for p in labels if _fit(block.words(p), strata) > 0.5]
@@ -100,8 +104,9 @@ def _require_shape(
     missing = [stratum for position, stratum in enumerate(strata) if position not in found]
     faults = {"Not among the strata": extra, "Repeated": twice, "Missing": missing}
     details = "".join(f" {fault}: {some(own)}." for fault, own in faults.items() if own and not is_counting(labels))
+    count = f"{size} strata" if size > 1 else "1 stratum"
     raise InputError(
-        f"{source} {has}, but the model has {size} strata and needs {needs}.{details} Correct the table, or strata."
+        f"{source} {has}, but the model has {count} and needs {needs}.{details} Correct the table, or strata."
     )
 
 
@@ -131,7 +136,8 @@ def _order(labels: list[str], strata: Sequence[str], place: Callable[[int], str]
 
 
 def _from_pairs(block: Block, labels: list[int], value: int, strata: Sequence[str], decimal: str | None) -> np.ndarray:
-    """A matrix in long form. The first column of labels gives the row."""
+    """A matrix in long form. The first column of labels gives the row, unless it alone is named for the contact."""
+    labels = sorted(labels, key=lambda position: bool(CONTACTED & set(slug(block.names[position]).split("_"))))
 
     def positions(position: int) -> list[int]:
         return _positions(block.words(position), strata, lambda row: block.place(row, position))

@@ -89,19 +89,24 @@ def _from_rows(rows: Sequence[Sequence[Any]], source: str, separator: str | None
 
 
 def _body(words: dict[int, list[str]], source: str, strata: Sequence[str]) -> list[int]:
-    """The rows from the first to the last that has about as many numbers as the others, or one stratum's label."""
+    """The rows with labels and the numbers next to them; or, with few labels, all that have their share of numbers."""
     counts = {n: sum(map(is_number, row)) for n, row in words.items()}
     if not any(counts.values()):
         raise _no_numbers(source)
     usual = median_low(count for count in counts.values() if count)
-    numeric = [n for n in words if 2 * counts[n] > usual]
-
-    def is_labelled(n: int) -> bool:
-        found = match(filter(None, words[n]), strata)
-        return found[0] is not None and (counts[n] > 0 or found.count(None) == len(found) - 1)
-
-    first = next(n for n in words if n == numeric[0] or is_labelled(n))
-    last = next(n for n in reversed(words) if n == numeric[-1] or is_labelled(n))
+    numeric = {n for n in words if 2 * counts[n] > usual}
+    found = {n: [position is not None for position in match(filter(None, row), strata)] for n, row in words.items()}
+    most = max(sum(found[n]) for n in numeric)  # A row with more labels than this is a header.
+    margin = _margin(words[max(numeric)])
+    labelled = {
+        n for n in words if found[n][0] and (counts[n] or (sum(found[n]) <= most and _margin(words[n]) <= margin))
+    }
+    data = labelled if 2 * len(labelled) > len(numeric) and not all(map(is_number, strata)) else labelled | numeric
+    first, last = min(data), max(data)
+    while first - 1 in numeric:
+        first -= 1
+    while last + 1 in numeric:
+        last += 1
     return [n for n in words if first <= n <= last]
 
 
@@ -120,7 +125,9 @@ def _header(above: dict[int, list[str]], width: int, strata: Sequence[str]) -> l
 def _has_numbers_for_names(body: list[list[str]], strata: Sequence[str]) -> bool:
     """Whether the first row is a header, though it holds numbers: strata 1, 2 and 3, or a column for each year."""
     first, *others = ([word for word in row if word] for row in body)
-    if not others:
+    if not others or (len(body) == len(first) == len(strata) and all(map(is_number, first))):
+        return False
+    if len(body) == len(strata) and None not in match((row[0] for row in [first, *others]), strata):
         return False
     if first == ["0"] and not body[0][0]:  # What pandas calls a series that has no name.
         return True
@@ -129,6 +136,10 @@ def _has_numbers_for_names(body: list[list[str]], strata: Sequence[str]) -> bool
     names = first[-len(others) :]
     labelled = len(set(match(names, strata)) - {None}) == len(names)
     return len(names) == len(others) > 1 and (labelled or is_counting(names))
+
+
+def _margin(row: list[str]) -> int:
+    return next(position for position, word in enumerate(row) if word)
 
 
 def _extent(row: list[str]) -> int:

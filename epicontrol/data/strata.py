@@ -3,8 +3,9 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
+from functools import lru_cache
 
 from epicontrol.data.cells import text
 from epicontrol.data.dates import month_number, written
@@ -41,13 +42,21 @@ def ages(label: str) -> Ages | None:
 
 def match(labels: Iterable[str], strata: Sequence[str]) -> list[int | None]:
     """Each label's position among `strata`, by the strictest spelling that fits one stratum and no other."""
-    labels, found = list(labels), dict[str, int]()
+    tables, labels = _spellings(tuple(strata)), list(labels)
+    found = {
+        label: next((known[word] for spelling, known in tables if (word := spelling(label)) in known), None)
+        for label in set(labels)
+    }
+    return [found[label] for label in labels]
+
+
+@lru_cache(maxsize=16)
+def _spellings(strata: tuple[str, ...]) -> list[tuple[Callable[[str], object], dict[object, int]]]:
+    tables: list[tuple[Callable[[str], object], dict[object, int]]] = []
     for spelling in (text, _squeezed, _meaning):
-        spelt = [spelling(text(stratum)) for stratum in strata]
-        counts = Counter(spelt)
-        known = {word: position for position, word in enumerate(spelt) if counts[word] == 1}
-        found |= {label: known[word] for label in set(labels) - set(found) if (word := spelling(label)) in known}
-    return [found.get(label) for label in labels]
+        counts = Counter(spelt := [spelling(text(stratum)) for stratum in strata])
+        tables.append((spelling, {word: position for position, word in enumerate(spelt) if counts[word] == 1}))
+    return tables
 
 
 def date_hint(labels: Iterable[str], strata: Sequence[str]) -> str:
