@@ -8,9 +8,13 @@ from epicontrol.errors import InputError, SolveError
 
 if TYPE_CHECKING:
     from epicontrol.data.source import read
+    from epicontrol.methods.feedback.method import Feedback
     from epicontrol.methods.gradient_flow.method import GradientFlow
     from epicontrol.methods.lasso_basis.method import LassoBasis
+    from epicontrol.methods.sliding_window.method import SlidingWindow
+    from epicontrol.methods.sweep.method import Sweep
     from epicontrol.methods.transcribed import Collocation, Shooting
+    from epicontrol.methods.uncertainty.method import Galerkin, MonteCarlo, Quadrature
     from epicontrol.model.model import Model
     from epicontrol.problems.control import Control
     from epicontrol.problems.fit import Fit
@@ -22,19 +26,25 @@ if TYPE_CHECKING:
 __all__ = [
     "Collocation",
     "Control",
+    "Feedback",
     "Fit",
     "FitResult",
     "Forecast",
     "ForecastResult",
+    "Galerkin",
     "GradientFlow",
     "InputError",
     "LassoBasis",
     "Model",
+    "MonteCarlo",
     "Plan",
+    "Quadrature",
     "Shooting",
     "Simulate",
     "Simulation",
+    "SlidingWindow",
     "SolveError",
+    "Sweep",
     "__version__",
     "read",
     "solve",
@@ -46,17 +56,23 @@ __all__ = [
 _HOMES = {
     "Collocation": "methods.transcribed",
     "Control": "problems.control",
+    "Feedback": "methods.feedback.method",
     "Fit": "problems.fit",
     "FitResult": "problems.results",
     "Forecast": "problems.forecast",
     "ForecastResult": "problems.results",
+    "Galerkin": "methods.uncertainty.method",
     "GradientFlow": "methods.gradient_flow.method",
     "LassoBasis": "methods.lasso_basis.method",
     "Model": "model.model",
+    "MonteCarlo": "methods.uncertainty.method",
     "Plan": "problems.results",
+    "Quadrature": "methods.uncertainty.method",
     "Shooting": "methods.transcribed",
     "Simulate": "problems.simulate",
     "Simulation": "problems.results",
+    "SlidingWindow": "methods.sliding_window.method",
+    "Sweep": "methods.sweep.method",
     "read": "data.source",
     "solve": "study.solve",
     "to_casadi": "study.solve",

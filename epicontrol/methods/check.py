@@ -9,7 +9,7 @@ from epicontrol.model.diagnose import run_fault
 from epicontrol.model.integrate import Integrator
 from epicontrol.model.run import Run
 from epicontrol.nlp.schemes import Mesh
-from epicontrol.problems.description import Decisions, Description, Limit, Span
+from epicontrol.problems.description import Decisions, Description, Limit, Peak, Span
 
 SAMPLES = 2000
 SAMPLES_IN_INTERVAL = 8
@@ -70,27 +70,24 @@ class Checker:
 
     def glance(self, decisions: Decisions) -> Outcome:
         """An outcome from few samples: enough to rank candidates."""
-        return self._outcome(decisions, self._evenly(200 if self.description.all_limits else 2))
+        return self._outcome(decisions, self.evenly(200 if self.description.all_limits else 2))
 
     def check(self, decisions: Decisions, mesh: Mesh | None = None) -> Outcome:
         """An outcome sampled densely, and many times within each interval of `mesh`."""
-        times = self._evenly(SAMPLES)
+        times = self.evenly(SAMPLES)
         if mesh:
             times = merge(merge(mesh.points, subdivide(mesh.nodes, SAMPLES_IN_INTERVAL)), times)
         return self._outcome(decisions, times)
 
-    def _evenly(self, count: int) -> np.ndarray:
+    def evenly(self, count: int) -> np.ndarray:
         return merge(self.breaks, np.linspace(self.breaks[0], self.breaks[-1], count + 1))
 
     def _outcome(self, decisions: Decisions, times: np.ndarray) -> Outcome:
         description = self.description
         run = self.integrator.run(times, decisions.constants, decisions.policy)
         with np.errstate(all="ignore"):
-            peaks = {
-                name: highest(run, run.of(peak.value), self._during(run, peak.during, peak.value.names), self._smooth)
-                for name, peak in description.peaks.items()
-            }
-            run = replace(run, values={**run.values, **peaks})
+            for name, peak in description.peaks.items():
+                run = replace(run, values={**run.values, name: self.peak(peak, run)})
             readings = [self.read(limit, run) for limit in description.limits]
             return Outcome(decisions, run, description.cost(run), readings, run_fault(description.structure, run))
 
@@ -104,6 +101,9 @@ class Checker:
         samples = np.flatnonzero(run.between(*span))
         # In discrete time, the controls at a span's last moment belong to the step after it.
         return samples[:-1] if not self._smooth and names & set(self.description.controls) else samples
+
+    def peak(self, peak: Peak, run: Run) -> float:
+        return max(highest(run, run.of(e), self._during(run, peak.during, e.names), self._smooth) for e in peak.values)
 
     def read(self, limit: Limit, run: Run) -> Reading:
         at = self._during(run, limit.during, limit.names)

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from itertools import groupby
 
 from epicontrol.methods.check import Checker, Outcome, Reading
 from epicontrol.methods.optimise import Accuracy, Answer, Optimiser
@@ -24,7 +25,7 @@ class Compromise:
     broken: list[str]
 
     def reading(self, text: str) -> Reading:
-        return next(reading for reading in self.outcome.readings if reading.limit.text == text)
+        return _by_text(self.outcome)[text]
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ def compromise(optimiser: Optimiser, starts: Sequence[Decisions], loosened: Coll
     """Give slack to the `loosened` limits, hold the others, and minimise the total slack."""
     log.info("Looking for the nearest way to meet the limits")
     outcomes = [optimiser.checker.glance(start) for start in starts]
-    slacks = {f"slack({i})": r for i, r in enumerate(outcomes[0].readings) if r.limit.text in loosened}
+    slacks = {f"slack({i})": r for i, r in enumerate(_by_text(outcomes[0]).values()) if r.limit.text in loosened}
     elastic = replace(
         optimiser,
         checker=Checker(_elastic(optimiser.description, slacks)),
@@ -48,7 +49,7 @@ def compromise(optimiser: Optimiser, starts: Sequence[Decisions], loosened: Coll
     )
     answers: list[Answer] = []
     for outcome in outcomes:
-        excesses = {r.limit.text: max(r.excess * r.size, 0) for r in outcome.readings}
+        excesses = {text: max(r.excess * r.size, 0) for text, r in _by_text(outcome).items()}
         needed = {name: excesses[r.limit.text] / r.size + 0.01 for name, r in slacks.items()}
         start = replace(outcome.decisions, constants={**outcome.decisions.constants, **needed})
         # A further start is worth refining only if it soon does clearly better.
@@ -70,7 +71,7 @@ def compromise(optimiser: Optimiser, starts: Sequence[Decisions], loosened: Coll
 def explain(optimiser: Optimiser, joint: Compromise) -> Infeasible:
     """For each limit, the nearest value that can be reached while the others hold."""
     description = optimiser.description
-    texts = [limit.text for limit in description.limits if limit.stated]
+    texts = list(dict.fromkeys(limit.text for limit in description.limits if limit.stated))
     start = [joint.outcome.decisions]
     alone = {text: joint if len(texts) == 1 else compromise(optimiser, start, [text]) for text in texts}
     found = {text: each for text in texts if (each := alone[text] or (joint if text in joint.broken else None))}
@@ -99,6 +100,12 @@ def broken_at_start(description: Description, reading: Reading) -> bool:
     return bool(at_start and reading.excesses[0] > limit.tolerance)
 
 
+def _by_text(outcome: Outcome) -> dict[str, Reading]:
+    """The copies of a limit in several cases share its text, and the worst stands for them."""
+    texts = groupby(outcome.readings, key=lambda reading: reading.limit.text)
+    return {text: max(own, key=lambda reading: reading.excess) for text, own in texts}
+
+
 def _elastic(description: Description, slacks: dict[str, Reading]) -> Description:
     loosened = {reading.limit.text: Name(name) * reading.size for name, reading in slacks.items()}
     limits: list[Limit] = []
@@ -111,6 +118,7 @@ def _elastic(description: Description, slacks: dict[str, Reading]) -> Descriptio
         if limit.relation != "<=":
             limits.append(_shifted(limit, ">=", -slack))
     read = {name for limit in limits for name in limit.names}
+    read |= {name for outer in read & description.peaks.keys() for name in description.peaks[outer].value.names}
     return replace(
         description,
         system=replace(description.system, constants={**description.system.constants, **dict.fromkeys(slacks, 0.0)}),

@@ -13,10 +13,14 @@ from epicontrol.methods.lasso_basis import solver as regression
 from epicontrol.methods.lasso_basis.method import LassoBasis
 from epicontrol.methods.optimise import Effort, Optimiser
 from epicontrol.methods.rates.driver import Driver
+from epicontrol.methods.sliding_window import solver as windows
+from epicontrol.methods.sliding_window.method import SlidingWindow
 from epicontrol.methods.verdict import how_solved
 from epicontrol.model.diagnose import model_warnings
 from epicontrol.model.equations import as_declared
+from epicontrol.model.expression.tree import Name
 from epicontrol.model.structure import Structure
+from epicontrol.model.wording import figure, listed
 from epicontrol.problems.description import Decisions
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.results import FitResult, Recipe
@@ -34,6 +38,9 @@ def fit(problem: Fit, settings: Settings) -> FitResult:
     bound, effort = problem.bind(), settings.effort()
     declared = bound.without_data.structure if problem.states else Structure(as_declared(bound.model))
     warnings = (*model_warnings(declared, seeded=bool(problem.states)), *problem.data_warnings(bound))
+    equations = declared.equations
+    if held := [f"{n} at {figure(equations.value(equations.resolve(Name(n))))}" for n in problem.model.uncertain]:
+        warnings += (f"The fit and any forecast hold {listed(held)}. Only simulations and plans are uncertain.",)
     recipe = Recipe(settings.method, settings.seed, extended=settings.extend is not None)
     found: dict[str, Any] = {"problem": problem, "warnings": warnings, "recipe": recipe}
     try:
@@ -49,6 +56,8 @@ def fit(problem: Fit, settings: Settings) -> FitResult:
 def _estimates(problem: Fit, settings: Settings, effort: Effort) -> Estimates | Infeasible:
     if isinstance(settings.method, LassoBasis):
         return regression.fit(problem, settings.method, effort, settings.verbose)
+    if isinstance(settings.method, SlidingWindow):
+        return windows.fit(problem, settings.method, effort)
     if (problem := _started(problem, settings, effort)).varying:
         return Driver(problem, settings, effort).fit(problem.bind())
     return constants.fit(problem.bind(), settings, effort)

@@ -17,8 +17,9 @@ SIDES = {"<=": "at or below", ">=": "at or above", "==": "at"}
 
 
 def headline(
-    problem: Control, description: Description, policy: Mapping[str, Steps], plan: Outcome, idle: Outcome
+    problem: Control, description: Description, policy: Mapping[str, Steps], plan: Outcome, idle: Outcome, best: bool
 ) -> str:
+    """`best` is False for a feedback law, which may do nothing where something would be better."""
     idling = {name: description.system.inputs[name].values[0] for name in policy}
     held = list({stem(name): f"{name} = {figure(value)}" for name, value in idling.items() if value}.values())
     nothing = f"nothing is done ({listed(held)})" if held else "nothing is done"
@@ -27,6 +28,8 @@ def headline(
         for name, (lower, upper) in description.controls.items()
     }
     if max(efforts.values()) <= (1e-4 if idle.holds else 0):
+        if not best:
+            return "The feedback law leaves every control idle."
         within = "every limit is met" if problem.subject_to else "the objective is at its best"
         return f"No intervention is called for: {within} if {nothing}."
     acting = [name for name, effort in efforts.items() if effort > 1e-3 * max(efforts.values())]
@@ -34,8 +37,8 @@ def headline(
     actions = [_action(description, group, idling, dated=len(groups) < 3) for group in groups]
     gains = [] if idle.fault else list(_limits_kept(plan, idle)) or [_other_gain(problem, description, plan, idle)]
     if not gains:
-        return f"The best plan has {listed(actions)}."
-    return f"A plan with {listed(actions)} {'; and '.join(gains)} if {nothing}."
+        return f"The {'best plan' if best else 'feedback law'} has {listed(actions)}."
+    return f"A {'plan' if best else 'feedback law'} with {listed(actions)} {'; and '.join(gains)} if {nothing}."
 
 
 def _action(description: Description, group: Mapping[str, Steps], idling: Mapping[str, float], dated: bool) -> str:

@@ -109,7 +109,7 @@ def rate_table(description: Description, run: Run, times: np.ndarray) -> pd.Data
     structure, at = description.structure, run.index(times)
     equations = structure.equations
     tied = [name for name, value in equations.model.parameters.items() if isinstance(value, str | Expr)]
-    resolved = {name: equations.resolve(Name(name)) for name in [*description.rates, *tied]}
+    resolved = {name: equations.resolve(Name(name)) for name in [*description.rates, *tied, *equations.laws]}
     columns = {name: run.of(expr)[at] for name, expr in resolved.items() if expr.names & description.rates.keys()}
     if structure.infected:
         rt = effective_numbers(structure, {name: run[name][at] for name in run.values}, len(times))

@@ -1,24 +1,29 @@
-"""Solves a Control problem, and sets the plan beside doing nothing."""
+"""Solves a Control problem by the method asked for, and sets the plan beside doing nothing."""
 
 import logging
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from epicontrol.errors import SolveError
-from epicontrol.methods import policies
+from epicontrol.methods import optimum
 from epicontrol.methods.check import Checker, Outcome
 from epicontrol.methods.choice import Settings
 from epicontrol.methods.feasibility import Infeasible
+from epicontrol.methods.feedback import solver as feedback
+from epicontrol.methods.feedback.comparison import compared
+from epicontrol.methods.feedback.method import Feedback
 from epicontrol.methods.headline import headline
-from epicontrol.methods.optimise import Accuracy, Answer, Effort, Optimiser
+from epicontrol.methods.optimise import Effort, Optimiser
+from epicontrol.methods.proposal import Proposal
 from epicontrol.methods.readings import tightest
-from epicontrol.methods.scouting import scout
-from epicontrol.methods.search import search
 from epicontrol.methods.simulation import extremes, trajectory
 from epicontrol.methods.stress import stress_tests
-from epicontrol.methods.verdict import as_warnings, common_checks, how_solved, status
+from epicontrol.methods.sweep import solver as sweep
+from epicontrol.methods.sweep.method import Sweep
+from epicontrol.methods.uncertainty import robust
+from epicontrol.methods.uncertainty.check import Outcomes, examine
+from epicontrol.methods.uncertainty.findings import with_spread
+from epicontrol.methods.verdict import as_warnings, how_solved, limit_checks
 from epicontrol.model.clock import merge
 from epicontrol.model.diagnose import model_warnings, run_warnings
 from epicontrol.model.equations import as_declared
@@ -35,87 +40,97 @@ log = logging.getLogger("epicontrol")
 
 
 def prepare(problem: Control, settings: Settings, effort: Effort) -> tuple[Optimiser, list[Decisions], Outcome]:
-    """The optimiser, where it should start, and the best constant policy."""
-    log.info("Simulating constant policies")
-    checker = Checker(description := problem.describe())
-    ranked = policies.ranked_constants(checker, settings.seed)
-    # A candidate on the edge of a limit may break it between the samples of a glance; then the next will do.
-    checked = (checker.check(outcome.decisions) for outcome in ranked if not outcome.violation)
-    best = next((outcome for outcome in checked if outcome.holds), None) or checker.check(ranked[0].decisions)
-    starts = policies.starts(description, best.decisions)
-    # The smallest cost on offer sets what counts as none: the largest may be off by many powers of ten.
-    smallest = min((abs(outcome.cost) for outcome in ranked if 0 < abs(outcome.cost) < np.inf), default=1.0)
-    accuracy = Accuracy(states=1e-4, cost=1e-4, negligible=1e-10 * smallest, least_size=1e-6 * smallest)
-    return settings.optimiser(checker, best, accuracy, effort), starts, best
+    """The first program that `plan` would solve, where it should start, and the best constant policy."""
+    description = problem.describe()
+    many = robust.first_description(description, settings.seed) if description.uncertain else description
+    return optimum.prepare(many, settings, effort)
 
 
 def plan(problem: Control, settings: Settings) -> Plan:
+    if not isinstance(method := settings.method, Feedback):
+        return _plan(problem, settings)
+    found = _plan(problem := method.applied_to(problem), settings)
+    if not (found.ok and method.compare):
+        return compared(found, None) if found.ok else found
+    log.info("Finding the optimum, to compare the law with")
+    best = _plan(problem, replace(settings, method=None))
+    if not best.ok or found.cost < best.cost:  # A local optimum that the law beats starts again from the law.
+        policy = {
+            name: Steps.of(found.policy["time"], found.policy[name]) for name in as_declared(problem.model).bounds
+        }
+        again = _plan(problem, replace(settings, method=None), Decisions(policy=policy))
+        best = again if again.ok else best
+    return compared(found, best)
+
+
+def _plan(problem: Control, settings: Settings, start: Decisions | None = None) -> Plan:
     structure, effort = Structure(as_declared(problem.model)), settings.effort()
     found: dict[str, Any] = {"r0": reproduction_number(structure), "warnings": tuple(model_warnings(structure))}
     try:
-        optimiser, starts, best = prepare(problem, settings, effort)
-        checker, description = optimiser.checker, optimiser.description
-        idle = checker.check(Decisions())
-        found["description"] = description
+        found["description"] = description = problem.describe()
+        idle = examine(description, Decisions(), settings.seed)
         found["warnings"] += tuple(early_start_warnings(structure, description.start))
         if idle.fault:
             found["warnings"] += (f"Doing nothing gives no outcomes to compare with: {idle.fault}",)
         else:
             found |= {"baseline": _outcomes(description, idle), "idle_run": idle.run}
-        if scouted := scout(optimiser, starts[:2]):
-            starts = [policies.inside(description, scouted), *starts]
-        answer = search(optimiser, starts, best)
+            found["idle_runs"] = idle.runs if isinstance(idle, Outcomes) else None
+        answer = _propose(description, settings, effort, start)
     except SolveError as error:
         return Plan(problem=problem, status="failed", message=str(error), **found, **how_solved(effort))
+    outcome = answer.outcome
+    found |= {"outcomes": _outcomes(description, outcome), "run": outcome.run, **how_solved(effort)}
+    found["runs"] = outcome.runs if isinstance(outcome, Outcomes) else None
     if isinstance(answer, Infeasible):
-        found |= {"message": answer.message, "nearest": answer.nearest, "run": answer.outcome.run}
-        found["outcomes"] = _outcomes(description, answer.outcome)
-        return Plan(problem=problem, status="infeasible", **found, **how_solved(effort))
-    answer = _better_than_nothing(optimiser, answer, idle)
-    return _solved(
-        Plan(problem=problem, status=status(answer), message="", **found, **how_solved(effort)), checker, answer, idle
-    )
+        return Plan(problem=problem, status="infeasible", message=answer.message, nearest=answer.nearest, **found)
+    return _solved(Plan(problem=problem, status=answer.status, message="", **found), description, answer, idle)
 
 
-def _better_than_nothing(optimiser: Optimiser, answer: Answer, idle: Outcome) -> Answer:
-    """Doing nothing is a local optimum wherever a little effort has no effect. Look once more, further off."""
-    margin = optimiser.accuracy.margin(idle.cost)
-    if abs(answer.cost - idle.cost) > 10 * margin or not idle.holds:
-        return answer
-    other = replace(optimiser, warm=True).first_answer([policies.best_burst(optimiser.checker)])
-    return other if other and other.cost < answer.cost - margin else answer
+def _propose(
+    description: Description, settings: Settings, effort: Effort, start: Decisions | None
+) -> Proposal | Infeasible:
+    if isinstance(settings.method, Feedback):
+        return feedback.solve(description, settings.method, settings.seed, effort)
+    if isinstance(settings.method, Sweep):
+        return sweep.solve(description, settings.method, settings.seed, effort, settings.verbose)
+    return (robust if description.uncertain else optimum).solve(description, settings, effort, start)
 
 
-def _solved(plan: Plan, checker: Checker, answer: Answer, idle: Outcome) -> Plan:
+def _solved(plan: Plan, description: Description, proposal: Proposal, idle: Outcome) -> Plan:
     log.info("Testing the plan past its horizon and with other transmission")
-    description, outcome = checker.description, replace(answer.outcome, cost=answer.cost)
-    times = answer.mesh.steps[:-1]
+    outcome, times = proposal.outcome, proposal.steps[:-1]
     policy = {name: Steps.of(times, steps.at(times)) for name, steps in outcome.decisions.policy.items()}
     rows = merge(row_times(description.start, description.end, description.system.euler), times)
-    briefly = replace(answer, outcome=replace(answer.outcome, readings=tightest(outcome.readings)))
-    checks = (*common_checks(description, briefly), *stress_tests(checker, outcome))
-    outcomes = _outcomes(description, outcome)
-    return replace(
+    listed = table(description.clock, times, {name: steps.values for name, steps in policy.items()})
+    plan = replace(
         plan,
-        message=headline(plan.problem, description, policy, outcome, idle),
-        objective=outcomes["objective"],
-        outcomes=outcomes,
-        added=answer.solution.added,
-        checks=checks,
-        warnings=(*plan.warnings, *run_warnings(description.structure, outcome.run), *as_warnings(checks)),
-        tables={
-            "policy": table(description.clock, times, {name: steps.values for name, steps in policy.items()}),
-            "trajectory": trajectory(description.structure, checker.integrator.run(rows, inputs=policy), rows),
-        },
-        run=outcome.run,
+        message=headline(plan.problem, description, policy, outcome, idle, best=proposal.law is None),
+        objective=-outcome.cost if description.maximize else outcome.cost,
+        added=proposal.added,
+        law=proposal.law,
+        checks=proposal.checks,
+        tables={"policy": listed, **proposal.tables},
     )
+    if isinstance(outcome, Outcomes):
+        plan = with_spread(plan, outcome, rows, proposal.cases)
+    else:
+        checker, briefly = Checker(description), replace(outcome, readings=tightest(outcome.readings))
+        path = trajectory(description.structure, checker.integrator.run(rows, inputs=policy), rows)
+        checks = (*plan.checks, *limit_checks(description, briefly), *stress_tests(checker, outcome))
+        plan = replace(plan, checks=checks, tables={**plan.tables, "trajectory": path})
+    notes = (*run_warnings(description.structure, outcome.run), *as_warnings(plan.checks))
+    return replace(plan, warnings=(*plan.warnings, *notes))
 
 
 def _outcomes(description: Description, outcome: Outcome) -> dict[str, Any]:
-    stated = [reading for reading in outcome.readings if reading.limit.stated]
+    limits = {}
+    for reading in (reading for reading in outcome.readings if reading.limit.stated):
+        limits[reading.limit.text] = {"value": reading.value, "bound": reading.bound, "holds": reading.holds}
+        if isinstance(outcome, Outcomes):
+            limits[reading.limit.text]["share_broken"] = outcome.share_broken(reading.limit.item)
     return {
         "objective": -outcome.cost if description.maximize else outcome.cost,
-        "limits": {r.limit.text: {"value": r.value, "bound": r.bound, "holds": r.holds} for r in stated},
+        "limits": limits,
         "infections": {
             label: float(outcome.run[infections_in(label)][-1]) for label in description.structure.populations
         },

@@ -1,46 +1,95 @@
 """Solves a Simulate, and sums up any run."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from epicontrol.methods.check import SAMPLES, highest
+from epicontrol.methods.feedback.admissibility import admissibility
+from epicontrol.methods.uncertainty.method import Galerkin, Propagation
+from epicontrol.methods.uncertainty.settling import settle
+from epicontrol.methods.uncertainty.tables import spread
 from epicontrol.model.clock import every, merge
 from epicontrol.model.diagnose import model_warnings, run_fault, run_warnings
+from epicontrol.model.ensemble import history
 from epicontrol.model.equations import Equations
+from epicontrol.model.expression.tree import Name
 from epicontrol.model.history import joined, jump_warnings, legs
 from epicontrol.model.reproduction import reproduction_number
 from epicontrol.model.run import Run
+from epicontrol.model.runs import Runs
 from epicontrol.model.structure import Structure, stems
 from epicontrol.model.wording import figure
 from epicontrol.problems.results import Simulation, table
 from epicontrol.problems.simulate import Simulate, row_times
 
+UNCERTAIN_SAMPLES = 500
 
-def simulate(problem: Simulate) -> Simulation:
-    structure = Structure(Equations(problem.model))
-    system, clock = structure.system, structure.equations.clock
+
+def simulate(problem: Simulate, method: Propagation | None = None, seed: int = 0) -> Simulation:
+    structure, uncertain = Structure(Equations(problem.model)), problem.model.uncertain
+    system = structure.system
     span = system.start, system.start + problem.horizon
     rows = every(problem.step, *span) if problem.step else row_times(*span, system.euler)
-    run = joined(runs := legs(structure, merge(rows, np.linspace(*span, SAMPLES + 1))))
     warnings, r0 = tuple(model_warnings(structure)), reproduction_number(structure)
-    if fault := run_fault(structure, run):
-        return Simulation(problem=problem, status="failed", message=fault, warnings=warnings, r0=r0)
-    outcomes = extremes(structure, run)
-    name = stems(structure.infected or structure.compartments)[-1]
-    when = clock.label(run.times[run.of(structure.total(name)).argmax()])
-    peak, final = (figure(outcomes[key][name]) for key in ("peak", "final"))
-    return Simulation(
-        problem=problem,
-        status="solved",
-        message=f"{name} peaks at {peak} on {when} and ends at {final}.",
-        warnings=(*warnings, *jump_warnings(structure, runs), *run_warnings(structure, run)),
-        r0=r0,
-        tables={"simulation": trajectory(structure, run, rows)},
-        outcomes=outcomes,
-        run=run,
+    result = Simulation(problem=problem, status="solved", message="", warnings=warnings, r0=r0)
+    if uncertain:
+        return _uncertain(result, merge(rows, np.linspace(*span, UNCERTAIN_SAMPLES + 1)), rows, method, seed)
+    run = joined(runs := legs(structure, merge(rows, np.linspace(*span, SAMPLES + 1))))
+    result = replace(result, warnings=(*warnings, *jump_warnings(structure, runs)))
+    return _summed_up(result, structure, Runs.of_one(run), rows, run_fault(structure, run))
+
+
+def _uncertain(
+    result: Simulation, times: np.ndarray, rows: np.ndarray, method: Propagation | None, seed: int
+) -> Simulation:
+    model = result.problem.model
+    structure = Structure(Equations(model, free=model.uncertain, closed=False))
+    found = settle(lambda cases: history(structure, cases, times), structure, model.uncertain, method, seed, cut=False)
+    runs = found.runs
+    if (fault := runs.fault(structure)) and isinstance(method, Galerkin) and not runs.mean.finite:
+        fault = 'The polynomials grew without limit. Raise the degree, or use method = "quadrature".'
+    if not (result := _summed_up(result, structure, runs, rows, fault)).ok:
+        return result
+    checks, name = (found.check, *found.tail_checks()), _lead(structure)
+    peaks = runs.cases.sample(runs.of(structure.total(name))).max(axis=1)
+    low, high = (figure(value, 3) for value in np.quantile(peaks, [0.025, 0.975]))
+    return replace(
+        result,
+        message=f"On average {result.message} Its peak is from {low} to {high} in 95% of cases.",
+        warnings=(*result.warnings, *(check.detail for check in checks if not check.passed)),
+        checks=(*result.checks, *checks),
+        uncertainty=found.summary,
+        runs=runs,
+        tables={**result.tables, **spread(structure, runs, rows)},
     )
+
+
+def _summed_up(result: Simulation, structure: Structure, runs: Runs, rows: np.ndarray, fault: str | None) -> Simulation:
+    if fault:
+        return replace(result, status="failed", message=fault)
+    equations, run, name = structure.equations, runs.mean, _lead(structure)
+    outcomes, tables = extremes(structure, run), {"simulation": trajectory(structure, run, rows)}
+    when = equations.clock.label(run.times[run.of(structure.total(name)).argmax()])
+    peak, final = (figure(outcomes[key][name]) for key in ("peak", "final"))
+    checks = tuple(admissibility(equations.laws, runs, equations.clock))
+    if controls := {name: run.of(equations.resolve(Name(name))) for name in equations.laws}:
+        tables["controls"] = table(equations.clock, rows, {n: own[run.index(rows)] for n, own in controls.items()})
+    return replace(
+        result,
+        message=f"{name} peaks at {peak} on {when} and ends at {final}.",
+        warnings=(*result.warnings, *run_warnings(structure, run), *(c.detail for c in checks if not c.passed)),
+        checks=checks,
+        tables=tables,
+        outcomes=outcomes,
+        run=replace(run, values={**run.values, **controls}),
+    )
+
+
+def _lead(structure: Structure) -> str:
+    return stems(structure.infected or structure.compartments)[-1]
 
 
 def trajectory(structure: Structure, run: Run, times: np.ndarray) -> pd.DataFrame:

@@ -21,12 +21,12 @@ FRAGILE = 0.01
 
 
 def stress_tests(checker: Checker, outcome: Outcome) -> Iterator[Check]:
-    yield _aftermath(checker, outcome)
+    yield aftermath(checker, outcome)
     if checker.description.structure.infections:
-        yield _shifted_transmission(checker, outcome)
+        yield shifted_transmission(checker, outcome)
 
 
-def _aftermath(checker: Checker, outcome: Outcome) -> Check:
+def aftermath(checker: Checker, outcome: Outcome) -> Check:
     description, plan = checker.description, outcome.run
     clock, end = description.clock, description.end
     length = min(AFTERMATH * (end - description.start), MAX_EULER_STEPS * (description.system.euler or np.inf))
@@ -54,7 +54,7 @@ def _aftermath(checker: Checker, outcome: Outcome) -> Check:
     return Check(name, True, f"{opening}, no limit is broken and no large wave follows.")
 
 
-def _shifted_transmission(checker: Checker, outcome: Outcome) -> Check:
+def shifted_transmission(checker: Checker, outcome: Outcome) -> Check:
     description = checker.description
     sentences, fragile = [], False
     for word, factor in (("higher", 1 + SHIFT), ("lower", 1 - SHIFT)):

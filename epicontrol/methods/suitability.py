@@ -1,22 +1,38 @@
 """Refuses a method that cannot serve a problem, before anything is solved."""
 
 from epicontrol.errors import InputError
+from epicontrol.methods.feedback.law import law_of
+from epicontrol.methods.feedback.method import Feedback
 from epicontrol.methods.gradient_flow.method import GradientFlow
 from epicontrol.methods.lasso_basis.form import require_keys
 from epicontrol.methods.lasso_basis.method import LassoBasis
 from epicontrol.methods.lasso_basis.regressor import regressor_of
 from epicontrol.methods.names import Method
+from epicontrol.methods.sliding_window.method import SlidingWindow
+from epicontrol.methods.sweep.method import Sweep
+from epicontrol.methods.uncertainty.method import Propagation
 from epicontrol.model.diagnose import never_starts
+from epicontrol.model.feedback import INSTEAD
 from epicontrol.problems.bound import BoundFit
 from epicontrol.problems.control import Control
 from epicontrol.problems.fit import Fit
+from epicontrol.problems.simulate import Simulate
 
 
-def require_suited(method: Method | None, problem: Fit | Control) -> None:
+def require_suited(method: Method | None, problem: Simulate | Fit | Control) -> None:
+    if isinstance(problem, Simulate) or isinstance(method, Propagation):
+        _require_uncertain_run(method, problem)
+    elif isinstance(method, Sweep | Feedback):
+        _require_free_plan(method, problem)
+    else:
+        _require_fit(method, problem)
+
+
+def _require_fit(method: Method | None, problem: Fit | Control) -> None:
     if isinstance(problem, Fit) and not isinstance(method, LassoBasis):
         _require_a_case(problem.bind())
     own = getattr(method, "start", None) or method
-    if not isinstance(own, GradientFlow | LassoBasis):
+    if not isinstance(own, GradientFlow | LassoBasis | SlidingWindow):
         return
     instead = 'Use "collocation" or "shooting" alone.'
     if not isinstance(problem, Fit):
@@ -25,10 +41,47 @@ def require_suited(method: Method | None, problem: Fit | Control) -> None:
         require_keys(problem, own, starting=own is not method)
         regressor_of(problem, own, validating=True)
     elif not problem.varying:
-        message = "gradient_flow learns rates that change with time, and this fit has none in varying."
+        message = f"{own.name} learns rates that change with time, and this fit has none in varying."
         raise InputError(f"{message} {instead}", ("method",))
     elif any(rate.basis for rate in problem.varying.values()):
-        raise InputError(f"gradient_flow moves each knot freely, so it takes no basis. {instead}", ("method",))
+        raise InputError(f"{own.name} moves each knot freely, so it takes no basis. {instead}", ("method",))
+    elif isinstance(own, SlidingWindow):
+        for key in (key for key in ("estimate", "smoothness", "validate", "subject_to") if getattr(problem, key)):
+            message = "sliding_window fits the varying rates alone, one window at a time."
+            raise InputError(f"{message} Remove {key}. Or else: {instead}", (key,))
+
+
+def _require_uncertain_run(method: Method | None, problem: Simulate | Fit | Control) -> None:
+    if method is None:
+        return
+    if not isinstance(problem, Simulate):
+        message = f"{method.name} takes the means of a simulation. Leave it out here: a plan chooses its own cases."
+    elif not problem.model.uncertain:
+        message = "A simulation takes a method only if the model has uncertain parameters. Leave it out."
+    elif not isinstance(method, Propagation):
+        message = f'{method.name} does not simulate. Use "quadrature", "galerkin" or "monte_carlo".'
+    else:
+        return
+    raise InputError(message, ("method",))
+
+
+def _require_free_plan(method: Sweep | Feedback, problem: Fit | Control) -> None:
+    """Neither has a multiplier for a limit, so both serve only bounds on the controls."""
+    if isinstance(problem, Fit):
+        history = " To fit a feedback law's cost, make the law a control's history." * isinstance(method, Feedback)
+        raise InputError(f"{method.name} makes plans. Fit with {INSTEAD}.{history}", ("method",))
+    description = (method.applied_to(problem) if isinstance(method, Feedback) else problem).outline()
+    for limit in (limit for limit in description.limits if limit.stated and not description.is_bound(limit)):
+        on_states = limit.during and limit.names & set(description.system.states)
+        kind = "a limit on the states" if on_states else "more than a bound on one control"
+        message = f'{method.name} cannot keep "{problem.subject_to[limit.item].limit}", which is {kind}.'
+        raise InputError(f"{message} Plan with {INSTEAD}, or make it a penalty.", ("subject_to", limit.item))
+    if isinstance(method, Feedback):
+        law_of(description, method)
+    elif description.peaks:
+        raise InputError(f"sweep cannot serve peak(...), a limit on the states. Plan with {INSTEAD}.", ("method",))
+    elif description.uncertain:
+        raise InputError(f"sweep follows one run, and this model is uncertain. Plan with {INSTEAD}.", ("method",))
 
 
 def _require_a_case(bound: BoundFit) -> None:

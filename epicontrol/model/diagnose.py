@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from epicontrol.model.expression.tree import Expr, labels_in, stem
+from epicontrol.model.expression.tree import labels_in, stem
 from epicontrol.model.integrate import SMALLEST
 from epicontrol.model.reproduction import reproduction_number
 from epicontrol.model.run import Run
@@ -99,8 +99,7 @@ def _drain(structure: Structure, run: Run, name: str, sample: int) -> str:
     equations, values = structure.equations, run[name]
     last = int(max(np.flatnonzero(values[:sample] >= 0), default=0))
     time = np.interp(0, -values[last : last + 2], run.times[last : last + 2])
-    outward: dict[str, Expr] = {f.key: rate for f, rate in equations.rates.items() if f.source == name}
-    outward |= {f.key: -rate for f, rate in equations.rates.items() if f.target == name}
+    outward = structure.outward(name)
     key = max(outward, key=lambda key: np.nan_to_num(run.of(outward[key])[last]))
     cure = f"Make the flow stop as {name} empties: multiply it by {name}, or write min(rate, 10 * {name})."
     if name not in structure.drainable:

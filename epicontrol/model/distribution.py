@@ -31,35 +31,35 @@ class Distribution(Declaration):
     def _one_family(self) -> Self:
         if sum(pair is not None for _, pair in self) != 1:
             raise InputError("Name one distribution, as in { normal = [0.2, 0.05] }.")
-        family, a, b = self._chosen
+        family, a, b = self.chosen
         if not {"uniform": a < b, "normal": b > 0, "lognormal": b > 0}.get(family, a > 0 and b > 0):
             raise InputError(f"This must be {_FORMS[family]}.", (family,))
         return self
 
     @property
-    def _chosen(self) -> tuple[str, float, float]:
+    def chosen(self) -> tuple[str, float, float]:
         return next((family, pair[0], pair[1]) for family, pair in self if pair is not None)
 
     @property
     def words(self) -> str:
-        family, a, b = self._chosen
+        family, a, b = self.chosen
         return f"{family} [{a:g}, {b:g}]"
 
     @property
     def support(self) -> tuple[float, float]:
-        family, a, b = self._chosen
+        family, a, b = self.chosen
         return {"normal": (-math.inf, math.inf), "uniform": (a, b), "beta": (0, 1)}.get(family, (0, math.inf))
 
     @property
     def unbounded_at(self) -> list[float]:
         """Where the density is infinite."""
-        family, a, b = self._chosen
+        family, a, b = self.chosen
         return [0.0] * (family in ("beta", "gamma") and a < 1) + [1.0] * (family == "beta" and b < 1)
 
     @property
     def moments(self) -> tuple[float, float]:
         """The mean and the standard deviation."""
-        family, a, b = self._chosen
+        family, a, b = self.chosen
         if family == "lognormal":
             mean = math.exp(min(a + b**2 / 2, 300))
             return mean, mean * math.sqrt(math.expm1(min(b**2, 300)))
@@ -71,7 +71,7 @@ class Distribution(Declaration):
 
     def surprise(self, x: Expr) -> Expr:
         """Minus the logarithm of the density at `x`."""
-        family, a, b = self._chosen
+        family, a, b = self.chosen
         log = call("log", x)
         if family == "normal":
             return ((x - a) / b) ** 2 / 2 + math.log(b * math.sqrt(2 * math.pi))

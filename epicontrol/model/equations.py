@@ -15,10 +15,22 @@ from epicontrol.model.arrays import NEEDS_STRATA
 from epicontrol.model.clock import Clock
 from epicontrol.model.expression.evaluate import numeric, rewrite, substitute
 from epicontrol.model.expression.parse import OVER_TIME, parse
-from epicontrol.model.expression.tree import ACROSS_STRATA, TIME, ZERO, Call, Expr, Name, Number, call, stem
+from epicontrol.model.expression.tree import (
+    ACROSS_CASES,
+    ACROSS_STRATA,
+    TIME,
+    ZERO,
+    Call,
+    Expr,
+    Name,
+    Number,
+    call,
+    stem,
+)
+from epicontrol.model.feedback import Response, effects, gate_of, require_of_state
 from epicontrol.model.flat import Chain, Flat, Source, blaming, declarations, flat, read_flows
 from epicontrol.model.flows import Flow
-from epicontrol.model.steps import FromColumn, Steps
+from epicontrol.model.steps import FromColumn, Steps, switch
 from epicontrol.model.system import System
 
 if TYPE_CHECKING:
@@ -38,10 +50,13 @@ class Equations:
     """A model's equations. Parameters become numbers, except the `free` ones, which stay symbols.
 
     A free compartment stands for its initial value, as the constant "I(0)". `varying` names the steps in time that
-    are a first guess at a rate. Errors carry keys of `[model]`.
+    are a first guess at a rate. If `closed`, a control whose history is a feedback law stands for that law; otherwise
+    it stays an input, for whoever runs the equations to set from `laws`. Errors carry keys of `[model]`.
     """
 
-    def __init__(self, model: Model | Flat, free: Collection[str] = (), varying: Collection[str] = ()) -> None:
+    def __init__(
+        self, model: Model | Flat, free: Collection[str] = (), varying: Collection[str] = (), closed: bool = True
+    ) -> None:
         self.model = model = model if isinstance(model, Flat) else flat(model)
         self.strata = model.strata
         self.free = {name: f"{name}(0)" if name in model.compartments else name for name in free}
@@ -57,21 +72,53 @@ class Equations:
         self._chain = Chain()
         self._systems: dict[int, System] = {}
         self._firsts: dict[tuple[str, ...], str] = {}
+        self._laws = {name: control.law for name, control in model.controls.items() if control.law}
+        self._open = Equations(model, free, varying, closed=False) if closed and self._laws else self
+        if self._open is not self:
+            self._resolved = {name: Name(name) + law.change(self._signs) for name, law in self.laws.items()}
+            self._totals |= self._open._totals
         for name in self._declared:
             self._lookup(name)
         self.rates = {flow: self._rate(flow) for flow in self.flows}
         self.initial = {name: self._initial(name) for name in model.compartments}
         self.bounds = {name: self._bounds(name) for name in model.controls}
         self.named_infections = [self._flow(name) for name in model.infections or ()]
+        self._perceptions = {name: self._perception(name) for name in self._laws} if self._open is self else {}
 
     @property
     def awaits_data(self) -> bool:
         """Whether the model needs a table for a column, or for the start date that its dates count from."""
         functions = [*self.model.parameters.values(), *(c.history for c in self.model.controls.values())]
         undated = self.model.start is None
+        if undated and any(isinstance(time, date) for law in self._laws.values() for time in law.active or ()):
+            return True
         return bool(self._firsts) or any(
             isinstance(f, FromColumn) or (isinstance(f, Steps) and f.dated and undated) for f in functions
         )
+
+    @cached_property
+    def laws(self) -> dict[str, Response]:
+        """The controls whose history is a feedback law."""
+        if self._open is not self:
+            return self._open.laws
+        found = {}
+        for name, law in self._laws.items():
+            key = ("controls", name, "history", "feedback", "cost")
+            cost = self._of_parameters(key, law.cost)
+            if not self.awaits_data and not self.chosen and not self.value(cost) > 0:
+                raise InputError("The cost must be above 0. To switch the law off, use active.", key)
+            push = -law.look_ahead * call("+", *self.effects[name]) / cost
+            found[name] = Response(self.idle(name), push, *self.bounds[name], law.on, Name(gate_of(name)))
+        return found
+
+    @cached_property
+    def effects(self) -> dict[str, list[Expr]]:
+        """For each of `laws`, the terms of the control's direct effect on its perception."""
+        if self._open is not self:
+            return self._open.effects
+        rates, idle = self._slopes(), {name: self.idle(name) for name in self._laws}
+        found = {each: effects(each, rates, idle) for each in set(self._perceptions.values())}
+        return {name: found[each][name] for name, each in self._perceptions.items()}
 
     def resolve(self, expr: Expr, special: Special | None = None) -> Expr:
         """An expression that has one value."""
@@ -83,7 +130,7 @@ class Equations:
                 return self._lookup(node.name)
             if isinstance(node, Call) and node.op == "cumulative":
                 return self.total(node)
-            if isinstance(node, Call) and node.op in ("new", "first", *OVER_TIME):
+            if isinstance(node, Call) and node.op in ("new", "first", *OVER_TIME, *ACROSS_CASES):
                 return (special or refuse)(node)
             if isinstance(node, Call) and node.op in ACROSS_STRATA:
                 cure = "For a total over time, write integral(...). " * (node.op == "sum")
@@ -128,19 +175,21 @@ class Equations:
     def _system(self) -> System:
         for key, column in self._firsts.items():
             raise InputError(f"first({column}) needs a table. Add [data] to the study, or write a number here.", key)
-        rates = {name: self._into(name) - self._out_of(name) for name in self.model.compartments}
-        initial = dict(self.initial)
-        for state, of in self._totals.items():
-            rates[state] = self._into(of) if of in self.initial else self._lookup(of)
-            initial[state] = self.initial.get(of, ZERO)
+        initial = self.initial | {state: self.initial.get(of, ZERO) for state, of in self._totals.items()}
         inputs = self.known_inputs()
         now = {name: Number(float(steps.at(self.start))) for name, steps in inputs.items() if name not in self.varying}
         initial = {name: substitute(value, {TIME: Number(self.start), **now}) for name, value in initial.items()}
         inputs |= {name: self._history(name) for name in self.model.controls}
+        inputs |= {gate_of(name): self._gate(name) for name in self._laws}
         euler = self.model.dynamics.euler if self.model.dynamics else None
-        system = System(rates, initial, inputs, self._declared_values, self.start, euler)
+        system = System(self._slopes(), initial, inputs, self._declared_values, self.start, euler)
         self._check_start(system)
         return system
+
+    def _slopes(self) -> dict[str, Expr]:
+        rates = {name: self._into(name) - self._out_of(name) for name in self.model.compartments}
+        totals = self._totals.items()
+        return rates | {state: self._into(of) if of in self.initial else self._lookup(of) for state, of in totals}
 
     def known_inputs(self) -> dict[str, Steps]:
         """The parameters that are steps in time."""
@@ -205,6 +254,22 @@ class Equations:
         idle, history = Steps.constant(self.idle(control)), self.model.controls[control].history
         with at_key("controls", control, "history"):
             return idle.then(self._timed(history)) if isinstance(history, Steps | FromColumn) else idle
+
+    def _perception(self, control: str) -> Expr:
+        with at_key("controls", control, "history", "feedback", "perception"):
+            require_of_state(perception := self.resolve(parse(self._laws[control].perception)), self.model.controls)
+        return perception
+
+    def _gate(self, control: str) -> Steps:
+        with at_key("controls", control, "history", "feedback", "active"):
+            return switch(self._laws[control].active, self.clock)
+
+    @cached_property
+    def _signs(self) -> dict[str, int]:
+        """A law's cost is positive, and so are the states."""
+        costs = [law.cost for law in self._laws.values()]
+        names = [name for cost in costs for name in (cost if isinstance(cost, Expr) else parse(cost)).names]
+        return dict.fromkeys([*self.model.compartments, *self._open._totals, *names], 1)
 
     def _timed(self, function: Steps | FromColumn) -> Steps:
         if isinstance(function, FromColumn):
@@ -307,4 +372,6 @@ def refuse(node: Call) -> Expr:
         raise InputError("first(...) belongs in an initial value or a parameter. Give it a name there, and use that.")
     if node.op == "new":
         raise InputError("new(...) belongs in a fit's observe. Here, use a flow's name or cumulative(...).")
+    if node.op in ACROSS_CASES:
+        raise InputError(f"{node.op}(...) is taken over uncertain cases, and belongs in a plan's objective or limits.")
     raise InputError(f"{node.op}(...) belongs in an objective or a limit, and not inside another of its kind.")

@@ -12,7 +12,7 @@ from scipy.integrate import odeint
 from epicontrol.errors import InputError
 from epicontrol.model.clock import every, locate, merge
 from epicontrol.model.expression.evaluate import substitute
-from epicontrol.model.expression.tree import TIME, Name
+from epicontrol.model.expression.tree import TIME, Expr, Name
 from epicontrol.model.run import Run
 from epicontrol.model.steps import Steps
 from epicontrol.model.structure import Structure
@@ -33,11 +33,16 @@ class Integrator:
         self._multiplying = np.array([name in structure.multiplying for name in system.states])
         self._reads_time = any(TIME in rate.names for rate in system.rates.values())
         self._linear = [i for i, steps in enumerate(system.inputs.values()) if steps.linear]
-        ramped, size = _with_ramps(system), len(system.states)
+        ramped = _with_ramps(system)
         self._given = np.zeros(len(ramped.given))
         self._ramps = self._given[len(system.given) - 1 : -1]
-        self._rates = _callback(ramped.function(), self._given, (size,))
-        self._jacobian = _callback(ramped.jacobian(), self._given, (size, size))
+        self._rates, self._when_stiff = self._compiled(ramped)
+
+    def _compiled(self, system: System) -> tuple[Callable[..., np.ndarray], dict[str, Any]]:
+        """The rates for LSODA to call, and how it is to get their Jacobian."""
+        size = len(system.states)
+        jacobian = callback(system.jacobian(), self._given, size, (size, size))
+        return callback(system.function(), self._given, size, (size,)), {"Dfun": jacobian, "col_deriv": True}
 
     def run(
         self,
@@ -50,14 +55,21 @@ class Integrator:
         system = self.system
         constants, inputs = {**system.constants, **(constants or {})}, {**system.inputs, **(inputs or {})}
         state = system.initial_state(constants, inputs) if state is None else state
+        times, side, states, given = self._advance(times, constants, inputs, state)
+        return Run(times, side, {**dict(zip(system.states, states.T, strict=True)), **given}, system.states)
+
+    def _advance(
+        self, times: np.ndarray, constants: Mapping[str, float], inputs: Mapping[str, Steps], state: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
+        """The samples' times and sides, the state at each, and the values of all else."""
         self._given[len(inputs) : len(inputs) + len(constants)] = list(constants.values())
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")  # A failure shows as nan, and the caller explains it.
-            advance = self._euler if system.euler else self._continuous
+            advance = self._euler if self.system.euler else self._continuous
             times, side, states, held = advance(times, list(inputs.values()), state)
-        values = dict(zip([*system.states, *inputs], [*states.T, *held.T], strict=True))
+        values = dict(zip(inputs, held.T, strict=True))
         values |= {name: steps.at(times) for name, steps in inputs.items() if steps.linear}
-        return Run(times, side, {**values, **constants, TIME: times}, system.states)
+        return times, side, states, {**values, **constants, TIME: times}
 
     def _euler(self, times: np.ndarray, inputs: list[Steps], state: np.ndarray) -> tuple[np.ndarray, ...]:
         assert self.system.euler
@@ -114,15 +126,14 @@ class Integrator:
             self._rates,
             state,
             times - origin,
-            Dfun=self._jacobian,
             args=(origin,),
-            col_deriv=True,
             rtol=RELATIVE_ERROR,
             atol=error,
             tcrit=times[-1:] - origin,
             hmax=longest_step,
             mxstep=20_000,
             full_output=True,
+            **self._when_stiff,
         )
         if info["message"] != "Integration successful.":
             reached = np.logical_and.accumulate(info["tcur"] >= times[1:] - origin)
@@ -137,12 +148,16 @@ def euler_grid(step: float, start: float, end: float) -> np.ndarray:
     return every(step, start, end)
 
 
+def ramps_of(system: System) -> dict[str, Expr]:
+    """Each linear input as its value at the middle of a piece, plus a slope times the time from there."""
+    linear = [name for name, steps in system.inputs.items() if steps.linear]
+    return {name: Name(name) + Name(f"slope({name})") * (Name(TIME) - Name("(middle)")) for name in linear}
+
+
 def _with_ramps(system: System) -> System:
-    """`system` with each linear input as its value at the middle of a piece, plus a slope times the time from there."""
-    slopes = {name: f"slope({name})" for name, steps in system.inputs.items() if steps.linear}
-    ramps = {name: Name(name) + Name(slope) * (Name(TIME) - Name("(middle)")) for name, slope in slopes.items()}
+    ramps = ramps_of(system)
     rates = {name: substitute(rate, ramps) for name, rate in system.rates.items()} if ramps else system.rates
-    constants = {**system.constants, **dict.fromkeys(["(middle)", *slopes.values()], 0.0)}
+    constants = {**system.constants, **dict.fromkeys(["(middle)", *(f"slope({name})" for name in ramps)], 0.0)}
     return replace(system, rates=rates, constants=constants)
 
 
@@ -150,9 +165,9 @@ def _table(inputs: list[Steps], times: np.ndarray) -> np.ndarray:
     return np.reshape([steps.at(times) for steps in inputs], (len(inputs), len(times))).T
 
 
-def _callback(function: Any, given: np.ndarray, shape: tuple[int, ...]) -> Callable[..., np.ndarray]:
+def callback(function: Any, given: np.ndarray, size: int, shape: tuple[int, ...]) -> Callable[..., np.ndarray]:
     """`function` for the integrator to call. Shared buffers make it some 50 times faster than a plain call."""
-    state, result = np.zeros(shape[0]), np.zeros(shape)
+    state, result = np.zeros(size), np.zeros(shape)
     buffer, evaluate = function.buffer()
     buffer.set_arg(0, memoryview(state.data))
     buffer.set_arg(1, memoryview(given.data))

@@ -9,6 +9,7 @@ import numpy as np
 
 from epicontrol.model.expression.evaluate import numeric, symbolic, symbols
 from epicontrol.model.expression.tree import Expr, call
+from epicontrol.model.feedback import gate_of
 from epicontrol.model.structure import Structure
 from epicontrol.model.system import System
 
@@ -26,6 +27,7 @@ def reproduction_number(structure: Structure, system: System | None = None) -> f
     values = (system or structure.system).at_start()
     values |= never_infected(structure, values)
     values |= {name: equations.idle(name) for name in equations.model.controls}
+    values |= dict.fromkeys(map(gate_of, equations.laws), 0.0)
     radius = _radius(*(matrices[0] for matrices in _next_generation(structure, values, 1)))
     return None if np.isnan(radius) else radius
 

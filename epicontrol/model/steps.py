@@ -100,6 +100,16 @@ class Steps(Declaration):
         return self.model_construct(steps=(*(row for row in self.steps if row[0] < begins), *later.steps))
 
 
+def switch(active: tuple[float | date, float | date] | None, clock: Clock) -> Steps:
+    """1 from the first time until the second, and otherwise 0; or always 1."""
+    if active is None:
+        return Steps.constant(1)
+    first, last = map(clock.time, active)
+    if not first < last:
+        raise InputError("Write [from, to], with the earlier time first.")
+    return Steps.of([-np.inf, first, last], [0, 1, 0])
+
+
 class FromColumn(Declaration):
     """Steps that a table has yet to supply. A problem with data replaces this with the column's rows."""
 

@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from epicontrol.errors import at_key
 from epicontrol.model.equations import Equations
 from epicontrol.model.expression.evaluate import numeric
 from epicontrol.model.expression.tree import TIME, Expr, Name, call, stem
+from epicontrol.model.feedback import gate_of, require_effect
 from epicontrol.model.flows import Flow
 
 PROBES = 64
@@ -35,11 +37,15 @@ class Structure:
         self.compartments = list(equations.model.compartments)
         at_start = self.system.at_start()
         self.population = float(sum(abs(at_start[name]) for name in self.compartments)) or 1.0
-        self._probes = self._scatter()
+        self.probes = self._scatter()
         self._driving: dict[Flow, set[str]] = {}
         self._leaving: dict[str | None, list[Flow]] = {}
         for flow in equations.flows:
             self._leaving.setdefault(flow.source, []).append(flow)
+        for name, law in {stem(own): c.law for own, c in equations.model.controls.items() if c.law}.items():
+            terms = {own: each for own, each in equations.effects.items() if stem(own) == name}
+            with at_key("controls", name, "history", "feedback", "perception"):
+                require_effect(terms, self.probes, law.perception)
 
     @cached_property
     def groups(self) -> dict[str, list[str]]:
@@ -113,6 +119,11 @@ class Structure:
         """Compartments that can grow back from next to nothing, so that their relative error matters."""
         return [name for name in self.infected if name not in self.drainable]
 
+    def outward(self, name: str) -> dict[str, Expr]:
+        """The rate at which each flow takes from a compartment, by the flow's key."""
+        rates = self.equations.rates.items()
+        return {flow.key: rate if flow.source == name else -rate for flow, rate in rates if name in flow.route}
+
     def reach(self, origins: Iterable[str | None], avoiding: Collection[Flow] = ()) -> set[str]:
         """`origins`, and every compartment that people get to from there."""
         found, pending, avoiding = set(), list(origins), set(avoiding)
@@ -129,13 +140,13 @@ class Structure:
             rate = self.equations.rates[flow]
             names = sorted(rate.names & set(self.compartments) - {flow.source})
             kept = ~np.eye(len(names) + 1, dtype=bool)[:, :, None]  # Each row empties one, and the last none.
-            emptied = {name: self._probes[name] * own for name, own in zip(names, kept, strict=False)}
-            sizes = np.abs(numeric(rate, self._probes | emptied))
+            emptied = {name: self.probes[name] * own for name, own in zip(names, kept, strict=False)}
+            sizes = np.abs(numeric(rate, self.probes | emptied))
             self._driving[flow] = {name for i, name in enumerate(names) if np.any(sizes[-1] > sizes[i] * (1 + 1e-9))}
         return {name for flow in flows for name in self._driving[flow]}
 
     def _rate(self, flow: Flow, empty: str | None = None) -> np.ndarray:
-        return numeric(self.equations.rates[flow], self._probes | ({empty: 0.0} if empty else {}))
+        return numeric(self.equations.rates[flow], self.probes | ({empty: 0.0} if empty else {}))
 
     def _scatter(self) -> dict[str, Any]:
         random, system = np.random.default_rng(0), self.system
@@ -154,4 +165,4 @@ class Structure:
             lower, upper = (numeric(bound, probes) for bound in bounds)
             chosen = lower + (upper - lower) * random.choice([0, 0.5, 1], PROBES)
             probes[name] = np.where(random.random(PROBES) < 0.25, probes[name], chosen)
-        return probes
+        return probes | dict.fromkeys(map(gate_of, self.equations.laws), 0.0)

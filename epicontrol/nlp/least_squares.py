@@ -1,9 +1,9 @@
-"""A few Gauss-Newton steps, which bring a fit's starting point near an optimum before the NLP is built."""
+"""Searches in a few unknowns, which need no NLP: Gauss-Newton steps, and the lowest point along a line."""
 
 from collections.abc import Callable
 
 import numpy as np
-from scipy.optimize import least_squares
+from scipy.optimize import least_squares, minimize_scalar
 
 
 def descend(
@@ -23,3 +23,12 @@ def descend(
         z, limits = np.arcsinh(start / unit), np.arcsinh(bounds / unit)
         found = least_squares(finite, z, bounds=limits, diff_step=1e-7, max_nfev=steps, x_scale=1.0)
         return values(found.x)
+
+
+def lowest(function: Callable[[float], float], grid: np.ndarray, tolerance: float) -> float:
+    """Where `function` is least: the best point of `grid`, refined between its neighbours."""
+    best = int(np.argmin(values := [function(point) for point in grid]))
+    between = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
+    with np.errstate(all="ignore"):
+        found = minimize_scalar(function, bounds=between, method="bounded", options={"xatol": tolerance})
+    return float(found.x if found.fun < values[best] else grid[best])

@@ -7,16 +7,18 @@ import numpy as np
 from pydantic import model_validator
 
 from epicontrol.errors import InputError, SolveError, at_key
-from epicontrol.model.clock import Time, merge
-from epicontrol.model.declaration import Positive
+from epicontrol.model.cases import Cases
+from epicontrol.model.clock import Time
+from epicontrol.model.declaration import FlatNamed, FrozenDict, Positive
 from epicontrol.model.diagnose import run_fault
+from epicontrol.model.ensemble import history
 from epicontrol.model.equations import Equations
-from epicontrol.model.expression.tree import Name, Number
+from epicontrol.model.expression.tree import Number
 from epicontrol.model.history import legs
 from epicontrol.model.model import Model
 from epicontrol.model.steps import Steps
-from epicontrol.model.structure import Structure
-from epicontrol.problems.description import Description, Limit, Span
+from epicontrol.problems.allowed import Allowed, Shape
+from epicontrol.problems.description import Description
 from epicontrol.problems.goals import Goals, Limits
 from epicontrol.problems.problem import Problem, require_on_grid, require_size, structure_of
 from epicontrol.problems.simulate import require_span
@@ -39,6 +41,10 @@ class Control(Problem):
             "integral(u) <= 10" holds once; `{"limit": ..., "during": [from, to]}` narrows either.
         start: When the plan begins, on the model's clock. Until then the controls follow their history.
         step: The policy changes only this often. If omitted, at each mesh interval.
+        policy: The shape of each control. `{"active": [from, to]}` keeps it idle outside those times.
+
+    Where the model has uncertain parameters, one policy serves all their values. The objective is its mean over them
+    and a limit holds for each, unless it is wrapped in `worst(...)` or `mean(...)`.
     """
 
     section = "control"
@@ -49,6 +55,7 @@ class Control(Problem):
     minimize: str | None = None
     maximize: str | None = None
     subject_to: Limits = ()
+    policy: FlatNamed[Shape] = FrozenDict()
 
     def __init__(self, /, model: Model, **keys: Any) -> None:
         super().__init__(model, **keys)
@@ -64,26 +71,28 @@ class Control(Problem):
             with at_key("step"):
                 require_size(self.horizon / self.step, MAX_STEPS, "policy steps", "Lengthen the step.")
                 require_on_grid(self.model, self.step, "The step")
-        self._lower()
+        self.outline()
         return self
 
     def describe(self) -> Description:
         """The problem in its lowered form, from the state that the model reaches at the plan's start."""
-        description, start = self._lower()
+        description = self.outline()
         structure, system = description.structure, description.system
         initial = dict(system.initial)
-        if start > system.start:
-            run = legs(structure, np.linspace(system.start, start, 500))[-1]
+        if system.start > structure.system.start:
+            times = np.linspace(structure.system.start, system.start, 500)
+            run = history(structure, Cases(), times).case(0) if structure.equations.laws else legs(structure, times)[-1]
             if fault := run_fault(structure, run):
                 raise SolveError(f"Before the plan starts, {fault}")
             initial |= {name: Number(float(run[name][-1])) for name in structure.system.states}
             initial |= {name: Number(max(float(run[name][-1]), 0)) for name in structure.compartments}
         idle = {name: Steps.constant(structure.equations.idle(name)) for name in description.controls}
-        system = replace(system, start=start, initial=initial, inputs={**system.inputs, **idle})
+        system = replace(system, initial=initial, inputs={**system.inputs, **idle})
         return replace(description, system=system)
 
-    def _lower(self) -> tuple[Description, float]:
-        equations = Equations(self.model)
+    def outline(self) -> Description:
+        """The same with nothing simulated, so that its initial state is still the model's."""
+        equations = Equations(self.model, free=self.model.uncertain, closed=False)
         with at_key("start"):
             start = equations.start if self.start is None else equations.clock.time(self.start)
             if start < equations.start:
@@ -99,33 +108,15 @@ class Control(Problem):
         structure = structure_of(equations)
         goals.refuse_elimination(limits, structure)
         goals.integrals |= {infections_in(label): each.incidence for label, each in structure.populations.items()}
-        bounds, moving = _control_bounds(structure, goals.span)
-        description = Description(
+        allowed, system = Allowed(equations, goals.span, self.policy), goals.extend(structure.system)
+        return Description(
             structure,
-            goals.extend(structure.system),
+            replace(system, start=start, inputs={**system.inputs, **allowed.inputs}),
             end=goals.span[1],
             objective=objective,
-            limits=(*limits, *moving, *goals.floors(structure)),
+            limits=(*limits, *allowed.limits, *goals.floors(structure)),
             peaks=goals.peaks,
-            controls=bounds,
+            controls=allowed.widest,
             step=self.step,
             maximize=self.minimize is None,
         )
-        return description, start
-
-
-def _control_bounds(structure: Structure, span: Span) -> tuple[dict[str, Span], list[Limit]]:
-    """Each control's widest range over the plan, and a limit for each bound that changes with time."""
-    equations, widest, moving = structure.equations, {}, []
-    jumps = np.concatenate([[], *(steps.jumps for steps in equations.known_inputs().values())])
-    times = merge(np.linspace(*span, 1001), jumps)[:-1]
-    for name, (lower, upper) in equations.bounds.items():
-        lows, highs = equations.values(lower, times), equations.values(upper, times)
-        if not np.all((lows <= highs) & np.isfinite(highs - lows)):
-            message = "The bounds must stay finite, with the lower under the upper, throughout the plan."
-            raise InputError(message, ("model", "controls", name))
-        widest[name] = (float(lows.min()), float(highs.max()))
-        for relation, bound in ((">=", lower), ("<=", upper)):
-            if bound.names:
-                moving.append(Limit(f"{name} {relation} its bound", Name(name), relation, bound, span, False))
-    return widest, moving

@@ -2,15 +2,16 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial, reduce
 from typing import Any, Self
 
 import numpy as np
 from scipy.optimize import nnls
 
 from epicontrol.model.clock import Clock, every, merge
+from epicontrol.model.distribution import Distribution
 from epicontrol.model.expression.evaluate import numeric
-from epicontrol.model.expression.tree import Expr, Name
+from epicontrol.model.expression.tree import Expr, Name, call
 from epicontrol.model.run import Run
 from epicontrol.model.steps import Steps
 from epicontrol.model.structure import Structure
@@ -65,8 +66,14 @@ class Limit:
 
 @dataclass(frozen=True)
 class Peak:
-    value: Expr
-    during: Span
+    """The highest of `values` throughout `during`; or, where that is None, at the end. It may read earlier peaks."""
+
+    values: tuple[Expr, ...]
+    during: Span | None
+
+    @property
+    def value(self) -> Expr:
+        return reduce(partial(call, "max"), self.values)
 
 
 @dataclass(frozen=True)
@@ -179,6 +186,12 @@ class Description:
         return self.structure.equations.clock
 
     @property
+    def uncertain(self) -> Mapping[str, Distribution]:
+        """The distributions of those constants that are neither known nor chosen."""
+        declared = self.structure.equations.model.uncertain
+        return {name: own for name, own in declared.items() if name in self.system.constants}
+
+    @property
     def unknowns(self) -> set[str]:
         """The names whose values the decisions settle."""
         return {*self.system.states, *self.constants, *self.controls, *self.rates, *self.peaks}
@@ -186,8 +199,8 @@ class Description:
     @property
     def all_limits(self) -> list[Limit]:
         """The limits, and those that make each peak an upper bound of its expression."""
-        peaks = self.peaks.items()
-        return [*self.limits, *(Limit(name, p.value, "<=", Name(name), p.during, False) for name, p in peaks)]
+        tops = [(name, value, peak.during) for name, peak in self.peaks.items() for value in peak.values]
+        return [*self.limits, *(Limit(name, value, "<=", Name(name), during, False) for name, value, during in tops)]
 
     def breaks(self) -> np.ndarray:
         """The times that every mesh must include, the start and the end among them."""
@@ -197,6 +210,11 @@ class Description:
         rows = [np.append(series.times, series.since) for series in self.series]
         knots = [rate.knots for rate in self.rates.values()]
         return merge(times, np.concatenate([[], *known, *spans, *rows, *knots]))
+
+    def is_bound(self, limit: Limit) -> bool:
+        """Whether a limit only holds one control to something that is known in advance."""
+        on_control = isinstance(limit.value, Name) and limit.value.name in self.controls
+        return on_control and limit.during is not None and not limit.bound.names & self.unknowns
 
     def settled_at_start(self, limit: Limit) -> bool:
         """Whether no decision can change how the limit fares at the first moment."""
@@ -230,5 +248,5 @@ class Description:
             objective=change(self.objective),
             limits=tuple(replace(it, value=change(it.value), bound=change(it.bound)) for it in self.limits),
             series=tuple(replace(series, loss=change(series.loss)) for series in self.series),
-            peaks={name: replace(peak, value=change(peak.value)) for name, peak in self.peaks.items()},
+            peaks={name: Peak(tuple(map(change, peak.values)), peak.during) for name, peak in self.peaks.items()},
         )

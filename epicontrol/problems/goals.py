@@ -11,13 +11,16 @@ from epicontrol.errors import InputError, at_key
 from epicontrol.model.clock import Period
 from epicontrol.model.declaration import Declaration, or_table
 from epicontrol.model.diagnose import UNDERSHOOT
-from epicontrol.model.equations import Equations
+from epicontrol.model.equations import Equations, refuse
+from epicontrol.model.expression.algebra import slope
+from epicontrol.model.expression.evaluate import rewrite
 from epicontrol.model.expression.parse import OVER_TIME, normalise, parse, parse_relation
 from epicontrol.model.expression.signs import direction
-from epicontrol.model.expression.tree import TIME, ZERO, Call, Expr, Name, subscripted
+from epicontrol.model.expression.tree import ACROSS_CASES, TIME, ZERO, Call, Expr, Name, subscripted
 from epicontrol.model.steps import Steps
 from epicontrol.model.structure import Structure
 from epicontrol.model.system import System
+from epicontrol.problems.copies import across_cases, in_one_case
 from epicontrol.problems.description import SECOND, Limit, Peak, Span
 from epicontrol.problems.problem import require_on_grid
 
@@ -105,7 +108,8 @@ class Goals:
         if _over_time([left, right]):
             value, bound, during = self._once(left, span), self._once(right, span), None
         else:
-            value, bound = self.equations.resolve(left), self.equations.resolve(right)
+            value = self._at_each_time(_plain(left) if relation == "<=" else left)
+            bound = self._at_each_time(_plain(right) if relation == ">=" else right)
         model = self.equations.model
         known = {TIME, *model.parameters} - self.equations.chosen
         decided = [side.names - known for side in (value, bound)]
@@ -149,19 +153,49 @@ class Goals:
         return self.equations.resolve(expr, lambda node: self._summary(node, span))
 
     def _summary(self, node: Call, span: Span) -> Expr:
+        if node.op in ACROSS_CASES:
+            return self._across(node.op, self._once(node.args[0], span))
         if node.op not in OVER_TIME:
             return self.equations.resolve(node)
-        inner = self.equations.resolve(node.args[0])
+        if node.op != "integral" and (within := _plain(node.args[0])) != node.args[0]:
+            return self._across("worst", self._summary(Call(node.op, (within,)), span))
+        inner = self._at_each_time(node.args[0])
         if node.op == "final":
             if span[1] != self.span[1]:
                 raise InputError("final(...) is read at the end of the run, so `during` cannot narrow it.")
             return inner
         if node.op == "peak":
-            return _register(self.peaks, "peak", Peak(inner, span))
+            return _register(self.peaks, "peak", Peak((inner,), span))
         if span != self.span:
             window = Steps.constant(0).then(Steps.of(span, [1, 0]))
             inner = _register(self._windows, "window", window) * inner
-        return _register(self.integrals, "integral", inner)
+        if not across_cases(inner):
+            return _register(self.integrals, "integral", inner)
+        self._require_linear_in_means(inner)
+        return self._across("mean", _register(self.integrals, "integral", in_one_case(inner)))
+
+    def _at_each_time(self, expr: Expr) -> Expr:
+        def mean(node: Call) -> Expr:
+            if node.op == "worst" and self.equations.model.uncertain:
+                raise InputError('Put worst(...) outside, as in "worst(integral(I))" or "worst(I) <= 100".')
+            return self._across(node.op, self._at_each_time(node.args[0])) if node.op in ACROSS_CASES else refuse(node)
+
+        return self.equations.resolve(expr, mean)
+
+    def _across(self, op: str, inner: Expr) -> Expr:
+        if not self.equations.model.uncertain.keys() & self.equations.free.keys():
+            raise InputError(
+                f"{op}(...) is taken over the cases of [model.uncertain], and needs a plan for a model that has some. "
+                f"Over time, use {'integral' if op == 'mean' else 'peak'}(...); over strata, sum(...)."
+            )
+        return Call(op, (inner,)) if inner.names else inner
+
+    def _require_linear_in_means(self, integrand: Expr) -> None:
+        """Then the integral of the means is the mean of the integrals, and each case can keep its own."""
+        marked = rewrite(integrand, lambda node: Name("(mean)") if node in across_cases(integrand) else None)
+        shared = {"(mean)", TIME, *self.equations.model.controls, *self.equations.known_inputs(), *self._windows}
+        if slope(marked, "(mean)") is None or marked.names - shared:
+            raise InputError('Put mean(...) outside the integral, as in "mean(integral(I**2))".')
 
     def _require_peaks_cost(self, expr: Expr) -> None:
         """An NLP bounds a peak from above, which pins it only if a higher peak is never better."""
@@ -170,12 +204,22 @@ class Goals:
         signs |= {name: 1 for name in expr.names if name.startswith("cumulative(")}
         signs |= {name: 1 for name, (lower, _) in equations.bounds.items() if equations.value(lower) >= 0}
         inner = {**self.integrals, **{name: peak.value for name, peak in self.peaks.items()}}
-        for name in expr.names & set(self.peaks):
-            if direction(expr, name, signs, inner) != 1:
+        tops = dict.fromkeys(expr.names & set(self.peaks), expr)
+        for number, node in enumerate(node for node in across_cases(expr) if node.op == "worst"):
+            inner[key := f"worst({number})"] = node.args[0]
+            tops[key] = rewrite(expr, dict[Expr, Expr]({node: Name(key)}).get)
+        for key, whole in tops.items():
+            if direction(whole, key, signs, inner) != 1:
+                op = "peak" if key in self.peaks else "worst"
                 raise InputError(
-                    "peak(...) may stand only where smaller is better: in what is minimised, or on the low "
-                    'side of a limit. To keep a value up, write it without peak, as in "S >= 100".'
+                    f"{op}(...) may stand only where smaller is better: in what is minimised, or on the low "
+                    f'side of a limit. To keep a value up, write it without {op}, as in "S >= 100".'
                 )
+
+
+def _plain(expr: Expr) -> Expr:
+    """Without a `worst` around it."""
+    return expr.args[0] if isinstance(expr, Call) and expr.op == "worst" else expr
 
 
 def _register(registry: dict[str, Any], kind: str, item: Any) -> Name:

@@ -14,6 +14,7 @@ from epicontrol.model.clock import SECONDS, Clock, instant
 from epicontrol.model.declaration import Declaration
 from epicontrol.model.model import Model
 from epicontrol.model.run import Run
+from epicontrol.model.runs import Runs
 from epicontrol.problems.bound import Fitted
 from epicontrol.problems.control import Control
 from epicontrol.problems.description import Description
@@ -83,14 +84,44 @@ class Result:
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Simulation(Result):
+class Ran(Result):
+    """What a simulation and a plan share. Under uncertainty `run` is the mean of `runs`, and so are the tables."""
+
+    outcomes: Mapping[str, Any] | None = None
+    uncertainty: Mapping[str, Any] | None = None
+    run: Run | None = None
+    runs: Runs | None = None
+
+    @property
+    def bands(self) -> pd.DataFrame:
+        """Each compartment's quantiles: a row for each time and `quantile`."""
+        return self._spread("bands")
+
+    @property
+    def deviations(self) -> pd.DataFrame:
+        """Each compartment's standard deviation."""
+        return self._spread("deviations")
+
+    def _spread(self, name: str) -> pd.DataFrame:
+        if self.ok and name not in self.tables:
+            raise InputError(f"Nothing in this model is uncertain, so it has no {name}. Give it `uncertain`.")
+        return self._solved(self.tables.get(name))
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Simulation(Ran):
     """A plain run. Its status is "solved" or "failed"."""
 
-    saved = (*Result.saved, "outcomes")
+    saved = (*Result.saved, "outcomes", "uncertainty")
 
     problem: Simulate
-    outcomes: Mapping[str, Any] | None = None
-    run: Run | None = None
+
+    @property
+    def controls(self) -> pd.DataFrame:
+        """The values that feedback laws gave their controls."""
+        if self.ok and "controls" not in self.tables:
+            raise InputError("No control follows a feedback law here. Each has its history, or is idle.")
+        return self._solved(self.tables.get("controls"))
 
     @property
     def trajectory(self) -> pd.DataFrame:
@@ -212,20 +243,38 @@ class ForecastResult(Result):
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Plan(Optimised):
+class Plan(Optimised, Ran):
     """`outcomes` are the plan's and `baseline` those of doing nothing, under the same keys.
 
-    Where there is no plan within the limits, `outcomes` and `run` are those of the one that comes nearest.
+    Where there is no plan within the limits, `outcomes` and `run` are those of the one that comes nearest. A plan by
+    feedback has its settings in `law`, and the true `optimum` to compare with.
     """
 
-    saved = (*Optimised.saved, "outcomes", "baseline")
+    saved = (*Optimised.saved, "outcomes", "baseline", "uncertainty", "law")
 
     problem: Control
-    outcomes: Mapping[str, Any] | None = None
     baseline: Mapping[str, Any] | None = None
     description: Description | None = None
-    run: Run | None = None
     idle_run: Run | None = None
+    idle_runs: Runs | None = None
+    law: Mapping[str, Any] | None = None
+    optimum: "Plan | None" = None
+
+    def to_dict(self) -> dict[str, Any]:
+        keys = ("status", "method", "objective", "outcomes")
+        return super().to_dict() | {"optimum": self.optimum and {key: getattr(self.optimum, key) for key in keys}}
+
+    @property
+    def cost(self) -> float:
+        """The objective, with the sign that makes smaller better."""
+        return self._solved(self.objective) * (1 if self.problem.minimize else -1)
+
+    @property
+    def costates(self) -> pd.DataFrame:
+        """What one more person in each compartment, at each time, would add to the objective."""
+        if self.ok and "costates" not in self.tables:
+            raise InputError('Only the sweep finds costates. Solve with method = "sweep".')
+        return self._solved(self.tables.get("costates"))
 
     @property
     def policy(self) -> pd.DataFrame:

@@ -13,7 +13,7 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 from epicontrol.model.clock import SECONDS, Clock, instant
 from epicontrol.model.wording import figure
 
-BLUE, VERMILION, GREEN, GREY, INK = "#0072B2", "#D55E00", "#009E73", "#7a7f87", "#1d2329"
+BLUE, VERMILION, GREEN, ORANGE, GREY, INK = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#7a7f87", "#1d2329"
 STYLE: dict[Any, Any] = {
     "font.size": 10,
     "axes.spines.top": False,

@@ -17,7 +17,7 @@ from epicontrol.model.flows import Flow
 from epicontrol.model.model import Model
 from epicontrol.model.steps import FromColumn, Steps
 from epicontrol.model.structure import Structure, stems
-from epicontrol.model.wording import figure
+from epicontrol.model.wording import figure, listed, percent
 from epicontrol.problems.control import Control
 from epicontrol.problems.description import TOLERANCE, Limit
 from epicontrol.problems.fit import Fit
@@ -34,11 +34,14 @@ def summary(result: Result, published: Mapping[str, float]) -> Iterator[Table]:
     if isinstance(result, ForecastResult):
         yield from fit_tables.of_forecast(result, published)
     if isinstance(result, Plan) and (result.outcomes or result.baseline):
-        yield _outcomes(result, {plan_name(result): result.outcomes, "Doing nothing": result.baseline})
+        best = {"The optimum": result.optimum.outcomes} if result.optimum else {}
+        yield _outcomes(result, {plan_name(result): result.outcomes, **best, "Doing nothing": result.baseline})
     if isinstance(result, Simulation) and (found := result.outcomes):
         names = result.problem.model.compartments
         rows = [[name, figure(found["peak"][name]), figure(found["final"][name])] for name in names]
-        yield Table(["Compartment", "Highest", "At the end"], rows)
+        yield Table(
+            ["Compartment", *(["Highest mean", "Mean at the end"] if result.runs else ["Highest", "At the end"])], rows
+        )
     if isinstance(result, Plan | Simulation) and result.outcomes and result.problem.model.strata:
         yield _by_stratum(result.problem.model, result.outcomes)
 
@@ -57,7 +60,7 @@ def tightest_limits(plan: Plan) -> list[Limit]:
 
 
 def plan_name(plan: Plan) -> str:
-    return "The nearest plan" if plan.status == "infeasible" else "The plan"
+    return "The nearest plan" if plan.status == "infeasible" else "The feedback law" if plan.law else "The plan"
 
 
 def question(result: Result) -> str:
@@ -69,12 +72,19 @@ def question(result: Result) -> str:
         return _forecast_question(result)
     clock = as_declared(problem.model).clock
     if not isinstance(problem, Control):
-        return f"A run of {clock.length(problem.horizon)}."
+        return f"A run of {clock.length(problem.horizon)}.{_spread(problem.model)}"
     goal = f"Minimise {problem.minimize}" if problem.minimize else f"Maximise {problem.maximize}"
     stated = tightest_limits(result) if isinstance(result, Plan) and result.description else ()
     limits = "; ".join(problem.subject_to[limit.item].limit + limit.when for limit in stated)
     step = f" The policy may change every {clock.length(problem.step).removeprefix('1 ')}." if problem.step else ""
+    for name, shape in problem.policy.items():
+        step += f" {name} is active {clock.spell(*map(clock.time, shape.active))}." if shape.active else ""
+    step += _spread(problem.model) + " A limit is read in its worst case." * bool(problem.model.uncertain and limits)
     return f"{goal} over {clock.length(problem.horizon)}{', subject to ' * bool(limits)}{limits}.{step}"
+
+
+def _spread(model: Model) -> str:
+    return f" Lines and figures are means over {listed(model.uncertain)}." if model.uncertain else ""
 
 
 def schedule(plan: Plan) -> Table | None:
@@ -210,7 +220,7 @@ def _outcomes(plan: Plan, sides: Mapping[str, Mapping[str, Any] | None]) -> Tabl
 
     rows = [row(f"Limit: {limit.label}", "limits", limit.text) for limit in tightest_limits(plan)]
     rows += [row(f"Infections{structure.among(label)}", "infections", label) for label in structure.populations]
-    rows += [row(f"Highest {name}", "peak", name) for name in stems(structure.infected)]
+    rows += [row(f"Highest {'mean ' * bool(plan.runs)}{name}", "peak", name) for name in stems(structure.infected)]
     rows += [row(f"{name} at the end", "final", name) for name in _sinks(structure)]
     return Table(["", *sides], [*rows, row(f"Objective: {problem.minimize or problem.maximize}", "objective")])
 
@@ -223,5 +233,7 @@ def _cell(found: Any) -> str:
     if isinstance(found, Mapping):
         value = figure(found["value"])
         near = value != figure(found["bound"]) and math.isclose(found["value"], found["bound"], rel_tol=TOLERANCE)
+        if 0 < found.get("share_broken", 0) < 1:
+            return f"{value} (broken in {percent(found['share_broken'])} of draws)"
         return f"{value} ({'broken' if not found['holds'] else 'met to 0.1%' if near else 'met'})"
     return NONE if found is None else figure(found)

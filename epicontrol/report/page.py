@@ -78,7 +78,9 @@ def _section(result: Result, published: Mapping[str, float]) -> dict[str, Any]:
         "compartments": solved_plan and _image(plots.compartments(result)),
         "strata": _image(plots.by_stratum(ran)) if ran and ran.problem.model.strata else None,
         "schedule": solved_plan and content.schedule(solved_plan),
+        "checked": isinstance(result, Optimised) or (isinstance(result, Simulation) and bool(result.checks)),
         "how": _how(result) if isinstance(result, Optimised) else None,
+        "costates": _image(plots.costates(solved_plan)) if solved_plan and "costates" in result.tables else None,
     }
 
 
@@ -86,7 +88,8 @@ def _how(result: Optimised) -> str:
     backend = {"casadi": "CasADi", "pyomo": "pyomo.dae", "scipy": "SciPy"}[result.backend]
     steps = {"ipopt": "iterations of IPOPT", "cyipopt": "iterations of IPOPT through cyipopt", None: "epochs"}
     steps["nnls"] = "solves by non-negative least squares"
-    effort = f"{result.iterations:,} {steps[result.solver]}"
+    own = {"sweep": "passes", "feedback": "runs of the closed loop", "sliding_window": "windows"}
+    effort = f"{result.iterations:,} {own.get(result.method) or steps[result.solver]}"
     return f"Status: {result.status}. By {result.method.replace('_', ' ')} on {backend}, in {effort}."
 
 
@@ -114,6 +117,9 @@ def _key_figures(lead: Result, r0: float | None) -> list[Mapping[str, Any]]:
             ours, theirs = (content.look_up(found, path) for found in (lead.outcomes, lead.baseline))
             note = "" if theirs is None else f"{_rounded(theirs)} if nothing is done"
             figures.append({"label": label, "value": _rounded(ours), "note": note})
+    if isinstance(lead, Plan) and lead.optimum and lead.objective is not None:
+        note = f"{_rounded(lead.optimum.objective or 0)} at the true optimum"
+        figures.append({"label": "Objective", "value": _rounded(lead.objective), "note": note})
     if r0 is not None:
         doubt = r0 > IMPLAUSIBLE_R0
         note = (

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,12 +12,16 @@ from scipy.integrate import trapezoid
 from epicontrol.errors import SolveError
 from epicontrol.model.equations import as_declared
 from epicontrol.model.expression.tree import Expr, Name, call
+from epicontrol.model.run import Run
+from epicontrol.model.runs import Runs
 from epicontrol.model.wording import figure
 from epicontrol.problems.description import Limit
 from epicontrol.problems.results import FitResult, ForecastResult, Plan, Result, Simulation
 from epicontrol.report import fit_plots, strata_plots
-from epicontrol.report.canvas import BLUE, GREEN, GREY, VERMILION, Panel, TimeAxis, grid
+from epicontrol.report.canvas import BLUE, GREEN, GREY, ORANGE, VERMILION, Panel, TimeAxis, grid
 from epicontrol.report.content import plan_name, tightest_limits
+
+OPTIMUM: dict[str, Any] = {"color": ORANGE, "lw": 1.4}
 
 
 def plot(result: Result) -> Figure:
@@ -42,8 +47,22 @@ def compartments(result: Result) -> Figure:
     """With strata, their totals."""
     equations = as_declared(result.problem.model)
     totals = {name: call("+", *equations.strata.expand(Name(name)).flat) for name in result.problem.model.compartments}
+    if isinstance(result, Simulation):
+        for name in (name for name, control in result.problem.model.controls.items() if control.law):
+            own = equations.strata.expand(Name(name))
+            totals[name + ", by feedback" + " (mean)" * bool(own.ndim)] = call("+", *own.flat) / own.size
     panels: list[Panel] = [partial(_compartment, result, name, total) for name, total in totals.items()]
     return grid(panels, equations.clock, 2 if len(panels) in (2, 4) else min(3, len(panels)))
+
+
+def costates(plan: Plan) -> Figure:
+    equations, found = as_declared(plan.problem.model), plan.costates
+    times, panels = found["time"].to_numpy(), list[Panel]()
+    for name in plan.problem.model.compartments:
+        rows = found[equations.strata.flat_names(name)].to_numpy().T
+        several = partial(strata_plots.over_time, name, plan.problem.model.strata, times, rows)
+        panels.append(several if len(rows) > 1 else partial(_line, name, times, rows[0]))
+    return grid(panels, equations.clock, 2, bool(plan.problem.model.strata))
 
 
 def by_stratum(result: Plan | Simulation) -> Figure:
@@ -97,15 +116,25 @@ def _comparison(plan: Plan, title: str, value: Expr, limits: list[Limit], axes: 
     run, idle = plan.run, plan.idle_run
     assert run
     if idle:
-        axes.plot(time(idle.times), idle.of(value), color=GREY, lw=1.6, ls=(0, (1, 1.2)), label="Doing nothing")
-    axes.plot(time(run.times), run.of(value), color=BLUE, label=plan_name(plan))
+        idle_curve = _mean(idle, plan.idle_runs, value)
+        axes.plot(time(idle.times), idle_curve, color=GREY, lw=1.6, ls=(0, (1, 1.2)), label="Doing nothing")
+    axes.plot(time(run.times), _mean(run, plan.runs, value), color=BLUE, label=plan_name(plan))
+    if (best := plan.optimum) and best.run:
+        axes.plot(time(best.run.times), _mean(best.run, best.runs, value), label="The optimum", **OPTIMUM)
+    if plan.runs:
+        _bands(plan.runs, value, axes, time)
+        for limit in limits[:1] if np.ptp(rows := plan.runs.of(value)[plan.runs.cases.possible], axis=0).any() else ():
+            worst = rows.min(axis=0) if limit.relation == ">=" else rows.max(axis=0)
+            axes.plot(time(run.times), worst, color=BLUE, lw=0.8, label="The worst case")
     for limit in limits:
         at = run.between(*limit.during or (0, 0))
-        axes.plot(time(run.times[at]), run.of(limit.bound)[at], color=VERMILION, lw=1.3, ls="--", label="Limit")
+        axes.plot(
+            time(run.times[at]), _mean(run, plan.runs, limit.bound)[at], color=VERMILION, lw=1.3, ls="--", label="Limit"
+        )
     top = max(np.max(line.get_ydata()) for line in axes.lines[bool(idle) :])
-    if idle and idle.of(value).max() > 10 * top > 0:  # At full height, the plan would lie flat on the axis.
+    if idle and idle_curve.max() > 10 * top > 0:  # At full height, the plan would lie flat on the axis.
         axes.set_ylim(top=2.5 * top)
-        note = f"Doing nothing goes on up to {figure(idle.of(value).max(), 3)}"
+        note = f"Doing nothing goes on up to {figure(idle_curve.max(), 3)}"
         axes.text(0.99, 0.97, note, transform=axes.transAxes, ha="right", va="top", size=8.5, backgroundcolor="white")
     axes.set_title(title)
 
@@ -116,6 +145,8 @@ def _policy(plan: Plan, name: str, axes: Axes, time: TimeAxis) -> None:
     lower, upper = plan.description.controls[name]
     axes.fill_between(times, idle, values, step="post", color=GREEN, alpha=0.18, lw=0)
     axes.step(times, values, where="post", color=GREEN)
+    if (best := plan.optimum) and best.run:
+        axes.step(time(best.run.times), best.run[name], where="post", label="The optimum", **OPTIMUM)
     axes.set_title(f"Policy: {name} (allowed {figure(lower)} to {figure(upper)})")
 
 
@@ -123,5 +154,25 @@ def _compartment(result: Result, name: str, total: Expr, axes: Axes, time: TimeA
     if isinstance(result, Plan):
         _comparison(result, name, total, [], axes, time)
     elif isinstance(result, Simulation) and result.run:
-        axes.plot(time(result.run.times), result.run.of(total), color=BLUE)
-        axes.set_title(name)
+        _line(name, result.run.times, result.run.of(total), axes, time)
+        if result.runs and total.names & set(result.runs.states):
+            axes.lines[0].set_label("Mean")
+            _bands(result.runs, total, axes, time)
+
+
+def _line(title: str, times: np.ndarray, values: np.ndarray, axes: Axes, time: TimeAxis) -> None:
+    axes.plot(time(times), values, color=BLUE)
+    axes.set_title(title)
+
+
+def _mean(run: Run, runs: Runs | None, value: Expr) -> np.ndarray:
+    return runs.cases.weights @ runs.of(value) if runs else run.of(value)
+
+
+def _bands(runs: Runs, value: Expr, axes: Axes, time: TimeAxis) -> None:
+    at = np.unique(np.linspace(0, len(runs.times) - 1, 400).astype(int))
+    lowest, low, high, highest = runs.quantiles(value, (0.025, 0.25, 0.75, 0.975), at).clip(
+        min(runs.of(value).min(), 0)
+    )
+    for lower, upper, alpha, label in ((low, high, 0.28, "50% of cases"), (lowest, highest, 0.14, "95% of cases")):
+        axes.fill_between(time(runs.times[at]), lower, upper, color=BLUE, alpha=alpha, lw=0, label=label)

@@ -73,7 +73,7 @@ def read_study(path: Path) -> Study:
         data = _data(tables["data"], path.parent) if "data" in tables else None
         problems = list(_problems(tables, model, data))
         for problem in problems:
-            if isinstance(problem, Fit | Control):
+            if not isinstance(problem, Forecast):
                 with in_section(problem.section):
                     require_suited(methods[problem.section], problem)
         readers = [problem for problem in problems if not isinstance(problem, Forecast)]
@@ -106,10 +106,10 @@ def in_section(section: str) -> Iterator[None]:
 def _take_method(section: str, table: dict[str, Any]) -> Method | None:
     known = [key for key in PROBLEMS[section].known_keys() if key not in (*SHARED, "fit")]
     with at_key(section):
-        for key in sorted(table.keys() - set(known)) if section in ("fit", "control") else ():
+        for key in sorted(table.keys() - set(known)) if section != "forecast" else ():
             for name in (name for name, method in METHODS.items() if key in method.model_fields and key != "name"):
                 raise InputError(f'This is a method\'s setting: method = {{ name = "{name}", {key} = ... }}.', (key,))
-        require_known(table, [*known, "method"] if section in ("fit", "control") else known)
+        require_known(table, [*known, "method"] if section != "forecast" else known)
         return checked_method(table.pop("method", None))
 
 

@@ -6,13 +6,17 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from epicontrol.errors import nearest
 from epicontrol.methods.gradient_flow.method import GradientFlow
 from epicontrol.methods.lasso_basis.method import LassoBasis
+from epicontrol.methods.sweep.method import Sweep
 from epicontrol.model.wording import figure
+from epicontrol.problems.control import Control
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.forecast import Forecast
-from epicontrol.problems.results import FitResult, Optimised, Result
+from epicontrol.problems.results import FitResult, Optimised, Result, Simulation
 from epicontrol.problems.simulate import Simulate
 from epicontrol.report import page
 from epicontrol.report.table import NONE, Table
@@ -31,6 +35,7 @@ TABLES = {
     "forecast": ["forecast"],
     "control": ["policy", "trajectory"],
 }
+SPREAD = ("bands", "deviations")
 
 
 @dataclass(frozen=True)
@@ -55,7 +60,7 @@ def run_study(path: Path, out: Path, verbose: bool = False) -> Finished:
     warnings = list(
         dict.fromkeys([*study.warnings, *(warning for result in results for warning in result.warnings), *notes])
     )
-    files = {f"{name}.csv": to_csv(table) for result in results for name, table in result.tables.items()}
+    files = {f"{name}.csv": to_csv(table) for name, table in _gathered(results).items()}
     values = {path: row["value"] for path, row in compared.items()}
     shown = page.Published(study.published.citation, _published_table(compared), values) if study.published else None
     files[REPORT] = page.page(study.title, results, warnings, shown, study.credit)
@@ -72,6 +77,14 @@ def run_study(path: Path, out: Path, verbose: bool = False) -> Finished:
     return Finished(results, warnings, out / REPORT)
 
 
+def _gathered(results: list[Result]) -> dict[str, pd.DataFrame]:
+    """Where a simulation and a plan both have a spread, the plan's keeps the plain name."""
+    tables = {name: table for result in results for name, table in result.tables.items()}
+    for result in (result for result in results if isinstance(result, Simulation)):
+        tables |= {f"simulation_{name}": own for name, own in result.tables.items() if tables[name] is not own}
+    return tables
+
+
 def _tables(study: Study) -> Iterator[str]:
     """The stems of the files that the study may write."""
     for problem in study.problems:
@@ -81,6 +94,12 @@ def _tables(study: Study) -> Iterator[str]:
             yield from ["loss"] * isinstance(study.methods["fit"], GradientFlow)
         if isinstance(problem, Fit) and isinstance(study.methods["fit"], LassoBasis):
             yield from ("rate_points", "profile")
+        if isinstance(problem, Simulate | Control) and problem.model.uncertain:
+            yield from SPREAD
+            yield from (f"simulation_{name}" for name in SPREAD if {"simulate", "control"} <= study.methods.keys())
+        if isinstance(problem, Simulate) and any(control.law for control in problem.model.controls.values()):
+            yield "controls"
+        yield from ["costates"] * isinstance(study.methods[problem.section], Sweep)
         if isinstance(problem, Forecast):
             yield from ["scores"] * bool(problem.origins or problem.fit.last_seen != problem.fit.data.rows[-1])
             yield from ["future_rates"] * bool(problem.fit.varying and not problem.origins)
@@ -96,9 +115,7 @@ def _solve_all(study: Study, verbose: bool) -> list[Result]:
                 problem = problem.replace(**{"fit": fit} if isinstance(problem, Forecast) else {"model": fit.model})
             if isinstance(problem, Simulate):
                 log.info("Simulating")
-                results.append(solve(problem))
-            else:
-                results.append(solve(problem, study.methods[problem.section], verbose=verbose, seed=study.seed))
+            results.append(solve(problem, study.methods[problem.section], verbose=verbose, seed=study.seed))
     return results
 
 

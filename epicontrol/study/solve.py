@@ -13,6 +13,7 @@ from epicontrol.methods.names import as_method
 from epicontrol.methods.simulation import simulate
 from epicontrol.methods.suitability import require_suited
 from epicontrol.methods.transcribed import Collocation, Transcribed
+from epicontrol.methods.uncertainty.method import Propagation
 from epicontrol.model.declaration import whole
 from epicontrol.nlp.ipopt import import_cyipopt
 from epicontrol.nlp.solve import Extend
@@ -27,7 +28,9 @@ Method = names.Method | str | Mapping[str, Any] | None
 
 
 @overload
-def solve(problem: Simulate) -> Simulation: ...
+def solve(
+    problem: Simulate, method: Method = None, *, verbose: bool = False, seed: int | None = None
+) -> Simulation: ...
 @overload
 def solve(
     problem: Fit, method: Method = None, *, extend: Extend | None = None, verbose: bool = False, seed: int | None = None
@@ -64,8 +67,8 @@ def solve(
     say why; asking that result for its tables raises SolveError.
 
     Args:
-        method: `Collocation(...)`, `Shooting(...)`, `GradientFlow(...)`, `LassoBasis(...)`, or the name of one.
-            By default collocation, or shooting for a very large problem. A forecast's is that of its fits.
+        method: One such as `Collocation(...)` or `Feedback(...)`, or its name. By default collocation, or shooting for
+            a large problem. A forecast's is that of its fits. A simulation takes one only if the model is uncertain.
         extend: Called on the discretised model of each mesh, as `to_pyomo` or `to_casadi` would give it. It may
             add constraints, terms of the objective and continuous variables.
         verbose: Print IPOPT's log.
@@ -74,9 +77,10 @@ def solve(
     began = perf_counter()
     result: Result
     if isinstance(problem, Simulate):
-        if method or extend:
-            raise InputError("A simulation takes no method and no extend. Leave them out.")
-        result = simulate(problem)
+        if extend:
+            raise InputError("A simulation builds no program to extend. Leave it out.")
+        settings = _settings(problem, method, None, verbose, seed)
+        result = simulate(problem, settings.method if isinstance(settings.method, Propagation) else None, settings.seed)
     elif isinstance(problem, Forecast):
         if problem.result:
             method, seed = _as_fitted(problem, method, extend, seed)
@@ -117,7 +121,7 @@ def checked_method(method: Method) -> names.Method | None:
 
 
 def _settings(
-    problem: Fit | Control, method: Method, extend: Extend | None, verbose: bool, seed: int | None
+    problem: Simulate | Fit | Control, method: Method, extend: Extend | None, verbose: bool, seed: int | None
 ) -> Settings:
     require_suited(chosen := checked_method(method), problem)
     if extend and chosen and not isinstance(chosen, Transcribed):

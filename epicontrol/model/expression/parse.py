@@ -15,12 +15,12 @@ from typing import NamedTuple
 
 from epicontrol.errors import InputError, nearest
 from epicontrol.model.expression.evaluate import substitute
-from epicontrol.model.expression.tree import NUMPY, Call, Expr, Name, Number, subscripted
+from epicontrol.model.expression.tree import ACROSS_CASES, NUMPY, Call, Expr, Name, Number, subscripted
 
 MAX_LENGTH = 50_000
 MAX_DEPTH = 60
 OVER_TIME = ("integral", "final", "peak")
-FUNCTIONS = (*NUMPY, "new", "cumulative", "first", "sum", "outer", *OVER_TIME)
+FUNCTIONS = (*NUMPY, "new", "cumulative", "first", "sum", "outer", *OVER_TIME, *ACROSS_CASES)
 RELATIONS = ("<=", ">=", "==")
 
 _TYPESET = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "≤": "<=", "≥": ">="})

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from epicontrol.model.expression.tree import Call, Expr, Name, Number
+from epicontrol.model.expression.tree import ACROSS_CASES, Call, Expr, Name, Number
 
 Sign = int | None
 """1 for never negative, -1 for never positive, 0 for zero, None for unknown."""
@@ -25,7 +25,7 @@ def direction(expr: Expr, name: str, signs: Mapping[str, int], like: Mapping[str
             return 1 if even or parts[0] == 1 else None
         if node.op in ("*", "/", "neg"):
             return _times(-1, *parts) if node.op == "neg" else _times(*parts)
-        return _plus(*parts) if node.op in ("+", "min", "max", "tanh") else None
+        return _plus(*parts) if node.op in ("+", "min", "max", "tanh", *ACROSS_CASES) else None
 
     def slope(node: Expr) -> Sign:
         if name not in node.names:
@@ -33,7 +33,7 @@ def direction(expr: Expr, name: str, signs: Mapping[str, int], like: Mapping[str
         if not isinstance(node, Call):
             return 1
         slopes, first, last = [slope(arg) for arg in node.args], sign(node.args[0]), sign(node.args[-1])
-        if node.op in ("+", "min", "max", "exp", "log", "sqrt", "tanh"):
+        if node.op in ("+", "min", "max", "exp", "log", "sqrt", "tanh", *ACROSS_CASES):
             return _plus(*slopes)
         if node.op in ("*", "/"):
             return _plus(_times(slopes[0], last), _times(1 if node.op == "*" else -1, first, slopes[1]))
@@ -42,6 +42,10 @@ def direction(expr: Expr, name: str, signs: Mapping[str, int], like: Mapping[str
         return _times({"neg": -1, "abs": first}.get(node.op), slopes[0])
 
     return slope(expr)
+
+
+def sign_of(expr: Expr, signs: Mapping[str, int]) -> Sign:
+    return direction(expr * Name("(factor)"), "(factor)", signs, {})
 
 
 def _times(*signs: Sign) -> Sign:

@@ -123,6 +123,10 @@ ACROSS_STRATA = ("sum", "outer", "@", ".T", "list", "at")
 """Operations on vectors and matrices. They are written out, stratum by stratum, before anything is evaluated."""
 
 
+ACROSS_CASES = ("mean", "worst")
+"""Summaries over the cases of an uncertain model. Only a plan's objective and limits hold them."""
+
+
 def subscripted(name: str, *labels: str) -> str:
     """The name of one stratum's value, or one pair's: I[65+], u[0-19,65+]."""
     return f"{name}[{','.join(labels)}]" if labels else name

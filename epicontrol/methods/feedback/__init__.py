@@ -1,0 +1,1 @@
+"""Planning by the instantaneous feedback law."""

@@ -1,0 +1,37 @@
+"""The admissibility condition of Albi, Pareschi and Zanella (prop. 2.1): the law stays within its bounds unclipped."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from epicontrol.model.clock import Clock
+from epicontrol.model.ensemble import asked
+from epicontrol.model.feedback import Response
+from epicontrol.model.runs import Runs
+from epicontrol.model.wording import figure
+from epicontrol.problems.results import Check
+
+
+def admissibility(laws: Mapping[str, Response], runs: Runs, clock: Clock) -> Iterator[Check]:
+    """The paper bounds the law by the peaks of its factors. Here it is read off the run itself, for any model."""
+    worst = []
+    for name, law in laws.items():
+        push, lower, upper, gate = asked(law, runs)
+        bound = np.where(push > 0, upper, lower)
+        room = gate * (bound - law.idle)
+        ratios = np.divide(push, room, out=np.zeros(len(push)), where=room != 0)
+        at = int(ratios.argmax())
+        worst.append((ratios[at], name, law.idle + push[at], bound[at], runs.times[at]))
+    if not worst:
+        return
+    ratio, name, wanted, limit, time = max(worst)
+    if ratio <= 1:
+        yield Check("Admissibility", True, "The feedback law stays within the bounds without being clipped.")
+        return
+    yield Check(
+        "Admissibility",
+        False,
+        f"The feedback law is not admissible as it stands: on {clock.label(time)} it asks for {name} = "
+        f"{figure(wanted, 3)}, past the bound of {figure(limit)}, and is clipped. That moment needs a cost "
+        f"{figure(ratio, 3)} times as high, or a look-ahead that much shorter.",
+    )

@@ -1,0 +1,66 @@
+"""The optimum of a plan's description, by a method that builds a nonlinear program."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from epicontrol.methods import policies
+from epicontrol.methods.check import Checker, Outcome
+from epicontrol.methods.choice import Settings
+from epicontrol.methods.feasibility import Infeasible
+from epicontrol.methods.optimise import Accuracy, Answer, Effort, Optimiser
+from epicontrol.methods.proposal import Proposal
+from epicontrol.methods.scouting import scout
+from epicontrol.methods.search import search
+from epicontrol.methods.verdict import common_checks, status
+from epicontrol.problems.description import Decisions, Description
+
+log = logging.getLogger("epicontrol")
+
+
+def prepare(description: Description, settings: Settings, effort: Effort) -> tuple[Optimiser, list[Decisions], Outcome]:
+    """The optimiser, where it should start, and the best constant policy."""
+    log.info("Simulating constant policies")
+    checker = Checker(description)
+    ranked = policies.ranked_constants(checker, settings.seed)
+    # A candidate on the edge of a limit may break it between the samples of a glance; then the next will do.
+    checked = (checker.check(outcome.decisions) for outcome in ranked if not outcome.violation)
+    best = next((outcome for outcome in checked if outcome.holds), None) or checker.check(ranked[0].decisions)
+    starts = policies.starts(description, best.decisions)
+    # The smallest cost on offer sets what counts as none: the largest may be off by many powers of ten.
+    smallest = min((abs(outcome.cost) for outcome in ranked if 0 < abs(outcome.cost) < np.inf), default=1.0)
+    accuracy = Accuracy(states=1e-4, cost=1e-4, negligible=1e-10 * smallest, least_size=1e-6 * smallest)
+    return settings.optimiser(checker, best, accuracy, effort), starts, best
+
+
+def solve(
+    description: Description, settings: Settings, effort: Effort, start: Decisions | None = None
+) -> Proposal | Infeasible:
+    answer = find(description, settings, effort, start)
+    return answer if isinstance(answer, Infeasible) else proposal(description, answer)
+
+
+def proposal(description: Description, answer: Answer) -> Proposal:
+    checks = tuple(common_checks(description, replace(answer, outcome=replace(answer.outcome, readings=[]))))
+    outcome = replace(answer.outcome, cost=answer.cost)
+    return Proposal(status(answer), outcome, answer.mesh.steps, checks, added=answer.solution.added)
+
+
+def find(description: Description, settings: Settings, effort: Effort, start: Decisions | None) -> Answer | Infeasible:
+    """`start` is a policy that is thought to be near the optimum."""
+    optimiser, starts, best = prepare(description, settings, effort)
+    if start := start or scout(optimiser, starts[:2]):
+        starts = [policies.inside(description, start), *starts]
+    answer = search(optimiser, starts, best)
+    return answer if isinstance(answer, Infeasible) else _better_than_nothing(optimiser, answer)
+
+
+def _better_than_nothing(optimiser: Optimiser, answer: Answer) -> Answer:
+    """Doing nothing is a local optimum wherever a little effort has no effect. Look once more, further off."""
+    idle = optimiser.checker.glance(Decisions())
+    margin = optimiser.accuracy.margin(idle.cost)
+    if abs(answer.cost - idle.cost) > 10 * margin or not idle.holds:
+        return answer
+    other = replace(optimiser, warm=True).first_answer([policies.best_burst(optimiser.checker)])
+    return other if other and other.cost < answer.cost - margin else answer

@@ -1,0 +1,1 @@
+"""Fitting rates one window of rows at a time."""

@@ -1,0 +1,1 @@
+"""Planning by Pontryagin's forward-backward sweep."""

@@ -1,0 +1,103 @@
+"""One optimal plan for all cases: solve for a few, simulate fresh draws, add the worst, and solve again."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from epicontrol.methods import optimum
+from epicontrol.methods.choice import Settings
+from epicontrol.methods.feasibility import Infeasible
+from epicontrol.methods.optimise import Effort
+from epicontrol.methods.proposal import Proposal
+from epicontrol.methods.uncertainty.check import Outcomes, examine, settled, starting_states
+from epicontrol.model.cases import Cases, Variables, draws, gauss, variables_of
+from epicontrol.model.wording import percent
+from epicontrol.problems.copies import across_cases, copies
+from epicontrol.problems.description import TOLERANCE, Decisions, Description
+
+log = logging.getLogger("epicontrol")
+
+MAX_TURNS, MOST_ADDED = 12, 4
+WEIGHTED = (4, 8, 16, 32, 64)
+"""About how many cases stand for a mean, at each attempt to get it right."""
+AGREEMENT = 1e-3
+"""How near the objective over the solved cases must be to that over all."""
+
+
+def first_description(description: Description, seed: int) -> Description:
+    return _copied(description, _weighted(variables_of(description.uncertain, cut=True), 0, seed), seed)
+
+
+def solve(
+    description: Description, settings: Settings, effort: Effort, start: Decisions | None = None
+) -> Proposal | Infeasible:
+    variables, seed = variables_of(description.uncertain, cut=True), settings.seed
+    added, level = np.empty((0, len(variables))), 0
+    for turn in range(MAX_TURNS):
+        cases = _weighted(variables, level, seed).beside(added)
+        log.info("Solving for %d cases", len(cases))
+        found = optimum.find(many := _copied(description, cases, seed), settings, effort, start)
+        start = found.outcome.decisions
+        outcome = examine(description, start, seed, turn, cases.points)
+        assert isinstance(outcome, Outcomes)
+        if isinstance(found, Infeasible):
+            return replace(found, outcome=outcome)
+        answer, solved = found, range(outcome.drawn.start - len(cases), outcome.drawn.start)
+        missed = _missed(description, outcome, solved)
+        gap = abs(answer.outcome.cost - outcome.cost) / (abs(outcome.cost) or 1)
+        added = np.vstack([added, outcome.runs.cases.points[missed]])
+        if not missed:
+            if (gap <= AGREEMENT and outcome.holds) or level + 1 == len(WEIGHTED):
+                break
+            level += 1
+    if not outcome.holds or gap > AGREEMENT:
+        off = f"its objective over all of them is {percent(gap)} away" if outcome.holds else "not for all the others"
+        answer = replace(answer, doubt=answer.doubt or f"it is the best for {len(cases)} cases, but {off}")
+    outcome = replace(outcome, cost=outcome.cost + answer.solution.added_cost)
+    return replace(optimum.proposal(many, answer), outcome=outcome, cases=len(cases))
+
+
+def _weighted(variables: Variables, level: int, seed: int) -> Cases:
+    """Gauss nodes where there can be at least two for each parameter, and otherwise draws."""
+    nodes = round(WEIGHTED[level] ** (1 / len(variables)))
+    if len(variables) > 3:
+        return draws(variables, max(WEIGHTED[level], 2 * len(variables)), [seed, 2])
+    cases = gauss(variables, max(nodes, 2 + level * (len(variables) < 3)))
+    return cases.with_corners() if len(variables) < 3 else cases
+
+
+def _copied(description: Description, cases: Cases, seed: int) -> Description:
+    """A feedback law before the plan responds to all cases, so these run beside enough others."""
+    structure = description.structure
+    if structure.equations.laws and description.start > structure.system.start:
+        company = settled(description, Decisions(), seed).runs.cases.beside(cases.points)
+        return copies(description, cases, starting_states(description, company)[-len(cases) :])
+    return copies(description, cases, starting_states(description, cases))
+
+
+def _missed(description: Description, outcome: Outcomes, solved: range) -> list[int]:
+    """The cases to add. For a limit, they are the worst of each run of times at which it is broken."""
+    found: dict[int, float] = {}
+    for own in outcome.by_case:
+        covered = None
+        worst_solved = max((own[case].excess for case in solved if case in own), default=-np.inf)
+        for case, reading in sorted(own.items(), key=lambda pair: -pair[1].excess):
+            if reading.holds or reading.excess <= worst_solved:
+                break
+            if covered is None or not covered[reading.excesses.argmax()]:
+                found[case] = max(reading.excess, found.get(case, 0))
+                broken = reading.excesses > 0
+                covered = broken if covered is None else covered | broken
+    found |= dict(_worse(description, outcome, solved))
+    return sorted(found, key=lambda case: -found[case])[:MOST_ADDED]
+
+
+def _worse(description: Description, outcome: Outcomes, solved: range) -> Iterator[tuple[int, float]]:
+    """For each `worst`, the case that sets it, if that is worse than every solved one."""
+    possible = outcome.runs.cases.possible
+    for node in (node for goal in description.goals() for node in across_cases(goal) if node.op == "worst"):
+        values = np.where(possible, outcome.runs.of(node.args[0])[:, -1], -np.inf)
+        if (excess := (values.max() - values[solved].max()) / (abs(values.max()) or 1)) > TOLERANCE / 2:
+            yield int(values.argmax()), float(excess)

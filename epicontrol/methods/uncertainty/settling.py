@@ -1,0 +1,108 @@
+"""Adds cases until the means and deviations of a model's compartments settle."""
+
+import logging
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from epicontrol.methods.uncertainty.method import Propagation, usual
+from epicontrol.model.cases import Cases, variables_of
+from epicontrol.model.chaos import TAIL
+from epicontrol.model.distribution import Distribution
+from epicontrol.model.ensemble import TooMany
+from epicontrol.model.expression.tree import Name
+from epicontrol.model.runs import Runs
+from epicontrol.model.structure import Structure
+from epicontrol.model.wording import listed, percent
+from epicontrol.problems.results import Check
+
+log = logging.getLogger("epicontrol")
+
+SETTLED, ROUGH = 1e-4, 1e-2
+"""Changes, as a share of a compartment's highest mean: too small to go on for, and large enough to warn of."""
+
+
+@dataclass(frozen=True)
+class Settled:
+    """`change` is how far the last rise in the method's `level` moved the answer."""
+
+    runs: Runs
+    method: Propagation
+    level: int
+    change: float
+
+    @property
+    def cut(self) -> list[str]:
+        return [name for name, own in self.runs.cases.variables.items() if own.is_cut]
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        return {"method": self.method.name, self.method.setting: self.level, "change": self.change, "cut": self.cut}
+
+    @property
+    def check(self) -> Check:
+        method = self.method
+        how = f"Means are by {method.name.replace('_', ' ')}, with {method.setting} = {self.level:,}."
+        moved = f"A coarser run moves them, and the deviations, by {percent(max(self.change, 1e-8))} of their peak."
+        if self.change <= ROUGH:
+            return Check("Means", True, f"{how} {moved}")
+        other = "" if method.setting == "draws" else ', or use method = "monte_carlo"'
+        return Check("Means", False, f"{how} {moved} To be surer, raise the {method.setting}{other}.")
+
+    def tail_checks(self) -> Iterator[Check]:
+        if self.cut:
+            yield Check(
+                "Tails",
+                False,
+                f"Far in the tails of {listed(self.cut)}, a compartment goes below zero or cannot be computed, so "
+                f"{percent(TAIL)} was cut from either end. For a rate, use lognormal or gamma, which stay above 0.",
+            )
+
+
+def settle(
+    run: Callable[[Cases], Runs],
+    structure: Structure,
+    uncertain: Mapping[str, Distribution],
+    method: Propagation | None,
+    seed: int,
+    cut: bool,
+) -> Settled:
+    """Unless `cut`, unbounded distributions keep their tails for as long as the model makes sense there."""
+    method, variables = method or usual(len(uncertain)), variables_of(uncertain, cut)
+    found, moments = None, np.empty(0)
+    for level in method.levels(len(variables)):
+        log.info("Simulating uncertain cases, with %s = %d", method.setting, level)
+        try:
+            runs = run(method.cases(variables, level, seed).with_corners())
+        except TooMany:
+            if found is None or getattr(method, method.setting):
+                raise
+            break
+        if not cut and _spoilt(runs, structure) and any(own.is_cut for own in variables_of(uncertain, True).values()):
+            return settle(run, structure, uncertain, method, seed, cut=True)
+        before, moments = moments, _moments(runs, structure)
+        with np.errstate(all="ignore"):
+            gaps = np.inf if not before.size else np.abs(moments - before) / np.abs(moments[0]).max(axis=1)[:, None]
+        found = Settled(runs, method, level, float(np.nanmax(np.append(gaps, 0))))
+        if found.change <= SETTLED and runs.mean.finite:
+            break
+    assert found
+    return found
+
+
+def _moments(runs: Runs, structure: Structure) -> np.ndarray:
+    names = structure.compartments
+    return np.array([[runs.mean[name] for name in names], [runs.deviation(Name(name)) for name in names]])
+
+
+def _spoilt(runs: Runs, structure: Structure) -> bool:
+    """Whether cases far in the tails, where the model makes no sense, have a say in the means."""
+    if not runs.mean.finite:
+        return True
+    weights = runs.cases.weights * (runs.negative(structure) & ~runs.cases.possible)
+    return any(
+        (weights @ np.abs(runs.values[name])).max() > 10 * SETTLED * np.abs(runs.mean[name]).max()
+        for name in structure.compartments
+    )

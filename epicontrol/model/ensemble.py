@@ -1,0 +1,139 @@
+"""Runs many cases of a model as one system, so that they can share a control that responds to them all."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from epicontrol.errors import InputError
+from epicontrol.model.cases import Cases
+from epicontrol.model.clock import merge, resolution
+from epicontrol.model.expression.evaluate import numeric, substitute, symbolic, symbols
+from epicontrol.model.expression.tree import Expr
+from epicontrol.model.feedback import Response
+from epicontrol.model.integrate import Integrator, callback, ramps_of
+from epicontrol.model.runs import Runs
+from epicontrol.model.steps import Steps
+from epicontrol.model.structure import Structure
+from epicontrol.model.system import System
+
+MAX_VALUES = 60_000_000
+"""The most numbers in one set of runs: about half a gigabyte."""
+
+
+class TooMany(InputError):
+    """The runs would not fit in memory."""
+
+
+class Ensemble(Integrator):
+    """`system` has the uncertain parameters among its constants, and the controls of `laws` among its inputs.
+
+    With Galerkin's cases, the rates are projected on the polynomials. The state then stays a polynomial, and is held
+    as its values in the cases, which is the same system as that of its coefficients.
+    """
+
+    def __init__(self, system: System, structure: Structure, cases: Cases, laws: Mapping[str, Response] = {}) -> None:
+        self.cases, self.laws = cases, laws
+        self._idle = np.array([law.idle for law in laws.values()])
+        self._mildest = np.array([law.on == "minimum" for law in laws.values()])
+        super().__init__(system, structure)
+        self._multiplying = np.tile(self._multiplying & (cases.modes is None), len(cases))
+        if cases.modes is not None:  # A polynomial crosses zero, so no relative tolerance holds near there.
+            self._population *= 100
+
+    def runs(self, times: np.ndarray, inputs: Mapping[str, Steps] = {}, states: np.ndarray | None = None) -> Runs:
+        """As `run`. `states` has a row for each case."""
+        system, count, inputs = self.system, len(self.cases), {**self.system.inputs, **inputs}
+        samples = max(len(times), np.ptp(times) / (system.euler or np.inf), 5 * len(system.states))
+        if (size := count * len(system.states) * samples) > MAX_VALUES:
+            raise TooMany(
+                f"{count:,} cases of this model take {size:,.0f} numbers, and the limit is {MAX_VALUES:,}. "
+                "Ask for fewer cases, or for fewer rows with a longer step."
+            )
+        states = self._projected(self.initial(replace(system, inputs=inputs), self.cases) if states is None else states)
+        times, side, found, values = self._advance(times, system.constants, inputs, states.ravel())
+        values |= dict(zip(system.states, found.reshape(len(times), count, -1).T, strict=True))
+        values |= {name: own[:, None] for name, own in self.cases.values.items()}
+        runs = Runs(self.cases, times, side, values, system.states)
+        controls = {name: _response(law.idle, *asked(law, runs)) for name, law in self.laws.items()}
+        return replace(runs, values=values | controls)
+
+    @staticmethod
+    def initial(system: System, cases: Cases) -> np.ndarray:
+        values = system.at_start() | cases.values
+        found = [numeric(system.initial[name], values) for name in system.states]
+        return np.transpose([np.broadcast_to(each, len(cases)) for each in found])
+
+    def _projected(self, rows: np.ndarray) -> np.ndarray:
+        if self.cases.projection is None:
+            return rows
+        to_coefficients, back = self.cases.projection
+        return np.asarray(back @ (to_coefficients @ rows))
+
+    def _compiled(self, system: System) -> tuple[Callable[..., np.ndarray], dict[str, Any]]:
+        slopes, ramps = self._in_each_case(system, list(system.rates.values())), ramps_of(system)
+        parts = [substitute(part, ramps) for law in self.laws.values() for part in _parts(law)]
+        asking = self._in_each_case(system, parts) if parts else None
+        slots = [system.given.index(name) for name in self.laws]
+
+        def rates(*arguments: Any) -> np.ndarray:
+            if asking:
+                each = asking(*arguments).reshape(len(self.cases), -1, 4).transpose(2, 0, 1)
+                self._given[slots] = _response(self._idle, *_pooled(self.cases, each, self._mildest))
+            return self._projected(slopes(*arguments)).ravel()
+
+        # Cases meet only through a control or a projection, so a band serves for Newton's method.
+        return rates, {"ml": len(system.states) - 1, "mu": len(system.states) - 1}
+
+    def _in_each_case(self, system: System, exprs: list[Expr]) -> Callable[..., np.ndarray]:
+        count, size, uncertain = len(self.cases), len(system.states), self.cases.values
+        (x, states), (z, own), (p, given) = map(symbols, (system.states, list(uncertain), system.given))
+        one = ca.Function("case", [x, z, p], [ca.densify(symbolic(exprs, states | given | own))])
+        all_states, shared = ca.MX.sym("x", size, count), ca.MX.sym("p", len(system.given))
+        values = ca.DM(np.reshape(list(uncertain.values()), (len(uncertain), count)))
+        mapped = one.map(count, [False, False, True], [False])(all_states, values, shared)
+        return callback(
+            ca.Function("cases", [all_states, shared], [mapped]), self._given, size * count, (count, len(exprs))
+        )
+
+
+def asked(law: Response, runs: Runs) -> tuple[np.ndarray, ...]:
+    """The law's push, bounds and gate at each sample."""
+    return _pooled(runs.cases, map(runs.of, _parts(law)), law.on == "minimum")
+
+
+def _pooled(cases: Cases, parts: Iterable[np.ndarray], mildest: Any) -> tuple[np.ndarray, ...]:
+    """From a row for each case: the mean push or the mildest, the bounds that hold in all of them, and the gate."""
+    (push, lower, upper, gate), possible = parts, cases.possible
+    pooled = cases.weights @ push
+    if np.any(mildest):
+        pooled = np.where(mildest, np.clip(0, push[possible].min(axis=0), push[possible].max(axis=0)), pooled)
+    return pooled, lower[possible].max(axis=0), upper[possible].min(axis=0), gate[0]
+
+
+def _response(idle: Any, push: np.ndarray, lower: np.ndarray, upper: np.ndarray, gate: np.ndarray) -> np.ndarray:
+    return np.where(gate > 0, np.minimum(np.maximum(idle + push, lower), upper), idle)
+
+
+def _parts(law: Response) -> tuple[Expr, ...]:
+    return law.push, law.lower, law.upper, law.gate
+
+
+def history(structure: Structure, cases: Cases, times: np.ndarray) -> Runs:
+    """The model's runs from its start, with each control following its history. All take up a `restart`'s state."""
+    equations = structure.equations
+    ensemble, restart = Ensemble(structure.system, structure, cases, equations.laws), equations.model.restart
+    if not restart or (time := equations.clock.time(restart.time)) > times[-1] + resolution(times):
+        return ensemble.runs(times)
+    before = ensemble.runs(merge(np.array([times[0], time]), times))
+    known = {name: np.full((len(cases), 1), value) for name, value in restart.state.items()}
+    last = {name: own[..., -1:] if np.ndim(own) else own for name, own in before.values.items()}
+    after = replace(before, times=before.times[-1:], side=np.zeros(1), values=last | known)
+    if time < times[-1] - resolution(times):
+        after = ensemble.runs(merge(np.array([time, times[-1]]), times), states=after.last)
+    moving = [name for name, own in before.values.items() if np.shape(own)[-1:] == before.times.shape]
+    values = {name: np.append(before.values[name], after.values[name], axis=-1) for name in moving}
+    side = np.concatenate([before.side[:-1], [-1, 1], after.side[1:]])
+    return replace(before, times=np.append(before.times, after.times), side=side, values={**before.values, **values})

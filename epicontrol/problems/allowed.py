@@ -1,0 +1,83 @@
+"""What a plan's controls may be: their bounds, which may move, and the windows in which they are active."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from epicontrol.errors import InputError, at_key, nearest
+from epicontrol.model.cases import draws, variables_of
+from epicontrol.model.clock import Period, merge
+from epicontrol.model.declaration import Declaration
+from epicontrol.model.equations import Equations
+from epicontrol.model.expression.evaluate import numeric
+from epicontrol.model.expression.tree import TIME, Name, stem
+from epicontrol.model.steps import Steps, switch
+from epicontrol.problems.description import Description, Limit, Span
+from epicontrol.problems.problem import require_on_grid
+
+
+class Shape(Declaration):
+    """Outside `active`, [from, to] on the model's clock, the control is idle."""
+
+    active: Period | None = None
+
+
+class Allowed:
+    """Each control's `widest` range over the plan, the `limits` for bounds that move, and their `inputs`."""
+
+    def __init__(self, equations: Equations, span: Span, policy: Mapping[str, Shape]) -> None:
+        self.widest, self.limits, self.inputs = dict[str, Span](), list[Limit](), dict[str, Steps]()
+        for key in policy.keys() - {*equations.bounds, *map(stem, equations.bounds)}:
+            hint = nearest(key, map(stem, equations.bounds))
+            raise InputError(f"'{key}' is not one of the model's controls. {hint}", ("policy", key))
+        gates = {key: _gate(equations, span, key, shape) for key, shape in policy.items() if shape.active}
+        jumps = [steps.jumps for steps in (*equations.known_inputs().values(), *gates.values())]
+        times = merge(np.linspace(*span, 1001), np.concatenate([[], *jumps]))[:-1]
+        for name, (lower, upper) in equations.bounds.items():
+            lows, highs = equations.values(lower, times), equations.values(upper, times)
+            if not np.all((lows <= highs) & np.isfinite(highs - lows)):
+                message = "The bounds must stay finite, with the lower under the upper, throughout the plan."
+                raise InputError(message, ("model", "controls", name))
+            if gate := gates.get(key := name if name in policy else stem(name)):
+                on, idle = Name(f"allowed({key})"), equations.idle(name)
+                self.inputs[on.name] = gate
+                lower, upper = (idle + on * (bound - idle) for bound in (lower, upper))
+                lows, highs = (np.where(gate.at(times), values, idle) for values in (lows, highs))
+            self.widest[name] = (float(lows.min()), float(highs.max()))
+            for relation, bound in ((">=", lower), ("<=", upper)):
+                if bound.names:
+                    self.limits.append(Limit(f"{name} {relation} its bound", Name(name), relation, bound, span, False))
+
+
+def _gate(equations: Equations, span: Span, key: str, shape: Shape) -> Steps:
+    clock = equations.clock
+    with at_key("policy", key, "active"):
+        first, last = (gate := switch(shape.active, clock)).jumps
+        if last <= span[0] or first >= span[1]:
+            plan = clock.spell(*span)
+            raise InputError(f"This lies outside the plan, which runs {plan}. Its times are on the model's clock.")
+        for time in gate.jumps.clip(*span):
+            require_on_grid(equations.model, time - span[0], f"{time:g}")
+    return gate
+
+
+def step_bounds(description: Description, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the most that each control, in a row, may hold from one edge to the next, in every case."""
+    system, names = description.system, list(description.controls)
+    lower, upper = np.repeat(np.transpose(list(description.controls.values()))[..., None], len(edges) - 1, axis=2)
+    nodes = merge(edges, description.breaks())
+    steps, middles = np.searchsorted(edges, (nodes[1:] + nodes[:-1]) / 2) - 1, (nodes[1:] + nodes[:-1]) / 2
+    times = np.array([nodes[:-1], middles, nodes[1:]])
+    values = {name: own.at(times if own.linear else middles) for name, own in system.inputs.items()} | {TIME: times}
+    if description.uncertain:
+        cases = draws(variables_of(description.uncertain, cut=True), 200, 0).with_corners()
+        values |= {name: own[:, None, None] for name, own in cases.values.items()}
+    for limit in filter(description.is_bound, description.limits):
+        assert limit.during
+        row, inside = names.index(min(limit.value.names)), (middles > limit.during[0]) & (middles < limit.during[1])
+        bounds = (numeric(limit.bound, values) + 0 * middles).reshape(-1, len(middles))[:, inside]
+        if limit.relation != "<=":
+            np.maximum.at(lower[row], steps[inside], bounds.max(axis=0))
+        if limit.relation != ">=":
+            np.minimum.at(upper[row], steps[inside], bounds.min(axis=0))
+    return lower, upper
