@@ -83,10 +83,11 @@ def settle(
         if not cut and _spoilt(runs, structure) and any(own.is_cut for own in variables_of(uncertain, True).values()):
             return settle(run, structure, uncertain, method, seed, cut=True)
         before, moments = moments, _moments(runs, structure)
-        with np.errstate(all="ignore"):
-            gaps = np.inf if not before.size else np.abs(moments - before) / np.abs(moments[0]).max(axis=1)[:, None]
-        found = Settled(runs, method, level, float(np.nanmax(np.append(gaps, 0))))
-        if found.change <= SETTLED and runs.mean.finite:
+        sizes = np.abs(moments[0]).max(axis=1, keepdims=True).clip(1e-300)
+        change = np.max(np.abs(moments - before) / sizes) if before.size else 1
+        if runs.mean.finite or found is None or getattr(method, method.setting):
+            found = Settled(runs, method, level, float(np.fmin(change, 1)))
+        if change <= SETTLED:
             break
     assert found
     return found
