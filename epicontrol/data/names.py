@@ -10,9 +10,17 @@ from epicontrol.errors import InputError, nearest
 
 def find(wanted: str, names: Collection[str], source: str, aliases: Mapping[str, str]) -> str:
     if (name := matching(wanted, names, source, aliases)) is None:
-        hint = nearest(text(wanted), filter(None, names))
+        hint = _hint(text(wanted), [name for name in names if name])
         raise InputError(f"There is no column '{text(wanted)}' in {source}. {hint}")
     return name
+
+
+def _hint(wanted: str, names: list[str]) -> str:
+    """Columns such as cases[0-19] and cases[20+] are offered as one."""
+    families = {name: name.partition("[")[0] if name.endswith("]") and "[" not in wanted else name for name in names}
+    if own := [name for name, family in families.items() if family == wanted]:
+        return f"It has one for each stratum, such as '{own[0]}'. Name one of those, or give the model strata."
+    return nearest(wanted, dict.fromkeys(families.values()))
 
 
 def matching(wanted: str, names: Collection[str], source: str, aliases: Mapping[str, str]) -> str | None:

@@ -13,7 +13,8 @@ def stratified(
     families = _families({**aliases, **{name: name for name in names}})
     if not (family := matching(column, families, source, {})):
         return None
-    labels, found = list(families[family]), dict[int, str]()
+    # An alias may spell the label of a column in a second way.
+    labels, found = list({name: label for label, name in families[family].items()}.values()), dict[int, str]()
     positions = match(labels, strata)
     for label, position in zip(labels, positions, strict=True):
         if position is not None and (other := found.setdefault(position, label)) != label:
@@ -27,6 +28,14 @@ def stratified(
             f"{source} has no {family} for {some(missing)}. It has {some([*unread, *found.values()])}. {cure}"
         )
     return [families[family][found[position]] for position in range(len(strata))]
+
+
+def in_spelling(column: str, strata: Sequence[str]) -> str:
+    """A name such as cases[0 to 19], with its label as `strata` spell it. Any other name is left as it is."""
+    for family, labels in _families({column: column}).items():
+        if (position := match((label.strip("\"' ") for label in labels), strata)[0]) is not None:
+            return f"{family}[{strata[position]}]"
+    return column
 
 
 def _families(names: Mapping[str, str]) -> dict[str, dict[str, str]]:

@@ -1,5 +1,6 @@
 """Data: a table that has been read, with one row for each time."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
@@ -11,7 +12,7 @@ import pandas as pd
 from epicontrol.data.cells import text
 from epicontrol.data.names import find
 from epicontrol.data.rows import within
-from epicontrol.data.stratified import stratified
+from epicontrol.data.stratified import in_spelling, stratified
 from epicontrol.errors import InputError
 from epicontrol.model.steps import Steps
 
@@ -69,6 +70,18 @@ class Data:
     def by_stratum(self, column: str, strata: Sequence[str]) -> list[str] | None:
         """The names of the columns `column[label]`, in the order of `strata`; None if there are no such columns."""
         return stratified(column, strata, [*self.values, *self.faults], self.source, self.aliases)
+
+    def labelled(self, strata: Sequence[str]) -> Self:
+        """With each stratum's columns named by its label in `strata`. The table's own spellings become aliases."""
+        spelt = {name: in_spelling(name, strata) for name in (*self.values, *self.faults)}
+        counts = Counter(spelt.values())
+        new = {old: name for old, name in spelt.items() if name != old and counts[name] == 1}
+        return replace(
+            self,
+            values={new.get(name, name): own for name, own in self.values.items()},
+            faults={new.get(name, name): own for name, own in self.faults.items()},
+            aliases={**{alias: new.get(name, name) for alias, name in self.aliases.items()}, **new},
+        )
 
     def steps(self, column: str) -> Steps:
         """A column as a function of time, for a parameter or a control's history."""

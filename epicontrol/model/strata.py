@@ -1,6 +1,6 @@
 """Expressions over vectors and matrices, written out as one plain expression for each stratum or pair."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import product
 from typing import Any
@@ -32,6 +32,16 @@ def checked_labels(value: Any) -> tuple[str, ...]:
         if each in labels[:position]:
             raise InputError(f"'{each}' is listed twice. Keep one.", (position,))
     return tuple(labels)
+
+
+def by_stratum(names: Iterable[str], labels: Sequence[str]) -> dict[str, dict[str, str]]:
+    """Names such as cases[65+], by stem and then by label, where a stem has several."""
+    found: dict[str, dict[str, str]] = {}
+    for name in names:
+        whole, _, rest = name.rpartition("[")
+        if whole and rest.endswith("]") and rest[:-1] in labels:
+            found.setdefault(whole, {})[rest[:-1]] = name
+    return {whole: {each: own[each] for each in labels if each in own} for whole, own in found.items() if len(own) > 1}
 
 
 def single(expr: Expr) -> Values:
@@ -93,6 +103,8 @@ class Strata:
             return self._at(self._meaning(stem(expr.name)), labels_in(expr.name), stem(expr.name))
         if not isinstance(expr, Call) or expr.op == "first":
             return single(expr)
+        if expr.op in ("new", "cumulative") and isinstance(inner := expr.args[0], Call) and inner.op == "sum":
+            return self.expand(Call("sum", (Call(expr.op, inner.args),)), known)
         if expr.op == "at":
             return self._at(self.expand(expr.args[0], known), labels_in(min(expr.args[1].names)), "This")
         args = [self.expand(arg, known) for arg in expr.args]

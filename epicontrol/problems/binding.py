@@ -1,7 +1,7 @@
 """Settles what a model leaves to its data: its start, its first values, and the functions of time that are columns."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from datetime import date
 from typing import Any
 
@@ -9,9 +9,11 @@ import numpy as np
 
 from epicontrol.data.cells import text
 from epicontrol.data.spacing import one_interval_back
+from epicontrol.data.stratified import in_spelling
 from epicontrol.data.table import Data
 from epicontrol.errors import InputError, at_key
 from epicontrol.model.clock import Clock
+from epicontrol.model.declaration import one_or_more
 from epicontrol.model.expression.parse import normalise
 from epicontrol.model.flat import FIRST
 from epicontrol.model.model import Model
@@ -34,21 +36,24 @@ def with_data(model: Model, data: Data, counts_new: bool) -> Model:
     clock = Clock(model.time_unit, start if isinstance(start, date) else None)
     compartments, parameters = (_with_first_values(model, key, data) for key in ("compartments", "parameters"))
     controls = dict(model.controls)
-    for key, function in _columns(model):
-        with at_key("model", *key):
-            steps = [data.steps(column) for column in columns_of(function.column, model, data)]
-            if key[0] == "controls":
-                controls[key[1]] = controls[key[1]].replace(history=steps if steps[1:] else steps[0])
-            else:
-                steps = [_from_the_start(own, function.column, data, clock, start) for own in steps]
-                parameters[key[1]] = steps if steps[1:] else steps[0]
+
+    def from_the_start(column: str) -> Steps:
+        return _from_the_start(data.steps(column), column, data, clock, start)
+
+    for name, value in parameters.items():
+        with at_key("model", "parameters", name):
+            parameters[name] = _with_steps(value, from_the_start, model, data)
+    for name, control in controls.items():
+        with at_key("model", "controls", name, "history"):
+            if (history := _with_steps(control.history, data.steps, model, data)) != control.history:
+                controls[name] = control.replace(history=history if control.per else _one_for_all(history))
     with at_key("model"):
         return model.replace(start=start, compartments=compartments, parameters=parameters, controls=controls)
 
 
 def columns_of(name: str, model: Model, data: Data) -> list[str]:
     """The table's column for each stratum, where it has such; or else the one of that name."""
-    return (data.by_stratum(name, model.strata) if model.strata else None) or [name]
+    return (data.by_stratum(name, model.strata) if model.strata else None) or [in_spelling(name, model.strata)]
 
 
 def interval_starts(data: Data, clock: Clock) -> np.ndarray:
@@ -60,12 +65,15 @@ def interval_starts(data: Data, clock: Clock) -> np.ndarray:
 def input_warnings(model: Model, data: Data) -> Iterator[str]:
     """Of the table as a whole, and of the columns that the model reads."""
     yield from data.warnings
-    formulas = [each for each in [*model.compartments.values(), *model.parameters.values()] if isinstance(each, str)]
+    declared = [*model.compartments.values(), *model.parameters.values(), *(c.history for c in model.controls.values())]
+    values = [each for value in declared for each in one_or_more(value)]
+    formulas = [each for each in values if isinstance(each, str)]
     named = dict.fromkeys(name for formula in formulas for name in FIRST.findall(normalise(formula)))
     for column in (column for name in named for column in columns_of(name, model, data)):
         if row := _first_row(data, column):
             yield f"{column} is blank in the first row, so first({column}) is its value for {text(data.times[row])}."
-    for column in (column for _, function in _columns(model) for column in columns_of(function.column, model, data)):
+    named = dict.fromkeys(each.column for each in values if isinstance(each, FromColumn))
+    for column in (column for name in named for column in columns_of(name, model, data)):
         if len(blank := np.flatnonzero(np.isnan(data.numbers(column)))):
             yield (
                 f"{column} is blank in {len(blank):,} of its rows, first for {text(data.times[blank[0]])}. "
@@ -97,10 +105,26 @@ def _first_row(data: Data, column: str) -> int:
     return int(filled[0])
 
 
-def _columns(model: Model) -> Iterator[tuple[tuple[str, ...], FromColumn]]:
-    functions: dict[tuple[str, ...], Any] = {("parameters", name): value for name, value in model.parameters.items()}
-    functions |= {("controls", name, "history"): control.history for name, control in model.controls.items()}
-    return ((key, function) for key, function in functions.items() if isinstance(function, FromColumn))
+def _with_steps(value: Any, read: Callable[[str], Steps], model: Model, data: Data) -> Any:
+    """`value` with each column read. In a list, a column that each stratum has stands for that of its own."""
+
+    def settled(own: Any, position: int | None = None) -> Any:
+        if not isinstance(own, FromColumn):
+            return own
+        if len(columns := columns_of(own.column, model, data)) == 1:
+            return read(columns[0])
+        return tuple(map(read, columns)) if position is None else read(columns[position])
+
+    return tuple(map(settled, value, range(len(value)))) if isinstance(value, tuple) else settled(value)
+
+
+def _one_for_all(history: Steps | tuple[Steps, ...]) -> Steps:
+    """A long table repeats, for each stratum, what was done in all."""
+    first, *others = one_or_more(history)
+    if any(other != first for other in others):
+        raise InputError('This column differs between the strata. Give the control per = "stratum".')
+    assert isinstance(first, Steps)
+    return first
 
 
 def _from_the_start(steps: Steps, column: str, data: Data, clock: Clock, start: float | date) -> Steps:

@@ -76,7 +76,8 @@ class Fit(Problem):
     Args:
         data: A DataFrame, the path of a file, or what `read` returns.
         observe: Each column's expression, such as "I" or "rho * new(I)"; or a table of
-            `value`, `noise`, `sd`, `scale` and `weight`.
+            `value`, `noise`, `sd`, `scale` and `weight`. With strata, the key "cases" is that column in each
+            stratum, "cases[65+]" in one, and "sum(cases)" their total.
         states: In place of `observe`, every compartment as an expression of the columns, such as "N - I - R".
         restart: With `states`, the rows from which the end state is found: "last", `{"last": 3}` or "halving".
         estimate: Each constant's `[lower, upper]`, or a table of `bounds` and `prior`. A compartment's
@@ -204,13 +205,15 @@ class Fit(Problem):
         model = stratified.with_own_values(self.model, "estimate", self.estimate)
         model = stratified.with_own_values(model, "varying", self.varying)
         if model.strata:
-            settled = with_data(model, self.data, self.counts_new) if as_declared(model).awaits_data else model
+            data = stratified.with_totals(model, self.data.labelled(model.strata), self.observe)
+            settled = with_data(model, data, self.counts_new) if as_declared(model).awaits_data else model
             self.__dict__.update(
                 model=model,
-                estimate=FrozenDict(stratified.unknowns(settled, "estimate", self.estimate)),
-                varying=FrozenDict(stratified.unknowns(settled, "varying", self.varying)),
-                observe=FrozenDict(stratified.observations(settled, self.data, self.observe)),
-                states=FrozenDict(stratified.states(settled, self.data, self.states)),
+                data=data,
+                estimate=FrozenDict(stratified.unknowns(settled, "estimate", self.estimate, self.varying)),
+                varying=FrozenDict(stratified.unknowns(settled, "varying", self.varying, self.estimate)),
+                observe=FrozenDict(stratified.observations(settled, data, self.observe)),
+                states=FrozenDict(stratified.states(settled, data, self.states)),
             )
 
     def _check_validation(self) -> None:

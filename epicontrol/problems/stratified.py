@@ -1,9 +1,14 @@
 """The keys of a fit, written out for each stratum. The rest of a fit then sees only plain names and columns."""
 
-from collections.abc import Iterable, Iterator, Mapping
+import re
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from epicontrol.data.derived import COLUMN, with_columns
+from epicontrol.data.stratified import in_spelling
 from epicontrol.data.table import Data
 from epicontrol.errors import InputError, at_key, nearest
 from epicontrol.model.arrays import NEEDS_STRATA
@@ -15,53 +20,83 @@ from epicontrol.model.model import Model
 from epicontrol.model.strata import RANKS, Strata, Values, single
 from epicontrol.problems.observation import Observation
 
+TOTAL = re.compile(r"\s*sum\s*\((.+)\)\s*")
+
 
 def with_own_values(model: Model, section: str, unknowns: Mapping[str, Any]) -> Model:
-    """`model` with a first guess in each stratum, for each parameter that is one number and is fitted `per` stratum."""
+    """`model` with a first guess in each stratum, for each parameter that is one number and is fitted by stratum."""
     lists = {}
-    for name in (name for name, own in unknowns.items() if own.per):
-        if not model.strata:
+    for name, own in unknowns.items():
+        if own.per and not model.strata:
             raise InputError(f"This asks for an estimate in each stratum. {NEEDS_STRATA}", (section, name, "per"))
-        if name in model.parameters and name in flat(model).parameters:
-            lists[name] = [model.parameters[name]] * len(model.strata)
+        whole = stem(name)
+        if model.strata and (own.per or whole != name) and whole in model.parameters.keys() & flat(model).parameters:
+            lists[whole] = [model.parameters[whole]] * len(model.strata)
     with at_key("model"):
         return model.with_values(**lists) if lists else model
 
 
-def unknowns(model: Model, section: str, declared: Mapping[str, Any]) -> dict[str, Any]:
-    """A vector's name stands for each of its values. An entry for one stratum overrides it there."""
+def unknowns(model: Model, section: str, declared: Mapping[str, Any], others: Collection[str]) -> dict[str, Any]:
+    """A vector's name stands for each of its values, but for those with an entry of their own, here or in `others`."""
     strata, found, known = flat(model).strata, dict[str, Any](), [*model.parameters, *model.compartments]
     for name, own in declared.items():
         with at_key(section, name):
-            if name not in known:
-                if not labels_in(name) and name not in model.uncertain and name not in model.controls:
-                    raise InputError(f"'{name}' is not one of the model's parameters. {nearest(name, known)}")
-                found[name] = own
-            elif strata.rank(name) == 2:
-                raise InputError(f"{name} is a matrix. Multiply it by a number or a vector, and estimate that.")
+            if stem(name) in known and strata.rank(stem(name)) == 2:
+                raise InputError(f"{stem(name)} is a matrix. Multiply it by a number or a vector, and estimate that.")
+            if name in known:
+                for each in strata.flat_names(name):
+                    if each == name or each not in others:
+                        found[each] = declared.get(each, own).model_copy(update={"per": None})
+            elif labels_in(name) or name in model.uncertain or name in model.controls:
+                found.setdefault(name, own)
             else:
-                found |= {each: own.replace(per=None) for each in strata.flat_names(name) if each not in found}
+                raise InputError(f"'{name}' is not one of the model's parameters. {nearest(name, known)}")
     return found
 
 
+def with_totals(model: Model, data: Data, observe: Iterable[str]) -> Data:
+    """`data` with the sum over the strata, for each key such as "sum(cases)". It is blank where any stratum is."""
+    totals = {}
+    for name in observe:
+        with at_key("observe", name):
+            if name in data.values or not (total := TOTAL.fullmatch(name)):
+                continue
+            if not (columns := data.by_stratum(total[1], model.strata)):
+                data.numbers(total[1])
+                raise InputError(f"{total[1]} is one column, so there is nothing to add up. Remove sum(...) here.")
+            values = np.array([data.unsmoothed(column) for column in columns])
+            totals[name] = values.sum(axis=0)
+            if data.gaps == "accumulate" and not np.isnan(values[:, np.isnan(totals[name])]).all():
+                raise InputError(
+                    f"The strata of {total[1]} are blank in different rows, so their counts cover different spans "
+                    "and cannot be added. Observe each stratum."
+                )
+    return replace(data, values={**data.values, **totals}) if totals else data
+
+
 def observations(model: Model, data: Data, observe: Mapping[str, Observation]) -> dict[str, Observation]:
-    strata, found = flat(model).strata, {}
+    """A column's name stands for it in each stratum. An entry for one stratum overrides it there."""
+    strata, found = flat(model).strata, dict[str, Observation]()
     for name, own in observe.items():
         with at_key("observe", name):
             values, columns = strata.expand(parse(own.value)), data.by_stratum(name, model.strata)
-            if values.ndim and not columns:
-                data.numbers(name)
+            if columns and values.ndim:
+                for position, column in enumerate(columns):
+                    found.setdefault(column, _observed_in(own, values, position, strata, data))
+                continue
+            if columns and name not in data.values:
+                raise InputError(
+                    f"{name} has a column for each stratum, but {own.value} has {RANKS[0]}. "
+                    f'In its place, write "sum({name})" for their total, or "{columns[-1]}" for one of them.'
+                )
+            data.numbers(column := in_spelling(name, model.strata))
+            if stratum := next(iter(set(labels_in(column)) & set(model.strata)), None):
+                found[column] = _observed_in(own, values, strata.position(stratum), strata, data)
+            elif values.ndim:
                 cure = f'Write "sum({own.value})" for the total, or read a long table with stratum = "age".'
                 raise InputError(f"{name} is one column, but {own.value} has {RANKS[values.ndim]}. {cure}")
-            if columns and not values.ndim and name not in data.values:
-                cure = "Remove any sum(...), or add a column of totals to the table."
-                raise InputError(f"{name} has a column for each stratum, but {own.value} has {RANKS[0]}. {cure}")
-            if not columns or not values.ndim:
+            else:
                 found[name] = own
-                continue
-            for position, (column, value) in enumerate(zip(columns, strata.fitted(values, 1), strict=True)):
-                scale = own.scale and _in_stratum(own.scale, position, strata, data)
-                found[column] = own.replace(value=as_text(value), scale=scale)
     return found
 
 
@@ -79,6 +114,12 @@ def states(model: Model, data: Data, entries: Mapping[str, float | str]) -> dict
             for own, value in zip(strata.flat_names(name), strata.fitted(values, strata.rank(name)).flat, strict=True):
                 found.setdefault(own, as_text(value))
     return found
+
+
+def _observed_in(own: Observation, values: Values, position: int, strata: Strata, data: Data) -> Observation:
+    with at_key("scale"):
+        scale = own.scale and _in_stratum(own.scale, position, strata, data)
+    return own.replace(value=as_text(strata.fitted(values, 1)[position]) if values.ndim else own.value, scale=scale)
 
 
 def _in_stratum(formula: str, position: int, strata: Strata, data: Data) -> str:
