@@ -10,6 +10,7 @@ from epicontrol.forecast.point import Issued, issue
 from epicontrol.forecast.scores import hub_table, score_table, summary
 from epicontrol.methods import fitting
 from epicontrol.methods.choice import Settings
+from epicontrol.model.strata import by_stratum
 from epicontrol.model.wording import figure, listed, percent
 from epicontrol.problems.forecast import Forecast
 from epicontrol.problems.results import OURS, ForecastResult, model_words
@@ -81,6 +82,15 @@ def _backtest(result: ForecastResult) -> str:
 
 def _outlook(result: ForecastResult, lines: pd.DataFrame) -> str:
     last = lines[(lines["model"] == OURS) & (lines["time"] == lines["time"].max())]
-    values = [f"{figure(float(f'{row.predicted:.3g}'), 3)} for {row.target}" for row in last.itertuples()]
+    predicted, values = dict(zip(last["target"], last["predicted"], strict=True)), []
+    for whole, names in by_stratum(predicted, result.problem.model.strata).items():
+        own = {label: predicted.pop(name) for label, name in names.items()}
+        low, *_, high = sorted(own, key=own.__getitem__)
+        values.append(f"{whole} from {_rounded(own[low])} ({low}) to {_rounded(own[high])} ({high})")
+    values += [f"{_rounded(value)} for {target}" for target, value in predicted.items()]
     shown = values if len(values) <= 5 else [*values[:4], f"{len(values) - 4} more"]
     return f"On {result.problem.fit.clock.label(last['time'].iloc[0])}, the model gives {listed(shown)}."
+
+
+def _rounded(value: float) -> str:
+    return figure(float(f"{value:.3g}"), 3)

@@ -55,6 +55,8 @@ class TimeAxis:
             axes.xaxis.set_major_locator(ticker.MaxNLocator(ticks, steps=[1, 2, 5, 10]))
             return
         locator = dates.AutoDateLocator(minticks=2, maxticks=ticks, interval_multiples=False)
+        for unit, widest in ((dates.MONTHLY, 12), (dates.DAILY, 35), (dates.HOURLY, 24), (dates.MINUTELY, 60)):
+            locator.intervald[unit] = [*locator.intervald[unit], widest]  # A narrow panel has room for few ticks.
         days = np.ptp(axes.get_xlim())
         form = "%Y" if days > 1100 else "%b\n%Y" if days > 130 else "%d %b" if days > 3 else "%H:%M\n%d %b"
         axes.xaxis.set_major_locator(locator)
@@ -72,7 +74,7 @@ def grid(panels: Sequence[Panel], clock: Clock, columns: int, tall: bool = False
             axes = canvas.add_subplot(rows, columns, number)
             panel(axes, time)
             if axes.get_label() not in (MAP, TIMELESS):
-                _from_zero(axes)
+                from_zero(axes)
             if axes.get_label() != TIMELESS:
                 time.label(axes, ticks={1: 9, 2: 5, 3: 4}[columns])
             handles, labels = axes.get_legend_handles_labels()
@@ -86,7 +88,7 @@ def grid(panels: Sequence[Panel], clock: Clock, columns: int, tall: bool = False
     return canvas
 
 
-def _from_zero(axes: Axes) -> None:
+def from_zero(axes: Axes) -> None:
     axes.margins(x=0.01)
     axes.update_datalim([(axes.dataLim.x0, 0)])
     axes.autoscale_view()

@@ -1,6 +1,6 @@
 """Figures of a fit: its columns, its rates, its descent, and its forecasts."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from functools import partial
 from typing import Any
 
@@ -10,11 +10,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from epicontrol.model.steps import Steps
+from epicontrol.model.strata import by_stratum
 from epicontrol.model.wording import figure
 from epicontrol.problems.description import Rate
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.results import OURS, FitResult, ForecastResult, model_words
 from epicontrol.report.canvas import BLUE, GREEN, GREY, INK, STYLE, VERMILION, Panel, TimeAxis, grid
+from epicontrol.report.strata_grid import Group, grouped
 
 FEW = 4
 """With no more panels than this, the rates share a figure with the columns."""
@@ -22,10 +24,10 @@ BASELINES = {"last_value": (GREY, (0, (1, 1.2))), "log_linear_trend": (VERMILION
 
 
 def fit(result: FitResult) -> Figure:
-    panels: list[Panel] = [partial(_column, result, name) for name in result.curves]
+    panels: list[tuple[str, Panel]] = [(name, partial(_column, result, name)) for name in result.curves]
     if not rates_apart(result):
         panels += _rate_panels(result)
-    return grid(panels, result.problem.clock, columns=1 if len(panels) <= FEW else 2)
+    return _figure(panels, result.problem, 1 if len(panels) <= FEW else 2, result.open)
 
 
 def rates_apart(result: FitResult) -> bool:
@@ -34,7 +36,7 @@ def rates_apart(result: FitResult) -> bool:
 
 def rates(result: FitResult) -> Figure:
     panels = list(_rate_panels(result))
-    return grid(panels, result.problem.clock, columns=1 if len(panels) < 4 else 2 if len(panels) < 9 else 3)
+    return _figure(panels, result.problem, 1 if len(panels) < 4 else 2 if len(panels) < 9 else 3, result.open)
 
 
 def descent(result: FitResult) -> Figure:
@@ -76,8 +78,26 @@ def profile(result: FitResult) -> Figure:
 
 def forecast(result: ForecastResult) -> Figure:
     fit = result.problem.fit
-    panels: list[Panel] = [partial(_forecast, result, name) for name in fit.observed]
-    return grid(panels, fit.clock, columns=1 if len(panels) < 4 else 2)
+    panels: list[tuple[str, Panel]] = [(name, partial(_forecast, result, name)) for name in fit.observed]
+    return _figure(panels, fit, 1 if len(panels) < 4 else 2)
+
+
+def _figure(panels: list[tuple[str, Panel]], problem: Fit, columns: int, left_open: Collection[str] = ()) -> Figure:
+    """The panels of one column or rate in several strata go under one heading."""
+    families = by_stratum(dict(panels), problem.model.strata)
+    if not families:
+        return grid([panel for _, panel in panels], problem.clock, columns)
+    others, groups = dict(panels), list[Group]()
+    for whole, names in families.items():
+        own = {label + " (left open)" * (name in left_open): others.pop(name) for label, name in names.items()}
+        observed = {label: problem.observed[name] for label, name in names.items() if name in problem.observed}
+        values = {each.value.replace(f"[{label}]", "") for label, each in observed.items()}
+        groups.append((_title(whole, values.pop() if len(values) == 1 else whole), own))
+    return grouped([("", others)] * bool(others) + groups, problem.clock)
+
+
+def _title(name: str, value: str) -> str:
+    return name if value == name else f"{name}, modelled as {value}"
 
 
 def _column(result: FitResult, name: str, axes: Axes, time: TimeAxis) -> None:
@@ -122,15 +142,14 @@ def _data(
                 "zorder": layer,
             }
             axes.plot(time(times[rows]), values[rows], "o", label=label, clip_on=False, **look)
-    value = problem.observed[name].value
-    axes.set_title(name if value == name else f"{name}, modelled as {value}")
+    axes.set_title(_title(name, problem.observed[name].value))
 
 
-def _rate_panels(result: FitResult) -> Iterator[Panel]:
+def _rate_panels(result: FitResult) -> Iterator[tuple[str, Panel]]:
     if result.rt is not None:
-        yield partial(_rt, result)
+        yield "Rt", partial(_rt, result)
     constants = [name for name in result.parameters if name in result.tables.get("rate_points", ())]
-    yield from (partial(_rate, result, name) for name in [*result.varying, *constants])
+    yield from ((name, partial(_rate, result, name)) for name in [*result.varying, *constants])
 
 
 def _rt(result: FitResult, axes: Axes, time: TimeAxis) -> None:

@@ -6,7 +6,9 @@ from epicontrol.model.expression.algebra import as_text
 from epicontrol.model.expression.evaluate import rewrite
 from epicontrol.model.expression.parse import parse
 from epicontrol.model.expression.tree import Expr, Number, call
+from epicontrol.model.strata import by_stratum
 from epicontrol.model.wording import figure, percent
+from epicontrol.problems.fit import Fit
 from epicontrol.problems.results import OURS, FitResult, ForecastResult, model_words
 from epicontrol.report.table import NONE, Table
 
@@ -15,7 +17,7 @@ def of_fit(result: FitResult) -> Iterator[Table]:
     if result.parameters:
         intervals = result.intervals or {}
         rows = [
-            [name, figure(value), " to ".join(figure(end, 3) for end in intervals.get(name, ())) or "not given"]
+            [name, figure(value), _interval(*intervals[name]) if name in intervals else "not given"]
             for name, value in result.parameters.items()
         ]
         yield Table(["Parameter", "Estimate", "95% interval"], rows)
@@ -37,7 +39,7 @@ def of_fit(result: FitResult) -> Iterator[Table]:
     spans = {"percentage_error": "Fitted rows", "test_percentage_error": "Later rows"}
     errors = {label: {n: own[key] for n, own in result.columns.items() if key in own} for key, label in spans.items()}
     if result.varying or result.problem.states or errors["Later rows"]:
-        yield _errors(list(result.columns), {label: own for label, own in errors.items() if own})
+        yield _errors(result.problem, {label: own for label, own in errors.items() if own})
 
 
 def of_forecast(result: ForecastResult, published: Mapping[str, float]) -> Iterator[Table]:
@@ -46,7 +48,7 @@ def of_forecast(result: ForecastResult, published: Mapping[str, float]) -> Itera
         names, prefix = list(result.problem.fit.observed), f"forecast.percentage_errors.{OURS}."
         if theirs := {name: published[prefix + name] for name in names if prefix + name in published}:
             errors["Published"] = theirs
-        yield _errors(names, errors)
+        yield _errors(result.problem.fit, errors)
 
 
 def validation(result: FitResult) -> Table | None:
@@ -61,13 +63,22 @@ def validation(result: FitResult) -> Table | None:
     return Table(["Smoothness" if result.penalty is None else "Penalty", *rules], cells) if rows else None
 
 
-def _errors(names: list[str], errors: Mapping[str, Mapping[str, float | None]]) -> Table:
-    rows = []
+def _interval(lower: float, upper: float) -> str:
+    digits = next((count for count in (3, 4, 5) if figure(lower, count) != figure(upper, count)), 3)
+    return f"{figure(lower, digits)} to {figure(upper, digits)}"
+
+
+def _errors(problem: Fit, errors: Mapping[str, Mapping[str, float | None]]) -> Table:
+    """With strata, the columns are too many to stand side by side."""
+    names, rows = list(problem.observed), []
     for label, own in errors.items():
         known = [error for error in own.values() if error is not None]
         mean = [sum(known) / len(known) if known else None] * (len(names) > 1)
         rows.append([label, *map(_percent, [*map(own.get, names), *mean])])
-    return Table(["Mean percentage error", *names, *["Mean"] * (len(names) > 1)], rows)
+    header = ["Mean percentage error", *names, *["Mean"] * (len(names) > 1)]
+    if by_stratum(names, problem.model.strata):
+        header, *rows = map(list, zip(header, *rows, strict=True))
+    return Table(header, rows)
 
 
 def _sum(coefficients: Mapping[str, float]) -> str:

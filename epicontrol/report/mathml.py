@@ -69,7 +69,8 @@ def _call(node: Call) -> tuple[str, int]:
         dotted = worded or right.replace("<mrow>", "").replace("<msup>", "").startswith("<mn>")
         return _row(typeset(first, PRODUCT), operator("·") if dotted else '<mspace width="0.17em"/>', right), PRODUCT
     if node.op == "@":
-        return _row(typeset(first, ATOM), operator("@"), typeset(last, ATOM)), SUM
+        sides = [typeset(arg, PRODUCT if isinstance(arg, Call) and arg.op in ("/", "^") else ATOM) for arg in node.args]
+        return _row(operator("@").join(sides)), SUM
     if node.op == ".T":
         return f'<msup>{typeset(first, ATOM)}<mi mathvariant="normal">T</mi></msup>', ATOM
     if node.op == "at":

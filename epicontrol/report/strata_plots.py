@@ -5,9 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from epicontrol.report.canvas import BLUE, GREEN, MAP, TIMELESS, VERMILION, TimeAxis, tick
+from epicontrol.model.wording import figure
+from epicontrol.report.canvas import GREEN, INK, MAP, TIMELESS, TimeAxis, tick
 
-COLOURS = (BLUE, "#E69F00", GREEN, "#CC79A7", "#56B4E9", VERMILION)
+COLOURS = ("#56B4E9", "#E69F00", GREEN, "#CC79A7", INK, "#8C6D31")
+"""Not the colours of a plan and its limit, which share a legend with the strata."""
 MOST_LABELS, MOST_COLUMNS = 16, 400
 
 
@@ -18,7 +20,7 @@ def over_time(
     axes.set_title(title)
     if len(labels) <= len(COLOURS):
         for label, row, colour in zip(labels, rows, COLOURS, strict=False):
-            axes.plot(time(times), row, color=colour, lw=1.6, label=label.lstrip("_"))
+            axes.plot(time(times), row, color=colour, lw=1.6, label=label.lstrip("_"), clip_on=False, zorder=3)
         return
     edges = np.linspace(times[0], times[-1], MOST_COLUMNS + 1)
     shown = rows[:, np.searchsorted(times, (edges[1:] + edges[:-1]) / 2) - 1]
@@ -29,7 +31,11 @@ def over_time(
 def pairs(title: str, labels: Sequence[str], matrix: np.ndarray, axes: Axes, _: TimeAxis) -> None:
     _map(axes, matrix, labels, (-0.5, len(labels) - 0.5))
     axes.set_xticks(*_ticks(labels), size=8, rotation=90 * (len(labels) > len(COLOURS)))
-    axes.set(title=title, label=TIMELESS)
+    axes.set(title=title, label=TIMELESS, xlabel="Column: the people met", ylabel="Row: the people at risk")
+    for (row, column), value in np.ndenumerate(matrix) if len(labels) <= len(COLOURS) else ():
+        colour = "white" if value > np.interp(0.55, (0, 1), axes.images[0].get_clim()) else INK
+        shown = value if abs(value) > 1e-3 * np.abs(matrix).max() else 0
+        axes.text(column, row, figure(shown, 2), color=colour, ha="center", va="center", size=9)
 
 
 def _map(axes: Axes, values: np.ndarray, labels: Sequence[str], across: tuple[float, ...]) -> None:
