@@ -23,6 +23,7 @@ from epicontrol.problems.description import TOLERANCE, Limit
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.results import FitResult, ForecastResult, Plan, Result, Simulation
 from epicontrol.report import fit_tables, mathml
+from epicontrol.report.strata_tables import is_vector
 from epicontrol.report.table import NONE, Table
 
 MOST_CONTROLS = 40
@@ -100,7 +101,10 @@ def schedule(plan: Plan) -> Table | None:
         ]
         if not rows or rows[-1][1:] != levels:
             rows.append([plan.description.clock.label(row["time"]), *levels])
-    return Table(["From", *controls], rows)
+    header = ["From", *controls]
+    if len(controls) > max(len(rows), 6):
+        header, *rows = map(list, zip(header, *rows, strict=True))
+    return Table(header, rows)
 
 
 def equations(model: Model) -> Iterator[tuple[Markup, Markup]]:
@@ -148,6 +152,8 @@ def values(model: Model, fit: FitResult | None) -> Table:
 
 
 def _shown(value: Any) -> str:
+    if is_vector(value):
+        return "by stratum, below"
     if isinstance(value, tuple):
         return (
             f"a {len(value)} × {len(value)} matrix" if isinstance(value[0], tuple) else " | ".join(map(_shown, value))

@@ -16,7 +16,7 @@ from epicontrol._version import __version__
 from epicontrol.model.diagnose import IMPLAUSIBLE_R0
 from epicontrol.model.wording import figure
 from epicontrol.problems.results import FitResult, ForecastResult, Optimised, Plan, Result, Simulation
-from epicontrol.report import content, fit_plots, fit_tables, plots
+from epicontrol.report import content, fit_plots, fit_tables, plots, strata_tables
 from epicontrol.report.canvas import STYLE
 from epicontrol.report.table import Table
 
@@ -50,6 +50,7 @@ def page(title: str, results: list[Result], warned: list[str], published: Publis
             model=model,
             equations=list(content.equations(model)),
             values=content.values(model, fit),
+            vectors=strata_tables.vectors(model),
             published=published,
             credit=credit,
             version=__version__,
