@@ -68,6 +68,7 @@ def _key(help: str) -> Any:
 
 Time = Annotated[list[str] | None, _key("The time column. Give it twice for a year and a week.")]
 Where = Annotated[list[str] | None, _key("COLUMN=VALUE picks rows of a long table. It may be repeated.")]
+Stratum = Annotated[str | None, _key("The column of age groups or regions in a long table.")]
 Format = Annotated[str | None, _key("The pattern of the dates, such as %d/%m/%Y.")]
 Decimal = Annotated[str | None, _key("The decimal mark: a point or a comma.")]
 Weeks = Annotated[str | None, _key("How weeks are numbered: iso or mmwr.")]
@@ -79,6 +80,7 @@ def data(
     file: Annotated[str, typer.Argument(help="A table, or the name of a public data set.", show_default=False)],
     time: Time = None,
     where: Where = None,
+    stratum: Stratum = None,
     format: Format = None,
     decimal: Decimal = None,
     weeks: Weeks = None,
@@ -88,7 +90,9 @@ def data(
     with _explained(), _progress(verbose=False):
         from epicontrol.data import survey
 
-        keys = survey.keys_for(file, where, time=time, format=format, decimal=decimal, weeks=weeks, sheet=sheet)
+        keys = survey.keys_for(
+            file, where, time=time, stratum=stratum, format=format, decimal=decimal, weeks=weeks, sheet=sheet
+        )
         table, _, chosen = survey.read_choosing(keys)
         facts, columns, warnings = survey.facts(table), dict(survey.columns(table)), list(survey.warnings(table))
     for label, fact in facts.items():
