@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -36,6 +36,7 @@ class Predictor:
         self.bounds = np.array(list(description.constants.values())).T
         self._integrator = Integrator(description.system, description.structure)
         self._times = fit.describe({column.name: 1.0 for column in fit.columns}).breaks()
+        self._loss = lru_cache(len(fit.columns))(lambda i, sd: fit.columns[i].loss(Name("mean"), sd))
 
     def decisions(self, values: np.ndarray) -> Decisions:
         return Decisions(dict(zip(self.names, map(float, values), strict=True)))
@@ -67,9 +68,9 @@ class Predictor:
         return np.append(signs * np.sqrt(2 * self._losses(means, spreads).clip(0)), priors)
 
     def _losses(self, means: list[np.ndarray], spreads: Mapping[str, float]) -> np.ndarray:
-        pairs = zip(self.fit.columns, means, strict=True)
+        pairs = enumerate(zip(self.fit.columns, means, strict=True))
         return np.concatenate(
-            [numeric(c.loss(Name("mean"), spreads[c.name]), {"mean": m, **c.noise.columns}) for c, m in pairs]
+            [numeric(self._loss(i, spreads[c.name]), {"mean": m, **c.noise.columns}) for i, (c, m) in pairs]
         )
 
 
