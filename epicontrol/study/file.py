@@ -16,6 +16,7 @@ from epicontrol.methods.suitability import require_suited
 from epicontrol.model.arrays import is_table
 from epicontrol.model.declaration import named, require_known, require_table, whole
 from epicontrol.model.model import Model
+from epicontrol.model.repeats import merged
 from epicontrol.model.toml import parse_toml
 from epicontrol.problems.binding import input_warnings, with_data
 from epicontrol.problems.control import Control
@@ -78,7 +79,8 @@ def read_study(path: Path) -> Study:
                     require_suited(methods[problem.section], problem)
         readers = [problem for problem in problems if not isinstance(problem, Forecast)]
         written = named(tables["model"].get("parameters", {}))
-        warnings = [*unread_warnings(readers, written), *(input_warnings(model, data) if data else ())]
+        inputs = input_warnings(model, data.labelled(model.strata)) if data else ()
+        warnings = [*unread_warnings(readers, written), *merged(inputs, model.strata).values()]
         warnings += _early_start(problems, tables)
         return Study(keys, title, seed, problems, methods, published, _credit(tables["model"], data), warnings)
 

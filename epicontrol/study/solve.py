@@ -15,6 +15,7 @@ from epicontrol.methods.suitability import require_suited
 from epicontrol.methods.transcribed import Collocation, Transcribed
 from epicontrol.methods.uncertainty.method import Propagation
 from epicontrol.model.declaration import whole
+from epicontrol.model.repeats import merged
 from epicontrol.nlp.ipopt import import_cyipopt
 from epicontrol.nlp.solve import Extend
 from epicontrol.problems.control import Control
@@ -89,6 +90,8 @@ def solve(
         _require_optimisation(problem)
         settings = _settings(problem, method, extend, verbose, seed)
         result = fitting.fit(problem, settings) if isinstance(problem, Fit) else planning.plan(problem, settings)
+    if isinstance(result, FitResult | ForecastResult):
+        result = _without_repeats(result)
     return replace(
         result,
         warnings=(*unread_warnings([getattr(problem, "fit", problem)]), *result.warnings),
@@ -128,6 +131,14 @@ def _settings(
         raise InputError(f'{chosen.name} builds no program to extend. Use "collocation" or "shooting".', ("method",))
     with at_key("seed"):
         return Settings(chosen, extend, verbose, 0 if seed is None else whole(seed))
+
+
+def _without_repeats(result: Result) -> Result:
+    strata = result.problem.model.strata
+    checks = result.checks
+    kept = merged((f"{check.name}\n{check.detail}" for check in checks), strata)
+    checks = tuple(checks[position]._replace(detail=text.partition("\n")[2]) for position, text in kept.items())
+    return replace(result, checks=checks, warnings=tuple(merged(result.warnings, strata).values()))
 
 
 def _as_fitted(problem: Forecast, method: Method, extend: Extend | None, seed: int | None) -> tuple[Method, int]:
