@@ -99,6 +99,8 @@ class Series:
 
     def along(self, run: Run) -> np.ndarray:
         """`loss` in each row."""
+        read = self.loss.names
+        run = replace(run, values={n: own for n, own in run.values.items() if n in read or earlier(n) in read})
         return np.broadcast_to(numeric(self.loss, self.values(run)), self.times.shape)
 
 
