@@ -69,6 +69,7 @@ class Equations:
         self._declared = declarations(model, self.flows)
         self._totals: dict[str, str] = {}
         self._resolved: dict[str, Expr] = {}
+        self._written: dict[Expr, Expr] = {}
         self._chain = Chain()
         self._systems: dict[int, System] = {}
         self._firsts: dict[tuple[str, ...], str] = {}
@@ -124,7 +125,7 @@ class Equations:
         """An expression that has one value."""
         return self._resolve(self.strata.scalar(expr), special)
 
-    def _resolve(self, expr: Expr, special: Special | None) -> Expr:
+    def _resolve(self, expr: Expr, special: Special | None, done: dict[Expr, Expr] | None = None) -> Expr:
         def rule(node: Expr) -> Expr | None:
             if isinstance(node, Name):
                 return self._lookup(node.name)
@@ -137,7 +138,7 @@ class Equations:
                 raise InputError(f"This is arithmetic across strata, and the model has none. {cure}{NEEDS_STRATA}")
             return None
 
-        result = rewrite(expr, rule)
+        result = rewrite(expr, rule, done)
         if result.size > (limit := MAX_NODES * max(len(self.strata.labels), 1)) or result.depth > MAX_DEPTH:
             raise InputError(
                 f"With its definitions written out, this has more than {limit:,} terms or is nested "
@@ -315,7 +316,9 @@ class Equations:
             return Name(TIME)  # It stands in until there is a table: a number could fold to a division by zero.
 
         with blaming(key):
-            return self._resolve(parse(source) if isinstance(source, str) else source, awaited)
+            if isinstance(source, str):
+                return self._resolve(parse(source), awaited)
+            return self._resolve(source, awaited, self._written)  # Strata share much, such as a matrix's entries.
 
     def _of_parameters(self, key: tuple[str, ...], source: Source, also: Collection[str] = ()) -> Expr:
         expr = self._define(key, source)

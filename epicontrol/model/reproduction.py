@@ -46,7 +46,7 @@ def effective_numbers(structure: Structure, values: Mapping[str, Any], count: in
     caused = _columns([numeric(new, values) - numeric(new, nobody) for new in _new_infections(structure)], count)
     with np.errstate(all="ignore"):
         scaling = caused / np.einsum("kij,kj->ki", f, x)
-    f = f * np.where(np.isfinite(scaling) & (scaling > 0), scaling, 1)[:, :, None]
+    f = f * np.where(np.isfinite(scaling) & (scaling >= 0), scaling, 1)[:, :, None]
     try:
         return np.asarray(np.abs(np.linalg.eigvals(np.linalg.solve(v, f))).max(axis=1))
     except np.linalg.LinAlgError:

@@ -19,6 +19,7 @@ from epicontrol.model.clock import locate, merge
 from epicontrol.model.expression.algebra import slope
 from epicontrol.model.expression.evaluate import numeric
 from epicontrol.model.expression.tree import Number
+from epicontrol.model.feedback import gate_of
 from epicontrol.model.steps import Steps
 from epicontrol.nlp.least_squares import descend
 from epicontrol.problems.bound import BoundFit
@@ -66,24 +67,32 @@ class _Windows:
         self.rates = self.description.rates
         self.knots = np.unique(np.concatenate([rate.knots for rate in self.rates.values()]))
         self.starts = merge(np.array([self.description.start, self.description.end]), bound.times)
+        # Rows from before a law is active say nothing about its cost, so no window reaches back to them.
+        gates = [self.description.system.inputs[gate_of(name)] for name in self.description.structure.equations.laws]
+        self.openings = {time for gate in gates for time in gate.jumps[:1]}
 
     def fitted(self, effort: Effort) -> Decisions:
         """A rate has no value of its own where it has no effect, as before a law is active. It takes the nearest."""
         system, bounds = self.description.system, np.transpose([rate.bounds for rate in self.rates.values()])
         values = np.array([system.inputs[name].at(self.knots) for name in self.rates])
-        known = np.zeros(values.shape, dtype=bool)
+        declared, known = values.copy(), np.zeros(values.shape, dtype=bool)
         time, state = system.start, system.initial_state({}, system.inputs)
         for k, knot in enumerate(self.knots):
-            begin = self.starts[locate(self.starts, min(knot - self.before, self.starts[-2]))]
+            opened = max((moment for moment in self.openings if moment <= knot), default=-np.inf)
+            begin = self.starts[locate(self.starts, min(max(knot - self.before, opened), self.starts[-2]))]
             if begin > time:
                 policy = {name: Steps.of(self.knots, row, True) for name, row in zip(self.rates, values, strict=True)}
                 state = self.bound.integrator.run(np.array([time, begin]), inputs=policy, state=state).state(-1)
             time, state = begin, self._from_data(begin, state)
-            residuals, guess = partial(self._residuals, time, state, knot + self.after), values[:, k]
-            known[:, k] = _felt(residuals, guess, bounds)
+            residuals = partial(self._residuals, time, state, knot + self.after)
+            # The last window's answer may lie where a rate has no effect any more, as where a control is clipped.
+            guesses = [values[:, k].copy(), declared[:, k]]
+            known[:, k] = np.any([_felt(residuals, guess, bounds) for guess in guesses], axis=0)
             if known[:, k].any():
                 effort.iterations += 1
-                values[:, k:] = descend(residuals, guess, bounds, STEPS)[:, None]
+                found = [descend(residuals, guess, bounds, STEPS) for guess in guesses]
+                errors = np.nan_to_num([np.sum(residuals(own) ** 2) for own in found], nan=np.inf)
+                values[:, k:] = found[errors.argmin()][:, None]
         for name in (name for name, own in zip(self.rates, known, strict=True) if not own.any()):
             raise SolveError(f"{name} has no effect on the observed columns in any window. Check its first guess.")
         return Decisions(

@@ -62,13 +62,18 @@ def symbols(names: list[str]) -> tuple[Any, dict[str, Any]]:
     return column, {name: column[i] for i, name in enumerate(names)}
 
 
-def rewrite(expr: Expr, rule: Callable[[Expr], Expr | None]) -> Expr:
-    """Replace, from the top down, each node for which `rule` has a replacement."""
+def rewrite(expr: Expr, rule: Callable[[Expr], Expr | None], done: dict[Expr, Expr] | None = None) -> Expr:
+    """Replace, from the top down, each node for which `rule` has a replacement. `done` remembers across calls."""
+    if done is not None and isinstance(expr, Call) and expr in done:
+        return done[expr]
     if (replacement := rule(expr)) is not None:
         return replacement
-    if isinstance(expr, Call):
-        return call(expr.op, *[rewrite(arg, rule) for arg in expr.args])
-    return expr
+    if not isinstance(expr, Call):
+        return expr
+    result = call(expr.op, *[rewrite(arg, rule, done) for arg in expr.args])
+    if done is not None:
+        done[expr] = result
+    return result
 
 
 def substitute(expr: Expr, replacements: Mapping[str, Expr]) -> Expr:
