@@ -1,12 +1,12 @@
 """The program with its states stepped forward from the decisions, and its gradient by reverse mode."""
 
-from collections.abc import Callable
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from epicontrol.model.run import Run
+from epicontrol.nlp.buffered import Buffered
 from epicontrol.nlp.casadi_backend import block, dynamics
 from epicontrol.nlp.layout import Layout, Term
 from epicontrol.nlp.program import Block
@@ -39,12 +39,12 @@ class Reduced:
             function = function.expand()
         x = function.sx_in(0) if function.is_a("SXFunction") else decisions
         loss = ca.cse(function.call([x], True)[0])
-        self._descend = _buffered(ca.Function("descend", [x], [ca.densify(ca.vertcat(loss, ca.gradient(loss, x)))]))
+        self._descend = Buffered(ca.Function("descend", [x], [ca.densify(ca.vertcat(loss, ca.gradient(loss, x)))]))
         self._values = ca.Function("values", [decisions], [values])
 
     def __call__(self, decisions: np.ndarray) -> tuple[float, np.ndarray]:
         """The loss, which is the cost and the penalty, and its gradient. Where either is undefined the loss is inf."""
-        found = self._descend(decisions)
+        found = self._descend(decisions)[0]
         return float(found[0]) if np.isfinite(found).all() else np.inf, found[1:].copy()
 
     def outcome(self, decisions: np.ndarray) -> tuple[Decisions, Run]:
@@ -89,18 +89,3 @@ def _gather(values: Any, variables: np.ndarray) -> Any:
 def _each(term: Term, values: Any) -> Any:
     rows = block(term)
     return ca.vec(rows.function.map(term.count)(_gather(values, rows.variables), rows.data)[1])
-
-
-def _buffered(function: Any) -> Callable[[np.ndarray], np.ndarray]:
-    """`function` on shared buffers, since converting its argument and result would cost more than running it."""
-    argument, result = np.zeros(function.nnz_in(0)), np.zeros(function.nnz_out(0))
-    buffer, evaluate = function.buffer()
-    buffer.set_arg(0, memoryview(argument.data))
-    buffer.set_res(0, memoryview(result.data))
-
-    def call(values: np.ndarray, _keep_alive: Any = buffer) -> np.ndarray:
-        argument[:] = values
-        evaluate()
-        return result
-
-    return call
