@@ -5,11 +5,14 @@ from itertools import product
 import numpy as np
 
 from epicontrol.methods.check import Checker, Outcome
+from epicontrol.model.expression.tree import stem
 from epicontrol.model.steps import Steps
 from epicontrol.problems.description import Decisions, Description
 
 LEVELS = (0, 0.01, *np.linspace(0, 1, 9)[1:])
 HALVINGS = 5
+FEW = 8
+"""With more controls than this, single ones and random mixtures are too unlikely to win to be worth many runs."""
 INSIDE = 0.01
 """How far inside its range a control starts. On a bound, it may have no gradient and its effects no size."""
 
@@ -20,7 +23,8 @@ def ranked_constants(checker: Checker, seed: int) -> list[Outcome]:
     count = len(description.controls)
     shares = [np.full(count, level) for level in LEVELS]
     if count > 1:
-        shares += [*np.eye(count), *np.random.default_rng(seed).random((min(4 * count, 32), count))]
+        draws = 4 * count if count <= FEW else 4
+        shares += [*_alone(list(description.controls)), *np.random.default_rng(seed).random((draws, count))]
     tried = [(share, checker.glance(_constant(description, share))) for share in shares]
     best, outcome = min(tried, key=lambda pair: pair[1].rank)
     cheaper = [share for share, other in tried if other.cost < outcome.cost]
@@ -35,6 +39,14 @@ def ranked_constants(checker: Checker, seed: int) -> list[Outcome]:
     if all(lower <= idle[name].values[0] <= upper for name, (lower, upper) in description.controls.items()):
         outcomes.insert(0, checker.glance(Decisions(policy=idle)))
     return sorted(outcomes, key=lambda outcome: outcome.rank)
+
+
+def _alone(controls: list[str]) -> np.ndarray:
+    """Each control in full and the rest at their least. Among many, a control's strata go together."""
+    if len(controls) <= FEW:
+        return np.eye(len(controls))
+    stems = np.array([stem(name) for name in controls])
+    return np.asarray(np.unique(stems)[:, None] == stems, dtype=float)
 
 
 def starts(description: Description, best: Decisions) -> list[Decisions]:
