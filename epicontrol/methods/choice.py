@@ -1,17 +1,24 @@
 """Which method solves a problem when none is named, and the optimiser that carries it out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from epicontrol.methods.check import Checker, Outcome
 from epicontrol.methods.meshing import TooLarge, first_mesh
 from epicontrol.methods.names import Method
 from epicontrol.methods.optimise import Accuracy, Effort, Optimiser
 from epicontrol.methods.transcribed import Collocation, Shooting, Transcribed
+from epicontrol.model.run import Run
 from epicontrol.nlp.ipopt import Ipopt
+from epicontrol.nlp.single.dense import MOST_FOR_NEWTON
 from epicontrol.nlp.solve import Backend, Extend
+from epicontrol.problems.description import Description
 
 MANY_UNKNOWNS = 300_000
-"""Past this many unknowns, shooting's third as many outweighs what collocation does better."""
+"""Past this many unknowns, multiple shooting's third as many outweighs what collocation does better."""
+MANY_STATES = 15
+"""From this many states that act on others, single shooting is the quicker; from twice as many, on any policy."""
+STIFF = 10
+"""Single shooting loses its lead once fast rates force this many steps into each of collocation's intervals."""
 
 
 @dataclass(frozen=True)
@@ -25,17 +32,49 @@ class Settings:
         return Effort(self.method or Collocation())
 
     def optimiser(self, checker: Checker, start: Outcome, accuracy: Accuracy, effort: Effort) -> Optimiser:
-        method = self.method if isinstance(self.method, Transcribed) else _choose(checker, start)
+        description = checker.description
+        method = self.method if isinstance(self.method, Transcribed) else _keeping_states(description, start.run)
         backend = Backend(method.backend, Ipopt(method.solver, method.max_iterations, self.verbose), self.extend)
-        effort.method = method
-        return Optimiser(checker, method, backend, accuracy, effort)
+        optimiser = Optimiser(checker, method, backend, accuracy, effort)
+        unsettled = self.method is None or (isinstance(self.method, Shooting) and self.method.kind is None)
+        if unsettled and not self.extend and (reason := _for_single_shooting(description, start.run)):
+            single = (method if isinstance(method, Shooting) else Shooting()).replace(kind="single")
+            optimiser, effort.choice = replace(optimiser, method=single, fallback=method), reason
+        elif self.method is None and isinstance(method, Shooting):
+            effort.choice = f"Multiple shooting was chosen because collocation needs over {MANY_UNKNOWNS:,} unknowns."
+        effort.method = optimiser.method
+        return optimiser
 
 
-def _choose(checker: Checker, start: Outcome) -> Transcribed:
-    description = checker.description
+def _keeping_states(description: Description, run: Run) -> Transcribed:
+    """The better of the methods whose unknowns include the states."""
+    if description.system.euler:
+        return Collocation()
     try:
-        mesh = first_mesh(description, start.run, Shooting())
+        mesh = first_mesh(description, run, Shooting())
     except TooLarge:
         return Collocation()
     unknowns = mesh.intervals * Collocation().degree * len(description.system.states)
-    return Shooting() if unknowns > MANY_UNKNOWNS and not description.system.euler else Collocation()
+    return Shooting() if unknowns > MANY_UNKNOWNS else Collocation()
+
+
+def _for_single_shooting(description: Description, run: Run) -> str | None:
+    """Why it should be far quicker, if it should. A fit stays with methods whose states can start on the data."""
+    system = description.system
+    read = {name for rate in system.rates.values() for name in rate.names}
+    states = len(read & system.feeding(description.read_names()) & system.rates.keys())
+    if not description.controls or states < MANY_STATES:
+        return None
+    try:
+        mesh = first_mesh(description, run, Shooting(kind="single"))
+    except TooLarge:
+        return None
+    decisions = (len(mesh.steps) - 1) * len(description.controls)
+    if decisions > MOST_FOR_NEWTON and states < 2 * MANY_STATES:
+        return None
+    if not system.euler and mesh.intervals > STIFF * first_mesh(description, run, Collocation(degree=2)).intervals:
+        return None
+    return (
+        f"Single shooting was chosen because it solves for the {decisions:,} decisions alone, "
+        f"and not for {states} states at every time as well."
+    )

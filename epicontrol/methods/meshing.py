@@ -13,12 +13,15 @@ from epicontrol.methods.transcribed import Collocation, Transcribed
 from epicontrol.model.clock import every, subdivide
 from epicontrol.model.integrate import euler_grid
 from epicontrol.model.run import Run
+from epicontrol.nlp.buffered import Buffered
 from epicontrol.nlp.schemes import Euler, Heun, Mesh, Radau, RungeKutta, Scheme
+from epicontrol.nlp.single.dense import MOST_FOR_NEWTON
 from epicontrol.problems.description import Decisions, Description
 
 MAX_UNKNOWNS = {"casadi": 1_000_000, "pyomo": 100_000}
 MAX_RUNGE_KUTTA_STEPS = 200
 MAX_HEUN_STEPS = 50_000
+MAX_SINGLE_STEPS, MAX_SLOPES = 20_000, 150_000_000
 FREE_STEPS = 100
 """The fewest intervals where a policy has no `step` of its own."""
 MOST_PIECES = 8
@@ -41,8 +44,20 @@ def first_mesh(description: Description, run: Run, method: Transcribed) -> Mesh:
     pieces = _pieces(breaks, count)
     _require_size(description, pieces.sum(), 1, method)
     nodes = subdivide(breaks, pieces)
+    if method.single:
+        # A fast decay is followed closely if that is cheap, and otherwise only kept stable.
+        count = max(count, span * growth * 5, min(span * fastest / 0.6, 400), span * fastest / 2)
+        return _single_mesh(description, nodes, count, method)
     longest = np.diff(nodes).max()
     return _mesh(description, nodes, method.scheme(longest * fastest, longest * growth), method)
+
+
+def _single_mesh(description: Description, nodes: np.ndarray, count: float, method: Method) -> Mesh:
+    """At least `count` Runge-Kutta steps. A policy with no `step` changes at the `nodes`, as in other methods."""
+    mesh, edges = _mesh(description, nodes, RungeKutta(1), method), description.breaks() if description.step else nodes
+    pieces = _pieces(edges, count)
+    _require_single_size(description, pieces.sum(), len(mesh.steps) - 1)
+    return replace(mesh, nodes=subdivide(edges, pieces))
 
 
 def explicit_mesh(description: Description, run: Run, method: Method) -> Mesh:
@@ -63,9 +78,17 @@ def _require_heun_steps(count: float) -> None:
         )
 
 
-def rough_mesh(description: Description, run: Run) -> Mesh | None:
+def rough_mesh(description: Description, run: Run, method: Transcribed) -> Mesh | None:
     """A mesh that follows growth and nothing else; None where even that is too large to solve on in passing."""
     breaks = description.breaks()
+    if method.single:
+        fastest, growth = _rates(description, run)
+        count = max(20, (description.end - description.start) * max(2 * growth, fastest / 1.5))
+        try:
+            mesh = _single_mesh(description, breaks, count, method)
+        except TooLarge:
+            return None
+        return mesh if (len(mesh.steps) - 1) * len(description.controls) <= MOST_FOR_NEWTON else None
     pieces = _pieces(breaks, max(20, (description.end - description.start) * _rates(description, run)[1]))
     if pieces.sum() * len(description.system.states) > MAX_ROUGH:
         return None
@@ -79,7 +102,9 @@ def _pieces(breaks: np.ndarray, count: float) -> np.ndarray:
 
 def _mesh(description: Description, nodes: np.ndarray, scheme: Scheme, method: Method) -> Mesh:
     steps = every(description.step, description.start, description.end) if description.step else nodes
-    return _within_limit(description, Mesh(nodes, steps, scheme), method)
+    return _within_limit(
+        description, Mesh(nodes, steps, scheme, isinstance(method, Transcribed) and method.single), method
+    )
 
 
 def refined(
@@ -138,16 +163,15 @@ def _local_errors(checker: Checker, run: Run, decisions: Decisions) -> np.ndarra
 def _rates(description: Description, run: Run) -> tuple[float, float]:
     """The largest eigenvalue, and the fastest growth or oscillation, along `run` and at the controls' bounds."""
     system, controls = description.system, description.controls
-    jacobian = system.jacobian()
+    jacobian = Buffered(system.jacobian())
     samples = np.unique(np.linspace(0, len(run.times) - 1, 16).astype(int))
     corners = [{}, *({name: bounds[side] for name, bounds in controls.items()} for side in (0, 1) if controls)]
     fastest = growth = 0.0
     for corner in corners:
         for sample in samples:
-            given = [corner.get(name, run[name][sample]) for name in system.given]
-            eigenvalues = np.linalg.eigvals(
-                np.nan_to_num(jacobian(run.state(sample), given).full(), posinf=0, neginf=0)
-            )
+            given = [corner[name] if name in corner else run[name][sample] for name in system.given]
+            matrix = jacobian(run.state(sample), given)[0].reshape(2 * [len(system.rates)])
+            eigenvalues = np.linalg.eigvals(np.nan_to_num(matrix.T, posinf=0, neginf=0))
             fastest = max(fastest, np.abs(eigenvalues).max())
             growth = max(growth, eigenvalues.real.max(), np.abs(eigenvalues.imag).max())
     return fastest, growth
@@ -155,6 +179,8 @@ def _rates(description: Description, run: Run) -> tuple[float, float]:
 
 def _within_limit(description: Description, mesh: Mesh, method: Method) -> Mesh:
     _require_size(description, mesh.intervals, mesh.stages, method)
+    if mesh.single:
+        _require_single_size(description, mesh.intervals, len(mesh.steps) - 1)
     if isinstance(mesh.scheme, Heun):
         _require_heun_steps(mesh.intervals)
     if isinstance(mesh.scheme, RungeKutta) and mesh.scheme.steps > MAX_RUNGE_KUTTA_STEPS:
@@ -163,6 +189,21 @@ def _within_limit(description: Description, mesh: Mesh, method: Method) -> Mesh:
             f'limit is {MAX_RUNGE_KUTTA_STEPS}. Use method = "collocation", which suits such rates.'
         )
     return mesh
+
+
+def _require_single_size(description: Description, intervals: float, steps: int) -> None:
+    """Each state's slope by each decision is kept at every node, and so are the derivatives of every step."""
+    system, controls = description.system, len(description.controls)
+    knots = sum(len(rate.knots) for rate in description.rates.values())
+    decisions = steps * controls + knots + len(description.constants)
+    states = len(system.feeding(description.read_names()) & system.rates.keys())
+    numbers = intervals * (states + 1) * (decisions + min(states, 50) * 10 + controls * 10)
+    if intervals > MAX_SINGLE_STEPS or numbers > MAX_SLOPES:
+        raise TooLarge(
+            f"Single shooting needs {intervals:,.0f} Runge-Kutta steps and {numbers:,.0f} derivatives for "
+            f"{decisions:,} decisions, and its limits are {MAX_SINGLE_STEPS:,} and {MAX_SLOPES:,}. "
+            'Use method = "collocation", which suits fast rates and many decisions, or lengthen the step.'
+        )
 
 
 def _require_size(description: Description, intervals: float, stages: int, method: Method) -> None:

@@ -71,6 +71,8 @@ class Effort:
     method: Method
     iterations: int = 0
     failures: list[str] = field(default_factory=list)
+    choice: str | None = None
+    """Why the method is not the usual one, where we chose it."""
 
 
 @dataclass(frozen=True)
@@ -81,6 +83,8 @@ class Optimiser:
     accuracy: Accuracy
     effort: Effort
     warm: bool = False
+    fallback: Transcribed | None = None
+    """What takes over if `method`, which we chose, finds no answer."""
 
     @property
     def description(self) -> Description:
@@ -94,7 +98,7 @@ class Optimiser:
         plain = self._briefly(PLAIN) if self.description.structure.multiplying else self
         for start in starts:
             attempt = self.attempt(start)
-            for logarithms in _coordinates(self.description, attempt.guess):
+            for logarithms in _coordinates(self.description, attempt):
                 if self.effort.failures[earlier:].count(EXHAUSTED) >= MOST_EXHAUSTED:
                     break
                 trying = self if logarithms else plain
@@ -109,7 +113,7 @@ class Optimiser:
     def rough(self, start: Decisions, mesh: Mesh | None = None) -> Solution | None:
         """One brief solve with no check, if it converges."""
         attempt = self.attempt(start, mesh)
-        logarithms = _coordinates(self.description, attempt.guess)[0]
+        logarithms = _coordinates(self.description, attempt)[0]
         solution = self._briefly(BRIEF).solve(replace(attempt, logarithms=logarithms, corner=CORNERS[0]))
         return None if solution.exit.status == "failed" else solution
 
@@ -205,14 +209,17 @@ class Optimiser:
         return 0 < abs(answer.cost) < 1e-3 * attempt.size and self.accuracy.least_size < 1e-3 * attempt.size
 
 
-def _coordinates(description: Description, guess: Run) -> tuple[bool, ...]:
+def _coordinates(description: Description, attempt: Attempt) -> tuple[bool, ...]:
     """Whether the infected compartments are logarithms, in the order to try.
 
     Plain sizes take fewer iterations along a cap, but only logarithms can follow many powers of ten.
+    Single shooting has no states to change, and takes the logarithms of its caps.
     """
+    if attempt.mesh.single:
+        return (True, False) if description.all_limits else (True,)
     if not (names := description.structure.multiplying):
         return (False,)
-    infected = np.sum([guess[name] for name in names], axis=0)
+    infected = np.sum([attempt.guess[name] for name in names], axis=0)
     capped = description.controls and any(limit.during and limit.names & set(names) for limit in description.limits)
     return (False, True) if capped and np.max(infected) < 1e4 * infected[0] else (True, False)
 

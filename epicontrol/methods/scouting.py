@@ -30,7 +30,7 @@ def scout(optimiser: Optimiser, starts: Sequence[Decisions]) -> Decisions | None
     step = description.step * math.ceil(span / description.step / STEPS) if description.step else span / STEPS
     coarse = replace(description, step=step, system=replace(description.system, euler=None))
     rough = replace(optimiser, checker=Checker(coarse), backend=replace(optimiser.backend, name="casadi"))
-    mesh = rough_mesh(coarse, rough.checker.glance(starts[0]).run)
+    mesh = rough_mesh(coarse, rough.checker.glance(starts[0]).run, optimiser.method)
     solutions = [solution for start in starts if mesh and (solution := rough.rough(start, mesh))]
     if not solutions:
         return None

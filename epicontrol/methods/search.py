@@ -1,19 +1,41 @@
 """From candidate starts to a checked answer, a proof that the limits cannot be met, or the reason for neither."""
 
+import logging
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 from epicontrol.errors import SolveError
 from epicontrol.methods.check import Outcome
 from epicontrol.methods.feasibility import Infeasible, compromise, explain
+from epicontrol.methods.meshing import TooLarge
 from epicontrol.methods.optimise import Answer, Optimiser
 from epicontrol.problems.description import Decisions
+
+log = logging.getLogger("epicontrol")
 
 
 def search(optimiser: Optimiser, starts: Sequence[Decisions], best: Outcome) -> Answer | Infeasible:
     """`best` is the best simple candidate, such as a constant policy. No answer that it beats is optimal."""
     if not best.run.finite and best.fault:
         raise SolveError(best.fault)
+    if (fallback := optimiser.fallback) is None:
+        return _search(optimiser, starts, best)
+    with suppress(SolveError, TooLarge):
+        return _search(optimiser, starts, best)
+    effort, other = optimiser.effort, "multiple shooting" if fallback.name == "shooting" else fallback.name
+    log.info("Single shooting found no answer; trying %s", other)
+    effort.method, effort.choice = (
+        fallback,
+        f"Single shooting was tried first and found no answer, so {other} took over.",
+    )
+    try:
+        return _search(replace(optimiser, method=fallback, fallback=None), starts, best)
+    except TooLarge as error:
+        raise SolveError(f"Single shooting found no checked answer, and {other} cannot take over. {error}") from None
+
+
+def _search(optimiser: Optimiser, starts: Sequence[Decisions], best: Outcome) -> Answer | Infeasible:
     extended = optimiser.backend.extend is not None
     answer = optimiser.first_answer(starts) if best.holds else None
     stated = [limit.text for limit in optimiser.description.limits if limit.stated]

@@ -19,6 +19,11 @@ class Transcribed(Declaration):
     max_iterations: Whole = 1000
     start: Annotated[GradientFlow | LassoBasis | None, PlainValidator(lambda start: _starter(start))] = None
 
+    @property
+    def single(self) -> bool:
+        """Whether the states follow from the decisions, and are no unknowns of the program."""
+        return False
+
     def scheme(self, stiffness: float, growth: float) -> Scheme:
         """How to cross an interval, given its length times the fastest rate and times the fastest growth."""
         raise NotImplementedError
@@ -44,11 +49,14 @@ class Collocation(Transcribed):
 
 
 class Shooting(Transcribed):
-    """Multiple shooting with classical Runge-Kutta steps, of fourth order, on CasADi.
+    """Shooting with classical Runge-Kutta steps, of fourth order, on CasADi.
 
-    It has a third of collocation's unknowns, but needs more steps the faster the model's fastest rate is.
+    It has fewer unknowns than collocation, but needs more steps the faster the model's fastest rate is.
 
     Args:
+        kind: "multiple" keeps the states at the mesh's nodes as unknowns. "single" keeps only the decisions, which
+            suits many states and few decisions; it is also called the sequential method. By default "single"
+            for a plan with many states, and otherwise "multiple".
         solver: "ipopt", the copy in CasADi's wheel, or "cyipopt".
         max_iterations: IPOPT's budget for each solve.
         start: Another method, whose answer is the starting point of a fit.
@@ -56,6 +64,11 @@ class Shooting(Transcribed):
 
     name: Annotated[str, choice("shooting")] = "shooting"
     backend: Annotated[str, choice("casadi")] = "casadi"
+    kind: Annotated[str, choice("multiple", "single")] | None = None
+
+    @property
+    def single(self) -> bool:
+        return self.kind == "single"
 
     def scheme(self, stiffness: float, growth: float) -> Scheme:
         return RungeKutta(max(2, math.ceil(stiffness), math.ceil(8 * growth)))

@@ -13,7 +13,8 @@ from epicontrol.problems.results import Check
 
 def how_solved(effort: Effort) -> dict[str, Any]:
     method = effort.method
-    return {"method": method.name, "backend": method.backend, "solver": method.solver, "iterations": effort.iterations}
+    named = {"method": method.name, "backend": method.backend, "solver": method.solver}
+    return named | {"iterations": effort.iterations, "choice": effort.choice}
 
 
 def status(answer: Answer) -> str:

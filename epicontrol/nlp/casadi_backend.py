@@ -14,7 +14,12 @@ RANGES = {"<=": (-np.inf, 0.0), ">=": (0.0, np.inf), "==": (0.0, 0.0)}
 
 
 def blocks(layout: Layout) -> list[Block]:
-    found = [dynamics(layout), *(block(term, is_cost=True) for term in layout.costs())]
+    return [dynamics(layout), *terms(layout)]
+
+
+def terms(layout: Layout) -> list[Block]:
+    """Everything but the dynamics. The conditions' rows come last."""
+    found = [block(term, is_cost=True) for term in layout.costs()]
     found += [block(term) for _, term in layout.initial_conditions()]
     for condition in layout.conditions:
         lower, upper = RANGES[condition.relation]

@@ -7,15 +7,33 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from types import ModuleType, SimpleNamespace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import casadi as ca
 import numpy as np
 
 from epicontrol.errors import InputError
-from epicontrol.nlp.program import Program
 
 log = logging.getLogger("epicontrol")
+
+
+class Program(Protocol):
+    """Minimise f(z) within bounds on z and on g(z). The rest are CasADi functions, as `nlpsol` takes them."""
+
+    start: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    row_lower: np.ndarray
+    row_upper: np.ndarray
+    z: Any
+    f: Any
+    g: Any
+    grad_f: Any
+    jac_g: Any
+
+    @property
+    def hess_lag(self) -> Any:
+        """None if IPOPT is to estimate it."""
 
 
 class Exit(NamedTuple):
@@ -26,6 +44,8 @@ class Exit(NamedTuple):
 
 LOST = 1e10
 """Multipliers this large mean that a solve will not recover, and each further step can take MUMPS minutes."""
+
+QUASI_NEWTON = {"hessian_approximation": "limited-memory", "limited_memory_max_history": 20}
 
 EXITS = {
     "Solve_Succeeded": Exit(0, "converged", "converged"),
@@ -57,8 +77,9 @@ class Ipopt:
         if np.any(program.lower > program.upper):
             return program.start, EXITS["Infeasible_Problem_Detected"], 0
         route = _through_cyipopt if self.solver == "cyipopt" else _through_casadi
+        options = self.options(warm) | (QUASI_NEWTON if program.hess_lag is None else {})
         with _watching() as watch:
-            z, name = route(program, self.options(warm), watch.carry_on)
+            z, name = route(program, options, watch.carry_on)
         return z, EXITS.get(name, Exit(-99, "failed", f"stopped with the status {name}")), watch.iterations
 
     def options(self, warm: bool) -> dict[str, Any]:
@@ -150,7 +171,7 @@ def _through_casadi(program: Program, options: dict[str, Any], carry_on: Callabl
         "ipopt": options,
         "grad_f": program.grad_f,
         "jac_g": program.jac_g,
-        "hess_lag": program.hess_lag,
+        **({} if program.hess_lag is None else {"hess_lag": program.hess_lag}),
         "iteration_callback": callback,
         "no_nlp_grad": True,
         "calc_lam_p": False,
@@ -167,17 +188,17 @@ def _through_cyipopt(program: Program, options: dict[str, Any], carry_on: Callab
     """cyipopt, fed from the same CasADi derivatives. It takes the lower triangle of the Hessian."""
     f, g = (ca.Function("value", [program.z], [expr]) for expr in (program.f, program.g))
     jacobian = program.jac_g.sparsity_out(1).get_triplet()
-    hessian = program.hess_lag.sparsity_out(0).get_triplet()[::-1]
     callbacks = SimpleNamespace(
         objective=lambda z: float(f(z)),
         gradient=lambda z: program.grad_f(z, [])[1].full().ravel(),
         constraints=lambda z: g(z).full().ravel(),
         jacobian=lambda z: np.array(program.jac_g(z, [])[1].nonzeros()),
         jacobianstructure=lambda: jacobian,
-        hessian=lambda z, multipliers, sigma: np.array(program.hess_lag(z, [], sigma, multipliers).nonzeros()),
-        hessianstructure=lambda: hessian,
         intermediate=lambda *state: carry_on(state[4]),  # The dual infeasibility, which grows with the multipliers.
     )
+    if (hessian := program.hess_lag) is not None:
+        callbacks.hessian = lambda z, multipliers, sigma: np.array(hessian(z, [], sigma, multipliers).nonzeros())
+        callbacks.hessianstructure = lambda: hessian.sparsity_out(0).get_triplet()[::-1]
     bounds = program.lower, program.upper, program.row_lower, program.row_upper
     problem = import_cyipopt().Problem(len(program.start), len(program.row_lower), callbacks, *bounds)
     for key, value in options.items():

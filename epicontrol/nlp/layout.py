@@ -101,6 +101,10 @@ class Layout:
                 data[name] = description.system.inputs[name].at(self.mesh.middles[intervals])
         return variables, data
 
+    def takes_bounds(self, name: str) -> bool:
+        """Whether a limit on this unknown alone may become its bounds."""
+        return True
+
     def lowered(self, expr: Expr) -> Expr:
         """`expr` with each input that is linear in time written out, in names that `sources` knows."""
         return substitute(expr, self._ramps.lines) if expr.names & self._ramps.lines.keys() else expr
@@ -207,7 +211,8 @@ class Layout:
         if not term.count:
             return
         own = term.variables.get(limit.value.name) if isinstance(limit.value, Name) else None
-        if own is not None and not limit.bound.names & self.description.unknowns:
+        fixed = not limit.bound.names & self.description.unknowns
+        if own is not None and fixed and self.takes_bounds(*limit.value.names):
             at = self.term(limit.bound, points, intervals).at(self.start)
             if limit.relation != ">=":
                 np.minimum.at(self.upper, own, at)

@@ -89,11 +89,15 @@ Scheme = Radau | RungeKutta | Heun | Euler
 
 @dataclass(frozen=True)
 class Mesh:
-    """`steps` are the times between which a policy is constant. Refining the `nodes` leaves them alone."""
+    """`steps` are the times between which a policy is constant. Refining the `nodes` leaves them alone.
+
+    On a `single` mesh the states are not left to the solver, but follow from the start by one step to an interval.
+    """
 
     nodes: np.ndarray
     steps: np.ndarray
     scheme: Scheme
+    single: bool = False
 
     @property
     def intervals(self) -> int:

@@ -14,6 +14,9 @@ from epicontrol.nlp.layout import Layout
 from epicontrol.nlp.program import Program, Transcription
 from epicontrol.nlp.scaling import Scaling
 from epicontrol.nlp.schemes import Mesh
+from epicontrol.nlp.single.condensed import Condensed
+from epicontrol.nlp.single.limits import MarchedLayout, as_logarithm
+from epicontrol.nlp.single.screening import solve_screened
 from epicontrol.nlp.smoothing import smoothed
 from epicontrol.problems.description import Decisions, Description
 
@@ -57,6 +60,8 @@ class Backend:
     """False while only the violation of limits is minimised."""
 
     def solve(self, description: Description, attempt: Attempt) -> Solution:
+        if attempt.mesh.single:
+            return self._shoot(description, attempt)
         layout = _layout(description, attempt, complete=self.name == "pyomo" or self.extend is not None)
         transcription = self._transcribe(layout)
         program = _program(layout, transcription, attempt)
@@ -78,6 +83,16 @@ class Backend:
             return PyomoModel(layout).with_scaling(attempt.size)
         program = _program(layout, Transcription(casadi_backend.blocks(layout)), attempt)
         return CasadiModel.whole(layout, program, self.ipopt.options(attempt.warm))
+
+    def _shoot(self, description: Description, attempt: Attempt) -> Solution:
+        layout = MarchedLayout(smoothed(description, attempt.guess, attempt.corner), attempt.mesh, attempt.guess, False)
+        if attempt.logarithms:
+            layout.conditions = [as_logarithm(layout, condition) for condition in layout.conditions]
+        condensed = Condensed(layout, weight := attempt.mesh.intervals / attempt.size)
+        z, exit, iterations = solve_screened(self.ipopt, condensed, attempt.warm)
+        values = condensed.values(z)
+        decisions = layout.decisions(values, condensed.scale)
+        return Solution(exit, iterations, decisions, layout.run(values), condensed.cost(z) / weight, 0.0, {})
 
     def _transcribe(self, layout: Layout) -> Transcription:
         if self.name == "pyomo":

@@ -132,12 +132,14 @@ class Simulation(Ran):
 class Optimised(Result):
     """`status` is "optimal", "feasible", "infeasible" or "failed". `objective` comes from the check."""
 
-    saved = (*Result.saved, "method", "backend", "solver", "objective", "iterations", "nearest")
+    saved = (*Result.saved, "method", "backend", "solver", "choice", "objective", "iterations", "nearest")
 
     method: str
     backend: str
     solver: str | None
     iterations: int
+    choice: str | None = None
+    """Why this method was used, where it was not named and is not the usual one."""
     objective: float | None = None
     nearest: Mapping[str, float | None] | None = None
     added: Mapping[str, float] = field(default_factory=dict)

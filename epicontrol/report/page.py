@@ -91,7 +91,8 @@ def _how(result: Optimised) -> str:
     steps["nnls"] = "solves by non-negative least squares"
     own = {"sweep": "passes", "feedback": "runs of the closed loop", "sliding_window": "windows"}
     effort = f"{result.iterations:,} {own.get(result.method) or steps[result.solver]}"
-    return f"Status: {result.status}. By {result.method.replace('_', ' ')} on {backend}, in {effort}."
+    how = f"Status: {result.status}. By {result.method.replace('_', ' ')} on {backend}, in {effort}."
+    return f"{how} {result.choice}" if result.choice else how
 
 
 def _rt(fit: FitResult) -> Iterator[Mapping[str, Any]]:

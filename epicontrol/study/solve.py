@@ -12,7 +12,7 @@ from epicontrol.methods.choice import Settings
 from epicontrol.methods.names import as_method
 from epicontrol.methods.simulation import simulate
 from epicontrol.methods.suitability import require_suited
-from epicontrol.methods.transcribed import Collocation, Transcribed
+from epicontrol.methods.transcribed import Collocation, Shooting, Transcribed
 from epicontrol.methods.uncertainty.method import Propagation
 from epicontrol.model.declaration import whole
 from epicontrol.model.repeats import merged
@@ -26,6 +26,7 @@ from epicontrol.problems.simulate import Simulate
 from epicontrol.problems.unread import unread_warnings
 
 Method = names.Method | str | Mapping[str, Any] | None
+KEEPS_STATES = 'Use "collocation", or kind = "multiple".'
 
 
 @overload
@@ -129,6 +130,8 @@ def _settings(
     require_suited(chosen := checked_method(method), problem)
     if extend and chosen and not isinstance(chosen, Transcribed):
         raise InputError(f'{chosen.name} builds no program to extend. Use "collocation" or "shooting".', ("method",))
+    if extend and isinstance(chosen, Transcribed) and chosen.single:
+        raise InputError(f"Single shooting has no states for extend to read. {KEEPS_STATES}", ("method",))
     with at_key("seed"):
         return Settings(chosen, extend, verbose, 0 if seed is None else whole(seed))
 
@@ -157,7 +160,10 @@ def _export(problem: Fit | Control, method: Method, backend: str) -> Any:
     with at_key("method"):
         if not isinstance(chosen := as_method(method) or Collocation(), Transcribed):
             raise InputError(f'{chosen.name} builds no program to hand over. Use "collocation" or "shooting".')
-        settings = Settings(chosen.replace(backend=backend))
+        if chosen.single:
+            raise InputError(f"Single shooting builds no program to hand over. {KEEPS_STATES}")
+        kind = {"kind": "multiple"} if isinstance(chosen, Shooting) else {}
+        settings = Settings(chosen.replace(backend=backend, **kind))
     require_suited(chosen, problem)
     effort = settings.effort()
     optimiser, starts, _ = (

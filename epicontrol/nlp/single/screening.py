@@ -1,0 +1,64 @@
+"""Solves with a share of the limits' rows, and adds those that turn out to matter.
+
+Each row reads all the earlier decisions, and thousands of such rows would take IPOPT most of its time to factorise.
+"""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from epicontrol.nlp.ipopt import EXITS, Exit, Ipopt
+from epicontrol.nlp.single.approach import approach
+from epicontrol.nlp.single.condensed import Condensed
+from epicontrol.nlp.single.dense import DenseProgram
+
+log = logging.getLogger("epicontrol")
+
+ROWS, WARM_ROWS = 400, 50
+"""About this many rows, spread evenly, are always kept: fewer from a start that shows which of them bind."""
+MOST_TO_APPROACH = 600
+"""Decisions. With more, the quadratic programs cost more than they save."""
+NEAR = 0.02
+BROKEN = 1e-6
+
+
+def solve_screened(ipopt: Ipopt, condensed: Condensed, warm: bool) -> tuple[np.ndarray, Exit, int]:
+    """As `Ipopt.solve`. An answer that has not failed meets every row."""
+    z, spent = condensed.start, 0
+    if 2 * len(z) < len(condensed.terms.row_lower) and len(z) <= MOST_TO_APPROACH:
+        with np.errstate(all="ignore"):
+            z, spent, warm = approach(condensed, ipopt.max_iterations // 2)
+    kept = _spread(condensed, WARM_ROWS if warm else ROWS) | (_wanted(condensed, z) & warm)
+    while True:
+        program = DenseProgram(condensed, np.flatnonzero(kept), z)
+        z, exit, iterations = replace(ipopt, max_iterations=ipopt.max_iterations - spent).solve(program, warm)
+        spent += iterations
+        log.debug("%d of %d rows took %d iterations", kept.sum(), len(kept), iterations)
+        worst = _excesses(condensed, z)[~kept].max(initial=0)
+        if exit.status == "failed" or worst <= BROKEN:
+            return z, exit, spent
+        if spent >= ipopt.max_iterations:
+            return z, EXITS["Maximum_Iterations_Exceeded"], spent
+        kept, warm = kept | _wanted(condensed, z), worst < 0.1
+
+
+def _excesses(condensed: Condensed, z: np.ndarray) -> np.ndarray:
+    rows, terms = condensed.rows(z), condensed.terms
+    return np.nan_to_num(np.maximum(rows - terms.row_upper, terms.row_lower - rows), nan=np.inf)
+
+
+def _wanted(condensed: Condensed, z: np.ndarray) -> np.ndarray:
+    return _excesses(condensed, z) > -NEAR
+
+
+def _spread(condensed: Condensed, count: int) -> np.ndarray:
+    """Every equation, and every so many rows of each other condition, with its last. Neighbours take turns."""
+    terms = condensed.terms
+    kept = terms.row_lower == terms.row_upper
+    stride, end = -(-len(kept) // count), len(kept)
+    for turn, condition in enumerate(reversed(condensed.layout.conditions)):
+        own = kept[end - condition.term.count : end]
+        own[turn % stride :: stride] = own[-1] = True
+        end -= condition.term.count
+    return kept
