@@ -1,6 +1,7 @@
 """A block's numbers as a vector or a matrix, put by their labels into the order of a model's strata."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,9 +14,11 @@ from epicontrol.errors import InputError, at_key, nearest
 
 CONTACTED = frozenset({"contact", "contacts", "contacted", "contactee", "cotactee", "cnt"})
 """What surveys call the person met. Prem et al. spell it cotactee."""
+TOTALS = frozenset({"total", "totals", "grand_total", "sum", "all", "all_ages", "totale", "gesamt", "insgesamt"})
 
 
 def arrange(block: Block, strata: Sequence[str], column: str | None, decimal: str | None) -> np.ndarray:
+    block = _without_totals(block, strata, column)
     chosen = None if column is None else _position(block, column)
     used = [p for p, name in enumerate(block.names) if any(block.words(p)) or _fit([name], strata)]
     labels = [p for p in used if p != chosen and _is_labels(block, p, strata)]
@@ -39,6 +42,20 @@ def arrange(block: Block, strata: Sequence[str], column: str | None, decimal: st
     if 1 in numbers.shape:
         return numbers.ravel()[order]
     return numbers[np.ix_(order, columns or order)]  # A side with no labels is in the order of the other.
+
+
+def _without_totals(block: Block, strata: Sequence[str], column: str | None) -> Block:
+    """A row of totals is left out; and a column of them, where the others are headed by strata."""
+
+    def is_total(word: str) -> bool:
+        return word[:1].isalpha() and slug(word) in TOTALS and match([word], strata) == [None]
+
+    labels = [own for own in map(block.words, range(len(block.names))) if _fit(own, strata) > 0.4]
+    rows = [row for row in range(len(block.rows)) if not any(is_total(own[row]) for own in labels)]
+    margin = column is None and _fit(block.names, strata) > 0
+    kept = [position for position, name in enumerate(block.names) if not (margin and is_total(name))]
+    columns = [[block.columns[position][row] for row in rows] for position in kept]
+    return replace(block, names=[block.names[p] for p in kept], columns=columns, rows=[block.rows[r] for r in rows])
 
 
 def _position(block: Block, column: str) -> int:
