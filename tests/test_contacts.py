@@ -3,11 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
+from support import warned
 
 import epicontrol as ec
 from epicontrol.data import contacts
 from epicontrol.data.by_stratum import credit_for, read_by_stratum
 from epicontrol.data.countries import code_for
+from epicontrol.model.diagnose import SEVERALFOLD, unreturned
 
 BANDS = [*(f"{age}-{age + 4}" for age in range(0, 75, 5)), "75+"]
 COARSE = ["0-19", "20-64", "65+"]
@@ -35,9 +37,37 @@ def test_every_country_has_contacts_and_people(shared):
     assert len(codes) == 177
     for code in codes:
         assert np.all(read(COARSE, code) > 0)
-        assert np.all(read(COARSE, code, column="population") > 1000)
+        assert np.all(read(BANDS, code, column="population") > 100)
+        assert all(0 <= (own := read(BANDS, code, setting=name)).min() < own.max() < 100 for name in contacts.SETTINGS)
     congos = [read(["0+"], code, column="population")[0] / 1e6 for code in ("COD", "COG")]
     assert congos == pytest.approx([89.6, 5.5], abs=0.05)
+
+
+@pytest.mark.parametrize("strata", [BANDS, COARSE, ["0-64", "65+"], ["0-4", "5-14", "15-64", "65+"]], ids=len)
+def test_no_matrix_as_published_seems_transposed(shared, strata):
+    for code in contacts._matrices(contacts.SETTINGS["home"].fetch()):
+        for setting in ("all", *contacts.SETTINGS):
+            ratios = unreturned(contacts.matrix(code, setting, strata), contacts.population(code, strata))
+            assert ratios.max() < SEVERALFOLD, (code, setting)
+
+
+@pytest.mark.parametrize(("strata", "least"), [(BANDS, 120), (COARSE, 173)])
+def test_most_do_once_transposed(shared, strata, least):
+    codes = contacts._matrices(contacts.SETTINGS["home"].fetch())
+    ratios = [unreturned(contacts.matrix(code, "all", strata).T, contacts.population(code, strata)) for code in codes]
+    assert sum(own.max() >= SEVERALFOLD for own in ratios) >= least
+
+
+@pytest.mark.parametrize(("country", "strata"), [("Nigeria", BANDS), ("India", BANDS), ("Italy", COARSE)])
+def test_a_run_warns_of_a_transposed_matrix(shared, country, strata):
+    def run(matrix):
+        parameters = {"N": read(strata, country, column="population"), "C": matrix}
+        flows = {"S -> I": "0.02 * S * (C @ (I / N))", "I ->": "0.2 * I"}
+        model = ec.Model(strata=strata, compartments={"S": "N", "I": 1}, parameters=parameters, flows=flows)
+        return ec.solve(ec.Simulate(model, horizon=1))
+
+    assert not run(read(strata, country)).warnings
+    assert warned(run(read(strata, country).T), "C may be transposed")
 
 
 def test_coarser_ages_keep_the_number_of_contacts(shared):

@@ -13,7 +13,9 @@ from epicontrol.model.structure import Structure, stems
 from epicontrol.model.wording import figure, listed
 
 IMPLAUSIBLE_R0 = 100
-SEVERALFOLD, CLEARLY = 3, 0.5
+SEVERALFOLD, CLEARLY, GAIN = 3, 0.7, 0.125
+"""Estimated matrices are never quite mutual. Turning one must cut its unreturned contacts to the second share of what
+they were, and by the third share of all contacts."""
 UNDERSHOOT = 1e-5
 """A compartment is drained when it is below zero by this share of its largest size."""
 
@@ -49,18 +51,27 @@ def _transposed(structure: Structure) -> Iterator[str]:
     labels = model.strata.labels
     sizes = np.array([sum(at_start[n] for n in structure.compartments if labels_in(n) == [own]) for own in labels])
     for name, matrix in model.matrices.items():
-        given, turned = sizes[:, None] * matrix, sizes[:, None] * matrix.T
-        if matrix.min() < 0 or not _asymmetry(turned) < CLEARLY * _asymmetry(given):
-            continue
-        with np.errstate(all="ignore"):
-            ratios = np.where((given.T > 0) & (SEVERALFOLD * turned > turned.T), given / given.T, 0)
-        if ratios.max() >= SEVERALFOLD:
+        if (ratios := unreturned(matrix, sizes)).max() >= SEVERALFOLD:
             a, b = (labels[position] for position in np.unravel_index(ratios.argmax(), ratios.shape))
             yield (
                 f"{name} may be transposed. Its rows should be the people at risk, but so read, {a} has "
                 f"{figure(ratios.max(), 2)} times as many contacts with {b} in all as {b} has with {a}. "
                 f"{name}.T would fit the sizes of the strata."
             )
+
+
+def unreturned(matrix: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """N_i C_ij / N_j C_ji, where the transpose would explain it; elsewhere 0."""
+    given, turned = sizes[:, None] * matrix, sizes[:, None] * matrix.T
+    explained = matrix.min() >= 0 and _more_mutual(turned, given)
+    with np.errstate(all="ignore"):
+        return np.where(explained & (given.T > 0) & (SEVERALFOLD * turned > turned.T), given / given.T, 0)
+
+
+def _more_mutual(turned: np.ndarray, given: np.ndarray) -> bool:
+    # Two strata make one pair, which could nearly agree by chance.
+    exactly = np.allclose(turned, turned.T, rtol=0.05 if len(turned) > 2 else 1e-4, atol=0)
+    return exactly or _asymmetry(turned) < min(CLEARLY * _asymmetry(given), _asymmetry(given) - GAIN)
 
 
 def _asymmetry(contacts: np.ndarray) -> float:
