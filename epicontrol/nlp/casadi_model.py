@@ -7,6 +7,7 @@ import casadi as ca
 import numpy as np
 
 from epicontrol.errors import InputError, nearest
+from epicontrol.model.strata import by_stratum
 from epicontrol.nlp.extension import INTEGER, added_variable, refuse_returned
 from epicontrol.nlp.layout import Layout
 from epicontrol.nlp.program import Block, Program, Transcription
@@ -20,6 +21,7 @@ class CasadiModel:
 
     `model.I`, or `model["I"]`, is a column with a compartment's value at each time in `model.t`. So is a varying
     rate. A control's column holds the value from each of those times onwards. An estimated parameter is a scalar.
+    With strata, `model["I[65+]"]` is one of them, and `model.I` has a column for each.
     """
 
     def __init__(self, layout: Layout, opti: Any, values: Any, weight: float) -> None:
@@ -30,6 +32,9 @@ class CasadiModel:
         }
         for name, rate in description.rates.items():
             columns[name] = ca.interp1d(rate.knots.tolist(), columns[name], layout.mesh.points.tolist())
+        for whole, names in by_stratum(columns, labels := description.structure.equations.strata.labels).items():
+            if len(names) == len(labels) and len({columns[name].shape for name in names.values()}) == 1:
+                columns[whole] = ca.horzcat(*(columns[name] for name in names.values()))
         own = {"opti": opti, "t": layout.mesh.points, "_weight": weight, "_labels": {}, "_columns": columns}
         vars(self).update(own, _sign=-1 if description.maximize else 1)
 

@@ -10,7 +10,7 @@ from pyomo import dae
 
 from epicontrol.errors import SolveError
 from epicontrol.model.expression.evaluate import Functions, evaluate
-from epicontrol.model.expression.tree import Name, Number
+from epicontrol.model.expression.tree import Name, Number, labels_in, stem
 from epicontrol.nlp.layout import Layout, Term, terms_of
 from epicontrol.nlp.scaling import Scaling
 from epicontrol.nlp.schemes import Radau
@@ -40,6 +40,7 @@ class PyomoModel:
         self.equations: list[tuple[Any, int]] = []
         self.derivatives: list[tuple[Any, Any]] = []
         self.limits: list[tuple[Any, float]] = []
+        self._by_label: dict[str, dict[tuple[str, ...], Any]] = {}
         states = {name: self._add(name, pyo.Var(self.model.t)) for name in layout.states}
         self._add_decisions()
         self._add_parameters()
@@ -51,6 +52,7 @@ class PyomoModel:
         for name, slope in slopes.items():
             self._add_dynamics(name, slope)
         self._add_goals()
+        self._add_vectors()
 
     def with_scaling(self, size: float) -> Any:
         """The model, with the `scaling_factor` suffix that Pyomo's scaling tools and IPOPT read."""
@@ -67,6 +69,8 @@ class PyomoModel:
 
     def _add(self, name: str, component: Any) -> Any:
         """Add a component under the user's name, or with '_' after it where Pyomo has a use for that name."""
+        if stem(name).isidentifier() and (labels := labels_in(name)):
+            self._by_label.setdefault(stem(name), {})[tuple(labels)] = component
         name = re.sub(r"\W+", "_", name).rstrip("_") if not name.isidentifier() else name
         while hasattr(self.model, name):
             name += "_"
@@ -99,6 +103,19 @@ class PyomoModel:
         for name in equations.model.parameters:
             if isinstance(value := equations.resolve(Name(name)), Number):
                 self._add(name, pyo.Param(initialize=value.value, within=pyo.Reals))
+
+    def _add_vectors(self) -> None:
+        """`model.I["65+", t]` is one stratum's compartment, and `model.gamma["65+"]` its parameter."""
+        for name, parts in self._by_label.items():
+            cells = {
+                labels if time is None else (*labels, time): cell
+                for labels, part in parts.items()
+                for time, cell in part.items()
+            }
+            if all(part.ctype is pyo.Var for part in parts.values()):
+                self._add(name, pyo.Reference({key if key[1:] else key[0]: cell for key, cell in cells.items()}))
+            else:
+                self._add(name, pyo.Expression(pyo.Set(initialize=list(cells), dimen=None), initialize=cells))
 
     def _discretise(self) -> None:
         mesh = self.layout.mesh
