@@ -117,6 +117,18 @@ def test_a_control_for_each_pair_is_taken_from_the_contacts():
     assert len(plan.plot().axes) == 3
 
 
+def test_an_extension_names_a_pair():
+    def leave_the_young(m):
+        for time in (0, 10):
+            m.u["0-19", "20-64", time].setub(0)
+
+    flows = {"infection: S -> I": "beta * S * ((C - u) @ (I / N))"}
+    model = by_age(controls={"u": {"bounds": [0, "C"], "per": "pair"}}, flows=flows)
+    problem = ec.Control(model, horizon=20, step=10, minimize="integral(sum(u**2))", subject_to=["sum(I) <= 900"])
+    policy = ec.solve(problem, ec.Collocation(backend="pyomo"), extend=leave_the_young).policy
+    assert policy["u[0-19,20-64]"].max() < 1e-6 < 0.01 < policy["u[20-64,0-19]"].max()
+
+
 def test_a_shared_stock_feeds_every_stratum():
     model = by_age(
         shared=["Stock"],
@@ -174,6 +186,14 @@ def test_a_transposed_matrix_is_noticed():
     assert warned(ec.solve(ec.Simulate(by_age(parameters={"C": C.T}), horizon=1)), "C may be transposed")
     turned_back = by_age(parameters={"C": C.T}, flows={"infection: S -> I": "beta * S * (C.T @ (I / N))"})
     assert not ec.solve(ec.Simulate(turned_back, horizon=1)).warnings
+
+
+def test_a_mutual_matrix_is_noticed_though_most_contacts_are_within_strata():
+    assert warned(ec.solve(ec.Simulate(by_age(parameters={"C": C.T + 40 * np.eye(3)}), horizon=1)), "transposed")
+
+
+def test_a_negative_contact_is_noticed():
+    assert warned(ec.solve(ec.Simulate(by_age(parameters={"C": C * [1, 1, -1]}), horizon=1)), "negative")
 
 
 def test_a_warning_is_given_once_for_all_strata():
