@@ -109,3 +109,32 @@ class StudyFile:
 
     def snapshot(self):
         return {path.name: path.read_bytes() for path in self.out.iterdir()}
+
+
+def albi(q=1, kappa=1e-3, until=2, **keys):
+    """Test 1 of Albi, Pareschi and Zanella, in their unit of 100 days."""
+    model = ec.Model(
+        compartments={"S": 1 - 3.68e-6, "I": 3.68e-6, "R": 0},
+        parameters={"beta": 25, "gamma": 10},
+        controls={"u": [0, "beta"]},
+        flows={"S -> I": "(beta - u) * S * I", "I -> R": "gamma * I"},
+    )
+    goal = {"minimize": f"integral(I**{q} / {q} + {kappa} / 2 * u**2)", "policy": {"u": {"active": [0.5, until]}}}
+    return ec.Control(model, **{"horizon": 3, "step": 0.01, **goal, **keys})
+
+
+# q, κ and the window's end; by hand-written code, the law's peak and cost, the optimum, and the best look-ahead's.
+ALBI = [
+    (1, 1e-2, 1, 0.1327, 0.1711, 0.089137, 0.08916),
+    (1, 1e-2, 2, 0.1249, 0.1905, 0.089114, 0.08914),
+    (1, 1e-3, 1, 0.1983, 0.1295, 0.087938, 0.08817),
+    (1, 1e-3, 2, 0.1177, 0.2080, 0.087412, 0.08788),
+    (1, 1e-4, 1, 0.2251, 0.09729, 0.081355, 0.08527),
+    (1, 1e-4, 2, 0.2162, 0.1061, 0.04544, 0.07739),
+    (2, 1e-2, 1, 0.2108, 0.01001, 0.0068256, 0.006832),
+    (2, 1e-2, 2, 0.2108, 0.01006, 0.0068255, 0.006832),
+    (2, 1e-3, 1, 0.1211, 0.01394, 0.0065353, 0.006578),
+    (2, 1e-3, 2, 0.1186, 0.01539, 0.0065323, 0.006576),
+    (2, 1e-4, 1, 0.1594, 0.007112, 0.0048564, 0.004863),
+    (2, 1e-4, 2, 0.0395, 0.008129, 0.0045872, 0.004635),
+]

@@ -64,7 +64,7 @@ def test_later_problems_use_the_fit_and_a_plan_starts_where_the_data_end(study):
         ("[control]", "[contol]", "contol: This key is unknown. Did you mean 'control'?"),
         ("[control]", "[scenarios]\n[control]", "scenarios: This key is unknown"),
         ("[control]", '[control]\nmetod = "shooting"', "Did you mean 'method'?"),
-        ("[control]", '[control]\nmethod = "sweep"', "control.method: There is no method 'sweep'"),
+        ("[control]", '[control]\nmethod = "swept"', "control.method: There is no method 'swept'"),
         ("horizon = 40", "", "control.horizon: This key is required"),
         ("horizon = 40", "horizon = 4e9", "control.step: This needs 4,000,000,000 policy steps"),
         (

@@ -17,7 +17,7 @@ ANSWERS = {
 }
 
 
-PLANS = [path for path in sorted((ROOT / "formulations").glob("*.toml")) if "[control]" in path.read_text("utf-8")]
+PLANS = [ROOT / "formulations" / f"{stem}.toml" for stem in ANSWERS]
 
 
 @pytest.mark.parametrize("path", PLANS, ids=lambda path: path.stem)

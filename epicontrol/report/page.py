@@ -89,7 +89,12 @@ def _how(result: Optimised) -> str:
     backend = {"casadi": "CasADi", "pyomo": "pyomo.dae", "scipy": "SciPy"}[result.backend]
     steps = {"ipopt": "iterations of IPOPT", "cyipopt": "iterations of IPOPT through cyipopt", None: "epochs"}
     steps["nnls"] = "solves by non-negative least squares"
-    own = {"sweep": "passes", "feedback": "runs of the closed loop", "sliding_window": "windows"}
+    many = result.iterations != 1
+    own = {
+        "sweep": "pass" + "es" * many,
+        "feedback": f"run{'s' * many} of the closed loop",
+        "sliding_window": "windows",
+    }
     effort = f"{result.iterations:,} {own.get(result.method) or steps[result.solver]}"
     how = f"Status: {result.status}. By {result.method.replace('_', ' ')} on {backend}, in {effort}."
     return f"{how} {result.choice}" if result.choice else how

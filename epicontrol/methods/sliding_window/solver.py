@@ -66,8 +66,10 @@ class _Windows:
             raise InputError("A window must span at least two rows. Raise before or after.", ("method",))
         self.rates = self.description.rates
         self.knots = np.unique(np.concatenate([rate.knots for rate in self.rates.values()]))
+        # A window's value holds from its knot to the next, so the line of a rate meets it half way.
+        self.middles = np.append((self.knots[1:] + self.knots[:-1]) / 2, self.knots[-1])
         self.starts = merge(np.array([self.description.start, self.description.end]), bound.times)
-        # Rows from before a law is active say nothing about its cost, so no window reaches back to them.
+        # Rows from before a law is active say nothing about its cost, so no window spans that moment.
         gates = [self.description.system.inputs[gate_of(name)] for name in self.description.structure.equations.laws]
         self.openings = {time for gate in gates for time in gate.jumps[:1]}
 
@@ -81,10 +83,11 @@ class _Windows:
             opened = max((moment for moment in self.openings if moment <= knot), default=-np.inf)
             begin = self.starts[locate(self.starts, min(max(knot - self.before, opened), self.starts[-2]))]
             if begin > time:
-                policy = {name: Steps.of(self.knots, row, True) for name, row in zip(self.rates, values, strict=True)}
+                policy = {name: Steps.of(self.middles, row, True) for name, row in zip(self.rates, values, strict=True)}
                 state = self.bound.integrator.run(np.array([time, begin]), inputs=policy, state=state).state(-1)
             time, state = begin, self._from_data(begin, state)
-            residuals = partial(self._residuals, time, state, knot + self.after)
+            end = min([knot + self.after, *(moment for moment in self.openings if moment > knot)])
+            residuals = partial(self._residuals, time, state, end)
             # The last window's answer may lie where a rate has no effect any more, as where a control is clipped.
             guesses = [values[:, k].copy(), declared[:, k]]
             known[:, k] = np.any([_felt(residuals, guess, bounds) for guess in guesses], axis=0)
@@ -97,7 +100,7 @@ class _Windows:
             raise SolveError(f"{name} has no effect on the observed columns in any window. Check its first guess.")
         return Decisions(
             policy={
-                name: rate.through(np.interp(rate.knots, self.knots[own], row[own]))
+                name: rate.through(np.interp(rate.knots, self.middles[own], row[own]))
                 for (name, rate), row, own in zip(self.rates.items(), values, known, strict=True)
             }
         )
