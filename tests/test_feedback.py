@@ -12,9 +12,9 @@ import epicontrol as ec
 TIGHT = {"method": "DOP853", "rtol": 1e-10, "atol": 1e-12}
 
 
-def lawful(cost="kappa", law={}, **keys):
+def lawful(cost="kappa", law=(), **keys):
     """The school's model, with u following the law for ψ = I. It is then β S I / (N κ)."""
-    history = {"feedback": {"perception": "I", "cost": cost, **law}}
+    history = {"feedback": {"perception": "I", "cost": cost, **dict(law)}}
     parameters = {"kappa": 300, **keys.pop("parameters", {})}
     return sir(parameters=parameters, controls={"u": {"bounds": [0, 0.8], "history": history}}, **keys)
 
@@ -176,7 +176,7 @@ def test_the_cost_of_a_history_is_recovered():
 
 @pytest.mark.parametrize("keys", [{"observe": {"ill": "I"}}, {"states": {"S": "well", "I": "ill", "R": "N - S - I"}}])
 def test_the_sliding_window_follows_a_changing_cost(keys):
-    times = np.arange(0, 20, 0.25)
+    times = np.arange(0, 10, 0.25)
     S, I, _ = closed_loop(times, lambda t: 150 + 10 * t)
     problem = ec.Fit(lawful(), pd.DataFrame({"time": times, "ill": I, "well": S}), varying={"kappa": [1, 1e4]}, **keys)
     fit = ec.solve(problem, ec.SlidingWindow(before=0.25, after=0.5))

@@ -15,11 +15,14 @@ NODES, WEIGHTS = np.polynomial.legendre.leggauss(16)
 
 def replayed(plan, rates, state):
     """Dense times, and the states of many cases at once under a plan, by SciPy."""
+
+    def slopes(_, x, u):
+        return np.ravel(rates(*x.reshape(len(state), -1), u))
+
     edges, times, found = [*plan.policy["time"], plan.description.end], [], []
     for (a, b), u in zip(pairwise(edges), plan.policy["u"], strict=True):
         times.append(np.linspace(a, b, 41))
-        slopes = lambda _, x, u=u: np.ravel(rates(*x.reshape(len(state), -1), u))  # noqa: E731
-        y = solve_ivp(slopes, (a, b), np.ravel(state), "DOP853", times[-1], rtol=1e-9, atol=1e-14).y
+        y = solve_ivp(slopes, (a, b), np.ravel(state), "DOP853", times[-1], args=(u,), rtol=1e-9, atol=1e-14).y
         found.append(y.reshape(len(state), -1, 41))
         state = found[-1][..., -1]
     return np.concatenate(times), np.concatenate(found, axis=2)
@@ -68,9 +71,9 @@ def test_a_limit_on_the_mean_is_milder():
     assert plan.status == "optimal" and plan.objective < plan_for(subject_to=["worst(I) <= 120"]).objective
 
 
-@pytest.mark.parametrize("goal", ["worst(peak(I))", "peak(worst(I))"])
-def test_the_worst_peak_within_a_budget(goal):
-    plan = plan_for(minimize=goal, subject_to=["integral(u) <= 4"])
+def test_the_worst_peak_within_a_budget():
+    plan = plan_for(minimize="worst(peak(I))", subject_to=["integral(u) <= 4"])
+    assert plan.problem.replace(minimize="peak(worst(I))").describe().objective == plan.description.objective
     assert plan.objective == pytest.approx(infected(plan, np.linspace(1.4, 2, 101))[1].max(), rel=2e-3)
     same = plan_for(minimize="integral(u)", subject_to=[f"I <= {plan.objective}"])
     assert same.objective == pytest.approx(4, rel=0.01)

@@ -5,8 +5,10 @@ from itertools import product
 import numpy as np
 
 from epicontrol.methods.check import Checker, Outcome
+from epicontrol.model.clock import every
 from epicontrol.model.expression.tree import stem
 from epicontrol.model.steps import Steps
+from epicontrol.problems.allowed import step_bounds
 from epicontrol.problems.description import Decisions, Description
 
 LEVELS = (0, 0.01, *np.linspace(0, 1, 9)[1:])
@@ -52,7 +54,7 @@ def _alone(controls: list[str]) -> np.ndarray:
 def starts(description: Description, best: Decisions) -> list[Decisions]:
     """The best constant policy; then a weak one if that is strong, or the reverse; then two more."""
     controls = description.controls.items()
-    strong = np.mean([best.policy[name].values[0] > lower + 0.2 * (upper - lower) for name, (lower, upper) in controls])
+    strong = np.mean([best.policy[name].values.max() > low + 0.2 * (high - low) for name, (low, high) in controls])
     shares = (0.1, 1, 0.5) if strong >= 0.5 else (0.9, 0.5, 0.1)
     others = [_constant(description, np.full(len(controls), share)) for share in shares]
     return [inside(description, decisions) for decisions in (best, *others)]
@@ -74,8 +76,14 @@ def best_burst(checker: Checker) -> Decisions:
 
 
 def _constant(description: Description, shares: np.ndarray) -> Decisions:
-    ranges = zip(description.controls.items(), shares, strict=True)
-    return Decisions(policy={name: Steps.constant((1 - s) * lower + s * upper) for (name, (lower, upper)), s in ranges})
+    """Held at those shares of the controls' ranges, but within bounds that move."""
+    lowest, highest = np.transpose(list(description.controls.values()))
+    levels = dict(zip(description.controls, (1 - shares) * lowest + shares * highest, strict=True))
+    if not any(map(description.is_bound, description.limits)):
+        return Decisions(policy={name: Steps.constant(level) for name, level in levels.items()})
+    edges = every(description.step, description.start, description.end) if description.step else description.breaks()
+    bounds = zip(levels.items(), *step_bounds(description, edges), strict=True)
+    return Decisions(policy={name: Steps.of(edges[:-1], np.clip(level, *own)) for (name, level), *own in bounds})
 
 
 def inside(description: Description, decisions: Decisions) -> Decisions:
