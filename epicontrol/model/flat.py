@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 MAX_COMPARTMENTS, MAX_WITH_STRATA = 200, 1000
 MAX_CHAIN = 40
-FIRST = re.compile(r"\bfirst\s*\(\s*([^\s()]+)\s*\)")
+FIRST = re.compile(r"\bfirst\s*\(\s*([^\s()\[]+(?:\[[^\]]*\])?)\s*\)")
 
 Source = float | str | Expr
 
