@@ -113,6 +113,25 @@ def test_states_by_stratum(method, error):
     assert vector(fit.end_state, "S") == pytest.approx(S[-1])
 
 
+@pytest.mark.parametrize(
+    ("states", "keys"),
+    [
+        ({"I": "2 * I", "R": "Got well (n)"}, {}),
+        ({"I": "2 * I", "R[North East]": "Got well (n)", "R": "`N`"}, {}),
+        ({"S": "healthy", "I": "2 * I", "R": "sum(`N`)"}, {"shared": ["R"]}),
+        ({"S": "healthy", "I": "2 * I", "R": "sum(N - S - I)"}, {"shared": ["R"]}),
+    ],
+)
+def test_states_keep_columns_labels_and_the_models_names_apart(states, keys):
+    regions = ["North East", "Valle d'Aosta", "P.A. Trento"]
+    data = long(regions, healthy=S, I=I / 2, N=R, **{"Got well (n)": R})
+    problem = ec.Fit(guessed(strata=regions, **keys), data, states=STATES | states, estimate=BETA)
+    end = ec.solve(problem, "lasso_basis").end_state
+    assert [end[f"S[{region}]"] for region in regions] == pytest.approx(S[-1])
+    assert sum(end.values()) == pytest.approx(N.sum())
+    assert ec.Fit.from_toml(problem.to_toml()) == problem
+
+
 def test_a_model_reads_each_stratums_own_cells():
     cut = 0.4 * (DAYS[:, None] >= 15) * np.array([1, 0.5, 0])
     _, ill, _ = reference(DAYS, contacts=lambda t: C * (1 - cut[int(t // 3)])[:, None], breaks=[15])
@@ -215,6 +234,7 @@ def test_a_fit_is_drawn_with_a_panel_for_each_stratum():
         ({"estimate": {"C[65+,65+]": (0, 1)}}, "C is a matrix"),
         ({"estimate": {"gamma[65]": (0, 1)}}, "'65' is not a stratum"),
         ({"data": long(["0-19", "20-59", "65+"], ill=I)}, "has no ill for '20-64'"),
+        ({"data": {"day": DAYS, "ill": I.sum(1)}, "observe": {}, "states": STATES}, "one column for them all"),
         ({"data": frame(ill=I)}, 'stratum = "age"'),
         ({"model": sir()}, "one for each stratum, .* give the model strata"),
         ({"model": sir(), "estimate": {"beta": EACH}}, "Add strata to the model"),

@@ -24,23 +24,24 @@ def derive(formula: str | float, names: Collection[str], numbers: Callable[[str]
     return np.where(blank, np.nan, np.where(np.isfinite(values), values, np.inf))
 
 
-def with_columns(formula: str | float, names: Collection[str]) -> Expr:
-    """A name may be in backticks or quotes, or stand bare; the longest that fits is meant."""
+def with_columns(formula: str | float, names: Collection[str], also: Collection[str] = ()) -> Expr:
+    """A name may be in backticks or quotes, or stand bare; the longest that fits is meant. `also` are operations."""
     odd = sorted((n for n in names if n and not n.isidentifier()), key=len, reverse=True)
     bare = "|".join(map(re.escape, odd)) or "(?!)"
     written: dict[str, str] = {}
 
     def stand_in(found: re.Match[str]) -> str:
-        name = found["quoted"] or found["bare"]
+        if not (name := found["quoted"] or found["bare"]):
+            return found[0]  # A stratum's label, in which a quote or a column's name means nothing.
         if found["bare"] and is_number(name):
             raise InputError(f"{name} could be the number or the column. Write `{name}` for the column, or {name}.0.")
         symbol = "_" + re.sub(r"\W", "_", name) + f"_{len(written)}"  # Much the same to read, in an error.
         written[symbol] = name
         return f" {symbol} "
 
-    pattern = rf"(?P<quote>[`'\"])(?P<quoted>.+?)(?P=quote)|(?<![\w.])(?P<bare>{bare})(?![\w.])"
+    pattern = rf"(?P<quote>[`'\"])(?P<quoted>.+?)(?P=quote)|(?<![\w.])(?P<bare>{bare})(?![\w.])|(?<=[\w)`])\[[^\]]*\]"
     expr = parse(re.sub(pattern, stand_in, text(formula), flags=re.IGNORECASE))
     for node in expr.walk():
-        if isinstance(node, Call) and node.op not in OPERATORS | NUMPY:
+        if isinstance(node, Call) and node.op not in (*OPERATORS, *NUMPY, *also):
             raise InputError(f"{node.op}(...) is about a model, not about columns. Use it in the fit's observe.")
     return substitute(expr, {symbol: Name(COLUMN + name) for symbol, name in written.items()})

@@ -1,6 +1,6 @@
 """Expressions over vectors and matrices, written out as one plain expression for each stratum or pair."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import product
 from typing import Any
@@ -38,10 +38,15 @@ def by_stratum(names: Iterable[str], labels: Sequence[str]) -> dict[str, dict[st
     """Names such as cases[65+], by stem and then by label, where a stem has several."""
     found: dict[str, dict[str, str]] = {}
     for name in names:
-        whole, _, rest = name.rpartition("[")
-        if whole and rest.endswith("]") and rest[:-1] in labels:
-            found.setdefault(whole, {})[rest[:-1]] = name
-    return {whole: {each: own[each] for each in labels if each in own} for whole, own in found.items() if len(own) > 1}
+        if name.endswith("]") and (own := name[:-1].rpartition("[")[2]) in labels:
+            found.setdefault(name.replace(f"[{own}]", ""), {})[own] = name
+    return {whole: {n: parts[n] for n in labels if n in parts} for whole, parts in found.items() if len(parts) > 1}
+
+
+def wholes(names: Collection[str], labels: Sequence[str]) -> list[str]:
+    """`names`, with one word for those that differ only in their stratum."""
+    whole_of = {name: whole for whole, parts in by_stratum(names, labels).items() for name in parts.values()}
+    return list(dict.fromkeys(whole_of.get(name, name) for name in names))
 
 
 def single(expr: Expr) -> Values:

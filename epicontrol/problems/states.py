@@ -84,7 +84,7 @@ def parsed(states: Formulas, model: Flat, data: Data) -> dict[str, Expr]:
     declared, found = {"t", "pi", *model.compartments, *model.parameters, *model.definitions, *model.controls}, {}
     for name in model.compartments:
         with at_key("states", name):
-            expr = with_columns(states[name], [*data.values, *data.aliases])
+            expr = with_columns(states[name], [n for n in (*data.values, *data.aliases) if n not in declared])
             own = [n for n in expr.names if n == name or not (n in declared or n.startswith(COLUMN))]
             found[name] = substitute(expr, {column: Name(COLUMN + column) for column in own})
             for column in _columns(found[name]):

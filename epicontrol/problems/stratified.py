@@ -14,10 +14,10 @@ from epicontrol.errors import InputError, at_key, nearest
 from epicontrol.model.arrays import NEEDS_STRATA
 from epicontrol.model.expression.algebra import as_text
 from epicontrol.model.expression.parse import parse
-from epicontrol.model.expression.tree import Name, labels_in, stem
+from epicontrol.model.expression.tree import ACROSS_STRATA, Expr, Name, labels_in, stem
 from epicontrol.model.flat import flat
 from epicontrol.model.model import Model
-from epicontrol.model.strata import RANKS, Strata, Values, single
+from epicontrol.model.strata import RANKS, Strata, Values, by_stratum, single
 from epicontrol.problems.observation import Observation
 
 TOTAL = re.compile(r"\s*sum\s*\((.+)\)\s*")
@@ -102,17 +102,33 @@ def observations(model: Model, data: Data, observe: Mapping[str, Observation]) -
 
 def states(model: Model, data: Data, entries: Mapping[str, float | str]) -> dict[str, float | str]:
     strata, found = flat(model).strata, dict[str, float | str]()
-    declared = {"t", "pi", *model.uncertain, *model.compartments, *model.parameters, *model.definitions}
+    declared = {
+        "t",
+        "pi",
+        *model.uncertain,
+        *model.compartments,
+        *model.parameters,
+        *model.definitions,
+        *model.controls,
+    }
     for name, entry in entries.items():
-        if name not in model.compartments:
+        if stem(name) not in model.compartments:
             found[name] = entry
             continue
         with at_key("states", name):
-            expr = with_columns(entry, [*data.values, *data.aliases])
-            columns = [n for n in expr.names if n == name or stem(n) not in declared]
-            values = strata.expand(expr, dict(_columns(columns, strata, data)))
-            for own, value in zip(strata.flat_names(name), strata.fitted(values, strata.rank(name)).flat, strict=True):
-                found.setdefault(own, as_text(value))
+            expr = _read(entry, strata, data, declared)
+            columns = [n for n in expr.names if n == stem(name) or stem(n) not in declared]
+            values = strata.expand(expr, dict(_columns(columns, strata, data, declared)))
+            if (rank := strata.rank(name)) and columns and not values.ndim and len(model.strata) > 1:
+                cure = 'Read a long table with stratum = "age", or multiply by a vector of shares.'
+                raise InputError(f"{name} has {RANKS[rank]}, but this reads one column for them all. {cure}")
+            if not rank and not values.ndim and not any(getattr(n, "op", "") in ACROSS_STRATA for n in expr.walk()):
+                found[name] = entry
+            elif labels_in(name):
+                found[name] = as_text(strata.fitted(values, 1)[strata.position(labels_in(name)[0])])
+            else:
+                for own, value in zip(strata.flat_names(name), strata.fitted(values, rank).flat, strict=True):
+                    found.setdefault(own, as_text(value))
     return found
 
 
@@ -124,11 +140,22 @@ def _observed_in(own: Observation, values: Values, position: int, strata: Strata
 
 def _in_stratum(formula: str, position: int, strata: Strata, data: Data) -> str:
     """An expression of the columns, with those of one stratum."""
-    expr = with_columns(formula, [*data.values, *data.aliases])
+    expr = _read(formula, strata, data)
     return as_text(strata.fitted(strata.expand(expr, dict(_columns(expr.names, strata, data))), 1)[position])
 
 
-def _columns(names: Iterable[str], strata: Strata, data: Data) -> Iterator[tuple[str, Values]]:
+def _read(formula: float | str, strata: Strata, data: Data, declared: Collection[str] = ()) -> Expr:
+    names = [*data.values, *data.aliases, *by_stratum(data.values, strata.labels)]
+    return with_columns(formula, [name for name in names if stem(name) not in declared], also=ACROSS_STRATA)
+
+
+def _columns(
+    names: Iterable[str], strata: Strata, data: Data, declared: Collection[str] = ()
+) -> Iterator[tuple[str, Values]]:
+    def written(column: str) -> Name:
+        """Backticks keep a column apart from what the model calls by the same name."""
+        return Name(f"{COLUMN}{column}{COLUMN}" if stem(column) in declared else column)
+
     for name in names:
         own = data.by_stratum(plain := name.removeprefix(COLUMN), strata.labels)
-        yield name, strata.shaped(list(map(Name, own)), 1) if own else single(Name(plain))
+        yield name, strata.shaped(list(map(written, own)), 1) if own else single(written(plain))
