@@ -14,6 +14,7 @@ from epicontrol.model.diagnose import run_warnings
 from epicontrol.model.expression.tree import stem
 from epicontrol.model.reproduction import reproduction_number
 from epicontrol.model.run import Run
+from epicontrol.model.strata import wholes
 from epicontrol.model.structure import stems
 from epicontrol.model.wording import figure, listed
 from epicontrol.problems.bound import BoundFit, Fitted
@@ -155,7 +156,7 @@ def _message(result: FitResult, found: Estimates) -> str:
     assert result.solution
     bound = result.solution.bound
     names = [column.name for column in bound.columns]
-    columns, rates = listed(stems(names) if bound.model.strata else names), stems(result.varying)
+    columns, rates = listed(wholes(names, bound.model.strata)), wholes(result.varying, bound.model.strata)
     estimates = [_estimate(group, result.parameters) for group in stems(result.parameters)]
     doubt = ", but other values fit about as well" if result.open else ""
     how = " one step ahead" * bool(found.stepwise)
