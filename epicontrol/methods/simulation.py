@@ -50,7 +50,7 @@ def _uncertain(
     found = settle(lambda cases: history(structure, cases, times), structure, model.uncertain, method, seed, cut=False)
     runs = found.runs
     if (fault := runs.fault(structure)) and isinstance(method, Galerkin) and not runs.mean.finite:
-        fault = 'The polynomials grew without limit. Raise the degree, or use method = "quadrature".'
+        fault = 'The polynomials went below zero and diverged. Use method = "quadrature", or a higher degree.'
     if not (result := _summed_up(result, structure, runs, rows, fault)).ok:
         return result
     checks, name = (found.check, *found.tail_checks()), _lead(structure)

@@ -35,13 +35,15 @@ class Ensemble(Integrator):
     """
 
     def __init__(self, system: System, structure: Structure, cases: Cases, laws: Mapping[str, Response] = {}) -> None:
-        self.cases, self.laws = cases, laws
+        self.cases, self.laws, self._compartments = cases, laws, len(structure.compartments)
         self._idle = np.array([law.idle for law in laws.values()])
         self._mildest = np.array([law.on == "minimum" for law in laws.values()])
         super().__init__(system, structure)
         self._multiplying = np.tile(self._multiplying & (cases.modes is None), len(cases))
-        if cases.modes is not None:  # A polynomial crosses zero, so no relative tolerance holds near there.
-            self._population *= 100
+        self._floor = -structure.population
+        if cases.projection is not None:
+            # A polynomial crosses zero, so no relative tolerance holds; and its rounding grows in the tails.
+            self._loose = 100 * self._loose * np.repeat(np.linalg.norm(cases.projection[1], axis=1), len(system.states))
 
     def runs(self, times: np.ndarray, inputs: Mapping[str, Steps] = {}, states: np.ndarray | None = None) -> Runs:
         """As `run`. `states` has a row for each case."""
@@ -72,6 +74,13 @@ class Ensemble(Integrator):
         to_coefficients, back = self.cases.projection
         return np.asarray(back @ (to_coefficients @ rows))
 
+    def _diverged(self, state: np.ndarray) -> bool:
+        """A polynomial of too low a degree goes far below zero and then to infinity, which is slow to follow."""
+        if self.cases.modes is None:
+            return False
+        compartments = state.reshape(len(self.cases), -1)[:, : self._compartments]
+        return bool((self.cases.weights @ compartments.clip(max=0)).min() < self._floor)
+
     def _compiled(self, system: System) -> tuple[Callable[..., np.ndarray], dict[str, Any]]:
         slopes, ramps = self._in_each_case(system, list(system.rates.values())), ramps_of(system)
         parts = [substitute(part, ramps) for law in self.laws.values() for part in _parts(law)]
@@ -79,6 +88,8 @@ class Ensemble(Integrator):
         slots = [system.given.index(name) for name in self.laws]
 
         def rates(*arguments: Any) -> np.ndarray:
+            if self._diverged(arguments[0]):
+                return np.full(len(arguments[0]), np.nan)
             if asking:
                 each = asking(*arguments).reshape(len(self.cases), -1, 4).transpose(2, 0, 1)
                 self._given[slots] = _response(self._idle, *_pooled(self.cases, each, self._mildest))

@@ -30,6 +30,7 @@ class Integrator:
     def __init__(self, system: System, structure: Structure) -> None:
         self.system = system
         self._population = structure.population
+        self._loose: float | np.ndarray = 1e-16 * structure.population
         self._multiplying = np.array([name in structure.multiplying for name in system.states])
         self._reads_time = any(TIME in rate.names for rate in system.rates.values())
         self._linear = [i for i, steps in enumerate(system.inputs.values()) if steps.linear]
@@ -102,7 +103,7 @@ class Integrator:
         return times[samples], side, np.concatenate(pieces), np.repeat(held, np.diff(edges) + 1, axis=0)
 
     def _between_jumps(self, state: np.ndarray, times: np.ndarray, longest_step: float) -> np.ndarray:
-        loose = np.full(len(state), 1e-16 * self._population)
+        loose = np.full(len(state), self._loose)
         begin, first = times[0], state
         if np.any(np.abs(state[self._multiplying]) < 1e4 * loose[0]):
             # No relative tolerance can be met from zero, so a short first stretch lets such states fill.

@@ -19,7 +19,7 @@ from epicontrol.problems.description import TOLERANCE, Decisions, Description
 
 log = logging.getLogger("epicontrol")
 
-MAX_TURNS, MOST_ADDED = 12, 4
+MAX_TURNS, MOST_ADDED = 12, 16
 WEIGHTED = (4, 8, 16, 32, 64)
 """About how many cases stand for a mean, at each attempt to get it right."""
 AGREEMENT = 1e-3

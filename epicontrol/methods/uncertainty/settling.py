@@ -101,7 +101,7 @@ def _moments(runs: Runs, structure: Structure) -> np.ndarray:
 def _spoilt(runs: Runs, structure: Structure) -> bool:
     """Whether cases far in the tails, where the model makes no sense, have a say in the means."""
     if not runs.mean.finite:
-        return True
+        return runs.cases.modes is None  # Galerkin's polynomials diverge for reasons of their own.
     weights = runs.cases.weights * (runs.negative(structure) & ~runs.cases.possible)
     return any(
         (weights @ np.abs(runs.values[name])).max() > 10 * SETTLED * np.abs(runs.mean[name]).max()
