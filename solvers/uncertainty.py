@@ -5,6 +5,7 @@ peaks, and the time of one run with it. The reference is Gauss quadrature with 4
 """
 
 import time
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from epicontrol.model.structure import Structure
 TARGET, TIMES = 1e-4, np.arange(201.0)
 SETTINGS = {
     ec.Quadrature(): range(2, 41),
-    ec.Galerkin(): range(1, 31),
+    ec.Galerkin(): range(1, 17),
     ec.MonteCarlo(): [100, 300, 1000, 3000, 10_000, 30_000],
 }
 
@@ -53,7 +54,9 @@ MODELS = {
 
 def moments(model: ec.Model, method: ec.Quadrature | ec.Galerkin | ec.MonteCarlo, level: int) -> np.ndarray:
     structure = Structure(Equations(model, free=model.uncertain, closed=False))
-    runs = history(structure, method.cases(variables_of(model.uncertain, cut=False), level, 0).with_corners(), TIMES)
+    cases = method.cases(variables_of(model.uncertain, cut=False), level, 0).with_corners()
+    if not (runs := history(structure, cases, TIMES)).mean.finite:
+        runs = history(structure, replace(cases, clipped=True), TIMES)
     return np.array([runs.mean["I"], runs.deviation(Name("I"))])
 
 

@@ -35,7 +35,9 @@ def headline(
     acting = [name for name, effort in efforts.items() if effort > 1e-3 * max(efforts.values())]
     groups = [{name: policy[name] for name in acting if stem(name) == group} for group in stems(acting)]
     actions = [_action(description, group, idling, dated=len(groups) < 3) for group in groups]
-    gains = [] if idle.fault else list(_limits_kept(plan, idle)) or [_other_gain(problem, description, plan, idle)]
+    gains = (
+        [] if idle.fault else list(_limits_kept(problem, plan, idle)) or [_other_gain(problem, description, plan, idle)]
+    )
     if not gains:
         return f"The {'best plan' if best else 'feedback law'} has {listed(actions)}."
     return f"A {'plan' if best else 'feedback law'} with {listed(actions)} {'; and '.join(gains)} if {nothing}."
@@ -54,15 +56,18 @@ def _action(description: Description, group: Mapping[str, Steps], idling: Mappin
     return f"{level} ({', '.join(notes)})" if notes else level
 
 
-def _limits_kept(plan: Outcome, idle: Outcome) -> Iterator[str]:
-    readings = {reading.limit.text: reading for reading in plan.readings}
-    for theirs in tightest(idle.readings):
-        if not theirs.holds:
-            ours, limit = readings[theirs.limit.text], theirs.limit
-            kept = f"keeps {limit.subject} {SIDES[limit.relation]} {figure(ours.bound)}{limit.when}"
-            if limit.bound.names:  # No one number stands for a bound that moves.
-                kept = f'meets "{limit.label}" with {limit.subject} at {figure(ours.value, 3)} where it is tightest'
-            yield f"{kept}, against {figure(theirs.value, 3)}"
+def _limits_kept(problem: Control, plan: Outcome, idle: Outcome) -> Iterator[str]:
+    """A limit on each stratum is read in the one where the plan comes nearest to it."""
+    broken = {reading.limit.item for reading in idle.readings if not reading.holds}
+    theirs = {reading.limit.text: reading for reading in idle.readings}
+    for ours in (reading for reading in tightest(plan.readings) if reading.limit.item in broken):
+        limit, against = ours.limit, figure(theirs[ours.limit.text].value, 3)
+        kept = f"keeps {limit.subject} {SIDES[limit.relation]} {figure(ours.bound)}{limit.when}"
+        # No one number stands for a bound that moves, or that differs between strata.
+        if limit.bound.names or sum(other.limit.item == limit.item for other in plan.readings) > 1:
+            stated = problem.subject_to[limit.item].limit + limit.when
+            kept = f'meets "{stated}" with {limit.subject} at {figure(ours.value, 3)} where it is tightest'
+        yield f"{kept}, against {against}"
 
 
 def _other_gain(problem: Control, description: Description, plan: Outcome, idle: Outcome) -> str:

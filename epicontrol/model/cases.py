@@ -29,7 +29,8 @@ class Cases:
     """`points` has a row for each case and a column for each standard variable. Means are taken with `weights`.
 
     If there is a `grid`, the first cases are its tensor product. Galerkin's method has `modes`: the orthonormal
-    polynomials at those cases, each times the root of its weight.
+    polynomials at those cases, each times the root of its weight. If `clipped`, its rates read a compartment that is
+    below zero as empty.
     """
 
     variables: Variables = field(default_factory=dict)
@@ -37,6 +38,7 @@ class Cases:
     weights: np.ndarray = field(default_factory=lambda: np.ones(1))
     grid: tuple[np.ndarray, ...] = ()
     modes: np.ndarray | None = None
+    clipped: bool = False
 
     def __len__(self) -> int:
         return len(self.weights)

@@ -74,26 +74,23 @@ class Ensemble(Integrator):
         to_coefficients, back = self.cases.projection
         return np.asarray(back @ (to_coefficients @ rows))
 
-    def _diverged(self, state: np.ndarray) -> bool:
-        """A polynomial of too low a degree goes far below zero and then to infinity, which is slow to follow."""
-        if self.cases.modes is None:
-            return False
-        compartments = state.reshape(len(self.cases), -1)[:, : self._compartments]
-        return bool((self.cases.weights @ compartments.clip(max=0)).min() < self._floor)
-
     def _compiled(self, system: System) -> tuple[Callable[..., np.ndarray], dict[str, Any]]:
         slopes, ramps = self._in_each_case(system, list(system.rates.values())), ramps_of(system)
         parts = [substitute(part, ramps) for law in self.laws.values() for part in _parts(law)]
         asking = self._in_each_case(system, parts) if parts else None
         slots = [system.given.index(name) for name in self.laws]
 
-        def rates(*arguments: Any) -> np.ndarray:
-            if self._diverged(arguments[0]):
-                return np.full(len(arguments[0]), np.nan)
+        def rates(state: np.ndarray, *time: float) -> np.ndarray:
+            if self.cases.modes is not None:
+                compartments = (state := state.copy()).reshape(len(self.cases), -1)[:, : self._compartments]
+                if (self.cases.weights @ compartments.clip(max=0)).min() < self._floor:
+                    return np.full(len(state), np.nan)  # It is on its way to infinity, which is slow to follow.
+                if self.cases.clipped:
+                    compartments.clip(0, out=compartments)
             if asking:
-                each = asking(*arguments).reshape(len(self.cases), -1, 4).transpose(2, 0, 1)
+                each = asking(state, *time).reshape(len(self.cases), -1, 4).transpose(2, 0, 1)
                 self._given[slots] = _response(self._idle, *_pooled(self.cases, each, self._mildest))
-            return self._projected(slopes(*arguments)).ravel()
+            return self._projected(slopes(state, *time)).ravel()
 
         # Cases meet only through a control or a projection, so a band serves for Newton's method.
         return rates, {"ml": len(system.states) - 1, "mu": len(system.states) - 1}

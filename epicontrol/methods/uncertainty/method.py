@@ -87,7 +87,7 @@ class Galerkin(Propagation):
         return [2, 3, 4, 6, 9, 13, 19, 28]
 
     def _nodes(self, level: int) -> int:
-        return galerkin_nodes(level)
+        return 3 * galerkin_nodes(level) // 2  # A node costs more here, so the ladder ends sooner.
 
 
 class MonteCarlo(Propagation):

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -45,6 +45,7 @@ class Settled:
     def check(self) -> Check:
         method = self.method
         how = f"Means are by {method.name.replace('_', ' ')}, with {method.setting} = {self.level:,}."
+        how += " Where a polynomial went below zero, the rates read it as 0." * self.runs.cases.clipped
         moved = f"A coarser run moves them, and the deviations, by {percent(max(self.change, 1e-8))} of their peak."
         if self.change <= ROUGH:
             return Check("Means", True, f"{how} {moved}")
@@ -75,7 +76,9 @@ def settle(
     for level in method.levels(len(variables)):
         log.info("Simulating uncertain cases, with %s = %d", method.setting, level)
         try:
-            runs = run(method.cases(variables, level, seed).with_corners())
+            runs = run(cases := method.cases(variables, level, seed).with_corners())
+            if cases.modes is not None and not runs.mean.finite:  # Mass action on a negative number runs away.
+                runs = run(replace(cases, clipped=True))
         except TooMany:
             if found is None or getattr(method, method.setting):
                 raise
@@ -101,7 +104,7 @@ def _moments(runs: Runs, structure: Structure) -> np.ndarray:
 def _spoilt(runs: Runs, structure: Structure) -> bool:
     """Whether cases far in the tails, where the model makes no sense, have a say in the means."""
     if not runs.mean.finite:
-        return runs.cases.modes is None  # Galerkin's polynomials diverge for reasons of their own.
+        return True
     weights = runs.cases.weights * (runs.negative(structure) & ~runs.cases.possible)
     return any(
         (weights @ np.abs(runs.values[name])).max() > 10 * SETTLED * np.abs(runs.mean[name]).max()

@@ -1,0 +1,67 @@
+"""Tests 3 and 4 of Albi, Pareschi and Zanella. The paper gives no numbers, so SciPy is the reference."""
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+from support import ROOT
+
+import epicontrol as ec
+
+
+def model_of(name, **values):
+    return ec.Model.from_toml((ROOT / f"examples/{name}.toml").read_text(encoding="utf-8")).with_values(**values)
+
+
+def infected(model, rates, strictness=lambda t: 1):
+    """Each age group on day 120, under the paper's equation 14, clipped."""
+    N = np.array(model.parameters["N"])
+
+    def slopes(t, x):
+        S, I = x.reshape(2, -1)
+        u = np.minimum(np.outer(S / N, I / N) * strictness(t) / 6.7e-3, rates) * (t >= 14)
+        infection = S * ((rates - u) @ I) / N.sum()
+        return np.concatenate([-infection, infection - 0.0499 * I])
+
+    first = 221 * N / N.sum()
+    return solve_ivp(slopes, (0, 120), np.concatenate([N - first, first]), rtol=1e-9, atol=1e-6).y[16:, -1]
+
+
+def real_rates(model):
+    n, C = np.array(model.parameters["N"]) / sum(model.parameters["N"]), np.array(model.parameters["C"])
+    return 0.312 * C / n / (n @ C).sum()
+
+
+def ours(model):
+    return ec.solve(ec.Simulate(model, horizon=120)).trajectory.filter(like="I[").to_numpy()[-1]
+
+
+def test_real_contacts_infect_more_than_even_mixing_and_spare_the_old(shared):
+    model = model_of("italy-contacts", undercount=1)
+    found, N = ours(model), np.array(model.parameters["N"])
+    assert found == pytest.approx(infected(model, real_rates(model)), rel=1e-4)
+    assert found.sum() > infected(model, np.full((16, 16), 0.312)).sum()
+    assert (found / N)[-1] < (found / N)[3] / 2
+
+
+def test_the_papers_kernels(shared):
+    model = model_of("italy-contacts", undercount=1, kernels=1)
+    n, b = np.array(model.parameters["N"]) / sum(model.parameters["N"]), np.array(model.parameters["age"])
+    a = b[:, None]
+
+    def band(a, b):
+        return 4 / 3 + 2 * (0.01 + a**2 + b**2) * np.exp(-8 * (a**2 + b**2)) / (1 + (a - b) ** 2) ** 100
+
+    kernels = [
+        band(a, b) + sum(band(a + x, b + y) for x, y in [(0.3, 0), (-0.3, 0), (0, 0.3), (0, -0.3)]) / 4,
+        4 / 3 + np.exp(-((a - 0.105) ** 2 + (b - 0.105) ** 2) / 0.05**2),
+        4 / 3 + np.exp(-((a - 0.4) ** 4 + (b - 0.4) ** 4) / 0.025**2),
+    ]
+    assert ours(model) == pytest.approx(infected(model, 0.104 * sum(k / (n @ k @ n) for k in kernels)), rel=1e-4)
+
+
+def test_reopening_raises_infections(shared):
+    model = model_of("italy-reopening")
+    eased = 1 - 0.6 * np.array(model.parameters["work"]) / np.array(model.parameters["C"])
+    found = ours(model)
+    assert found == pytest.approx(infected(model, real_rates(model), lambda t: eased if t >= 70 else 1), rel=1e-4)
+    assert found.sum() > 1.05 * infected(model, real_rates(model)).sum()
