@@ -107,7 +107,7 @@ def test_galerkins_error_falls_spectrally(reference):
 def test_galerkin_outlives_a_polynomial_that_goes_negative():
     uncertain = {"beta": {"lognormal": [-1, 0.05]}, "gamma": {"gamma": [400, 0.0005]}}
     problem = ec.Simulate(ec.Model(use="sir", uncertain=uncertain), horizon=200)
-    galerkin, gauss = ec.solve(problem, ec.Galerkin(degree=5)), ec.solve(problem)
+    galerkin, gauss = ec.solve(problem, ec.Galerkin(degree=6)), ec.solve(problem)
     assert "read it as 0" in galerkin.checks[0].detail and not galerkin.uncertainty["cut"]
     assert galerkin.outcomes["peak"]["I"] == pytest.approx(gauss.outcomes["peak"]["I"], rel=0.01)
 

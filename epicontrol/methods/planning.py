@@ -32,6 +32,7 @@ from epicontrol.model.reproduction import reproduction_number
 from epicontrol.model.steps import Steps
 from epicontrol.model.structure import Structure
 from epicontrol.problems.control import Control, infections_in
+from epicontrol.problems.copies import on_mean
 from epicontrol.problems.description import Decisions, Description
 from epicontrol.problems.results import Plan, table
 from epicontrol.problems.simulate import row_times
@@ -126,7 +127,7 @@ def _outcomes(description: Description, outcome: Outcome) -> dict[str, Any]:
     limits = {}
     for reading in (reading for reading in outcome.readings if reading.limit.stated):
         limits[reading.limit.text] = {"value": reading.value, "bound": reading.bound, "holds": reading.holds}
-        if isinstance(outcome, Outcomes):
+        if isinstance(outcome, Outcomes) and not on_mean(description, reading.limit):
             limits[reading.limit.text]["share_broken"] = outcome.share_broken(reading.limit.item)
     return {
         "objective": -outcome.cost if description.maximize else outcome.cost,

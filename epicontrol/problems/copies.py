@@ -10,12 +10,18 @@ from epicontrol.model.cases import Cases
 from epicontrol.model.expression.evaluate import rewrite, substitute
 from epicontrol.model.expression.tree import ACROSS_CASES, Call, Expr, Name, Number, call, labels_in, stem, subscripted
 from epicontrol.model.structure import Structure
-from epicontrol.problems.description import Description, Peak
+from epicontrol.problems.description import Description, Limit, Peak
 
 
 def across_cases(expr: Expr) -> list[Call]:
     """Each `mean` and `worst` in `expr`."""
     return list(dict.fromkeys(node for node in expr.walk() if isinstance(node, Call) and node.op in ACROSS_CASES))
+
+
+def on_mean(description: Description, limit: Limit) -> bool:
+    """Whether a limit reads a mean over the cases."""
+    peaks = [peak.value for name, peak in description.peaks.items() if name in limit.names]
+    return any(node.op == "mean" for expr in (limit.value, limit.bound, *peaks) for node in across_cases(expr))
 
 
 def in_one_case(expr: Expr) -> Expr:

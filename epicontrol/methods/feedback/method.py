@@ -2,11 +2,11 @@
 
 from typing import Annotated, ClassVar
 
-from pydantic import BeforeValidator, PlainValidator, StrictBool
+from pydantic import BeforeValidator, StrictBool
 
 from epicontrol.errors import InputError
 from epicontrol.model.clock import Period
-from epicontrol.model.controls import Reading
+from epicontrol.model.controls import Cost, Reading
 from epicontrol.model.declaration import Declaration, Positive, choice, formula
 from epicontrol.problems.control import Control
 
@@ -31,7 +31,7 @@ class Feedback(Declaration):
 
     name: Annotated[str, choice("feedback")] = "feedback"
     perception: Annotated[str, BeforeValidator(formula)] | None = None
-    cost: Annotated[float | str, PlainValidator(formula)] | None = None
+    cost: Cost | None = None
     look_ahead: Positive | None = None
     active: Period | None = None
     on: Reading = "mean"

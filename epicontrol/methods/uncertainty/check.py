@@ -15,7 +15,7 @@ from epicontrol.model.expression.tree import Expr, Name, Number
 from epicontrol.model.feedback import Response
 from epicontrol.model.runs import Runs
 from epicontrol.model.steps import Steps
-from epicontrol.problems.copies import across_cases, in_one_case
+from epicontrol.problems.copies import across_cases, in_one_case, on_mean
 from epicontrol.problems.description import Decisions, Description, Peak
 from epicontrol.problems.results import Check
 
@@ -130,12 +130,7 @@ def stress_tests(description: Description, outcome: Outcomes) -> Iterator[Check]
 def _in_case(description: Description, runs: Runs, case: int) -> Description:
     """A limit on a mean says nothing about one case."""
     run, system = runs.case(case), description.system
-    means = {name for name, peak in description.peaks.items() if across_cases(peak.value)}
-    limits = [
-        limit
-        for limit in description.limits
-        if not limit.names & means and all(node.op != "mean" for node in across_cases(limit.value - limit.bound))
-    ]
+    limits = [limit for limit in description.limits if not on_mean(description, limit)]
     initial = {name: Number(float(run[name][0])) for name in system.states}
     constants = {name: float(values[case]) for name, values in runs.cases.values.items()}
     system = replace(system, initial=initial, constants=constants)

@@ -10,7 +10,7 @@ from epicontrol.methods.simulation import trajectory
 from epicontrol.methods.uncertainty.check import Outcomes, Together, stress_tests
 from epicontrol.methods.uncertainty.tables import spread
 from epicontrol.model.wording import figure, listed, percent
-from epicontrol.problems.copies import across_cases
+from epicontrol.problems.copies import on_mean
 from epicontrol.problems.description import Description
 from epicontrol.problems.results import Check, Plan
 
@@ -25,7 +25,7 @@ def with_spread(plan: Plan, outcome: Outcomes, rows: np.ndarray, solved: int | N
     }
     drawn, names = len(outcome.drawn), listed(description.uncertain)
     scope = f"Figures are means over {names}"
-    if limits := tightest(outcome.readings):
+    if limits := [reading for reading in tightest(outcome.readings) if not on_mean(description, reading.limit)]:
         broken = max(outcome.share_broken(reading.limit.item) for reading in limits)
         verdict = f"{percent(broken)} break a limit" if broken else "none breaks a limit"
         scope = f"Of {drawn} fresh draws of {names}, {verdict}"
@@ -43,7 +43,7 @@ def _limit_checks(description: Description, outcome: Outcomes) -> Iterator[Check
         limit, own = reading.limit, outcome.by_case[description.limits.index(reading.limit)]
         when = f" on {description.clock.label(reading.time)}" if limit.during else ""
         found = f"{limit.subject} is {figure(reading.value, 6)} against {figure(reading.bound, 6)}{when}"
-        if any(node.op == "mean" for node in across_cases(limit.value - limit.bound)):
+        if on_mean(description, limit):
             verdict = f"Holds to {percent(limit.tolerance)}" if reading.holds else f'"{limit.label}" is broken'
             yield Check(limit.label, reading.holds, f"{verdict}: {found}.")
             continue
