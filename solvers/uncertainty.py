@@ -12,7 +12,7 @@ import numpy as np
 import epicontrol as ec
 from epicontrol.model.cases import variables_of
 from epicontrol.model.ensemble import history
-from epicontrol.model.equations import Equations
+from epicontrol.model.equations import in_any_case
 from epicontrol.model.expression.tree import Name
 from epicontrol.model.structure import Structure
 
@@ -53,7 +53,7 @@ MODELS = {
 
 
 def moments(model: ec.Model, method: ec.Quadrature | ec.Galerkin | ec.MonteCarlo, level: int) -> np.ndarray:
-    structure = Structure(Equations(model, free=model.uncertain, closed=False))
+    structure = Structure(in_any_case(model))
     cases = method.cases(variables_of(model.uncertain, cut=False), level, 0).with_corners()
     if not (runs := history(structure, cases, TIMES)).mean.finite:
         runs = history(structure, replace(cases, clipped=True), TIMES)

@@ -139,4 +139,4 @@ def test_a_study_writes_means_and_bands_for_the_plan_and_the_run(study):
     study.edit("step = 1", "step = 4").edit("[control]", "[simulate]\nhorizon = 15\n\n[control]")
     assert study.run().exit_code == 0
     assert [pd.read_csv(study.out / f"{stem}bands.csv")["time"].max() for stem in ("", "simulation_")] == [40, 15]
-    assert "0% of 200 fresh draws" in study.page and study.result["control"]["uncertainty"]["fresh_draws"] == 200
+    assert "in all 200 fresh draws" in study.page and study.result["control"]["uncertainty"]["fresh_draws"] == 200

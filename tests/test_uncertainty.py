@@ -112,6 +112,20 @@ def test_galerkin_outlives_a_polynomial_that_goes_negative():
     assert galerkin.outcomes["peak"]["I"] == pytest.approx(gauss.outcomes["peak"]["I"], rel=0.01)
 
 
+def test_r0_is_at_the_means_and_so_is_a_fit_unless_a_value_is_given():
+    uncertain = {"beta": {"uniform": [1.5, 2.1]}}
+    model = ec.Model(use="sir", parameters={"N": 763, "I0": 2, "gamma": 0.45}, uncertain=uncertain)
+    given = model.replace(parameters={**model.parameters, "beta": 1.6})
+    assert [model.r0(), given.r0(), ec.solve(ec.Simulate(given, horizon=1)).r0] == pytest.approx([4, 4, 4])
+    assert warned(ec.solve(flu_fit(model, estimate={"gamma": [0, 1]})), "hold beta at 1.8")
+    assert warned(ec.solve(flu_fit(given, estimate={"gamma": [0, 1]})), "hold beta at 1.6")
+
+
+def test_a_misspelt_uncertain_parameter_is_named():
+    run = ec.solve(ec.Simulate(sir(uncertain={"betta": {"uniform": [1, 2]}}), horizon=5))
+    assert warned(run, "Nothing reads the parameter betta", "beta")
+
+
 def test_a_rough_answer_says_so():
     model = sir(uncertain={"beta": {"uniform": [0.6, 2.4]}})
     assert warned(ec.solve(ec.Simulate(model, horizon=40), ec.Quadrature(nodes=3)), "raise the nodes")

@@ -26,7 +26,8 @@ from epicontrol.methods.uncertainty.findings import with_spread
 from epicontrol.methods.verdict import as_warnings, how_solved, limit_checks
 from epicontrol.model.clock import merge
 from epicontrol.model.diagnose import model_warnings, run_warnings
-from epicontrol.model.equations import as_declared
+from epicontrol.model.equations import Equations, as_declared
+from epicontrol.model.flat import at_means
 from epicontrol.model.history import early_start_warnings
 from epicontrol.model.reproduction import reproduction_number
 from epicontrol.model.steps import Steps
@@ -65,7 +66,8 @@ def plan(problem: Control, settings: Settings) -> Plan:
 
 
 def _plan(problem: Control, settings: Settings, start: Decisions | None = None) -> Plan:
-    structure, effort = Structure(as_declared(problem.model)), settings.effort()
+    model, effort = problem.model, settings.effort()
+    structure = Structure(Equations(at_means(model)) if model.uncertain else as_declared(model))
     found: dict[str, Any] = {"r0": reproduction_number(structure), "warnings": tuple(model_warnings(structure))}
     try:
         found["description"] = description = problem.describe()

@@ -14,8 +14,9 @@ from epicontrol.methods.uncertainty.tables import spread
 from epicontrol.model.clock import every, merge
 from epicontrol.model.diagnose import model_warnings, run_fault, run_warnings
 from epicontrol.model.ensemble import history
-from epicontrol.model.equations import Equations
+from epicontrol.model.equations import Equations, in_any_case
 from epicontrol.model.expression.tree import Name
+from epicontrol.model.flat import at_means
 from epicontrol.model.history import joined, jump_warnings, legs
 from epicontrol.model.reproduction import reproduction_number
 from epicontrol.model.run import Run
@@ -29,7 +30,7 @@ UNCERTAIN_SAMPLES = 500
 
 
 def simulate(problem: Simulate, method: Propagation | None = None, seed: int = 0) -> Simulation:
-    structure, uncertain = Structure(Equations(problem.model)), problem.model.uncertain
+    structure, uncertain = Structure(Equations(at_means(problem.model))), problem.model.uncertain
     system = structure.system
     span = system.start, system.start + problem.horizon
     rows = every(problem.step, *span) if problem.step else row_times(*span, system.euler)
@@ -46,7 +47,7 @@ def _uncertain(
     result: Simulation, times: np.ndarray, rows: np.ndarray, method: Propagation | None, seed: int
 ) -> Simulation:
     model = result.problem.model
-    structure = Structure(Equations(model, free=model.uncertain, closed=False))
+    structure = Structure(in_any_case(model))
     found = settle(lambda cases: history(structure, cases, times), structure, model.uncertain, method, seed, cut=False)
     runs = found.runs
     if (fault := runs.fault(structure)) and isinstance(method, Galerkin) and not runs.mean.finite:

@@ -28,7 +28,7 @@ from epicontrol.model.expression.tree import (
     stem,
 )
 from epicontrol.model.feedback import Response, effects, gate_of, require_of_state
-from epicontrol.model.flat import Chain, Flat, Source, blaming, declarations, flat, read_flows
+from epicontrol.model.flat import Chain, Flat, Source, at_means, blaming, declarations, flat, read_flows
 from epicontrol.model.flows import Flow
 from epicontrol.model.steps import FromColumn, Steps, switch
 from epicontrol.model.system import System
@@ -367,6 +367,11 @@ class Equations:
 def as_declared(model: Model) -> Equations:
     """The model's equations with nothing free, made once. They are shared, so resolve no `cumulative` in them."""
     return model._remembered("equations", lambda: Equations(model))
+
+
+def in_any_case(model: Model) -> Equations:
+    """The equations that many cases share: uncertain parameters stay symbols, and each control an input."""
+    return Equations(at_means(model), free=model.uncertain, closed=False)
 
 
 def refuse(node: Call) -> Expr:

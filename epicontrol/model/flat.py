@@ -57,6 +57,11 @@ def flat(model: Model) -> Flat:
     return model._remembered("flat", lambda: _flat(model))
 
 
+def at_means(model: Model) -> Flat:
+    """With each uncertain parameter at its mean. Only a fit reads a value that is declared beside a distribution."""
+    return flat(model).with_parameters({name: own.moments[0] for name, own in model.uncertain.items()})
+
+
 def _flat(model: Model) -> Flat:
     if not 0 < len(model.compartments) <= MAX_COMPARTMENTS:
         message = f"A model needs 1 to {MAX_COMPARTMENTS} compartments, not {len(model.compartments):,}."

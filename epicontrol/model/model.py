@@ -31,7 +31,7 @@ from epicontrol.model.diagnose import on_grid
 from epicontrol.model.distribution import Distribution
 from epicontrol.model.equations import Equations, as_declared
 from epicontrol.model.expression.parse import normalise
-from epicontrol.model.flat import flat
+from epicontrol.model.flat import at_means, flat
 from epicontrol.model.reproduction import reproduction_number
 from epicontrol.model.steps import FromColumn, Steps, function_of_time
 from epicontrol.model.strata import checked_labels
@@ -178,8 +178,11 @@ class Model(Declaration):
         return self.model_construct(**{**dict(self), **keys})
 
     def r0(self) -> float:
-        """The basic reproduction number, from the next-generation matrix, with the controls idle."""
-        value = reproduction_number(Structure(Equations(self)))
+        """The basic reproduction number, from the next-generation matrix, with the controls idle.
+
+        Uncertain parameters are at their means.
+        """
+        value = reproduction_number(Structure(Equations(at_means(self))))
         if value is None:
             raise InputError(
                 "R0 is not defined: no flow could be recognised as an infection, or the rates are undefined "

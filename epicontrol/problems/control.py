@@ -12,7 +12,7 @@ from epicontrol.model.clock import Time
 from epicontrol.model.declaration import FlatNamed, FrozenDict, Positive
 from epicontrol.model.diagnose import run_fault
 from epicontrol.model.ensemble import history
-from epicontrol.model.equations import Equations
+from epicontrol.model.equations import in_any_case
 from epicontrol.model.expression.tree import Number
 from epicontrol.model.history import legs
 from epicontrol.model.model import Model
@@ -92,7 +92,7 @@ class Control(Problem):
 
     def outline(self) -> Description:
         """The same with nothing simulated, so that its initial state is still the model's."""
-        equations = Equations(self.model, free=self.model.uncertain, closed=False)
+        equations = in_any_case(self.model)
         with at_key("start"):
             start = equations.start if self.start is None else equations.clock.time(self.start)
             if start < equations.start:

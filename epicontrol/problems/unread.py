@@ -21,9 +21,9 @@ def unread_warnings(problems: Sequence[Problem], written: Collection[str] = ()) 
     in_model = _words(model.to_dict())
     read = in_model | _words(own)
     used = [name for name in model.parameters if name in read]
-    for name in (name for name in model.parameters if name not in read):
+    for name in (name for name in {**model.parameters, **model.uncertain} if name not in read):
         alike = get_close_matches(name.casefold(), [other.casefold() for other in used], cutoff=0.75)
-        if alike or name in written or name.casefold() == "r0":
+        if alike or name in (*written, *model.uncertain) or name.casefold() == "r0":
             cure = nearest(name, used) if alike else "Use it in a flow or in another parameter, or remove it."
             yield f"Nothing reads the parameter {name}, so it has no effect. {cure}"
     for name in (name for name in model.controls if name not in in_model):

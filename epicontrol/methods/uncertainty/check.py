@@ -122,7 +122,7 @@ def stress_tests(description: Description, outcome: Outcomes) -> Iterator[Check]
         alone = replace(outcome, run=outcome.runs.case(case))
         tests = (aftermath, shifted_transmission) if not checks and description.structure.infections else (aftermath,)
         for check in (test(checker, alone) for test in tests):
-            checks.append(check._replace(detail=f"With {cases.label(case)}: {check.detail}"))
+            checks.append(check._replace(detail=f"{check.detail} The case tried has {cases.label(case)}."))
     for name in dict.fromkeys(check.name for check in checks):
         yield min((check for check in checks if check.name == name), key=lambda check: check.passed)
 

@@ -48,6 +48,8 @@ def _limit_checks(description: Description, outcome: Outcomes) -> Iterator[Check
             yield Check(limit.label, reading.holds, f"{verdict}: {found}.")
             continue
         case = outcome.runs.cases.label(max(own, key=lambda case: own[case].excess))
-        share = f"{percent(outcome.share_broken(limit.item))} of {len(outcome.drawn)} fresh draws"
-        detail = f'"{limit.label}" is broken by over {percent(limit.tolerance)} in {share}.'
+        share, drawn = outcome.share_broken(limit.item), f"{len(outcome.drawn)} fresh draws"
+        detail = f"Holds to {percent(limit.tolerance)} in all {drawn}."
+        if not reading.holds:
+            detail = f'"{limit.label}" is broken by over {percent(limit.tolerance)} in {percent(share)} of {drawn}.'
         yield Check(limit.label, reading.holds, f"{detail} At worst, with {case}, {found}.")

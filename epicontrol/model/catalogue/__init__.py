@@ -18,6 +18,8 @@ def from_catalogue(use: str, keys: Mapping[str, Any]) -> dict[str, Any]:
     if (name := str(use).lower()) not in names():
         raise InputError(f"The catalogue has no model '{use}'. {nearest(name, names())}", ("use",))
     base = tomllib.loads(files(__name__).joinpath(f"{name}.toml").read_text(encoding="utf-8"))["model"]
+    if isinstance(uncertain := keys.get("uncertain"), Mapping):
+        base["parameters"] = {name: value for name, value in base["parameters"].items() if name not in uncertain}
     for key, value in keys.items():
         if not isinstance(value, Mapping) or key not in base:
             base[key] = value
