@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from epicontrol.methods.uncertainty.method import Propagation, usual
-from epicontrol.model.cases import Cases, variables_of
+from epicontrol.model.cases import Cases, gauss, variables_of
 from epicontrol.model.chaos import TAIL
 from epicontrol.model.distribution import Distribution
 from epicontrol.model.ensemble import TooMany
@@ -72,6 +72,7 @@ def settle(
 ) -> Settled:
     """Unless `cut`, unbounded distributions keep their tails for as long as the model makes sense there."""
     method, variables = method or usual(len(uncertain)), variables_of(uncertain, cut)
+    tailed = not cut and any(own.is_cut for own in variables_of(uncertain, True).values())
     found, moments = None, np.empty(0)
     for level in method.levels(len(variables)):
         log.info("Simulating uncertain cases, with %s = %d", method.setting, level)
@@ -83,7 +84,9 @@ def settle(
             if found is None or getattr(method, method.setting):
                 raise
             break
-        if not cut and _spoilt(runs, structure) and any(own.is_cut for own in variables_of(uncertain, True).values()):
+        # A polynomial may be negative in the tails where the model is not, so the model's own runs decide.
+        suspect = tailed and _spoilt(runs, structure)
+        if suspect and (cases.modes is None or _spoilt(run(gauss(variables, len(cases.grid[0]))), structure)):
             return settle(run, structure, uncertain, method, seed, cut=True)
         before, moments = moments, _moments(runs, structure)
         sizes = np.abs(moments[0]).max(axis=1, keepdims=True).clip(1e-300)
