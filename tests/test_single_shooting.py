@@ -12,7 +12,7 @@ from epicontrol.methods import choice, meshing, planning
 from epicontrol.methods.choice import Settings
 from epicontrol.nlp import solve
 from epicontrol.nlp.ipopt import EXITS
-from epicontrol.nlp.single import dense
+from epicontrol.nlp.single import condensed
 from epicontrol.nlp.single.condensed import Condensed
 from epicontrol.nlp.single.limits import MarchedLayout, as_logarithm
 
@@ -102,7 +102,7 @@ def test_a_fit():
 
 def test_with_too_many_decisions_for_a_hessian(monkeypatch):
     expected = ec.solve(by_pair(), "collocation").objective
-    monkeypatch.setattr(dense, "MOST_FOR_NEWTON", 10)
+    monkeypatch.setattr(condensed, "MOST_FOR_NEWTON", 10)
     plan = ec.solve(by_pair(), SINGLE)
     assert plan.status == "optimal"
     assert plan.objective == pytest.approx(expected, rel=1e-3)

@@ -9,7 +9,7 @@ from epicontrol.methods.optimise import Accuracy, Effort, Optimiser
 from epicontrol.methods.transcribed import Collocation, Shooting, Transcribed
 from epicontrol.model.run import Run
 from epicontrol.nlp.ipopt import Ipopt
-from epicontrol.nlp.single.dense import MOST_FOR_NEWTON
+from epicontrol.nlp.single.condensed import MOST_FOR_NEWTON
 from epicontrol.nlp.solve import Backend, Extend
 from epicontrol.problems.description import Description
 

@@ -15,7 +15,7 @@ from epicontrol.model.integrate import euler_grid
 from epicontrol.model.run import Run
 from epicontrol.nlp.buffered import Buffered
 from epicontrol.nlp.schemes import Euler, Heun, Mesh, Radau, RungeKutta, Scheme
-from epicontrol.nlp.single.dense import MOST_FOR_NEWTON
+from epicontrol.nlp.single.condensed import MOST_FOR_NEWTON
 from epicontrol.problems.description import Decisions, Description
 
 MAX_UNKNOWNS = {"casadi": 1_000_000, "pyomo": 100_000}

@@ -13,7 +13,11 @@ from epicontrol.nlp.layout import Layout
 from epicontrol.nlp.march import March
 from epicontrol.nlp.program import Program
 from epicontrol.nlp.scaling import Scaling
+from epicontrol.nlp.single.balance import balanced
 from epicontrol.nlp.single.sensitivities import Sensitivities
+
+MOST_FOR_NEWTON = 1200
+"""With more decisions than this, a dense Hessian takes too long to form and factorise, so IPOPT estimates it."""
 
 
 class Condensed:
@@ -26,6 +30,9 @@ class Condensed:
         self.layout, self.weight, self._march = layout, weight, March(layout)
         self.scale = Scaling.of(layout, logarithms=True).scale
         self.scale[self._march.states[1:]] = 1
+        self.newton = layout.size - self._march.states.size <= MOST_FOR_NEWTON
+        if not self.newton:
+            self.scale = balanced(self._march, layout.start, self.scale)
         bounds = np.array([layout.lower, layout.upper])
         self.terms = Program(terms(layout), Scaling(self.scale, np.zeros(layout.size)), layout.start, bounds, weight)
         self._sensitivities = Sensitivities(layout, self._march, self.scale)

@@ -9,16 +9,13 @@ from scipy import sparse
 
 from epicontrol.nlp.single.condensed import Condensed
 
-MOST_FOR_NEWTON = 1200
-"""With more decisions than this, a dense Hessian takes too long to form and factorise, so IPOPT estimates it."""
-
 
 class DenseProgram:
     def __init__(self, condensed: Condensed, kept: np.ndarray, start: np.ndarray) -> None:
         self.start, self.lower, self.upper = start, condensed.lower, condensed.upper
         self.row_lower, self.row_upper = condensed.terms.row_lower[kept], condensed.terms.row_upper[kept]
         one, none, column, rows = (ca.Sparsity.dense(count) for count in (1, 0, len(start), len(kept)))
-        reads, lower = condensed.pattern[kept].T, np.tri(len(start), dtype=bool)
+        reads = condensed.pattern[kept].T
 
         def slopes(z: np.ndarray, _: Any) -> tuple[np.ndarray, np.ndarray]:
             return condensed.rows(z)[kept], condensed.jacobian(z, kept).T[reads]
@@ -26,7 +23,7 @@ class DenseProgram:
         def curvature(z: np.ndarray, _: Any, sigma: np.ndarray, own: np.ndarray) -> list[np.ndarray]:
             multipliers = np.zeros(len(condensed.pattern))
             multipliers[kept] = own
-            return [condensed.hessian(z, sigma[0], multipliers)[lower]]
+            return [condensed.hessian(z, sigma[0], multipliers)[np.tri(len(z), dtype=bool)]]
 
         self._f = _Function(lambda z: [condensed.cost(z)], [column], [one])
         self._g = _Function(lambda z: [condensed.rows(z)[kept]], [column], [rows])
@@ -34,10 +31,8 @@ class DenseProgram:
         self.f, self.g = self._f(self.z), self._g(self.z)
         self.grad_f = _Function(lambda z, _: (condensed.cost(z), condensed.gradient(z)), [column, none], [one, column])
         self.jac_g = _Function(slopes, [column, none], [rows, _sparsity(reads.T)])
-        exact = len(start) <= MOST_FOR_NEWTON
-        self.hess_lag = (
-            _Function(curvature, [column, none, one, rows], [ca.Sparsity.upper(len(start))]) if exact else None
-        )
+        upper = ca.Sparsity.upper(len(start)) if condensed.newton else None
+        self.hess_lag = _Function(curvature, [column, none, one, rows], [upper]) if condensed.newton else None
 
 
 class _Function(ca.Callback):
