@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 from support import ROOT, available, capped, flu_fit, replay, sir
 
 import epicontrol as ec
-from epicontrol.methods import choice, meshing, planning
+from epicontrol.methods import choice, meshing, optimum
 from epicontrol.methods.choice import Settings
 from epicontrol.nlp import solve
 from epicontrol.nlp.ipopt import EXITS
@@ -117,7 +117,7 @@ def test_with_too_many_decisions_for_a_hessian(monkeypatch):
     ids=["coupled", "copies"],
 )
 def test_derivatives_against_finite_differences(problem):
-    optimiser, starts, _ = planning.prepare(problem, settings := Settings(SINGLE), settings.effort())
+    optimiser, starts, _ = optimum.prepare(problem.describe(), settings := Settings(SINGLE), settings.effort())
     attempt, random = optimiser.attempt(starts[0]), np.random.default_rng(0)
     layout = MarchedLayout(optimiser.description, attempt.mesh, attempt.guess, False)
     layout.conditions = [as_logarithm(layout, condition) for condition in layout.conditions]

@@ -45,7 +45,7 @@ class Exit(NamedTuple):
 LOST = 1e10
 """Multipliers this large mean that a solve will not recover, and each further step can take MUMPS minutes."""
 
-QUASI_NEWTON = {"hessian_approximation": "limited-memory", "limited_memory_max_history": 20}
+QUASI_NEWTON = {"hessian_approximation": "limited-memory", "limited_memory_max_history": 8}
 
 EXITS = {
     "Solve_Succeeded": Exit(0, "converged", "converged"),

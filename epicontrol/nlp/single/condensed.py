@@ -13,7 +13,7 @@ from epicontrol.nlp.layout import Layout
 from epicontrol.nlp.march import March
 from epicontrol.nlp.program import Program
 from epicontrol.nlp.scaling import Scaling
-from epicontrol.nlp.single.balance import balanced
+from epicontrol.nlp.single.curvature import balanced, cost_curvature
 from epicontrol.nlp.single.sensitivities import Sensitivities
 
 MOST_FOR_NEWTON = 1200
@@ -24,6 +24,7 @@ class Condensed:
     """Functions of the scaled decisions z. `terms` is the program of all but the dynamics, in all the unknowns.
 
     An initial value that is being chosen is a decision too, tied to its formula by a row.
+    `newton` says whether to use the Hessian, and `curved` whether the running cost curves upwards in a decision.
     """
 
     def __init__(self, layout: Layout, weight: float) -> None:
@@ -31,8 +32,9 @@ class Condensed:
         self.scale = Scaling.of(layout, logarithms=True).scale
         self.scale[self._march.states[1:]] = 1
         self.newton = layout.size - self._march.states.size <= MOST_FOR_NEWTON
+        self.curved = bool((curvature := cost_curvature(self._march, layout.start)).any())
         if not self.newton:
-            self.scale = balanced(self._march, layout.start, self.scale)
+            self.scale = balanced(self.scale, curvature)
         bounds = np.array([layout.lower, layout.upper])
         self.terms = Program(terms(layout), Scaling(self.scale, np.zeros(layout.size)), layout.start, bounds, weight)
         self._sensitivities = Sensitivities(layout, self._march, self.scale)

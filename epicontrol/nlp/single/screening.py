@@ -17,8 +17,8 @@ log = logging.getLogger("epicontrol")
 
 ROWS, WARM_ROWS = 400, 50
 """About this many rows, spread evenly, are always kept: fewer from a start that shows which of them bind."""
-MOST_TO_APPROACH = 600
-"""Decisions. With more, the quadratic programs cost more than they save."""
+MOST_TO_APPROACH, MOST_IF_CURVED = 600, 200
+"""With more decisions, the quadratic programs cost more than they save. IPOPT needs less help with a curved cost."""
 NEAR = 0.02
 BROKEN = 1e-6
 
@@ -26,7 +26,8 @@ BROKEN = 1e-6
 def solve_screened(ipopt: Ipopt, condensed: Condensed, warm: bool) -> tuple[np.ndarray, Exit, int]:
     """As `Ipopt.solve`. An answer that has not failed meets every row."""
     z, spent = condensed.start, 0
-    if 2 * len(z) < len(condensed.terms.row_lower) and len(z) <= MOST_TO_APPROACH:
+    most = MOST_IF_CURVED if condensed.curved else MOST_TO_APPROACH
+    if len(z) <= most and len(condensed.terms.row_lower) > 2 * len(z):
         with np.errstate(all="ignore"):
             z, spent, warm = approach(condensed, ipopt.max_iterations // 2)
     kept = _spread(condensed, WARM_ROWS if warm else ROWS) | (_wanted(condensed, z) & warm)
