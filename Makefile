@@ -23,6 +23,7 @@ lint: .venv/dev.stamp
 bench: .venv/run.stamp
 	$(BIN)/python solvers/seir_cap.py
 	$(BIN)/python solvers/italy_ages.py
+	$(BIN)/python solvers/many_states.py
 	$(BIN)/python solvers/random_plans.py
 	$(BIN)/python solvers/read_tables.py
 	$(BIN)/python solvers/sidarthe.py

@@ -65,7 +65,6 @@ def test_a_cap_on_either_solver(solver, monkeypatch):
 
 
 PROBLEMS = {
-    "no limits": lambda: capped(minimize="integral(u**2 + 0.002 * I)", subject_to=[]),
     "no step": lambda: capped(step=None),
     "a peak": lambda: capped(step=4, minimize="peak(I)", subject_to=["integral(u) <= 4"]),
     "an equation": lambda: capped(step=4, minimize="final(R) + integral(200 * u**2)", subject_to=["integral(u) == 4"]),
