@@ -209,3 +209,27 @@ def test_test_2_fits_the_cost_of_the_lockdown(shared, q, last, method):
     fit = ec.solve(problem, method)
     assert fit.varying["kappa"]["last"] == pytest.approx(last, rel=0.02)
     assert (fit.fitted["positives"] / fit.observed["positives"] - 1)[14:].abs().mean() <= 0.06
+
+
+def test_a_threshold_holds_the_infected_at_it():
+    run = ec.solve(ec.Simulate(lawful(law={"perception": "max(I - 50, 0)"}, cost=10), horizon=10))
+    assert run.trajectory["I"][4:].to_numpy() == pytest.approx(50, rel=5e-3)
+
+
+def test_a_law_that_never_acts_is_reported():
+    assert warned(ec.solve(ec.Simulate(lawful(law={"perception": "S"}), horizon=10)), "never moves a control")
+
+
+def test_each_control_may_have_its_own_cost():
+    model = sir(controls={"v": [0, 1]}, flows={"I -> R": "(gamma + v) * I"})
+    problem = ec.Control(model, horizon=9, minimize="integral(I + 300 * u**2 + 900 * v**2)")
+    given = ec.solve(problem, ec.Feedback(cost={"u": 600, "v": 1800}, look_ahead=1, compare=False))
+    assert given.objective == pytest.approx(ec.solve(problem, ec.Feedback(look_ahead=1, compare=False)).objective)
+
+
+def test_a_window_is_cut_to_whole_steps_and_must_hold_one():
+    problem = ec.Control(sir(), horizon=20, step=4, minimize="integral(I + 99 * u**2)")
+    plan = ec.solve(problem.replace(policy={"u": {"active": [3, 13]}}))
+    assert warned(plan, "u is active only from day 4 to day 12") and plan.policy["u"][[0, 3, 4]].sum() == 0
+    with pytest.raises(ec.InputError, match="No whole step"):
+        ec.solve(problem, ec.Feedback(active=[5, 11]))

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy.integrate import solve_ivp, trapezoid
 from scipy.optimize import brentq
-from support import ROOT, capped, sir
+from support import ROOT, capped, flu_fit, sir
 
 import epicontrol as ec
 
@@ -102,6 +102,12 @@ def test_each_case_starts_from_its_own_past():
     assert plan.outcomes["limits"]["I <= 120"]["value"] == pytest.approx(120, rel=1e-3)
 
 
+def test_after_a_fit_every_case_starts_where_the_data_end():
+    fit = ec.solve(flu_fit(sir(uncertain={"gamma": {"uniform": [0.4, 0.5]}}), estimate={"beta": [0, 5]}, until=4))
+    first = plan_for(model=fit.model, start=fit.end, subject_to=["I <= 250"]).bands.query("time == 4")
+    assert first["I"].to_numpy() == pytest.approx(fit.end_state["I"])
+
+
 def test_a_cap_that_the_worst_case_cannot_keep_is_infeasible():
     model = UNSURE.replace(controls={"u": [0, 0.3]})
     plan = plan_for(model=model)
@@ -124,6 +130,7 @@ def test_feedback_plans_what_the_same_law_does_as_a_history(on):
     [
         ({"maximize": "worst(final(S))", "minimize": None}, "worst.* only where smaller is better"),
         ({"subject_to": ["worst(S) >= 5"]}, "Put worst"),
+        ({"subject_to": ["final(S) == 300"]}, r"mean\(final\(S\)\)"),
         ({"minimize": "integral(worst(I))"}, "Put worst"),
         ({"minimize": "integral(mean(I)**2)"}, "Put mean"),
         ({"model": sir(), "subject_to": ["mean(I) <= 5"]}, "model.uncertain"),

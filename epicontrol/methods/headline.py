@@ -36,7 +36,9 @@ def headline(
     groups = [{name: policy[name] for name in acting if stem(name) == group} for group in stems(acting)]
     actions = [_action(description, group, idling, dated=len(groups) < 3) for group in groups]
     gains = (
-        [] if idle.fault else list(_limits_kept(problem, plan, idle)) or [_other_gain(problem, description, plan, idle)]
+        []
+        if idle.fault
+        else list(_limits_kept(problem, description, plan, idle)) or [_other_gain(problem, description, plan, idle)]
     )
     if not gains:
         return f"The {'best plan' if best else 'feedback law'} has {listed(actions)}."
@@ -56,9 +58,9 @@ def _action(description: Description, group: Mapping[str, Steps], idling: Mappin
     return f"{level} ({', '.join(notes)})" if notes else level
 
 
-def _limits_kept(problem: Control, plan: Outcome, idle: Outcome) -> Iterator[str]:
+def _limits_kept(problem: Control, description: Description, plan: Outcome, idle: Outcome) -> Iterator[str]:
     """A limit on each stratum is read in the one where the plan comes nearest to it."""
-    broken = {reading.limit.item for reading in idle.readings if not reading.holds}
+    broken = {r.limit.item for r in idle.readings if not r.holds and not description.is_bound(r.limit)}
     theirs = {reading.limit.text: reading for reading in idle.readings}
     for ours in (reading for reading in tightest(plan.readings) if reading.limit.item in broken):
         limit, against = ours.limit, figure(theirs[ours.limit.text].value, 3)

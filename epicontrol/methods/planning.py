@@ -32,6 +32,7 @@ from epicontrol.model.history import early_start_warnings
 from epicontrol.model.reproduction import reproduction_number
 from epicontrol.model.steps import Steps
 from epicontrol.model.structure import Structure
+from epicontrol.problems.allowed import window_warnings
 from epicontrol.problems.control import Control, infections_in
 from epicontrol.problems.copies import on_mean
 from epicontrol.problems.description import Decisions, Description
@@ -72,7 +73,10 @@ def _plan(problem: Control, settings: Settings, start: Decisions | None = None) 
     try:
         found["description"] = description = problem.describe()
         idle = examine(description, Decisions(), settings.seed)
-        found["warnings"] += tuple(early_start_warnings(structure, description.start))
+        found["warnings"] += (
+            *early_start_warnings(structure, description.start),
+            *window_warnings(description, problem.policy),
+        )
         if idle.fault:
             found["warnings"] += (f"Doing nothing gives no outcomes to compare with: {idle.fault}",)
         else:

@@ -55,12 +55,17 @@ def _uncertain(
     if not (result := _summed_up(result, structure, runs, rows, fault)).ok:
         return result
     checks, name = (found.check, *found.tail_checks()), _lead(structure)
-    peaks = runs.cases.sample(runs.of(structure.total(name))).max(axis=1)
-    low, high = (figure(value, 3) for value in np.quantile(peaks, [0.025, 0.975]))
+    at = runs.mean.of(total := structure.total(name)).argmax(axis=0, keepdims=True)
+    low, high = (figure(value, 3) for value in runs.quantiles(total, (0.025, 0.975), at).ravel().clip(0))
+    notes = [check.detail for check in checks if not check.passed]
+    if model.restart and (known := structure.equations.clock.time(model.restart.time)) <= times[-1]:
+        notes.append(
+            f"On {structure.equations.clock.label(known)} the state is known, so every case takes it up there."
+        )
     return replace(
         result,
-        message=f"On average {result.message} Its peak is from {low} to {high} in 95% of cases.",
-        warnings=(*result.warnings, *(check.detail for check in checks if not check.passed)),
+        message=f"On average {result.message} At that peak, 95% of cases lie from {low} to {high}.",
+        warnings=(*result.warnings, *notes),
         checks=(*result.checks, *checks),
         uncertainty=found.summary,
         runs=runs,
@@ -75,7 +80,7 @@ def _summed_up(result: Simulation, structure: Structure, runs: Runs, rows: np.nd
     outcomes, tables = extremes(structure, run), {"simulation": trajectory(structure, run, rows)}
     when = equations.clock.label(run.times[run.of(structure.total(name)).argmax()])
     peak, final = (figure(outcomes[key][name]) for key in ("peak", "final"))
-    checks = tuple(admissibility(equations.laws, runs, equations.clock))
+    checks = tuple(admissibility(equations.laws, runs, equations.clock, "The history's feedback law"))
     if controls := {name: run.of(equations.resolve(Name(name))) for name in equations.laws}:
         tables["controls"] = table(equations.clock, rows, {n: own[run.index(rows)] for n, own in controls.items()})
     return replace(

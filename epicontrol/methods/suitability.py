@@ -48,7 +48,7 @@ def _require_fit(method: Method | None, problem: Fit | Control) -> None:
     elif isinstance(own, SlidingWindow):
         for key in (key for key in ("estimate", "smoothness", "validate", "subject_to") if getattr(problem, key)):
             message = "sliding_window fits the varying rates alone, one window at a time."
-            raise InputError(f"{message} Remove {key}. Or else: {instead}", (key,))
+            raise InputError(f"{message} Remove {key}, or fit with {INSTEAD}.", (key,))
 
 
 def _require_uncertain_run(method: Method | None, problem: Simulate | Fit | Control) -> None:
@@ -75,7 +75,7 @@ def _require_free_plan(method: Sweep | Feedback, problem: Fit | Control) -> None
         on_states = limit.during and limit.names & set(description.system.states)
         kind = "a limit on the states" if on_states else "more than a bound on one control"
         message = f'{method.name} cannot keep "{problem.subject_to[limit.item].limit}", which is {kind}.'
-        raise InputError(f"{message} Plan with {INSTEAD}, or make it a penalty.", ("subject_to", limit.item))
+        raise InputError(f"{message} Plan with {INSTEAD}.", ("subject_to", limit.item))
     if isinstance(method, Feedback):
         law_of(description, method)
     elif description.peaks:

@@ -15,19 +15,18 @@ Reading = Annotated[str, choice("mean", "minimum")]
 """What a feedback law responds to, among the cases of an uncertain model."""
 
 
-def _cost(value: Any) -> float | str:
+def cost(value: Any) -> float | str:
     """A list, with a value for each stratum, is kept as the text of one."""
+    if is_list(value) and any(map(is_list, value)):
+        raise InputError("Declare the matrix as a parameter, and write its name here.")
     return f"[{', '.join(str(formula(each)) for each in value)}]" if is_list(value) else formula(value)
-
-
-Cost = Annotated[float | str, PlainValidator(_cost)]
 
 
 class Law(Declaration):
     """u = idle - look_ahead * (the slope in u of the rate at which `perception` changes) / cost, within its bounds."""
 
     perception: Annotated[str, BeforeValidator(formula)]
-    cost: Cost
+    cost: Annotated[float | str, PlainValidator(cost)]
     look_ahead: Positive = 1.0
     active: Period | None = None
     on: Reading = "mean"

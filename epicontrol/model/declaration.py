@@ -108,7 +108,7 @@ def unbounded_number(value: Any) -> float:
     if isinstance(value, str) and value in ("inf", "-inf"):  # As JSON has to spell them.
         return float(value)
     if isinstance(value, bool) or not isinstance(value, Real) or value != value:
-        cure = " Remove the quotes." if isinstance(value, str) and value[:1].isdigit() else ""
+        cure = " Remove the quotes." if isinstance(value, str) and re.fullmatch(r"[\d.eE+-]+", value) else ""
         raise InputError(f"This must be a number, not {_shown(value)}.{cure}")
     try:
         return float(value)

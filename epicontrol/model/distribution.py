@@ -14,7 +14,7 @@ Pair = Annotated[tuple[Finite, Finite], BeforeValidator(lambda value: pair(value
 _FORMS = {
     "normal": "[mean, sd], with sd above 0",
     "lognormal": "[mean, sd] of the logarithm, with sd above 0",
-    "uniform": "[lower, upper]",
+    "uniform": "[lower, upper], with lower below upper",
     "beta": "[a, b], both above 0",
     "gamma": "[shape, scale], both above 0",
 }

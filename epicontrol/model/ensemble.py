@@ -44,6 +44,8 @@ class Ensemble(Integrator):
         if cases.projection is not None:
             # A polynomial crosses zero, so no relative tolerance holds; and its rounding grows in the tails.
             self._loose = 100 * self._loose * np.repeat(np.linalg.norm(cases.projection[1], axis=1), len(system.states))
+        if cases.clipped:  # Each node that crosses zero is a corner, and the degree limits the accuracy anyway.
+            self._relative, self._loose = 1e-6, 1e3 * self._loose
 
     def runs(self, times: np.ndarray, inputs: Mapping[str, Steps] = {}, states: np.ndarray | None = None) -> Runs:
         """As `run`. `states` has a row for each case."""

@@ -56,13 +56,15 @@ def effects(perception: Expr, rates: Mapping[str, Expr], idle: Mapping[str, floa
     }
 
 
-def require_effect(terms: Mapping[str, list[Expr]], probes: Mapping[str, np.ndarray], perception: str) -> None:
+def require_effect(
+    terms: Mapping[str, list[Expr]], probes: Mapping[str, np.ndarray], perception: str, cure: str = ""
+) -> None:
     """Refuse a control that, in every stratum, leaves the perception's rate of change alone."""
     acting = {stem(name) for name, own in terms.items() if _acts([numeric(term, probes) for term in own])}
     for name in (name for name in map(stem, terms) if name not in acting):
         raise InputError(
             f"{name} has no direct effect on the perception, {perception}, so the feedback law would leave it idle. "
-            f"Give a perception of the compartments that {name} fills or empties, or plan with {INSTEAD}."
+            f"Give a perception of the compartments that {name} fills or empties.{cure}"
         )
 
 

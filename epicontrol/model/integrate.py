@@ -30,6 +30,7 @@ class Integrator:
     def __init__(self, system: System, structure: Structure) -> None:
         self.system = system
         self._population = structure.population
+        self._relative = RELATIVE_ERROR
         self._loose: float | np.ndarray = 1e-16 * structure.population
         self._multiplying = np.array([name in structure.multiplying for name in system.states])
         self._reads_time = any(TIME in rate.names for rate in system.rates.values())
@@ -128,7 +129,7 @@ class Integrator:
             state,
             times - origin,
             args=(origin,),
-            rtol=RELATIVE_ERROR,
+            rtol=self._relative,
             atol=error,
             tcrit=times[-1:] - origin,
             hmax=longest_step,

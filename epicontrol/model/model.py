@@ -148,6 +148,9 @@ class Model(Declaration):
 
     def _check_uncertain(self) -> None:
         for name in self.uncertain:
+            if name in (*self.controls, *self.definitions):
+                cure = "Multiply it by an uncertain factor where it is used."
+                raise InputError(f"Only a parameter can be uncertain, and {name} is none. {cure}", ("uncertain", name))
             if name in self.compartments:
                 cure = f'Write {name} = "{name}0", and make {name}0 uncertain.'
                 raise InputError(

@@ -1,12 +1,12 @@
 """What a plan's controls may be: their bounds, which may move, and the windows in which they are active."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from epicontrol.errors import InputError, at_key, nearest
 from epicontrol.model.cases import draws, variables_of
-from epicontrol.model.clock import Period, merge
+from epicontrol.model.clock import Period, every, merge, resolution
 from epicontrol.model.declaration import Declaration
 from epicontrol.model.equations import Equations
 from epicontrol.model.expression.evaluate import numeric
@@ -25,12 +25,12 @@ class Shape(Declaration):
 class Allowed:
     """Each control's `widest` range over the plan, the `limits` for bounds that move, and their `inputs`."""
 
-    def __init__(self, equations: Equations, span: Span, policy: Mapping[str, Shape]) -> None:
+    def __init__(self, equations: Equations, span: Span, step: float | None, policy: Mapping[str, Shape]) -> None:
         self.widest, self.limits, self.inputs = dict[str, Span](), list[Limit](), dict[str, Steps]()
         for key in policy.keys() - {*equations.bounds, *map(stem, equations.bounds)}:
             hint = nearest(key, map(stem, equations.bounds))
             raise InputError(f"'{key}' is not one of the model's controls. {hint}", ("policy", key))
-        gates = {key: _gate(equations, span, key, shape) for key, shape in policy.items() if shape.active}
+        gates = {key: _gate(equations, span, step, key, shape) for key, shape in policy.items() if shape.active}
         jumps = [steps.jumps for steps in (*equations.known_inputs().values(), *gates.values())]
         times = merge(np.linspace(*span, 1001), np.concatenate([[], *jumps]))[:-1]
         for name, (lower, upper) in equations.bounds.items():
@@ -49,7 +49,7 @@ class Allowed:
                     self.limits.append(Limit(f"{name} {relation} its bound", Name(name), relation, bound, span, False))
 
 
-def _gate(equations: Equations, span: Span, key: str, shape: Shape) -> Steps:
+def _gate(equations: Equations, span: Span, step: float | None, key: str, shape: Shape) -> Steps:
     clock = equations.clock
     with at_key("policy", key, "active"):
         first, last = (gate := switch(shape.active, clock)).jumps
@@ -58,7 +58,28 @@ def _gate(equations: Equations, span: Span, key: str, shape: Shape) -> Steps:
             raise InputError(f"This lies outside the plan, which runs {plan}. Its times are on the model's clock.")
         for time in gate.jumps.clip(*span):
             require_on_grid(equations.model, time - span[0], f"{time:g}")
+        if step and len(_whole_steps(gate, span, step)) < 2:
+            steps = f"{clock.length(step)}, counted from {clock.label(span[0])}"
+            raise InputError(f"No whole step of the policy ({steps}) fits in this. Widen it, or shorten the step.")
     return gate
+
+
+def _whole_steps(gate: Steps, span: Span, step: float) -> np.ndarray:
+    """The edges of the policy's steps that lie within a window."""
+    edges, (first, last) = every(step, *span), gate.jumps
+    return edges[(edges >= first - resolution(edges)) & (edges <= last + resolution(edges))]
+
+
+def window_warnings(description: Description, policy: Mapping[str, Shape]) -> Iterator[str]:
+    span, clock = (description.start, description.end), description.clock
+    for key, shape in policy.items():
+        if shape.active and description.step:
+            edges = _whole_steps(gate := switch(shape.active, clock), span, description.step)[[0, -1]]
+            if np.abs(edges - gate.jumps.clip(*span)).max() > resolution(np.array(span)):
+                yield (
+                    f"{key} is active only {clock.spell(*edges)}, since the policy changes only between whole steps. "
+                    "Move the window to the steps' edges, or shorten the step."
+                )
 
 
 def step_bounds(description: Description, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -246,7 +246,10 @@ def _check_unknowns(fit: Fit, equations: Equations) -> None:
     model = equations.model
     for name in model.uncertain.keys() & {*fit.estimate, *fit.varying}:
         section = "estimate" if name in fit.estimate else "varying"
-        raise InputError(f"{name} is in model.uncertain too. Remove it there, or here.", (section, name))
+        raise InputError(
+            f"{name} is in model.uncertain too. Remove it there, and multiply it by an uncertain factor.",
+            (section, name),
+        )
     for name in fit.varying:
         with at_key("varying", name):
             if name in model.controls:

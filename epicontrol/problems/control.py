@@ -18,6 +18,7 @@ from epicontrol.model.history import legs
 from epicontrol.model.model import Model
 from epicontrol.model.steps import Steps
 from epicontrol.problems.allowed import Allowed, Shape
+from epicontrol.problems.copies import on_mean
 from epicontrol.problems.description import Description
 from epicontrol.problems.goals import Goals, Limits
 from epicontrol.problems.problem import Problem, require_on_grid, require_size, structure_of
@@ -108,8 +109,8 @@ class Control(Problem):
         structure = structure_of(equations)
         goals.refuse_elimination(limits, structure)
         goals.integrals |= {infections_in(label): each.incidence for label, each in structure.populations.items()}
-        allowed, system = Allowed(equations, goals.span, self.policy), goals.extend(structure.system)
-        return Description(
+        allowed, system = Allowed(equations, goals.span, self.step, self.policy), goals.extend(structure.system)
+        description = Description(
             structure,
             replace(system, start=start, inputs={**system.inputs, **allowed.inputs}),
             end=goals.span[1],
@@ -120,3 +121,13 @@ class Control(Problem):
             step=self.step,
             maximize=self.minimize is None,
         )
+        _refuse_equality_in_every_case(description)
+        return description
+
+
+def _refuse_equality_in_every_case(description: Description) -> None:
+    for limit in description.limits:
+        differs = description.system.feeding(limit.names) & description.uncertain.keys()
+        if limit.relation == "==" and differs and not on_mean(description, limit):
+            message = f'One policy cannot make this hold exactly in every case. Write "mean({limit.subject}) == ...".'
+            raise InputError(f"{message} Or use '<=' or '>='.", ("subject_to", limit.item))

@@ -211,9 +211,10 @@ class Goals:
         for key, whole in tops.items():
             if direction(whole, key, signs, inner) != 1:
                 op = "peak" if key in self.peaks else "worst"
+                cure = ' To raise the lowest case, minimize "worst(-final(S))".' * (op == "worst")
                 raise InputError(
                     f"{op}(...) may stand only where smaller is better: in what is minimised, or on the low "
-                    f'side of a limit. To keep a value up, write it without {op}, as in "S >= 100".'
+                    f'side of a limit. To keep a value up, write it without {op}, as in "S >= 100".{cure}'
                 )
 
 

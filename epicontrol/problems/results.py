@@ -12,6 +12,7 @@ import pandas as pd
 from epicontrol.errors import InputError, SolveError
 from epicontrol.model.clock import SECONDS, Clock, instant
 from epicontrol.model.declaration import Declaration
+from epicontrol.model.equations import in_any_case
 from epicontrol.model.model import Model
 from epicontrol.model.run import Run
 from epicontrol.model.runs import Runs
@@ -191,10 +192,15 @@ class FitResult(Optimised):
 
     @cached_property
     def model(self) -> Model:
-        """The model with the estimates in place, and its start settled."""
+        """The model with the estimates in place, and its start settled.
+
+        It restarts from `end_state` if that was read from the data, or if uncertain rates would stray from them.
+        """
         solution = self._solved(self.solution)
         model = solution.bound.model.with_values(**self.parameters, **solution.decisions.policy)
-        return model.replace(restart={"time": self.end, "state": self.end_state}) if self.problem.states else model
+        initial = [value.names for value in in_any_case(model).initial.values()] if model.uncertain else []
+        known = self.problem.states or (model.uncertain and not any(model.uncertain.keys() & own for own in initial))
+        return model.replace(restart={"time": self.end, "state": self.end_state}) if known else model
 
     @property
     def observed(self) -> pd.DataFrame:

@@ -12,7 +12,7 @@ from epicontrol.model.wording import figure
 from epicontrol.problems.results import Check
 
 
-def admissibility(laws: Mapping[str, Response], runs: Runs, clock: Clock) -> Iterator[Check]:
+def admissibility(laws: Mapping[str, Response], runs: Runs, clock: Clock, subject: str) -> Iterator[Check]:
     """The paper bounds the law by the peaks of its factors. Here it is read off the run itself, for any model."""
     worst = []
     for name, law in laws.items():
@@ -25,13 +25,17 @@ def admissibility(laws: Mapping[str, Response], runs: Runs, clock: Clock) -> Ite
     if not worst:
         return
     ratio, name, wanted, limit, time = max(worst)
+    if ratio <= 0:
+        cure = "Check that it is active, and that its perception is larger where things are worse."
+        yield Check("Admissibility", False, f"{subject} never moves a control from idle. {cure}")
+        return
     if ratio <= 1:
-        yield Check("Admissibility", True, "The feedback law stays within the bounds without being clipped.")
+        yield Check("Admissibility", True, f"{subject} stays within the bounds without being clipped.")
         return
     yield Check(
         "Admissibility",
         False,
-        f"The feedback law is not admissible as it stands: on {clock.label(time)} it asks for {name} = "
+        f"{subject} is not admissible as it stands: on {clock.label(time)} it asks for {name} = "
         f"{figure(wanted, 3)}, past the bound of {figure(limit)}, and is clipped. That moment needs a cost "
         f"{figure(ratio, 3)} times as high, or a look-ahead that much shorter.",
     )

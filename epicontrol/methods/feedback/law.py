@@ -1,5 +1,6 @@
 """The law for a plan: its perception and cost as given, or as the objective implies them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,8 @@ from epicontrol.model.expression.evaluate import numeric, substitute
 from epicontrol.model.expression.parse import parse
 from epicontrol.model.expression.tree import TIME, ZERO, Expr, Name, Number, call, stem
 from epicontrol.model.feedback import INSTEAD, effects, require_effect, require_of_state
+from epicontrol.model.structure import stems
+from epicontrol.model.wording import listed
 from epicontrol.problems.copies import in_one_case
 from epicontrol.problems.description import Description
 
@@ -49,13 +52,14 @@ def law_of(description: Description, method: Feedback) -> Law:
             cure = f'Give it one, as in {{ name = "feedback", perception = "I" }}; or plan with {INSTEAD}.'
             raise InputError(f"The objective reads no compartment, so the feedback law has no perception. {cure}")
         words = {"perception": method.perception or _text(perception)}
-        require_effect(terms := effects(perception, system.rates, idle), probes, words["perception"])
+        terms = effects(perception, system.rates, idle)
+        require_effect(terms, probes, words["perception"], f" Or plan with {INSTEAD}.")
         slopes = {name: derivative(running, name) for name in idle}
         price = {name: substitute(own, at_idle) for name, own in slopes.items()}
         cost = {name: substitute(derivative(own, name), at_idle) for name, own in slopes.items()}
         if method.cost is not None:
             with at_key("cost"):
-                price, cost = dict.fromkeys(idle, ZERO), _given_costs(description, parse(method.cost))
+                price, cost = dict.fromkeys(idle, ZERO), _given_costs(description, method.cost)
         for name in (name for name in idle if not np.all(numeric(cost[name], probes) > 0)):
             if method.cost is not None:
                 raise InputError(f"The cost must be above 0, and for {name} it is not.", ("cost",))
@@ -64,7 +68,7 @@ def law_of(description: Description, method: Feedback) -> Law:
                 f'for {name}. Give one, as in {{ name = "feedback", cost = 0.01 }}; or plan with {INSTEAD}.'
             )
     costs = list(dict.fromkeys(cost.values()))
-    words["cost"] = str(method.cost or (_text(costs[0]) if len(costs) == 1 else "the objective's, for each control"))
+    words["cost"] = _text(costs[0]) if len(costs) == 1 else "each control's own"
     return Law(idle, {name: call("+", *own) for name, own in terms.items()}, price, cost, words)
 
 
@@ -92,10 +96,13 @@ def _resolved(description: Description, expr: Expr) -> Expr:
     return found
 
 
-def _given_costs(description: Description, expr: Expr) -> dict[str, Expr]:
-    strata, costs = description.structure.equations.strata, dict[str, Expr]()
-    for group in dict.fromkeys(map(stem, description.controls)):
-        values = strata.fitted(strata.expand(expr), strata.rank(group)).flat
+def _given_costs(description: Description, given: float | str | Mapping[str, float | str]) -> dict[str, Expr]:
+    strata, costs, groups = description.structure.equations.strata, dict[str, Expr](), stems(description.controls)
+    by_control = given if isinstance(given, Mapping) else dict.fromkeys(groups, given)
+    if by_control.keys() != set(groups):
+        raise InputError(f"Give a cost for each control, and no more: {listed(groups)}.")
+    for group, own in by_control.items():
+        values = strata.fitted(strata.expand(parse(own)), strata.rank(group)).flat
         costs |= dict(zip(strata.flat_names(group), values, strict=True))
     resolved = {own: _resolved(description, own) for own in set(costs.values())}
     return {name: resolved[own] for name, own in costs.items()}

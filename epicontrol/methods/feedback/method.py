@@ -1,14 +1,23 @@
 """The settings of the feedback method."""
 
-from typing import Annotated, ClassVar
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar
 
-from pydantic import BeforeValidator, StrictBool
+from pydantic import BeforeValidator, PlainValidator, StrictBool
 
 from epicontrol.errors import InputError
 from epicontrol.model.clock import Period
-from epicontrol.model.controls import Cost, Reading
-from epicontrol.model.declaration import Declaration, Positive, choice, formula
+from epicontrol.model.controls import Reading, cost
+from epicontrol.model.declaration import Declaration, FrozenDict, Positive, choice, formula, named
 from epicontrol.problems.control import Control
+
+
+def _costs(value: Any) -> Any:
+    return (
+        FrozenDict({name: cost(own) for name, own in named(value).items()})
+        if isinstance(value, Mapping)
+        else cost(value)
+    )
 
 
 class Feedback(Declaration):
@@ -18,8 +27,8 @@ class Feedback(Declaration):
 
     Args:
         perception: ψ, an expression of the compartments. By default, the part of the objective that they set.
-        cost: κ, a number or an expression; with strata, it may have a value for each. By default the objective's own,
-            as in κ/2 * u**2.
+        cost: κ, a number or an expression, which may have a value for each stratum; or a table of them by control.
+            By default the objective's own, as in κ/2 * u**2.
         look_ahead: τ, in the model's unit of time. By default, the one that gives the best objective.
         active: `[from, to]`. Outside it the controls are idle.
         on: Under uncertainty, whether the law follows the "mean" of what the cases call for, or the "minimum".
@@ -31,7 +40,7 @@ class Feedback(Declaration):
 
     name: Annotated[str, choice("feedback")] = "feedback"
     perception: Annotated[str, BeforeValidator(formula)] | None = None
-    cost: Cost | None = None
+    cost: Annotated[float | str | Mapping[str, float | str], PlainValidator(_costs)] | None = None
     look_ahead: Positive | None = None
     active: Period | None = None
     on: Reading = "mean"

@@ -48,7 +48,7 @@ def solve(description: Description, method: Feedback, seed: int, effort: Effort)
     detail = f"The perception is {law.words['perception']}, and the cost {law.words['cost']}."
     checks = (
         Check("Law", True, f"{detail} The look-ahead is {length}, {how}."),
-        *admissibility(loop.laws, runs, description.clock),
+        *admissibility(loop.laws, runs, description.clock, "The feedback law"),
         _replay(description, loop.together.outcome(runs, Decisions()).cost, outcome.cost),
     )
     settings = {**law.words, "look_ahead": look_ahead, "on": method.on if description.uncertain else None}

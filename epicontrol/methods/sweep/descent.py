@@ -13,8 +13,8 @@ from epicontrol.problems.description import Description
 
 SUFFICIENT, HALVINGS = 1e-4, 40
 """A move is kept if it gains this share of what its slope promises. Otherwise it is halved, at most so often."""
-STALLED = 1e-6
-"""Where no move gains anything, a promise below this share of the objective is rounding."""
+PATIENCE, SLOW, STALLED = 50, 1e-6, 1e-4
+"""The sweep stops once so many passes gain so small a share. It has then converged if it promises under the last."""
 
 
 @dataclass(frozen=True)
@@ -45,17 +45,23 @@ class Sweeper:
         """None if the start's run or its slopes cannot be computed."""
         passes, method, policy = self.passes, self.method, policy.clip(*self.bounds)
         states, cost = passes.forward(policy)
-        slopes, drag, first = passes.backward(policy, states), 0.0, abs(cost)
+        slopes, drag, costs = passes.backward(policy, states), 0.0, [cost]
         if not np.isfinite([cost, slopes.gradient.sum()]).all():
             return None
         for number in range(method.max_iterations + 1):
-            size, convex = max(abs(cost), 1e-6 * first) or 1.0, np.nan_to_num(slopes.curvature, posinf=0).clip(0)
+            size, convex = (
+                max(abs(cost), 1e-6 * abs(costs[0])) or 1.0,
+                np.nan_to_num(slopes.curvature, posinf=0).clip(0),
+            )
             wanted = self._move(policy, slopes.gradient, convex, 1e-12 * size)
             promise = -float(np.sum(wanted * (slopes.gradient + convex * wanted / 2))) / size
             if self.verbose:
                 print(f"pass {number:5d}  objective {cost:.10g}  promised {promise:.2e}")
             if promise <= method.tolerance or number == method.max_iterations:
                 break
+            costs.append(cost)
+            if number >= PATIENCE and costs[-PATIENCE] - cost < SLOW * size:
+                return Swept(policy, states, cost, slopes, promise, promise <= STALLED)
             self.effort.iterations += 1
             move = self._move(policy, slopes.gradient, convex, max(drag, 1e-12 * size))
             for _ in range(HALVINGS):

@@ -11,7 +11,7 @@ from epicontrol.methods.check import Checker
 from epicontrol.methods.meshing import first_mesh
 from epicontrol.methods.optimise import Effort, disagreement
 from epicontrol.methods.proposal import Proposal
-from epicontrol.methods.sweep.descent import STALLED, Sweeper, Swept
+from epicontrol.methods.sweep.descent import SLOW, Sweeper, Swept
 from epicontrol.methods.sweep.method import Sweep
 from epicontrol.methods.transcribed import Shooting
 from epicontrol.methods.verdict import resimulation
@@ -46,7 +46,7 @@ def solve(description: Description, method: Sweep, seed: int, effort: Effort, ve
         if not (found := list(filter(None, map(sweeper.sweep, starts)))):
             raise SolveError(f"The sweep's steps or their slopes cannot be computed here. Plan with {INSTEAD}.")
         least = min(swept.cost for swept in found)
-        swept = max((s for s in found if s.cost <= least + STALLED * abs(least)), key=lambda swept: swept.converged)
+        swept = max((s for s in found if s.cost <= least + SLOW * abs(least)), key=lambda swept: swept.converged)
         starts = [policy := swept.policy]
         steps = {name: Steps.of(mesh.steps[:-1], row) for name, row in zip(description.controls, policy, strict=True)}
         outcome, names = checker.check(Decisions(policy=steps), mesh), description.system.states
@@ -72,4 +72,8 @@ def _verdict(swept: Swept) -> Check:
         detail = "The policy minimises the Hamiltonian at every step: a local optimum."
         return Check("Optimum", True, f"{detail} A better one elsewhere is not ruled out.")
     detail = f"This may not be the best: the sweep stopped while it still promised to gain {percent(swept.promise)}."
-    return Check("Optimum", False, f"{detail} Raise max_iterations, or plan with {INSTEAD}.")
+    return Check(
+        "Optimum",
+        False,
+        f"{detail} Its passes ran out, or stalled at a corner. Raise max_iterations, or plan with {INSTEAD}.",
+    )

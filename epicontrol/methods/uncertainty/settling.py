@@ -22,6 +22,8 @@ log = logging.getLogger("epicontrol")
 
 SETTLED, ROUGH = 1e-4, 1e-2
 """Changes, as a share of a compartment's highest mean: too small to go on for, and large enough to warn of."""
+MOST_CLIPPED = 13
+"""Where Galerkin's polynomials must be clipped, higher degrees gain little and take minutes."""
 
 
 @dataclass(frozen=True)
@@ -93,7 +95,7 @@ def settle(
         change = np.max(np.abs(moments - before) / sizes) if before.size else 1
         if runs.mean.finite or found is None or getattr(method, method.setting):
             found = Settled(runs, method, level, float(np.fmin(change, 1)))
-        if change <= SETTLED:
+        if change <= SETTLED or (runs.cases.clipped and level >= MOST_CLIPPED and not getattr(method, method.setting)):
             break
     assert found
     return found

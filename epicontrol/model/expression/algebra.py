@@ -3,6 +3,8 @@
 from epicontrol.model.expression.tree import ONE, ZERO, Call, Expr, Name, Number, call
 
 _SUM, _PRODUCT, _POWER, _ATOM = range(4)
+CORNER = 1e-3
+"""The width over which a derivative crosses a corner, as a share of the terms that meet there."""
 
 
 def slope(expr: Expr, name: str) -> Expr | None:
@@ -19,7 +21,7 @@ def slope(expr: Expr, name: str) -> Expr | None:
 
 
 def derivative(expr: Expr, name: str) -> Expr:
-    """d(expr)/d(name). At a corner of min, max or abs it is the mean of the slopes on either side."""
+    """d(expr)/d(name). Across a corner of min, max or abs, it passes smoothly from one slope to the other."""
     if name not in expr.names:
         return ZERO
     if not isinstance(expr, Call):
@@ -49,7 +51,14 @@ def derivative(expr: Expr, name: str) -> Expr:
 
 
 def _side(expr: Expr) -> Expr:
-    return expr / (call("abs", expr) + 1e-300)
+    """The sign, rounded off. A law that jumped at a threshold would switch on and off there without end."""
+    return call("tanh", expr / (CORNER * _size(expr) + 1e-300))
+
+
+def _size(expr: Expr) -> Expr:
+    if isinstance(expr, Call) and expr.op in ("+", "neg"):
+        return call("+", *map(_size, expr.args))
+    return call("abs", expr)
 
 
 def negated(expr: Expr) -> Expr:
