@@ -27,10 +27,11 @@ from epicontrol.model.expression.tree import (
     call,
     stem,
 )
-from epicontrol.model.feedback import Response, effects, gate_of, require_of_state
+from epicontrol.model.feedback import Response
 from epicontrol.model.flat import Chain, Flat, Source, at_means, blaming, declarations, flat, read_flows
 from epicontrol.model.flows import Flow
-from epicontrol.model.steps import FromColumn, Steps, switch
+from epicontrol.model.laws import Laws
+from epicontrol.model.steps import FromColumn, Steps
 from epicontrol.model.system import System
 
 if TYPE_CHECKING:
@@ -73,53 +74,32 @@ class Equations:
         self._chain = Chain()
         self._systems: dict[int, System] = {}
         self._firsts: dict[tuple[str, ...], str] = {}
-        self._laws = {name: control.law for name, control in model.controls.items() if control.law}
-        self._open = Equations(model, free, varying, closed=False) if closed and self._laws else self
-        if self._open is not self:
-            self._resolved = {name: Name(name) + law.change(self._signs) for name, law in self.laws.items()}
-            self._totals |= self._open._totals
+        lawful = closed and any(control.law for control in model.controls.values())
+        if opened := Equations(model, free, varying, closed=False) if lawful else None:
+            self._resolved, self._totals = opened.feedback.closed(), dict(opened._totals)
         for name in self._declared:
             self._lookup(name)
         self.rates = {flow: self._rate(flow) for flow in self.flows}
         self.initial = {name: self._initial(name) for name in model.compartments}
         self.bounds = {name: self._bounds(name) for name in model.controls}
         self.named_infections = [self._flow(name) for name in model.infections or ()]
-        self._perceptions = {name: self._perception(name) for name in self._laws} if self._open is self else {}
+        self.feedback: Laws = opened.feedback if opened else Laws(self)
 
     @property
     def awaits_data(self) -> bool:
         """Whether the model needs a table for a column, or for the start date that its dates count from."""
         functions = [*self.model.parameters.values(), *(c.history for c in self.model.controls.values())]
         undated = self.model.start is None
-        if undated and any(isinstance(time, date) for law in self._laws.values() for time in law.active or ()):
+        if undated and self.feedback.dated:
             return True
         return bool(self._firsts) or any(
             isinstance(f, FromColumn) or (isinstance(f, Steps) and f.dated and undated) for f in functions
         )
 
-    @cached_property
+    @property
     def laws(self) -> dict[str, Response]:
         """The controls whose history is a feedback law."""
-        if self._open is not self:
-            return self._open.laws
-        found = {}
-        for name, law in self._laws.items():
-            key = ("controls", name, "history", "feedback", "cost")
-            cost = self._of_parameters(key, law.cost)
-            if not self.awaits_data and not self.chosen and not self.value(cost) > 0:
-                raise InputError("The cost must be above 0. To switch the law off, use active.", key)
-            push = -law.look_ahead * call("+", *self.effects[name]) / cost
-            found[name] = Response(self.idle(name), push, *self.bounds[name], law.on, Name(gate_of(name)))
-        return found
-
-    @cached_property
-    def effects(self) -> dict[str, list[Expr]]:
-        """For each of `laws`, the terms of the control's direct effect on its perception."""
-        if self._open is not self:
-            return self._open.effects
-        rates, idle = self._slopes(), {name: self.idle(name) for name in self._laws}
-        found = {each: effects(each, rates, idle) for each in set(self._perceptions.values())}
-        return {name: found[each][name] for name, each in self._perceptions.items()}
+        return self.feedback.responses
 
     def resolve(self, expr: Expr, special: Special | None = None) -> Expr:
         """An expression that has one value."""
@@ -181,13 +161,14 @@ class Equations:
         now = {name: Number(float(steps.at(self.start))) for name, steps in inputs.items() if name not in self.varying}
         initial = {name: substitute(value, {TIME: Number(self.start), **now}) for name, value in initial.items()}
         inputs |= {name: self._history(name) for name in self.model.controls}
-        inputs |= {gate_of(name): self._gate(name) for name in self._laws}
+        inputs |= self.feedback.gates()
         euler = self.model.dynamics.euler if self.model.dynamics else None
-        system = System(self._slopes(), initial, inputs, self._declared_values, self.start, euler)
+        system = System(self.slopes(), initial, inputs, self._declared_values, self.start, euler)
         self._check_start(system)
         return system
 
-    def _slopes(self) -> dict[str, Expr]:
+    def slopes(self) -> dict[str, Expr]:
+        """Each state's rate of change."""
         rates = {name: self._into(name) - self._out_of(name) for name in self.model.compartments}
         totals = self._totals.items()
         return rates | {state: self._into(of) if of in self.initial else self._lookup(of) for state, of in totals}
@@ -209,7 +190,7 @@ class Equations:
     def idle(self, control: str) -> float:
         """The control's value when nothing is done."""
         if (declared := self.model.controls[control].idle) is not None:
-            return self.value(self._of_parameters(("controls", control, "idle"), declared))
+            return self.value(self.of_parameters(("controls", control, "idle"), declared))
         lower, upper = (self.value(bound) for bound in self.bounds[control])
         return min(max(0.0, lower), upper)
 
@@ -256,22 +237,6 @@ class Equations:
         with at_key("controls", control, "history"):
             return idle.then(self._timed(history)) if isinstance(history, Steps | FromColumn) else idle
 
-    def _perception(self, control: str) -> Expr:
-        with at_key("controls", control, "history", "feedback", "perception"):
-            require_of_state(perception := self.resolve(parse(self._laws[control].perception)), self.model.controls)
-        return perception
-
-    def _gate(self, control: str) -> Steps:
-        with at_key("controls", control, "history", "feedback", "active"):
-            return switch(self._laws[control].active, self.clock)
-
-    @cached_property
-    def _signs(self) -> dict[str, int]:
-        """A law's cost is positive, and so are the states."""
-        costs = [law.cost for law in self._laws.values()]
-        names = [name for cost in costs for name in (cost if isinstance(cost, Expr) else parse(cost)).names]
-        return dict.fromkeys([*self.model.compartments, *self._open._totals, *names], 1)
-
     def _timed(self, function: Steps | FromColumn) -> Steps:
         if isinstance(function, FromColumn):
             raise InputError(
@@ -300,7 +265,7 @@ class Equations:
             if section in ("compartments", "controls") or isinstance(source, Steps | FromColumn) or name in self.free:
                 self._resolved[name] = Name(name)
             else:
-                define = self._of_parameters if section == "parameters" else self._define
+                define = self.of_parameters if section == "parameters" else self._define
                 with self._chain.following(name):
                     self._resolved[name] = define((section, key), source)
         return self._resolved[name]
@@ -320,7 +285,7 @@ class Equations:
                 return self._resolve(parse(source), awaited)
             return self._resolve(source, awaited, self._written)  # Strata share much, such as a matrix's entries.
 
-    def _of_parameters(self, key: tuple[str, ...], source: Source, also: Collection[str] = ()) -> Expr:
+    def of_parameters(self, key: tuple[str, ...], source: Source, also: Collection[str] = ()) -> Expr:
         expr = self._define(key, source)
         with blaming(key):
             for name in sorted(expr.names - {TIME, *self.model.parameters, *also}):
@@ -337,7 +302,7 @@ class Equations:
         compartments, key = self.model.compartments, ("compartments", name)
         if (state := f"{name}(0)") not in self._resolved:
             with blaming(key), self._chain.following(name):
-                expr = self._of_parameters(key, compartments[name], compartments)
+                expr = self.of_parameters(key, compartments[name], compartments)
                 others = {other: self._initial(other) for other in sorted(expr.names & set(compartments))}
                 self._resolved[state] = substitute(expr, others)
         return self._resolved[state]
@@ -345,7 +310,7 @@ class Equations:
     def _bounds(self, control: str) -> tuple[Expr, Expr]:
         lower, upper = self.model.controls[control].bounds
         key = ("controls", control)
-        return self._of_parameters(key, lower), self._of_parameters(key, upper)
+        return self.of_parameters(key, lower), self.of_parameters(key, upper)
 
     def _check_start(self, system: System) -> None:
         values = system.at_start()

@@ -9,11 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from epicontrol.errors import at_key
 from epicontrol.model.equations import Equations
 from epicontrol.model.expression.evaluate import numeric
 from epicontrol.model.expression.tree import TIME, Expr, Name, call, stem
-from epicontrol.model.feedback import gate_of, require_effect
+from epicontrol.model.feedback import gate_of
 from epicontrol.model.flows import Flow
 
 PROBES = 64
@@ -42,10 +41,7 @@ class Structure:
         self._leaving: dict[str | None, list[Flow]] = {}
         for flow in equations.flows:
             self._leaving.setdefault(flow.source, []).append(flow)
-        for name, law in {stem(own): c.law for own, c in equations.model.controls.items() if c.law}.items():
-            terms = {own: each for own, each in equations.effects.items() if stem(own) == name}
-            with at_key("controls", name, "history", "feedback", "perception"):
-                require_effect(terms, self.probes, law.perception)
+        equations.feedback.require_effects(self.probes)
 
     @cached_property
     def groups(self) -> dict[str, list[str]]:
