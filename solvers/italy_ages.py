@@ -7,16 +7,13 @@ and solving, and for us the check and the stress tests too; it leaves out import
 SciPy re-simulates each policy, and a wrong one ends the run. The run fails if ours is the slower, or takes 2 GB.
 """
 
-import multiprocessing
-import os
-import resource
-import statistics
 import sys
 import tomllib
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from time import process_time
 from typing import Any
+
+from race import fresh_processes, peak_megabytes, verdict
 
 OPTIMUM, BEDS = 8.3203, 20_000
 MOST_MEGABYTES = 2000
@@ -49,8 +46,7 @@ def measure(who: str, study: dict[str, Any], arrays: list[Any]) -> tuple[float, 
 
         began = process_time()
         policy = peer_shooting.solve(*arrays)
-    seconds, peak = process_time() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return seconds, peak / (1e6 if sys.platform == "darwin" else 1e3), policy
+    return process_time() - began, peak_megabytes(), policy
 
 
 def confirm(who: str, policy: Any, contacts: Any, people: Any, in_hospital: Any) -> None:
@@ -72,22 +68,15 @@ def confirm(who: str, policy: Any, contacts: Any, people: Any, in_hospital: Any)
 
 
 def main(repeats: int = 3) -> int:
-    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     runs: dict[str, list[tuple[float, float, Any]]] = {"epicontrol": [], "CasADi": []}
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
+    with fresh_processes() as pool:
         study, arrays = pool.submit(read_study).result()
         for who in [*runs] * repeats:
             runs[who].append(pool.submit(measure, who, study, arrays).result())
-    seconds, megabytes = {}, {}
     for who, own in runs.items():
-        times, peaks, policies = zip(*own, strict=True)
-        for policy in policies:
+        for _, _, policy in own:
             confirm(who, policy, *arrays)
-        seconds[who], megabytes[who] = statistics.median(times), max(peaks)
-        print(f"{who:12} {seconds[who]:5.2f} s {megabytes[who]:5.0f} MB")
-    ratio = seconds["epicontrol"] / seconds["CasADi"]
-    print(f"epicontrol takes {ratio:.2f} of the peer's time (medians of {repeats})")
-    return int(ratio > 1 or megabytes["epicontrol"] >= MOST_MEGABYTES)
+    return verdict(runs, MOST_MEGABYTES)
 
 
 if __name__ == "__main__":

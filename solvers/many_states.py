@@ -6,13 +6,11 @@ Each solve has a fresh process and one thread. A time is the processor's, with t
 The run fails unless every plan is optimal, and the default beats collocation's time on five copies.
 """
 
-import multiprocessing
-import os
-import resource
 import sys
-from concurrent.futures import ProcessPoolExecutor
 from time import process_time
 from typing import Any
+
+from race import fresh_processes, peak_megabytes
 
 CASES = [(5, "collocation"), (5, None), (15, None), (30, None), ("pairs", None)]
 
@@ -51,8 +49,7 @@ def measure(case: int | str, method: str | None) -> tuple[float, bool]:
     problem = copies(case) if isinstance(case, int) else pairs()
     began = process_time()
     plan = solve(problem, method)
-    seconds, peak = process_time() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    megabytes = peak / (1e6 if sys.platform == "darwin" else 1e3)
+    seconds, megabytes = process_time() - began, peak_megabytes()
     print(
         f"{case:>5} {plan.method:11} {seconds:5.1f} s {megabytes:5.0f} MB  {plan.status} {plan.objective}", flush=True
     )
@@ -60,8 +57,7 @@ def measure(case: int | str, method: str | None) -> tuple[float, bool]:
 
 
 def main() -> int:
-    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
+    with fresh_processes() as pool:
         seconds, optimal = zip(*(pool.submit(measure, *case).result() for case in CASES), strict=True)
     return int(not all(optimal) or seconds[1] > seconds[0])
 

@@ -7,14 +7,11 @@ for us the check and the stress tests too; it leaves out imports. SciPy re-simul
 ends the run. The run fails if ours is the slower, or takes 500 MB.
 """
 
-import multiprocessing
-import os
-import resource
-import statistics
 import sys
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from time import perf_counter
+
+from race import fresh_processes, peak_megabytes, verdict
 
 OPTIMUM, CAP = 80.408, 300_000
 MOST_MEGABYTES = 500
@@ -32,8 +29,7 @@ def measure(who: str) -> tuple[float, float, list[float]]:
 
         began = perf_counter()
         policy = peer_opti.solve()
-    seconds, peak = perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return seconds, peak / (1e6 if sys.platform == "darwin" else 1e3), list(policy)
+    return perf_counter() - began, peak_megabytes(), list(policy)
 
 
 def confirm(who: str, policy: list[float]) -> None:
@@ -49,21 +45,14 @@ def confirm(who: str, policy: list[float]) -> None:
 
 
 def main(repeats: int = 5) -> int:
-    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     runs: dict[str, list[tuple[float, float, list[float]]]] = {"epicontrol": [], "CasADi Opti": []}
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
+    with fresh_processes() as pool:
         for who in [*runs] * repeats:
             runs[who].append(pool.submit(measure, who).result())
-    seconds, megabytes = {}, {}
     for who, own in runs.items():
-        times, peaks, policies = zip(*own, strict=True)
-        for policy in set(map(tuple, policies)):
+        for policy in {tuple(policy) for _, _, policy in own}:
             confirm(who, list(policy))
-        seconds[who], megabytes[who] = statistics.median(times), max(peaks)
-        print(f"{who:12} {seconds[who]:5.2f} s {megabytes[who]:5.0f} MB")
-    ratio = seconds["epicontrol"] / seconds["CasADi Opti"]
-    print(f"epicontrol takes {ratio:.2f} of the peer's time (medians of {repeats})")
-    return int(ratio > 1 or megabytes["epicontrol"] >= MOST_MEGABYTES)
+    return verdict(runs, MOST_MEGABYTES)
 
 
 if __name__ == "__main__":

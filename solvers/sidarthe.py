@@ -6,18 +6,15 @@ Each solve has a fresh process and one thread. The run fails if a loss or a rati
 takes 1 GB. Italy's data are downloaded once.
 """
 
-import multiprocessing
-import os
-import resource
 import statistics
 import sys
 import tomllib
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from time import perf_counter
 
 import numpy as np
 import peer_sidarthe as peer
+from race import fresh_processes, peak_megabytes
 from scipy.integrate import solve_ivp
 
 import epicontrol as ec
@@ -84,12 +81,10 @@ def measure(task: str) -> tuple[float, float, float]:
         if not (result := solve(fit, method)).ok:
             sys.exit(f"{task}: {result.message}")
         loss = result.loss
-    seconds, peak = perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return seconds, peak / (1e6 if sys.platform == "darwin" else 1e3), loss
+    return perf_counter() - began, peak_megabytes(), loss
 
 
 def main(repeats: int = 3) -> int:
-    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     # Ours, what it is timed against, the most that the ratio may be, and the most that our loss may be.
     pairs = [
         ("NLP", "NLP by hand", 2, 7.2),  # The peer is given its start, and checks nothing.
@@ -98,7 +93,7 @@ def main(repeats: int = 3) -> int:
         ("descent, 1500 days", "descent, 150 days", 20, np.inf),
     ]
     missed = False
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
+    with fresh_processes() as pool:
         for ours, theirs, most, most_loss in pairs:
             runs = list(pool.map(measure, [ours, theirs] * repeats))
             medians = [[statistics.median(column) for column in zip(*runs[k::2], strict=True)] for k in (0, 1)]

@@ -1,0 +1,32 @@
+"""What the benchmarks share: fresh processes with one thread, their peak memory, and the verdict beside a peer."""
+
+import multiprocessing
+import os
+import resource
+import statistics
+import sys
+from collections.abc import Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+
+def fresh_processes() -> ProcessPoolExecutor:
+    """Each task has a process of its own, and they run one at a time."""
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1)
+
+
+def peak_megabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def verdict(runs: Mapping[str, Sequence[tuple[float, float, Any]]], most_megabytes: float) -> int:
+    """`runs` hold seconds and megabytes: ours, then the peer's. It is 1 if ours is the slower, or takes too much."""
+    found = []
+    for who, own in runs.items():
+        times, peaks, _ = zip(*own, strict=True)
+        found.append((statistics.median(times), max(peaks)))
+        print(f"{who:12} {found[-1][0]:5.2f} s {found[-1][1]:5.0f} MB")
+    (ours, megabytes), (theirs, _) = found
+    print(f"epicontrol takes {ours / theirs:.2f} of the peer's time (medians of {len(times)})")
+    return int(ours > theirs or megabytes >= most_megabytes)
