@@ -13,7 +13,7 @@ from epicontrol.methods.optimise import Accuracy, Answer, Effort, Optimiser
 from epicontrol.methods.proposal import Proposal
 from epicontrol.methods.scouting import scout
 from epicontrol.methods.search import search
-from epicontrol.methods.verdict import common_checks, status
+from epicontrol.methods.verdict import solver_checks, status
 from epicontrol.problems.description import Decisions, Description
 
 log = logging.getLogger("epicontrol")
@@ -38,11 +38,11 @@ def solve(
     description: Description, settings: Settings, effort: Effort, start: Decisions | None = None
 ) -> Proposal | Infeasible:
     answer = find(description, settings, effort, start)
-    return answer if isinstance(answer, Infeasible) else proposal(description, answer)
+    return answer if isinstance(answer, Infeasible) else proposal(answer)
 
 
-def proposal(description: Description, answer: Answer) -> Proposal:
-    checks = tuple(common_checks(description, replace(answer, outcome=replace(answer.outcome, readings=[]))))
+def proposal(answer: Answer) -> Proposal:
+    checks = tuple(solver_checks(answer))
     outcome = replace(answer.outcome, cost=answer.cost)
     return Proposal(status(answer), outcome, answer.mesh.steps, checks, added=answer.solution.added)
 

@@ -53,8 +53,10 @@ def plan(problem: Control, settings: Settings) -> Plan:
     if not isinstance(method := settings.method, Feedback):
         return _plan(problem, settings)
     found = _plan(problem := method.applied_to(problem), settings)
-    if not (found.ok and method.compare):
-        return compared(found, None) if found.ok else found
+    if not found.ok:
+        return found
+    if not method.compare:
+        return compared(found, None)
     log.info("Finding the optimum, to compare the law with")
     best = _plan(problem, replace(settings, method=None))
     if not best.ok or found.cost < best.cost:  # A local optimum that the law beats starts again from the law.

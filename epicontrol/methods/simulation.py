@@ -11,6 +11,7 @@ from epicontrol.methods.feedback.admissibility import admissibility
 from epicontrol.methods.uncertainty.method import Galerkin, Propagation
 from epicontrol.methods.uncertainty.settling import settle
 from epicontrol.methods.uncertainty.tables import spread
+from epicontrol.methods.verdict import as_warnings
 from epicontrol.model.clock import every, merge
 from epicontrol.model.diagnose import model_warnings, run_fault, run_warnings
 from epicontrol.model.ensemble import history
@@ -57,7 +58,7 @@ def _uncertain(
     checks, name = (found.check, *found.tail_checks()), _lead(structure)
     at = runs.mean.of(total := structure.total(name)).argmax(axis=0, keepdims=True)
     low, high = (figure(value, 3) for value in runs.quantiles(total, (0.025, 0.975), at).ravel().clip(0))
-    notes = [check.detail for check in checks if not check.passed]
+    notes = as_warnings(checks)
     if model.restart and (known := structure.equations.clock.time(model.restart.time)) <= times[-1]:
         notes.append(
             f"On {structure.equations.clock.label(known)} the state is known, so every case takes it up there."
@@ -86,7 +87,7 @@ def _summed_up(result: Simulation, structure: Structure, runs: Runs, rows: np.nd
     return replace(
         result,
         message=f"{name} peaks at {peak} on {when} and ends at {final}.",
-        warnings=(*result.warnings, *run_warnings(structure, run), *(c.detail for c in checks if not c.passed)),
+        warnings=(*result.warnings, *run_warnings(structure, run), *as_warnings(checks)),
         checks=checks,
         tables=tables,
         outcomes=outcomes,

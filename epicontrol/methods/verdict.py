@@ -1,6 +1,6 @@
 """The part of a result that fits and plans share: its status, and the checks that it passed."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from epicontrol.methods.check import Outcome
@@ -22,12 +22,16 @@ def status(answer: Answer) -> str:
 
 
 def common_checks(description: Description, answer: Answer) -> Iterator[Check]:
+    yield from solver_checks(answer)
+    yield from limit_checks(description, answer.outcome)
+
+
+def solver_checks(answer: Answer) -> Iterator[Check]:
     if answer.doubt:
         yield Check("Optimum", False, f"This answer passed its check but may not be the best: {answer.doubt}.")
     else:
         yield Check("Optimum", True, "IPOPT converged to a local optimum. A better one elsewhere is not ruled out.")
     yield resimulation(answer.mesh, answer.refinements, answer.disagreement)
-    yield from limit_checks(description, answer.outcome)
 
 
 def resimulation(mesh: Mesh, refinements: int, gap: float) -> Check:
@@ -54,5 +58,5 @@ def limit_checks(description: Description, outcome: Outcome) -> Iterator[Check]:
             )
 
 
-def as_warnings(checks: tuple[Check, ...]) -> list[str]:
+def as_warnings(checks: Iterable[Check]) -> list[str]:
     return [check.detail for check in checks if not check.passed]

@@ -101,10 +101,8 @@ def schedule(plan: Plan) -> Table | None:
         ]
         if not rows or rows[-1][1:] != levels:
             rows.append([plan.description.clock.label(row["time"]), *levels])
-    header = ["From", *controls]
-    if len(controls) > max(len(rows), 6):
-        header, *rows = map(list, zip(header, *rows, strict=True))
-    return Table(header, rows)
+    table = Table(["From", *controls], rows)
+    return table.turned() if len(controls) > max(len(rows), 6) else table
 
 
 def equations(model: Model) -> Iterator[tuple[Markup, Markup]]:

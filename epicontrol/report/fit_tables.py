@@ -75,10 +75,8 @@ def _errors(problem: Fit, errors: Mapping[str, Mapping[str, float | None]]) -> T
         known = [error for error in own.values() if error is not None]
         mean = [sum(known) / len(known) if known else None] * (len(names) > 1)
         rows.append([label, *map(_percent, [*map(own.get, names), *mean])])
-    header = ["Mean percentage error", *names, *["Mean"] * (len(names) > 1)]
-    if by_stratum(names, problem.model.strata):
-        header, *rows = map(list, zip(header, *rows, strict=True))
-    return Table(header, rows)
+    table = Table(["Mean percentage error", *names, *["Mean"] * (len(names) > 1)], rows)
+    return table.turned() if by_stratum(names, problem.model.strata) else table
 
 
 def _sum(coefficients: Mapping[str, float]) -> str:

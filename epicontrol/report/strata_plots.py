@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from epicontrol.model.wording import figure
-from epicontrol.report.canvas import GREEN, INK, MAP, TIMELESS, TimeAxis, tick
+from epicontrol.report.canvas import GREEN, INK, MAP, ORANGE, TIMELESS, TimeAxis, tick
 
-COLOURS = ("#56B4E9", "#E69F00", GREEN, "#CC79A7", INK, "#8C6D31")
+COLOURS = ("#56B4E9", ORANGE, GREEN, "#CC79A7", INK, "#8C6D31")
 """Not the colours of a plan and its limit, which share a legend with the strata."""
 MOST_LABELS, MOST_COLUMNS = 16, 400
 

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from epicontrol.methods.verdict import as_warnings
 from epicontrol.model.wording import figure, percent
 from epicontrol.problems.results import Check, Plan
 
@@ -32,5 +33,5 @@ def compared(law: Plan, best: Plan | None) -> Plan:
         message=message,
         optimum=best if best and best.ok else None,
         checks=(*checks, *law.checks),
-        warnings=(*(check.detail for check in checks if not check.passed), *law.warnings),
+        warnings=(*as_warnings(checks), *law.warnings),
     )

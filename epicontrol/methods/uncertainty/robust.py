@@ -38,7 +38,7 @@ def solve(
     for turn in range(MAX_TURNS):
         cases = _weighted(variables, level, seed).beside(added)
         log.info("Solving for %d cases", len(cases))
-        found = optimum.find(many := _copied(description, cases, seed), settings, effort, start)
+        found = optimum.find(_copied(description, cases, seed), settings, effort, start)
         start = found.outcome.decisions
         outcome = examine(description, start, seed, turn, cases.points)
         assert isinstance(outcome, Outcomes)
@@ -56,7 +56,7 @@ def solve(
         off = f"its objective over all of them is {percent(gap)} away" if outcome.holds else "not for all the others"
         answer = replace(answer, doubt=answer.doubt or f"it is the best for {len(cases)} cases, but {off}")
     outcome = replace(outcome, cost=outcome.cost + answer.solution.added_cost)
-    return replace(optimum.proposal(many, answer), outcome=outcome, cases=len(cases))
+    return replace(optimum.proposal(answer), outcome=outcome, cases=len(cases))
 
 
 def _weighted(variables: Variables, level: int, seed: int) -> Cases:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from epicontrol.model.expression.signs import direction
+from epicontrol.model.expression.signs import sign_of
 from epicontrol.model.expression.tree import Call, Expr, Name, call
 from epicontrol.nlp.layout import Condition, Layout, Term
 
@@ -28,7 +28,7 @@ def as_logarithm(layout: Layout, condition: Condition) -> Condition:
     if condition.relation == "==":
         return condition
     parts = _parts(term.expr, negated=condition.relation == ">=")
-    sides = [direction(part * Name("(one)"), "(one)", signs, {}) for part in parts]
+    sides = [sign_of(part, signs) for part in parts]
     amount = call("+", *(part for part, side in zip(parts, sides, strict=True) if side == 1))
     cap = call("+", *(-part for part, side in zip(parts, sides, strict=True) if side == -1))
     if None in sides or not amount.names & set(layout.states) or not replace(term, expr=cap).at(layout.start).all():
