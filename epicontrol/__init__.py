@@ -19,7 +19,8 @@ if TYPE_CHECKING:
     from epicontrol.problems.control import Control
     from epicontrol.problems.fit import Fit
     from epicontrol.problems.forecast import Forecast
-    from epicontrol.problems.results import FitResult, ForecastResult, Plan, Simulation
+    from epicontrol.problems.plan import Plan
+    from epicontrol.problems.results import FitResult, ForecastResult, Simulation
     from epicontrol.problems.simulate import Simulate
     from epicontrol.study.solve import solve, to_casadi, to_pyomo
 
@@ -66,7 +67,7 @@ _HOMES = {
     "LassoBasis": "methods.lasso_basis.method",
     "Model": "model.model",
     "MonteCarlo": "methods.uncertainty.method",
-    "Plan": "problems.results",
+    "Plan": "problems.plan",
     "Quadrature": "methods.uncertainty.method",
     "Shooting": "methods.transcribed",
     "Simulate": "problems.simulate",

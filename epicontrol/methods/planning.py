@@ -36,7 +36,8 @@ from epicontrol.problems.allowed import window_warnings
 from epicontrol.problems.control import Control, infections_in
 from epicontrol.problems.copies import on_mean
 from epicontrol.problems.description import Decisions, Description
-from epicontrol.problems.results import Plan, table
+from epicontrol.problems.plan import Plan
+from epicontrol.problems.results import table
 from epicontrol.problems.simulate import row_times
 
 log = logging.getLogger("epicontrol")

@@ -18,7 +18,6 @@ from epicontrol.model.run import Run
 from epicontrol.model.runs import Runs
 from epicontrol.problems.bound import Fitted
 from epicontrol.problems.control import Control
-from epicontrol.problems.description import Description
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.forecast import Forecast
 from epicontrol.problems.simulate import Simulate
@@ -248,50 +247,6 @@ class ForecastResult(Result):
         if self.ok and "scores" not in self.tables:
             raise InputError("No rows follow the forecast's origin, so nothing is scored. Give origins, or until.")
         return self._solved(self.tables.get("scores"))
-
-
-@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Plan(Optimised, Ran):
-    """`outcomes` are the plan's and `baseline` those of doing nothing, under the same keys.
-
-    Where there is no plan within the limits, `outcomes` and `run` are those of the one that comes nearest. A plan by
-    feedback has its settings in `law`, and the true `optimum` to compare with.
-    """
-
-    saved = (*Optimised.saved, "outcomes", "baseline", "uncertainty", "law")
-
-    problem: Control
-    baseline: Mapping[str, Any] | None = None
-    description: Description | None = None
-    idle_run: Run | None = None
-    idle_runs: Runs | None = None
-    law: Mapping[str, Any] | None = None
-    optimum: "Plan | None" = None
-
-    def to_dict(self) -> dict[str, Any]:
-        keys = ("status", "method", "objective", "outcomes")
-        return super().to_dict() | {"optimum": self.optimum and {key: getattr(self.optimum, key) for key in keys}}
-
-    @property
-    def cost(self) -> float:
-        """The objective, with the sign that makes smaller better."""
-        return self._solved(self.objective) * (1 if self.problem.minimize else -1)
-
-    @property
-    def costates(self) -> pd.DataFrame:
-        """What one more person in each compartment, at each time, would add to the objective."""
-        if self.ok and "costates" not in self.tables:
-            raise InputError('Only the sweep finds costates. Solve with method = "sweep".')
-        return self._solved(self.tables.get("costates"))
-
-    @property
-    def policy(self) -> pd.DataFrame:
-        """A row holds from its time until the next row's, and the last until the horizon."""
-        return self._solved(self.tables.get("policy"))
-
-    @property
-    def trajectory(self) -> pd.DataFrame:
-        return self._solved(self.tables.get("trajectory"))
 
 
 def table(clock: Clock, times: np.ndarray, columns: Mapping[str, Any]) -> pd.DataFrame:

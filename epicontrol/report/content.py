@@ -21,7 +21,8 @@ from epicontrol.model.wording import figure, listed, percent
 from epicontrol.problems.control import Control
 from epicontrol.problems.description import TOLERANCE, Limit
 from epicontrol.problems.fit import Fit
-from epicontrol.problems.results import FitResult, ForecastResult, Plan, Result, Simulation
+from epicontrol.problems.plan import Plan
+from epicontrol.problems.results import FitResult, ForecastResult, Result, Simulation
 from epicontrol.report import fit_tables, mathml
 from epicontrol.report.strata_tables import is_vector
 from epicontrol.report.table import NONE, Table

@@ -39,6 +39,14 @@ def rates(result: FitResult) -> Figure:
     return _figure(panels, result.problem, 1 if len(panels) < 4 else 2 if len(panels) < 9 else 3, result.open)
 
 
+def workings(result: FitResult) -> Iterator[tuple[str, Figure]]:
+    """The figures of the method's own steps, each after what it shows."""
+    if "profile" in result.tables:
+        yield "The least loss at each value tried", profile(result)
+    if "loss" in result.tables:
+        yield "The loss at each epoch", descent(result)
+
+
 def descent(result: FitResult) -> Figure:
     curve = result.tables["loss"]
     shown = {"loss": "Loss", "validation_error": "Error on the validation rows (%)"}

@@ -15,7 +15,8 @@ from matplotlib.figure import Figure
 from epicontrol._version import __version__
 from epicontrol.model.diagnose import IMPLAUSIBLE_R0
 from epicontrol.model.wording import figure
-from epicontrol.problems.results import FitResult, ForecastResult, Optimised, Plan, Result, Simulation
+from epicontrol.problems.plan import Plan
+from epicontrol.problems.results import FitResult, ForecastResult, Optimised, Result, Simulation
 from epicontrol.report import content, fit_plots, fit_tables, plots, strata_tables
 from epicontrol.report.canvas import STYLE
 from epicontrol.report.table import Table
@@ -72,8 +73,7 @@ def _section(result: Result, published: Mapping[str, float]) -> dict[str, Any]:
         "question": content.question(result),
         "plot": _image(plots.plot(result)) if plots.can_plot(result) else None,
         "rates": _image(fit_plots.rates(fit)) if fit and fit_plots.rates_apart(fit) else None,
-        "descent": _image(fit_plots.descent(fit)) if fit and "loss" in fit.tables else None,
-        "profile": _image(fit_plots.profile(fit)) if fit and "profile" in fit.tables else None,
+        "workings": [(words, _image(canvas)) for words, canvas in fit_plots.workings(fit)] if fit else [],
         "validation": fit and fit_tables.validation(fit),
         "summary": list(content.summary(result, published)),
         "compartments": solved_plan and _image(plots.compartments(result)),

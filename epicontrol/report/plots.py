@@ -16,7 +16,8 @@ from epicontrol.model.run import Run
 from epicontrol.model.runs import Runs
 from epicontrol.model.wording import figure
 from epicontrol.problems.description import Limit
-from epicontrol.problems.results import FitResult, ForecastResult, Plan, Result, Simulation
+from epicontrol.problems.plan import Plan
+from epicontrol.problems.results import FitResult, ForecastResult, Result, Simulation
 from epicontrol.report import fit_plots, strata_plots
 from epicontrol.report.canvas import BLUE, GREEN, GREY, ORANGE, VERMILION, Panel, TimeAxis, grid
 from epicontrol.report.content import plan_name, tightest_limits

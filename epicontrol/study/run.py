@@ -1,7 +1,6 @@
 """Runs what a study file holds, and writes its folder of results."""
 
 import logging
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,12 +8,7 @@ from typing import Any
 import pandas as pd
 
 from epicontrol.errors import nearest
-from epicontrol.methods.gradient_flow.method import GradientFlow
-from epicontrol.methods.lasso_basis.method import LassoBasis
-from epicontrol.methods.sweep.method import Sweep
 from epicontrol.model.wording import figure
-from epicontrol.problems.control import Control
-from epicontrol.problems.fit import Fit
 from epicontrol.problems.forecast import Forecast
 from epicontrol.problems.results import FitResult, Optimised, Result, Simulation
 from epicontrol.problems.simulate import Simulate
@@ -25,17 +19,11 @@ from epicontrol.study.file import Study, in_file, in_section, read_study
 from epicontrol.study.formats import to_csv, to_json
 from epicontrol.study.published import numbers_in
 from epicontrol.study.solve import solve
+from epicontrol.study.stems import table_stems
 
 log = logging.getLogger("epicontrol")
 
 REPORT = "report.html"
-TABLES = {
-    "simulate": ["simulation"],
-    "fit": ["observed", "fitted"],
-    "forecast": ["forecast"],
-    "control": ["policy", "trajectory"],
-}
-SPREAD = ("bands", "deviations")
 
 
 @dataclass(frozen=True)
@@ -47,7 +35,7 @@ class Finished:
 
 def run_study(path: Path, out: Path, verbose: bool = False) -> Finished:
     study = read_study(path)
-    folder.require_usable(out, [REPORT, folder.INDEX, *(f"{name}.csv" for name in _tables(study))])
+    folder.require_usable(out, [REPORT, folder.INDEX, *(f"{name}.csv" for name in table_stems(study))])
     with in_file(path):
         results = _solve_all(study, verbose)
     log.info("Writing the report")
@@ -83,26 +71,6 @@ def _gathered(results: list[Result]) -> dict[str, pd.DataFrame]:
     for result in (result for result in results if isinstance(result, Simulation)):
         tables |= {f"simulation_{name}": own for name, own in result.tables.items() if tables[name] is not own}
     return tables
-
-
-def _tables(study: Study) -> Iterator[str]:
-    """The stems of the files that the study may write."""
-    for problem in study.problems:
-        yield from TABLES[problem.section]
-        if isinstance(problem, Fit) and problem.varying:
-            yield "rates"
-            yield from ["loss"] * isinstance(study.methods["fit"], GradientFlow)
-        if isinstance(problem, Fit) and isinstance(study.methods["fit"], LassoBasis):
-            yield from ("rate_points", "profile")
-        if isinstance(problem, Simulate | Control) and problem.model.uncertain:
-            yield from SPREAD
-            yield from (f"simulation_{name}" for name in SPREAD if {"simulate", "control"} <= study.methods.keys())
-        if isinstance(problem, Simulate) and any(control.law for control in problem.model.controls.values()):
-            yield "controls"
-        yield from ["costates"] * isinstance(study.methods[problem.section], Sweep)
-        if isinstance(problem, Forecast):
-            yield from ["scores"] * bool(problem.origins or problem.fit.last_seen != problem.fit.data.rows[-1])
-            yield from ["future_rates"] * bool(problem.fit.varying and not problem.origins)
 
 
 def _solve_all(study: Study, verbose: bool) -> list[Result]:

@@ -21,7 +21,8 @@ from epicontrol.nlp.solve import Extend
 from epicontrol.problems.control import Control
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.forecast import Forecast
-from epicontrol.problems.results import FitResult, ForecastResult, Plan, Result, Simulation
+from epicontrol.problems.plan import Plan
+from epicontrol.problems.results import FitResult, ForecastResult, Result, Simulation
 from epicontrol.problems.simulate import Simulate
 from epicontrol.problems.unread import unread_warnings
 

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 from epicontrol.methods.verdict import as_warnings
 from epicontrol.model.wording import figure, percent
-from epicontrol.problems.results import Check, Plan
+from epicontrol.problems.plan import Plan
+from epicontrol.problems.results import Check
 
 NEAR = 0.05
 """A law whose objective is within this share of the optimum's needs no warning."""

@@ -12,7 +12,8 @@ from epicontrol.methods.uncertainty.tables import spread
 from epicontrol.model.wording import figure, listed, percent
 from epicontrol.problems.copies import on_mean
 from epicontrol.problems.description import Description
-from epicontrol.problems.results import Check, Plan
+from epicontrol.problems.plan import Plan
+from epicontrol.problems.results import Check
 
 
 def with_spread(plan: Plan, outcome: Outcomes, rows: np.ndarray, solved: int | None) -> Plan:
