@@ -12,6 +12,9 @@ from epicontrol.model import catalogue
 MU = 1 / (80 * 365)
 R0 = {
     "sir": 2.5,
+    "sir-eulerian": 2.5,
+    "sir-lagrangian": 2.5,
+    "sir-migration": 2.5,
     "seir": 2.5,
     "sird": 0.5 / 0.202,
     "sird-pool": 0.5 / 0.202,
@@ -25,9 +28,10 @@ R0 = {
 def test_catalogue_invariants(name):
     model = ec.Model(use=name)
     result = ec.solve(ec.Simulate(model, horizon=200))
-    people = result.trajectory[list(model.compartments)]
-    assert people.sum(axis=1).to_numpy() == pytest.approx(1e6, rel=1e-9)
-    assert people["I"].max() > 1e5
+    for label in [f"[{label}]" for label in model.strata] or [""]:
+        people = result.trajectory[[own + label for own in model.compartments]]
+        assert people.sum(axis=1).to_numpy() == pytest.approx(1e6, rel=1e-9)
+        assert people["I" + label].max() > 1e5
     assert model.r0() == pytest.approx(R0[name])
     assert not result.warnings
     assert ec.solve(capped(model, horizon=140, step=14, subject_to=["I <= 50000"])).status == "optimal"

@@ -5,14 +5,19 @@ from typing import Any
 
 import numpy as np
 
+from epicontrol.model.clock import SECONDS
+from epicontrol.model.expression.evaluate import numeric
 from epicontrol.model.expression.tree import labels_in, stem
 from epicontrol.model.integrate import SMALLEST
 from epicontrol.model.reproduction import reproduction_number
 from epicontrol.model.run import Run
+from epicontrol.model.shares import fault_in_shares
 from epicontrol.model.structure import Structure, stems
 from epicontrol.model.wording import figure, listed
 
 IMPLAUSIBLE_R0 = 100
+IMPLAUSIBLE_MOVES = 10
+"""Between two strata, for each person and day."""
 SEVERALFOLD, CLEARLY, GAIN = 3, 0.7, 0.125
 """Estimated matrices are never quite mutual. Turning one must cut its unreturned contacts to the second share of what
 they were, and by the third share of all contacts."""
@@ -31,6 +36,7 @@ def model_warnings(structure: Structure, seeded: bool = False) -> Iterator[str]:
     if not seeded and never_starts(structure):
         yield f"Nobody is infected at the start. Give {stem(structure.infected[-1])} an initial value above 0."
     yield from _transposed(structure)
+    yield from _travel(structure)
     for name, flow in {(stem(name), flow.kind): (name, flow) for name, flow in structure.drains}.values():
         if flow.source != name:
             yield f'The flow "{flow.key}" can be negative, and would then run backwards. Check its terms.'
@@ -43,6 +49,26 @@ def model_warnings(structure: Structure, seeded: bool = False) -> Iterator[str]:
         for name, steps in structure.system.inputs.items():
             if not steps.linear and not all(on_grid(time - equations.start, step) for time in steps.jumps):
                 yield f"{name} changes between two Euler steps. The change takes effect from the next step."
+
+
+def _travel(structure: Structure) -> Iterator[str]:
+    """Shares that do not add up, and counts of people that stand where a rate for each person should."""
+    equations, at_start = structure.equations, structure.system.at_start()
+    for name, cells in equations.model.shares.items():
+        matrix = np.array([[numeric(equations.resolve(cell), at_start) for cell in row] for row in cells])
+        if fault := fault_in_shares(name, matrix, equations.strata.labels):
+            yield f"{fault} As it stands, each row is divided by its sum."
+    days = SECONDS[equations.clock.unit] / SECONDS["day"]
+    moves = {
+        flow.key: float(numeric(rate, at_start)) / at_start[flow.source] / days
+        for flow, rate in equations.rates.items()
+        if flow.source and flow.target and stem(flow.source) == stem(flow.target) and at_start[flow.source]
+    }
+    if moves and moves[key := max(moves, key=moves.__getitem__)] > IMPLAUSIBLE_MOVES:
+        yield (
+            f'The flow "{key}" moves each person {figure(moves[key])} times a day. If its matrix counts people, '
+            'divide each row by its population, as in "counts / outer(N, 1)".'
+        )
 
 
 def _transposed(structure: Structure) -> Iterator[str]:

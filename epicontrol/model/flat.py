@@ -12,11 +12,13 @@ import numpy as np
 
 from epicontrol.errors import InputError, at_key, nearest
 from epicontrol.model.declaration import one_or_more
+from epicontrol.model.expression.algebra import as_text
 from epicontrol.model.expression.parse import parse
-from epicontrol.model.expression.tree import Call, Expr, Name, Number, labels_in, stem, subscripted
+from epicontrol.model.expression.tree import ZERO, Call, Expr, Name, Number, labels_in, stem, subscripted
 from epicontrol.model.flows import Flow
+from epicontrol.model.shares import fault_in_shares
 from epicontrol.model.steps import FromColumn, Steps
-from epicontrol.model.strata import PER, Strata, Values, single
+from epicontrol.model.strata import PER, RANKS, Strata, Values, single
 
 if TYPE_CHECKING:
     from epicontrol.model.controls import ControlVariable
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
 
 MAX_COMPARTMENTS, MAX_WITH_STRATA = 200, 1000
 MAX_CHAIN = 40
+EACH_PAIR = ("from", "to")
 FIRST = re.compile(r"\bfirst\s*\(\s*([^\s()\[]+(?:\[[^\]]*\])?)\s*\)")
 
 Source = float | str | Expr
@@ -46,7 +49,9 @@ class Flat:
     uncertain: Mapping[str, Any]
     strata: Strata = field(default_factory=Strata)
     matrices: Mapping[str, np.ndarray] = field(default_factory=dict)
-    """Those that were given as numbers, unless an expression transposes them."""
+    """Those that could be contacts: given as numbers, and neither transposed, nor shares, nor rates of moving."""
+    shares: Mapping[str, Values] = field(default_factory=dict)
+    """What `shares(...)` is taken of, where that is more than numbers and so has yet to be checked."""
 
     def with_parameters(self, values: Mapping[str, Any]) -> Flat:
         return replace(self, parameters={**self.parameters, **values})
@@ -152,23 +157,55 @@ class _Writer:
             for section in ("compartments", "parameters", "definitions")
         }
         controls = {flat: own for name in model.controls for flat, own in self._controls(name)}
-        copies = {flow: dict(self._copies(flow)) for flow in self.flows.values()}
+        copies = {
+            flow: dict(self._pair_copies(flow) if self._joins_pairs(flow) else self._copies(flow))
+            for flow in self.flows.values()
+        }
         flows = {key: rate for own in copies.values() for key, rate in own.items()}
         if len(flows) < sum(map(len, copies.values())):
             raise InputError("A flow is declared for all strata, and again for one. Give each a name.", ("flows",))
         infections = model.infections and tuple(key for name in model.infections for key in _infections(name, copies))
         sections |= {"controls": controls, "flows": flows, "infections": infections}
-        return replace(model, **sections, strata=self.strata, matrices=dict(self._matrices()))
+        matrices = dict(self._matrices())
+        return replace(model, **sections, strata=self.strata, matrices=matrices, shares=dict(self._shares()))
 
-    def _matrices(self) -> Iterator[tuple[str, np.ndarray]]:
+    def _operands(self, *ops: str) -> list[Expr]:
+        """Each expression to which the model applies one of `ops`."""
         model = self.model
         sources = [*model.parameters.values(), *model.definitions.values(), *model.flows.values()]
         nodes = [node for text in sources if isinstance(text, str) for node in parse(text).walk()]
-        turned = {name for node in nodes if isinstance(node, Call) and node.op == ".T" for name in node.names}
+        return list(dict.fromkeys(node.args[0] for node in nodes if isinstance(node, Call) and node.op in ops))
+
+    def _shares(self) -> Iterator[tuple[str, Values]]:
+        for operand in self._operands("shares"):
+            name, values = as_text(operand), self.strata.expand(operand)
+            key = self.declared.get(name, ())
+            if values.ndim < 2:
+                cure = "Give a matrix, in which each row says where one stratum's people are."
+                raise InputError(f"{name} has {RANKS[values.ndim]}, but needs {RANKS[2]}. {cure}", key)
+            if not all(isinstance(cell, Number) for cell in values.flat):
+                yield name, values
+            elif fault := fault_in_shares(name, np.array([[c.value for c in r] for r in values]), self.strata.labels):
+                raise InputError(fault, key)
+
+    def _matrices(self) -> Iterator[tuple[str, np.ndarray]]:
+        model = self.model
+        moves = [parse(rate) for key, rate in model.flows.items() if self._joins_pairs(self.flows[key])]
+        others = self._behind([*self._operands(".T", "shares"), *moves])
         for name, value in model.parameters.items():
-            rows = [row for row in one_or_more(value) if isinstance(row, tuple) and name not in turned]
+            rows = [row for row in one_or_more(value) if isinstance(row, tuple) and name not in others]
             if rows and all(isinstance(cell, float) for row in rows for cell in row):
                 yield name, np.array(rows)
+
+    def _behind(self, exprs: list[Expr]) -> set[str]:
+        """The names in `exprs`, and those from which they are worked out."""
+        found, pending = set(), [name for expr in exprs for name in expr.names]
+        sources = {**self.model.parameters, **self.model.definitions}
+        while pending:
+            if (name := pending.pop()) not in found:
+                found.add(name)
+                pending += parse(source).names if isinstance(source := sources.get(name), str) else ()
+        return found
 
     def _rank(self, compartment: str) -> int:
         return int(compartment not in self.shared and not labels_in(compartment))
@@ -184,6 +221,11 @@ class _Writer:
                 found = self.strata.names(name, self._rank(name))
             elif section == "controls":
                 found = self.strata.names(name, PER[self.model.controls[name].per])
+            elif section == "flows" and self._joins_pairs(flow := self.flows[key]):
+                places = self.strata.places(2)
+                found = self.strata.shaped(
+                    [Name(subscripted(name, *p)) if _leads(flow, p) else ZERO for p in places], 2
+                )
             elif section == "flows":
                 found = self.strata.names(name, self._flow_rank(self.flows[key]))
             else:
@@ -231,6 +273,22 @@ class _Writer:
     def _flow_rank(self, flow: Flow) -> int:
         return max(self._rank(end) for end in flow.route if end)
 
+    def _joins_pairs(self, flow: Flow) -> bool:
+        """Whether it is written as "S[from] -> S[to]", and so leads from every stratum to every other."""
+        ends = tuple(label for end in flow.route for label in labels_in(end or ""))
+        return ends == EACH_PAIR and not set(ends) <= set(self.strata.labels)
+
+    def _pair_copies(self, flow: Flow) -> Iterator[tuple[str, Expr]]:
+        source, target = (stem(end or "") for end in flow.route)
+        with blaming(("flows", flow.key)):
+            if not self._rank(source) or not self._rank(target):
+                raise InputError("A shared compartment is in no stratum. Remove [from] and [to].")
+            rates = self.strata.fitted(self._values(self.model.flows[flow.key]), 2)
+        for (a, b), rate in zip(self.strata.places(2), rates.flat, strict=True):
+            if _leads(flow, (a, b)) and (flow.name or rate != ZERO):
+                name = subscripted(flow.name, a, b) + ": " if flow.name else ""
+                yield f"{name}{subscripted(source, a)} -> {subscripted(target, b)}", rate
+
     def _copies(self, flow: Flow) -> Iterator[tuple[str, Expr]]:
         rank = self._flow_rank(flow)
         with blaming(("flows", flow.key)):
@@ -242,6 +300,11 @@ class _Writer:
         for place, rate in zip(self.strata.places(rank), rates.flat, strict=True):
             source, target = (subscripted(end, *place[: self._rank(end)]) if end else "" for end in flow.route)
             yield f"{subscripted(flow.name, *place) + ': ' if flow.name else ''}{source} -> {target}".strip(), rate
+
+
+def _leads(flow: Flow, pair: tuple[str, ...]) -> bool:
+    """Whether a flow between pairs has a copy for this one: none leads from a compartment back to itself."""
+    return len({(stem(end or ""), label) for end, label in zip(flow.route, pair, strict=True)}) == 2
 
 
 def _infections(name: str, copies: Mapping[Flow, Mapping[str, Expr]]) -> list[str]:

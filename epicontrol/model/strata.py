@@ -10,7 +10,7 @@ import numpy as np
 from epicontrol.errors import InputError, nearest
 from epicontrol.model.declaration import is_list
 from epicontrol.model.expression.parse import label
-from epicontrol.model.expression.tree import ACROSS_STRATA, Call, Expr, Name, call, labels_in, stem, subscripted
+from epicontrol.model.expression.tree import ACROSS_STRATA, ZERO, Call, Expr, Name, call, labels_in, stem, subscripted
 
 MAX_STRATA = 200
 PER = {None: 0, "stratum": 1, "pair": 2}
@@ -135,7 +135,12 @@ class Strata:
         if op == "outer":
             a, b = (self.fitted(arg, 1) for arg in args)
             return self.shaped([x * y for x in a for y in b], 2)
-        if not self._lenient and not all(arg.ndim for arg in args):
+        if op == "diag":
+            return np.where(np.eye(len(self.labels), dtype=bool), self.fitted(args[0], 1), single(ZERO))
+        if op == "shares":
+            rows = [(row, call("+", *row)) for row in self.fitted(args[0], 2)]
+            return self.shaped([cell if cell == ZERO else cell / total for row, total in rows for cell in row], 2)
+        if not self._lenient and args[0].ndim < 2 and not all(arg.ndim for arg in args):
             cure = "To multiply by it, write '*'." if op == "@" else f"Remove {op}."
             raise InputError(f"{op} is for vectors and matrices, and this has {RANKS[0]}. {cure}")
         a, b = (self.fitted(arg, max(arg.ndim, 1)) for arg in (args[0], args[-1]))

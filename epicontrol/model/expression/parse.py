@@ -20,7 +20,7 @@ from epicontrol.model.expression.tree import ACROSS_CASES, NUMPY, Call, Expr, Na
 MAX_LENGTH = 50_000
 MAX_DEPTH = 60
 OVER_TIME = ("integral", "final", "peak")
-FUNCTIONS = (*NUMPY, "new", "cumulative", "first", "sum", "outer", *OVER_TIME, *ACROSS_CASES)
+FUNCTIONS = (*NUMPY, "new", "cumulative", "first", "sum", "outer", "diag", "shares", *OVER_TIME, *ACROSS_CASES)
 RELATIONS = ("<=", ">=", "==")
 
 _TYPESET = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "≤": "<=", "≥": ">="})

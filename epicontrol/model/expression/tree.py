@@ -119,7 +119,7 @@ TIME = "(t)"
 """Time's name once names are resolved. It is no identifier, so users are free to declare their own `t`."""
 
 
-ACROSS_STRATA = ("sum", "outer", "@", ".T", "list", "at")
+ACROSS_STRATA = ("sum", "outer", "diag", "shares", "@", ".T", "list", "at")
 """Operations on vectors and matrices. They are written out, stratum by stratum, before anything is evaluated."""
 
 
