@@ -8,7 +8,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import BeforeValidator, model_validator
 
-from epicontrol.data import contacts
+from epicontrol.data import commuting, contacts
 from epicontrol.data.arrange import arrange
 from epicontrol.data.block import frame_block, read_block
 from epicontrol.data.cells import text
@@ -16,12 +16,13 @@ from epicontrol.data.names import find
 from epicontrol.errors import InputError, at_key
 from epicontrol.model.declaration import Declaration, choice
 
+_CREDITS = {"contacts": contacts.CREDIT, "italy-commuting": commuting.ITALY.credit}
 _GOES_WITH = {"country": ["dataset"], "setting": ["dataset"], "sheet": ["path"], "decimal": ["path", "values"]}
 
 
 class ByStratum(Declaration):
     path: Annotated[str, BeforeValidator(lambda path: str(path) if isinstance(path, PathLike) else path)] | None = None
-    dataset: Annotated[str, choice("contacts")] | None = None
+    dataset: Annotated[str, choice(*_CREDITS)] | None = None
     values: Any = None
     column: Annotated[str, BeforeValidator(text)] | None = None
     sheet: Annotated[str, BeforeValidator(text)] | None = None
@@ -37,16 +38,21 @@ class ByStratum(Declaration):
         for key, kinds in _GOES_WITH.items():
             if getattr(self, key) is not None and kind not in kinds:
                 raise InputError(f"This goes with {kinds[0]}, not with {kind}. Remove it.", (key,))
-        if self.dataset and not self.country:
+        for key in ("country", "setting") if self.dataset != "contacts" else ():
+            if getattr(self, key) is not None:
+                raise InputError(f"This goes with the data set contacts, not with {self.dataset}. Remove it.", (key,))
+        if self.dataset == "contacts" and not self.country:
             raise InputError('Name a country, as in country = "Italy".', ("country",))
         if self.dataset and self.column is not None:
             with at_key("column"):
-                find(self.column, ["population"], "the data set contacts", {})
+                find(self.column, ["population"], f"the data set {self.dataset}", {})
             if self.setting:
                 raise InputError("A population has no setting. Remove this key, or column.", ("setting",))
         return self
 
     def read(self, strata: Sequence[str]) -> np.ndarray:
+        if self.dataset == "italy-commuting":
+            return commuting.population(strata) if self.column else commuting.matrix(strata)
         if self.country and self.column:
             return contacts.population(self.country, strata)
         if self.country:
@@ -66,4 +72,4 @@ def read_by_stratum(
 
 def credit_for(keys: Mapping[str, Any]) -> str | None:
     """Whom to credit for a public data set."""
-    return contacts.CREDIT if keys.get("dataset") == "contacts" else None
+    return _CREDITS.get(keys.get("dataset", ""))
