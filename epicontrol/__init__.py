@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from epicontrol.methods.feedback.method import Feedback
     from epicontrol.methods.gradient_flow.method import GradientFlow
     from epicontrol.methods.lasso_basis.method import LassoBasis
+    from epicontrol.methods.reduced_basis.method import ReducedBasis
     from epicontrol.methods.sliding_window.method import SlidingWindow
     from epicontrol.methods.sweep.method import Sweep
     from epicontrol.methods.transcribed import Collocation, Shooting
@@ -40,6 +41,7 @@ __all__ = [
     "MonteCarlo",
     "Plan",
     "Quadrature",
+    "ReducedBasis",
     "Shooting",
     "Simulate",
     "Simulation",
@@ -69,6 +71,7 @@ _HOMES = {
     "MonteCarlo": "methods.uncertainty.method",
     "Plan": "problems.plan",
     "Quadrature": "methods.uncertainty.method",
+    "ReducedBasis": "methods.reduced_basis.method",
     "Shooting": "methods.transcribed",
     "Simulate": "problems.simulate",
     "Simulation": "problems.results",

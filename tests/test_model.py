@@ -16,6 +16,8 @@ R0 = {
     "sir-lagrangian": 2.5,
     "sir-migration": 2.5,
     "seir": 2.5,
+    "se2iur": 3,
+    "sei5chrd": 3,
     "sird": 0.5 / 0.202,
     "sird-pool": 0.5 / 0.202,
     "seirs-births": 0.5 * 0.2 / (0.2 + MU) ** 2,
@@ -31,7 +33,7 @@ def test_catalogue_invariants(name):
     for label in [f"[{label}]" for label in model.strata] or [""]:
         people = result.trajectory[[own + label for own in model.compartments]]
         assert people.sum(axis=1).to_numpy() == pytest.approx(1e6, rel=1e-9)
-        assert people["I" + label].max() > 1e5
+        assert people.filter(regex="^I").sum(axis=1).max() > 1e5
     assert model.r0() == pytest.approx(R0[name])
     assert not result.warnings
     assert ec.solve(capped(model, horizon=140, step=14, subject_to=["I <= 50000"])).status == "optimal"

@@ -398,7 +398,7 @@ def test_bad_bases(basis, message):
 
 def test_other_misuses():
     with pytest.raises(ec.InputError, match="needs a basis"):
-        fit(varying={"beta": (0, 1)}, estimate={}, future="basis")
+        ec.solve(fit(varying={"beta": (0, 1)}, estimate={}, future="basis"))
     with pytest.raises(ec.InputError, match="takes no basis"):
         ec.solve(summed(["1"]), "gradient_flow")
     with pytest.raises(ec.InputError, match="a plan has none"):

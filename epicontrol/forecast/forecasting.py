@@ -10,6 +10,8 @@ from epicontrol.forecast.point import Issued, issue
 from epicontrol.forecast.scores import hub_table, score_table, summary
 from epicontrol.methods import fitting
 from epicontrol.methods.choice import Settings
+from epicontrol.methods.reduced_basis.method import ReducedBasis
+from epicontrol.methods.reduced_basis.requirements import require_reach
 from epicontrol.model.strata import by_stratum
 from epicontrol.model.wording import figure, listed, percent
 from epicontrol.problems.forecast import Forecast
@@ -19,6 +21,8 @@ log = logging.getLogger("epicontrol")
 
 
 def forecast(problem: Forecast, settings: Settings) -> ForecastResult:
+    if isinstance(settings.method, ReducedBasis):
+        require_reach(problem, settings.method)
     clock, origins = problem.fit.clock, problem.origin_times()
     issued, failures, warnings = dict[float, Issued](), dict[float, str](), list[str]()
     for number, origin in enumerate(origins, 1):

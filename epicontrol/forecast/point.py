@@ -39,15 +39,20 @@ def issue(fit: FitResult, origin: float, horizon: float, truth: Data) -> Issued:
     times, since, seen = grid[1:][later], grid[:-1][later], max(origin, clock.time(problem.last_seen))
     wanted = {c.name: Series(c.every_row.loss, times, since if c.kind == "new" else times, {}) for c in bound.columns}
     tests = bound.filled_rows_in(truth, seen, origin + horizon)
-    run = outlook.run(fit.solution.run, fit.solution.decisions, [*wanted.values(), *tests.values()])
+    run = outlook.ahead(fit.solution, needed := [*wanted.values(), *tests.values()])
     if fault := run_fault(bound.without_data.structure, run):
         raise SolveError(f"{fault} A shorter horizon may avoid this.")
     histories = {"": bound.data} | (
         {WITH_VALIDATION: problem.data.until(problem.last_seen)} if seen > origin + close else {}
     )
+    rivals = {
+        name: outlook.run(outlook.origin(fit.solution.run, own), own, needed)
+        for name, own in fit.solution.rivals.items()
+    }
     frames = []
     for rows in (wanted, tests):
         found = {OURS: outlook.read(run, rows)}
+        found |= {name: outlook.read(own, rows) for name, own in rivals.items() if own.finite}
         for suffix, data in histories.items():
             found |= {name + suffix: values for name, values in _baselines(bound, data, rows)}
         frames.append(pd.concat(_frames(found, rows, origin, times + close), ignore_index=True))

@@ -27,7 +27,7 @@ class Estimates:
     """`loss` is the objective less that of a perfect fit. Most other fields are those of `FitResult`.
 
     A regression has no `spreads`. Its outcome has the rates' futures and the data's own run, and `stepwise` has
-    each row run from the one before.
+    each row run from the one before. A fit with a `reach` has its rates' futures too; see `Fitted` for the rest.
     """
 
     status: str
@@ -44,6 +44,9 @@ class Estimates:
     tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
     stepwise: Run | None = None
     penalty: float | None = None
+    members: Mapping[int, "Estimates"] = field(default_factory=dict)
+    rivals: Mapping[str, Decisions] = field(default_factory=dict)
+    reach: float | None = None
 
 
 def rate_summary(bound: BoundFit, decisions: Decisions, name: str, future: str) -> dict[str, Any]:
@@ -58,7 +61,8 @@ def rate_summary(bound: BoundFit, decisions: Decisions, name: str, future: str) 
 def finished(result: FitResult, bound: BoundFit, found: Estimates) -> FitResult:
     description, outlook = bound.without_data, Outlook(bound)
     decisions, run = found.outcome.decisions, found.outcome.run
-    if not found.stepwise:
+    members = {size: finished(replace(result, status=own.status), bound, own) for size, own in found.members.items()}
+    if not found.stepwise and found.reach is None:
         decisions = bound.continued(decisions, {name: own["future"] for name, own in found.varying.items()})
         run = outlook.through_blanks(run, decisions)
     origin, end = outlook.origin(run, decisions), bound.data.times[-1]
@@ -70,6 +74,7 @@ def finished(result: FitResult, bound: BoundFit, found: Estimates) -> FitResult:
     )
     replaced = {check.name for check in binding.values()}
     checks = (*(check for check in found.checks if check.name not in replaced), *binding.values())
+    solutions = tuple(member.solution for member in members.values() if member.solution)
     tables, rt, turning = dict(found.tables), None, {}
     if description.rates:
         tables["rates"] = rates = rate_table(description, run, bound.rows_and_knots)
@@ -100,7 +105,10 @@ def finished(result: FitResult, bound: BoundFit, found: Estimates) -> FitResult:
         end=end,
         end_state=end_state,
         bands=found.bands,
-        solution=Fitted(bound, decisions, origin),
+        members=members,
+        solution=Fitted(
+            bound, decisions, origin, solutions, found.rivals, np.inf if found.reach is None else found.reach
+        ),
     )
     return replace(_with_rows(result, found.stepwise or run, found.spreads, outlook), message=_message(result, found))
 
@@ -126,9 +134,10 @@ def _with_rows(result: FitResult, run: Run, spreads: Mapping[str, float], outloo
         }
         curves[name] = (bound.times, fitted[name]) if counts else (run.times, run.of(column.every_row.loss))
     if len(times) > count:
-        rows, unseen = bound.rows_in(problem.data, bound.times[-1]), times > clock.time(problem.last_seen)
-        for name, later in outlook.predict(result.solution.run, result.solution.decisions, rows).items():
-            fitted[name] = np.append(fitted[name], later)
+        rows = bound.rows_in(problem.data, bound.times[-1], result.solution.reach)
+        for name, later in outlook.read(outlook.ahead(result.solution, rows.values()), rows).items():
+            fitted[name] = np.concatenate([fitted[name], later, np.full(len(times) - count - len(later), np.nan)])
+            unseen = (times > clock.time(problem.last_seen)) & (np.arange(len(times)) < count + len(later))
             columns[name]["test_percentage_error"] = mean_percentage_error(fitted[name][unseen], observed[name][unseen])
     tables = {"observed": table(clock, times, observed), "fitted": table(clock, times, fitted), **result.tables}
     return replace(result, tables=tables, columns=columns, curves=curves)

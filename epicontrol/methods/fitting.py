@@ -13,6 +13,8 @@ from epicontrol.methods.lasso_basis import solver as regression
 from epicontrol.methods.lasso_basis.method import LassoBasis
 from epicontrol.methods.optimise import Effort, Optimiser
 from epicontrol.methods.rates.driver import Driver
+from epicontrol.methods.reduced_basis import solver as modes
+from epicontrol.methods.reduced_basis.method import ReducedBasis
 from epicontrol.methods.sliding_window import solver as windows
 from epicontrol.methods.sliding_window.method import SlidingWindow
 from epicontrol.methods.verdict import how_solved
@@ -35,6 +37,8 @@ def prepare(problem: Fit, settings: Settings, effort: Effort) -> tuple[Optimiser
 
 
 def fit(problem: Fit, settings: Settings) -> FitResult:
+    if isinstance(settings.method, ReducedBasis) and problem.states and not problem.restart:
+        problem = problem.replace(restart={"last": 3})
     bound, effort = problem.bind(), settings.effort()
     declared = bound.without_data.structure if problem.states else Structure(as_declared(bound.model))
     warnings = (*model_warnings(declared, seeded=bool(problem.states)), *problem.data_warnings(bound))
@@ -56,6 +60,8 @@ def fit(problem: Fit, settings: Settings) -> FitResult:
 def _estimates(problem: Fit, settings: Settings, effort: Effort) -> Estimates | Infeasible:
     if isinstance(settings.method, LassoBasis):
         return regression.fit(problem, settings.method, effort, settings.verbose)
+    if isinstance(settings.method, ReducedBasis):
+        return modes.fit(problem, settings, effort)
     if isinstance(settings.method, SlidingWindow):
         return windows.fit(problem, settings.method, effort)
     if (problem := _started(problem, settings, effort)).varying:

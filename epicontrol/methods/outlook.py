@@ -1,6 +1,6 @@
 """What a fitted model gives after its last row."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -12,8 +12,8 @@ from epicontrol.model.clock import merge
 from epicontrol.model.expression.evaluate import evaluate
 from epicontrol.model.expression.tree import NUMPY, TIME, Expr, Name, call
 from epicontrol.model.reproduction import effective_numbers, never_infected
-from epicontrol.model.run import Run
-from epicontrol.problems.bound import BoundFit
+from epicontrol.model.run import Run, mean_run
+from epicontrol.problems.bound import BoundFit, Fitted
 from epicontrol.problems.description import Decisions, Description, Series
 from epicontrol.problems.results import table
 
@@ -33,6 +33,11 @@ class Outlook:
             [past[name][sample] if name in past.states else 0.0 for name in self.description.system.states]
         )
         return self._bound.integrator.run(merge(ends, times), decisions.constants, decisions.policy, state)
+
+    def ahead(self, fitted: Fitted, rows: Collection[Series]) -> Run:
+        """A fit carried on through these rows: the mean of its members' runs, if it has any."""
+        runs = [self.run(each.run, each.decisions, rows) for each in fitted.members or (fitted,)]
+        return mean_run(runs, [*fitted.decisions.policy, *fitted.decisions.constants])
 
     def origin(self, past: Run, decisions: Decisions) -> Run:
         """What to go on from: `past`; or with `states`, the weighted mean of the runs from the last rows to the end."""
@@ -102,6 +107,16 @@ def mean_percentage_error(predicted: np.ndarray, observed: np.ndarray) -> float 
     """Over the rows that are neither blank nor 0."""
     errors = percentage_errors(predicted, observed)[np.abs(observed) > 0]
     return float(errors.mean()) if len(errors) else None
+
+
+def share_missed(bound: BoundFit, predicted: list[np.ndarray], after: float) -> float:
+    """The columns' mean of total absolute error over total observed."""
+    shares = []
+    for column, values in zip(bound.columns, predicted, strict=True):
+        later = bound.times[column.filled] > after
+        y = column.noise.y[later]
+        shares.append(np.abs(values[column.filled][later] - y).sum() / (np.abs(y).sum() or np.inf))
+    return float(np.nan_to_num(np.mean(shares), nan=np.inf, posinf=np.inf))
 
 
 def rate_table(description: Description, run: Run, times: np.ndarray) -> pd.DataFrame:

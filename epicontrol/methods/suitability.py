@@ -8,6 +8,8 @@ from epicontrol.methods.lasso_basis.form import require_keys
 from epicontrol.methods.lasso_basis.method import LassoBasis
 from epicontrol.methods.lasso_basis.regressor import regressor_of
 from epicontrol.methods.names import Method
+from epicontrol.methods.reduced_basis.method import ReducedBasis
+from epicontrol.methods.reduced_basis.requirements import require_served
 from epicontrol.methods.sliding_window.method import SlidingWindow
 from epicontrol.methods.sweep.method import Sweep
 from epicontrol.methods.uncertainty.method import Propagation
@@ -29,10 +31,14 @@ def require_suited(method: Method | None, problem: Simulate | Fit | Control) -> 
 
 
 def _require_fit(method: Method | None, problem: Fit | Control) -> None:
+    if isinstance(problem, Fit) and not isinstance(method, ReducedBasis):
+        _require_bases(problem)
+    elif isinstance(problem, Fit) and isinstance(method, ReducedBasis) and problem.varying:
+        require_served(problem, method)
     if isinstance(problem, Fit) and not isinstance(method, LassoBasis):
         _require_a_case(problem.bind())
     own = getattr(method, "start", None) or method
-    if not isinstance(own, GradientFlow | LassoBasis | SlidingWindow):
+    if not isinstance(own, GradientFlow | LassoBasis | SlidingWindow | ReducedBasis):
         return
     instead = 'Use "collocation" or "shooting" alone.'
     if not isinstance(problem, Fit):
@@ -82,6 +88,12 @@ def _require_free_plan(method: Sweep | Feedback, problem: Fit | Control) -> None
         raise InputError(f"sweep cannot serve peak(...), a limit on the states. Plan with {INSTEAD}.", ("method",))
     elif description.uncertain:
         raise InputError(f"sweep follows one run, and this model is uncertain. Plan with {INSTEAD}.", ("method",))
+
+
+def _require_bases(problem: Fit) -> None:
+    for name, own in problem.varying.items():
+        if not own.basis and "basis" in ([own.future] if own.future else problem.future):
+            raise InputError('future = "basis" needs a basis. Give one, or another future.', ("varying", name))
 
 
 def _require_a_case(bound: BoundFit) -> None:

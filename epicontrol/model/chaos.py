@@ -1,6 +1,6 @@
 """Each distribution's orthogonal polynomials and Gauss rule: Hermite, Legendre, Jacobi or Laguerre.
 
-They are polynomials in a standard variable, which for a lognormal parameter is its logarithm.
+They are polynomials in a standard variable, which for a lognormal or loguniform parameter is its logarithm.
 """
 
 from dataclasses import dataclass
@@ -42,7 +42,7 @@ class Variable:
     @property
     def ends(self) -> np.ndarray:
         """The range that counts as possible: all of a uniform one, and otherwise all but the tails."""
-        return self._quantile(np.array([0.0, 1.0] if self.distribution.uniform else [TAIL, 1 - TAIL]))
+        return self._quantile(np.array([0.0, 1.0] if self.distribution.level else [TAIL, 1 - TAIL]))
 
     def at_share(self, shares: np.ndarray) -> np.ndarray:
         """The standard variable, where these shares of the distribution lie below it."""
@@ -52,6 +52,8 @@ class Variable:
         family, a, b = self.distribution.chosen
         if family in ("normal", "lognormal"):
             return a + b * standard if family == "normal" else np.exp(a + b * standard)
+        if family == "loguniform":
+            return a * (b / a) ** standard
         return {"uniform": a + (b - a) * standard, "gamma": b * standard}.get(family, standard)
 
     def rule(self, count: int) -> Rule:
@@ -64,7 +66,7 @@ class Variable:
         family, a, b = self.distribution.chosen
         if family in ("beta", "gamma"):
             return np.asarray(betaincinv(a, b, shares) if family == "beta" else gammaincinv(a, shares))
-        return shares if family == "uniform" else np.asarray(ndtri(shares))
+        return shares if self.distribution.level else np.asarray(ndtri(shares))
 
     def _classical(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         family, a, b = self.distribution.chosen
@@ -73,7 +75,7 @@ class Variable:
             return np.zeros(count), np.sqrt(k)
         if family == "gamma":
             return 2 * np.arange(count) + a, np.sqrt(k * (k + a - 1))
-        a, b = (1, 1) if family == "uniform" else (a, b)
+        a, b = (1, 1) if self.distribution.level else (a, b)
         s = 2 * k + a + b - 2
         centres = np.append(a / (a + b), (1 + (a - b) * (a + b - 2) / (s * (s + 2))) / 2)
         ratio = np.append(1, (k + a + b - 2)[1:] / (s - 1)[1:])[: count - 1]

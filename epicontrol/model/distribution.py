@@ -15,6 +15,7 @@ _FORMS = {
     "normal": "[mean, sd], with sd above 0",
     "lognormal": "[mean, sd] of the logarithm, with sd above 0",
     "uniform": "[lower, upper], with lower below upper",
+    "loguniform": "[lower, upper], with lower above 0 and below upper",
     "beta": "[a, b], both above 0",
     "gamma": "[shape, scale], both above 0",
 }
@@ -24,6 +25,7 @@ class Distribution(Declaration):
     normal: Pair | None = None
     lognormal: Pair | None = None
     uniform: Pair | None = None
+    loguniform: Pair | None = None
     beta: Pair | None = None
     gamma: Pair | None = None
 
@@ -32,7 +34,9 @@ class Distribution(Declaration):
         if sum(pair is not None for _, pair in self) != 1:
             raise InputError("Name one distribution, as in { normal = [0.2, 0.05] }.")
         family, a, b = self.chosen
-        if not {"uniform": a < b, "normal": b > 0, "lognormal": b > 0}.get(family, a > 0 and b > 0):
+        if not {"uniform": a < b, "loguniform": 0 < a < b, "normal": b > 0, "lognormal": b > 0}.get(
+            family, a > 0 and b > 0
+        ):
             raise InputError(f"This must be {_FORMS[family]}.", (family,))
         return self
 
@@ -48,7 +52,12 @@ class Distribution(Declaration):
     @property
     def support(self) -> tuple[float, float]:
         family, a, b = self.chosen
-        return {"normal": (-math.inf, math.inf), "uniform": (a, b), "beta": (0, 1)}.get(family, (0, math.inf))
+        return (a, b) if self.level else {"normal": (-math.inf, math.inf), "beta": (0, 1)}.get(family, (0, math.inf))
+
+    @property
+    def level(self) -> bool:
+        """Whether it is uniform, in itself or in its logarithm."""
+        return bool(self.uniform or self.loguniform)
 
     @property
     def unbounded_at(self) -> list[float]:
@@ -63,6 +72,9 @@ class Distribution(Declaration):
         if family == "lognormal":
             mean = math.exp(min(a + b**2 / 2, 300))
             return mean, mean * math.sqrt(math.expm1(min(b**2, 300)))
+        if family == "loguniform":
+            mean = (b - a) / math.log(b / a)
+            return mean, math.sqrt(max(mean * ((a + b) / 2 - mean), 0))
         if family == "beta":
             return a / (a + b), math.sqrt(a * b / (a + b + 1)) / (a + b)
         if family == "gamma":
@@ -82,4 +94,4 @@ class Distribution(Declaration):
             return (1 - a) * log + (1 - b) * call("log", 1 - x) + norm
         if family == "gamma":
             return (1 - a) * log + x / b + math.lgamma(a) + a * math.log(b)
-        return ZERO + math.log(b - a)
+        return log + math.log(math.log(b / a)) if family == "loguniform" else ZERO + math.log(b - a)

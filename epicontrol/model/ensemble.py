@@ -13,7 +13,7 @@ from epicontrol.model.clock import merge, resolution
 from epicontrol.model.expression.evaluate import numeric, substitute, symbolic, symbols
 from epicontrol.model.expression.tree import Expr
 from epicontrol.model.feedback import Response
-from epicontrol.model.integrate import Integrator, callback, ramps_of
+from epicontrol.model.integrate import RELATIVE_ERROR, Integrator, callback, ramps_of
 from epicontrol.model.runs import Runs
 from epicontrol.model.steps import Steps
 from epicontrol.model.structure import Structure
@@ -34,13 +34,20 @@ class Ensemble(Integrator):
     as its values in the cases, which is the same system as that of its coefficients.
     """
 
-    def __init__(self, system: System, structure: Structure, cases: Cases, laws: Mapping[str, Response] = {}) -> None:
+    def __init__(
+        self,
+        system: System,
+        structure: Structure,
+        cases: Cases,
+        laws: Mapping[str, Response] = {},
+        relative: float = RELATIVE_ERROR,
+    ) -> None:
         self.cases, self.laws, self._compartments = cases, laws, len(structure.compartments)
         self._idle = np.array([law.idle for law in laws.values()])
         self._mildest = np.array([law.on == "minimum" for law in laws.values()])
         super().__init__(system, structure)
         self._multiplying = np.tile(self._multiplying & (cases.modes is None), len(cases))
-        self._floor = -structure.population
+        self._relative, self._floor = relative, -structure.population
         if cases.projection is not None:
             # A polynomial crosses zero, so no relative tolerance holds; and its rounding grows in the tails.
             self._loose = 100 * self._loose * np.repeat(np.linalg.norm(cases.projection[1], axis=1), len(system.states))

@@ -1,7 +1,7 @@
 """A simulated run, sampled in time."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -51,3 +51,13 @@ class Run:
     @property
     def finite(self) -> bool:
         return all(np.isfinite(values).all() for values in self.values.values())
+
+
+def mean_run(runs: Sequence[Run], differing: Iterable[str]) -> Run:
+    """The mean of the states and of the `differing` inputs, at the first run's times."""
+    first = runs[0]
+    if len(runs) == 1:
+        return first
+    names = [*first.states, *differing]
+    means = {name: np.mean([np.interp(first.times, run.times, run[name]) for run in runs], axis=0) for name in names}
+    return replace(first, values={**first.values, **means})

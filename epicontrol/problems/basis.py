@@ -36,12 +36,16 @@ LOGISTIC = ("(1 - tanh((t - at) / (2 * width))) / 2", "(1 + tanh((t - at) / (2 *
 
 @dataclass(frozen=True)
 class Basis:
-    """Unless `signed`, no coefficient is negative. `inputs` are the steps in time that the terms read."""
+    """Unless `signed`, no coefficient is negative. `inputs` are the steps in time that the terms read.
+
+    Each of `limits` is a weight for each coefficient, and the most that their weighted sum may be.
+    """
 
     names: tuple[str, ...]
     exprs: tuple[Expr, ...]
     inputs: Mapping[str, Steps]
     signed: bool
+    limits: tuple[tuple[np.ndarray, float], ...] = ()
 
     def at(self, times: np.ndarray, used: Any = slice(None)) -> np.ndarray:
         """A column for each term, or for those that are `used`."""

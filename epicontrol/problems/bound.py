@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -141,11 +141,17 @@ class BoundFit:
 
 @dataclass(frozen=True)
 class Fitted:
-    """What a forecast goes on from: the estimates, with the rates' futures, and a run that ends at `end_state`."""
+    """What a forecast goes on from: the estimates, with the rates' futures, and a run that ends at `end_state`.
+
+    A forecast is the mean of any `members`, and says nothing after `reach`. `rivals` are rates to score beside it.
+    """
 
     bound: BoundFit
     decisions: Decisions
     run: Run
+    members: tuple[Fitted, ...] = ()
+    rivals: Mapping[str, Decisions] = field(default_factory=dict)
+    reach: float = np.inf
 
 
 def bind(fit: Fit, data: Data) -> BoundFit:
@@ -185,7 +191,7 @@ def bind(fit: Fit, data: Data) -> BoundFit:
         rates=rates,
     )
     names = {symbol: name for name, symbol in equations.free.items()}
-    readings = states.bind(fit.states, fit.restart, data, times, equations) if fit.states else None
+    readings = states.bind(fit.states, fit.restart or "last", data, times, equations) if fit.states else None
     for name in sorted(set(structure.system.states) - set(structure.compartments)) if readings else ():
         cure = 'Make it a compartment, or use observe with method = "collocation".'
         raise InputError(f"{name} is hidden: the table cannot give it. {cure}", ("states",))

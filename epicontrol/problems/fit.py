@@ -80,6 +80,7 @@ class Fit(Problem):
             stratum, "cases[65+]" in one, and "sum(cases)" their total.
         states: In place of `observe`, every compartment as an expression of the columns, such as "N - I - R".
         restart: With `states`, the rows from which the end state is found: "last", `{"last": 3}` or "halving".
+            By default the last, or for a reduced basis the last three.
         estimate: Each constant's `[lower, upper]`, or a table of `bounds` and `prior`. A compartment's
             name stands for its initial value. The declared value is the first guess. With strata, a vector is
             estimated in each, and so is one number with `per = "stratum"`.
@@ -98,7 +99,7 @@ class Fit(Problem):
     data: InstanceOf[Data]
     observe: Table[Annotated[Observation, or_table("value")]] = FrozenDict()
     states: FlatNamed[Annotated[float | str, PlainValidator(entry)]] = FrozenDict()
-    restart: Annotated[str | LastRows, PlainValidator(restart_rule)] = "last"
+    restart: Annotated[str | LastRows | None, PlainValidator(restart_rule)] = None
     estimate: FlatNamed[Annotated[Estimate, or_table("bounds")]] = FrozenDict()
     varying: FlatNamed[Annotated[Varying, or_table("bounds")]] = FrozenDict()
     step: Positive | None = None
@@ -120,7 +121,7 @@ class Fit(Problem):
     def _well_posed(self) -> Self:
         if self.observe and self.states:
             raise InputError("This stands in place of observe. Keep one of them.", ("states",))
-        if self.restart != "last" and not self.states:
+        if self.restart and not self.states:
             raise InputError("A restart reads every compartment from the table. Give states too.", ("restart",))
         self._write_out_strata()
         if self.states:
@@ -134,9 +135,6 @@ class Fit(Problem):
                 raise InputError("This is about rates that change with time. Name some in varying.", (key,))
             if key != "step" and len(getattr(self, key)) > 1 and not self.validate:
                 raise InputError("A list is to choose from. Add validate = [from, to], or give one value.", (key,))
-        for name, own in self.varying.items():
-            if not own.basis and "basis" in ([own.future] if own.future else self.future):
-                raise InputError('future = "basis" needs a basis. Give one, or another future.', ("varying", name))
         if self.validate:
             self._check_validation()
         self.bind()

@@ -1,6 +1,6 @@
 """What comes back. A result always has a status and a message; its tables exist only if it was solved."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from datetime import date
 from functools import cached_property
@@ -188,13 +188,25 @@ class FitResult(Optimised):
     curves: Mapping[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
     bands: Mapping[str, np.ndarray] = field(default_factory=dict)
     """How far each rate's 95% interval reaches, at its knots."""
+    members: Mapping[int, "FitResult"] = field(default_factory=dict)
+    """The fits of which this is the mean, by their number of modes."""
 
-    @cached_property
+    def to_dict(self) -> dict[str, Any]:
+        keys = ("status", "loss", "parameters", "varying", "end_state", "rt")
+        members = {str(size): {key: getattr(own, key) for key in keys} for size, own in self.members.items()}
+        return super().to_dict() | ({"members": members} if members else {})
+
+    @property
     def model(self) -> Model:
         """The model with the estimates in place, and its start settled.
 
         It restarts from `end_state` if that was read from the data, or if uncertain rates would stray from them.
         """
+        return self.mean_model
+
+    @cached_property
+    def mean_model(self) -> Model:
+        """With the members' mean rates. It is for display: its run is not the mean of theirs."""
         solution = self._solved(self.solution)
         model = solution.bound.model.with_values(**self.parameters, **solution.decisions.policy)
         initial = [value.names for value in in_any_case(model).initial.values()] if model.uncertain else []
@@ -270,3 +282,10 @@ def model_words(model: str) -> str:
     """A forecast's model, as a heading."""
     words = model.replace(WITH_VALIDATION, " with the validation rows").replace("log_", "log-").replace("_", " ")
     return "The model" if model == OURS else words.capitalize()
+
+
+def several_members(sizes: Collection[int]) -> str:
+    return (
+        f"The fit is the mean of {len(sizes)} members, and a plan or a simulation needs one. "
+        f"Choose it in the fit's method, as in sizes = {max(sizes)}"
+    )

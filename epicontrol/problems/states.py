@@ -34,10 +34,10 @@ def entry(value: Any) -> float | str:
     return value if isinstance(value, str) else formula(value)
 
 
-def restart_rule(value: Any) -> str | LastRows:
+def restart_rule(value: Any) -> str | LastRows | None:
     if isinstance(value, str) and value not in ("last", "halving"):
         raise InputError(f"""'{value}' is not an option. Write "last", {{ last = 3 }} or "halving".""")
-    return value if isinstance(value, str | LastRows) else LastRows(**require_table(value))
+    return value if isinstance(value, str | LastRows | None) else LastRows(**require_table(value))
 
 
 def restart_weights(rule: str | LastRows, rows: int) -> np.ndarray:

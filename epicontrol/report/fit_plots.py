@@ -15,12 +15,17 @@ from epicontrol.model.wording import figure
 from epicontrol.problems.description import Rate
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.results import OURS, FitResult, ForecastResult, model_words
-from epicontrol.report.canvas import BLUE, GREEN, GREY, INK, STYLE, VERMILION, Panel, TimeAxis, grid
+from epicontrol.report.canvas import BLUE, GREEN, GREY, INK, ORANGE, STYLE, VERMILION, Panel, TimeAxis, grid
+from epicontrol.report.mode_plots import modes
 from epicontrol.report.strata_grid import Group, grouped
 
 FEW = 4
 """With no more panels than this, the rates share a figure with the columns."""
-BASELINES = {"last_value": (GREY, (0, (1, 1.2))), "log_linear_trend": (VERMILION, (0, (4, 2)))}
+BASELINES = {
+    "last_value": (GREY, (0, (1, 1.2))),
+    "log_linear_trend": (VERMILION, (0, (4, 2))),
+    "held_rates": (ORANGE, (0, (5, 1.5, 1, 1.5))),
+}
 
 
 def fit(result: FitResult) -> Figure:
@@ -43,6 +48,8 @@ def workings(result: FitResult) -> Iterator[tuple[str, Figure]]:
     """The figures of the method's own steps, each after what it shows."""
     if "profile" in result.tables:
         yield "The least loss at each value tried", profile(result)
+    if "modes" in result.tables:
+        yield "Each rate's modes, and the error against their number", modes(result)
     if "loss" in result.tables:
         yield "The loss at each epoch", descent(result)
 
@@ -117,7 +124,7 @@ def _column(result: FitResult, name: str, axes: Axes, time: TimeAxis) -> None:
         values,
         color=BLUE,
         lw=1.6,
-        label="One step ahead" if "rate_points" in result.tables else "Fitted model",
+        label="One step ahead" if result.method == "lasso_basis" else "Fitted model",
     )
     if len(later := result.fitted[result.fitted["time"].between(end, last)]) > 1:
         axes.plot(time(later["time"]), later[name], color=BLUE, lw=1.6, ls=(0, (3, 1.5)), label="Forecast")
@@ -172,6 +179,8 @@ def _rate(result: FitResult, name: str, axes: Axes, time: TimeAxis) -> None:
     rate = bound.without_data.rates.get(name) or Rate(bound.times[[0, -1]], (-np.inf, np.inf))
     steps = result.solution.decisions.policy.get(name) or Steps.constant(result.parameters[name])
     axes.plot(time(rate.knots), values := steps.at(rate.knots), color=GREEN)
+    if result.members and name in result.varying:
+        _futures(result, name, axes, time)
     if (points := result.tables.get("rate_points")) is not None and points[name].notna().any():
         axes.plot(time(points["time"]), points[name], "o", color=GREY, ms=3, zorder=1.8, label="From one step alone")
         # A few wild points would flatten the curve.
@@ -183,6 +192,14 @@ def _rate(result: FitResult, name: str, axes: Axes, time: TimeAxis) -> None:
         if high.max() > 3 * values.max() > 0:
             axes.set_ylim(top=3 * values.max())
     axes.set_title(f"{name} (left open)" if name in result.open else name)
+
+
+def _futures(result: FitResult, name: str, axes: Axes, time: TimeAxis) -> None:
+    assert result.solution
+    times = np.linspace(result.solution.bound.times[-1], result.solution.reach, 100)
+    for member in result.solution.members:
+        values = member.decisions.policy[name].at(times)
+        axes.plot(time(times), values, color=GREEN, lw=0.8, alpha=0.6, label="Each member's future")
 
 
 def _forecast(result: ForecastResult, name: str, axes: Axes, time: TimeAxis) -> None:
@@ -198,7 +215,7 @@ def _forecast(result: ForecastResult, name: str, axes: Axes, time: TimeAxis) -> 
         )
     top = axes.dataLim.y1
     for model, (colour, dashes) in () if several else BASELINES.items():
-        own = lines[lines["model"] == model]
-        axes.plot(time(own["time"]), own["predicted"], color=colour, lw=1.3, ls=dashes, label=model_words(model))
+        if len(own := lines[lines["model"] == model]):
+            axes.plot(time(own["time"]), own["predicted"], color=colour, lw=1.3, ls=dashes, label=model_words(model))
     if axes.dataLim.y1 > 2 * top > 0:
         axes.set_ylim(top=2 * top)

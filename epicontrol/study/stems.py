@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from epicontrol.methods.gradient_flow.method import GradientFlow
 from epicontrol.methods.lasso_basis.method import LassoBasis
+from epicontrol.methods.reduced_basis.method import ReducedBasis
 from epicontrol.methods.sweep.method import Sweep
 from epicontrol.problems.control import Control
 from epicontrol.problems.fit import Fit
@@ -29,6 +30,8 @@ def table_stems(study: Study) -> Iterator[str]:
             yield from ["loss"] * isinstance(study.methods["fit"], GradientFlow)
         if isinstance(problem, Fit) and isinstance(study.methods["fit"], LassoBasis):
             yield from ("rate_points", "profile")
+        if isinstance(problem, Fit) and isinstance(study.methods["fit"], ReducedBasis):
+            yield from ("rate_points", "modes", "mode_errors")
         if isinstance(problem, Simulate | Control) and problem.model.uncertain:
             yield from SPREAD
             yield from (f"simulation_{name}" for name in SPREAD if {"simulate", "control"} <= study.methods.keys())

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from epicontrol.errors import SolveError
 from epicontrol.methods.check import Outcome
@@ -14,7 +13,7 @@ from epicontrol.methods.intervals import NORMAL_95, SEPARATION, UNSEEN
 from epicontrol.methods.lasso_basis.method import LassoBasis
 from epicontrol.methods.lasso_basis.regressor import Regressor
 from epicontrol.methods.lasso_basis.search import Regressed
-from epicontrol.methods.outlook import Outlook
+from epicontrol.methods.outlook import Outlook, share_missed
 from epicontrol.methods.rates.findings import OPEN, bounds_check, flat_checks
 from epicontrol.model.expression.tree import TIME
 from epicontrol.model.run import Run
@@ -34,12 +33,11 @@ def assessed(
     futures: Mapping[str, str],
     trials: tuple[dict[str, Any], ...],
 ) -> Estimates:
-    bound, decisions = regressor.bound, found.decisions
+    bound, balance, decisions = regressor.bound, regressor.balance, found.decisions
     continued, outlook, ends = bound.continued(decisions, futures), Outlook(bound), regressor.ends(decisions.constants)
     assert ends is not None
     loss = float(np.sum(regressor.steps.misses(ends, decisions) ** 2) + found.penalty * found.size)
-    slopes, change, roots = regressor.parts(ends, decisions.constants)
-    stepwise, unknown = _stepwise(bound, outlook, continued), _open(found, slopes, roots)
+    stepwise, unknown = _stepwise(bound, outlook, continued), _open(regressor, found, ends)
     data = data_run(bound, continued)
     sizes = {name: abs(value) or 1e-12 for name, value in decisions.constants.items()}
     sizes |= {name: np.abs(steps.values).mean() or 1e-12 for name, steps in decisions.policy.items()}
@@ -60,7 +58,7 @@ def assessed(
     )
     varying = {name: rate_summary(bound, decisions, name, futures[name]) for name in decisions.policy}
     tables = {
-        "rate_points": _points(regressor, slopes, change),
+        "rate_points": table(bound.without_data.clock, balance.times, balance.points(ends, decisions.constants)),
         **({"profile": found.profile} if found.ranges else {}),
     }
     outcome = Outcome(continued, data, loss, [], None)
@@ -117,21 +115,11 @@ def _row_before(bound: BoundFit) -> np.ndarray:
     return np.asarray((np.searchsorted(bound.states.times, bound.times) - 1).clip(0))
 
 
-def _error(bound: BoundFit, predicted: list[np.ndarray], after: float) -> float:
-    """The columns' mean of total absolute error over total observed."""
-    shares = []
-    for column, values in zip(bound.columns, predicted, strict=True):
-        later = bound.times[column.filled] > after
-        y = column.noise.y[later]
-        shares.append(np.abs(values[column.filled][later] - y).sum() / (np.abs(y).sum() or np.inf))
-    return float(np.nan_to_num(np.mean(shares), nan=np.inf, posinf=np.inf))
-
-
 def _one_step(bound: BoundFit, stepwise: Run, data: Run) -> Check:
     assert bound.states
-    ours = _error(bound, [column.predict(stepwise) for column in bound.columns], bound.states.times[0])
+    ours = share_missed(bound, [column.predict(stepwise) for column in bound.columns], bound.states.times[0])
     before = bound.states.times[_row_before(bound)]
-    theirs = _error(
+    theirs = share_missed(
         bound, [data.of(column.every_row.loss)[data.index(before)] for column in bound.columns], bound.states.times[0]
     )
     detail = f"Simulated afresh from the row before, each row is off by {percent(ours)} on average"
@@ -160,7 +148,7 @@ def _whole_run(bound: BoundFit, outlook: Outlook, decisions: Decisions) -> Check
     )
     start, state = bound.states.times[first], bound.states.at(decisions.constants)[:, first].clip(0)
     run = outlook.onward(bound.times[bound.times >= start], state, decisions)
-    error = _error(bound, [column.predict(run) for column in bound.columns], start)
+    error = share_missed(bound, [column.predict(run) for column in bound.columns], start)
     when = bound.without_data.clock.label(start)
     detail = f"One run from {when} " + (f"is off by {percent(error)}" if error < np.inf else "fails")
     if error <= ADRIFT:
@@ -198,9 +186,11 @@ def _emptied(found: Regressed) -> Iterator[Check]:
         yield Check("Penalty", False, f"{detail} If that is not meant, lower it.")
 
 
-def _open(found: Regressed, slopes: Mapping[str, np.ndarray], roots: np.ndarray) -> list[str]:
+def _open(regressor: Regressor, found: Regressed, ends: np.ndarray) -> list[str]:
     """Linear unknowns whose effects can cancel, and searched ones whose profile is flat."""
-    effects = np.array([(own.sum(axis=1) * roots).ravel() for own in slopes.values()]).T
+    known, slopes = regressor.steps.values(ends, found.decisions.constants), regressor.form.slopes
+    roots = regressor.steps.roots(known)
+    effects = np.array([(regressor.balance.effect(name, known).sum(axis=1) * roots).ravel() for name in slopes]).T
     norms = np.linalg.norm(effects, axis=0)
     _, strengths, directions = np.linalg.svd(effects / np.where(norms > 0, norms, 1), full_matrices=False)
     names = [
@@ -223,15 +213,3 @@ def _separation(unknown: list[str]) -> Check:
         return Check(SEPARATION, True, "The data tell the estimates apart.")
     detail = f"The data leave open {listed(unknown)}: very different values fit about as well."
     return Check(SEPARATION, False, f"{detail} Fix one from other evidence, or add data.")
-
-
-def _points(regressor: Regressor, slopes: Mapping[str, np.ndarray], change: np.ndarray) -> pd.DataFrame:
-    """The rates that each step gives alone, by the pseudo-inverse (eq. 24); blank where it does not settle one."""
-    effects = np.transpose([own.sum(axis=1) for own in slopes.values()])
-    norms = np.linalg.norm(effects, axis=1, keepdims=True)
-    norms[norms == 0] = 1
-    inverse = np.linalg.pinv(effects / norms, 1e-10)
-    settled = np.einsum("kps,ksp->kp", inverse, effects / norms) > 1 - 1e-6
-    rates = np.where(settled, np.einsum("kps,sk->kp", inverse, change) / norms[:, 0], np.nan)
-    times = np.average(regressor.steps.times, axis=0, weights=regressor.steps.shares)
-    return table(regressor.bound.without_data.clock, times, dict(zip(slopes, rates.T, strict=True)))

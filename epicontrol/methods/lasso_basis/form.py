@@ -1,6 +1,5 @@
 """Whether a fit is a regression: which unknowns the flows are linear in, and which must be searched for."""
 
-from collections.abc import Set
 from dataclasses import dataclass
 
 from epicontrol.data.derived import COLUMN
@@ -8,7 +7,7 @@ from epicontrol.errors import InputError, nearest
 from epicontrol.methods.lasso_basis.method import LassoBasis
 from epicontrol.model.expression.algebra import slope
 from epicontrol.model.expression.parse import normalise
-from epicontrol.model.expression.tree import ZERO, Call, Expr, call
+from epicontrol.model.expression.tree import Expr
 from epicontrol.model.flat import flat
 from epicontrol.model.flows import Flow
 from epicontrol.model.wording import listed
@@ -21,9 +20,8 @@ MOST_SEARCHED = 3
 
 @dataclass(frozen=True)
 class Form:
-    """Each flow is its `known` part, plus each linear unknown times its `slopes` there."""
+    """`slopes` are those of the flows in each linear unknown."""
 
-    known: dict[Flow, Expr]
     slopes: dict[str, dict[Flow, Expr]]
     searched: list[str]
 
@@ -91,15 +89,7 @@ def form_of(bound: BoundFit, method: LassoBasis) -> Form:
             f"Fix some, or {OTHERWISE}.",
             ("estimate",),
         )
-    return Form({flow: _without(rate, slopes.keys()) for flow, rate in flows.items()}, slopes, searched)
-
-
-def _without(expr: Expr, names: Set[str]) -> Expr:
-    """`expr`, which is linear in `names`, with each of them at 0."""
-    if not isinstance(expr, Call) or not expr.names & names:
-        return ZERO if expr.names & names else expr
-    args = [_without(arg, names) for arg in expr.args]
-    return ZERO if expr.op == "/" and args[0] == ZERO else call(expr.op, *args)
+    return Form(slopes, searched)
 
 
 def _require_no_product(slopes: dict[str, dict[Flow, Expr]], bound: BoundFit) -> None:

@@ -3,16 +3,15 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from epicontrol.errors import InputError
+from epicontrol.methods.balance import Balance
 from epicontrol.methods.lasso_basis.form import OTHERWISE, form_of
 from epicontrol.methods.lasso_basis.method import LassoBasis
-from epicontrol.methods.lasso_basis.steps import RowSteps
-from epicontrol.model.expression.tree import ZERO
+from epicontrol.methods.row_steps import RowSteps
 from epicontrol.nlp.lasso import Lasso, Region
 from epicontrol.problems.bound import BoundFit
 from epicontrol.problems.description import Decisions, Rate, Span
@@ -33,12 +32,9 @@ class Unknown:
 
 class Regressor:
     def __init__(self, problem: Fit, bound: BoundFit, method: LassoBasis) -> None:
-        self.bound, self.form, self.steps = bound, form_of(bound, method), RowSteps(bound, method)
-        description, steps = bound.without_data, self.steps
-        names = [description.structure.compartments[i] for i in steps.compared]
-        self._effects = {
-            f: np.array([(f.target == n) - (f.source == n) for n in names], float) for f in self.form.known
-        }
+        self.bound, self.form, description = bound, form_of(bound, method), bound.without_data
+        self.steps = steps = RowSteps(bound, method.forgetting, method.scale)
+        self.balance = Balance(steps, description.structure.equations.rates, self.form.slopes)
         self.unknowns = {
             name: _rate(description.rates[name], bool(problem.varying[name].step or problem.step), steps.times)
             if name in description.rates
@@ -76,31 +72,10 @@ class Regressor:
         roots = self.steps.roots(values)
         for name, own in self.unknowns.items():
             if name in self._moving or name not in self._blocks:
-                self._blocks[name] = np.einsum("sek,ekj->skj", self._slope(name, values), own.at_ends)
-        target = (self._change(ends, values) * roots).ravel()
+                self._blocks[name] = np.einsum("sek,ekj->skj", self.balance.effect(name, values), own.at_ends)
+        target = (self.balance.change(ends, values) * roots).ravel()
         design = (np.concatenate([*self._blocks.values()], axis=2) * roots[:, None]).reshape(len(target), -1)
         return Lasso(design, target, penalty, self.region) if np.isfinite(design.sum() + target.sum()) else None
-
-    def parts(
-        self, ends: np.ndarray, searched: Mapping[str, float]
-    ) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
-        """Each unknown's effect by compartment, end and step; the change that they must explain; the steps' weights."""
-        values = self.steps.values(ends, searched)
-        slopes = {name: self._slope(name, values) for name in self.unknowns}
-        return slopes, self._change(ends, values), self.steps.roots(values)
-
-    def _slope(self, name: str, values: Mapping[str, Any]) -> np.ndarray:
-        flows = self.form.slopes[name].items()
-        return np.einsum(
-            "fs,fek->sek", [self._effects[f] for f, _ in flows], [self.steps.counted(e, values) for _, e in flows]
-        )
-
-    def _change(self, ends: np.ndarray, values: Mapping[str, Any]) -> np.ndarray:
-        change = (ends[:, 1] - ends[:, 0])[self.steps.compared]
-        for flow, known in self.form.known.items():
-            if known != ZERO:
-                change -= np.einsum("s,ek->sk", self._effects[flow], self.steps.counted(known, values))
-        return np.asarray(change)
 
     def decisions(self, searched: Mapping[str, float], lasso: Lasso, x: np.ndarray) -> Decisions:
         description, constants, policy, coefficients = self.bound.without_data, dict(searched), {}, {}
@@ -126,7 +101,7 @@ class Regressor:
         yield from np.reshape(bounds, (-1, 2)).T
 
     def _require_rows(self, unknowns: int) -> None:
-        each = int(np.linalg.matrix_rank(list(self._effects.values()))) if self.steps.compared else 0
+        each = int(np.linalg.matrix_rank(list(self.balance.effects.values()))) if self.steps.compared else 0
         if self.steps.count * each > unknowns:
             return
         if not each:

@@ -105,7 +105,10 @@ def _impossible(regressor: Regressor, constants: Mapping[str, float]) -> InputEr
             f"{name} would be {figure(states[index, row])} on {when}. {cure} the entry or that row.", ("states", name)
         )
     values = steps.values(states.clip(0)[:, steps.ends], constants)
-    parts = [*regressor.form.known.items(), *(pair for own in regressor.form.slopes.values() for pair in own.items())]
+    parts = [
+        *regressor.balance.known.items(),
+        *(pair for own in regressor.form.slopes.values() for pair in own.items()),
+    ]
     for flow, expr in parts:
         for time in steps.times[~np.isfinite(steps.counted(expr, values))]:
             message = f"This is undefined at the data's state on {clock.label(time)}. Leave that row out with exclude."

@@ -1,4 +1,4 @@
-"""The steps from one complete row to the next, over which a regression compares the data's change with the model's."""
+"""The steps from one complete row to the next, over which the data's change is compared with the model's."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from epicontrol.errors import InputError, at_key
-from epicontrol.methods.lasso_basis.method import LassoBasis
 from epicontrol.model.expression.evaluate import numeric
 from epicontrol.model.expression.parse import parse
 from epicontrol.model.expression.tree import TIME, Expr
@@ -24,7 +23,7 @@ class RowSteps:
     `compared` are the compartments whose changes count: not one that moves with time itself, like q(t) N - I - R.
     """
 
-    def __init__(self, bound: BoundFit, method: LassoBasis) -> None:
+    def __init__(self, bound: BoundFit, forgetting: float = 1.0, scale: str | None = None) -> None:
         assert bound.states
         self.readings, self.system = bound.states, bound.without_data.system
         times, description = self.readings.times, bound.without_data
@@ -37,7 +36,7 @@ class RowSteps:
         forward = np.isclose(lengths, self.system.euler or 0, atol=0)
         self.shares = lengths * np.where(forward, [[1], [0]], 0.5)
         self.averaged = not forward.all()
-        self._weights = method.forgetting ** (times[-1] - self.times[0]) / max(self.count, 1)
+        self._weights = forgetting ** (times[-1] - self.times[0]) / max(self.count, 1)
         # What jumps within a step counts by its mean there.
         within = self.times[0] + lengths * np.where(forward, 0, (np.arange(28)[:, None] + 0.5) / 28)
         self._inputs = {
@@ -47,7 +46,7 @@ class RowSteps:
         }
         moving = {TIME, *self.system.inputs}
         self.compared = [i for i, expr in enumerate(self.readings.exprs.values()) if not expr.names & moving]
-        self._scale, self._clock = _scale(method.scale, bound), description.clock
+        self._scale, self._clock = _scale(scale, bound), description.clock
 
     def values(self, ends: np.ndarray, constants: Mapping[str, float]) -> dict[str, Any]:
         """Every name that is not a linear unknown, given each compartment at both ends of each step."""

@@ -1,0 +1,161 @@
+"""The small model's rates in each scenario: those with which its flows equal the detailed model's, at every time."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from functools import cache, lru_cache
+
+import casadi as ca
+import numpy as np
+
+from epicontrol.errors import InputError, at_key, nearest
+from epicontrol.methods.balance import without
+from epicontrol.methods.reduced_basis.bank import Route, Scenarios, groups_of, route_of, simulated
+from epicontrol.methods.reduced_basis.family import Family, ready_made
+from epicontrol.methods.reduced_basis.method import ReducedBasis
+from epicontrol.methods.reduced_basis.span import Span
+from epicontrol.model.equations import in_any_case
+from epicontrol.model.expression.evaluate import rewrite, symbolic, symbols
+from epicontrol.model.expression.tree import ONE, Expr, Name, Number, call, labels_in, stem
+from epicontrol.model.structure import Structure, stems
+from epicontrol.model.wording import listed
+from epicontrol.nlp.buffered import Buffered
+from epicontrol.problems.description import Description
+
+BLOCK = 64
+"""Rates are worked out this many steps at a time, so that a backtest's origins share them."""
+
+
+@dataclass(frozen=True)
+class Reading:
+    """All that takes `route` is `known` + `slope` times the rate, as a share of the people. Both read shares."""
+
+    route: Route
+    known: Expr
+    slope: Expr
+
+
+class Collapse:
+    """A bank, once it is known to collapse onto a fit's model. With strata, each is in the scenario's state."""
+
+    def __init__(self, method: ReducedBasis, description: Description) -> None:
+        self._description, structure = description, description.structure
+        self.families = method.bank or _default(_roles(structure))
+        self.readings = {name: self._reading(name) for name in stems(description.rates)}
+        for position, family in enumerate(self.families):
+            with at_key("method", "bank", position, "collapse"):
+                self._require_fit(family)
+
+    def rates(self, span: Span, seed: int) -> dict[str, np.ndarray]:
+        """For each rate as declared, a row for each scenario and a column for each step."""
+        clock, found = self._description.clock, {name: list[np.ndarray]() for name in self.readings}
+        for position, family in enumerate(self.families):
+            with at_key("method", "bank", position):
+                scenarios = simulated(family, (seed, position), span.step, span.steps, clock.unit)
+                for name, reading in self.readings.items():
+                    blocks = [_block(scenarios, reading, first) for first in range(0, span.columns, BLOCK)]
+                    rates = np.hstack(blocks)[:, : span.columns]
+                    for case, step in np.argwhere(~(np.isfinite(rates) & (rates >= -1e-9 * np.abs(rates[:, :1]))))[:1]:
+                        raise InputError(
+                            f"With {scenarios.cases.label(case)}, {name} is {rates[case, step]:.3g} after "
+                            f"{clock.length(step * span.step)}. Each compartment that it multiplies must hold someone "
+                            "from the start, and no flow may run backwards. Change the initial values or the ranges."
+                        )
+                    found[name].append(rates.clip(0))
+        return {name: np.vstack(own) for name, own in found.items()}
+
+    def _reading(self, name: str) -> Reading:
+        description, routes = self._description, dict[Route, list[Expr]]()
+        for flow, rate in description.structure.equations.rates.items():
+            routes.setdefault(route_of(flow), []).append(rate)
+        for route, rates in routes.items():
+            read = (total := call("+", *rates)).names & description.rates.keys()
+            if stems(read) == [name] and len(set(route)) > 1:
+                known = self._in_shares(without(total, frozenset(read)))
+                return Reading(route, known, self._in_shares(total) - known)
+        raise InputError(
+            f"reduced_basis reads each rate off a flow that has no other varying rate in it, and {name} has none. "
+            'Give it a flow of its own, or use method = "collocation".',
+            ("varying", name),
+        )
+
+    def _in_shares(self, expr: Expr) -> Expr:
+        """With each varying rate at 1, each control idle, and all else as at the start."""
+        structure = self._description.structure
+        values = structure.system.at_start() | {
+            name: structure.equations.idle(name) for name in structure.equations.bounds
+        }
+        people = defaultdict[str, float](float)
+        for name in structure.compartments:
+            people[stratum_of(name)] += float(values[name])
+        people[""] = structure.population
+
+        def meaning(node: Expr) -> Expr | None:
+            if not isinstance(node, Name):
+                return None
+            if node.name in structure.compartments:
+                return people[stratum_of(node.name)] * Name(stem(node.name))
+            return ONE if node.name in self._description.rates else Number(float(values[node.name]))
+
+        return rewrite(expr, meaning, {}) / structure.population
+
+    def _require_fit(self, family: Family) -> None:
+        structure = self._description.structure
+        for group in family.collapse.keys() - structure.groups.keys():
+            hint = nearest(group, structure.groups)
+            raise InputError(f"'{group}' is not a compartment of the fitted model. {hint}")
+        if left := [group for group in structure.groups if group not in family.collapse]:
+            raise InputError(f"Nothing collapses onto {listed(left)}. Give each compartment of the fitted model a sum.")
+        theirs = {route_of(flow, groups_of(family)): flow for flow in in_any_case(family.model).flows}
+        ours = set(map(route_of, structure.equations.flows))
+        for route, flow in theirs.items():
+            if len(set(route)) > 1 and route not in ours:
+                message = f'"{flow.key}" becomes "{_arrow(route)}", and the fitted model has no such flow.'
+                raise InputError(f"{message} Group the compartments otherwise, or add that flow.")
+        for name, reading in self.readings.items():
+            if reading.route not in theirs:
+                message = f'No flow of the detailed model becomes "{_arrow(reading.route)}", so it gives no {name}.'
+                raise InputError(f"{message} Group the compartments otherwise, or do not let {name} vary.")
+
+
+def stratum_of(name: str) -> str:
+    return ",".join(labels_in(name))
+
+
+def _roles(structure: Structure) -> tuple[str, ...]:
+    """An SIR model's own names for S, I and R."""
+    infections, routes = (set(map(route_of, own)) for own in (structure.infections, structure.equations.flows))
+    for source, target in infections if len(structure.groups) == 3 and len(infections) == 1 else ():
+        for last in structure.groups.keys() - {source, target}:
+            if source and target and (target, last) in routes:
+                return source, target, last
+    raise InputError(
+        f"The default bank collapses onto an SIR model, and this one has {listed(structure.groups)}. Declare a bank, "
+        'as in bank = [{ model = "sei5chrd", collapse = { S = "S + E", R = "R", D = "D", I = "Ip + Ia + ..." } }].',
+        ("method",),
+    )
+
+
+@cache
+def _default(roles: tuple[str, ...]) -> tuple[Family, ...]:
+    return tuple(
+        Family(model=name, collapse=dict(zip(roles, own["collapse"].values(), strict=True)))
+        for name, own in ready_made().items()
+    )
+
+
+@lru_cache(maxsize=32)
+def _block(scenarios: Scenarios, reading: Reading, first: int) -> np.ndarray:
+    """CasADi works out once what the strata share."""
+    flow = scenarios.flows[reading.route][:, first : first + BLOCK]
+    column, states = symbols(list(scenarios.states))
+    parts = ca.Function(
+        "parts", [column], [ca.densify(symbolic([reading.known, reading.slope], states))], {"cse": True}
+    )
+    shares = np.stack([own[:, first : first + BLOCK].ravel() for own in scenarios.states.values()], axis=1)
+    known, slope = Buffered(parts.map(flow.size))(shares)[0].reshape(-1, 2).T
+    with np.errstate(all="ignore"):
+        return np.asarray((flow - known.reshape(flow.shape)) / slope.reshape(flow.shape))
+
+
+def _arrow(route: Route) -> str:
+    return " -> ".join(end or "" for end in route).strip()

@@ -1,0 +1,111 @@
+"""One detailed model in a bank, as declared: its ranges, and how it collapses onto the small model."""
+
+import tomllib
+from collections.abc import Mapping
+from functools import cache
+from importlib.resources import files
+from typing import Annotated, Any, Self
+
+from pydantic import Field, InstanceOf, PlainValidator, model_validator
+
+from epicontrol.errors import InputError, at_key, nearest
+from epicontrol.model.declaration import (
+    Declaration,
+    FrozenDict,
+    Named,
+    Whole,
+    identifier,
+    is_list,
+    named,
+    number,
+    require_known,
+    require_table,
+)
+from epicontrol.model.distribution import Distribution
+from epicontrol.model.equations import as_declared
+from epicontrol.model.model import Model
+from epicontrol.model.wording import listed
+
+COUNT, MOST = 1309, 20_000
+"""The paper's 2,618 scenarios are half from each model."""
+
+
+@cache
+def ready_made() -> dict[str, dict[str, Any]]:
+    return tomllib.loads(files(__package__).joinpath("families.toml").read_text(encoding="utf-8"))
+
+
+def _members(value: Any) -> tuple[str, ...]:
+    names = value.split("+") if isinstance(value, str) else value if is_list(value) else [""]
+    if not len(names) or not all(isinstance(name, str) and name.strip().isidentifier() for name in names):
+        raise InputError('This must be a sum of the detailed model\'s compartments, such as "S + E".')
+    return tuple(identifier(name.strip()) for name in names)
+
+
+class Family(Declaration):
+    """`count` scenarios of `model`, whose ranges are its `uncertain` parameters.
+
+    `collapse` gives each of the small model's compartments as a sum of this one's.
+    """
+
+    model: InstanceOf[Model]
+    collapse: Named[Annotated[tuple[str, ...], PlainValidator(_members)]] = FrozenDict()
+    count: Annotated[Whole, Field(ge=1, le=MOST)] = COUNT
+
+    def __init__(self, /, **keys: Any) -> None:
+        require_known(keys, [*self.known_keys(), "ranges"])
+        with at_key("ranges"):
+            ranges = named(keys.pop("ranges", {}))
+        if isinstance(name := keys.get("model"), str):
+            ready = ready_made().get(name.lower(), {"model": {"use": name}, "ranges": {}, "collapse": {}})
+            keys = {"collapse": ready["collapse"], **keys, "model": _with_ranges(ready["model"], ready["ranges"])}
+        if "model" in keys:
+            keys["model"] = _with_ranges(keys["model"], ranges)
+        super().__init__(**keys)
+
+    @model_validator(mode="after")
+    def _well_posed(self) -> Self:
+        model = self.model
+        if not model.uncertain:
+            raise InputError("Every scenario would be the same. Give ranges, as in { beta = [0.2, 0.6] }.", ("ranges",))
+        if as_declared(model).awaits_data or model.restart or any(own.law for own in model.controls.values()):
+            message = "A bank's model runs by itself, with no table, restart or feedback law. Remove that."
+            raise InputError(message, ("model",))
+        placed = [name for names in self.collapse.values() for name in names]
+        for group, names in self.collapse.items():
+            for name in names:
+                if name not in model.compartments or placed.count(name) > 1:
+                    unknown = f"is not a compartment of the detailed model. {nearest(name, model.compartments)}"
+                    fault = "is counted twice. Keep one." if name in model.compartments else unknown
+                    raise InputError(f"'{name}' {fault}", ("collapse", group))
+        if left := [name for name in model.compartments if name not in placed]:
+            raise InputError(
+                f"This leaves out {listed(left)}. Put each in one of the fitted model's compartments, "
+                'as in { S = "S + E", I = "I", R = "R + D" }.',
+                ("collapse",),
+            )
+        return self
+
+
+def _with_ranges(model: Any, ranges: Mapping[str, Any]) -> Model:
+    """A range replaces a parameter's value, and a number in its place fixes it."""
+    drawn, fixed = {}, {}
+    for name, own in ranges.items():
+        with at_key("ranges", name):
+            if is_list(own) or isinstance(own, Mapping):
+                drawn[name] = Distribution(**({"uniform": own} if is_list(own) else require_table(own)))
+            else:
+                fixed[name] = number(own)
+    if not isinstance(model, Model):
+        with at_key("model"):
+            keys = dict(require_table(model))
+            means = {name: own.moments[0] for name, own in drawn.items()}
+            model = Model(**{**keys, "parameters": {**means, **fixed, **require_table(keys.get("parameters", {}))}})
+    read = {*model.parameters, *model.uncertain}
+    for name in ranges.keys() - read:
+        raise InputError(f"'{name}' is not one of the model's parameters. {nearest(name, read)}", ("ranges", name))
+    with at_key("ranges"):
+        return model.replace(
+            parameters={name: own for name, own in model.parameters.items() if name not in drawn} | fixed,
+            uncertain={name: own for name, own in model.uncertain.items() if name not in fixed} | drawn,
+        )

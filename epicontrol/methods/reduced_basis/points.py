@@ -1,0 +1,85 @@
+"""The rates that the data themselves imply, which the modes are fitted to."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from epicontrol.errors import InputError
+from epicontrol.methods.balance import Balance
+from epicontrol.methods.row_steps import RowSteps
+from epicontrol.model.expression.algebra import slope
+from epicontrol.model.expression.tree import Expr
+from epicontrol.model.flows import Flow
+from epicontrol.model.steps import Steps
+from epicontrol.model.wording import figure
+from epicontrol.problems.bound import BoundFit
+from epicontrol.problems.description import Description, Span
+
+FEWEST = 3
+
+
+@dataclass(frozen=True)
+class Points:
+    times: np.ndarray
+    values: np.ndarray
+
+    def exponential(self, times: np.ndarray) -> np.ndarray:
+        """ξ exp(-ξ' t) for ξ = 1, from a line through the positive values' logarithms. If that rises, ξ' is 0."""
+        above = self.values > 0
+        rise = np.polyfit(self.times[above], np.log(self.values[above]), 1)[0] if above.sum() > 1 else 0
+        return np.asarray(np.exp(min(rise, 0) * (times - times[0])))
+
+    def held(self, bounds: Span) -> Steps:
+        return Steps.of(self.times, self.values.clip(*bounds), linear=True)
+
+
+def slopes_of(description: Description) -> dict[str, dict[Flow, Expr]]:
+    """Each flow's slope in each varying rate."""
+    found = {name: dict[Flow, Expr]() for name in description.rates}
+    for flow, rate in description.structure.equations.rates.items():
+        for name in sorted(rate.names & found.keys()):
+            if (own := slope(rate, name)) is None or own.names & found.keys():
+                raise InputError(
+                    f'"{flow.key}" is not linear in the varying rates, which reduced_basis needs. '
+                    'Rewrite it, or use method = "collocation".',
+                    ("varying", name),
+                )
+            found[name][flow] = own
+    return found
+
+
+def from_rows(bound: BoundFit) -> Mapping[str, Points]:
+    """Eq. 3, over each step between rows. With travel, it solves for all the regions' rates together."""
+    assert bound.states
+    description, constants = bound.without_data, bound.declared().constants
+    _require_positive(bound, states := bound.states.at(constants))
+    steps = RowSteps(bound)
+    balance = Balance(steps, description.structure.equations.rates, slopes_of(description))
+    found = {}
+    for name, values in balance.points(states.clip(0)[:, steps.ends], constants).items():
+        if (known := np.isfinite(values)).sum() < FEWEST:
+            raise InputError(
+                f"Only {known.sum()} of the steps between complete rows give a value of {name}, and reduced_basis "
+                f"needs {FEWEST}. Give more rows, or let fewer rates vary.",
+                ("varying", name),
+            )
+        found[name] = Points(balance.times[known], values[known])
+    return found
+
+
+def _require_positive(bound: BoundFit, states: np.ndarray) -> None:
+    assert bound.states
+    structure, clock = bound.without_data.structure, bound.without_data.clock
+    divisors = {*structure.infected, *(flow.source for flow in structure.infections)}
+    for name, values in zip(bound.states.exprs, states, strict=True):
+        if (wrong := values <= 0 if name in divisors else values < -1e-9 * np.abs(states).max()).any():
+            first, last = np.flatnonzero(wrong)[[0, -1]]
+            again = f", and last on {clock.label(bound.states.times[last])}" * (last > first)
+            why = "The rates divide by it, so it must be above 0" if name in divisors else "That is fewer than nobody"
+            raise InputError(
+                f"The counts make {name} {figure(values[first])} on {clock.label(bound.states.times[first])}{again}. "
+                f"{why}. Check this entry; or leave those rows out, with "
+                "start, end or exclude in [data].",
+                ("states", name),
+            )
