@@ -20,8 +20,11 @@ def peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
 
 
-def verdict(runs: Mapping[str, Sequence[tuple[float, float, Any]]], most_megabytes: float) -> int:
-    """`runs` hold seconds and megabytes: ours, then the peer's. It is 1 if ours is the slower, or takes too much."""
+def verdict(runs: Mapping[str, Sequence[tuple[float, float, Any]]], most_megabytes: float, most_time: float = 1) -> int:
+    """`runs` hold seconds and megabytes: ours, then the peer's. It is 1 if ours takes too much of either.
+
+    `most_time` is a share of the peer's.
+    """
     found = []
     for who, own in runs.items():
         times, peaks, _ = zip(*own, strict=True)
@@ -29,4 +32,4 @@ def verdict(runs: Mapping[str, Sequence[tuple[float, float, Any]]], most_megabyt
         print(f"{who:12} {found[-1][0]:5.2f} s {found[-1][1]:5.0f} MB")
     (ours, megabytes), (theirs, _) = found
     print(f"epicontrol takes {ours / theirs:.2f} of the peer's time (medians of {len(times)})")
-    return int(ours > theirs or megabytes >= most_megabytes)
+    return int(ours > most_time * theirs or megabytes >= most_megabytes)

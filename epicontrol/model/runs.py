@@ -72,12 +72,16 @@ class Runs:
 
     def fault(self, structure: Structure) -> str | None:
         """Why these runs are no answer. A polynomial may dip below zero where the model does not."""
+        for name in structure.compartments if self.cases.modes is None else ():
+            below = (self.values[name][:, 0] < -1e-14 * structure.population) & self.cases.possible
+            for case in np.flatnonzero(below).tolist():
+                return f"{self._opening(case)}{name} starts below zero. Narrow the distribution, or make it lognormal."
         if not self.mean.finite:
             return run_fault(structure, self.mean)
         for case in np.flatnonzero(self.negative(structure) & self.cases.possible).tolist():
-            run, opening = self.case(case), f"With {self.cases.label(case)}: " if self.cases.variables else ""
-            for name in (name for name in structure.compartments if run[name][0] < 0 and self.cases.modes is None):
-                return f"{opening}{name} starts below zero. Narrow the distribution, or make it lognormal."
-            if (structure.drainable or self.cases.modes is None) and (fault := run_fault(structure, run)):
-                return opening + fault
+            if (structure.drainable or self.cases.modes is None) and (fault := run_fault(structure, self.case(case))):
+                return self._opening(case) + fault
         return None
+
+    def _opening(self, case: int) -> str:
+        return f"With {self.cases.label(case)}: " if self.cases.variables else ""

@@ -9,6 +9,7 @@ import numpy as np
 
 from epicontrol.errors import InputError
 from epicontrol.methods.reduced_basis.family import Family
+from epicontrol.methods.reduced_basis.method import MOST_FAMILIES
 from epicontrol.model.cases import Cases, draws, variables_of
 from epicontrol.model.clock import SECONDS, locate
 from epicontrol.model.ensemble import Ensemble
@@ -43,7 +44,7 @@ def groups_of(family: Family) -> dict[str, str]:
     return {name: group for group, names in family.collapse.items() for name in names}
 
 
-@lru_cache(maxsize=4)
+@lru_cache(maxsize=MOST_FAMILIES)
 def simulated(family: Family, seed: tuple[int, int], step: float, steps: int, unit: str) -> Scenarios:
     """`step` and the flows are in the small model's `unit`. It is kept, so that a backtest's origins share it."""
     log.info("Simulating %s scenarios", f"{family.count:,}")

@@ -143,7 +143,7 @@ def _default(roles: tuple[str, ...]) -> tuple[Family, ...]:
     )
 
 
-@lru_cache(maxsize=32)
+@lru_cache(maxsize=64)
 def _block(scenarios: Scenarios, reading: Reading, first: int) -> np.ndarray:
     """CasADi works out once what the strata share."""
     flow = scenarios.flows[reading.route][:, first : first + BLOCK]

@@ -22,7 +22,8 @@ from epicontrol.model.declaration import (
     require_table,
 )
 from epicontrol.model.distribution import Distribution
-from epicontrol.model.equations import as_declared
+from epicontrol.model.equations import Equations, as_declared
+from epicontrol.model.flat import at_means
 from epicontrol.model.model import Model
 from epicontrol.model.wording import listed
 
@@ -101,11 +102,18 @@ def _with_ranges(model: Any, ranges: Mapping[str, Any]) -> Model:
             keys = dict(require_table(model))
             means = {name: own.moments[0] for name, own in drawn.items()}
             model = Model(**{**keys, "parameters": {**means, **fixed, **require_table(keys.get("parameters", {}))}})
-    read = {*model.parameters, *model.uncertain}
-    for name in ranges.keys() - read:
-        raise InputError(f"'{name}' is not one of the model's parameters. {nearest(name, read)}", ("ranges", name))
+    _require_read(model, ranges)
     with at_key("ranges"):
         return model.replace(
             parameters={name: own for name, own in model.parameters.items() if name not in drawn} | fixed,
             uncertain={name: own for name, own in model.uncertain.items() if name not in fixed} | drawn,
         )
+
+
+def _require_read(model: Model, ranges: Mapping[str, Any]) -> None:
+    known = [*model.parameters, *model.uncertain]
+    equations = Equations(at_means(model), free=[name for name in ranges if name in known])
+    read = {name for expr in (*equations.rates.values(), *equations.initial.values()) for name in expr.names}
+    for name in (name for name in ranges if name not in read):
+        hint = nearest(name, (other for other in known if other not in ranges))
+        raise InputError(f"No flow and no initial value reads a parameter called '{name}'. {hint}", ("ranges", name))

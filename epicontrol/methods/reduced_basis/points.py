@@ -74,7 +74,7 @@ def _require_positive(bound: BoundFit, states: np.ndarray) -> None:
     divisors = {*structure.infected, *(flow.source for flow in structure.infections)}
     for name, values in zip(bound.states.exprs, states, strict=True):
         if (wrong := values <= 0 if name in divisors else values < -1e-9 * np.abs(states).max()).any():
-            first, last = np.flatnonzero(wrong)[[0, -1]]
+            first, last = np.flatnonzero(wrong)[[0, -1]].tolist()
             again = f", and last on {clock.label(bound.states.times[last])}" * (last > first)
             why = "The rates divide by it, so it must be above 0" if name in divisors else "That is fewer than nobody"
             raise InputError(

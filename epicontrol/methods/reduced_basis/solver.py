@@ -82,8 +82,7 @@ def _fitter(problem: Fit, method: ReducedBasis, settings: Settings, effort: Effo
             for column in bound.columns
         }
     else:
-        plain = problem.replace(future=(), varying={n: own.replace(future=None) for n, own in problem.varying.items()})
-        smooth = Driver(plain, replace(settings, method=None), own := Effort(method)).fit(bound)
+        smooth = Driver(problem, replace(settings, method=None), own := Effort(method)).fit(bound)
         effort.iterations += own.iterations
         if isinstance(smooth, Infeasible):
             return smooth
