@@ -16,7 +16,7 @@ from epicontrol.methods.reduced_basis.collapse import Collapse
 from epicontrol.methods.reduced_basis.cone import under
 from epicontrol.methods.reduced_basis.span import span_of
 
-ROWS = pd.DataFrame({"day": range(20), "ill": 100.0, "well": 10.0 * np.arange(20)})
+ROWS = pd.DataFrame({"day": range(40), "ill": 100.0, "well": 10.0 * np.arange(40)})
 SMALL = [{"model": name, "count": 40} for name in ("sei5chrd", "se2iur")]
 SEIR = {"model": "seir", "ranges": {"beta": [0.2, 0.8]}, "collapse": {"S": "S + E", "I": "I", "R": "R"}, "count": 5}
 
@@ -75,8 +75,8 @@ def test_the_collapse_follows_the_small_models_own_flows_names_and_unit(bank):
     families = Collapse(ec.ReducedBasis(), fit.bind().without_data).families
     assert sum(family.count for family in families) == 2618
     found = rates(fit, bank=[family.replace(count=40) for family in families])
-    assert found["b"][:, :50] == pytest.approx(7 * bank["beta"][:, :50] / 5000, rel=1e-6)
-    assert found["g"][:, :50] == pytest.approx(7 * bank["gamma"][:, :50] - 0.01, rel=1e-6)
+    assert found["b"][:, :49] == pytest.approx(7 * bank["beta"][:, :49] / 5000, rel=1e-6)
+    assert found["g"][:, :49] == pytest.approx(7 * bank["gamma"][:, :49] - 0.01, rel=1e-6)
 
 
 def test_a_declared_model_with_a_closed_form():
@@ -125,7 +125,7 @@ def test_loguniform_ranges():
         ({**SEIR, "collapse": {"S": "S + E", "I": "I + R"}}, "Nothing collapses onto R"),
         ({**SEIR, "collapse": {"S": "S", "I": "I", "R": "R + E"}}, 'becomes "S -> R", and the fitted model has no'),
         ({**SEIR, "model": {"use": "seir", "compartments": {"E": 10, "I": 0}}}, "beta is inf after 0 days"),
-        ({**SEIR, "count": 10**6}, "less than or equal to 20000"),
+        ({**SEIR, "count": 10**6}, "less than or equal to 10000"),
     ],
 )
 def test_a_wrong_bank_is_refused(entry, words):

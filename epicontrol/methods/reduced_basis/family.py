@@ -27,7 +27,7 @@ from epicontrol.model.flat import at_means
 from epicontrol.model.model import Model
 from epicontrol.model.wording import listed
 
-COUNT, MOST = 1309, 20_000
+COUNT, MOST = 1309, 10_000
 """The paper's 2,618 scenarios are half from each model."""
 
 

@@ -45,8 +45,9 @@ def _basis(fitter: Fitter, scenarios: int, mean: Estimates) -> Check:
         "Basis",
         True,
         f"{scenarios:,} scenarios were reduced by {WORDS[method.reduction]}. Sums of {listed(map(str, sizes))} modes"
-        f"{' with an exponential' * method.exponential} were fitted to {target}{', and averaged' * (len(sizes) > 1)}. "
-        f"The rows fit best from {into} into the scenarios.",
+        f"{' with an exponential' * method.exponential} were fitted to {target}{', and averaged' * (len(sizes) > 1)}."
+        + f" The rows fit best from {into} into the scenarios."
+        * bool(method.shift),
     )
 
 

@@ -57,7 +57,11 @@ class Fitter:
         coefficients = {name: found[name].coefficients for name in rates}
         policy = {name: rate.through(rate.terms @ coefficients[name]) for name, rate in rates.items()}
         decisions, loss = Decisions(self.constants, policy, coefficients), sum(own.error for own in found.values())
-        status, checks = "feasible", tuple[Check, ...]()
+        status, checks, spreads = (
+            "feasible",
+            tuple[Check, ...](),
+            self.spreads if self.method.routine == "counts" else {},
+        )
         if self.method.routine == "counts":
             posed = replace(bound.describe(self.spreads, dict.fromkeys(rates, 0.0)), sizes=sizes(bound, decisions))
             solver = ProgramSolver(Settings(Collocation(), verbose=self.verbose), effort := Effort(Collocation()))
@@ -80,7 +84,7 @@ class Fitter:
         }
         if (outcome := Checker(description).check(bound.continued(decisions, self.futures))).fault:
             raise SolveError(f"With the fitted rates: {outcome.fault}")
-        return Estimates(status, outcome, {}, loss, checks, None, (), {}, varying, reach=self.span.reach)
+        return Estimates(status, outcome, spreads, loss, checks, None, (), {}, varying, reach=self.span.reach)
 
     def _projected(self, modes: Mapping[str, Modes]) -> dict[str, Projection]:
         """A stratum's rates share a shift, since they are one epidemic's. A tie goes to the least."""

@@ -45,7 +45,7 @@ class ReducedBasis(Declaration):
             By default "rates" with `states`, and otherwise "counts".
         sizes: The numbers of modes.
         exponential: Whether to add a falling exponential that is regressed on the data's own rates.
-        shift: How far into the scenarios the first row may lie. The best shift up to this is found.
+        shift: How far into the scenarios the first row may lie. The best shift up to this is searched for.
         reach: How far past the last row the modes go. By default 28 days.
         length: How long the scenarios run. By default a year.
     """
@@ -56,7 +56,7 @@ class ReducedBasis(Declaration):
     routine: Annotated[str, choice("rates", "counts")] | None = None
     sizes: Annotated[tuple[int, ...], PlainValidator(_sizes)] = (5, 6, 7, 8, 9, 10)
     exponential: StrictBool = True
-    shift: NotNegative | None = None
+    shift: NotNegative = 0.0
     reach: Positive | None = None
     length: Positive | None = None
 

@@ -10,7 +10,7 @@ from epicontrol.methods.reduced_basis.method import ReducedBasis
 from epicontrol.model.clock import Clock
 from epicontrol.problems.bound import BoundFit
 
-REACH, SHIFT, LENGTH = 28, 21, 365
+REACH, LENGTH = 28, 365
 """The defaults, in days."""
 FEWEST_STEPS, MOST_STEPS = 100, 730
 
@@ -39,8 +39,7 @@ def span_of(method: ReducedBasis, bound: BoundFit) -> Span:
     """It depends on no row's value, and the scenarios' own grid on no row at all."""
     clock, start = bound.without_data.clock, bound.without_data.start
     length, reach = method.length or clock.days(LENGTH), clock.time(bound.data.rows[-1]) + reach_of(method, clock)
-    shift = clock.days(SHIFT) if method.shift is None else method.shift
-    if (needed := shift + reach - start) > length * (1 + 1e-9):
+    if (needed := method.shift + reach - start) > length * (1 + 1e-9):
         raise InputError(
             f"The rows, the reach and the shift take {clock.length(needed)}, but the scenarios run for "
             f"{clock.length(length)}. Start the data later, at the last wave; or raise this.",
@@ -48,4 +47,4 @@ def span_of(method: ReducedBasis, bound: BoundFit) -> Span:
         )
     step = float(np.clip(clock.days(1), length / MOST_STEPS, length / FEWEST_STEPS))
     steps, covered = (math.ceil(each / step - 1e-9) for each in (length, reach - start))
-    return Span(step, steps, start + step * np.arange(covered + 1), range(int(shift / step + 1e-9) + 1), reach)
+    return Span(step, steps, start + step * np.arange(covered + 1), range(int(method.shift / step + 1e-9) + 1), reach)
