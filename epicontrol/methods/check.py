@@ -67,6 +67,7 @@ class Checker:
         self.description = description
         self.integrator = Integrator(description.system, description.structure)
         self.breaks = replace(description, step=None).breaks()
+        self._controls = {*description.controls, *description.fixed}
 
     def glance(self, decisions: Decisions) -> Outcome:
         """An outcome from few samples: enough to rank candidates."""
@@ -100,7 +101,7 @@ class Checker:
             return np.array([len(run.times) - 1])
         samples = np.flatnonzero(run.between(*span))
         # In discrete time, the controls at a span's last moment belong to the step after it.
-        return samples[:-1] if not self._smooth and names & set(self.description.controls) else samples
+        return samples[:-1] if not self._smooth and names & self._controls else samples
 
     def peak(self, peak: Peak, run: Run) -> float:
         return max(highest(run, run.of(e), self._during(run, peak.during, e.names), self._smooth) for e in peak.values)

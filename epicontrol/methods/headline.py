@@ -20,16 +20,17 @@ def headline(
     problem: Control, description: Description, policy: Mapping[str, Steps], plan: Outcome, idle: Outcome, best: bool
 ) -> str:
     """`best` is False for a feedback law, which may do nothing where something would be better."""
-    idling = {name: description.system.inputs[name].values[0] for name in policy}
+    idling, chosen = description.idle, bool(description.controls)
+    kind = "fixed policy" if not chosen else "plan" if best else "feedback law"
     held = list({stem(name): f"{name} = {figure(value)}" for name, value in idling.items() if value}.values())
     nothing = f"nothing is done ({listed(held)})" if held else "nothing is done"
     efforts = {
         name: np.abs(policy[name].values - idling[name]).max() / (upper - lower or 1)
-        for name, (lower, upper) in description.controls.items()
+        for name, (lower, upper) in description.ranges.items()
     }
     if max(efforts.values()) <= (1e-4 if idle.holds else 0):
-        if not best:
-            return "The feedback law leaves every control idle."
+        if not best or description.fixed:
+            return f"The {kind} leaves every control idle."
         within = "every limit is met" if problem.subject_to else "the objective is at its best"
         return f"No intervention is called for: {within} if {nothing}."
     acting = [name for name, effort in efforts.items() if effort > 1e-3 * max(efforts.values())]
@@ -41,8 +42,8 @@ def headline(
         else list(_limits_kept(problem, description, plan, idle)) or [_other_gain(problem, description, plan, idle)]
     )
     if not gains:
-        return f"The {'best plan' if best else 'feedback law'} has {listed(actions)}."
-    return f"A {'plan' if best else 'feedback law'} with {listed(actions)} {'; and '.join(gains)} if {nothing}."
+        return f"The {'best ' * (best and chosen)}{kind} has {listed(actions)}."
+    return f"A {kind} with {listed(actions)} {'; and '.join(gains)} if {nothing}."
 
 
 def _action(description: Description, group: Mapping[str, Steps], idling: Mapping[str, float], dated: bool) -> str:

@@ -4,7 +4,7 @@ import logging
 from dataclasses import replace
 from typing import Any
 
-from epicontrol.errors import SolveError
+from epicontrol.errors import InputError, SolveError
 from epicontrol.methods import optimum
 from epicontrol.methods.check import Checker, Outcome
 from epicontrol.methods.choice import Settings
@@ -16,6 +16,7 @@ from epicontrol.methods.headline import headline
 from epicontrol.methods.optimise import Effort, Optimiser
 from epicontrol.methods.proposal import Proposal
 from epicontrol.methods.readings import tightest
+from epicontrol.methods.shapes import given
 from epicontrol.methods.simulation import extremes, trajectory
 from epicontrol.methods.stress import stress_tests
 from epicontrol.methods.sweep import solver as sweep
@@ -45,7 +46,8 @@ log = logging.getLogger("epicontrol")
 
 def prepare(problem: Control, settings: Settings, effort: Effort) -> tuple[Optimiser, list[Decisions], Outcome]:
     """The first program that `plan` would solve, where it should start, and the best constant policy."""
-    description = problem.describe()
+    if not (description := problem.describe()).controls:
+        raise InputError("Every control is fixed, so there is no program to hand over. Leave one free.", ("policy",))
     many = robust.first_description(description, settings.seed) if description.uncertain else description
     return optimum.prepare(many, settings, effort)
 
@@ -54,16 +56,15 @@ def plan(problem: Control, settings: Settings) -> Plan:
     if not isinstance(method := settings.method, Feedback):
         return _plan(problem, settings)
     found = _plan(problem := method.applied_to(problem), settings)
-    if not found.ok:
+    if not found.law:
         return found
     if not method.compare:
         return compared(found, None)
     log.info("Finding the optimum, to compare the law with")
     best = _plan(problem, replace(settings, method=None))
     if not best.ok or found.cost < best.cost:  # A local optimum that the law beats starts again from the law.
-        policy = {
-            name: Steps.of(found.policy["time"], found.policy[name]) for name in as_declared(problem.model).bounds
-        }
+        assert found.description
+        policy = {name: Steps.of(found.policy["time"], found.policy[name]) for name in found.description.controls}
         again = _plan(problem, replace(settings, method=None), Decisions(policy=policy))
         best = again if again.ok else best
     return compared(found, best)
@@ -75,7 +76,8 @@ def _plan(problem: Control, settings: Settings, start: Decisions | None = None) 
     found: dict[str, Any] = {"r0": reproduction_number(structure), "warnings": tuple(model_warnings(structure))}
     try:
         found["description"] = description = problem.describe()
-        idle = examine(description, Decisions(), settings.seed)
+        nothing = {name: Steps.constant(description.idle[name]) for name in description.fixed}
+        idle = examine(description, Decisions(policy=nothing), settings.seed)
         found["warnings"] += (
             *early_start_warnings(structure, description.start),
             *window_warnings(description, problem.policy),
@@ -99,6 +101,8 @@ def _plan(problem: Control, settings: Settings, start: Decisions | None = None) 
 def _propose(
     description: Description, settings: Settings, effort: Effort, start: Decisions | None
 ) -> Proposal | Infeasible:
+    if not description.controls:
+        return given.evaluate(description, settings.seed)
     if isinstance(settings.method, Feedback):
         return feedback.solve(description, settings.method, settings.seed, effort)
     if isinstance(settings.method, Sweep):
@@ -108,8 +112,9 @@ def _propose(
 
 def _solved(plan: Plan, description: Description, proposal: Proposal, idle: Outcome) -> Plan:
     log.info("Testing the plan past its horizon and with other transmission")
-    outcome, times = proposal.outcome, proposal.steps[:-1]
-    policy = {name: Steps.of(times, steps.at(times)) for name, steps in outcome.decisions.policy.items()}
+    outcome, inputs = proposal.outcome, {**description.system.inputs, **proposal.outcome.decisions.policy}
+    times = merge(proposal.steps, [time for name in description.fixed for time in inputs[name].jumps])[:-1]
+    policy = {name: Steps.of(times, inputs[name].at(times)) for name in description.ranges}
     rows = merge(row_times(description.start, description.end, description.system.euler), times)
     listed = table(description.clock, times, {name: steps.values for name, steps in policy.items()})
     plan = replace(

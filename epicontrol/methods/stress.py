@@ -38,7 +38,7 @@ def aftermath(checker: Checker, outcome: Outcome) -> Check:
     lasting = [
         checker.read(replace(limit, during=(end, end + length)), after)
         for limit in description.limits
-        if limit.stated and limit.during and limit.during[1] == end and not limit.names & set(description.controls)
+        if limit.stated and limit.during and limit.during[1] == end and not limit.names & set(description.ranges)
     ]
     for reading in (reading for reading in tightest(lasting) if not reading.holds):
         reached = f"{figure(reading.value)} on {clock.label(reading.time)}"

@@ -72,7 +72,9 @@ class Layout:
         self.start, self.lower, self.upper = np.empty((3, 0))
         self._add_unknowns()
         self._ramps = Ramps(description, mesh, self.index)
-        self.conditions = [c for limit in description.all_limits for c in self._impose(limit)]
+        self.conditions = [
+            c for limit in description.all_limits if not description.is_given(limit) for c in self._impose(limit)
+        ]
         self.conditions += [self._sum_of_terms(name) for name, rate in description.rates.items() if rate.basis]
 
     @property
@@ -237,7 +239,7 @@ class Layout:
         keep = np.ones(len(points), dtype=bool)
         if isinstance(mesh.scheme, Euler):  # A step's inputs meet only the states at its start.
             keep = offsets == 0
-            keep[-1] = not limit.names & set(description.controls)
+            keep[-1] = not limit.names & {*description.controls, *description.fixed}
         if description.settled_at_start(limit):
             keep &= points > 0
         return points[keep], intervals[keep]

@@ -1,13 +1,15 @@
 """What a plan's controls may be: their bounds, which may move, and the windows in which they are active."""
 
 from collections.abc import Iterator, Mapping
+from typing import Annotated, Any
 
 import numpy as np
+from pydantic import PlainValidator
 
 from epicontrol.errors import InputError, at_key, nearest
 from epicontrol.model.cases import draws, variables_of
 from epicontrol.model.clock import Period, every, merge, resolution
-from epicontrol.model.declaration import Declaration
+from epicontrol.model.declaration import Declaration, number, require_known
 from epicontrol.model.equations import Equations
 from epicontrol.model.expression.evaluate import numeric
 from epicontrol.model.expression.tree import TIME, Name, stem
@@ -16,21 +18,40 @@ from epicontrol.problems.description import Description, Limit, Span
 from epicontrol.problems.problem import require_on_grid
 
 
+def _given(value: Any) -> float | Steps:
+    if not isinstance(value, Mapping | Steps):
+        return number(value)
+    if not isinstance(value, Steps):
+        require_known(value, ["steps"])
+    if (steps := value if isinstance(value, Steps) else Steps(**value)).linear:
+        raise InputError("A control holds its value between steps. Remove this key.", ("linear",))
+    return steps
+
+
 class Shape(Declaration):
-    """Outside `active`, [from, to] on the model's clock, the control is idle."""
+    """Outside `active`, [from, to] on the model's clock, the control is idle. A `fixed` one is given, not chosen."""
 
     active: Period | None = None
+    fixed: Annotated[float | Steps, PlainValidator(_given)] | None = None
 
 
 class Allowed:
-    """Each control's `widest` range over the plan, the `limits` for bounds that move, and their `inputs`."""
+    """Each control's `widest` range over the plan, the `limits` for bounds that move, and their `inputs`.
+
+    A control that is `fixed` is one of the inputs, and has its range there and not in `widest`.
+    """
 
     def __init__(self, equations: Equations, span: Span, step: float | None, policy: Mapping[str, Shape]) -> None:
         self.widest, self.limits, self.inputs = dict[str, Span](), list[Limit](), dict[str, Steps]()
+        self.fixed = dict[str, Span]()
         for key in policy.keys() - {*equations.bounds, *map(stem, equations.bounds)}:
             hint = nearest(key, map(stem, equations.bounds))
             raise InputError(f"'{key}' is not one of the model's controls. {hint}", ("policy", key))
-        gates = {key: _gate(equations, span, step, key, shape) for key, shape in policy.items() if shape.active}
+        gates = {
+            key: _gate(equations, span, step if shape.fixed is None else None, key, shape)
+            for key, shape in policy.items()
+            if shape.active
+        }
         jumps = [steps.jumps for steps in (*equations.known_inputs().values(), *gates.values())]
         times = merge(np.linspace(*span, 1001), np.concatenate([[], *jumps]))[:-1]
         for name, (lower, upper) in equations.bounds.items():
@@ -38,7 +59,13 @@ class Allowed:
             if not np.all((lows <= highs) & np.isfinite(highs - lows)):
                 message = "The bounds must stay finite, with the lower under the upper, throughout the plan."
                 raise InputError(message, ("model", "controls", name))
-            if gate := gates.get(key := name if name in policy else stem(name)):
+            gate = gates.get(key := name if name in policy else stem(name))
+            if key in policy and (fixed := policy[key].fixed) is not None:
+                with at_key("policy", key, "fixed"):
+                    self.inputs[name] = _fixed(equations, name, fixed, gate, times, span[1])
+                self.fixed[name] = (float(lows.min()), float(highs.max()))
+                continue
+            if gate:
                 on, idle = Name(f"allowed({key})"), equations.idle(name)
                 self.inputs[on.name] = gate
                 lower, upper = (idle + on * (bound - idle) for bound in (lower, upper))
@@ -47,6 +74,30 @@ class Allowed:
             for relation, bound in ((">=", lower), ("<=", upper)):
                 if bound.names:
                     self.limits.append(Limit(f"{name} {relation} its bound", Name(name), relation, bound, span, False))
+
+
+def _fixed(
+    equations: Equations, name: str, given: float | Steps, gate: Steps | None, times: np.ndarray, end: float
+) -> Steps:
+    """Idle before its first step, outside `gate` and after the plan. The bounds are read at `times`."""
+    clock, idle = equations.clock, equations.idle(name)
+    steps = Steps.constant(idle).then(given.on(clock)) if isinstance(given, Steps) else Steps.constant(given)
+    if steps.times[min(1, len(steps.times) - 1)] >= end:
+        plan = clock.spell(times[0], end)
+        raise InputError(f"These steps begin after the plan, which runs {plan}. Their times are on the model's clock.")
+    times = merge(np.append(times, end), steps.jumps)[:-1]
+    values = np.where(gate.at(times) if gate else True, steps.at(times), idle)
+    lows, highs = (equations.values(bound, times) for bound in equations.bounds[name])
+    slack = 1e-12 * (highs - lows)
+    for at in np.flatnonzero(((values < lows - slack) | (values > highs + slack)) & (values != idle)):
+        raise InputError(
+            f"{values[at]:g} is outside the bounds of {name}, which are {lows[at]:g} to {highs[at]:g} on "
+            f"{clock.label(times[at])}. Change it, or widen the bounds."
+        )
+    changes = np.diff(values, prepend=np.nan) != 0
+    for time in times[changes]:
+        require_on_grid(equations.model, time - times[0], f"{time:g}")
+    return Steps.of([*times[changes], end], [*values[changes], idle])
 
 
 def _gate(equations: Equations, span: Span, step: float | None, key: str, shape: Shape) -> Steps:
@@ -73,7 +124,7 @@ def _whole_steps(gate: Steps, span: Span, step: float) -> np.ndarray:
 def window_warnings(description: Description, policy: Mapping[str, Shape]) -> Iterator[str]:
     span, clock = (description.start, description.end), description.clock
     for key, shape in policy.items():
-        if shape.active and description.step:
+        if shape.active and shape.fixed is None and description.step:
             edges = _whole_steps(gate := switch(shape.active, clock), span, description.step)[[0, -1]]
             if np.abs(edges - gate.jumps.clip(*span)).max() > resolution(np.array(span)):
                 yield (

@@ -118,6 +118,7 @@ class Control(Problem):
             limits=(*limits, *allowed.limits, *goals.floors(structure)),
             peaks=goals.peaks,
             controls=allowed.widest,
+            fixed=allowed.fixed,
             step=self.step,
             maximize=self.minimize is None,
         )

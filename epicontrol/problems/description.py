@@ -163,6 +163,7 @@ class Description:
 
     `objective` is read at the end of the run: integrals are states of `system`, and each of `peaks` is a
     name. Controls change every `step`, or at each mesh interval. `sizes` are typical sizes of constants and rates.
+    Controls that are `fixed` are inputs like any other, and are listed with their bounds.
     """
 
     structure: Structure
@@ -178,6 +179,7 @@ class Description:
     rates: Mapping[str, Rate] = field(default_factory=dict)
     step: float | None = None
     maximize: bool = False
+    fixed: Mapping[str, Span] = field(default_factory=dict)
 
     @property
     def start(self) -> float:
@@ -192,6 +194,17 @@ class Description:
         """The distributions of those constants that are neither known nor chosen."""
         declared = self.structure.equations.model.uncertain
         return {name: own for name, own in declared.items() if name in self.system.constants}
+
+    @property
+    def ranges(self) -> dict[str, Span]:
+        """The bounds of a plan's controls, chosen or fixed, in the model's order."""
+        known = {**self.controls, **self.fixed}
+        return {name: known[name] for name in self.structure.equations.bounds if name in known}
+
+    @property
+    def idle(self) -> dict[str, float]:
+        """Each control's value when nothing is done."""
+        return {name: self.structure.equations.idle(name) for name in self.ranges}
 
     @property
     def unknowns(self) -> set[str]:
@@ -217,6 +230,11 @@ class Description:
         """Whether a limit only holds one control to something that is known in advance."""
         on_control = isinstance(limit.value, Name) and limit.value.name in self.controls
         return on_control and limit.during is not None and not limit.bound.names & self.unknowns
+
+    def is_given(self, limit: Limit) -> bool:
+        """Whether the fixed controls leave no decision that could change how the limit fares."""
+        chosen = {*self.controls, *self.constants, *self.peaks}
+        return bool(self.fixed) and not self.system.feeding(limit.names) & chosen
 
     def settled_at_start(self, limit: Limit) -> bool:
         """Whether no decision can change how the limit fares at the first moment."""

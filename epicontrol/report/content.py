@@ -62,6 +62,8 @@ def tightest_limits(plan: Plan) -> list[Limit]:
 
 
 def plan_name(plan: Plan) -> str:
+    if plan.description and not plan.description.controls:
+        return "The fixed policy"
     return "The nearest plan" if plan.status == "infeasible" else "The feedback law" if plan.law else "The plan"
 
 
@@ -92,9 +94,9 @@ def _spread(model: Model) -> str:
 def schedule(plan: Plan) -> Table | None:
     """The policy, with a row only where it visibly changes; unless it has too many columns to read."""
     assert plan.description
-    if len(plan.description.controls) > MOST_CONTROLS:
+    if len(plan.description.ranges) > MOST_CONTROLS:
         return None
-    controls, rows = plan.description.controls, list[list[str]]()
+    controls, rows = plan.description.ranges, list[list[str]]()
     for _, row in plan.policy.iterrows():
         levels = [
             figure(0 if abs(row[name]) < 1e-3 * (upper - lower) else row[name], 3)

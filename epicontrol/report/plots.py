@@ -105,7 +105,7 @@ def _stakes(plan: Plan) -> list[Panel]:
     assert plan.description
     structure, limits = plan.description.structure, dict[Expr, list[Limit]]()
     for limit in tightest_limits(plan):
-        if limit.during and limit.value.names - set(plan.description.controls):
+        if limit.during and limit.value.names - set(plan.description.ranges):
             limits.setdefault(limit.value, []).append(limit)
     panels: list[Panel] = [partial(_comparison, plan, own[0].subject, value, own) for value, own in limits.items()]
     for each in () if panels else structure.populations.values():
@@ -142,8 +142,8 @@ def _comparison(plan: Plan, title: str, value: Expr, limits: list[Limit], axes: 
 
 def _policy(plan: Plan, name: str, axes: Axes, time: TimeAxis) -> None:
     assert plan.run and plan.description
-    times, values, idle = time(plan.run.times), plan.run[name], plan.description.system.inputs[name].values[0]
-    lower, upper = plan.description.controls[name]
+    times, values, idle = time(plan.run.times), plan.run[name], plan.description.idle[name]
+    lower, upper = plan.description.ranges[name]
     axes.fill_between(times, idle, values, step="post", color=GREEN, alpha=0.18, lw=0)
     axes.step(times, values, where="post", color=GREEN)
     if (best := plan.optimum) and best.run:

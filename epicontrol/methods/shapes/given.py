@@ -1,0 +1,28 @@
+"""A plan in which every control is fixed. Nothing is chosen: the policy is simulated, and its limits are read."""
+
+import numpy as np
+
+from epicontrol.errors import SolveError
+from epicontrol.methods.feasibility import Infeasible
+from epicontrol.methods.proposal import Proposal
+from epicontrol.methods.readings import tightest
+from epicontrol.methods.uncertainty.check import examine
+from epicontrol.model.clock import every
+from epicontrol.model.wording import figure, listed
+from epicontrol.problems.description import Decisions, Description
+from epicontrol.problems.results import Check
+
+
+def evaluate(description: Description, seed: int) -> Proposal | Infeasible:
+    outcome = examine(description, Decisions(), seed)
+    if outcome.fault or not np.isfinite(outcome.cost):
+        cause = outcome.fault or "The objective is not a finite number. Look for a log, root or division at zero."
+        raise SolveError(f"{cause} Every control is fixed, so no plan can avoid this.")
+    if broken := [reading for reading in tightest(outcome.readings) if not reading.holds]:
+        found = [f'"{r.limit.label}" ({r.limit.subject} reaches {figure(r.value)})' for r in broken]
+        message = f"The fixed policy breaks {listed(found)}. Change it, leave a control free, or loosen the limit."
+        nearest = {r.limit.text: None if r.holds else r.value for r in outcome.readings if r.limit.stated}
+        return Infeasible(message, nearest, outcome)
+    detail = "Every control is fixed, so nothing was optimised. Every figure comes from simulating that policy."
+    steps = every(description.step or np.inf, description.start, description.end)
+    return Proposal("feasible", outcome, steps, (Check("Fixed policy", True, detail),))
