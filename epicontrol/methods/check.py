@@ -96,7 +96,8 @@ class Checker:
     def _smooth(self) -> bool:
         return not self.description.system.euler
 
-    def _during(self, run: Run, span: Span | None, names: frozenset[str]) -> np.ndarray:
+    def samples(self, run: Run, span: Span | None, names: frozenset[str]) -> np.ndarray:
+        """Those at which an expression of these names is read, over a span or at the end."""
         if span is None:
             return np.array([len(run.times) - 1])
         samples = np.flatnonzero(run.between(*span))
@@ -104,10 +105,10 @@ class Checker:
         return samples[:-1] if not self._smooth and names & self._controls else samples
 
     def peak(self, peak: Peak, run: Run) -> float:
-        return max(highest(run, run.of(e), self._during(run, peak.during, e.names), self._smooth) for e in peak.values)
+        return max(highest(run, run.of(e), self.samples(run, peak.during, e.names), self._smooth) for e in peak.values)
 
     def read(self, limit: Limit, run: Run) -> Reading:
-        at = self._during(run, limit.during, limit.names)
+        at = self.samples(run, limit.during, limit.names)
         values, bounds, sizes = run.of(limit.value)[at], run.of(limit.bound)[at], limit.sizes(run)[at]
         excesses = (values - bounds) / sizes
         excesses = {"<=": excesses, ">=": -excesses, "==": np.abs(excesses)}[limit.relation]

@@ -1,15 +1,15 @@
 """The second solve, which minimises the violation of the limits, and what it says when some is left."""
 
 import logging
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
-from itertools import groupby
 
 from epicontrol.methods.check import Checker, Outcome, Reading
 from epicontrol.methods.optimise import Accuracy, Answer, Optimiser
+from epicontrol.methods.readings import by_text
 from epicontrol.model.expression.tree import Expr, Name, call
 from epicontrol.model.wording import figure, listed
-from epicontrol.problems.description import Decisions, Description, Limit
+from epicontrol.problems.description import Decisions, Description, Limit, Peak
 
 log = logging.getLogger("epicontrol")
 
@@ -25,7 +25,7 @@ class Compromise:
     broken: list[str]
 
     def reading(self, text: str) -> Reading:
-        return _by_text(self.outcome)[text]
+        return by_text(self.outcome)[text]
 
 
 @dataclass(frozen=True)
@@ -33,13 +33,14 @@ class Infeasible:
     message: str
     nearest: dict[str, float | None]
     outcome: Outcome
+    search: str | None = None
 
 
 def compromise(optimiser: Optimiser, starts: Sequence[Decisions], loosened: Collection[str]) -> Compromise | None:
     """Give slack to the `loosened` limits, hold the others, and minimise the total slack."""
     log.info("Looking for the nearest way to meet the limits")
     outcomes = [optimiser.checker.glance(start) for start in starts]
-    slacks = {f"slack({i})": r for i, r in enumerate(_by_text(outcomes[0]).values()) if r.limit.text in loosened}
+    slacks = {f"slack({i})": r for i, r in enumerate(by_text(outcomes[0]).values()) if r.limit.text in loosened}
     elastic = replace(
         optimiser,
         checker=Checker(_elastic(optimiser.description, slacks)),
@@ -49,7 +50,7 @@ def compromise(optimiser: Optimiser, starts: Sequence[Decisions], loosened: Coll
     )
     answers: list[Answer] = []
     for outcome in outcomes:
-        excesses = {text: max(r.excess * r.size, 0) for text, r in _by_text(outcome).items()}
+        excesses = {text: max(r.excess * r.size, 0) for text, r in by_text(outcome).items()}
         needed = {name: excesses[r.limit.text] / r.size + 0.01 for name, r in slacks.items()}
         start = replace(outcome.decisions, constants={**outcome.decisions.constants, **needed})
         # A further start is worth refining only if it soon does clearly better.
@@ -68,16 +69,16 @@ def compromise(optimiser: Optimiser, starts: Sequence[Decisions], loosened: Coll
     return Compromise(optimiser.checker.check(own, best.mesh), broken)
 
 
-def explain(optimiser: Optimiser, joint: Compromise) -> Infeasible:
-    """For each limit, the nearest value that can be reached while the others hold."""
-    description = optimiser.description
+def explain(
+    description: Description, joint: Compromise, loosening: Callable[[str], Compromise | None], extended: bool = False
+) -> Infeasible:
+    """For each limit, the nearest value that can be reached while the others hold, which `loosening` it finds."""
     texts = list(dict.fromkeys(limit.text for limit in description.limits if limit.stated))
-    start = [joint.outcome.decisions]
-    alone = {text: joint if len(texts) == 1 else compromise(optimiser, start, [text]) for text in texts}
+    alone = {text: joint if len(texts) == 1 else loosening(text) for text in texts}
     found = {text: each for text in texts if (each := alone[text] or (joint if text in joint.broken else None))}
     labels = [f'"{joint.reading(text).limit.label}"' for text in found]
-    chosen = "plan" if description.controls else "values of the estimates"
-    together = " together" * (len(found) > 1) + " within the constraints of extend" * bool(optimiser.backend.extend)
+    chosen = f"plan{' of this shape' * bool(description.forms)}" if description.controls else "values of the estimates"
+    together = " together" * (len(found) > 1) + " within the constraints of extend" * extended
     sentences = [f"No {chosen} could meet {listed(labels)}{together}."]
     for text, each in found.items():
         reading, limit = each.reading(text), each.reading(text).limit
@@ -89,7 +90,7 @@ def explain(optimiser: Optimiser, joint: Compromise) -> Infeasible:
         noun = {"<=": "cap", ">=": "floor"}.get(limit.relation, "value") if limit.during else "value"
         sentences.append(f"The {best} {noun} found for {limit.subject}{company} is {figure(reading.value)}.")
     cure = "widen the bounds of a control, or start earlier" if description.controls else "or widen the bounds"
-    sentences.append(f"Loosen {'a' if texts[1:] else 'the'} limit, {cure}.")
+    sentences.append(f"Loosen {'a' if texts[1:] else 'the'} limit{' or the shape' * bool(description.forms)}, {cure}.")
     nearest = {text: found[text].reading(text).value if text in found else None for text in texts}
     return Infeasible(" ".join(sentences), nearest, next(iter(found.values())).outcome)
 
@@ -100,10 +101,12 @@ def broken_at_start(description: Description, reading: Reading) -> bool:
     return bool(at_start and reading.excesses[0] > limit.tolerance)
 
 
-def _by_text(outcome: Outcome) -> dict[str, Reading]:
-    """The copies of a limit in several cases share its text, and the worst stands for them."""
-    texts = groupby(outcome.readings, key=lambda reading: reading.limit.text)
-    return {text: max(own, key=lambda reading: reading.excess) for text, own in texts}
+def peaks_read(description: Description, names: Collection[str]) -> dict[str, Peak]:
+    """Those among `names`, and those that they read. Any other would be an unknown with nothing to hold it down."""
+    read = set(names)
+    for name, peak in reversed(list(description.peaks.items())):
+        read |= peak.value.names if name in read else set()
+    return {name: peak for name, peak in description.peaks.items() if name in read}
 
 
 def _elastic(description: Description, slacks: dict[str, Reading]) -> Description:
@@ -117,8 +120,6 @@ def _elastic(description: Description, slacks: dict[str, Reading]) -> Descriptio
             limits.append(_shifted(limit, "<=", slack))
         if limit.relation != "<=":
             limits.append(_shifted(limit, ">=", -slack))
-    read = {name for limit in limits for name in limit.names}
-    read |= {name for outer in read & description.peaks.keys() for name in description.peaks[outer].value.names}
     return replace(
         description,
         system=replace(description.system, constants={**description.system.constants, **dict.fromkeys(slacks, 0.0)}),
@@ -126,7 +127,7 @@ def _elastic(description: Description, slacks: dict[str, Reading]) -> Descriptio
         limits=tuple(limits),
         series=(),
         rates={name: replace(rate, smoothness=0.0) for name, rate in description.rates.items()},
-        peaks={name: peak for name, peak in description.peaks.items() if name in read},
+        peaks=peaks_read(description, {name for limit in limits for name in limit.names}),
         constants={**description.constants, **dict.fromkeys(slacks, (0.0, float("inf")))},
         sizes={**description.sizes, **dict.fromkeys(slacks, 1.0)},
         maximize=False,

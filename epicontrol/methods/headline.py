@@ -54,9 +54,19 @@ def _action(description: Description, group: Mapping[str, Steps], idling: Mappin
     acting, furthest = np.flatnonzero(effort > 0.05 * effort.max()), steps.values[effort.argmax()]
     level = f"{stem(name)} {'up' if furthest > idling[name] else 'down'} to {figure(furthest, 2)}"
     most = labels_in(list(group)[(efforts @ np.diff(edges)).argmax()])
-    notes = [description.clock.spell(edges[acting[0]], edges[acting[-1] + 1])] * dated
+    if (form := description.forms.get(name)) and form.searched and len(set(steps.values) - {form.idle}) == 1:
+        level = f"{stem(name)} at {figure(furthest, 2)}"
+    notes = [_when(description, edges, acting, apart=bool(form and form.searched) or name in description.fixed)] * dated
     notes += [f"most for {' with '.join(most)}"] * bool(most)
     return f"{level} ({', '.join(notes)})" if notes else level
+
+
+def _when(description: Description, edges: np.ndarray, acting: np.ndarray, apart: bool) -> str:
+    """From the first of the steps that are `acting` to the last. A control that is switched has its spells `apart`."""
+    spells = np.split(acting, np.flatnonzero(np.diff(acting) > 1) + 1) if apart else [acting]
+    if len(spells) > 3:
+        return f"in {len(spells)} spells {_when(description, edges, acting, apart=False)}"
+    return listed(description.clock.spell(edges[own[0]], edges[own[-1] + 1]) for own in spells)
 
 
 def _limits_kept(problem: Control, description: Description, plan: Outcome, idle: Outcome) -> Iterator[str]:
@@ -74,8 +84,9 @@ def _limits_kept(problem: Control, description: Description, plan: Outcome, idle
 
 
 def _other_gain(problem: Control, description: Description, plan: Outcome, idle: Outcome) -> str:
-    """Infections averted say more than the objective does, where there are any."""
-    for label in list(description.structure.populations)[:1]:
+    """Infections averted say more than the objective does, where there are any, unless it is only a peak."""
+    only_a_peak = description.objective.names <= description.peaks.keys()
+    for label in [] if only_a_peak else list(description.structure.populations)[:1]:
         ours, theirs = (outcome.run[infections_in(label)][-1] for outcome in (plan, idle))
         if ours < 0.99 * theirs:
             among = description.structure.among(label)

@@ -11,12 +11,16 @@ from epicontrol.methods.choice import Settings
 from epicontrol.methods.feasibility import Infeasible
 from epicontrol.methods.optimise import Accuracy, Answer, Effort, Optimiser
 from epicontrol.methods.proposal import Proposal
+from epicontrol.methods.readings import by_text
 from epicontrol.methods.scouting import scout
 from epicontrol.methods.search import search
 from epicontrol.methods.verdict import solver_checks, status
 from epicontrol.problems.description import Decisions, Description
 
 log = logging.getLogger("epicontrol")
+
+BINDING, NO_WORTH = 2e-3, 1e-6
+"""A limit binds within this share of its size, unless easing it by its whole size would gain under that of the cost."""
 
 
 def prepare(description: Description, settings: Settings, effort: Effort) -> tuple[Optimiser, list[Decisions], Outcome]:
@@ -37,17 +41,28 @@ def prepare(description: Description, settings: Settings, effort: Effort) -> tup
 def solve(
     description: Description, settings: Settings, effort: Effort, start: Decisions | None = None
 ) -> Proposal | Infeasible:
-    answer = find(description, settings, effort, start)
-    return answer if isinstance(answer, Infeasible) else proposal(answer)
+    answer = _find(description, settings, effort, start)
+    return answer if isinstance(answer, Infeasible) else _proposal(answer)
 
 
-def proposal(answer: Answer) -> Proposal:
+def _proposal(answer: Answer) -> Proposal:
     checks = tuple(solver_checks(answer))
     outcome = replace(answer.outcome, cost=answer.cost)
-    return Proposal(status(answer), outcome, answer.mesh.steps, checks, added=answer.solution.added)
+    found = Proposal(status(answer), outcome, answer.mesh.steps, checks, answer.solution.added)
+    return replace(found, added_cost=answer.solution.added_cost, slopes=None if answer.doubt else _slopes(answer))
 
 
-def find(description: Description, settings: Settings, effort: Effort, start: Decisions | None) -> Answer | Infeasible:
+def _slopes(answer: Answer) -> dict[str, float]:
+    """Each stated limit's. The barrier leaves a small multiplier on a limit that does not bind, and that is dropped."""
+    slopes: dict[str, float] = {}
+    for text, reading in by_text(answer.outcome).items():
+        slope = answer.solution.slopes.get(text, 0.0)
+        binds = reading.excess > -BINDING and abs(slope) * reading.size > NO_WORTH * abs(answer.cost) > 0
+        slopes |= {text: slope if binds else 0.0} if reading.limit.stated else {}
+    return slopes
+
+
+def _find(description: Description, settings: Settings, effort: Effort, start: Decisions | None) -> Answer | Infeasible:
     """`start` is a policy that is thought to be near the optimum."""
     optimiser, starts, best = prepare(description, settings, effort)
     if start := start or scout(optimiser, starts[:2]):

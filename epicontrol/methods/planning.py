@@ -1,6 +1,7 @@
 """Solves a Control problem by the method asked for, and sets the plan beside doing nothing."""
 
 import logging
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +17,8 @@ from epicontrol.methods.headline import headline
 from epicontrol.methods.optimise import Effort, Optimiser
 from epicontrol.methods.proposal import Proposal
 from epicontrol.methods.readings import tightest
-from epicontrol.methods.shapes import given
+from epicontrol.methods.shapes import findings, given, levels
+from epicontrol.methods.shapes import solver as shapes
 from epicontrol.methods.simulation import extremes, trajectory
 from epicontrol.methods.stress import stress_tests
 from epicontrol.methods.sweep import solver as sweep
@@ -46,13 +48,25 @@ log = logging.getLogger("epicontrol")
 
 def prepare(problem: Control, settings: Settings, effort: Effort) -> tuple[Optimiser, list[Decisions], Outcome]:
     """The first program that `plan` would solve, where it should start, and the best constant policy."""
-    if not (description := problem.describe()).controls:
-        raise InputError("Every control is fixed, so there is no program to hand over. Leave one free.", ("policy",))
+    _require_program(description := problem.describe(), "hand over")
     many = robust.first_description(description, settings.seed) if description.uncertain else description
     return optimum.prepare(many, settings, effort)
 
 
+def _require_program(description: Description, use: str) -> None:
+    if not description.controls:
+        raise InputError(f"Every control is fixed, so there is no program to {use}. Leave one free.", ("policy",))
+    for name, form in description.searched.items():
+        raise InputError(
+            f"{name} has {'a window' if form.window else 'levels'}, which a search settles, so there is no one program "
+            f"to {use}. Remove that shape; or solve first, and give what was found as fixed.",
+            ("policy",),
+        )
+
+
 def plan(problem: Control, settings: Settings) -> Plan:
+    if settings.extend:
+        _require_program(problem.outline(), "extend")
     if not isinstance(method := settings.method, Feedback):
         return _plan(problem, settings)
     found = _plan(problem := method.applied_to(problem), settings)
@@ -92,6 +106,7 @@ def _plan(problem: Control, settings: Settings, start: Decisions | None = None) 
         return Plan(problem=problem, status="failed", message=str(error), **found, **how_solved(effort))
     outcome = answer.outcome
     found |= {"outcomes": _outcomes(description, outcome), "run": outcome.run, **how_solved(effort)}
+    found |= findings.how_searched(description, answer.search)
     found["runs"] = outcome.runs if isinstance(outcome, Outcomes) else None
     if isinstance(answer, Infeasible):
         return Plan(problem=problem, status="infeasible", message=answer.message, nearest=answer.nearest, **found)
@@ -102,12 +117,22 @@ def _propose(
     description: Description, settings: Settings, effort: Effort, start: Decisions | None
 ) -> Proposal | Infeasible:
     if not description.controls:
+        effort.iterations += 1
         return given.evaluate(description, settings.seed)
     if isinstance(settings.method, Feedback):
         return feedback.solve(description, settings.method, settings.seed, effort)
     if isinstance(settings.method, Sweep):
         return sweep.solve(description, settings.method, settings.seed, effort, settings.verbose)
-    return (robust if description.uncertain else optimum).solve(description, settings, effort, start)
+    solve = robust.solve if description.uncertain else shapes.solve
+    if not shapes.has_schedules(description):
+        return solve(description, settings, effort, start)
+    log.info("Solving with any value between the levels allowed")
+    relaxation = None
+    with suppress(SolveError):
+        if isinstance(smooth := solve(levels.relaxed(description), settings, settings.effort(), start), Proposal):
+            start, relaxation = smooth.outcome.decisions, smooth.outcome.cost
+    found = solve(description, settings, effort, start)
+    return findings.with_relaxation(found, relaxation) if isinstance(found, Proposal) else found
 
 
 def _solved(plan: Plan, description: Description, proposal: Proposal, idle: Outcome) -> Plan:
@@ -115,15 +140,20 @@ def _solved(plan: Plan, description: Description, proposal: Proposal, idle: Outc
     outcome, inputs = proposal.outcome, {**description.system.inputs, **proposal.outcome.decisions.policy}
     times = merge(proposal.steps, [time for name in description.fixed for time in inputs[name].jumps])[:-1]
     policy = {name: Steps.of(times, inputs[name].at(times)) for name in description.ranges}
+    slopes = proposal.slopes
     rows = merge(row_times(description.start, description.end, description.system.euler), times)
     listed = table(description.clock, times, {name: steps.values for name, steps in policy.items()})
     plan = replace(
         plan,
-        message=headline(plan.problem, description, policy, outcome, idle, best=proposal.law is None),
-        objective=-outcome.cost if description.maximize else outcome.cost,
+        message=headline(plan.problem, description, policy, outcome, idle, best=proposal.law is None)
+        + findings.beside_relaxation(description, proposal),
+        objective=description.stated(outcome.cost),
+        relaxation=None if proposal.relaxation is None else description.stated(proposal.relaxation),
+        prices=None if slopes is None else {text: description.stated(slope) for text, slope in slopes.items()},
+        windows=findings.windows(description, policy),
         added=proposal.added,
         law=proposal.law,
-        checks=proposal.checks,
+        checks=(*proposal.checks, *findings.shape_checks(description, policy)),
         tables={"policy": listed, **proposal.tables},
     )
     if isinstance(outcome, Outcomes):
@@ -144,7 +174,7 @@ def _outcomes(description: Description, outcome: Outcome) -> dict[str, Any]:
         if isinstance(outcome, Outcomes) and not on_mean(description, reading.limit):
             limits[reading.limit.text]["share_broken"] = outcome.share_broken(reading.limit.item)
     return {
-        "objective": -outcome.cost if description.maximize else outcome.cost,
+        "objective": description.stated(outcome.cost),
         "limits": limits,
         "infections": {
             label: float(outcome.run[infections_in(label)][-1]) for label in description.structure.populations

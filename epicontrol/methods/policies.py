@@ -8,7 +8,7 @@ from epicontrol.methods.check import Checker, Outcome
 from epicontrol.model.clock import every
 from epicontrol.model.expression.tree import stem
 from epicontrol.model.steps import Steps
-from epicontrol.problems.allowed import step_bounds
+from epicontrol.problems.bounds import conformed, step_bounds
 from epicontrol.problems.description import Decisions, Description
 
 LEVELS = (0, 0.01, *np.linspace(0, 1, 9)[1:])
@@ -38,7 +38,12 @@ def ranked_constants(checker: Checker, seed: int) -> list[Outcome]:
             best, beyond = (best, middle) if outcome.violation else (middle, beyond)
     outcomes = [outcome for _, outcome in tried]
     idle = {name: description.system.inputs[name] for name in description.controls}
-    if all(lower <= idle[name].values[0] <= upper for name, (lower, upper) in description.controls.items()):
+    bound_to_act = any(
+        form.held or (form.max_change and form.before != form.idle) for form in description.forms.values()
+    )
+    if not bound_to_act and all(
+        low <= idle[name].values[0] <= high for name, (low, high) in description.controls.items()
+    ):
         outcomes.insert(0, checker.glance(Decisions(policy=idle)))
     return sorted(outcomes, key=lambda outcome: outcome.rank)
 
@@ -76,14 +81,17 @@ def best_burst(checker: Checker) -> Decisions:
 
 
 def _constant(description: Description, shares: np.ndarray) -> Decisions:
-    """Held at those shares of the controls' ranges, but within bounds that move."""
+    """Held at those shares of the controls' ranges, as far as moving bounds and `max_change` allow."""
     lowest, highest = np.transpose(list(description.controls.values()))
     levels = dict(zip(description.controls, (1 - shares) * lowest + shares * highest, strict=True))
-    if not any(map(description.is_bound, description.limits)):
+    if not description.forms and not any(map(description.is_bound, description.limits)):
         return Decisions(policy={name: Steps.constant(level) for name, level in levels.items()})
     edges = every(description.step, description.start, description.end) if description.step else description.breaks()
-    bounds = zip(levels.items(), *step_bounds(description, edges), strict=True)
-    return Decisions(policy={name: Steps.of(edges[:-1], np.clip(level, *own)) for (name, level), *own in bounds})
+    policy = {}
+    for (name, level), lower, upper in zip(levels.items(), *step_bounds(description, edges), strict=True):
+        values, form = np.clip(level, lower, upper), description.forms.get(name)
+        policy[name] = Steps.of(edges[:-1], conformed(form, edges, values, lower, upper) if form else values)
+    return Decisions(policy=policy)
 
 
 def inside(description: Description, decisions: Decisions) -> Decisions:

@@ -28,7 +28,9 @@ def scout(optimiser: Optimiser, starts: Sequence[Decisions]) -> Decisions | None
     description = optimiser.description
     span = description.end - description.start
     step = description.step * math.ceil(span / description.step / STEPS) if description.step else span / STEPS
-    coarse = replace(description, step=step, system=replace(description.system, euler=None))
+    longer = step / (description.step or step)
+    forms = {n: replace(f, max_change=f.max_change * longer) for n, f in description.forms.items() if f.max_change}
+    coarse = replace(description, step=step, forms=forms, system=replace(description.system, euler=None))
     rough = replace(optimiser, checker=Checker(coarse), backend=replace(optimiser.backend, name="casadi"))
     mesh = rough_mesh(coarse, rough.checker.glance(starts[0]).run, optimiser.method)
     solutions = [solution for start in starts if mesh and (solution := rough.rough(start, mesh))]

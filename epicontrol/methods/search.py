@@ -4,10 +4,11 @@ import logging
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 from epicontrol.errors import SolveError
 from epicontrol.methods.check import Outcome
-from epicontrol.methods.feasibility import Infeasible, compromise, explain
+from epicontrol.methods.feasibility import Compromise, Infeasible, compromise, explain
 from epicontrol.methods.meshing import TooLarge
 from epicontrol.methods.optimise import Answer, Optimiser
 from epicontrol.problems.description import Decisions
@@ -42,13 +43,18 @@ def _search(optimiser: Optimiser, starts: Sequence[Decisions], best: Outcome) ->
     if answer is None and (extended or not best.holds):
         if found := compromise(optimiser, starts[:2], stated) if stated else None:
             if found.broken:
-                return explain(optimiser, found)
+                loosening = partial(_alone, optimiser, found.outcome.decisions)
+                return explain(optimiser.description, found, loosening, extended)
             starts = [starts[0], found.outcome.decisions, *starts[1:]]
         if found or not best.holds:
             answer = optimiser.first_answer(starts)
     if answer is None:
         raise SolveError(_failure(optimiser, best))
     return answer if extended or best.violation else _not_beaten(optimiser, answer, best)
+
+
+def _alone(optimiser: Optimiser, start: Decisions, text: str) -> Compromise | None:
+    return compromise(optimiser, [start], [text])
 
 
 def _not_beaten(optimiser: Optimiser, answer: Answer, best: Outcome) -> Answer:

@@ -66,7 +66,7 @@ def shifted_transmission(checker: Checker, outcome: Outcome) -> Check:
         ]
         effects += [result.fault.split(". ")[0]] if result.fault else []
         fragile |= bool(effects)
-        cost = -result.cost if description.maximize else result.cost
+        cost = description.stated(result.cost)
         usual = (
             "the limits hold"
             if any(limit.stated for limit in description.limits)

@@ -28,10 +28,14 @@ def common_checks(description: Description, answer: Answer) -> Iterator[Check]:
 
 def solver_checks(answer: Answer) -> Iterator[Check]:
     if answer.doubt:
-        yield Check("Optimum", False, f"This answer passed its check but may not be the best: {answer.doubt}.")
+        yield doubt(answer.doubt)
     else:
         yield Check("Optimum", True, "IPOPT converged to a local optimum. A better one elsewhere is not ruled out.")
     yield resimulation(answer.mesh, answer.refinements, answer.disagreement)
+
+
+def doubt(reason: str) -> Check:
+    return Check("Optimum", False, f"This answer passed its check but may not be the best: {reason}.")
 
 
 def resimulation(mesh: Mesh, refinements: int, gap: float) -> Check:

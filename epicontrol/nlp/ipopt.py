@@ -42,6 +42,16 @@ class Exit(NamedTuple):
     reason: str
 
 
+class Found(NamedTuple):
+    """The multipliers of the rows and of the bounds are positive where an upper bound binds."""
+
+    z: np.ndarray
+    exit: Exit
+    iterations: int
+    on_rows: np.ndarray
+    on_bounds: np.ndarray
+
+
 LOST = 1e10
 """Multipliers this large mean that a solve will not recover, and each further step can take MUMPS minutes."""
 
@@ -74,13 +84,19 @@ class Ipopt:
 
     def solve(self, program: Program, warm: bool) -> tuple[np.ndarray, Exit, int]:
         """The solution, how IPOPT ended and its iterations. `warm` keeps it near a start that is already good."""
+        return self.find(program, warm)[:3]
+
+    def find(self, program: Program, warm: bool) -> Found:
+        """As `solve`, with the multipliers."""
         if np.any(program.lower > program.upper):
-            return program.start, EXITS["Infeasible_Problem_Detected"], 0
+            zeros = np.zeros(len(program.row_lower)), np.zeros(len(program.start))
+            return Found(program.start, EXITS["Infeasible_Problem_Detected"], 0, *zeros)
         route = _through_cyipopt if self.solver == "cyipopt" else _through_casadi
         options = self.options(warm) | (QUASI_NEWTON if program.hess_lag is None else {})
         with _watching() as watch:
-            z, name = route(program, options, watch.carry_on)
-        return z, EXITS.get(name, Exit(-99, "failed", f"stopped with the status {name}")), watch.iterations
+            name, (z, *multipliers) = route(program, options, watch.carry_on)
+        exit = EXITS.get(name, Exit(-99, "failed", f"stopped with the status {name}"))
+        return Found(z, exit, watch.iterations, *multipliers)
 
     def options(self, warm: bool) -> dict[str, Any]:
         return {
@@ -165,7 +181,7 @@ class _EachIteration(ca.Callback):
         return [0 if self.carry_on(float(ca.norm_inf(iterate[ca.nlpsol_out().index("lam_g")]))) else 1]
 
 
-def _through_casadi(program: Program, options: dict[str, Any], carry_on: Callable[[float], bool]) -> tuple[Any, str]:
+def _through_casadi(program: Program, options: dict[str, Any], carry_on: Callable[[float], bool]) -> tuple[str, Any]:
     callback = _EachIteration(carry_on, len(program.row_lower))
     settings = {
         "ipopt": options,
@@ -181,10 +197,10 @@ def _through_casadi(program: Program, options: dict[str, Any], carry_on: Callabl
     }
     solver = ca.nlpsol("nlp", "ipopt", {"x": program.z, "f": program.f, "g": program.g}, settings)
     found = solver(x0=program.start, lbx=program.lower, ubx=program.upper, lbg=program.row_lower, ubg=program.row_upper)
-    return found["x"].full().ravel(), solver.stats()["return_status"]
+    return solver.stats()["return_status"], [found[key].full().ravel() for key in ("x", "lam_g", "lam_x")]
 
 
-def _through_cyipopt(program: Program, options: dict[str, Any], carry_on: Callable[[float], bool]) -> tuple[Any, str]:
+def _through_cyipopt(program: Program, options: dict[str, Any], carry_on: Callable[[float], bool]) -> tuple[str, Any]:
     """cyipopt, fed from the same CasADi derivatives. It takes the lower triangle of the Hessian."""
     f, g = (ca.Function("value", [program.z], [expr]) for expr in (program.f, program.g))
     jacobian = program.jac_g.sparsity_out(1).get_triplet()
@@ -204,4 +220,5 @@ def _through_cyipopt(program: Program, options: dict[str, Any], carry_on: Callab
     for key, value in options.items():
         problem.add_option(key, value)
     z, info = problem.solve(program.start)
-    return z, next((name for name, exit in EXITS.items() if exit.code == info["status"]), str(info["status"]))
+    name = next((name for name, exit in EXITS.items() if exit.code == info["status"]), str(info["status"]))
+    return name, [z, info["mult_g"], info["mult_x_U"] - info["mult_x_L"]]

@@ -13,7 +13,9 @@ from epicontrol.model.steps import Steps
 from epicontrol.nlp.ramps import Ramps
 from epicontrol.nlp.running_cost import split_running_cost
 from epicontrol.nlp.schemes import Euler, Mesh
+from epicontrol.problems.bounds import conformed
 from epicontrol.problems.description import Decisions, Description, Limit, Series, earlier
+from epicontrol.problems.shape import Form
 
 SNAP = 1e-6
 """A decision this close to a bound, relative to its size, is on it: an interior-point method never gets there."""
@@ -41,12 +43,16 @@ class Term:
 
 @dataclass(frozen=True)
 class Condition:
-    """`term relation 0`, with `sizes` to measure it against."""
+    """`term relation 0`, with `sizes` to measure it against.
+
+    `give` is how far the term falls for each unit that its limit's bound rises, where that is not 1.
+    """
 
     text: str
     term: Term
     relation: str
     sizes: np.ndarray
+    give: Term | None = None
 
 
 class Layout:
@@ -72,9 +78,12 @@ class Layout:
         self.start, self.lower, self.upper = np.empty((3, 0))
         self._add_unknowns()
         self._ramps = Ramps(description, mesh, self.index)
-        self.conditions = [
-            c for limit in description.all_limits if not description.is_given(limit) for c in self._impose(limit)
-        ]
+        self.own_lower, self.own_upper = self.lower.copy(), self.upper.copy()
+        self.bounding: list[tuple[Limit, np.ndarray, np.ndarray]] = []
+        """The limits that became bounds, each with its unknowns and its bound for each."""
+        limits = [limit for limit in description.all_limits if not description.is_given(limit)]
+        self.conditions = [condition for limit in limits for condition in self._impose(limit)]
+        self.conditions += [c for name, form in description.forms.items() for c in self._changes(name, form)]
         self.conditions += [self._sum_of_terms(name) for name, rate in description.rates.items() if rate.basis]
 
     @property
@@ -143,7 +152,10 @@ class Layout:
         values = np.where(values <= self.lower + near, self.lower, values)
         values = np.where(values >= self.upper - near, self.upper, values)
         description = self.description
-        steps = self.mesh.steps[:-1]
+        edges, steps = self.mesh.steps, self.mesh.steps[:-1]
+        for name, form in description.forms.items():
+            own = np.unique(self.index[name])
+            values[own] = conformed(form, edges, values[own], self.lower[own], self.upper[own])
         policy = {name: Steps.of(steps, values[np.unique(self.index[name])]) for name in description.controls}
         policy |= {name: rate.through(values[self.index[name]]) for name, rate in description.rates.items()}
         constants = {name: float(values[self.index[name][0]]) for name in description.constants}
@@ -190,6 +202,9 @@ class Layout:
         for name, bounds in description.controls.items():
             values = guess[name][guess.index((self.mesh.steps[1:] + self.mesh.steps[:-1]) / 2)]
             self.index[name] = self._add(values, *bounds)[step_of_interval]
+            if (form := description.forms.get(name)) and (most := form.max_change):
+                first = self.index[name][0]
+                self.lower[first], self.upper[first] = np.clip([form.before - most, form.before + most], *bounds)
         for name, rate in description.rates.items():
             self.index[name] = self._add(guess[name][guess.index(rate.knots)], *rate.bounds)
             if rate.basis:
@@ -206,6 +221,19 @@ class Layout:
         term = Term(Name("knot") - total, len(knots), {"knot": knots, **variables}, shapes)
         return Condition(f"the basis of {name}", term, "==", np.full(len(knots), self.description.sizes.get(name, 1.0)))
 
+    def _changes(self, name: str, form: Form) -> Iterator[Condition]:
+        """What a control may do from one step to the next."""
+        steps, change = np.unique(self.index[name]), Name("after") - Name("before")
+        steps = steps[form.acts(self.mesh.steps)] if form.held else steps
+        rows, size = [(change, "==")] * form.held, np.ptp(form.bounds) or 1.0
+        if most := form.max_change:
+            rows = [(change - most, "<="), (change + most, ">=")]
+        ends = np.array([steps[:-1], steps[1:]])
+        ends = ends[:, (self.lower[ends] < self.upper[ends]).any(axis=0)]
+        for expr, relation in rows if ends.size else ():
+            term = Term(expr, ends.shape[1], {"before": ends[0], "after": ends[1]}, {})
+            yield Condition(f"the shape of {name}", term, relation, np.full(term.count, size))
+
     def _impose(self, limit: Limit) -> Iterator[Condition]:
         """A limit on one unknown tightens its bounds. Any other becomes a condition."""
         points, intervals = self._places(limit)
@@ -216,6 +244,7 @@ class Layout:
         fixed = not limit.bound.names & self.description.unknowns
         if own is not None and fixed and self.takes_bounds(*limit.value.names):
             at = self.term(limit.bound, points, intervals).at(self.start)
+            self.bounding.append((limit, own, at))
             if limit.relation != ">=":
                 np.minimum.at(self.upper, own, at)
             if limit.relation != "<=":

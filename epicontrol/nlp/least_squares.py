@@ -1,9 +1,11 @@
-"""Searches in a few unknowns, which need no NLP: Gauss-Newton steps, and the lowest point along a line."""
+"""Searches in a few unknowns, which need no NLP: Gauss-Newton steps, the lowest point along a line, and SLSQP."""
 
+import warnings
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
-from scipy.optimize import least_squares, minimize_scalar
+from scipy.optimize import least_squares, minimize, minimize_scalar
 
 
 def descend(
@@ -32,3 +34,34 @@ def lowest(function: Callable[[float], float], grid: np.ndarray, tolerance: floa
     with np.errstate(all="ignore"):
         found = minimize_scalar(function, bounds=between, method="bounded", options={"xatol": tolerance})
     return float(found.x if found.fun < values[best] else grid[best])
+
+
+def within_limits(
+    function: Callable[[np.ndarray], np.ndarray], start: np.ndarray, bounds: np.ndarray, steps: int
+) -> tuple[np.ndarray, bool]:
+    """Where the first of `function`'s values is least while no other is positive; and whether SLSQP converged there.
+
+    The unknowns and the values should be of about size 1, and the values good to ten digits.
+    """
+
+    @lru_cache(maxsize=8)
+    def at(*z: float) -> np.ndarray:
+        return np.nan_to_num(function(np.clip(z, *bounds)), nan=1e6).clip(-1e6, 1e6)
+
+    @lru_cache(maxsize=1)
+    def slopes(*z: float) -> np.ndarray:
+        below, above = (np.clip(z + nudge * np.eye(len(z)), *bounds) for nudge in (-1e-5, 1e-5))
+        return np.transpose([(at(*b) - at(*a)) / ((b - a).sum() or 1) for a, b in zip(below, above, strict=True)])
+
+    rows = {"type": "ineq", "fun": lambda z: -at(*z)[1:], "jac": lambda z: -slopes(*z)[1:]}
+    with warnings.catch_warnings(action="ignore"):  # SLSQP may step outside the bounds by a rounding error.
+        found = minimize(
+            lambda z: at(*z)[0],
+            start,
+            jac=lambda z: slopes(*z)[0].copy(),
+            method="SLSQP",
+            bounds=bounds.T,
+            constraints=[rows] * (len(at(*start)) > 1),
+            options={"maxiter": steps, "ftol": 1e-9},
+        )
+    return np.clip(found.x, *bounds), bool(found.success)

@@ -4,6 +4,7 @@ A block is one small function, applied to many sets of unknowns: each interval o
 function is differentiated, and sparse sums scatter its derivatives into place, so building costs next to nothing.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -44,10 +45,14 @@ class Block:
 
 @dataclass(frozen=True)
 class Transcription:
-    """Blocks, over the layout's unknowns and any that the user `added`: a name to (start, lower, upper)."""
+    """Blocks, over the layout's unknowns and any that the user `added`: a name to (start, lower, upper).
+
+    `conditions` numbers the rows of the layout's conditions, in their order.
+    """
 
     blocks: list[Block]
     added: dict[str, tuple[float, float, float]] = field(default_factory=dict)
+    conditions: Sequence[int] = ()
 
 
 class Program:
@@ -78,6 +83,10 @@ class Program:
         self.f, self.g, self._parts, self._factors = cost, g, parts, factors
         self.grad_f = ca.Function("grad_f", [z, p], [cost, gradient])
         self.jac_g = ca.Function("jac_g", [z, p], [g, jacobian])
+
+    def in_users_units(self, on_rows: np.ndarray) -> np.ndarray:
+        """The multipliers that the rows would have if neither they nor the cost were scaled."""
+        return np.asarray(on_rows * self._factors / self.weight)
 
     @cached_property
     def hess_lag(self) -> Any:

@@ -46,7 +46,9 @@ def transcribe(layout: Layout, extend: Callable[[Any], object] | None, with_cost
         owners={row: owners[key] for row, key in enumerate(constraints) if key in owners},
         sizes=np.array([sizes.get(key, 0.0) for key in constraints]),
     )
-    return Transcription([block], {var.name: added_variable(var.name, var.value, *var.bounds) for var in added})
+    places = {key: row for row, key in enumerate(constraints)}
+    variables = {var.name: added_variable(var.name, var.value, *var.bounds) for var in added}
+    return Transcription([block], variables, [places[id(limit)] for limit, _ in built.limits])
 
 
 def _through_nl(model: Any) -> tuple[Any, Any]:

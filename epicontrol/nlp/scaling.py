@@ -45,6 +45,10 @@ class Scaling:
             scaled = values / self.scale
             return np.where(self.log, np.log(np.maximum(scaled, 0)), scaled)
 
+    def slopes(self, values: np.ndarray) -> np.ndarray:
+        """How fast each unknown changes with the solver's coordinate, at these values."""
+        return np.where(self.log, values.clip(1e-300), self.scale)
+
     def to_user(self, z: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore", invalid="ignore"):
             return self.scale * np.where(self.log, np.exp(z * self.log), z)

@@ -1,16 +1,17 @@
 """One solve: a description on one mesh, from one guess."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from epicontrol.model.run import Run
-from epicontrol.nlp import casadi_backend
+from epicontrol.nlp import bonmin, casadi_backend
 from epicontrol.nlp.casadi_model import CasadiModel
 from epicontrol.nlp.ipopt import Exit, Ipopt
 from epicontrol.nlp.layout import Layout
+from epicontrol.nlp.prices import cost_slopes
 from epicontrol.nlp.program import Program, Transcription
 from epicontrol.nlp.scaling import Scaling
 from epicontrol.nlp.schemes import Mesh
@@ -18,7 +19,9 @@ from epicontrol.nlp.single.condensed import Condensed
 from epicontrol.nlp.single.limits import MarchedLayout, as_logarithm
 from epicontrol.nlp.single.screening import solve_screened
 from epicontrol.nlp.smoothing import smoothed
+from epicontrol.nlp.switches import Switches
 from epicontrol.problems.description import Decisions, Description
+from epicontrol.problems.schedules import Schedules
 
 Extend = Callable[[Any], object]
 
@@ -40,7 +43,10 @@ class Attempt:
 
 @dataclass(frozen=True)
 class Solution:
-    """What the NLP believes. `added_cost` and `added` are the cost and variables of the user's extension."""
+    """What the NLP believes. `added_cost` and `added` are the cost and variables of the user's extension.
+
+    `slopes` holds, for a plan, the slope of the cost in each limit's bound.
+    """
 
     exit: Exit
     iterations: int
@@ -49,6 +55,17 @@ class Solution:
     cost: float
     added_cost: float
     added: dict[str, float]
+    slopes: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Switched:
+    """What branch and bound found, if anything, with each window's start. It `finished` if it left no branch open."""
+
+    finished: bool
+    iterations: int
+    decisions: Decisions | None = None
+    starts: Mapping[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -65,14 +82,33 @@ class Backend:
         layout = _layout(description, attempt, complete=self.name == "pyomo" or self.extend is not None)
         transcription = self._transcribe(layout)
         program = _program(layout, transcription, attempt)
-        z, exit, iterations = self.ipopt.solve(program, attempt.warm)
+        z, exit, iterations, on_rows, on_bounds = self.ipopt.find(program, attempt.warm)
         values = program.scaling.to_user(z)
         own, added = values[: layout.size], values[layout.size :]
         total = float(program.grad_f(z, [])[0]) / program.weight
         cost = sum(block.cost(own) for block in casadi_backend.blocks(layout)) if self.extend else total
         decisions = layout.decisions(own, program.scaling.scale[: layout.size])
         named = dict(zip(transcription.added, map(float, added), strict=True))
-        return Solution(exit, iterations, decisions, layout.run(own), cost, total - cost, named)
+        with np.errstate(all="ignore"):
+            on_rows = program.in_users_units(on_rows)[list(transcription.conditions)]
+            slopes = cost_slopes(layout, own, on_rows, on_bounds / program.scaling.slopes(values) / program.weight)
+        return Solution(exit, iterations, decisions, layout.run(own), cost, total - cost, named, slopes)
+
+    def branch(
+        self, description: Description, attempt: Attempt, schedules: Mapping[str, Schedules], nodes: int, cutoff: float
+    ) -> Switched:
+        """Choose the levels and the windows' starts too, by Bonmin. Only a cost under `cutoff` is of interest."""
+        layout = _layout(description, attempt, complete=self.name == "pyomo")
+        switches = Switches(layout, schedules)
+        program = _program(layout, switches.added_to(self._transcribe(layout)), attempt)
+        whole = np.arange(len(program.start)) >= layout.size
+        whole[switches.continuous] = False
+        z, finished, iterations = bonmin.branch(program, whole, self.ipopt, nodes, cutoff * program.weight)
+        if z is None:
+            return Switched(finished, iterations)
+        values = program.scaling.to_user(z)
+        decisions = layout.decisions(values[: layout.size], program.scaling.scale[: layout.size])
+        return Switched(finished, iterations, switches.snapped(decisions, values), switches.starts(values))
 
     def export(self, description: Description, attempt: Attempt) -> Any:
         """The discretised, initialised model, for the user to solve."""
@@ -89,10 +125,13 @@ class Backend:
         if attempt.logarithms:
             layout.conditions = [as_logarithm(layout, condition) for condition in layout.conditions]
         condensed = Condensed(layout, weight := attempt.mesh.intervals / attempt.size)
-        z, exit, iterations = solve_screened(self.ipopt, condensed, attempt.warm)
+        z, exit, iterations, on_rows, on_bounds = solve_screened(self.ipopt, condensed, attempt.warm)
         values = condensed.values(z)
         decisions = layout.decisions(values, condensed.scale)
-        return Solution(exit, iterations, decisions, layout.run(values), condensed.cost(z) / weight, 0.0, {})
+        with np.errstate(all="ignore"):
+            on_rows = condensed.terms.in_users_units(on_rows)[_last_rows(layout, len(on_rows))]
+            slopes = cost_slopes(layout, values, on_rows, condensed.on_unknowns(on_bounds))
+        return Solution(exit, iterations, decisions, layout.run(values), condensed.cost(z) / weight, 0.0, {}, slopes)
 
     def _transcribe(self, layout: Layout) -> Transcription:
         if self.name == "pyomo":
@@ -100,10 +139,16 @@ class Backend:
 
             return transcribe(layout, self.extend, self.added_costs)
         blocks = casadi_backend.blocks(layout)
+        conditions = _last_rows(layout, sum(len(block.each_row(0)) for block in blocks))
         if self.extend is None:
-            return Transcription(blocks)
+            return Transcription(blocks, conditions=conditions)
         extension = CasadiModel.extension(layout, self.extend, self.added_costs)
-        return Transcription([*blocks, *extension.blocks], extension.added)
+        return Transcription([*blocks, *extension.blocks], extension.added, conditions)
+
+
+def _last_rows(layout: Layout, rows: int) -> range:
+    """Those of the conditions, among so many from the CasADi back end."""
+    return range(rows - sum(condition.term.count for condition in layout.conditions), rows)
 
 
 def _layout(description: Description, attempt: Attempt, complete: bool) -> Layout:

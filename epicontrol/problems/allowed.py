@@ -1,51 +1,32 @@
-"""What a plan's controls may be: their bounds, which may move, and the windows in which they are active."""
+"""What a plan's controls may be: their bounds, which may move, when they are active, and their shapes."""
 
 from collections.abc import Iterator, Mapping
-from typing import Annotated, Any
 
 import numpy as np
-from pydantic import PlainValidator
 
 from epicontrol.errors import InputError, at_key, nearest
-from epicontrol.model.cases import draws, variables_of
-from epicontrol.model.clock import Period, every, merge, resolution
-from epicontrol.model.declaration import Declaration, number, require_known
+from epicontrol.model.clock import every, merge, resolution
 from epicontrol.model.equations import Equations
-from epicontrol.model.expression.evaluate import numeric
-from epicontrol.model.expression.tree import TIME, Name, stem
+from epicontrol.model.expression.tree import Name, Number, stem
 from epicontrol.model.steps import Steps, switch
 from epicontrol.problems.description import Description, Limit, Span
+from epicontrol.problems.forms import form_of
 from epicontrol.problems.problem import require_on_grid
-
-
-def _given(value: Any) -> float | Steps:
-    if not isinstance(value, Mapping | Steps):
-        return number(value)
-    if not isinstance(value, Steps):
-        require_known(value, ["steps"])
-    if (steps := value if isinstance(value, Steps) else Steps(**value)).linear:
-        raise InputError("A control holds its value between steps. Remove this key.", ("linear",))
-    return steps
-
-
-class Shape(Declaration):
-    """Outside `active`, [from, to] on the model's clock, the control is idle. A `fixed` one is given, not chosen."""
-
-    active: Period | None = None
-    fixed: Annotated[float | Steps, PlainValidator(_given)] | None = None
+from epicontrol.problems.shape import Form, Shape
 
 
 class Allowed:
-    """Each control's `widest` range over the plan, the `limits` for bounds that move, and their `inputs`.
+    """Each chosen control's `widest` range over the plan, the `limits` for bounds that move, and their `inputs`.
 
-    A control that is `fixed` is one of the inputs, and has its range there and not in `widest`.
+    A control that is `fixed` is one of the inputs, and has its range there. `forms` has all other shapes but `active`.
     """
 
     def __init__(self, equations: Equations, span: Span, step: float | None, policy: Mapping[str, Shape]) -> None:
         self.widest, self.limits, self.inputs = dict[str, Span](), list[Limit](), dict[str, Steps]()
-        self.fixed = dict[str, Span]()
+        self.fixed, self.forms = dict[str, Span](), dict[str, Form]()
+        self._equations, self._span, self._step = equations, span, step
         for key in policy.keys() - {*equations.bounds, *map(stem, equations.bounds)}:
-            hint = nearest(key, map(stem, equations.bounds))
+            hint = nearest(key, equations.bounds if stem(key) != key else map(stem, equations.bounds))
             raise InputError(f"'{key}' is not one of the model's controls. {hint}", ("policy", key))
         gates = {
             key: _gate(equations, span, step if shape.fixed is None else None, key, shape)
@@ -53,27 +34,49 @@ class Allowed:
             if shape.active
         }
         jumps = [steps.jumps for steps in (*equations.known_inputs().values(), *gates.values())]
-        times = merge(np.linspace(*span, 1001), np.concatenate([[], *jumps]))[:-1]
-        for name, (lower, upper) in equations.bounds.items():
-            lows, highs = equations.values(lower, times), equations.values(upper, times)
+        self._times = merge(np.linspace(*span, 1001), np.concatenate([[], *jumps]))[:-1]
+        for name, bounds in equations.bounds.items():
+            lows, highs = (equations.values(bound, self._times) for bound in bounds)
             if not np.all((lows <= highs) & np.isfinite(highs - lows)):
                 message = "The bounds must stay finite, with the lower under the upper, throughout the plan."
                 raise InputError(message, ("model", "controls", name))
-            gate = gates.get(key := name if name in policy else stem(name))
-            if key in policy and (fixed := policy[key].fixed) is not None:
-                with at_key("policy", key, "fixed"):
-                    self.inputs[name] = _fixed(equations, name, fixed, gate, times, span[1])
+            shape, gate = policy.get(key := key_of(name, policy), Shape()), gates.get(key)
+            with at_key("policy", key):
+                if shape.fixed is None:
+                    self._choose(name, key, shape, gate, lows, highs)
+                    continue
+                with at_key("fixed"):
+                    self.inputs[name] = _fixed(equations, name, shape.fixed, gate, self._times, span[1])
                 self.fixed[name] = (float(lows.min()), float(highs.max()))
-                continue
-            if gate:
-                on, idle = Name(f"allowed({key})"), equations.idle(name)
-                self.inputs[on.name] = gate
-                lower, upper = (idle + on * (bound - idle) for bound in (lower, upper))
-                lows, highs = (np.where(gate.at(times), values, idle) for values in (lows, highs))
-            self.widest[name] = (float(lows.min()), float(highs.max()))
-            for relation, bound in ((">=", lower), ("<=", upper)):
-                if bound.names:
-                    self.limits.append(Limit(f"{name} {relation} its bound", Name(name), relation, bound, span, False))
+
+    def _choose(
+        self, name: str, key: str, shape: Shape, gate: Steps | None, lows: np.ndarray, highs: np.ndarray
+    ) -> None:
+        equations, span, step = self._equations, self._span, self._step
+        (lower, upper), idle, own = (
+            equations.bounds[name],
+            equations.idle(name),
+            (float(lows.min()), float(highs.max())),
+        )
+        if shape.max_change or shape.window or shape.levels:
+            edges = span if not gate else _whole_steps(gate, span, step) if step else gate.jumps.clip(*span)
+            self.forms[name] = form_of(equations, name, shape, (float(edges[0]), float(edges[-1])), own, step)
+        if shape.window or idle in (shape.levels or ()):  # It rests at idle, even where that is outside its bounds.
+            lower, lows = (lower, lows) if lower.names else (Number(min(own[0], idle)), lows.clip(max=idle))
+            upper, highs = (upper, highs) if upper.names else (Number(max(own[1], idle)), highs.clip(min=idle))
+        if gate:
+            self.inputs[on := f"allowed({key})"] = gate
+            lower, upper = (idle + Name(on) * (bound - idle) for bound in (lower, upper))
+            lows, highs = (np.where(gate.at(self._times), values, idle) for values in (lows, highs))
+        self.widest[name] = (float(lows.min()), float(highs.max()))
+        for relation, bound in ((">=", lower), ("<=", upper)):
+            if bound.names:
+                self.limits.append(Limit(f"{name} {relation} its bound", Name(name), relation, bound, span, False))
+
+
+def key_of(control: str, policy: Mapping[str, Shape]) -> str:
+    """A stratum's own shape takes the place of the one for all strata."""
+    return control if control in policy else stem(control)
 
 
 def _fixed(
@@ -131,25 +134,3 @@ def window_warnings(description: Description, policy: Mapping[str, Shape]) -> It
                     f"{key} is active only {clock.spell(*edges)}, since the policy changes only between whole steps. "
                     "Move the window to the steps' edges, or shorten the step."
                 )
-
-
-def step_bounds(description: Description, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The least and the most that each control, in a row, may hold from one edge to the next, in every case."""
-    system, names = description.system, list(description.controls)
-    lower, upper = np.repeat(np.transpose(list(description.controls.values()))[..., None], len(edges) - 1, axis=2)
-    nodes = merge(edges, description.breaks())
-    steps, middles = np.searchsorted(edges, (nodes[1:] + nodes[:-1]) / 2) - 1, (nodes[1:] + nodes[:-1]) / 2
-    times = np.array([nodes[:-1], middles, nodes[1:]])
-    values = {name: own.at(times if own.linear else middles) for name, own in system.inputs.items()} | {TIME: times}
-    if description.uncertain:
-        cases = draws(variables_of(description.uncertain, cut=True), 200, 0).with_corners()
-        values |= {name: own[:, None, None] for name, own in cases.values.items()}
-    for limit in filter(description.is_bound, description.limits):
-        assert limit.during
-        row, inside = names.index(min(limit.value.names)), (middles > limit.during[0]) & (middles < limit.during[1])
-        bounds = (numeric(limit.bound, values) + 0 * middles).reshape(-1, len(middles))[:, inside]
-        if limit.relation != "<=":
-            np.maximum.at(lower[row], steps[inside], bounds.max(axis=0))
-        if limit.relation != ">=":
-            np.minimum.at(upper[row], steps[inside], bounds.min(axis=0))
-    return lower, upper

@@ -1,5 +1,6 @@
 """Control: the best policy within limits."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
 
@@ -17,11 +18,13 @@ from epicontrol.model.expression.tree import Number
 from epicontrol.model.history import legs
 from epicontrol.model.model import Model
 from epicontrol.model.steps import Steps
-from epicontrol.problems.allowed import Allowed, Shape
+from epicontrol.problems.allowed import Allowed, key_of
 from epicontrol.problems.copies import on_mean
 from epicontrol.problems.description import Description
+from epicontrol.problems.forms import require_possible, value_before
 from epicontrol.problems.goals import Goals, Limits
 from epicontrol.problems.problem import Problem, require_on_grid, require_size, structure_of
+from epicontrol.problems.shape import Form, Shape
 from epicontrol.problems.simulate import require_span
 
 MAX_STEPS = 20_000
@@ -42,7 +45,8 @@ class Control(Problem):
             "integral(u) <= 10" holds once; `{"limit": ..., "during": [from, to]}` narrows either.
         start: When the plan begins, on the model's clock. Until then the controls follow their history.
         step: The policy changes only this often. If omitted, at each mesh interval.
-        policy: The shape of each control. `{"active": [from, to]}` keeps it idle outside those times.
+        policy: The shape of each control, by its name: `active`, `fixed`, `max_change`, `window`, or `levels` with
+            `min_duration` and `min_gap`. For instance `{"u": {"levels": [0, 1], "min_duration": 21}}`.
 
     Where the model has uncertain parameters, one policy serves all their values. The objective is its mean over them
     and a limit holds for each, unless it is wrapped in `worst(...)` or `mean(...)`.
@@ -79,7 +83,7 @@ class Control(Problem):
         """The problem in its lowered form, from the state that the model reaches at the plan's start."""
         description = self.outline()
         structure, system = description.structure, description.system
-        initial = dict(system.initial)
+        initial, responses = dict(system.initial), {}
         if system.start > structure.system.start:
             times = np.linspace(structure.system.start, system.start, 500)
             run = history(structure, Cases(), times).case(0) if structure.equations.laws else legs(structure, times)[-1]
@@ -87,9 +91,10 @@ class Control(Problem):
                 raise SolveError(f"Before the plan starts, {fault}")
             initial |= {name: Number(float(run[name][-1])) for name in structure.system.states}
             initial |= {name: Number(max(float(run[name][-1]), 0)) for name in structure.compartments}
+            responses = {name: float(run[name][-1]) for name in structure.equations.laws}
         idle = {name: Steps.constant(structure.equations.idle(name)) for name in description.controls}
         system = replace(system, initial=initial, inputs={**system.inputs, **idle})
-        return replace(description, system=system)
+        return self._shaped(replace(description, system=system), description.forms, responses)
 
     def outline(self) -> Description:
         """The same with nothing simulated, so that its initial state is still the model's."""
@@ -123,6 +128,20 @@ class Control(Problem):
             maximize=self.minimize is None,
         )
         _refuse_equality_in_every_case(description)
+        return self._shaped(description, allowed.forms, {})
+
+    def _shaped(
+        self, description: Description, forms: Mapping[str, Form], responses: Mapping[str, float]
+    ) -> Description:
+        """With each form's value before the plan, which a feedback law's `responses` give once they are simulated."""
+        before = {name: responses.get(name, value_before(description, name)) for name in forms}
+        description = replace(description, forms={name: replace(forms[name], before=before[name]) for name in forms})
+        for name, form in forms.items():
+            with at_key("policy", key_of(name, self.policy)):
+                if form.max_change and description.uncertain and name in description.structure.equations.laws:
+                    message = f"Before the plan {name} follows a law over uncertain cases, so it has no one value."
+                    raise InputError(f"{message} Give it steps as its history, or remove this.", ("max_change",))
+                require_possible(description, name)
         return description
 
 

@@ -17,6 +17,7 @@ from epicontrol.model.steps import Steps
 from epicontrol.model.structure import Structure
 from epicontrol.model.system import System
 from epicontrol.problems.basis import Basis
+from epicontrol.problems.shape import Form
 
 TOLERANCE = 1e-3
 """How far a limit may be broken, as a share of its bound."""
@@ -55,6 +56,11 @@ class Limit:
     @property
     def names(self) -> frozenset[str]:
         return self.value.names | self.bound.names
+
+    def excesses(self, size: float) -> list[Expr]:
+        """What must not be positive, as shares of `size`."""
+        over = (self.value - self.bound) / size
+        return {"<=": [over], ">=": [-over]}.get(self.relation, [over, -over])
 
     def sizes(self, run: Run) -> np.ndarray:
         """What a violation is measured against, along `run`: the bound, or where that is 0, the value."""
@@ -163,7 +169,7 @@ class Description:
 
     `objective` is read at the end of the run: integrals are states of `system`, and each of `peaks` is a
     name. Controls change every `step`, or at each mesh interval. `sizes` are typical sizes of constants and rates.
-    Controls that are `fixed` are inputs like any other, and are listed with their bounds.
+    Controls that are `fixed` are inputs like any other, and are listed with their bounds. Others may have `forms`.
     """
 
     structure: Structure
@@ -180,6 +186,7 @@ class Description:
     step: float | None = None
     maximize: bool = False
     fixed: Mapping[str, Span] = field(default_factory=dict)
+    forms: Mapping[str, Form] = field(default_factory=dict)
 
     @property
     def start(self) -> float:
@@ -194,6 +201,16 @@ class Description:
         """The distributions of those constants that are neither known nor chosen."""
         declared = self.structure.equations.model.uncertain
         return {name: own for name, own in declared.items() if name in self.system.constants}
+
+    @property
+    def edges(self) -> np.ndarray:
+        """The times between which a policy with a `step` is constant; without one, the start and the end."""
+        return every(self.step or np.inf, self.start, self.end)
+
+    @property
+    def searched(self) -> dict[str, Form]:
+        """The controls with levels or a window."""
+        return {name: form for name, form in self.forms.items() if form.searched}
 
     @property
     def ranges(self) -> dict[str, Span]:
@@ -217,14 +234,17 @@ class Description:
         tops = [(name, value, peak.during) for name, peak in self.peaks.items() for value in peak.values]
         return [*self.limits, *(Limit(name, value, "<=", Name(name), during, False) for name, value, during in tops)]
 
+    def stated(self, cost: float) -> float:
+        """A cost, or a change in one, with the sign of the objective as the user wrote it."""
+        return (-cost if self.maximize else cost) + 0.0
+
     def breaks(self) -> np.ndarray:
         """The times that every mesh must include, the start and the end among them."""
-        times = every(self.step or np.inf, self.start, self.end)
         known = [steps.jumps for name, steps in self.system.inputs.items() if name not in self.controls]
         spans = [limit.during for limit in self.all_limits if limit.during]
         rows = [np.append(series.times, series.since) for series in self.series]
         knots = [rate.knots for rate in self.rates.values()]
-        return merge(times, np.concatenate([[], *known, *spans, *rows, *knots]))
+        return merge(self.edges, np.concatenate([[], *known, *spans, *rows, *knots]))
 
     def is_bound(self, limit: Limit) -> bool:
         """Whether a limit only holds one control to something that is known in advance."""

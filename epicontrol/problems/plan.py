@@ -22,7 +22,17 @@ class Plan(Optimised, Ran):
     feedback has its settings in `law`, and the true `optimum` to compare with.
     """
 
-    saved = (*Optimised.saved, "outcomes", "baseline", "uncertainty", "law")
+    saved = (
+        *Optimised.saved,
+        "outcomes",
+        "baseline",
+        "uncertainty",
+        "law",
+        "prices",
+        "search",
+        "relaxation",
+        "windows",
+    )
 
     problem: Control
     baseline: Mapping[str, Any] | None = None
@@ -31,6 +41,17 @@ class Plan(Optimised, Ran):
     idle_runs: Runs | None = None
     law: Mapping[str, Any] | None = None
     optimum: "Plan | None" = None
+    prices: Mapping[str, float] | None = None
+    """For each limit, the change in the objective for each unit that its bound rises; 0 where it does not bind.
+
+    A limit over time has its bound raised at all times. None unless the plan is the optimum of one smooth program.
+    """
+    search: str | None = None
+    """What settled the levels or windows: "enumeration", "bonmin" or "window"; "none" if every control is fixed."""
+    relaxation: float | None = None
+    """The objective if controls with levels could take any value between them, for any length of time."""
+    windows: Mapping[str, Mapping[str, float | None]] | None = None
+    """The `start`, `end` and `level` of each control with a window."""
 
     def to_dict(self) -> dict[str, Any]:
         keys = ("status", "method", "objective", "outcomes")

@@ -9,6 +9,7 @@ from typing import Any
 
 from markupsafe import Markup
 
+from epicontrol.model.clock import Clock
 from epicontrol.model.controls import ByFeedback
 from epicontrol.model.equations import as_declared
 from epicontrol.model.expression.parse import parse
@@ -23,6 +24,7 @@ from epicontrol.problems.description import TOLERANCE, Limit
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.plan import Plan
 from epicontrol.problems.results import FitResult, ForecastResult, Result, Simulation
+from epicontrol.problems.shape import Shape
 from epicontrol.report import fit_tables, mathml
 from epicontrol.report.strata_tables import is_vector
 from epicontrol.report.table import NONE, Table
@@ -38,6 +40,8 @@ def summary(result: Result, published: Mapping[str, float]) -> Iterator[Table]:
     if isinstance(result, Plan) and (result.outcomes or result.baseline):
         best = {"The optimum": result.optimum.outcomes} if result.optimum else {}
         yield _outcomes(result, {plan_name(result): result.outcomes, **best, "Doing nothing": result.baseline})
+    if isinstance(result, Plan) and result.prices and any(result.prices.values()):
+        yield _prices(result, result.prices)
     if isinstance(result, Simulation) and (found := result.outcomes):
         names = result.problem.model.compartments
         rows = [[name, figure(found["peak"][name]), figure(found["final"][name])] for name in names]
@@ -82,9 +86,38 @@ def question(result: Result) -> str:
     limits = "; ".join(problem.subject_to[limit.item].limit + limit.when for limit in stated)
     step = f" The policy may change every {clock.length(problem.step).removeprefix('1 ')}." if problem.step else ""
     for name, shape in problem.policy.items():
-        step += f" {name} is active {clock.spell(*map(clock.time, shape.active))}." if shape.active else ""
+        step += f" {name} {listed(clauses)}." if (clauses := list(_shape_clauses(shape, clock))) else ""
     step += _spread(problem.model) + " A limit is read in its worst case." * bool(problem.model.uncertain and limits)
     return f"{goal} over {clock.length(problem.horizon)}{', subject to ' * bool(limits)}{limits}.{step}"
+
+
+def _shape_clauses(shape: Shape, clock: Clock) -> Iterator[str]:
+    if shape.active:
+        yield f"is active {clock.spell(*map(clock.time, shape.active))}"
+    if shape.fixed is not None:
+        yield f"is fixed at {_shown(shape.fixed)}"
+        return
+    if shape.window:
+        yield f"acts in one block of {clock.length(shape.window)}"
+    if shape.levels:
+        yield f"is {listed(map(figure, shape.levels), 'or')}"
+    if shape.min_duration:
+        yield f"holds a level for at least {clock.length(shape.min_duration)}"
+    if shape.min_gap:
+        yield f"rests for at least {clock.length(shape.min_gap)} between spells"
+    if shape.max_change:
+        yield f"changes by at most {figure(shape.max_change)} a step"
+
+
+def _prices(plan: Plan, prices: Mapping[str, float]) -> Table:
+    """A limit over time is eased at all times at once."""
+    assert plan.description
+    rows = []
+    for limit in (limit for limit in plan.description.limits if prices.get(limit.text)):
+        change, sign = ("lower", -1) if limit.relation == ">=" else ("higher", 1)
+        eased = f"{limit.label}, with its bound {change}" + " at all times" * bool(limit.during)
+        rows.append([eased, f"{'+' * (sign * prices[limit.text] > 0)}{figure(sign * prices[limit.text], 3)}"])
+    return Table(["The price of each limit that binds", "Change in the objective, per unit"], rows)
 
 
 def _spread(model: Model) -> str:

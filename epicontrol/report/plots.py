@@ -14,7 +14,7 @@ from epicontrol.model.equations import as_declared
 from epicontrol.model.expression.tree import Expr, Name, call
 from epicontrol.model.run import Run
 from epicontrol.model.runs import Runs
-from epicontrol.model.wording import figure
+from epicontrol.model.wording import figure, listed
 from epicontrol.problems.description import Limit
 from epicontrol.problems.plan import Plan
 from epicontrol.problems.results import FitResult, ForecastResult, Result, Simulation
@@ -148,7 +148,10 @@ def _policy(plan: Plan, name: str, axes: Axes, time: TimeAxis) -> None:
     axes.step(times, values, where="post", color=GREEN)
     if (best := plan.optimum) and best.run:
         axes.step(time(best.run.times), best.run[name], where="post", label="The optimum", **OPTIMUM)
-    axes.set_title(f"Policy: {name} (allowed {figure(lower)} to {figure(upper)})")
+    allowed = f"allowed {figure(lower)} to {figure(upper)}"
+    if (form := plan.description.forms.get(name)) and 0 < len(form.levels) < 6:
+        allowed = listed(map(figure, form.levels), "or")
+    axes.set_title(f"Policy: {name} ({'fixed' if name in plan.description.fixed else allowed})")
 
 
 def _compartment(result: Result, name: str, total: Expr, axes: Axes, time: TimeAxis) -> None:

@@ -7,7 +7,6 @@ from epicontrol.methods.feasibility import Infeasible
 from epicontrol.methods.proposal import Proposal
 from epicontrol.methods.readings import tightest
 from epicontrol.methods.uncertainty.check import examine
-from epicontrol.model.clock import every
 from epicontrol.model.wording import figure, listed
 from epicontrol.problems.description import Decisions, Description
 from epicontrol.problems.results import Check
@@ -22,7 +21,7 @@ def evaluate(description: Description, seed: int) -> Proposal | Infeasible:
         found = [f'"{r.limit.label}" ({r.limit.subject} reaches {figure(r.value)})' for r in broken]
         message = f"The fixed policy breaks {listed(found)}. Change it, leave a control free, or loosen the limit."
         nearest = {r.limit.text: None if r.holds else r.value for r in outcome.readings if r.limit.stated}
-        return Infeasible(message, nearest, outcome)
+        return Infeasible(message, nearest, outcome, "none")
     detail = "Every control is fixed, so nothing was optimised. Every figure comes from simulating that policy."
-    steps = every(description.step or np.inf, description.start, description.end)
-    return Proposal("feasible", outcome, steps, (Check("Fixed policy", True, detail),))
+    steps = description.edges
+    return Proposal("feasible", outcome, steps, (Check("Fixed policy", True, detail),), search="none")

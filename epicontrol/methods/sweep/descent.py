@@ -8,7 +8,7 @@ from epicontrol.methods.optimise import Effort
 from epicontrol.methods.sweep.adjoint import Passes, Slopes
 from epicontrol.methods.sweep.method import Sweep
 from epicontrol.nlp.schemes import Mesh
-from epicontrol.problems.allowed import step_bounds
+from epicontrol.problems.bounds import step_bounds
 from epicontrol.problems.description import Description
 
 SUFFICIENT, HALVINGS = 1e-4, 40

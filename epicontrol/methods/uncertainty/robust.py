@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from epicontrol.methods import optimum
 from epicontrol.methods.choice import Settings
 from epicontrol.methods.feasibility import Infeasible
 from epicontrol.methods.optimise import Effort
 from epicontrol.methods.proposal import Proposal
+from epicontrol.methods.shapes import solver as shapes
 from epicontrol.methods.uncertainty.check import Outcomes, examine, settled, starting_states
 from epicontrol.model.cases import Cases, Variables, draws, gauss, variables_of
 from epicontrol.model.wording import percent
@@ -38,7 +38,7 @@ def solve(
     for turn in range(MAX_TURNS):
         cases = _weighted(variables, level, seed).beside(added)
         log.info("Solving for %d cases", len(cases))
-        found = optimum.find(_copied(description, cases, seed), settings, effort, start)
+        found = shapes.solve(_copied(description, cases, seed), settings, effort, start)
         start = found.outcome.decisions
         outcome = examine(description, start, seed, turn, cases.points)
         assert isinstance(outcome, Outcomes)
@@ -46,7 +46,7 @@ def solve(
             return replace(found, outcome=outcome)
         answer, solved = found, range(outcome.drawn.start - len(cases), outcome.drawn.start)
         missed = _missed(description, outcome, solved)
-        gap = abs(answer.outcome.cost - outcome.cost) / (abs(outcome.cost) or 1)
+        gap = abs(answer.outcome.cost - answer.added_cost - outcome.cost) / (abs(outcome.cost) or 1)
         added = np.vstack([added, outcome.runs.cases.points[missed]])
         if not missed:
             if (gap <= AGREEMENT and outcome.holds) or level + 1 == len(WEIGHTED):
@@ -54,9 +54,9 @@ def solve(
             level += 1
     if not outcome.holds or gap > AGREEMENT:
         off = f"its objective over all of them is {percent(gap)} away" if outcome.holds else "not for all the others"
-        answer = replace(answer, doubt=answer.doubt or f"it is the best for {len(cases)} cases, but {off}")
-    outcome = replace(outcome, cost=outcome.cost + answer.solution.added_cost)
-    return replace(optimum.proposal(answer), outcome=outcome, cases=len(cases))
+        answer = answer.doubted(f"it is the best for {len(cases)} cases, but {off}")
+    outcome = replace(outcome, cost=outcome.cost + answer.added_cost)
+    return replace(answer, outcome=outcome, cases=len(cases))
 
 
 def _weighted(variables: Variables, level: int, seed: int) -> Cases:

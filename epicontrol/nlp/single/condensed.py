@@ -57,6 +57,12 @@ class Condensed:
         self._move_to(z)
         return self._values
 
+    def on_unknowns(self, on_bounds: np.ndarray) -> np.ndarray:
+        """The multipliers of the decisions' bounds, as those of all the layout's unknowns in the user's units."""
+        multipliers = np.zeros(self.layout.size)
+        multipliers[self._decided] = on_bounds
+        return multipliers / (self.scale * self.weight)
+
     def cost(self, z: np.ndarray) -> float:
         self._move_to(z)
         return self._total

@@ -36,7 +36,8 @@ def as_logarithm(layout: Layout, condition: Condition) -> Condition:
     floor = Name("(floor)")
     expr = call("log", amount + floor) - call("log", cap + floor)
     data = {**term.data, "(floor)": FLOOR * condition.sizes}
-    return Condition(condition.text, replace(term, expr=expr, data=data), "<=", np.ones(term.count))
+    give = replace(term, expr=(1 if condition.relation == "<=" else -1) / (cap + floor), data=data)
+    return Condition(condition.text, replace(term, expr=expr, data=data), "<=", np.ones(term.count), give)
 
 
 def _parts(expr: Expr, negated: bool) -> list[Expr]:

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from epicontrol.nlp.ipopt import EXITS, Exit, Ipopt
+from epicontrol.nlp.ipopt import EXITS, Found, Ipopt
 from epicontrol.nlp.single.approach import approach
 from epicontrol.nlp.single.condensed import Condensed
 from epicontrol.nlp.single.dense import DenseProgram
@@ -23,8 +23,8 @@ NEAR = 0.02
 BROKEN = 1e-6
 
 
-def solve_screened(ipopt: Ipopt, condensed: Condensed, warm: bool) -> tuple[np.ndarray, Exit, int]:
-    """As `Ipopt.solve`. An answer that has not failed meets every row."""
+def solve_screened(ipopt: Ipopt, condensed: Condensed, warm: bool) -> Found:
+    """As `Ipopt.find`. An answer that has not failed meets every row."""
     z, spent = condensed.start, 0
     most = MOST_IF_CURVED if condensed.curved else MOST_TO_APPROACH
     if len(z) <= most and len(condensed.terms.row_lower) > 2 * len(z):
@@ -33,14 +33,16 @@ def solve_screened(ipopt: Ipopt, condensed: Condensed, warm: bool) -> tuple[np.n
     kept = _spread(condensed, WARM_ROWS if warm else ROWS) | (_wanted(condensed, z) & warm)
     while True:
         program = DenseProgram(condensed, np.flatnonzero(kept), z)
-        z, exit, iterations = replace(ipopt, max_iterations=ipopt.max_iterations - spent).solve(program, warm)
-        spent += iterations
-        log.debug("%d of %d rows took %d iterations", kept.sum(), len(kept), iterations)
+        found = replace(ipopt, max_iterations=ipopt.max_iterations - spent).find(program, warm)
+        z, spent, on_rows = found.z, spent + found.iterations, np.zeros(len(kept))
+        on_rows[kept] = found.on_rows
+        log.debug("%d of %d rows took %d iterations", kept.sum(), len(kept), found.iterations)
+        found = found._replace(iterations=spent, on_rows=on_rows)
         worst = _excesses(condensed, z)[~kept].max(initial=0)
-        if exit.status == "failed" or worst <= BROKEN:
-            return z, exit, spent
+        if found.exit.status == "failed" or worst <= BROKEN:
+            return found
         if spent >= ipopt.max_iterations:
-            return z, EXITS["Maximum_Iterations_Exceeded"], spent
+            return found._replace(exit=EXITS["Maximum_Iterations_Exceeded"])
         kept, warm = kept | _wanted(condensed, z), worst < 0.1
 
 

@@ -1,0 +1,100 @@
+"""Every schedule of the levels, simulated as a tree: those that begin alike share their beginning."""
+
+import logging
+from collections.abc import Mapping
+
+import numpy as np
+
+from epicontrol.methods.check import Checker, Outcome
+from epicontrol.methods.optimise import Effort
+from epicontrol.methods.proposal import Proposal
+from epicontrol.methods.shapes.batch import Batch
+from epicontrol.methods.shapes.settling import judged, simulated
+from epicontrol.problems.description import TOLERANCE, Decisions
+from epicontrol.problems.schedules import Schedules
+
+log = logging.getLogger("epicontrol")
+
+MOST_WORK, MOST_NUMBERS = 1e10, 3e7
+"""Arithmetic operations, and numbers held at once, if no schedule could be dropped early."""
+MOST_CHECKED = 200
+MET, ALIKE = 1e-5, 1e-6
+"""What fixed steps can tell apart: in a limit's excess, and between costs."""
+
+
+def beginnings(schedules: Mapping[str, Schedules]) -> np.ndarray:
+    """How many there are after each step, for all the controls together."""
+    with np.errstate(over="ignore"):
+        return np.asarray(np.prod([own.counts() for own in schedules.values()], axis=0))
+
+
+def is_small(batch: Batch, schedules: Mapping[str, Schedules]) -> bool:
+    counts = beginnings(schedules)
+    return bool(
+        counts[-1] * (batch.first.size + 3 * len(schedules)) <= MOST_NUMBERS and counts @ batch.work <= MOST_WORK
+    )
+
+
+def enumerate_all(batch: Batch, schedules: Mapping[str, Schedules], effort: Effort) -> Proposal | None:
+    effort.iterations += int(beginnings(schedules)[-1])
+    log.info("Trying all %s schedules", count := f"{beginnings(schedules)[-1]:,.0f}")
+    tree = _Tree(batch, schedules)
+    checker, best, sure = Checker(batch.description), None, True
+    for checked, leaf in enumerate(ranked(tree.cost, tree.worst)):
+        # A peak that is read at the ends of intervals is too low, so the first in rank need not be the best.
+        if best and (tree.cost[leaf] >= best.cost - 10 * ALIKE * abs(best.cost) or tree.worst[leaf] > MET):
+            break
+        if not (sure := checked < MOST_CHECKED):
+            break
+        best = _better(best, checker.check(tree.decisions(leaf)))
+    if not best or not (proposal := simulated(batch.description, best)):
+        return None
+    detail = f"All {count} schedules of this shape were tried, and none within the limits is better."
+    doubt = (
+        f"This may not be the best: of {count} schedules, more came close than the {MOST_CHECKED} that were checked."
+    )
+    return judged(proposal, "enumeration", sure, detail if sure else doubt)
+
+
+def ranked(cost: np.ndarray, worst: np.ndarray) -> np.ndarray:
+    """The runs within the limits by cost, and among equals by their margin; then the others by their excess."""
+    with np.errstate(all="ignore"):
+        level = np.nan_to_num(np.sign(cost) * np.round(np.log(np.abs(cost)) / ALIKE))
+    broken = np.where(worst > TOLERANCE, worst, TOLERANCE * (worst > MET))
+    return np.lexsort((worst, level, np.sign(cost), broken))
+
+
+def _better(best: Outcome | None, other: Outcome) -> Outcome | None:
+    return other if other.holds and np.isfinite(other.cost) and (not best or other.cost < best.cost) else best
+
+
+class _Tree:
+    """`cost` and `worst` are those of its leaves. A branch ends where it breaks a limit over time."""
+
+    def __init__(self, batch: Batch, schedules: Mapping[str, Schedules]) -> None:
+        self._schedules, self._layers = schedules, list[tuple[np.ndarray, np.ndarray]]()
+        rows, states = batch.first, np.zeros((1, len(schedules)), np.int32)
+        for step in range(len(batch.work)):
+            parents, picks = np.arange(len(rows), dtype=np.int32), np.zeros(states.shape, np.int8)
+            for column, own in enumerate(schedules.values()):
+                before, pick = np.nonzero(own.moves[step][states[:, column]] >= 0)
+                parents, states, picks = parents[before], states[before], picks[before]
+                states[:, column], picks[:, column] = own.moves[step][states[:, column], pick], pick
+            controls = np.column_stack([own.values[picks[:, i]] for i, own in enumerate(schedules.values())])
+            rows = batch.advance(rows[parents], controls, step)
+            alive = rows[:, -1] <= TOLERANCE
+            rows, states, controls = rows[alive], states[alive], controls[alive]
+            self._layers.append((parents[alive], picks[alive]))
+            if not len(rows):
+                break
+        cost, worst = batch.results(rows, controls)
+        self._leaves = np.flatnonzero(worst <= TOLERANCE)
+        self.cost, self.worst = cost[self._leaves], worst[self._leaves]
+
+    def decisions(self, leaf: int) -> Decisions:
+        node, path = self._leaves[leaf], []
+        for parents, picks in reversed(self._layers):
+            path.append(picks[node])
+            node = parents[node]
+        columns = zip(self._schedules.items(), np.transpose(path[::-1]), strict=True)
+        return Decisions(policy={name: own.steps(picks) for (name, own), picks in columns})

@@ -1,0 +1,101 @@
+"""Plans in which some control has levels: by enumeration where that is cheap, and otherwise by branch and bound."""
+
+import logging
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from epicontrol.methods import optimum
+from epicontrol.methods.check import Checker
+from epicontrol.methods.choice import Settings
+from epicontrol.methods.meshing import TooLarge, first_mesh
+from epicontrol.methods.optimise import Effort
+from epicontrol.methods.proposal import Proposal
+from epicontrol.methods.shapes import enumeration, rounding
+from epicontrol.methods.shapes.batch import Batch
+from epicontrol.methods.shapes.settling import completed, judged
+from epicontrol.methods.transcribed import Shooting
+from epicontrol.model.clock import subdivide
+from epicontrol.problems.description import Decisions, Description
+from epicontrol.problems.forms import schedules_of
+from epicontrol.problems.schedules import Schedules
+
+log = logging.getLogger("epicontrol")
+
+MOST_NODES, FEWEST_NODES, NODE_WORK = 200, 10, 5e7
+"""Bonmin's budget falls as the program grows: it is NODE_WORK over the intervals times the operations of the rates."""
+MESHES = 3
+
+
+def relaxed(description: Description) -> Description:
+    """Each control with levels free to lie between them, and for any length of time. Each window is wide open."""
+    controls, forms = dict(description.controls), dict(description.forms)
+    for name, form in description.searched.items():
+        forms[name] = replace(form, levels=(), window=None, duration=0, gap=0)
+        if form.levels:
+            resting = form.window or form.span != (description.start, description.end)
+            values = [*form.levels, *[form.idle] * bool(resting)]
+            controls[name] = (min(values), max(values))
+    return replace(description, controls=controls, forms=forms)
+
+
+def search(description: Description, settings: Settings, effort: Effort, start: Decisions | None) -> Proposal | None:
+    """`start` is the relaxed plan, or one that is thought to be good."""
+    schedules = schedules_of(description, [name for name, form in description.searched.items() if not form.window])
+    if not all(own.counts()[-1] for own in schedules.values()):
+        return None
+    start = start or optimum.prepare(relaxed(description), settings, effort)[1][0]
+    windows = [name for name, form in description.searched.items() if form.window]
+    tries = [] if windows else rounding.rounded(schedules, start)
+    if len(schedules) == len(description.controls):
+        with suppress(TooLarge):
+            batch = Batch(description, Checker(description).glance(start).run)
+            if enumeration.is_small(batch, schedules):
+                return enumeration.enumerate_all(batch, schedules, effort)
+            log.info("Editing rounded schedules")
+            tries = rounding.improved(batch, schedules, start, settings.seed)
+    first = _first(completed(description, decisions, {}, settings, effort) for decisions in tries)
+    return _branch(description, schedules, start, first, settings, effort)
+
+
+def _first(proposals: Iterable[Proposal | None]) -> Proposal | None:
+    return next(filter(None, proposals), None)
+
+
+def _branch(
+    description: Description,
+    schedules: Mapping[str, Schedules],
+    start: Decisions,
+    best: Proposal | None,
+    settings: Settings,
+    effort: Effort,
+) -> Proposal | None:
+    """A schedule that meets the limits on the mesh may break them between its points. Then a finer mesh is tried."""
+    optimiser = optimum.prepare(relaxed(description), settings, effort)[0]
+    method = optimiser.fallback or (Shooting(kind="multiple") if optimiser.method.single else optimiser.method)
+    mesh = first_mesh(description, optimiser.checker.glance(start).run, method)
+    work = mesh.intervals * description.system.function().n_instructions() * len(description.system.states)
+    nodes = int(np.clip(NODE_WORK / work, FEWEST_NODES, MOST_NODES))
+    cutoff = best.outcome.cost - optimiser.accuracy.margin(best.outcome.cost) if best else np.inf
+    for _ in range(MESHES):
+        log.info("Branching, through at most %d nodes", nodes)
+        attempt = optimiser.attempt(start, mesh)
+        attempt = replace(
+            attempt,
+            size=max(attempt.size, abs(cutoff) if best else 0),
+            corner=0.01,
+        )
+        found = optimiser.backend.branch(description, attempt, schedules, nodes, cutoff)
+        effort.iterations += found.iterations
+        if not found.decisions:
+            break
+        if other := completed(description, found.decisions, found.starts, settings, effort):
+            best = other if not best or other.outcome.cost < best.outcome.cost else best
+            break
+        mesh, found = replace(mesh, nodes=subdivide(mesh.nodes, 2)), replace(found, finished=False)
+    effort.method = method
+    ending = "left no branch open, but its bounds are only local" if found.finished else f"stopped within {nodes} nodes"
+    detail = f"This answer passed its check but may not be the best: Bonmin's branch and bound {ending}."
+    return best and judged(best, "bonmin", False, detail)

@@ -1,0 +1,109 @@
+"""The shape of one control: as `[control.policy]` declares it, and as solvers read it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import BeforeValidator, PlainValidator, model_validator
+
+from epicontrol.errors import InputError
+from epicontrol.model.clock import Period, resolution
+from epicontrol.model.declaration import Declaration, Finite, NotNegative, Positive, is_list, number, require_known
+from epicontrol.model.steps import Steps
+
+MOST_LEVELS = 20
+
+
+def _given(value: Any) -> float | Steps | None:
+    if is_list(value):
+        raise InputError('Write a number, or { steps = [[time, value], ...] }. One stratum has its own key: "u[65+]".')
+    if not isinstance(value, Mapping | Steps):
+        return None if value is None else number(value)
+    if not isinstance(value, Steps):
+        require_known(value, ["steps"])
+    if (steps := value if isinstance(value, Steps) else Steps(**value)).linear:
+        raise InputError("A control holds its value between steps. Remove this key.", ("linear",))
+    return steps
+
+
+def _levels(value: Any) -> Any:
+    if not is_list(value) or not 1 <= len(value) <= MOST_LEVELS:
+        raise InputError(f"List from 1 to {MOST_LEVELS} values that the control may take, as in [0, 1].")
+    return tuple(value)
+
+
+class Shape(Declaration):
+    """What one control may do. Lengths are in the model's unit of time.
+
+    Args:
+        active: [from, to] on the model's clock. Outside it the control is idle.
+        fixed: Its values, which are then not chosen. This overrides every key but `active`, so a scenario can set it.
+        max_change: The most that it moves from one step to the next, and at first from its value before the plan.
+        window: It is idle but for one block of this length, whose start and level are chosen.
+        levels: The only values that it takes.
+        min_duration: The least time for which a level other than idle is held.
+        min_gap: The least time for which it is idle between two spells.
+    """
+
+    active: Period | None = None
+    fixed: Annotated[float | Steps | None, PlainValidator(_given)] = None
+    max_change: Positive | None = None
+    window: Positive | None = None
+    levels: Annotated[tuple[Finite, ...], BeforeValidator(_levels)] | None = None
+    min_duration: NotNegative = 0.0
+    min_gap: NotNegative = 0.0
+
+    @model_validator(mode="after")
+    def _coherent(self) -> Self:
+        if self.fixed is not None:
+            return self
+        for key in (key for key in ("max_change", "min_duration", "min_gap") if getattr(self, key)):
+            if self.window:
+                raise InputError("A window is one block at one level, so this cannot apply. Remove either.", (key,))
+            if not self.levels and key != "max_change":
+                raise InputError("This is about the spells at each level. Add levels, as in levels = [0, 1].", (key,))
+        if self.levels and not self.window and len(set(self.levels)) < 2:
+            raise InputError(f"List two different levels or more, or write fixed = {self.levels[0]:g}.", ("levels",))
+        return self
+
+
+@dataclass(frozen=True)
+class Form:
+    """A chosen control's shape. It acts only within `span`, where it has `bounds`, and is otherwise `idle`.
+
+    `before` is its value as the plan starts. `duration` and `gap` count the policy's steps. A window whose start
+    is settled is `held` at one level throughout `span`.
+    """
+
+    span: tuple[float, float]
+    bounds: tuple[float, float]
+    idle: float
+    before: float
+    max_change: float | None = None
+    window: float | None = None
+    levels: tuple[float, ...] = ()
+    duration: int = 0
+    gap: int = 0
+    held: bool = False
+
+    @property
+    def searched(self) -> bool:
+        """Whether it leaves a choice that no one smooth program can make."""
+        return bool(self.window or self.levels)
+
+    def acts(self, edges: np.ndarray) -> np.ndarray:
+        """Which of the steps between `edges` lie within `span`."""
+        middles = (edges[1:] + edges[:-1]) / 2
+        return np.asarray((middles > self.span[0]) & (middles < self.span[1]))
+
+    def starts(self, edges: np.ndarray) -> np.ndarray:
+        """Those of `edges` at which the window can start."""
+        assert self.window
+        close = 1e3 * resolution(edges)
+        return edges[(edges >= self.span[0] - close) & (edges + self.window <= self.span[1] + close)]
+
+    def block(self, start: float, level: float) -> Steps:
+        """The window from this start."""
+        assert self.window
+        return Steps.constant(self.idle).then(Steps.of([start, start + self.window], [level, self.idle]))
