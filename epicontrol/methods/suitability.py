@@ -15,6 +15,7 @@ from epicontrol.methods.sweep.method import Sweep
 from epicontrol.methods.uncertainty.method import Propagation
 from epicontrol.model.diagnose import never_starts
 from epicontrol.model.feedback import INSTEAD
+from epicontrol.problems.allowed import key_of
 from epicontrol.problems.bound import BoundFit
 from epicontrol.problems.control import Control
 from epicontrol.problems.fit import Fit
@@ -77,6 +78,12 @@ def _require_free_plan(method: Sweep | Feedback, problem: Fit | Control) -> None
         history = " To fit a feedback law's cost, make the law a control's history." * isinstance(method, Feedback)
         raise InputError(f"{method.name} makes plans. Fit with {INSTEAD}.{history}", ("method",))
     description = (method.applied_to(problem) if isinstance(method, Feedback) else problem).outline()
+    if not description.controls:
+        raise InputError(f"Every control is fixed, so {method.name} has nothing to choose. Leave it out.", ("method",))
+    for name, form in description.forms.items():
+        key = "window" if form.window else "levels" if form.levels else "max_change"
+        message = f"{method.name} sets each step freely within the bounds, so it cannot keep this shape."
+        raise InputError(f"{message} Plan with {INSTEAD}.", ("policy", key_of(name, problem.policy), key))
     for limit in (limit for limit in description.limits if limit.stated and not description.is_bound(limit)):
         on_states = limit.during and limit.names & set(description.system.states)
         kind = "a limit on the states" if on_states else "more than a bound on one control"

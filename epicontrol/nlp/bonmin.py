@@ -45,9 +45,8 @@ def branch(program: Program, whole: np.ndarray, ipopt: Ipopt, nodes: int, cutoff
         "barrier_tol_factor": 10.0,
         "algorithm": "B-BB",
         "node_limit": nodes,
-        # Strong branching solves programs that the budget of nodes would not count.
-        "variable_selection": "most-fractional",
-        "tree_search_strategy": "dive",
+        # Strong branching solves programs that no node counts, and "most-fractional" can crash the process.
+        "variable_selection": "osi-simple",
         "nlp_failure_behavior": "fathom",
         "allowable_fraction_gap": 1e-4,
         "cutoff": min(cutoff, 1e100),

@@ -10,6 +10,7 @@ from epicontrol.model.clock import Period
 from epicontrol.model.controls import Reading, cost
 from epicontrol.model.declaration import Declaration, FrozenDict, Positive, choice, formula, named
 from epicontrol.problems.control import Control
+from epicontrol.problems.shape import Shape
 
 
 def _costs(value: Any) -> Any:
@@ -50,9 +51,11 @@ class Feedback(Declaration):
         """The problem with this window, so that the optimum to compare with has it too."""
         if not self.active:
             return problem
-        if any(shape.active for shape in problem.policy.values()):
+        if any(shape.active and shape.fixed is None for shape in problem.policy.values()):
             raise InputError("A control has its own window in policy. Keep one of them.", ("method", "active"))
+        shapes = dict.fromkeys(problem.model.controls, Shape()) | dict(problem.policy)
+        policy = {key: own.replace(active=self.active) if own.fixed is None else own for key, own in shapes.items()}
         try:
-            return problem.replace(policy={name: {"active": self.active} for name in problem.model.controls})
+            return problem.replace(policy=policy)
         except InputError as error:
             raise InputError(error.message, ("method", "active")) from None

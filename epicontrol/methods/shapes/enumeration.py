@@ -39,14 +39,18 @@ def enumerate_all(batch: Batch, schedules: Mapping[str, Schedules], effort: Effo
     effort.iterations += int(beginnings(schedules)[-1])
     log.info("Trying all %s schedules", count := f"{beginnings(schedules)[-1]:,.0f}")
     tree = _Tree(batch, schedules)
-    checker, best, sure = Checker(batch.description), None, True
-    for checked, leaf in enumerate(ranked(tree.cost, tree.worst)):
+    best: Outcome | None = None
+    checker, checked, passed, sure = Checker(batch.description), 0, np.nan, True
+    for leaf in ranked(tree.cost, tree.worst):
         # A peak that is read at the ends of intervals is too low, so the first in rank need not be the best.
         if best and (tree.cost[leaf] >= best.cost - 10 * ALIKE * abs(best.cost) or tree.worst[leaf] > MET):
             break
-        if not (sure := checked < MOST_CHECKED):
+        if abs(tree.cost[leaf] - passed) <= ALIKE * abs(passed):  # As with all that differ only after their peak.
+            continue
+        if not (sure := (checked := checked + 1) <= MOST_CHECKED):
             break
-        best = _better(best, checker.check(tree.decisions(leaf)))
+        if (outcome := checker.check(tree.decisions(leaf))).holds and np.isfinite(outcome.cost):
+            best, passed = best if best and best.cost <= outcome.cost else outcome, tree.cost[leaf]
     if not best or not (proposal := simulated(batch.description, best)):
         return None
     detail = f"All {count} schedules of this shape were tried, and none within the limits is better."
@@ -62,10 +66,6 @@ def ranked(cost: np.ndarray, worst: np.ndarray) -> np.ndarray:
         level = np.nan_to_num(np.sign(cost) * np.round(np.log(np.abs(cost)) / ALIKE))
     broken = np.where(worst > TOLERANCE, worst, TOLERANCE * (worst > MET))
     return np.lexsort((worst, level, np.sign(cost), broken))
-
-
-def _better(best: Outcome | None, other: Outcome) -> Outcome | None:
-    return other if other.holds and np.isfinite(other.cost) and (not best or other.cost < best.cost) else best
 
 
 class _Tree:

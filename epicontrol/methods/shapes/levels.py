@@ -1,7 +1,7 @@
 """Plans in which some control has levels: by enumeration where that is cheap, and otherwise by branch and bound."""
 
 import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 
@@ -15,6 +15,7 @@ from epicontrol.methods.optimise import Effort
 from epicontrol.methods.proposal import Proposal
 from epicontrol.methods.shapes import enumeration, rounding
 from epicontrol.methods.shapes.batch import Batch
+from epicontrol.methods.shapes.blocks import decisions_of
 from epicontrol.methods.shapes.settling import completed, judged
 from epicontrol.methods.transcribed import Shooting
 from epicontrol.model.clock import subdivide
@@ -47,8 +48,8 @@ def search(description: Description, settings: Settings, effort: Effort, start: 
     if not all(own.counts()[-1] for own in schedules.values()):
         return None
     start = start or optimum.prepare(relaxed(description), settings, effort)[1][0]
-    windows = [name for name, form in description.searched.items() if form.window]
-    tries = [] if windows else rounding.rounded(schedules, start)
+    blocks = rounding.placed(description, start)
+    tries = rounding.rounded(schedules, Decisions(policy={**start.policy, **decisions_of(description, blocks).policy}))
     if len(schedules) == len(description.controls):
         with suppress(TooLarge):
             batch = Batch(description, Checker(description).glance(start).run)
@@ -56,12 +57,9 @@ def search(description: Description, settings: Settings, effort: Effort, start: 
                 return enumeration.enumerate_all(batch, schedules, effort)
             log.info("Editing rounded schedules")
             tries = rounding.improved(batch, schedules, start, settings.seed)
-    first = _first(completed(description, decisions, {}, settings, effort) for decisions in tries)
+    starts = {name: block.start for name, block in blocks.items()}
+    first = next(filter(None, (completed(description, own, starts, settings, effort) for own in tries)), None)
     return _branch(description, schedules, start, first, settings, effort)
-
-
-def _first(proposals: Iterable[Proposal | None]) -> Proposal | None:
-    return next(filter(None, proposals), None)
 
 
 def _branch(

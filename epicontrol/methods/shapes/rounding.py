@@ -1,12 +1,14 @@
 """Schedules for branch and bound to beat: roundings of a smooth plan, and what small edits make of those."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from epicontrol.methods.shapes.batch import Batch
+from epicontrol.methods.shapes.blocks import Block
 from epicontrol.methods.shapes.enumeration import ranked
-from epicontrol.problems.description import Decisions
+from epicontrol.problems.description import Decisions, Description
 from epicontrol.problems.schedules import Schedules
 
 GAINS = (1, 2, 8, 100, 0)
@@ -19,6 +21,20 @@ def rounded(schedules: Mapping[str, Schedules], smooth: Decisions) -> list[Decis
     """The other controls stay as they are."""
     found = [_decisions(schedules, policy).policy for policy in _roundings(schedules, smooth)]
     return [Decisions(policy={**smooth.policy, **policy}) for policy in found]
+
+
+def placed(description: Description, smooth: Decisions) -> dict[str, Block]:
+    """Each window over the steps in which a smooth plan does the most, at their mean or the nearest of its levels."""
+    blocks, edges = {}, description.edges
+    for name, form in description.searched.items():
+        if form.window:
+            values, starts = smooth.policy[name].at(edges[:-1]), form.starts(edges)
+            means = [values[replace(form, span=(start, start + form.window)).acts(edges)].mean() for start in starts]
+            best = int(np.abs(np.subtract(means, form.idle)).argmax())
+            nearest = min(form.levels, key=lambda level: (level == form.idle, abs(level - means[best])), default=None)
+            level = float(np.clip(means[best], *form.bounds)) if nearest is None else nearest
+            blocks[name] = Block(float(starts[best]), level)
+    return blocks
 
 
 def improved(batch: Batch, schedules: Mapping[str, Schedules], smooth: Decisions, seed: int) -> list[Decisions]:

@@ -45,7 +45,9 @@ def solve(
         return _compromise(checker, own) if (own := nearest([text])) else None
 
     if (joint := _compromise(checker, least)).broken:
-        return replace(explain(description, joint, loosening), search=least.search)
+        why = explain(description, joint, loosening)
+        caution = " The search was not exhaustive, so a nearer plan may exist." * (least.status != "optimal")
+        return replace(why, message=why.message + caution, search=least.search)
     met = replace(least, outcome=joint.outcome).doubted("it was found by seeking only to meet the limits")
     return search(description, settings, effort, joint.outcome.decisions) or met
 
