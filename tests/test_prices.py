@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from support import ROUTES, available, capped, sir
+from support import ROUTES, TRANSCRIPTIONS, available, capped, sir
 
 import epicontrol as ec
 
@@ -34,7 +34,7 @@ def resolved(case):
     return slope(lambda value: problem(limit, value, keys), bound)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [*TRANSCRIPTIONS, METHODS[-1]])
 @pytest.mark.parametrize("case", CASES)
 def test_a_price_is_what_solving_again_gains(case, method):
     plan = ec.solve(problem(*CASES[case]), available(method))
@@ -94,7 +94,9 @@ def test_the_report_and_the_result_give_the_price(study):
     assert "The price of each limit that binds" in study.page and f"{price:.3g}" in study.page
 
 
-@pytest.mark.parametrize("shape", [{"levels": [0, 0.7]}, {"window": 24}, {"fixed": 0.7}], ids=lambda own: min(own))
+@pytest.mark.parametrize(
+    "shape", [{"levels": [0, 0.7]}, {"window": 24, "levels": [0.7]}, {"fixed": 0.7}], ids=lambda own: min(own)
+)
 def test_there_is_no_price_without_multipliers(shape):
     plan = ec.solve(capped(horizon=32, step=8, policy={"u": shape}))
     assert plan.ok and plan.prices is None

@@ -199,8 +199,13 @@ def test_levels_beside_another_shape(other):
     assert plan.objective == pytest.approx(ec.solve(vaccinating({**policy, "u": given}, **limit)).objective, rel=1e-3)
 
 
+def test_a_limit_may_leave_one_schedule():
+    plan = ec.solve(vaccinating({"u": ON_OFF}, subject_to=["I <= 100", "u <= 0.1"]))
+    assert plan.objective == pytest.approx(ec.solve(vaccinating({"u": {"fixed": 0}})).objective, rel=0.01)
+
+
 def test_levels_under_uncertainty_hold_in_the_worst_case():
-    plan = ec.solve(shaped(ON_OFF, sir(parameters=SLOW, uncertain={"beta": {"uniform": [0.9, 1.1]}}), step=5))
+    plan = ec.solve(shaped(ON_OFF, sir(parameters=SLOW, uncertain={"beta": {"uniform": [0.9, 1.1]}}), step=8))
     assert plan.status == "optimal" and set(plan.policy["u"]) == {0, 0.5}
     assert max(replay(plan, beta=beta, gamma=0.4)[2].max() for beta in (0.9, 1, 1.1)) <= 100.1
 

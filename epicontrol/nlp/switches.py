@@ -32,11 +32,13 @@ class Switches:
     def added_to(self, transcription: Transcription) -> Transcription:
         read = sorted({number for row, _, _ in self._rows for number in row})
         unknowns, place = ca.SX.sym("unknowns", len(read)), {number: i for i, number in enumerate(read)}
-        rows = ca.vertcat(*(sum(c * unknowns[place[n]] for n, c in row.items()) for row, _, _ in self._rows))
+        rows = ca.vertcat(
+            ca.SX(0, 1), *(sum(c * unknowns[place[n]] for n, c in row.items()) for row, _, _ in self._rows)
+        )
         function = ca.Function("switches", [unknowns, ca.SX(0, 1)], [0, rows])
-        lower, upper = np.transpose([bounds for _, *bounds in self._rows])
-        block = Block(function, np.array(read)[:, None], np.empty((0, 1)), lower, upper)
-        return Transcription([*transcription.blocks, block], {f"switch {i}": s for i, s in enumerate(self._switches)})
+        lower, upper = np.reshape([bounds for _, *bounds in self._rows], (-1, 2)).T
+        blocks = [Block(function, np.array(read)[:, None], np.empty((0, 1)), lower, upper)] if read else []
+        return Transcription(transcription.blocks + blocks, {f"switch {i}": s for i, s in enumerate(self._switches)})
 
     def snapped(self, decisions: Decisions, values: np.ndarray) -> Decisions:
         """With each control that has a schedule exactly at the levels that are switched on."""

@@ -17,6 +17,8 @@ from epicontrol.problems.schedules import Schedules
 from epicontrol.problems.shape import Form, Shape
 
 MAX_MOVES = 5_000_000
+SHORTEST = 1e-5
+"""Of a window, as a share of the time in which it may lie."""
 
 
 def form_of(equations: Equations, name: str, shape: Shape, span: Span, bounds: Span, step: float | None) -> Form:
@@ -32,6 +34,8 @@ def form_of(equations: Equations, name: str, shape: Shape, span: Span, bounds: S
                 where = f"{name} can act for only {clock.length(room)}, {clock.spell(*span)}"
                 longer = "widen active" if shape.active else "lengthen the horizon"
                 raise InputError(f"This is {clock.length(length)}, but {where}. Shorten it, or {longer}.")
+            if length < SHORTEST * room and not step:
+                raise InputError(f"This is too short to follow in a plan of {clock.length(room)}. Lengthen it.")
             if step and (length < step / 2 or not on_grid(length, step)):
                 raise InputError(
                     f"{clock.length(length)} is not a whole number of the policy's steps ({clock.length(step)}). "

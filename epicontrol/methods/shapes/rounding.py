@@ -39,7 +39,7 @@ def placed(description: Description, smooth: Decisions) -> dict[str, Block]:
 
 def improved(batch: Batch, schedules: Mapping[str, Schedules], smooth: Decisions, seed: int) -> list[Decisions]:
     """The best that come of setting a few steps to one level, over and over. Every control must have levels."""
-    rng, idle = np.random.default_rng(seed), 0
+    rng, stalled = np.random.default_rng(seed), 0
     pool = _roundings(schedules, smooth)
     cost, worst = batch.simulate(pool)
     children = int(np.clip(MOST_WORK / ROUNDS / batch.work.sum(), 128, CHILDREN))
@@ -47,12 +47,12 @@ def improved(batch: Batch, schedules: Mapping[str, Schedules], smooth: Decisions
         wanted, leader = pool[rng.integers(len(pool), size=children)], pool[ranked(cost, worst)[0]]
         for chance in (1, 0.7, 0.3):
             _edit(wanted, schedules, rng, chance)
-        fresh = _following(schedules, wanted)
+        fresh = np.unique(_following(schedules, wanted), axis=0)
         cost, worst = np.hstack([(cost, worst), batch.simulate(fresh)])
         pool, distinct = np.unique(np.concatenate([pool, fresh]), axis=0, return_index=True)
         kept = ranked(cost[distinct], worst[distinct])[:PARENTS]
         pool, cost, worst = pool[kept], cost[distinct][kept], worst[distinct][kept]
-        if (idle := (idle + 1) * np.array_equal(pool[0], leader)) == PATIENCE:
+        if (stalled := (stalled + 1) * np.array_equal(pool[0], leader)) == PATIENCE:
             break
     return [_decisions(schedules, policy) for policy in pool]
 
