@@ -189,7 +189,7 @@ def test_bonmin_finds_what_enumeration_does_and_prints_nothing(edits, monkeypatc
     assert plan.objective == pytest.approx(exact.objective) and capfd.readouterr() == ("", "")
 
 
-@pytest.mark.parametrize("other", [{"max_change": 0.01}, {"window": 16}], ids=min)
+@pytest.mark.parametrize("other", [{"max_change": 0.01}, {"window": 16, "levels": [0.013, 0.037]}], ids=max)
 def test_levels_beside_another_shape(other):
     policy, limit = {"u": {**ON_OFF, "active": [0, 24]}, "v": other}, {"subject_to": ["I <= 50"]}
     plan = ec.solve(vaccinating(policy, **limit))

@@ -180,7 +180,8 @@ def test_another_method_takes_over_only_from_our_own_choice(method, then, monkey
     expected = ec.solve(capped(), method)
     assert expected.choice is None
     monkeypatch.setattr(choice, "MANY_STATES", 2)
-    monkeypatch.setattr(solve, "solve_screened", lambda _, own, __: (own.start, EXITS["Restoration_Failed"], 1))
+    real = solve.solve_screened
+    monkeypatch.setattr(solve, "solve_screened", lambda *args: real(*args)._replace(exit=EXITS["Restoration_Failed"]))
     plan = ec.solve(capped(), method)
     assert (plan.status, plan.method, plan.objective) == ("optimal", expected.method, pytest.approx(expected.objective))
     assert f"found no answer, so {then} took over" in plan.choice

@@ -110,7 +110,10 @@ def _plan(problem: Control, settings: Settings, start: Decisions | None = None) 
     found["runs"] = outcome.runs if isinstance(outcome, Outcomes) else None
     if isinstance(answer, Infeasible):
         return Plan(problem=problem, status="infeasible", message=answer.message, nearest=answer.nearest, **found)
-    return _solved(Plan(problem=problem, status=answer.status, message="", **found), description, answer, idle)
+    try:
+        return _solved(Plan(problem=problem, status=answer.status, message="", **found), description, answer, idle)
+    except SolveError as error:
+        return Plan(problem=problem, status="failed", message=str(error), **found)
 
 
 def _propose(
@@ -127,10 +130,10 @@ def _propose(
     if not shapes.has_schedules(description):
         return solve(description, settings, effort, start)
     log.info("Solving with any value between the levels allowed")
-    relaxation = None
+    relaxation: Proposal | None = None
     with suppress(SolveError):
         if isinstance(smooth := solve(levels.relaxed(description), settings, settings.effort(), start), Proposal):
-            start, relaxation = smooth.outcome.decisions, smooth.outcome.cost
+            start, relaxation = smooth.outcome.decisions, smooth
     found = solve(description, settings, effort, start)
     return findings.with_relaxation(found, relaxation) if isinstance(found, Proposal) else found
 

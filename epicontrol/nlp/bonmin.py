@@ -14,6 +14,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+from epicontrol.errors import SolveError
 from epicontrol.nlp.ipopt import Ipopt
 from epicontrol.nlp.program import Program
 
@@ -21,6 +22,8 @@ log = logging.getLogger("epicontrol")
 
 MOST_ITERATIONS = 150
 """IPOPT's budget at one node. A node that needs more is nearly always one that cannot meet the limits."""
+_INTERRUPTED = threading.Event()
+"""Bonmin keeps Ctrl-C in its globals, which then cut every later search short."""
 
 
 class Branched(NamedTuple):
@@ -33,6 +36,8 @@ class Branched(NamedTuple):
 
 def branch(program: Program, whole: np.ndarray, ipopt: Ipopt, nodes: int, cutoff: float) -> Branched:
     """The best point within so many `nodes` that costs less than `cutoff`, with integers where `whole` is true."""
+    if _INTERRUPTED.is_set():
+        raise SolveError("Bonmin was interrupted earlier, and cannot search again in this process. Restart Python.")
     if np.any(program.lower > program.upper):
         return Branched(None, True, 0)
     options = ipopt.options(warm=False) | {
@@ -69,6 +74,7 @@ def branch(program: Program, whole: np.ndarray, ipopt: Ipopt, nodes: int, cutoff
             return Branched(None, False, 0)
     stats = solver.stats()
     if (status := stats["return_status"]) == "USER_INTERRUPT":
+        _INTERRUPTED.set()
         raise KeyboardInterrupt
     z = found["x"].full().ravel()
     has_answer = status in ("SUCCESS", "LIMIT_EXCEEDED") and float(found["f"]) < min(cutoff, 1e50)

@@ -102,7 +102,7 @@ class Backend:
         switches = Switches(layout, schedules)
         program = _program(layout, switches.added_to(self._transcribe(layout)), attempt)
         whole = np.arange(len(program.start)) >= layout.size
-        whole[switches.continuous] = False
+        whole[list(switches.window_levels.values())] = False
         z, finished, iterations = bonmin.branch(program, whole, self.ipopt, nodes, cutoff * program.weight)
         if z is None:
             return Switched(finished, iterations)

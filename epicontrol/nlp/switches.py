@@ -23,8 +23,8 @@ class Switches:
         self.layout, self._schedules = layout, schedules
         self._switches: list[tuple[float, float, float]] = []
         self._rows: list[tuple[Row, float, float]] = []
-        self.continuous: list[int] = []
-        """The windows' levels, which are among the switches' numbers but take any value."""
+        self.window_levels: dict[str, int] = {}
+        """These are numbered among the switches, but take any value."""
         self._picks = {name: self._levels(name, own) for name, own in schedules.items()}
         forms = layout.description.forms
         self._starts = {name: self._window(name, form) for name, form in forms.items() if form.window}
@@ -41,8 +41,11 @@ class Switches:
         return Transcription(transcription.blocks + blocks, {f"switch {i}": s for i, s in enumerate(self._switches)})
 
     def snapped(self, decisions: Decisions, values: np.ndarray) -> Decisions:
-        """With each control that has a schedule exactly at the levels that are switched on."""
+        """With each control exactly at the levels that are switched on, and each window exactly one block."""
         exact = {name: self._schedules[name].steps(values[on].argmax(axis=1)) for name, on in self._picks.items()}
+        for name, start in self.starts(values).items():
+            form, level = self.layout.description.forms[name], float(values[self.window_levels[name]])
+            exact[name] = form.block(start, form.nearest(level))
         return Decisions(policy={**decisions.policy, **exact})
 
     def starts(self, values: np.ndarray) -> dict[str, float]:
@@ -87,8 +90,7 @@ class Switches:
         low, high = (bound - form.idle for bound in form.bounds)
         reach = max(high, 0) - min(low, 0)
         self._switches.append((form.bounds[1] or form.bounds[0], *form.bounds))
-        level = self.layout.size + len(self._switches) - 1
-        self.continuous.append(level)
+        level = self.window_levels[name] = self.layout.size + len(self._switches) - 1
         for step, covering in zip(steps, covers, strict=True):
             if not (inside := begins[covering].tolist()):
                 self.layout.lower[step] = self.layout.upper[step] = form.idle

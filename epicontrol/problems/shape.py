@@ -103,6 +103,10 @@ class Form:
         close = 1e3 * resolution(edges)
         return edges[(edges >= self.span[0] - close) & (edges + self.window <= self.span[1] + close)]
 
+    def nearest(self, level: float) -> float:
+        """The nearest level that a window may have."""
+        return min(self.levels, key=lambda own: abs(own - level), default=float(np.clip(level, *self.bounds)))
+
     def block(self, start: float, level: float) -> Steps:
         """The window from this start."""
         assert self.window

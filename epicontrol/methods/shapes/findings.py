@@ -81,12 +81,17 @@ def how_searched(description: Description, search: str | None) -> dict[str, Any]
     }
 
 
-def with_relaxation(proposal: Proposal, relaxation: float | None) -> Proposal:
-    """A relaxation that costs more than the plan was only a local optimum, and says nothing."""
-    margin = 1e-4 * abs(proposal.outcome.cost)
-    if relaxation is None or relaxation > proposal.outcome.cost + margin:
+def with_relaxation(proposal: Proposal, relaxation: Proposal | None) -> Proposal:
+    """A relaxation that costs more than the plan was only a poor local optimum, and says nothing."""
+    cost, margin = proposal.outcome.cost, 1e-4 * abs(proposal.outcome.cost)
+    if relaxation is None or relaxation.outcome.cost > cost + margin:
         return proposal
-    return replace(proposal, relaxation=min(relaxation, proposal.outcome.cost))
+    proposal = replace(proposal, relaxation=min(relaxation.outcome.cost, cost))
+    unbeaten = relaxation.status == "optimal" and relaxation.outcome.cost >= cost - margin
+    if proposal.status == "optimal" or not (unbeaten and proposal.outcome.holds):
+        return proposal
+    check = Check("Optimum", True, "The plan is as good as a local optimum that may take any value between the levels.")
+    return replace(proposal, status="optimal", checks=(check, *proposal.checks[1:]))
 
 
 def beside_relaxation(description: Description, proposal: Proposal) -> str:

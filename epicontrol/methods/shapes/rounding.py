@@ -31,9 +31,7 @@ def placed(description: Description, smooth: Decisions) -> dict[str, Block]:
             values, starts = smooth.policy[name].at(edges[:-1]), form.starts(edges)
             means = [values[replace(form, span=(start, start + form.window)).acts(edges)].mean() for start in starts]
             best = int(np.abs(np.subtract(means, form.idle)).argmax())
-            nearest = min(form.levels, key=lambda level: (level == form.idle, abs(level - means[best])), default=None)
-            level = float(np.clip(means[best], *form.bounds)) if nearest is None else nearest
-            blocks[name] = Block(float(starts[best]), level)
+            blocks[name] = Block(float(starts[best]), form.nearest(means[best]))
     return blocks
 
 
