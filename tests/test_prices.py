@@ -94,9 +94,7 @@ def test_the_report_and_the_result_give_the_price(study):
     assert "The price of each limit that binds" in study.page and f"{price:.3g}" in study.page
 
 
-@pytest.mark.parametrize(
-    "shape", [{"levels": [0, 0.7]}, {"window": 24, "levels": [0.7]}, {"fixed": 0.7}], ids=lambda own: min(own)
-)
+@pytest.mark.parametrize("shape", [{"levels": [0, 0.7]}, {"window": 32}, {"fixed": 0.7}], ids=lambda own: min(own))
 def test_there_is_no_price_without_multipliers(shape):
     plan = ec.solve(capped(horizon=32, step=8, policy={"u": shape}))
     assert plan.ok and plan.prices is None

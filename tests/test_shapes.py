@@ -205,7 +205,7 @@ def test_a_limit_may_leave_one_schedule():
 
 
 def test_levels_under_uncertainty_hold_in_the_worst_case():
-    plan = ec.solve(shaped(ON_OFF, sir(parameters=SLOW, uncertain={"beta": {"uniform": [0.9, 1.1]}}), step=8))
+    plan = ec.solve(shaped(ON_OFF, sir(parameters=SLOW, uncertain={"beta": {"uniform": [0.9, 1.1]}}), step=5))
     assert plan.status == "optimal" and set(plan.policy["u"]) == {0, 0.5}
     assert max(replay(plan, beta=beta, gamma=0.4)[2].max() for beta in (0.9, 1, 1.1)) <= 100.1
 

@@ -1,29 +1,25 @@
 """Hands a program with some whole-number unknowns to Bonmin, the branch and bound in CasADi's wheel."""
 
-import ctypes
+import faulthandler
 import io
-import logging
 import os
+import pickle
 import signal
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, redirect_stdout
+import sys
+import warnings
+from collections.abc import Callable
+from contextlib import nullcontext, redirect_stdout, suppress
 from tempfile import TemporaryFile
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import casadi as ca
 import numpy as np
 
-from epicontrol.errors import SolveError
 from epicontrol.nlp.ipopt import Ipopt
 from epicontrol.nlp.program import Program
 
-log = logging.getLogger("epicontrol")
-
 MOST_ITERATIONS = 150
 """IPOPT's budget at one node. A node that needs more is nearly always one that cannot meet the limits."""
-_INTERRUPTED = threading.Event()
-"""Bonmin keeps Ctrl-C in its globals, which then cut every later search short."""
 
 
 class Branched(NamedTuple):
@@ -34,10 +30,11 @@ class Branched(NamedTuple):
     iterations: int
 
 
+GAVE_UP = Branched(None, False, 0)
+
+
 def branch(program: Program, whole: np.ndarray, ipopt: Ipopt, nodes: int, cutoff: float) -> Branched:
     """The best point within so many `nodes` that costs less than `cutoff`, with integers where `whole` is true."""
-    if _INTERRUPTED.is_set():
-        raise SolveError("Bonmin was interrupted earlier, and cannot search again in this process. Restart Python.")
     if np.any(program.lower > program.upper):
         return Branched(None, True, 0)
     options = ipopt.options(warm=False) | {
@@ -52,6 +49,8 @@ def branch(program: Program, whole: np.ndarray, ipopt: Ipopt, nodes: int, cutoff
         "node_limit": nodes,
         # Strong branching solves programs that no node counts, and "most-fractional" can crash the process.
         "variable_selection": "osi-simple",
+        # The dive at the root is outside the budget too, and crashes where one of its solves fails.
+        "heuristic_dive_MIP_fractional": "no",
         "nlp_failure_behavior": "fathom",
         "allowable_fraction_gap": 1e-4,
         "cutoff": min(cutoff, 1e100),
@@ -65,44 +64,42 @@ def branch(program: Program, whole: np.ndarray, ipopt: Ipopt, nodes: int, cutoff
         "no_nlp_grad": True,
     }
     bounds = {"lbx": program.lower, "ubx": program.upper, "lbg": program.row_lower, "ubg": program.row_upper}
-    with nullcontext() if ipopt.verbose else _silenced(), _keeping_interrupts():
+
+    def search() -> Branched:
         solver = ca.nlpsol("minlp", "bonmin", {"x": program.z, "f": program.f, "g": program.g}, settings)
+        found, stats = solver(x0=program.start, **bounds), solver.stats()
+        status, z = stats["return_status"], found["x"].full().ravel()
+        has_answer = status in ("SUCCESS", "LIMIT_EXCEEDED") and float(found["f"]) < min(cutoff, 1e50)
+        return Branched(z if has_answer else None, status in ("SUCCESS", "INFEASIBLE"), stats["n_call_nlp_hess_l"])
+
+    if hasattr(os, "fork"):
+        return _in_a_child(search, ipopt.verbose)
+    with suppress(RuntimeError), nullcontext() if ipopt.verbose else redirect_stdout(io.StringIO()):
+        return search()
+    return GAVE_UP
+
+
+def _in_a_child(search: Callable[[], Branched], verbose: bool) -> Branched:
+    """Bonmin prints whatever its log level, takes over Ctrl-C for good, and can crash where IPOPT fails at a node."""
+    with TemporaryFile() as answer:
+        with warnings.catch_warnings(action="ignore"):  # About threads, of which the child needs none.
+            child = os.fork()
+        if not child:
+            try:
+                faulthandler.disable()
+                for stream in () if verbose else (1, 2):
+                    os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
+                with open(1, "w", buffering=1) as sys.stdout, open(2, "w", buffering=1) as sys.stderr:
+                    pickle.dump(search(), answer)
+                answer.flush()
+                os._exit(0)
+            finally:
+                os._exit(1)
         try:
-            found = solver(x0=program.start, **bounds)
-        except RuntimeError as error:  # Bonmin throws where IPOPT fails at the root.
-            log.debug("Bonmin gave up: %s", error)
-            return Branched(None, False, 0)
-    stats = solver.stats()
-    if (status := stats["return_status"]) == "USER_INTERRUPT":
-        _INTERRUPTED.set()
-        raise KeyboardInterrupt
-    z = found["x"].full().ravel()
-    has_answer = status in ("SUCCESS", "LIMIT_EXCEEDED") and float(found["f"]) < min(cutoff, 1e50)
-    return Branched(z if has_answer else None, status in ("SUCCESS", "INFEASIBLE"), stats["n_call_nlp_hess_l"])
-
-
-@contextmanager
-def _silenced() -> Iterator[None]:
-    """Bonmin prints whatever its log level: partly through Python's stdout, and partly through C's."""
-    flush = (ctypes.CDLL(None) if os.name == "posix" else ctypes.CDLL("ucrtbase")).fflush
-    flush(None)
-    with TemporaryFile() as sink, redirect_stdout(io.StringIO()):
-        kept = os.dup(1)
-        os.dup2(sink.fileno(), 1)
-        try:
-            yield
-        finally:
-            flush(None)
-            os.dup2(kept, 1)
-            os.close(kept)
-
-
-@contextmanager
-def _keeping_interrupts() -> Iterator[None]:
-    """Bonmin takes over Ctrl-C, and does not give it back."""
-    handler = signal.getsignal(signal.SIGINT)
-    try:
-        yield
-    finally:
-        if handler is not None and threading.current_thread() is threading.main_thread():
-            signal.signal(signal.SIGINT, handler)
+            status = os.waitpid(child, 0)[1]
+        except BaseException:
+            os.kill(child, signal.SIGKILL)
+            os.waitpid(child, 0)
+            raise
+        answer.seek(0)
+        return GAVE_UP if status else cast(Branched, pickle.load(answer))

@@ -94,6 +94,10 @@ def _branch(
             break
         mesh, found = replace(mesh, nodes=subdivide(mesh.nodes, 2)), replace(found, finished=False)
     effort.method = method
-    ending = "left no branch open, but its bounds are only local" if found.finished else f"stopped within {nodes} nodes"
+    ending = (
+        "left no branch open, but its bounds are only local"
+        if found.finished
+        else f"was cut short, within {nodes} nodes"
+    )
     detail = f"This answer passed its check but may not be the best: Bonmin's branch and bound {ending}."
     return best and judged(best, "bonmin", False, detail)
