@@ -1,6 +1,7 @@
 """The command line. Heavy imports wait until a command needs them."""
 
 import logging
+import os
 import shlex
 import sys
 from collections.abc import Iterator
@@ -37,28 +38,37 @@ def options(
     """Fit a compartmental model to counts, and find the mildest intervention that meets your limits."""
 
 
+StudyFile = Annotated[Path, typer.Argument(help="The study file, in TOML.", show_default=False)]
+
+
 @app.command()
 def run(
-    study: Annotated[Path, typer.Argument(help="The study file, in TOML.", show_default=False)],
+    study: StudyFile,
     out: Annotated[Path | None, typer.Option(help="The folder for the results.", show_default="out/STUDY")] = None,
     verbose: Annotated[bool, typer.Option("--verbose", "-v", help="Print the solver's log.")] = False,
+    workers: Annotated[int, typer.Option(min=1, max=256, help="How many scenarios to solve at once.")] = 1,
 ) -> None:
-    """Run a study, and write its report and tables.
+    """Run a study and its scenarios, and write the report and tables.
 
-    Exits with 0 if it is solved and checked, 2 for bad input, and 3 if it is infeasible or did not converge.
+    Exits with 0 if all is solved and checked, 2 for bad input, and 3 if any part is infeasible or did not converge.
     """
     with _explained(), _progress(verbose):
         from epicontrol.study.run import run_study
+        from epicontrol.study.workers import local
 
-        finished = run_study(study, out or Path("out", study.stem), verbose)
+        with local(workers) as executor:
+            finished = run_study(study, out or Path("out", study.stem), verbose, executor)
     for result in finished.results:
         how = f", by {method}" if (method := getattr(result, "method", None)) else ""
         label = f"{result.problem.section.capitalize()} ({result.status}{how}, {result.seconds:.1f} s)"
         _say(stdout if result.ok else stderr, label, "green" if result.ok else "red", result.message)
+    for scenario in finished.scenarios:
+        label = f'Scenario "{scenario.name}" ({scenario.status})'
+        _say(stdout if scenario.ok else stderr, label, "green" if scenario.ok else "red", scenario.brief)
     for warning in finished.warnings:
         _say(stdout, "Warning", "yellow", warning)
     _say(stdout, "Report", "", str(finished.report))
-    if not all(result.ok for result in finished.results):
+    if not finished.ok:
         raise typer.Exit(NOT_SOLVED)
 
 
@@ -134,6 +144,8 @@ def init(
 
 
 def main() -> None:
+    # Threads gain nothing on matrices this small, and those of several workers would fight over the cores.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     for stream in (sys.stdout, sys.stderr):  # A name such as β must not crash a console that cannot show it.
         getattr(stream, "reconfigure", dict)(errors="backslashreplace")
     app()

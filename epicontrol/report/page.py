@@ -3,7 +3,7 @@
 import base64
 import io
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -17,8 +17,9 @@ from epicontrol.model.diagnose import IMPLAUSIBLE_R0
 from epicontrol.model.wording import figure
 from epicontrol.problems.plan import Plan
 from epicontrol.problems.results import FitResult, ForecastResult, Optimised, Result, Simulation
-from epicontrol.report import content, fit_plots, fit_tables, plots, strata_tables
+from epicontrol.report import comparison, comparison_plots, content, fit_plots, fit_tables, plots, strata_tables
 from epicontrol.report.canvas import STYLE
+from epicontrol.report.summary import Summary
 from epicontrol.report.table import Table
 
 HEADINGS = {Plan: "The plan", FitResult: "The fit", ForecastResult: "The forecast", Simulation: "The simulation"}
@@ -31,13 +32,35 @@ class Published:
     values: Mapping[str, float]
 
 
-def page(title: str, results: list[Result], warned: list[str], published: Published | None, credit: str | None) -> str:
-    """`results` are in the order solved. The page leads with a failure, a plan, a forecast or the first."""
+@dataclass(frozen=True)
+class About:
+    """A scenario's `changes`, the link to its `base` study's page, and whether it has a fit of its own."""
+
+    changes: str
+    base: str
+    refits: bool
+
+
+def page(
+    title: str,
+    results: list[Result],
+    fit: FitResult | None,
+    warned: list[str],
+    published: Published | None,
+    credit: str | None,
+    scenarios: Sequence[Summary],
+    about: About | None,
+) -> str:
+    """`results` are in the order solved. The page leads with a failure, a plan, a forecast or the first.
+
+    `fit` gives the model that is shown. The first of `scenarios` is the study itself.
+    """
+    if shared := bool(about and not about.refits and fit and results[1:]):
+        results = results[1:]
     lead = max(
         results, key=lambda result: (not result.ok, isinstance(result, Plan), isinstance(result, ForecastResult))
     )
     ordered = [lead, *(other for other in results if other is not lead)]
-    fit = next((result for result in results if isinstance(result, FitResult) and result.ok), None)
     model = fit.model if fit else lead.problem.model
     return (
         _templates()
@@ -54,6 +77,9 @@ def page(title: str, results: list[Result], warned: list[str], published: Publis
             vectors=strata_tables.vectors(model),
             published=published,
             credit=credit,
+            scenarios=scenarios and _scenarios(scenarios),
+            about=about,
+            shared=shared,
             version=__version__,
         )
     )
@@ -61,6 +87,15 @@ def page(title: str, results: list[Result], warned: list[str], published: Publis
 
 def notebook_view(result: Result) -> str:
     return _templates().get_template("notebook.html").render(section=_section(result, {}))
+
+
+def _scenarios(summaries: Sequence[Summary]) -> dict[str, Any]:
+    return {
+        "headline": comparison.headline(summaries),
+        "tables": list(comparison.tables(summaries)),
+        "plots": [(heading, _image(canvas)) for heading, canvas in comparison_plots.figures(summaries)],
+        "each": summaries[1:],
+    }
 
 
 def _section(result: Result, published: Mapping[str, float]) -> dict[str, Any]:

@@ -25,11 +25,14 @@ from epicontrol.problems.forecast import Forecast
 from epicontrol.problems.problem import SHARED
 from epicontrol.problems.simulate import Simulate
 from epicontrol.problems.unread import unread_warnings
+from epicontrol.study.later import Later
+from epicontrol.study.merge import words_in
 from epicontrol.study.published import Published
 from epicontrol.study.solve import checked_method
 
 MAX_BYTES = 2_000_000
-KEYS = ["title", "seed", "model", "data", "simulate", "fit", "forecast", "control", "published"]
+VARIANTS = ("scenarios", "scan")
+KEYS = ["title", "seed", "model", "data", "simulate", "fit", "forecast", "control", "published", *VARIANTS]
 
 Asked = Fit | Forecast | Simulate | Control
 PROBLEMS: dict[str, type[Asked]] = {"fit": Fit, "forecast": Forecast, "simulate": Simulate, "control": Control}
@@ -37,52 +40,84 @@ PROBLEMS: dict[str, type[Asked]] = {"fit": Fit, "forecast": Forecast, "simulate"
 
 @dataclass(frozen=True)
 class Study:
-    """`problems` are in the order of solving. Those after a fit still hold the model as declared."""
+    """`problems` are in the order of solving. Those after a fit still hold the model as declared.
+
+    `later` is a scenario's model, where that is not the one that is fitted.
+    """
 
     keys: Mapping[str, Any]
+    folder: Path
     title: str
     seed: int
+    model: Model
+    data: Data | None
     problems: list[Asked]
     methods: Mapping[str, Method | None]
+    later: Later | None
     published: Published | None
     credit: str | None
     warnings: list[str]
+
+    @property
+    def fit(self) -> Fit | None:
+        return first if isinstance(first := self.problems[0], Fit) else None
 
 
 def read_study(path: Path) -> Study:
     text = read_text(path, MAX_BYTES)
     with in_file(path):
-        keys = parse_toml(text)
-        require_known(keys, KEYS)
-        tables = {}
-        for name in keys.keys() - {"title", "seed"}:
-            with at_key(name):
-                tables[name] = dict(require_table(keys[name]))
-        if "model" not in tables:
-            raise InputError("A study needs a [model] table. `epicontrol init` writes an example.", ("model",))
-        if not tables.keys() & PROBLEMS.keys():
-            raise InputError("The study asks for nothing. Add a [simulate], [fit] or [control] table.")
-        if not isinstance(title := keys.get("title", path.stem), str):
-            raise InputError("This must be text in quotes.", ("title",))
-        with at_key("seed"):
-            seed = whole(keys.get("seed", 0))
-        with at_key("published"):
-            published = Published(**tables["published"]) if "published" in tables else None
-        methods = {name: _take_method(name, tables[name]) for name in PROBLEMS if name in tables}
-        with at_key("model"):
-            model = Model(**_beside(tables["model"], path.parent))
-        data = _data(tables["data"], path.parent) if "data" in tables else None
-        problems = list(_problems(tables, model, data))
-        for problem in problems:
-            if not isinstance(problem, Forecast):
-                with in_section(problem.section):
-                    require_suited(methods[problem.section], problem)
-        readers = [problem for problem in problems if not isinstance(problem, Forecast)]
-        written = named(tables["model"].get("parameters", {}))
-        inputs = input_warnings(model, data.labelled(model.strata)) if data else ()
-        warnings = [*unread_warnings(readers, written), *merged(inputs, model.strata).values()]
-        warnings += _early_start(problems, tables)
-        return Study(keys, title, seed, problems, methods, published, _credit(tables["model"], data), warnings)
+        return study_from(parse_toml(text), path.parent, path.stem)
+
+
+def study_from(
+    keys: Mapping[str, Any],
+    folder: Path,
+    title: str,
+    base: Study | None = None,
+    fit: Fit | None = None,
+    given: frozenset[str] | None = None,
+) -> Study:
+    """A scenario has a `base`, and may keep a `fit`. Its model then comes later, with the values that it is `given`."""
+    tables = _tables(keys)
+    if not isinstance(title := keys.get("title", title), str):
+        raise InputError("This must be text in quotes.", ("title",))
+    with at_key("seed"):
+        seed = whole(keys.get("seed", 0))
+    with at_key("published"):
+        published = Published(**tables["published"]) if "published" in tables else None
+    methods = {name: _take_method(name, tables[name]) for name in PROBLEMS if name in tables}
+    with at_key("model"):
+        model = Model(**_beside(tables["model"], folder))
+    data = base.data if base and base.keys.get("data") == keys.get("data") else _data(tables.get("data"), folder)
+    later = None if given is None else Later(model, given)
+    problems = list(_problems(tables, model, data, fit, later))
+    readers = [problem for problem in problems if not isinstance(problem, Forecast)]
+    for problem in readers:
+        with in_section(problem.section):
+            require_suited(methods[problem.section], problem)
+    inputs = input_warnings(model, data.labelled(model.strata)) if data else ()
+    elsewhere = words_in([(base.keys if base else keys).get(key) for key in VARIANTS])
+    written = named(tables["model"].get("parameters", {})).keys() - elsewhere
+    warnings = [
+        *unread_warnings(readers, written),
+        *merged(inputs, model.strata).values(),
+        *_early_start(problems, tables),
+    ]
+    credit = _credit(tables["model"], data)
+    return Study(keys, folder, title, seed, model, data, problems, methods, later, published, credit, warnings)
+
+
+def _tables(keys: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    require_known(keys, KEYS)
+    tables = {}
+    for name in keys.keys() - {"title", "seed"}:
+        with at_key(name):
+            tables[name] = dict(require_table(keys[name]))
+    if "model" not in tables:
+        raise InputError("A study needs a [model] table. `epicontrol init` writes an example.", ("model",))
+    if not tables.keys() & PROBLEMS.keys():
+        raise InputError("The study asks for nothing. Add a [simulate], [fit] or [control] table.")
+    return tables
 
 
 @contextmanager
@@ -115,13 +150,15 @@ def _take_method(section: str, table: dict[str, Any]) -> Method | None:
         return checked_method(table.pop("method", None))
 
 
-def _problems(tables: dict[str, dict[str, Any]], model: Model, data: Data | None) -> Iterator[Asked]:
+def _problems(
+    tables: dict[str, dict[str, Any]], model: Model, data: Data | None, fit: Fit | None, later: Later | None
+) -> Iterator[Asked]:
     if "fit" in tables:
         if data is None:
             raise InputError('A fit needs a [data] table, with path = "cases.csv".', ("data",))
         with in_section("fit"):
-            yield (fit := Fit(model, data, **tables["fit"]))
-        bound = fit.bind()
+            yield (fit := fit or Fit(model, data, **tables["fit"]))
+            bound = (later.problem(fit) if later else fit).bind()
         model, data = bound.model, bound.data
         if "forecast" in tables:
             with in_section("forecast"):
@@ -147,9 +184,9 @@ def _early_start(problems: list[Asked], tables: dict[str, dict[str, Any]]) -> It
         )
 
 
-def _data(table: dict[str, Any], folder: Path) -> Data:
+def _data(table: dict[str, Any] | None, folder: Path) -> Data | None:
     with at_key("data"):
-        return Source(**_located(table, folder)).read()
+        return None if table is None else Source(**_located(table, folder)).read()
 
 
 def _located(table: Any, folder: Path) -> Any:

@@ -6,9 +6,9 @@ import shutil
 import signal
 import tempfile
 import threading
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 from epicontrol.errors import InputError
 
@@ -16,11 +16,15 @@ INDEX = "result.json"
 """Lists the files of its run, which is how they are known to be ours."""
 
 
-def require_usable(folder: Path, names: Iterable[str]) -> None:
+def require_usable(folder: Path, names: Collection[str]) -> None:
     """Refuse a folder that cannot be written, or in which `names` would replace files that are not ours."""
     existing = next(path for path in (folder, *folder.resolve().parents) if os.path.lexists(path))
-    if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
-        raise InputError(f"'{existing}' is not a folder that you can write to. Name another with --out.")
+    inner = [path for path in _folders(folder, names) if os.path.lexists(path)]
+    for path in (existing, *inner):
+        if not path.is_dir() or not os.access(path, os.W_OK | os.X_OK):
+            raise InputError(f"'{path}' is not a folder that you can write to. Name another with --out.")
+    for path in filter(Path.is_symlink, inner):
+        raise InputError(f"'{path}' is a link, which may lead out of the folder. Move it, or name another with --out.")
     ours = _ours(folder)
     if foreign := [name for name in names if os.path.lexists(folder / name) and name not in ours]:
         raise InputError(
@@ -30,26 +34,37 @@ def require_usable(folder: Path, names: Iterable[str]) -> None:
 
 
 def write(folder: Path, files: Mapping[str, str]) -> None:
-    """Replace the previous run's files with these."""
+    """Replace the previous run's files with these. A name may have folders in it, parted by "/"."""
     require_usable(folder, files)
     folder.mkdir(parents=True, exist_ok=True)
     with _uninterrupted():
         staging = Path(tempfile.mkdtemp(prefix=".epicontrol-", dir=folder))
+        staged = {name: staging / str(number) for number, name in enumerate(files)}
+        # The index leaves last and arrives first, so every file of ours is always listed in it.
+        leaving = sorted(_ours(folder), key=lambda name: name == INDEX)
+        arriving = sorted(files, key=lambda name: name != INDEX)
         try:
             for name, text in files.items():
-                with (staging / name).open("w", encoding="utf-8", newline="") as file:
+                with staged[name].open("w", encoding="utf-8", newline="") as file:
                     file.write(text)
                     file.flush()
                     os.fsync(file.fileno())
-            # The index leaves last and arrives first, so every file of ours is always listed in it.
-            leaving = sorted(_ours(folder), key=lambda name: name == INDEX)
-            arriving = sorted(files, key=lambda name: name != INDEX)
+            for path in _folders(folder, files):
+                path.mkdir(exist_ok=True)
             _move_all(
-                [(folder / name, staging / f"old-{name}") for name in leaving]
-                + [(staging / name, folder / name) for name in arriving]
+                [(folder / name, staging / f"old-{number}") for number, name in enumerate(leaving)]
+                + [(staged[name], folder / name) for name in arriving]
             )
         finally:
             shutil.rmtree(staging, ignore_errors=True)
+            for path in reversed(_folders(folder, [*leaving, *arriving])):
+                with suppress(OSError):  # Only an empty one goes.
+                    path.rmdir()
+
+
+def _folders(folder: Path, names: Iterable[str]) -> list[Path]:
+    """Those inside `folder` that lead to these files, each before those that it holds."""
+    return sorted({folder / parent for name in names for parent in PurePosixPath(name).parents[:-1]})
 
 
 def _move_all(moves: list[tuple[Path, Path]]) -> None:
@@ -66,8 +81,14 @@ def _ours(folder: Path) -> set[str]:
     with suppress(OSError, ValueError, KeyError, TypeError):
         index = json.loads((folder / INDEX).read_text(encoding="utf-8"))
         if "epicontrol" in index["versions"]:
-            return {path.name for path in folder.iterdir() if path.name in index["files"] and path.is_file()}
+            return {name for name in index["files"] if _inside(folder, name)}
     return set()
+
+
+def _inside(folder: Path, name: str) -> bool:
+    """Whether it is a file that is reached with no link and no "..", whatever an edited index says."""
+    path = folder.resolve() / name
+    return path.is_file() and path.parent.resolve() == path.parent and path.is_relative_to(folder.resolve())
 
 
 @contextmanager

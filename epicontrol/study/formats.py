@@ -18,9 +18,13 @@ _FORMULA_MARKS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def to_csv(table: pd.DataFrame) -> str:
-    """Numbers keep every digit. A header that a spreadsheet would run as a formula gets a leading apostrophe."""
-    header = ["'" + name if name.startswith(_FORMULA_MARKS) else name for name in table.columns]
-    return str(table.to_csv(index=False, header=header, lineterminator="\n"))
+    """Numbers keep every digit. A header stays text."""
+    return str(table.to_csv(index=False, header=list(map(as_text, table.columns)), lineterminator="\n"))
+
+
+def as_text(cell: str) -> str:
+    """What a spreadsheet would run as a formula gets a leading apostrophe."""
+    return "'" + cell if cell.lstrip(" ").startswith(_FORMULA_MARKS) else cell
 
 
 def to_json(content: Mapping[str, Any], libraries: set[str]) -> str:

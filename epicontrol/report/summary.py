@@ -1,0 +1,225 @@
+"""The few figures and curves of a scenario that are set beside the others'."""
+
+import json
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from epicontrol.model.clock import Clock
+from epicontrol.model.equations import Equations, as_declared
+from epicontrol.model.expression.tree import Expr
+from epicontrol.model.flat import at_means
+from epicontrol.model.structure import Structure, stems
+from epicontrol.model.wording import figure
+from epicontrol.problems.description import Limit
+from epicontrol.problems.plan import Plan
+from epicontrol.problems.results import OURS, FitResult, ForecastResult, Result, Simulation, model_words
+from epicontrol.report.canvas import TimeAxis
+from epicontrol.report.content import _sinks, look_up
+
+OBJECTIVE, ERRORS = "control.objective", "forecast.mean_percentage_errors."
+POINTS = 400
+
+
+class Measure(NamedTuple):
+    """Of a `harm`, less is better. `against` is its value where nothing is done; or for a simulation, in the base."""
+
+    label: str
+    value: float
+    harm: bool = False
+    against: float | None = None
+
+
+class Curve(NamedTuple):
+    """Times are as a plot has them. `data` holds the times and values that were observed."""
+
+    times: np.ndarray
+    values: np.ndarray
+    data: tuple[np.ndarray, np.ndarray] | None = None
+
+
+@dataclass(frozen=True)
+class Summary:
+    """`measures` are keyed by their path in result.json, and `curves` by title. `point` holds a scan's values."""
+
+    name: str
+    folder: str
+    changes: str = ""
+    point: Mapping[str, Any] = field(default_factory=dict)
+    refits: bool = True
+    status: str = ""
+    message: str = ""
+    warnings: tuple[str, ...] = ()
+    page: str | None = None
+    clock: Clock | None = None
+    measures: Mapping[str, Measure] = field(default_factory=dict)
+    curves: Mapping[str, Curve] = field(default_factory=dict)
+
+    @property
+    def ok(self) -> bool:
+        return self.status not in ("infeasible", "failed")
+
+    @property
+    def brief(self) -> str:
+        """Its leading figures, or why it has none."""
+        leading = (f"{own.label} = {figure(own.value)}" for own in list(self.measures.values())[:2])
+        return "; ".join(leading) + "." if self.ok and self.measures else self.message
+
+    def value(self, key: str) -> float | None:
+        return self.measures[key].value if key in self.measures else None
+
+    def averted(self, key: str) -> float | None:
+        own = self.measures.get(key)
+        return own.against - own.value if own and own.harm and own.against is not None else None
+
+    def beside(self, base: "Summary") -> Self:
+        """With a simulation's outcomes set against the base's."""
+        simulated = {k: m._replace(against=base.value(k)) for k, m in self.measures.items() if k.startswith("simulate")}
+        return replace(self, measures={**self.measures, **simulated})
+
+    def numbers(self) -> dict[str, float]:
+        """As scenarios.csv has them."""
+        values = {"objective" if key == OBJECTIVE else key: own.value for key, own in self.measures.items()}
+        averted = {key.replace(".outcomes.", ".averted.", 1): self.averted(key) for key in self.measures}
+        return values | {key: value for key, value in averted.items() if value is not None}
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"name": self.name, "folder": self.folder, "status": self.status, "message": self.message}
+
+
+def spelt(value: Any) -> str:
+    """A study file's value, for people to read."""
+    if isinstance(value, list | Mapping | bool):
+        return json.dumps(value, default=str, ensure_ascii=False)
+    return f"{value:.12g}" if isinstance(value, float) else str(value)
+
+
+def short_key(key: str, keys: Iterable[str]) -> str:
+    """A scanned key less its tables, where that tells it from the others."""
+
+    def short(key: str) -> str:
+        return key.split(".", 2)[-1]
+
+    return short(key) if list(map(short, keys)).count(short(key)) == 1 else key
+
+
+def summed_up(blank: Summary, results: Sequence[Result]) -> Summary:
+    """The last result that was asked for leads, unless another has no answer."""
+    lead = min(reversed(results), key=lambda result: result.ok)
+    measures, curves = dict[str, Measure](), dict[str, Curve]()
+    for result in (result for result in reversed(results) if result.ok):
+        measures |= {f"{result.problem.section}.{key}": own for key, own in _measures(result)}
+        if not isinstance(result, FitResult) or len(results) == 1:
+            curves |= dict(_curves(result))
+    return replace(
+        blank, status=lead.status, message=lead.message, clock=_clock(lead), measures=measures, curves=curves
+    )
+
+
+def _clock(result: Result) -> Clock:
+    if isinstance(result, FitResult | ForecastResult):
+        return (result.problem if isinstance(result, FitResult) else result.problem.fit).clock
+    return as_declared(result.problem.model).clock
+
+
+def structure_of(result: Plan | Simulation) -> Structure:
+    if isinstance(result, Plan) and result.description:
+        return result.description.structure
+    return Structure(Equations(at_means(result.problem.model)))
+
+
+def _measures(result: Result) -> Iterator[tuple[str, Measure]]:
+    if isinstance(result, Plan):
+        problem = result.problem
+        idle = look_up(result.baseline, ("objective",))
+        yield (
+            "objective",
+            Measure(f"Objective: {problem.minimize or problem.maximize}", result.objective or 0, False, idle),
+        )
+    if isinstance(result, Plan | Simulation):
+        for path, label, harm in _outcomes(result):
+            value, idle = (look_up(found, path) for found in (result.outcomes, getattr(result, "baseline", None)))
+            yield ".".join(("outcomes", *path)), Measure(label, value, harm, idle)
+    if isinstance(result, ForecastResult):
+        for model, error in result.mean_percentage_errors.items():
+            yield f"mean_percentage_errors.{model}", Measure(f"{model_words(model)}: error, %", error)
+        for target, curve in _forecasts(result):
+            yield f"last.{target}", Measure(f"{target} at the end", float(curve.values[-1]))
+    if isinstance(result, FitResult):
+        yield from ((f"parameters.{name}", Measure(name, value)) for name, value in result.parameters.items())
+        numbers = {"r0": ("R0", result.r0), "rt": ("Rt at the end", result.rt)}
+        for name, own in result.columns.items():
+            for key, rows in (("percentage_error", "fitted"), ("test_percentage_error", "later")):
+                numbers[f"columns.{name}.{key}"] = f"{name}: error on {rows} rows, %", own.get(key)
+        yield from ((key, Measure(label, value)) for key, (label, value) in numbers.items() if value is not None)
+
+
+def _limits(result: Plan | Simulation) -> list[Limit]:
+    """Those that have one value, and not one for each stratum, and that do more than bound a control."""
+    if not isinstance(result, Plan) or not (description := result.description):
+        return []
+    stated = [limit for limit in description.limits if limit.stated and not description.is_bound(limit)]
+    items = Counter(limit.item for limit in stated)
+    return [limit for limit in stated if items[limit.item] == 1]
+
+
+def _outcomes(result: Plan | Simulation) -> Iterator[tuple[tuple[str, ...], str, bool]]:
+    """Each one's path, its label, and whether it is a harm. The most telling come first."""
+    structure = structure_of(result)
+    if isinstance(result, Plan):
+        yield from ((("infections", own), f"Infections{structure.among(own)}", True) for own in structure.populations)
+    harms, others = dict[str, tuple[str, ...]](), dict[str, tuple[str, ...]]()
+    for limit in (limit for limit in _limits(result) if not (limit.during and limit.bound.names)):
+        label = (
+            f"{'Lowest' if limit.relation == '>=' else 'Highest'} " * bool(limit.during) + limit.subject + limit.when
+        )
+        harm = limit.during and limit.relation == "<=" and not limit.value.names & structure.equations.bounds.keys()
+        (harms if harm else others)[label] = "limits", limit.text, "value"
+    spared = structure.reach([flow.source for flow in structure.infections], avoiding=structure.infections)
+    after = stems(structure.reach(structure.infected) - spared)
+    for name in reversed(_sinks(structure)):
+        (harms if name in after else others)[f"{name} at the end"] = "final", name
+    for name in reversed(stems(structure.infected) or list(structure.groups)):
+        (harms if structure.infected else others).setdefault(f"Highest {name}", ("peak", name))
+    yield from ((path, label, label in harms) for label, path in (harms | others).items())
+
+
+def _curves(result: Result) -> Iterator[tuple[str, Curve]]:
+    time = TimeAxis(_clock(result))
+    if isinstance(result, ForecastResult):
+        yield from ((f"Forecast: {target}", curve) for target, curve in _forecasts(result))
+    if isinstance(result, FitResult):
+        for name, (times, values) in result.curves.items():
+            rows = result.observed[result.observed["time"] <= times[-1]]
+            yield f"Fitted: {name}", Curve(time(times), values, (time(rows["time"]), rows[name].to_numpy()))
+    if isinstance(result, Plan | Simulation) and (run := result.run):
+        at = np.unique(np.append(np.linspace(0, len(run.times) - 1, POINTS).astype(int), np.flatnonzero(run.side)))
+        yield from ((title, Curve(time(run.times[at]), run.of(value)[at])) for title, value in _drawn(result).items())
+    if isinstance(result, Plan) and result.description:
+        edges = np.repeat(time(np.append(result.policy["time"], result.description.end)), 2)[1:-1]
+        for name in (name for name, control in result.problem.model.controls.items() if not control.per):
+            yield f"Policy: {name}", Curve(edges, np.repeat(result.policy[name].to_numpy(), 2))
+
+
+def _drawn(result: Plan | Simulation) -> dict[str, Expr]:
+    """What the limits bear on, and the number infected."""
+    structure, kind = structure_of(result), "Simulated: " * isinstance(result, Simulation)
+    drawn = {limit.subject: limit.value for limit in _limits(result) if limit.during}
+    for each in (each for each in structure.populations.values() if each.infected not in drawn.values()):
+        drawn[f"{kind or 'Infected: '}{each.infected_names}"] = each.infected
+    return drawn or {kind + name: structure.total(name) for name in structure.groups}
+
+
+def _forecasts(result: ForecastResult) -> Iterator[tuple[str, Curve]]:
+    """A backtest has a line for each origin, so it gives none."""
+    assert result.lines is not None
+    fit, time = result.problem.fit, TimeAxis(_clock(result))
+    times = np.array([fit.clock.time(when) for when in fit.data.times])
+    for target, own in () if result.problem.origins else result.lines.groupby("target", sort=False):
+        own = own[own["model"] == OURS]
+        near = np.abs(times - own["origin"].iloc[0]) <= result.problem.horizon
+        data = time(times[near]), fit.data.numbers(target)[near]
+        yield target, Curve(time(own["time"]), own["predicted"].to_numpy(), data)

@@ -1,0 +1,85 @@
+"""A scenario's model, applied after a fit."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from epicontrol.errors import InputError, SolveError
+from epicontrol.forecast.forecasting import _solved
+from epicontrol.forecast.point import Issued, issue
+from epicontrol.methods import fitting
+from epicontrol.methods.choice import Settings
+from epicontrol.model.declaration import FrozenDict
+from epicontrol.model.expression.tree import stem
+from epicontrol.model.model import Model
+from epicontrol.model.reproduction import reproduction_number
+from epicontrol.problems.control import Control
+from epicontrol.problems.description import Decisions
+from epicontrol.problems.fit import Fit
+from epicontrol.problems.forecast import Forecast
+from epicontrol.problems.results import FitResult, ForecastResult
+
+
+@dataclass(frozen=True)
+class Later:
+    """`model` takes each of the fit's estimates, except for those that it has been `given`."""
+
+    model: Model
+    given: frozenset[str]
+
+    def problem(self, fit: Fit) -> Fit:
+        """A fit that is bound and never solved, so it may have nothing left to estimate."""
+        kept = {key: self._kept(getattr(fit, key)) for key in ("estimate", "varying")}
+        names = {stem(name) for own in kept.values() for name in own}
+        guesses = {
+            key: {**getattr(self.model, key), **{n: own for n, own in getattr(fit.model, key).items() if n in names}}
+            for key in ("parameters", "compartments")
+        }
+        keys: dict[str, Any] = {**dict(fit), **kept, "model": self.model.replace(**guesses)}
+        return Fit.model_construct(**keys)
+
+    def result(self, fit: FitResult) -> FitResult:
+        """The same past, from which a forecast goes on with this model."""
+        assert fit.solution
+        bound, found = self.problem(fit.problem).bind(), fit.solution.decisions
+        decisions = Decisions({name: found.constants[name] for name in bound.names}, self._kept(found.policy))
+        system = (structure := bound.without_data.structure).system
+        system = replace(system, constants=decisions.constants, inputs={**system.inputs, **decisions.policy})
+        return replace(
+            fit,
+            solution=replace(fit.solution, bound=bound, decisions=decisions),
+            parameters=self._kept(fit.parameters),
+            varying=self._kept(fit.varying),
+            r0=reproduction_number(structure, system),
+            rt=None,
+        )
+
+    def plan(self, problem: Control, fit: FitResult) -> Control:
+        """One that starts once the fit has ended begins from the fitted state, as a forecast does."""
+        model, clock = fit.model, fit.problem.clock
+        if problem.start is not None and clock.time(problem.start) >= clock.time(fit.problem.end):
+            model = model if model.uncertain else model.replace(restart={"time": fit.end, "state": fit.end_state})
+        return problem.replace(model=model)
+
+    def backtest(self, problem: Forecast, settings: Settings) -> ForecastResult:
+        """With this model applied after each origin's fit."""
+        clock, issued, failures = problem.fit.clock, dict[float, Issued](), dict[float, str]()
+        for origin in problem.origin_times():
+            try:
+                if not (fit := fitting.fit(problem.fit_at(origin), settings)).ok:
+                    raise SolveError(f"The fit's status is '{fit.status}'. {fit.message}")
+                issued[origin] = issue(self.result(fit), origin, problem.horizon, problem.fit.data)
+            except (InputError, SolveError) as error:
+                failures[origin] = f"There is no forecast from {clock.label(origin)}. {error}"
+        reasons = tuple(failures.values())
+        result = ForecastResult(
+            problem=problem,
+            status="solved" if issued else "failed",
+            message="" if issued else reasons[0],
+            warnings=reasons[not issued :],
+            origins=tuple(map(clock.moment, issued)),
+            failed_origins=tuple(map(clock.moment, failures)),
+        )
+        return _solved(result, list(issued.values())) if issued else result
+
+    def _kept(self, table: Any) -> FrozenDict[Any]:
+        return FrozenDict({name: own for name, own in table.items() if stem(name) not in self.given})

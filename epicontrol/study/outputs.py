@@ -1,0 +1,99 @@
+"""The files of a solved study, as text."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from epicontrol.errors import nearest
+from epicontrol.model.wording import figure
+from epicontrol.problems.results import FitResult, Optimised, Result, Simulation
+from epicontrol.report import page
+from epicontrol.report.summary import Summary
+from epicontrol.report.table import NONE, Table
+from epicontrol.study.file import Study
+from epicontrol.study.folder import INDEX
+from epicontrol.study.formats import to_csv, to_json
+from epicontrol.study.published import numbers_in
+from epicontrol.study.stems import table_stems
+
+REPORT = "report.html"
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """`disagreements` are those of the `warnings` that concern published figures."""
+
+    files: dict[str, str]
+    warnings: list[str]
+    disagreements: list[str]
+
+
+@dataclass(frozen=True)
+class Extras:
+    """What its scenarios add to a study's outputs. The first of `summaries` is the study's own."""
+
+    summaries: list[Summary] = field(default_factory=list)
+    files: Mapping[str, str] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+
+def file_names(study: Study) -> list[str]:
+    """All that a study may write, known before anything is solved."""
+    return [REPORT, INDEX, *(f"{name}.csv" for name in table_stems(study))]
+
+
+def outputs(study: Study, results: list[Result], extras: Extras, about: page.About | None = None) -> Outputs:
+    sections = {result.problem.section: result.to_dict() for result in results}
+    compared = study.published.compare(sections) if study.published else {}
+    skipped = [
+        f"[{problem.section}] was not run, because the fit gave no model." for problem in study.problems[len(results) :]
+    ]
+    differing = _disagreements(compared, sections) if all(result.ok for result in results) else []
+    own = [warning for result in results for warning in result.warnings]
+    warnings = list(dict.fromkeys([*study.warnings, *own, *skipped, *differing, *extras.warnings]))
+    files = {f"{name}.csv": to_csv(table) for name, table in _gathered(results).items()} | dict(extras.files)
+    values = {path: row["value"] for path, row in compared.items()}
+    shown = page.Published(study.published.citation, _published_table(compared), values) if study.published else None
+    fit = results[0] if isinstance(results[0], FitResult) and results[0].ok else None
+    fit = study.later.result(fit) if fit and study.later else fit
+    files[REPORT] = page.page(study.title, results, fit, warnings, shown, study.credit, extras.summaries, about)
+    index = {"title": study.title, "study": study.keys, "files": [*files, INDEX], "warnings": warnings, **sections}
+    optional: dict[str, Any] = {"published": compared, "scenarios": [each.to_dict() for each in extras.summaries[1:]]}
+    index |= {key: value for key, value in optional.items() if value}
+    used = {name for r in results if isinstance(r, Optimised) for name in (r.backend, r.solver) if name}
+    return Outputs(files | {INDEX: to_json(index, used - {"ipopt", "nnls"})}, warnings, differing)
+
+
+def _gathered(results: list[Result]) -> dict[str, pd.DataFrame]:
+    """Where a simulation and a plan both have a spread, the plan's keeps the plain name."""
+    tables = {name: table for result in results for name, table in result.tables.items()}
+    for result in (result for result in results if isinstance(result, Simulation)):
+        tables |= {f"simulation_{name}": own for name, own in result.tables.items() if tables[name] is not own}
+    return tables
+
+
+def _disagreements(compared: dict[str, dict[str, Any]], sections: dict[str, Any]) -> list[str]:
+    return [
+        f"The published figure '{path}' names no result. {nearest(path, numbers_in(sections))}"
+        if row["ours"] is None
+        else f"{path} is {figure(row['ours'], 7)}, "
+        f"but the published figure is {figure(row['value'], 7)} ± {row['tolerance']:g}."
+        for path, row in compared.items()
+        if row["agrees"] is False
+    ]
+
+
+def _published_table(compared: dict[str, dict[str, Any]]) -> Table:
+    rows = [
+        [
+            path,
+            f"{row['value']:,.9g}" + (f" ± {row['tolerance']:,g}" if row["tolerance"] else ""),
+            NONE if row["ours"] is None else f"{row['ours']:,.{9 if row['tolerance'] else 3}g}",
+            {True: "yes", False: "no", None: "not claimed"}[row["agrees"]],
+            row["note"],
+        ]
+        for path, row in compared.items()
+    ]
+    return Table(["Figure", "Published", "Ours", "Agrees", "How it was computed"], rows)

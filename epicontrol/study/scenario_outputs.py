@@ -1,0 +1,110 @@
+"""What scenarios add to a study's folder: one of their own each, a table of them all, and warnings."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from numbers import Real
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from epicontrol.errors import SolveError
+from epicontrol.model.wording import listed
+from epicontrol.problems.results import Result
+from epicontrol.report.page import About
+from epicontrol.report.summary import Summary, spelt, summed_up
+from epicontrol.study.folder import INDEX
+from epicontrol.study.formats import as_text, to_csv, to_json
+from epicontrol.study.merge import leaves
+from epicontrol.study.outputs import REPORT, Extras, Outputs, file_names, outputs
+from epicontrol.study.scenarios import Scenario
+
+TABLE, FOLDER = "scenarios.csv", "scenarios"
+NO_EFFECT = (
+    "Values apply after the fit, and a plan or a forecast goes on from the fitted state. "
+    "To fit again with them, set any key of fit as well."
+)
+
+
+class Packed(NamedTuple):
+    summary: Summary
+    outputs: Outputs
+
+
+def names(scenarios: Sequence[Scenario]) -> list[str]:
+    inner = [f"{FOLDER}/{each.folder}/{name}" for each in scenarios for name in file_names(each.study)]
+    return [TABLE, *inner] if scenarios else []
+
+
+def pack(scenario: Scenario, results: list[Result]) -> Packed:
+    written = outputs(scenario.study, results, Extras(), About(_changes(scenario), f"../../{REPORT}", scenario.refits))
+    summary = summed_up(_blank(scenario), results)
+    return Packed(replace(summary, warnings=tuple(written.warnings), page=f"{summary.folder}/{REPORT}"), written)
+
+
+def gathered(
+    results: list[Result], scenarios: Sequence[Scenario], answers: Sequence[Packed | SolveError], deaths: int
+) -> Extras:
+    name = "base"
+    while any(scenario.name == name for scenario in scenarios):
+        name = f"({name})"
+    base = summed_up(Summary(name, "."), results)
+    pairs = zip(scenarios, answers, strict=True)
+    packed = [_lost(scenario, own) if isinstance(own, SolveError) else own for scenario, own in pairs]
+    summaries = [base, *(each.summary.beside(base) for each in packed)]
+    files = {f"{each.summary.folder}/{name}": text for each in packed for name, text in each.outputs.files.items()}
+    warnings = [f'In "{each.summary.name}": {text}' for each in packed for text in each.outputs.disagreements]
+    warnings += [*_unsolved(summaries[1:]), *_without_effect(base, scenarios, summaries[1:])]
+    if deaths:
+        count = f"{deaths} workers were" if deaths > 1 else "A worker was"
+        warnings.append(f"{count} killed. Each scenario that this cut short was tried a second time.")
+    return Extras(summaries, {TABLE: to_csv(_table(summaries)), **files}, warnings)
+
+
+def _blank(scenario: Scenario) -> Summary:
+    return Summary(scenario.name, f"{FOLDER}/{scenario.folder}", _changes(scenario), scenario.point, scenario.refits)
+
+
+def _changes(scenario: Scenario) -> str:
+    own = ((place, value) for place, value in leaves(scenario.changes) if place[0] not in ("title", "published"))
+    return "; ".join(f"{'.'.join(place)} = {spelt(value)}" for place, value in own)
+
+
+def _lost(scenario: Scenario, error: SolveError) -> Packed:
+    study, found = scenario.study, {"status": "failed", "message": str(error)}
+    index = {"title": study.title, "study": study.keys, "files": [INDEX], "warnings": []}
+    files = {INDEX: to_json(index | {problem.section: found for problem in study.problems}, set())}
+    return Packed(replace(_blank(scenario), status="failed", message=str(error)), Outputs(files, [], []))
+
+
+def _unsolved(summaries: Sequence[Summary]) -> Iterator[str]:
+    for status, words in (("infeasible", "The limits cannot be met in"), ("failed", "No answer was found for")):
+        if own := [f'"{each.name}"' for each in summaries if each.status == status]:
+            yield f"{words} {listed(own if len(own) < 7 else [*own[:5], f'{len(own) - 5} more'])}."
+
+
+def _without_effect(base: Summary, scenarios: Sequence[Scenario], summaries: Sequence[Summary]) -> Iterator[str]:
+    def same(other: Summary) -> bool:
+        pairs = ((own.value, other.value(key)) for key, own in base.measures.items())
+        alike = all(theirs is not None and math.isclose(ours, theirs, rel_tol=1e-6) for ours, theirs in pairs)
+        return base.ok and other.ok and alike
+
+    later = [pair for pair in zip(scenarios, summaries, strict=True) if pair[0].study.later and not pair[0].same]
+    scanned = [same(summary) for scenario, summary in later if scenario.point]
+    unmoved = [f'"{scenario.name}"' for scenario, summary in later if not scenario.point and same(summary)]
+    if unmoved := unmoved + ["the scan"] * (bool(scanned) and all(scanned)):
+        yield f"No figure changes in {listed(unmoved)}. {NO_EFFECT}"
+
+
+def _table(summaries: Sequence[Summary]) -> pd.DataFrame:
+    def cell(value: Any) -> Any:
+        return value if isinstance(value, Real) else as_text(spelt(value))
+
+    scanned = dict.fromkeys(key for each in summaries for key in each.point)
+    rows = [
+        {"scenario": as_text(each.name), "folder": each.folder}
+        | {key: cell(each.point[key]) if key in each.point else None for key in scanned}
+        | {"status": each.status, **each.numbers()}
+        for each in summaries
+    ]
+    return pd.DataFrame(rows).assign(message=[as_text(each.message) for each in summaries])

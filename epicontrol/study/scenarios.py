@@ -1,0 +1,161 @@
+"""`[scenarios]` and `[scan]`, each read into a study of its own and checked before anything is solved."""
+
+import math
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any
+
+from epicontrol.errors import InputError, at_key, nearest
+from epicontrol.model.declaration import flat_name, named, require_known, require_table
+from epicontrol.model.expression.tree import stem
+from epicontrol.model.wording import listed
+from epicontrol.problems.problem import require_size
+from epicontrol.report.summary import short_key, spelt
+from epicontrol.study.file import KEYS, VARIANTS, Study, study_from
+from epicontrol.study.folder_names import folder_names
+from epicontrol.study.merge import Place, leaves, merged, nested, parts, words_in
+
+MAX_SCENARIOS = 400
+ONLY_SHOWN = ("title", "published")
+AFTER_THE_FIT = {"parameters", "compartments", "controls", "uncertain", "definitions", "infections"}
+"""The keys of a model that a scenario can change and keep the fit."""
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """`point` holds a scan's values by their keys. It is the `same` if it asks just what the base study does."""
+
+    name: str
+    folder: str
+    study: Study
+    changes: Mapping[str, Any]
+    point: Mapping[str, Any]
+    same: bool
+    refits: bool
+
+
+def scenarios_of(base: Study) -> list[Scenario]:
+    with at_key("scenarios"):
+        tables = require_table(base.keys.get("scenarios", {}))
+        require_size(len(tables), MAX_SCENARIOS, "scenarios", "Split the study.")
+    with at_key("scan"):
+        points = _points(require_table(base.keys.get("scan", {})), others=len(tables))
+    for name in tables:
+        with at_key("scenarios", name):
+            _check_name(name, points)
+    found, keys = [], {**tables, **points}
+    for name, folder in zip(keys, folder_names(keys), strict=True):
+        with _in_scenario(name, scanned=name in points):
+            changes = nested(require_table(keys[name]))
+            study = _study(base, name, changes)
+        same, refits = _asked(study) == _asked(base), study.fit is not base.fit
+        found.append(Scenario(name, folder, study, changes, points.get(name, {}), same, refits))
+    return found
+
+
+def _check_name(name: str, points: Mapping[str, Any]) -> None:
+    if not name.strip() or any(unicodedata.category(letter) == "Cc" for letter in name):
+        raise InputError('A scenario needs a name on one line, as in [scenarios."no vaccine"].')
+    if name in points:
+        raise InputError("The scan makes a scenario of this name. Choose another.")
+
+
+def _points(scan: Mapping[str, Any], others: int) -> dict[str, dict[str, Any]]:
+    """Each combination of the values, by its name."""
+    axes = {(*parts(place[0]), *place[1:]): values for place, values in leaves(scan)}
+    for place, values in axes.items():
+        if not isinstance(values, list) or not values:
+            raise InputError('List the values to try, as in "model.parameters.cap" = [50, 100].', (_dotted(place),))
+        for text in (text for text, count in Counter(map(spelt, values)).items() if count > 1):
+            raise InputError(f"{text} is listed twice. Keep one.", (_dotted(place),))
+    count = math.prod(map(len, axes.values()))
+    require_size(count + others, MAX_SCENARIOS + (not axes), "scenarios", "Scan fewer values, or fewer keys.")
+    keys = list(map(_dotted, axes))
+    points = [dict(zip(keys, values, strict=True)) for values in product(*axes.values()) if axes]
+    return {", ".join(f"{short_key(key, keys)} = {spelt(own[key])}" for key in keys): own for own in points}
+
+
+def _dotted(place: Place) -> str:
+    return ".".join(f"'{part}'" if "." in part else part for part in place)
+
+
+@contextmanager
+def _in_scenario(name: str, scanned: bool) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        error.key = ("scan", *error.key) if scanned else ("scenarios", name, *error.key)
+        error.message = f"With {name}: {error.message}" if scanned else error.message
+        raise
+
+
+def _study(base: Study, name: str, changes: Mapping[str, Any]) -> Study:
+    require_known(changes, [key for key in KEYS if key not in VARIANTS])
+    inherited = {key: value for key, value in base.keys.items() if key not in (*VARIANTS, *ONLY_SHOWN)}
+    if base.published and "published" in changes:
+        inherited["published"] = {"citation": base.published.citation}
+    keys = merged(inherited, changes)
+    with at_key("model"):
+        model = require_table(changes.get("model", {}))
+    values = _set_in(model, "model", ("parameters", "compartments", "uncertain"))
+    _refuse_unknown_names(base, changes)
+    title = f"{base.title}: {name}"
+    if base.fit and not _refits(base, changes):
+        return study_from(keys, base.folder, title, base, base.fit, values if model else None)
+    guesses = _set_in(changes.get("fit", {}), "fit", ("estimate", "varying"))
+    study = study_from(keys, base.folder, title, base)
+    if study.fit and (given := (values - guesses) & set(map(stem, {**study.fit.estimate, **study.fit.varying}))):
+        warning = (
+            f"The scenario's {listed(sorted(given))} takes the place of the estimate after the fit. "
+            "For a first guess, name it in the scenario's fit.estimate or fit.varying too."
+        )
+        study = study_from(keys, base.folder, title, base, study.fit, given)
+        return replace(study, warnings=[*study.warnings, warning])
+    return study
+
+
+def _set_in(table: Any, section: str, keys: Iterable[str]) -> frozenset[str]:
+    names: set[str] = set()
+    for key in keys:
+        with at_key(section):
+            own = require_table(table).get(key, {})
+        with at_key(section, key):
+            names |= set(map(stem, named(own, flat_name)))
+    return frozenset(names)
+
+
+def _refits(base: Study, changes: Mapping[str, Any]) -> bool:
+    """A definition that the flows or the fit read is a part of them."""
+    model = changes.get("model", {})
+    if changes.keys() & {"data", "fit", "seed"} or model.keys() - AFTER_THE_FIT:
+        return True
+    read, definitions = words_in([*base.model.flows.values(), base.keys["fit"]]), base.model.definitions
+    while more := words_in([definitions[name] for name in read & definitions.keys()]) - read:
+        read |= more
+    return bool(read & _set_in(model, "model", ["definitions"]))
+
+
+def _refuse_unknown_names(base: Study, changes: Mapping[str, Any]) -> None:
+    """A name that the study lacks and the scenario never uses is a slip, which would change nothing."""
+    model, declared = changes.get("model", {}), base.model
+    if "use" in model:
+        return
+    flows = model.get("flows", {})
+    used = words_in([changes, list(flows) if isinstance(flows, Mapping) else []])
+    values = [*declared.parameters, *declared.uncertain]
+    known = {key: list(getattr(declared, key)) for key in ("compartments", "controls", "definitions")}
+    for key, names in {"parameters": values, "uncertain": values, **known}.items():
+        for name in sorted(_set_in(model, "model", [key]) - {*names, *used}):
+            message = f"The study has no such name, and nothing in the scenario uses it. {nearest(name, names)}"
+            raise InputError(message, ("model", key, name))
+
+
+def _asked(study: Study) -> dict[str, Any]:
+    given = (
+        study.later and study.fit and study.later.given & set(map(stem, {**study.fit.estimate, **study.fit.varying}))
+    )
+    return {key: own for key, own in study.keys.items() if key not in (*VARIANTS, *ONLY_SHOWN)} | {"": given or None}

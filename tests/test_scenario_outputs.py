@@ -1,0 +1,149 @@
+"""Scenarios' folders, their table and page, and the workers that solve them."""
+
+import base64
+import json
+import operator
+import os
+import re
+from functools import partial
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from scenario_support import add
+from support import scipy_sir
+
+from epicontrol import InputError, SolveError
+from epicontrol.study import batch, folder
+from epicontrol.study.folder_names import folder_names
+from epicontrol.study.workers import gather, local
+
+
+def files(study):
+    found = {path.relative_to(study.out).as_posix(): path for path in study.out.rglob("*") if path.is_file()}
+    return {name: re.sub(r'"seconds": .*', "", path.read_text(encoding="utf-8")) for name, path in found.items()}
+
+
+def pictures(study):
+    found = re.findall(r'base64,([^"]*)" alt="([^"]*)"', study.page)
+    return {words: base64.b64decode(picture).decode() for picture, words in found}
+
+
+def table(study):
+    return pd.read_csv(study.out / "scenarios.csv", index_col="scenario")
+
+
+def test_a_scan_with_an_infeasible_point_is_the_same_on_one_worker_or_two(study):
+    study.without("[fit]").edit("gamma = 0.5 }", "gamma = 0.5, cap = 100 }").edit("I <= 100", "I <= cap")
+    add(study.edit("step = 1", "step = 5"), '[scan]\n"model.parameters.cap" = [1, 100, 150]\ncontrol.horizon = [40]')
+    done, alone = study.run(), files(study)
+    assert done.exit_code == 3 and 'Scenario "cap = 1, horizon = 40" (infeasible)' in done.stderr
+    assert study.run("--workers", 2).exit_code == 3 and files(study) == alone
+    assert set(alone) == set(study.result["files"])
+    rows = table(study)
+    assert list(rows["status"]) == ["optimal", "infeasible", "optimal", "optimal"]
+    assert rows["objective"].isna().tolist() == [False, True, False, False]
+    own = rows.iloc[-1]
+    policy = pd.read_csv(study.out / own["folder"] / "policy.csv")[["time", "u"]].to_numpy()
+    left = [scipy_sir([0, 40], 1.5, 0.5, 3, policy=plan)[0, -1] for plan in (policy, [(0, 0)])]
+    assert own["model.parameters.cap"] == 150
+    assert own["control.averted.infections.S"] == pytest.approx(left[0] - left[1], rel=1e-5)
+    assert "Infeasible" in pictures(study)["The trade-off"]
+
+
+def test_names_stay_text_and_a_fault_in_one_scenario_loses_no_other(study, monkeypatch):
+    def solve_all(own, *args, real=batch.solve_all):
+        return 1 / 0 if own.title.endswith("broken") else real(own, *args)
+
+    monkeypatch.setattr(batch, "solve_all", solve_all)
+    study.without("[fit]").without("[control]")
+    names = {"../../<script>": "beta = 1", "=1+1": "N = 763.0000001", "broken": "beta = 2"}
+    add(
+        study,
+        "[simulate]\nhorizon = 30\n" + "".join(f'[scenarios."{n}"]\nmodel.parameters.{k}\n' for n, k in names.items()),
+    )
+    assert study.run().exit_code == 3
+    rows = table(study)
+    assert list(rows.index) == ["base", "../../<script>", "'=1+1", "broken"]
+    assert list(rows["status"]) == ["solved", "solved", "solved", "failed"] and "fault" in rows["message"]["broken"]
+    assert {path.name for path in Path().iterdir()} == {"study.toml", "flu.csv", "results"}
+    assert {path.name for path in (study.out / "scenarios").iterdir()} == {"script", "1-1", "broken"}
+    assert not any("<script" in text for name, text in files(study).items() if name.endswith(".html"))
+    ends = [scipy_sir([0, 30], beta, 0.5, 3)[2, -1] for beta in (1.5, 1)]
+    assert rows["simulate.averted.final.R"].iloc[1] == pytest.approx(ends[0] - ends[1], rel=1e-6)
+    assert "Averted against the base" in pictures(study)
+
+
+def test_forecasts_stand_beside_the_baselines(study):
+    study.without("[control]").edit("[fit]", "[forecast]\nhorizon = 4\n[fit]\nuntil = 1978-01-31")
+    add(study, "[scenarios.quicker]\nmodel.parameters.gamma = 0.7\n[scenarios.futile]\nmodel.parameters.I0 = 9")
+    done = study.run()
+    assert done.exit_code == 0 and 'No figure changes in "futile"' in done.stdout
+    errors = table(study).filter(like="forecast.mean_percentage_errors.")
+    scores = pd.read_csv(study.out / "scenarios/quicker/scores.csv").groupby("model")["percentage_error"].mean()
+    assert {key.rpartition(".")[2]: own for key, own in errors.loc["quicker"].items()} == pytest.approx(dict(scores))
+    assert all(word in pictures(study)["The forecasts&#39; errors"] for word in ("quicker", "Last value", "The model"))
+
+
+def test_a_killed_worker_costs_only_its_own_task():
+    tasks = {"before": partial(operator.add, 1, 1), "killed": partial(os._exit, 9), "raises": partial(int, "x")}
+    with local(2) as executor:
+        found = dict(gather(executor, tasks | {n: partial(operator.mul, n, n) for n in range(4)}))
+    assert isinstance(found["killed"], SolveError) and "was killed" in str(found.pop("killed"))
+    assert "ValueError" in str(found.pop("raises"))
+    assert found == {"before": 2, 0: 0, 1: 1, 2: 4, 3: 9}
+
+
+def test_a_folder_is_one_plain_name_of_its_own():
+    expected = {
+        "No vaccine": "no-vaccine",
+        "no/vaccine": "no-vaccine-2",
+        "no vaccine 2": "no-vaccine-2-2",
+        "..": "scenario",
+        "/": "scenario-2",
+        "C:\\a\\..\\b": "c-a-b",
+        "NUL": "scenario-nul",
+        "com1.5": "scenario-com1.5",
+        "β = 0.5": "β-0.5",
+        "\u00e9": "\u00e9",
+        "E\u0301": "\u00e9-2",
+        "x" * 999: "x" * 48,
+        "x" * 998: "x" * 48 + "-2",
+    }
+    assert list(folder_names(expected)) == list(expected.values())
+
+
+def write(out, *names, listed=()):
+    index = {"versions": {"epicontrol": 0}, "files": [*names, *listed, "result.json"]}
+    folder.write(out, dict.fromkeys(names, "ours") | {"result.json": json.dumps(index)})
+    return {path.relative_to(out).as_posix() for path in out.rglob("*")} - {"result.json"}
+
+
+def test_stale_scenarios_go_and_other_peoples_files_stay(tmp_path):
+    out, mine = tmp_path / "out", tmp_path / "mine"
+    mine.write_text("mine")
+    write(out, "scenarios/a/x.csv", "scenarios/b/x.csv", listed=["../mine", str(mine), "scenarios/../../mine"])
+    (notes := out / "scenarios/b/notes.csv").write_text("mine")
+    with pytest.raises(InputError, match="would be replaced"):
+        write(out, "scenarios/b/notes.csv")
+    assert write(out) == {"scenarios", "scenarios/b", "scenarios/b/notes.csv"}
+    assert mine.read_text() == notes.read_text() == "mine"
+
+
+def test_a_link_never_leads_out_of_the_folder(tmp_path):
+    out, elsewhere = tmp_path / "out", tmp_path / "elsewhere"
+    write(out, "scenarios/a/x.csv")
+    (out / "scenarios/a").rename(elsewhere)
+    (out / "scenarios/a").symlink_to(elsewhere)
+    with pytest.raises(InputError, match="is a link"):
+        write(out, "scenarios/a/x.csv")
+    write(out)
+    assert (elsewhere / "x.csv").exists()
+
+
+def test_a_failed_move_leaves_the_earlier_scenarios_whole(tmp_path, monkeypatch):
+    before, real = write(tmp_path, "scenarios/a/x.csv"), Path.replace
+    monkeypatch.setattr(Path, "replace", lambda path, to: os.mkdir(tmp_path) if to.name == "y.csv" else real(path, to))
+    with pytest.raises(OSError):
+        write(tmp_path, "scenarios/b/x.csv", "scenarios/c/y.csv")
+    assert {path.relative_to(tmp_path).as_posix() for path in tmp_path.rglob("*")} == {*before, "result.json"}
