@@ -72,6 +72,25 @@ def run(
         raise typer.Exit(NOT_SOLVED)
 
 
+@app.command()
+def compare(study: StudyFile) -> None:
+    """Solve a study by every method and back end that can, and say why the others cannot. It writes no file.
+
+    Exits with 0 if some method solves each part, 2 for bad input, and 3 otherwise.
+    """
+    solved = True
+    with _explained(), _progress(verbose=False):
+        from epicontrol.report.trials import lines
+        from epicontrol.study.compare import compare_methods
+
+        for number, trials in enumerate(compare_methods(study)):
+            heading, *rest = lines(trials)
+            stdout.print(Text.assemble("\n" * bool(number), (heading, "bold"), "\n", "\n".join(rest)))
+            solved &= any(trial.ok for trial in trials.tried)
+    if not solved:
+        raise typer.Exit(NOT_SOLVED)
+
+
 def _key(help: str) -> Any:
     return typer.Option(help=help, rich_help_panel="How to read the file, as in a study's \\[data]")
 

@@ -1,0 +1,115 @@
+"""Solves each part of a study by every method and back end that can serve it."""
+
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from time import perf_counter
+
+from epicontrol.errors import InputError
+from epicontrol.methods.feedback.method import Feedback
+from epicontrol.methods.names import METHODS, Method, as_method
+from epicontrol.methods.suitability import require_suited
+from epicontrol.model.model import Model
+from epicontrol.problems.control import Control
+from epicontrol.problems.fit import Fit
+from epicontrol.problems.forecast import Forecast
+from epicontrol.problems.results import FitResult
+from epicontrol.problems.simulate import Simulate
+from epicontrol.report.trials import Trial, Trials
+from epicontrol.study.file import in_file, read_study
+from epicontrol.study.solve import checked_method, solve
+from epicontrol.study.workers import explained, logged_as
+
+ROUTES = {"kind": ("multiple", "single"), "backend": ("casadi", "pyomo"), "solver": ("nnls", "ipopt", "cyipopt")}
+"""The settings that change how a method gets its answer and not what it asks, each with the usual one first."""
+
+
+def compare_methods(path: Path) -> Iterator[Trials]:
+    """The fit comes first. What follows it uses the fit by the study's own method."""
+    study = read_study(path)
+    problems = [
+        problem
+        for problem in study.problems
+        if not isinstance(problem, Forecast) and (problem.model.uncertain or not isinstance(problem, Simulate))
+    ]
+    if not problems:
+        with in_file(path):
+            raise InputError("A plain simulation has one method. Add a [fit] or [control] table, or model.uncertain.")
+    _warm_up()
+    model = None
+    for problem in problems:
+        own = study.methods[problem.section]
+        if study.fit and not isinstance(problem, Fit):
+            if model is None:
+                yield Trials(problem.section, [], {"every method": "The study's own fit gave no model."})
+                continue
+            problem = problem.replace(model=model)
+        yield (trials := _trials(problem, own, study.seed))
+        if isinstance(problem, Fit) and trials.tried and isinstance(fit := trials.tried[0].result, FitResult):
+            model = fit.model if fit.ok else None
+
+
+def _trials(problem: Fit | Control | Simulate, own: Method | None, seed: int) -> Trials:
+    """The study's own method is tried first, with its settings."""
+    if isinstance(own, Feedback) and isinstance(problem, Control):  # Its window must hold for the others too.
+        problem, own = own.applied_to(problem), own.replace(active=None)
+    trials = Trials(problem.section, [], {})
+    for name in sorted(METHODS, key=lambda name: not own or name != own.name):
+        try:
+            method = own if own and own.name == name else as_method(name)
+            assert method
+            require_suited(method, problem)
+        except InputError as error:
+            trials.refused[name] = _reason(error)
+            continue
+        for label, route in _routes(method):
+            try:
+                trials.tried.append(_trial(label, problem, checked_method(route), seed))
+            except InputError as error:
+                trials.refused[label] = _reason(error)
+    return trials
+
+
+def _reason(error: InputError) -> str:
+    """Its first sentence. The cure that follows is for someone who chose that method."""
+    if error.message.startswith("This key is required"):
+        return f"It has no default for its setting {error.key[-1]}. Name the method in the study, with that."
+    return re.split(r"(?<=\.) (?=[A-Z])", error.message)[0]
+
+
+def _routes(method: Method) -> Iterator[tuple[str, Method]]:
+    """The method, and then the same with each one setting changed."""
+    method = method.replace(compare=False) if isinstance(method, Feedback) else method
+    options = {key: list(_options(method, key)) for key in ROUTES if key in type(method).model_fields}
+    options = {key: values for key, values in options.items() if values[1:]}
+    first = {key: getattr(method, key) or values[0] for key, values in options.items()}
+    for keys in [first, *(first | {key: own} for key in options for own in options[key] if own != first[key])]:
+        words = [own for key, own in keys.items() if key != "solver" or own != options[key][0]]
+        yield " ".join([method.name, *words]), method.replace(**keys)
+
+
+def _options(method: Method, key: str) -> Iterator[str]:
+    for value in ROUTES[key]:
+        with suppress(InputError):
+            method.replace(**{key: value})
+            yield value
+
+
+def _trial(label: str, problem: Fit | Control | Simulate, method: Method | None, seed: int) -> Trial:
+    began = perf_counter()
+    try:
+        with logged_as(label):
+            result = solve(problem.replace(), method, seed=seed)  # A copy, which remembers nothing of earlier trials.
+    except InputError:
+        raise
+    except Exception as error:
+        return Trial(label, None, str(explained(error)), perf_counter() - began)
+    return Trial(label, result, result.message, result.seconds)
+
+
+def _warm_up() -> None:
+    """So that no method's time includes loading a library."""
+    problem = Control(Model(use="sir"), horizon=2, step=1, minimize="integral(u**2 + I)")
+    for backend in ROUTES["backend"]:
+        solve(problem, {"backend": backend})
