@@ -3,6 +3,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from scenario_support import solved_scenarios
 from support import ROOT, cli
 
 import epicontrol as ec
@@ -12,8 +13,11 @@ ANSWERS = {
     "tuberculosis": pytest.approx(5152.0759, rel=1e-6),
     "lockdown-euler": pytest.approx(0.594513, abs=5e-6),
     "lockdown-ode": pytest.approx(0.594903, abs=1e-6),
-    "dengue-euler": pytest.approx(2_440_309.69, rel=1e-6),
-    "dengue-ode": pytest.approx(1_201_967.1, rel=1e-6),
+}
+# Strategies A to E: the published sums, and the differential equations' optima by the same hand-written code.
+DENGUE = {
+    "euler": [2_522_947.91, 20_192_511.11, 2_478_596.76, 2_464_220.60, 2_440_309.69],
+    "ode": [1_241_859.6, 10_095_706.2, 1_220_648.8, 1_213_182.4, 1_201_967.1],
 }
 
 
@@ -44,3 +48,13 @@ def test_the_euler_lockdown_really_is_below_the_published_figure(backend):
         s, i = s - 0.1 * infection, i + 0.1 * (infection - 0.25 * i)
     assert 0.1 * policy.sum() <= 10 + 1e-6
     assert 0.99 - s == pytest.approx(0.5945106, abs=1e-7)
+
+
+@pytest.mark.parametrize("dynamics", DENGUE)
+def test_the_five_dengue_strategies(dynamics):
+    _, found = solved_scenarios(ROOT / f"formulations/dengue-{dynamics}.toml")
+    used = ["u1 u4", "u2 u3", "u1 u3 u4", "u1 u2 u4", "u1 u2 u3 u4"]
+    for (scenario, (plan,)), optimum, controls in zip(found.values(), DENGUE[dynamics], used, strict=True):
+        assert (plan.status, plan.objective) == ("optimal", pytest.approx(optimum, rel=1e-6))
+        assert [name for name in plan.policy.columns[1:] if plan.policy[name].any()] == controls.split()
+        assert scenario.study.published.compare({"control": plan.to_dict()})["control.objective"]["agrees"]
