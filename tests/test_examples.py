@@ -1,7 +1,9 @@
-"""Tests 3 and 4 of Albi, Pareschi and Zanella. The paper gives no numbers, so SciPy is the reference."""
+"""The examples. No paper gives numbers for them, so SciPy is the reference."""
 
 import numpy as np
+import pandas as pd
 import pytest
+from scenario_support import solved_scenarios
 from scipy.integrate import solve_ivp
 from support import ROOT
 
@@ -65,3 +67,34 @@ def test_reopening_raises_infections(shared):
     found = ours(model)
     assert found == pytest.approx(infected(model, real_rates(model), lambda t: eased if t >= 70 else 1), rel=1e-4)
     assert found.sum() > 1.05 * infected(model, real_rates(model)).sum()
+
+
+def test_more_beds_allow_a_milder_plan_for_italy(shared):
+    (fit, plan), found = solved_scenarios(ROOT / "examples/italy-intensive-care.toml")
+    assert 2 < fit.r0 < 3.5 and fit.fitted["intensive_care"].iloc[-1] == pytest.approx(4023, rel=0.02)
+    costs = [own.objective for _, (_, own) in found.values()]
+    assert costs == sorted(costs, reverse=True) and costs[0] > plan.objective > costs[1]
+
+    def slopes(t, x):
+        S, E, I, Ill, C, _ = x
+        u = plan.policy["u"].iloc[min(int(t // 14), 12)]
+        infection = fit.parameters["beta"] * (1 - fit.parameters["effect"] * u) * S * I / 60.4e6
+        return [-infection, infection - E / 3, E / 3 - I / 4, 0.005 * I / 4 - Ill / 3, Ill / 3 - C / 10, 0]
+
+    beds = solve_ivp(slopes, (0, 182), list(fit.end_state.values()), rtol=1e-9, max_step=0.5).y[4]
+    assert beds.max() == pytest.approx(5000, rel=1e-3)
+
+
+def test_the_best_order_of_vaccines_beats_both_rules_on_the_same_supply(shared):
+    (best,), found = solved_scenarios(ROOT / "examples/vaccines-by-age.toml")
+    (_, (oldest,)), (_, (even,)) = found.values()
+    supply = pd.read_csv(ROOT / "examples/vaccine-supply.csv")["doses"].repeat(28).cumsum().to_numpy()
+    dosed = {plan: plan.trajectory.filter(like="Dosed[").to_numpy()[1:] for plan in (best, oldest, even)}
+    for own in dosed.values():
+        assert own.sum(axis=1) == pytest.approx(supply, rel=1e-4)
+    N = np.array(best.problem.model.parameters["N"])
+    in_turn = np.clip(supply[:, None] - 0.8 * (N.sum() - N.cumsum()), 0, 0.8 * N)
+    assert dosed[oldest] == pytest.approx(in_turn, abs=supply[-1] / 168)
+    assert dosed[even] == pytest.approx(np.outer(supply, N / N.sum()), rel=1e-6)
+    assert best.objective < oldest.objective < even.objective < best.baseline["objective"]
+    assert {plan.baseline["objective"] for plan in (oldest, even)} == {oldest.baseline["objective"]}
