@@ -143,6 +143,9 @@ def _measures(result: Result) -> Iterator[tuple[str, Measure]]:
         for path, label, harm in _outcomes(result):
             value, idle = (look_up(found, path) for found in (result.outcomes, getattr(result, "baseline", None)))
             yield ".".join(("outcomes", *path)), Measure(label, value, harm, idle)
+    if isinstance(result, Plan):
+        for text, price in (result.prices or {}).items():
+            yield f"prices.{text}", Measure(f"Price of {text}", price)
     if isinstance(result, ForecastResult):
         for model, error in result.mean_percentage_errors.items():
             yield f"mean_percentage_errors.{model}", Measure(f"{model_words(model)}: error, %", error)

@@ -8,10 +8,13 @@ from epicontrol.forecast.forecasting import _solved
 from epicontrol.forecast.point import Issued, issue
 from epicontrol.methods import fitting
 from epicontrol.methods.choice import Settings
+from epicontrol.methods.reduced_basis.method import ReducedBasis
+from epicontrol.methods.reduced_basis.requirements import require_reach
 from epicontrol.model.declaration import FrozenDict
 from epicontrol.model.expression.tree import stem
 from epicontrol.model.model import Model
 from epicontrol.model.reproduction import reproduction_number
+from epicontrol.problems.bound import BoundFit, Fitted
 from epicontrol.problems.control import Control
 from epicontrol.problems.description import Decisions
 from epicontrol.problems.fit import Fit
@@ -40,13 +43,13 @@ class Later:
     def result(self, fit: FitResult) -> FitResult:
         """The same past, from which a forecast goes on with this model."""
         assert fit.solution
-        bound, found = self.problem(fit.problem).bind(), fit.solution.decisions
-        decisions = Decisions({name: found.constants[name] for name in bound.names}, self._kept(found.policy))
+        solution = self._fitted(fit.solution, bound := self.problem(fit.problem).bind())
+        decisions = solution.decisions
         system = (structure := bound.without_data.structure).system
         system = replace(system, constants=decisions.constants, inputs={**system.inputs, **decisions.policy})
         return replace(
             fit,
-            solution=replace(fit.solution, bound=bound, decisions=decisions),
+            solution=solution,
             parameters=self._kept(fit.parameters),
             varying=self._kept(fit.varying),
             r0=reproduction_number(structure, system),
@@ -56,12 +59,15 @@ class Later:
     def plan(self, problem: Control, fit: FitResult) -> Control:
         """One that starts once the fit has ended begins from the fitted state, as a forecast does."""
         model, clock = fit.model, fit.problem.clock
-        if problem.start is not None and clock.time(problem.start) >= clock.time(fit.problem.end):
+        assert problem.start is not None and fit.end is not None
+        if clock.time(problem.start) >= clock.time(fit.end):
             model = model if model.uncertain else model.replace(restart={"time": fit.end, "state": fit.end_state})
         return problem.replace(model=model)
 
     def backtest(self, problem: Forecast, settings: Settings) -> ForecastResult:
         """With this model applied after each origin's fit."""
+        if isinstance(settings.method, ReducedBasis):
+            require_reach(problem, settings.method)
         clock, issued, failures = problem.fit.clock, dict[float, Issued](), dict[float, str]()
         for origin in problem.origin_times():
             try:
@@ -80,6 +86,14 @@ class Later:
             failed_origins=tuple(map(clock.moment, failures)),
         )
         return _solved(result, list(issued.values())) if issued else result
+
+    def _fitted(self, fitted: Fitted, bound: BoundFit) -> Fitted:
+        def kept(found: Decisions) -> Decisions:
+            return Decisions({name: found.constants[name] for name in bound.names}, self._kept(found.policy))
+
+        members = tuple(self._fitted(member, bound) for member in fitted.members)
+        rivals = {name: kept(own) for name, own in fitted.rivals.items()}
+        return replace(fitted, bound=bound, decisions=kept(fitted.decisions), members=members, rivals=rivals)
 
     def _kept(self, table: Any) -> FrozenDict[Any]:
         return FrozenDict({name: own for name, own in table.items() if stem(name) not in self.given})

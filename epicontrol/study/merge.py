@@ -40,8 +40,8 @@ def merged(old: Any, new: Any, place: Place = ()) -> Any:
     if place == ("model", "flows"):
         with at_key("model"):
             return _override_flows(dict(old), new)
-    if place[:2] == ("control", "policy") and len(place) == 3 and ("fixed" in old) != ("fixed" in new):
-        old = old if new.keys() == {"active"} else {key: old[key] for key in old.keys() & {"active"}}
+    if place[:2] == ("control", "policy") and len(place) == 3 and new.keys() - {"active"}:
+        old = {key: own for key, own in old.items() if key != "fixed"}  # It would override the new shape.
     rivals, spelt = RIVALS.get(place, set()), {normalise(key): key for key in old}
     found = {key: value for key, value in old.items() if key not in rivals or key in new or not rivals & new.keys()}
     for key, value in new.items():

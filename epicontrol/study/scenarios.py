@@ -1,5 +1,6 @@
 """`[scenarios]` and `[scan]`, each read into a study of its own and checked before anything is solved."""
 
+import logging
 import math
 import unicodedata
 from collections import Counter
@@ -18,6 +19,8 @@ from epicontrol.report.summary import short_key, spelt
 from epicontrol.study.file import KEYS, VARIANTS, Study, study_from
 from epicontrol.study.folder_names import folder_names
 from epicontrol.study.merge import Place, leaves, merged, nested, parts, words_in
+
+log = logging.getLogger("epicontrol")
 
 MAX_SCENARIOS = 400
 ONLY_SHOWN = ("title", "published")
@@ -49,10 +52,11 @@ def scenarios_of(base: Study) -> list[Scenario]:
             _check_name(name, points)
     found, keys = [], {**tables, **points}
     for name, folder in zip(keys, folder_names(keys), strict=True):
+        log.info("Checking the scenario %s", name)
         with _in_scenario(name, scanned=name in points):
             changes = nested(require_table(keys[name]))
             study = _study(base, name, changes)
-        same, refits = _asked(study) == _asked(base), study.fit is not base.fit
+        same, refits = _same(study, base), study.fit is not base.fit
         found.append(Scenario(name, folder, study, changes, points.get(name, {}), same, refits))
     return found
 
@@ -72,8 +76,8 @@ def _points(scan: Mapping[str, Any], others: int) -> dict[str, dict[str, Any]]:
             raise InputError('List the values to try, as in "model.parameters.cap" = [50, 100].', (_dotted(place),))
         for text in (text for text, count in Counter(map(spelt, values)).items() if count > 1):
             raise InputError(f"{text} is listed twice. Keep one.", (_dotted(place),))
-    count = math.prod(map(len, axes.values()))
-    require_size(count + others, MAX_SCENARIOS + (not axes), "scenarios", "Scan fewer values, or fewer keys.")
+    count = math.prod(map(len, axes.values())) if axes else 0
+    require_size(min(count, 10**300) + others, MAX_SCENARIOS, "scenarios", "Scan fewer values, or fewer keys.")
     keys = list(map(_dotted, axes))
     points = [dict(zip(keys, values, strict=True)) for values in product(*axes.values()) if axes]
     return {", ".join(f"{short_key(key, keys)} = {spelt(own[key])}" for key in keys): own for own in points}
@@ -108,7 +112,7 @@ def _study(base: Study, name: str, changes: Mapping[str, Any]) -> Study:
         return study_from(keys, base.folder, title, base, base.fit, values if model else None)
     guesses = _set_in(changes.get("fit", {}), "fit", ("estimate", "varying"))
     study = study_from(keys, base.folder, title, base)
-    if study.fit and (given := (values - guesses) & set(map(stem, {**study.fit.estimate, **study.fit.varying}))):
+    if given := (values - guesses) & _estimated(study):
         warning = (
             f"The scenario's {listed(sorted(given))} takes the place of the estimate after the fit. "
             "For a first guess, name it in the scenario's fit.estimate or fit.varying too."
@@ -154,8 +158,11 @@ def _refuse_unknown_names(base: Study, changes: Mapping[str, Any]) -> None:
             raise InputError(message, ("model", key, name))
 
 
-def _asked(study: Study) -> dict[str, Any]:
-    given = (
-        study.later and study.fit and study.later.given & set(map(stem, {**study.fit.estimate, **study.fit.varying}))
-    )
-    return {key: own for key, own in study.keys.items() if key not in (*VARIANTS, *ONLY_SHOWN)} | {"": given or None}
+def _same(study: Study, base: Study) -> bool:
+    """A value that repeats the base's first guess still takes the place of its estimate."""
+    ours, theirs = ({k: v for k, v in own.keys.items() if k not in (*VARIANTS, *ONLY_SHOWN)} for own in (study, base))
+    return ours == theirs and not (study.later and study.later.given & _estimated(study))
+
+
+def _estimated(study: Study) -> set[str]:
+    return set(map(stem, {**study.fit.estimate, **study.fit.varying})) if study.fit else set()
