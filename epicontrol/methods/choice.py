@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from epicontrol.methods.check import Checker, Outcome
 from epicontrol.methods.meshing import TooLarge, first_mesh
 from epicontrol.methods.names import Method
+from epicontrol.methods.neighbours import Neighbour
 from epicontrol.methods.optimise import Accuracy, Effort, Optimiser
 from epicontrol.methods.transcribed import Collocation, Shooting, Transcribed
 from epicontrol.model.run import Run
@@ -27,6 +28,7 @@ class Settings:
     extend: Extend | None = None
     verbose: bool = False
     seed: int = 0
+    neighbours: tuple[Neighbour, ...] = ()
 
     def effort(self) -> Effort:
         return Effort(self.method or Collocation())

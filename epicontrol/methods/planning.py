@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from epicontrol.errors import InputError, SolveError
-from epicontrol.methods import optimum
+from epicontrol.methods import optimum, warm
 from epicontrol.methods.check import Checker, Outcome
 from epicontrol.methods.choice import Settings
 from epicontrol.methods.feasibility import Infeasible
@@ -126,6 +126,8 @@ def _propose(
         return feedback.solve(description, settings.method, settings.seed, effort)
     if isinstance(settings.method, Sweep):
         return sweep.solve(description, settings.method, settings.seed, effort, settings.verbose)
+    if settings.neighbours and (near := warm.solve(description, settings, effort)):
+        return near
     solve = robust.solve if description.uncertain else shapes.solve
     if not shapes.has_schedules(description):
         return solve(description, settings, effort, start)
