@@ -35,7 +35,7 @@ def table(study):
 
 def test_a_scan_with_an_infeasible_point_is_the_same_on_one_worker_or_two(study):
     study.without("[fit]").edit("gamma = 0.5 }", "gamma = 0.5, cap = 100 }").edit("I <= 100", "I <= cap")
-    add(study.edit("step = 1", "step = 5"), '[scan]\n"model.parameters.cap" = [1, 100, 150]\ncontrol.horizon = [40]')
+    add(study.edit("step = 1", "step = 10"), '[scan]\n"model.parameters.cap" = [1, 130, 150]\ncontrol.horizon = [40]')
     done, alone = study.run(), files(study)
     assert done.exit_code == 3 and 'Scenario "cap = 1, horizon = 40" (infeasible)' in done.stderr
     assert study.run("--workers", 2).exit_code == 3 and files(study) == alone

@@ -4,12 +4,18 @@ import numpy as np
 import pytest
 from scenario_support import add, solved_scenarios
 from scipy.integrate import solve_ivp
-from support import IN_BED, scipy_sir
+from support import IN_BED, capped, scipy_sir
 
+import epicontrol as ec
+from epicontrol.methods import planning
+from epicontrol.methods.choice import Settings
+from epicontrol.methods.neighbours import Neighbour
+from epicontrol.model.steps import Steps
 from epicontrol.study import run
 from epicontrol.study.file import read_study
 from epicontrol.study.merge import merged, nested
 from epicontrol.study.scenarios import scenarios_of
+from epicontrol.study.waves import waves
 
 HISTORY = {"steps": [[0, 1]]}
 
@@ -32,7 +38,7 @@ HISTORY = {"steps": [[0, 1]]}
         ("control", {"minimize": "a", "step": 1}, {"maximize": "b"}, {"maximize": "b", "step": 1}),
         ("control.method", "shooting", {"kind": "single"}, {"name": "shooting", "kind": "single"}),
         ("control.method", {"backend": "pyomo"}, {"name": "sweep"}, {"name": "sweep"}),
-        ("control.policy.u", {"active": [1, 2], "max_change": 1}, {"fixed": 0}, {"active": [1, 2], "fixed": 0}),
+        ("control.policy.u", {"active": [1, 2], "fixed": 0}, {"window": 1}, {"active": [1, 2], "window": 1}),
         ("control.policy.u", {"fixed": 0}, {}, {}),
     ],
 )
@@ -106,6 +112,7 @@ def onward(state, days, beta, gamma):
 
 def test_values_apply_after_the_fit(study):
     study.edit("start = 0", "").edit("I <= 100", "I <= 300").edit("[fit]", "[fit]\nuntil = 1978-01-29")
+    study.edit(", I0 = [0.1, 20]", "").edit("step = 1", "step = 20")
     scenarios = """
         [simulate]
         horizon = 20
@@ -122,9 +129,9 @@ def test_values_apply_after_the_fit(study):
     """
     (fit, *_), found = solved_scenarios(add(study, scenarios).path)
     kept, forecast, simulation, plan = found["slower"][1]
-    beta, I0, state = fit.parameters["beta"], fit.parameters["I0"], list(fit.end_state.values())
+    beta, state = fit.parameters["beta"], list(fit.end_state.values())
     assert kept is fit
-    assert simulation.trajectory["I"].to_numpy() == pytest.approx(scipy_sir(range(21), beta, 0.3, I0)[1], rel=1e-6)
+    assert simulation.trajectory["I"].to_numpy() == pytest.approx(scipy_sir(range(21), beta, 0.3, 3)[1], rel=1e-6)
     assert forecast.forecast["value"].to_numpy() == pytest.approx(onward(state, range(1, 6), beta, 0.3), rel=1e-6)
     assert plan.trajectory[["S", "I", "R"]].to_numpy()[0] == pytest.approx(state)
     scenario, (own, _, simulation, _) = found["refitted"]
@@ -134,9 +141,36 @@ def test_values_apply_after_the_fit(study):
 
 
 def test_a_backtest_applies_them_after_the_fit_at_each_origin(study):
-    add(study.without("[control]"), "[forecast]\nhorizon = 2\norigins = [1978-01-31]")
+    add(study.without("[control]").edit(", I0 = [0.1, 20]", ""), "[forecast]\nhorizon = 2\norigins = [1978-01-31]")
     (_, base), found = solved_scenarios(add(study, "[scenarios.a]\nmodel.parameters = { beta = 0, gamma = 1 }").path)
     forecast = found["a"][1][1]
     first, second = forecast.forecast["value"]
     assert second == pytest.approx(first / np.e, rel=1e-6) and first * np.e == pytest.approx(IN_BED[9], rel=0.3)
     assert forecast.mean_percentage_errors["last_value"] == base.mean_percentage_errors["last_value"]
+
+
+def test_a_scan_finds_the_same_plans_in_fewer_iterations(study):
+    study.without("[fit]").edit("gamma = 0.5 }", "gamma = 0.5, cap = 100 }").edit("I <= 100", "I <= cap")
+    _, found = solved_scenarios(add(study, '[scan]\n"model.parameters.cap" = [120, 60, 90, 150]').path)
+    for name in ("cap = 90", "cap = 120"):
+        afresh = ec.solve((plan := found[name][1][0]).problem)
+        assert (plan.status, plan.objective) == ("optimal", pytest.approx(afresh.objective, rel=1e-6))
+        assert plan.iterations < afresh.iterations and plan.warnings == afresh.warnings
+
+
+def test_a_start_from_neighbours_never_ends_worse_than_a_constant_policy():
+    problem = capped(minimize="final(R) + integral(u)", subject_to=[], step=4)
+    late = {"u": Steps.of([0, 36], [0, 0.01])}
+    plan = planning.plan(problem, Settings(neighbours=(Neighbour(-1, late), Neighbour(1, late))))
+    assert plan.objective == pytest.approx(ec.solve(problem).objective, rel=1e-6)
+
+
+def test_every_point_of_a_scan_comes_after_its_neighbours():
+    points = [{}, *({"a": a, "b": b} for a in (5, 1, 2, 9, 3, 7) for b in ("x", "y"))]
+    done = set()
+    for wave in waves(points):
+        for number, offsets in wave.items():
+            assert offsets.keys() <= done and (not offsets or min(offsets.values()) < 0 < max(offsets.values()))
+            assert all(points[n] == points[number] | {"a": points[number]["a"] + far} for n, far in offsets.items())
+        done |= wave.keys()
+    assert done == set(range(13)) and len(waves(points)[0]) == 5

@@ -92,6 +92,12 @@ def solve(
         _require_optimisation(problem)
         settings = _settings(problem, method, extend, verbose, seed)
         result = fitting.fit(problem, settings) if isinstance(problem, Fit) else planning.plan(problem, settings)
+    return finished(result, began)
+
+
+def finished(result: Result, began: float) -> Result:
+    """With its time since `began`, and the warnings that do not depend on the method."""
+    problem = result.problem
     if isinstance(result, FitResult | ForecastResult):
         result = _without_repeats(result)
     return replace(

@@ -1,0 +1,68 @@
+"""Times a scan of 20 caps beside 20 separate calls of `solve`, on one core.
+
+    python solvers/scan.py [REPEATS]
+
+Each run has a fresh process and one thread, and the two take turns. A time is the processor's. It covers reading the
+study, solving, the check and the stress tests; it leaves out imports and writing. The run fails if any of the
+scan's objectives is 0.01% worse, or if it takes half the time or more.
+"""
+
+import statistics
+import sys
+import tomllib
+from pathlib import Path
+from time import process_time
+
+from race import fresh_processes
+
+STUDIES = {
+    "italy-ages": ("sum(in_hospital * I) <= cap", range(11_000, 31_000, 1000)),
+    "seir-cap": ("I <= cap", range(200_000, 1_200_000, 50_000)),
+}
+TARGET, AGREEMENT = 0.5, 1e-4
+
+
+def measure(name: str, scanning: bool) -> tuple[float, int, list[float]]:
+    """Seconds, IPOPT's iterations, and each cap's objective."""
+    import epicontrol as ec
+    from epicontrol.study.batch import solve_scenarios
+    from epicontrol.study.file import study_from
+    from epicontrol.study.scenarios import scenarios_of
+    from epicontrol.study.sequence import solve_all
+    from epicontrol.study.workers import Inline
+
+    path, (limit, caps) = Path(__file__).with_name(f"{name}.toml"), STUDIES[name]
+    keys = tomllib.loads(path.read_text(encoding="utf-8"))
+    keys["model"]["parameters"]["cap"] = caps[0]
+    keys["control"]["subject_to"] = [limit]
+    ec.solve(ec.Control(ec.Model(**keys["model"]), **keys["control"] | {"horizon": 14}))
+    began = process_time()
+    if scanning:
+        study = study_from(keys | {"scan": {"model.parameters.cap": list(caps)}}, path.parent, name)
+        plans = solve_scenarios(study, solve_all(study), scenarios_of(study), Inline(), lambda _, own: own[0], False)
+    else:
+        model = ec.Model(**keys["model"])
+        plans = [ec.solve(ec.Control(model.with_values(cap=cap), **keys["control"])) for cap in caps]
+    seconds = process_time() - began
+    if any(plan.status != "optimal" for plan in plans):
+        raise SystemExit(f"{name}: not every plan is optimal.")
+    return seconds, sum(plan.iterations for plan in plans), [plan.objective for plan in plans]
+
+
+def main(repeats: int = 1) -> int:
+    failed = False
+    with fresh_processes() as pool:
+        for name in STUDIES:
+            runs = [pool.submit(measure, name, scanning).result() for scanning in (True, False) * repeats]
+            scan, apart = (statistics.median(seconds for seconds, _, _ in runs[side::2]) for side in (0, 1))
+            gaps = [ours / theirs - 1 for ours, theirs in zip(runs[0][2], runs[1][2], strict=True)]
+            print(
+                f"{name:10}  scan {scan:5.1f} s, {runs[0][1]} iterations;  apart {apart:5.1f} s, {runs[1][1]} "
+                f"iterations;  ratio {scan / apart:.2f};  objectives differ by {min(gaps):.0e} to {max(gaps):.0e}"
+            )
+            failed |= max(gaps) > AGREEMENT or scan >= TARGET * apart
+    return int(failed)
+
+
+if __name__ == "__main__":
+    sys.exit(main(*map(int, sys.argv[1:])))
