@@ -62,7 +62,7 @@ def test_later_problems_use_the_fit_and_a_plan_starts_where_the_data_end(study):
     [
         ("horizon", "horizen", "control.horizen: This key is unknown. Did you mean 'horizon'?"),
         ("[control]", "[contol]", "contol: This key is unknown. Did you mean 'control'?"),
-        ("[control]", "[scenarios]\n[control]", "scenarios: This key is unknown"),
+        ("[control]", "[scenario]\n[control]", "scenario: This key is unknown"),
         ("[control]", '[control]\nmetod = "shooting"', "Did you mean 'method'?"),
         ("[control]", '[control]\nmethod = "swept"', "control.method: There is no method 'swept'"),
         ("horizon = 40", "", "control.horizon: This key is required"),
