@@ -74,7 +74,7 @@ def test_the_collapse_follows_the_small_models_own_flows_names_and_unit(bank):
     )
     families = Collapse(ec.ReducedBasis(), fit.bind().without_data).families
     assert sum(family.count for family in families) == 2618
-    found = rates(fit, bank=[family.replace(count=40) for family in families])
+    found = rates(fit)
     assert found["b"][:, :49] == pytest.approx(7 * bank["beta"][:, :49] / 5000, rel=1e-6)
     assert found["g"][:, :49] == pytest.approx(7 * bank["gamma"][:, :49] - 0.01, rel=1e-6)
 

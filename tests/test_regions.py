@@ -181,3 +181,8 @@ def test_every_area_of_the_regional_counts_is_in_the_matrix(shared):
 def test_what_the_commuting_data_cannot_give_is_refused(shared, strata, keys, message):
     with pytest.raises(ec.InputError, match=message):
         ec.Model(use="sir-lagrangian", strata=strata, parameters={"travel": COMMUTING | keys})
+
+
+def test_a_matrix_under_the_wrong_key_is_reported():
+    model = ec.Model(use="sir-migration", parameters={"travel": [[0.9, 0.1], [0.1, 0.9]]})
+    assert "Nothing reads the parameter travel" in ec.solve(ec.Simulate(model, horizon=5)).warnings[0]

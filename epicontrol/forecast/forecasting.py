@@ -1,6 +1,7 @@
 """Solves a Forecast: one origin from the fit as it stands, or a backtest with a fit for each."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import replace
 
 import pandas as pd
@@ -15,12 +16,19 @@ from epicontrol.methods.reduced_basis.requirements import require_reach
 from epicontrol.model.strata import by_stratum
 from epicontrol.model.wording import figure, listed, percent
 from epicontrol.problems.forecast import Forecast
-from epicontrol.problems.results import OURS, ForecastResult, model_words
+from epicontrol.problems.results import OURS, FitResult, ForecastResult, model_words
 
 log = logging.getLogger("epicontrol")
 
 
-def forecast(problem: Forecast, settings: Settings) -> ForecastResult:
+TIE = 1e-3
+"""Errors, in percent, that differ by less than this are rounding."""
+
+Adjust = Callable[[FitResult], FitResult]
+
+
+def forecast(problem: Forecast, settings: Settings, adjust: Adjust | None = None) -> ForecastResult:
+    """`adjust` changes each origin's fit before it is run on, as a scenario does."""
     if isinstance(settings.method, ReducedBasis):
         require_reach(problem, settings.method)
     clock, origins = problem.fit.clock, problem.origin_times()
@@ -28,7 +36,7 @@ def forecast(problem: Forecast, settings: Settings) -> ForecastResult:
     for number, origin in enumerate(origins, 1):
         log.info("Forecasting from %s (origin %d of %d)", clock.label(origin), number, len(origins))
         try:
-            issued[origin], inherited = _from(problem, origin, settings)
+            issued[origin], inherited = _from(problem, origin, settings, adjust)
             warnings += inherited
         except (InputError, SolveError) as error:
             failures[origin] = f"There is no forecast from {clock.label(origin)}. {error}"
@@ -43,7 +51,9 @@ def forecast(problem: Forecast, settings: Settings) -> ForecastResult:
     return _solved(result, list(issued.values())) if issued else result
 
 
-def _from(problem: Forecast, origin: float, settings: Settings) -> tuple[Issued, tuple[str, ...]]:
+def _from(
+    problem: Forecast, origin: float, settings: Settings, adjust: Adjust | None
+) -> tuple[Issued, tuple[str, ...]]:
     """With the warnings of a fit that the user has not seen. A backtest's fits would repeat them many times over."""
     if problem.origins:
         fit = fitting.fit(problem.fit_at(origin), settings)
@@ -52,7 +62,7 @@ def _from(problem: Forecast, origin: float, settings: Settings) -> tuple[Issued,
     if not fit.ok:
         raise SolveError(f"The fit's status is '{fit.status}'. {fit.message}")
     unseen = () if problem.origins or problem.result else fit.warnings
-    return issue(fit, origin, problem.horizon, problem.fit.data), unseen
+    return issue(adjust(fit) if adjust else fit, origin, problem.horizon, problem.fit.data), unseen
 
 
 def _solved(result: ForecastResult, issued: list[Issued]) -> ForecastResult:
@@ -73,7 +83,7 @@ def _solved(result: ForecastResult, issued: list[Issued]) -> ForecastResult:
         best = min((model for model in errors if model != OURS), key=errors.__getitem__)
         ours, theirs = (percent(errors[model] / 100) for model in (OURS, best))
         sentences.append(f"The error on later rows is {ours} on average; that of the best baseline is {theirs}.")
-        if errors[best] < errors[OURS]:
+        if errors[best] < errors[OURS] - TIE and ours != theirs:
             naive = f"A naive forecast, the {model_words(best).lower()},"
             warnings += (f"{naive} did better than the model: its error is {theirs}, against {ours}.",)
     return replace(result, message=" ".join(sentences), warnings=warnings, tables=tables, lines=lines)

@@ -10,7 +10,7 @@ import pandas as pd
 from epicontrol.methods.check import Outcome
 from epicontrol.methods.outlook import Outlook, mean_percentage_error, rate_table, rt_name, turning_points
 from epicontrol.methods.verdict import as_warnings
-from epicontrol.model.diagnose import run_warnings
+from epicontrol.model.diagnose import IMPLAUSIBLE_R0, run_warnings
 from epicontrol.model.expression.tree import stem
 from epicontrol.model.reproduction import reproduction_number
 from epicontrol.model.run import Run
@@ -81,6 +81,7 @@ def finished(result: FitResult, bound: BoundFit, found: Estimates) -> FitResult:
         if structure.infected:
             rt = float(rates[rt_name(description)].to_numpy()[-1])
             turning = turning_points(description, run, bound.times)
+            checks += tuple(_implausible(description, rates))
     result = replace(
         result,
         warnings=(
@@ -154,6 +155,17 @@ def _binding(description: Description, outcome: Outcome) -> Iterator[tuple[Limit
             yield limit, Check(limit.label, False, f"{detail} Make sure that evidence supports it.")
 
 
+def _implausible(description: Description, rates: pd.DataFrame) -> Iterator[Check]:
+    """Rt divides by the rates at which the infected leave, so one that is next to nothing sends it sky-high."""
+    if (worst := rates.iloc[int(rates[rt_name(description)].fillna(0).argmax())])[
+        rt_name(description)
+    ] > IMPLAUSIBLE_R0:
+        least = min(description.rates, key=worst.__getitem__)
+        detail = f"Rt reaches {figure(worst[rt], 3)} on {description.clock.label(worst['time'])}"
+        cure = "If that is a rate of recovery, give it a lower bound above 0, or start the data later."
+        yield Check("Rt", False, f"{detail}, which is implausible. {least} is then {figure(worst[least], 3)}. {cure}")
+
+
 def _estimate(group: str, parameters: Mapping[str, float]) -> str:
     own = {name: value for name, value in parameters.items() if stem(name) == group}
     if len(own) > 1:
@@ -175,4 +187,5 @@ def _message(result: FitResult, found: Estimates) -> str:
     changing = f"{listed(rates) if len(rates) < 4 else f'{len(rates)} rates'} changing over time"
     message = f"The model fits {columns}{how} with {listed([*estimates, changing])}{doubt}."
     end = bound.without_data.clock.label(bound.times[-1])
-    return message if result.rt is None else f"{message} Rt is {figure(result.rt, 3)} on {end}."
+    whose = ", which the worst strata set," * bool(bound.model.strata)
+    return message if result.rt is None else f"{message} Rt{whose} is {figure(result.rt, 3)} on {end}."

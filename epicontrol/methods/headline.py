@@ -51,7 +51,10 @@ def _action(description: Description, group: Mapping[str, Steps], idling: Mappin
     efforts = np.array([np.abs(steps.values - idling[name]) for name, steps in group.items()])
     name, effort = list(group)[efforts.max(axis=1).argmax()], efforts.max(axis=0)
     steps, edges = group[name], np.append(group[name].times, description.end)
-    acting, furthest = np.flatnonzero(effort > 0.05 * effort.max()), steps.values[effort.argmax()]
+    acting, furthest = (
+        np.flatnonzero(effort > 0.05 * effort.max()),
+        steps.values[np.abs(steps.values - idling[name]).argmax()],
+    )
     level = f"{stem(name)} {'up' if furthest > idling[name] else 'down'} to {figure(furthest, 2)}"
     most = labels_in(list(group)[(efforts @ np.diff(edges)).argmax()])
     if (form := description.forms.get(name)) and form.searched and len(set(steps.values) - {form.idle}) == 1:

@@ -40,4 +40,7 @@ def as_method(method: Any) -> Method | None:
         key = {"pyomo": "backend", "casadi": "backend", "ipopt": "solver", "cyipopt": "solver"}.get(name)
         hint = f'It is a setting: method = {{ {key} = "{name}" }}.' if key else nearest(name, METHODS)
         raise InputError(f"There is no method '{name}'. {hint}")
+    for key in () if "name" in keys else [key for key in keys if key not in Collocation.model_fields]:
+        for owner in (other for other, own in METHODS.items() if key in own.model_fields):
+            raise InputError(f'This is a setting of {owner}. Add name = "{owner}".', (key,))
     return METHODS[name](**keys)

@@ -98,7 +98,7 @@ class Optimiser:
         plain = self._briefly(PLAIN) if self.description.structure.multiplying else self
         for start in starts:
             attempt = self.attempt(start)
-            for logarithms in _coordinates(self.description, attempt):
+            for logarithms in coordinates_for(self.description, attempt):
                 if self.effort.failures[earlier:].count(EXHAUSTED) >= MOST_EXHAUSTED:
                     break
                 trying = self if logarithms else plain
@@ -113,7 +113,7 @@ class Optimiser:
     def rough(self, start: Decisions, mesh: Mesh | None = None) -> Solution | None:
         """One brief solve with no check, if it converges."""
         attempt = self.attempt(start, mesh)
-        logarithms = _coordinates(self.description, attempt)[0]
+        logarithms = coordinates_for(self.description, attempt)[0]
         solution = self._briefly(BRIEF).solve(replace(attempt, logarithms=logarithms, corner=CORNERS[0]))
         return None if solution.exit.status == "failed" else solution
 
@@ -209,7 +209,7 @@ class Optimiser:
         return 0 < abs(answer.cost) < 1e-3 * attempt.size and self.accuracy.least_size < 1e-3 * attempt.size
 
 
-def _coordinates(description: Description, attempt: Attempt) -> tuple[bool, ...]:
+def coordinates_for(description: Description, attempt: Attempt) -> tuple[bool, ...]:
     """Whether the infected compartments are logarithms, in the order to try.
 
     Plain sizes take fewer iterations along a cap, but only logarithms can follow many powers of ten.

@@ -42,10 +42,10 @@ def solve(
     description: Description, settings: Settings, effort: Effort, start: Decisions | None = None
 ) -> Proposal | Infeasible:
     answer = _find(description, settings, effort, start)
-    return answer if isinstance(answer, Infeasible) else _proposal(answer)
+    return answer if isinstance(answer, Infeasible) else proposal_of(answer)
 
 
-def _proposal(answer: Answer) -> Proposal:
+def proposal_of(answer: Answer) -> Proposal:
     checks = tuple(solver_checks(answer))
     outcome = replace(answer.outcome, cost=answer.cost)
     found = Proposal(status(answer), outcome, answer.mesh.steps, checks, answer.solution.added)

@@ -6,7 +6,7 @@ from typing import Any
 from epicontrol.methods import optimum
 from epicontrol.methods.choice import Settings
 from epicontrol.methods.neighbours import between
-from epicontrol.methods.optimise import Answer, Effort, Optimiser, _coordinates
+from epicontrol.methods.optimise import Answer, Effort, Optimiser, coordinates_for
 from epicontrol.methods.proposal import Proposal
 from epicontrol.nlp.ipopt import Ipopt
 from epicontrol.problems.description import Decisions, Description
@@ -38,7 +38,7 @@ def solve(description: Description, settings: Settings, effort: Effort) -> Propo
     if beaten or (constant.holds and constant.cost <= answer.cost + margin):
         return None
     effort.method, effort.choice = trial.method, trial.choice
-    return optimum._proposal(answer)
+    return optimum.proposal_of(answer)
 
 
 def _from(start: Decisions, optimiser: Optimiser) -> Answer | None:
@@ -47,4 +47,4 @@ def _from(start: Decisions, optimiser: Optimiser) -> Answer | None:
     optimiser = replace(optimiser, warm=True, backend=replace(optimiser.backend, ipopt=ipopt))
     if not (attempt := optimiser.attempt(start)).guess.finite:
         return None
-    return optimiser.converge(replace(attempt, logarithms=_coordinates(optimiser.description, attempt)[0]))
+    return optimiser.converge(replace(attempt, logarithms=coordinates_for(optimiser.description, attempt)[0]))

@@ -1,7 +1,7 @@
 """The unknowns of a description on a mesh, and every term but the dynamics. Both back ends build from this."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -84,7 +84,7 @@ class Layout:
         limits = [limit for limit in description.all_limits if not description.is_given(limit)]
         self.conditions = [condition for limit in limits for condition in self._impose(limit)]
         self.conditions += [c for name, form in description.forms.items() for c in self._changes(name, form)]
-        self.conditions += [self._sum_of_terms(name) for name, rate in description.rates.items() if rate.basis]
+        self.conditions += [c for name, rate in description.rates.items() if rate.basis for c in self._basis(name)]
 
     @property
     def size(self) -> int:
@@ -213,13 +213,25 @@ class Layout:
         for name in [*description.constants, *description.peaks]:
             self.index[name] = self._add(guess[name][:1], *description.constants.get(name, (-np.inf, np.inf)))
 
-    def _sum_of_terms(self, name: str) -> Condition:
-        rate, knots, parts = self.description.rates[name], self.index[name], self.index[terms_of(name)]
-        variables = {f"part {j}": np.repeat(part, len(knots)) for j, part in enumerate(parts)}
-        shapes = {f"shape {j}": shape for j, shape in enumerate((rate.terms / rate.term_sizes).T)}
-        total = call("+", *(Name(part) * Name(shape) for part, shape in zip(variables, shapes, strict=True)))
-        term = Term(Name("knot") - total, len(knots), {"knot": knots, **variables}, shapes)
-        return Condition(f"the basis of {name}", term, "==", np.full(len(knots), self.description.sizes.get(name, 1.0)))
+    def _basis(self, name: str) -> Iterator[Condition]:
+        """A rate is its sum of terms at each knot, and its coefficients keep any limits."""
+        rate, parts, text = self.description.rates[name], self.index[terms_of(name)], f"the basis of {name}"
+        assert rate.basis
+
+        def summed(weights: np.ndarray) -> Term:
+            variables = {f"part {j}": np.repeat(part, len(weights)) for j, part in enumerate(parts)}
+            shapes = {f"shape {j}": shape for j, shape in enumerate((weights / rate.term_sizes).T)}
+            total = call("+", *(Name(part) * Name(shape) for part, shape in zip(variables, shapes, strict=True)))
+            return Term(total, len(weights), variables, shapes)
+
+        own = summed(rate.terms)
+        own = replace(own, expr=Name("knot") - own.expr, variables={"knot": self.index[name], **own.variables})
+        yield Condition(text, own, "==", np.full(own.count, self.description.sizes.get(name, 1.0)))
+        if rate.basis.limits:
+            weights, room = map(np.array, zip(*rate.basis.limits, strict=True))
+            own = summed(weights)
+            own = replace(own, expr=own.expr - Name("room"), data={**own.data, "room": room})
+            yield Condition(f"the limits on {text}", own, "<=", np.zeros(own.count))
 
     def _changes(self, name: str, form: Form) -> Iterator[Condition]:
         """What a control may do from one step to the next."""

@@ -202,6 +202,8 @@ class FitResult(Optimised):
 
         It restarts from `end_state` if that was read from the data, or if uncertain rates would stray from them.
         """
+        if len(self.members) > 1:
+            raise InputError(f"{several_members(self.members)}, or in Python take .members[{max(self.members)}].model.")
         return self.mean_model
 
     @cached_property

@@ -6,7 +6,7 @@ from difflib import get_close_matches
 from typing import Any
 
 from epicontrol.errors import nearest
-from epicontrol.model.declaration import plain
+from epicontrol.model.declaration import is_list, one_or_more, plain
 from epicontrol.model.expression.parse import normalise
 from epicontrol.problems.problem import SHARED, Problem
 
@@ -23,7 +23,8 @@ def unread_warnings(problems: Sequence[Problem], written: Collection[str] = ()) 
     used = [name for name in model.parameters if name in read]
     for name in (name for name in {**model.parameters, **model.uncertain} if name not in read):
         alike = get_close_matches(name.casefold(), [other.casefold() for other in used], cutoff=0.75)
-        if alike or name in (*written, *model.uncertain) or name.casefold() == "r0":
+        matrix = any(map(is_list, one_or_more(model.parameters.get(name))))  # No catalogue model brings one.
+        if alike or matrix or name in (*written, *model.uncertain) or name.casefold() == "r0":
             cure = nearest(name, used) if alike else "Use it in a flow or in another parameter, or remove it."
             yield f"Nothing reads the parameter {name}, so it has no effect. {cure}"
     for name in (name for name in model.controls if name not in in_model):

@@ -21,10 +21,10 @@ from epicontrol.model.structure import Structure, stems
 from epicontrol.model.wording import figure, listed, percent
 from epicontrol.problems.control import Control
 from epicontrol.problems.description import TOLERANCE, Limit
-from epicontrol.problems.fit import Fit
 from epicontrol.problems.plan import Plan
 from epicontrol.problems.results import FitResult, ForecastResult, Result, Simulation
 from epicontrol.problems.shape import Shape
+from epicontrol.problems.simulate import Simulate
 from epicontrol.report import fit_tables, mathml
 from epicontrol.report.strata_tables import is_vector
 from epicontrol.report.table import NONE, Table
@@ -74,10 +74,11 @@ def plan_name(plan: Plan) -> str:
 def question(result: Result) -> str:
     """What was asked, in a sentence."""
     problem = result.problem
-    if isinstance(problem, Fit):
-        return _fit_question(problem, stepwise="rate_points" in result.tables)
+    if isinstance(result, FitResult):
+        return _fit_question(result)
     if isinstance(result, ForecastResult):
         return _forecast_question(result)
+    assert isinstance(problem, Simulate | Control)
     clock = as_declared(problem.model).clock
     if not isinstance(problem, Control):
         return f"A run of {clock.length(problem.horizon)}.{_spread(problem.model)}"
@@ -205,13 +206,13 @@ def _shown(value: Any) -> str:
 def _by_stratum(model: Model, outcomes: Mapping[str, Any]) -> Table:
     structure = Structure(as_declared(model))
     columns = [(f"Highest {name}", "peak", name) for name in stems(structure.infected)]
-    columns += [(f"{name} at the end", "final", name) for name in _sinks(structure)]
+    columns += [(f"{name} at the end", "final", name) for name in sinks_of(structure)]
     columns = [column for column in columns if column[2] not in model.shared]
     rows = [[own, *(figure(outcomes[key][subscripted(name, own)]) for _, key, name in columns)] for own in model.strata]
     return Table(["Stratum", *(heading for heading, _, _ in columns)], rows)
 
 
-def _sinks(structure: Structure) -> list[str]:
+def sinks_of(structure: Structure) -> list[str]:
     left = {stem(flow.source or "") for flow in structure.equations.flows if len(set(flow.kind[1:])) > 1}
     return [name for name in structure.groups if name not in left]
 
@@ -228,12 +229,17 @@ def _equation(left: str, terms: list[Expr]) -> tuple[Markup, Markup]:
     return Markup(mathml.math(left)), Markup("<wbr>".join(parts))
 
 
-def _fit_question(problem: Fit, stepwise: bool) -> str:
+def _fit_question(result: FitResult) -> str:
+    problem, by_rates = result.problem, result.method == "reduced_basis" and result.solver == "nnls"
     data, noises = problem.data, {each.noise.replace("_", " ") for each in problem.observed.values()}
     clock, rows = problem.clock, len(data.until(problem.end).times)
     until = f" up to {clock.label(clock.time(problem.end))}" if rows < len(data.times) else ""
-    how = "one step at a time" if stepwise else f"with {' and '.join(sorted(noises))} noise"
-    text = f"Fitted to {rows:,} rows of {data.source}{until}, {how}."
+    how = "one step at a time" if result.method == "lasso_basis" else f"with {' and '.join(sorted(noises))} noise"
+    text = f"Fitted to {rows:,} rows of {data.source}{until}, {'through their rates' if by_rates else how}."
+    if lost := data.smooth // 2:
+        text += (
+            f" Each is a centred mean of {data.smooth}, so the last lies {lost} row{'s' * (lost > 1)} before the end."
+        )
     if problem.validate:
         text += f" The rows {clock.spell(*map(clock.time, problem.validate))} choose the settings."
     return text
@@ -261,7 +267,7 @@ def _outcomes(plan: Plan, sides: Mapping[str, Mapping[str, Any] | None]) -> Tabl
     rows = [row(f"Limit: {limit.label}", "limits", limit.text) for limit in tightest_limits(plan)]
     rows += [row(f"Infections{structure.among(label)}", "infections", label) for label in structure.populations]
     rows += [row(f"Highest {'mean ' * bool(plan.runs)}{name}", "peak", name) for name in stems(structure.infected)]
-    rows += [row(f"{name} at the end", "final", name) for name in _sinks(structure)]
+    rows += [row(f"{name} at the end", "final", name) for name in sinks_of(structure)]
     return Table(["", *sides], [*rows, row(f"Objective: {problem.minimize or problem.maximize}", "objective")])
 
 

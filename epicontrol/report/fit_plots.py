@@ -170,6 +170,8 @@ def _rate_panels(result: FitResult) -> Iterator[tuple[str, Panel]]:
 def _rt(result: FitResult, axes: Axes, time: TimeAxis) -> None:
     axes.axhline(1, color=GREY, lw=1, ls="--")
     axes.plot(time(result.rates["time"]), result.rates.iloc[:, -1], color=BLUE)
+    if axes.dataLim.y1 > (top := 5 * max(result.rates.iloc[:, -1].quantile(0.9), 1)):
+        axes.set_ylim(top=top)
     axes.set_title("Rt")
 
 
@@ -206,7 +208,7 @@ def _forecast(result: ForecastResult, name: str, axes: Axes, time: TimeAxis) -> 
     assert result.lines is not None
     problem, lines = result.problem, result.lines[result.lines["target"] == name]
     first, several = lines["origin"].min(), lines["origin"].nunique() > 1
-    end = np.inf if several else first
+    end = np.inf if several else problem.fit.bind().times[-1]
     _data(problem.fit, name, (first - 2 * problem.horizon, end, lines["time"].max()), axes, time, per_row=True)
     for _, own in lines[lines["model"] == OURS].groupby("origin"):
         marker = "." if len(own) < 6 else ""

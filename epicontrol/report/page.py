@@ -61,7 +61,7 @@ def page(
         results, key=lambda result: (not result.ok, isinstance(result, Plan), isinstance(result, ForecastResult))
     )
     ordered = [lead, *(other for other in results if other is not lead)]
-    model = fit.model if fit else lead.problem.model
+    model = fit.mean_model if fit else lead.problem.model
     return (
         _templates()
         .get_template("report.html")
@@ -129,6 +129,7 @@ def _how(result: Optimised) -> str:
         "sweep": "pass" + "es" * many,
         "feedback": f"run{'s' * many} of the closed loop",
         "sliding_window": "windows",
+        "simulation": f"run{'s' * many}",
     }
     effort = f"{result.iterations:,} {own.get(result.method) or steps[result.solver]}"
     how = f"Status: {result.status}. By {result.method.replace('_', ' ')} on {backend}, in {effort}."
@@ -144,7 +145,7 @@ def _rt(fit: FitResult) -> Iterator[Mapping[str, Any]]:
 def _key_figures(lead: Result, r0: float | None) -> list[Mapping[str, Any]]:
     figures: list[Mapping[str, Any]] = []
     if isinstance(lead, Plan) and lead.ok and lead.description:
-        structure, controls = lead.description.structure, set(lead.description.controls)
+        structure, controls = lead.description.structure, set(lead.description.ranges)
         paths: dict[str, tuple[str, ...]] = {
             f"{'Highest' if limit.relation == '<=' else 'Lowest'} {limit.subject}{limit.when}": (
                 "limits",

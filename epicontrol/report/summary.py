@@ -18,7 +18,7 @@ from epicontrol.problems.description import Limit
 from epicontrol.problems.plan import Plan
 from epicontrol.problems.results import OURS, FitResult, ForecastResult, Result, Simulation, model_words
 from epicontrol.report.canvas import TimeAxis
-from epicontrol.report.content import _sinks, look_up
+from epicontrol.report.content import look_up, sinks_of
 
 OBJECTIVE, ERRORS = "control.objective", "forecast.mean_percentage_errors."
 POINTS = 400
@@ -183,7 +183,7 @@ def _outcomes(result: Plan | Simulation) -> Iterator[tuple[tuple[str, ...], str,
         (harms if harm else others)[label] = "limits", limit.text, "value"
     spared = structure.reach([flow.source for flow in structure.infections], avoiding=structure.infections)
     after = stems(structure.reach(structure.infected) - spared)
-    for name in reversed(_sinks(structure)):
+    for name in reversed(sinks_of(structure)):
         (harms if name in after else others)[f"{name} at the end"] = "final", name
     for name in reversed(stems(structure.infected) or list(structure.groups)):
         (harms if structure.infected else others).setdefault(f"Highest {name}", ("peak", name))

@@ -12,6 +12,8 @@ from epicontrol.data.source import Source
 from epicontrol.data.table import Data
 from epicontrol.errors import InputError, at_key
 from epicontrol.methods.names import METHODS, Method
+from epicontrol.methods.reduced_basis.method import ReducedBasis
+from epicontrol.methods.reduced_basis.requirements import reach_warnings, require_for_later
 from epicontrol.methods.suitability import require_suited
 from epicontrol.model.arrays import is_table
 from epicontrol.model.declaration import named, require_known, require_table, whole
@@ -103,6 +105,10 @@ def study_from(
         *merged(inputs, model.strata).values(),
         *_early_start(problems, tables),
     ]
+    if isinstance(method := methods.get("fit"), ReducedBasis) and isinstance(fitted := problems[0], Fit):
+        following = [problem for problem in problems if not isinstance(problem, Fit)]
+        require_for_later(following, method)
+        warnings += reach_warnings(fitted, following, method)
     credit = _credit(tables["model"], data)
     return Study(keys, folder, title, seed, model, data, problems, methods, later, published, credit, warnings)
 

@@ -3,13 +3,6 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from epicontrol.errors import InputError, SolveError
-from epicontrol.forecast.forecasting import _solved
-from epicontrol.forecast.point import Issued, issue
-from epicontrol.methods import fitting
-from epicontrol.methods.choice import Settings
-from epicontrol.methods.reduced_basis.method import ReducedBasis
-from epicontrol.methods.reduced_basis.requirements import require_reach
 from epicontrol.model.declaration import FrozenDict
 from epicontrol.model.expression.tree import stem
 from epicontrol.model.model import Model
@@ -18,8 +11,7 @@ from epicontrol.problems.bound import BoundFit, Fitted
 from epicontrol.problems.control import Control
 from epicontrol.problems.description import Decisions
 from epicontrol.problems.fit import Fit
-from epicontrol.problems.forecast import Forecast
-from epicontrol.problems.results import FitResult, ForecastResult
+from epicontrol.problems.results import FitResult
 
 
 @dataclass(frozen=True)
@@ -63,29 +55,6 @@ class Later:
         if clock.time(problem.start) >= clock.time(fit.end):
             model = model if model.uncertain else model.replace(restart={"time": fit.end, "state": fit.end_state})
         return problem.replace(model=model)
-
-    def backtest(self, problem: Forecast, settings: Settings) -> ForecastResult:
-        """With this model applied after each origin's fit."""
-        if isinstance(settings.method, ReducedBasis):
-            require_reach(problem, settings.method)
-        clock, issued, failures = problem.fit.clock, dict[float, Issued](), dict[float, str]()
-        for origin in problem.origin_times():
-            try:
-                if not (fit := fitting.fit(problem.fit_at(origin), settings)).ok:
-                    raise SolveError(f"The fit's status is '{fit.status}'. {fit.message}")
-                issued[origin] = issue(self.result(fit), origin, problem.horizon, problem.fit.data)
-            except (InputError, SolveError) as error:
-                failures[origin] = f"There is no forecast from {clock.label(origin)}. {error}"
-        reasons = tuple(failures.values())
-        result = ForecastResult(
-            problem=problem,
-            status="solved" if issued else "failed",
-            message="" if issued else reasons[0],
-            warnings=reasons[not issued :],
-            origins=tuple(map(clock.moment, issued)),
-            failed_origins=tuple(map(clock.moment, failures)),
-        )
-        return _solved(result, list(issued.values())) if issued else result
 
     def _fitted(self, fitted: Fitted, bound: BoundFit) -> Fitted:
         def kept(found: Decisions) -> Decisions:

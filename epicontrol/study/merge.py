@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from epicontrol.errors import InputError, at_key
-from epicontrol.model.catalogue import _override_flows
+from epicontrol.model.catalogue import override_flows
 from epicontrol.model.expression.parse import normalise
 
 Place = tuple[str, ...]
@@ -39,7 +39,7 @@ def merged(old: Any, new: Any, place: Place = ()) -> Any:
         return new
     if place == ("model", "flows"):
         with at_key("model"):
-            return _override_flows(dict(old), new)
+            return override_flows(dict(old), new)
     if place[:2] == ("control", "policy") and len(place) == 3 and new.keys() - {"active"}:
         old = {key: own for key, own in old.items() if key != "fixed"}  # It would override the new shape.
     rivals, spelt = RIVALS.get(place, set()), {normalise(key): key for key in old}

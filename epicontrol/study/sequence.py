@@ -3,6 +3,7 @@
 import logging
 from time import perf_counter
 
+from epicontrol.forecast.forecasting import forecast
 from epicontrol.methods import planning
 from epicontrol.methods.choice import Settings
 from epicontrol.methods.neighbours import Neighbour
@@ -49,7 +50,7 @@ def _solve(
     began, method = perf_counter(), study.methods["fit" if isinstance(problem, Forecast) else problem.section]
     settings = Settings(method, verbose=verbose, seed=study.seed, neighbours=neighbours)
     if isinstance(problem, Forecast) and problem.origins and study.later:
-        return finished(study.later.backtest(problem, settings), began)
+        return finished(forecast(problem, settings, study.later.result), began)
     if fit and study.later and isinstance(problem, Control):
         problem = study.later.plan(problem, fit)
     elif fit:

@@ -94,7 +94,7 @@ def _smoothness(
     most = most_freedom(posterior.bound)
     for name in usual:
         freedom = shares[name].freedom
-        likely = (freedom + POOLING) / (roughness[name] + POOLING / (common * usual[name]))
+        likely = (freedom + POOLING) / (roughness[name] + POOLING / (common * usual[name] or 1e-300))
         likely = np.clip(likely, usual[name] / REACH, usual[name] * REACH)
         # Degrees of freedom fall about as the fourth root of the smoothness.
         factor = np.clip(max(likely / now[name], min(freedom / most, 10) ** 4), 0.03, 30)

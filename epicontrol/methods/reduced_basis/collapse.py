@@ -13,7 +13,7 @@ from epicontrol.methods.reduced_basis.bank import Route, Scenarios, groups_of, r
 from epicontrol.methods.reduced_basis.family import Family, ready_made
 from epicontrol.methods.reduced_basis.method import ReducedBasis
 from epicontrol.methods.reduced_basis.span import Span
-from epicontrol.model.equations import in_any_case
+from epicontrol.model.equations import Equations, in_any_case
 from epicontrol.model.expression.evaluate import rewrite, symbolic, symbols
 from epicontrol.model.expression.tree import ONE, Expr, Name, Number, call, labels_in, stem
 from epicontrol.model.structure import Structure, stems
@@ -39,7 +39,12 @@ class Collapse:
 
     def __init__(self, method: ReducedBasis, description: Description) -> None:
         self._description, structure = description, description.structure
-        self.families = method.bank or _default(_roles(structure))
+        self.families = tuple(_renamed(family, structure) for family in method.bank or _default())
+        # A scenario is the same in every stratum, so a rate that varies in only some is read off them all.
+        model, wholes = structure.equations.model, stems(description.rates)
+        self._varying = {name for name in model.parameters if stem(name) in wholes}
+        partly = self._varying != description.rates.keys()
+        self._flows = (Equations(model, self._varying) if partly else structure.equations).rates
         self.readings = {name: self._reading(name) for name in stems(description.rates)}
         for position, family in enumerate(self.families):
             with at_key("method", "bank", position, "collapse"):
@@ -64,11 +69,11 @@ class Collapse:
         return {name: np.vstack(own) for name, own in found.items()}
 
     def _reading(self, name: str) -> Reading:
-        description, routes = self._description, dict[Route, list[Expr]]()
-        for flow, rate in description.structure.equations.rates.items():
+        routes = dict[Route, list[Expr]]()
+        for flow, rate in self._flows.items():
             routes.setdefault(route_of(flow), []).append(rate)
         for route, rates in routes.items():
-            read = (total := call("+", *rates)).names & description.rates.keys()
+            read = (total := call("+", *rates)).names & self._varying
             if stems(read) == [name] and len(set(route)) > 1:
                 known = self._in_shares(without(total, frozenset(read)))
                 return Reading(route, known, self._in_shares(total) - known)
@@ -94,7 +99,7 @@ class Collapse:
                 return None
             if node.name in structure.compartments:
                 return people[stratum_of(node.name)] * Name(stem(node.name))
-            return ONE if node.name in self._description.rates else Number(float(values[node.name]))
+            return ONE if node.name in self._varying else Number(float(values[node.name]))
 
         return rewrite(expr, meaning, {}) / structure.population
 
@@ -129,18 +134,22 @@ def _roles(structure: Structure) -> tuple[str, ...]:
             if source and target and (target, last) in routes:
                 return source, target, last
     raise InputError(
-        f"The default bank collapses onto an SIR model, and this one has {listed(structure.groups)}. Declare a bank, "
+        f"The ready-made bank collapses onto SIR, and this model has {listed(structure.groups)}. Declare a collapse, "
         'as in bank = [{ model = "sei5chrd", collapse = { S = "S + E", R = "R", D = "D", I = "Ip + Ia + ..." } }].',
         ("method",),
     )
 
 
+def _renamed(family: Family, structure: Structure) -> Family:
+    """A ready-made collapse is onto S, I and R, whatever the fitted model calls them."""
+    if not any(family.collapse == ready.collapse for ready in _default()):
+        return family
+    return family.replace(collapse=dict(zip(_roles(structure), family.collapse.values(), strict=True)))
+
+
 @cache
-def _default(roles: tuple[str, ...]) -> tuple[Family, ...]:
-    return tuple(
-        Family(model=name, collapse=dict(zip(roles, own["collapse"].values(), strict=True)))
-        for name, own in ready_made().items()
-    )
+def _default() -> tuple[Family, ...]:
+    return tuple(Family(model=name) for name in ready_made())
 
 
 @lru_cache(maxsize=64)

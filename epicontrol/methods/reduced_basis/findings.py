@@ -55,7 +55,7 @@ def _whole_run(fitter: Fitter, mean: Estimates) -> Check:
     bound = fitter.bound
     error = share_missed(bound, [column.predict(mean.outcome.run) for column in bound.columns], -np.inf)
     detail = f"Simulated afresh from the start, the columns are off by {percent(error)} on average."
-    cure = " The modes cannot follow these data. Start the data at the last wave, or widen the bank's ranges."
+    cure = " Check the fixed rates and the bounds; or start the data at the last wave, or widen the bank."
     return Check("Whole run", error <= ADRIFT, detail + cure * (error > ADRIFT))
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from epicontrol.errors import InputError
 from epicontrol.methods.balance import Balance
+from epicontrol.methods.outlook import Outlook
 from epicontrol.methods.row_steps import RowSteps
 from epicontrol.model.expression.algebra import slope
 from epicontrol.model.expression.tree import Expr
@@ -14,9 +15,11 @@ from epicontrol.model.flows import Flow
 from epicontrol.model.steps import Steps
 from epicontrol.model.wording import figure
 from epicontrol.problems.bound import BoundFit
-from epicontrol.problems.description import Description, Span
+from epicontrol.problems.description import Decisions, Description, Span
 
 FEWEST = 3
+CURVED, CORRECTIONS = 0.01, 6
+"""Where averaging over a step is off by more than this share, as with weekly rows, it is corrected that often."""
 
 
 @dataclass(frozen=True)
@@ -56,8 +59,11 @@ def from_rows(bound: BoundFit) -> Mapping[str, Points]:
     _require_positive(bound, states := bound.states.at(constants))
     steps = RowSteps(bound)
     balance = Balance(steps, description.structure.equations.rates, slopes_of(description))
-    found = {}
-    for name, values in balance.points(states.clip(0)[:, steps.ends], constants).items():
+    found, ends = {}, states.clip(0)[:, steps.ends]
+    points = balance.points(ends, constants)
+    if steps.averaged and _curved(bound, states):
+        points = _corrected(bound, balance, ends, points)
+    for name, values in points.items():
         if (known := np.isfinite(values)).sum() < FEWEST:
             raise InputError(
                 f"Only {known.sum()} of the steps between complete rows give a value of {name}, and reduced_basis "
@@ -65,6 +71,29 @@ def from_rows(bound: BoundFit) -> Mapping[str, Points]:
                 ("varying", name),
             )
         found[name] = Points(balance.times[known], values[known])
+    return found
+
+
+def _curved(bound: BoundFit, states: np.ndarray) -> bool:
+    """Whether the trapezoid rule is off between some rows: its error is about a twelfth of the second difference."""
+    structure = bound.without_data.structure
+    infected = states[np.isin(structure.compartments, structure.infected)]
+    return bool(np.any(np.abs(np.diff(infected, 2)) > 12 * CURVED * infected[:, 1:-1]))
+
+
+def _corrected(
+    bound: BoundFit, balance: Balance, ends: np.ndarray, seen: Mapping[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """Each step is simulated with its rates, which are then moved by what averaging gets wrong on that run."""
+    outlook, constants, found = Outlook(bound), bound.declared().constants, dict(seen)
+    for _ in range(CORRECTIONS):
+        reached = ends.copy()
+        for k, times in enumerate(balance.steps.times.T):
+            held = {name: Steps.of(times[:1], np.nan_to_num(own[k : k + 1]), True) for name, own in found.items()}
+            last = outlook.onward(times, ends[:, 0, k], Decisions(constants, held)).state(-1)[: len(ends)]
+            reached[:, 1, k] = last if np.isfinite(last).all() else ends[:, 1, k]
+        implied = balance.points(reached, constants)
+        found = {name: own + np.nan_to_num(seen[name] - implied[name]) for name, own in found.items()}
     return found
 
 

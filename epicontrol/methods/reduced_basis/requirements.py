@@ -1,14 +1,19 @@
 """Whether a reduced basis can serve a fit, and a forecast from it."""
 
 import math
+from collections.abc import Iterable, Iterator
 
-from epicontrol.errors import InputError
+from epicontrol.errors import InputError, at_key
+from epicontrol.methods.rates.validation import futures
 from epicontrol.methods.reduced_basis.collapse import Collapse
 from epicontrol.methods.reduced_basis.method import ReducedBasis
 from epicontrol.methods.reduced_basis.points import from_rows, slopes_of
 from epicontrol.methods.reduced_basis.span import reach_of, span_of
+from epicontrol.problems.control import Control
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.forecast import Forecast
+from epicontrol.problems.results import several_members
+from epicontrol.problems.simulate import Simulate
 
 OTHERWISE = 'use method = "collocation"'
 
@@ -28,10 +33,39 @@ def require_served(problem: Fit, method: ReducedBasis) -> None:
     Collapse(method, bound.without_data)
 
 
+def require_for_later(later: Iterable[Forecast | Simulate | Control], method: ReducedBasis) -> None:
+    """Of the problems that follow the fit in a study."""
+    for problem in later:
+        if isinstance(problem, Forecast):
+            with at_key("forecast"):
+                require_reach(problem, method)
+        elif len(method.sizes) > 1:
+            raise InputError(f"{several_members(method.sizes)}.", (problem.section,))
+
+
+def reach_warnings(fit: Fit, later: Iterable[Forecast | Simulate | Control], method: ReducedBasis) -> Iterator[str]:
+    clock, bound = fit.clock, fit.bind()
+    reach = span_of(method, bound).reach
+    for problem in (problem for problem in later if not isinstance(problem, Forecast) and _follows_modes(fit)):
+        start = getattr(problem, "start", None)
+        if (bound.without_data.start if start is None else clock.time(start)) + problem.horizon > reach + 1e-9:
+            yield (
+                f"The basis reaches only to {clock.label(reach)}. From then on, [{problem.section}] holds the rates "
+                "at their last values. Raise the method's reach to follow the modes further."
+            )
+
+
+def _follows_modes(fit: Fit) -> bool:
+    return any(rule == "basis" for rule in rules_of(fit).values())
+
+
+def rules_of(fit: Fit) -> dict[str, str]:
+    return futures(fit, (*fit.future, "basis")[0])
+
+
 def require_reach(problem: Forecast, method: ReducedBasis) -> None:
-    fit, clock = problem.fit, problem.fit.clock
-    follows = any((own.future or (*fit.future, "basis")[0]) == "basis" for own in fit.varying.values())
-    if follows and problem.horizon > (reach := reach_of(method, clock)) * (1 + 1e-9):
+    clock = problem.fit.clock
+    if _follows_modes(problem.fit) and problem.horizon > (reach := reach_of(method, clock)) * (1 + 1e-9):
         raise InputError(
             f"This is beyond the basis's reach: its modes end {clock.length(reach)} after the last row. Shorten it, "
             f'or fit with method = {{ name = "reduced_basis", reach = {problem.horizon:g} }}.',

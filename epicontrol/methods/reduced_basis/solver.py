@@ -13,14 +13,13 @@ from epicontrol.methods.estimates import Estimates, rate_summary
 from epicontrol.methods.feasibility import Infeasible
 from epicontrol.methods.optimise import Effort
 from epicontrol.methods.rates.driver import Driver
-from epicontrol.methods.rates.validation import futures
 from epicontrol.methods.reduced_basis import findings
 from epicontrol.methods.reduced_basis.collapse import Collapse
 from epicontrol.methods.reduced_basis.member import Fitter
 from epicontrol.methods.reduced_basis.method import ReducedBasis
 from epicontrol.methods.reduced_basis.points import Points, from_rows
 from epicontrol.methods.reduced_basis.reductions import reduced
-from epicontrol.methods.reduced_basis.requirements import routine_of
+from epicontrol.methods.reduced_basis.requirements import routine_of, rules_of
 from epicontrol.methods.reduced_basis.span import span_of
 from epicontrol.model.run import mean_run
 from epicontrol.model.steps import Steps
@@ -74,7 +73,7 @@ def fit(problem: Fit, settings: Settings, effort: Effort) -> Estimates | Infeasi
 
 def _fitter(problem: Fit, method: ReducedBasis, settings: Settings, effort: Effort) -> Fitter | Infeasible:
     """With `observe` no row gives the rates, so a fit of smooth ones stands in."""
-    bound, rules = problem.bind(), futures(problem, (*problem.future, "basis")[0])
+    bound, rules = problem.bind(), rules_of(problem)
     if problem.states:
         points, constants = from_rows(bound), bound.declared().constants
         spreads: Mapping[str, float] = {

@@ -24,7 +24,7 @@ def from_catalogue(use: str, keys: Mapping[str, Any]) -> dict[str, Any]:
         if not isinstance(value, Mapping) or key not in base:
             base[key] = value
         elif key == "flows":
-            base[key] = _override_flows(base[key], value)
+            base[key] = override_flows(base[key], value)
         elif key == "controls":
             base[key] |= {name: _override_control(base[key].get(name), new) for name, new in value.items()}
         else:
@@ -36,7 +36,7 @@ def _override_control(bounds: list[Any] | None, new: Any) -> Any:
     return {"bounds": bounds, **new} if bounds and isinstance(new, Mapping) else new
 
 
-def _override_flows(base: dict[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+def override_flows(base: dict[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
     """A flow replaces the one of its name or, having none, the one on its route. It never doubles it."""
     flows, catalogued = dict(base), [Flow.read(key) for key in base]
     for key, rate in overrides.items():

@@ -1,0 +1,34 @@
+"""What does it cost to ease only once: to never tighten a measure again after it has been relaxed?
+
+No study key says so, since the rule ties each week to the next, but only from a given week on. So it is added to the
+Pyomo model. The answer is still simulated afresh and checked against the cap.
+
+    python examples/own_constraint.py
+"""
+
+from itertools import pairwise
+
+import pyomo.environ as pyo
+
+import epicontrol as ec
+
+WEEKS = range(0, 210, 7)
+PROMISE = 56  # From this day on, the government has promised never to tighten.
+
+seasonal = "0.45 * (1 + 0.35 * sin(2 * pi * (t - 90) / 180))"
+model = ec.Model(use="seir", parameters={"N": 1e6, "I0": 500, "beta": seasonal})
+problem = ec.Control(model, horizon=210, step=7, minimize="integral(u**2)", subject_to=["I <= 15000"])
+
+
+def never_tighten(m: pyo.ConcreteModel) -> None:
+    m.promise = pyo.ConstraintList()
+    for week, following in pairwise(day for day in WEEKS if day >= PROMISE):
+        m.promise.add(m.u[following] <= m.u[week])
+
+
+free = ec.solve(problem)
+plan = ec.solve(problem, ec.Collocation(backend="pyomo"), extend=never_tighten)
+print(f"Keeping the promise costs {plan.objective:.2f}, against {free.objective:.2f} without it.")
+
+if __name__ == "__main__":
+    plan.plot().savefig("own_constraint.png")
