@@ -1,7 +1,7 @@
-"""What does it cost to ease only once: to never tighten a measure again after it has been relaxed?
+"""What does it cost to promise that, from week eight on, measures will only ever be eased?
 
-No study key says so, since the rule ties each week to the next, but only from a given week on. So it is added to the
-Pyomo model. The answer is still simulated afresh and checked against the cap.
+Transmission rises in winter, so the best plan would tighten then. No study key states the promise, so it is added to
+the Pyomo model. The answer is still simulated afresh and checked against the cap.
 
     python examples/own_constraint.py
 """
@@ -13,7 +13,7 @@ import pyomo.environ as pyo
 import epicontrol as ec
 
 WEEKS = range(0, 210, 7)
-PROMISE = 56  # From this day on, the government has promised never to tighten.
+PROMISE = 56
 
 seasonal = "0.45 * (1 + 0.35 * sin(2 * pi * (t - 90) / 180))"
 model = ec.Model(use="seir", parameters={"N": 1e6, "I0": 500, "beta": seasonal})

@@ -157,9 +157,8 @@ def _binding(description: Description, outcome: Outcome) -> Iterator[tuple[Limit
 
 def _implausible(description: Description, rates: pd.DataFrame) -> Iterator[Check]:
     """Rt divides by the rates at which the infected leave, so one that is next to nothing sends it sky-high."""
-    if (worst := rates.iloc[int(rates[rt_name(description)].fillna(0).argmax())])[
-        rt_name(description)
-    ] > IMPLAUSIBLE_R0:
+    rt = rt_name(description)
+    if (worst := rates.iloc[int(rates[rt].fillna(0).argmax())])[rt] > IMPLAUSIBLE_R0:
         least = min(description.rates, key=worst.__getitem__)
         detail = f"Rt reaches {figure(worst[rt], 3)} on {description.clock.label(worst['time'])}"
         cure = "If that is a rate of recovery, give it a lower bound above 0, or start the data later."

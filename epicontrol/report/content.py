@@ -237,9 +237,7 @@ def _fit_question(result: FitResult) -> str:
     how = "one step at a time" if result.method == "lasso_basis" else f"with {' and '.join(sorted(noises))} noise"
     text = f"Fitted to {rows:,} rows of {data.source}{until}, {'through their rates' if by_rates else how}."
     if lost := data.smooth // 2:
-        text += (
-            f" Each is a centred mean of {data.smooth}, so the last lies {lost} row{'s' * (lost > 1)} before the end."
-        )
+        text += f" Each is a centred mean of {data.smooth}, so they stop {lost} row{'s' * (lost > 1)} short."
     if problem.validate:
         text += f" The rows {clock.spell(*map(clock.time, problem.validate))} choose the settings."
     return text
