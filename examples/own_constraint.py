@@ -31,4 +31,4 @@ plan = ec.solve(problem, ec.Collocation(backend="pyomo"), extend=never_tighten)
 print(f"Keeping the promise costs {plan.objective:.2f}, against {free.objective:.2f} without it.")
 
 if __name__ == "__main__":
-    plan.plot().savefig("own_constraint.png")
+    plan.plot().savefig("own_constraint.svg")

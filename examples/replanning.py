@@ -28,23 +28,23 @@ def outbreak(policy: list) -> pd.DataFrame:
     return ec.solve(ec.Simulate(under(TRUTH, policy), horizon=END, step=1)).trajectory
 
 
-def planned(policy: list, today: int, noise: np.ndarray) -> list:
+def planned(policy: list, today: int, end: int, noise: np.ndarray) -> list:
     """The rows of [time, u] from today on, given the counts so far."""
     infections = -outbreak(policy)["S"].diff()[1 : today + 1]
     counts = pd.DataFrame({"day": infections.index, "cases": np.round(REPORTED * infections * noise[:today])})
     observe = {"cases": {"value": f"{REPORTED} * new(I)", "noise": "negative_binomial"}}
     fit = ec.solve(ec.Fit(under(GUESS, policy), counts, observe=observe, estimate={"beta": (0, 2), "I0": (1, 1000)}))
-    cap = {"limit": f"I <= {CAP}", "during": (today + 2, END)}  # Today's level can no longer be helped.
+    cap = {"limit": f"I <= {CAP}", "during": (today + 2, end)}  # Today's level can no longer be helped.
     goals = {"minimize": "integral(u**2)", "subject_to": [cap]}
-    plan = ec.solve(ec.Control(fit.model, start=today, horizon=END - today, step=7, **goals))
+    plan = ec.solve(ec.Control(fit.model, start=today, horizon=end - today, step=7, **goals))
     return plan.policy[["time", "u"]].to_numpy().tolist() if plan.ok else [[today, 0.8]]
 
 
-def policies(seed: int) -> dict[str, list]:
+def policies(seed: int, end: int = END) -> dict[str, list]:
     noise = np.random.default_rng(seed).gamma(10, 1 / 10, END)  # Each day's count is off by about 30%.
-    once, weekly = [[0, 0], *planned([[0, 0]], WATCHED, noise)], [[0, 0]]
-    for today in range(WATCHED, END, 7):
-        weekly.append(planned(weekly, today, noise)[0])
+    once, weekly = [[0, 0], *planned([[0, 0]], WATCHED, end, noise)], [[0, 0]]
+    for today in range(WATCHED, end, 7):
+        weekly.append(planned(weekly, today, end, noise)[0])
     return {"Planned once": once, "Planned every week": weekly}
 
 
@@ -58,9 +58,9 @@ def picture(found: dict[str, list]) -> plt.Figure:
     top.axhline(CAP, color="grey", ls="--", label="The cap")
     top.set_ylabel("Infectious")
     top.legend(frameon=False)
-    bottom.set(xlabel="Day", ylabel="Share of transmission prevented")
+    bottom.set(xlabel="Day", ylabel="Share prevented")
     return figure
 
 
 if __name__ == "__main__":
-    picture(policies(int(sys.argv[1]) if sys.argv[1:] else 0)).savefig("replanning.png")
+    picture(policies(int(sys.argv[1]) if sys.argv[1:] else 0)).savefig("replanning.svg")
