@@ -1,6 +1,6 @@
 """Is it worth planning again every week, as noisy counts come in?
 
-An outbreak is watched for three weeks, and must then be kept under 20,000 infectious. One policy is planned once.
+An outbreak is watched for two weeks, and must then be kept under 20,000 infectious. One policy is planned once.
 The other is refitted and planned again every week, and only its first week is carried out.
 
     python examples/replanning.py [SEED]
@@ -14,7 +14,7 @@ import pandas as pd
 
 import epicontrol as ec
 
-CAP, WATCHED, END, REPORTED = 20_000, 21, 161, 0.3
+CAP, WATCHED, END, REPORTED = 20_000, 14, 140, 0.3
 GUESS = ec.Model(use="sir", parameters={"N": 1e6, "I0": 30, "beta": 0.3, "gamma": 0.2})
 TRUTH = GUESS.with_values(beta=0.4, I0=50)  # The planner never sees these.
 

@@ -8,14 +8,16 @@ import re
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from scenario_support import add
-from support import scipy_sir
+from support import cli, scipy_sir
 
 from epicontrol import InputError, SolveError
 from epicontrol.study import batch, folder
 from epicontrol.study.folder_names import folder_names
+from epicontrol.study.merge import merged
 from epicontrol.study.workers import gather, local
 
 
@@ -147,3 +149,62 @@ def test_a_failed_move_leaves_the_earlier_scenarios_whole(tmp_path, monkeypatch)
     with pytest.raises(OSError):
         write(tmp_path, "scenarios/b/x.csv", "scenarios/c/y.csv")
     assert {path.relative_to(tmp_path).as_posix() for path in tmp_path.rglob("*")} == {*before, "result.json"}
+
+
+FIXED = """
+[model]
+use = "sir"
+[control]
+horizon = 60
+minimize = "integral(u**2)"
+subject_to = ["I <= 100000"]
+policy.u = { fixed = 0.5 }
+"""
+
+
+def test_a_fixed_policy_that_breaks_a_limit_keeps_its_figures(study):
+    study.path.write_text(FIXED + "[scenarios.none]\ncontrol.policy.u.fixed = 0")
+    assert study.run().exit_code == 3
+    row = pd.read_csv(study.out / "scenarios.csv").iloc[1]
+    peak = scipy_sir(np.linspace(0, 60, 6001), 0.5, 0.2, 10, 1e6)[1].max()
+    assert (row["status"], row["objective"]) == ("infeasible", 0)
+    assert row["control.outcomes.limits.I <= 100000.value"] == pytest.approx(peak, rel=1e-5)
+
+
+def test_a_warning_that_only_a_scenario_has_reaches_the_study(study):
+    study.path.write_text(FIXED + "[scenarios.odd]\nmodel.parameters.beta = -0.01")
+    study.run()
+    assert any(text.startswith('In "odd": "infection: S -> I" is negative') for text in study.result["warnings"])
+
+
+@pytest.mark.parametrize(
+    ("new", "shape"),
+    [
+        ({"levels": [0, 1]}, {"window": 28, "levels": [0, 1]}),
+        ({"levels": [0, 1], "window": False}, {"levels": [0, 1]}),
+        ({"max_change": 0.1}, {"max_change": 0.1}),
+    ],
+)
+def test_a_scenario_can_replace_a_shape(new, shape):
+    assert merged({"window": 28}, new, ("control", "policy", "u")) == shape
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("[scan]\nbeta = [1, 2]", "model.parameters.beta"),
+        ("[scan]\nmodel.parameters.beta = { from = 1, to = 2, count = 3 }", "takes no range"),
+        ("[[scenarios]]\nname = 1", "under its name"),
+        ("[scenarios.a]\ncontrol.policy.u = 0.3", "fixed = 0.3"),
+    ],
+)
+def test_usual_slips_get_their_cure(study, text, words):
+    study.path.write_text(FIXED + text)
+    assert words in " ".join(study.run().stderr.split())
+
+
+def test_compare_gives_one_row_where_no_program_is_solved(study):
+    study.path.write_text(FIXED)
+    printed = cli("compare", study.path).stdout
+    assert "simulation" in printed
+    assert "collocation" not in printed

@@ -57,10 +57,11 @@ def _action(description: Description, group: Mapping[str, Steps], idling: Mappin
     )
     level = f"{stem(name)} {'up' if furthest > idling[name] else 'down'} to {figure(furthest, 2)}"
     most = labels_in(list(group)[(efforts @ np.diff(edges)).argmax()])
-    if (form := description.forms.get(name)) and form.searched and len(set(steps.values) - {form.idle}) == 1:
+    switched = bool((form := description.forms.get(name)) and form.searched) or name in description.fixed
+    if switched and len(set(steps.values) - {idling[name]}) == 1:
         level = f"{stem(name)} at {figure(furthest, 2)}"
-    notes = [_when(description, edges, acting, apart=bool(form and form.searched) or name in description.fixed)] * dated
-    notes += [f"most for {' with '.join(most)}"] * bool(most)
+    notes = [_when(description, edges, acting, apart=switched)] * dated
+    notes += [f"{'most' if len(group) > 1 else 'only'} for {' with '.join(most)}"] * bool(most)
     return f"{level} ({', '.join(notes)})" if notes else level
 
 

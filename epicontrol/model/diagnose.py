@@ -33,6 +33,9 @@ def model_warnings(structure: Structure, seeded: bool = False) -> Iterator[str]:
             f"R0 is {figure(r0)} with the declared values, far above that of any common disease. The likely "
             f'cause is that "{structure.infections[0].key}" is not divided by the population: add "/ N".'
         )
+    first = structure.system.at_start()
+    for flow in [flow for flow in structure.infections if numeric(equations.rates[flow], first) < 0][:1]:
+        yield f'"{flow.key}" is negative at the start, so it undoes infections. Check the signs of its parameters.'
     if not seeded and never_starts(structure):
         yield f"Nobody is infected at the start. Give {stem(structure.infected[-1])} an initial value above 0."
     yield from _transposed(structure)

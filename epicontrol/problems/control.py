@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import BeforeValidator, model_validator
 
 from epicontrol.errors import InputError, SolveError, at_key
 from epicontrol.model.cases import Cases
@@ -24,7 +24,7 @@ from epicontrol.problems.description import Description
 from epicontrol.problems.forms import require_possible, value_before
 from epicontrol.problems.goals import Goals, Limits
 from epicontrol.problems.problem import Problem, require_on_grid, require_size, structure_of
-from epicontrol.problems.shape import Form, Shape
+from epicontrol.problems.shape import Form, Shape, as_shape
 from epicontrol.problems.simulate import require_span
 
 MAX_STEPS = 20_000
@@ -60,7 +60,7 @@ class Control(Problem):
     minimize: str | None = None
     maximize: str | None = None
     subject_to: Limits = ()
-    policy: FlatNamed[Shape] = FrozenDict()
+    policy: FlatNamed[Annotated[Shape, BeforeValidator(as_shape)]] = FrozenDict()
 
     def __init__(self, /, model: Model, **keys: Any) -> None:
         super().__init__(model, **keys)

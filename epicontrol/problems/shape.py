@@ -29,8 +29,14 @@ def _given(value: Any) -> float | Steps | None:
 
 def _levels(value: Any) -> Any:
     if not is_list(value) or not 1 <= len(value) <= MOST_LEVELS:
-        raise InputError(f"List from 1 to {MOST_LEVELS} values that the control may take, as in [0, 1].")
+        raise InputError(f"List the values that the control may take, {MOST_LEVELS} at most, as in [0, 1].")
     return tuple(value)
+
+
+def as_shape(value: Any) -> Any:
+    if not isinstance(value, Mapping | Declaration):
+        raise InputError("This must be a table, such as { fixed = 0.3 }, { window = 30 } or { levels = [0, 1] }.")
+    return value
 
 
 class Shape(Declaration):

@@ -53,6 +53,8 @@ class Summary:
     status: str = ""
     message: str = ""
     warnings: tuple[str, ...] = ()
+    cautions: tuple[str, ...] = ()
+    """Those of its warnings that come from solving it."""
     page: str | None = None
     clock: Clock | None = None
     measures: Mapping[str, Measure] = field(default_factory=dict)
@@ -110,13 +112,18 @@ def summed_up(blank: Summary, results: Sequence[Result]) -> Summary:
     """The last result that was asked for leads, unless another has no answer."""
     lead = min(reversed(results), key=lambda result: result.ok)
     measures, curves = dict[str, Measure](), dict[str, Curve]()
-    for result in (result for result in reversed(results) if result.ok):
+    for result in (result for result in reversed(results) if result.ok or _only_run(result)):
         measures |= {f"{result.problem.section}.{key}": own for key, own in _measures(result)}
         if not isinstance(result, FitResult) or len(results) == 1:
             curves |= dict(_curves(result))
-    return replace(
-        blank, status=lead.status, message=lead.message, clock=_clock(lead), measures=measures, curves=curves
-    )
+    blank = replace(blank, status=lead.status, message=lead.message, clock=_clock(lead))
+    cautions = tuple(text for result in results for text in result.warnings)
+    return replace(blank, measures=measures, curves=curves, cautions=cautions)
+
+
+def _only_run(result: Result) -> bool:
+    """A fixed policy has its outcomes even if it breaks a limit."""
+    return isinstance(result, Plan) and result.search == "none" and result.outcomes is not None
 
 
 def _clock(result: Result) -> Clock:
@@ -137,7 +144,12 @@ def _measures(result: Result) -> Iterator[tuple[str, Measure]]:
         idle = look_up(result.baseline, ("objective",))
         yield (
             "objective",
-            Measure(f"Objective: {problem.minimize or problem.maximize}", result.objective or 0, False, idle),
+            Measure(
+                f"Objective: {problem.minimize or problem.maximize}",
+                look_up(result.outcomes, ("objective",)),
+                False,
+                idle,
+            ),
         )
     if isinstance(result, Plan | Simulation):
         for path, label, harm in _outcomes(result):
@@ -201,7 +213,7 @@ def _curves(result: Result) -> Iterator[tuple[str, Curve]]:
     if isinstance(result, Plan | Simulation) and (run := result.run):
         at = np.unique(np.append(np.linspace(0, len(run.times) - 1, POINTS).astype(int), np.flatnonzero(run.side)))
         yield from ((title, Curve(time(run.times[at]), run.of(value)[at])) for title, value in _drawn(result).items())
-    if isinstance(result, Plan) and result.description:
+    if isinstance(result, Plan) and result.description and result.ok:
         edges = np.repeat(time(np.append(result.policy["time"], result.description.end)), 2)[1:-1]
         for name in (name for name, control in result.problem.model.controls.items() if not control.per):
             yield f"Policy: {name}", Curve(edges, np.repeat(result.policy[name].to_numpy(), 2))

@@ -14,6 +14,7 @@ from epicontrol.model.model import Model
 from epicontrol.problems.control import Control
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.forecast import Forecast
+from epicontrol.problems.plan import Plan
 from epicontrol.problems.results import FitResult
 from epicontrol.problems.simulate import Simulate
 from epicontrol.report.trials import Trial, Trials
@@ -47,7 +48,7 @@ def compare_methods(path: Path) -> Iterator[Trials]:
             problem = problem.replace(model=model)
         yield (trials := _trials(problem, own, study.seed))
         if isinstance(problem, Fit) and trials.tried and isinstance(fit := trials.tried[0].result, FitResult):
-            model = fit.model if fit.ok else None
+            model = fit.mean_model if fit.ok else None
 
 
 def _trials(problem: Fit | Control | Simulate, own: Method | None, seed: int) -> Trials:
@@ -68,6 +69,10 @@ def _trials(problem: Fit | Control | Simulate, own: Method | None, seed: int) ->
                 trials.tried.append(_trial(label, problem, checked_method(route), seed))
             except InputError as error:
                 trials.refused[label] = _reason(error)
+            if trials.tried and isinstance(plan := trials.tried[-1].result, Plan) and plan.method == "simulation":
+                only = Trial("simulation", plan, plan.message, plan.seconds)
+                reason = "This plan's shape leaves no program to solve, so simulation alone settles it."
+                return Trials(problem.section, [only], {"every other method": reason})
     return trials
 
 

@@ -116,7 +116,7 @@ def study_from(
 def _tables(keys: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     require_known(keys, KEYS)
     tables = {}
-    for name in keys.keys() - {"title", "seed"}:
+    for name in keys.keys() - {"title", "seed", "scenarios"}:
         with at_key(name):
             tables[name] = dict(require_table(keys[name]))
     if "model" not in tables:

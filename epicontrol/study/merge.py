@@ -6,6 +6,7 @@ from typing import Any
 
 from epicontrol.errors import InputError, at_key
 from epicontrol.model.catalogue import override_flows
+from epicontrol.model.distribution import Distribution
 from epicontrol.model.expression.parse import normalise
 
 Place = tuple[str, ...]
@@ -22,7 +23,7 @@ KINDS: dict[Place, set[str]] = {
     ("model", "parameters", "*"): {"steps", *SOURCES},
     ("model", "compartments", "*"): SOURCES,
     ("model", "controls", "*", "history"): {"steps", "column", "feedback"},
-    ("model", "uncertain", "*"): {"uniform", "normal", "lognormal", "beta", "gamma"},
+    ("model", "uncertain", "*"): set(Distribution.model_fields),
 }
 """Keys that say what kind of thing a table is. A table of another kind takes the old one's place whole."""
 RIVALS: dict[Place, set[str]] = {("control",): {"minimize", "maximize"}, ("data",): SOURCES}
@@ -40,8 +41,8 @@ def merged(old: Any, new: Any, place: Place = ()) -> Any:
     if place == ("model", "flows"):
         with at_key("model"):
             return override_flows(dict(old), new)
-    if place[:2] == ("control", "policy") and len(place) == 3 and new.keys() - {"active"}:
-        old = {key: own for key, own in old.items() if key != "fixed"}  # It would override the new shape.
+    if place[:2] == ("control", "policy") and len(place) == 3:
+        old, new = _reshaped(old, new)
     rivals, spelt = RIVALS.get(place, set()), {normalise(key): key for key in old}
     found = {key: value for key, value in old.items() if key not in rivals or key in new or not rivals & new.keys()}
     for key, value in new.items():
@@ -89,6 +90,15 @@ def _replaces(old: Mapping[str, Any], new: Mapping[str, Any], place: Place) -> b
         return place[:2] == ("control", "policy")
     kinds = _at(KINDS, place) or set()
     return bool(kinds & new.keys() - old.keys()) or ("steps" in old and "column" in new)
+
+
+def _reshaped(old: Mapping[str, Any], new: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Without the keys of a shape that are set to false, or that the new ones contradict."""
+    spells, gone = {"max_change", "min_duration", "min_gap"}, {key for key, own in new.items() if own is False}
+    kept = {key: own for key, own in new.items() if key not in gone}
+    gone |= {"fixed"} if kept.keys() - {"active"} else set()
+    gone |= spells if "window" in kept else {"window"} if spells & kept.keys() else set()
+    return {key: own for key, own in old.items() if key not in gone}, kept
 
 
 def _certain(model: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:

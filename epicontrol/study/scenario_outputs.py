@@ -20,6 +20,7 @@ from epicontrol.study.outputs import REPORT, Extras, Outputs, file_names, output
 from epicontrol.study.scenarios import Scenario
 
 TABLE, FOLDER = "scenarios.csv", "scenarios"
+OPENING = 20
 NO_EFFECT = (
     "Values apply after the fit, and a plan or a forecast goes on from the fitted state. "
     "To fit again with them, set any key of fit as well."
@@ -55,6 +56,7 @@ def gathered(
     files = {f"{each.summary.folder}/{name}": text for each in packed for name, text in each.outputs.files.items()}
     warnings = [f'In "{each.summary.name}": {text}' for each in packed for text in each.outputs.disagreements]
     warnings += [*_unsolved(summaries[1:]), *_without_effect(base, scenarios, summaries[1:])]
+    warnings += _own_warnings(base, summaries[1:])
     if deaths:
         count = f"{deaths} workers were" if deaths > 1 else "A worker was"
         warnings.append(f"{count} killed. Each scenario that this cut short was tried a second time.")
@@ -81,6 +83,18 @@ def _unsolved(summaries: Sequence[Summary]) -> Iterator[str]:
     for status, words in (("infeasible", "The limits cannot be met in"), ("failed", "No answer was found for")):
         if own := [f'"{each.name}"' for each in summaries if each.status == status]:
             yield f"{words} {listed(own if len(own) < 7 else [*own[:5], f'{len(own) - 5} more'])}."
+
+
+def _own_warnings(base: Summary, summaries: Sequence[Summary]) -> Iterator[str]:
+    """Each kind that the base study does not have, once. Warnings of one kind open with the same words."""
+    kinds: dict[str, dict[str, str]] = {}
+    for each in summaries:
+        for text in each.cautions:
+            kinds.setdefault(text[:OPENING], {}).setdefault(each.name, text)
+    for kind, own in kinds.items():
+        if not any(text.startswith(kind) for text in base.cautions):
+            (name, text), *others = own.items()
+            yield f'In "{name}"{f" and {len(others)} more" * bool(others)}: {text}'
 
 
 def _without_effect(base: Summary, scenarios: Sequence[Scenario], summaries: Sequence[Summary]) -> Iterator[str]:

@@ -13,6 +13,7 @@ from typing import Any
 from epicontrol.errors import InputError, at_key, nearest
 from epicontrol.model.declaration import flat_name, named, require_known, require_table
 from epicontrol.model.expression.tree import stem
+from epicontrol.model.model import Model
 from epicontrol.model.wording import listed
 from epicontrol.problems.problem import require_size
 from epicontrol.report.summary import short_key, spelt
@@ -43,7 +44,8 @@ class Scenario:
 
 def scenarios_of(base: Study) -> list[Scenario]:
     with at_key("scenarios"):
-        tables = require_table(base.keys.get("scenarios", {}))
+        if not isinstance(tables := base.keys.get("scenarios", {}), Mapping):
+            raise InputError('Give each a table of its own, under its name in quotes: [scenarios."no vaccine"].')
         require_size(len(tables), MAX_SCENARIOS, "scenarios", "Split the study.")
     with at_key("scan"):
         points = _points(require_table(base.keys.get("scan", {})), others=len(tables))
@@ -70,6 +72,8 @@ def _check_name(name: str, points: Mapping[str, Any]) -> None:
 
 def _points(scan: Mapping[str, Any], others: int) -> dict[str, dict[str, Any]]:
     """Each combination of the values, by its name."""
+    for place in (place for place, own in leaves(scan) if place[-1] == "from" and not isinstance(own, list)):
+        raise InputError("A scan takes no range. List the values, as in [50, 100, 150].", (_dotted(place[:-1]),))
     axes = {(*parts(place[0]), *place[1:]): values for place, values in leaves(scan)}
     for place, values in axes.items():
         if not isinstance(values, list) or not values:
@@ -98,6 +102,9 @@ def _in_scenario(name: str, scanned: bool) -> Iterator[None]:
 
 
 def _study(base: Study, name: str, changes: Mapping[str, Any]) -> Study:
+    for key in (key for key in changes if key not in KEYS):
+        if table := "model.parameters" if key in base.model.parameters else "model" * (key in Model.model_fields):
+            raise InputError(f"Write the whole key, as in the study: {table}.{key}.", (key,))
     require_known(changes, [key for key in KEYS if key not in VARIANTS])
     inherited = {key: value for key, value in base.keys.items() if key not in (*VARIANTS, *ONLY_SHOWN)}
     if base.published and "published" in changes:
