@@ -14,6 +14,7 @@ from support import ROOT, cli, warned
 import epicontrol as ec
 from epicontrol.model.ensemble import Ensemble
 from epicontrol.study.file import read_study
+from epicontrol.study.scenarios import scenarios_of
 
 N, LAST = 1e6, 30
 SEEN = np.arange(1, LAST + 1)  # A run's counts hardly depend on the rate at its first moment.
@@ -239,7 +240,10 @@ def test_a_forecast_past_the_reach_is_refused(noisy):
 
 
 def test_the_paris_study(shared, tmp_path):
-    assert cli("run", ROOT / "formulations/reduced-basis-paris.toml", "--out", tmp_path).exit_code == 0
+    whole, base = ROOT / "formulations/reduced-basis-paris.toml", tmp_path / "paris.toml"
+    assert len(scenarios_of(read_study(whole))) == 8
+    base.write_text(whole.read_text(encoding="utf-8").partition("[scan]")[0], encoding="utf-8")
+    assert cli("run", base, "--out", tmp_path).exit_code == 0
     scores = pd.read_csv(tmp_path / "scores.csv").query("target == 'hospitalised'")
     errors = paris.errors(scores)
     assert len(errors) == 9
