@@ -79,7 +79,7 @@ def errors(scores: pd.DataFrame, days: int = 14) -> pd.DataFrame:
     return (100 * totals["absolute_error"] / totals["observed"]).unstack()
 
 
-def held_out(count: int, method: dict) -> pd.DataFrame:
+def held_out(count: int, method: dict, seed: int = 0) -> pd.DataFrame:
     """Noise-free scenarios from other draws, simulated by SciPy: 46 days are fitted and 14 forecast."""
     found = []
     for name in ("sei5chrd", "se2iur"):
@@ -87,7 +87,8 @@ def held_out(count: int, method: dict) -> pd.DataFrame:
             run = peer_bank.collapsed(name, values, 59, 1e-9)
             rows = pd.DataFrame({"day": range(60), "hospitalised": run["I"], "removed": run["R"]})
             forecast = ec.Forecast(fit_of(rows, peer_bank.N, 1, until=45), horizon=14)
-            found.append(errors(ec.solve(forecast, ec.ReducedBasis(**method)).scores.query("target == 'hospitalised'")))
+            scores = ec.solve(forecast, ec.ReducedBasis(**method), seed=seed).scores
+            found.append(errors(scores.query("target == 'hospitalised'")))
     return pd.concat(found)
 
 
@@ -117,6 +118,7 @@ def across_banks() -> pd.DataFrame:
 
 def main() -> None:
     print(across_banks().round(1).to_string())
+    print("Held out, by seed:", *(f"{held_out(100, {}, seed)['epicontrol'].median():.1f}" for seed in range(5)))
     later, rows = {"path": sys.argv[1]} if sys.argv[1:] else None, {}
     for label, method in METHODS.items():
         found = measured(method, later)
