@@ -84,8 +84,11 @@ class Checker:
         return merge(self.breaks, np.linspace(self.breaks[0], self.breaks[-1], count + 1))
 
     def _outcome(self, decisions: Decisions, times: np.ndarray) -> Outcome:
+        return self.judge(decisions, self.integrator.run(times, decisions.constants, decisions.policy))
+
+    def judge(self, decisions: Decisions, run: Run) -> Outcome:
+        """The outcome of a run that these decisions are known to lead to."""
         description = self.description
-        run = self.integrator.run(times, decisions.constants, decisions.policy)
         with np.errstate(all="ignore"):
             for name, peak in description.peaks.items():
                 run = replace(run, values={**run.values, name: self.peak(peak, run)})

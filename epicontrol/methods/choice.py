@@ -33,11 +33,13 @@ class Settings:
     def effort(self) -> Effort:
         return Effort(self.method or Collocation())
 
+    def backend(self, method: Transcribed) -> Backend:
+        return Backend(method.backend, Ipopt(method.solver, method.max_iterations, self.verbose), self.extend)
+
     def optimiser(self, checker: Checker, start: Outcome, accuracy: Accuracy, effort: Effort) -> Optimiser:
         description = checker.description
         method = self.method if isinstance(self.method, Transcribed) else _keeping_states(description, start.run)
-        backend = Backend(method.backend, Ipopt(method.solver, method.max_iterations, self.verbose), self.extend)
-        optimiser = Optimiser(checker, method, backend, accuracy, effort)
+        optimiser = Optimiser(checker, method, self.backend(method), accuracy, effort)
         unsettled = self.method is None or (isinstance(self.method, Shooting) and self.method.kind is None)
         if unsettled and not self.extend and (reason := _for_single_shooting(description, start.run)):
             single = (method if isinstance(method, Shooting) else Shooting()).replace(kind="single")

@@ -1,28 +1,125 @@
-"""The plans that lie near one in a scan."""
+"""The plans that lie near one in a scan, and what they predict of it."""
 
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
+from epicontrol.methods.names import Method
+from epicontrol.methods.optimise import Accuracy, Answer, Optimiser
+from epicontrol.model.run import Run
 from epicontrol.model.steps import Steps
+from epicontrol.model.system import System
+from epicontrol.nlp.ipopt import Multipliers
+from epicontrol.nlp.schemes import Mesh
 from epicontrol.problems.description import Decisions, Description
 
 
+@dataclass(frozen=True)
+class Trail:
+    """What an optimal plan has paid for. `run` is its check's at the mesh's points, and `constant` its best rival."""
+
+    decisions: Decisions
+    constant: Decisions
+    cost: float
+    run: Run
+    mesh: Mesh
+    logarithms: bool
+    multipliers: Multipliers
+    accuracy: Accuracy
+    method: Method
+    choice: str | None
+    system: System
+    frame: tuple[object, ...]
+
+    @classmethod
+    def of(cls, answer: Answer, optimiser: Optimiser, constant: Decisions) -> Self:
+        description, run = optimiser.description, answer.outcome.run
+        kept = np.isin(run.times, run.times[run.index(answer.mesh.points)])
+        steps, policy = answer.mesh.steps[:-1], answer.outcome.decisions.policy
+        return cls(
+            Decisions(policy={name: Steps.of(steps, policy[name].at(steps)) for name in description.controls}),
+            constant,
+            answer.cost,
+            Run(run.times[kept], run.side[kept], {name: run[name][kept] for name in run.values}, run.states),
+            answer.mesh,
+            answer.logarithms,
+            answer.solution.multipliers,
+            optimiser.accuracy,
+            optimiser.effort.method,
+            optimiser.effort.choice,
+            description.system,
+            _frame(description),
+        )
+
+    def shares_runs_with(self, description: Description) -> bool:
+        """Whether only limits or bounds differ, so that a policy has the same run and the same cost in both."""
+        return self.frame == _frame(description) and self.system == description.system
+
+
+def _frame(description: Description) -> tuple[object, ...]:
+    return (
+        description.step,
+        description.breaks().tolist(),
+        list(description.controls),
+        description.objective,
+        description.peaks,
+    )
+
+
 class Neighbour(NamedTuple):
-    """The optimal `policy` where the scanned value is higher by `offset`."""
+    """The optimal plan where the scanned value is higher by `offset`."""
 
     offset: float
-    policy: Mapping[str, Steps]
+    trail: Trail
 
 
-def between(description: Description, near: Sequence[Neighbour]) -> Decisions:
-    """The polynomial through the neighbours' policies, at no offset, within the bounds."""
-    offsets = np.array([each.offset for each in near])
-    weights = [np.prod([other / (other - own) for other in offsets if other != own]) for own in offsets]
+def weights(near: Sequence[Neighbour]) -> np.ndarray:
+    """Those that give the polynomial through the neighbours' values, at no offset."""
+    offsets = [each.offset for each in near]
+    return np.array([np.prod([other / (other - own) for other in offsets if other != own]) for own in offsets])
+
+
+def blend(description: Description, shares: np.ndarray, policies: Sequence[Decisions]) -> Decisions:
+    """Their weighted sum, on the steps of the first and within the bounds."""
     policy = {}
     for name, bounds in description.controls.items():
-        times = near[np.abs(offsets).argmin()].policy[name].times
-        values = np.dot(weights, [each.policy[name].at(times) for each in near])
+        times = policies[0].policy[name].times
+        values = shares @ [each.policy[name].at(times.clip(description.start)) for each in policies]
         policy[name] = Steps.of(times, values.clip(*bounds))
     return Decisions(policy=policy)
+
+
+def run_between(description: Description, near: Sequence[Neighbour], start: Decisions) -> Run:
+    """Near the run of `start`, for neighbours that share the plan's dynamics and one mesh.
+
+    Unlike a simulation of `start`, it keeps to a cap wherever they all do.
+    """
+    first, shares = near[0].trail, weights(near)
+    times, values = first.mesh.points, {}
+    samples = [(each.trail.run, each.trail.run.index(times)) for each in near]
+    for name in first.run.values:
+        own = np.array([run[name][at] for run, at in samples])
+        values[name] = own[0] + shares @ (own - own[0])
+        if name in description.structure.multiplying:
+            with np.errstate(all="ignore"):
+                geometric = np.where((own > 0).all(axis=0), own[0] * np.exp(shares @ np.log(own / own[0])), own[0])
+            values[name] = np.where(first.logarithms | (values[name] <= 0), geometric, values[name])
+    values |= {name: steps.at(times) for name, steps in start.policy.items()}
+    return replace(first.run, times=times, side=np.zeros(len(times)), values=values)
+
+
+def multipliers_between(near: Sequence[Neighbour]) -> Multipliers:
+    """From those whose programs have the shape of the first's."""
+    first = near[0].trail
+    alike = [
+        each
+        for each in near
+        if list(map(len, each.trail.multipliers)) == list(map(len, first.multipliers))
+        and (each.trail.logarithms == first.logarithms or not first.mesh.single)
+    ]
+    shares = weights(alike)
+    return Multipliers(
+        *(shares @ np.array(own) for own in zip(*(each.trail.multipliers for each in alike), strict=True))
+    )

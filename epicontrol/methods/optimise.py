@@ -58,6 +58,7 @@ class Answer:
     refinements: int
     doubt: str | None = None
     """Why the answer cannot be called optimal."""
+    logarithms: bool = True
 
     @property
     def cost(self) -> float:
@@ -139,7 +140,7 @@ class Optimiser:
             gap = disagreement(solution.run, outcome.run, self.description)
             if shortfall <= 1 and outcome.holds and np.isfinite(outcome.cost):
                 stalled = None if solution.exit.status == "converged" else f"IPOPT {solution.exit.reason}"
-                answer = Answer(outcome, solution, mesh, gap, refinements, stalled or doubt)
+                answer = Answer(outcome, solution, mesh, gap, refinements, stalled or doubt, attempt.logarithms)
                 if not self._poorly_scaled(attempt, answer):
                     return answer
                 passed = replace(answer, doubt="the optimum is far smaller than its scale")
@@ -165,7 +166,7 @@ class Optimiser:
         self.effort.iterations += solution.iterations
         log.debug("IPOPT %s in %d iterations", solution.exit.reason, solution.iterations)
         if solution.exit.status == "failed" and retry:
-            return self.solve(replace(attempt, logarithms=not attempt.logarithms, warm=False))
+            return self.solve(replace(attempt, logarithms=not attempt.logarithms, warm=False, multipliers=None))
         return solution
 
     def _from(self, outcome: Outcome, mesh: Mesh) -> Attempt:

@@ -9,6 +9,7 @@ from epicontrol.methods import policies
 from epicontrol.methods.check import Checker, Outcome
 from epicontrol.methods.choice import Settings
 from epicontrol.methods.feasibility import Infeasible
+from epicontrol.methods.neighbours import Trail
 from epicontrol.methods.optimise import Accuracy, Answer, Effort, Optimiser
 from epicontrol.methods.proposal import Proposal
 from epicontrol.methods.readings import by_text
@@ -41,15 +42,23 @@ def prepare(description: Description, settings: Settings, effort: Effort) -> tup
 def solve(
     description: Description, settings: Settings, effort: Effort, start: Decisions | None = None
 ) -> Proposal | Infeasible:
-    answer = _find(description, settings, effort, start)
-    return answer if isinstance(answer, Infeasible) else proposal_of(answer)
+    """`start` is a policy that is thought to be near the optimum."""
+    optimiser, starts, best = prepare(description, settings, effort)
+    if start := start or scout(optimiser, starts[:2]):
+        starts = [policies.inside(description, start), *starts]
+    if isinstance(answer := search(optimiser, starts, best), Infeasible):
+        return answer
+    return proposal_of(_better_than_nothing(optimiser, answer), optimiser, best.decisions)
 
 
-def proposal_of(answer: Answer) -> Proposal:
+def proposal_of(answer: Answer, optimiser: Optimiser, constant: Decisions) -> Proposal:
     checks = tuple(solver_checks(answer))
     outcome = replace(answer.outcome, cost=answer.cost)
     found = Proposal(status(answer), outcome, answer.mesh.steps, checks, answer.solution.added)
-    return replace(found, added_cost=answer.solution.added_cost, slopes=None if answer.doubt else _slopes(answer))
+    found = replace(found, added_cost=answer.solution.added_cost)
+    return (
+        found if answer.doubt else replace(found, slopes=_slopes(answer), trail=Trail.of(answer, optimiser, constant))
+    )
 
 
 def _slopes(answer: Answer) -> dict[str, float]:
@@ -60,15 +69,6 @@ def _slopes(answer: Answer) -> dict[str, float]:
         binds = reading.excess > -BINDING and abs(slope) * reading.size > NO_WORTH * abs(answer.cost) > 0
         slopes |= {text: slope if binds else 0.0} if reading.limit.stated else {}
     return slopes
-
-
-def _find(description: Description, settings: Settings, effort: Effort, start: Decisions | None) -> Answer | Infeasible:
-    """`start` is a policy that is thought to be near the optimum."""
-    optimiser, starts, best = prepare(description, settings, effort)
-    if start := start or scout(optimiser, starts[:2]):
-        starts = [policies.inside(description, start), *starts]
-    answer = search(optimiser, starts, best)
-    return answer if isinstance(answer, Infeasible) else _better_than_nothing(optimiser, answer)
 
 
 def _better_than_nothing(optimiser: Optimiser, answer: Answer) -> Answer:

@@ -5,6 +5,8 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from epicontrol.errors import InputError, SolveError
 from epicontrol.methods import optimum, warm
 from epicontrol.methods.check import Checker, Outcome
@@ -158,6 +160,7 @@ def _solved(plan: Plan, description: Description, proposal: Proposal, idle: Outc
         windows=findings.windows(description, policy),
         added=proposal.added,
         law=proposal.law,
+        trail=None if description.uncertain or description.searched else proposal.trail,
         checks=(*proposal.checks, *findings.shape_checks(description, policy)),
         tables={"policy": listed, **proposal.tables},
     )
@@ -165,7 +168,9 @@ def _solved(plan: Plan, description: Description, proposal: Proposal, idle: Outc
         plan = with_spread(plan, outcome, rows, proposal.cases)
     else:
         checker, briefly = Checker(description), replace(outcome, readings=tightest(outcome.readings))
-        path = trajectory(description.structure, checker.integrator.run(rows, inputs=policy), rows)
+        sampled = np.array_equal(outcome.run.times[outcome.run.index(rows)], rows)
+        run = outcome.run if sampled and not proposal.law else checker.integrator.run(rows, inputs=policy)
+        path = trajectory(description.structure, run, rows)
         checks = (*plan.checks, *limit_checks(description, briefly), *stress_tests(checker, outcome))
         plan = replace(plan, checks=checks, tables={**plan.tables, "trajectory": path})
     notes = (*run_warnings(description.structure, outcome.run), *as_warnings(plan.checks))

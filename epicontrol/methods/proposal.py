@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from epicontrol.methods.check import Outcome
+from epicontrol.methods.neighbours import Trail
 from epicontrol.methods.verdict import doubt
 from epicontrol.problems.results import Check
 
@@ -32,6 +33,7 @@ class Proposal:
     slopes: Mapping[str, float] | None = None
     search: str | None = None
     relaxation: float | None = None
+    trail: Trail | None = None
 
     def doubted(self, reason: str) -> Self:
         """With no claim to be the best. A doubt that it already has stands."""

@@ -8,6 +8,7 @@ import numpy as np
 from epicontrol.methods.check import Checker, Outcome
 from epicontrol.methods.readings import tightest
 from epicontrol.model.expression.evaluate import rewrite
+from epicontrol.model.expression.tree import Expr
 from epicontrol.model.integrate import MAX_EULER_STEPS
 from epicontrol.model.wording import figure, listed, percent
 from epicontrol.problems.control import infections_in
@@ -80,4 +81,5 @@ def shifted_transmission(checker: Checker, outcome: Outcome) -> Check:
 
 def _with_transmission(description: Description, factor: float) -> Description:
     rates = {description.structure.equations.rates[flow] for flow in description.structure.infections}
-    return description.map(lambda expr: rewrite(expr, lambda node: factor * node if node in rates else None))
+    done: dict[Expr, Expr] = {}
+    return description.map(lambda expr: rewrite(expr, lambda node: factor * node if node in rates else None, done))

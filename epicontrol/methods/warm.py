@@ -1,14 +1,22 @@
 """A plan that starts from those of its neighbours in a scan, and is kept only if nothing at hand beats it."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from epicontrol.methods import optimum
+from epicontrol.methods.check import Checker, Outcome
 from epicontrol.methods.choice import Settings
-from epicontrol.methods.neighbours import between
-from epicontrol.methods.optimise import Answer, Effort, Optimiser, coordinates_for
+from epicontrol.methods.meshing import first_mesh
+from epicontrol.methods.neighbours import Neighbour, Trail, blend, multipliers_between, run_between, weights
+from epicontrol.methods.optimise import Effort, Optimiser, coordinates_for
 from epicontrol.methods.proposal import Proposal
+from epicontrol.methods.transcribed import Transcribed
 from epicontrol.nlp.ipopt import Ipopt
+from epicontrol.nlp.schemes import Mesh
+from epicontrol.nlp.solve import Attempt
 from epicontrol.problems.description import Decisions, Description
 
 MOST_ITERATIONS = 40
@@ -22,29 +30,80 @@ class _Resumed(Ipopt):
 
 def solve(description: Description, settings: Settings, effort: Effort) -> Proposal | None:
     """None if the plan is to be solved afresh. The iterations count either way."""
-    near = settings.neighbours
-    covered = all(description.controls.keys() <= each.policy.keys() for each in near)
+    near = sorted(settings.neighbours, key=lambda each: abs(each.offset))
+    covered = all(description.controls.keys() == each.trail.decisions.policy.keys() for each in near)
     if description.uncertain or description.searched or not covered:
         return None
-    optimiser, _, constant = optimum.prepare(description, settings, trial := replace(effort, failures=[]))
-    answer = _from(between(description, near), optimiser)
+    sides = [near[0], *[each for each in near if each.offset * near[0].offset < 0][:1]]
+    trial = replace(effort, failures=[])
+    if shared := all(each.trail.shares_runs_with(description) for each in near):
+        optimiser, constant = _inherited(Checker(description), settings, sides, trial)
+    else:
+        optimiser, _, constant = optimum.prepare(description, settings, trial)
+    attempt = _attempt(optimiser := _resumed(optimiser), near, sides, shared)
+    answer = optimiser.converge(attempt) if attempt.guess.finite else None
     effort.iterations = trial.iterations
     if answer is None or answer.doubt:
         return None
-    margin, nearest = optimiser.accuracy.margin(answer.cost), sorted(near, key=lambda each: abs(each.offset))[:2]
+    margin = optimiser.accuracy.margin(answer.cost)
     # A plan may have two local optima, and a neighbour may lie in the better one.
-    rivals = (optimiser.checker.glance(between(description, [each])) for each in nearest)
+    rivals = (_tried(optimiser.checker, each.trail, shared) for each in sides)
     beaten = any(rival.holds and rival.cost < answer.cost - margin for rival in rivals)
     if beaten or (constant.holds and constant.cost <= answer.cost + margin):
         return None
     effort.method, effort.choice = trial.method, trial.choice
-    return optimum.proposal_of(answer)
+    return optimum.proposal_of(answer, optimiser, constant.decisions)
 
 
-def _from(start: Decisions, optimiser: Optimiser) -> Answer | None:
+def _inherited(
+    checker: Checker, settings: Settings, sides: Sequence[Neighbour], effort: Effort
+) -> tuple[Optimiser, Outcome]:
+    """The nearest's optimiser; and the best constant policy among each side's best and the one between them."""
+    theirs, nearest = [each.trail.constant for each in sides], sides[0].trail
+    candidates = (blend(checker.description, shares, theirs) for shares in (weights(sides), *np.eye(len(sides))))
+    constant = min(map(checker.glance, candidates), key=lambda outcome: outcome.rank)
+    if settings.method or not isinstance(method := nearest.method, Transcribed):
+        return settings.optimiser(checker, constant, nearest.accuracy, effort), constant
+    effort.method, effort.choice = method, nearest.choice
+    return Optimiser(checker, method, settings.backend(method), nearest.accuracy, effort), constant
+
+
+def _resumed(optimiser: Optimiser) -> Optimiser:
     old = optimiser.backend.ipopt
     ipopt = _Resumed(old.solver, min(old.max_iterations, MOST_ITERATIONS), old.verbose)
-    optimiser = replace(optimiser, warm=True, backend=replace(optimiser.backend, ipopt=ipopt))
-    if not (attempt := optimiser.attempt(start)).guess.finite:
-        return None
-    return optimiser.converge(replace(attempt, logarithms=coordinates_for(optimiser.description, attempt)[0]))
+    return replace(optimiser, warm=True, backend=replace(optimiser.backend, ipopt=ipopt))
+
+
+def _attempt(optimiser: Optimiser, near: Sequence[Neighbour], sides: Sequence[Neighbour], shared: bool) -> Attempt:
+    description, nearest = optimiser.description, near[0].trail
+    start = blend(description, weights(near), [each.trail.decisions for each in near])
+    mesh = _mesh(optimiser, nearest, start, shared)
+    alike = [each for each in near if _same(each.trail.mesh, mesh)]
+    if shared and len(alike) == len(near):
+        size = max(weights(sides) @ [abs(each.trail.cost) for each in sides], optimiser.accuracy.least_size)
+        attempt = Attempt(mesh, run_between(description, near, start), size, nearest.logarithms, warm=True)
+    else:
+        attempt = optimiser.attempt(start, mesh)
+        attempt = replace(attempt, logarithms=coordinates_for(description, attempt)[0])
+    return replace(attempt, multipliers=multipliers_between(alike) if alike else None)
+
+
+def _mesh(optimiser: Optimiser, nearest: Trail, start: Decisions, shared: bool) -> Mesh:
+    """The nearest's, with its refinements, if it follows the same dynamics and gives the policy the same steps."""
+    description = optimiser.description
+    if not shared or nearest.method != optimiser.method:
+        return first_mesh(description, optimiser.checker.glance(start).run, optimiser.method)
+    own = nearest.mesh if description.step else first_mesh(description, nearest.run, optimiser.method)
+    return nearest.mesh if np.array_equal(own.steps, nearest.mesh.steps) else own
+
+
+def _same(mesh: Mesh, other: Mesh) -> bool:
+    alike = (mesh.scheme, mesh.single) == (other.scheme, other.single)
+    return alike and np.array_equal(mesh.nodes, other.nodes) and np.array_equal(mesh.steps, other.steps)
+
+
+def _tried(checker: Checker, trail: Trail, shared: bool) -> Outcome:
+    """A neighbour's policy, within this plan's bounds. It is simulated only if its run would be another."""
+    own = blend(checker.description, np.ones(1), [trail.decisions])
+    same = all(np.array_equal(steps.values, trail.decisions.policy[name].values) for name, steps in own.policy.items())
+    return checker.judge(own, trail.run) if shared and same else checker.glance(own)

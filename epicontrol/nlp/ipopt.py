@@ -42,6 +42,11 @@ class Exit(NamedTuple):
     reason: str
 
 
+class Multipliers(NamedTuple):
+    on_rows: np.ndarray
+    on_bounds: np.ndarray
+
+
 class Found(NamedTuple):
     """The multipliers of the rows and of the bounds are positive where an upper bound binds."""
 
@@ -81,22 +86,38 @@ class Ipopt:
     verbose: bool
     loose: bool = False
     """Stop with the first barrier problem, which is near enough for a starting point."""
+    push: float = 1e-2
+    """How far a start with multipliers moves off its bounds. A cap on the states jams a start that is any nearer."""
 
     def solve(self, program: Program, warm: bool) -> tuple[np.ndarray, Exit, int]:
         """The solution, how IPOPT ended and its iterations. `warm` keeps it near a start that is already good."""
         return self.find(program, warm)[:3]
 
-    def find(self, program: Program, warm: bool) -> Found:
-        """As `solve`, with the multipliers."""
+    def find(self, program: Program, warm: bool, near: Multipliers | None = None) -> Found:
+        """As `solve`, with the multipliers. Those of a program that is `near` this one are where they start."""
         if np.any(program.lower > program.upper):
             zeros = np.zeros(len(program.row_lower)), np.zeros(len(program.start))
             return Found(program.start, EXITS["Infeasible_Problem_Detected"], 0, *zeros)
         route = _through_cyipopt if self.solver == "cyipopt" else _through_casadi
         options = self.options(warm) | (QUASI_NEWTON if program.hess_lag is None else {})
+        options |= self._resuming() if near else {}
         with _watching() as watch:
-            name, (z, *multipliers) = route(program, options, watch.carry_on)
+            name, (z, *multipliers) = route(program, options, watch.carry_on, near)
         exit = EXITS.get(name, Exit(-99, "failed", f"stopped with the status {name}"))
         return Found(z, exit, watch.iterations, *multipliers)
+
+    def _resuming(self) -> dict[str, Any]:
+        """The barrier follows the iterates, so a near start needs few steps and a far one does not jam."""
+        pushed = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac")
+        return {
+            "warm_start_init_point": "yes",
+            **{f"warm_start_{name}": self.push for name in pushed},
+            "warm_start_mult_bound_push": 10 * self.push,
+            "mu_strategy": "adaptive",
+            "mu_min": 1e-9,
+            "corrector_type": "affine",
+            "min_refinement_steps": 0,
+        }
 
     def options(self, warm: bool) -> dict[str, Any]:
         return {
@@ -177,11 +198,18 @@ class _EachIteration(ca.Callback):
     def get_sparsity_in(self, number: int) -> Any:
         return ca.Sparsity.dense(self.rows) if ca.nlpsol_out(number) == "lam_g" else ca.Sparsity(0, 0)
 
-    def eval(self, iterate: Any) -> list[int]:
-        return [0 if self.carry_on(float(ca.norm_inf(iterate[ca.nlpsol_out().index("lam_g")]))) else 1]
+    def has_eval_buffer(self) -> bool:
+        return True
+
+    def eval_buffer(self, iterate: Any, stop: Any) -> int:
+        multipliers = np.frombuffer(iterate[ca.nlpsol_out().index("lam_g")] or b"")
+        np.frombuffer(stop[0])[:] = not self.carry_on(float(np.abs(multipliers).max(initial=0)))
+        return 0
 
 
-def _through_casadi(program: Program, options: dict[str, Any], carry_on: Callable[[float], bool]) -> tuple[str, Any]:
+def _through_casadi(
+    program: Program, options: dict[str, Any], carry_on: Callable[[float], bool], near: Multipliers | None
+) -> tuple[str, Any]:
     callback = _EachIteration(carry_on, len(program.row_lower))
     settings = {
         "ipopt": options,
@@ -196,11 +224,14 @@ def _through_casadi(program: Program, options: dict[str, Any], carry_on: Callabl
         "inputs_check": False,
     }
     solver = ca.nlpsol("nlp", "ipopt", {"x": program.z, "f": program.f, "g": program.g}, settings)
-    found = solver(x0=program.start, lbx=program.lower, ubx=program.upper, lbg=program.row_lower, ubg=program.row_upper)
+    start = {"x0": program.start} | ({"lam_g0": near.on_rows, "lam_x0": near.on_bounds} if near else {})
+    found = solver(**start, lbx=program.lower, ubx=program.upper, lbg=program.row_lower, ubg=program.row_upper)
     return solver.stats()["return_status"], [found[key].full().ravel() for key in ("x", "lam_g", "lam_x")]
 
 
-def _through_cyipopt(program: Program, options: dict[str, Any], carry_on: Callable[[float], bool]) -> tuple[str, Any]:
+def _through_cyipopt(
+    program: Program, options: dict[str, Any], carry_on: Callable[[float], bool], near: Multipliers | None
+) -> tuple[str, Any]:
     """cyipopt, fed from the same CasADi derivatives. It takes the lower triangle of the Hessian."""
     f, g = (ca.Function("value", [program.z], [expr]) for expr in (program.f, program.g))
     jacobian = program.jac_g.sparsity_out(1).get_triplet()
@@ -219,6 +250,7 @@ def _through_cyipopt(program: Program, options: dict[str, Any], carry_on: Callab
     problem = import_cyipopt().Problem(len(program.start), len(program.row_lower), callbacks, *bounds)
     for key, value in options.items():
         problem.add_option(key, value)
-    z, info = problem.solve(program.start)
+    multipliers = (near.on_rows, (-near.on_bounds).clip(0), near.on_bounds.clip(0)) if near else ()
+    z, info = problem.solve(program.start, *multipliers)
     name = next((name for name, exit in EXITS.items() if exit.code == info["status"]), str(info["status"]))
     return name, [z, info["mult_g"], info["mult_x_U"] - info["mult_x_L"]]

@@ -88,6 +88,13 @@ class Program:
         """The multipliers that the rows would have if neither they nor the cost were scaled."""
         return np.asarray(on_rows * self._factors / self.weight)
 
+    def worths(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """At z, what a multiplier of 1 on each row and on each bound comes to in the user's units."""
+        logarithms = self.scaling.log * z
+        divisors = np.concatenate([part.divisors(logarithms) for part in self._parts])
+        slopes = self.scaling.slopes(self.scaling.to_user(z))
+        return self.in_users_units(1 / divisors), 1 / (slopes * self.weight)
+
     @cached_property
     def hess_lag(self) -> Any:
         p, sigma, multipliers = ca.MX.sym("p", 0), ca.MX.sym("sigma"), ca.MX.sym("multipliers", len(self._factors))
@@ -119,6 +126,12 @@ class _Part:
         self.gradient = (self._everywhere(gradient), variables[at], 0 * variables[at])
         jacobian, row, column = _nonzeros(ca.jacobian(rows, local))
         self.jacobian = (self._everywhere(jacobian), self._row_numbers[row], variables[column])
+
+    def divisors(self, logarithms: np.ndarray) -> np.ndarray:
+        """What each row is divided by, given the coordinates that are logarithms and 0 for the rest."""
+        exponents, owners = np.zeros(self._row_numbers.shape), self.block.owners
+        exponents[list(owners)] = logarithms[self.block.variables[list(owners.values())]]
+        return np.exp(exponents.T.ravel())
 
     def hessian(self, sigma: Any, multipliers: Any) -> Entries:
         """The upper triangle of the Lagrangian's second derivative."""

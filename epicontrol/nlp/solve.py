@@ -9,7 +9,7 @@ import numpy as np
 from epicontrol.model.run import Run
 from epicontrol.nlp import bonmin, casadi_backend
 from epicontrol.nlp.casadi_model import CasadiModel
-from epicontrol.nlp.ipopt import Exit, Ipopt
+from epicontrol.nlp.ipopt import Exit, Ipopt, Multipliers
 from epicontrol.nlp.layout import Layout
 from epicontrol.nlp.prices import cost_slopes
 from epicontrol.nlp.program import Program, Transcription
@@ -31,6 +31,7 @@ class Attempt:
     """Everything that may change from one solve of a problem to the next.
 
     `guess` is sampled at the mesh's points. `size` is the objective's. `corner` is the width of smoothing.
+    `multipliers` are those of a like problem on the same mesh, in the user's units.
     """
 
     mesh: Mesh
@@ -39,6 +40,7 @@ class Attempt:
     logarithms: bool = True
     warm: bool = False
     corner: float = 1e-3
+    multipliers: Multipliers | None = None
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,7 @@ class Solution:
     added_cost: float
     added: dict[str, float]
     slopes: dict[str, float]
+    multipliers: Multipliers
 
 
 @dataclass(frozen=True)
@@ -82,7 +85,8 @@ class Backend:
         layout = _layout(description, attempt, complete=self.name == "pyomo" or self.extend is not None)
         transcription = self._transcribe(layout)
         program = _program(layout, transcription, attempt)
-        z, exit, iterations, on_rows, on_bounds = self.ipopt.find(program, attempt.warm)
+        near = _scaled(attempt.multipliers, lambda: program.worths(program.start))
+        z, exit, iterations, on_rows, on_bounds = self.ipopt.find(program, attempt.warm, near)
         values = program.scaling.to_user(z)
         own, added = values[: layout.size], values[layout.size :]
         total = float(program.grad_f(z, [])[0]) / program.weight
@@ -90,9 +94,9 @@ class Backend:
         decisions = layout.decisions(own, program.scaling.scale[: layout.size])
         named = dict(zip(transcription.added, map(float, added), strict=True))
         with np.errstate(all="ignore"):
-            on_rows = program.in_users_units(on_rows)[list(transcription.conditions)]
-            slopes = cost_slopes(layout, own, on_rows, on_bounds / program.scaling.slopes(values) / program.weight)
-        return Solution(exit, iterations, decisions, layout.run(own), cost, total - cost, named, slopes)
+            found = Multipliers(*map(np.multiply, (on_rows, on_bounds), program.worths(z)))
+            slopes = cost_slopes(layout, own, found.on_rows[list(transcription.conditions)], found.on_bounds)
+        return Solution(exit, iterations, decisions, layout.run(own), cost, total - cost, named, slopes, found)
 
     def branch(
         self, description: Description, attempt: Attempt, schedules: Mapping[str, Schedules], nodes: int, cutoff: float
@@ -125,13 +129,16 @@ class Backend:
         if attempt.logarithms:
             layout.conditions = [as_logarithm(layout, condition) for condition in layout.conditions]
         condensed = Condensed(layout, weight := attempt.mesh.intervals / attempt.size)
-        z, exit, iterations, on_rows, on_bounds = solve_screened(self.ipopt, condensed, attempt.warm)
+        near = _scaled(attempt.multipliers, condensed.worths)
+        z, exit, iterations, on_rows, on_bounds = solve_screened(self.ipopt, condensed, attempt.warm, near)
         values = condensed.values(z)
         decisions = layout.decisions(values, condensed.scale)
         with np.errstate(all="ignore"):
-            on_rows = condensed.terms.in_users_units(on_rows)[_last_rows(layout, len(on_rows))]
+            found = Multipliers(*map(np.multiply, (on_rows, on_bounds), condensed.worths()))
+            on_rows = found.on_rows[_last_rows(layout, len(on_rows))]
             slopes = cost_slopes(layout, values, on_rows, condensed.on_unknowns(on_bounds))
-        return Solution(exit, iterations, decisions, layout.run(values), condensed.cost(z) / weight, 0.0, {}, slopes)
+        cost = condensed.cost(z) / weight
+        return Solution(exit, iterations, decisions, layout.run(values), cost, 0.0, {}, slopes, found)
 
     def _transcribe(self, layout: Layout) -> Transcription:
         if self.name == "pyomo":
@@ -144,6 +151,16 @@ class Backend:
             return Transcription(blocks, conditions=conditions)
         extension = CasadiModel.extension(layout, self.extend, self.added_costs)
         return Transcription([*blocks, *extension.blocks], extension.added, conditions)
+
+
+def _scaled(given: Multipliers | None, worths: Callable[[], tuple[np.ndarray, np.ndarray]]) -> Multipliers | None:
+    """In the solver's units, if the program has the same rows and unknowns as theirs had."""
+    if given is None:
+        return None
+    with np.errstate(all="ignore"):
+        if list(map(len, own := worths())) != list(map(len, given)):
+            return None
+        return Multipliers(*(np.nan_to_num(each, posinf=0, neginf=0) for each in map(np.divide, given, own)))
 
 
 def _last_rows(layout: Layout, rows: int) -> range:

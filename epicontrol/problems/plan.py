@@ -52,6 +52,8 @@ class Plan(Optimised, Ran):
     """The objective if controls with levels could take any value between them, for any length of time."""
     windows: Mapping[str, Mapping[str, float | None]] | None = None
     """The `start`, `end` and `level` of each control with a window."""
+    trail: Any = None
+    """What the solver leaves for this plan's neighbours in a scan."""
 
     def to_dict(self) -> dict[str, Any]:
         keys = ("status", "method", "objective", "outcomes")

@@ -7,8 +7,7 @@ from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 from epicontrol.errors import SolveError
-from epicontrol.methods.neighbours import Neighbour
-from epicontrol.model.steps import Steps
+from epicontrol.methods.neighbours import Neighbour, Trail
 from epicontrol.problems.plan import Plan
 from epicontrol.problems.results import FitResult, Result
 from epicontrol.study.file import Study
@@ -24,9 +23,9 @@ Keep = Callable[[Scenario, list[Result]], T]
 
 
 class _Lead(NamedTuple):
-    """An optimal policy, and the iterations that plans near it took when they started afresh."""
+    """What an optimal plan leaves, and the iterations that plans near it took when they started afresh."""
 
-    policy: Mapping[str, Steps]
+    trail: Trail
     afresh: int
 
 
@@ -78,7 +77,7 @@ def _fits(
 def _solve(
     scenario: Scenario, fit: FitResult | None, near: Mapping[float, _Lead], keep: Keep[T], verbose: bool
 ) -> tuple[T, _Lead | None]:
-    neighbours = tuple(Neighbour(offset, lead.policy) for offset, lead in near.items())
+    neighbours = tuple(Neighbour(offset, lead.trail) for offset, lead in near.items())
     with logged_as(scenario.name):
         return _kept(scenario, solve_all(scenario.study, verbose, fit, neighbours), near, keep)
 
@@ -88,8 +87,7 @@ def _kept(
 ) -> tuple[T, _Lead | None]:
     """A plan that its neighbours did not help gives no lead, so those beside it start afresh."""
     lead = None
-    if isinstance(plan := results[-1], Plan) and plan.status == "optimal" and plan.description:
-        policy = {name: Steps.of(plan.policy["time"], plan.policy[name]) for name in plan.description.controls}
+    if isinstance(plan := results[-1], Plan) and plan.status == "optimal" and plan.trail:
         afresh = max((each.afresh for each in near.values()), default=plan.iterations)
-        lead = _Lead(policy, afresh) if plan.iterations <= afresh else None
+        lead = _Lead(plan.trail, afresh) if plan.iterations <= afresh else None
     return keep(scenario, results), lead

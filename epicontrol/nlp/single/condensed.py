@@ -63,6 +63,11 @@ class Condensed:
         multipliers[self._decided] = on_bounds
         return multipliers / (self.scale * self.weight)
 
+    def worths(self) -> tuple[np.ndarray, np.ndarray]:
+        """What a multiplier of 1 on each row and on each decision's bound comes to in the user's units."""
+        on_rows, on_bounds = self.terms.worths(self.terms.start)
+        return on_rows, on_bounds[self._decided]
+
     def cost(self, z: np.ndarray) -> float:
         self._move_to(z)
         return self._total
