@@ -21,21 +21,23 @@ MOST_TO_APPROACH, MOST_IF_CURVED = 600, 200
 """With more decisions, the quadratic programs cost more than they save. IPOPT needs less help with a curved cost."""
 NEAR = 0.02
 BROKEN = 1e-6
-PUSH = 1e-8
+FAINT, LEAST_PUSH = 1e-3, 1e-8
 
 
 def solve_screened(ipopt: Ipopt, condensed: Condensed, warm: bool, near: Multipliers | None = None) -> Found:
     """As `Ipopt.find`. An answer that has not failed meets every row."""
     z, spent = condensed.start, 0
     most = MOST_IF_CURVED if condensed.curved else MOST_TO_APPROACH
-    if not near and len(z) <= most and len(condensed.terms.row_lower) > 2 * len(z):
+    if near and _binds_briefly(condensed, near):
+        ipopt = replace(ipopt, push=LEAST_PUSH)
+    elif len(z) <= most and len(condensed.terms.row_lower) > 2 * len(z):
         with np.errstate(all="ignore"):
             z, spent, warm = approach(condensed, ipopt.max_iterations // 2)
     kept = _spread(condensed, WARM_ROWS if warm else ROWS) | (_wanted(condensed, z) & warm)
     while True:
         program = DenseProgram(condensed, np.flatnonzero(kept), z)
         own = near and Multipliers(near.on_rows[kept], near.on_bounds)
-        found = replace(ipopt, max_iterations=ipopt.max_iterations - spent, push=PUSH).find(program, warm, own)
+        found = replace(ipopt, max_iterations=ipopt.max_iterations - spent).find(program, warm, own)
         z, spent, on_rows = found.z, spent + found.iterations, np.zeros(len(kept))
         on_rows[kept] = found.on_rows
         log.debug("%d of %d rows took %d iterations", kept.sum(), len(kept), found.iterations)
@@ -47,6 +49,12 @@ def solve_screened(ipopt: Ipopt, condensed: Condensed, warm: bool, near: Multipl
             return found._replace(exit=EXITS["Maximum_Iterations_Exceeded"])
         kept, warm = kept | _wanted(condensed, z), worst < 0.1
         near = Multipliers(on_rows, found.on_bounds) if near and warm else None
+
+
+def _binds_briefly(condensed: Condensed, near: Multipliers) -> bool:
+    """Whether no more rows bind than there are conditions. Then there is no stretch along a cap for steps to jam on."""
+    sizes = np.abs(near.on_rows)
+    return np.count_nonzero(sizes > FAINT * sizes.max(initial=0)) <= len(condensed.layout.conditions)
 
 
 def _excesses(condensed: Condensed, z: np.ndarray) -> np.ndarray:
