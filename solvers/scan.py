@@ -5,13 +5,22 @@
 Each run has a fresh process and one thread, and the two take turns. A time is the processor's. It covers reading the
 study, solving, the check and the stress tests; it leaves out imports and writing. The run fails if any of the
 scan's objectives is 0.01% worse, or if it takes half the time or more.
+
+A last row, which has no target, sets one `epicontrol run` of a scan against 20 of single studies, with their imports
+and reports.
 """
 
+import json
+import os
 import statistics
+import subprocess
 import sys
+import tempfile
 import tomllib
+from collections.abc import Iterator
 from pathlib import Path
 from time import process_time
+from typing import Any
 
 from race import fresh_processes
 
@@ -19,6 +28,7 @@ STUDIES = {
     "italy-ages": ("sum(in_hospital * I) <= cap", range(11_000, 31_000, 1000)),
     "seir-cap": ("I <= cap", range(200_000, 1_200_000, 50_000)),
 }
+SMALL = "seir-cap"
 TARGET, AGREEMENT = 0.5, 1e-4
 
 
@@ -49,6 +59,30 @@ def measure(name: str, scanning: bool) -> tuple[float, int, list[float]]:
     return seconds, sum(plan.iterations for plan in plans), [plan.objective for plan in plans]
 
 
+def commands(name: str) -> tuple[float, float]:
+    """Seconds for one process that runs the scan, and for one to each cap."""
+    limit, caps = STUDIES[name]
+    keys = tomllib.loads(Path(__file__).with_name(f"{name}.toml").read_text(encoding="utf-8"))
+
+    def run(cap: int, scan: str = "") -> float:
+        keys["model"]["parameters"]["cap"], keys["control"]["subject_to"] = cap, [limit]
+        with tempfile.TemporaryDirectory() as folder:
+            (path := Path(folder, "study.toml")).write_text("\n".join([*_lines(keys), scan]), encoding="utf-8")
+            before = os.times()
+            command = [sys.executable, "-m", "epicontrol", "run", path, "--out", Path(folder, "out")]
+            subprocess.run([*command, "--workers", "1"], check=True, capture_output=True)
+            after = os.times()
+        return after.children_user + after.children_system - before.children_user - before.children_system
+
+    return run(caps[0], f'scan."model.parameters.cap" = {list(caps)}'), sum(map(run, caps))
+
+
+def _lines(table: dict[str, Any], prefix: str = "") -> Iterator[str]:
+    for key, value in table.items():
+        name = prefix + json.dumps(key)
+        yield from _lines(value, f"{name}.") if isinstance(value, dict) else [f"{name} = {json.dumps(value)}"]
+
+
 def main(repeats: int = 1) -> int:
     failed = False
     with fresh_processes() as pool:
@@ -61,6 +95,8 @@ def main(repeats: int = 1) -> int:
                 f"iterations;  ratio {scan / apart:.2f};  objectives differ by {min(gaps):.0e} to {max(gaps):.0e}"
             )
             failed |= max(gaps) > AGREEMENT or scan >= TARGET * apart
+    scan, apart = commands(SMALL)
+    print(f"{SMALL} as commands, with reports:  scan {scan:5.1f} s;  apart {apart:5.1f} s;  ratio {scan / apart:.2f}")
     return int(failed)
 
 

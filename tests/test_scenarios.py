@@ -1,5 +1,7 @@
 """What a scenario means: how its keys merge, which fit it has, and what is refused."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scenario_support import add, solved_scenarios
@@ -9,8 +11,9 @@ from support import IN_BED, capped, scipy_sir
 import epicontrol as ec
 from epicontrol.methods import planning
 from epicontrol.methods.choice import Settings
-from epicontrol.methods.neighbours import Neighbour
+from epicontrol.methods.neighbours import Neighbour, branches
 from epicontrol.model.steps import Steps
+from epicontrol.problems.description import Decisions
 from epicontrol.study import run
 from epicontrol.study.file import read_study
 from epicontrol.study.merge import merged, nested
@@ -160,9 +163,41 @@ def test_a_scan_finds_the_same_plans_in_fewer_iterations(study):
 
 def test_a_start_from_neighbours_never_ends_worse_than_a_constant_policy():
     problem = capped(minimize="final(R) + integral(u)", subject_to=[], step=4)
-    late = {"u": Steps.of([0, 36], [0, 0.01])}
+    late = with_policy(ec.solve(capped(step=4)).trail, np.arange(10) // 9 / 100)
     plan = planning.plan(problem, Settings(neighbours=(Neighbour(-1, late), Neighbour(1, late))))
     assert plan.objective == pytest.approx(ec.solve(problem).objective, rel=1e-6)
+
+
+def with_policy(trail, values):
+    steps = trail.mesh.steps[:-1]
+    return replace(trail, decisions=Decisions(policy={"u": Steps.of(steps, np.broadcast_to(values, len(steps)))}))
+
+
+@pytest.mark.parametrize("method", [ec.Collocation(), ec.Shooting(kind="single")])
+def test_neighbours_under_other_limits_spare_the_search_and_most_iterations(method, monkeypatch):
+    problems = [capped(minimize="final(R)", subject_to=[f"integral(u**2) <= {most}"], step=4) for most in (2, 2.5, 3)]
+    low, afresh, high = (ec.solve(problem, method) for problem in problems)
+    monkeypatch.delattr("epicontrol.methods.policies.ranked_constants")
+    near = (Neighbour(-1, low.trail), Neighbour(1, high.trail))
+    plan = planning.plan(problems[1], Settings(method, neighbours=near))
+    assert plan.status == "optimal" and plan.iterations < afresh.iterations / 3
+    assert plan.objective == pytest.approx(afresh.objective, rel=1e-6)
+    assert plan.prices == pytest.approx(afresh.prices, rel=1e-4)
+    assert [check.passed for check in plan.checks] == [check.passed for check in afresh.checks]
+    policy = plan.policy[["time", "u"]].to_numpy().tolist()
+    assert plan.trajectory["R"].to_numpy() == pytest.approx(scipy_sir(range(41), policy=policy)[2], rel=1e-6)
+
+
+def test_neighbours_are_not_blended_across_a_jump_in_the_policy():
+    plan = ec.solve(capped(step=4))
+
+    def families(*levels):
+        near = [Neighbour(at, with_policy(plan.trail, u)) for at, u in zip((-3, -1, 2, 4), levels, strict=True)]
+        return [[each.offset for each in own] for own in branches(plan.description, near)]
+
+    assert families(0.1, 0.12, 0.15, 0.17) == [[-1, 2, -3, 4]]
+    assert families(0.1, 0.12, 0.6, 0.62) == [[-1, -3], [2, 4]]
+    assert families(0.1, 0.12, 0.15, 0.7) == [[-1, 2, -3]]
 
 
 def test_every_point_of_a_scan_comes_after_its_neighbours():

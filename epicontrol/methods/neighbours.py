@@ -1,13 +1,15 @@
 """The plans that lie near one in a scan, and what they predict of it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
 
+from epicontrol.methods.check import Outcome
 from epicontrol.methods.names import Method
 from epicontrol.methods.optimise import Accuracy, Answer, Optimiser
+from epicontrol.methods.readings import by_text
 from epicontrol.model.run import Run
 from epicontrol.model.steps import Steps
 from epicontrol.model.system import System
@@ -15,14 +17,20 @@ from epicontrol.nlp.ipopt import Multipliers
 from epicontrol.nlp.schemes import Mesh
 from epicontrol.problems.description import Decisions, Description
 
+JUMP = 3
+
 
 @dataclass(frozen=True)
 class Trail:
-    """What an optimal plan has paid for. `run` is its check's at the mesh's points, and `constant` its best rival."""
+    """What an optimal plan has paid for. `run` is its check's at the mesh's points, and `constant` its best rival.
+
+    `prices` holds each limit's bound, and the slope of the cost in it.
+    """
 
     decisions: Decisions
     constant: Decisions
     cost: float
+    prices: Mapping[str, tuple[float, float]]
     run: Run
     mesh: Mesh
     logarithms: bool
@@ -42,6 +50,7 @@ class Trail:
             Decisions(policy={name: Steps.of(steps, policy[name].at(steps)) for name in description.controls}),
             constant,
             answer.cost,
+            {text: (own.bound, answer.solution.slopes.get(text, 0.0)) for text, own in by_text(answer.outcome).items()},
             Run(run.times[kept], run.side[kept], {name: run[name][kept] for name in run.values}, run.states),
             answer.mesh,
             answer.logarithms,
@@ -52,6 +61,11 @@ class Trail:
             description.system,
             _frame(description),
         )
+
+    def promise(self, other: Outcome) -> float:
+        """The cost that its prices predict under the other's limits. That is too low, if easing gains less and less."""
+        bounds = {text: reading.bound for text, reading in by_text(other).items()}
+        return self.cost + sum(slope * (bounds.get(text, own) - own) for text, (own, slope) in self.prices.items())
 
     def shares_runs_with(self, description: Description) -> bool:
         """Whether only limits or bounds differ, so that a policy has the same run and the same cost in both."""
@@ -73,6 +87,39 @@ class Neighbour(NamedTuple):
 
     offset: float
     trail: Trail
+
+
+def branches(description: Description, near: Sequence[Neighbour]) -> list[list[Neighbour]]:
+    """The neighbours, nearest first, on each family of local optima that comes next to the plan.
+
+    A family ends where the policy changes far faster than in the gaps beside it. A blend across that is near neither.
+    """
+    line = sorted(near, key=lambda each: each.offset)
+    times = line[0].trail.mesh.steps[:-1]
+    policies = [
+        [
+            each.trail.decisions.policy[name].at(times) / (high - low or 1)
+            for name, (low, high) in description.controls.items()
+        ]
+        for each in line
+    ]
+    paces = np.abs(np.diff(policies, axis=0)).mean(axis=(1, 2)) / np.diff([each.offset for each in line])
+    families = [[line[0]]]
+    for gap, each in enumerate(line[1:]):
+        others = np.delete(paces, gap)
+        families += [[]] * bool(others.size and paces[gap] > JUMP * others.max() > 0)
+        families[-1].append(each)
+    ordered = sorted(
+        (sorted(own, key=lambda each: (abs(each.offset), each.offset)) for own in families),
+        key=lambda own: abs(own[0].offset),
+    )
+    return [own for own in ordered if any(own[0] is side for side in sides_of(near))]
+
+
+def sides_of(near: Sequence[Neighbour]) -> list[Neighbour]:
+    """The nearest, and then the nearest on the other side if there is one."""
+    first, *rest = sorted(near, key=lambda each: (abs(each.offset), each.offset))
+    return [first, *[each for each in rest if each.offset * first.offset < 0][:1]]
 
 
 def weights(near: Sequence[Neighbour]) -> np.ndarray:

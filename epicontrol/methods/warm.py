@@ -10,8 +10,17 @@ from epicontrol.methods import optimum
 from epicontrol.methods.check import Checker, Outcome
 from epicontrol.methods.choice import Settings
 from epicontrol.methods.meshing import first_mesh
-from epicontrol.methods.neighbours import Neighbour, Trail, blend, multipliers_between, run_between, weights
-from epicontrol.methods.optimise import Effort, Optimiser, coordinates_for
+from epicontrol.methods.neighbours import (
+    Neighbour,
+    Trail,
+    blend,
+    branches,
+    multipliers_between,
+    run_between,
+    sides_of,
+    weights,
+)
+from epicontrol.methods.optimise import Answer, Effort, Optimiser, coordinates_for
 from epicontrol.methods.proposal import Proposal
 from epicontrol.methods.transcribed import Transcribed
 from epicontrol.nlp.ipopt import Ipopt
@@ -30,20 +39,18 @@ class _Resumed(Ipopt):
 
 def solve(description: Description, settings: Settings, effort: Effort) -> Proposal | None:
     """None if the plan is to be solved afresh. The iterations count either way."""
-    near = sorted(settings.neighbours, key=lambda each: abs(each.offset))
+    near = settings.neighbours
     covered = all(description.controls.keys() == each.trail.decisions.policy.keys() for each in near)
     if description.uncertain or description.searched or not covered:
         return None
-    sides = [near[0], *[each for each in near if each.offset * near[0].offset < 0][:1]]
-    trial = replace(effort, failures=[])
+    sides, trial = sides_of(near), replace(effort, failures=[])
     if shared := all(each.trail.shares_runs_with(description) for each in near):
         optimiser, constant = _inherited(Checker(description), settings, sides, trial)
     else:
         optimiser, _, constant = optimum.prepare(description, settings, trial)
-    attempt = _attempt(optimiser := _resumed(optimiser), near, sides, shared)
-    answer = optimiser.converge(attempt) if attempt.guess.finite else None
+    answer = _best(_resumed(optimiser), near, shared)
     effort.iterations = trial.iterations
-    if answer is None or answer.doubt:
+    if answer is None:
         return None
     margin = optimiser.accuracy.margin(answer.cost)
     # A plan may have two local optima, and a neighbour may lie in the better one.
@@ -53,6 +60,19 @@ def solve(description: Description, settings: Settings, effort: Effort) -> Propo
         return None
     effort.method, effort.choice = trial.method, trial.choice
     return optimum.proposal_of(answer, optimiser, constant.decisions)
+
+
+def _best(optimiser: Optimiser, near: Sequence[Neighbour], shared: bool) -> Answer | None:
+    """From the nearest family of optima; and from the one on the other side, unless its prices rule it out."""
+    best: Answer | None = None
+    for family in branches(optimiser.description, near):
+        if best and shared and family[0].trail.promise(best.outcome) > best.cost:
+            continue
+        attempt = _attempt(optimiser, family, shared)
+        answer = optimiser.converge(attempt) if attempt.guess.finite else None
+        if answer and not answer.doubt and (best is None or answer.cost < best.cost):
+            best = answer
+    return best
 
 
 def _inherited(
@@ -74,8 +94,8 @@ def _resumed(optimiser: Optimiser) -> Optimiser:
     return replace(optimiser, warm=True, backend=replace(optimiser.backend, ipopt=ipopt))
 
 
-def _attempt(optimiser: Optimiser, near: Sequence[Neighbour], sides: Sequence[Neighbour], shared: bool) -> Attempt:
-    description, nearest = optimiser.description, near[0].trail
+def _attempt(optimiser: Optimiser, near: Sequence[Neighbour], shared: bool) -> Attempt:
+    description, nearest, sides = optimiser.description, near[0].trail, sides_of(near)
     start = blend(description, weights(near), [each.trail.decisions for each in near])
     mesh = _mesh(optimiser, nearest, start, shared)
     alike = [each for each in near if _same(each.trail.mesh, mesh)]

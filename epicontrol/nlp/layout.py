@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from epicontrol.model.clock import locate
+from epicontrol.model.expression.calls import calls_in
 from epicontrol.model.expression.evaluate import numeric, substitute
-from epicontrol.model.expression.tree import TIME, Call, Expr, Name, call
+from epicontrol.model.expression.tree import TIME, Expr, Name, call
 from epicontrol.model.run import Run
 from epicontrol.model.steps import Steps
 from epicontrol.nlp.ramps import Ramps
@@ -184,8 +185,8 @@ class Layout:
 
     def _add_unknowns(self) -> None:
         description, mesh, guess = self.description, self.mesh, self.guess
-        nodes = (node for rate in description.system.rates.values() for node in rate.walk())
-        divisors = {name for node in nodes if isinstance(node, Call) and node.op == "/" for name in node.args[1].names}
+        nodes = calls_in(description.system.rates.values())
+        divisors = {name for node in nodes if node.op == "/" for name in node.args[1].names}
         for name in self.states:
             values = guess[name][guess.index(mesh.points)]
             if name in self.passive:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from epicontrol.model.expression.calls import calls_in
 from epicontrol.model.expression.evaluate import numeric, rewrite
 from epicontrol.model.expression.tree import Call, Expr, call
 from epicontrol.model.run import Run
@@ -10,7 +11,7 @@ from epicontrol.problems.description import Description
 
 def has_corners(description: Description) -> bool:
     known, exprs = _known(description), [*description.system.rates.values(), *description.goals()]
-    return any(isinstance(node, Call) and _is_corner(node, known) for expr in exprs for node in expr.walk())
+    return any(_is_corner(node, known) for node in calls_in(exprs))
 
 
 def smoothed(description: Description, run: Run, width: float) -> Description:
@@ -32,7 +33,9 @@ def smoothed(description: Description, run: Run, width: float) -> Description:
         distance = call("sqrt", (a - b[0]) ** 2 + radius**2)
         return (a + b[0] + (distance if node.op == "max" else -distance)) / 2
 
-    return description.map(lambda expr: rewrite(expr, rule))
+    return description.map(
+        lambda expr: rewrite(expr, rule) if any(_is_corner(node, known) for node in calls_in([expr])) else expr
+    )
 
 
 def _known(description: Description) -> set[str]:
