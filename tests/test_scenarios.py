@@ -175,7 +175,7 @@ def with_policy(trail, values):
 
 @pytest.mark.parametrize("method", [ec.Collocation(), ec.Shooting(kind="single")])
 def test_neighbours_under_other_limits_spare_the_search_and_most_iterations(method, monkeypatch):
-    problems = [capped(minimize="final(R)", subject_to=[f"integral(u**2) <= {most}"], step=4) for most in (2, 2.5, 3)]
+    problems = [capped(minimize="final(R)", subject_to=[f"integral(u**2) <= {most}"], step=8) for most in (2, 2.5, 3)]
     low, afresh, high = (ec.solve(problem, method) for problem in problems)
     monkeypatch.delattr("epicontrol.methods.policies.ranked_constants")
     near = (Neighbour(-1, low.trail), Neighbour(1, high.trail))

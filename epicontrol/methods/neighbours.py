@@ -24,7 +24,8 @@ JUMP = 3
 class Trail:
     """What an optimal plan has paid for. `run` is its check's at the mesh's points, and `constant` its best rival.
 
-    `prices` holds each limit's bound, and the slope of the cost in it.
+    `prices` holds each limit's bound, and the slope of the cost in it. The mesh is the one before any refinement: a
+    finer one holds a cap more tightly, so a plan that began on it would be costlier than a single run's.
     """
 
     decisions: Decisions
@@ -43,8 +44,9 @@ class Trail:
 
     @classmethod
     def of(cls, answer: Answer, optimiser: Optimiser, constant: Decisions) -> Self:
+        assert answer.first
         description, run = optimiser.description, answer.outcome.run
-        kept = np.isin(run.times, run.times[run.index(answer.mesh.points)])
+        kept = np.isin(run.times, run.times[run.index(answer.first.mesh.points)])
         steps, policy = answer.mesh.steps[:-1], answer.outcome.decisions.policy
         return cls(
             Decisions(policy={name: Steps.of(steps, policy[name].at(steps)) for name in description.controls}),
@@ -52,9 +54,7 @@ class Trail:
             answer.cost,
             {text: (own.bound, answer.solution.slopes.get(text, 0.0)) for text, own in by_text(answer.outcome).items()},
             Run(run.times[kept], run.side[kept], {name: run[name][kept] for name in run.values}, run.states),
-            answer.mesh,
-            answer.logarithms,
-            answer.solution.multipliers,
+            *answer.first,
             optimiser.accuracy,
             optimiser.effort.method,
             optimiser.effort.choice,

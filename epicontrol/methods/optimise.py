@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from epicontrol.methods.names import Method
 from epicontrol.methods.transcribed import Transcribed
 from epicontrol.model.run import Run
 from epicontrol.model.wording import percent
-from epicontrol.nlp.ipopt import EXITS
+from epicontrol.nlp.ipopt import EXITS, Multipliers
 from epicontrol.nlp.schemes import Euler, Mesh
 from epicontrol.nlp.smoothing import has_corners, smoothed
 from epicontrol.nlp.solve import Attempt, Backend, Solution
@@ -47,6 +48,14 @@ class Accuracy:
         return self.cost * abs(cost) + self.negligible
 
 
+class Round(NamedTuple):
+    """How one solve was set up, and the multipliers that it found."""
+
+    mesh: Mesh
+    logarithms: bool
+    multipliers: Multipliers
+
+
 @dataclass(frozen=True)
 class Answer:
     """A solution that passed its check. `disagreement` is the largest relative gap in any state."""
@@ -58,7 +67,8 @@ class Answer:
     refinements: int
     doubt: str | None = None
     """Why the answer cannot be called optimal."""
-    logarithms: bool = True
+    first: Round | None = None
+    """The solve before any refinement."""
 
     @property
     def cost(self) -> float:
@@ -125,6 +135,7 @@ class Optimiser:
     def converge(self, attempt: Attempt) -> Answer | None:
         """Refine until a solution passes its check. Refining never follows a solve that failed."""
         refinements, passed, fault, doubt = 0, None, "the answer still moves", None
+        first: Round | None = None
         if cornered := has_corners(self.description):
             attempt, doubt = self._sharpened(attempt)
         for _ in range(MAX_ROUNDS):
@@ -132,6 +143,7 @@ class Optimiser:
             if solution.exit.status == "failed":
                 self.effort.failures.append(f"IPOPT {solution.exit.reason}")
                 return passed
+            first = first or Round(mesh, attempt.logarithms, solution.multipliers)
             # The mesh is judged on the equations that the solver was given, and the answer on the exact ones.
             judge = Checker(smoothed(self.description, attempt.guess, corner)) if cornered else self.checker
             outcome = self.checker.check(solution.decisions, mesh)
@@ -140,7 +152,7 @@ class Optimiser:
             gap = disagreement(solution.run, outcome.run, self.description)
             if shortfall <= 1 and outcome.holds and np.isfinite(outcome.cost):
                 stalled = None if solution.exit.status == "converged" else f"IPOPT {solution.exit.reason}"
-                answer = Answer(outcome, solution, mesh, gap, refinements, stalled or doubt, attempt.logarithms)
+                answer = Answer(outcome, solution, mesh, gap, refinements, stalled or doubt, first)
                 if not self._poorly_scaled(attempt, answer):
                     return answer
                 passed = replace(answer, doubt="the optimum is far smaller than its scale")

@@ -31,7 +31,7 @@ from epicontrol.problems.description import Decisions, Description
 MOST_ITERATIONS = 40
 
 
-class _Resumed(Ipopt):
+class _WithoutMultipliers(Ipopt):
     def options(self, warm: bool) -> dict[str, Any]:
         # A cap binds at other times than it did for the neighbours. Under a lower barrier, steps jam on it.
         return super().options(warm) | ({"mu_init": 1e-3, "bound_push": 1e-3, "bound_frac": 1e-3} if warm else {})
@@ -48,7 +48,7 @@ def solve(description: Description, settings: Settings, effort: Effort) -> Propo
         optimiser, constant = _inherited(Checker(description), settings, sides, trial)
     else:
         optimiser, _, constant = optimum.prepare(description, settings, trial)
-    answer = _best(_resumed(optimiser), near, shared)
+    answer = _best(optimiser, near, shared)
     effort.iterations = trial.iterations
     if answer is None:
         return None
@@ -69,7 +69,7 @@ def _best(optimiser: Optimiser, near: Sequence[Neighbour], shared: bool) -> Answ
         if best and shared and family[0].trail.promise(best.outcome) > best.cost:
             continue
         attempt = _attempt(optimiser, family, shared)
-        answer = optimiser.converge(attempt) if attempt.guess.finite else None
+        answer = _resumed(optimiser, attempt).converge(attempt) if attempt.guess.finite else None
         if answer and not answer.doubt and (best is None or answer.cost < best.cost):
             best = answer
     return best
@@ -88,33 +88,25 @@ def _inherited(
     return Optimiser(checker, method, settings.backend(method), nearest.accuracy, effort), constant
 
 
-def _resumed(optimiser: Optimiser) -> Optimiser:
-    old = optimiser.backend.ipopt
-    ipopt = _Resumed(old.solver, min(old.max_iterations, MOST_ITERATIONS), old.verbose)
+def _resumed(optimiser: Optimiser, attempt: Attempt) -> Optimiser:
+    old, kind = optimiser.backend.ipopt, Ipopt if attempt.multipliers else _WithoutMultipliers
+    ipopt = kind(old.solver, min(old.max_iterations, MOST_ITERATIONS), old.verbose)
     return replace(optimiser, warm=True, backend=replace(optimiser.backend, ipopt=ipopt))
 
 
 def _attempt(optimiser: Optimiser, near: Sequence[Neighbour], shared: bool) -> Attempt:
     description, nearest, sides = optimiser.description, near[0].trail, sides_of(near)
     start = blend(description, weights(near), [each.trail.decisions for each in near])
-    mesh = _mesh(optimiser, nearest, start, shared)
+    inherits = shared and nearest.method == optimiser.method
+    mesh = nearest.mesh if inherits else first_mesh(description, optimiser.checker.glance(start).run, optimiser.method)
     alike = [each for each in near if _same(each.trail.mesh, mesh)]
     if shared and len(alike) == len(near):
         size = max(weights(sides) @ [abs(each.trail.cost) for each in sides], optimiser.accuracy.least_size)
-        attempt = Attempt(mesh, run_between(description, near, start), size, nearest.logarithms, warm=True)
+        attempt = Attempt(mesh, run_between(description, near, start), size, nearest.logarithms)
     else:
         attempt = optimiser.attempt(start, mesh)
         attempt = replace(attempt, logarithms=coordinates_for(description, attempt)[0])
-    return replace(attempt, multipliers=multipliers_between(alike) if alike else None)
-
-
-def _mesh(optimiser: Optimiser, nearest: Trail, start: Decisions, shared: bool) -> Mesh:
-    """The nearest's, with its refinements, if it follows the same dynamics and gives the policy the same steps."""
-    description = optimiser.description
-    if not shared or nearest.method != optimiser.method:
-        return first_mesh(description, optimiser.checker.glance(start).run, optimiser.method)
-    own = nearest.mesh if description.step else first_mesh(description, nearest.run, optimiser.method)
-    return nearest.mesh if np.array_equal(own.steps, nearest.mesh.steps) else own
+    return replace(attempt, warm=True, multipliers=multipliers_between(alike) if alike else None)
 
 
 def _same(mesh: Mesh, other: Mesh) -> bool:

@@ -54,7 +54,7 @@ def solve_screened(ipopt: Ipopt, condensed: Condensed, warm: bool, near: Multipl
 def _binds_briefly(condensed: Condensed, near: Multipliers) -> bool:
     """Whether no more rows bind than there are conditions. Then there is no stretch along a cap for steps to jam on."""
     sizes = np.abs(near.on_rows)
-    return np.count_nonzero(sizes > FAINT * sizes.max(initial=0)) <= len(condensed.layout.conditions)
+    return int(np.sum(sizes > FAINT * sizes.max(initial=0))) <= len(condensed.layout.conditions)
 
 
 def _excesses(condensed: Condensed, z: np.ndarray) -> np.ndarray:
