@@ -26,7 +26,7 @@ from epicontrol.methods.transcribed import Transcribed
 from epicontrol.nlp.ipopt import Ipopt
 from epicontrol.nlp.schemes import Mesh
 from epicontrol.nlp.solve import Attempt
-from epicontrol.problems.description import Decisions, Description
+from epicontrol.problems.description import Description
 
 MOST_ITERATIONS = 40
 
