@@ -83,7 +83,7 @@ def _lines(table: dict[str, Any], prefix: str = "") -> Iterator[str]:
         yield from _lines(value, f"{name}.") if isinstance(value, dict) else [f"{name} = {json.dumps(value)}"]
 
 
-def main(repeats: int = 1) -> int:
+def main(repeats: int = 3) -> int:
     failed = False
     with fresh_processes() as pool:
         for name in STUDIES:

@@ -6,7 +6,7 @@ import numpy as np
 
 from epicontrol.model.clock import merge, subdivide
 from epicontrol.model.diagnose import run_fault
-from epicontrol.model.integrate import Integrator
+from epicontrol.model.integrate import RELATIVE_ERROR, Integrator
 from epicontrol.model.run import Run
 from epicontrol.nlp.schemes import Mesh
 from epicontrol.problems.description import Decisions, Description, Limit, Peak, Span
@@ -63,9 +63,9 @@ class Outcome:
 
 
 class Checker:
-    def __init__(self, description: Description) -> None:
+    def __init__(self, description: Description, relative: float = RELATIVE_ERROR) -> None:
         self.description = description
-        self.integrator = Integrator(description.system, description.structure)
+        self.integrator = Integrator(description.system, description.structure, relative)
         self.breaks = replace(description, step=None).breaks()
         self._controls = {*description.controls, *description.fixed}
 

@@ -19,6 +19,8 @@ AFTERMATH = 3
 """How many horizons a plan is followed past its end."""
 SHIFT = 0.05
 FRAGILE = 0.01
+ACCURACY = 1e-7
+"""Of the runs with other transmission, whose figures are given to four digits."""
 
 
 def stress_tests(checker: Checker, outcome: Outcome) -> Iterator[Check]:
@@ -59,7 +61,7 @@ def shifted_transmission(checker: Checker, outcome: Outcome) -> Check:
     description = checker.description
     sentences, fragile = [], False
     for word, factor in (("higher", 1 + SHIFT), ("lower", 1 - SHIFT)):
-        result = Checker(_with_transmission(description, factor)).check(outcome.decisions)
+        result = Checker(_with_transmission(description, factor), ACCURACY).check(outcome.decisions)
         effects = [
             f'{r.limit.subject} reaches {figure(r.value)}, which breaks "{r.limit.label}" by {percent(r.excess)}'
             for r in tightest(result.readings)

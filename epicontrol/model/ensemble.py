@@ -45,9 +45,9 @@ class Ensemble(Integrator):
         self.cases, self.laws, self._compartments = cases, laws, len(structure.compartments)
         self._idle = np.array([law.idle for law in laws.values()])
         self._mildest = np.array([law.on == "minimum" for law in laws.values()])
-        super().__init__(system, structure)
+        super().__init__(system, structure, relative)
         self._multiplying = np.tile(self._multiplying & (cases.modes is None), len(cases))
-        self._relative, self._floor = relative, -structure.population
+        self._floor = -structure.population
         if cases.projection is not None:
             # A polynomial crosses zero, so no relative tolerance holds; and its rounding grows in the tails.
             self._loose = 100 * self._loose * np.repeat(np.linalg.norm(cases.projection[1], axis=1), len(system.states))

@@ -27,10 +27,10 @@ MAX_EULER_STEPS = 1_000_000
 class Integrator:
     """Runs one system many times. The model's `structure` sets each state's tolerance."""
 
-    def __init__(self, system: System, structure: Structure) -> None:
+    def __init__(self, system: System, structure: Structure, relative: float = RELATIVE_ERROR) -> None:
         self.system = system
         self._population = structure.population
-        self._relative = RELATIVE_ERROR
+        self._relative = relative
         self._loose: float | np.ndarray = 1e-16 * structure.population
         self._multiplying = np.array([name in structure.multiplying for name in system.states])
         self._reads_time = any(TIME in rate.names for rate in system.rates.values())
