@@ -9,6 +9,9 @@ from epicontrol.methods.row_steps import RowSteps
 from epicontrol.model.expression.tree import ZERO, Call, Expr, call
 from epicontrol.model.flows import Flow
 
+OTHERWISE = 'use method = "collocation"'
+"""The cure where a fit has no such balance."""
+
 Slopes = Mapping[str, Mapping[Flow, Expr]]
 
 

@@ -38,4 +38,8 @@ class Flow:
 
     @property
     def arrow(self) -> str:
-        return f"{self.source or ''} -> {self.target or ''}".strip()
+        return arrow(self.route)
+
+
+def arrow(route: tuple[str | None, str | None]) -> str:
+    return " -> ".join(end or "" for end in route).strip()

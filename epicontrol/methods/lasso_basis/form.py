@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from epicontrol.data.derived import COLUMN
 from epicontrol.errors import InputError, nearest
+from epicontrol.methods.balance import OTHERWISE
 from epicontrol.methods.lasso_basis.method import LassoBasis
 from epicontrol.model.expression.algebra import slope
 from epicontrol.model.expression.parse import normalise
@@ -14,7 +15,6 @@ from epicontrol.model.wording import listed
 from epicontrol.problems.bound import BoundFit
 from epicontrol.problems.fit import Fit
 
-OTHERWISE = 'use method = "collocation"'
 MOST_SEARCHED = 3
 
 

@@ -16,6 +16,7 @@ from epicontrol.methods.reduced_basis.span import Span
 from epicontrol.model.equations import Equations, in_any_case
 from epicontrol.model.expression.evaluate import rewrite, symbolic, symbols
 from epicontrol.model.expression.tree import ONE, Expr, Name, Number, call, labels_in, stem
+from epicontrol.model.flows import arrow
 from epicontrol.model.structure import Structure, stems
 from epicontrol.model.wording import listed
 from epicontrol.nlp.buffered import Buffered
@@ -114,11 +115,11 @@ class Collapse:
         ours = set(map(route_of, structure.equations.flows))
         for route, flow in theirs.items():
             if len(set(route)) > 1 and route not in ours:
-                message = f'"{flow.key}" becomes "{_arrow(route)}", and the fitted model has no such flow.'
+                message = f'"{flow.key}" becomes "{arrow(route)}", and the fitted model has no such flow.'
                 raise InputError(f"{message} Group the compartments otherwise, or add that flow.")
         for name, reading in self.readings.items():
             if reading.route not in theirs:
-                message = f'No flow of the detailed model becomes "{_arrow(reading.route)}", so it gives no {name}.'
+                message = f'No flow of the detailed model becomes "{arrow(reading.route)}", so it gives no {name}.'
                 raise InputError(f"{message} Group the compartments otherwise, or do not let {name} vary.")
 
 
@@ -164,7 +165,3 @@ def _block(scenarios: Scenarios, reading: Reading, first: int) -> np.ndarray:
     known, slope = Buffered(parts.map(flow.size))(shares)[0].reshape(-1, 2).T
     with np.errstate(all="ignore"):
         return np.asarray((flow - known.reshape(flow.shape)) / slope.reshape(flow.shape))
-
-
-def _arrow(route: Route) -> str:
-    return " -> ".join(end or "" for end in route).strip()

@@ -11,6 +11,7 @@ from epicontrol.methods.choice import Settings
 from epicontrol.methods.estimates import Estimates, rate_summary
 from epicontrol.methods.feasibility import Infeasible
 from epicontrol.methods.optimise import Effort
+from epicontrol.methods.rates.found import Found
 from epicontrol.methods.rates.program import ProgramSolver
 from epicontrol.methods.rates.start import sizes
 from epicontrol.methods.reduced_basis.collapse import stratum_of
@@ -57,26 +58,12 @@ class Fitter:
         coefficients = {name: found[name].coefficients for name in rates}
         policy = {name: rate.through(rate.terms @ coefficients[name]) for name, rate in rates.items()}
         decisions, loss = Decisions(self.constants, policy, coefficients), sum(own.error for own in found.values())
-        status, checks, spreads = (
-            "feasible",
-            tuple[Check, ...](),
-            self.spreads if self.method.routine == "counts" else {},
-        )
+        status, checks, spreads = "feasible", tuple[Check, ...](), dict[str, float]()
         if self.method.routine == "counts":
-            posed = replace(bound.describe(self.spreads, dict.fromkeys(rates, 0.0)), sizes=sizes(bound, decisions))
-            solver = ProgramSolver(Settings(Collocation(), verbose=self.verbose), effort := Effort(Collocation()))
-            try:
-                answer = solver.solve(posed, decisions, None)
-            finally:
-                self.effort.iterations += effort.iterations
-            if isinstance(answer, Infeasible):
+            if isinstance(answer := self._on_counts(bound, decisions), Infeasible):
                 return answer
-            decisions, loss, status, checks = (
-                answer.outcome.decisions,
-                answer.outcome.cost,
-                answer.status,
-                answer.checks,
-            )
+            decisions, loss = answer.outcome.decisions, answer.outcome.cost
+            status, checks, spreads = answer.status, answer.checks, dict(self.spreads)
         varying = {
             name: rate_summary(bound, decisions, name, self.futures[name])
             | {"shift": own.shift, "error": float(np.sqrt(own.error))}
@@ -85,6 +72,14 @@ class Fitter:
         if (outcome := Checker(description).check(bound.continued(decisions, self.futures))).fault:
             raise SolveError(f"With the fitted rates: {outcome.fault}")
         return Estimates(status, outcome, spreads, loss, checks, None, (), {}, varying, reach=self.span.reach)
+
+    def _on_counts(self, bound: BoundFit, start: Decisions) -> Found | Infeasible:
+        posed = bound.describe(self.spreads, dict.fromkeys(start.policy, 0.0))
+        solver = ProgramSolver(Settings(Collocation(), verbose=self.verbose), effort := Effort(Collocation()))
+        try:
+            return solver.solve(replace(posed, sizes=sizes(bound, start)), start, None)
+        finally:
+            self.effort.iterations += effort.iterations
 
     def _projected(self, modes: Mapping[str, Modes]) -> dict[str, Projection]:
         """A stratum's rates share a shift, since they are one epidemic's. A tie goes to the least."""

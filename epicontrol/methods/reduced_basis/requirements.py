@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Iterator
 
 from epicontrol.errors import InputError, at_key
+from epicontrol.methods.balance import OTHERWISE
 from epicontrol.methods.rates.validation import futures
 from epicontrol.methods.reduced_basis.collapse import Collapse
 from epicontrol.methods.reduced_basis.method import ReducedBasis
@@ -14,8 +15,6 @@ from epicontrol.problems.fit import Fit
 from epicontrol.problems.forecast import Forecast
 from epicontrol.problems.results import several_members
 from epicontrol.problems.simulate import Simulate
-
-OTHERWISE = 'use method = "collocation"'
 
 
 def routine_of(problem: Fit, method: ReducedBasis) -> str:
