@@ -16,11 +16,20 @@ _CURES = [
     (r"\\", "Write a path with forward slashes."),
     (r"=\s*([A-Za-z_(]|[\d.]+\s*[*/])", 'Put text and expressions in quotes: gamma = "1/14".'),
 ]
+MAX_KEY_PARTS = 50
+_LONG_KEY = re.compile(rf"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){{{MAX_KEY_PARTS}}}""")
+"""tomllib's time and memory grow with the square of a dotted key's parts."""
 
 
 def parse_toml(text: str) -> dict[str, Any]:
+    text = re.sub("[\u00a0\u202f]", " ", text)  # Text copied from a page has no-break spaces.
+    if found := _LONG_KEY.search(text):
+        number = text.count("\n", 0, found.start()) + 1
+        raise InputError(
+            f"A key on line {number} has over {MAX_KEY_PARTS} parts, and no study has such a key. Remove it."
+        )
     try:
-        return tomllib.loads(re.sub("[\u00a0\u202f]", " ", text))  # Text copied from a page has no-break spaces.
+        return tomllib.loads(text)
     except RecursionError:
         raise InputError("This TOML is nested too deeply. Remove the extra brackets.") from None
     except ValueError as error:
