@@ -95,9 +95,28 @@ class Integrator:
         ramps = [middles, *(inputs[i].slope(middles) for i in self._linear)]
         given[:, -1 - len(ramps) : -1] = np.transpose(ramps)
         states = self._across(state, times, edges, given)
+        while first := self._revival(states):
+            piece, state = int(np.searchsorted(edges, first, side="right")) - 1, states[first].copy()
+            state[self._lost(state)] = 0
+            states[first:] = self._across(state, times[first:], (edges[piece:] - first).clip(0), given[piece:])
         samples = np.sort(np.concatenate([np.arange(len(times)), edges[1:-1]]))
         side = np.diff(samples, append=len(times)) - np.diff(samples, prepend=-1)
         return times[samples], side, states[samples], np.repeat(held, np.diff(edges) + 1, axis=0)
+
+    def _lost(self, states: np.ndarray) -> np.ndarray:
+        """Which infected states are too small to follow, and yet not 0."""
+        return np.asarray(self._multiplying & (states != 0) & (np.abs(states) < SMALLEST * self._population))
+
+    def _revival(self, states: np.ndarray) -> int:
+        """The first sample after the start whose lost infections later grow back or break the run; 0 if none does.
+
+        What grows is rounding, so the run is repeated from there without them.
+        """
+        if not (lost := self._lost(states[1:])).any():
+            return 0
+        highest_ahead = np.maximum.accumulate(np.abs(states[:0:-1]))[::-1]
+        returning = (lost & ~(highest_ahead < np.sqrt(SMALLEST) * self._population)).any(axis=1)
+        return int(returning.argmax()) + 1 if returning.any() else 0
 
     def _across(self, state: np.ndarray, times: np.ndarray, edges: np.ndarray, given: np.ndarray) -> np.ndarray:
         """The states at `times`. LSODA takes the first piece, where empty states fill, and any that strides cannot."""
@@ -133,8 +152,11 @@ class Integrator:
             state = self._lsoda(state, np.array([times[0], begin]), filling, longest_step)[-1]
         times = np.concatenate([[begin], times[1:]])
         states = self._lsoda(state, times, self._absolute(state), longest_step)
-        if np.isnan(states[-1]).any():  # A kink that refills a nearly empty state defeats the strict tolerance.
+        if np.isnan(states[-1]).any() and not self._lost(states[1:]).any():
+            # A kink that refills a nearly empty state defeats the strict tolerance. Below the loose one, all is lost.
             states = self._lsoda(state, times, loose, longest_step)
+            rounding = self._multiplying & (states != 0) & (np.abs(states) < 100 * loose)
+            states[rounding] = SMALLEST * self._population / 2
         states[0] = first
         return states
 
