@@ -253,9 +253,9 @@ def test_bad_plans(keys, message):
 
 
 def test_a_mesh_past_the_size_limit_is_refused_before_it_is_built():
-    model = sir(parameters={"N": 1e9}, flows={"S -> I": "beta * (1 - u) * S * I"})
-    with pytest.raises(ec.InputError, match=r"the limit on casadi is 1,000,000.*divided by the population"):
-        ec.solve(capped(model))
+    model = ec.Model(use="sidarthe", strata=list("abcdefghij"))
+    with pytest.raises(ec.InputError, match=r"the limit on casadi is 1,000,000.*lengthen the step"):
+        ec.solve(capped(model, step=0.0025), "collocation")
 
 
 @pytest.mark.parametrize("method", TRANSCRIPTIONS)
@@ -286,8 +286,20 @@ def test_the_headline_claims_no_more_than_the_limits_do():
     limits = [{"limit": "I <= 50", "during": [0, 10]}, "I <= 100 + t"]
     message = solved(capped(subject_to=limits)).message
     assert "keeps I at or below 50 from day 0 to day 10" in message and 'meets "I <= 100 + t"' in message
-    held = solved(capped(sir(controls={"u": [0.7, 0.7]})))
+    held = solved(capped(sir(controls={"u": [0.7, 0.8]})))
     assert held.message.endswith("if nothing is done (u = 0.7).")
+
+
+@pytest.mark.parametrize(
+    ("bounds", "limits", "cause"),
+    [
+        ([0, 0], [], "bounds allow nothing"),
+        ([0, 0.8], ["u <= 0"], "u <= 0"),
+    ],
+)
+def test_doing_nothing_is_not_advised_where_nothing_else_was_allowed(bounds, limits, cause):
+    message = ec.solve(capped(sir(controls={"u": bounds}), minimize="integral(I + u^2)", subject_to=limits)).message
+    assert cause in message and "No intervention" not in message and "at its best" not in message
 
 
 def test_one_limit_twice():

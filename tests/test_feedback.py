@@ -57,7 +57,7 @@ def test_the_study_in_days_gives_the_papers_law_and_reports_the_optimum(tmp_path
     found = json.loads((tmp_path / "result.json").read_text(encoding="utf-8"))["control"]
     assert (found["objective"], found["optimum"]["objective"]) == pytest.approx((0.2080, 0.087412), rel=3e-4)
     assert found["law"]["look_ahead"] == 100
-    assert "0.0874 at the true optimum" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "0.0874 with the best plan found" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_a_given_perception_cost_and_window_replace_the_objectives():

@@ -1,11 +1,10 @@
 import pickle
-import re
 from datetime import date
 
 import numpy as np
 import pytest
 from outbreaks import sidarthe_r0
-from support import capped, cli, flu_fit, sir, warned
+from support import capped, flu_fit, sir, warned
 
 import epicontrol as ec
 from epicontrol.model import catalogue
@@ -17,6 +16,8 @@ R0 = {
     "sir-lagrangian": 2.5,
     "sir-migration": 2.5,
     "seir": 2.5,
+    "siwr": (0.25 + 0.5) / 0.25,
+    "ross-macdonald": np.sqrt(2 * 0.3**2 * 0.5 * 0.5 / (0.05 * 0.1)),
     "se2iur": 3,
     "sei5chrd": 3,
     "sird": 0.5 / 0.202,
@@ -32,7 +33,7 @@ def test_catalogue_invariants(name):
     model = ec.Model(use=name)
     result = ec.solve(ec.Simulate(model, horizon=200))
     for label in [f"[{label}]" for label in model.strata] or [""]:
-        people = result.trajectory[[own + label for own in model.compartments]]
+        people = result.trajectory[[own + label for own in model.compartments if own not in ("W", "Sv", "Iv")]]
         assert people.sum(axis=1).to_numpy() == pytest.approx(1e6, rel=1e-9)
         assert people.filter(regex="^I").sum(axis=1).max() > 1e5
     assert model.r0() == pytest.approx(R0[name])
@@ -41,24 +42,18 @@ def test_catalogue_invariants(name):
 
 
 @pytest.mark.parametrize("name", catalogue.names())
-def test_the_defaults_that_are_warned_of_are_all_that_another_unit_of_time_changes(name, caplog):
-    daily, _ = ec.Model(use=name), ec.Model(use=name, time_unit="week")
-    (warning,) = caplog.messages
-    durations = {"latency", "prodromal", "reported", "unreported", "symptomatic", "stay"}
-    named = re.split(", | and ", re.search("gives (.*) in days", warning)[1])
-    values = {n: f"({own}) {'/' if n in durations else '*'} 7" for n, own in daily.parameters.items() if n in named}
-    controls = {"v": [0, 0.07]} if "v" in named else {}
-    weekly = ec.Model(use=name, time_unit="week", parameters=values, controls=controls)
-    assert caplog.messages == [warning]
-    ends = [ec.solve(ec.Simulate(own, horizon=end)).trajectory.iloc[-1, 1:] for own, end in ((daily, 70), (weekly, 10))]
-    assert ends[1].tolist() == pytest.approx(ends[0].tolist(), rel=1e-5)
+@pytest.mark.parametrize(("unit", "days"), [("weeks", 7), ("hour", 1 / 24), ("year", 365.25)])
+def test_the_catalogue_gives_the_same_outbreak_in_any_unit_of_time(name, unit, days):
+    daily, other = ec.Model(use=name), ec.Model(use=name, time_unit=unit)
+    ends = [ec.solve(ec.Simulate(own, horizon=end)).outcomes["final"] for own, end in ((daily, 70), (other, 70 / days))]
+    assert ends[1] == pytest.approx(ends[0], rel=1e-6)
 
 
-def test_a_study_warns_once_of_the_defaults_in_days_that_it_reads_and_does_not_fit(table):
-    model = '[model]\nuse = "seir"\ntime_unit = "weeks"\nflows = { "E -> I" = "2 * E" }\n'
-    fit = '[data]\nvalues = { t = [0, 1], y = [10, 20] }\n[fit]\nobserve = { y = "I" }\nestimate = { beta = [0, 9] }'
-    shown = " ".join(cli("check", table(model + fit, name="study.toml")).output.split())
-    assert shown.count("the catalogue gives") == 1 and "gives gamma in days" in shown
+def test_only_the_defaults_are_converted_to_another_unit_of_time():
+    model = ec.Model(use="seir-hospital-vaccination", time_unit="week", parameters={"beta": 2})
+    assert [model.parameters[name] for name in ("beta", "gamma", "stay")] == pytest.approx([2, 1.4, 10 / 7])
+    assert (model.controls["v"].bounds, model.controls["u"].bounds) == ((0, 0.07), (0, 0.8))
+    assert ec.Model.from_toml(model.to_toml()) == model
 
 
 def test_overriding_a_catalogue_flow_replaces_it():
@@ -181,8 +176,6 @@ def test_dates_need_a_start():
 @pytest.mark.parametrize(
     ("keys", "words"),
     [
-        ({"parameters": {"Beta": 3}}, ["Nothing reads the parameter Beta", "Did you mean 'beta'"]),
-        ({"parameters": {"R0": 8}}, ["Nothing reads the parameter R0"]),
         ({"controls": {"v": [0, 1]}}, ["No flow reads the control v"]),
         ({"parameters": {"I0": 0}}, ["Nobody is infected"]),
     ],

@@ -128,7 +128,6 @@ def test_the_cure_for_counts_gives_the_shares():
 @pytest.mark.parametrize(
     ("name", "parameters", "message"),
     [
-        ("sir-eulerian", {"usual": P, "kept": 0.5, "travel": "kept * usual"}, "adds up to 0.5"),
         ("sir-migration", {"migration": 1000 * M}, '"S[hills] -> S[coast]" moves each person 50 times a day'),
         ("sir-migration", {"I0": 0, "migration": M}, "Nobody is infected"),
     ],

@@ -155,9 +155,9 @@ def test_a_fixed_policy_that_breaks_a_limit_keeps_its_figures(study):
 
 
 def test_a_warning_that_only_a_scenario_has_reaches_the_study(study):
-    study.path.write_text(FIXED + "[scenarios.odd]\nmodel.parameters.beta = -0.01")
+    study.path.write_text(FIXED + "[scenarios.odd]\nmodel.parameters.I0 = 0")
     study.run()
-    assert any(text.startswith('In "odd": "infection: S -> I" is negative') for text in study.result["warnings"])
+    assert any(text.startswith('In "odd": Nobody is infected') for text in study.result["warnings"])
 
 
 @pytest.mark.parametrize(

@@ -112,7 +112,30 @@ def test_the_second_wave_after_a_trough_of_1e_100():
 
 
 def test_a_trough_too_deep_to_follow_is_admitted():
-    assert warned(simulate(births(3e-5), 25_000), "cannot be trusted")
+    for horizon in (24_000, 25_000, 26_000):
+        run = simulate(births(3e-5), horizon)
+        assert warned(run, "cannot be trusted") and run.trajectory.query("time > 3000")["I"].max() < 1e-200
+
+
+def test_an_outbreak_that_cannot_return_is_not_doubted():
+    assert not ec.solve(ec.Simulate(sir(), horizon=30_000)).warnings
+
+
+@pytest.mark.parametrize(("horizon", "step"), [(40, None), (9000, None), (2e5, 5e4), (1e8, None)])
+def test_a_peak_is_found_however_far_apart_the_rows_are(horizon, step):
+    times = np.linspace(0, 20, 20_001)
+    infected = scipy_sir(times)[1]
+    run = ec.solve(ec.Simulate(sir(), horizon=horizon, step=step))
+    assert run.outcomes["peak"]["I"] == pytest.approx(infected.max(), rel=1e-5)
+    assert f"on day {times[infected.argmax()]:.2f} " in run.message
+
+
+def test_the_peak_of_a_mean_and_of_a_baseline_are_found_in_a_long_run():
+    model = sir(uncertain={"beta": {"uniform": [1.5, 2]}})
+    short, long = (ec.solve(ec.Simulate(model, horizon=end)).outcomes["peak"]["I"] for end in (30, 20_000))
+    assert long == pytest.approx(short, rel=1e-3)
+    plan = ec.solve(ec.Control(sir(), horizon=7000, minimize="final(R)", policy={"u": {"fixed": 0.1}}))
+    assert plan.baseline["peak"]["I"] == pytest.approx(scipy_sir(np.linspace(0, 20, 20_001))[1].max(), rel=1e-4)
 
 
 def test_infection_can_arrive_in_an_empty_population():

@@ -122,8 +122,8 @@ def test_r0_is_at_the_means_and_so_is_a_fit_unless_a_value_is_given():
 
 
 def test_a_misspelt_uncertain_parameter_is_named():
-    run = ec.solve(ec.Simulate(sir(uncertain={"betta": {"uniform": [1, 2]}}), horizon=5))
-    assert warned(run, "Nothing reads the parameter betta", "beta")
+    with pytest.raises(ec.InputError, match=r"Nothing reads the parameter betta.*'beta'"):
+        ec.Simulate(sir(uncertain={"betta": {"uniform": [1, 2]}}), horizon=5)
 
 
 def test_a_rough_answer_says_so():

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from epicontrol.model.clock import merge, subdivide
 from epicontrol.model.diagnose import run_fault
 from epicontrol.model.ensemble import Ensemble, TooMany
 from epicontrol.model.integrate import RELATIVE_ERROR, Integrator
-from epicontrol.model.run import Run
+from epicontrol.model.run import COARSE, Run, resolved
 from epicontrol.nlp.schemes import Mesh
 from epicontrol.problems.description import Decisions, Description, Limit, Peak, Span
 
@@ -103,8 +103,11 @@ class Checker:
         """An outcome sampled densely, and many times within each interval of `mesh`."""
         times = self.evenly(SAMPLES)
         if mesh:
-            times = merge(merge(mesh.points, subdivide(mesh.nodes, SAMPLES_IN_INTERVAL)), times)
-        return self._outcome(decisions, times)
+            return self._outcome(
+                decisions, merge(merge(mesh.points, subdivide(mesh.nodes, SAMPLES_IN_INTERVAL)), times)
+            )
+        run_at = partial(self.integrator.run, constants=decisions.constants, inputs=decisions.policy)
+        return self.judge(decisions, resolved(self.description.system, run_at, times, lambda run: run, COARSE))
 
     def along(self, decisions: Decisions, mesh: Mesh) -> Outcome:
         """A glance that is sampled at the points of `mesh` too: enough for a solver to start from."""
@@ -155,12 +158,21 @@ class Checker:
 
 
 def highest(run: Run, values: np.ndarray, at: np.ndarray, smooth: bool, top: int | None = None) -> float:
-    """The maximum of `values[at]`, or the one near sample `top`. Between samples, a parabola finds it."""
+    return summit(run, values, at, smooth, top)[1]
+
+
+def summit(run: Run, values: np.ndarray, at: np.ndarray, smooth: bool, top: int | None = None) -> tuple[float, float]:
+    """The time and size of the maximum of `values[at]`, or of the one near sample `top`.
+
+    Between samples, a parabola finds it.
+    """
     top = at[values[at].argmax()] if top is None else top
     if not smooth or top in (at[0], at[-1]) or run.side[top] or not np.isfinite(values[at]).all():
-        return float(values[top])
+        return float(run.times[top]), float(values[top])
     (t0, t1, t2), (y0, y1, y2) = run.times[top - 1 : top + 2], values[top - 1 : top + 2]
     rise, fall = (y1 - y0) / (t1 - t0), (y2 - y1) / (t2 - t1)
+    if not rise > 0 > fall:
+        return float(t1), float(y1)
     curvature = (fall - rise) / (t2 - t0)
     slope = rise + curvature * (t1 - t0)
-    return float(y1 - slope**2 / (4 * curvature)) if rise > 0 > fall else float(y1)
+    return float(t1 - slope / (2 * curvature)), float(y1 - slope**2 / (4 * curvature))

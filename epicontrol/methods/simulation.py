@@ -1,28 +1,29 @@
 """Solves a Simulate."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from epicontrol.methods.check import SAMPLES
+from epicontrol.methods.check import SAMPLES, summit
 from epicontrol.methods.feedback.admissibility import admissibility
 from epicontrol.methods.trajectory import extremes, trajectory
 from epicontrol.methods.uncertainty.method import Galerkin, Propagation
-from epicontrol.methods.uncertainty.settling import settle
+from epicontrol.methods.uncertainty.settling import Settled, settle
 from epicontrol.methods.uncertainty.tables import spread
 from epicontrol.methods.verdict import as_warnings
 from epicontrol.model.clock import every, merge
-from epicontrol.model.diagnose import model_warnings, run_fault, run_warnings
+from epicontrol.model.diagnose import backwards_fault, model_warnings, r0_warnings, run_fault, run_warnings
 from epicontrol.model.ensemble import history
 from epicontrol.model.equations import Equations, in_any_case
 from epicontrol.model.expression.tree import Name
 from epicontrol.model.flat import at_means
 from epicontrol.model.history import joined, jump_warnings, legs
-from epicontrol.model.reproduction import reproduction_number
-from epicontrol.model.run import Run
+from epicontrol.model.reproduction import reported_r0
+from epicontrol.model.run import COARSE, FINE, Run, resolved
 from epicontrol.model.runs import Runs
-from epicontrol.model.structure import Structure, stems
+from epicontrol.model.structure import Structure
 from epicontrol.model.wording import figure
 from epicontrol.problems.results import Simulation, table
 from epicontrol.problems.simulate import Simulate, row_times
@@ -35,14 +36,17 @@ def simulate(problem: Simulate, method: Propagation | None = None, seed: int = 0
     system = structure.system
     span = system.start, system.start + problem.horizon
     rows = every(problem.step, *span) if problem.step else row_times(*span, system.euler)
-    r0 = reproduction_number(structure)
-    warnings = tuple(model_warnings(structure, r0))
-    result = Simulation(problem=problem, status="solved", message="", warnings=warnings, r0=r0)
+    r0 = reported_r0(structure)
+    warnings = (*r0_warnings(structure, r0["r0"]), *model_warnings(structure))
+    result = Simulation(problem=problem, status="solved", message="", warnings=warnings, **r0)
     if uncertain:
         return _uncertain(result, merge(rows, np.linspace(*span, UNCERTAIN_SAMPLES + 1)), rows, method, seed)
-    run = joined(runs := legs(structure, merge(rows, np.linspace(*span, SAMPLES + 1))))
+    runs = resolved(system, partial(legs, structure), merge(rows, np.linspace(*span, SAMPLES + 1)), joined, FINE)
+    run = joined(runs)
     result = replace(result, warnings=(*warnings, *jump_warnings(structure, runs)))
-    return _summed_up(result, structure, Runs.of_one(run), rows, run_fault(structure, run))
+    return _summed_up(
+        result, structure, Runs.of_one(run), rows, run_fault(structure, run) or backwards_fault(structure, run)
+    )
 
 
 def _uncertain(
@@ -50,13 +54,17 @@ def _uncertain(
 ) -> Simulation:
     model = result.problem.model
     structure = Structure(in_any_case(model))
-    found = settle(lambda cases: history(structure, cases, times), structure, model.uncertain, method, seed, cut=False)
+
+    def settled(times: np.ndarray) -> Settled:
+        return settle(partial(history, structure, times=times), structure, model.uncertain, method, seed, cut=False)
+
+    found = resolved(structure.system, settled, times, lambda found: found.runs.mean, COARSE)
     runs = found.runs
     if (fault := runs.fault(structure)) and isinstance(method, Galerkin) and not runs.mean.finite:
         fault = 'The polynomials went below zero and diverged. Use method = "quadrature", or a higher degree.'
     if not (result := _summed_up(result, structure, runs, rows, fault)).ok:
         return result
-    checks, name = (found.check, *found.tail_checks()), _lead(structure)
+    checks, name = (found.check, *found.tail_checks()), structure.lead
     at = runs.mean.of(total := structure.total(name)).argmax(axis=0, keepdims=True)
     low, high = (figure(value, 3) for value in runs.quantiles(total, (0.025, 0.975), at).ravel().clip(0))
     notes = as_warnings(checks)
@@ -66,7 +74,7 @@ def _uncertain(
         )
     return replace(
         result,
-        message=f"On average {result.message} At that peak, 95% of cases lie from {low} to {high}.",
+        message=f"The mean of {result.message} At that peak, 95% of cases lie from {low} to {high}.",
         warnings=(*result.warnings, *notes),
         checks=(*result.checks, *checks),
         uncertainty=found.summary,
@@ -95,13 +103,11 @@ def _summed_up(result: Simulation, structure: Structure, runs: Runs, rows: np.nd
 
 
 def _course(structure: Structure, run: Run, outcomes: dict[str, Any]) -> str:
-    name, clock = _lead(structure), structure.equations.clock
+    name, clock = structure.lead, structure.equations.clock
     peak, final = (figure(outcomes[key][name]) for key in ("peak", "final"))
     if peak == final:
         return f"{name} ends at its highest, {final}, on {clock.label(run.times[-1])}."
-    when = clock.label(run.times[run.of(structure.total(name)).argmax()])
-    return f"{name} peaks at {peak} on {when} and ends at {final}."
-
-
-def _lead(structure: Structure) -> str:
-    return stems(structure.infected or structure.compartments)[-1]
+    time, _ = summit(run, run.of(structure.total(name)), np.arange(len(run.times)), not structure.system.euler)
+    if time == run.times[0]:
+        return f"{name} never rises above its first value, {peak}, and ends at {final}."
+    return f"{name} peaks at {peak} on {clock.label(time)} and ends at {final}."

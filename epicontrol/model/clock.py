@@ -22,6 +22,11 @@ SECONDS = {
 }
 
 
+def singular(unit: Any) -> Any:
+    """A unit of time as `SECONDS` spells it, given "Weeks" or "week"."""
+    return unit.lower().removesuffix("s") if isinstance(unit, str) else unit
+
+
 def moment(value: Any) -> float | date:
     """A number, a date, or a date with a time of day other than midnight."""
     if isinstance(value, np.datetime64):

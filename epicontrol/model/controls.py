@@ -1,13 +1,23 @@
 """A control as declared: its bounds, and what it does outside a plan."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, PlainValidator
 
 from epicontrol.errors import InputError
 from epicontrol.model.clock import Period
-from epicontrol.model.declaration import AT_IMPORT, Declaration, Formula, Positive, choice, formula, is_list, pair
+from epicontrol.model.declaration import (
+    AT_IMPORT,
+    OR_FALSE,
+    Declaration,
+    Formula,
+    Positive,
+    choice,
+    formula,
+    is_list,
+    pair,
+)
 from epicontrol.model.expression.tree import Expr
 from epicontrol.model.steps import FromColumn, Steps, function_of_time
 from epicontrol.model.written import Written
@@ -81,7 +91,7 @@ class ControlVariable(Declaration):
         bounds: `[lower, upper]`, as numbers or expressions of parameters.
         idle: The value when nothing is done. By default 0, or the bound nearest to 0.
         history: What it does in fits, in simulations and before a plan: `steps`, a `column` or a `feedback` law.
-        per: With strata, one control for each "stratum" or each "pair". By default one for all.
+        per: With strata, one control for each "stratum" or each "pair". By default, or if false, one for all.
     """
 
     model_config = AT_IMPORT
@@ -90,7 +100,9 @@ class ControlVariable(Declaration):
     bounds: Annotated[tuple[Formula, Formula], BeforeValidator(lambda value: pair(value))]
     idle: Formula | None = None
     history: Annotated[History | tuple[History, ...], PlainValidator(_history), HISTORIES] | None = None
-    per: Annotated[str, choice("stratum", "pair")] | None = None
+    per: Annotated[
+        Annotated[str, choice("stratum", "pair")] | None, OR_FALSE, Written(Literal["stratum", "pair", False])
+    ] = None
 
     @property
     def law(self) -> Law | None:

@@ -206,6 +206,8 @@ Formula = Annotated[float | str, BeforeValidator(formula)]
 Bound = Annotated[float, BeforeValidator(unbounded_number), Written(float, Literal["inf", "-inf", None])]
 """JSON has no infinity, so an editor hands `inf` to the schema as null."""
 Bounds = Annotated[tuple[Bound, Bound], BeforeValidator(lambda value: pair(value))]
+OR_FALSE = BeforeValidator(lambda value: None if value is False else value)
+"""Lets `false` stand for leaving a key out, so that a scenario can undo it."""
 Many = OneOrMore(one_or_more)
 Table = Annotated[dict[str, T], AfterValidator(FrozenDict)]
 Named = Annotated[dict[str, T], BeforeValidator(lambda table: named(table)), AfterValidator(FrozenDict)]

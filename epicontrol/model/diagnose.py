@@ -1,19 +1,24 @@
 """What is suspect about a model, and what went wrong in a run of it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
 from epicontrol.model.clock import SECONDS, on_grid
-from epicontrol.model.expression.evaluate import numeric
-from epicontrol.model.expression.tree import labels_in, stem
+from epicontrol.model.expression.evaluate import evaluate_all, numeric
+from epicontrol.model.expression.tree import NUMPY, labels_in, stem
+from epicontrol.model.flows import Flow
 from epicontrol.model.integrate import SMALLEST
+from epicontrol.model.reproduction import effective_numbers, growth_rate
 from epicontrol.model.run import Run
-from epicontrol.model.shares import fault_in_shares
 from epicontrol.model.structure import Structure, stems
+from epicontrol.model.system import System
 from epicontrol.model.wording import figure, listed
 
 IMPLAUSIBLE_R0 = 100
+IMPLAUSIBLE_GROWTH = 2
+"""Of infections, for each day."""
 IMPLAUSIBLE_MOVES = 10
 """Between two strata, for each person and day."""
 SEVERALFOLD, CLEARLY, GAIN = 3, 0.7, 0.125
@@ -23,17 +28,9 @@ UNDERSHOOT = 1e-5
 """A compartment is drained when it is below zero by this share of its largest size."""
 
 
-def model_warnings(structure: Structure, r0: float | None, seeded: bool = False) -> Iterator[str]:
+def model_warnings(structure: Structure, seeded: bool = False) -> Iterator[str]:
     """A model is `seeded` if its states come from a table, and so need no infection at its start."""
     equations = structure.equations
-    if r0 and IMPLAUSIBLE_R0 < r0 < np.inf:
-        yield (
-            f"R0 is {figure(r0)} with the declared values, far above that of any common disease. The likely "
-            f'cause is that "{structure.infections[0].key}" is not divided by the population: add "/ N".'
-        )
-    first = structure.system.at_start()
-    for flow in [flow for flow in structure.infections if numeric(equations.rates[flow], first) < 0][:1]:
-        yield f'"{flow.key}" is negative at the start, so it undoes infections. Check the signs of its parameters.'
     if not seeded and never_starts(structure):
         yield f"Nobody is infected at the start. Give {stem(structure.infected[-1])} an initial value above 0."
     yield from _transposed(structure)
@@ -52,13 +49,47 @@ def model_warnings(structure: Structure, r0: float | None, seeded: bool = False)
                 yield f"{name} changes between two Euler steps. The change takes effect from the next step."
 
 
+def r0_warnings(structure: Structure, r0: float | None, system: System | None = None) -> Iterator[str]:
+    """`system` is the structure's own with a fit's estimates."""
+    if r0 and r0 > IMPLAUSIBLE_R0:
+        system = system or structure.system
+        yield implausible_r0(structure, r0, growth_rate(structure, system, np.array([system.start])))
+
+
+def implausible_r0(structure: Structure, r0: float, growth: float) -> str:
+    """The figure and its likely cause. A missing division multiplies R0, and the `growth` rate, by the population."""
+    opening, clock = f"R0 is {figure(r0)}, far above that of any common disease.", structure.equations.clock
+    if r0 > 0.01 * structure.population and growth * clock.days(1) > IMPLAUSIBLE_GROWTH:
+        flow = structure.infections[0].key
+        return f'{opening} The likely cause is that "{flow}" is not divided by the population: add "/ N".'
+    return f"{opening} Check the rates of infection and of recovery, and that each is for one {clock.unit}."
+
+
+def negative_infection(structure: Structure, values: Mapping[str, Any]) -> tuple[Flow, int] | None:
+    """An infection that is below zero by more than rounding, and where it is lowest. `values` may hold arrays."""
+    rates = [structure.equations.rates[flow] for flow in structure.infections]
+    arrays = {name: np.asarray(values[name], dtype=float) for name in set().union(*(rate.names for rate in rates))}
+    with np.errstate(all="ignore"):
+        found = [np.nan_to_num(np.atleast_1d(own)) for own in evaluate_all(rates, arrays, NUMPY)]
+    rounding = UNDERSHOOT * max((np.abs(own).max(initial=0) for own in found), default=0)
+    pairs = zip(structure.infections, found, strict=True)
+    return next(((flow, int(own.argmin())) for flow, own in pairs if own.min(initial=0) < -rounding), None)
+
+
+def backwards_fault(structure: Structure, run: Run) -> str | None:
+    """Why a run is no answer, if an infection in it is negative."""
+    if not (found := negative_infection(structure, run.values)):
+        return None
+    flow, sample = found
+    return (
+        f'The infection "{flow.key}" is negative on {structure.equations.clock.label(run.times[sample])}, so it runs '
+        "backwards and undoes infections. Narrow the bounds that allow this, or write it as max(0, ...)."
+    )
+
+
 def _travel(structure: Structure) -> Iterator[str]:
-    """Shares that do not add up, and counts of people that stand where a rate for each person should."""
+    """Counts of people that stand where a rate for each person should."""
     equations, at_start = structure.equations, structure.system.at_start()
-    for name, cells in equations.model.shares.items():
-        matrix = np.array([[numeric(equations.resolve(cell), at_start) for cell in row] for row in cells])
-        if fault := fault_in_shares(name, matrix, equations.strata.labels):
-            yield f"{fault} As it stands, each row is divided by its sum."
     days = SECONDS[equations.clock.unit] / SECONDS["day"]
     moves = {
         flow.key: float(numeric(rate, at_start)) / at_start[flow.source] / days
@@ -106,9 +137,12 @@ def _asymmetry(contacts: np.ndarray) -> float:
 
 
 def never_starts(structure: Structure) -> bool:
-    at_start, flows = structure.system.at_start(), structure.equations.flows
-    imported = any(flow.target in structure.infected for flow in flows if flow.source is None)
-    return bool(structure.multiplying) and not imported and not any(at_start[name] for name in structure.infected)
+    """Whether nobody is infected at the start, and nothing brings an infection in later."""
+    at_start, carriers = structure.system.at_start(), structure.carriers
+    if not structure.multiplying or any(at_start[name] for name in carriers):
+        return False
+    nobody = structure.probes | dict.fromkeys(carriers, 0.0)
+    return not any(np.any(numeric(structure.system.rates[name], nobody) > 0) for name in carriers)
 
 
 def run_fault(structure: Structure, run: Run) -> str | None:
@@ -123,7 +157,8 @@ def run_fault(structure: Structure, run: Run) -> str | None:
         broken = ~np.isfinite([run[name] for name in run.values]).all(axis=0)
         time = run.times[max(int(broken.argmax()) - 1, 0)]
         return (
-            f"The equations cannot be followed past {clock.label(time)}: a rate becomes infinite or undefined. "
+            f"The equations cannot be followed past {clock.label(time)}: a rate becomes infinite, undefined or too "
+            "fast to follow. "
             "Look for a division by zero, the root or logarithm of a negative number, or growth without limit."
         )
     return None
@@ -157,8 +192,15 @@ def run_warnings(structure: Structure, run: Run) -> Iterator[str]:
             "out, so the later wave needs infection from outside."
         )
     lost = (infected < SMALLEST * structure.population) & (np.maximum.accumulate(infected) > 0)
-    if lost.any():
+    if lost.any() and _could_return(structure, run, int(lost.argmax())):
         yield (
-            f"{names} becomes too small to follow on {clock.label(run.times[lost.argmax()])}. "
-            "A later wave, or the lack of one, cannot be trusted."
+            f"{names} becomes too small to follow on {clock.label(run.times[lost.argmax()])}, and is taken to have "
+            "died out. A trace could grow again later, so the lack of a new wave cannot be trusted. To have one, add "
+            "a small flow of imported infections."
         )
+
+
+def _could_return(structure: Structure, run: Run, first: int) -> bool:
+    """Whether Rt may pass 1 from a sample on, so that a trace of infection could grow."""
+    at = np.unique(np.linspace(first, len(run.times) - 1, 200).astype(int))
+    return not np.all(effective_numbers(structure, {name: run[name][at] for name in run.values}, len(at)) <= 1)

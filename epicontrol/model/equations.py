@@ -33,6 +33,7 @@ from epicontrol.model.flat import Flat, Source, at_means, flat
 from epicontrol.model.flows import Flow
 from epicontrol.model.laws import Laws
 from epicontrol.model.names import Chain, blaming, declarations, read_flows
+from epicontrol.model.shares import fault_in_shares
 from epicontrol.model.steps import FromColumn, Steps
 from epicontrol.model.system import System
 
@@ -330,6 +331,10 @@ class Equations:
             if not np.isfinite(numeric(rate, values)) and not self.chosen:
                 message = "This is not a finite number at the start. Look for a division by zero, or log(0)."
                 raise InputError(message, ("flows", flow.key))
+        for name, cells in self.model.shares.items() if not self.chosen else ():
+            matrix = np.array([[numeric(self.resolve(cell), values) for cell in row] for row in cells])
+            if fault := fault_in_shares(name, matrix, self.strata.labels):
+                raise InputError(fault, ("parameters", name))
         for name, bounds in self.bounds.items():
             lower, upper = (self.value(bound) for bound in bounds)
             if not lower <= upper:

@@ -1,6 +1,6 @@
 """The Model: what a user declares."""
 
-import logging
+import math
 from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -9,8 +9,8 @@ from pydantic import AfterValidator, BeforeValidator, PlainValidator, model_vali
 
 from epicontrol.errors import InputError, at_key, nearest
 from epicontrol.model.arrays import NEEDS_STRATA, for_each, in_order, one_or_each, require_shape, with_entries
-from epicontrol.model.catalogue import names, unit_warnings, written_out
-from epicontrol.model.clock import SECONDS, Time, on_grid
+from epicontrol.model.catalogue import names, overrides, written_out
+from epicontrol.model.clock import SECONDS, Time, on_grid, singular
 from epicontrol.model.controls import ControlVariable
 from epicontrol.model.declaration import (
     AT_IMPORT,
@@ -41,8 +41,6 @@ from epicontrol.model.toml import parse_toml
 from epicontrol.model.wording import listed
 from epicontrol.model.written import Written
 
-log = logging.getLogger("epicontrol")
-
 UNITS = Written(Literal[(*SECONDS, *(f"{unit}s" for unit in SECONDS))])
 
 
@@ -54,10 +52,6 @@ def _dynamics(value: Any) -> Any:
     if isinstance(value, str) and value != "continuous":
         raise InputError('This must be "continuous", or a step such as { euler = 1 }.')
     return None if value == "continuous" else value
-
-
-def _singular(unit: Any) -> Any:
-    return unit.lower().removesuffix("s") if isinstance(unit, str) else unit
 
 
 class Euler(Declaration):
@@ -120,7 +114,7 @@ class Model(Declaration):
     flows: Table[Formula]
     infections: tuple[Annotated[str, AfterValidator(normalise)], ...] | None = None
     start: Time | None = None
-    time_unit: Annotated[str, choice(*SECONDS), BeforeValidator(_singular), UNITS] = "day"
+    time_unit: Annotated[str, choice(*SECONDS), BeforeValidator(singular), UNITS] = "day"
     dynamics: Annotated[Euler | None, BeforeValidator(_dynamics), Written(Literal["continuous"], Euler)] = None
     restart: KnownState | None = None
 
@@ -136,8 +130,7 @@ class Model(Declaration):
                     with at_key(section, str(name)):
                         keys[section][name] = in_order(value, labels)
         super().__init__(**keys)
-        for warning in unit_warnings(given, self.time_unit):
-            log.warning(warning)
+        self._remembered("overrides", lambda: overrides(given))
 
     @model_validator(mode="after")
     def _well_posed(self) -> Self:
@@ -207,10 +200,11 @@ class Model(Declaration):
     def r0(self) -> float:
         """The basic reproduction number, from the next-generation matrix, with the controls idle.
 
+        It is taken at the disease-free equilibrium if births and deaths lead to one, and otherwise at the start.
         Uncertain parameters are at their means.
         """
-        value = reproduction_number(Structure(Equations(at_means(self))))
-        if value is None:
+        value, _ = reproduction_number(Structure(Equations(at_means(self))))
+        if math.isnan(value):
             raise InputError(
                 "R0 is not defined: no flow could be recognised as an infection, or the rates are undefined "
                 'without infected people. Name the flows that infect, as in infections = ["infection"].',

@@ -1,35 +1,70 @@
-"""R0 and Rt by the next-generation matrix (van den Driessche and Watmough, 2002)."""
+"""R0 and Rt by the next-generation matrix (van den Driessche and Watmough, 2002).
+
+F is the derivative of the new infections by the infected compartments and the reservoirs, and F - V that of their whole
+rates. Shedding into a reservoir moves an infection on, so it belongs to V. The number is the spectral radius of F V⁻¹.
+"""
 
 from collections.abc import Mapping
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple, TypedDict
 
 import casadi as ca
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
-from epicontrol.model.expression.evaluate import numeric, symbolic, symbols
-from epicontrol.model.expression.tree import Expr, call
+from epicontrol.model.expression.evaluate import numeric, substitute, symbolic, symbols
+from epicontrol.model.expression.tree import TIME, Expr, Number, call
 from epicontrol.model.feedback import gate_of
+from epicontrol.model.integrate import Integrator
 from epicontrol.model.structure import Structure
 from epicontrol.model.system import System
 
+TRACE = 1e-30
+"""The share of the population that is infected where derivatives are taken. At 0, max(0, I) would have half a slope."""
+SETTLING_DAYS = 365e5
+"""How long births and deaths are given to reach an equilibrium: over a thousand human lifetimes."""
 
-def reproduction_number(structure: Structure, system: System | None = None) -> float | None:
-    """The spectral radius of F V⁻¹, or None where the model has no infection.
 
-    F is the derivative of new infections by the infected compartments, and F - V that of their whole
-    rates. Both are taken at the start, with the controls idle and nobody ever infected.
+class DiseaseFree(NamedTuple):
+    """The value of every name with nobody infected. `at` is "equilibrium" if births and deaths set it, else "start"."""
+
+    values: dict[str, Any]
+    at: str
+
+
+class Reported(TypedDict):
+    """R0 as a result holds it."""
+
+    r0: float | None
+    r0_at: str | None
+
+
+def reproduction_number(structure: Structure, system: System | None = None) -> tuple[float, str]:
+    """R0 with the controls idle, and where it is taken. It is nan if undefined, and inf if an infection never ends.
+
     `system` is the structure's own with other constants and inputs, such as a fit's.
     """
-    if not structure.infected:
-        return None
-    equations = structure.equations
-    values = (system or structure.system).at_start()
-    values |= never_infected(structure, values)
-    values |= {name: equations.idle(name) for name in equations.model.controls}
-    values |= dict.fromkeys(map(gate_of, equations.laws), 0.0)
-    radius = _radius(*(matrices[0] for matrices in _next_generation(structure, values, 1)))
-    return None if np.isnan(radius) else radius
+    if not structure.carriers:
+        return np.nan, "start"
+    values, at = disease_free(structure, system)
+    return _number(structure, values), at
+
+
+def reported_r0(structure: Structure, system: System | None = None) -> Reported:
+    value, at = reproduction_number(structure, system)
+    return Reported(r0=value, r0_at=at) if np.isfinite(value) else Reported(r0=None, r0_at=None)
+
+
+def growth_rate(structure: Structure, system: System, times: np.ndarray) -> float:
+    """The fastest that infections grow at any of these times, in the population of the start with nobody immune.
+
+    The controls are idle. It is nan where it is not defined.
+    """
+    if not structure.carriers:
+        return np.nan
+    inputs = {name: steps.at(times) for name, steps in system.inputs.items()} | _idle(structure)
+    f, v = _next_generation(structure, _never_infected(structure, system) | inputs | {TIME: times}, len(times))
+    return float(np.linalg.eigvals(f - v).real.max()) if np.isfinite([f, v]).all() else np.nan
 
 
 def effective_numbers(structure: Structure, values: Mapping[str, Any], count: int) -> np.ndarray:
@@ -38,40 +73,130 @@ def effective_numbers(structure: Structure, values: Mapping[str, Any], count: in
     It is R0's matrix, with the people, rates and controls of each moment. F's rows are scaled to give the infections
     that the infected then cause, so that a living population, or saturating contact, counts as it stands.
     """
-    if not structure.infected:
+    if not structure.carriers:
         return np.full(count, np.nan)
     f, v = _next_generation(structure, values, count)
-    nobody = {**values, **dict.fromkeys(structure.infected, 0.0)}
-    x = _columns([values[name] for name in structure.infected], count)
+    nobody = {**values, **dict.fromkeys(structure.carriers, 0.0)}
+    x = _columns([values[name] for name in structure.carriers], count)
     caused = _columns([numeric(new, values) - numeric(new, nobody) for new in _new_infections(structure)], count)
     with np.errstate(all="ignore"):
         scaling = caused / np.einsum("kij,kj->ki", f, x)
     f = f * np.where(np.isfinite(scaling) & (scaling >= 0), scaling, 1)[:, :, None]
-    try:
-        return np.asarray(np.abs(np.linalg.eigvals(np.linalg.solve(v, f))).max(axis=1))
-    except np.linalg.LinAlgError:
-        return np.array([_radius(*pair) for pair in zip(f, v, strict=True)])
+    radii = _radii(f, v)
+    for k in np.flatnonzero(np.isinf(radii)):
+        radii[k] = _number(structure, {name: own[k] if np.ndim(own) else own for name, own in values.items()})
+    return radii
 
 
-def _new_infections(structure: Structure) -> list[Expr]:
-    rates = structure.equations.rates
-    return [call("+", *(rates[f] for f in structure.infections if f.target == name)) for name in structure.infected]
+def disease_free(structure: Structure, system: System | None = None) -> DiseaseFree:
+    """Each species at the equilibrium to which its births and deaths lead, if they do; otherwise as at the start."""
+    values, at = _never_infected(structure, system), "start"
+    demography, susceptible = _demography(structure, values), set(structure.transmission.susceptible)
+    read = {name for carrier in structure.carriers for name in structure.system.rates[carrier].names}
+    settled: dict[str, float] = {}
+    for names in structure.species.values():
+        if own := [name for name in names if name in read and name in demography.rates]:
+            found = _equilibrium(structure, demography, own)
+            alive = [found[name] > 1e-12 * structure.population for name in susceptible.intersection(own, found)]
+            if any(alive) or not alive:
+                settled |= found
+            at = "equilibrium" if any(alive) else at
+    return DiseaseFree(values | settled, at)
 
 
-def _next_generation(structure: Structure, values: Mapping[str, Any], count: int) -> tuple[np.ndarray, np.ndarray]:
-    """`count` matrices F, and as many V, with the infected compartments empty."""
-    infected, whole = structure.infected, [structure.system.rates[name] for name in structure.infected]
-    function, others = _slopes(tuple(infected), tuple(_new_infections(structure)), tuple(whole))
-    found = function.map(count)(0, _columns([values[name] for name in others], count).T)
-    f, f_less_v = (matrix.full().reshape(len(infected), count, -1).swapaxes(0, 1) for matrix in found)
+def _never_infected(structure: Structure, system: System | None) -> dict[str, Any]:
+    """The start, with idle controls, empty reservoirs, and all who are or were infected back among the susceptible."""
+    start = (system or structure.system).at_start()
+    values = start | dict.fromkeys([*structure.carriers, *structure.transmission.homes], 0.0)
+    for name, homes in structure.transmission.homes.items():
+        total = sum(start[home] for home in homes)
+        for home in homes:
+            values[home] += start[name] * (start[home] / total if total else 1 / len(homes))
+    return values | _idle(structure)
+
+
+def _idle(structure: Structure) -> dict[str, float]:
+    """Each control's idle value, with every feedback law switched off."""
+    equations = structure.equations
+    return {name: equations.idle(name) for name in equations.bounds} | dict.fromkeys(map(gate_of, equations.laws), 0.0)
+
+
+def _demography(structure: Structure, values: Mapping[str, Any]) -> System:
+    """The equations of the species that have births, with no infection. All else keeps its `values`, time included."""
+    carriers, now = set(structure.carriers), {TIME: Number(values[TIME])}
+    rates = {flow: rate for flow, rate in structure.equations.rates.items() if carriers.isdisjoint(flow.route)}
+    born = {flow.target for flow in rates if not flow.source}
+    moving = [name for own in structure.species.values() if born.intersection(own) for name in own]
+    terms: dict[str, list[Expr]] = {name: [] for name in moving if name not in carriers}
+    for flow, rate in rates.items():
+        for name, sign in zip(flow.route, (-1, 1), strict=True):
+            if name in terms:
+                terms[name].append(sign * substitute(rate, now))
+    return System(
+        rates={name: call("+", *own) for name, own in terms.items()},
+        initial={name: Number(float(values[name])) for name in terms},
+        inputs={},
+        constants={name: float(value) for name, value in values.items() if name not in terms and name != TIME},
+        start=0.0,
+        euler=None,
+    )
+
+
+def _equilibrium(structure: Structure, demography: System, names: list[str]) -> dict[str, float]:
+    """Where these compartments come to rest; nothing, if they or any that they depend on never do."""
+    feeding = demography.feeding(names)
+    rates = {name: rate for name, rate in demography.rates.items() if name in feeding}
+    system = System(rates, demography.initial, {}, demography.constants, 0.0, None)
+    start = system.at_start()
+    if not any(numeric(rate, start) for rate in rates.values()):
+        return {name: start[name] for name in names}
+    run = Integrator(system, structure).run(structure.equations.clock.days(SETTLING_DAYS) * np.array([0, 0.5, 1]))
+    halfway, end = run.state(1), run.state(2)
+    resting = run.finite and np.allclose(halfway, end, rtol=1e-7, atol=1e-12 * structure.population)
+    return {name: max(float(run[name][-1]), 0.0) for name in names} if resting else {}
+
+
+def _new_infections(structure: Structure, growth: bool = False) -> list[Expr]:
+    """Their rate into each carrier. With `growth`, what a pathogen adds to its own reservoir counts too."""
+    rates, reservoirs = structure.equations.rates, structure.transmission.reservoirs if growth else []
+    flows = {*structure.infections, *(f for f in rates if f.target in reservoirs and f.target in rates[f].names)}
+    return [call("+", *(rates[f] for f in rates if f.target == name and f in flows)) for name in structure.carriers]
+
+
+def _number(structure: Structure, values: Mapping[str, Any]) -> float:
+    """The reproduction number in one state. A pathogen that outgrows its losses in a reservoir reproduces there too."""
+    [f], [v] = _next_generation(structure, values, 1)
+    if (radius := _radius(f, v)) == np.inf and structure.transmission.reservoirs:
+        [f], [v] = _next_generation(structure, values, 1, growth=True)
+        return _radius(f, v)
+    return radius
+
+
+def _next_generation(
+    structure: Structure, values: Mapping[str, Any], count: int, growth: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """`count` matrices F, and as many V, in the limit of no infection. F is nan if it has no limit, as with I^0.9."""
+    carriers, whole = structure.carriers, [structure.system.rates[name] for name in structure.carriers]
+    function, others = _jacobians(tuple(carriers), tuple(_new_infections(structure, growth)), tuple(whole))
+    mapped, given = function.map(count), _columns([values[name] for name in others], count).T
+
+    def at(share: float) -> list[np.ndarray]:
+        found = mapped(share * structure.population, given)
+        return [matrix.full().reshape(len(carriers), count, -1).swapaxes(0, 1) for matrix in found]
+
+    (nearly, _), (f, f_less_v) = at(TRACE), at(TRACE**2)
     with np.errstate(invalid="ignore"):
+        vanishing = np.abs(f) < 0.999 * np.abs(nearly)
+        unbounded = np.abs(f) > 1.001 * np.abs(nearly) + 1e-9 * np.abs(f).max(axis=(1, 2), keepdims=True)
+        f = np.where(vanishing, 0, np.where(unbounded, np.nan, f))
         return f, f - f_less_v
 
 
 @lru_cache(maxsize=16)
-def _slopes(infected: tuple[str, ...], new: tuple[Expr, ...], whole: tuple[Expr, ...]) -> tuple[Any, list[str]]:
-    others = sorted({name for rate in [*whole, *new] for name in rate.names} - set(infected))
-    (x, named), (p, known) = symbols(list(infected)), symbols(others)
+def _jacobians(carriers: tuple[str, ...], new: tuple[Expr, ...], whole: tuple[Expr, ...]) -> tuple[Any, list[str]]:
+    """The CasADi function (carriers, others) -> (F, F - V), and the names of the others."""
+    others = sorted({name for rate in [*whole, *new] for name in rate.names} - set(carriers))
+    (x, named), (p, known) = symbols(list(carriers)), symbols(others)
     return ca.Function("ngm", [x, p], [ca.jacobian(symbolic(list(r), known | named), x) for r in (new, whole)]), others
 
 
@@ -79,27 +204,20 @@ def _columns(values: list[Any], count: int) -> np.ndarray:
     return np.reshape([np.broadcast_to(value, count) for value in values], (-1, count)).T.astype(float)
 
 
+def _radii(f: np.ndarray, v: np.ndarray) -> np.ndarray:
+    """The spectral radius of each F V⁻¹ in a stack; inf where an infection would last without any new one."""
+    radii = np.full(len(f), np.nan)
+    finite = np.flatnonzero(np.isfinite(f).all(axis=(1, 2)) & np.isfinite(v).all(axis=(1, 2)))
+    ending = finite[np.linalg.eigvals(v[finite]).real.min(axis=1) > 1e-13 * np.abs(v[finite]).max(axis=(1, 2))]
+    radii[finite] = np.inf
+    radii[ending] = np.abs(np.linalg.eigvals(np.linalg.solve(v[ending], f[ending]))).max(axis=1)
+    return radii
+
+
 def _radius(f: np.ndarray, v: np.ndarray) -> float:
-    if not np.isfinite([f, v]).all():
-        return np.nan
-    try:
-        return float(np.abs(np.linalg.eigvals(np.linalg.solve(v, f))).max())
-    except np.linalg.LinAlgError:  # Nobody leaves the infected compartments.
-        return np.inf
-
-
-def never_infected(structure: Structure, at_start: Mapping[str, Any]) -> dict[str, float]:
-    """The initial state, with everyone who is or was infected back among the susceptible they came from."""
-    state = {name: float(at_start[name]) for name in structure.compartments}
-    sources = {flow.source for flow in structure.infections if flow.source} - set(structure.infected)
-    from_sources = [flow for flow in structure.equations.flows if flow.source in sources]
-    after = structure.reach([flow.target for flow in structure.infections], avoiding=from_sources)
-    susceptible = sorted(sources - after or sources)
-    reached = {home: structure.reach([home]) for home in susceptible}
-    for name in sorted(after - set(susceptible)):
-        homes = {home: at_start[home] for home in susceptible if name in reached[home]}
-        total = sum(homes.values())
-        for home, size in homes.items():
-            state[home] += state[name] * (size / total if total else 1 / len(homes))
-        state[name] = 0.0
-    return state
+    """One spectral radius. A compartment that nobody leaves makes it infinite only if it is on a cycle of infection."""
+    if (radius := float(_radii(f[None], v[None])[0])) != np.inf:
+        return radius
+    count, labels = connected_components((f != 0) | (v != 0), connection="strong")
+    cycles = [np.ix_(labels == label, labels == label) for label in range(count)]
+    return float(max((_radii(f[own][None], v[own][None])[0] for own in cycles if f[own].any()), default=0))

@@ -1,14 +1,21 @@
 """A simulated run, sampled in time."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from epicontrol.model.clock import resolution
+from epicontrol.model.clock import merge, resolution, subdivide
 from epicontrol.model.expression.evaluate import numeric
 from epicontrol.model.expression.tree import Expr
+from epicontrol.model.system import System
+
+T = TypeVar("T")
+
+FINE, COARSE = 0.02, 0.1
+"""Moves between samples, as shares of a state's range, that leave a peak right to about 1e-5 and to about 3e-4."""
+MAX_REFINEMENTS, MAX_SAMPLED = 8, 10_000_000
 
 
 @dataclass(frozen=True)
@@ -66,3 +73,27 @@ def mean_run(runs: Sequence[Run], differing: Iterable[str]) -> Run:
     names = [*first.states, *differing]
     means = {name: np.mean([np.interp(first.times, run.times, run[name]) for run in runs], axis=0) for name in names}
     return replace(first, values={**first.values, **means})
+
+
+def resolved(
+    system: System, run_at: Callable[[np.ndarray], T], times: np.ndarray, view: Callable[[T], Run], coarse: float
+) -> T:
+    """`run_at(times)`, run again with more samples until no wave can hide between two of them.
+
+    That is when no state in its `view` moves by more than the share `coarse` of its range from one sample to the next.
+    """
+    found = run_at(times)
+    for _ in range(0 if system.euler else MAX_REFINEMENTS):
+        run = view(found)
+        if not np.isfinite(states := np.array([run[name] for name in run.states])).all():
+            break
+        sizes = np.abs(states).max(axis=1)
+        ranges = np.maximum(np.ptp(states, axis=1), 1e-6 * sizes + 1e-12 * sizes.max()).clip(1e-300)
+        moves = (np.abs(np.diff(states)) / ranges[:, None]).max(axis=0) * (np.diff(run.times) > 0)
+        pieces = np.ceil(2 * moves / FINE).clip(1)
+        if moves.max(initial=0) <= coarse or pieces.sum() * len(states) > MAX_SAMPLED:
+            break
+        if len(finer := merge(times, subdivide(run.times, pieces))) == len(times):
+            break
+        found = run_at(times := finer)
+    return found

@@ -1,11 +1,10 @@
-"""What a model's flows imply: which of them infect, who is infected, and what can be drained.
+"""What a model's flows imply: its populations, who in them is infected, and what can be drained.
 
 Rates are arbitrary expressions, so these are read off by evaluating them at fixed, scattered points.
 """
 
 from collections.abc import Collection, Iterable
 from functools import cached_property
-from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,8 +14,9 @@ from epicontrol.model.expression.evaluate import numeric, with_zero
 from epicontrol.model.expression.tree import TIME, Expr, Name, call, stem
 from epicontrol.model.feedback import gate_of
 from epicontrol.model.flows import Flow
+from epicontrol.model.transmission import Transmission, reach
 
-PROBES, FIRST_PROBES = 64, 8
+PROBES = 64
 
 
 class Population(NamedTuple):
@@ -30,16 +30,6 @@ def stems(names: Iterable[str]) -> list[str]:
     return list(dict.fromkeys(map(stem, names)))
 
 
-def _slowing(rate: Expr, names: Collection[str], probes: dict[str, Any]) -> set[str]:
-    """Those of the `names` whose emptying lowers the rate at some probe."""
-    if not names:
-        return set()
-    kept = ~np.eye(len(names) + 1, dtype=bool)[:, :, None]  # Each row empties one, and the last none.
-    emptied = {name: probes[name] * own for name, own in zip(names, kept, strict=False)}
-    sizes = np.abs(numeric(rate, probes | emptied))
-    return set(compress(names, np.any(sizes[-1] > sizes[:-1] * (1 + 1e-9), axis=1)))
-
-
 class Structure:
     def __init__(self, equations: Equations) -> None:
         self.equations = equations
@@ -48,10 +38,7 @@ class Structure:
         at_start = self.system.at_start()
         self.population = float(sum(abs(at_start[name]) for name in self.compartments)) or 1.0
         self.probes = self._scatter()
-        self._driving: dict[Flow, set[str]] = {}
-        self._leaving: dict[str | None, list[Flow]] = {}
-        for flow in equations.flows:
-            self._leaving.setdefault(flow.source, []).append(flow)
+        self.transmission = Transmission(equations, self.probes, self.population / len(self.compartments))
         equations.feedback.require_effects(self.probes)
 
     @cached_property
@@ -65,43 +52,49 @@ class Structure:
     def total(self, group: str) -> Expr:
         return call("+", *map(Name, self.groups[group]))
 
-    @cached_property
+    @property
     def infections(self) -> list[Flow]:
-        """Flows that other people speed up, and that lead to a compartment which does so in turn."""
-        if self.equations.model.infections is not None:
-            return self.equations.named_infections
-        driven = [flow for flow in self.equations.flows if all(flow.route) and self._drivers([flow])]
-        drivers = self._drivers(driven)
-        return [flow for flow in driven if self.reach([flow.target], avoiding=driven) & drivers]
+        return self.transmission.infections
 
     @cached_property
     def infected(self) -> list[str]:
-        """The compartments from the moment of infection to the last that can pass it on."""
-        after = self.reach([flow.target for flow in self.infections], avoiding=self.infections)
-        infectious = self._drivers(self.infections) & after
-        return [
-            name
-            for name in self.compartments
-            if name in after and self.reach([name], avoiding=self.infections) & infectious
-        ]
+        return self.transmission.infected
+
+    @cached_property
+    def carriers(self) -> list[str]:
+        """The infected compartments and the reservoirs: all that must be empty for the disease to be gone."""
+        return [*self.infected, *self.transmission.reservoirs]
+
+    @cached_property
+    def species(self) -> dict[str, list[str]]:
+        """The compartments in sets that no flow joins, such as people, mosquitoes and water, by the first of each."""
+        links = [flow.kind[1:] for flow in self.equations.flows]
+        both_ways = {(a, b) for link in links for a, b in (link, link[::-1])}
+        found: dict[str, list[str]] = {}
+        for label, (first, *_) in self.groups.items():
+            if not any(first in names for names in found.values()):
+                joined = reach([label], both_ways)
+                found[label] = [name for name in self.compartments if stem(name) in joined]
+        return found
 
     @cached_property
     def populations(self) -> dict[str, Population]:
-        """The groups with infections that no flow joins, such as people and mosquitoes, by a compartment of each."""
-        group = {name: set(self.groups[stem(name)]) for name in self.compartments}
-        for source, target in (flow.route for flow in self.equations.flows):
-            if source and target and target not in group[source]:
-                joined = group[source] | group[target]
-                group |= dict.fromkeys(joined, joined)
+        """The `species` that have infections."""
         found: dict[str, Population] = {}
-        for label, (name, *_) in self.groups.items():
-            rates = [self.equations.rates[flow] for flow in self.infections if flow.target in group[name]]
-            if rates and not set(map(stem, group[name])) & set(found):
-                infected = [other for other in self.infected if other in group[name]]
+        for label, names in self.species.items():
+            members = set(names)
+            if rates := [self.equations.rates[flow] for flow in self.infections if flow.target in members]:
+                infected = [name for name in self.infected if name in members]
                 found[label] = Population(
                     call("+", *rates), call("+", *map(Name, infected)), " + ".join(stems(infected))
                 )
         return found
+
+    @property
+    def lead(self) -> str:
+        """The compartment that sums a run up: the last of the infected, in the first population that has any."""
+        infected = next((own.infected.names for own in self.populations.values() if own.infected.names), ())
+        return stems([name for name in self.compartments if name in infected] or self.compartments)[-1]
 
     def among(self, population: str) -> str:
         """Words that say which population is meant, where there are several."""
@@ -126,7 +119,7 @@ class Structure:
     @cached_property
     def multiplying(self) -> list[str]:
         """Compartments that can grow back from next to nothing, so that their relative error matters."""
-        return [name for name in self.infected if name not in self.drainable]
+        return [name for name in self.carriers if name not in self.drainable]
 
     def outward(self, name: str) -> dict[str, Expr]:
         """The rate at which each flow takes from a compartment, by the flow's key."""
@@ -135,26 +128,8 @@ class Structure:
 
     def reach(self, origins: Iterable[str | None], avoiding: Collection[Flow] = ()) -> set[str]:
         """`origins`, and every compartment that people get to from there."""
-        found, pending, avoiding = set(), list(origins), set(avoiding)
-        while pending:
-            if (name := pending.pop()) and name not in found:
-                found.add(name)
-                pending += [f.target for f in self._leaving.get(name, ()) if f not in avoiding]
-        return found
-
-    def _drivers(self, flows: Iterable[Flow]) -> set[str]:
-        """The compartments, other than its source, without which one of these flows would be slower."""
-        flows = list(flows)
-        for flow in (flow for flow in flows if flow not in self._driving):
-            rate = self.equations.rates[flow]
-            names = rate.names & self.equations.initial.keys() - {flow.source}
-            plain = _slowing(rate, names, self._first_probes)  # Most show at once, which spares a large rate the rest.
-            self._driving[flow] = plain | _slowing(rate, names - plain, self.probes)
-        return {name for flow in flows for name in self._driving[flow]}
-
-    @cached_property
-    def _first_probes(self) -> dict[str, Any]:
-        return {name: value[:FIRST_PROBES] if np.ndim(value) else value for name, value in self.probes.items()}
+        avoided = set(avoiding)
+        return reach(origins, (flow.route for flow in self.equations.flows if flow not in avoided))
 
     def _scatter(self) -> dict[str, Any]:
         random, system = np.random.default_rng(0), self.system

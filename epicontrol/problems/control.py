@@ -14,15 +14,17 @@ from epicontrol.model.declaration import AT_IMPORT, FlatNamed, FrozenDict, Posit
 from epicontrol.model.diagnose import run_fault
 from epicontrol.model.ensemble import history
 from epicontrol.model.equations import in_any_case
-from epicontrol.model.expression.tree import Number
+from epicontrol.model.expression.tree import ZERO, Number
 from epicontrol.model.history import legs
+from epicontrol.model.integrate import SMALLEST
 from epicontrol.model.model import Model
 from epicontrol.model.steps import Steps
 from epicontrol.problems.allowed import Allowed, key_of
 from epicontrol.problems.copies import on_mean
 from epicontrol.problems.description import Description
-from epicontrol.problems.forms import require_possible, value_before
+from epicontrol.problems.forms import require_possible, steps_owed, value_before
 from epicontrol.problems.goals import Goals, Limits
+from epicontrol.problems.plausibility import require_plannable
 from epicontrol.problems.problem import Problem, require_on_grid, require_size, require_span, structure_of
 from epicontrol.problems.shape import Form, Shape, as_shape
 
@@ -92,7 +94,8 @@ class Control(Problem):
             if fault := run_fault(structure, run):
                 raise SolveError(f"Before the plan starts, {fault}")
             initial |= {name: Number(float(run[name][-1])) for name in structure.system.states}
-            initial |= {name: Number(max(float(run[name][-1]), 0)) for name in structure.compartments}
+            gone = [name for name in structure.compartments if run[name][-1] < SMALLEST * structure.population]
+            initial |= dict.fromkeys(gone, ZERO)
             responses = {name: float(run[name][-1]) for name in structure.equations.laws}
         idle = {name: Steps.constant(structure.equations.idle(name)) for name in description.controls}
         system = replace(system, initial=initial, inputs={**system.inputs, **idle})
@@ -133,14 +136,16 @@ class Control(Problem):
             maximize=self.minimize is None,
         )
         _refuse_equality_in_every_case(description)
-        return self._shaped(description, allowed.forms, {})
+        require_plannable(description := self._shaped(description, allowed.forms, {}))
+        return description
 
     def _shaped(
         self, description: Description, forms: Mapping[str, Form], responses: Mapping[str, float]
     ) -> Description:
         """With each form's value before the plan, which a feedback law's `responses` give once they are simulated."""
-        before = {name: responses.get(name, value_before(description, name)) for name in forms}
-        description = replace(description, forms={name: replace(forms[name], before=before[name]) for name in forms})
+        forms = {n: replace(form, before=responses.get(n, value_before(description, n))) for n, form in forms.items()}
+        forms = {name: replace(form, owed=steps_owed(description, name, form)) for name, form in forms.items()}
+        description = replace(description, forms=forms)
         for name, form in forms.items():
             with at_key("policy", key_of(name, self.policy)):
                 if form.max_change and description.uncertain and name in description.structure.equations.laws:

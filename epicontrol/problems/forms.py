@@ -67,6 +67,19 @@ def value_before(description: Description, name: str) -> float:
     return float(system.inputs[name].at(start - early))
 
 
+def steps_owed(description: Description, name: str, form: Form) -> int | None:
+    """How many steps the spell or the gap that a control's history is in still needs; None if it is in neither."""
+    history, start = description.structure.system.inputs[name], description.start
+    resting, close = form.before == form.idle, 1e3 * resolution(np.array([start, description.end]))
+    changes = history.times[1:][(np.diff(history.values) != 0) & (history.times[1:] < start - close)]
+    if not description.step or not len(changes) or form.before not in form.levels:
+        return None
+    if not resting and form.span[0] > start + close:  # It is not yet active, which ends the spell.
+        return None
+    needed = form.gap if resting else form.duration
+    return max(needed - int((start - changes[-1] + close) // description.step), 0)
+
+
 def schedules_of(description: Description, names: Iterable[str]) -> dict[str, Schedules]:
     edges = description.edges
     bounds = dict(zip(description.controls, zip(*step_bounds(description, edges), strict=True), strict=True))

@@ -7,13 +7,14 @@ import tomli_w
 
 from epicontrol.errors import InputError, at_key
 from epicontrol.model.clock import Clock, on_grid
-from epicontrol.model.declaration import Declaration, require_table
+from epicontrol.model.declaration import Declaration, plain, require_table
 from epicontrol.model.equations import Equations
 from epicontrol.model.flat import Flat
 from epicontrol.model.integrate import euler_grid
 from epicontrol.model.model import Model
 from epicontrol.model.structure import Structure
 from epicontrol.model.toml import parse_toml
+from epicontrol.problems.unread import require_read
 
 SHARED = ("model", "data")
 """Keys of a problem that are tables of their own in a study file."""
@@ -31,6 +32,12 @@ class Problem(Declaration):
         if "method" in keys:
             raise InputError("A problem has no method. Give it to solve, as in solve(problem, method).", ("method",))
         Declaration.__init__(self, **{"model": model, **keys})
+        if isinstance(model, Model):
+            require_read(model, self._texts(), model._remembered("overrides", dict), complete=False)
+
+    def _texts(self) -> list[Any]:
+        """The values of its own keys, as a study file holds them."""
+        return [plain(value) for key, value in self if key not in SHARED]
 
     def to_toml(self) -> str:
         """The text of a study file that holds this problem and all that it needs."""

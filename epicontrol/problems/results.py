@@ -40,7 +40,7 @@ class Check(NamedTuple):
 class Result:
     """What every result has. A problem that could not be solved has one too, but its tables raise `SolveError`."""
 
-    saved: ClassVar[tuple[str, ...]] = ("status", "message", "r0", "seconds")
+    saved: ClassVar[tuple[str, ...]] = ("status", "message", "r0", "r0_at", "seconds")
 
     problem: Simulate | Fit | Forecast | Control
     status: str
@@ -52,7 +52,9 @@ class Result:
     checks: tuple[Check, ...] = ()
     """Each has a `name`, whether it `passed`, and a `detail`."""
     r0: float | None = None
-    """The basic reproduction number, where it is defined."""
+    """The basic reproduction number, where it is defined and finite."""
+    r0_at: str | None = None
+    """Where `r0` is taken: at the disease-free "equilibrium", or in the population of the "start"."""
     seconds: float = 0.0
     """How long the solve took."""
     tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)

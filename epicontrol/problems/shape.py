@@ -103,6 +103,8 @@ class Form:
     duration: int = 0
     gap: int = 0
     held: bool = False
+    owed: int | None = None
+    """If its history leaves a spell or a gap under way, the steps for which that must still go on."""
 
     @property
     def searched(self) -> bool:

@@ -9,8 +9,9 @@ from pydantic import model_validator
 from epicontrol.errors import at_key
 from epicontrol.model.clock import every
 from epicontrol.model.declaration import Positive
-from epicontrol.model.equations import Equations
+from epicontrol.model.equations import in_any_case
 from epicontrol.model.model import Model
+from epicontrol.problems.plausibility import require_runnable
 from epicontrol.problems.problem import Problem, require_on_grid, require_size, require_span, structure_of
 
 MAX_ROWS = 1_000_000
@@ -35,9 +36,10 @@ class Simulate(Problem):
 
     @model_validator(mode="after")
     def _well_posed(self) -> Self:
-        equations = structure_of(Equations(self.model)).equations
+        structure = structure_of(in_any_case(self.model))
         with at_key("horizon"):
-            require_span(equations, equations.start, self.horizon)
+            require_span(structure.equations, structure.system.start, self.horizon)
+        require_runnable(structure, structure.system.start + self.horizon, "horizon")
         if self.step:
             with at_key("step"):
                 require_size(self.horizon / self.step, MAX_ROWS, "rows", "Lengthen the step.")

@@ -1,39 +1,91 @@
 """Names that are declared and never read. Over a catalogue model, such a name is usually a misspelt override."""
 
 import re
-from collections.abc import Collection, Iterator, Mapping, Sequence
+import unicodedata
+from collections.abc import Collection, Iterator, Mapping
 from difflib import get_close_matches
 from typing import Any
 
-from epicontrol.errors import nearest
+from epicontrol.errors import InputError, nearest
 from epicontrol.model.declaration import is_list, one_or_more, plain
 from epicontrol.model.expression.parse import normalise
-from epicontrol.problems.problem import SHARED, Problem
+from epicontrol.model.model import Model
+from epicontrol.model.wording import few
+
+KINDS = {"compartments": "compartment", "definitions": "definition", "controls": "control"}
 
 
-def unread_warnings(problems: Sequence[Problem], written: Collection[str] = ()) -> Iterator[str]:
+def require_read(model: Model, asked: Any, overrides: Mapping[str, str], complete: bool) -> None:
+    """Refuse an override of a catalogue model that nothing reads, since the default would silently stand in for it.
+
+    `asked` holds the text of the problems and their methods. Unless that is `complete`, another problem may yet read
+    the name, and only one that looks mistaken is refused. `overrides` gives each name's table.
+    """
+    read = _read(model, asked) if overrides else set()
+    faults = []
+    for name, table in overrides.items():
+        if name not in read and (_mistaken(model, name, read) or (complete and table != "definitions")):
+            fault = f"Nothing reads the {KINDS.get(table, 'parameter')} {name}, so it would have no effect."
+            faults.append((f"{fault} {_cure(model, name, read)}", ("model", table, name)))
+    if faults:
+        raise InputError(" ".join(text for text, _ in faults[:3]), faults[0][1])
+
+
+def unread_warnings(model: Model, asked: Any, written: Collection[str] = ()) -> Iterator[str]:
     """Names those `written` in a whole study's own text, and any other that looks mistaken.
 
     The others may be read by another problem, or be a catalogue model's, which the user cannot remove.
     """
-    model = problems[0].model
-    own = [plain(value) for problem in problems for key, value in problem if key not in SHARED]
-    in_model = _words(model.to_dict())
-    read = in_model | _words(own)
-    used = [name for name in model.parameters if name in read]
+    read, in_model = _read(model, asked), _read(model, [])
     for name in (name for name in {**model.parameters, **model.uncertain} if name not in read):
-        alike = get_close_matches(name.casefold(), [other.casefold() for other in used], cutoff=0.75)
         matrix = any(map(is_list, one_or_more(model.parameters.get(name))))  # No catalogue model brings one.
-        if alike or matrix or name in (*written, *model.uncertain) or name.casefold() == "r0":
-            cure = nearest(name, used) if alike else "Use it in a flow or in another parameter, or remove it."
-            yield f"Nothing reads the parameter {name}, so it has no effect. {cure}"
+        if _mistaken(model, name, read) or matrix or name in (*written, *model.uncertain):
+            yield f"Nothing reads the parameter {name}, so it has no effect. {_cure(model, name, read)}"
     for name in (name for name in model.controls if name not in in_model):
         yield f"No flow reads the control {name}, so it cannot change the epidemic. Put it in a flow."
+
+
+def _read(model: Model, asked: Any) -> set[str]:
+    """The words of the flows, the initial values, the controls and what is `asked`, and of all that those name."""
+    read = _words([list(model.flows), model.flows, model.compartments, plain(model.controls), asked])
+    formulas = {**model.parameters, **model.definitions}
+    while more := _words([formulas[name] for name in read & formulas.keys()]) - read:
+        read |= more
+    return read
+
+
+def _alike(model: Model, name: str, read: set[str]) -> list[str]:
+    declared = [*model.parameters, *model.uncertain, *model.definitions, *model.controls, *model.compartments]
+    known = [other for other in declared if other in read]
+    close = get_close_matches(_spelt_out(name), [other.casefold() for other in known], cutoff=0.75)
+    return [other for other in known if other.casefold() in close]
+
+
+def _spelt_out(name: str) -> str:
+    """In lower case, with each Greek letter as its name."""
+    return re.sub("[α-ω]", lambda letter: unicodedata.name(letter[0]).split()[-1].lower(), name.casefold())
+
+
+def _is_r0(name: str) -> bool:
+    return name.casefold().replace("_", "") == "r0"
+
+
+def _mistaken(model: Model, name: str, read: set[str]) -> bool:
+    return _is_r0(name) or bool(_alike(model, name, read))
+
+
+def _cure(model: Model, name: str, read: set[str]) -> str:
+    if _is_r0(name) and {"beta", "gamma"} <= read:
+        return f'Make a rate follow it, as in beta = "{name} * gamma", or remove it.'
+    if alike := _alike(model, name, read):
+        return nearest(_spelt_out(name), alike)
+    used = [other for other in model.parameters if other in read]
+    return "Use it in a flow, or remove it." + (f" The parameters that are read are {few(used, 12)}." if used else "")
 
 
 def _words(value: Any) -> set[str]:
     """The words in every text among these values."""
     if isinstance(value, str):
         return set(re.findall(r"\w+", normalise(value)))
-    items = value.values() if isinstance(value, Mapping) else value if isinstance(value, list) else ()
+    items = value.values() if isinstance(value, Mapping) else value if is_list(value) else ()
     return {word for item in items for word in _words(item)}

@@ -37,7 +37,7 @@ def of_fit(result: FitResult) -> Iterator[Table]:
     clock = result.problem.clock
     events = {"r0_below_1": "The rates bring R0 below 1", "growth_stops": "The number infected stops growing"}
     if days := [[events[key], clock.label(own["time"])] for key, own in result.turning.items() if own]:
-        yield Table(["Turning point", "First on"], days)
+        yield Table(["Turning point, with no new wave in the later fitted rows", "On"], days)
     spans = {"percentage_error": "Fitted rows", "test_percentage_error": "Later rows"}
     errors = {label: {n: own[key] for n, own in result.columns.items() if key in own} for key, label in spans.items()}
     if result.varying or result.problem.states or errors["Later rows"]:

@@ -8,10 +8,16 @@ from epicontrol.model.wording import figure
 from epicontrol.problems.plan import Plan
 from epicontrol.problems.results import FitResult, ForecastResult, Result
 from epicontrol.report import score_tables
-from epicontrol.report.readings import extreme, look_up, tightest_limits
+from epicontrol.report.readings import extreme, look_up, r0_label, tightest_limits
+
+MULTIPLY = "how cases multiply in a generation"
+WHERE = {
+    "equilibrium": "at the disease-free equilibrium to which births and deaths lead",
+    "start": "with the population and the rates of the start, had nobody been infected",
+}
 
 
-def of_lead(lead: Result, r0: float | None) -> list[Mapping[str, Any]]:
+def of_lead(lead: Result) -> list[Mapping[str, Any]]:
     figures = list(score_tables.key_figures(lead.to_dict())) if isinstance(lead, ForecastResult) else []
     if isinstance(lead, Plan) and lead.ok and lead.description:
         structure, controls = lead.description.structure, set(lead.description.ranges)
@@ -26,23 +32,28 @@ def of_lead(lead: Result, r0: float | None) -> list[Mapping[str, Any]]:
             note = "" if theirs is None else f"{_rounded(theirs)} if nothing is done"
             figures.append({"label": label, "value": _rounded(ours), "note": note})
     if isinstance(lead, Plan) and lead.optimum and lead.objective is not None:
-        note = f"{_rounded(lead.optimum.objective or 0)} at the true optimum"
+        note = f"{_rounded(lead.optimum.objective or 0)} with the best plan found"
         figures.append({"label": "Objective", "value": _rounded(lead.objective), "note": note})
-    if r0 is not None:
-        doubt = r0 > IMPLAUSIBLE_R0
-        note = (
-            "implausibly high: see the warnings"
-            if doubt
-            else "how cases multiply in a generation, when all are susceptible"
-        )
-        figures.append({"label": "R0", "value": _rounded(r0), "note": note, "doubt": doubt})
     return figures
 
 
-def of_fit(fit: FitResult) -> Iterator[Mapping[str, Any]]:
-    if fit.rt is not None and fit.end is not None:
-        when = fit.problem.clock.label(fit.problem.clock.time(fit.end))
-        yield {"label": f"Rt on {when}", "value": _rounded(fit.rt), "note": "how many people each case then infects"}
+def reproduction(result: Result) -> Iterator[Mapping[str, Any]]:
+    """R0; or where a fit's rates vary, and so there is no one R0, the latest Rt."""
+    if isinstance(result, FitResult) and result.varying:
+        if result.rt is not None and result.end is not None:
+            when = result.problem.clock.label(result.problem.clock.time(result.end))
+            yield {"label": f"Rt on {when}", "value": _rounded(result.rt), "note": f"{MULTIPLY}, as things then stand"}
+    elif result.r0 is not None:
+        label, doubt = r0_label(result), result.r0 > IMPLAUSIBLE_R0
+        note = f"{MULTIPLY}, {WHERE[str(result.r0_at)]}"
+        if label != "R0":
+            note += "; the model's parameter R0 is another figure"
+        yield {
+            "label": label,
+            "value": _rounded(result.r0),
+            "note": "implausibly high" if doubt else note,
+            "doubt": doubt,
+        }
 
 
 def _rounded(value: float) -> str:

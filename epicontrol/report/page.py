@@ -72,7 +72,7 @@ def page(
         .render(
             title=title,
             lead=lead,
-            figures=[*key_figures.of_lead(lead, fit.r0 if fit else lead.r0), *(key_figures.of_fit(fit) if fit else ())],
+            figures=[*key_figures.of_lead(lead), *key_figures.reproduction(fit or lead)],
             warnings=warned,
             sections=[_section(result, published.values if published else {}) for result in ordered],
             model=model,

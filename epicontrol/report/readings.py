@@ -1,5 +1,6 @@
 """What several parts of a page read from a result."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from functools import reduce
@@ -11,7 +12,7 @@ import pandas as pd
 
 from epicontrol.model.clock import Clock
 from epicontrol.model.equations import Equations, as_declared
-from epicontrol.model.expression.tree import stem
+from epicontrol.model.expression.tree import Name, stem
 from epicontrol.model.flat import at_means
 from epicontrol.model.structure import Structure
 from epicontrol.problems.description import Limit
@@ -41,6 +42,17 @@ def structure_of(result: Plan | Simulation) -> Structure:
 def sinks_of(structure: Structure) -> list[str]:
     left = {stem(flow.source or "") for flow in structure.equations.flows if len(set(flow.kind[1:])) > 1}
     return [name for name in structure.groups if name not in left]
+
+
+def r0_label(result: Result) -> str:
+    """What a page calls its R0. That is not "R0" if the model has a parameter of that name with another value."""
+    model = result.mean_model if isinstance(result, FitResult) else result.problem.model
+    if "R0" not in {**model.parameters, **model.uncertain} or result.r0 is None:
+        return "R0"
+    equations = Equations(at_means(model))
+    names = [name for name in equations.model.parameters if stem(name) == "R0"]
+    same = all(math.isclose(equations.value(equations.resolve(Name(name))), result.r0, rel_tol=0.002) for name in names)
+    return "R0" if same else "Reproduction number"
 
 
 def plan_name(plan: Plan) -> str:

@@ -19,6 +19,7 @@ from epicontrol.report.readings import (
     forecast_lines,
     look_up,
     middle,
+    r0_label,
     single_limits,
     sinks_of,
     structure_of,
@@ -73,7 +74,10 @@ def _estimates(result: FitResult) -> Iterator[tuple[str, Measure]]:
     units = fit_units(result.problem)
     for name, value in result.parameters.items():
         yield f"parameters.{name}", Measure(name, value, unit=units.of(stem(name)))
-    numbers = {"r0": ("R0", result.r0), "rt": ("Rt at the end", result.rt)}
+    numbers = {
+        "r0": ("R0 at the start" if result.varying else r0_label(result), result.r0),
+        "rt": ("Rt at the end", result.rt),
+    }
     for name, own in result.columns.items():
         for key, rows in (("percentage_error", "fitted"), ("test_percentage_error", "later")):
             numbers[f"columns.{name}.{key}"] = f"{name}: error on {rows} rows, %", own.get(key)

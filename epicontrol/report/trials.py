@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from epicontrol.methods.check import Checker
-from epicontrol.model.structure import stems
 from epicontrol.model.wording import figure, listed, percent
 from epicontrol.problems.description import Limit
 from epicontrol.problems.plan import Plan
@@ -61,9 +60,8 @@ def _meaning(result: Result | None) -> str:
         least, most = result.problem.minimize, result.problem.maximize
         return f"The objective is {least or most}; {'less' if least else 'more'} is better."
     if isinstance(result, Simulation):
-        return (
-            f"The figure is the peak of the mean of {_lead(result)}. The size is the method's nodes, degree or draws."
-        )
+        lead = structure_of(result).lead
+        return f"The figure is the peak of the mean of {lead}. The size is the method's nodes, degree or draws."
     assert isinstance(result, FitResult)
     if not any(own["noise"] for own in result.columns.values()):
         return f"The objective is {result.method}'s own loss, and no likelihood."
@@ -74,17 +72,12 @@ def _meaning(result: Result | None) -> str:
     return f"The objective is the negative log-likelihood{penalty}; less is better."
 
 
-def _lead(result: Simulation) -> str:
-    structure = structure_of(result)
-    return stems(structure.infected or structure.compartments)[-1]
-
-
 def _cells(trial: Trial) -> list[str]:
     result, objective, effort = trial.result, None, None
     if isinstance(result, Optimised):
         objective, effort = result.objective, result.iterations
     if isinstance(result, Simulation) and result.outcomes and result.uncertainty:
-        objective = result.outcomes["peak"][_lead(result)]
+        objective = result.outcomes["peak"][structure_of(result).lead]
         effort = next(result.uncertainty[key] for key in ("nodes", "degree", "draws") if key in result.uncertainty)
     worst = max(_excesses(result), default=None)
     return [

@@ -6,12 +6,12 @@ from pathlib import Path
 from epicontrol.data.cells import text
 from epicontrol.errors import InputError
 from epicontrol.methods.fits import fitting
-from epicontrol.model.diagnose import model_warnings
+from epicontrol.model.diagnose import model_warnings, r0_warnings
 from epicontrol.model.equations import Equations
 from epicontrol.model.flat import at_means
 from epicontrol.model.history import early_start_warnings
 from epicontrol.model.repeats import merged
-from epicontrol.model.reproduction import reproduction_number
+from epicontrol.model.reproduction import reported_r0
 from epicontrol.model.strata import wholes
 from epicontrol.model.structure import Structure
 from epicontrol.model.wording import few
@@ -23,7 +23,7 @@ from epicontrol.study.file import Asked, Study, in_file
 from epicontrol.study.group_job import checked_groups
 from epicontrol.study.groups import read_groups
 from epicontrol.study.lines import BAD, GOOD, MOST_WARNINGS, WARNING, Line
-from epicontrol.study.scenarios import Scenario, scenarios_of
+from epicontrol.study.scenarios import Scenario, scenarios_of, unchanged_warnings
 
 
 def account(path: Path) -> list[Line]:
@@ -91,7 +91,7 @@ def _warnings(asked: Mapping[str, tuple[Study, list[Scenario]]]) -> Iterator[Lin
     for label, (study, scenarios) in asked.items():
         own = _foreseen(study)
         theirs = [f'Scenario "{each.name}": {t}' for each in scenarios for t in _foreseen(each.study) if t not in own]
-        for warning in (*own, *theirs):
+        for warning in (*own, *theirs, *unchanged_warnings(scenarios)):
             found.setdefault(warning, []).append(label)
     most = len(found) if len(asked) == 1 else MOST_WARNINGS
     for warning, labels in list(found.items())[:most]:
@@ -106,7 +106,7 @@ def _foreseen(study: Study) -> list[str]:
         found = list(fitting.foreseen(study.fit))
     else:
         structure = Structure(Equations(at_means(study.problems[0].model)))
-        found = list(model_warnings(structure, reproduction_number(structure)))
+        found = [*r0_warnings(structure, reported_r0(structure)["r0"]), *model_warnings(structure)]
     if isinstance(plan := study.problems[-1], Control):
         outline = plan.outline()
         found += [*early_start_warnings(outline.structure, outline.start), *window_warnings(outline, plan.policy)]

@@ -64,12 +64,12 @@ def lost(problem: Simulate | Fit | Forecast | Control, settings: Settings, error
 
 def _finished(result: R, began: float) -> R:
     """With its time since `began`, and the warnings that do not depend on the method."""
-    problem = result.problem
+    problem = result.problem.fit if isinstance(result.problem, Forecast) else result.problem
     if isinstance(result, FitResult | ForecastResult):
         result = _without_repeats(result)
     return replace(
         result,
-        warnings=(*unread_warnings([getattr(problem, "fit", problem)]), *result.warnings),
+        warnings=(*unread_warnings(problem.model, problem._texts()), *result.warnings),
         seconds=perf_counter() - began,
     )
 

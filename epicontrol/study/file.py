@@ -1,6 +1,6 @@
 """A study file, read and checked in full before anything is solved."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,9 +16,8 @@ from epicontrol.methods.names import METHODS, Method
 from epicontrol.methods.reduced_basis.method import ReducedBasis
 from epicontrol.methods.suitability import require_suited
 from epicontrol.model.arrays import GROUP, is_table
-from epicontrol.model.catalogue import unit_warnings, written_out
-from epicontrol.model.declaration import named, require_known, require_table, whole
-from epicontrol.model.expression.tree import stem
+from epicontrol.model.catalogue import overrides, written_out
+from epicontrol.model.declaration import named, plain, require_known, require_table, whole
 from epicontrol.model.model import Model
 from epicontrol.model.repeats import merged
 from epicontrol.model.toml import parse_toml
@@ -28,7 +27,7 @@ from epicontrol.problems.fit import Fit
 from epicontrol.problems.forecast import Forecast
 from epicontrol.problems.problem import SHARED
 from epicontrol.problems.simulate import Simulate
-from epicontrol.problems.unread import unread_warnings
+from epicontrol.problems.unread import require_read, unread_warnings
 from epicontrol.study import stored
 from epicontrol.study.later import Later
 from epicontrol.study.merge import words_in
@@ -124,11 +123,12 @@ def study_from(
         with in_section(problem.section):
             require_suited(methods[problem.section], problem)
     inputs = input_warnings(model, data.labelled(model.strata)) if data else ()
+    asked = [[problem._texts() for problem in readers], plain(methods)]
     elsewhere = words_in([(base.keys if base else keys).get(key) for key in VARIANTS])
+    require_read(model, asked if base else [asked, list(elsewhere)], _own_overrides(keys, base), complete=True)
     written = named(tables["model"].get("parameters", {})).keys() - elsewhere
     warnings = [
-        *unread_warnings(readers, written),
-        *unit_warnings(tables["model"], model.time_unit, _fitted(readers)),
+        *unread_warnings(model, asked, written),
         *merged(inputs, model.strata).values(),
         *_early_start(problems, tables),
     ]
@@ -142,8 +142,10 @@ def study_from(
     return Study(keys, folder, title, seed, model, data, problems, methods, later, published, credit, warnings, group)
 
 
-def _fitted(problems: Sequence[object]) -> set[str]:
-    return {stem(name) for own in problems if isinstance(own, Fit) for name in (*own.estimate, *own.varying)}
+def _own_overrides(keys: Mapping[str, Any], base: Study | None) -> dict[str, str]:
+    """What a study sets over a catalogue model; of a scenario, only the names that its base does not set."""
+    inherited = overrides(base.keys["model"]) if base else {}
+    return {name: table for name, table in overrides(keys["model"]).items() if name not in inherited}
 
 
 def _tables(keys: Mapping[str, Any]) -> dict[str, dict[str, Any]]:

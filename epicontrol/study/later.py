@@ -6,7 +6,7 @@ from typing import Any
 from epicontrol.model.declaration import FrozenDict
 from epicontrol.model.expression.tree import stem
 from epicontrol.model.model import Model
-from epicontrol.model.reproduction import reproduction_number
+from epicontrol.model.reproduction import reported_r0
 from epicontrol.problems.bound import BoundFit, Fitted
 from epicontrol.problems.control import Control
 from epicontrol.problems.description import Decisions
@@ -44,7 +44,7 @@ class Later:
             solution=solution,
             parameters=self._kept(fit.parameters),
             varying=self._kept(fit.varying),
-            r0=reproduction_number(structure, system),
+            **reported_r0(structure, system),
             rt=None,
         )
 

@@ -21,7 +21,7 @@ from epicontrol.study.formats import as_text, to_csv, to_json
 from epicontrol.study.members import base_name, member_names, with_ensemble
 from epicontrol.study.merge import leaves
 from epicontrol.study.outputs import REPORT, Extras, Outputs, file_names, outputs
-from epicontrol.study.scenarios import ONLY_SHOWN, Scenario
+from epicontrol.study.scenarios import ONLY_SHOWN, Scenario, unchanged_warnings
 
 if TYPE_CHECKING:
     from epicontrol.forecast.ensemble import Member
@@ -66,7 +66,11 @@ def gathered(
     summaries = [base, *(each.summary.beside(base) for each in packed)]
     files = {f"{each.summary.folder}/{name}": text for each in packed for name, text in each.outputs.files.items()}
     warnings = [f'In "{each.summary.name}": {text}' for each in packed for text in each.outputs.disagreements]
-    warnings += [*_unsolved(summaries[1:]), *_without_effect(base, scenarios, summaries[1:])]
+    warnings += [
+        *_unsolved(summaries[1:]),
+        *unchanged_warnings(scenarios),
+        *_without_effect(base, scenarios, summaries[1:]),
+    ]
     warnings += _own_warnings(base, summaries[1:])
     if mean := _ensemble(study, {base.name: _member(results)} | {own.summary.name: own.member for own in packed}):
         files |= {ENSEMBLE_FILES[name]: to_csv(table) for name, table in mean.tables.items()}
@@ -107,7 +111,10 @@ def _lost(scenario: Scenario, error: SolveError) -> Packed:
 
 
 def _unsolved(summaries: Sequence[Summary]) -> Iterator[str]:
-    for status, words in (("infeasible", "The limits cannot be met in"), ("failed", "No answer was found for")):
+    for status, words in (
+        ("infeasible", "No way to meet the limits was found in"),
+        ("failed", "No answer was found for"),
+    ):
         if own := [f'"{each.name}"' for each in summaries if each.status == status]:
             yield f"{words} {few(own, 5)}."
 
@@ -130,11 +137,13 @@ def _without_effect(base: Summary, scenarios: Sequence[Scenario], summaries: Seq
         alike = all(theirs is not None and math.isclose(ours, theirs, rel_tol=1e-6) for ours, theirs in pairs)
         return base.ok and other.ok and alike
 
-    later = [pair for pair in zip(scenarios, summaries, strict=True) if pair[0].study.later and not pair[0].same]
-    scanned = [same(summary) for scenario, summary in later if scenario.point]
-    unmoved = [f'"{scenario.name}"' for scenario, summary in later if not scenario.point and same(summary)]
+    pairs = [(own, summary) for own, summary in zip(scenarios, summaries, strict=True) if not own.same]
+    pairs = [(own, summary) for own, summary in pairs if "model" in own.changes]
+    scanned = [same(summary) for scenario, summary in pairs if scenario.point]
+    unmoved = [f'"{scenario.name}"' for scenario, summary in pairs if not scenario.point and same(summary)]
     if unmoved := unmoved + ["the scan"] * (bool(scanned) and all(scanned)):
-        yield f"No figure changes in {listed(unmoved)}. {NO_EFFECT}"
+        after_a_fit = any(own.study.later and same(summary) for own, summary in pairs)
+        yield f"No figure changes in {listed(unmoved)}. {NO_EFFECT if after_a_fit else 'Check the keys that it sets.'}"
 
 
 def _table(summaries: Sequence[Summary]) -> pd.DataFrame:

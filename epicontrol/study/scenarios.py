@@ -15,7 +15,7 @@ from epicontrol.errors import InputError, at_key, nearest
 from epicontrol.model.declaration import flat_name, named, require_known, require_table
 from epicontrol.model.expression.tree import stem
 from epicontrol.model.model import Model
-from epicontrol.model.wording import listed
+from epicontrol.model.wording import few, listed
 from epicontrol.problems.problem import require_size
 from epicontrol.report.spelling import short_key, spelt
 from epicontrol.study.file import KEYS, VARIANTS, Study, study_from
@@ -184,8 +184,22 @@ def _refuse_unknown_names(base: Study, changes: Mapping[str, Any]) -> None:
 
 def _same(study: Study, base: Study) -> bool:
     """A value that repeats the base's first guess still takes the place of its estimate."""
-    ours, theirs = ({k: v for k, v in own.keys.items() if k not in (*VARIANTS, *ONLY_SHOWN)} for own in (study, base))
-    return ours == theirs and not (study.later and study.later.given & _estimated(study))
+    apart = ("model", *VARIANTS, *ONLY_SHOWN)
+    ours, theirs = ({key: own for key, own in each.keys.items() if key not in apart} for each in (study, base))
+    return ours == theirs and study.model == base.model and not (study.later and study.later.given & _estimated(study))
+
+
+def unchanged_warnings(scenarios: Iterable[Scenario]) -> Iterator[str]:
+    """Names the scenarios that set keys, and yet ask just what the base study does."""
+    idle = [own for own in scenarios if own.same and not own.point and own.changes.keys() - set(ONLY_SHOWN)]
+    if idle:
+        names = few(f'"{own.name}"' for own in idle)
+        stratified = any(control.per for own in idle for control in own.study.model.controls.values())
+        cure = " To make a control one for all strata, give it per = false." if stratified else ""
+        yield (
+            f"The scenario {names} changes nothing, so it repeats the base study. "
+            f"Tables merge key by key, and a key that a scenario leaves out is kept.{cure}"
+        )
 
 
 def _estimated(study: Study) -> set[str]:

@@ -16,7 +16,8 @@ def compared(law: Plan, best: Plan | None) -> Plan:
     checks, message, ours = [], law.message, figure(law.objective)
     if best and best.objective is not None:
         theirs, gap = figure(best.objective), (law.cost - best.cost) / (abs(best.cost) or 1)
-        distance = f"{percent(abs(gap))} {'worse' if gap >= 0 else 'better'} than the optimum"
+        optimum = "the optimum" if gap >= 0 and best.status == "optimal" else "the best other plan's"
+        distance = f"{percent(abs(gap))} {'worse' if gap >= 0 else 'better'} than {optimum}"
         message += f" Its objective is {ours}, {distance} of {theirs}."
         cure = f' For the optimum, plan with method = "{best.method}".' * (gap > NEAR)
         checks.append(

@@ -18,7 +18,6 @@ from epicontrol.methods.sliding_window.method import SlidingWindow
 from epicontrol.model.diagnose import model_warnings
 from epicontrol.model.equations import as_declared
 from epicontrol.model.expression.tree import Name
-from epicontrol.model.reproduction import reproduction_number
 from epicontrol.model.structure import Structure
 from epicontrol.model.wording import figure, listed
 from epicontrol.problems.description import Decisions
@@ -56,8 +55,7 @@ def foreseen(problem: Fit) -> tuple[str, ...]:
     """The warnings that depend on no answer."""
     bound = problem.bind()
     declared = bound.without_data.structure if problem.states else Structure(as_declared(bound.model))
-    r0 = reproduction_number(bound.without_data.structure)
-    warnings = (*model_warnings(declared, r0, seeded=bool(problem.states)), *problem.data_warnings(bound))
+    warnings = (*model_warnings(declared, seeded=bool(problem.states)), *problem.data_warnings(bound))
     equations = declared.equations
     if held := [f"{n} at {figure(equations.value(equations.resolve(Name(n))))}" for n in problem.model.uncertain]:
         warnings += (f"The fit and any forecast hold {listed(held)}. Only simulations and plans are uncertain.",)

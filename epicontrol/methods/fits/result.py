@@ -6,15 +6,16 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from epicontrol.errors import SolveError
 from epicontrol.methods.check import Outcome
 from epicontrol.methods.fits.estimates import Estimates
 from epicontrol.methods.fits.misses import mean_percentage_error
 from epicontrol.methods.fits.outlook import Outlook
 from epicontrol.methods.fits.rate_table import rate_table, rt_name, turning_points
 from epicontrol.methods.verdict import as_warnings
-from epicontrol.model.diagnose import IMPLAUSIBLE_R0, run_warnings
+from epicontrol.model.diagnose import IMPLAUSIBLE_R0, backwards_fault, r0_warnings, run_warnings
 from epicontrol.model.expression.tree import stem
-from epicontrol.model.reproduction import reproduction_number
+from epicontrol.model.reproduction import reported_r0
 from epicontrol.model.run import Run
 from epicontrol.model.strata import wholes
 from epicontrol.model.structure import stems
@@ -27,6 +28,8 @@ from epicontrol.problems.results import Check, FitResult, table
 def finished(result: FitResult, bound: BoundFit, found: Estimates) -> FitResult:
     description, outlook = bound.without_data, Outlook(bound)
     decisions, run = found.outcome.decisions, found.outcome.run
+    if fault := backwards_fault(description.structure, run):
+        raise SolveError(f"The closest fit makes no sense. {fault}")
     members = {size: finished(replace(result, status=own.status), bound, own) for size, own in found.members.items()}
     if not found.stepwise and found.reach is None:
         decisions = bound.continued(decisions, {name: own["future"] for name, own in found.varying.items()})
@@ -41,21 +44,22 @@ def finished(result: FitResult, bound: BoundFit, found: Estimates) -> FitResult:
     replaced = {check.name for check in binding.values()}
     checks = (*(check for check in found.checks if check.name not in replaced), *binding.values())
     solutions = tuple(member.solution for member in members.values() if member.solution)
-    tables, rt, turning = dict(found.tables), None, {}
+    tables, rt, turning, r0 = dict(found.tables), None, {}, reported_r0(structure, fitted)
     if description.rates:
         tables["rates"] = rates = rate_table(description, run, bound.rows_and_knots)
         if structure.infected:
             rt = float(rates[rt_name(description)].to_numpy()[-1])
-            turning = turning_points(description, run, bound.times)
+            turning = turning_points(description, fitted, run, bound.times)
             checks += tuple(_implausible(description, rates))
     result = replace(
         result,
         warnings=(
+            *r0_warnings(structure, None if description.rates else r0["r0"], fitted),
             *dict.fromkeys([*result.warnings, *(() if found.stepwise else run_warnings(structure, run))]),
             *as_warnings(checks),
         ),
         checks=checks,
-        r0=reproduction_number(structure, fitted),
+        **r0,
         rt=rt if rt is not None and np.isfinite(rt) else None,
         tables=tables,
         objective=found.loss + (bound.offset(found.spreads) if found.spreads else 0),
@@ -145,10 +149,11 @@ def _message(result: FitResult, found: Estimates) -> str:
     columns, rates = listed(wholes(names, bound.model.strata)), wholes(result.varying, bound.model.strata)
     estimates = [_estimate(group, result.parameters) for group in stems(result.parameters)]
     doubt = ", but other values fit about as well" if result.open else ""
-    how = " one step ahead" * bool(found.stepwise)
+    how = " one step ahead" if found.stepwise else ""
     if not rates:
         gives = f", which gives R0 = {figure(result.r0, 3)}" if result.r0 and "R0" not in result.parameters else ""
-        return f"The model fits {columns}{how or ' best'} with {listed(estimates)}{doubt or gives}."
+        best = " best" if result.status == "optimal" else ""
+        return f"The model fits {columns}{how or best} with {listed(estimates)}{doubt or gives}."
     changing = f"{listed(rates) if len(rates) < 4 else f'{len(rates)} rates'} changing over time"
     message = f"The model fits {columns}{how} with {listed([*estimates, changing])}{doubt}."
     end = bound.without_data.clock.label(bound.times[-1])

@@ -4,7 +4,8 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from epicontrol.methods.check import Outcome
+from epicontrol.methods.check import Outcome, Reading
+from epicontrol.methods.plans.proposal import Proposal
 from epicontrol.methods.readings import tightest
 from epicontrol.model.expression.tree import labels_in, stem
 from epicontrol.model.steps import Steps
@@ -19,11 +20,10 @@ ALIKE = 1e-3
 
 
 def headline(
-    problem: Control, description: Description, policy: Mapping[str, Steps], plan: Outcome, idle: Outcome, best: bool
+    problem: Control, description: Description, policy: Mapping[str, Steps], proposal: Proposal, idle: Outcome
 ) -> str:
-    """`best` is False for a feedback law, which may do nothing where something would be better."""
-    idling, chosen = description.idle, bool(description.controls)
-    kind = "fixed policy" if not chosen else "plan" if best else "feedback law"
+    idling, plan = description.idle, proposal.outcome
+    kind = "fixed policy" if not description.controls else "feedback law" if proposal.law else "plan"
     held = list({stem(name): f"{name} = {figure(value)}" for name, value in idling.items() if value}.values())
     nothing = f"nothing is done ({listed(held)})" if held else "nothing is done"
     efforts = {
@@ -31,17 +31,41 @@ def headline(
         for name, (lower, upper) in description.ranges.items()
     }
     if max(efforts.values()) <= (1e-4 if idle.holds else 0):
-        if not best or description.fixed:
+        if proposal.law or description.fixed:
             return f"The {kind} leaves every control idle."
-        within = "every limit is met" if problem.subject_to else "the objective is at its best"
-        return f"No intervention is called for: {within} if {nothing}."
+        return _why_idle(problem, description, proposal, nothing)
     acting = [name for name, effort in efforts.items() if effort > 1e-3 * max(efforts.values())]
     groups = [{name: policy[name] for name in acting if stem(name) == group} for group in stems(acting)]
     actions = [_action(description, group, idling, dated=len(groups) < 3) for group in groups]
     if idle.fault:
-        return f"The {'best ' * (best and chosen)}{kind} has {listed(actions)}."
+        return f"The {kind} has {listed(actions)}."
     gains = list(_limits_kept(problem, description, plan, idle)) or [_other_gain(problem, description, plan, idle)]
     return f"A {kind} with {listed(actions)} {'; and '.join(gains)} if {nothing}."
+
+
+def _why_idle(problem: Control, description: Description, proposal: Proposal, nothing: str) -> str:
+    """Doing nothing is advice only if something else was allowed."""
+    if all(lower == upper for lower, upper in description.controls.values()):
+        pinned = few(f"{stem(name)} = {figure(value)}" for name, value in description.idle.items())
+        return f"The bounds allow nothing but {pinned}, so nothing was chosen. Widen them to let the plan act."
+    on_controls = [
+        f'"{reading.limit.label}"'
+        for reading in tightest(proposal.outcome.readings)
+        if reading.limit.stated and reading.excess >= -reading.limit.tolerance and _only_controls(description, reading)
+    ]
+    if on_controls:
+        cure = "Loosen that to see whether acting would help."
+        return f"The plan leaves every control idle, and is at the edge of {few(on_controls)}. {cure}"
+    if proposal.status != "optimal":
+        return "No plan was found that does better than doing nothing."
+    within = "every limit is met" if problem.subject_to else "the objective is at its best"
+    return f"No intervention is called for: {within} if {nothing}."
+
+
+def _only_controls(description: Description, reading: Reading) -> bool:
+    """Whether a limit is on the controls themselves, as a budget is."""
+    names = description.system.feeding(reading.limit.names)
+    return bool(names & description.controls.keys()) and names.isdisjoint(description.structure.compartments)
 
 
 def _action(description: Description, group: Mapping[str, Steps], idling: Mapping[str, float], dated: bool) -> str:

@@ -29,11 +29,11 @@ from epicontrol.methods.uncertainty.check import Outcomes, examine
 from epicontrol.methods.uncertainty.findings import with_spread
 from epicontrol.methods.verdict import as_warnings, limit_checks
 from epicontrol.model.clock import merge
-from epicontrol.model.diagnose import model_warnings, run_warnings
+from epicontrol.model.diagnose import backwards_fault, model_warnings, r0_warnings, run_warnings
 from epicontrol.model.equations import Equations, as_declared
 from epicontrol.model.flat import at_means
 from epicontrol.model.history import early_start_warnings
-from epicontrol.model.reproduction import reproduction_number
+from epicontrol.model.reproduction import reported_r0
 from epicontrol.model.steps import Steps
 from epicontrol.model.structure import Structure
 from epicontrol.problems.allowed import window_warnings
@@ -91,8 +91,8 @@ def _plan(problem: Control, settings: Settings, start: Decisions | None = None) 
         structure = Structure(Equations(at_means(model)) if model.uncertain else as_declared(model))
     else:
         structure = problem.outline().structure
-    r0 = reproduction_number(structure)
-    found: dict[str, Any] = {"r0": r0, "warnings": tuple(model_warnings(structure, r0))}
+    found: dict[str, Any] = {**reported_r0(structure)}
+    found["warnings"] = (*r0_warnings(structure, found["r0"]), *model_warnings(structure))
     try:
         found["description"] = description = problem.describe()
         nothing = {name: Steps.constant(description.idle[name]) for name in description.fixed}
@@ -159,7 +159,7 @@ def _solved(plan: Plan, description: Description, proposal: Proposal, idle: Outc
     policy_table = table(description.clock, times, {name: steps.values for name, steps in policy.items()})
     plan = replace(
         plan,
-        message=headline(plan.problem, description, policy, outcome, idle, best=proposal.law is None)
+        message=headline(plan.problem, description, policy, proposal, idle)
         + findings.beside_relaxation(description, proposal),
         objective=description.stated(outcome.cost),
         relaxation=None if proposal.relaxation is None else description.stated(proposal.relaxation),
@@ -174,6 +174,8 @@ def _solved(plan: Plan, description: Description, proposal: Proposal, idle: Outc
     if isinstance(outcome, Outcomes):
         plan = with_spread(plan, outcome, rows, proposal.cases)
     else:
+        if fault := backwards_fault(description.structure, outcome.run):
+            raise SolveError(fault)
         checker, briefly = Checker(description), replace(outcome, readings=tightest(outcome.readings))
         sampled = np.array_equal(outcome.run.times[outcome.run.index(rows)], rows)
         run = outcome.run if sampled and not proposal.law else checker.integrator.run(rows, inputs=policy)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from epicontrol.methods.readings import tightest
 from epicontrol.model.expression.evaluate import rewrite
 from epicontrol.model.expression.tree import Expr, Name
 from epicontrol.model.integrate import MAX_EULER_STEPS
+from epicontrol.model.run import COARSE, resolved
 from epicontrol.model.wording import figure, listed, percent
 from epicontrol.problems.control import infections_in
 from epicontrol.problems.description import Description
@@ -34,7 +36,8 @@ def aftermath(checker: Checker, outcome: Outcome) -> Check:
     description, plan = checker.description, outcome.run
     clock, end = description.clock, description.end
     length = min(AFTERMATH * (end - description.start), MAX_EULER_STEPS * (description.system.euler or np.inf))
-    after = checker.integrator.run(np.linspace(end, end + length, 1500), state=plan.state(-1))
+    run_at = partial(checker.integrator.run, state=plan.state(-1))
+    after = resolved(description.system, run_at, np.linspace(end, end + length, 1500), lambda run: run, COARSE)
     name, opening = "After the plan", f"Followed for {clock.length(length)} past its end with the controls idle"
     if not after.finite:
         return Check(name, False, f"{opening}, the equations could not be computed, so a later wave is not ruled out.")
@@ -55,7 +58,7 @@ def aftermath(checker: Checker, outcome: Outcome) -> Check:
             verdict = "The plan has postponed infections, not ended them. "
     if broken:
         return Check(name, False, f"{verdict}{opening}, {listed(broken)}. A longer horizon would take that in.")
-    return Check(name, True, f"{opening}, no limit is broken and no large wave follows.")
+    return Check(name, True, f"{opening}, no limit on the states is broken and no large wave follows.")
 
 
 def shifted_transmission(checker: Checker, outcome: Outcome) -> Check:
@@ -71,7 +74,8 @@ def shifted_transmission(checker: Checker, outcome: Outcome) -> Check:
         ]
         effects += [result.fault.split(". ")[0]] if result.fault else []
         fragile |= bool(effects)
-        usual = "the limits hold" if limited else f"the objective is {figure(description.stated(result.cost))}"
+        cost = figure(description.stated(result.cost))
+        usual = f"the limits hold to {percent(FRAGILE)}" if limited else f"the objective is {cost}"
         sentences.append(f"With transmission {percent(SHIFT)} {word}, {listed(effects) if effects else usual}.")
     if fragile:
         sentences = ["The plan is fragile.", *sentences, "Add or tighten a limit to leave a margin."]

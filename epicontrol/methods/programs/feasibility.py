@@ -104,7 +104,9 @@ def explain(
     together = " together" * (len(labels) > 1) + " within the constraints of extend" * extended
     cure = "widen the bounds of a control, or start earlier" if description.controls else "or widen the bounds"
     advice = f"Loosen {'a' if len(items) > 1 else 'the'} limit{' or the shape' * bool(description.forms)}, {cure}."
-    message = " ".join([f"No {chosen} could meet {listed(labels)}{together}.", *sentences, advice])
+    message = " ".join(
+        [f"The search found no {chosen} that could meet {listed(labels)}{together}.", *sentences, advice]
+    )
     return Infeasible(message, nearest, outcomes[0])
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from epicontrol.model.expression.evaluate import rewrite
 from epicontrol.model.expression.tree import Expr, Name, Number
 from epicontrol.model.feedback import Response
 from epicontrol.model.integrate import RELATIVE_ERROR
+from epicontrol.model.run import COARSE, resolved
 from epicontrol.model.runs import Runs
 from epicontrol.model.steps import Steps
 from epicontrol.problems.copies import across_cases, in_one_case, on_mean
@@ -120,7 +122,9 @@ def on_draws(
 ) -> Outcomes:
     """In `cases`, which give any means, and in this turn's draws."""
     together = Together(description, cases.beside(draws(cases.variables, DRAWS, [seed, 1, turn]).points), {}, relative)
-    outcome = together.outcome(together.runs(together.evenly(SAMPLES), decisions.policy), decisions)
+    run_at = partial(together.runs, inputs=decisions.policy)
+    runs = resolved(description.system, run_at, together.evenly(SAMPLES), lambda runs: runs.mean, COARSE)
+    outcome = together.outcome(runs, decisions)
     return replace(outcome, drawn=range(len(cases), len(together.cases)))
 
 

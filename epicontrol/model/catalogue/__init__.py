@@ -1,14 +1,17 @@
-"""Ready-made models, one TOML file each. Its comment "In days" lists the defaults that are rates or durations."""
+"""Ready-made models, one TOML file each. Its comments "Per day" and "In days" list its rates and its durations."""
 
 import re
 import tomllib
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Mapping
+from difflib import SequenceMatcher
 from importlib.resources import files
 from typing import Any
 
 from epicontrol.errors import InputError, at_key, nearest
+from epicontrol.model.clock import SECONDS, singular
+from epicontrol.model.expression.evaluate import numeric
+from epicontrol.model.expression.parse import normalise, parse
 from epicontrol.model.flows import Flow
-from epicontrol.model.wording import listed
 
 
 def names() -> list[str]:
@@ -30,25 +33,22 @@ def _text(use: str) -> str:
     return files(__name__).joinpath(f"{name}.toml").read_text(encoding="utf-8")
 
 
-def unit_warnings(keys: Mapping[str, Any], unit: str, fitted: Collection[str] = ()) -> Iterator[str]:
-    """Of the defaults that a model's `keys` leave in days, though its time runs in another `unit`."""
-    if unit == "day" or keys.get("use") is None:
-        return
-    given = {*fitted, *keys.get("parameters", ()), *keys.get("uncertain", ())}
-    given |= {name for name, own in keys.get("controls", {}).items() if not isinstance(own, Mapping) or "bounds" in own}
-    whole = written_out(keys)
-    formulas = [own for key in ("parameters", "definitions", "flows") for own in whole.get(key, {}).values()]
-    read = set(re.findall(r"\w+", " ".join(map(str, formulas))))
-    if kept := [name for name in _in_days(keys["use"]) if name in read - given]:
-        yield (
-            f"time_unit is {unit}, but the catalogue gives {listed(kept)} in days, and nothing is converted. "
-            f"Give {'each' if kept[1:] else 'it'} anew, in {unit}s."
-        )
+def _in_unit(use: str, unit: Any) -> dict[str, Any]:
+    """The keys of a model, with its rates and durations converted from days. An unknown `unit` is left to the Model."""
+    keys = tomllib.loads(text := _text(use))["model"]
+    days = SECONDS.get(str(singular(unit)), SECONDS["day"]) / SECONDS["day"]
+    for heading, factor in (("Per day", days), ("In days", 1 / days)):
+        found = re.search(f"^# {heading}: (.*)", text, flags=re.MULTILINE)
+        for name in found[1].split(", ") if found and days != 1 else ():
+            table = keys["parameters" if name in keys["parameters"] else "controls"]
+            table[name] = _scaled(table[name], factor)
+    return keys
 
 
-def _in_days(use: str) -> list[str]:
-    found = re.search(r"^# In days: (.*)", _text(use), flags=re.MULTILINE)
-    return re.findall(r"\w+", found[1]) if found else []
+def _scaled(value: Any, factor: float) -> Any:
+    if isinstance(value, list):
+        return [_scaled(bound, factor) for bound in value]
+    return float(f"{float(numeric(parse(str(value)), {})) * factor:.15g}")
 
 
 def written_out(keys: Mapping[str, Any]) -> dict[str, Any]:
@@ -60,7 +60,7 @@ def written_out(keys: Mapping[str, Any]) -> dict[str, Any]:
 def _overridden(use: str, keys: Mapping[str, Any]) -> dict[str, Any]:
     """The keys of the model called `use`, overridden by `keys`. Tables merge key by key."""
     with at_key("use"):
-        base = tomllib.loads(_text(use))["model"]
+        base = _in_unit(use, keys.get("time_unit"))
     if isinstance(uncertain := keys.get("uncertain"), Mapping):
         base["parameters"] = {name: value for name, value in base["parameters"].items() if name not in uncertain}
     for key, value in keys.items():
@@ -79,10 +79,16 @@ def _override_control(bounds: list[Any] | None, new: Any) -> Any:
     return {"bounds": bounds, **new} if bounds and isinstance(new, Mapping) else new
 
 
-def override_flows(base: dict[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+def overrides(keys: Mapping[str, Any]) -> dict[str, str]:
+    """The names that a model's `keys` set over a model from the catalogue, each with its table."""
+    tables = ("compartments", "parameters", "uncertain", "definitions", "controls") if keys.get("use") else ()
+    return {normalise(name): table for table in tables for name in keys.get(table, ())}
+
+
+def override_flows(base: dict[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
     """A flow replaces the one of its name or, having none, the one on its route. It never doubles it."""
     flows, catalogued = dict(base), [Flow.read(key) for key in base]
-    for key, rate in overrides.items():
+    for key, rate in given.items():
         with at_key("flows", key):
             new = Flow.read(key)
         old = next((f for f in catalogued if (f.name == new.name if new.name else f.route == new.route)), None)
@@ -90,5 +96,18 @@ def override_flows(base: dict[str, Any], overrides: Mapping[str, Any]) -> dict[s
             key = old.key
         elif old:
             del flows[old.key]
+        elif twin := next((f for f in catalogued if f.route == new.route and _misspelt(new.name, f.name)), None):
+            cure = f"To replace that, write '{twin.name}'. To add to it, choose a name less like it."
+            raise InputError(f'This would be a second flow beside "{twin.key}". {cure}', ("flows", key))
         flows[key] = rate
     return flows
+
+
+def _misspelt(name: str | None, known: str | None) -> bool:
+    """Whether a name looks like a slip for a `known` one. One that builds on it, as "infection2" does, is meant."""
+    if not name or not known:
+        return False
+    name, known = name.casefold().removesuffix("s"), known.casefold().removesuffix("s")
+    return name == known or (
+        known not in name and name not in known and SequenceMatcher(a=name, b=known).ratio() > 0.85
+    )
