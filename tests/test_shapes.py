@@ -274,3 +274,22 @@ def test_a_shape_that_cannot_be_met_is_refused_before_solving(shape, keys, words
 def test_what_cannot_serve_a_shape_says_so(call, shape, words):
     with pytest.raises(ec.InputError, match=words):
         call(shaped(shape, subject_to=[]))
+
+
+@pytest.mark.parametrize(
+    ("history", "minimize", "expected"),
+    [
+        ([[1, 0.5]], "integral(u)", [0.5, 0.5, 0, 0, 0, 0]),
+        ([[-9, 0.5]], "integral(u)", [0, 0, 0, 0, 0, 0]),
+        ([[-9, 0.5], [1, 0]], "integral(-u)", [0, 0.5, 0.5, 0.5, 0.5, 0.5]),
+        ([[-9, 0.5]], "integral(u * (1 - 2 * min(abs(t - 4), 1)))", [0.5, 0.5, 0.5, 0.5, 0.5, 0.5]),
+    ],
+)
+@pytest.mark.parametrize("enumerated", [True, False])
+def test_a_spell_or_a_gap_that_the_history_began_keeps_its_length(history, minimize, expected, enumerated):
+    controls = {"u": {"history": {"steps": history}}} | ({} if enumerated else {"v": [0, 0.1]})
+    model = sir(controls=controls, flows={} if enumerated else {"S -> R": "v * S"})
+    shape = {"levels": [0, 0.5], "min_duration": 6, "min_gap": 4}
+    cost = minimize if enumerated else f"{minimize} + integral(v^2)"
+    plan = ec.solve(ec.Control(model, start=3, horizon=12, step=2, minimize=cost, policy={"u": shape}))
+    assert plan.policy["u"].tolist() == expected

@@ -64,7 +64,7 @@ class Switches:
 
     def _levels(self, name: str, schedules: Schedules) -> np.ndarray:
         form, values, steps = schedules.form, schedules.values, np.unique(self.layout.index[name])
-        usable = [moves.max(axis=0) >= 0 for moves in schedules.moves]
+        usable = schedules.usable()
         on = np.array([self._choice(own) for own in usable])
         for step, numbers, own in zip(steps, on, usable, strict=True):
             if own.sum() > 1:
@@ -73,7 +73,8 @@ class Switches:
                 self.layout.lower[step] = self.layout.upper[step] = values[own][0]
         for pick, value in enumerate(values):
             idle, own = value == form.idle, on[:, pick]
-            for begins in (k for k in range(int(idle), len(own)) if usable[k][pick]):
+            continues = value == form.before and (idle or form.owed is not None)
+            for begins in (k for k in range(int(continues), len(own)) if usable[k][pick]):
                 began = {own[begins]: 1.0} | ({own[begins - 1]: -1.0} if begins else {})
                 last = begins + (form.gap if idle else form.duration)
                 self._rows += [(began | {later: -1.0}, -np.inf, 0) for later in own[begins + 1 : last]]

@@ -11,7 +11,7 @@ class Schedules:
     """A schedule picks one of `values` in each step, by its position.
 
     `moves[k][state, pick]` is the state after step k, or -1 where no schedule goes on from that pick to the end. A
-    state is a level and how long it has been held. The plan begins in state 0, which owes nothing to the past.
+    state is a level and how long it has been held. The plan begins in state 0, which stands for the history.
     """
 
     def __init__(self, form: Form, edges: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
@@ -32,6 +32,15 @@ class Schedules:
                 ways = np.bincount(moves[states, picks], ways[states], len(ways))
                 counts.append(ways.sum())
         return np.array(counts)
+
+    def usable(self) -> list[np.ndarray]:
+        """For each step, which of the `values` some schedule takes there."""
+        states, found = np.zeros(1, int), []
+        for moves in self.moves:
+            onward = moves[states]
+            found.append((onward >= 0).any(axis=0))
+            states = np.unique(onward[onward >= 0])
+        return found
 
     def following(self, wanted: np.ndarray) -> np.ndarray:
         """For each row of values, the schedule that takes the nearest level open to it at each step."""
@@ -56,7 +65,11 @@ class Schedules:
                 return -1
             if pick == level:
                 return numbers[pick, min(held + gained, needed[pick])]
-            if level < 0 and values[pick] == form.idle:  # No spell has gone before, so this is no gap.
+            if level < 0 and values[pick] == form.before and form.owed is not None:
+                return numbers[pick, min(needed[pick] - form.owed + gained, needed[pick])]
+            if level < 0 and form.owed:
+                return -1
+            if level < 0 and values[pick] == form.idle == form.before:  # No spell has gone before, so this is no gap.
                 return numbers[pick, needed[pick]]
             return numbers[pick, min(gained, needed[pick])] if level < 0 or held == needed[level] else -1
 

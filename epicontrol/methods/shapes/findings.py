@@ -44,15 +44,19 @@ def _kept(description: Description, name: str, steps: Steps) -> dict[str, bool]:
     form, step = description.forms[name], description.step or 0
     close, runs = 1e3 * resolution(description.edges), spells(steps, description.end)
     acting = [(start, end, level) for start, end, level in runs if level != form.idle]
-    gaps = [end - start for start, end, level in runs[1:-1] if level == form.idle]
+    continues = runs[0][2] == form.before and (form.before == form.idle or form.owed is not None)
+    owed = min((form.owed or 0) * step, description.end - description.start)
+    paid = (runs[0][1] - runs[0][0] if continues else 0) >= owed - close
+    begun = [(end - start, level) for start, end, level in runs[continues:]]
     change = np.abs(np.diff(steps.values, prepend=form.before)).max()
     return {
         "active": all(form.span[0] - close <= start and end <= form.span[1] + close for start, end, _ in acting),
         "max_change": not form.max_change or change <= form.max_change * (1 + 1e-9),
         "window": not form.window or (len(acting) < 2 and all(abs(b - a - form.window) <= close for a, b, _ in acting)),
         "levels": not form.levels or all(level in form.levels for _, _, level in acting),
-        "min_duration": all(end - start >= form.duration * step - close for start, end, _ in acting),
-        "min_gap": all(gap >= form.gap * step - close for gap in gaps),
+        "min_duration": all(length >= form.duration * step - close for length, level in begun if level != form.idle),
+        "min_gap": all(length >= form.gap * step - close for length, level in begun[:-1] if level == form.idle),
+        "spell or gap begun in the history": paid,
     }
 
 

@@ -34,7 +34,7 @@ def relaxed(description: Description) -> Description:
     """Each control with levels free to lie between them, and for any length of time. Each window is wide open."""
     controls, forms = dict(description.controls), dict(description.forms)
     for name, form in description.searched.items():
-        forms[name] = replace(form, levels=(), window=None, duration=0, gap=0)
+        forms[name] = replace(form, levels=(), window=None, duration=0, gap=0, owed=None)
         if form.levels:
             resting = form.window or form.span != (description.start, description.end)
             values = [*form.levels, *[form.idle] * bool(resting)]
@@ -90,7 +90,7 @@ def _branch(
             break
         mesh, found = halved(mesh), replace(found, finished=False)
     effort.method = method
-    ending = f"was cut short, within {nodes} nodes"
+    ending = f"ended with branches still open, after at most {nodes} nodes"
     if found.finished:
         ending = "left no branch open, but its bounds are only local"
     return best and judged(best, "bonmin", doubt(f"Bonmin's branch and bound {ending}"))
