@@ -1,7 +1,8 @@
 import hashlib
 import threading
 from dataclasses import replace
-from http.server import BaseHTTPRequestHandler, HTTPServer
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from types import SimpleNamespace
 
 import pandas as pd
 import pytest
@@ -20,6 +21,9 @@ def publisher(tmp_path, monkeypatch):
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
             server.asked.append(self.path)
+            if len(server.asked) <= server.silences:
+                over.wait()
+                return
             self.send_response(server.status)
             self.end_headers()
             self.wfile.write(server.content)
@@ -27,16 +31,18 @@ def publisher(tmp_path, monkeypatch):
         def log_message(self, *args):
             pass
 
-    server = HTTPServer(("127.0.0.1", 0), Handler)
-    server.asked, server.status, server.content = [], 200, CONTENT
+    server, over = ThreadingHTTPServer(("127.0.0.1", 0), Handler), threading.Event()
+    server.asked, server.status, server.content, server.silences = [], 200, CONTENT, 0
     threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
     pinned = replace(datasets.DATASETS["ebola-2014"], sha256=hashlib.sha256(CONTENT).hexdigest())
     monkeypatch.setitem(datasets.DATASETS, "ebola-2014", pinned)
     monkeypatch.setattr(datasets, "HOST", f"http://127.0.0.1:{server.server_port}")
     monkeypatch.setattr("pooch.os_cache", lambda name: tmp_path / "cache")
+    monkeypatch.setattr("pooch.core.time", SimpleNamespace(sleep=lambda seconds: None))
     monkeypatch.delenv("EPICONTROL_DATA", raising=False)
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     yield server
+    over.set()
     server.shutdown()
     server.server_close()
 
@@ -56,6 +62,16 @@ def test_a_wrong_checksum_is_refused_and_not_kept(publisher, tmp_path):
     with pytest.raises(ec.InputError, match="wrong checksum"):
         in_bed()
     assert not [path for path in (tmp_path / "cache").rglob("*") if path.is_file()]
+
+
+def test_a_silent_server_is_tried_again_and_then_given_up(publisher, monkeypatch):
+    monkeypatch.setattr(datasets, "TIMEOUT", 0.05)
+    publisher.silences = 1000
+    with pytest.raises(ec.InputError, match=r"could not be downloaded .*Timeout.*EPICONTROL_DATA"):
+        in_bed()
+    monkeypatch.setattr(datasets, "TIMEOUT", 0.5)
+    publisher.silences = len(publisher.asked) + 1
+    assert in_bed() == IN_BED.tolist()
 
 
 def test_a_damaged_cache_is_fetched_again(publisher, tmp_path):
@@ -97,6 +113,13 @@ def test_italy(shared):
     expected = other["terapia_intensiva"][other["denominazione_regione"] == "Lombardia"][:313].tolist()
     data = ec.read(dataset="italy-regions", where={"region": "Lombardia"})
     assert data.numbers("intensive_care").tolist() == data.numbers("terapia_intensiva").tolist() == expected
+
+
+def test_the_french_columns_add_up(shared):
+    table = ec.read(dataset="france").table
+    for total, parts in [("cases", ["positives", "recovered", "dead"]), ("positives", ["at_home", "hospitalised"])]:
+        rows = table[[total, *parts]].dropna()
+        assert len(rows) > 150 and rows[parts].sum(axis=1).tolist() == rows[total].tolist()
 
 
 def test_france(shared):

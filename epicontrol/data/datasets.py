@@ -17,6 +17,8 @@ log = logging.getLogger("epicontrol")
 
 HOST = "https://raw.githubusercontent.com"
 FOLDER = "EPICONTROL_DATA"
+TIMEOUT, RETRIES = 15, 2
+"""The seconds for which a server may be silent, and how often a failed download is tried again."""
 
 
 @dataclass(frozen=True)
@@ -51,13 +53,15 @@ class Dataset:
 
         pooch.get_logger().setLevel(logging.ERROR)
         by_hand = f"fetch it some other way into a folder, and name that folder in the environment variable {FOLDER}"
+        cache = pooch.os_cache("epicontrol") / self.commit[:12]
+        source = pooch.Pooch(cache, "", {file: f"sha256:{self.sha256}"}, {file: url}, retry_if_failed=RETRIES)
         log.info("Fetching %s", file)
         try:
-            cache = pooch.os_cache("epicontrol") / self.commit[:12]
-            return Path(pooch.retrieve(url, f"sha256:{self.sha256}", file, cache))
+            return Path(source.fetch(file, downloader=pooch.HTTPDownloader(timeout=TIMEOUT)))
         except OSError as error:
             raise InputError(
-                f"{url} could not be downloaded ({type(error).__name__}). Check the network, or {by_hand}."
+                f"{url} could not be downloaded ({type(error).__name__}). "
+                f"Check the network and that '{cache}' can be written, or {by_hand}."
             ) from None
         except ValueError:
             raise InputError(
@@ -87,6 +91,15 @@ _FRENCH = {
     "deces": "deaths",
 }
 _PROTEZIONE_CIVILE = "Dipartimento della Protezione Civile, CC BY 4.0."
+
+
+def _france(table: pd.DataFrame) -> pd.DataFrame:
+    """The publisher imputes recoveries at home from 31 March, and counts them in both `recovered` and `positives`.
+
+    They are taken out of `positives`, which is therefore blank where they are.
+    """
+    imputed = table["guariti_domiciliari"].mask(table["date"] < "2020-03-31", 0)
+    return table.iloc[:, 1:].assign(positives=table["positives"] - imputed)
 
 
 def _french_regions(table: pd.DataFrame) -> pd.DataFrame:
@@ -119,7 +132,7 @@ DATASETS = {
         "82d1eaea2131c6bb09204ddea305febbe6124d0a9eca2a561bba92978a76dab3",
         "Zugarini et al., from the French government's daily reports.",
         _ITALIAN,
-        lambda table: table.iloc[:, 1:],
+        _france,
     ),
     "france-regions": Dataset(
         "opencovid19-fr/data",
