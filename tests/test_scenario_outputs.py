@@ -1,9 +1,9 @@
 """Scenarios' folders, their table and page, and the workers that solve them."""
 
 import base64
-import json
 import os
 import re
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -99,20 +99,21 @@ def test_a_folder_is_one_plain_name_of_its_own():
 
 
 def write(out, *names, listed=()):
-    index = {"versions": {"epicontrol": 0}, "files": [*names, *listed, "result.json"]}
-    folder.write(out, dict.fromkeys(names, "ours") | {"result.json": json.dumps(index)})
+    files = folder.with_index(dict.fromkeys([*names, *listed], "ours"), {}, set())
+    folder.write(out, {name: text for name, text in files.items() if name not in listed}, read=())
     return {path.relative_to(out).as_posix() for path in out.rglob("*")} - {"result.json"}
 
 
 def test_stale_scenarios_go_and_other_peoples_files_stay(tmp_path):
     out, mine = tmp_path / "out", tmp_path / "mine"
-    mine.write_text("mine")
+    mine.write_text("ours")
     write(out, "scenarios/a/x.csv", "scenarios/b/x.csv", listed=["../mine", str(mine), "scenarios/../../mine"])
     (notes := out / "scenarios/b/notes.csv").write_text("mine")
     with pytest.raises(InputError, match="would be replaced"):
         write(out, "scenarios/b/notes.csv")
+    shutil.rmtree(out / "new")
     assert write(out) == {"scenarios", "scenarios/b", "scenarios/b/notes.csv"}
-    assert mine.read_text() == notes.read_text() == "mine"
+    assert mine.exists() and notes.read_text() == "mine"
 
 
 def test_a_link_never_leads_out_of_the_folder(tmp_path):

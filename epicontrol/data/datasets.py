@@ -10,6 +10,7 @@ from urllib.parse import quote
 
 import pandas as pd
 
+from epicontrol.data.files import record_read
 from epicontrol.data.grid import Grid, from_frame
 from epicontrol.errors import InputError
 
@@ -48,6 +49,7 @@ class Dataset:
                 raise InputError(
                     f"'{own}' is not the pinned version: its checksum differs. Replace it with {url}, or remove it."
                 )
+            record_read(own)
             return own
         import pooch
 

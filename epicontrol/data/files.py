@@ -1,14 +1,36 @@
 """Reading a user's file, within a limit on its size."""
 
 import codecs
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 from epicontrol.errors import InputError, nearest
 
 NO_FILE = "There is no file"
 
+_READ: ContextVar[set[Path]] = ContextVar("read")
+
+
+@contextmanager
+def recording_reads() -> Iterator[set[Path]]:
+    """A set that gains the path of each of the user's files that is read inside the block."""
+    paths: set[Path] = set()
+    token = _READ.set(paths)
+    try:
+        yield paths
+    finally:
+        _READ.reset(token)
+
+
+def record_read(path: Path) -> None:
+    """Add a file to the current recording, if there is one. `read_bytes` does so itself."""
+    _READ.get(set()).add(path)
+
 
 def read_bytes(path: Path, max_bytes: int) -> bytes:
+    record_read(path)
     try:
         with path.open("rb") as file:
             size = path.stat().st_size  # A pipe or a device gives 0.

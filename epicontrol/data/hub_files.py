@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from epicontrol.data.cells import is_missing
+from epicontrol.data.files import record_read
 from epicontrol.data.grid import Grid
 from epicontrol.data.hub_layout import END, IDS, KIND, LEVEL, OUTPUT, REFERENCE, SYNONYMS, described
 from epicontrol.data.names import require_once, slug
@@ -36,15 +37,7 @@ class Forecasts(NamedTuple):
 
 def read_forecasts(given: Any) -> Forecasts:
     """From a file, a DataFrame, a folder of files, or the output folder of a run."""
-    files = [given]
-    if isinstance(given, str | PathLike) and Path(given, "result.json").is_file():
-        files = [Path(given, "forecast.csv")]
-        if not files[0].is_file():
-            raise InputError(f"The run in '{given}' wrote no forecast.csv. Name one whose study has a [forecast].")
-    elif isinstance(given, str | PathLike) and Path(given).is_dir():
-        files = sorted(p for p in Path(given).iterdir() if p.suffix.lower() in _SUFFIXES and p.name[0] not in "._")
-        if not files:
-            raise InputError(f"The folder '{given}' has no csv or parquet file. Name one model's folder, or a file.")
+    files = forecast_files(Path(given)) if isinstance(given, str | PathLike) else [given]
     parts = [_quantile_rows(_Table(file, SYNONYMS)) for file in files]
     rows = pd.concat([part.rows for part in parts if len(part.rows)] or [parts[0].rows], ignore_index=True)
     if rows.empty:
@@ -57,6 +50,26 @@ def read_forecasts(given: Any) -> Forecasts:
         raise InputError(f"{name_of(given)} gives the level {again[LEVEL].iloc[0]:g} twice for {place}. Keep one.")
     unused = tuple(name for name in rows if name not in (*ids, *OUTPUT))
     return Forecasts(rows[[*ids, *OUTPUT]], sorted({kind for part in parts for kind in part.others}), unused)
+
+
+def forecast_files(path: Path) -> list[Path]:
+    """The files that a path stands for: itself, a run's forecast.csv, or the tables in a folder.
+
+    They are recorded as read, since a caller may have kept their rows from an earlier reading.
+    """
+    files = [path]
+    if (path / "result.json").is_file():
+        record_read(path / "result.json")
+        files = [path / "forecast.csv"]
+        if not files[0].is_file():
+            raise InputError(f"The run in '{path}' wrote no forecast.csv. Name one whose study has a [forecast].")
+    elif path.is_dir():
+        files = sorted(own for own in path.iterdir() if own.suffix.lower() in _SUFFIXES and own.name[0] not in "._")
+        if not files:
+            raise InputError(f"The folder '{path}' has no csv or parquet file. Name one model's folder, or a file.")
+    for file in files:
+        record_read(file)
+    return files
 
 
 def truth_rows(given: Any, targets: Collection[str], ids: Collection[str]) -> pd.DataFrame:

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from epicontrol.data.cells import text
-from epicontrol.data.hub_files import read_forecasts
+from epicontrol.data.hub_files import forecast_files, read_forecasts
 from epicontrol.data.hub_layout import lengthened, widened
 from epicontrol.errors import InputError, at_key
 from epicontrol.model.declaration import FrozenDict, is_list, require_table
@@ -52,7 +52,7 @@ def as_rivals(given: Any) -> FrozenDict[Rival]:
 def as_rival(given: Any) -> Rival:
     if isinstance(given, str | PathLike):
         path = Path(given)
-        files = sorted(path.iterdir()) if path.is_dir() else [path]
+        files = forecast_files(path)
         return _read(path, tuple((own.resolve(), own.stat().st_mtime_ns) for own in files if own.exists()))
     if not isinstance(given, Rival | pd.DataFrame | Mapping):
         raise InputError('This must be the path of a file or a folder, in quotes: "baseline.csv".')

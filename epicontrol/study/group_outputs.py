@@ -13,8 +13,8 @@ from epicontrol.problems.forecast import Forecast
 from epicontrol.report import group_page
 from epicontrol.study import scenario_outputs
 from epicontrol.study.file import Study
-from epicontrol.study.folder import INDEX
-from epicontrol.study.formats import as_text, to_csv, to_json
+from epicontrol.study.folder import INDEX, with_index
+from epicontrol.study.formats import as_text, to_csv
 from epicontrol.study.group_job import Group, Solved
 from epicontrol.study.group_totals import scenario_scores, total
 from epicontrol.study.outputs import REPORT, Outputs, beside_published
@@ -45,11 +45,10 @@ def outputs(study: Study, keys: Any, groups: Sequence[Solved], told: list[str]) 
     title, scenarios = study.title.removesuffix(f": {study.group}"), dict(scenario_scores(groups))
     each = [(group.summary, group.fans) for group in groups]
     files[REPORT] = group_page.page(title, keys["data"]["by"], each, sections, scenarios, warnings, shown, study.credit)
-    index = {"title": title, "study": keys, "files": [*files, INDEX], "warnings": warnings, **sections}
+    index = {"title": title, "study": keys, "warnings": warnings, **sections}
     index |= {key: own for key, own in {"scenarios": scenarios, "published": compared}.items() if own}
-    return Outputs(files | {INDEX: to_json(index, set())}, warnings, differing), group_page.headline(
-        [own for own, _ in each], sections
-    )
+    headline = group_page.headline([own for own, _ in each], sections)
+    return Outputs(with_index(files, index, set()), warnings, differing), headline
 
 
 def _entry(group: Solved) -> dict[str, Any]:

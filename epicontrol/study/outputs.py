@@ -14,8 +14,8 @@ from epicontrol.report.readings import answering
 from epicontrol.report.summary import Summary
 from epicontrol.report.table import NONE, Table
 from epicontrol.study.file import Study
-from epicontrol.study.folder import INDEX
-from epicontrol.study.formats import to_csv, to_json
+from epicontrol.study.folder import INDEX, with_index
+from epicontrol.study.formats import to_csv
 from epicontrol.study.published import numbers_in
 from epicontrol.study.stems import table_stems
 
@@ -62,14 +62,12 @@ def outputs(study: Study, results: list[Result], extras: Extras, about: page.Abo
     fit = study.later.result(fit) if fit and study.later else fit
     paged = [*results, extras.ensemble] if extras.ensemble else results
     files[REPORT] = page.page(study.title, paged, fit, warnings, shown, study.credit, extras.summaries, about)
-    index = {"title": study.title, "study": study.keys, "files": [*files, INDEX], "warnings": warnings, **sections}
+    index = {"title": study.title, "study": study.keys, "warnings": warnings, **sections}
     optional: dict[str, Any] = {"published": compared, "scenarios": [each.to_dict() for each in extras.summaries[1:]]}
     optional["changed_after_fit"] = bool(study.later)
     index |= {key: value for key, value in optional.items() if value}
     used = {name for r in results if isinstance(r, Optimised) for name in (r.backend, r.solver) if name}
-    return Outputs(
-        files | {INDEX: to_json(index, used - {"ipopt", "nnls", "sqp", "gauss_newton"})}, warnings, differing
-    )
+    return Outputs(with_index(files, index, used - {"ipopt", "nnls", "sqp", "gauss_newton"}), warnings, differing)
 
 
 def beside_published(

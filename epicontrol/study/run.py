@@ -6,6 +6,7 @@ from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from epicontrol.data.files import recording_reads
 from epicontrol.errors import InputError
 from epicontrol.study import folder, lines, scenario_outputs
 from epicontrol.study.file import Study, in_file, read_keys
@@ -37,12 +38,13 @@ def run_study(
     path: Path, out: Path, verbose: bool = False, executor: Executor | None = None, fresh: bool = False
 ) -> Finished:
     """By default in this process. Pieces are kept as they finish, and reused unless the run starts `fresh`."""
-    studies, store = read_groups(path), Store(out / PIECES, fresh)
-    running, only = _Run(path, out, verbose, executor, store), studies.get("")
-    written, said, ok = running.one(only) if isinstance(only, Study) else running.groups(studies)
-    folder.write(out, written.files)
-    store.prune()
-    return Finished([*lines.resumed(store), *said, Line("Report", str(out / REPORT))], ok)
+    with folder.locked(out), recording_reads() as read:
+        studies, store = read_groups(path), Store(out / PIECES, fresh)
+        running, only = _Run(path, out, read, verbose, executor, store), studies.get("")
+        written, said, ok = running.one(only) if isinstance(only, Study) else running.groups(studies)
+        notes = [Line("Note", note, lines.WARNING) for note in folder.write(out, written.files, read)]
+        store.prune()
+    return Finished([*lines.resumed(store), *said, *notes, Line("Report", str(out / REPORT))], ok)
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,7 @@ class _Run:
 
     path: Path
     out: Path
+    read: set[Path]
     verbose: bool
     executor: Executor | None
     store: Store
@@ -59,7 +62,8 @@ class _Run:
         with in_file(self.path):
             scenarios = scenarios_of(study)
         many = bool(scenarios or backtest_of(study))
-        folder.require_usable(self.out, [*file_names(study), *scenario_outputs.names(scenarios), *KEPT * many])
+        names = [*file_names(study), *scenario_outputs.names(scenarios), *(KEPT if many else [])]
+        folder.require_usable(self.out, names, self.read)
         with in_file(self.path):
             if many or self.executor:
                 solved = run(whole(study, scenarios, self.verbose), self.executor, self.store if many else None)
@@ -76,7 +80,7 @@ class _Run:
 
         with in_file(self.path):
             keys, groups = read_keys(self.path), checked_groups(studies)
-        folder.require_usable(self.out, [*group_outputs.names(groups), *KEPT])
+        folder.require_usable(self.out, [*group_outputs.names(groups), *KEPT], self.read)
         with in_file(self.path):
             solved = run(solve_groups(groups, self.verbose), self.executor, self.store)
         log.info("Writing the report")

@@ -16,8 +16,8 @@ from epicontrol.report.spelling import spelt
 from epicontrol.report.summary import Summary
 from epicontrol.report.summing import summed_up
 from epicontrol.study.file import Study
-from epicontrol.study.folder import INDEX
-from epicontrol.study.formats import as_text, to_csv, to_json
+from epicontrol.study.folder import with_index
+from epicontrol.study.formats import as_text, to_csv
 from epicontrol.study.members import base_name, member_names, with_ensemble
 from epicontrol.study.merge import leaves
 from epicontrol.study.outputs import REPORT, Extras, Outputs, file_names, outputs
@@ -105,8 +105,8 @@ def _changes(scenario: Scenario) -> str:
 
 def _lost(scenario: Scenario, error: SolveError) -> Packed:
     study, found = scenario.study, {"status": "failed", "message": str(error)}
-    index = {"title": study.title, "study": study.keys, "files": [INDEX], "warnings": []}
-    files = {INDEX: to_json(index | {problem.section: found for problem in study.problems}, set())}
+    index = {"title": study.title, "study": study.keys, "warnings": []}
+    files = with_index({}, index | {problem.section: found for problem in study.problems}, set())
     return Packed(replace(_blank(scenario), status="failed", message=str(error)), Outputs(files, [], []))
 
 

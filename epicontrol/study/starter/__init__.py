@@ -20,11 +20,14 @@ def write_new(folder: Path, contents: Mapping[str, bytes]) -> Path:
         if os.path.lexists(folder / name):
             raise InputError(f"'{folder / name}' already exists. Move it, or name another folder with --out.")
     folder.mkdir(parents=True, exist_ok=True)
+    made = []
     try:
         for name, content in contents.items():
-            (folder / name).write_bytes(content)
+            with (folder / name).open("xb") as file:
+                made.append(folder / name)
+                file.write(content)
     except BaseException:
-        for name in contents:
-            (folder / name).unlink(missing_ok=True)
+        for path in made:
+            path.unlink(missing_ok=True)
         raise
     return folder / STUDY
