@@ -113,6 +113,35 @@ def test_whatever_pyomo_can_write_smoothly_is_read():
     assert [plan.added[f"part.x[{k}]"] for k in range(6)] == pytest.approx([1.5, 10, 1, 3, 0.25, infections], rel=1e-3)
 
 
+def constrained(m, t, most):
+    m.slowly = pyo.Constraint(expr=m.dI_dt[t] <= most)
+
+
+@pytest.mark.parametrize(
+    "impose",
+    [constrained, lambda m, t, most: m.dI_dt[t].setub(most), lambda m, t, most: m.dI_dt[t].fix(most)],
+    ids=["constraint", "bound", "fixed"],
+)
+@pytest.mark.parametrize("euler", [{}, {"dynamics": {"euler": 1}}], ids=["radau", "euler"])
+@pytest.mark.parametrize("day", [0, 2, 4])
+def test_a_derivative_is_the_true_slope_at_every_time(impose, euler, day):
+    problem = capped(sir(**euler), horizon=4, subject_to=[])
+    plan = ec.solve(problem, PYOMO, extend=lambda m: impose(m, day, 1))
+    S, I = plan.trajectory.set_index("time").loc[day, ["S", "I"]]
+    step = min(day, 3) if euler else max(day - 1, 0)
+    assert plan.added == {}
+    assert 1.8 * (1 - plan.policy["u"][step]) * S * I / 763 - 0.45 * I == pytest.approx(1, rel=1e-3)
+
+
+def test_a_first_slope_that_no_policy_can_give_has_no_plan():
+    assert not ec.solve(capped(horizon=4), PYOMO, extend=lambda m: m.dR_dt[0].setub(0.5)).ok
+
+
+def test_the_exported_model_ties_the_first_slope():
+    model = ec.to_pyomo(capped())
+    assert model.dR_dt[0].value == pytest.approx(0.45 * 2) and pyo.value(model.R_ode[0].body) == pytest.approx(0)
+
+
 def test_an_extension_can_make_a_limit_infeasible():
     plan = ec.solve(capped(), extend=lambda m: m.subject_to(m.u <= 0.2))
     weak = ec.solve(capped(sir(controls={"u": [0, 0.2]})))

@@ -9,6 +9,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo import dae
 from pyomo.common.gc_manager import PauseGC
+from pyomo.common.modeling import unique_component_name
 from pyomo.core.expr.base import ExpressionBase
 
 from epicontrol.errors import InputError
@@ -39,7 +40,7 @@ def transcribe(layout: Layout, extend: Callable[[Any], object] | None, with_cost
 
 
 class _Reader:
-    """Each derivative is replaced by its discretisation, which halves the unknowns.
+    """Each derivative is replaced by its discretisation, which halves the unknowns; or where it has none, by its rate.
 
     `added` lists the user's variables as they are met, and `places` gives each constraint's row, by its id.
     """
@@ -48,6 +49,7 @@ class _Reader:
         self.built = built
         self.numbers = {id(var): number for number, var in enumerate(built.unknowns)}
         self.replaced = {id(slope): equation.expr.args[1] for slope, equation in built.derivatives}
+        self.replaced |= {id(ode.expr.args[0]): ode.expr.args[1] for ode, _ in built.end_equations}
         self.settles = {id(equation): built.unknowns[number] for equation, number in built.equations}
         self.sizes = {id(limit): size for limit, size in built.limits}
         self.added: list[Any] = []
@@ -57,6 +59,7 @@ class _Reader:
         """The equations of an interval have much in common, so they are read together."""
         built = self.built
         known = self.settles.keys() | {id(equation) for _, equation in built.derivatives}
+        known |= {id(ode) for ode, _ in built.end_equations}
         dynamics = np.fromiter((equation for equation, _ in built.equations), object)
         intervals = dynamics.reshape(-1, built.layout.mesh.intervals, built.layout.mesh.stages).swapaxes(0, 1)
         others = [[row] for row in built.model.component_data_objects(pyo.Constraint, True) if id(row) not in known]
@@ -118,7 +121,7 @@ def _extend(built: PyomoModel, extend: Callable[[Any], object]) -> None:
         raise
     active = {id(row) for row in model.component_data_objects(pyo.Constraint, active=True)}
     edited = [row.name for row, expr in ours if id(row) not in active or row.expr is not expr]
-    edited += [slope.name for slope, _ in built.derivatives if slope.fixed or slope.has_lb() or slope.has_ub()]
+    _constrain_derivatives(built)
     for number, var in enumerate(built.unknowns):
         lower, upper = (var.value, var.value) if var.fixed else var.bounds
         lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
@@ -142,3 +145,15 @@ def _extend(built: PyomoModel, extend: Callable[[Any], object]) -> None:
     objectives = list(model.component_data_objects(pyo.Objective, active=True))
     if len(objectives) != 1 or objectives[0].is_minimizing() == layout.description.maximize:
         raise InputError("Keep the one objective and its sense. Add to it: model.objective.expr += term.", ("extend",))
+
+
+def _constrain_derivatives(built: PyomoModel) -> None:
+    """Restate a derivative's bounds or fixed value as a constraint, since the solver never sees that variable."""
+    rows = pyo.ConstraintList()
+    built.model.add_component(unique_component_name(built.model, "derivative_bounds"), rows)
+    for slope in built.slopes:
+        bounds = [(slope.value, slope.value)] if slope.fixed else []
+        slope.unfix()
+        for lower, upper in [*bounds, slope.bounds]:
+            if lower is not None or upper is not None:
+                rows.add((lower, slope, upper))

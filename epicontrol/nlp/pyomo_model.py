@@ -28,10 +28,12 @@ PYOMO: Functions = {
 
 
 class PyomoModel:
-    """`model` is the ConcreteModel. `unknowns` lists its variables in the order of the layout.
+    """`model` is the ConcreteModel. `unknowns` lists its variables in the layout's order, and `slopes` the rest.
 
     `equations` pairs each equation of the dynamics with the number of the unknown that it settles,
     `derivatives` each derivative with the equation that discretises it, and `limits` each limit with its size.
+    The scheme reads no rate at one end of the mesh: the start for Radau's, the end for Euler's. `end_equations`
+    pairs the equation of each derivative there with the number of its state's unknown.
     """
 
     def __init__(self, layout: Layout) -> None:
@@ -43,26 +45,31 @@ class PyomoModel:
         self.unknowns: list[Any] = [None] * layout.size
         self.equations: list[tuple[Any, int]] = []
         self.derivatives: list[tuple[Any, Any]] = []
+        self.end_equations: list[tuple[Any, int]] = []
         self.limits: list[tuple[Any, float]] = []
         self._by_label: dict[str, dict[tuple[str, ...], Any]] = {}
         states = {name: self._add(name, pyo.Var(self.model.t)) for name in layout.states}
         self._add_decisions()
         self._add_parameters()
         slopes = {name: self._add(f"d{name}_dt", dae.DerivativeVar(var)) for name, var in states.items()}
+        self.slopes = [own for slope in slopes.values() for own in slope.values()]
         for name, var in states.items():
             self._enrol(layout.index[name], var.values())
         self._share_inputs()
         system = layout.description.system
-        *rates, cost = self._along([*(system.rates[name] for name in slopes), layout.running_cost])
-        for (name, slope), own in zip(slopes.items(), rates, strict=True):
-            self._add_dynamics(name, slope, own)
+        *rates, cost = self._along([*(system.rates[name] for name in slopes), layout.running_cost], *self._rate_places)
+        end = np.array([self._end_point])
+        at_end = self._along([system.rates[name] for name in slopes], end, layout.mesh.onward[end])
+        for (name, slope), own, (end_rate,) in zip(slopes.items(), rates, at_end, strict=True):
+            self._add_dynamics(name, slope, own, end_rate)
         self._add_goals(cost)
         self._add_vectors()
 
     def start_derivatives(self) -> None:
         """Give each its value along the guess. Only the user reads these, since a solve eliminates them."""
-        for (ode, _), (slope, _) in zip(self.equations, self.derivatives, strict=True):
-            slope.set_value(pyo.value(ode.expr.args[1], exception=False), skip_validation=True)
+        for ode, _ in self.equations + self.end_equations:
+            slope, rate = ode.expr.args
+            slope.set_value(pyo.value(rate, exception=False), skip_validation=True)
 
     def with_scaling(self, size: float) -> Any:
         """The model, with the `scaling_factor` suffix that Pyomo's scaling tools and IPOPT read."""
@@ -73,6 +80,8 @@ class PyomoModel:
             factors[unknown] = 1 / own
         for (ode, number), (slope, discretised) in zip(self.equations, self.derivatives, strict=True):
             factors[ode] = factors[slope] = factors[discretised] = 1 / scale[number]
+        for ode, number in self.end_equations:
+            factors[ode] = factors[ode.expr.args[0]] = 1 / scale[number]
         for limit, bound in self.limits:
             factors[limit] = 1 / bound
         factors[self.model.objective] = self.layout.mesh.intervals / size
@@ -161,6 +170,12 @@ class PyomoModel:
         before = np.arange(len(mesh.points) - 1)
         return before + isinstance(mesh.scheme, Radau), before // mesh.stages
 
+    @property
+    def _end_point(self) -> int:
+        """The one point that is not among `_rate_places`."""
+        mesh = self.layout.mesh
+        return 0 if isinstance(mesh.scheme, Radau) else len(mesh.points) - 1
+
     def _integral(self, rates: list[Any]) -> Any:
         """By the scheme's own quadrature. Pyomo's Integral would use the trapezoid rule, which is less exact."""
         mesh = self.layout.mesh
@@ -177,17 +192,20 @@ class PyomoModel:
         terms = weights.astype(object) * self._variables(self.layout.index[name])[points]
         return [LinearExpression(own) for own in terms.tolist()]
 
-    def _add_dynamics(self, name: str, slope: Any, rates: list[Any]) -> None:
+    def _add_dynamics(self, name: str, slope: Any, rates: list[Any], end_rate: Any) -> None:
         self.model.reclassify_component_type(slope, pyo.Var)  # As pyomo.dae marks one that is discretised.
-        times = np.fromiter(self.model.t, object)[self._rate_places[0]].tolist()
-        slopes = [slope[time] for time in times]
+        points, numbers = np.fromiter(self.model.t, object), self.layout.index[name].tolist()
+        times, end = points[self._rate_places[0]].tolist(), points[self._end_point]
 
-        def equal(title: str, values: list[Any]) -> Any:
-            rows = dict(zip(times, map(EqualityExpression, zip(slopes, values, strict=True)), strict=True))
-            return self._add(title, pyo.Constraint(self.model.t, rule=rows)).values()
+        def equal(title: str, times: list[float], values: list[Any]) -> Any:
+            rows = {time: EqualityExpression((slope[time], value)) for time, value in zip(times, values, strict=True)}
+            return self._add(title, pyo.Constraint(self.model.t, rule=rows))
 
-        self.equations += zip(equal(f"{name}_ode", rates), self.layout.index[name][1:].tolist(), strict=True)
-        self.derivatives += zip(slopes, equal(f"{slope.local_name}_disc_eq", self._differences(name)), strict=True)
+        ode = equal(f"{name}_ode", [*times, end], [*rates, end_rate])
+        discretised = equal(f"{slope.local_name}_disc_eq", times, self._differences(name))
+        self.equations += zip((ode[time] for time in times), numbers[1:], strict=True)
+        self.end_equations.append((ode[end], numbers[self._end_point]))
+        self.derivatives += [(slope[time], discretised[time]) for time in times]
 
     def _add_goals(self, running_cost: list[Any]) -> None:
         layout = self.layout
@@ -203,9 +221,9 @@ class PyomoModel:
         objective, maximize = self.model.objective, layout.description.maximize
         objective.expr, objective.sense = (-cost, pyo.maximize) if maximize else (cost, pyo.minimize)
 
-    def _along(self, exprs: list[Expr]) -> list[list[Any]]:
-        """Each of them wherever the scheme reads rates."""
-        exprs, (points, intervals) = [self.layout.lowered(expr) for expr in exprs], self._rate_places
+    def _along(self, exprs: list[Expr], points: np.ndarray, intervals: np.ndarray) -> list[list[Any]]:
+        """Each of them at some `points`, with the inputs that hold in `intervals`."""
+        exprs = [self.layout.lowered(expr) for expr in exprs]
         names = frozenset[str]().union(*(expr.names for expr in exprs))
         return self._evaluate(exprs, len(points), *self.layout.sources(names, points, intervals))
 
