@@ -161,3 +161,11 @@ def test_a_very_large_problem_goes_to_shooting(monkeypatch):
     assert ec.solve(capped()).method == "collocation"
     monkeypatch.setattr(choice, "MANY_UNKNOWNS", 100)
     assert ec.solve(capped()).method == "shooting"
+
+
+@pytest.mark.parametrize("solver", ["ipopt", "cyipopt"])
+def test_a_stray_options_file_is_not_read(solver, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "ipopt.opt").write_text("max_cpu_time 1e-9\noutput_file stray.txt\n")
+    assert ec.solve(capped(), available({"name": "collocation", "solver": solver})).status == "optimal"
+    assert ec.to_casadi(capped()).opti.solve().stats()["success"] and not (tmp_path / "stray.txt").exists()

@@ -1,6 +1,8 @@
 """Shaped plans, against brute force and SciPy."""
 
 import json
+import subprocess
+import sys
 from itertools import groupby, product
 
 import numpy as np
@@ -187,6 +189,26 @@ def test_bonmin_finds_what_enumeration_does_and_prints_nothing(edits, monkeypatc
     plan = ec.solve(problem)
     assert (exact.status, plan.status, plan.search) == ("optimal", "feasible", "bonmin")
     assert plan.objective == pytest.approx(exact.objective) and capfd.readouterr() == ("", "")
+
+
+UNGUARDED = """
+import epicontrol as ec
+from epicontrol.methods.shapes import enumeration, rounding
+
+enumeration.MOST_WORK, rounding.improved = 0, lambda *_: []
+plan = ec.solve(ec.Control.from_toml(open("study.toml").read()))
+print(plan.search, plan.objective)
+"""
+
+
+def test_bonmin_reads_no_stray_options_and_needs_no_main_guard(tmp_path):
+    problem = shaped({**ON_OFF, "min_duration": 8, "min_gap": 8}, horizon=32, subject_to=["I <= 70"])
+    files = {"study.toml": problem.to_toml(), "script.py": UNGUARDED, "bonmin.opt": "bonmin.time_limit 0\n"}
+    for name, text in files.items():
+        (tmp_path / name).write_text(text)
+    done = subprocess.run([sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True, check=True)
+    search, objective = done.stdout.split()
+    assert search == "bonmin" and float(objective) == pytest.approx(ec.solve(problem).objective)
 
 
 @pytest.mark.parametrize("other", [{"max_change": 0.01}, {"window": 16, "levels": [0.013, 0.037]}], ids=max)

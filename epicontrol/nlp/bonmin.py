@@ -1,25 +1,31 @@
-"""Hands a program with some whole-number unknowns to Bonmin, the branch and bound in CasADi's wheel."""
+"""Hands a program with some whole-number unknowns to Bonmin, the branch and bound in CasADi's wheel.
 
-import faulthandler
-import io
+Bonmin prints whatever its log level, takes over Ctrl-C for good, can crash where IPOPT fails at a node, and reads any
+`bonmin.opt` in the working folder. So a new Python process runs it, in an empty folder, with this file as its script.
+"""
+
+from __future__ import annotations
+
 import os
 import pickle
-import signal
+import subprocess
 import sys
-import warnings
-from collections.abc import Callable
-from contextlib import nullcontext, redirect_stdout, suppress
-from tempfile import TemporaryFile
-from typing import NamedTuple, cast
+from contextlib import suppress
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from epicontrol.nlp.ipopt import Ipopt
-from epicontrol.nlp.program import Program
+if TYPE_CHECKING:  # The child imports nothing of epicontrol, and so starts quickly.
+    from epicontrol.nlp.ipopt import Ipopt
+    from epicontrol.nlp.program import Program
 
 MOST_ITERATIONS = 150
 """IPOPT's budget at one node. A node that needs more is nearly always one that cannot meet the limits."""
+ANSWER = "answer.pickle"
+"""The child makes this file once it has read the program, and fills it if Bonmin returns."""
 
 
 class Branched(NamedTuple):
@@ -28,9 +34,6 @@ class Branched(NamedTuple):
     z: np.ndarray | None
     finished: bool
     iterations: int
-
-
-GAVE_UP = Branched(None, False, 0)
 
 
 def branch(program: Program, whole: np.ndarray, ipopt: Ipopt, nodes: int, cutoff: float) -> Branched:
@@ -64,42 +67,41 @@ def branch(program: Program, whole: np.ndarray, ipopt: Ipopt, nodes: int, cutoff
         "no_nlp_grad": True,
     }
     bounds = {"lbx": program.lower, "ubx": program.upper, "lbg": program.row_lower, "ubg": program.row_upper}
-
-    def search() -> Branched:
-        solver = ca.nlpsol("minlp", "bonmin", {"x": program.z, "f": program.f, "g": program.g}, settings)
-        found, stats = solver(x0=program.start, **bounds), solver.stats()
-        status, z = stats["return_status"], found["x"].full().ravel()
-        has_answer = status in ("SUCCESS", "LIMIT_EXCEEDED") and float(found["f"]) < min(cutoff, 1e50)
-        return Branched(z if has_answer else None, status in ("SUCCESS", "INFEASIBLE"), stats["n_call_nlp_hess_l"])
-
-    if hasattr(os, "fork"):
-        return _in_a_child(search, ipopt.verbose)
-    with suppress(RuntimeError), nullcontext() if ipopt.verbose else redirect_stdout(io.StringIO()):
-        return search()
-    return GAVE_UP
+    nlp = ca.Function("nlp", [program.z, ca.MX.sym("p", 0)], [program.f, program.g], ["x", "p"], ["f", "g"])
+    if not (answer := _in_a_child((nlp, settings, {"x0": program.start, **bounds}), ipopt.verbose)):
+        return Branched(None, False, 0)
+    status, z, cost, iterations = answer
+    has_answer = status in ("SUCCESS", "LIMIT_EXCEEDED") and cost < min(cutoff, 1e50)
+    return Branched(z if has_answer else None, status in ("SUCCESS", "INFEASIBLE"), iterations)
 
 
-def _in_a_child(search: Callable[[], Branched], verbose: bool) -> Branched:
-    """Bonmin prints whatever its log level, takes over Ctrl-C for good, and can crash where IPOPT fails at a node."""
-    with TemporaryFile() as answer:
-        with warnings.catch_warnings(action="ignore"):  # About threads, of which the child needs none.
-            child = os.fork()
-        if not child:
-            try:
-                faulthandler.disable()
-                for stream in () if verbose else (1, 2):
-                    os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
-                with open(1, "w", buffering=1) as sys.stdout, open(2, "w", buffering=1) as sys.stderr:
-                    pickle.dump(search(), answer)
-                answer.flush()
-                os._exit(0)
-            finally:
-                os._exit(1)
-        try:
-            status = os.waitpid(child, 0)[1]
-        except BaseException:
-            os.kill(child, signal.SIGKILL)
-            os.waitpid(child, 0)
-            raise
-        answer.seek(0)
-        return GAVE_UP if status else cast(Branched, pickle.load(answer))
+def _in_a_child(task: tuple[Any, ...], verbose: bool) -> Any:
+    """What `_search` returns for these arguments, or None if Bonmin failed or crashed."""
+    paths = os.pathsep.join(map(os.path.abspath, sys.path))
+    with TemporaryDirectory(prefix="epicontrol-") as folder:
+        child = subprocess.run(
+            [sys.executable, "-P", os.path.abspath(__file__)],
+            input=pickle.dumps(task),
+            stdout=None if verbose else subprocess.DEVNULL,
+            stderr=subprocess.PIPE,
+            cwd=folder,
+            env=os.environ | {"PYTHONPATH": paths, "OPENBLAS_NUM_THREADS": "1"},
+        )
+        if not (answer := Path(folder, ANSWER)).exists():
+            reason = child.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+            raise RuntimeError(f"Bonmin's process did not start, and exited with {child.returncode}. {reason}")
+        content = answer.read_bytes()
+    return pickle.loads(content) if content and not child.returncode else None
+
+
+def _search(nlp: Any, settings: dict[str, Any], inputs: dict[str, np.ndarray]) -> tuple[str, np.ndarray, float, int]:
+    """Bonmin's status, its point and cost, and IPOPT's iterations over all nodes."""
+    solver = ca.nlpsol("minlp", "bonmin", nlp, settings)
+    found, stats = solver(**inputs), solver.stats()
+    return stats["return_status"], found["x"].full().ravel(), float(found["f"]), stats["n_call_nlp_hess_l"]
+
+
+if __name__ == "__main__":
+    task = pickle.load(sys.stdin.buffer)
+    with open(ANSWER, "wb") as file, suppress(RuntimeError):
+        pickle.dump(_search(*task), file)
