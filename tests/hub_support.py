@@ -24,8 +24,11 @@ def weekly(model=DECAY, data=None, **keys):
     return ec.Fit(model, data, **keys)
 
 
-def tasks(value=None, outputs=None, **ids):
-    """In version 5 of the schema. A task id that is None is left out, and a list is optional."""
+def tasks(value=None, outputs=None, about=None, **ids):
+    """In version 5 of the schema. A task id that is None is left out, and a list is optional.
+
+    `about` adds to the target's metadata.
+    """
     days = list(pd.date_range(WEEKS[0], periods=16, freq="7D").strftime("%Y-%m-%d"))
     ids = {
         "reference_date": days,
@@ -43,7 +46,7 @@ def tasks(value=None, outputs=None, **ids):
         },
         "output_type": {"quantile": {"output_type_id": {"required": LEVELS}, "is_required": True, "value": value}}
         | (outputs or {}),
-        "target_metadata": [{"target_id": "hosp", "is_step_ahead": True, "time_unit": "week"}],
+        "target_metadata": [{"target_id": "hosp", "is_step_ahead": True, "time_unit": "week"} | (about or {})],
     }
     return {
         "schema_version": "https://raw.githubusercontent.com/hubverse-org/schemas/main/v5.0.0/tasks-schema.json",

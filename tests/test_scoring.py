@@ -127,6 +127,13 @@ def test_warnings_need_more_than_chance():
     assert warned(ec.score(team(), truth(), baseline=team().query("output_type_id > 0.1")), "lacks some of the levels")
 
 
+def test_a_ratio_is_over_the_levels_that_both_give():
+    fewer = team().query("0.1 < output_type_id < 0.9")
+    for forecast, baseline in [(team(), fewer), (fewer, team()), (team(), team()[1:])]:
+        ratios = ec.score(forecast, truth(), baseline=baseline).summaries["forecast"]["wis_ratios"]
+        assert ratios == {"baseline": pytest.approx(1)}
+
+
 def test_flawed_quantiles_are_named_without_a_hub():
     assert warned(ec.score(team(-1), truth()), "quantiles cross in 12 of the 12")
     assert warned(ec.score(team(), truth(), baseline=team(-1)), "quantiles cross", '"baseline"')

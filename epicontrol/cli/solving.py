@@ -82,7 +82,9 @@ def score(
     forecasts: Annotated[list[Path], typer.Argument(help="Files in a hub's layout, or a folder for each model.")],
     truth: Annotated[Path | None, typer.Option(help="The outcomes: date, location and value.")] = None,
     baseline: Annotated[Path | None, typer.Option(help="A forecast to give ratios to.")] = None,
-    hub: Annotated[Path | None, typer.Option(help="A hub's tasks.json, to check the forecasts against.")] = None,
+    hub: Annotated[
+        Path | None, typer.Option(help="A hub's folder or its tasks.json, to check the forecasts against.")
+    ] = None,
 ) -> None:
     """Score quantile forecasts by WIS and coverage, or check them against a hub's tasks. It writes no file.
 

@@ -1,5 +1,6 @@
 """Reads forecasts in the hubverse's layout, and the counts that they are scored against."""
 
+import re
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from os import PathLike
@@ -21,18 +22,22 @@ from epicontrol.errors import InputError
 from epicontrol.model.wording import listed
 
 _IN_TRUTH = SYNONYMS | {"date": END, "week_ending": END, "time": END, "observation": "value", "oracle_value": "value"}
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _SUFFIXES = (".csv", ".parquet")
 
 
 class Forecasts(NamedTuple):
     """`rows` are the quantile rows, in which a date is a timestamp or a plain number. `others` are the other types.
 
-    `unused` are the columns that are not in `rows`, such as notes.
+    `unused` are the columns that are not in `rows`, such as notes. `headings` pairs our name for each column with a
+    file's own. `misprints` say, each with its cure, what was read here that a hub would not read.
     """
 
     rows: pd.DataFrame
     others: list[str]
     unused: tuple[str, ...] = ()
+    headings: tuple[tuple[str, str], ...] = ()
+    misprints: tuple[str, ...] = ()
 
 
 def read_forecasts(given: Any) -> Forecasts:
@@ -49,7 +54,10 @@ def read_forecasts(given: Any) -> Forecasts:
         place = described(again.iloc[0], ids)
         raise InputError(f"{name_of(given)} gives the level {again[LEVEL].iloc[0]:g} twice for {place}. Keep one.")
     unused = tuple(name for name in rows if name not in (*ids, *OUTPUT))
-    return Forecasts(rows[[*ids, *OUTPUT]], sorted({kind for part in parts for kind in part.others}), unused)
+    others = sorted({kind for part in parts for kind in part.others})
+    headings = tuple(dict.fromkeys(pair for part in parts for pair in part.headings))
+    misprints = tuple(dict.fromkeys(text for part in parts for text in part.misprints))
+    return Forecasts(rows[[*ids, *OUTPUT]], others, unused, headings, misprints)
 
 
 def forecast_files(path: Path) -> list[Path]:
@@ -97,6 +105,14 @@ def truth_rows(given: Any, targets: Collection[str], ids: Collection[str]) -> pd
     return rows
 
 
+def populations(path: Path, location: str, population: str) -> dict[str, float]:
+    """Each location's, from two columns of a hub's table."""
+    table, location, population = _Table(path, {}), slug(location), slug(population)
+    table.require([location, population], "Copy the hub's file afresh.")
+    pairs = zip(table.words(location), table.numbers(population), strict=True)
+    return {place: float(size) for place, size in pairs if np.isfinite(size)}
+
+
 def name_of(given: Any) -> str:
     return Path(given).resolve().name if isinstance(given, str | PathLike) else "the table"
 
@@ -116,7 +132,22 @@ def _quantile_rows(table: "_Table") -> Forecasts:
     ):
         for row in np.flatnonzero(wrong)[:1]:
             raise InputError(f"{name} is '{table.words(name)[row]}' in {table.place(row)}. {cure}")
-    return Forecasts(rows.assign(output_type_id=rows[LEVEL].round(10)), sorted(others))
+    headings = tuple((name, table.grid.names[position]) for name, position in table.positions.items())
+    rows = rows.assign(output_type_id=rows[LEVEL].round(10))
+    return Forecasts(rows, sorted(others), (), headings, tuple(_misprints(table, rows)))
+
+
+def _misprints(table: "_Table", rows: pd.DataFrame) -> Iterator[str]:
+    grid = table.grid
+    if grid.separator not in (",", None) or any("UTF-16" in own or "workbook" in own for own in grid.layout):
+        yield f"Save {grid.source} as CSV in UTF-8, with commas."
+    if len(table.positions) < len(grid.names):
+        yield f"{grid.source} has a column with no name, or a name twice. Remove it."
+    if odd := set(table.words(KIND)) - {"quantile"}:
+        yield f"Write quantile, not {min(odd)}."
+    for name in (name for name in (REFERENCE, END) if name in rows and rows[name].dtype.kind == "M"):
+        if odd := {word for word in set(table.words(name)) if not (is_missing(word) or _ISO_DATE.fullmatch(word))}:
+            yield f"Write each {name} as 2023-10-14, not as {min(odd)}."
 
 
 def _is_task_id(rows: pd.DataFrame, name: str) -> bool:

@@ -55,14 +55,12 @@ def assembled(result: ForecastResult, lines: pd.DataFrame, scored: pd.DataFrame)
 
 
 def _as_given(problem: Forecast, rows: pd.DataFrame) -> pd.DataFrame:
-    """Those of the columns that are targets. What a hub wants whole is rounded before it is scored."""
-    ids = problem.column_ids()
-    rows = rows[rows["target"].isin(ids)].reset_index(drop=True)
-    if problem.hub and len(rows):
-        given = value_columns(rows)
-        targets = rows["target"].map({name: own["target"] for name, own in ids.items()})
-        whole = (rows["model"] == OURS) & hub_check.wants_integers(problem.hub, targets, problem.output_type)
-        rows.loc[whole, given] = rows.loc[whole, given].round()
+    """Those of the columns that are targets. Ours are rounded and bounded as a hub wants, before they are scored."""
+    rows = rows[rows["target"].isin(problem.column_ids())].reset_index(drop=True)
+    if problem.hub and len(ours := rows[rows["model"] == OURS]):
+        ids, values = labelled(problem, ours, ours), ours[value_columns(ours)]
+        fitted = hub_check.fitted_to(problem.hub, problem.output_type, ids, values, ours["predicted"])
+        rows.loc[ours.index, values.columns] = fitted
     return rows
 
 
@@ -70,7 +68,8 @@ def _scores(problem: Forecast, scored: pd.DataFrame, lines: pd.DataFrame) -> tup
     ids, ours = labelled(problem, scored, lines), scored["model"] == OURS
     parts, warnings = [scored], list[str]()
     for name, rival in problem.compare.items():
-        theirs, unmatched = beside(pd.concat([ids, scored[levels_of(scored)]], axis=1)[ours], rival.table, name)
+        own = pd.concat([ids, scored[levels_of(scored)]], axis=1)[ours]
+        theirs, unmatched = beside(own, rival.table, name, scored["observed"])
         warnings += unmatched
         if len(theirs):
             where = scored.loc[theirs.index, ["origin", "target", "observed"]].assign(model=name)

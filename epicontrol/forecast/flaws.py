@@ -26,7 +26,7 @@ def lacking(table: pd.DataFrame, name: str) -> Iterator[str]:
             levels = few(f"{level:g}" for level in blank.columns[blank.any()])
             yield (
                 f"The level {levels} is missing from {_some(short, own, name)}. Such a forecast's WIS is over the "
-                "levels that it has, and is not quite comparable. Add the missing rows."
+                "levels that it has. Add the missing rows."
             )
 
 

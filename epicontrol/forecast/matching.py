@@ -8,6 +8,7 @@ import pandas as pd
 from epicontrol.data.cells import text
 from epicontrol.data.hub_layout import END, levels_of, task_ids
 from epicontrol.errors import InputError
+from epicontrol.forecast.scores import PAIRED, weighted_interval_score
 from epicontrol.model.wording import few, listed
 
 
@@ -41,8 +42,11 @@ def difference(ours: pd.DataFrame, theirs: pd.DataFrame, ids: Sequence[str], who
     return f"It has some of the values of {listed(ids)}, but never together."
 
 
-def beside(ours: pd.DataFrame, theirs: pd.DataFrame, name: str) -> tuple[pd.DataFrame, list[str]]:
-    """Another team's quantiles for the rows of `ours` that it has, at our levels if it has them all; and warnings."""
+def beside(ours: pd.DataFrame, theirs: pd.DataFrame, name: str, observed: pd.Series) -> tuple[pd.DataFrame, list[str]]:
+    """Another team's quantiles for the rows of `ours` that it has, at the levels that both give; and warnings.
+
+    Where it lacks some of our levels, `paired_wis` is our own score at the rest, since only that is comparable.
+    """
     ids, levels = shared_ids(ours, theirs), levels_of(ours)
     try:
         found = positions(ours, theirs, ids, f'"{name}"')
@@ -52,10 +56,13 @@ def beside(ours: pd.DataFrame, theirs: pd.DataFrame, name: str) -> tuple[pd.Data
     medians = quantiles.get(0.5, np.nan)
     if quantiles.empty:
         return quantiles, [f'"{name}" has none of the forecasts that are scored. {difference(ours, theirs, ids)}']
-    unlike = bool(quantiles.reindex(columns=levels).isna().any(axis=None))
-    kept = (quantiles if unlike else quantiles[levels]).assign(predicted=medians)
-    warning = f'"{name}" lacks some of the levels, so its WIS is over its own and is not quite comparable.'
-    return kept, [warning] if unlike else []
+    own = ours.loc[quantiles.index, levels]
+    shared = quantiles.reindex(columns=levels).where(own.notna())
+    kept = shared.assign(predicted=medians)
+    if not (shared.isna() & own.notna()).any(axis=None):
+        return kept, []
+    kept[PAIRED] = weighted_interval_score(observed[own.index], own.where(shared.notna()))
+    return kept, [f'"{name}" lacks some of the levels, so its WIS and the ratio to it are over those that both give.']
 
 
 def _index(table: pd.DataFrame, ids: Sequence[str]) -> pd.MultiIndex:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.special import chdtri
@@ -16,6 +17,7 @@ from epicontrol.model.structure import Structure
 from epicontrol.model.system import System
 from epicontrol.problems.bound import Fitted
 from epicontrol.problems.description import Series, Span
+from epicontrol.problems.noise import Poisson
 from epicontrol.problems.observation import Column
 
 DRAWS, FEWEST_DRAWS, MAX_VALUES = 4000, 400, 20_000_000
@@ -66,7 +68,8 @@ class Draws:
         floor = 0 if predicted.min(initial=0) >= -column.noise.floor else -np.inf
         noise, means = self.doubt.noises[name], means[:, sound].clip(floor)
         sds = noise.sd * self._widening(noise.freedom)[sound] * self._scales(column, means)
-        found = np.quantile(column.noise.draw(means, sds, self._random), levels, axis=1).clip(floor)
+        method: Any = "inverted_cdf" if isinstance(column.noise, Poisson) else "linear"  # A count's are whole.
+        found = np.quantile(column.noise.draw(means, sds, self._random), levels, axis=1, method=method).clip(floor)
         if column.kind == "total":
             reached = column.noise.y[-1] if np.diff(column.noise.y).min(initial=0) >= 0 else floor
             found = np.maximum.accumulate(found.clip(reached), axis=1)

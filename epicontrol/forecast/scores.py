@@ -11,6 +11,8 @@ from epicontrol.problems.model_names import OURS
 
 INTERVALS = {"50": (0.25, 0.75), "95": (0.025, 0.975)}
 MEASURES = ["observed", "predicted", "absolute_error", "percentage_error", "wis", *(f"coverage_{n}" for n in INTERVALS)]
+PAIRED = "paired_wis"
+"""In the rows of a model that lacks some levels, the subject's WIS at the levels that it has."""
 SPLITS = ("horizon", "location", "target")
 
 
@@ -26,7 +28,7 @@ def measures(rows: pd.DataFrame) -> pd.DataFrame:
             low, high = (rows.get(end, np.nan) for end in ends)
             inside = (low <= observed) & (observed <= high)
             found[f"coverage_{name}"] = inside.astype("Int64").mask(pd.isna(low + high + observed))
-    return found
+    return found.join(rows.filter([PAIRED]))
 
 
 def weighted_interval_score(observed: pd.Series, quantiles: pd.DataFrame) -> pd.Series:
@@ -47,9 +49,10 @@ def summary(scores: pd.DataFrame, subject: str = OURS) -> dict[str, Any]:
     found = _errors(scores)
     if "wis" not in scores or not len(scored := scores[scores["wis"].notna()]) or subject not in set(scored["model"]):
         return found
-    ids = [name for name in scored if name not in ("model", *MEASURES)]
+    ids = [name for name in scored if name not in ("model", PAIRED, *MEASURES)]
     task = scored.groupby(ids, dropna=False, sort=False).ngroup()
     own = scored["wis"].where(scored["model"] == subject).groupby(task).transform("first")
+    own = scored[PAIRED].fillna(own) if PAIRED in scored else own
     paired = scored.assign(own=own)[own.notna()]
     found |= _means(paired, subject)
     for split in (split for split in SPLITS if split in paired and paired[split].nunique() > 1):

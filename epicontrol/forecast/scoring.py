@@ -121,12 +121,13 @@ def _named(forecasts: Any, taken: list[str]) -> Iterator[tuple[str, Any]]:
 def _with_ends(table: pd.DataFrame, hub: Hub | None, name: str) -> pd.DataFrame:
     if END in table:
         return table
-    units = {task.unit for task in hub.taking("quantile")} if hub else set()
-    if len(units) != 1 or (unit := units.pop()) not in STEPS or table[REFERENCE].dtype.kind != "M":
+    steps = {(task.unit, task.lag) for task in hub.taking("quantile")} if hub else set()
+    unit, lag = steps.pop() if len(steps) == 1 else (None, None)
+    if unit not in STEPS or lag is None or table[REFERENCE].dtype.kind != "M":
         raise InputError(f'"{name}" has no {END}. Add it, or name a hub whose tasks give the unit of the horizon.')
     table = table.dropna(subset="horizon")
     ends = [end_date(start, horizon, unit) for start, horizon in zip(table[REFERENCE], table["horizon"], strict=True)]
-    return table.assign(**{END: ends})
+    return table.assign(**{END: [end + pd.Timedelta(days=lag) for end in ends]})
 
 
 def _observed(table: pd.DataFrame, truth: pd.DataFrame, name: str) -> tuple[pd.DataFrame, list[str]]:
@@ -150,7 +151,7 @@ def _paired(name: str, own: pd.DataFrame, tables: Mapping[str, pd.DataFrame]) ->
     ids = [key for key in task_ids(own) if key != "observed"]
     parts, warnings = [own.assign(model=name, predicted=own.get(0.5, float("nan")))], list[str]()
     for other in (other for other in tables if other != name):
-        theirs, unmatched = beside(own[[*ids, *levels_of(own)]], tables[other], other)
+        theirs, unmatched = beside(own[[*ids, *levels_of(own)]], tables[other], other, own["observed"])
         if len(theirs):
             parts.append(pd.concat([own.loc[theirs.index, [*ids, "observed"]], theirs], axis=1).assign(model=other))
         warnings += unmatched

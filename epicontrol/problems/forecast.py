@@ -6,7 +6,7 @@ from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 import tomli_w
-from pydantic import InstanceOf, PlainValidator, PrivateAttr, model_validator
+from pydantic import Field, InstanceOf, PlainValidator, PrivateAttr, StrictInt, model_validator
 
 from epicontrol.data.spacing import ROUNDED, later_rows
 from epicontrol.errors import InputError, at_key
@@ -70,9 +70,10 @@ class Forecast(Declaration):
         location: The text in the `location` column.
         reference_date: The date from which the `horizon` column counts rows; by default the origin. A weekday, such as
             "Saturday", is the first after the last known row that is not before the origin.
+        horizon_offset: Added to the `horizon` column. By default 0, or what the `hub` needs, such as 1 for RespiCast.
         stratum: The column that names the strata, such as "location". By default they are part of the target's name.
         task_ids: Any other columns that a hub asks for, each with its text.
-        hub: The path of a hub's `tasks.json`, to check the forecast against.
+        hub: The path of a hub's folder or its `tasks.json`, to check the forecast against.
         compare: Other teams' forecasts to score, by name: each a file, a folder of files or a DataFrame.
         ensemble: In a study, the scenarios whose forecasts are averaged, with "base" for the study; or true for all.
     """
@@ -86,6 +87,7 @@ class Forecast(Declaration):
     targets: Table[str] = FrozenDict()
     location: Label = ""
     reference_date: Annotated[str | float | date | None, PlainValidator(as_reference), Written(str, float)] = None
+    horizon_offset: Annotated[StrictInt, Field(ge=-MAX_ROWS, le=MAX_ROWS)] | None = None
     stratum: str | None = None
     task_ids: Table[Label] = FrozenDict()
     hub: Annotated[Hub | None, PlainValidator(as_hub), Written(str, {"rounds": [object], str: object})] = None

@@ -11,11 +11,14 @@ import pandas as pd
 from epicontrol.data.cells import text
 from epicontrol.data.hub_layout import END, KIND, LEVEL, REFERENCE, lengthened
 from epicontrol.errors import InputError, at_key, nearest
-from epicontrol.problems.hub_rules import REPEATED, Fault, faults
+from epicontrol.model.clock import moments
+from epicontrol.problems.hub_rules import REPEATED, Fault, faults, tasks_of
 from epicontrol.problems.task_ids import WEEKDAYS, labelled
 
 if TYPE_CHECKING:
     from epicontrol.problems.forecast import Forecast
+
+DAYS = {"day": 1, "week": 7, "month": 30.4}
 
 
 def require_taken(problem: Forecast) -> None:
@@ -35,13 +38,30 @@ def require_taken(problem: Forecast) -> None:
     lines = pd.concat([pd.DataFrame({**where, "target": name}) for name in problem.column_ids()], ignore_index=True)
     blank = pd.DataFrame(0.0, lines.index, problem.quantiles or ["predicted"])
     rows = lengthened(pd.concat([labelled(problem, lines, lines), blank], axis=1)).drop(columns="value")
-    for fault in filter(_stops, faults(problem.hub, rows)):
+    if fault := next(filter(_stops, faults(problem.hub, rows)), None):
         raise _explained(problem, fault, rows)
+    _require_spacing(problem, rows, times[0])
 
 
 def _stops(fault: Fault) -> bool:
-    """Other studies may give the locations and targets that this one lacks, and hubs differ on their end dates."""
-    return fault.column == "horizon" if fault.lacking else fault.column != END or bool(fault.allowed)
+    """Other studies may give the locations, targets and output types that this one lacks."""
+    return fault.column == "horizon" if fault.lacking else not fault.tolerated
+
+
+def _require_spacing(problem: Forecast, rows: pd.DataFrame, time: float) -> None:
+    """Our horizons count rows, so the rows must be as far apart as the hub's horizons."""
+    assert problem.hub
+    clock, spacing = problem.fit.clock, problem.fit.bind().spacing
+    if clock.origin is None:
+        return
+    days = np.diff(moments(clock, [time, time + spacing]))[0] / np.timedelta64(1, "D")
+    for task in filter(None, tasks_of(problem.hub, problem.output_type, rows)):
+        if "horizon" in task.ids and task.unit in DAYS and not 0.9 < days / DAYS[task.unit] < 1.1:
+            raise InputError(
+                f"The hub's horizons count {task.unit}s, but the rows are {clock.length(spacing)} apart. "
+                f"Give the data a row for each {task.unit}.",
+                ("hub",),
+            )
 
 
 def _explained(problem: Forecast, fault: Fault, rows: pd.DataFrame) -> InputError:
@@ -63,9 +83,10 @@ def _explained(problem: Forecast, fault: Fault, rows: pd.DataFrame) -> InputErro
         return InputError(f"{fault.text} {_rounds(allowed)}", (REFERENCE,))
     if name in ("horizon", END):
         first, last = rows["horizon"].min(), rows["horizon"].max()
-        takes = f" It takes {', '.join(allowed[:12])}{', ...' * (len(allowed) > 12)}." * bool(allowed)
-        cure = f"This forecast has horizons {first} to {last}, in rows from its reference date."
-        return InputError(f"{fault.text}{takes} {cure} Change horizon or reference_date.", ("horizon",))
+        takes = f" It takes {', '.join(allowed[:12])}{', ...' if allowed[12:] else ''}." if allowed else ""
+        keys = "horizon or reference_date" if problem.horizon_offset is None else "horizon_offset or horizon"
+        cure = f"This forecast has horizons {first} to {last}, one for each row. Change {keys}."
+        return InputError(f"{fault.text}{takes} {cure}", ("horizon",))
     if name == problem.stratum and ours:
         return InputError(f"{fault.text} Name the model's strata as the hub does. {offer}", ("stratum",))
     if name not in ("location", "target") and allowed:

@@ -15,6 +15,7 @@ from epicontrol.data.spacing import ROUNDED
 from epicontrol.errors import InputError, at_key, nearest
 from epicontrol.model.clock import moment, moments
 from epicontrol.model.strata import wholes
+from epicontrol.problems.hub_rules import tasks_of
 
 if TYPE_CHECKING:
     from epicontrol.problems.forecast import Forecast
@@ -117,7 +118,7 @@ def _last_known(problem: Forecast, origin: float) -> float:
 def labelled(problem: Forecast, rows: pd.DataFrame, lines: pd.DataFrame) -> pd.DataFrame:
     """The task ids of `rows`. Both tables have `origin`, `target`, `horizon` and `time`; `lines` has every time.
 
-    There, a horizon counts from the first row that is forecast. Here it counts from the reference date.
+    There, a horizon counts from the first row that is forecast. Here it counts as the hub does.
     """
     clock, spacing, references = problem.fit.clock, problem.fit.bind().spacing, problem.reference_times()
     passed = {}
@@ -126,6 +127,23 @@ def labelled(problem: Forecast, rows: pd.DataFrame, lines: pd.DataFrame) -> pd.D
         passed[origin] = int((times <= reference).sum() + max(reference - times[-1], 0) // spacing)
     ids = pd.DataFrame.from_dict(problem.column_ids(), orient="index").loc[rows["target"]].set_axis(rows.index)
     ids[REFERENCE] = moments(clock, rows["origin"].map(references))
-    ids["horizon"] = (rows["horizon"] - rows["origin"].map(passed)).astype(int)
+    ids["horizon"] = (rows["horizon"] - rows["origin"].map(passed)).astype(int) + _offsets(problem, ids)
     ids[END] = moments(clock, rows["time"])
     return ids[list(dict.fromkeys([*IDS, *ids]))]
+
+
+def _offsets(problem: Forecast, ids: pd.DataFrame) -> int | list[int]:
+    """What is added to each row's horizon, which would otherwise be 1 for the first row after the reference date."""
+    if problem.horizon_offset is not None or not problem.hub:
+        return problem.horizon_offset or 0
+    offsets = []
+    for task in tasks_of(problem.hub, problem.output_type, ids):
+        if task and task.lag is None:
+            raise InputError(
+                "The hub's weeks do not end on its reference dates, and its tasks do not show which week is horizon 1. "
+                "Write horizon_offset = 0 if that is the first to end after the reference date, or 1 if it is the last "
+                "to end before.",
+                ("horizon_offset",),
+            )
+        offsets.append(-task.lag // 7 if task and task.lag else 0)
+    return offsets
