@@ -128,7 +128,8 @@ def _own_warnings(base: Summary, summaries: Sequence[Summary]) -> Iterator[str]:
     for kind, own in kinds.items():
         if not any(text.startswith(kind) for text in base.cautions):
             (name, text), *others = own.items()
-            yield f'In "{name}"{f" and {len(others)} more" * bool(others)}: {text}'
+            likewise = few(f'"{other}"' for other, _ in others) if others else ""
+            yield f'In "{name}": {text} Likewise in {likewise}.' if others else f'In "{name}": {text}'
 
 
 def _without_effect(base: Summary, scenarios: Sequence[Scenario], summaries: Sequence[Summary]) -> Iterator[str]:
