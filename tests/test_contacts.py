@@ -51,14 +51,16 @@ def test_no_matrix_as_published_seems_transposed(shared, strata):
             assert ratios.max() < SEVERALFOLD, (code, setting)
 
 
-@pytest.mark.parametrize(("strata", "least"), [(BANDS, 120), (COARSE, 173)])
+@pytest.mark.parametrize(("strata", "least"), [(BANDS, 162), (COARSE, 173)])
 def test_most_do_once_transposed(shared, strata, least):
     codes = contacts._matrices(contacts.SETTINGS["home"].fetch())
     ratios = [unreturned(contacts.matrix(code, "all", strata).T, contacts.population(code, strata)) for code in codes]
     assert sum(own.max() >= SEVERALFOLD for own in ratios) >= least
 
 
-@pytest.mark.parametrize(("country", "strata"), [("Nigeria", BANDS), ("India", BANDS), ("Italy", COARSE)])
+@pytest.mark.parametrize(
+    ("country", "strata"), [("Nigeria", BANDS), ("India", BANDS), ("Italy", COARSE), ("Italy", BANDS)]
+)
 def test_a_run_warns_of_a_transposed_matrix(shared, country, strata):
     def run(matrix):
         parameters = {"N": read(strata, country, column="population"), "C": matrix}

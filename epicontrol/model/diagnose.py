@@ -24,6 +24,9 @@ IMPLAUSIBLE_MOVES = 10
 SEVERALFOLD, CLEARLY, GAIN = 3, 0.7, 0.125
 """Estimated matrices are never quite mutual. Turning one must cut its unreturned contacts to the second share of what
 they were, and by the third share of all contacts."""
+MANY = 6
+"""From this many strata on, it is enough that turning makes the mean pair, weighted by its contacts, clearly more
+mutual, and leaves all pairs roughly so. The bounds are such that no matrix of Prem et al. (2021) draws the warning."""
 UNDERSHOOT = 1e-5
 """A compartment is drained when it is below zero by this share of its largest size."""
 
@@ -121,15 +124,23 @@ def _transposed(structure: Structure) -> Iterator[str]:
 def unreturned(matrix: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """N_i C_ij / N_j C_ji, where the transpose would explain it; elsewhere 0."""
     given, turned = sizes[:, None] * matrix, sizes[:, None] * matrix.T
-    explained = matrix.min() >= 0 and _more_mutual(turned, given)
+    explained = matrix.min() >= 0 and _more_mutual(turned, given, matrix)
     with np.errstate(all="ignore"):
         return np.where(explained & (given.T > 0) & (SEVERALFOLD * turned > turned.T), given / given.T, 0)
 
 
-def _more_mutual(turned: np.ndarray, given: np.ndarray) -> bool:
+def _more_mutual(turned: np.ndarray, given: np.ndarray, matrix: np.ndarray) -> bool:
     # Two strata make one pair, which could nearly agree by chance.
     exactly = np.allclose(turned, turned.T, rtol=0.05 if len(turned) > 2 else 1e-4, atol=0)
-    return exactly or _asymmetry(turned) < min(CLEARLY * _asymmetry(given), _asymmetry(given) - GAIN)
+    if exactly or _asymmetry(turned) < min(CLEARLY * _asymmetry(given), _asymmetry(given) - GAIN):
+        return True
+    # Narrow strata are alike in size, so turning changes less. But their many pairs do not agree by chance.
+    weights = np.sqrt(matrix * matrix.T) * (1 - np.eye(len(matrix)))
+    if len(matrix) < MANY or not weights.any():
+        return False
+    before, after = (np.abs(own - own.T) / np.fmax(own + own.T, 1e-300) for own in (given, turned))
+    was, now = (np.average(own, weights=weights) for own in (before, after))
+    return bool(now < min(0.85 * was, was - 0.04) and np.mean(before**2) > 0.065 and np.mean(after**2) < 0.2)
 
 
 def _asymmetry(contacts: np.ndarray) -> float:
