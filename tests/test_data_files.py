@@ -1,6 +1,7 @@
 """One table, saved in many ways, reads the same; and what is ambiguous or broken is refused."""
 
 import io
+import re
 import zipfile
 from datetime import date, timedelta
 
@@ -50,8 +51,10 @@ def either_parser(request, monkeypatch):
     day=st.sampled_from(["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%y", "%d.%m.%Y 00:00", "%d %b %Y", "%B %d, %Y", "%Y%m%d"]),
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"]),
     ending=st.sampled_from(["\n", "\r\n", "\r"]),
-    above=st.sampled_from(["", "Cases by day\n\n", "Cases, by day; all ages\nExported,2024-01-31\n"]),
-    below=st.sampled_from(["", "\n\n", "Source: the ministry, of health, or so, it says, here\n"]),
+    above=st.sampled_from(
+        ["", "Cases by day\n\n", "Cases, by day; all ages\nExported,2024-01-31\n", "# a, b; c, d, e\n"]
+    ),
+    below=st.sampled_from(["", "\n\n", "Source: the ministry, of health, or so, it says, here\n", "# 1, 2; 3\n"]),
     order=st.permutations(range(20)),
 )
 def test_any_way_of_saving_reads_the_same(
@@ -62,6 +65,43 @@ def test_any_way_of_saving_reads_the_same(
     (path := tmp_path_factory.getbasetemp() / "any.csv").write_bytes(content.replace("\n", ending).encode(encoding))
     assert_clean(data := ec.read(path, where={"région": "Île"}))
     assert not data.warnings
+
+
+WEEKLY = pd.DataFrame(
+    [
+        (2020 + (k > 3), (49 + k) % 53 + 1, age, CASES[k + 8] + n)
+        for k in range(8)
+        for n, age in enumerate(["0-19", "20+"])
+    ],
+    columns=["ISO year", "Week", "Age", "Cases"],
+)
+SAVED = {
+    "plain": lambda frame, path: frame.to_csv(path, index=False),
+    "indexed": lambda frame, path: frame.to_csv(path),
+    "european": lambda frame, path: frame.to_csv(path, index=False, sep=";", encoding="cp1252", lineterminator="\r\n"),
+    "unicode text": lambda frame, path: frame.to_csv(path, index=False, sep="\t", encoding="utf-16"),
+    "quoted": lambda frame, path: frame.to_csv(path, index=False, quoting=1, encoding="utf-8-sig"),
+    "by R": lambda frame, path: frame.to_csv(path, index=False, sep=" ", quoting=2),
+    "floats": lambda frame, path: frame.astype({"Week": float, "ISO year": float}).to_csv(path, index=False),
+    "marked weeks": lambda frame, path: frame.assign(Week=frame["Week"].map("W{:02}".format)).to_csv(path, index=False),
+    "thousands": lambda frame, path: frame.assign(Cases=frame["Cases"].map("{:,}".format)).to_csv(path, index=False),
+    "newest first": lambda frame, path: frame[::-1].to_csv(path, index=False),
+    "by age": lambda frame, path: frame.sort_values("Age", kind="stable").to_csv(path, index=False),
+    "shuffled": lambda frame, path: frame.sample(frac=1, random_state=0).to_csv(path, index=False),
+    "empty rows": lambda frame, path: path.write_text(frame.to_csv(index=False) + ",,,\n" * 5000),
+    "titled": lambda frame, path: path.write_text("Cases, by week, age, year, all\n\n" + frame.to_csv(index=False)),
+    "workbook": lambda frame, path: frame.to_excel(path, index=False, startrow=3, startcol=2),
+    "text cells": lambda frame, path: frame.astype(str).to_excel(path, index=False),
+    "parquet": lambda frame, path: frame.to_parquet(path),
+}
+
+
+@pytest.mark.parametrize("way", SAVED)
+def test_a_long_weekly_table_reads_the_same_however_it_is_saved(tmp_path, way):
+    SAVED[way](WEEKLY, path := tmp_path / "any.xlsx")
+    data = ec.read(path, stratum="age")
+    assert data.times == [date(2020, 12, 13) + timedelta(7 * k) for k in range(8)]
+    assert (data.numbers("cases[20+]") - 1).tolist() == data.numbers("cases[0-19]").tolist() == CASES[8:16]
 
 
 @pytest.mark.parametrize(
@@ -133,6 +173,45 @@ def test_sheets_that_are_alike_need_naming(tmp_path):
     with pytest.raises(ec.InputError, match="Did you mean 'South'"):
         ec.read(path, sheet="Sout")
     assert_clean(ec.read(path, sheet="south"))
+
+
+def sheet(tmp_path, **cells):
+    book = openpyxl.Workbook()
+    for row in [list(FRAME), *FRAME.to_numpy().tolist()]:
+        book.active.append(row)
+    for address, value in cells.items():
+        book.active[address] = value
+    book.save(tmp_path / "a.xlsx")
+    return tmp_path / "a.xlsx"
+
+
+def resaved(path, old, new):
+    """The workbook with its XML changed, as another program would have written it."""
+    with zipfile.ZipFile(path) as archive:
+        parts = {name: archive.read(name) for name in archive.namelist()}
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, part in parts.items():
+            archive.writestr(name, re.sub(old, new, part))
+    return path
+
+
+@pytest.mark.parametrize(("cell", "saved"), [("C5", b"<v/>"), ("C5", b"<v>0</v>"), ("A5", b""), ("C1", b"<v/>")])
+def test_a_formula_that_was_never_computed_is_named(tmp_path, cell, saved):
+    path = resaved(sheet(tmp_path, **{cell: "=C4+1"}), rb"<v ?/>|<v></v>", saved)
+    with pytest.raises(ec.InputError, match=f"Cell {cell} .* formula .* save it again"):
+        ec.read(path).numbers("new cases")
+
+
+def test_formulas_that_have_values_or_are_not_used_are_no_fault(tmp_path):
+    assert_clean(ec.read(sheet(tmp_path, E1="double", E2="=2*C2", A22="Total", C22="=SUM(C2:C21)")))
+    assert_clean(ec.read(resaved(sheet(tmp_path, C2="=2+3"), rb"<v ?/>|<v></v>", b"<v>5</v>")))
+    path = resaved(resaved(sheet(tmp_path, C2="=1-1"), rb"<v ?/>|<v></v>", b"<v>0</v>"), b'fullCalcOnLoad="1"', b"")
+    assert ec.read(path).numbers("new cases")[0] == 0
+
+
+@pytest.mark.parametrize("cell", [{"XFD1048576": "x"}, {"XFD3": "x"}, {"A900000": date(2031, 1, 1)}, {"C70000": 1}])
+def test_a_stray_cell_changes_nothing(tmp_path, cell):
+    assert_clean(ec.read(sheet(tmp_path, **cell)))
 
 
 def test_missing_values_are_not_zeros_and_namibia_is_not_missing(table):

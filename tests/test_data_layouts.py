@@ -104,3 +104,52 @@ def test_text_between_rows_is_reported(table):
 def test_what_would_be_misread_is_refused(table, rows, keys, message):
     with pytest.raises(ec.InputError, match=message):
         read(table, rows, **keys).numbers("y")
+
+
+MARCH = "date,y / 2020-03-01,1 / 2020-03-02,2 / 2020-03-03,4 / 2020-03-04,8"
+
+
+@pytest.mark.parametrize(
+    "footer",
+    [
+        " / Last updated: / 2020-03-05,1430",
+        "Compiled by the ministry / 2020-06-01,1430",
+        "Data as of / 4/3/2020,",
+        " / 2021-01-01,",
+        "Extracted, / 2020-03-04,9 / Contact: the ministry",
+    ],
+)
+@pytest.mark.parametrize("large", [0, 1e9])
+def test_a_date_in_a_footer_is_no_row(table, monkeypatch, footer, large):
+    monkeypatch.setattr("epicontrol.data.delimited.LARGE", large)
+    data = read(table, f"{MARCH} / {footer}")
+    assert data.table["y"].tolist() == [1, 2, 4, 8] and "left out" in data.warnings[0]
+
+
+def test_rows_that_carry_on_below_a_note_are_kept(table):
+    assert read(table, f"{MARCH} / Provisional: / 2020-03-05,16").table["y"].tolist() == [1, 2, 4, 8, 16]
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        "# Made up, by a script, in 2020 / day,y / 1,5 / 2,7 / 3,8",
+        "# a town / # of 5000 people, 3 days / day y / 1 5 / # 9 9 / 2 7 / 3 8 / # the end",
+        "Counts from a small town / day y / 1 5 / 2 7 / 3 8",
+        "Counts, by day, in town / day,y / 1,5 / 2,7 / 3,8",
+        "# saved by NumPy / # day y / 1 5 / 2 7 / 3 8",
+        "# day,y / 1,5 / 2,7 / 3,8",
+        "#,day,y / 1,1,5 / 2,2,7 / 3,3,8",
+        "id,day,y / #1,1,5 / #2,2,7 / #3,3,8",
+        "day,y / #date,#affected / 1,5 / 2,7 / 3,8",
+    ],
+)
+def test_comments_and_titles_are_not_names(table, rows):
+    data = read(table, rows)
+    assert data.table["y"].to_dict() == {1: 5, 2: 7, 3: 8} and not data.warnings
+
+
+@pytest.mark.parametrize("cell", ["2020-03-02 (revised)", "#REF!"])
+def test_a_spoilt_time_loses_no_row(table, cell):
+    with pytest.raises(ec.InputError, match="in row 3"):
+        read(table, MARCH.replace("2020-03-02", cell))

@@ -118,3 +118,68 @@ def test_the_time_column_is_inferred_only_where_one_column_can_be_it():
     assert ec.read({"y": [1, 4, 9, 3], "Zeit": [2, 4, 6, 8]}).time == "Zeit"
     with pytest.raises(ec.InputError, match=r"time: It is not clear.*onset, report"):
         ec.read({"onset": days, "report": days, "y": y})
+
+
+@pytest.mark.parametrize(
+    ("name", "last_day"),
+    [("epiweek_iso", 11), ("episode_week", 11), ("isolation_week", 11), ("EpiWeek", 17), ("mmwr_week", 17)],
+)
+def test_only_a_whole_word_names_the_weeks(name, last_day):
+    assert times(["2026-W01", "2026-W02"], name)[-1] == date(2026, 1, last_day)
+
+
+def numbered(rows, unit="week"):
+    years, numbers = zip(*(map(int, row.split("/")) for row in rows.split()), strict=True)
+    return ec.read({"year": years, unit: numbers, "y": range(len(years))}, weeks="iso" if unit == "week" else None)
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        ("2016/50 2016/51 2017/52 2017/1 2017/2", "row 3 .* year as 2016"),
+        ("2017/2 2017/1 2017/52 2016/51 2016/50", "row 3 .* year as 2016"),
+        ("2016/50 2016/51 2017/1 2017/2 2017/52", "row 5 .* year as 2016"),
+        ("2017/52 2017/1 2017/2 2017/3", "row 1 .* year as 2016"),
+        ("2016/49 2016/50 2016/51 2017/52", "row 4 .* year as 2016"),
+        ("2018/51 2018/52 2018/1 2019/2 2019/3", "row 3 .* year as 2019"),
+        ("2018/50 2018/51 2018/52 2018/1", "row 4 .* year as 2019"),
+        ("2018/51 2018/52 2018/1 2018/2 2018/3", "row 3 .* year as 2019"),
+        ("2018/1 2018/51 2018/52 2019/2 2019/3", "row 1 .* year as 2019"),
+        ("2018/10 2018/11 2008/12 2018/13 2018/14", "row 3 .* year as 2018"),
+        ("2020/52 2021/53 2021/1", "row 2 .* 52 ISO weeks.* year as 2020"),
+        ("2025/52 2025/53 2026/1", 'row 2 .* weeks = "mmwr"'),
+        ("2018/52 2018/53 2019/1", "row 2 .* week 1 of 2019"),
+        ("2020/53 2020/54", "row 2 .* 53 ISO weeks"),
+        ("2022/0 2022/1 2022/2", "row 1 .* count from 1.* week 52 of 2021"),
+    ],
+)
+def test_an_impossible_or_misplaced_week_is_explained(rows, message):
+    with pytest.raises(ec.InputError, match=message):
+        numbered(rows)
+
+
+def test_a_misplaced_month_is_explained():
+    with pytest.raises(ec.InputError, match=r"row 4 .* year as 2021"):
+        numbered("2020/10 2020/11 2020/12 2020/1 2020/2", "month")
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        "2020/52 2020/53 2021/1 2021/2",
+        "2019/51 2019/52 2021/1 2021/2",
+        "2022/1 2022/2 2022/3 2021/1 2021/2 2021/3",
+        "2018/52 2019/1 2019/52 2020/1",
+        " ".join(f"{year}/{week}" for year in (2019, 2018) for week in range(1, 53)),
+        " ".join(f"{year}/{week}" for week in range(1, 53) for year in (2018, 2019)),
+        " ".join(f"2019/{week}" for week in range(52, 0, -1)),
+    ],
+)
+def test_weeks_in_any_honest_order_are_read(rows):
+    assert len(numbered(rows).times) == len(rows.split())
+
+
+def test_of_several_dates_the_time_is_the_one_that_tells_rows_apart():
+    starts, ends, y = ["2023-01-02", "2023-01-09", "2023-01-16"], ["2023-01-08", "2023-01-15", "2023-01-22"], [1, 2, 4]
+    assert ec.read({"run": ["2023-05-01", "2023-05-01", "2023-06-01"], "when": ends, "y": y}).time == "when"
+    assert ec.read({"week_start": starts, "week_end": ends, "y": y}).time == "week_end"

@@ -23,6 +23,8 @@ KEYS = {
     "format": ("PATTERN", "The pattern of the dates, such as %d/%m/%Y."),
     "decimal": ("MARK", "The decimal mark: a point or a comma."),
     "weeks": ("KIND", "How weeks are numbered: iso or mmwr."),
+    "dated": ("EDGE", "Whether a row's date is the start or the end of its period."),
+    "gaps": ("KIND", "What became of the events where a row is absent: zero, accumulate or skip."),
     "sheet": ("NAME", "The sheet of a workbook."),
 }
 REPEATED = ("time", "where")

@@ -1,14 +1,15 @@
 """Workbooks and Parquet files. Both are compressed, so their size is checked before they are unpacked."""
 
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
-from epicontrol.data.cells import is_number, text
+from epicontrol.data.cells import UNCOMPUTED, is_number, refuse_uncomputed, text
 from epicontrol.data.grid import MAX_CELLS, Grid, from_rows, require_cells
 from epicontrol.data.header import HEAD, date_columns, find_header
 from epicontrol.data.names import slug
@@ -18,12 +19,24 @@ from epicontrol.errors import InputError, nearest
 MAX_UNPACKED_WORKBOOK = 100_000_000
 MAX_UNPACKED_PARQUET = 1_000_000_000
 MAX_SHEET_CELLS = 5_000_000
+_UNSAVED = re.compile(rb"(</(\w+:)?f>|<(\w+:)?f\b[^<>]*/>)(?!\s*<(\w+:)?v>(?!0?<))")
+"""In a sheet's XML, a formula that is not followed by a value other than 0."""
+_RECALCULATE = re.compile(rb'fullCalcOnLoad="(1|true)"')
 
 
 class SeveralSheets(InputError):
     """More than one sheet could be meant. `first` is the first of them."""
 
     first = ""
+
+
+class _Sheet(NamedTuple):
+    """openpyxl's sheet of saved values; that of formulas, if any may lack a value; and whether the workbook asks to be
+    calculated when it is opened, as one does that no spreadsheet has saved."""
+
+    values: Any
+    formulas: Any
+    uncalculated: bool
 
 
 def kind_of(raw: bytes, source: str, sheet: str | None) -> Literal["workbook", "parquet", "text"]:
@@ -43,7 +56,7 @@ def read_workbook(raw: bytes, source: str, sheet: str | None, time: tuple[str, .
 def workbook_rows(raw: bytes, source: str, sheet: str | None) -> tuple[list[Any], str]:
     """Every row of the named sheet, or of the only one with numbers; and what to call it."""
     with _sheets(raw, source, sheet) as sheets:
-        pages = {title: _rows(page, source) for title, page in sheets.items()}
+        pages = {title: _in_place(_rows(page, source)) for title, page in sheets.items()}
         numeric = [title for title, rows in pages.items() if any(is_number(text(c)) for row in rows for c in row)]
         first, *others = numeric or pages
     if others and numeric:
@@ -54,19 +67,27 @@ def workbook_rows(raw: bytes, source: str, sheet: str | None) -> tuple[list[Any]
     return pages[first], f"{source} (sheet {first})"
 
 
+def _in_place(rows: dict[int, list[Any]]) -> list[list[Any]]:
+    return [rows.get(number, []) for number in range(1, max(rows, default=0) + 1)]
+
+
 @contextmanager
-def _sheets(raw: bytes, source: str, sheet: str | None) -> Iterator[dict[str, Any]]:
+def _sheets(raw: bytes, source: str, sheet: str | None) -> Iterator[dict[str, _Sheet]]:
     """The named sheet, or else all that are visible, by title."""
     import openpyxl
 
     with _as_damage(source, "an xlsx workbook"), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # About formatting that is not read.
-        size = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(raw)).infolist())
-        _require_unpacked(size, MAX_UNPACKED_WORKBOOK, source)
+        archive = zipfile.ZipFile(io.BytesIO(raw))
+        _require_unpacked(sum(part.file_size for part in archive.infolist()), MAX_UNPACKED_WORKBOOK, source)
         book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-        sheets = {text(page.title): page for page in book.worksheets}
+        parts = [name for name in archive.namelist() if name.endswith(".xml")]
+        doubted = any(_UNSAVED.search(archive.read(name)) for name in parts)
+        formulas = openpyxl.load_workbook(io.BytesIO(raw), read_only=True) if doubted else None
+        asks = any(_RECALCULATE.search(archive.read(name)) for name in parts if name.endswith("workbook.xml"))
+        sheets = {text(own.title): _Sheet(own, formulas and formulas[own.title], asks) for own in book.worksheets}
         if sheet is None:
-            yield {title: page for title, page in sheets.items() if page.sheet_state == "visible"}
+            yield {title: page for title, page in sheets.items() if page.values.sheet_state == "visible"}
             return
         title = next((title for title in sheets if title.casefold() == text(sheet).casefold()), None)
         if title is None:
@@ -74,7 +95,7 @@ def _sheets(raw: bytes, source: str, sheet: str | None) -> Iterator[dict[str, An
         yield {title: sheets[title]}
 
 
-def _only_sheet(sheets: dict[str, Any], source: str, time: tuple[str, ...]) -> Grid:
+def _only_sheet(sheets: dict[str, _Sheet], source: str, time: tuple[str, ...]) -> Grid:
     """The first sheet with times, unless a column that the user names could come from another."""
     usable: dict[str, set[str]] = {}
     for title, page in sheets.items():
@@ -96,22 +117,58 @@ def _only_sheet(sheets: dict[str, Any], source: str, time: tuple[str, ...]) -> G
     return replace(grid, layout=(*grid.layout, *unread))
 
 
-def _rows(page: Any, source: str, count: int | None = None) -> list[Any]:
-    rows, seen = [], 0
-    page.reset_dimensions()  # Some programs write a wrong size.
-    for row in page.iter_rows(max_row=count, values_only=True):
-        require_cells(seen := seen + max(len(row), 1), MAX_SHEET_CELLS, source)
-        rows.append(row)
+def _rows(sheet: _Sheet, source: str, count: int | None = None) -> dict[int, list[Any]]:
+    """The rows that have cells, by their numbers. A sheet may have a million others between them."""
+    from openpyxl.utils import get_column_letter
+
+    rows = {number: list(row) for number, row in _numbered(sheet.values, source, count, values_only=True)}
+    for number, position in _uncomputed(sheet, source, count) if sheet.formulas else ():
+        rows[number][position] = f"{UNCOMPUTED}{get_column_letter(position + 1)}{number}"
     return rows
 
 
-def _sheet(page: Any, source: str, count: int | None = None) -> Grid:
-    source = f"{source} (sheet {page.title})"
-    rows = _rows(page, source, count)
-    width = max(map(len, rows[:HEAD]), default=0)
-    header, names = find_header([[*row, *[None] * (width - len(row))] for row in rows[:HEAD]], source)
-    require_cells(len(rows) * len(names), MAX_SHEET_CELLS, source)
-    cells = from_rows(rows[header + 1 :], len(names), header + 2)
+def _numbered(page: Any, source: str, count: int | None, values_only: bool = False) -> Iterator[tuple[int, Any]]:
+    seen = 0
+    page.reset_dimensions()  # Some programs write a wrong size.
+    for number, row in enumerate(page.iter_rows(max_row=count, values_only=values_only), 1):
+        if row:
+            require_cells(seen := seen + len(row), MAX_SHEET_CELLS, source)
+            yield number, row
+
+
+def _uncomputed(sheet: _Sheet, source: str, count: int | None) -> list[tuple[int, int]]:
+    """The row's number and the position of each formula that has no value. Some programs save a 0 for every one."""
+    both = zip(_numbered(sheet.formulas, source, count), _numbered(sheet.values, source, count), strict=True)
+    saved = {
+        (number, position): cell
+        for (number, formulas), (_, cells) in both
+        for position, cell in enumerate(cells)
+        if formulas[position].data_type == "f"
+    }
+    if sheet.uncalculated and all(cell.value in (0, None) for cell in saved.values()):
+        return list(saved)
+    return [place for place, cell in saved.items() if cell.value is None and cell.data_type != "str"]  # Or empty text.
+
+
+def _sheet(sheet: _Sheet, source: str, count: int | None = None) -> Grid:
+    source = f"{source} (sheet {sheet.values.title})"
+    rows = _rows(sheet, source, count)
+    head = [rows.get(number, []) for number in range(1, HEAD + 1)]
+    filled = {position for row in head for position, cell in enumerate(row) if cell is not None}
+    used = sorted({*range(min(max(filled, default=0), HEAD)), *filled})  # A stray cell may be 16,000 columns out.
+
+    def cut(row: list[Any]) -> list[Any]:
+        return [row[position] if position < len(row) else None for position in used]
+
+    try:
+        header, names = find_header(list(map(cut, head)), source)
+    except InputError:
+        refuse_uncomputed((text(cell) for row in head for cell in cut(row)), source)
+        raise
+    refuse_uncomputed(names, source)
+    rows = {number: row for number, row in rows.items() if number > header + 1}
+    require_cells(len(rows) * len(used), MAX_SHEET_CELLS, source)
+    cells = from_rows(list(map(cut, rows.values())), len(names), 0).set_axis(list(rows))
     return Grid(source, names, cells, ("a workbook", f"names in row {header + 1}"))
 
 

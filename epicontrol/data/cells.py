@@ -1,6 +1,7 @@
 """What a single cell looks like. What it means is decided for its whole column, in `numbers` and `dates`."""
 
 import re
+from collections.abc import Iterable
 from datetime import date, datetime
 from decimal import Decimal
 from numbers import Real
@@ -9,12 +10,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from epicontrol.errors import InputError
 from epicontrol.model.expression.parse import normalise
 
 MISSING = frozenset(
     {"", "na", "n/a", "#n/a", "n.a.", "nan", "null", "none", ".", "..", "...", "x", "-", "--", "–", "—"}
 )
 """In a column of numbers or times. In `where`, NA is Namibia."""
+
+UNCOMPUTED = "the formula in "
+"""With a cell's address, this stands for a workbook's formula whose value was never saved."""
 
 _NUMBER = re.compile(r"[-+−]?([0-9][0-9.,' ’]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
 
@@ -61,3 +66,19 @@ def is_missing(word: str) -> bool:
 
 def is_number(word: str) -> bool:
     return bool(_NUMBER.fullmatch(word))
+
+
+def is_uncomputed(word: str) -> bool:
+    return word.startswith(UNCOMPUTED)
+
+
+def uncomputed_fault(word: str, source: str) -> str:
+    return (
+        f"Cell {word.removeprefix(UNCOMPUTED)} of {source} is a formula whose value was never computed, as happens "
+        "when a program writes a workbook. Open it in a spreadsheet, recalculate it, and save it again."
+    )
+
+
+def refuse_uncomputed(words: Iterable[str], source: str) -> None:
+    if word := next(filter(is_uncomputed, words), None):
+        raise InputError(uncomputed_fault(word, source))

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from epicontrol.data.cells import text
+from epicontrol.data.cells import is_uncomputed, text, uncomputed_fault
 from epicontrol.data.derived import derive
 from epicontrol.data.grid import Grid
 from epicontrol.data.numbers import Cells, proven_by
@@ -34,8 +34,9 @@ class Columns:
         for column, numbers in self._numbers:
             own = numbers[rows]
             if len(bad := np.flatnonzero(np.isinf(own))):
-                place = part.place(bad[0]) + self._version(rows[bad[0]])
-                faults[column.name] = column.fault(rows[bad[0]], marks[column.name], place)
+                row, word = rows[bad[0]], text(column.cells[rows[bad[0]]])
+                fault = column.fault(row, marks[column.name], part.place(bad[0]) + self._version(row))
+                faults[column.name] = uncomputed_fault(word, self.grid.source) if is_uncomputed(word) else fault
             else:
                 values[column.name], own.flags.writeable = own, False
         return replace(part, values=values, faults=faults, labels=self._labels)
@@ -95,8 +96,8 @@ def with_derived(parts: Collection[Data], name: str, formula: str) -> list[Data]
 
 def _derived(data: Data, formula: str) -> np.ndarray:
     values = derive(formula, [*data.values, *data.faults, *data.aliases], data.numbers)
-    for row in np.flatnonzero(np.isinf(values)).tolist():
-        raise InputError(f"This is not a finite number in {data.place(row)}. Leave that row out with exclude.")
+    if len(bad := np.flatnonzero(np.isinf(values))):
+        raise InputError(f"This is not a finite number in {data.place(bad[0])}. Leave that row out with exclude.")
     return values
 
 

@@ -13,6 +13,8 @@ from epicontrol.errors import InputError
 
 LAST_YEAR = 2040
 """A two-digit year is within the century that ends here."""
+BY_LAST_DAY = "each dated by its last day"
+"""Ends the description of times that name a whole week or month."""
 
 # In English, French, German, Italian, Spanish, Portuguese and Dutch. Any unambiguous beginning will do.
 _MONTHS = [
@@ -128,9 +130,13 @@ def _order(forms: dict[str, WrittenDate], column: str) -> str:
     )
 
 
+def names_months(pattern: str) -> bool:
+    return bool(re.search("%[mbB]", pattern) and not re.search("%[dju]", pattern))
+
+
 def read_formatted(words: Collection[str], pattern: str) -> dict[str, datetime]:
     """Each word that fits a `strptime` pattern. A time of day that the pattern leaves out is still read."""
-    found, monthly = {}, re.search("%[mbB]", pattern) and not re.search("%[dju]", pattern)
+    found, monthly = {}, names_months(pattern)
     for word in words:
         form = written(word) if not re.search("%[HI]", pattern) else None
         with suppress(ValueError, re.error):

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections import Counter
 from itertools import islice
 from typing import Any
@@ -11,7 +12,7 @@ import pandas as pd
 from epicontrol.data.cells import text
 from epicontrol.data.files import to_utf8
 from epicontrol.data.grid import MAX_CELLS, Grid, from_rows, require_cells
-from epicontrol.data.header import HEAD, find_header, is_dated, is_value
+from epicontrol.data.header import FOOTER_ROWS, HEAD, date_columns, find_header, is_dated, is_value
 from epicontrol.errors import InputError
 
 # In order of preference: a comma or a space also turns up inside the cells of the others.
@@ -19,10 +20,13 @@ SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": 
 LARGE = 500_000
 """Past this many bytes, Arrow reads the rows if they are regular."""
 MAX_IRREGULAR_CELLS = 10_000_000
+_COMMENT = re.compile(rb'(?<![^\r\n]) *#(?![,;|\t]|N/A|[A-Z/0]+[!?])[^"\r\n]*("[^"\r\n]*"[^"\r\n]*)*(?![^\r\n])')
+"""A line that begins with #, unless that is a column's name, or a spreadsheet's error such as #REF!."""
 
 
 def read_delimited(raw: bytes, source: str) -> Grid:
     raw, encoding = to_utf8(raw, source)
+    raw = _without_comments(raw, source)
     lines = list(islice(_lines(raw), HEAD))
     if not (separator := _separator(lines, source)):
         raise InputError(
@@ -51,6 +55,29 @@ def delimited_rows(raw: bytes, source: str) -> tuple[list[list[str]], str | None
     if separator and any("\n" in cell and _swallows_rows(cell, separator) for row in rows for cell in row):
         raise _unclosed(source)
     return rows, separator
+
+
+def _without_comments(raw: bytes, source: str) -> bytes:
+    """With lines that begin with # emptied, so that rows keep their numbers.
+
+    Where no other line has the names, they are on the last such line above the data, as NumPy writes them.
+    """
+    if b"#" not in raw or not _COMMENT.search(raw):
+        return raw
+    lines = [line.encode() for line in islice(_lines(raw), HEAD)]
+    plain = [_COMMENT.sub(b"", line).decode() for line in lines]
+    if not (separator := _separator(plain, source)):
+        return raw  # The first column holds labels such as #1.
+    rows = [[text(cell) for cell in _rows([line], separator, source)[0]] for line in plain]
+    number, first = next((n, row) for n, row in enumerate(rows) if sum(map(bool, row)) > 1)
+    above = [n for n in range(number) if _COMMENT.match(lines[n])]
+    if above and any(map(is_value, first)) and not date_columns(first):
+        fitting = [n for n in above if len(_rows([lines[n].decode().lstrip("# ")], separator, source)[0]) == len(first)]
+        if fitting:
+            kept = lines[fitting[-1]].lstrip(b"# ") if separator == " " else lines[fitting[-1]]
+            before, after = b"".join(lines[: fitting[-1]]), raw[sum(map(len, lines[: fitting[-1] + 1])) :]
+            return _COMMENT.sub(b"", before) + kept + _COMMENT.sub(b"", after)
+    return _COMMENT.sub(b"", raw)
 
 
 def _lines(raw: bytes) -> io.TextIOWrapper:
@@ -93,6 +120,10 @@ def _by_arrow(raw: bytes, lines: list[str], separator: str, header: int, width: 
 
     if separator == " " or (b'"' in raw and f'{separator} "'.encode() in raw):
         return None
+    last = _rows(raw[-20_000:].decode(errors="ignore").splitlines()[1:][-FOOTER_ROWS:], separator, "the file")
+    valued = [any(is_value(text(cell)) for cell in row) for row in last]
+    if any(any(row) and len(row) != width and any(valued[n + 1 :]) for n, row in enumerate(last)):
+        return None  # Arrow would drop a note that parts a footer from the data.
     reader = _reader(lines, separator)
     next(islice(reader, header, None))
     offset, names = len("".join(lines[: reader.line_num]).encode()), list(map(str, range(width)))

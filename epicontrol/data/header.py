@@ -14,6 +14,8 @@ from epicontrol.errors import InputError
 
 HEAD = 200
 """How many rows are looked at."""
+FOOTER_ROWS = 30
+"""How many of the last rows are looked at for a footer."""
 
 DATE_NAME = re.compile(r"(^|_)(data|dato|dt|jour)$|date|datum|fecha")
 TIME_NAME = re.compile(r"t|time|(hour|day|week|month|year)s?|tag|dia|giorno|semaine|semana|woche|settimana|kw|wk")
@@ -47,7 +49,7 @@ def date_columns(names: Sequence[str]) -> list[int]:
     dated = [position for position, name in enumerate(names) if is_dated(name)]
     years = [position for position, name in enumerate(names) if re.fullmatch(r"(18|19|20)\d\d", name)]
     in_a_row = all(int(names[b]) == int(names[a]) + 1 for a, b in pairwise(years))
-    if not dated and in_a_row and not any(map(is_timely, names)):  # Beside a week, years are just names.
+    if not dated and years and in_a_row and not any(map(is_timely, names)):  # Beside a week, years are just names.
         dated = years
     return dated if len(dated) >= 2 else []
 
@@ -108,11 +110,18 @@ def _row_above_data(rows: list[list[str]], dates: Counter[int], source: str) -> 
     above = [n for n in range(data[len(data) // 2]) if n not in data and any(rows[n])]
     if not above:
         raise InputError(f"{source} has no column names, or only numbers for them. Name each with a word or a date.")
-    return max(above, key=lambda n: _merit(rows[n], anchor))
+    width = max(len(rows[n]) for n in data)
+    return max(above, key=lambda n: (_could_name(rows[n], anchor, width), _merit(rows[n], anchor)))
 
 
 def _numbers_below(rows: list[list[str]], number: int, dated: list[int]) -> bool:
     return any(is_number(row[position]) for row in rows[number + 1 :] for position in dated if position < len(row))
+
+
+def _could_name(row: list[str], anchor: int, width: int) -> bool:
+    """Whether a row could be the names. A title that holds the separator may have more cells than the data do."""
+    names_time = anchor < len(row) and len(row[anchor].split()) < 3 and is_timely(row[anchor])
+    return sum(map(bool, row)) > 1 and (names_time or not any(row[width:]))
 
 
 def _merit(row: list[str], anchor: int) -> tuple[float, bool, int]:

@@ -1,11 +1,29 @@
-"""Finding a column by the name that a user wrote."""
+"""The names of columns: finding the one that a user wrote, and what a time column's name says."""
 
 import re
 import unicodedata
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
+from datetime import date
+from itertools import pairwise
+from typing import Any
 
 from epicontrol.data.cells import text
 from epicontrol.errors import InputError, nearest
+
+_UNITS = {
+    "hour": "hours?|hrs?|heures?|stunden?|horas?",
+    "day": "days?|jours?|tage?|dias?|giorn[oi]",
+    "week": "(epi|iso|mmwr)?(weeks?|wks?)|semaines?|semanas?|(kalender|melde)?wochen?|settiman[ae]|kw",
+    "month": "months?|mois|monate?|mes|meses|mes[ei]",
+    "year": "years?|yrs?|annees?|jahre?|ann[oi]|anos?",
+}
+_EDGES = {
+    "start": r"start(s|ing)?|begin(s|n|ning)?|commenc(e|es|ing)|first|from|debut|inicio|inizio|anfang|von",
+    "end": r"end(s|ed|ing|e)?|last|to|until|fine?|bis",
+}
+_PERIODS = (
+    rf"{_UNITS['day']}|{_UNITS['week']}|{_UNITS['month']}|{_UNITS['year']}|period[eo]?|interval|quarter|fortnight"
+)
 
 
 def find(wanted: str, names: Collection[str], source: str, aliases: Mapping[str, str]) -> str:
@@ -50,3 +68,42 @@ def slug(name: str) -> str:
     """A name in lower case without accents, with '_' between its words: "Décès (total)" is deces_total."""
     plain = "".join(c for c in unicodedata.normalize("NFKD", name.casefold()) if not unicodedata.combining(c))
     return "_".join(re.findall(r"[^\W_]+", plain))
+
+
+def words_of(name: str) -> list[str]:
+    """The words of a name, also where it is written as WeekStart, weekstart or Wochenbeginn."""
+    name = slug(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))
+    return re.sub(
+        r"(week|wochen|month|date)(?=start|begin|comm|end|anfang|n[uor])|(start|end)(?=dat)", r"\g<0>_", name
+    ).split("_")
+
+
+def time_unit(name: str, times: Sequence[Any]) -> str | None:
+    """The unit that a time column's name gives to plain numbers: "week" for `week_number` or `Time (weeks)`."""
+    if isinstance(times[0], date):
+        return None
+    units = [unit for word in words_of(name) for unit, pattern in _UNITS.items() if re.fullmatch(pattern, word)]
+    if units[:1] == ["week"] and period_edge(name) and all((b - a) % 7 == 0 for a, b in pairwise(times)):
+        return "day"  # The days on which weeks start or end.
+    return next(iter(units), None)
+
+
+def is_monthly(name: str) -> bool:
+    """Whether a column's name says that each row is a month, a quarter or a year."""
+    return any(re.fullmatch(f"{_UNITS['month']}|quarter|{_UNITS['year']}", word) for word in words_of(name))
+
+
+def period_edge(name: str) -> str | None:
+    """Which day of a period a time column's name speaks of: "start", "end" or neither."""
+    words = words_of(name)
+    if re.search(r"(^|_)w_?[cb](_|$)|week_of$", "_".join(words)):
+        return "start"
+    if re.search(r"(^|_)w_e(_|$)", "_".join(words)):
+        return "end"
+    edges = [edge for word in words for edge, pattern in _EDGES.items() if re.fullmatch(pattern, word)]
+    if not edges or {"since", "after"} & set(words) or ("from" in words[1:-1] and "date" not in words):
+        return None  # "Days from start" counts from somewhere.
+    # Beside a period or a bare date. "symptom_start" and "first_dose_date" are dates of events.
+    others = [word for word in words if not any(re.fullmatch(pattern, word) for pattern in _EDGES.values())]
+    bare = all(re.fullmatch(r"date|datum|data|fecha|time|de|of", word) for word in others)
+    return edges[0] if bare or any(re.fullmatch(_PERIODS, word) for word in others) else None

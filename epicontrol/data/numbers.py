@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epicontrol.data.cells import is_missing, is_native, is_number, text
+from epicontrol.data.cells import is_missing, is_native, is_number, is_uncomputed, text
 from epicontrol.errors import InputError
 
 MARKS = (".", ",")
@@ -51,7 +51,7 @@ class Cells:
 
     @property
     def is_text(self) -> bool:
-        return not any(is_number(text(cell)) for cell in self.cells[:200])
+        return not any(is_number(word) or is_uncomputed(word) for word in map(text, self.cells[:200]))
 
     @property
     def proven_mark(self) -> str | None:

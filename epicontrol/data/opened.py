@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from datetime import date, timedelta
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -12,14 +13,18 @@ import numpy as np
 import pandas as pd
 
 from epicontrol.data import labels, pivot, rows, strays, versions
-from epicontrol.data.cells import text
+from epicontrol.data.cells import refuse_uncomputed, text
 from epicontrol.data.columns import Columns, with_derived
 from epicontrol.data.datasets import DATASETS
+from epicontrol.data.dates import BY_LAST_DAY, month_end
+from epicontrol.data.gaps import due_times, with_zeros
 from epicontrol.data.grid import Grid
 from epicontrol.data.header import date_columns
+from epicontrol.data.names import is_monthly, period_edge
 from epicontrol.data.repeats import refuse_repeats
+from epicontrol.data.spacing import last_days
 from epicontrol.data.table import Data
-from epicontrol.data.times import JOINT, read_times, time_columns
+from epicontrol.data.times import JOINT, Times, read_times, refuse_bad_weeks, time_columns
 from epicontrol.data.wide import lengthen
 from epicontrol.errors import InputError, at_key
 from epicontrol.model.wording import listed
@@ -77,29 +82,15 @@ class Opened:
         keys, grid = self.keys, self.grid
         with at_key("time"):
             times, kept, stray = self._times()
-        order = self._order(times)
-        unmet = [when for when in keys.exclude if rows.within(list(set(times)), None, None, [when]).all()]
-        stray += [f"exclude names {text(when)}, but no row has that time." for when in unmet]
-        data = Data(
-            keys.source or grid.source,
-            JOINT.join(grid.names[position] for position in self.time) or "time",
-            tuple(times[row] for row in order),
-            values={},
-            gaps=keys.gaps,
-            exclude=keys.exclude,
-            aliases=grid.aliases,
-            layout=(*grid.layout, *self._chosen()),
-            time_form=self.form,
-            warnings=(*self.warnings, *stray),
-            credit=DATASETS[keys.dataset].credit if keys.dataset else None,
-        )
+        data, due, order = self._rows(times)
+        data = replace(data, warnings=(*self.warnings, *stray, *data.warnings))
         grid, stratum = grid.only(kept[order]), self.roles.get("stratum")
         key_columns = [*self.time, *self.roles.values()]
         columns = Columns(data, self.whole, grid, key_columns, keys.decimal, self.roles.get("as_of"))
         series = {None: np.arange(len(order))} if stratum is None else pivot.rows_by_label(grid, stratum, "stratum")
         if stratum is not None:
             data = pivot.with_notes(data, grid, stratum, series)
-        built = partial(self._built, data, columns)
+        built = partial(self._built, data, columns, due)
         if "as_of" in self.roles:
             reports = versions.reports(self.grid.only(kept), self.roles["as_of"], self.reported, order)
             return versions.read(columns, reports, series, built, keys)
@@ -107,8 +98,44 @@ class Opened:
             refuse_repeats(grid, own, data.rows, key_columns, stratified=stratum is not None)
         return built(series)
 
-    def _built(self, data: Data, columns: Columns, series: pivot.RowsByStratum) -> Data:
-        """The table of these rows: one for each time, in each stratum."""
+    def _rows(self, times: list[Any]) -> tuple[Data, list[Any], np.ndarray]:
+        """A table with no columns yet, of the rows kept; the times that are due in it, each once; and the positions
+        of those rows among `times`."""
+        keys, grid = self.keys, self.grid
+        name, written = JOINT.join(grid.names[position] for position in self.time) or "time", rows.ranked(times)[0]
+        written = self._due_times(written) if keys.gaps == "zero" else written
+        by_start = (dating := self._dating(name, written)) == "start"
+        periods = rows.Periods(written, last_days(written, name, keys.gaps) if by_start else written)
+        exclude = [self._period_end(when, written[0]) for when in keys.exclude]
+        due, end_of = self._kept(periods, exclude), dict(zip(*periods, strict=True))
+        rank = {when: number for number, when in enumerate(due)}
+        ranks = np.array([rank.get(end_of[when], -1) for when in times])
+        if not len(order := np.argsort(ranks, kind="stable")[np.sum(ranks < 0) :]):
+            raise InputError(f"start, end and exclude leave none of the rows of {grid.source}. Keep more.")
+        excluded = {when: periods.named_by(when) for when in exclude}
+        if by_start and (unmet := [when for when, own in excluded.items() if not own]):
+            firsts = rows.ranked([*written, *unmet])[0]  # The rows that they would have been.
+            ends = dict(zip(firsts, last_days(firsts, name, keys.gaps), strict=True))
+            end_of = {when: ends[when] for when in unmet} | end_of
+        data = Data(
+            keys.source or grid.source,
+            name,
+            tuple(due[rank] for rank in ranks[order].tolist()),
+            values={},
+            gaps=keys.gaps,
+            dating=dating,
+            first_days={last: first for first, last in end_of.items()} if by_start else {},
+            exclude=tuple((own[0] if own else end_of[when]) if by_start else when for when, own in excluded.items()),
+            aliases=grid.aliases,
+            layout=(*grid.layout, *self._chosen()),
+            time_form=self.form,
+            warnings=tuple(f"exclude names {text(t)}, but no row has that time." for t in excluded if not excluded[t]),
+            credit=DATASETS[keys.dataset].credit if keys.dataset else None,
+        )
+        return data, due, order
+
+    def _built(self, data: Data, columns: Columns, due: list[Any], series: pivot.RowsByStratum) -> Data:
+        """The table of these rows: one for each time, in each stratum. With gaps = "zero", one for each of `due`."""
         parts = []
         for label, own in series.items():
             named = "" if label is None else f" ({self.grid.names[self.roles['stratum']]} {label})"
@@ -116,9 +143,12 @@ class Opened:
             parts.append(columns.read(part, own))
         for name, formula in self.keys.columns.items():
             parts = with_derived(parts, text(name), formula)
+        times = [data.rows[row] for row in np.sort(np.concatenate(list(series.values()))).tolist()]
+        if self.keys.gaps == "zero":
+            times = due[: due.index(times[-1]) + 1] if "as_of" in self.roles else due  # A version knows no later day.
+            parts = [with_zeros(part, times) for part in parts]
         if None not in series:
-            kept = np.sort(np.concatenate(list(series.values()))).tolist()
-            data = replace(data, rows=tuple(data.rows[row] for row in kept))
+            data = replace(data, rows=tuple(times))
             parts = [pivot.side_by_side(data, dict(zip(map(str, series), parts, strict=True)))]
         return replace(parts[0], smooth=self.keys.smooth)
 
@@ -127,6 +157,8 @@ class Opened:
         grid, names = self.grid, [self.grid.names[position] for position in self.time]
         words = _words(grid, self.time)
         timed = np.array([word in self.meanings for word in words], dtype=bool)
+        if self.form.endswith(BY_LAST_DAY):
+            refuse_bad_weeks(grid, words, self.meanings, self.form, list(self.roles.values()))
         warnings = strays.account_for_timeless(grid, words, timed, self.time, JOINT.join(names))
         if not timed.any():
             raise InputError(
@@ -141,10 +173,32 @@ class Opened:
                 rows.refuse_wrapping(own.tolist(), names[0])
         return times, np.flatnonzero(timed), warnings
 
-    def _order(self, times: list[Any]) -> np.ndarray:
-        """The rows that start, end and exclude keep, in order of time."""
-        keys, (distinct, ranks) = self.keys, rows.ranked(times)
-        inside = rows.within(distinct, keys.start, keys.end, keys.exclude)
+    def _due_times(self, own: list[Any]) -> list[Any]:
+        """`own` and the times of absent rows, from start to end; by default over the span of all the table's series."""
+        keys, whole = self.keys, rows.ranked([*own, *rows.by_day(list(self.meanings.values()))])[0]
+        rows.within(own, keys.start, keys.end, ())  # Refuses a number for a date.
+        span = rows.ranked([when for when in (whole[0], whole[-1], keys.start, keys.end) if when is not None])[0]
+        return due_times(own, own if len(own) >= 10 else whole, (span[0], span[-1]), self.grid.source)
+
+    def _dating(self, name: str, times: list[Any]) -> str | None:
+        """Which day of its period a row's time is, where the keys or the column say."""
+        if self.form.endswith(BY_LAST_DAY):
+            return "end"
+        firsts = isinstance(times[0], date) and all(when.day == 1 for when in times) and is_monthly(name)
+        return self.keys.dated or period_edge(name) or ("start" if firsts else None)
+
+    def _period_end(self, when: Any, row: Any) -> Any:
+        """Where the rows are numbered weeks or months, as `row` is, the last day of the one that holds `when`."""
+        if not self.form.endswith(BY_LAST_DAY) or not isinstance(when, date):
+            return when
+        if self.form.startswith("months"):
+            return month_end(when.year, when.month).date()
+        return when + timedelta((row.weekday() - when.weekday()) % 7)
+
+    def _kept(self, periods: rows.Periods, exclude: list[Any]) -> list[Any]:
+        """The ends of the periods that start, end and exclude keep."""
+        keys, distinct = self.keys, periods.firsts
+        inside = periods.within(keys.start, keys.end, exclude)
         if (count := int(inside.sum())) < keys.smooth:
             raise InputError(
                 f"The rows of {self.grid.source} run from {text(distinct[0])} to {text(distinct[-1])}, and start, end, "
@@ -152,8 +206,7 @@ class Opened:
             )
         if count > rows.MAX_ROWS:
             raise InputError(f"{count:,} rows are kept, and the limit is {rows.MAX_ROWS:,}. Narrow start and end.")
-        order = np.argsort(ranks, kind="stable")
-        return order[inside[ranks[order]]]
+        return [periods.lasts[row] for row in np.flatnonzero(inside)]
 
     def _chosen(self) -> Iterator[str]:
         for name, values in self.keys.where.items():
@@ -174,8 +227,11 @@ def open_table(keys: Source, whole: Grid) -> Opened:
         if position in time:
             raise InputError(f"This column is the time. Name the one with {ROLES[key]}.", (key,))
     picking = dict.fromkeys([*_picking(keys, whole), *roles.values()])
+    for position in (*time, *picking):
+        refuse_uncomputed(whole.distinct(position)[1], whole.source)
+    whole, footer = strays.without_footer(whole, time, partial(_meanings, keys, time=time))
     whole, warnings = labels.filled_down(whole, [*picking, *time[: max(1, len(time) - 1)]])
-    return _timed(keys, whole, labels.select(whole, keys.where), roles, time, tuple(warnings))
+    return _timed(keys, whole, labels.select(whole, keys.where), roles, time, (*warnings, *footer))
 
 
 def _roles(keys: Source, grid: Grid) -> dict[str, int]:
@@ -203,12 +259,21 @@ def _timed(
     with at_key("time"):
         codes, words = whole.distinct(time[0])
         strays.refuse_second_header(whole, codes, words)
-        words = list(dict.fromkeys(_words(whole, time))) if time[1:] else words
-        names = [whole.names[position] for position in time]
-        meanings, form = read_times(words, names, whole.source, keys.format, keys.weeks, keys.decimal)
+        meanings, form = _read_times(keys, whole, time)
     with at_key("as_of"):
         reported = versions.meanings(whole, roles["as_of"], meanings, keys) if "as_of" in roles else {}
     return Opened(keys, whole, grid, roles, time, dict(meanings), form, reported, warnings)
+
+
+def _read_times(keys: Source, grid: Grid, time: list[int]) -> Times:
+    words = list(dict.fromkeys(_words(grid, time))) if time[1:] else grid.distinct(time[0])[1]
+    names = [grid.names[position] for position in time]
+    return read_times(words, names, grid.source, keys.format, keys.weeks, keys.decimal)
+
+
+def _meanings(keys: Source, grid: Grid, time: list[int]) -> list[Any]:
+    """Each row's time, or None if it has none."""
+    return list(map(_read_times(keys, grid, time)[0].get, _words(grid, time)))
 
 
 def _words(grid: Grid, columns: list[int]) -> np.ndarray:

@@ -58,4 +58,6 @@ def side_by_side(data: Data, parts: Mapping[str, Data]) -> Data:
             column.flags.writeable = False
     aliases = {f"{theirs}[{label}]": f"{ours}[{label}]" for theirs, ours in data.aliases.items() for label in parts}
     aliases = {theirs: ours for theirs, ours in aliases.items() if ours in values or ours in faults}
-    return replace(data, rows=tuple(row_of), values=values, faults=faults, labels=tuple(texts), aliases=aliases)
+    absent = {f"{name}[{label}]": own for label, part in parts.items() for name, own in part.absent.items()}
+    data = replace(data, rows=tuple(row_of), values=values, absent=absent)
+    return replace(data, faults=faults, labels=tuple(texts), aliases=aliases)

@@ -1,23 +1,25 @@
-"""Warnings about what a table holds. Nothing is ever repaired."""
+"""Checks of what a table holds: warnings, and refusals of what could only be fitted wrongly."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from epicontrol.data.cells import text
 from epicontrol.data.names import slug
-from epicontrol.data.spacing import after_gaps
+from epicontrol.data.spacing import after_gaps, spacing_of
 from epicontrol.data.table import Data
-from epicontrol.model.wording import figure
+from epicontrol.errors import InputError
+from epicontrol.model.wording import figure, listed
 
-TOTAL_NAME = re.compile(r"cum|sum$|total_(cases|deaths)")
+TOTAL_NAME = re.compile(r"sum$|total_(cases|deaths)")
+CUMULATIVE_NAME = re.compile(r"(^|_)(cum|(a?cc?|k)umul\w*)(_|$)|^cum(cases|deaths)|running_total")
 LONG = 60
 """Counts for each interval hardly ever keep rising for this many rows."""
 LARGE, FEW_ZEROS = 20, 3
 """A count this large is hardly ever followed by a true 0. More zeros than a few are not a late report."""
 _AS_IT_IS = "It is used as it is; exclude leaves a row out."
-_ACCUMULATE = ' If the next count includes what was missed, write gaps = "accumulate".'
 
 
 def looks_cumulative(values: np.ndarray) -> bool:
@@ -29,23 +31,77 @@ def looks_cumulative(values: np.ndarray) -> bool:
     return bool(np.mean(changes < 0) <= 0.15 and -changes[changes < 0].sum() <= 0.1 * (values[-1] - values[0]))
 
 
+def require_smoothable(data: Data, counts_new: bool) -> None:
+    """Refuse a mean of rows that are far apart, or of counts over periods of unlike length."""
+    if data.smooth == 1 or len(data.rows) < 3:
+        return
+    spacing = spacing_of(replace(data, smooth=1))
+    lengths = spacing.lengths()[0]
+    if len(late := np.flatnonzero(spacing.steps > data.smooth * np.maximum(lengths[1:], spacing.usual))):
+        first, then = map(text, data.as_written(data.rows[late[0] : late[0] + 2]))
+        cure = "Keep one side of it with start or end, or remove smooth."
+        raise InputError(f"This would average across the gap from {first} to {then}. {cure}", ("data", "smooth"))
+    if counts_new and np.mean(np.abs(lengths / spacing.usual - 1) > 0.15) > 0.1:
+        message = "The rows cover periods of unlike length, so a mean of their counts has no meaning. Remove this key."
+        raise InputError(message, ("data", "smooth"))
+
+
+def require_not_cumulative(data: Data, name: str) -> None:
+    """Refuse new(...) for a column that both its name and its values show to be a running total."""
+    if CUMULATIVE_NAME.search(slug(name)) and looks_cumulative(data.unsmoothed(name)):
+        raise InputError(
+            f"{name} is a running total, by its name and its values, but new(...) is the count in each row's period. "
+            "Write cumulative(...) in its place.",
+            ("observe", name),
+        )
+
+
+def require_some_count(data: Data, names: Collection[str]) -> None:
+    """Refuse a fit in which every value is 0. One column of zeros beside others does say something."""
+    if not any(np.nan_to_num(data.numbers(name)).any() for name in names):
+        columns = (
+            f"{listed(names)} {'are' if len(names) > 1 else 'is'}" if len(names) < 4 else "Every observed column is"
+        )
+        raise InputError(
+            f"{columns} 0 in all the rows of {data.source} up to {text(data.times[-1])}, so there is nothing to fit. "
+            "Observe another column, or keep rows that have counts.",
+            ("observe",),
+        )
+
+
+def dating_warnings(data: Data) -> Iterator[str]:
+    """Of counts on the first of each month, which are more often for the month that follows."""
+    if data.dated and not data.dating and len(data.times) > 2 and all(when.day == 1 for when in data.times):
+        yield (
+            f"Every row of {data.source} is dated the 1st, and is read as the count of the period that ends then. "
+            'If it is for the one that begins then, write dated = "start"; if not, dated = "end".'
+        )
+
+
 def gap_warnings(data: Data, counts_new: bool) -> Iterator[str]:
     if len(late := after_gaps(data)) and not (counts_new and data.gaps == "accumulate"):
-        first = f"between {text(data.times[late[0] - 1])} and {text(data.times[late[0]])}"
+        first = "between {} and {}".format(*map(text, data.as_written(data.times[late[0] - 1 : late[0] + 1])))
         places = f"in {len(late):,} places, first {first}" if late[1:].size else first
         smoothed = " smooth averages across the gaps." if data.smooth > 1 else ""
-        yield f"The rows of {data.source} have a gap {places}.{smoothed}{_ACCUMULATE * counts_new}"
+        yield f"The rows of {data.source} have a gap {places}.{smoothed}{_accumulate(data, counts_new)}"
 
 
 def blank_warnings(data: Data, name: str, counts_new: bool) -> Iterator[str]:
-    if len(blank := np.flatnonzero(np.isnan(data.unsmoothed(name)))) and not (counts_new and data.gaps == "accumulate"):
-        cells = f"is blank{_in_rows(blank)} for {text(data.rows[blank[0]])}"
-        yield f"{name} {cells}. A blank is skipped, not read as 0.{_ACCUMULATE * counts_new}"
+    absent = data.absent.get(data.column(name), ())
+    blank = np.array([row for row in np.flatnonzero(np.isnan(data.unsmoothed(name))) if data.rows[row] not in absent])
+    if len(blank) and not (counts_new and data.gaps == "accumulate"):
+        cells = f"is blank{_in_rows(blank)} for {text(data.as_written(data.rows)[blank[0]])}"
+        yield f"{name} {cells}. A blank is skipped, not read as 0.{_accumulate(data, counts_new)}"
+
+
+def _accumulate(data: Data, counts_new: bool) -> str:
+    advice = ' If the next count includes what was missed, write gaps = "accumulate".'
+    return advice if counts_new and not data.gaps else ""
 
 
 def column_warnings(data: Data, name: str, kind: str, states: bool = False) -> Iterator[str]:
     """`kind` is "level", "total" for a running total, or "new" for counts in each interval, which `states` has not."""
-    values, times = data.unsmoothed(name), data.rows
+    values, times = data.unsmoothed(name), data.as_written(data.rows)
     filled = np.flatnonzero(~np.isnan(values))
     if len(negative := np.flatnonzero(values < 0)):
         first = f"for {text(times[negative[0]])} ({figure(values[negative[0]], 7)})"

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from datetime import date, datetime
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -43,6 +43,29 @@ def within(times: list[Any], start: Any, end: Any, exclude: Sequence[Any]) -> np
     for when in exclude:
         kept &= after(when, "exclude") != 0
     return kept
+
+
+class Periods(NamedTuple):
+    """Each row's time as the table has it, and the end of its period. They differ in a table dated by first days."""
+
+    firsts: list[Any]
+    lasts: list[Any]
+
+    def within(self, start: Any, end: Any, exclude: Sequence[Any]) -> np.ndarray:
+        """As `within`. Any date of a period names its row; a number must be the table's own."""
+        lasts = self.firsts if self.firsts is self.lasts or not _whole_days(self.firsts) else self.lasts
+        kept = within(lasts, start, None, exclude) & within(self.firsts, None, end, ())
+        for when in exclude if lasts is not self.firsts else ():
+            kept &= ~(within(lasts, when, None, ()) & within(self.firsts, None, when, ()))
+        return kept
+
+    def named_by(self, when: Any) -> list[Any]:
+        """The ends of the periods that excluding this time leaves out."""
+        return [self.lasts[row] for row in np.flatnonzero(~self.within(None, None, [when]))]
+
+
+def _whole_days(times: list[Any]) -> bool:
+    return all(isinstance(when, date) and not isinstance(when, datetime) for when in times)
 
 
 def sortable(when: Any) -> Any:

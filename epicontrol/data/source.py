@@ -70,6 +70,8 @@ class Source(Declaration):
         truth: The final counts, on which forecasts are scored: a file, or a table of these same keys.
         format: How times are written: a pattern such as "%d/%m/%Y", "spreadsheet" or "number".
         weeks: How weeks are numbered.
+        dated: Whether a row's date is the first day of its period, or the last. By default the first under a name
+            that says so, such as week_start, and otherwise the last.
         decimal: The decimal mark.
         where: Keeps the rows that have this value, or any in this list, in each named column.
         start: The first time that is kept.
@@ -77,7 +79,8 @@ class Source(Declaration):
         exclude: Times whose rows are left out.
         columns: New columns, each an expression of others, such as "recovered + dead".
         smooth: An odd number of rows, over which to take a centred mean.
-        gaps: With "accumulate", a count of new events reaches back to the column's previous value.
+        gaps: What became of the new events where a row is absent. With "zero" there were none, with "accumulate"
+            they are in the column's next value, and with "skip" they are unknown.
     """
 
     path: File | None = None
@@ -92,6 +95,7 @@ class Source(Declaration):
     truth: Annotated[Any, PlainValidator(_truth), Written(str, "Source", {str: [object]})] = None
     format: str | None = None
     weeks: Annotated[str, choice("iso", "mmwr")] | None = None
+    dated: Annotated[str, choice("start", "end")] | None = None
     decimal: Annotated[str, choice(".", ",")] | None = None
     where: Where = FrozenDict()
     start: Time | None = None
@@ -99,7 +103,7 @@ class Source(Declaration):
     exclude: Annotated[tuple[Time, ...], Many] = ()
     columns: Table[str] = FrozenDict()
     smooth: Whole = 1
-    gaps: Annotated[str, choice("skip", "accumulate")] = "skip"
+    gaps: Annotated[str, choice("skip", "accumulate", "zero")] | None = None
 
     @model_validator(mode="after")
     def _well_posed(self) -> Self:
@@ -183,8 +187,8 @@ def read(table: Any = None, /, *, by: str | None = None, **keys: Any) -> Data | 
     """Read a file, a DataFrame or a dictionary of columns; or, with `dataset=`, a public data set.
 
     The keywords are the keys of a study's `[data]`: `time`, `stratum`, `as_of`, `truth`, `where`, `start`, `end`,
-    `exclude`, `columns`, `smooth` and `gaps`; and, for what a file leaves ambiguous, `format`, `decimal`, `weeks` and
-    `sheet`. With `by`, the result is a dictionary of each group's data, by its label.
+    `exclude`, `columns`, `smooth`, `dated` and `gaps`; and, for what a file leaves ambiguous, `format`, `decimal`,
+    `weeks` and `sheet`. With `by`, the result is a dictionary of each group's data, by its label.
     """
     source, found = Source(**path_or_values(table), by=by, **keys), {}
     if by is None:

@@ -1,68 +1,253 @@
-"""The rows' usual spacing."""
+"""The spacing of a table's rows, and so the period that each row covers."""
+
+from collections.abc import Sequence
+from datetime import date, datetime
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from epicontrol.data.names import time_unit
 from epicontrol.data.table import Data
-from epicontrol.model.clock import Clock, instant
+from epicontrol.model.clock import Clock
 
 ROUNDED = 0.01
-"""Gaps between rows that differ by less than this share are equal, with their times rounded."""
+"""Gaps between rows that differ by less than this share are equal."""
+RUN, ALIKE = 3, 0.12
+"""So many gaps in a row, equal to within this share as months are, make a spacing of their own."""
+MOSTLY = 0.85
+"""The share of the rows that must keep to a repeating pattern, and of its places that must have a row."""
 
 
-def one_interval_back(data: Data, clock: Clock) -> np.ndarray:
-    """Each row's time less the usual spacing: the commonest gap, or the shortest of the commonest."""
-    if data.dated and (months := calendar_months(data)):
-        return np.array([clock.time(day) for day in pd.DatetimeIndex(data.times) - _months(data, months)])
-    times = np.array([clock.time(when) for when in data.times])
-    usual, previous = commonest(np.diff(times)), np.append(-np.inf, times[:-1])
-    return np.where(np.abs(times - previous - usual) < ROUNDED * usual, previous, times - usual)
+class Spacing:
+    """When rows fall due: evenly, on certain days of the month, or in a repeating pattern such as Mondays and Fridays.
 
+    `rows` are two or more distinct times in order. Here they become `times`: days from the first row, or the plain
+    numbers themselves. `gaps` is the key of `[data]`. Where it is stated, rows that are regularly absent, such as
+    weekends, are gaps like any other, and make no pattern.
+    """
 
-def usual_spacing(data: Data, clock: Clock) -> float:
-    return float(clock.time(data.times[-1]) - one_interval_back(data, clock)[-1])
+    def __init__(self, rows: Sequence[Any], gaps: str | None) -> None:
+        self.rows, self.gaps = rows, gaps
+        self.clock = Clock("day", rows[0] if isinstance(rows[0], date) else None)
+        self.times = np.array([self.clock.time(when) for when in rows], dtype=float)
+        self.steps = np.diff(self.times)
+        self.usual, self.rounding = commonest(self.steps), 0.0
+        if not self.clock.origin and (rounded := _before_rounding(self.times)):
+            self.usual, self.rounding = rounded
 
+    @cached_property
+    def months(self) -> tuple[int, list[int]] | None:
+        """Every how many months rows come, and on which days of the month. 31 stands for the last."""
+        if not self.clock.origin or self.steps.min() < 7 or any(isinstance(when, datetime) for when in self.rows):
+            return None
+        dates = pd.DatetimeIndex(self.rows)
+        late = dates.day >= 28
+        days = np.where(late & dates.is_month_end[late].all(), 31, dates.day)
+        distinct, counts = np.unique(days, return_counts=True)
+        if len(distinct) == 1:
+            return int(commonest(np.diff(12 * dates.year + dates.month))), distinct.tolist()
+        in_parts = len(distinct) <= 4 and counts.min() > 1 and self.usual < 28 and np.any(self.steps % 7)
+        return (1, distinct.tolist()) if in_parts else None
 
-def later_rows(data: Data, clock: Clock, end: float) -> np.ndarray:
-    """The last row's time, and those of the rows that would follow it up to `end` at the usual spacing."""
-    last, spacing = clock.time(data.times[-1]), usual_spacing(data, clock)
-    count = np.arange(int(1.15 * (end - last) / spacing) + 2)
-    times = last + spacing * count
-    if data.dated and (months := calendar_months(data)):
-        day = pd.Timestamp(data.times[-1])
-        times = np.array([clock.time(day + _months(data, months * k)) for k in count.tolist()])
-    return times[times <= end + ROUNDED * spacing]
-
-
-def _months(data: Data, count: int) -> pd.DateOffset:
-    ends = pd.DatetimeIndex(data.times).is_month_end.all()
-    return pd.offsets.MonthEnd(count) if ends else pd.DateOffset(months=count)
-
-
-def calendar_months(data: Data) -> int | None:
-    """The usual spacing, where dated rows are whole months apart. Those differ in length."""
-    if (instant(data.times[1]) - instant(data.times[0])).days < 28:
+    @cached_property
+    def cycle(self) -> tuple[float, np.ndarray] | None:
+        """The length of a repeating pattern, and the times of its rows from the first row's."""
+        if self.months or self.rounding or np.ptp(self.steps) <= ROUNDED * self.usual:
+            return None
+        times, week = self.times - self.times[0], [7.0] if self.clock.origin else []
+        for length in (*week, *(commonest(times[k:] - times[:-k]) for k in range(2, min(8, len(times) - 1)))):
+            places, counts = np.unique(np.round(np.round(times / length, 6) % 1, 6), return_counts=True)
+            due = np.floor(times[-1] / length - places + 1e-5) + 1
+            kept = (counts >= 2) & (2 * counts > due)
+            if kept.sum() < 2 or counts[kept].sum() < MOSTLY * max(len(times), due[kept].sum()):
+                continue
+            offsets = times[np.abs((times[:, None] / length - places[kept] + 0.5) % 1 - 0.5).argmin(axis=0)] % length
+            steps = np.diff(offsets, append=offsets[0] + length)
+            if np.ptp(steps) <= ROUNDED * steps.min():
+                return None
+            with_holes = are_multiples(steps, steps.min())
+            # Twice could be chance, but for a week's pattern in a table that does not leave its zeros out.
+            repeats = counts[kept].min() > 2 or (length == 7 and self.gaps != "zero")
+            if repeats and not (with_holes and self.gaps):
+                return length, offsets
         return None
-    days = pd.DatetimeIndex(data.times)
-    months = np.diff(12 * days.year + days.month)
-    return int(commonest(months)) if months.min() > 0 and (days.is_month_end.all() or days.day.nunique() == 1) else None
+
+    @cached_property
+    def runs(self) -> np.ndarray:
+        """For each step between rows, whether it is in a run of equal ones, as when daily reports become weekly."""
+        steps, slack = self.steps, 1.01 * self.rounding
+        stretch = np.cumsum(np.append(0, np.abs(np.diff(steps)) > ALIKE * steps[1:] + slack))
+        # Rows that are absent by chance make short runs of two or three times the usual step.
+        needed = np.where((steps > self.usual) & (steps < 3.5 * self.usual), 2 * RUN, RUN)
+        runs = (np.bincount(stretch)[stretch] >= needed) & (np.abs(steps - self.usual) > ALIKE * self.usual + slack)
+        return np.asarray(runs & (steps < self.usual) if self.gaps else runs)
+
+    def due(self, start: float, end: float) -> np.ndarray | None:
+        """The times at which rows fall due, from before `start` to after `end`. None if they are evenly spaced."""
+        if self.cycle:
+            length, offsets = self.cycle
+            first, last = ((time - self.times[0]) // length for time in (start, end))
+            return np.ravel(self.times[0] + length * np.arange(first - 1, last + 3)[:, None] + offsets)
+        if not self.months:
+            return None
+        every, days = self.months
+        first, last = ((time - self.times[-1]) / (30.436875 * every) for time in (start, end))
+        months = np.datetime64(self.rows[-1], "M") + every * np.arange(int(first) - 2, int(last) + 3)[:, None]
+        dates = np.minimum(months.astype("M8[D]") + np.subtract(days, 1), (months + 1).astype("M8[D]") - 1)
+        return np.ravel((dates - np.datetime64(self.rows[0], "D")).astype(float))
+
+    def lengths(self, forward: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """The length of each row's period, which ends at the row, or begins there if `forward`; and whether that
+        period reaches the neighbouring row. It does unless a row is absent between them, and never goes further."""
+        side = slice(None, -1) if forward else slice(1, None)
+        steps, runs = np.full(len(self.times), np.inf), np.zeros(len(self.times), dtype=bool)
+        steps[side], runs[side] = self.steps, self.runs
+        expected = np.full(len(self.times), self.usual)
+        reach = 1.5 * expected
+        if (due := self.due(self.times[0], self.times[-1])) is not None:
+            close, (shortest, longest) = ROUNDED * self.usual, np.sort(np.diff(due))[[0, -1]]
+            before, after = np.searchsorted(due, self.times - close), np.searchsorted(due, self.times + close)
+            expected = due[after] - self.times if forward else self.times - due[before - 1]
+            reach = np.where(after > before, expected + shortest / 2, 1.5 * longest)  # A row may come a day late.
+        edge = -1 if forward else 0
+        if self._leaves_off(edge):
+            expected[edge] = self.steps[edge]
+        joined = (steps < reach) | runs | (np.isfinite(steps) & forward & (self.gaps == "accumulate"))
+        if self.rounding > ROUNDED * self.usual and not forward:  # The true length, which the rounded times hide.
+            joined &= np.abs(steps - self.usual) > 1.01 * self.rounding
+        return np.where(joined, steps, expected), joined
+
+    def later(self, end: float) -> np.ndarray:
+        """The last row's time, and those of the rows that would follow it, to `end` or a little beyond."""
+        last = self.times[-1]
+        if not self._leaves_off(-1) and (due := self.due(last, end)) is not None:
+            return np.append(last, due[due > last + np.diff(due).min() / 2])
+        return np.asarray(last + self.latest * np.arange(max(int((end - last) / self.latest), 0) + 2))
+
+    @property
+    def latest(self) -> float:
+        """The usual spacing; or that of the last rows, if it has changed, or is in months."""
+        if self._leaves_off(-1):
+            return float(self.steps[-1])
+        return float(self.lengths()[0][-1]) if self.months else self.usual
+
+    def _leaves_off(self, edge: int) -> bool:
+        """Whether the first rows (0) or the last (-1) are a run with a spacing of its own."""
+        if not self.runs[edge]:
+            return False
+        due = self.due(self.times[0], self.times[-1])
+        return due is None or not np.any(np.abs(np.diff(due) - self.steps[edge]) <= ROUNDED * self.usual)
 
 
 def commonest(gaps: np.ndarray) -> float:
+    """The commonest gap, or the shortest of the commonest."""
     gaps = np.sort(gaps)
     alike = np.searchsorted(gaps, gaps * (1 + ROUNDED), side="right") - np.arange(len(gaps))
     return float(gaps[alike.argmax()])
+
+
+def are_multiples(steps: np.ndarray, step: float, rounding: float = 0.0) -> bool:
+    return bool(np.all(np.abs(steps - step * np.round(steps / step)) <= ROUNDED * step + 1.01 * rounding))
+
+
+def _before_rounding(times: np.ndarray) -> tuple[float, float] | None:
+    """For evenly spaced times that were rounded, such as 0.14, 0.29, 0.43: the true spacing, and the unit of the last
+    decimal. Some rows may be absent."""
+    places = next((n for n in range(7) if np.abs(times - np.round(times, n)).max() < 1e-9), 0)
+    unit, steps = 10.0**-places, np.diff(times)
+    usual = commonest(steps)
+    near = steps[np.abs(steps - usual) < 1.01 * unit]
+    if not places or near.mean() < 1.8 * unit or np.abs(steps - usual * np.round(steps / usual)).max() < 1e-9:
+        return None
+    if usual < 10 * unit and np.sum(np.abs(near - usual) > unit / 2) < 2:  # One odd step may well be a true one.
+        return None
+    counts = np.append(0, np.cumsum(np.round(steps / near.mean()).clip(1)))
+    spacing = float(np.polyfit(counts, times - times[0], 1)[0])
+    return (spacing, unit) if np.abs(steps - spacing * np.diff(counts)).max() < 1.01 * unit else None
+
+
+def spacing_of(data: Data) -> Spacing:
+    return Spacing(data.times, data.gaps)
 
 
 def own_clock(data: Data) -> Clock:
     return Clock("day", data.times[0] if data.dated else None)
 
 
-def after_gaps(data: Data) -> np.ndarray:
-    """The rows that follow the one before by more than the usual spacing, other than through `exclude`."""
+def _in_unit(length: Any, data: Data, clock: Clock) -> Any:
+    return clock.days(length) if data.dated else length
+
+
+def period_starts(data: Data, clock: Clock) -> np.ndarray:
+    """The time at which each row's period begins. It ends at the row."""
+    times = np.array([clock.time(when) for when in data.times])
+    previous = np.append(-np.inf, times[:-1])
+    if data.first_days:
+        firsts = [data.first_days[when] for when in data.times]
+        starts = np.array([clock.time(when) for when in firsts]) - _in_unit(_one_day(firsts, data.time), data, clock)
+        return np.where(starts - previous < 1e-6 * (times - starts), previous, starts)
+    lengths, joined = spacing_of(data).lengths()
+    starts = np.where(joined, previous, times - _in_unit(lengths, data, clock))
+    if data.exclude and not data.gaps:  # Rows that were left out make no pattern.
+        plain = times - _in_unit(Spacing(data.times, "skip").lengths()[0], data, clock)
+        starts = np.where(joined & (plain > previous) & _excluded(plain, data, clock), plain, starts)
+    return starts
+
+
+def _excluded(times: np.ndarray, data: Data, clock: Clock) -> np.ndarray:
+    excluded = np.array([clock.time(when) for when in data.exclude])
+    return np.asarray((np.abs(times[:, None] - excluded) <= tolerance(data, clock)).any(axis=1))
+
+
+def usual_spacing(data: Data, clock: Clock) -> float:
+    return float(_in_unit(spacing_of(data).latest, data, clock))
+
+
+def tolerance(data: Data, clock: Clock) -> float:
+    """Two times closer than this are the same row's, and differ only by rounding."""
+    spacing = spacing_of(data)
+    close = max(ROUNDED * spacing.usual, min(1.5 * spacing.rounding, 0.49 * spacing.usual))
+    return float(_in_unit(close, data, clock))
+
+
+def later_rows(data: Data, clock: Clock, end: float) -> np.ndarray:
+    """The last row's time, and those of the rows that would follow it up to `end`."""
+    spacing, last = spacing_of(data), clock.time(data.times[-1])
+    ahead = spacing.later(spacing.times[-1] + (end - last) / _in_unit(1.0, data, clock)) - spacing.times[-1]
+    times = last + _in_unit(ahead, data, clock)
+    return np.asarray(times[times <= end + tolerance(data, clock)])
+
+
+def after_gaps(data: Data, filled: np.ndarray | None = None) -> np.ndarray:
+    """The rows whose period begins later than the row before, other than through `exclude`.
+
+    With `filled`, which marks some of the rows, the others count as absent.
+    """
     if len(data.times) < 3:
         return np.array([], dtype=int)
-    clock = own_clock(data)
-    times, since = np.array([clock.time(when) for when in data.times]), one_interval_back(data, clock)
-    late = np.append(False, since[1:] - times[:-1] > ROUNDED * (times - since)[1:])
-    return np.flatnonzero(late & ~np.isin(since, [clock.time(when) for when in data.exclude]))
+    clock, rows = own_clock(data), np.arange(len(data.times)) if filled is None else np.flatnonzero(filled)
+    times, starts = np.array([clock.time(when) for when in data.times])[rows], period_starts(data, clock)[rows]
+    late = (starts[1:] - times[:-1] > tolerance(data, clock)) & ~_excluded(starts[1:], data, clock)
+    return np.asarray(rows[1:][late])
+
+
+def _one_day(firsts: Sequence[Any], name: str) -> int:
+    """1 where times are whole days, since a day's count ends at its own date: 1 to 7 March reaches back 7 days.
+
+    Any other time is an instant, and gives 0.
+    """
+    if isinstance(firsts[0], date):
+        return int(not any(isinstance(when, datetime) for when in firsts))
+    return int(time_unit(name, firsts) == "day" and all(when % 1 == 0 for when in firsts))
+
+
+def last_days(firsts: Sequence[Any], name: str, gaps: str | None) -> list[Any]:
+    """The last day of each period, from the first days in order. `name` is the time column's."""
+    if len(firsts) < 2:
+        return list(firsts)
+    spacing = Spacing(firsts, gaps)
+    lengths, joined = spacing.lengths(forward=True)
+    ends = np.where(joined, np.append(spacing.times[1:], 0), spacing.times + lengths) - _one_day(firsts, name)
+    return [spacing.clock.moment(float(f"{end:.15g}")) for end in ends]

@@ -10,15 +10,16 @@ import numpy as np
 from epicontrol.data.binary import SeveralSheets
 from epicontrol.data.cells import text
 from epicontrol.data.datasets import DATASETS
-from epicontrol.data.quality import column_warnings, gap_warnings, looks_cumulative
+from epicontrol.data.quality import column_warnings, dating_warnings, gap_warnings, looks_cumulative
 from epicontrol.data.repeats import SeveralSeries, SeveralVersions
 from epicontrol.data.source import Source
-from epicontrol.data.spacing import after_gaps, calendar_months, commonest, own_clock
+from epicontrol.data.spacing import after_gaps, spacing_of, tolerance
 from epicontrol.data.strata import some
 from epicontrol.data.table import Data
 from epicontrol.data.weeks import UnknownWeeks
 from epicontrol.errors import InputError
-from epicontrol.model.wording import figure
+from epicontrol.model.clock import Clock
+from epicontrol.model.wording import figure, listed
 
 MOST_COLUMNS = 40
 
@@ -78,10 +79,18 @@ def facts(data: Data) -> dict[str, str]:
     return {
         "Source": " ".join([data.source, f"({data.credit})" if data.credit else ""]).strip(),
         "Layout": "; ".join(data.layout),
-        "Time": f"{data.time} ({data.time_form})",
+        "Time": f"{data.time} ({data.time_form}{f', in {data.time_unit}s' if data.time_unit else ''})",
         "Range": f"{text(times[0])} to {text(times[-1])}, {len(times):,} row{'s' * (len(times) > 1)}",
         "Spacing": _spacing(data),
+        "Dated": _dating(data),
     } | ({} if data.as_of is None else {"Versions": _versions(data)})
+
+
+def _dating(data: Data) -> str:
+    edge = "day" if data.dated else "time"
+    if data.dating == "start":
+        return f"start: a row's {data.time} is the first {edge} of its period. Results give the last, as the range does"
+    return f"end: a row's count is for the period that ends at its {'date' if data.dated else 'time'}"
 
 
 def _versions(data: Data) -> str:
@@ -108,6 +117,7 @@ def columns(data: Data) -> Iterator[tuple[str, str]]:
 def warnings(data: Data) -> Iterator[str]:
     yield from data.warnings
     yield from gap_warnings(data, counts_new=False)
+    yield from dating_warnings(data)
     yield from (fault for name, fault in data.faults.items() if name not in data.labels)
     for name, values in list(data.values.items())[:MOST_COLUMNS]:
         if np.any(values > 0):  # A column that is all negative, such as a longitude, is no count.
@@ -117,9 +127,16 @@ def warnings(data: Data) -> Iterator[str]:
 def _spacing(data: Data) -> str:
     if len(data.times) < 2:
         return "none"
-    clock = own_clock(data)
-    usual = commonest(np.diff([clock.time(when) for when in data.times]))
-    words = clock.length(usual) if data.dated else f"{usual:g}"
-    if data.dated and (months := calendar_months(data)):
-        words = f"{months} month{'s' * (months > 1)}"
-    return f"usually {words}" if len(after_gaps(data)) else words
+    spacing = spacing_of(data)
+    words = spacing.clock.length(spacing.usual) if data.dated else f"{spacing.usual:.4g}"
+    if spacing.months:
+        every, days = spacing.months
+        words = f"{len(days)} rows a month" if days[1:] else Clock("month").length(every)
+    elif spacing.cycle:
+        length, offsets = spacing.cycle
+        steps = listed(f"{step:.4g}" for step in np.diff(offsets, append=offsets[0] + length))
+        words = f"{steps}{' days' if data.dated else ''}, repeating"
+    elif spacing.latest != spacing.usual:
+        return f"usually {words}, but {spacing.latest:.4g} at the end"
+    even = spacing.months or spacing.cycle or np.ptp(spacing.steps) <= tolerance(data, spacing.clock)
+    return words if even and not len(after_gaps(data)) else f"usually {words}"

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from epicontrol.data.cells import text
-from epicontrol.data.names import find
+from epicontrol.data.names import find, time_unit
 from epicontrol.data.rows import sortable, within
 from epicontrol.data.stratified import in_spelling, stratified
 from epicontrol.errors import InputError
@@ -29,7 +29,13 @@ class Data:
     rows: tuple[Any, ...]
     """The times before smoothing, as `values` are. `times` and `numbers` are after it."""
     values: Mapping[str, np.ndarray]
-    gaps: str = "skip"
+    gaps: str | None = None
+    absent: Mapping[str, frozenset[Any]] = field(default_factory=dict)
+    """With gaps = "zero", the times at which each column had no row, and was given a 0."""
+    dating: str | None = None
+    """Which day of its period the table's own time is: "start" or "end". None if nothing says, and it is the end."""
+    first_days: Mapping[Any, Any] = field(default_factory=dict)
+    """`rows` are always the ends of their periods. Where the table gives the starts, this holds each row's."""
     smooth: int = 1
     exclude: tuple[Any, ...] = ()
     faults: Mapping[str, str] = field(default_factory=dict)
@@ -98,15 +104,28 @@ class Data:
         return isinstance(self.rows[0], date)
 
     @property
+    def time_unit(self) -> str | None:
+        """The unit of times that are plain numbers, if their column's name gives one."""
+        return time_unit(self.time, self.as_written(self.rows))
+
+    def as_written(self, times: Sequence[Any]) -> list[Any]:
+        """The times of these rows as the table has them."""
+        return [self.first_days.get(when, when) for when in times]
+
+    @property
     def table(self) -> pd.DataFrame:
         """The columns of numbers, indexed by time."""
         index = (pd.DatetimeIndex if self.dated else pd.Index)(self.times, name=self.time)
         return pd.DataFrame({name: self.numbers(name) for name in self.values}, index=index)
 
-    def unsmoothed(self, column: str) -> np.ndarray:
-        if (name := find(column, [*self.values, *self.faults], self.source, self.aliases)) in self.faults:
+    def column(self, wanted: str) -> str:
+        """The table's own name for a column of numbers."""
+        if (name := find(wanted, [*self.values, *self.faults], self.source, self.aliases)) in self.faults:
             raise InputError(self.faults[name])
-        return self.values[name]
+        return name
+
+    def unsmoothed(self, column: str) -> np.ndarray:
+        return self.values[self.column(column)]
 
     def numbers(self, column: str) -> np.ndarray:
         """A column's values, with nan for a blank. A mean over a blank is blank."""
@@ -129,13 +148,15 @@ class Data:
         return replace(
             self,
             values={new.get(name, name): own for name, own in self.values.items()},
+            absent={new.get(name, name): own for name, own in self.absent.items()},
             faults={new.get(name, name): own for name, own in self.faults.items()},
             aliases={**{alias: new.get(name, name) for alias, name in self.aliases.items()}, **new},
         )
 
     def steps(self, column: str) -> Steps:
         """A column as a function of time, for a parameter or a control's history."""
-        rows = [row for row in zip(self.times, self.numbers(column), strict=True) if not np.isnan(row[1])]
+        times = self.as_written(self.times)
+        rows = [row for row in zip(times, self.numbers(column), strict=True) if not np.isnan(row[1])]
         if not rows:
             raise InputError(f"Every cell of {column} in {self.source} is blank. Name another column.")
         return Steps(steps=tuple(rows))
@@ -155,25 +176,27 @@ class Data:
         return self._only(slice(bisect_left(self.rows, sortable(start), key=sortable), None))
 
     def _only(self, rows: slice) -> Self:
-        return replace(self, rows=self.rows[rows], values={name: own[rows] for name, own in self.values.items()})
+        values = {name: own[rows] for name, own in self.values.items()}
+        absent = {name: own.intersection(self.rows[rows]) for name, own in self.absent.items()}
+        return replace(self, rows=self.rows[rows], values=values, absent=absent)
 
     def place(self, row: int) -> str:
-        return f"{self.source}, in the row for {self.time} {text(self.times[row])}"
+        return f"{self.source}, in the row for {self.time} {text(self.first_days.get(when := self.times[row], when))}"
 
     def to_dict(self) -> dict[str, Any]:
         """A `[data]` table that holds these rows itself."""
         columns = {name: values.tolist() for name, values in self.values.items()}
         own: dict[str, Any] = {
             "source": self.source,
-            "gaps": self.gaps,
             "smooth": self.smooth,
-            "exclude": list(self.exclude),
+            "exclude": self.as_written(self.exclude),
         }
+        own |= {key: value for key, value in (("gaps", self.gaps), ("dated", self.dating)) if value}
         form = {} if self.dated else {"format": "number"}
         own |= {} if self.end is None else {"end": self.end}
         own |= {"as_of": self.as_of_column} if self.as_of_column else {}
         own |= {"truth": self.final.to_dict()} if self.final else {}
-        values = self._reports() if self.as_of_column else {self.time: list(self.rows), **columns}
+        values = self._reports() if self.as_of_column else {self.time: self.as_written(self.rows), **columns}
         return {"time": self.time, **own, **form, "values": values}
 
     def _reports(self) -> dict[Any, list[Any]]:
@@ -184,7 +207,7 @@ class Data:
             for when, row in zip(version.rows, np.reshape(columns, (len(names), len(version.rows))).T, strict=True):
                 if known.get(when) != row.tobytes() or when == version.rows[-1]:
                     known[when] = row.tobytes()
-                    reports.append((version.as_of, when, *row.tolist()))
+                    reports.append((version.as_of, self.first_days.get(when, when), *row.tolist()))
         return dict(zip([self.as_of_column, self.time, *names], map(list, zip(*reports, strict=True)), strict=True))
 
     def __eq__(self, other: object) -> bool:
@@ -196,7 +219,7 @@ class Data:
     @property
     def _identity(self) -> tuple[Any, ...]:
         columns = frozenset((name, np.nan_to_num(v, nan=np.inf).tobytes()) for name, v in self.values.items())
-        others = self.as_of, self.end, self.earlier, self.final
+        others = tuple(self.as_written(self.rows)), self.as_of, self.end, self.earlier, self.final
         return self.source, self.time, self.rows, columns, self.gaps, self.smooth, self.exclude, others
 
     def __repr__(self) -> str:

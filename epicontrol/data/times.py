@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from epicontrol.data import dates
-from epicontrol.data.cells import is_missing, is_number, text
+from epicontrol.data.cells import is_missing, is_number, is_uncomputed, text
 from epicontrol.data.grid import Grid
 from epicontrol.data.header import DATE_NAME, VERSION_NAME, is_dated, is_timely, year_and_month
-from epicontrol.data.names import slug
+from epicontrol.data.names import period_edge, slug, time_unit
 from epicontrol.data.numbers import Cells, to_number
 from epicontrol.data.repeats import SeveralVersions
-from epicontrol.data.weeks import MARKED, read_weeks, year_and_week
+from epicontrol.data.weeks import MARKED, SYSTEMS, misplaced, read_weeks, why_impossible, year_and_week
 from epicontrol.errors import InputError, nearest
 
 Times = tuple[dict[str, float] | dict[str, datetime], str]
@@ -25,7 +25,7 @@ JOINT = " & "
 _YEAR = re.compile(r"(\w+_)?(iso|mmwr|epi)?(year|yr|annee|jahr|anno|ano)")
 _WEEK = re.compile(r"week|wk|semaine|semana|woche|settimana|kw")
 _MONTH = re.compile(r"month|mois|monat|mese|mes$")
-_WHOLE = re.compile(r"[0-9]{1,4}(\.0*)?")
+_WEEK_MARK = re.compile(r"^(W|S|KW|EW|wk|week) ?(?=\d)", re.I)
 _DOTTED = re.compile(r"\d\d?\.(\d\d|\d{4})")
 _DAY = re.compile(r"day|jour|tag|giorno|dia")
 
@@ -34,10 +34,10 @@ def time_columns(grid: Grid, named: Sequence[str], as_of: int | None = None) -> 
     """The `named` columns; else the only one that can be the time, or those of a year and its week or day."""
     if named:
         return [grid.position(name) for name in named]
-    others = [position for position in range(len(grid.names)) if position != as_of]
-    samples = {p: [word for word in grid.sample(p) if not is_missing(word)] for p in others}
+    others = [position for position, name in enumerate(grid.names) if position != as_of and (name or not position)]
+    samples = {p: [word for word in grid.sample(p) if not is_missing(word) and not is_uncomputed(word)] for p in others}
     slugs = {position: slug(grid.names[position]) for position in others if grid.names[position]}
-    numeric = [p for p in slugs if _mostly(is_number, samples[p])]
+    numeric = [p for p in slugs if _mostly(lambda word: is_number(_WEEK_MARK.sub("", word)), samples[p])]
 
     def called(test: Callable[[str], object]) -> list[int]:
         return [position for position in numeric if test(slugs[position])]
@@ -56,14 +56,29 @@ def time_columns(grid: Grid, named: Sequence[str], as_of: int | None = None) -> 
         or [position for position in slugs if is_timely(slugs[position])]
         or [position for position in week if year_and_week(samples[position][0])]
         or [position for position in numeric if _counts_up(grid.cells[position].iloc[:1000])]
+        or [position for position in numeric if time_unit(grid.names[position], [0])]
     )
+    version = _version_column(grid, candidates) if as_of is None and candidates[1:] else None
+    if version is None and candidates[1:]:
+        candidates = _finest(grid, candidates)
     if len(candidates) != 1:
         names = [grid.names[position] for position in candidates or slugs]
         unclear = f"It is not clear which column of {grid.source} is the time."
         message = f'{unclear} Name it: time = "...". {nearest("", names)}'
-        version = _version_column(grid, candidates) if as_of is None else None
         raise InputError(message) if version is None else SeveralVersions.suggested(message, version)
     return candidates
+
+
+def _finest(grid: Grid, candidates: list[int]) -> list[int]:
+    """Those that tell apart all the rows that any of them does. Of a period's start and its end, the end."""
+    codes = pd.DataFrame({position: grid.distinct(position)[0] for position in candidates}).drop_duplicates()
+    finest = [position for position in candidates if codes[position].is_unique] or candidates
+    edges = [period_edge(grid.names[position]) for position in finest]
+    if edges.count("end") == 1 and all(
+        edge or _WEEK.search(slug(grid.names[p])) for p, edge in zip(finest, edges, strict=True)
+    ):
+        return [finest[edges.index("end")]]
+    return finest
 
 
 def _version_column(grid: Grid, candidates: list[int]) -> str | None:
@@ -98,7 +113,8 @@ def read_times(
     if len(names) > 1:
         return _from_parts(words, names, weeks)
     if form and form not in ("number", "spreadsheet"):
-        return dates.read_formatted(words, form), f"dates as {form}"
+        how = f"months as {form}, {dates.BY_LAST_DAY}" if dates.names_months(form) else f"dates as {form}"
+        return dates.read_formatted(words, form), how
     name = slug(names[0])
     numbers = [word for word in words if is_number(word) and not is_dated(word)]
     if not form and (weeks or _WEEK.search(name)) and _mostly(lambda word: bool(year_and_week(word)), words):
@@ -115,10 +131,52 @@ def read_times(
     return _month_ends(months)
 
 
+def refuse_bad_weeks(grid: Grid, words: np.ndarray, meanings: Mapping[str, Any], form: str, series: list[int]) -> None:
+    """Explain a numbered week that does not exist, and a week or a month that has the wrong year.
+
+    `words` are the rows' times as text, `meanings` and `form` are what `read_times` gave, and the columns at `series`
+    tell one series from another.
+    """
+    system = next((name for name in SYSTEMS if form.startswith(name.upper())), None)
+    unit, last = ("week", 52) if system else ("month", 12)
+    numbered = {word: (when.year, when.month) for word, when in meanings.items()}
+    if system:
+        numbered = {word: found for word in set(words) if (found := _week_of(word))}
+
+    def opening(row: int) -> str:
+        year, number = numbered[words[row]]
+        return f"'{words[row]}' in row {grid.cells.index[row]} of {grid.source} is {unit} {number} of {year}"
+
+    rows = pd.Series([row for row, word in enumerate(words) if word in numbered], dtype=int)
+    if system and (wrong := [row for row in rows if words[row] not in meanings]):
+        raise InputError(f"{opening(wrong[0])}. {why_impossible(*numbered[words[wrong[0]]], system)}")
+    for _, own in rows.groupby([grid.distinct(position)[0][rows] for position in series] or np.zeros(len(rows))):
+        if found := misplaced([numbered[word] for word in words[own]], last):
+            row, year = own.iloc[found[0]], found[1]
+            cure = f"Write its year as {year}."
+            if system and not 2 < numbered[words[row]][1] < last:
+                cure += " A week across New Year belongs to the year that has most of its days."
+            raise InputError(f"{opening(row)}, but the rows around it put it in {year}. {cure}")
+
+
+def _week_of(word: str) -> tuple[int, int] | None:
+    if JOINT not in word:
+        return year_and_week(word)
+    parts = _numbered(word)
+    return (dates.full_year(parts[0]), parts[1]) if parts else None
+
+
+def _numbered(word: str) -> list[int] | None:
+    """The whole numbers in a time of several columns. A month may be named, and a week marked, as in W05."""
+    parts = [str(dates.month_number(part) or _WEEK_MARK.sub("", part)) for part in word.split(JOINT)]
+    numbers = [to_number(part, ".") for part in parts]
+    whole = [int(number) for number in numbers if number is not None and number % 1 == 0 and 0 <= number < 10_000]
+    return whole if len(whole) == len(parts) else None
+
+
 def _from_parts(words: list[str], names: Sequence[str], weeks: str | None) -> Times:
     """A year and a week; a year and a month; or a year, a month and a day."""
-    split = {word: [str(dates.month_number(part) or part) for part in word.split(JOINT)] for word in words}
-    parts = {word: [int(float(p)) for p in own] for word, own in split.items() if all(map(_WHOLE.fullmatch, own))}
+    parts = {word: own for word in words if (own := _numbered(word))}
     if len(names) == 3:
         return dates.valid(parts, datetime), "years, months and days"
     if _MONTH.search(slug(names[1])) and not weeks:
@@ -127,7 +185,7 @@ def _from_parts(words: list[str], names: Sequence[str], weeks: str | None) -> Ti
 
 
 def _month_ends(months: Mapping[str, Sequence[int]]) -> Times:
-    return dates.valid(months, dates.month_end), "months, each dated by its last day"
+    return dates.valid(months, dates.month_end), f"months, {dates.BY_LAST_DAY}"
 
 
 def _from_numbers(words: list[str], name: str, form: str | None, decimal: str | None, column: str) -> Times:

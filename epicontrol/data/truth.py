@@ -12,9 +12,9 @@ import numpy as np
 from epicontrol.data.cells import text
 from epicontrol.data.derived import derive
 from epicontrol.data.grid import Grid
-from epicontrol.data.names import find, matching, slug
+from epicontrol.data.names import find, matching, period_edge, slug
 from epicontrol.data.opened import Opened, open_table
-from epicontrol.data.spacing import ROUNDED, later_rows, own_clock, usual_spacing
+from epicontrol.data.spacing import later_rows, own_clock, tolerance, usual_spacing
 from epicontrol.data.strata import match
 from epicontrol.data.table import Data
 from epicontrol.errors import InputError, at_key, nearest
@@ -55,13 +55,15 @@ def _beside(final: Data, data: Data) -> Data:
             f"{final.source} has too few rows from {text(data.rows[0])} on, where the data begin. Add some."
         )
     if len(data.times) > 1:
-        clock = own_clock(data)
-        ours, theirs = usual_spacing(data, clock), usual_spacing(kept, clock)
+        clock, shared = own_clock(data), kept.until(data.rows[-1]) if kept.rows[0] == data.rows[0] else kept
+        ours, theirs = usual_spacing(data, clock), usual_spacing(shared if shared.times[1:] else kept, clock)
         if abs(ours - theirs) > 0.15 * ours:
-            raise InputError(f"The rows of {both} are {theirs:g} and {ours:g}{' days' * data.dated} apart. {cure}")
-        times = [clock.time(when) for when in kept.times]
+            unit = " days" if data.dated else ""
+            raise InputError(f"The rows of {both} are {theirs:g} and {ours:g}{unit} apart. {cure}")
+        times, close = [clock.time(when) for when in kept.times], tolerance(data, clock)
         grid = np.append([clock.time(when) for when in data.rows], later_rows(data, clock, times[0] + 5 * ours))
-        if not any(np.abs(grid - time).min() < ROUNDED * ours for time in times):
+        if not any(np.abs(grid - time).min() < close for time in times):
+            cure += ' If its dates are first days, give it dated = "start".' if data.first_days else ""
             raise InputError(f"The rows of {both} fall between each other's, as {text(kept.times[0])} does. {cure}")
     return kept
 
@@ -85,6 +87,14 @@ def _opened(keys: Source, own: Source) -> Opened:
     if own.by and not keys.by:
         raise InputError("The data have no groups. Remove this key, or give [data] a by too.", ("by",))
     merged = own.replace(**taken | given | {"where": where | own.where, "columns": columns})
+    opened = _in_format(merged, keys, own, grid)
+    if not own.dated and not any(period_edge(grid.names[position]) for position in opened.time):
+        return replace(opened, keys=opened.keys.replace(dated=keys.dated))
+    return opened
+
+
+def _in_format(merged: Source, keys: Source, own: Source, grid: Grid) -> Opened:
+    """Opened with the data's `format`, if it has none of its own and that one reads its times."""
     if keys.format and not own.format:
         with suppress(InputError):
             if (opened := open_table(merged.replace(format=keys.format), grid)).meanings:

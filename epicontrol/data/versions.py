@@ -73,9 +73,17 @@ def read(
     daily = data.dated and not any(isinstance(time, datetime) for time in times)
     dates, date_of_stamp = rows.ranked([stamp.date() if daily else moment(stamp) for stamp in reports.stamps])
     _require_size(len(dates), len(times) * len(series) * (len(columns.grid.names) - len(columns.keys)), name)
-    time_ranks, date_ranks = np.split(rows.ranked([*times, *dates])[1], [len(times)])
-    early = np.flatnonzero(time_ranks[time_of_row] > date_ranks[date_of_stamp[reports.of_row]])
-    warnings = list(_early(columns, early, name))
+
+    def reported_before(own: list[Any]) -> np.ndarray:
+        time_ranks, date_ranks = np.split(rows.ranked([*own, *dates])[1], [len(own)])
+        return np.flatnonzero(time_ranks[time_of_row] > date_ranks[date_of_stamp[reports.of_row]])
+
+    warnings = list(_early(columns, reported_before(data.as_written(times)), name))
+    if data.first_days and not warnings and len(partial := reported_before(times)):
+        warnings.append(
+            f"{len(partial):,} of the rows of {data.source}, such as row {columns.grid.cells.index[partial[0]]}, were "
+            "reported before their period had ended. They are taken to count the whole of it."
+        )
     _require_one_row_each(columns, reports, series, time_of_row)
     *earlier, newest = (
         replace(built(known), as_of=as_of, as_of_column=name, end=keys.end)

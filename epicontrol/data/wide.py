@@ -30,6 +30,7 @@ def lengthen(grid: Grid, stratum: int | None) -> Grid:
     turned = pd.DataFrame([[grid.names[p] for p in dated], *cells[dated].to_numpy()], dtype=object).T
     aliases = dict.fromkeys(["value", *(labels[p][0] for p in worded)], names[0]) if len(names) == 1 else {}
     layout = (*grid.layout, "wide, with dates as columns")
+    time = "year" if all(grid.names[position].isdigit() for position in dated) else "date"
     return replace(
-        grid, names=["date", *names], cells=turned.set_axis([p + 1 for p in dated]), aliases=aliases, layout=layout
+        grid, names=[time, *names], cells=turned.set_axis([p + 1 for p in dated]), aliases=aliases, layout=layout
     )

@@ -7,7 +7,7 @@ from itertools import zip_longest
 import numpy as np
 import pandas as pd
 
-from epicontrol.data.spacing import ROUNDED, later_rows
+from epicontrol.data.spacing import ALIKE, later_rows
 from epicontrol.data.table import Data
 from epicontrol.errors import SolveError
 from epicontrol.forecast.baselines import BASELINES, last_value, random_walk
@@ -43,7 +43,7 @@ def issue(fit: FitResult, origin: float, horizon: float, truth: Data, levels: Se
     """`truth` is read only to score against. Raises SolveError where the model cannot be run that far."""
     assert fit.solution
     fitted, problem, bound = fit.solution, fit.problem, fit.solution.bound
-    close, outlook = ROUNDED * bound.spacing, Outlook(bound)
+    close, outlook = bound.tolerance, Outlook(bound)
     times, wanted = _rows_ahead(bound, origin, horizon)
     seen = max(origin, problem.clock.time(problem.last_seen))
     tests = bound.filled_rows_in(truth, seen, origin + horizon)
@@ -73,7 +73,7 @@ def issue(fit: FitResult, origin: float, horizon: float, truth: Data, levels: Se
 def _rows_ahead(bound: BoundFit, origin: float, horizon: float) -> tuple[np.ndarray, dict[str, Series]]:
     """The times that are forecast, and how each column is read at them."""
     grid = later_rows(bound.data, bound.without_data.clock, origin + horizon)
-    if not (later := grid[1:] > origin + ROUNDED * bound.spacing).any():
+    if not (later := grid[1:] > origin + bound.tolerance).any():
         raise SolveError("No row falls within the horizon. Lengthen it.")
     times, since = grid[1:][later], grid[:-1][later]
     rows = {c.name: Series(c.every_row.loss, times, since if c.kind == "new" else times, {}) for c in bound.columns}
@@ -90,7 +90,7 @@ def _with_quantiles(
     fitted: Fitted, rows: Sequence[Mapping[str, Series]], values: Sequence[Found], levels: Sequence[float], seed: int
 ) -> list[dict[str, np.ndarray]]:
     """A row that is both forecast and scored has the same quantiles, and no scored row can change a forecast's."""
-    (wanted, tests), close = rows, ROUNDED * fitted.bound.spacing
+    (wanted, tests), close = rows, fitted.bound.tolerance
     forecast = quantiles(fitted, wanted, values[0], levels, seed)
     places = {name: locate(wanted[name].times, own.times) for name, own in tests.items()}
     scored = {name: forecast[name][:, at] for name, at in places.items()}
@@ -110,12 +110,15 @@ def _baselines(
     bound: BoundFit, data: Data, rows: Mapping[str, Series], levels: Sequence[float]
 ) -> Iterator[tuple[str, dict[str, np.ndarray]]]:
     clock, past = bound.without_data.clock, bound.filled_rows_in(data, -np.inf)
-    since = clock.time(data.times[-1]) - recent(clock, bound.spacing) + ROUNDED * bound.spacing
+    since = clock.time(data.times[-1]) - recent(clock, bound.spacing) + bound.tolerance
+
+    periods = [own.times - own.since for own in past.values()]
+    uneven = data.gaps == "accumulate" or any(np.ptp(own) > ALIKE * own.max() for own in periods)
 
     def length(own: Series) -> np.ndarray:
-        """Counts that have accumulated over gaps are compared by the unit of time."""
+        """Counts over periods of unlike length are compared by the unit of time."""
         spans = own.times - own.since
-        return np.where((spans > 0) & (data.gaps == "accumulate"), spans, 1)
+        return np.where((spans > 0) & uneven, spans, 1)
 
     for model, baseline in BASELINES.items():
         found = {}

@@ -67,7 +67,7 @@ class Declaration(BaseModel):
 
     def replace(self, **keys: Any) -> Self:
         """A copy with some keys replaced, validated afresh."""
-        return type(self)(**{**dict(self), **keys})
+        return type(self)(**{key: own for key, own in self if key in self.model_fields_set} | keys)
 
     def to_dict(self) -> dict[str, Any]:
         """The declaration as a study file holds it. Keys at their defaults are left out."""

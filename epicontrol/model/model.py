@@ -120,7 +120,7 @@ class Model(Declaration):
 
     def __init__(self, /, *, use: str | None = None, **keys: Any) -> None:
         given = {"use": use, **keys}
-        keys = written_out(given)
+        keys = written_out(given if use is None else {"time_unit": "day", **given})  # Its defaults have a unit.
         with at_key("strata"):
             labels = checked_labels(keys.get("strata", ()))
         for section in ("compartments", "parameters"):

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from epicontrol.data.cells import text
-from epicontrol.data.spacing import one_interval_back
+from epicontrol.data.spacing import period_starts, spacing_of, tolerance
 from epicontrol.data.stratified import in_spelling
 from epicontrol.data.table import Data
 from epicontrol.errors import InputError, at_key
-from epicontrol.model.clock import Clock
+from epicontrol.model.clock import SECONDS, Clock
 from epicontrol.model.declaration import one_or_more
 from epicontrol.model.expression.parse import normalise
 from epicontrol.model.flat import FIRST
@@ -31,21 +31,49 @@ def settled_start(model: Model, data: Data, counts_new: bool) -> float | date:
     return start
 
 
+def in_unit_of(data: Data, model: Model) -> Model:
+    """`model` with the unit of time that the data's column gives, if it has none. Any other is refused."""
+    if (unit := data.time_unit) is None or unit == model.time_unit:
+        return model
+    if "time_unit" not in model.model_fields_set:
+        return model.replace(time_unit=unit)
+    one = SECONDS[unit] / SECONDS[model.time_unit]
+    if one < 1 and len(data.times) > 1 and np.isclose(spacing_of(data).usual, one, rtol=0.01):
+        return model  # Converted already: a column of days that steps by 1/7 is in weeks.
+    raise InputError(
+        f"The column {data.time} of {data.source} counts {unit}s, but the model's rates and lengths are in "
+        f'{model.time_unit}s. Declare the model with time_unit = "{unit}", and give them in {unit}s. '
+        f"If the column's numbers are {model.time_unit}s, call it {model.time_unit}.",
+        ("model", "time_unit"),
+    )
+
+
+def without_fit(model: Model, data: Data) -> Model:
+    """For a simulation or a plan that only reads columns. Those hold from the table's own first time."""
+    model = in_unit_of(data, model)
+    if model.start is None and not any(FIRST.search(formula) for formula in _formulas(model)):
+        model = model._unchecked(start=data.as_written(data.times)[0])
+    return with_data(model, data, counts_new=False)
+
+
 def with_data(model: Model, data: Data, counts_new: bool) -> Model:
     start = settled_start(model, data, counts_new)
     clock = Clock(model.time_unit, start if isinstance(start, date) else None)
     compartments, parameters = (_with_first_values(model, key, data) for key in ("compartments", "parameters"))
     controls = dict(model.controls)
 
+    def steps(column: str) -> Steps:
+        return _over_periods(column, data, clock) if counts_new and data.first_days else data.steps(column)
+
     def from_the_start(column: str) -> Steps:
-        return _from_the_start(data.steps(column), column, data, clock, start)
+        return _from_the_start(steps(column), column, data, clock, start)
 
     for name, value in parameters.items():
         with at_key("model", "parameters", name):
             parameters[name] = _with_steps(value, from_the_start, model, data)
     for name, control in controls.items():
         with at_key("model", "controls", name, "history"):
-            if (history := _with_steps(control.history, data.steps, model, data)) != control.history:
+            if (history := _with_steps(control.history, steps, model, data)) != control.history:
                 controls[name] = control.replace(history=history if control.per else _one_for_all(history))
     with at_key("model"):
         return model.replace(start=start, compartments=compartments, parameters=parameters, controls=controls)
@@ -59,20 +87,32 @@ def columns_of(name: str, model: Model, data: Data) -> list[str]:
 def interval_starts(data: Data, clock: Clock) -> np.ndarray:
     if len(data.times) < 2:
         raise InputError("One row does not show what interval new(...) covers. Give more rows.", ("data",))
-    return one_interval_back(data, clock)
+    return period_starts(data, clock)
+
+
+def _over_periods(column: str, data: Data, clock: Clock) -> Steps:
+    """A column of a table that is dated by first days. Each value holds for just the period that its row counts."""
+    starts = dict(zip(data.as_written(data.times), interval_starts(data, clock).tolist(), strict=True))
+    return Steps(steps=tuple((clock.moment(starts[when]), value) for when, value in data.steps(column).steps))
+
+
+def _declared(model: Model) -> list[Any]:
+    declared = [*model.compartments.values(), *model.parameters.values(), *(c.history for c in model.controls.values())]
+    return [each for value in declared for each in one_or_more(value)]
+
+
+def _formulas(model: Model) -> list[str]:
+    return [normalise(each) for each in _declared(model) if isinstance(each, str)]
 
 
 def input_warnings(model: Model, data: Data) -> Iterator[str]:
     """Of the table as a whole, and of the columns that the model reads."""
     yield from data.warnings
-    declared = [*model.compartments.values(), *model.parameters.values(), *(c.history for c in model.controls.values())]
-    values = [each for value in declared for each in one_or_more(value)]
-    formulas = [each for each in values if isinstance(each, str)]
-    named = dict.fromkeys(name for formula in formulas for name in FIRST.findall(normalise(formula)))
+    named = dict.fromkeys(name for formula in _formulas(model) for name in FIRST.findall(formula))
     for column in (column for name in named for column in columns_of(name, model, data)):
         if row := _first_row(data, column):
             yield f"{column} is blank in the first row, so first({column}) is its value for {text(data.times[row])}."
-    named = dict.fromkeys(each.column for each in values if isinstance(each, FromColumn))
+    named = dict.fromkeys(each.column for each in _declared(model) if isinstance(each, FromColumn))
     for column in (column for name in named for column in columns_of(name, model, data)):
         if len(blank := np.flatnonzero(np.isnan(data.numbers(column)))):
             yield (
@@ -132,7 +172,7 @@ def _from_the_start(steps: Steps, column: str, data: Data, clock: Clock, start: 
     (first, value), begins = steps.steps[0], clock.time(start)
     if clock.time(first) <= begins:
         return steps
-    if first != data.times[0] or len(data.times) < 2 or begins < one_interval_back(data, clock)[0] - 1e-9:
+    if first != data.times[0] or len(data.times) < 2 or begins < period_starts(data, clock)[0] - tolerance(data, clock):
         raise InputError(
             f"{column} has no value until {text(first)}, but the model starts at {text(start)}. "
             "Fill in the earlier cells, or start later. With new(...), the start is one interval before the first row."

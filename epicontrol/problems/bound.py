@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from epicontrol.data.spacing import ROUNDED, usual_spacing
+from epicontrol.data import gaps, quality
+from epicontrol.data.spacing import tolerance, usual_spacing
 from epicontrol.data.table import Data
 from epicontrol.errors import InputError, at_key
 from epicontrol.model.arrays import with_entries
@@ -62,6 +63,11 @@ class BoundFit:
         description = self.without_data
         times = np.concatenate([self.times, *(rate.knots for rate in description.rates.values())])
         return merge(np.array([description.start, description.end]), times)
+
+    @cached_property
+    def tolerance(self) -> float:
+        """Two times closer than this are the same row's."""
+        return tolerance(self.data, self.without_data.clock) if len(self.times) > 1 else 0.01 * self.spacing
 
     @cached_property
     def last_observed(self) -> float:
@@ -125,7 +131,7 @@ class BoundFit:
         """Each column's rows in a table that goes on later, to score against. None is refused for its noise."""
         equations, found = self.without_data.structure.equations, {}
         times = np.array([equations.clock.time(when) for when in data.times])
-        close = ROUNDED * self.spacing
+        close = self.tolerance
         for column in self.columns:
             plain = Observation(value=column.observation.value)
             rows = observation.bind(column.name, plain, data, times, equations).every_row
@@ -173,6 +179,7 @@ def bind(fit: Fit, data: Data) -> BoundFit:
         guesses[name] = rates[name].near(guess)
     equations = Equations(declared.model.with_parameters(guesses), fit.estimate, fit.varying)
     columns = [_column(name, each, data, times, equations) for name, each in fit.observed.items()]
+    _check_rows(data, columns)
     goals = Goals(equations, (equations.start, times[-1]))
     limits = goals.limits(fit.subject_to)
     structure = structure_of(equations)
@@ -205,7 +212,7 @@ def bind(fit: Fit, data: Data) -> BoundFit:
 
 
 def _settled(fit: Fit, data: Data) -> Model:
-    keys: dict[str, Any] = {"restart": None}
+    keys: dict[str, Any] = {"restart": None, "start": settled_start(fit.model, fit.data, fit.counts_new)}
     if fit.states and fit.clock.time(data.times[0]) == fit.clock.time(settled_start(fit.model, data, False)):
         first = states.first_values(fit.states, flat(fit.model), data)
         keys["compartments"] = with_entries(fit.model.compartments, first, fit.model.strata)
@@ -237,6 +244,17 @@ def _column(name: str, declared: Observation, data: Data, times: np.ndarray, equ
         for time in _off_grid(column.every_row.since, equations):
             require_on_grid(equations.model, time - equations.start, f"The time from the start to {time:g}")
     return column
+
+
+def _check_rows(data: Data, columns: list[Column]) -> None:
+    quality.require_some_count(data, [column.name for column in columns])
+    quality.require_smoothable(data, any(column.kind == "new" for column in columns))
+    for column in columns:
+        if column.kind == "new":
+            quality.require_not_cumulative(data, column.name)
+            gaps.require_clear_gaps(data, column.name)
+        elif column.kind == "total":
+            gaps.require_no_added_zero(data, column.name)
 
 
 def _off_grid(times: np.ndarray, equations: Equations) -> np.ndarray:

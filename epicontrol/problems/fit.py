@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from datetime import date
 from functools import partial
 from typing import Annotated, Any, Self
@@ -10,7 +11,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import InstanceOf, PlainValidator, model_validator
 
-from epicontrol.data import quality
+from epicontrol.data import gaps, quality
 from epicontrol.data.cells import text
 from epicontrol.data.rows import within
 from epicontrol.data.source import Source, read
@@ -36,7 +37,7 @@ from epicontrol.model.flat import flat
 from epicontrol.model.model import Model
 from epicontrol.model.written import Written
 from epicontrol.problems import stratified
-from epicontrol.problems.binding import input_warnings, settled_start, with_data
+from epicontrol.problems.binding import in_unit_of, input_warnings, settled_start, with_data
 from epicontrol.problems.bound import BoundFit, bind
 from epicontrol.problems.description import Span
 from epicontrol.problems.goals import Limits
@@ -138,7 +139,11 @@ class Fit(Problem):
             raise InputError("This stands in place of observe. Keep one of them.", ("states",))
         if self.restart and not self.states:
             raise InputError("A restart reads every compartment from the table. Give states too.", ("restart",))
+        self.__dict__["model"] = in_unit_of(self.data, self.model)
         self._write_out_strata()
+        counts = [name for name, own in self.observe.items() if own.counts_new]
+        if counts:
+            self.__dict__["data"] = self._with_settled_gaps(counts)
         if self.states:
             self.__dict__["data"] = self.data.throughout(partial(with_sums, self.states, flat(self.model)))
         if not self.observed:
@@ -210,9 +215,19 @@ class Fit(Problem):
     def data_warnings(self, bound: BoundFit) -> Iterator[str]:
         yield from input_warnings(self.model, bound.data)
         yield from quality.gap_warnings(bound.data, self.counts_new)
+        if self.counts_new:
+            yield from quality.dating_warnings(bound.data)
         for column in bound.columns:
             yield from quality.blank_warnings(bound.data, column.name, column.kind == "new")
             yield from quality.column_warnings(bound.data, column.name, column.kind, bool(self.states))
+
+    def _with_settled_gaps(self, counts: list[str]) -> Data:
+        columns = []
+        for name in counts:
+            with at_key("observe", name):
+                columns.append(self.data.column(name))
+        settled = self.data.gaps or gaps.likely_gaps(self.data, columns)
+        return self.data.throughout(lambda version: gaps.with_zeros_only_in(replace(version, gaps=settled), counts))
 
     def _write_out_strata(self) -> None:
         model = stratified.with_own_values(self.model, "estimate", self.estimate)

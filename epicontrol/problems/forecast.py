@@ -8,7 +8,7 @@ import numpy as np
 import tomli_w
 from pydantic import Field, InstanceOf, PlainValidator, PrivateAttr, StrictInt, model_validator
 
-from epicontrol.data.spacing import ROUNDED, later_rows
+from epicontrol.data.spacing import later_rows
 from epicontrol.errors import InputError, at_key
 from epicontrol.model.clock import Time
 from epicontrol.model.declaration import Declaration, FrozenDict, Positive, Table, number, one_or_more, require_table
@@ -171,7 +171,7 @@ class Forecast(Declaration):
         bound, lag = own.bind(), clock_lag(self.fit, own)
         start = counts_from(own, origin - lag)
         times = later_rows(bound.data, own.clock, start + self.horizon)
-        return times[times > start + ROUNDED * bound.spacing] + lag
+        return times[times > start + bound.tolerance] + lag
 
     def reference_times(self) -> dict[float, float]:
         """Each origin's reference date, on the model's clock."""

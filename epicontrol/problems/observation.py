@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import model_validator
 
 from epicontrol.data.derived import derive
-from epicontrol.data.spacing import ROUNDED
+from epicontrol.data.spacing import tolerance
 from epicontrol.data.table import Data
 from epicontrol.errors import InputError, at_key
 from epicontrol.model.declaration import AT_IMPORT, Declaration, Positive, choice
@@ -142,9 +142,9 @@ def _counted_from(times: np.ndarray, filled: np.ndarray, data: Data, equations: 
         ends = np.sort([*times[filled], *(equations.clock.time(when) for when in data.exclude)])
         later = np.flatnonzero(filled)[1:]
         since[later] = ends[np.searchsorted(ends, times[later]) - 1]
-    for row in np.flatnonzero(filled & (since < equations.start - ROUNDED * (times - since))):
+    if len(early := np.flatnonzero(filled & (since < equations.start - tolerance(data, equations.clock)))):
         raise InputError(
-            f"The first count covers the {equations.clock.length(times[row] - since[row])} before its row, which "
+            f"The first count covers the {equations.clock.length((times - since)[early[0]])} before its row, which "
             "reach back past the model's start. Move the start earlier, or leave it out."
         )
     return np.maximum(since, equations.start)

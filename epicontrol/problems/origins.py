@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import model_validator
 
 from epicontrol.data.cells import text
-from epicontrol.data.spacing import ROUNDED, later_rows, usual_spacing
+from epicontrol.data.spacing import later_rows, tolerance
 from epicontrol.errors import InputError, at_key
 from epicontrol.model.clock import Time, locate, moment
 from epicontrol.model.declaration import Declaration, Positive, Whole, one_or_more, require_table
@@ -100,7 +100,7 @@ def counts_from(at_origin: Fit, origin: float) -> float:
     if data.as_of is None:
         return origin
     due = later_rows(data, clock, origin)
-    return float(max([clock.time(data.rows[-1]), *due[due < origin - ROUNDED * usual_spacing(data, clock)]]))
+    return float(max([clock.time(data.rows[-1]), *due[due < origin - tolerance(data, clock)]]))
 
 
 def require_truth(fit: Fit) -> None:

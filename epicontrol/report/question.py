@@ -49,6 +49,12 @@ def _fit_question(result: FitResult) -> str:
     until = f" up to {clock.label(clock.time(problem.end))}" if rows < len(data.times) else ""
     how = "one step at a time" if result.method == "lasso_basis" else f"with {' and '.join(sorted(noises))} noise"
     text = f"Fitted to {rows:,} rows of {data.source}{until}, {'through their rates' if by_rates else how}."
+    if data.dating == "start":
+        text += f" A row's {data.time} is the start of its period, and the results date each row by its end."
+    elif problem.counts_new:
+        text += f" Each count is for the period that ends at its row's {'date' if data.dated else 'time'}."
+    if data.gaps == "zero":
+        text += " An absent row is a count of 0."
     if lost := data.smooth // 2:
         text += f" Each is a centred mean of {data.smooth}, so they stop {lost} row{'s' * (lost > 1)} short."
     if problem.validate:

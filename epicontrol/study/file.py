@@ -21,7 +21,7 @@ from epicontrol.model.declaration import named, plain, require_known, require_ta
 from epicontrol.model.model import Model
 from epicontrol.model.repeats import merged
 from epicontrol.model.toml import parse_toml
-from epicontrol.problems.binding import input_warnings, with_data
+from epicontrol.problems.binding import input_warnings, without_fit
 from epicontrol.problems.control import Control
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.forecast import Forecast
@@ -108,6 +108,8 @@ def study_from(
     if data is None and "data" in tables:
         with at_key("data"):
             data = source_in(tables["data"], folder).read()
+    if data and data.time_unit:
+        tables["model"].setdefault("time_unit", data.time_unit)
     labels = data.group if data else {}
     by, group = next(iter(labels.items())) if "by" in tables.get("data", {}) else (None, "")
     with at_key("model"):
@@ -209,7 +211,7 @@ def _problems(
     elif "forecast" in tables:
         raise InputError("A forecast goes on from a fit. Add a [fit] table, or use [simulate].", ("forecast",))
     elif data:
-        model = with_data(model, data, counts_new=False)
+        model = without_fit(model, data)
     if "simulate" in tables:
         with in_section("simulate"):
             yield Simulate(model, **tables["simulate"])

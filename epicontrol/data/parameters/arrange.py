@@ -8,13 +8,12 @@ import numpy as np
 from epicontrol.data.cells import is_missing, is_number, text
 from epicontrol.data.names import position_of, slug
 from epicontrol.data.numbers import MARKS, Cells, proven_by, to_number
-from epicontrol.data.parameters.block import Block, is_counting
+from epicontrol.data.parameters.block import TOTALS, Block, is_counting
 from epicontrol.data.strata import date_hint, match, some
 from epicontrol.errors import InputError, at_key, nearest
 
 CONTACTED = frozenset({"contact", "contacts", "contacted", "contactee", "cotactee", "cnt"})
 """What surveys call the person met. Prem et al. spell it cotactee."""
-TOTALS = frozenset({"total", "totals", "grand_total", "sum", "all", "all_ages", "totale", "gesamt", "insgesamt"})
 
 
 def arrange(block: Block, strata: Sequence[str], column: str | None, decimal: str | None) -> np.ndarray:

@@ -10,15 +10,17 @@ from typing import Any
 import pandas as pd
 
 from epicontrol.data.binary import kind_of, parquet_frame, workbook_rows
-from epicontrol.data.cells import is_number, text
+from epicontrol.data.cells import is_number, refuse_uncomputed, text
 from epicontrol.data.delimited import delimited_rows
 from epicontrol.data.files import read_bytes
 from epicontrol.data.grid import require_cells
+from epicontrol.data.names import slug
 from epicontrol.data.strata import match
 from epicontrol.errors import InputError
 
 MAX_BYTES = 20_000_000
 MAX_CELLS = 2_000_000
+TOTALS = frozenset({"total", "totals", "grand_total", "sum", "all", "all_ages", "totale", "gesamt", "insgesamt"})
 
 
 @dataclass(frozen=True)
@@ -75,6 +77,10 @@ def _from_rows(rows: Sequence[Sequence[Any]], source: str, separator: str | None
     require_cells(len(rows) * max(map(len, rows), default=0), MAX_CELLS, source)
     words = {n: own for n, row in enumerate(rows) if any(own := [text(cell) for cell in row])}
     words = {n: own for n, own in words.items() if not own[0].startswith("#")}
+    # A total that was never computed is not needed.
+    totals = {p for own in words.values() for p, word in enumerate(own) if slug(word) in TOTALS and p > _margin(own)}
+    for own in (own for own in words.values() if slug(own[_margin(own)]) not in TOTALS):
+        refuse_uncomputed((word for position, word in enumerate(own) if position not in totals), source)
     body = _body(words, source, strata)
     header = _header({n: own for n, own in words.items() if n < body[0]}, _extent(words[body[-1]]), strata)
     if sum(map(bool, header)) < 2 and _has_numbers_for_names([words[n] for n in body], strata):

@@ -13,7 +13,7 @@ import numpy as np
 from epicontrol.data.cells import text
 from epicontrol.data.names import slug
 from epicontrol.data.quality import LONG, looks_cumulative
-from epicontrol.data.spacing import commonest, own_clock
+from epicontrol.data.spacing import Spacing
 from epicontrol.data.survey import read_choosing
 from epicontrol.data.table import Data
 from epicontrol.errors import InputError
@@ -59,7 +59,7 @@ def write_tailored(keys: dict[str, Any], folder: Path) -> tuple[Path, list[str]]
         raise InputError(f"init takes a table of data, and writes {STUDY}. To choose its folder, use --out.")
     data, keys, chosen = read_choosing(keys)
     name = _likeliest(data)
-    values, clock = data.numbers(name), own_clock(data)
+    values = data.numbers(name)
     new, level = re.search(NEW, slug(name)), re.search(LEVEL, slug(name))
     value = "I" if level and not new else "new(I)"
     if looks_cumulative(values) and (len(values) >= LONG or not (new or level)):
@@ -69,8 +69,8 @@ def write_tailored(keys: dict[str, Any], folder: Path) -> tuple[Path, list[str]]
     first, last = _first_wave(
         np.diff(np.fmax.accumulate(np.nan_to_num(values)), prepend=0) if value == "cumulative(I)" else values
     )
-    times, counts = data.times[first : last + 1], np.nan_to_num(values[first : last + 1])
-    spacing = commonest(np.diff([clock.time(when) for when in times]))
+    times, counts = data.as_written(data.times[first : last + 1]), np.nan_to_num(values[first : last + 1])
+    spacing = Spacing(times, data.gaps).usual
     gamma = min(0.5 / spacing, 0.2) if data.dated and spacing <= 14 else 0.3 / spacing
     total = counts.sum() if value == "new(I)" else counts.max()
     estimate = {"beta": (0, 20 * gamma), "I0": (0, total / 2), "N": (total / 2, 1000 * total)}
@@ -80,7 +80,7 @@ def write_tailored(keys: dict[str, Any], folder: Path) -> tuple[Path, list[str]]
     keys |= {"end": times[-1]} if last < len(values) - 1 else {}
     study = TEMPLATE.format(
         title=_toml(f"{name} in {data.source}"),
-        unit="day" if data.dated else "unit of the time column",
+        unit="day" if data.dated else data.time_unit or "unit of the time column",
         population=2 * total,
         seeds=min(counts[0], total / 10),
         beta=2 * gamma,
