@@ -183,3 +183,12 @@ def test_of_several_dates_the_time_is_the_one_that_tells_rows_apart():
     starts, ends, y = ["2023-01-02", "2023-01-09", "2023-01-16"], ["2023-01-08", "2023-01-15", "2023-01-22"], [1, 2, 4]
     assert ec.read({"run": ["2023-05-01", "2023-05-01", "2023-06-01"], "when": ends, "y": y}).time == "when"
     assert ec.read({"week_start": starts, "week_end": ends, "y": y}).time == "week_end"
+
+
+def test_a_column_of_numbered_weeks_holds_for_its_own_week(table):
+    path = table("week,doses,ill\n2021-W01,0,100\n2021-W02,70,100\n2021-W03,0,30\n2021-W04,0,30\n")
+    model = ec.Model(
+        compartments={"X": 100}, parameters={"k": 1, "doses": {"column": "doses"}}, flows={"X ->": "k * doses / 7"}
+    )
+    fit = ec.solve(ec.Fit(model, path, observe={"ill": "X"}, estimate={"k": (0, 1.2)}))
+    assert fit.fitted["ill"].diff().ne(0).tolist()[1:] == [True, False, False]

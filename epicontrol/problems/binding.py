@@ -63,7 +63,8 @@ def with_data(model: Model, data: Data, counts_new: bool) -> Model:
     controls = dict(model.controls)
 
     def steps(column: str) -> Steps:
-        return _over_periods(column, data, clock) if counts_new and data.first_days else data.steps(column)
+        by_ends = data.dating == "end" and len(data.times) > 1 and (not data.dated or spacing_of(data).usual > 1)
+        return _over_periods(column, data, clock) if by_ends or (counts_new and data.first_days) else data.steps(column)
 
     def from_the_start(column: str) -> Steps:
         return _from_the_start(steps(column), column, data, clock, start)
@@ -91,7 +92,7 @@ def interval_starts(data: Data, clock: Clock) -> np.ndarray:
 
 
 def _over_periods(column: str, data: Data, clock: Clock) -> Steps:
-    """A column of a table that is dated by first days. Each value holds for just the period that its row counts."""
+    """A column of a table whose rows stand for periods. Each value holds for just the period of its row."""
     starts = dict(zip(data.as_written(data.times), interval_starts(data, clock).tolist(), strict=True))
     return Steps(steps=tuple((clock.moment(starts[when]), value) for when, value in data.steps(column).steps))
 
