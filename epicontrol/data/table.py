@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import date
+from itertools import compress
 from typing import Any, Self
 
 import numpy as np
@@ -174,6 +175,13 @@ class Data:
     def since(self, start: Any) -> Self:
         """This version's rows from `start` on."""
         return self._only(slice(bisect_left(self.rows, sortable(start), key=sortable), None))
+
+    def without(self, times: Sequence[Any]) -> Self:
+        """This version less the rows at these times, as `exclude` would leave it."""
+        kept = [when not in times for when in self.rows]
+        values = {name: own[kept] for name, own in self.values.items()}
+        rows = tuple(compress(self.rows, kept))
+        return replace(self, rows=rows, values=values, exclude=(*self.exclude, *times), earlier=())
 
     def _only(self, rows: slice) -> Self:
         values = {name: own[rows] for name, own in self.values.items()}

@@ -90,7 +90,7 @@ def _asked(problem: Forecast, own: Fit, origin: float, settings: Settings) -> _A
 
 def _refitted(problem: Fit, settings: Settings, adjust: Adjust | None, asked: _Asked) -> Issued:
     """The fit's warnings are dropped: a backtest would repeat them many times over."""
-    fit = fitting.fit(problem, settings)
+    fit = fitting.plain_fit(problem, settings)
     return _issued(adjust(fit) if adjust and fit.ok else fit, asked)
 
 

@@ -32,7 +32,7 @@ UNDERSHOOT = 1e-5
 
 
 def model_warnings(structure: Structure, seeded: bool = False) -> Iterator[str]:
-    """A model is `seeded` if its states come from a table, and so need no infection at its start."""
+    """A model is `seeded` if it is being fitted, and so need declare no infection at its start."""
     equations = structure.equations
     if not seeded and never_starts(structure):
         yield f"Nobody is infected at the start. Give {stem(structure.infected[-1])} an initial value above 0."

@@ -42,6 +42,7 @@ from epicontrol.problems.bound import BoundFit, bind
 from epicontrol.problems.description import Span
 from epicontrol.problems.goals import Limits
 from epicontrol.problems.observation import Observation
+from epicontrol.problems.plausibility import require_fittable
 from epicontrol.problems.problem import Problem
 from epicontrol.problems.states import RESTARTS, LastRows, entry, observations, restart_rule, with_sums
 from epicontrol.problems.varying import Future, Varying
@@ -157,7 +158,8 @@ class Fit(Problem):
                 raise InputError("A list is to choose from. Add validate = [from, to], or give one value.", (key,))
         if self.validate:
             self._check_validation()
-        self.bind()
+        bound = self.bind()
+        require_fittable(bound.without_data, bound.declared(), seeded=bool(self.states))
         return self
 
     @property

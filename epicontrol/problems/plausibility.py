@@ -1,6 +1,7 @@
 """Refuses, before any solving, a problem that cannot mean what it says."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from epicontrol.errors import InputError
 from epicontrol.model.cases import variables_of
 from epicontrol.model.clock import merge
-from epicontrol.model.diagnose import IMPLAUSIBLE_R0, implausible_r0, negative_infection
+from epicontrol.model.diagnose import IMPLAUSIBLE_R0, implausible_r0, negative_infection, never_starts
 from epicontrol.model.expression.evaluate import numeric
 from epicontrol.model.expression.tree import TIME, stem
 from epicontrol.model.flows import Flow
@@ -17,7 +18,7 @@ from epicontrol.model.structure import Structure, stems
 from epicontrol.model.system import System
 from epicontrol.model.wording import few, figure
 from epicontrol.problems.copies import in_one_case
-from epicontrol.problems.description import Description, Span
+from epicontrol.problems.description import Decisions, Description, Span
 
 PROBES = 256
 MAX_FOLDS, MAX_IMPLAUSIBLE_FOLDS = 10_000, 1_000
@@ -32,15 +33,27 @@ def require_runnable(structure: Structure, end: float, *key: str) -> None:
     Each control follows its history. `key` is the one that sets `end`.
     """
     system = structure.system
-    require_forward(structure, system, end)
+    _refuse_backwards(structure, system, _probes(structure, system, end), controls={})
     if any(TIME in rate.names for rate in system.rates.values()):
         span = system.start, end
         _require_few_folds(structure, _growth(structure, span), end - system.start, MAX_FORCED_FOLDS, *key)
 
 
-def require_forward(structure: Structure, system: System, end: float) -> None:
-    """Refuse values with which an infection is negative at some time up to `end`."""
-    _refuse_backwards(structure, system, _probes(structure, system, end), controls={})
+def require_fittable(description: Description, guess: Decisions, seeded: bool) -> None:
+    """Refuse a fit whose first `guess` makes an infection negative, or in which nobody can ever be infected.
+
+    It is `seeded` if its states are read from the table.
+    """
+    structure, system = description.structure, description.system
+    system = replace(system, constants={**system.constants, **guess.constants})
+    _refuse_backwards(structure, system, _probes(structure, system, description.end), controls={})
+    if not seeded and never_starts(structure) and not any(system.initial[name].names for name in structure.carriers):
+        name = stem(structure.carriers[-1])
+        cure = f"Give {name} an initial value above 0, or estimate it."
+        raise InputError(
+            f"Nobody is infected at the start, so no estimate can give an outbreak. {cure}",
+            ("model", "compartments", name),
+        )
 
 
 def require_plannable(description: Description) -> None:

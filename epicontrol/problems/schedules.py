@@ -38,7 +38,7 @@ class Schedules:
         states, found = np.zeros(1, int), []
         for moves in self.moves:
             onward = moves[states]
-            found.append((onward >= 0).any(axis=0))
+            found.append(onward.max(axis=0, initial=-1) >= 0)
             states = np.unique(onward[onward >= 0])
         return found
 

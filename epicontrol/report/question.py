@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from epicontrol.model.clock import Clock
 from epicontrol.model.equations import as_declared
 from epicontrol.model.model import Model
@@ -47,6 +49,7 @@ def _fit_question(result: FitResult) -> str:
     data, noises = problem.data, {each.noise.replace("_", " ") for each in problem.observed.values()}
     clock, rows = problem.clock, len(data.until(problem.end).times)
     until = f" up to {clock.label(clock.time(problem.end))}" if rows < len(data.times) else ""
+    rows -= int(np.all([np.isnan(data.until(problem.end).numbers(name)) for name in problem.observed], axis=0).sum())
     how = "one step at a time" if result.method == "lasso_basis" else f"with {' and '.join(sorted(noises))} noise"
     text = f"Fitted to {rows:,} rows of {data.source}{until}, {'through their rates' if by_rates else how}."
     if data.dating == "start":

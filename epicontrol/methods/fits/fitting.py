@@ -1,6 +1,7 @@
 """Solves a Fit, of constants alone or with rates that change."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from epicontrol.errors import SolveError
@@ -8,6 +9,7 @@ from epicontrol.methods.check import Outcome
 from epicontrol.methods.constants import solver as constants
 from epicontrol.methods.effort import Effort, how_solved
 from epicontrol.methods.fits.estimates import Estimates
+from epicontrol.methods.fits.outliers import with_outliers_named
 from epicontrol.methods.fits.result import finished
 from epicontrol.methods.lasso_basis.method import LassoBasis
 from epicontrol.methods.programs.choice import Settings
@@ -36,6 +38,17 @@ def prepare(problem: Fit, settings: Settings, effort: Effort) -> tuple[Optimiser
 
 
 def fit(problem: Fit, settings: Settings) -> FitResult:
+    """The fit as its user is to see it, with any rows that decide it named."""
+    result = plain_fit(problem, settings)
+    return (
+        with_outliers_named(result, partial(plain_fit, settings=replace(settings, verbose=False)))
+        if result.ok
+        else result
+    )
+
+
+def plain_fit(problem: Fit, settings: Settings) -> FitResult:
+    """One solve, which is all that an origin of a backtest needs."""
     if isinstance(settings.method, ReducedBasis) and problem.states and not problem.restart:
         problem = problem.replace(restart={"last": 3})
     bound, effort = problem.bind(), settings.effort()
@@ -55,7 +68,7 @@ def foreseen(problem: Fit) -> tuple[str, ...]:
     """The warnings that depend on no answer."""
     bound = problem.bind()
     declared = bound.without_data.structure if problem.states else Structure(as_declared(bound.model))
-    warnings = (*model_warnings(declared, seeded=bool(problem.states)), *problem.data_warnings(bound))
+    warnings = (*model_warnings(declared, seeded=True), *problem.data_warnings(bound))
     equations = declared.equations
     if held := [f"{n} at {figure(equations.value(equations.resolve(Name(n))))}" for n in problem.model.uncertain]:
         warnings += (f"The fit and any forecast hold {listed(held)}. Only simulations and plans are uncertain.",)
