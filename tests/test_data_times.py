@@ -192,3 +192,10 @@ def test_a_column_of_numbered_weeks_holds_for_its_own_week(table):
     )
     fit = ec.solve(ec.Fit(model, path, observe={"ill": "X"}, estimate={"k": (0, 1.2)}))
     assert fit.fitted["ill"].diff().ne(0).tolist()[1:] == [True, False, False]
+
+
+def test_a_model_may_start_on_the_first_day_of_the_first_period(table):
+    path = table("week_start,cases\n2023-10-02,70\n2023-10-09,70\n2023-10-16,70\n")
+    model = ec.Model(compartments={"X": 0}, parameters={"k": 1}, flows={"-> X": "k"}, start="2023-10-02")
+    fit = ec.solve(ec.Fit(model, path, observe={"cases": "new(X)"}, estimate={"k": (0, 99)}))
+    assert fit.fitted["cases"].tolist() == pytest.approx([70, 70, 70]) and fit.parameters["k"] == pytest.approx(10)

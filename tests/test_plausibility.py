@@ -21,7 +21,7 @@ LOCKDOWN = {"lockdown": {"steps": [[0, 0], [30, 1], [30.01, 0]]}}
         ({"strata": ["a", "b"], "controls": {"u": {"bounds": [0, 1.1], "per": "stratum"}}}, r"u\[.\] = 1.1"),
         ({"parameters": {"effect": 1.5, **LOCKDOWN}, "flows": LOCKED}, "With lockdown = 1"),
         ({"parameters": {"beta": "1 + 1.2 * sin(t / 3)"}}, "On day .* is negative"),
-        ({"parameters": {"beta": -0.1}}, "Check the signs"),
+        ({"parameters": {"beta": -0.1}}, "Check its signs"),
         ({"uncertain": {"beta": {"normal": [1.8, 1]}}}, "model.uncertain.beta: .*lognormal"),
     ],
 )
@@ -36,7 +36,7 @@ def test_so_is_a_simulation_and_the_time_before_a_plan():
         with pytest.raises(ec.InputError, match=r"With u = 70.*70% meant"):
             declare()
     with pytest.raises(ec.InputError, match="breakthrough"):
-        ec.Simulate(ec.Model(use="seir-hospital-vaccination", parameters={"efficacy": 90}), horizon=20)
+        ec.Simulate(ec.Model(use="seir-hospital-vaccination", parameters={"efficacy": "2 * 0.9"}), horizon=20)
 
 
 @pytest.mark.parametrize(
@@ -75,12 +75,18 @@ def checked(table, model, rest="[simulate]\nhorizon = 10"):
         ('use = "sir"\nparameters = { infectious_days = 3 }', ["infectious_days", "beta and gamma"]),
         ('use = "sei5chrd"\nparameters = { R0 = 2, beta = 0.4 }', ["parameter R0"]),
         ('use = "sir"\nparameters = { k = 2 }\ndefinitions = { force = "k * I" }', ["parameter k"]),
+        ('use = "seir-hospital-vaccination"\nparameters = { fatal = 12 }', ["fatal", "write 0.12"]),
+        ('use = "sir"\ncompartments = { S = 4990, I = 10 }', ["N = 5000"]),
+        (
+            'use = "sir"\ncompartments = { L = 0 }\nflows = { "S -> L" = "beta * S * I / N", "L -> I" = "L" }',
+            ['"infection: S -> L"'],
+        ),
         ('use = "sir"\ncontrols = { distancing = [0, 0.3] }', ["control distancing"]),
         ('use = "sir"\ncompartments = { i = 500 }', ["compartment i", "'I'"]),
         ('use = "sir"\nflows = { "Infections: S -> I" = "S * I / N" }', ["second flow", "'infection'"]),
     ],
 )
-def test_an_override_that_nothing_reads_is_refused(table, model, words):
+def test_an_override_that_cannot_do_what_it_means_is_refused(table, model, words):
     code, shown = checked(table, model)
     assert code == 2 and all(word in shown for word in words)
 
@@ -95,6 +101,19 @@ def test_an_override_that_nothing_reads_is_refused(table, model, words):
 )
 def test_an_override_that_a_problem_or_a_scenario_reads_is_kept(table, name, rest):
     assert checked(table, f'use = "sir"\nparameters = {{ {name} = 2 }}', rest)[0] == 0
+
+
+def test_people_who_are_put_in_a_catalogue_compartment_come_out_of_the_susceptible():
+    model = ec.Model(use="seir-hospital-vaccination", compartments={"R": 3e5, "V": 5e5})
+    assert ec.solve(ec.Simulate(model, horizon=1)).trajectory.iloc[0, 1:].sum() == pytest.approx(1e6)
+    assert model.r0() == pytest.approx(2.5 * (0.5 + 0.1 * 0.5))
+
+
+def test_an_endemic_disease_is_not_said_to_be_postponed():
+    flows = {"S -> R": "u * S / 100", "S -> I": "beta * S * I / N", "R -> S": "0.02 * R"}
+    model = sir(flows=flows, parameters={"beta": 0.9})
+    plan = ec.solve(capped(model, horizon=400, step=100, minimize="integral(I + u^2)", subject_to=[]))
+    assert plan.policy["u"].max() > 0.5 and not warned(plan, "postponed")
 
 
 def test_python_refuses_only_an_override_that_looks_mistaken():

@@ -131,6 +131,13 @@ N = "(S + V + I + R)"
         pytest.param({"-> S": "0.1 * S * (1 - S / 2000)"}, 5, id="one that grows to a ceiling"),
         pytest.param({"-> S": "8", "S -> V": "0.01 * S"}, 2, id="deaths that are counted"),
         pytest.param({"R -> I": "0.05 * R", "R ->": "0.05 * R"}, 3, id="relapse"),
+        pytest.param({"R -> I": "(0.05 + 2e-4 * I) * R", "R ->": "0.05 * R"}, 3, id="relapse and reinfection in one"),
+        pytest.param({"V -> I": "0.05 * V * I / 1000"}, 1.6, id="a leaky vaccine beside the recovered"),
+        pytest.param(
+            {"-> S": f"0.2 * 0.0100 * {N}", "-> V": f"0.8 * 0.0100 * {N}", **dying(0.010001, *"SVR")},
+            0.5,
+            id="births that match deaths but for rounding",
+        ),
         pytest.param({"S -> I": "1e-4 * S * I^2"}, 0, id="no spread from a few"),
         pytest.param({"S -> I": "1e-4 * S * I^0.9"}, None, id="no limit for a few"),
         pytest.param({"I -> R": "0"}, None, id="no recovery"),
@@ -160,6 +167,18 @@ def test_a_stratum_that_passes_nothing_on_still_has_its_infections_counted():
     idle = ec.solve(ec.Control(model, horizon=300, minimize="final(sum(R))", policy={"u": {"fixed": 0}})).outcomes
     assert model.r0() == pytest.approx(2.5)
     assert idle["infections"]["S"] == pytest.approx(2e6 - 20 - idle["final"]["S"])
+
+
+@pytest.mark.parametrize(
+    ("flows", "r0"),
+    [
+        ({"S -> E": "2 * S * I / 1000", "E -> I": "(0.01 + 5 * I / 1000) * E", "E ->": "0.03 * E"}, 2.5),
+        ({"S -> I": "S * (0.5 * I + 0.1 * E) / 1000", "I -> E": "(0.1 + 5 * E / 1000) * I", "E -> R": "0.1 * E"}, 2),
+    ],
+)
+def test_the_infected_who_move_on_of_their_own_accord_are_no_new_infections(flows, r0):
+    model = ec.Model(compartments={"S": 700, "E": 200, "I": 50, "R": 50}, flows=flows | {"I -> R": "0.2 * I"})
+    assert model.r0() == pytest.approx(r0)
 
 
 def test_an_outbreak_seeded_through_water_is_not_said_to_lack_infection():

@@ -35,12 +35,12 @@ def backtest(study, unpictured):
 def fits(monkeypatch):
     """The number of rows in each fit that is solved. Those in `failing` raise."""
 
-    def fit(problem, settings, real=fitting.fit):
+    def fit(problem, settings, real=fitting.plain_fit):
         found.append(len(problem.data.rows))
         return 1 / 0 if found[-1] in found.failing else real(problem, settings)
 
     found = type("Fits", (list,), {"failing": ()})()
-    monkeypatch.setattr(fitting, "fit", fit)
+    monkeypatch.setattr(fitting, "plain_fit", fit)
     return found
 
 

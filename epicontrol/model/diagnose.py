@@ -27,6 +27,7 @@ they were, and by the third share of all contacts."""
 MANY = 6
 """From this many strata on, it is enough that turning makes the mean pair, weighted by its contacts, clearly more
 mutual, and leaves all pairs roughly so. The bounds are such that no matrix of Prem et al. (2021) draws the warning."""
+SIGNS = "Check its signs, and that each share is from 0 to 1, not a percentage."
 UNDERSHOOT = 1e-5
 """A compartment is drained when it is below zero by this share of its largest size."""
 
@@ -40,7 +41,7 @@ def model_warnings(structure: Structure, seeded: bool = False) -> Iterator[str]:
     yield from _travel(structure)
     for name, flow in {(stem(name), flow.kind): (name, flow) for name, flow in structure.drains}.values():
         if flow.source != name:
-            yield f'The flow "{flow.key}" can be negative, and would then run backwards. Check its terms.'
+            yield f'The flow "{flow.key}" can be negative, and would then run backwards. {SIGNS}'
         elif not equations.rates[flow].names & set(equations.model.controls):
             yield (
                 f'The flow "{flow.key}" goes on when {name} is empty. Flows are in people for each '
@@ -68,20 +69,20 @@ def implausible_r0(structure: Structure, r0: float, growth: float) -> str:
     return f"{opening} Check the rates of infection and of recovery, and that each is for one {clock.unit}."
 
 
-def negative_infection(structure: Structure, values: Mapping[str, Any]) -> tuple[Flow, int] | None:
-    """An infection that is below zero by more than rounding, and where it is lowest. `values` may hold arrays."""
+def negative_infection(structure: Structure, values: Mapping[str, Any], tolerance: float) -> tuple[Flow, int] | None:
+    """An infection that is below zero by over `tolerance` times the largest, and where in `values` it is lowest."""
     rates = [structure.equations.rates[flow] for flow in structure.infections]
     arrays = {name: np.asarray(values[name], dtype=float) for name in set().union(*(rate.names for rate in rates))}
     with np.errstate(all="ignore"):
         found = [np.nan_to_num(np.atleast_1d(own)) for own in evaluate_all(rates, arrays, NUMPY)]
-    rounding = UNDERSHOOT * max((np.abs(own).max(initial=0) for own in found), default=0)
+    rounding = tolerance * max((np.abs(own).max(initial=0) for own in found), default=0)
     pairs = zip(structure.infections, found, strict=True)
     return next(((flow, int(own.argmin())) for flow, own in pairs if own.min(initial=0) < -rounding), None)
 
 
 def backwards_fault(structure: Structure, run: Run) -> str | None:
     """Why a run is no answer, if an infection in it is negative."""
-    if not (found := negative_infection(structure, run.values)):
+    if not (found := negative_infection(structure, run.values, UNDERSHOOT)):
         return None
     flow, sample = found
     return (
@@ -182,7 +183,9 @@ def _drain(structure: Structure, run: Run, name: str, sample: int) -> str:
     outward = structure.outward(name)
     key = max(outward, key=lambda key: np.nan_to_num(run.of(outward[key])[last]))
     cure = f"Make the flow stop as {name} empties: multiply it by {name}, or write min(rate, 10 * {name})."
-    if name not in structure.drainable:
+    if any(flow.key == key and flow.target == name for flow in equations.flows):
+        cure = f"That flow is negative there. {SIGNS}"
+    elif name not in structure.drainable:
         cure = "Shorten the Euler step." if structure.system.euler else "Check that no rate can be negative."
     return f'{name} falls below zero on {equations.clock.label(float(time))}, drained by the flow "{key}". {cure}'
 

@@ -1,10 +1,14 @@
-"""The keys of `[model.flows]`: "name: source -> target"."""
+"""The keys of `[model.flows]`: "name: source -> target"; and where they lead."""
 
+from collections import deque
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from epicontrol.errors import InputError
 from epicontrol.model.declaration import flat_name
 from epicontrol.model.expression.tree import stem
+
+Route = tuple[str | None, str | None]
 
 
 @dataclass(frozen=True)
@@ -28,7 +32,7 @@ class Flow:
         return cls(key, flat_name(name) if name.strip() else None, source, target)
 
     @property
-    def route(self) -> tuple[str | None, str | None]:
+    def route(self) -> Route:
         return self.source, self.target
 
     @property
@@ -41,5 +45,24 @@ class Flow:
         return arrow(self.route)
 
 
-def arrow(route: tuple[str | None, str | None]) -> str:
+def arrow(route: Route) -> str:
     return " -> ".join(end or "" for end in route).strip()
+
+
+def distances(origins: Iterable[str | None], routes: Iterable[Route]) -> dict[str, int]:
+    """The fewest of the (source, target) `routes` that lead from `origins` to each compartment that they reach."""
+    onward: dict[str | None, list[str | None]] = {}
+    for source, target in routes:
+        onward.setdefault(source, []).append(target)
+    found, pending = dict[str, int](), deque((name, 0) for name in origins)
+    while pending:
+        name, steps = pending.popleft()
+        if name and name not in found:
+            found[name] = steps
+            pending += [(target, steps + 1) for target in onward.get(name, ())]
+    return found
+
+
+def reach(origins: Iterable[str | None], routes: Iterable[Route]) -> set[str]:
+    """`origins`, and every compartment that the `routes` lead to from there."""
+    return set(distances(origins, routes))

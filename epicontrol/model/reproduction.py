@@ -5,6 +5,7 @@ rates. Shedding into a reservoir moves an infection on, so it belongs to V. The 
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any, NamedTuple, TypedDict
 
@@ -13,7 +14,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from epicontrol.model.expression.evaluate import numeric, substitute, symbolic, symbols
-from epicontrol.model.expression.tree import TIME, Expr, Number, call
+from epicontrol.model.expression.tree import TIME, Expr, Name, Number, call
 from epicontrol.model.feedback import gate_of
 from epicontrol.model.integrate import Integrator
 from epicontrol.model.structure import Structure
@@ -23,6 +24,8 @@ TRACE = 1e-30
 """The share of the population that is infected where derivatives are taken. At 0, max(0, I) would have half a slope."""
 SETTLING_DAYS = 365e5
 """How long births and deaths are given to reach an equilibrium: over a thousand human lifetimes."""
+BALANCE = 0.05
+"""Births and deaths that differ by less than this share are meant to be equal."""
 
 
 class DiseaseFree(NamedTuple):
@@ -97,10 +100,11 @@ def disease_free(structure: Structure, system: System | None = None) -> DiseaseF
     for names in structure.species.values():
         if own := [name for name in names if name in read and name in demography.rates]:
             found = _equilibrium(structure, demography, own)
-            alive = [found[name] > 1e-12 * structure.population for name in susceptible.intersection(own, found)]
-            if any(alive) or not alive:
-                settled |= found
-            at = "equilibrium" if any(alive) else at
+            if hosts := susceptible.intersection(own):
+                if sum(found.get(name, 0) for name in hosts) < 1e-9 * sum(values[name] for name in hosts) or not found:
+                    found = _balanced(structure, demography, own, names)
+                at = "equilibrium" if found else at
+            settled |= {name: found[name] for name in own if found}
     return DiseaseFree(values | settled, at)
 
 
@@ -143,24 +147,40 @@ def _demography(structure: Structure, values: Mapping[str, Any]) -> System:
 
 
 def _equilibrium(structure: Structure, demography: System, names: list[str]) -> dict[str, float]:
-    """Where these compartments come to rest; nothing, if they or any that they depend on never do."""
+    """Where these compartments, and all that they depend on, come to rest; nothing, if they never do."""
     feeding = demography.feeding(names)
-    rates = {name: rate for name, rate in demography.rates.items() if name in feeding}
-    system = System(rates, demography.initial, {}, demography.constants, 0.0, None)
+    system = replace(demography, rates={name: rate for name, rate in demography.rates.items() if name in feeding})
     start = system.at_start()
-    if not any(numeric(rate, start) for rate in rates.values()):
-        return {name: start[name] for name in names}
+    if not any(numeric(rate, start) for rate in system.rates.values()):
+        return {name: start[name] for name in system.states}
     run = Integrator(system, structure).run(structure.equations.clock.days(SETTLING_DAYS) * np.array([0, 0.5, 1]))
     halfway, end = run.state(1), run.state(2)
     resting = run.finite and np.allclose(halfway, end, rtol=1e-7, atol=1e-12 * structure.population)
-    return {name: max(float(run[name][-1]), 0.0) for name in names} if resting else {}
+    return {name: max(float(run[name][-1]), 0.0) for name in system.states} if resting else {}
+
+
+def _balanced(structure: Structure, demography: System, names: list[str], species: list[str]) -> dict[str, float]:
+    """The equilibrium of a species whose births match its deaths only as closely as rounded rates do; else nothing.
+
+    Its total is held at that of the start, while its shares settle.
+    """
+    feeding = sorted(demography.feeding(names) & demography.rates.keys())
+    living = [name for name in feeding if name in species or not demography.feeding([name]).isdisjoint(names)]
+    growth, total = call("+", *(demography.rates[name] for name in living)), call("+", *map(Name, living))
+    held = {name: demography.rates[name] - Name(name) * growth / total for name in living}
+    if not (found := _equilibrium(structure, replace(demography, rates={**demography.rates, **held}), names)):
+        return {}
+    values = structure.system.at_start() | demography.at_start() | found
+    births = [rate for flow, rate in structure.equations.rates.items() if not flow.source and flow.target in living]
+    return found if abs(numeric(growth, values)) < BALANCE * numeric(call("+", *births), values) else {}
 
 
 def _new_infections(structure: Structure, growth: bool = False) -> list[Expr]:
     """Their rate into each carrier. With `growth`, what a pathogen adds to its own reservoir counts too."""
     rates, reservoirs = structure.equations.rates, structure.transmission.reservoirs if growth else []
-    flows = {*structure.infections, *(f for f in rates if f.target in reservoirs and f.target in rates[f].names)}
-    return [call("+", *(rates[f] for f in rates if f.target == name and f in flows)) for name in structure.carriers]
+    new = {flow: structure.transmission.incidence(flow) for flow in structure.infections}
+    new |= {flow: rate for flow, rate in rates.items() if flow.target in reservoirs and flow.target in rate.names}
+    return [call("+", *(rate for flow, rate in new.items() if flow.target == name)) for name in structure.carriers]
 
 
 def _number(structure: Structure, values: Mapping[str, Any]) -> float:

@@ -13,8 +13,8 @@ from epicontrol.model.equations import Equations
 from epicontrol.model.expression.evaluate import numeric, with_zero
 from epicontrol.model.expression.tree import TIME, Expr, Name, call, stem
 from epicontrol.model.feedback import gate_of
-from epicontrol.model.flows import Flow
-from epicontrol.model.transmission import Transmission, reach
+from epicontrol.model.flows import Flow, reach
+from epicontrol.model.transmission import Transmission
 
 PROBES = 64
 
@@ -83,7 +83,7 @@ class Structure:
         found: dict[str, Population] = {}
         for label, names in self.species.items():
             members = set(names)
-            if rates := [self.equations.rates[flow] for flow in self.infections if flow.target in members]:
+            if rates := [self.transmission.incidence(flow) for flow in self.infections if flow.target in members]:
                 infected = [name for name in self.infected if name in members]
                 found[label] = Population(
                     call("+", *rates), call("+", *map(Name, infected)), " + ".join(stems(infected))

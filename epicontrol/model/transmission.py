@@ -12,28 +12,13 @@ import casadi as ca
 import numpy as np
 
 from epicontrol.model.equations import Equations
-from epicontrol.model.expression.evaluate import numeric, symbolic, symbols
-from epicontrol.model.expression.tree import Call, Expr, stem
-from epicontrol.model.flows import Flow
+from epicontrol.model.expression.evaluate import numeric, substitute, symbolic, symbols
+from epicontrol.model.expression.tree import ZERO, Call, Expr, stem
+from epicontrol.model.flows import Flow, Route, distances, reach
 
 FIRST_PROBES = 8
 CONTAGIOUS = 3
 """One full compartment multiplies a contagion's rate by more than this. It at most doubles one that follows a total."""
-
-Route = tuple[str | None, str | None]
-
-
-def reach(origins: Iterable[str | None], routes: Iterable[Route]) -> set[str]:
-    """`origins`, and every compartment that the (source, target) `routes` lead to from there."""
-    onward: dict[str | None, list[str | None]] = {}
-    for source, target in routes:
-        onward.setdefault(source, []).append(target)
-    found, pending = set(), list(origins)
-    while pending:
-        if (name := pending.pop()) and name not in found:
-            found.add(name)
-            pending += onward.get(name, ())
-    return found
 
 
 class Force(NamedTuple):
@@ -74,6 +59,17 @@ class Transmission:
 
         return [flow for flow in self._equations.flows if flow in self._contagions or infects(flow)]
 
+    def incidence(self, flow: Flow) -> Expr:
+        """The new infections in one of the `infections`.
+
+        That is its whole rate, unless it also moves the infected on of their own accord, as reactivation does beside
+        reinfection in "L -> I" = "(k + beta * I) * L".
+        """
+        rate = self._equations.rates[flow]
+        if flow.source in self._carriers and self._speeds_up(flow) and self._force(flow).imported:
+            return rate - substitute(rate, dict.fromkeys(self._force(flow).drivers, ZERO))
+        return rate
+
     @cached_property
     def infected(self) -> list[str]:
         """The hosts' compartments, from the moment of infection to the last that can pass it on."""
@@ -92,10 +88,7 @@ class Transmission:
         With waning, the flows alone cannot tell these from the partly immune. Those that births reach and the most
         easily infected come first, and whatever can be reached from them only through an infection is left out.
         """
-        risks: dict[str, float] = {}
-        for flow, source in self._contagions.items():
-            if source:
-                risks[source] = risks.get(source, 0) + self._force(flow).gains.sum()
+        risks = self._risks
         entries, infectious = {flow.target for flow in self._contagions}, self._infectious(self._contagions)
         healthy = [route for route in self._routes if route[1] not in entries]
         born = reach((target for source, target in healthy if not source), healthy)
@@ -114,21 +107,37 @@ class Transmission:
 
     @cached_property
     def homes(self) -> dict[str, list[str]]:
-        """For each compartment of people who are or were infected, the susceptible ones that they came from.
+        """For each compartment of people who are or were infected, the nearest susceptible ones upstream.
 
         One that the vaccinated enter too counts only if the infected enter it directly.
         """
         infected, susceptible = set(self.infected), set(self.susceptible)
         spared = reach(susceptible, (route for route in self._routes if route[1] not in infected))
         after = self._transferred - spared | {target for source, target in self._routes if source in infected}
-        origins = {home: reach([home], self._routes) for home in self.susceptible}
+        steps = {home: distances([home], self._routes) for home in self.susceptible}
         found = {}
         for name in self._compartments:
             if name in after and name not in susceptible:
-                homes = [home for home in self.susceptible if name in origins[home]]
-                stratum = name.removeprefix(stem(name))
-                found[name] = [home for home in homes if home.removeprefix(stem(home)) == stratum] or homes
+                nearest = min((own[name] for own in steps.values() if name in own), default=0)
+                homes = [home for home, own in steps.items() if own.get(name) == nearest]
+                found[name] = [home for home in homes if not any(self._shields(home, other) for other in homes)]
         return found
+
+    def _shields(self, name: str, other: str) -> bool:
+        """Whether one susceptible compartment holds those of an `other` who are protected, as the vaccinated are."""
+        if self._risks[name] >= self._risks[other] or name.removeprefix(stem(name)) != other.removeprefix(stem(other)):
+            return False
+        ours, theirs = ({f.target for f, source in self._contagions.items() if source == own} for own in (name, other))
+        return bool(ours & theirs) or (other, name) in self._routes
+
+    @cached_property
+    def _risks(self) -> dict[str, float]:
+        """How fast each compartment that can be infected is, with all compartments of one size."""
+        risks: dict[str, float] = {}
+        for flow, source in self._contagions.items():
+            if source:
+                risks[source] = risks.get(source, 0) + self._force(flow).gains.sum()
+        return risks
 
     @cached_property
     def _contagions(self) -> dict[Flow, str | None]:
@@ -140,6 +149,10 @@ class Transmission:
         driven = {flow: self._force(flow) for flow in moves if self._speeds_up(flow)}
         contagious = [flow for flow, own in driven.items() if own.gains.max() >= (CONTAGIOUS - 1) * own.imported]
         found = self._spreading(contagious) or self._spreading(driven) or self._written_as_equations()
+        infectious = self._infectious(found)
+        entries = {flow.target for flow in found if flow.source not in infectious}
+        # Contacts may move the infectious on too, as tracing does. Only catching another strain is an infection.
+        found = self._spreading(flow for flow in found if flow.target in entries) or found
         kinds = {flow.kind for flow in found}  # In a stratum that passes nothing on, it is an infection all the same.
         return found | {flow: flow.source for flow in driven if flow.kind in kinds}
 
@@ -192,11 +205,11 @@ class Transmission:
         return {name for name in after if stem(name) in kinds}
 
     def _course(self, contagions: Mapping[Flow, str | None]) -> list[Route]:
-        """The ways in which an infection moves on but for the `contagions`: with its host, or by what that sheds."""
+        """The ways in which an infection moves on with no contact: with its host, or by what that sheds."""
         healthy = set(contagions.values()) - self._infectious(contagions)
         routes: list[Route] = []
         for flow in self._equations.flows:
-            if flow.source and flow not in contagions:
+            if flow.source and (flow not in contagions or (self._speeds_up(flow) and self._force(flow).imported)):
                 routes.append(flow.route)
             elif flow not in contagions and not (drivers := self._speeds_up(flow)) & healthy:
                 routes += [(driver, flow.target) for driver in drivers]

@@ -23,6 +23,8 @@ from epicontrol.model.steps import FromColumn, Steps
 def settled_start(model: Model, data: Data, counts_new: bool) -> float | date:
     """By default the start is the first row, or one interval earlier if `new(...)` is observed."""
     start, first = model.start, data.times[0]
+    if counts_new and data.first_days and start == data.first_days[first]:  # That day's events come after the start.
+        start = None
     if start is None or (data.dated and not isinstance(start, date)):
         if start:
             raise InputError("The data have dates, so the start must be a date too.", ("model", "start"))

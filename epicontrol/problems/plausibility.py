@@ -9,7 +9,7 @@ import numpy as np
 from epicontrol.errors import InputError
 from epicontrol.model.cases import variables_of
 from epicontrol.model.clock import merge
-from epicontrol.model.diagnose import IMPLAUSIBLE_R0, implausible_r0, negative_infection, never_starts
+from epicontrol.model.diagnose import IMPLAUSIBLE_R0, SIGNS, implausible_r0, negative_infection, never_starts
 from epicontrol.model.expression.evaluate import numeric
 from epicontrol.model.expression.tree import TIME, stem
 from epicontrol.model.flows import Flow
@@ -122,7 +122,7 @@ def _refuse_backwards(
     structure: Structure, system: System, probes: Mapping[str, Any], controls: Mapping[str, Any]
 ) -> None:
     """The error names the fewest values that keep the flow negative while all others are as at the start."""
-    if not (found := negative_infection(structure, probes)):
+    if not (found := negative_infection(structure, probes, 1e-12)):
         return
     (flow, probe), equations = found, structure.equations
     rate, values = equations.rates[flow], {name: own[probe] if np.ndim(own) else own for name, own in probes.items()}
@@ -142,8 +142,7 @@ def _backwards(
     equations, model, names = structure.equations, structure.equations.model, stems(culprits)
     fault = f'the infection "{flow.key}" is negative, so it would run backwards and undo infections.'
     if not culprits:
-        cure = "Check the signs of its parameters, and that each share is from 0 to 1, not a percentage."
-        return InputError(f"On {equations.clock.label(time)} {fault} {cure}", ("model", "flows"))
+        return InputError(f"On {equations.clock.label(time)} {fault} {SIGNS}", ("model", "flows"))
     controls = [name for name in culprits if name in model.controls]
     section = "controls" if controls else "uncertain" if names[0] in model.uncertain else "parameters"
     cure = f"Narrow the bounds of {few(stems(controls))}" if chosen else f"Change {few(names)}"

@@ -108,8 +108,14 @@ def study_from(
     if data is None and "data" in tables:
         with at_key("data"):
             data = source_in(tables["data"], folder).read()
-    if data and data.time_unit:
-        tables["model"].setdefault("time_unit", data.time_unit)
+    inferred = []
+    if data and (unit := data.time_unit) and "time_unit" not in tables["model"]:
+        tables["model"]["time_unit"] = unit
+        if unit != "day":
+            inferred.append(
+                f"The column {data.time} counts {unit}s, so every rate that the study gives is for one {unit}, and "
+                f'every length is in {unit}s. To confirm that, write time_unit = "{unit}" in [model].'
+            )
     labels = data.group if data else {}
     by, group = next(iter(labels.items())) if "by" in tables.get("data", {}) else (None, "")
     with at_key("model"):
@@ -130,6 +136,7 @@ def study_from(
     require_read(model, asked if base else [asked, list(elsewhere)], _own_overrides(keys, base), complete=True)
     written = named(tables["model"].get("parameters", {})).keys() - elsewhere
     warnings = [
+        *inferred,
         *unread_warnings(model, asked, written),
         *merged(inputs, model.strata).values(),
         *_early_start(problems, tables),

@@ -1,6 +1,7 @@
 """Fits constants. Gauss-Newton's answer stands if it is an optimum within the limits; otherwise it starts the NLP."""
 
 import logging
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +18,7 @@ from epicontrol.methods.programs.choice import Settings
 from epicontrol.methods.programs.feasibility import Infeasible
 from epicontrol.methods.programs.meshing import first_mesh
 from epicontrol.methods.programs.method import Collocation, Shooting
-from epicontrol.methods.programs.optimise import Accuracy, Answer, Optimiser
+from epicontrol.methods.programs.optimise import Accuracy, Optimiser
 from epicontrol.methods.programs.search import search
 from epicontrol.methods.rates.findings import open_compartments
 from epicontrol.methods.rates.found import Found
@@ -76,11 +77,13 @@ def _descended(predictor: Predictor, starts: Guesses, effort: Effort) -> Found |
     states, [nodes] = stepper.states(best.values[None, None], FINE)
     if nodes is None or has_corners(description):
         return None
-    outcome = Checker(description).check(predictor.decisions(best.values))
+    outcome = (checker := Checker(description)).check(predictor.decisions(best.values))
     claimed = Run.of_states(stepper.times, description.system.states, states[0, 0].T)
     gap, cost = disagreement(claimed, outcome.run, description), best.cost - predictor.fit.offset(best.spreads)
     if outcome.violation or not (gap <= AGREEMENT and abs(cost - outcome.cost) <= AGREEMENT * abs(cost) + NEGLIGIBLE):
         return None
+    near = {name: 1e-5 * abs(description.system.constants[name]) for name in description.constants}
+    outcome = _onto_bounds(checker, outcome, near, None, NEGLIGIBLE)
     effort.method, effort.solver = Shooting.model_construct(kind="single"), "gauss_newton"
     effort.choice = "Single shooting was chosen because Gauss-Newton alone finds an optimum that passes the check."
     effort.iterations += starts.steps
@@ -96,7 +99,10 @@ def _solved(predictor: Predictor, first: Guesses, settings: Settings, effort: Ef
         optimiser, decisions, best = _optimiser(predictor, starts, settings, effort)
         if isinstance(verdict := search(optimiser, decisions, best), Infeasible):
             return verdict
-        answer, held = _onto_bounds(optimiser, verdict), starts[0].spreads
+        answer, held = verdict, starts[0].spreads
+        if settings.extend is None:
+            near = {name: 0.01 * size for name, size in optimiser.description.sizes.items()}
+            answer = replace(answer, outcome=_onto_bounds(optimiser.checker, answer.outcome, near, answer.mesh))
         starts = [_reached(predictor, answer.outcome)]
         if np.allclose(list(held.values()), list(starts[0].spreads.values()), rtol=1e-3, atol=0):
             break
@@ -136,15 +142,16 @@ def _optimiser(
     return optimiser, [predictor.decisions(start.values) for start in starts], best
 
 
-def _onto_bounds(optimiser: Optimiser, answer: Answer) -> Answer:
-    """Move an estimate that is near a bound onto it, if that is no worse. IPOPT's barrier keeps it just inside."""
-    description = optimiser.description
-    for name, bounds in description.constants.items() if optimiser.backend.extend is None else ():
-        constants = answer.outcome.decisions.constants
+def _onto_bounds(
+    checker: Checker, outcome: Outcome, near: Mapping[str, float], mesh: Mesh | None, slack: float = 0
+) -> Outcome:
+    """Move each estimate that is `near` a bound onto it, unless that costs over `slack`. Solvers stop short."""
+    for name, bounds in checker.description.constants.items():
+        constants = outcome.decisions.constants
         for bound in bounds:
-            if 0 < abs(constants[name] - bound) < 0.01 * description.sizes[name]:
-                moved = optimiser.checker.check(Decisions({**constants, name: bound}), answer.mesh)
-                violation, cost = answer.outcome.rank
-                if moved.rank <= (violation, cost + 1e-8 * (1 + abs(cost))):  # The integrator's own error.
-                    answer = replace(answer, outcome=moved)
-    return answer
+            if 0 < abs(constants[name] - bound) < near[name]:
+                moved = checker.check(Decisions({**constants, name: bound}), mesh)
+                violation, cost = outcome.rank
+                if moved.rank <= (violation, cost + slack + 1e-8 * (1 + abs(cost))):  # The integrator's own error.
+                    outcome = moved
+    return outcome

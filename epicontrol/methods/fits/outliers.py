@@ -64,6 +64,10 @@ def _outliers(values: np.ndarray) -> np.ndarray:
     runs = np.split(np.arange(len(y)), breaks)
     body = max(runs, key=lambda run: np.count_nonzero(y[run]))
     apart = [run for run in runs if run is not body and (len(run) <= LONGEST or not y[run].any())]
+    if (
+        apart and not apart[0][0] and y[apart[0]].any() and changes[apart[0][-1]] > 0
+    ):  # An outbreak may set off steeply.
+        apart = apart[1:]
     # Between an outlier and the table's end, a short run is in line with the rest.
     if len(apart) > 1:
         apart = [run for run in apart if _is_between_breaks(run, changes) or not _follows(run, apart, changes)]
@@ -82,19 +86,20 @@ def _follows(run: np.ndarray, others: list[np.ndarray], changes: np.ndarray) -> 
 
 
 def _moved(result: FitResult, other: FitResult) -> list[str]:
-    """Each figure that the `other` fit puts clearly elsewhere, in words."""
+    """If the `other` fit puts any figure clearly elsewhere, all that it visibly changes, in words."""
     ours, theirs = (
         {**own.parameters, **({"Rt": own.rt} if own.varying else {"R0": own.r0})} for own in (result, other)
     )
     vague = {*other.open, *(["R0"] if other.open else [])}
-    found = []
-    for name, value in theirs.items():
+    found, clearly = [], False
+    for name, value in reversed(theirs.items()):
         if value is None or name in vague:
             continue
-        lower, upper = (other.intervals or {}).get(name, (value, value))
-        if (was := ours[name]) is None or (abs(was - value) > INFLUENCE * abs(value) and not lower <= was <= upper):
+        (lower, upper), was = (other.intervals or {}).get(name, (value, value)), ours[name]
+        clearly |= was is None or (abs(was - value) > INFLUENCE * abs(value) and not lower <= was <= upper)
+        if was is None or figure(was, 2) != figure(value, 2):
             found.append(f"{name} is {figure(value, 3)}")
-    return found
+    return found if clearly else []
 
 
 def _closer(result: FitResult, other: FitResult, times: list[Any]) -> list[str]:

@@ -8,10 +8,12 @@ import numpy as np
 
 from epicontrol.methods.check import Checker, Outcome
 from epicontrol.methods.readings import tightest
+from epicontrol.model.clock import merge
 from epicontrol.model.expression.evaluate import rewrite
 from epicontrol.model.expression.tree import Expr, Name
 from epicontrol.model.integrate import MAX_EULER_STEPS
 from epicontrol.model.run import COARSE, resolved
+from epicontrol.model.steps import Steps
 from epicontrol.model.wording import figure, listed, percent
 from epicontrol.problems.control import infections_in
 from epicontrol.problems.description import Description
@@ -53,12 +55,26 @@ def aftermath(checker: Checker, outcome: Outcome) -> Check:
     for label, population in description.structure.populations.items():
         count = infections_in(label)
         later, prevalence = after[count][-1] - after[count][0], after.of(population.infected)
-        if prevalence.max() > 1.5 * prevalence[0] and later > 0.1 * plan[count][-1]:
+        wave = prevalence.max() > 1.5 * prevalence[0] and later > 0.1 * plan[count][-1]
+        if wave and later - _come_anyway(checker, count, length) > 0.1 * min(later, plan[count][-1]):
             broken.append(f"another wave brings {figure(later)} more infections{description.structure.among(label)}")
             verdict = "The plan has postponed infections, not ended them. "
     if broken:
         return Check(name, False, f"{verdict}{opening}, {listed(broken)}. A longer horizon would take that in.")
-    return Check(name, True, f"{opening}, no limit on the states is broken and no large wave follows.")
+    return Check(
+        name,
+        True,
+        f"{opening}, no limit on the states is broken and no large wave follows that would not have come anyway.",
+    )
+
+
+def _come_anyway(checker: Checker, count: str, length: float) -> float:
+    """The infections in the `length` of time after a plan's end, had nothing been done. An endemic disease has many."""
+    description = checker.description
+    idle = {name: Steps.constant(value) for name, value in description.idle.items()}
+    times = merge(np.linspace(description.start, description.end + length, 2000), [description.end])
+    run = checker.integrator.run(times, inputs=idle)
+    return float(np.nan_to_num(run[count][-1] - run[count][run.index(description.end)]))
 
 
 def shifted_transmission(checker: Checker, outcome: Outcome) -> Check:
@@ -84,7 +100,10 @@ def shifted_transmission(checker: Checker, outcome: Outcome) -> Check:
 
 def _with_transmission(description: Description) -> Description:
     """With each infection's rate times the constant `FACTOR`."""
-    rates = {description.structure.equations.rates[flow] for flow in description.structure.infections}
-    done: dict[Expr, Expr] = {}
-    scaled = description.map(lambda expr: rewrite(expr, lambda e: Name(FACTOR) * e if e in rates else None, done))
+    structure, faster, done = description.structure, dict[Expr, Expr](), dict[Expr, Expr]()
+    for flow in structure.infections:
+        rate, new = structure.equations.rates[flow], structure.transmission.incidence(flow)
+        faster[rate] = Name(FACTOR) * rate if new == rate else rate + (Name(FACTOR) - 1) * new
+        faster[new] = Name(FACTOR) * new
+    scaled = description.map(lambda expr: rewrite(expr, faster.get, done))
     return replace(scaled, system=replace(scaled.system, constants={**scaled.system.constants, FACTOR: 1.0}))

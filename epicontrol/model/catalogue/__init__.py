@@ -1,17 +1,20 @@
-"""Ready-made models, one TOML file each. Its comments "Per day" and "In days" list its rates and its durations."""
+"""Ready-made models, one TOML file each. Comments at its head list its rates, its durations and its shares."""
 
 import re
 import tomllib
 from collections.abc import Mapping
 from difflib import SequenceMatcher
 from importlib.resources import files
+from numbers import Real
 from typing import Any
 
 from epicontrol.errors import InputError, at_key, nearest
 from epicontrol.model.clock import SECONDS, singular
+from epicontrol.model.declaration import one_or_more
 from epicontrol.model.expression.evaluate import numeric
 from epicontrol.model.expression.parse import normalise, parse
-from epicontrol.model.flows import Flow
+from epicontrol.model.flows import Flow, reach
+from epicontrol.model.wording import figure
 
 
 def names() -> list[str]:
@@ -35,14 +38,19 @@ def _text(use: str) -> str:
 
 def _in_unit(use: str, unit: Any) -> dict[str, Any]:
     """The keys of a model, with its rates and durations converted from days. An unknown `unit` is left to the Model."""
-    keys = tomllib.loads(text := _text(use))["model"]
+    keys = tomllib.loads(_text(use))["model"]
     days = SECONDS.get(str(singular(unit)), SECONDS["day"]) / SECONDS["day"]
     for heading, factor in (("Per day", days), ("In days", 1 / days)):
-        found = re.search(f"^# {heading}: (.*)", text, flags=re.MULTILINE)
-        for name in found[1].split(", ") if found and days != 1 else ():
+        for name in _listed(use, heading) if days != 1 else ():
             table = keys["parameters" if name in keys["parameters"] else "controls"]
             table[name] = _scaled(table[name], factor)
     return keys
+
+
+def _listed(use: str, heading: str) -> list[str]:
+    """The names after one of the comments at the head of a model's file."""
+    found = re.search(f"^# {heading}: (.*)", _text(use), flags=re.MULTILINE)
+    return found[1].split(", ") if found else []
 
 
 def _scaled(value: Any, factor: float) -> Any:
@@ -72,7 +80,57 @@ def _overridden(use: str, keys: Mapping[str, Any]) -> dict[str, Any]:
             base[key] |= {name: _override_control(base[key].get(name), new) for name, new in value.items()}
         else:
             base[key] |= value
+    given = {key: value for key, value in keys.items() if isinstance(value, Mapping)}
+    if all(isinstance(base[key], Mapping) for key in ("compartments", "parameters", "flows")):
+        _require_shares(use, given.get("parameters", {}))
+        _require_one_way_in(base["flows"], given.get("flows", {}))
+        _keep_population(base, given)
     return base
+
+
+def _require_shares(use: str, parameters: Mapping[str, Any]) -> None:
+    for name in _listed(use, "Shares"):
+        for value in one_or_more(parameters.get(name)):
+            if isinstance(value, Real) and not 0 <= float(value) <= 1:
+                percent = f" If {value:g}% is meant, write {value / 100:g}." if 1 < float(value) <= 100 else ""
+                raise InputError(f"This is a share, from 0 to 1, not {value:g}.{percent}", ("parameters", name))
+
+
+def _require_one_way_in(flows: Mapping[str, Any], given: Mapping[str, Any]) -> None:
+    """Refuse a latent stage that is added beside the catalogue's infection, which would then count twice."""
+    added = {Flow.read(key): _names(rate) for key, rate in given.items()}
+    kept = [flow for flow in map(Flow.read, flows) if flow.name == "infection"]
+    for old in (old for old in kept if all(flow.route != old.route for flow in added)):
+        stages = [flow.route for flow, names in added.items() if "beta" not in names]
+        for flow in (flow for flow, names in added.items() if flow.source == old.source and "beta" in names):
+            if old.target in reach([flow.target], stages):
+                cure = f'To replace it, call this "infection: {flow.arrow}". To have both, give it a rate too.'
+                raise InputError(f'The catalogue\'s "{old.key}" would go on beside this. {cure}', ("flows", flow.key))
+
+
+def _keep_population(keys: dict[str, Any], given: Mapping[str, Mapping[str, Any]]) -> None:
+    """Take the people whom a study puts in other compartments out of S, so that all still add up to N."""
+    own, shared = given.get("compartments", {}), one_or_more(keys.get("shared"))
+    routes = [Flow.read(key).kind[1:] for key in keys["flows"]]
+    joined = reach(["S"], [(a, b) for route in routes for a, b in (route, route[::-1])])
+    hosts = [name for name in keys["compartments"] if name in joined and name not in ("S", *shared)]
+    if "S" not in own and any(name in own and str(own[name]) not in ("0", "0.0") for name in hosts):
+        whole = keys["compartments"]["S"].partition(" - ")[0]
+        keys["compartments"]["S"] = " - ".join([whole, *hosts])
+    formulas = [*keys["flows"].values(), *dict(keys.get("definitions", {})).values()]
+    default = "N" not in {**given.get("parameters", {}), **given.get("uncertain", {})}
+    if isinstance(own.get("S"), Real) and default and any("N" in _names(formula) for formula in formulas):
+        total = sum(float(value) for name, value in own.items() if isinstance(value, Real) and name in ("S", *hosts))
+        if abs(total / keys["parameters"]["N"] - 1) > 0.01:
+            raise InputError(
+                f"The compartments hold {figure(total)} people, but the flows divide by N, which is a million unless "
+                f"you give it. Add N = {total:.10g}.",
+                ("parameters", "N"),
+            )
+
+
+def _names(formula: Any) -> set[str]:
+    return set(re.findall(r"\w+", str(formula)))
 
 
 def _override_control(bounds: list[Any] | None, new: Any) -> Any:
