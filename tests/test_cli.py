@@ -181,3 +181,20 @@ def test_a_study_as_windows_saves_it(study, encoding):
     study.path.write_bytes(text.replace("\n", "\r\n").encode(encoding))
     assert study.run().exit_code == 0
     assert study.result["title"] == "Grippe à in a boarding school"
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+def test_a_study_reads_the_same_however_it_is_saved(study, encoding):
+    text = study.edit("Influenza", "Grippe à").path.read_text("utf-8")
+    clean = cli("check", study.path).output
+    retyped = [
+        text.replace("\n", "\r"),
+        text.replace("\n", " \t\r\n"),
+        text.replace("\n", "\n    "),
+        text.replace(" = ", "\u00a0=\t"),
+        text.replace('"', "'").rstrip(),
+        f"\n\n# saved again\n{text}",
+    ]
+    for own in retyped:
+        study.path.write_bytes(own.encode(encoding))
+        assert cli("check", study.path).output == clean

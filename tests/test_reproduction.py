@@ -200,6 +200,11 @@ def test_the_report_says_where_r0_is_taken(study, unpictured, use, words):
     assert words in study.page
 
 
+def test_the_axis_of_a_reservoir_does_not_count_people():
+    figure = ec.solve(ec.Simulate(ec.Model(use="siwr"), horizon=10)).plot()
+    assert [axes.get_ylabel() == "People" for axes in figure.axes] == [True, True, True, False]
+
+
 def generated(random):
     """Flows as (source, target, rate), the infected compartments, a start, and whether any species has births."""
     has = dict(zip(["vectors", "water", "births", "waning", "vaccine", "living"], random.random(6) < 0.5, strict=True))

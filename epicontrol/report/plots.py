@@ -59,7 +59,7 @@ def compartments(result: Plan | Simulation) -> Sheet:
     equations, units, panels = as_declared(result.problem.model), units_of(result), list[Panel]()
     for name in result.problem.model.compartments:
         total = call("+", *equations.strata.expand(Name(name)).flat)
-        panels.append(in_unit(units.people, partial(_compartment, result, name, total)))
+        panels.append(in_unit(units.of_compartment(name), partial(_compartment, result, name, total)))
     if isinstance(result, Simulation):
         for name in (name for name, control in result.problem.model.controls.items() if control.law):
             own = equations.strata.expand(Name(name))

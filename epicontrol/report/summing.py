@@ -55,7 +55,7 @@ def _measures(result: Result) -> Iterator[tuple[str, Measure]]:
         units = units_of(result)
         limits = {limit.text: limit for limit in single_limits(result)}
         for path, label, harm in _outcomes(result):
-            unit = units.of_limit(limits[path[1]]) if path[0] == "limits" else units.people
+            unit = units.of_limit(limits[path[1]]) if path[0] == "limits" else units.of_compartment(path[1])
             value, idle = (look_up(found, path) for found in (result.outcomes, getattr(result, "baseline", None)))
             yield ".".join(("outcomes", *path)), Measure(label, value, harm, idle, unit=unit)
     if isinstance(result, Plan):

@@ -37,7 +37,9 @@ class Units:
         heads = ("Individuals", "head") if len(structure.populations) > 1 else ("People", "person")
         self.people, self._one = ("Share of all", "share") if self._shares else heads
         self._time, self._fresh = model.time_unit, (f"({number})" for number in count())
-        declared: dict[str, Unit] = {"t": {TIME: 1}, "pi": {}} | {name: {PEOPLE: 1} for name in model.compartments}
+        self._reservoirs = set(map(stem, structure.transmission.reservoirs))
+        hosts = [name for name in model.compartments if name not in self._reservoirs]
+        declared: dict[str, Unit] = {"t": {TIME: 1}, "pi": {}} | {name: {PEOPLE: 1} for name in hosts}
         for name in {*model.parameters, *model.definitions, *model.controls} & {"t", "pi"}:
             del declared[name]
         self._known, self._clash = dict(declared), False
@@ -66,6 +68,10 @@ class Units:
         found = (above + below).strip()
         return found[:1].upper() + found[1:] if unit.keys() <= words.keys() and found else found or PURE
 
+    def of_compartment(self, name: str) -> str:
+        """A reservoir holds a pathogen, not people."""
+        return OPEN if stem(name) in self._reservoirs else self.people
+
     def of_limit(self, limit: Limit) -> str:
         strata = limit.text.rpartition(" [")[2].removesuffix("]").replace(",", ", ")
         return self.of(limit.subject.removesuffix(f" in {strata}"))
@@ -77,12 +83,15 @@ class Units:
         for name, source in {**model.parameters, **model.definitions}.items():
             if isinstance(source, str):
                 self._equate({name: 1}, self._unit(parse(source)))
-        for source in (source for source in model.compartments.values() if isinstance(source, str)):
-            self._equate(self._unit(parse(source), shares=True), {PEOPLE: 1})
+        for name, source in model.compartments.items():
+            if isinstance(source, str):
+                self._equate(self._unit(parse(source), shares=True), {name: 1})
         for key, source in model.flows.items():
-            self._equate(self._unit(parse(source)), {PEOPLE: 1, TIME: -1})
-            if flow := Flow.read(key).name:
-                self._equate({flow: 1}, {PEOPLE: 1, TIME: -1})
+            flow = Flow.read(key)
+            rate: Unit = {stem(flow.source or flow.target or ""): 1, TIME: -1}
+            self._equate(self._unit(parse(source)), rate)
+            if flow.name:
+                self._equate({flow.name: 1}, rate)
 
     def _unit(self, expr: Expr, shares: bool = False) -> Unit:
         """A number may be in any unit, unless it is below 1 where such are `shares`."""
