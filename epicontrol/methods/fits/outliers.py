@@ -64,9 +64,8 @@ def _outliers(values: np.ndarray) -> np.ndarray:
     runs = np.split(np.arange(len(y)), breaks)
     body = max(runs, key=lambda run: np.count_nonzero(y[run]))
     apart = [run for run in runs if run is not body and (len(run) <= LONGEST or not y[run].any())]
-    if (
-        apart and not apart[0][0] and y[apart[0]].any() and changes[apart[0][-1]] > 0
-    ):  # An outbreak may set off steeply.
+    # An outbreak may set off steeply, and a total from 0. Only a longer run of zeros there is suspect.
+    if apart and apart[0][0] == 0 and changes[apart[0][-1]] > 0 and (len(apart[0]) == 1 or y[apart[0]].any()):
         apart = apart[1:]
     # Between an outlier and the table's end, a short run is in line with the rest.
     if len(apart) > 1:
