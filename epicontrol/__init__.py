@@ -10,23 +10,18 @@ if TYPE_CHECKING:
     from epicontrol.data.source import read
     from epicontrol.forecast.ensemble import ensemble
     from epicontrol.forecast.scoring import score
-    from epicontrol.methods.feedback.method import Feedback
-    from epicontrol.methods.gradient_flow.method import GradientFlow
+    from epicontrol.methods.direct import Collocation, Shooting
     from epicontrol.methods.lasso_basis.method import LassoBasis
-    from epicontrol.methods.programs.method import Collocation, Shooting
+    from epicontrol.methods.propagation import Galerkin, MonteCarlo, Quadrature
     from epicontrol.methods.reduced_basis.method import ReducedBasis
-    from epicontrol.methods.sliding_window.method import SlidingWindow
-    from epicontrol.methods.sweep.method import Sweep
-    from epicontrol.methods.uncertainty.method import Galerkin, MonteCarlo, Quadrature
+    from epicontrol.methods.settings import Feedback, GradientFlow, SlidingWindow, Sweep
     from epicontrol.model.model import Model
     from epicontrol.problems.control import Control
     from epicontrol.problems.fit import Fit
     from epicontrol.problems.forecast import Forecast
-    from epicontrol.problems.plan import Plan
-    from epicontrol.problems.results import FitResult, ForecastResult, Simulation
+    from epicontrol.problems.results import FitResult, ForecastResult, Plan, Simulation
     from epicontrol.problems.simulate import Simulate
-    from epicontrol.study.export import to_casadi, to_pyomo
-    from epicontrol.study.solve import solve
+    from epicontrol.study.solve import solve, to_casadi, to_pyomo
 
 __all__ = [
     "Collocation",
@@ -62,32 +57,32 @@ __all__ = [
 
 # Loaded on first use, so that `epicontrol --help` does not wait for pandas and CasADi.
 _HOMES = {
-    "Collocation": "methods.programs.method",
+    "Collocation": "methods.direct",
     "Control": "problems.control",
-    "Feedback": "methods.feedback.method",
+    "Feedback": "methods.settings",
     "Fit": "problems.fit",
     "FitResult": "problems.results",
     "Forecast": "problems.forecast",
     "ForecastResult": "problems.results",
-    "Galerkin": "methods.uncertainty.method",
-    "GradientFlow": "methods.gradient_flow.method",
+    "Galerkin": "methods.propagation",
+    "GradientFlow": "methods.settings",
     "LassoBasis": "methods.lasso_basis.method",
     "Model": "model.model",
-    "MonteCarlo": "methods.uncertainty.method",
-    "Plan": "problems.plan",
-    "Quadrature": "methods.uncertainty.method",
+    "MonteCarlo": "methods.propagation",
+    "Plan": "problems.results",
+    "Quadrature": "methods.propagation",
     "ReducedBasis": "methods.reduced_basis.method",
-    "Shooting": "methods.programs.method",
+    "Shooting": "methods.direct",
     "Simulate": "problems.simulate",
     "Simulation": "problems.results",
-    "SlidingWindow": "methods.sliding_window.method",
-    "Sweep": "methods.sweep.method",
+    "SlidingWindow": "methods.settings",
+    "Sweep": "methods.settings",
     "ensemble": "forecast.ensemble",
     "read": "data.source",
     "score": "forecast.scoring",
     "solve": "study.solve",
-    "to_casadi": "study.export",
-    "to_pyomo": "study.export",
+    "to_casadi": "study.solve",
+    "to_pyomo": "study.solve",
 }
 
 

@@ -12,10 +12,9 @@ from peers import bank as peer_bank
 from race import fresh_processes, peak_megabytes, verdict
 
 import epicontrol as ec
-from epicontrol.methods.reduced_basis.collapse import Collapse
+from epicontrol.methods.reduced_basis.bank import Collapse
 from epicontrol.methods.reduced_basis.family import COUNT, ready_made
-from epicontrol.methods.reduced_basis.reductions import reduced
-from epicontrol.methods.reduced_basis.span import LENGTH, span_of
+from epicontrol.methods.reduced_basis.modes import LENGTH, reduced, span_of
 
 COMPARED, ROUNDS, FACTOR = 60, 3, 10
 

@@ -35,10 +35,9 @@ TARGET, AGREEMENT = 0.5, 1e-4
 def measure(name: str, scanning: bool) -> tuple[float, int, list[float]]:
     """Seconds, IPOPT's iterations, and each cap's objective."""
     import epicontrol as ec
-    from epicontrol.study.batch import solve_scenarios
     from epicontrol.study.file import study_from
     from epicontrol.study.scenarios import scenarios_of
-    from epicontrol.study.sequence import solve_all
+    from epicontrol.study.sequence import solve_all, solve_scenarios
     from epicontrol.work.jobs import run
 
     path, (limit, caps) = Path(__file__).with_name(f"{name}.toml"), STUDIES[name]

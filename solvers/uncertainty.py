@@ -10,11 +10,11 @@ from dataclasses import replace
 import numpy as np
 
 import epicontrol as ec
-from epicontrol.model.cases import variables_of
-from epicontrol.model.ensemble import history
+from epicontrol.language.expression.tree import Name
 from epicontrol.model.equations import in_any_case
-from epicontrol.model.expression.tree import Name
 from epicontrol.model.structure import Structure
+from epicontrol.simulation.cases import variables_of
+from epicontrol.simulation.ensemble import history
 
 TARGET, TIMES = 1e-4, np.arange(201.0)
 SETTINGS = {

@@ -2,9 +2,8 @@
 
 from support import read_study
 
-from epicontrol.study.batch import solve_scenarios
 from epicontrol.study.scenarios import scenarios_of
-from epicontrol.study.sequence import solve_all
+from epicontrol.study.sequence import solve_all, solve_scenarios
 from epicontrol.work.jobs import run
 
 

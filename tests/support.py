@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 
 import epicontrol as ec
 from epicontrol.cli import app
-from epicontrol.study.groups import read_groups
+from epicontrol.study.file import read_groups
 
 ROOT = Path(__file__).parents[1]
 IN_BED = np.array([3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4])

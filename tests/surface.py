@@ -11,8 +11,8 @@ import epicontrol as ec
 from epicontrol.cli import app
 from epicontrol.data.table import Data
 from epicontrol.forecast.scoring import Scores
-from epicontrol.model.declaration import Declaration
-from epicontrol.nlp.casadi_model import CasadiModel
+from epicontrol.language.declaration import Declaration
+from epicontrol.nlp.casadi_backend import CasadiModel
 from epicontrol.problems.results import Result
 from epicontrol.study.schema import study_schema
 

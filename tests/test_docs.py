@@ -15,9 +15,9 @@ from support import ROOT, capped, cli
 
 import epicontrol as ec
 from epicontrol.data.datasets import DATASETS
+from epicontrol.language.declaration import Declaration
 from epicontrol.methods.names import METHODS
 from epicontrol.model import catalogue
-from epicontrol.model.declaration import Declaration
 from epicontrol.problems.results import Result
 from epicontrol.study.file import KEYS, PROBLEMS
 

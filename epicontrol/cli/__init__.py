@@ -8,9 +8,7 @@ from typing import Annotated
 import typer
 
 from epicontrol._version import __version__
-from epicontrol.cli.solving import compare, run, score
-from epicontrol.cli.tables import data, init
-from epicontrol.cli.writing import check, models, schema
+from epicontrol.cli.commands import check, compare, data, init, models, run, schema, score
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 for command in (init, run, check, compare, score, data, models, schema):

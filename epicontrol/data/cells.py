@@ -1,9 +1,11 @@
-"""What a single cell looks like. What it means is decided for its whole column, in `numbers` and `dates`."""
+"""What a single cell looks like, and what a column of numbers holds: decimal marks, thousands and missing values."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from datetime import date, datetime
 from decimal import Decimal
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -11,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from epicontrol.errors import InputError
-from epicontrol.model.expression.parse import normalise
+from epicontrol.language.expression.parse import normalise
 
 MISSING = frozenset(
     {"", "na", "n/a", "#n/a", "n.a.", "nan", "null", "none", ".", "..", "...", "x", "-", "--", "–", "—"}
@@ -82,3 +84,111 @@ def uncomputed_fault(word: str, source: str) -> str:
 def refuse_uncomputed(words: Iterable[str], source: str) -> None:
     if word := next(filter(is_uncomputed, words), None):
         raise InputError(uncomputed_fault(word, source))
+
+
+MARKS = (".", ",")
+
+
+def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    grouped = rf"[1-9][0-9]{{0,2}}(?P<mark>[{thousands}' ’])([0-9]{{2,3}}(?P=mark))*[0-9]{{3}}"
+    return re.compile(rf"[-+]?(({grouped}|[0-9]+)([{decimal}][0-9]*)?|[{decimal}][0-9]+)([eE][-+]?[0-9]+)?")
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+
+def to_number(word: str, decimal: str) -> float | None:
+    """`word` with `decimal` as its decimal mark; None if it cannot be read so."""
+    if not (found := _PATTERNS[decimal].fullmatch(word := word.replace("−", "-"))):
+        return None
+    value = float((word.replace(found["mark"], "") if found["mark"] else word).replace(",", "."))
+    return value if np.isfinite(value) else None
+
+
+@dataclass(frozen=True)
+class Cells:
+    """One column's cells. `place` words where a row is, for messages."""
+
+    name: str
+    cells: Any
+    place: Callable[[int], str]
+
+    @cached_property
+    def words(self) -> dict[str, str]:
+        """Each distinct cell that is text and not missing, and its one spelling."""
+        spelt = {cell: text(cell) for cell in dict.fromkeys(c for c in self.cells if isinstance(c, str))}
+        return {cell: word for cell, word in spelt.items() if not is_missing(word)}
+
+    @cached_property
+    def readings(self) -> dict[str, list[float | None]]:
+        return {mark: [to_number(word, mark) for word in self.words.values()] for mark in MARKS}
+
+    @property
+    def is_text(self) -> bool:
+        return not any(is_number(word) or is_uncomputed(word) for word in map(text, self.cells[:200]))
+
+    @property
+    def proven_mark(self) -> str | None:
+        """The decimal mark, if only one fits every cell."""
+        fitting = [mark for mark in MARKS if None not in self.readings[mark]]
+        return fitting[0] if len(fitting) == 1 else None
+
+    def mark(self, elsewhere: Callable[[], str | None], separator: str | None) -> str:
+        """The decimal mark. `elsewhere` is what other columns prove."""
+        points, commas = self.readings["."], self.readings[","]
+        if points != commas and all((a is None) == (b is None) for a, b in zip(points, commas, strict=True)):
+            return self._likely_mark(elsewhere(), separator)
+        return min(MARKS, key=lambda mark: self.readings[mark].count(None))
+
+    def read(self, mark: str) -> np.ndarray:
+        """The values, with nan for missing."""
+        values = self.attempt(mark)
+        for row in np.flatnonzero(np.isinf(values))[:1]:
+            raise InputError(self.fault(row, mark, self.place(row)))
+        return values
+
+    def attempt(self, mark: str) -> np.ndarray:
+        """As `read`, with infinity for a cell that is not a number."""
+        read = dict(zip(self.words, self.readings[mark], strict=True))
+        values = [read.get(cell, np.nan) if isinstance(cell, str) else _native(cell) for cell in self.cells]
+        return np.array([np.inf if value is None else value for value in values], dtype=float)
+
+    def fault(self, row: int, mark: str, place: str) -> str:
+        word, cure = text(self.cells[row]), "Correct it, leave it blank, or leave that row out with exclude."
+        if any(to_number(word, other) is not None for other in MARKS):
+            cure = f"The column is read with '{mark}' as its decimal mark. Correct the cell, or set decimal."
+        return f"{self.name} is '{word[:40]}' in {place}, which is not a number. {cure}"
+
+    def _likely_mark(self, elsewhere: str | None, separator: str | None) -> str:
+        """For a column such as 1.234, in which each mark could separate either decimals or thousands."""
+        points, commas = self.readings["."], self.readings[","]
+        pairs = [(word, a, b) for word, a, b in zip(self.words.values(), points, commas, strict=True) if a and b]
+        marked = [(word, min(abs(a), abs(b))) for word, a, b in pairs if a != b]
+        bare = [abs(a) for _, a, b in pairs if a == b] + [abs(cell) for cell in self.cells if is_native(cell)]
+        mark, other = MARKS if "." in marked[0][0] else MARKS[::-1]
+        largest = np.fmax.reduce(np.array([0, *bare], dtype=float))
+        if elsewhere == other or (mark == separator == "," and not elsewhere and largest < 1000):
+            return other
+        # Whole numbers that run up to 999 and go on with 1.234 are a sign of thousands, whatever else is known.
+        like_thousands = 10 * min(value for _, value in marked) < largest < 1000
+        if not like_thousands and (elsewhere == mark or (mark == "." and separator != ";")):
+            return mark
+        word = marked[0][0]
+        row = next(row for row, cell in enumerate(self.cells) if text(cell) == word)
+        raise InputError(
+            f"{self.name} is '{word}' in {self.place(row)}, which could mean {to_number(word, '.'):g} or "
+            f"{to_number(word, ','):g}. Say which mark the file uses for decimals: "
+            'decimal = "." or decimal = ",".'
+        )
+
+
+def proven_by(columns: Iterable[Cells]) -> str | None:
+    """The decimal mark of a whole table, if some columns prove one and none the other."""
+    marks = {column.proven_mark for column in columns} - {None}
+    return marks.pop() if len(marks) == 1 else None
+
+
+def _native(cell: Any) -> float | None:
+    if pd.isna(cell) is True:
+        return np.nan
+    return float(cell) if is_native(cell) and np.isfinite(float(cell)) else None

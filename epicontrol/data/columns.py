@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from epicontrol.data.cells import is_uncomputed, text, uncomputed_fault
+from epicontrol.data.cells import Cells, is_uncomputed, proven_by, text, uncomputed_fault
 from epicontrol.data.derived import derive
 from epicontrol.data.grid import Grid
-from epicontrol.data.numbers import Cells, proven_by
 from epicontrol.data.table import Data
 from epicontrol.errors import InputError
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from epicontrol.data.cells import is_number, text
 from epicontrol.errors import InputError
-from epicontrol.model.expression.evaluate import numeric, substitute
-from epicontrol.model.expression.parse import parse
-from epicontrol.model.expression.tree import NUMPY, OPERATORS, Call, Expr, Name
+from epicontrol.language.expression.evaluate import numeric, substitute
+from epicontrol.language.expression.parse import parse
+from epicontrol.language.expression.tree import NUMPY, OPERATORS, Call, Expr, Name
 
 COLUMN = "`"
 """Begins a name that is known to be a column's."""

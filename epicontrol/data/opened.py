@@ -12,22 +12,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from epicontrol.data import labels, pivot, rows, strays, versions
+from epicontrol.data import repeats, rows, versions
 from epicontrol.data.cells import refuse_uncomputed, text
 from epicontrol.data.columns import Columns, with_derived
 from epicontrol.data.datasets import DATASETS
 from epicontrol.data.dates import BY_LAST_DAY, month_end
 from epicontrol.data.gaps import due_times, with_zeros
 from epicontrol.data.grid import Grid
-from epicontrol.data.header import date_columns
+from epicontrol.data.header import date_columns, lengthen
 from epicontrol.data.names import is_monthly, period_edge
 from epicontrol.data.repeats import refuse_repeats
+from epicontrol.data.rows import account_for_timeless, filled_down, refuse_second_header, select, shared, without_footer
 from epicontrol.data.spacing import last_days
 from epicontrol.data.table import Data
 from epicontrol.data.times import JOINT, Times, read_times, refuse_bad_weeks, time_columns
-from epicontrol.data.wide import lengthen
 from epicontrol.errors import InputError, at_key
-from epicontrol.model.wording import listed
+from epicontrol.language.wording import listed
 
 if TYPE_CHECKING:
     from epicontrol.data.source import Source
@@ -57,7 +57,7 @@ class Opened:
         """The rows of each label in `by`, or all under "". As in `where`, letter case does not tell labels apart."""
         if (by := self.roles.get("by")) is None:
             return {"": self}
-        found = pivot.rows_by_label(self.grid, by, "by", str.casefold)
+        found = repeats.rows_by_label(self.grid, by, "by", str.casefold)
         if self.time:  # A note below the table is no group.
             words = _words(self.grid, self.time)
             found = {label: own for label, own in found.items() if any(re.search(r"\d", w) for w in words[own])}
@@ -72,7 +72,7 @@ class Opened:
     def read(self) -> Data:
         names = [*([self.keys.by] if self.keys.by else []), *self.keys.where]
         table = self if self.time else self._turned()
-        return replace(table._read(), group=labels.shared(self.grid, names))
+        return replace(table._read(), group=shared(self.grid, names))
 
     def _turned(self) -> Opened:
         grid = lengthen(self.grid, self.roles.get("stratum"))
@@ -87,9 +87,9 @@ class Opened:
         grid, stratum = grid.only(kept[order]), self.roles.get("stratum")
         key_columns = [*self.time, *self.roles.values()]
         columns = Columns(data, self.whole, grid, key_columns, keys.decimal, self.roles.get("as_of"))
-        series = {None: np.arange(len(order))} if stratum is None else pivot.rows_by_label(grid, stratum, "stratum")
+        series = {None: np.arange(len(order))} if stratum is None else repeats.rows_by_label(grid, stratum, "stratum")
         if stratum is not None:
-            data = pivot.with_notes(data, grid, stratum, series)
+            data = repeats.with_notes(data, grid, stratum, series)
         built = partial(self._built, data, columns, due)
         if "as_of" in self.roles:
             reports = versions.reports(self.grid.only(kept), self.roles["as_of"], self.reported, order)
@@ -134,7 +134,7 @@ class Opened:
         )
         return data, due, order
 
-    def _built(self, data: Data, columns: Columns, due: list[Any], series: pivot.RowsByStratum) -> Data:
+    def _built(self, data: Data, columns: Columns, due: list[Any], series: repeats.RowsByStratum) -> Data:
         """The table of these rows: one for each time, in each stratum. With gaps = "zero", one for each of `due`."""
         parts = []
         for label, own in series.items():
@@ -149,7 +149,7 @@ class Opened:
             parts = [with_zeros(part, times) for part in parts]
         if None not in series:
             data = replace(data, rows=tuple(times))
-            parts = [pivot.side_by_side(data, dict(zip(map(str, series), parts, strict=True)))]
+            parts = [repeats.side_by_side(data, dict(zip(map(str, series), parts, strict=True)))]
         return replace(parts[0], smooth=self.keys.smooth)
 
     def _times(self) -> tuple[list[Any], np.ndarray, list[str]]:
@@ -159,7 +159,7 @@ class Opened:
         timed = np.array([word in self.meanings for word in words], dtype=bool)
         if self.form.endswith(BY_LAST_DAY):
             refuse_bad_weeks(grid, words, self.meanings, self.form, list(self.roles.values()))
-        warnings = strays.account_for_timeless(grid, words, timed, self.time, JOINT.join(names))
+        warnings = account_for_timeless(grid, words, timed, self.time, JOINT.join(names))
         if not timed.any():
             raise InputError(
                 f"No cell of {listed(names)} in {grid.source} is a time. Name another column, or a format."
@@ -220,7 +220,7 @@ def open_table(keys: Source, whole: Grid) -> Opened:
         if keys.as_of:
             cure = "Give it a row for each version and time, with a column for each of the two."
             raise InputError(f"{whole.source} has dates as columns, so it cannot hold versions. {cure}", ("as_of",))
-        return Opened(keys, whole, labels.select(whole, keys.where), roles, [], {}, "", {}, ())
+        return Opened(keys, whole, select(whole, keys.where), roles, [], {}, "", {}, ())
     with at_key("time"):
         time = time_columns(whole, keys.time, roles.get("as_of"))
     for key, position in roles.items():
@@ -229,9 +229,9 @@ def open_table(keys: Source, whole: Grid) -> Opened:
     picking = dict.fromkeys([*_picking(keys, whole), *roles.values()])
     for position in (*time, *picking):
         refuse_uncomputed(whole.distinct(position)[1], whole.source)
-    whole, footer = strays.without_footer(whole, time, partial(_meanings, keys, time=time))
-    whole, warnings = labels.filled_down(whole, [*picking, *time[: max(1, len(time) - 1)]])
-    return _timed(keys, whole, labels.select(whole, keys.where), roles, time, (*warnings, *footer))
+    whole, footer = without_footer(whole, time, partial(_meanings, keys, time=time))
+    whole, warnings = filled_down(whole, [*picking, *time[: max(1, len(time) - 1)]])
+    return _timed(keys, whole, select(whole, keys.where), roles, time, (*warnings, *footer))
 
 
 def _roles(keys: Source, grid: Grid) -> dict[str, int]:
@@ -258,7 +258,7 @@ def _timed(
 ) -> Opened:
     with at_key("time"):
         codes, words = whole.distinct(time[0])
-        strays.refuse_second_header(whole, codes, words)
+        refuse_second_header(whole, codes, words)
         meanings, form = _read_times(keys, whole, time)
     with at_key("as_of"):
         reported = versions.meanings(whole, roles["as_of"], meanings, keys) if "as_of" in roles else {}

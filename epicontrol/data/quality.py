@@ -11,7 +11,7 @@ from epicontrol.data.names import slug
 from epicontrol.data.spacing import after_gaps, spacing_of
 from epicontrol.data.table import Data
 from epicontrol.errors import InputError
-from epicontrol.model.wording import figure, listed
+from epicontrol.language.wording import figure, listed
 
 TOTAL_NAME = re.compile(r"sum$|total_(cases|deaths)")
 CUMULATIVE_NAME = re.compile(r"(^|_)(cum|(a?cc?|k)umul\w*)(_|$)|^cum(cases|deaths)|running_total")

@@ -10,7 +10,7 @@ import pandas as pd
 
 from epicontrol.data.names import time_unit
 from epicontrol.data.table import Data
-from epicontrol.model.clock import Clock
+from epicontrol.language.clock import Clock
 
 ROUNDED = 0.01
 """Gaps between rows that differ by less than this share are equal."""

@@ -3,13 +3,14 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import lru_cache
 
 from epicontrol.data.cells import text
 from epicontrol.data.dates import month_number, written
-from epicontrol.data.names import slug
+from epicontrol.data.names import matching, slug
+from epicontrol.errors import InputError
 
 Ages = tuple[int, float]
 """The first age of a band, and the first beyond it, which may be infinite."""
@@ -89,3 +90,43 @@ def _meaning(label: str) -> object:
             return float(label)
     # Beside digits, punctuation carries the meaning: <5 is not 5+.
     return ages(label) or (label if re.search(r"\d", label) else slug(label) or label)
+
+
+def stratified(
+    column: str, strata: Sequence[str], names: Collection[str], source: str, aliases: Mapping[str, str]
+) -> list[str] | None:
+    families = _families({**aliases, **{name: name for name in names}})
+    if not (family := matching(column, families, source, {})):
+        return None
+    # An alias may spell the label of a column in a second way.
+    labels, found = list({name: label for label, name in families[family].items()}.values()), dict[int, str]()
+    positions = match(labels, strata)
+    for label, position in zip(labels, positions, strict=True):
+        if position is not None and (other := found.setdefault(position, label)) != label:
+            raise InputError(f"'{other}' and '{label}' in {source} are both '{strata[position]}'. Spell it one way.")
+    if not found and matching(column, names, source, aliases):
+        return None
+    if missing := [stratum for position, stratum in enumerate(strata) if position not in found]:
+        unread = [label for label, position in zip(labels, positions, strict=True) if position is None]
+        cure = date_hint(unread, strata) or "Give the table and strata the same labels."
+        raise InputError(
+            f"{source} has no {family} for {some(missing)}. It has {some([*unread, *found.values()])}. {cure}"
+        )
+    return [families[family][found[position]] for position in range(len(strata))]
+
+
+def in_spelling(column: str, strata: Sequence[str]) -> str:
+    """A name such as cases[0 to 19], with its label as `strata` spell it. Any other name is left as it is."""
+    for family, labels in _families({column: column}).items():
+        if (position := match((label.strip("\"' ") for label in labels), strata)[0]) is not None:
+            return f"{family}[{strata[position]}]"
+    return column
+
+
+def _families(names: Mapping[str, str]) -> dict[str, dict[str, str]]:
+    """Columns by stem and label. Either may hold a bracket itself, so a name is cut at every one."""
+    families: dict[str, dict[str, str]] = {}
+    for spelt, name in names.items():
+        for cut in (cut for cut, letter in enumerate(spelt) if letter == "[" and spelt.endswith("]")):
+            families.setdefault(spelt[:cut].strip(), {})[spelt[cut + 1 : -1]] = name
+    return families

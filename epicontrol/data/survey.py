@@ -18,8 +18,8 @@ from epicontrol.data.strata import some
 from epicontrol.data.table import Data
 from epicontrol.data.weeks import UnknownWeeks
 from epicontrol.errors import InputError
-from epicontrol.model.clock import Clock
-from epicontrol.model.wording import figure, listed
+from epicontrol.language.clock import Clock
+from epicontrol.language.wording import figure, listed
 
 MOST_COLUMNS = 40
 

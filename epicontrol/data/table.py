@@ -15,10 +15,10 @@ import pandas as pd
 from epicontrol.data.cells import text
 from epicontrol.data.names import find, time_unit
 from epicontrol.data.rows import sortable, within
-from epicontrol.data.stratified import in_spelling, stratified
+from epicontrol.data.strata import in_spelling, stratified
 from epicontrol.errors import InputError
-from epicontrol.model.clock import moment
-from epicontrol.model.steps import Steps
+from epicontrol.language.clock import moment
+from epicontrol.language.steps import Steps
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 
 from epicontrol.data import dates
-from epicontrol.data.cells import is_missing, is_number, is_uncomputed, text
+from epicontrol.data.cells import Cells, is_missing, is_number, is_uncomputed, text, to_number
 from epicontrol.data.grid import Grid
 from epicontrol.data.header import DATE_NAME, VERSION_NAME, is_dated, is_timely, year_and_month
 from epicontrol.data.names import period_edge, slug, time_unit
-from epicontrol.data.numbers import Cells, to_number
 from epicontrol.data.repeats import SeveralVersions
 from epicontrol.data.weeks import MARKED, SYSTEMS, misplaced, read_weeks, why_impossible, year_and_week
 from epicontrol.errors import InputError, nearest

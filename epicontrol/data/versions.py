@@ -14,12 +14,11 @@ from epicontrol.data import rows
 from epicontrol.data.cells import text
 from epicontrol.data.columns import Columns
 from epicontrol.data.grid import MAX_CELLS, Grid
-from epicontrol.data.pivot import RowsByStratum
-from epicontrol.data.repeats import refuse_repeats
+from epicontrol.data.repeats import RowsByStratum, refuse_repeats
 from epicontrol.data.table import Data
 from epicontrol.data.times import read_times
 from epicontrol.errors import InputError
-from epicontrol.model.clock import moment
+from epicontrol.language.clock import moment
 
 if TYPE_CHECKING:
     from epicontrol.data.source import Source

@@ -4,14 +4,13 @@ from dataclasses import replace
 
 import pandas as pd
 
-from epicontrol.data.hub_layout import END, REFERENCE, lengthened, levels_of, value_columns
-from epicontrol.forecast import flaws, hub_check, sentences, verdict
+from epicontrol.forecast import hub_check, scores, sentences
 from epicontrol.forecast.issuing import Issued
-from epicontrol.forecast.matching import beside
-from epicontrol.forecast.scores import measures, summary
-from epicontrol.model.clock import moments
+from epicontrol.forecast.scores import beside, measures, summary
+from epicontrol.forecast.sentences import score_sentence, score_warnings
+from epicontrol.hub.layout import END, OURS, REFERENCE, lengthened, levels_of, value_columns
+from epicontrol.language.clock import moments
 from epicontrol.problems.forecast import Forecast
-from epicontrol.problems.model_names import OURS
 from epicontrol.problems.results import ForecastResult
 from epicontrol.problems.task_ids import labelled
 
@@ -47,10 +46,10 @@ def assembled(result: ForecastResult, lines: pd.DataFrame, scored: pd.DataFrame)
     if len(scored):
         tables["scores"], unmatched = _scores(problem, scored, lines)
         found = summary(tables["scores"])
-        warnings += [*unmatched, *verdict.warnings(tables["scores"], found)]
+        warnings += [*unmatched, *score_warnings(tables["scores"], found)]
     elif problem.compare:
         warnings.append("No row follows the origin, so compare has nothing to score. Give origins, for a backtest.")
-    result = replace(result, **found, message=verdict.sentence(found), warnings=(*result.warnings, *warnings))
+    result = replace(result, **found, message=score_sentence(found), warnings=(*result.warnings, *warnings))
     return replace(result, checks=(*result.checks, *checks), tables=tables, lines=lines, scored_lines=scored)
 
 
@@ -74,7 +73,7 @@ def _scores(problem: Forecast, scored: pd.DataFrame, lines: pd.DataFrame) -> tup
         if len(theirs):
             where = scored.loc[theirs.index, ["origin", "target", "observed"]].assign(model=name)
             parts.append(pd.concat([where, theirs], axis=1))
-            warnings += flaws.crossing(theirs[levels_of(theirs)].join(ids), name)
+            warnings += scores.crossing_warnings(theirs[levels_of(theirs)].join(ids), name)
     rows = pd.concat(parts)
     ids, rows = ids.loc[rows.index].reset_index(drop=True), rows.reset_index(drop=True)
     table = ids.assign(origin=moments(problem.fit.clock, rows["origin"]), model=rows["model"])

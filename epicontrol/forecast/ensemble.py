@@ -10,14 +10,13 @@ from typing import NamedTuple, Self
 
 import pandas as pd
 
-from epicontrol.data.hub_layout import levels_of
 from epicontrol.errors import InputError
 from epicontrol.forecast.assembly import assembled
 from epicontrol.forecast.sentences import last_row
-from epicontrol.model.clock import Clock
-from epicontrol.model.wording import few
+from epicontrol.hub.layout import MEMBER, OURS, levels_of
+from epicontrol.language.clock import Clock
+from epicontrol.language.wording import few
 from epicontrol.problems.forecast import Forecast
-from epicontrol.problems.model_names import MEMBER, OURS
 from epicontrol.problems.results import ForecastResult
 
 KEYS = ["origin", "target", "time"]

@@ -1,28 +1,86 @@
 """Solves a Forecast: one origin from the fit as it stands, or a backtest with a piece for each."""
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
+from statistics import median_low
 from typing import NamedTuple
 
+import numpy as np
+
+from epicontrol import fitting
+from epicontrol.data.spacing import later_rows
 from epicontrol.data.table import Data
 from epicontrol.errors import InputError, SolveError
 from epicontrol.forecast.assembly import solved
-from epicontrol.forecast.blinding import blinded, revealed
 from epicontrol.forecast.issuing import Issued, issue
-from epicontrol.forecast.lateness import late_warnings
-from epicontrol.methods.fits import fitting
-from epicontrol.methods.programs.choice import Settings
+from epicontrol.language.wording import few
 from epicontrol.methods.reduced_basis.method import ReducedBasis
 from epicontrol.methods.reduced_basis.requirements import require_reach
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.forecast import Forecast
 from epicontrol.problems.origins import clock_lag, counts_from
 from epicontrol.problems.results import FitResult, ForecastResult
+from epicontrol.solving.settings import Settings
 from epicontrol.work.failures import explained
 from epicontrol.work.jobs import Job, piece
 
 log = logging.getLogger("epicontrol")
+
+
+A_ROW = 0.9
+"""The share of the usual spacing that counts as a row, since months differ in length."""
+
+
+def late_warnings(fit: Fit, origins: list[float]) -> Iterator[str]:
+    """A delay that most versions share is no news. A blank row counts as lacking."""
+    if fit.data.as_of is None or not origins:
+        return
+    clock, known = fit.clock, {origin: fit.data.known_at(fit.row_time(origin)) for origin in origins}
+    versions, spacing = known[max(origins)].versions, fit.bind().spacing
+    delays = [clock.time(own.as_of) - _last_filled(fit, own) for own in versions]
+    usual = median_low(delays) if len(versions) > 1 else min(delays[0], spacing)
+    if late := [origin for origin, own in known.items() if origin - _last_filled(fit, own) > usual + A_ROW * spacing]:
+        last = clock.label(_last_filled(fit, known[late[0]]))
+        yield (
+            f"The data known on {few(map(clock.label, late), 3)} lack their newest row: "
+            f"{'on the first of these, ' if late[1:] else ''}they end on {last}. The forecast reaches further past "
+            "its data than usual. Add the row, if it was reported by then."
+        )
+
+
+def _last_filled(fit: Fit, version: Data) -> float:
+    """The time of the last row in which anything is observed."""
+    filled = np.zeros(len(version.rows), dtype=bool)
+    for name in fit.observed:
+        with suppress(InputError):  # An earlier version may have a bad cell.
+            filled |= ~np.isnan(version.unsmoothed(name))
+    return fit.clock.time(version.rows[np.flatnonzero(filled)[-1] if filled.any() else -1])
+
+
+def blinded(truth: Data, fit: Fit, end: float) -> Data:
+    """1 in each cell that is filled, and in each row that is still to come, until the first row after `end`."""
+    clock, rows = fit.clock, truth.times
+    if len(rows) < 2:
+        return truth
+    filled = {name: ~np.isnan(truth.numbers(name)) for name in fit.observed}
+    times = np.array([clock.time(when) for when in rows])
+    count = max(int((times <= end).sum()), 1, *(int(own.argmax()) for own in filled.values())) + 1
+    coming = later_rows(truth, clock, end + 2 * np.diff(times).max())[1:] if count > len(rows) else np.array([])
+    rows = [*rows, *map(fit.row_time, coming[: int((coming <= end).sum()) + 1].tolist())]
+    rows = rows if len(coming) else rows[:count]
+    marks = {name: np.append(np.where(own, 1.0, np.nan), np.ones(len(coming))) for name, own in filled.items()}
+    values = {name: own[: len(rows)] for name, own in marks.items()}
+    return Data(truth.source, truth.time, tuple(rows), values, truth.gaps, exclude=truth.exclude)
+
+
+def revealed(issued: Issued, truth: Data, fit: Fit) -> Issued:
+    """With the true values in its scored rows, and without those that have none yet."""
+    times, scored = [fit.clock.time(when) for when in truth.times], issued.scored
+    known = {(name, time): own for name in fit.observed for time, own in zip(times, truth.numbers(name), strict=True)}
+    observed = np.array([known.get(cell, np.nan) for cell in zip(scored["target"], scored["time"], strict=True)])
+    return replace(issued, scored=scored.assign(observed=observed)[~np.isnan(observed)].reset_index(drop=True))
 
 
 Adjust = Callable[[FitResult], FitResult]

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from epicontrol.data.hub_files import Forecasts
-from epicontrol.data.hub_layout import KIND, OUTPUT, REFERENCE
-from epicontrol.model.wording import listed
-from epicontrol.problems.hub import Hub, Task
-from epicontrol.problems.hub_rules import Fault, faults, maxima, tasks_of
+from epicontrol.hub.config import Hub, Task
+from epicontrol.hub.files import Forecasts
+from epicontrol.hub.layout import KIND, OUTPUT, REFERENCE
+from epicontrol.hub.rules import Fault, faults, maxima, tasks_of
+from epicontrol.language.wording import listed
 from epicontrol.problems.results import Check
 
 NAME, MOST_FAULTS = "The hub's tasks", 4

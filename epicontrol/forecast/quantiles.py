@@ -9,16 +9,16 @@ from scipy.special import chdtri
 
 from epicontrol.data.derived import derive
 from epicontrol.errors import SolveError
-from epicontrol.forecast.doubt import doubt
-from epicontrol.forecast.paths import Paths, names_read, nodes_for
-from epicontrol.forecast.walkers import walked
-from epicontrol.methods.fits.outlook import Outlook
+from epicontrol.inference.laplace import doubt
+from epicontrol.inference.mcmc import walked
+from epicontrol.inference.outlook import Outlook
 from epicontrol.model.structure import Structure
 from epicontrol.model.system import System
 from epicontrol.problems.bound import Fitted
 from epicontrol.problems.description import Series, Span
 from epicontrol.problems.noise import Poisson
 from epicontrol.problems.observation import Column
+from epicontrol.simulation.paths import Paths, names_read, nodes_for
 
 DRAWS, FEWEST_DRAWS, MAX_VALUES = 4000, 400, 20_000_000
 REDRAWS = 10

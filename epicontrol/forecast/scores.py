@@ -1,13 +1,16 @@
-"""Each forecast's errors, weighted interval score and coverage; and their means."""
+"""Each forecast's errors, weighted interval score and coverage, against the rows that it is about; and their means."""
 
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from epicontrol.data.hub_layout import levels_of
-from epicontrol.methods.fits.misses import percentage_errors
-from epicontrol.problems.model_names import OURS
+from epicontrol.data.cells import text
+from epicontrol.errors import InputError
+from epicontrol.hub.layout import END, OURS, described, levels_of, task_ids
+from epicontrol.inference.diagnostics import percentage_errors
+from epicontrol.language.wording import few, listed
 
 INTERVALS = {"50": (0.25, 0.75), "95": (0.025, 0.975)}
 MEASURES = ["observed", "predicted", "absolute_error", "percentage_error", "wis", *(f"coverage_{n}" for n in INTERVALS)]
@@ -99,3 +102,100 @@ def widest_interval(levels: list[float]) -> tuple[float, float] | None:
     if set(INTERVALS["95"]) <= set(levels):
         return INTERVALS["95"]
     return (min(levels), max(levels)) if levels[1:] else None
+
+
+def crossing_warnings(table: pd.DataFrame, name: str) -> Iterator[str]:
+    values = table[sorted(levels_of(table))]
+    if len(crossed := table[(values < values.cummax(axis=1)).any(axis=1)]):
+        yield (
+            f"The quantiles cross in {_some(crossed, table, name)}: a higher level has a lower value. "
+            "They are scored as they stand, so the coverage misleads. Sort each forecast's values."
+        )
+
+
+def missing_level_warnings(table: pd.DataFrame, name: str) -> Iterator[str]:
+    """A forecast should have the levels of the others of its target, a median, and both ends of each interval."""
+    for _, own in table.groupby("target", dropna=False) if "target" in table else [("", table)]:
+        used = levels_of(own.dropna(axis=1, how="all"))
+        blank = own.reindex(columns=sorted({0.5, *used, *(round(1 - level, 10) for level in used)})).isna()
+        if len(short := own[blank.any(axis=1)]):
+            levels = few(f"{level:g}" for level in blank.columns[blank.any()])
+            yield (
+                f"The level {levels} is missing from {_some(short, own, name)}. Such a forecast's WIS is over the "
+                "levels that it has. Add the missing rows."
+            )
+
+
+def _some(rows: pd.DataFrame, table: pd.DataFrame, name: str) -> str:
+    place = described(rows.iloc[0], task_ids(rows))
+    return f'{len(rows):,} of the {len(table):,} forecasts of "{name}" ({"first " * (len(rows) > 1)}for {place})'
+
+
+def shared_ids(first: pd.DataFrame, second: pd.DataFrame) -> list[str]:
+    """An end date says more than a horizon, since teams count those from different rows."""
+    ids = [name for name in task_ids(first) if name in second]
+    return [name for name in ids if name != "horizon" or END not in ids]
+
+
+def positions(wanted: pd.DataFrame, table: pd.DataFrame, ids: Sequence[str], name: str) -> np.ndarray:
+    """Where in `table` each row of `wanted` is, or -1."""
+    ours, theirs = _index(wanted, ids), _index(table, ids)
+    again = theirs.duplicated()
+    if theirs[again].isin(ours).any():
+        apart = [key for key in task_ids(table) if key not in ids and table[key].nunique() > 1]
+        apart = [key for key in apart if key not in ("horizon", "observed")] or ["spelling"]
+        raise InputError(f"{name} has several rows for one forecast, which differ in {listed(apart)}. Keep one.")
+    return np.append(np.flatnonzero(~again), -1)[theirs[~again].get_indexer(ours)]
+
+
+def disjoint(first: pd.DataFrame, second: pd.DataFrame) -> bool:
+    ids = shared_ids(first, second)
+    return not _index(first, ids).isin(_index(second, ids)).any()
+
+
+def difference(ours: pd.DataFrame, theirs: pd.DataFrame, ids: Sequence[str], whose: str = "the forecast's") -> str:
+    """Why no row matches."""
+    for key in ids:
+        if not set(_keys(ours[key])) & set(_keys(theirs[key])):
+            return f"Its {key} is {_values(theirs[key])}, and {whose} is {_values(ours[key])}."
+    return f"It has some of the values of {listed(ids)}, but never together."
+
+
+def beside(ours: pd.DataFrame, theirs: pd.DataFrame, name: str, observed: pd.Series) -> tuple[pd.DataFrame, list[str]]:
+    """Another team's quantiles for the rows of `ours` that it has, at the levels that both give; and warnings.
+
+    Where it lacks some of our levels, `paired_wis` is our own score at the rest, since only that is comparable.
+    """
+    ids, levels = shared_ids(ours, theirs), levels_of(ours)
+    try:
+        found = positions(ours, theirs, ids, f'"{name}"')
+    except InputError as error:
+        return pd.DataFrame(), [f"{error} Until then, it is not scored."]
+    quantiles = theirs.iloc[found[found >= 0]][levels_of(theirs)].set_axis(ours.index[found >= 0])
+    medians = quantiles.get(0.5, np.nan)
+    if quantiles.empty:
+        return quantiles, [f'"{name}" has none of the forecasts that are scored. {difference(ours, theirs, ids)}']
+    own = ours.loc[quantiles.index, levels]
+    shared = quantiles.reindex(columns=levels).where(own.notna())
+    kept = shared.assign(predicted=medians)
+    if not (shared.isna() & own.notna()).any(axis=None):
+        return kept, []
+    kept[PAIRED] = weighted_interval_score(observed[own.index], own.where(shared.notna()))
+    return kept, [f'"{name}" lacks some of the levels, so its WIS and the ratio to it are over those that both give.']
+
+
+def _index(table: pd.DataFrame, ids: Sequence[str]) -> pd.MultiIndex:
+    return pd.MultiIndex.from_arrays([_keys(table[key]) for key in ids])
+
+
+def _keys(column: pd.Series) -> np.ndarray:
+    """As text. A spreadsheet drops a code's leading zero, so that does not count."""
+    codes, cells = pd.factorize(column, use_na_sentinel=False)
+    words = (text(round(cell, 6) if isinstance(cell, float) else cell) for cell in cells)
+    return np.array([word.lstrip("0") or "0" if word.isdigit() else word for word in words], dtype=object)[codes]
+
+
+def _values(column: pd.Series) -> str:
+    if column.dtype.kind in "Mfi" and column.nunique() > 2:
+        return f"{text(column.min())} to {text(column.max())}"
+    return few(f"'{text(cell)}'" for cell in column.unique())

@@ -9,16 +9,25 @@ from typing import Any
 
 import pandas as pd
 
-from epicontrol.data.hub_files import Forecasts, name_of, read_forecasts, truth_rows
-from epicontrol.data.hub_layout import END, REFERENCE, levels_of, task_ids, widened
 from epicontrol.errors import InputError, at_key
-from epicontrol.forecast import flaws, verdict
+from epicontrol.forecast import sentences
 from epicontrol.forecast.hub_check import of_file
-from epicontrol.forecast.matching import beside, difference, disjoint, positions, shared_ids
-from epicontrol.forecast.scores import measures, summary
-from epicontrol.model.wording import few
-from epicontrol.problems.hub import Hub, as_hub
-from epicontrol.problems.hub_rules import STEPS, end_date
+from epicontrol.forecast.scores import (
+    beside,
+    crossing_warnings,
+    difference,
+    disjoint,
+    measures,
+    missing_level_warnings,
+    positions,
+    shared_ids,
+    summary,
+)
+from epicontrol.hub.config import Hub, as_hub
+from epicontrol.hub.files import Forecasts, name_of, read_forecasts, truth_rows
+from epicontrol.hub.layout import END, REFERENCE, levels_of, task_ids, widened
+from epicontrol.hub.rules import STEPS, end_date
+from epicontrol.language.wording import few
 from epicontrol.problems.results import Check, ForecastResult
 
 BASELINE = "baseline"
@@ -38,7 +47,7 @@ class Scores:
     """What is amiss in the files, as sentences."""
 
     def __repr__(self) -> str:
-        lines = [f"{name}: {verdict.sentence(own, name)}" for name, own in self.summaries.items()]
+        lines = [f"{name}: {sentences.score_sentence(own, name)}" for name, own in self.summaries.items()]
         lines += [f"{name}: {check.detail}" for name, check in self.checks.items()]
         return "\n".join([*lines, *(f"Warning: {text}" for text in self.warnings)])
 
@@ -76,7 +85,10 @@ def _scored(tables: Mapping[str, pd.DataFrame], subjects: list[str], truth: Any)
         observed = truth_rows(truth, sorted(targets), [name for own in tables.values() for name in task_ids(own)])
     scores, summaries = dict[str, pd.DataFrame](), {}
     warnings = [
-        text for name in tables for flaw in (flaws.crossing, flaws.lacking) for text in flaw(tables[name], name)
+        text
+        for name in tables
+        for flaw in (crossing_warnings, missing_level_warnings)
+        for text in flaw(tables[name], name)
     ]
     apart = {pair for pair in permutations(subjects, 2) if disjoint(*(tables[name] for name in pair))}
     warnings += [_uncompared(tables, *pair) for pair in combinations(subjects, 2) if pair in apart]
@@ -84,7 +96,7 @@ def _scored(tables: Mapping[str, pd.DataFrame], subjects: list[str], truth: Any)
         own, unscored = _observed(tables[name], observed, name)
         paired, unmatched = _paired(name, own, {other: tables[other] for other in tables if (name, other) not in apart})
         summaries[name] = summary(paired, name)
-        warnings += [*unscored, *unmatched, *verdict.warnings(paired, summaries[name], name)]
+        warnings += [*unscored, *unmatched, *sentences.score_warnings(paired, summaries[name], name)]
         scores[name] = paired[paired["model"].isin([name, *tables.keys() - subjects])]
     table = pd.concat(scores.values()).drop_duplicates(ignore_index=True)
     return Scores(table, summaries, {}, tuple(dict.fromkeys(warnings)))

@@ -1,15 +1,104 @@
-"""What a forecast gives, in words. How well it scored is for `verdict` to say."""
+"""What a forecast gives, and how well it scored, in words."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import bdtr, bdtrc
 
-from epicontrol.data.hub_layout import levels_of
 from epicontrol.forecast.scores import widest_interval
+from epicontrol.hub.layout import MEMBER, OURS, REFERENCE, is_naive, levels_of, model_words
+from epicontrol.language.wording import figure, listed, percent
 from epicontrol.model.strata import by_stratum, wholes
-from epicontrol.model.wording import figure, listed
 from epicontrol.problems.forecast import Forecast
-from epicontrol.problems.model_names import OURS
 from epicontrol.problems.results import ForecastResult
+
+TIE = 1e-3
+"""Errors, in percent, that differ by less than this are rounding."""
+FAR, UNLIKELY = {"50": 0.15, "95": 0.07}, 0.005
+"""Coverage is off if it is this far from its level, and as far out as chance would take it this rarely."""
+
+
+def score_sentence(found: Mapping[str, Any], subject: str = OURS) -> str:
+    if not found.get("wis"):
+        if not (best := _best_naive(found.get("mean_percentage_errors", {}))):
+            return ""
+        ours, theirs = (percent(found["mean_percentage_errors"][model] / 100) for model in (OURS, best))
+        return f"The error on later rows is {ours} on average; that of the best baseline is {theirs}."
+    count, ratios, covered = found["scored"][subject], found["wis_ratios"], found["coverage"][subject]
+    against = [f"{ratio(ratios[model])} times that of {named(model)}" for model in leading(ratios)[:3]]
+    text = f"Over {count:,} forecast{'s' * (count > 1)}, the mean weighted interval score (WIS) is "
+    text += wis_figure(found["wis"][subject]) + (f": {listed(against)}." if against else ".")
+    if covered:
+        shares = listed(f"{share:.0%}" for share in covered.values())
+        text += f" The {listed(f'{name}%' for name in covered)} intervals held {shares} of the outcomes."
+    return text
+
+
+def leading(models: Mapping[str, Any]) -> list[str]:
+    """Other teams' baselines, then their other forecasts, an ensemble's best member first, and the naive ones."""
+
+    def rank(model: str) -> tuple[Any, ...]:
+        member = model.startswith(MEMBER)
+        return is_naive(model), member, -models[model] if member else not is_baseline(model)
+
+    return sorted(models, key=rank)
+
+
+def is_baseline(model: str) -> bool:
+    return is_naive(model) or ("baseline" in model.casefold() and not model.startswith(MEMBER))
+
+
+def wis_figure(value: float) -> str:
+    return f"{value:.2f}" if 10 <= value < 1000 else figure(value)
+
+
+def ratio(value: float) -> str:
+    return f"{value:.2f}" if 0.1 <= value < 100 else figure(value, 2)
+
+
+def score_warnings(scores: pd.DataFrame, found: Mapping[str, Any], subject: str = OURS) -> Iterator[str]:
+    errors, ratios = found["mean_percentage_errors"], found.get("wis_ratios", {})
+    if best := _best_naive({model: error for model, error in errors.items() if model not in ratios}):
+        ours, theirs = (percent(errors[model] / 100) for model in (OURS, best))
+        # One row near 0 can rule a mean of percentages.
+        closer = any(
+            found["absolute_errors"][best].get(n, own) < own for n, own in found["absolute_errors"][OURS].items()
+        )
+        if errors[best] < errors[OURS] - TIE and ours != theirs and closer:
+            yield f"A naive forecast, {named(best)}, did better than the model: its error is {theirs}, against {ours}."
+    if beaten := [model for model in ratios if is_baseline(model) and round(ratios[model], 2) > 1]:
+        best, who = max(beaten, key=ratios.__getitem__), "the model" if subject == OURS else named(subject)
+        kind = "A naive forecast" if is_naive(best) else "A baseline"
+        yield f"{kind}, {named(best)}, did better than {who}, whose WIS is {ratio(ratios[best])} times as high."
+    if found.get("wis"):
+        yield from _miscovered(scores[scores["model"] == subject], found["coverage"][subject], subject)
+
+
+def _miscovered(own: pd.DataFrame, covered: Mapping[str, float], subject: str) -> Iterator[str]:
+    """The errors from one origin in one place go together, so they count as one trial."""
+    trials = len(own[[name for name in (REFERENCE, "location") if name in own]].drop_duplicates())
+    for name, share in reversed(list(covered.items())):
+        level, held = int(name) / 100, round(share * trials)
+        chance = bdtr(held, trials, level) if share < level else bdtrc(held - 1, trials, level)
+        if abs(share - level) > FAR[name] and chance < UNLIKELY:
+            width = "narrow: expect more surprises than they show" if share < level else "wide"
+            whose = "" if subject == OURS else f" of {named(subject)}"
+            held_words = f"The {name}% intervals{whose} held {share:.0%} of the outcomes"
+            yield f"{held_words}, which chance does not explain. They are too {width}."
+            return
+
+
+def _best_naive(errors: Mapping[str, float]) -> str | None:
+    return min(filter(is_naive, errors), key=errors.__getitem__, default=None) if OURS in errors else None
+
+
+def named(model: str) -> str:
+    if model.startswith(MEMBER):
+        return f'its member "{model.removeprefix(MEMBER)}"'
+    return f"the {model_words(model).lower()}" if is_naive(model) else f'"{model}"'
+
 
 TOO_WIDE = 20
 

@@ -3,15 +3,12 @@
 from typing import Any
 
 from epicontrol.errors import InputError, nearest
-from epicontrol.methods.feedback.method import Feedback
-from epicontrol.methods.gradient_flow.method import GradientFlow
+from epicontrol.language.declaration import require_table
+from epicontrol.methods.direct import Collocation, Shooting, Transcribed
 from epicontrol.methods.lasso_basis.method import LassoBasis
-from epicontrol.methods.programs.method import Collocation, Shooting, Transcribed
+from epicontrol.methods.propagation import Galerkin, MonteCarlo, Propagation, Quadrature
 from epicontrol.methods.reduced_basis.method import ReducedBasis
-from epicontrol.methods.sliding_window.method import SlidingWindow
-from epicontrol.methods.sweep.method import Sweep
-from epicontrol.methods.uncertainty.method import Galerkin, MonteCarlo, Propagation, Quadrature
-from epicontrol.model.declaration import require_table
+from epicontrol.methods.settings import Feedback, GradientFlow, SlidingWindow, Sweep
 
 Method = Transcribed | GradientFlow | LassoBasis | ReducedBasis | SlidingWindow | Sweep | Feedback | Propagation
 METHODS: dict[str, type[Method]] = {

@@ -1,18 +1,13 @@
 """Refuses a method that cannot serve a problem, before anything is solved."""
 
 from epicontrol.errors import InputError
-from epicontrol.methods.feedback.law import law_of
-from epicontrol.methods.feedback.method import Feedback
-from epicontrol.methods.gradient_flow.method import GradientFlow
-from epicontrol.methods.lasso_basis.form import require_keys
+from epicontrol.methods.feedback import law_of
 from epicontrol.methods.lasso_basis.method import LassoBasis
-from epicontrol.methods.lasso_basis.regressor import regressor_of
-from epicontrol.methods.lasso_basis.search import require_searchable
+from epicontrol.methods.lasso_basis.regression import regressor_of, require_keys, require_searchable
 from epicontrol.methods.names import Method
+from epicontrol.methods.propagation import Propagation
 from epicontrol.methods.reduced_basis.method import ReducedBasis
-from epicontrol.methods.sliding_window.method import SlidingWindow
-from epicontrol.methods.sweep.method import Sweep
-from epicontrol.methods.uncertainty.method import Propagation
+from epicontrol.methods.settings import Feedback, GradientFlow, SlidingWindow, Sweep
 from epicontrol.model.diagnose import never_starts
 from epicontrol.model.feedback import INSTEAD
 from epicontrol.problems.allowed import key_of

@@ -4,12 +4,11 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from epicontrol.errors import InputError, at_key
-from epicontrol.model.declaration import Formula, formula, is_list
-from epicontrol.model.expression.parse import label
-from epicontrol.model.expression.tree import labels_in, stem
+from epicontrol.language.declaration import Formula, Written, formula, is_list
+from epicontrol.language.expression.parse import label
+from epicontrol.language.expression.tree import labels_in, stem
+from epicontrol.language.wording import listed
 from epicontrol.model.strata import Strata
-from epicontrol.model.wording import listed
-from epicontrol.model.written import Written
 
 NEEDS_STRATA = 'Add strata to the model, as in strata = ["0-19", "20-64", "65+"].'
 PICK_A_ROW = 'To read one row, give [data] a by or a where; or write here, say, where = { location = "06" }.'

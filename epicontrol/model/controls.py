@@ -6,21 +6,21 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, PlainValidator
 
 from epicontrol.errors import InputError
-from epicontrol.model.clock import Period
-from epicontrol.model.declaration import (
+from epicontrol.language.clock import Period
+from epicontrol.language.declaration import (
     AT_IMPORT,
     OR_FALSE,
     Declaration,
     Formula,
     Positive,
+    Written,
     choice,
     formula,
     is_list,
     pair,
 )
-from epicontrol.model.expression.tree import Expr
-from epicontrol.model.steps import FromColumn, Steps, function_of_time
-from epicontrol.model.written import Written
+from epicontrol.language.expression.tree import Expr
+from epicontrol.language.steps import FromColumn, Steps, function_of_time
 
 Reading = Annotated[str, choice("mean", "minimum")]
 """What a feedback law responds to, among the cases of an uncertain model."""

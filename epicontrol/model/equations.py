@@ -12,11 +12,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from epicontrol.errors import InputError, at_key, nearest
-from epicontrol.model.arrays import NEEDS_STRATA
-from epicontrol.model.clock import Clock
-from epicontrol.model.expression.evaluate import numeric, rewrite, substitute
-from epicontrol.model.expression.parse import OVER_TIME, parse
-from epicontrol.model.expression.tree import (
+from epicontrol.language.clock import Clock
+from epicontrol.language.expression.evaluate import numeric, rewrite, substitute
+from epicontrol.language.expression.parse import OVER_TIME, parse
+from epicontrol.language.expression.tree import (
     ACROSS_CASES,
     ACROSS_STRATA,
     TIME,
@@ -28,13 +27,13 @@ from epicontrol.model.expression.tree import (
     call,
     stem,
 )
-from epicontrol.model.feedback import Response
+from epicontrol.language.steps import FromColumn, Steps
+from epicontrol.model.arrays import NEEDS_STRATA
+from epicontrol.model.feedback import Laws, Response
 from epicontrol.model.flat import Flat, Source, at_means, flat
 from epicontrol.model.flows import Flow
-from epicontrol.model.laws import Laws
 from epicontrol.model.names import Chain, blaming, declarations, read_flows
-from epicontrol.model.shares import fault_in_shares
-from epicontrol.model.steps import FromColumn, Steps
+from epicontrol.model.strata import fault_in_shares
 from epicontrol.model.system import System
 
 if TYPE_CHECKING:

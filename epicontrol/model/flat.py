@@ -10,15 +10,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from epicontrol.errors import InputError, nearest
-from epicontrol.model.declaration import one_or_more
-from epicontrol.model.expression.algebra import as_text
-from epicontrol.model.expression.parse import parse
-from epicontrol.model.expression.tree import ZERO, Call, Expr, Name, Number, labels_in, stem, subscripted
+from epicontrol.language.declaration import one_or_more
+from epicontrol.language.expression.algebra import as_text
+from epicontrol.language.expression.parse import parse
+from epicontrol.language.expression.tree import ZERO, Call, Expr, Name, Number, labels_in, stem, subscripted
+from epicontrol.language.steps import FromColumn, Steps
 from epicontrol.model.flows import Flow
 from epicontrol.model.names import Chain, blaming, declarations, read_flows
-from epicontrol.model.shares import fault_in_shares
-from epicontrol.model.steps import FromColumn, Steps
-from epicontrol.model.strata import PER, RANKS, Strata, Values, single
+from epicontrol.model.strata import PER, RANKS, Strata, Values, fault_in_shares, single
 
 if TYPE_CHECKING:
     from epicontrol.model.controls import ControlVariable

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from epicontrol.errors import InputError
-from epicontrol.model.declaration import flat_name
-from epicontrol.model.expression.tree import stem
+from epicontrol.language.declaration import flat_name
+from epicontrol.language.expression.tree import stem
 
 Route = tuple[str | None, str | None]
 

@@ -8,11 +8,8 @@ import tomli_w
 from pydantic import AfterValidator, BeforeValidator, PlainValidator, model_validator
 
 from epicontrol.errors import InputError, at_key, nearest
-from epicontrol.model.arrays import NEEDS_STRATA, for_each, in_order, one_or_each, require_shape, with_entries
-from epicontrol.model.catalogue import names, overrides, written_out
-from epicontrol.model.clock import SECONDS, Time, on_grid, singular
-from epicontrol.model.controls import ControlVariable
-from epicontrol.model.declaration import (
+from epicontrol.language.clock import SECONDS, Time, on_grid, singular
+from epicontrol.language.declaration import (
     AT_IMPORT,
     Declaration,
     FlatNamed,
@@ -23,23 +20,26 @@ from epicontrol.model.declaration import (
     NotNegative,
     Positive,
     Table,
+    Written,
     choice,
     flat_name,
     formula,
     or_table,
     require_table,
 )
-from epicontrol.model.distribution import Distribution
+from epicontrol.language.distribution import Distribution
+from epicontrol.language.expression.parse import normalise
+from epicontrol.language.steps import FromColumn, Steps, function_of_time
+from epicontrol.language.toml import parse_toml
+from epicontrol.language.wording import listed
+from epicontrol.model.arrays import NEEDS_STRATA, for_each, in_order, one_or_each, require_shape, with_entries
+from epicontrol.model.catalogue import names, overrides, written_out
+from epicontrol.model.controls import ControlVariable
 from epicontrol.model.equations import Equations, as_declared
-from epicontrol.model.expression.parse import normalise
 from epicontrol.model.flat import at_means, flat
 from epicontrol.model.reproduction import reproduction_number
-from epicontrol.model.steps import FromColumn, Steps, function_of_time
 from epicontrol.model.strata import checked_labels
 from epicontrol.model.structure import Structure
-from epicontrol.model.toml import parse_toml
-from epicontrol.model.wording import listed
-from epicontrol.model.written import Written
 
 UNITS = Written(Literal[(*SECONDS, *(f"{unit}s" for unit in SECONDS))])
 

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from epicontrol.errors import InputError, at_key, nearest
-from epicontrol.model.expression.tree import stem
+from epicontrol.language.expression.tree import stem
 from epicontrol.model.flows import Flow
 
 if TYPE_CHECKING:

@@ -13,12 +13,12 @@ import casadi as ca
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from epicontrol.model.expression.evaluate import numeric, substitute, symbolic, symbols
-from epicontrol.model.expression.tree import TIME, Expr, Name, Number, call
+from epicontrol.language.expression.evaluate import numeric, substitute, symbolic, symbols
+from epicontrol.language.expression.tree import TIME, Expr, Name, Number, call
 from epicontrol.model.feedback import gate_of
-from epicontrol.model.integrate import Integrator
 from epicontrol.model.structure import Structure
 from epicontrol.model.system import System
+from epicontrol.simulation.integrator import Integrator
 
 TRACE = 1e-30
 """The share of the population that is infected where derivatives are taken. At 0, max(0, I) would have half a slope."""

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from epicontrol.errors import InputError, nearest
-from epicontrol.model.declaration import is_list
-from epicontrol.model.expression.parse import label
-from epicontrol.model.expression.tree import (
+from epicontrol.language.declaration import is_list
+from epicontrol.language.expression.parse import label
+from epicontrol.language.expression.tree import (
     ACROSS_STRATA,
     ZERO,
     Call,
@@ -22,6 +22,7 @@ from epicontrol.model.expression.tree import (
     stem,
     subscripted,
 )
+from epicontrol.language.wording import figure
 
 MAX_STRATA = 200
 PER = {None: 0, "stratum": 1, "pair": 2}
@@ -160,3 +161,30 @@ class Strata:
             sums = [call("+", *map(partial(call, "*"), row, column)) for row, column in pairs]
             return self.shaped(sums, a.ndim + b.ndim - 2)
         return single(call("+", *a.flat)) if op == "sum" else a.T
+
+
+ROUNDING = 2e-3
+
+
+def fault_in_shares(name: str, matrix: np.ndarray, labels: Sequence[str]) -> str | None:
+    if matrix.min() < 0:
+        row, column = divmod(int(matrix.argmin()), len(labels))
+        return (
+            f"{name} holds shares of people, but that from {labels[row]} to {labels[column]} is "
+            f"{figure(matrix.min())}. Make it 0 or more."
+        )
+    sums = matrix.sum(axis=1)
+    if abs(sums[worst := np.abs(sums - 1).argmax()] - 1) <= ROUNDING:
+        return None
+    if np.abs(matrix.sum(axis=0) - 1).max() <= ROUNDING:
+        cure = "Its columns do, so it may be transposed: rows are where people live."
+    elif np.abs(sums / 100 - 1).max() <= ROUNDING:
+        cure = "Write percentages as fractions, such as 0.05."
+    elif matrix.max() > 1:
+        cure = (
+            "If it counts travellers, call it counts, and give this the value "
+            '"counts / outer(N, 1) + diag(1 - (counts @ 1) / N)": everyone else is then at home.'
+        )
+    else:
+        cure = "Put those who stay at home on the diagonal."
+    return f"Each row of {name} must add up to 1, but that of {labels[worst]} adds up to {sums[worst]:,.6g}. {cure}"

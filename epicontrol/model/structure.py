@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from epicontrol.language.expression.evaluate import numeric, with_zero
+from epicontrol.language.expression.tree import TIME, Expr, Name, call, stem
 from epicontrol.model.equations import Equations
-from epicontrol.model.expression.evaluate import numeric, with_zero
-from epicontrol.model.expression.tree import TIME, Expr, Name, call, stem
 from epicontrol.model.feedback import gate_of
 from epicontrol.model.flows import Flow, reach
 from epicontrol.model.transmission import Transmission

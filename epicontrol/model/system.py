@@ -8,9 +8,9 @@ from typing import Any, Self
 import casadi as ca
 import numpy as np
 
-from epicontrol.model.expression.evaluate import numeric, symbolic, symbols
-from epicontrol.model.expression.tree import TIME, Expr
-from epicontrol.model.steps import Steps
+from epicontrol.language.expression.evaluate import numeric, symbolic, symbols
+from epicontrol.language.expression.tree import TIME, Expr
+from epicontrol.language.steps import Steps
 
 
 @dataclass(frozen=True)
@@ -86,3 +86,26 @@ def _function(rates: tuple[tuple[str, Expr], ...], names: tuple[str, ...]) -> An
 def _jacobian(rates: Any) -> Any:
     x, p = rates.sx_in()
     return ca.Function("jacobian", [x, p], [ca.densify(ca.jacobian(rates(x, p), x))])
+
+
+class Buffered:
+    """Arguments and results are nonzeros, a column after another. Each call overwrites the results of the last.
+
+    Arguments that are left off the end are zero.
+    """
+
+    def __init__(self, function: Any) -> None:
+        self._arguments = [np.zeros(function.nnz_in(i)) for i in range(function.n_in())]
+        self._results = [np.zeros(function.nnz_out(i)) for i in range(function.n_out())]
+        self._function = function
+        self._buffer, self._evaluate = function.buffer()
+        for attach, arrays in ((self._buffer.set_arg, self._arguments), (self._buffer.set_res, self._results)):
+            for i, array in enumerate(arrays):
+                if array.size:
+                    attach(i, memoryview(array.data))
+
+    def __call__(self, *arguments: Any) -> list[np.ndarray]:
+        for own, values in zip(self._arguments, arguments, strict=False):
+            own[:] = np.ravel(values)
+        self._evaluate()
+        return self._results

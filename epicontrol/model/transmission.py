@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
+from epicontrol.language.expression.evaluate import numeric, substitute, symbolic, symbols
+from epicontrol.language.expression.tree import ZERO, Call, Expr, stem
 from epicontrol.model.equations import Equations
-from epicontrol.model.expression.evaluate import numeric, substitute, symbolic, symbols
-from epicontrol.model.expression.tree import ZERO, Call, Expr, stem
 from epicontrol.model.flows import Flow, Route, distances, reach
 
 FIRST_PROBES = 8

@@ -3,20 +3,57 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
+import casadi as ca
 import numpy as np
 
-from epicontrol.model.clock import locate
-from epicontrol.model.expression.calls import calls_in
-from epicontrol.model.expression.evaluate import numeric, substitute
-from epicontrol.model.expression.tree import TIME, Expr, Name, call
-from epicontrol.model.run import Run
-from epicontrol.model.steps import Steps
-from epicontrol.nlp.ramps import Ramps
-from epicontrol.nlp.running_cost import split_running_cost
-from epicontrol.nlp.schemes import Euler, Mesh
+from epicontrol.language.clock import locate
+from epicontrol.language.expression.evaluate import numeric, substitute, symbolic, symbols
+from epicontrol.language.expression.tree import TIME, ZERO, Expr, Name, call, calls_in
+from epicontrol.language.steps import Steps
 from epicontrol.problems.description import Decisions, Description, Limit, Series, earlier
+from epicontrol.problems.schedules import conformed
 from epicontrol.problems.shape import Form
-from epicontrol.problems.step_bounds import conformed
+from epicontrol.simulation.run import Run
+from epicontrol.simulation.schemes import Euler, Mesh
+
+
+class Ramps:
+    """`lines` replace the inputs' names. What they read is, for each interval, an unknown or a number."""
+
+    def __init__(self, description: Description, mesh: Mesh, index: Mapping[str, np.ndarray]) -> None:
+        self.lines: dict[str, Expr] = {}
+        self.variables: dict[str, np.ndarray] = {}
+        self.data: dict[str, np.ndarray] = {}
+        for name, steps in description.system.inputs.items():
+            if not steps.linear:
+                continue
+            first, last, since, length = (f"{part}({name})" for part in ("first", "last", "since", "length"))
+            if rate := description.rates.get(name):
+                knots, piece = rate.knots, np.searchsorted(rate.knots, mesh.middles) - 1
+                self.variables |= {first: index[name][piece], last: index[name][piece + 1]}
+            else:
+                knots, piece = mesh.nodes, np.arange(mesh.intervals)
+                self.data |= {first: steps.at(knots[:-1]), last: steps.at(knots[1:])}
+            self.data |= {since: knots[piece], length: np.diff(knots)[piece]}
+            self.lines[name] = Name(first) + (Name(last) - Name(first)) * ((Name(TIME) - Name(since)) / Name(length))
+
+
+def split_running_cost(description: Description) -> tuple[Description, Expr]:
+    """The description with less in its objective, and the rate whose integral makes up the difference.
+
+    This applies to each state that feeds no rate and enters the objective linearly. The value is the same, but
+    IPOPT's line search then sees the true cost of a step, not a state that has yet to catch up with it.
+    """
+    system, objective = description.system, description.objective
+    feeding = {name for rate in system.rates.values() for name in rate.names}
+    named = symbols(sorted(objective.names))[1]
+    value, starts = symbolic([objective], named), {}
+    running: Expr = ZERO
+    for name in sorted(objective.names & set(system.states) - feeding):
+        if (slope := ca.densify(ca.jacobian(value, named[name]))).is_constant():
+            running, starts[name] = running + float(slope) * system.rates[name], system.initial[name]
+    return replace(description, objective=substitute(objective, starts)), running
+
 
 SNAP = 1e-6
 """A decision this close to a bound, relative to its size, is on it: an interior-point method never gets there."""

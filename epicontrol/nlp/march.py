@@ -5,11 +5,11 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from epicontrol.model.buffered import Buffered
-from epicontrol.model.expression.evaluate import symbolic, symbols, vectorised
-from epicontrol.model.expression.tree import TIME
+from epicontrol.language.expression.evaluate import symbolic, symbols, vectorised
+from epicontrol.language.expression.tree import TIME
+from epicontrol.model.system import Buffered
 from epicontrol.nlp.layout import Layout
-from epicontrol.nlp.schemes import Euler
+from epicontrol.simulation.schemes import Euler
 
 Tableau = tuple[tuple[float, ...], tuple[float, ...]]
 RUNGE_KUTTA: Tableau = ((0, 1 / 2, 1 / 2, 1), (1 / 6, 1 / 3, 1 / 3, 1 / 6))

@@ -10,11 +10,11 @@ from pyomo import dae
 from pyomo.core.expr import EqualityExpression, LinearExpression
 
 from epicontrol.errors import SolveError
-from epicontrol.model.expression.evaluate import Functions, evaluate_all
-from epicontrol.model.expression.tree import Expr, Name, Number, labels_in, stem
+from epicontrol.language.expression.evaluate import Functions, evaluate_all
+from epicontrol.language.expression.tree import Expr, Name, Number, labels_in, stem
 from epicontrol.nlp.layout import Layout, Term, terms_of
 from epicontrol.nlp.scaling import Scaling
-from epicontrol.nlp.schemes import Radau
+from epicontrol.simulation.schemes import Radau
 
 Columns = Mapping[str, np.ndarray]
 

@@ -5,12 +5,12 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from epicontrol.model.buffered import Buffered
-from epicontrol.model.run import Run
+from epicontrol.model.system import Buffered
 from epicontrol.nlp.casadi_backend import block, dynamics
 from epicontrol.nlp.layout import Layout, Term
 from epicontrol.nlp.program import Block
 from epicontrol.problems.description import Decisions
+from epicontrol.simulation.run import Run
 
 UNROLLED = 1_000_000
 """Up to this many operations the steps are written out one by one, which runs faster and takes more memory."""

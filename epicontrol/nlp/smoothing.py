@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from epicontrol.model.expression.calls import calls_in
-from epicontrol.model.expression.evaluate import numeric, rewrite
-from epicontrol.model.expression.tree import Call, Expr, call
-from epicontrol.model.run import Run
+from epicontrol.language.expression.evaluate import numeric, rewrite
+from epicontrol.language.expression.tree import Call, Expr, call, calls_in
 from epicontrol.problems.description import Description
+from epicontrol.simulation.run import Run
 
 
 def has_corners(description: Description) -> bool:

@@ -1,20 +1,18 @@
 """One solve: a description on one mesh, from one guess."""
 
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from epicontrol.model.run import Run
 from epicontrol.nlp import bonmin, casadi_backend
-from epicontrol.nlp.casadi_model import CasadiModel
+from epicontrol.nlp.casadi_backend import CasadiModel
 from epicontrol.nlp.ipopt import Exit, Ipopt, Multipliers
 from epicontrol.nlp.layout import Layout
-from epicontrol.nlp.prices import cost_slopes
 from epicontrol.nlp.program import Program, Transcription
 from epicontrol.nlp.scaling import Scaling
-from epicontrol.nlp.schemes import Mesh
 from epicontrol.nlp.single.condensed import Condensed
 from epicontrol.nlp.single.limits import MarchedLayout, as_logarithm
 from epicontrol.nlp.single.routes import solve_condensed
@@ -22,6 +20,35 @@ from epicontrol.nlp.smoothing import smoothed
 from epicontrol.nlp.switches import Switches
 from epicontrol.problems.description import Decisions, Description
 from epicontrol.problems.schedules import Schedules
+from epicontrol.simulation.run import Run
+from epicontrol.simulation.schemes import Mesh
+
+
+def cost_slopes(layout: Layout, values: np.ndarray, on_rows: np.ndarray, on_bounds: np.ndarray) -> dict[str, float]:
+    """The slope of the least cost in each limit's bound, where that moves alike at all times and in all cases.
+
+    The multipliers are in the user's units, and positive where an upper bound binds. `on_rows` has those of the
+    layout's conditions, one after another, and `on_bounds` one for each unknown.
+    """
+    slopes, first = defaultdict[str, float](float), 0
+    for condition in layout.conditions:
+        own = on_rows[first : (first := first + condition.term.count)]
+        slopes[condition.text] -= float(own @ condition.give.at(values) if condition.give else own.sum())
+    for sign, bounds, own_bounds, others in (
+        (1, layout.upper, layout.own_upper, ">="),
+        (-1, layout.lower, layout.own_lower, "<="),
+    ):
+        setting = defaultdict[str, set[int]](set)
+        for limit, unknowns, at in layout.bounding:
+            if limit.relation != others:
+                setting[limit.text] |= set(unknowns[(at == bounds[unknowns]) & (at != own_bounds[unknowns])].tolist())
+        # Where two limits set the same bound, easing either alone gains nothing.
+        claims = np.bincount(np.array([n for own in setting.values() for n in own], dtype=int), minlength=layout.size)
+        for text, numbers in setting.items():
+            alone = [number for number in numbers if claims[number] == 1]
+            slopes[text] -= sign * float((sign * on_bounds[alone]).clip(0).sum())
+    return dict(slopes)
+
 
 Extend = Callable[[Any], object]
 
@@ -44,7 +71,7 @@ class Attempt:
 
 
 @dataclass(frozen=True)
-class Solution:
+class NlpResult:
     """What the NLP believes. `added_cost` and `added` are the cost and variables of the user's extension.
 
     `slopes` holds, for a plan, the slope of the cost in each limit's bound.
@@ -79,7 +106,7 @@ class Backend:
     added_costs: bool = True
     """False while only the violation of limits is minimised."""
 
-    def solve(self, description: Description, attempt: Attempt) -> Solution:
+    def solve(self, description: Description, attempt: Attempt) -> NlpResult:
         if attempt.mesh.single:
             return self._shoot(description, attempt)
         layout = _layout(description, attempt, complete=self.name == "pyomo" or self.extend is not None)
@@ -96,7 +123,7 @@ class Backend:
         with np.errstate(all="ignore"):
             found = Multipliers(*map(np.multiply, (on_rows, on_bounds), program.worths(z)))
             slopes = cost_slopes(layout, own, found.on_rows[list(transcription.conditions)], found.on_bounds)
-        return Solution(exit, iterations, decisions, layout.run(own), cost, total - cost, named, slopes, found)
+        return NlpResult(exit, iterations, decisions, layout.run(own), cost, total - cost, named, slopes, found)
 
     def branch(
         self, description: Description, attempt: Attempt, schedules: Mapping[str, Schedules], nodes: int, cutoff: float
@@ -124,7 +151,7 @@ class Backend:
         program = _program(layout, Transcription(casadi_backend.blocks(layout)), attempt)
         return CasadiModel.whole(layout, program, self.ipopt.options(attempt.warm))
 
-    def _shoot(self, description: Description, attempt: Attempt) -> Solution:
+    def _shoot(self, description: Description, attempt: Attempt) -> NlpResult:
         layout = MarchedLayout(smoothed(description, attempt.guess, attempt.corner), attempt.mesh, attempt.guess, False)
         if attempt.logarithms:
             layout.conditions = [as_logarithm(layout, condition) for condition in layout.conditions]
@@ -138,7 +165,7 @@ class Backend:
             on_rows = found.on_rows[_last_rows(layout, len(on_rows))]
             slopes = cost_slopes(layout, values, on_rows, condensed.on_unknowns(on_bounds))
         cost = condensed.cost(z) / weight
-        return Solution(exit, iterations, decisions, layout.run(values), cost, 0.0, {}, slopes, found)
+        return NlpResult(exit, iterations, decisions, layout.run(values), cost, 0.0, {}, slopes, found)
 
     def _transcribe(self, layout: Layout) -> Transcription:
         if self.name == "pyomo":

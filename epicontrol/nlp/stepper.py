@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from epicontrol.model.clock import locate, subdivide
-from epicontrol.model.expression.evaluate import numeric
-from epicontrol.model.expression.tree import TIME
-from epicontrol.model.integrate import RELATIVE_ERROR, Integrator, euler_grid
+from epicontrol.language.clock import locate, subdivide
+from epicontrol.language.expression.evaluate import numeric
+from epicontrol.language.expression.tree import TIME
 from epicontrol.model.structure import Structure
 from epicontrol.model.system import System
+from epicontrol.simulation.integrator import RELATIVE_ERROR, Integrator, euler_grid
 
 FEWEST, FEWEST_IN_TIME = 12, 200
 """Steps in a run. A rate written in t may hide a short pulse, which long steps would miss."""

@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 
 from epicontrol.errors import InputError, at_key
-from epicontrol.model.clock import Clock, Time, moment
-from epicontrol.model.declaration import (
+from epicontrol.language.clock import Clock, Time, moment
+from epicontrol.language.declaration import (
     Formula,
     FrozenDict,
     Whole,
+    Written,
     formula,
     identifier,
     is_list,
@@ -24,13 +25,12 @@ from epicontrol.model.declaration import (
     require_table,
     whole,
 )
+from epicontrol.language.expression.algebra import as_text
+from epicontrol.language.expression.evaluate import evaluate, substitute
+from epicontrol.language.expression.parse import parse
+from epicontrol.language.expression.tree import NUMPY, OPERATORS, TIME, Call, Expr, Name, Number
+from epicontrol.language.steps import Steps
 from epicontrol.model.equations import Equations
-from epicontrol.model.expression.algebra import as_text
-from epicontrol.model.expression.evaluate import evaluate, substitute
-from epicontrol.model.expression.parse import parse
-from epicontrol.model.expression.tree import NUMPY, OPERATORS, TIME, Call, Expr, Name, Number
-from epicontrol.model.steps import Steps
-from epicontrol.model.written import Written
 
 MAX_TERMS = 500
 FAMILIES = ["each", "polynomial", "exponential", "logistic"]

@@ -9,15 +9,15 @@ import numpy as np
 
 from epicontrol.data.cells import text
 from epicontrol.data.spacing import period_starts, spacing_of, tolerance
-from epicontrol.data.stratified import in_spelling
+from epicontrol.data.strata import in_spelling
 from epicontrol.data.table import Data
 from epicontrol.errors import InputError, at_key
-from epicontrol.model.clock import SECONDS, Clock
-from epicontrol.model.declaration import one_or_more
-from epicontrol.model.expression.parse import normalise
+from epicontrol.language.clock import SECONDS, Clock
+from epicontrol.language.declaration import one_or_more
+from epicontrol.language.expression.parse import normalise
+from epicontrol.language.steps import FromColumn, Steps
 from epicontrol.model.flat import FIRST
 from epicontrol.model.model import Model
-from epicontrol.model.steps import FromColumn, Steps
 
 
 def settled_start(model: Model, data: Data, counts_new: bool) -> float | date:

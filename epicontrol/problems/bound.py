@@ -13,16 +13,14 @@ from epicontrol.data import gaps, quality
 from epicontrol.data.spacing import tolerance, usual_spacing
 from epicontrol.data.table import Data
 from epicontrol.errors import InputError, at_key
+from epicontrol.language.clock import merge, on_grid
+from epicontrol.language.distribution import Distribution
+from epicontrol.language.expression.tree import Name, call
+from epicontrol.language.steps import Steps
 from epicontrol.model.arrays import with_entries
-from epicontrol.model.clock import merge, on_grid
-from epicontrol.model.distribution import Distribution
 from epicontrol.model.equations import Equations, as_declared
-from epicontrol.model.expression.tree import Name, call
 from epicontrol.model.flat import flat
-from epicontrol.model.integrate import Integrator
 from epicontrol.model.model import Model
-from epicontrol.model.run import Run
-from epicontrol.model.steps import Steps
 from epicontrol.problems import basis, observation, states
 from epicontrol.problems.binding import settled_start, with_data
 from epicontrol.problems.description import Decisions, Description, Rate, Series
@@ -32,6 +30,8 @@ from epicontrol.problems.observation import Column, Observation
 from epicontrol.problems.problem import require_on_grid, require_span, structure_of
 from epicontrol.problems.states import Readings
 from epicontrol.problems.varying import continued, finer, followed, knots, recent
+from epicontrol.simulation.integrator import Integrator
+from epicontrol.simulation.run import Run
 
 if TYPE_CHECKING:
     from epicontrol.problems.fit import Fit

@@ -8,25 +8,23 @@ import numpy as np
 from pydantic import BeforeValidator, model_validator
 
 from epicontrol.errors import InputError, SolveError, at_key
-from epicontrol.model.cases import Cases
-from epicontrol.model.clock import Time
-from epicontrol.model.declaration import AT_IMPORT, FlatNamed, FrozenDict, Positive
-from epicontrol.model.diagnose import run_fault
-from epicontrol.model.ensemble import history
+from epicontrol.language.clock import Time
+from epicontrol.language.declaration import AT_IMPORT, FlatNamed, FrozenDict, Positive
+from epicontrol.language.expression.tree import ZERO, Number
+from epicontrol.language.steps import Steps
 from epicontrol.model.equations import in_any_case
-from epicontrol.model.expression.tree import ZERO, Number
-from epicontrol.model.history import legs
-from epicontrol.model.integrate import SMALLEST
 from epicontrol.model.model import Model
-from epicontrol.model.steps import Steps
-from epicontrol.problems.allowed import Allowed, key_of
-from epicontrol.problems.copies import on_mean
+from epicontrol.problems.allowed import Allowed, key_of, require_possible, steps_owed, value_before
 from epicontrol.problems.description import Description
-from epicontrol.problems.forms import require_possible, steps_owed, value_before
+from epicontrol.problems.extensive_form import on_mean
 from epicontrol.problems.goals import Goals, Limits
 from epicontrol.problems.plausibility import require_plannable
 from epicontrol.problems.problem import Problem, require_on_grid, require_size, require_span, structure_of
 from epicontrol.problems.shape import Form, Shape, as_shape
+from epicontrol.simulation.cases import Cases
+from epicontrol.simulation.ensemble import history
+from epicontrol.simulation.faults import run_fault
+from epicontrol.simulation.integrator import SMALLEST, legs
 
 MAX_STEPS = 20_000
 

@@ -8,16 +8,16 @@ from typing import Any, Self
 import numpy as np
 from scipy.optimize import nnls
 
-from epicontrol.model.clock import Clock, every, merge
-from epicontrol.model.distribution import Distribution
-from epicontrol.model.expression.evaluate import numeric
-from epicontrol.model.expression.tree import Expr, Name, call
-from epicontrol.model.run import Run
-from epicontrol.model.steps import Steps
+from epicontrol.language.clock import Clock, every, merge
+from epicontrol.language.distribution import Distribution
+from epicontrol.language.expression.evaluate import numeric
+from epicontrol.language.expression.tree import Expr, Name, call
+from epicontrol.language.steps import Steps
 from epicontrol.model.structure import Structure
 from epicontrol.model.system import System
 from epicontrol.problems.basis import Basis
 from epicontrol.problems.shape import Form
+from epicontrol.simulation.run import Run
 
 TOLERANCE = 1e-3
 """How far a limit may be broken, as a share of its bound."""

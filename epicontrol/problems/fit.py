@@ -17,8 +17,8 @@ from epicontrol.data.rows import within
 from epicontrol.data.source import Source, read
 from epicontrol.data.table import Data
 from epicontrol.errors import InputError, at_key
-from epicontrol.model.clock import Clock, Period, Time
-from epicontrol.model.declaration import (
+from epicontrol.language.clock import Clock, Period, Time
+from epicontrol.language.declaration import (
     AT_IMPORT,
     Bounds,
     Declaration,
@@ -28,14 +28,14 @@ from epicontrol.model.declaration import (
     NotNegative,
     Positive,
     Table,
+    Written,
     choice,
     or_table,
 )
-from epicontrol.model.distribution import Distribution
+from epicontrol.language.distribution import Distribution
 from epicontrol.model.equations import as_declared
 from epicontrol.model.flat import flat
 from epicontrol.model.model import Model
-from epicontrol.model.written import Written
 from epicontrol.problems import stratified
 from epicontrol.problems.binding import in_unit_of, input_warnings, settled_start, with_data
 from epicontrol.problems.bound import BoundFit, bind

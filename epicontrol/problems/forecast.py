@@ -10,13 +10,22 @@ from pydantic import Field, InstanceOf, PlainValidator, PrivateAttr, StrictInt, 
 
 from epicontrol.data.spacing import later_rows
 from epicontrol.errors import InputError, at_key
-from epicontrol.model.clock import Time
-from epicontrol.model.declaration import Declaration, FrozenDict, Positive, Table, number, one_or_more, require_table
+from epicontrol.hub.config import Hub, as_hub
+from epicontrol.hub.files import Rival, as_rivals
+from epicontrol.language.clock import Time
+from epicontrol.language.declaration import (
+    Declaration,
+    FrozenDict,
+    Positive,
+    Table,
+    Written,
+    number,
+    one_or_more,
+    require_table,
+)
+from epicontrol.language.toml import parse_toml
 from epicontrol.model.model import Model
-from epicontrol.model.toml import parse_toml
-from epicontrol.model.written import Written
 from epicontrol.problems.fit import Fit
-from epicontrol.problems.hub import Hub, as_hub
 from epicontrol.problems.origins import (
     Asked,
     Origins,
@@ -29,9 +38,7 @@ from epicontrol.problems.origins import (
     require_truth,
 )
 from epicontrol.problems.problem import require_on_grid, require_size, require_span
-from epicontrol.problems.rivals import Rival, as_rivals
-from epicontrol.problems.submission import require_taken
-from epicontrol.problems.task_ids import as_label, as_reference, of_columns, reference_times
+from epicontrol.problems.task_ids import as_label, as_reference, of_columns, reference_times, require_taken
 
 MAX_ROWS = 10_000
 HUB_LEVELS = (0.01, 0.025, *(step / 20 for step in range(1, 20)), 0.975, 0.99)

@@ -6,22 +6,20 @@ from dataclasses import replace
 from typing import Annotated, Any
 
 from epicontrol.errors import InputError, at_key
-from epicontrol.model.clock import Period
-from epicontrol.model.declaration import Declaration, or_table
-from epicontrol.model.diagnose import UNDERSHOOT
+from epicontrol.language.clock import Period
+from epicontrol.language.declaration import Declaration, OneOrMore, or_table
+from epicontrol.language.expression.algebra import direction, slope
+from epicontrol.language.expression.evaluate import rewrite
+from epicontrol.language.expression.parse import OVER_TIME, normalise, parse, parse_relation
+from epicontrol.language.expression.tree import ACROSS_CASES, TIME, ZERO, Call, Expr, Name, subscripted
+from epicontrol.language.steps import Steps
 from epicontrol.model.equations import Equations, refuse
-from epicontrol.model.expression.algebra import slope
-from epicontrol.model.expression.evaluate import rewrite
-from epicontrol.model.expression.parse import OVER_TIME, normalise, parse, parse_relation
-from epicontrol.model.expression.signs import direction
-from epicontrol.model.expression.tree import ACROSS_CASES, TIME, ZERO, Call, Expr, Name, subscripted
-from epicontrol.model.steps import Steps
 from epicontrol.model.structure import Structure
 from epicontrol.model.system import System
-from epicontrol.model.written import OneOrMore
-from epicontrol.problems.copies import across_cases, in_one_case
 from epicontrol.problems.description import SECOND, Limit, Peak, Span, register
+from epicontrol.problems.extensive_form import across_cases, in_one_case
 from epicontrol.problems.problem import require_on_grid
+from epicontrol.simulation.faults import UNDERSHOOT
 
 
 class StatedLimit(Declaration):

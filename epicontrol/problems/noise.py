@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln, xlogy
 
-from epicontrol.model.expression.tree import Expr, Name, call
+from epicontrol.language.expression.tree import Expr, Name, call
 
 OBSERVED, LOG_OBSERVED, SCALE = "(observed)", "(log observed)", "(scale)"
 EXACT = 1e-5

@@ -10,15 +10,15 @@ from epicontrol.data.derived import derive
 from epicontrol.data.spacing import tolerance
 from epicontrol.data.table import Data
 from epicontrol.errors import InputError, at_key
-from epicontrol.model.declaration import AT_IMPORT, Declaration, Positive, choice
+from epicontrol.language.declaration import AT_IMPORT, Declaration, Positive, choice
+from epicontrol.language.expression.algebra import direction
+from epicontrol.language.expression.parse import parse
+from epicontrol.language.expression.tree import Call, Expr, Name
 from epicontrol.model.equations import Equations, refuse
-from epicontrol.model.expression.parse import parse
-from epicontrol.model.expression.signs import direction
-from epicontrol.model.expression.tree import Call, Expr, Name
-from epicontrol.model.run import Run
 from epicontrol.problems.binding import interval_starts
 from epicontrol.problems.description import Series, earlier
 from epicontrol.problems.noise import NOISES, Noise, Normal
+from epicontrol.simulation.run import Run
 
 
 class Observation(Declaration):

@@ -10,8 +10,8 @@ from pydantic import model_validator
 from epicontrol.data.cells import text
 from epicontrol.data.spacing import later_rows, tolerance
 from epicontrol.errors import InputError, at_key
-from epicontrol.model.clock import Time, locate, moment
-from epicontrol.model.declaration import Declaration, Positive, Whole, one_or_more, require_table
+from epicontrol.language.clock import Time, locate, moment
+from epicontrol.language.declaration import Declaration, Positive, Whole, one_or_more, require_table
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.problem import require_size
 

@@ -7,18 +7,19 @@ from typing import Any
 import numpy as np
 
 from epicontrol.errors import InputError
-from epicontrol.model.cases import variables_of
-from epicontrol.model.clock import merge
-from epicontrol.model.diagnose import IMPLAUSIBLE_R0, SIGNS, implausible_r0, negative_infection, never_starts
-from epicontrol.model.expression.evaluate import numeric
-from epicontrol.model.expression.tree import TIME, stem
+from epicontrol.language.clock import merge
+from epicontrol.language.expression.evaluate import numeric
+from epicontrol.language.expression.tree import TIME, stem
+from epicontrol.language.wording import few, figure
+from epicontrol.model.diagnose import IMPLAUSIBLE_R0, SIGNS, implausible_r0, never_starts
 from epicontrol.model.flows import Flow
 from epicontrol.model.reproduction import growth_rate, reproduction_number
 from epicontrol.model.structure import Structure, stems
 from epicontrol.model.system import System
-from epicontrol.model.wording import few, figure
-from epicontrol.problems.copies import in_one_case
 from epicontrol.problems.description import Decisions, Description, Span
+from epicontrol.problems.extensive_form import in_one_case
+from epicontrol.simulation.cases import variables_of
+from epicontrol.simulation.faults import negative_infection
 
 PROBES = 256
 MAX_FOLDS, MAX_IMPLAUSIBLE_FOLDS = 10_000, 1_000

@@ -6,15 +6,15 @@ from typing import Any, ClassVar, Self
 import tomli_w
 
 from epicontrol.errors import InputError, at_key
-from epicontrol.model.clock import Clock, on_grid
-from epicontrol.model.declaration import Declaration, plain, require_table
+from epicontrol.language.clock import Clock, on_grid
+from epicontrol.language.declaration import Declaration, plain, require_table
+from epicontrol.language.toml import parse_toml
 from epicontrol.model.equations import Equations
 from epicontrol.model.flat import Flat
-from epicontrol.model.integrate import euler_grid
 from epicontrol.model.model import Model
 from epicontrol.model.structure import Structure
-from epicontrol.model.toml import parse_toml
 from epicontrol.problems.unread import require_read
+from epicontrol.simulation.integrator import euler_grid
 
 SHARED = ("model", "data")
 """Keys of a problem that are tables of their own in a study file."""

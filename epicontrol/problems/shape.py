@@ -8,19 +8,19 @@ import numpy as np
 from pydantic import BeforeValidator, PlainValidator, model_validator
 
 from epicontrol.errors import InputError
-from epicontrol.model.clock import Period, resolution
-from epicontrol.model.declaration import (
+from epicontrol.language.clock import Period, resolution
+from epicontrol.language.declaration import (
     AT_IMPORT,
     Declaration,
     Finite,
     NotNegative,
     Positive,
+    Written,
     is_list,
     number,
     require_known,
 )
-from epicontrol.model.steps import Steps
-from epicontrol.model.written import Written
+from epicontrol.language.steps import Steps
 
 MOST_LEVELS = 20
 

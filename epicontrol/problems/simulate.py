@@ -7,8 +7,8 @@ import numpy as np
 from pydantic import model_validator
 
 from epicontrol.errors import at_key
-from epicontrol.model.clock import every
-from epicontrol.model.declaration import Positive
+from epicontrol.language.clock import every
+from epicontrol.language.declaration import Positive
 from epicontrol.model.equations import in_any_case
 from epicontrol.model.model import Model
 from epicontrol.problems.plausibility import require_runnable

@@ -10,15 +10,14 @@ from pydantic import Field
 from epicontrol.data.derived import COLUMN, derive, with_columns
 from epicontrol.data.table import Data
 from epicontrol.errors import InputError, at_key, nearest
-from epicontrol.model.declaration import Declaration, Whole, formula, require_table
+from epicontrol.language.declaration import Declaration, Whole, Written, formula, require_table
+from epicontrol.language.expression.algebra import as_text, negated, slope
+from epicontrol.language.expression.evaluate import numeric, rewrite, substitute
+from epicontrol.language.expression.tree import TIME, ZERO, Expr, Name, Number
+from epicontrol.language.wording import listed
 from epicontrol.model.equations import Equations
-from epicontrol.model.expression.algebra import as_text, negated, slope
-from epicontrol.model.expression.evaluate import numeric, rewrite, substitute
-from epicontrol.model.expression.tree import TIME, ZERO, Expr, Name, Number
 from epicontrol.model.flat import Flat
 from epicontrol.model.model import Model
-from epicontrol.model.wording import listed
-from epicontrol.model.written import Written
 from epicontrol.problems.observation import Observation
 
 HALVINGS = 20

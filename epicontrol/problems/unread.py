@@ -7,10 +7,10 @@ from difflib import get_close_matches
 from typing import Any
 
 from epicontrol.errors import InputError, nearest
-from epicontrol.model.declaration import is_list, one_or_more, plain
-from epicontrol.model.expression.parse import normalise
+from epicontrol.language.declaration import is_list, one_or_more, plain
+from epicontrol.language.expression.parse import normalise
+from epicontrol.language.wording import few
 from epicontrol.model.model import Model
-from epicontrol.model.wording import few
 
 KINDS = {"compartments": "compartment", "definitions": "definition", "controls": "control"}
 

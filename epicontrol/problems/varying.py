@@ -7,10 +7,10 @@ import numpy as np
 from pydantic import PlainValidator, StrictBool, model_validator
 
 from epicontrol.errors import InputError
-from epicontrol.model.clock import Clock, every, merge, subdivide
-from epicontrol.model.declaration import Bounds, Declaration, NotNegative, Positive, choice
+from epicontrol.language.clock import Clock, every, merge, subdivide
+from epicontrol.language.declaration import Bounds, Declaration, NotNegative, Positive, choice
+from epicontrol.language.steps import Steps
 from epicontrol.model.equations import Equations
-from epicontrol.model.steps import Steps
 from epicontrol.problems.basis import TERMS, Basis, entries
 from epicontrol.problems.description import Span
 from epicontrol.problems.problem import require_on_grid, require_size

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 
-from epicontrol.model.clock import SECONDS, Clock, instant
-from epicontrol.model.wording import figure
+from epicontrol.language.clock import SECONDS, Clock, instant
+from epicontrol.language.wording import figure
 
 BLUE, VERMILION, GREEN, ORANGE, GREY, INK = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#7a7f87", "#1d2329"
 FONTS = ["DejaVu Sans", "Arial"]

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
-from epicontrol.model.wording import figure, listed
-from epicontrol.problems.model_names import OURS, is_naive
+from epicontrol.hub.layout import OURS, is_naive
+from epicontrol.language.wording import figure, listed
 from epicontrol.report.summary import ERRORS, OBJECTIVE, RATIOS, WIS, Outlook, Summary
 from epicontrol.report.table import NONE, Table
 

@@ -10,9 +10,9 @@ from matplotlib import colormaps, ticker
 from matplotlib.axes import Axes
 from matplotlib.transforms import ScaledTranslation
 
-from epicontrol.model.clock import Clock
-from epicontrol.model.wording import figure
-from epicontrol.problems.model_names import OURS
+from epicontrol.hub.layout import OURS
+from epicontrol.language.clock import Clock
+from epicontrol.language.wording import figure
 from epicontrol.report.canvas import BLUE, GREY, INK, TALL, TIMELESS, VERMILION, Panel, TimeAxis, tick
 from epicontrol.report.comparison import labels, merged, sections, value
 from epicontrol.report.sheet import Sheet, grid

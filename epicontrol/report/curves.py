@@ -4,9 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from epicontrol.model.expression.tree import Expr
-from epicontrol.problems.plan import Plan
-from epicontrol.problems.results import FitResult, ForecastResult, Result, Simulation
+from epicontrol.language.expression.tree import Expr
+from epicontrol.problems.results import FitResult, ForecastResult, Plan, Result, Simulation
 from epicontrol.report.canvas import TimeAxis
 from epicontrol.report.readings import clock_of, forecast_lines, middle, single_limits, structure_of
 from epicontrol.report.summary import Curve

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 from markupsafe import Markup
 
-from epicontrol.model.expression.parse import parse
-from epicontrol.model.expression.tree import ZERO, Call, Expr, Name, labels_in, stem, subscripted
+from epicontrol.language.expression.parse import parse
+from epicontrol.language.expression.tree import ZERO, Call, Expr, Name, labels_in, stem, subscripted
 from epicontrol.model.flows import Flow
 from epicontrol.model.model import Model
 from epicontrol.report import mathml

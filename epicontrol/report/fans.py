@@ -10,11 +10,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 
-from epicontrol.data.hub_layout import levels_of
 from epicontrol.data.table import Data
 from epicontrol.forecast.scores import INTERVALS, widest_interval
 from epicontrol.forecast.sentences import interval_name
-from epicontrol.problems.model_names import MEMBER, OURS, model_words
+from epicontrol.hub.layout import MEMBER, OURS, levels_of, model_words
 from epicontrol.problems.results import ForecastResult
 from epicontrol.report.canvas import BLUE, GREY, ORANGE, VERMILION, Panel, TimeAxis
 from epicontrol.report.fit_plots import by_column, column_title, counts, dots

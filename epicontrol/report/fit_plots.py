@@ -9,10 +9,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from epicontrol.data.table import Data
-from epicontrol.model.expression.tree import stem
-from epicontrol.model.steps import Steps
+from epicontrol.language.expression.tree import stem
+from epicontrol.language.steps import Steps
+from epicontrol.language.wording import figure
 from epicontrol.model.strata import by_stratum
-from epicontrol.model.wording import figure
 from epicontrol.problems.description import Rate
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.results import FitResult

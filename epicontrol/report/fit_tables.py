@@ -2,14 +2,14 @@
 
 from collections.abc import Iterator, Mapping
 
-from epicontrol.model.expression.algebra import as_text
-from epicontrol.model.expression.evaluate import rewrite
-from epicontrol.model.expression.parse import parse
-from epicontrol.model.expression.tree import Expr, Number, call
+from epicontrol.hub.layout import OURS, model_words
+from epicontrol.language.expression.algebra import as_text
+from epicontrol.language.expression.evaluate import rewrite
+from epicontrol.language.expression.parse import parse
+from epicontrol.language.expression.tree import Expr, Number, call
+from epicontrol.language.wording import figure, percent
 from epicontrol.model.strata import by_stratum
-from epicontrol.model.wording import figure, percent
 from epicontrol.problems.fit import Fit
-from epicontrol.problems.model_names import OURS, model_words
 from epicontrol.problems.results import FitResult, ForecastResult
 from epicontrol.report import score_tables
 from epicontrol.report.table import NONE, Table

@@ -6,7 +6,7 @@ from urllib.parse import quote
 
 from markupsafe import Markup
 
-from epicontrol.problems.model_names import OURS
+from epicontrol.hub.layout import OURS
 from epicontrol.report import comparison, group_plots, score_tables
 from epicontrol.report.drawing import pictures
 from epicontrol.report.page import Published, templates

@@ -3,10 +3,9 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from epicontrol.language.wording import figure
 from epicontrol.model.diagnose import IMPLAUSIBLE_R0
-from epicontrol.model.wording import figure
-from epicontrol.problems.plan import Plan
-from epicontrol.problems.results import FitResult, ForecastResult, Result
+from epicontrol.problems.results import FitResult, ForecastResult, Plan, Result
 from epicontrol.report import score_tables
 from epicontrol.report.readings import extreme, look_up, r0_label, tightest_limits
 

@@ -4,7 +4,7 @@ import unicodedata
 from contextlib import suppress
 from html import escape
 
-from epicontrol.model.expression.tree import Call, Expr, Name, Number, labels_in
+from epicontrol.language.expression.tree import Call, Expr, Name, Number, labels_in
 
 SUM, PRODUCT, ATOM = range(3)
 

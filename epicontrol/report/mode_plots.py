@@ -7,8 +7,8 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from epicontrol.model.clock import Clock
-from epicontrol.model.wording import figure
+from epicontrol.language.clock import Clock
+from epicontrol.language.wording import figure
 from epicontrol.problems.results import FitResult
 from epicontrol.report.canvas import BLUE, GREY, TALL, TIMELESS, VERMILION, Panel, TimeAxis
 from epicontrol.report.sheet import Sheet, grid

@@ -3,12 +3,12 @@
 from datetime import date
 from typing import Any
 
+from epicontrol.language.expression.parse import parse
+from epicontrol.language.expression.tree import Number, stem
+from epicontrol.language.steps import FromColumn, Steps
+from epicontrol.language.wording import figure
 from epicontrol.model.controls import ByFeedback
-from epicontrol.model.expression.parse import parse
-from epicontrol.model.expression.tree import Number, stem
 from epicontrol.model.model import Model
-from epicontrol.model.steps import FromColumn, Steps
-from epicontrol.model.wording import figure
 from epicontrol.problems.results import FitResult
 from epicontrol.report.table import Table
 

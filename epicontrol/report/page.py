@@ -8,8 +8,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from epicontrol._version import __version__
-from epicontrol.problems.plan import Plan
-from epicontrol.problems.results import FitResult, ForecastResult, Optimised, Result, Simulation
+from epicontrol.problems.results import FitResult, ForecastResult, Optimised, Plan, Result, Simulation
 from epicontrol.report import (
     comparison,
     comparison_plots,

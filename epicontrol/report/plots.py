@@ -11,20 +11,19 @@ from scipy.integrate import trapezoid
 
 from epicontrol.errors import SolveError
 from epicontrol.forecast.sentences import rounded
+from epicontrol.language.expression.tree import Expr, Name, call
+from epicontrol.language.wording import figure, listed
 from epicontrol.model.equations import as_declared
-from epicontrol.model.expression.tree import Expr, Name, call
-from epicontrol.model.run import Run
-from epicontrol.model.runs import Runs
-from epicontrol.model.wording import figure, listed
 from epicontrol.problems.description import Limit
-from epicontrol.problems.plan import Plan
-from epicontrol.problems.results import FitResult, ForecastResult, Result, Simulation
+from epicontrol.problems.results import FitResult, ForecastResult, Plan, Result, Simulation
 from epicontrol.report import fans, fit_plots, strata_plots
 from epicontrol.report.canvas import BLUE, GREEN, GREY, ORANGE, TALL, VERMILION, Panel, TimeAxis, in_unit
 from epicontrol.report.drawing import drawn
 from epicontrol.report.readings import plan_name, tightest_limits
 from epicontrol.report.sheet import Sheet, grid
 from epicontrol.report.units import Units, units_of
+from epicontrol.simulation.ensemble import Runs
+from epicontrol.simulation.run import Run
 
 OPTIMUM: dict[str, Any] = {"color": ORANGE, "lw": 1.4}
 

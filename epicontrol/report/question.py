@@ -4,13 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from epicontrol.model.clock import Clock
+from epicontrol.language.clock import Clock
+from epicontrol.language.wording import figure, listed
 from epicontrol.model.equations import as_declared
 from epicontrol.model.model import Model
-from epicontrol.model.wording import figure, listed
 from epicontrol.problems.control import Control
-from epicontrol.problems.plan import Plan
-from epicontrol.problems.results import FitResult, ForecastResult, Result
+from epicontrol.problems.results import FitResult, ForecastResult, Plan, Result
 from epicontrol.problems.shape import Shape
 from epicontrol.problems.simulate import Simulate
 from epicontrol.report.model_tables import shown

@@ -10,15 +10,14 @@ from typing import Any
 
 import pandas as pd
 
-from epicontrol.model.clock import Clock
+from epicontrol.hub.layout import OURS
+from epicontrol.language.clock import Clock
+from epicontrol.language.expression.tree import Name, stem
 from epicontrol.model.equations import Equations, as_declared
-from epicontrol.model.expression.tree import Name, stem
 from epicontrol.model.flat import at_means
 from epicontrol.model.structure import Structure
 from epicontrol.problems.description import Limit
-from epicontrol.problems.model_names import OURS
-from epicontrol.problems.plan import Plan
-from epicontrol.problems.results import FitResult, ForecastResult, Result, Simulation
+from epicontrol.problems.results import FitResult, ForecastResult, Plan, Result, Simulation
 
 
 def answering(results: Sequence[Result]) -> Sequence[Result]:

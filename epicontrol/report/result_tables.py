@@ -4,14 +4,13 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from epicontrol.language.expression.tree import subscripted
+from epicontrol.language.wording import figure, percent
 from epicontrol.model.equations import as_declared
-from epicontrol.model.expression.tree import subscripted
 from epicontrol.model.model import Model
 from epicontrol.model.structure import Structure, stems
-from epicontrol.model.wording import figure, percent
 from epicontrol.problems.description import TOLERANCE
-from epicontrol.problems.plan import Plan
-from epicontrol.problems.results import FitResult, ForecastResult, Result, Simulation
+from epicontrol.problems.results import FitResult, ForecastResult, Plan, Result, Simulation
 from epicontrol.report import fit_tables
 from epicontrol.report.readings import look_up, plan_name, sinks_of, tightest_limits
 from epicontrol.report.table import NONE, Table

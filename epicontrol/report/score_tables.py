@@ -4,8 +4,8 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from epicontrol.forecast.scores import SPLITS
-from epicontrol.forecast.verdict import leading, named, ratio, wis_figure
-from epicontrol.problems.model_names import OURS, model_words
+from epicontrol.forecast.sentences import leading, named, ratio, wis_figure
+from epicontrol.hub.layout import OURS, model_words
 from epicontrol.report.table import NONE, Table
 
 MOST_RATIOS = 3

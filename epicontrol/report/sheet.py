@@ -8,8 +8,8 @@ from typing import NamedTuple
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from epicontrol.model.clock import Clock
-from epicontrol.model.wording import figure
+from epicontrol.language.clock import Clock
+from epicontrol.language.wording import figure
 from epicontrol.report.canvas import Panel, TimeAxis
 
 MOST_PANELS, MOST_IN_ALL = 24, 96

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.transforms import ScaledTranslation, blended_transform_factory
 
-from epicontrol.model.wording import figure
+from epicontrol.language.wording import figure
 from epicontrol.report.canvas import GREEN, INK, MAP, ORANGE, TIMELESS, TimeAxis, tick
 
 COLOURS = ("#56B4E9", ORANGE, GREEN, "#CC79A7", INK, "#661100")

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from epicontrol.model.clock import Clock
-from epicontrol.model.wording import figure
-from epicontrol.problems.model_names import OURS
+from epicontrol.hub.layout import OURS
+from epicontrol.language.clock import Clock
+from epicontrol.language.wording import figure
 
 OBJECTIVE, ERRORS = "control.objective", "forecast.mean_percentage_errors."
 WIS, RATIOS = f"forecast.wis.{OURS}", "forecast.wis_ratios."

@@ -3,15 +3,12 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from epicontrol.data.hub_layout import levels_of
 from epicontrol.forecast.scores import widest_interval
-from epicontrol.forecast.sentences import interval_name, rounded
-from epicontrol.forecast.verdict import leading
-from epicontrol.model.expression.tree import stem
+from epicontrol.forecast.sentences import interval_name, leading, rounded
+from epicontrol.hub.layout import OURS, levels_of, model_words
+from epicontrol.language.expression.tree import stem
 from epicontrol.model.structure import stems
-from epicontrol.problems.model_names import OURS, model_words
-from epicontrol.problems.plan import Plan
-from epicontrol.problems.results import FitResult, ForecastResult, Result, Simulation
+from epicontrol.problems.results import FitResult, ForecastResult, Plan, Result, Simulation
 from epicontrol.report.curves import curves_of
 from epicontrol.report.readings import (
     clock_of,

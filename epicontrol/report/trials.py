@@ -5,12 +5,11 @@ import textwrap
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from epicontrol.methods.check import Checker
-from epicontrol.model.wording import figure, listed, percent
+from epicontrol.language.wording import figure, listed, percent
 from epicontrol.problems.description import Limit
-from epicontrol.problems.plan import Plan
-from epicontrol.problems.results import FitResult, Optimised, Result, Simulation
+from epicontrol.problems.results import FitResult, Optimised, Plan, Result, Simulation
 from epicontrol.report.readings import structure_of
+from epicontrol.solving.check import Checker
 
 WIDTH = 80
 BLANK = "-"

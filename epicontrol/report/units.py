@@ -9,15 +9,14 @@ from itertools import count
 
 import numpy as np
 
-from epicontrol.model.expression.parse import parse
-from epicontrol.model.expression.tree import ONE, TIME, Call, Expr, Name, Number, stem
+from epicontrol.language.expression.parse import parse
+from epicontrol.language.expression.tree import ONE, TIME, Call, Expr, Name, Number, stem
 from epicontrol.model.flows import Flow
 from epicontrol.model.model import Model
 from epicontrol.model.structure import Structure
 from epicontrol.problems.description import Limit
 from epicontrol.problems.fit import Fit
-from epicontrol.problems.plan import Plan
-from epicontrol.problems.results import Simulation
+from epicontrol.problems.results import Plan, Simulation
 from epicontrol.report.readings import structure_of
 
 Unit = Mapping[str, float]

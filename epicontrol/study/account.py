@@ -3,26 +3,24 @@
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
+from epicontrol import fitting
 from epicontrol.data.cells import text
 from epicontrol.errors import InputError
-from epicontrol.methods.fits import fitting
+from epicontrol.language.wording import few, merged
 from epicontrol.model.diagnose import model_warnings, r0_warnings
 from epicontrol.model.equations import Equations
 from epicontrol.model.flat import at_means
-from epicontrol.model.history import early_start_warnings
-from epicontrol.model.repeats import merged
 from epicontrol.model.reproduction import reported_r0
 from epicontrol.model.strata import wholes
 from epicontrol.model.structure import Structure
-from epicontrol.model.wording import few
 from epicontrol.problems.allowed import window_warnings
 from epicontrol.problems.control import Control
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.forecast import Forecast
-from epicontrol.study.file import Asked, Study, in_file
-from epicontrol.study.group_job import checked_groups
-from epicontrol.study.groups import read_groups
-from epicontrol.study.lines import BAD, GOOD, MOST_WARNINGS, WARNING, Line
+from epicontrol.simulation.integrator import early_start_warnings
+from epicontrol.study.file import Asked, Study, in_file, read_groups
+from epicontrol.study.pipeline import checked_groups
+from epicontrol.study.run import BAD, GOOD, MOST_WARNINGS, WARNING, Line
 from epicontrol.study.scenarios import Scenario, scenarios_of, unchanged_warnings
 
 

@@ -8,19 +8,17 @@ from pathlib import Path
 from time import perf_counter
 
 from epicontrol.errors import InputError, nearest
-from epicontrol.methods.feedback.method import Feedback
 from epicontrol.methods.names import METHODS, Method, as_method
+from epicontrol.methods.settings import Feedback
 from epicontrol.methods.suitability import require_suited
 from epicontrol.model.model import Model
 from epicontrol.problems.control import Control
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.forecast import Forecast
-from epicontrol.problems.plan import Plan
-from epicontrol.problems.results import FitResult
+from epicontrol.problems.results import FitResult, Plan
 from epicontrol.problems.simulate import Simulate
 from epicontrol.report.trials import Trial, Trials
-from epicontrol.study.file import Study, in_file
-from epicontrol.study.groups import read_groups
+from epicontrol.study.file import Study, in_file, read_groups
 from epicontrol.study.solve import checked_method, solve
 from epicontrol.work.failures import explained
 from epicontrol.work.jobs import answered, logged_as

@@ -1,8 +1,10 @@
 """A study file, read and checked in full before anything is solved."""
 
+import logging
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,15 +14,26 @@ from epicontrol.data.parameters.source import credit_for
 from epicontrol.data.source import Source
 from epicontrol.data.table import Data
 from epicontrol.errors import InputError, at_key
+from epicontrol.language.declaration import (
+    Declaration,
+    Finite,
+    FrozenDict,
+    Positive,
+    Table,
+    named,
+    plain,
+    require_known,
+    require_table,
+    whole,
+)
+from epicontrol.language.toml import parse_toml
+from epicontrol.language.wording import merged
 from epicontrol.methods.names import METHODS, Method
 from epicontrol.methods.reduced_basis.method import ReducedBasis
 from epicontrol.methods.suitability import require_suited
 from epicontrol.model.arrays import GROUP, is_table
 from epicontrol.model.catalogue import overrides, written_out
-from epicontrol.model.declaration import named, plain, require_known, require_table, whole
 from epicontrol.model.model import Model
-from epicontrol.model.repeats import merged
-from epicontrol.model.toml import parse_toml
 from epicontrol.problems.binding import input_warnings, without_fit
 from epicontrol.problems.control import Control
 from epicontrol.problems.fit import Fit
@@ -28,11 +41,58 @@ from epicontrol.problems.forecast import Forecast
 from epicontrol.problems.problem import SHARED
 from epicontrol.problems.simulate import Simulate
 from epicontrol.problems.unread import require_read, unread_warnings
-from epicontrol.study import stored
-from epicontrol.study.later import Later
+from epicontrol.study import formats
 from epicontrol.study.merge import words_in
-from epicontrol.study.published import Published
+from epicontrol.study.post_fit import PostFitOverrides
 from epicontrol.study.solve import checked_method
+
+log = logging.getLogger("epicontrol")
+
+
+class PublishedFigure(Declaration):
+    """One figure from the literature.
+
+    Args:
+        value: As published.
+        tolerance: How far ours may be from it. With none, it is only shown, and nobody claims to reproduce it.
+        note: How it was computed.
+    """
+
+    value: Finite
+    tolerance: Positive | None = None
+    note: str = ""
+
+
+class Published(Declaration):
+    """Figures from the literature, which the report shows beside ours.
+
+    Args:
+        citation: Where they were published.
+        figures: Each under its path in `result.json`, such as "control.objective".
+    """
+
+    citation: str
+    figures: Table[PublishedFigure] = FrozenDict()
+
+    def compare(self, results: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+        numbers, compared = numbers_in(results), {}
+        for path, figure in self.figures.items():
+            ours = numbers.get(path)
+            agrees = ours is not None and figure.tolerance and abs(ours - figure.value) <= figure.tolerance
+            compared[path] = {**dict(figure), "ours": ours, "agrees": None if agrees is None else bool(agrees)}
+        return compared
+
+
+def numbers_in(tree: Mapping[str, Any], prefix: str = "") -> dict[str, float]:
+    """Every number in nested tables, by its dotted path."""
+    found: dict[str, float] = {}
+    for key, value in tree.items():
+        if isinstance(value, Mapping):
+            found |= numbers_in(value, f"{prefix}{key}.")
+        elif isinstance(value, float):
+            found[prefix + key] = value
+    return found
+
 
 MAX_BYTES = 2_000_000
 VARIANTS = ("scenarios", "scan")
@@ -57,7 +117,7 @@ class Study:
     data: Data | None
     problems: list[Asked]
     methods: Mapping[str, Method | None]
-    later: Later | None
+    later: PostFitOverrides | None
     published: Published | None
     credit: str | None
     warnings: list[str]
@@ -69,9 +129,9 @@ class Study:
 
 
 def read_keys(path: Path) -> Mapping[str, Any]:
-    text = read_text(path, stored.MAX_BYTES if _is_result(path) else MAX_BYTES)
+    text = read_text(path, formats.MAX_BYTES if _is_result(path) else MAX_BYTES)
     with in_file(path):
-        return stored.stored_keys(text) if _is_result(path) else parse_toml(text)
+        return formats.stored_keys(text) if _is_result(path) else parse_toml(text)
 
 
 def folder_of(path: Path) -> Path:
@@ -124,7 +184,7 @@ def study_from(
         tables["forecast"].setdefault("location", location)
     if "forecast" in tables:
         tables["forecast"] = _forecast_beside(tables["forecast"], folder)
-    later = None if given is None else Later(model, given)
+    later = None if given is None else PostFitOverrides(model, given)
     problems = list(_problems(tables, model, data, fit, later))
     readers = [problem for problem in problems if not isinstance(problem, Forecast)]
     for problem in readers:
@@ -203,7 +263,7 @@ def _take_method(section: str, table: dict[str, Any]) -> Method | None:
 
 
 def _problems(
-    tables: dict[str, dict[str, Any]], model: Model, data: Data | None, fit: Fit | None, later: Later | None
+    tables: dict[str, dict[str, Any]], model: Model, data: Data | None, fit: Fit | None, later: PostFitOverrides | None
 ) -> Iterator[Asked]:
     if "fit" in tables:
         if data is None:
@@ -273,3 +333,47 @@ def _credit(model: dict[str, Any], data: Data | None) -> str | None:
     return (
         " ".join(dict.fromkeys(filter(None, [*([data.credit, data.truth.credit] if data else []), *credits]))) or None
     )
+
+
+def read_groups(path: Path) -> Mapping[str, Study | InputError]:
+    """Each group's study, or what is wrong with it, by its label; with no `by`, the one study under "".
+
+    A fault that leaves no group to solve is raised.
+    """
+    keys = read_keys(path)
+    with in_file(path):
+        if not isinstance(table := keys.get("data"), Mapping) or "by" not in table:
+            return {"": study_from(keys, folder_of(path), path.stem)}
+        with at_key("data"):
+            source = source_in(table, folder_of(path))
+            groups = source.groups()
+        found = {label: _study(keys, path, source, label, data) for label, data in groups.items()}
+        errors = {label: own for label, own in found.items() if isinstance(own, InputError)}
+        if len(errors) == len(found):
+            raise _commonest(errors, source)
+    return found
+
+
+def _study(
+    keys: Mapping[str, Any], path: Path, source: Source, label: str, data: Data | InputError
+) -> Study | InputError:
+    """Its keys pick its own rows, so that a scenario which reads the data again reads the same group."""
+    log.info("Checking %s %s", source.by, label)
+    where = {name: own for name, own in keys["data"].get("where", {}).items() if not source.is_by(name)}
+    keys = {**keys, "data": {**keys["data"], "where": {**where, source.by: label}}}
+    try:
+        with in_file(path):
+            if isinstance(data, InputError):
+                raise InputError(data.message, ("data", *data.key))
+            study = study_from(keys, folder_of(path), path.stem, data=data)
+    except InputError as error:
+        return error.with_traceback(None)
+    return replace(study, title=f"{study.title}: {label}")
+
+
+def _commonest(errors: Mapping[str, InputError], source: Source) -> InputError:
+    [(text, count)] = Counter(map(str, errors.values())).most_common(1)
+    label, error = next((label, error) for label, error in errors.items() if str(error) == text)
+    if count > 1 or len(errors) == 1:
+        return error
+    return InputError(f"No group can be used. For {source.by} {label}: {error.message}", error.key)

@@ -21,7 +21,7 @@ from typing import Any, NamedTuple
 from filelock import FileLock, Timeout
 
 from epicontrol.errors import InputError
-from epicontrol.model.wording import few
+from epicontrol.language.wording import few
 from epicontrol.study.formats import to_json
 
 INDEX = "result.json"

@@ -1,4 +1,4 @@
-"""Results as the text of CSV and JSON files."""
+"""Results as the text of CSV and JSON files, and the study that a stored result.json holds."""
 
 import json
 import math
@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from epicontrol._version import __version__
+from epicontrol.errors import InputError
 
 FORMAT = 1
 _FORMULA_MARKS = ("=", "+", "-", "@", "\t", "\r")
@@ -49,3 +50,35 @@ def _plain(value: Any) -> Any:
     if isinstance(value, float) and not math.isfinite(value):
         return None if math.isnan(value) else str(value)
     return value.isoformat() if isinstance(value, date | time) else value
+
+
+MAX_BYTES = 250_000_000
+
+
+def stored_keys(text: str) -> dict[str, Any]:
+    """Its dates and infinities stay text, which every key that takes them reads too."""
+    try:
+        result = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"This is not valid JSON: {error}. Name a run's result.json, or a study in TOML.") from None
+    if not isinstance(result, dict) or type(result.get("format")) is not int:
+        raise InputError("This has no format number, so it is no run's result.json. Name one, or a study in TOML.")
+    if result["format"] > FORMAT:
+        raise InputError(
+            f"This result is of format {result['format']}, and epicontrol {__version__} reads formats up to {FORMAT}. "
+            "Upgrade epicontrol."
+        )
+    if not isinstance(result.get("study"), dict):
+        raise InputError("This result has lost its study. Name the file as the run wrote it.")
+    if result.get("changed_after_fit"):
+        raise InputError(
+            "This scenario changed the model after its study's fit, so it cannot run alone. "
+            "Name the study's result.json, two folders up."
+        )
+    return {"title": result.get("title", "result"), **_as_in_toml(result["study"])}
+
+
+def _as_in_toml(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _as_in_toml(own) for key, own in value.items()}
+    return list(map(_as_in_toml, value)) if isinstance(value, list) else math.nan if value is None else value

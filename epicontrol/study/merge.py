@@ -5,9 +5,9 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from epicontrol.errors import InputError, at_key
+from epicontrol.language.distribution import Distribution
+from epicontrol.language.expression.parse import normalise
 from epicontrol.model.catalogue import override_flows
-from epicontrol.model.distribution import Distribution
-from epicontrol.model.expression.parse import normalise
 
 Place = tuple[str, ...]
 

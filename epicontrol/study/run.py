@@ -1,25 +1,71 @@
 """Runs what a study file holds, and writes its folder of results."""
 
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 from epicontrol.data.files import recording_reads
 from epicontrol.errors import InputError
-from epicontrol.study import folder, lines, scenario_outputs
-from epicontrol.study.file import Study, in_file, read_keys
-from epicontrol.study.groups import read_groups
-from epicontrol.study.lines import Line
+from epicontrol.report.summary import LAST, Summary
+from epicontrol.study import folder, scenario_outputs
+from epicontrol.study.file import Study, in_file, read_groups, read_keys
 from epicontrol.study.outputs import REPORT, Extras, Outputs, file_names, outputs
+from epicontrol.study.pipeline import Whole, complete, whole
 from epicontrol.study.scenarios import scenarios_of
 from epicontrol.study.sequence import backtest_of, solve_all
-from epicontrol.study.whole import Whole, complete, whole
 from epicontrol.work.jobs import run
 from epicontrol.work.store import Store
 
 log = logging.getLogger("epicontrol")
+
+
+GOOD, BAD, WARNING = "green", "red", "yellow"
+MOST_GROUPS, MOST_WARNINGS = 12, 8
+
+
+class Line(NamedTuple):
+    label: str
+    message: str
+    colour: str = ""
+
+    @property
+    def is_error(self) -> bool:
+        return self.colour == BAD
+
+
+def resumed(store: Store) -> Iterator[Line]:
+    if store.reused:
+        yield Line("Resumed", f"{store.reused:,} of {store.used:,} pieces were kept from an earlier run.")
+
+
+def of_study(solved: Whole, warnings: Sequence[str]) -> Iterator[Line]:
+    for result in solved.results:
+        how = f", by {method}" if (method := getattr(result, "method", None)) else ""
+        label = f"{result.problem.section.capitalize()} ({result.status}{how}, {result.seconds:.1f} s)"
+        yield Line(label, result.message, GOOD if result.ok else BAD)
+    yield from (_line("Scenario", each, each.brief) for each in solved.extras.summaries[1:])
+    if (ensemble := solved.extras.ensemble) and ensemble.ok:
+        yield Line("Ensemble", ensemble.message, GOOD)
+    yield from (Line("Warning", text, WARNING) for text in warnings)
+
+
+def of_groups(summaries: Sequence[Summary], answer: str, warnings: Sequence[str]) -> Iterator[Line]:
+    """Of many groups, only the warnings name any. They begin with those that have no answer."""
+    for each in summaries if len(summaries) <= MOST_GROUPS else ():
+        unscored = next(iter(each.measures), "").startswith(LAST)
+        yield _line("Group", each, each.message if unscored else each.brief)
+    yield Line("Overall", answer, GOOD if all(each.ok for each in summaries) else BAD)
+    yield from (Line("Warning", text, WARNING) for text in warnings[:MOST_WARNINGS])
+    if more := len(warnings[MOST_WARNINGS:]):
+        yield Line("Warning", f"The report has {more} more.", WARNING)
+
+
+def _line(kind: str, summary: Summary, message: str) -> Line:
+    return Line(f'{kind} "{summary.name}" ({summary.status})', message, GOOD if summary.ok else BAD)
+
 
 PIECES = ".pieces"
 KEPT = [f"{PIECES}/any"]
@@ -42,9 +88,9 @@ def run_study(
         studies, store = read_groups(path), Store(out / PIECES, fresh)
         running, only = _Run(path, out, read, verbose, executor, store), studies.get("")
         written, said, ok = running.one(only) if isinstance(only, Study) else running.groups(studies)
-        notes = [Line("Note", note, lines.WARNING) for note in folder.write(out, written.files, read)]
+        notes = [Line("Note", note, WARNING) for note in folder.write(out, written.files, read)]
         store.prune()
-    return Finished([*lines.resumed(store), *said, *notes, Line("Report", str(out / REPORT))], ok)
+    return Finished([*resumed(store), *said, *notes, Line("Report", str(out / REPORT))], ok)
 
 
 @dataclass(frozen=True)
@@ -72,11 +118,11 @@ class _Run:
         log.info("Writing the report")
         extras = replace(solved.extras, warnings=[*solved.extras.warnings, *self._deaths()])
         written = outputs(study, solved.results, extras)
-        return written, list(lines.of_study(solved, written.warnings)), solved.complete
+        return written, list(of_study(solved, written.warnings)), solved.complete
 
     def groups(self, studies: Mapping[str, Study | InputError]) -> tuple[Outputs, list[Line], bool]:
         from epicontrol.study import group_outputs
-        from epicontrol.study.group_job import checked_groups, solve_groups
+        from epicontrol.study.pipeline import checked_groups, solve_groups
 
         with in_file(self.path):
             keys, groups = read_keys(self.path), checked_groups(studies)
@@ -86,7 +132,7 @@ class _Run:
         log.info("Writing the report")
         study = next(own for own in studies.values() if isinstance(own, Study))
         written, answer = group_outputs.outputs(study, keys, solved, list(self._deaths()))
-        said = lines.of_groups([group.summary for group in solved], answer, written.warnings)
+        said = of_groups([group.summary for group in solved], answer, written.warnings)
         return written, list(said), all(group.complete for group in solved)
 
     def _deaths(self) -> Iterator[str]:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import pandas as pd
 
 from epicontrol.errors import SolveError
-from epicontrol.model.wording import few, listed
+from epicontrol.language.wording import few, listed
 from epicontrol.problems.results import ForecastResult, Result
 from epicontrol.report.page import About
 from epicontrol.report.spelling import spelt
@@ -18,10 +18,9 @@ from epicontrol.report.summing import summed_up
 from epicontrol.study.file import Study
 from epicontrol.study.folder import with_index
 from epicontrol.study.formats import as_text, to_csv
-from epicontrol.study.members import base_name, member_names, with_ensemble
 from epicontrol.study.merge import leaves
 from epicontrol.study.outputs import REPORT, Extras, Outputs, file_names, outputs
-from epicontrol.study.scenarios import ONLY_SHOWN, Scenario, unchanged_warnings
+from epicontrol.study.scenarios import ONLY_SHOWN, Scenario, base_name, member_names, unchanged_warnings, with_ensemble
 
 if TYPE_CHECKING:
     from epicontrol.forecast.ensemble import Member

@@ -2,28 +2,83 @@
 
 import logging
 import math
+import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from itertools import product
+from itertools import chain, count, product
 from typing import Any
 
 from epicontrol.data.names import slug
 from epicontrol.errors import InputError, at_key, nearest
-from epicontrol.model.declaration import flat_name, named, require_known, require_table
-from epicontrol.model.expression.tree import stem
+from epicontrol.language.declaration import flat_name, named, require_known, require_table
+from epicontrol.language.expression.tree import stem
+from epicontrol.language.wording import few, listed
 from epicontrol.model.model import Model
-from epicontrol.model.wording import few, listed
+from epicontrol.problems.forecast import Forecast
 from epicontrol.problems.problem import require_size
 from epicontrol.report.spelling import short_key, spelt
 from epicontrol.study.file import KEYS, VARIANTS, Study, study_from
-from epicontrol.study.folder_names import folder_names
-from epicontrol.study.members import require_members
 from epicontrol.study.merge import Place, leaves, merged, nested, parts, words_in
 
 log = logging.getLogger("epicontrol")
+
+
+LONGEST = 48
+RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)")
+"""Windows takes these for devices."""
+
+
+def folder_names(names: Iterable[str], kind: str = "scenario") -> Iterator[str]:
+    taken: set[str] = set()
+    for plain in (_cleaned(name, kind) for name in names):
+        name = next(name for name in chain([plain], (f"{plain}-{n}" for n in count(2))) if name not in taken)
+        taken.add(name)
+        yield name
+
+
+def _cleaned(name: str, kind: str) -> str:
+    """Its letters and digits, in lower case. Only a decimal point is kept of the marks."""
+    words = re.findall(r"(?:\w|(?<=\d)\.(?=\d))+", unicodedata.normalize("NFKC", name.casefold()).lower())
+    stem = "-".join(words)[:LONGEST].strip("-.")
+    return f"{kind}-{stem}".strip("-") if not stem or RESERVED.match(stem) else stem
+
+
+def base_name(scenarios: Collection[str]) -> str:
+    name = "base"
+    while name in scenarios:
+        name = f"({name})"
+    return name
+
+
+def with_ensemble(study: Study) -> Forecast | None:
+    """The study's forecast, if it asks for an ensemble."""
+    return next((own for own in study.problems if isinstance(own, Forecast) and own.ensemble), None)
+
+
+def member_names(problem: Forecast, scenarios: Collection[str]) -> list[str]:
+    return list(problem.ensemble) if isinstance(problem.ensemble, tuple) else [base_name(scenarios), *scenarios]
+
+
+def require_members(base: Study, scenarios: Mapping[str, Study]) -> None:
+    problem, studies = with_ensemble(base), {base_name(scenarios): base, **scenarios}
+    forecasts = {name: own for name, study in studies.items() for own in study.problems if isinstance(own, Forecast)}
+    for name in (name for name, own in forecasts.items() if own.ensemble != (problem.ensemble if problem else False)):
+        message = "An ensemble is of the whole study. Set this in its own [forecast], and name the members there."
+        raise InputError(message, ("scenarios", name, "forecast", "ensemble"))
+    if not problem:
+        return
+    from epicontrol.forecast.ensemble import require_alike
+
+    with at_key("forecast", "ensemble"):
+        if not scenarios:
+            raise InputError('Its members are scenarios. Add one, such as [scenarios.other] with fit.method = "...".')
+        for name in (name for name in member_names(problem, scenarios) if name not in studies):
+            raise InputError(f"There is no scenario '{name}'. {nearest(name, studies)}")
+        require_alike(problem, {name: forecasts[name] for name in member_names(problem, scenarios)})
+
 
 MAX_SCENARIOS = 400
 ONLY_SHOWN = ("title", "published")
@@ -81,7 +136,7 @@ def _points(scan: Mapping[str, Any], others: int) -> dict[str, dict[str, Any]]:
     for place, values in axes.items():
         if not isinstance(values, list) or not values:
             raise InputError('List the values to try, as in "model.parameters.cap" = [50, 100].', (_dotted(place),))
-        for text in (text for text, count in Counter(map(spelt, values)).items() if count > 1):
+        for text in (text for text, times in Counter(map(spelt, values)).items() if times > 1):
             raise InputError(f"{text} is listed twice. Keep one.", (_dotted(place),))
     count = math.prod(map(len, axes.values())) if axes else 0
     require_size(min(count, 10**300) + others, MAX_SCENARIOS, "scenarios", "Scan fewer values, or fewer keys.")

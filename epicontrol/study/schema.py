@@ -1,18 +1,147 @@
 """The JSON Schema of a study file. It knows keys and kinds of value, but not whether they fit together."""
 
+import inspect
+import re
+from collections.abc import Collection, Iterable, Iterator
+from datetime import date
+from types import NoneType, UnionType
+from typing import Annotated, Any, Literal, Union, get_args, get_origin
+
+from pydantic import PlainValidator
+
 from epicontrol._version import __version__
 from epicontrol.data.source import Source
-from epicontrol.methods.feedback.method import Feedback
+from epicontrol.language.declaration import Choice, Declaration, OneOrMore, OrTable, Whole, Written, one_or_more
+from epicontrol.methods.direct import Transcribed
 from epicontrol.methods.names import METHODS
-from epicontrol.methods.programs.method import Transcribed
-from epicontrol.methods.sweep.method import Sweep
-from epicontrol.methods.uncertainty.method import Propagation
-from epicontrol.model.declaration import Whole
+from epicontrol.methods.propagation import Propagation
+from epicontrol.methods.settings import Feedback, Sweep
 from epicontrol.model.model import Model
 from epicontrol.problems.problem import SHARED
-from epicontrol.study.file import PROBLEMS
-from epicontrol.study.published import Published
-from epicontrol.study.schema_forms import Forms, Schema, any_of, described
+from epicontrol.study.file import PROBLEMS, Published
+
+Schema = dict[str, Any]
+
+PLAIN: dict[Any, Schema] = {
+    str: {"type": "string"},
+    float: {"type": "number"},
+    int: {"type": "integer"},
+    bool: {"type": "boolean"},
+    date: {"type": "string", "pattern": r"^\s*[0-9]{4}-"},  # Editors hand a TOML date over as its text.
+    object: {},
+}
+LIMITS = {"ge": "minimum", "gt": "exclusiveMinimum", "le": "maximum", "max_length": "maxItems"}
+
+
+class Forms:
+    """Gathers `definitions` as it meets declarations. Those of a `partial` table, in a scenario, require no key."""
+
+    def __init__(self, definitions: dict[str, Schema], partial: bool = False) -> None:
+        self.definitions, self.partial = definitions, partial
+
+    def of(self, form: Any) -> Schema:
+        origin, args = get_origin(form), get_args(form)
+        if isinstance(form, Written) or origin in (Union, UnionType):
+            return any_of(self.of(own) for own in getattr(form, "forms", args) if own is not NoneType)
+        if isinstance(form, str):
+            return self._reference(next(own for own in declarations() if own.__name__ == form))
+        if isinstance(form, list) or (origin is tuple and args[-1] is ...):
+            return {"type": "array", "items": self.of((args or form)[0])}
+        if isinstance(form, dict) or origin is dict:
+            return self._loose(dict([args]) if args else form)
+        if origin is tuple:
+            return {"type": "array", "items": list(map(self.of, args)), "minItems": len(args), "maxItems": len(args)}
+        if origin is Literal:
+            return {"enum": list(args)}
+        if origin is Annotated:
+            return self._annotated(args[0], args[1:])
+        return dict(PLAIN[form]) if form in PLAIN else self._reference(form)
+
+    def table(self, declared: type[Declaration], without: Collection[str] = ()) -> Schema:
+        summary, helps = documented(declared)
+        properties, required = {}, []
+        for key, form in {**_annotations(declared), **declared.other_keys}.items():
+            if key in without or any(isinstance(mark, Written) and not mark.forms for mark in get_args(form)):
+                continue
+            field = declared.model_fields.get(key)
+            properties[key] = described(self.of(form), helps.get(key, ""), field.default if field else None)
+            required += [key] if field and field.is_required() and key not in declared.inheritable else []
+        return described(self.closed(properties, required), summary)
+
+    def closed(self, properties: Schema, required: list[str]) -> Schema:
+        needs = {"required": required} if required and not self.partial else {}
+        return {"type": "object", "properties": properties, **needs, "additionalProperties": False}
+
+    def _reference(self, declared: type[Declaration]) -> Schema:
+        if (name := "Partial" * self.partial + declared.__name__) not in self.definitions:
+            self.definitions[name] = {}  # It may hold one of its own kind.
+            self.definitions[name] = self.table(declared)
+        return {"$ref": f"#/definitions/{name}"}
+
+    def _loose(self, forms: dict[Any, Any]) -> Schema:
+        named = {key: self.of(form) for key, form in forms.items() if key is not str}
+        table = self.closed(named, list(named)) if named else {"type": "object"}
+        return table | ({"additionalProperties": self.of(forms[str])} if str in forms else {})
+
+    def _annotated(self, kind: Any, marks: tuple[Any, ...]) -> Schema:
+        stated = [mark for mark in marks if isinstance(mark, Written | Choice)]
+        if not stated and any(isinstance(mark, PlainValidator) for mark in marks):
+            raise TypeError(f"The validator of {kind} may read anything. Say what, with Written(...).")
+        form = stated[-1] if stated else kind
+        schema = {"enum": list(form.options)} if isinstance(form, Choice) else self.of(form)
+        for limit in (limit for mark in marks for limit in getattr(mark, "metadata", [mark])):
+            schema |= {word: getattr(limit, name) for name, word in LIMITS.items() if hasattr(limit, name)}
+        for mark in marks:
+            if isinstance(mark, OneOrMore):
+                schema = any_of([self.of(get_args(kind)[0]), schema])
+            elif isinstance(mark, OrTable):
+                schema = any_of([self.of(_annotations(kind)[mark.key]), schema])
+        return schema
+
+
+def any_of(schemas: Iterable[Schema]) -> Schema:
+    """Those of different types become one, since each keyword bears on one type. An editor then offers a key once."""
+    found: list[Schema] = []
+    for own in (own for schema in schemas for own in (schema["anyOf"] if list(schema) == ["anyOf"] else [schema])):
+        unlike = (other for other in found if _apart(_types(own), _types(other)))
+        if other := next(unlike, None):
+            found[found.index(other)] = other | own | {"type": sorted(_types(other) | _types(own))}
+        elif own not in found:
+            found.append(own)
+    return found[0] if len(found) == 1 else {"anyOf": found}
+
+
+def _types(schema: Schema) -> set[str]:
+    return set(one_or_more(schema.get("type")))
+
+
+def _apart(first: set[str], second: set[str]) -> bool:
+    return bool(first and second) and first.isdisjoint(second) and not {"integer", "number"} <= first | second
+
+
+def described(schema: Schema, text: str, default: Any = None) -> Schema:
+    """Draft 7 ignores what stands beside a `$ref`."""
+    notes: Schema = {"description": text} if text else {}
+    if isinstance(default, str | int | float) and default != "":
+        notes["default"] = default
+    return notes | ({"anyOf": [schema]} if notes and "$ref" in schema else schema) | notes
+
+
+def documented(declared: type) -> tuple[str, dict[str, str]]:
+    """A docstring's first paragraph and its `Args`, with tables as TOML spells them."""
+    text = re.sub(r'"(\w+)": ', r"\1 = ", inspect.getdoc(declared) or "")
+    args = re.findall(r"^    (\w+): (.*(?:\n {8}.*)*)", text.partition("\nArgs:")[2], flags=re.MULTILINE)
+    return " ".join(text.partition("\n\n")[0].split()), {key: " ".join(own.split()) for key, own in args}
+
+
+def declarations(base: type[Declaration] = Declaration) -> Iterator[type[Declaration]]:
+    for declared in base.__subclasses__():
+        yield from (declared, *declarations(declared))
+
+
+def _annotations(declared: type[Declaration]) -> dict[str, Any]:
+    return {key: field.rebuild_annotation() for key, field in declared.model_fields.items()}
+
 
 ONLY_IN = {Propagation: "simulate", Sweep: "control", Feedback: "control"}
 """Any other method fits, and a transcribed one plans too."""

@@ -1,27 +1,95 @@
-"""The entry point for Python: checks a problem's settings, and solves it."""
+"""The entry points for Python: `solve`, and the export of a discretised problem."""
 
 import pickle
 from collections.abc import Mapping
 from concurrent.futures import Executor, ThreadPoolExecutor
-from typing import Any, overload
+from dataclasses import replace
+from time import perf_counter
+from typing import TYPE_CHECKING, Any, TypeVar, overload
 
+from epicontrol import fitting, planning
 from epicontrol.errors import InputError, at_key
+from epicontrol.language.declaration import whole
+from epicontrol.language.wording import merged
 from epicontrol.methods import names
+from epicontrol.methods.direct import Collocation, Shooting, Transcribed
 from epicontrol.methods.names import as_method
-from epicontrol.methods.programs.choice import Settings
-from epicontrol.methods.programs.method import Transcribed
+from epicontrol.methods.propagation import Propagation
 from epicontrol.methods.suitability import require_suited
-from epicontrol.model.declaration import whole
 from epicontrol.nlp.ipopt import import_cyipopt
 from epicontrol.nlp.solve import Extend
 from epicontrol.problems.control import Control
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.forecast import Forecast
-from epicontrol.problems.plan import Plan
-from epicontrol.problems.results import FitResult, ForecastResult, Result, Simulation
+from epicontrol.problems.results import FitResult, ForecastResult, Plan, Recipe, Result, Simulation
 from epicontrol.problems.simulate import Simulate
-from epicontrol.study.dispatch import backtested, solved
-from epicontrol.work.jobs import run
+from epicontrol.problems.unread import unread_warnings
+from epicontrol.simulating import simulate
+from epicontrol.solving.effort import how_solved
+from epicontrol.solving.settings import Settings
+from epicontrol.work.failures import explained
+from epicontrol.work.jobs import Job, run
+
+if TYPE_CHECKING:
+    from epicontrol.forecast.forecasting import Adjust
+
+R = TypeVar("R", bound=Result)
+
+
+def solved(problem: Simulate | Fit | Forecast | Control, settings: Settings) -> Result:
+    """Any problem but a backtest, in this process."""
+    began = perf_counter()
+    result: Result
+    if isinstance(problem, Simulate):
+        result = simulate(problem, settings.method if isinstance(settings.method, Propagation) else None, settings.seed)
+    elif isinstance(problem, Forecast):
+        from epicontrol.forecast.forecasting import forecast
+
+        result = forecast(problem, settings)
+    else:
+        result = fitting.fit(problem, settings) if isinstance(problem, Fit) else planning.plan(problem, settings)
+    return _finished(result, began)
+
+
+def backtested(problem: Forecast, settings: Settings, adjust: "Adjust | None" = None) -> Job[ForecastResult]:
+    from epicontrol.forecast.forecasting import backtest
+
+    began = perf_counter()
+    return _finished((yield from backtest(problem, settings, adjust)), began)
+
+
+def lost(problem: Simulate | Fit | Forecast | Control, settings: Settings, error: Exception) -> Result:
+    """The result of a solve that raised `error`, or whose worker died."""
+    message = str(explained(error))
+    if isinstance(problem, Simulate):
+        return Simulation(problem=problem, status="failed", message=message)
+    if isinstance(problem, Forecast):
+        return ForecastResult(problem=problem, status="failed", message=message)
+    found = {"status": "failed", "message": message, **how_solved(settings.effort())}
+    if isinstance(problem, Control):
+        return Plan(problem=problem, **found)
+    return FitResult(problem=problem, recipe=Recipe(settings.method, settings.seed, extended=False), **found)
+
+
+def _finished(result: R, began: float) -> R:
+    """With its time since `began`, and the warnings that do not depend on the method."""
+    problem = result.problem.fit if isinstance(result.problem, Forecast) else result.problem
+    if isinstance(result, FitResult | ForecastResult):
+        result = _without_repeats(result)
+    return replace(
+        result,
+        warnings=(*unread_warnings(problem.model, problem._texts()), *result.warnings),
+        seconds=perf_counter() - began,
+    )
+
+
+def _without_repeats(result: R) -> R:
+    strata = result.problem.model.strata
+    checks = result.checks
+    kept = merged((f"{check.name}\n{check.detail}" for check in checks), strata)
+    checks = tuple(checks[position]._replace(detail=text.partition("\n")[2]) for position, text in kept.items())
+    return replace(result, checks=checks, warnings=tuple(merged(result.warnings, strata).values()))
+
 
 Method = names.Method | str | Mapping[str, Any] | None
 EXECUTOR = ("executor",)
@@ -146,3 +214,38 @@ def require_optimisation(problem: Any) -> None:
         raise InputError(
             f"This needs a problem, such as Fit(model, ...) or Control(model, ...), not {type(problem).__name__}."
         )
+
+
+def to_pyomo(problem: Fit | Control, method: Method = None) -> Any:
+    """The problem as a discretised, initialised pyomo.dae model, in the user's names and units.
+
+    Solving it yourself skips the check; `solve(..., extend=...)` keeps it.
+    """
+    return _export(problem, method, "pyomo")
+
+
+def to_casadi(problem: Fit | Control, method: Method = None) -> Any:
+    """The problem as a scaled, initialised `casadi.Opti` at `.opti`, with its unknowns under the user's names.
+
+    Solving it yourself skips the check; `solve(..., extend=...)` keeps it.
+    """
+    return _export(problem, method, "casadi")
+
+
+def _export(problem: Fit | Control, method: Method, backend: str) -> Any:
+    require_optimisation(problem)
+    with at_key("method"):
+        if not isinstance(chosen := as_method(method) or Collocation(), Transcribed):
+            raise InputError(f'{chosen.name} builds no program to hand over. Use "collocation" or "shooting".')
+        if chosen.single:
+            raise InputError(f"Single shooting builds no program to hand over. {KEEPS_STATES}")
+        kind = {"kind": "multiple"} if isinstance(chosen, Shooting) else {}
+        settings = Settings(chosen.replace(backend=backend, **kind).settled())
+    require_suited(chosen, problem)
+    effort = settings.effort()
+    optimiser, starts, _ = (
+        fitting.prepare(problem, settings, effort)
+        if isinstance(problem, Fit)
+        else planning.prepare(problem, settings, effort)
+    )
+    return optimiser.backend.export(optimiser.description, optimiser.attempt(starts[0]))

@@ -13,8 +13,8 @@ from uuid import uuid4
 
 from epicontrol._version import __version__
 from epicontrol.errors import InputError, SolveError
-from epicontrol.work.edition import SOLVING, edition
 from epicontrol.work.failures import Halted
+from epicontrol.work.store import SOLVING, edition
 
 log = logging.getLogger("epicontrol")
 
@@ -135,7 +135,7 @@ def _portable() -> Callable[[bytes | None], tuple[str, bytes]]:
 
             if theirs != release:
                 return f"has epicontrol {theirs}. {cure}", b""
-            from epicontrol.work.edition import edition
+            from epicontrol.work.store import edition
         except ImportError as error:
             return f"cannot import epicontrol ({error}). {cure}", b""
         for name in (name for name in ours if edition().get(name) != ours[name]):

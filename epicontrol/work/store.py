@@ -1,23 +1,93 @@
 """Finished pieces, kept in a folder so that a later run need not solve them again."""
 
+import hashlib
 import hmac
 import logging
 import os
 import pickle
+import platform
 import re
 import secrets
 import zlib
+from collections.abc import Iterable, Mapping, Set
 from contextlib import suppress
-from functools import cached_property
+from dataclasses import fields, is_dataclass
+from datetime import date
+from functools import cache, cached_property, partial
+from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
+from types import MethodType
 from typing import Any
 
+import numpy as np
+import pandas as pd
 from platformdirs import user_state_path
 
-from epicontrol.work.edition import edition
-from epicontrol.work.fingerprint import fingerprint
+from epicontrol.language.declaration import Declaration
+from epicontrol.problems.results import Result
 
 log = logging.getLogger("epicontrol")
+
+
+SOLVING = ("casadi", "numpy", "pandas", "pydantic", "scipy")
+"""The libraries that every solve uses, or whose objects travel between processes."""
+OTHERS = ("cyipopt", "jinja2", "matplotlib", "pyomo", "scikit-learn", "scoringrules")
+
+
+@cache
+def edition() -> dict[str, str]:
+    """Each library's version. `code` is a digest of epicontrol's own files, which can change under one version."""
+    package, digest = Path(__file__).parents[1], hashlib.sha256()
+    for path in sorted(package.rglob("*"), key=Path.as_posix):
+        if path.suffix in (".py", ".toml", ".html", ".css") and path.is_file():
+            digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
+    found = {"code": digest.hexdigest(), "python": platform.python_version()}
+    for name in (*SOLVING, *OTHERS):
+        with suppress(PackageNotFoundError):
+            found[name] = version(name)
+    return found
+
+
+def fingerprint(value: Any) -> bytes:
+    seen: dict[int, tuple[Any, bytes]] = {}
+
+    def digest(value: Any) -> bytes:
+        if isinstance(value, str | int | float | date | None):
+            return ascii(value).encode() + b","
+        if id(value) not in seen:
+            parts = _parts(value)
+            inner = [pickle.dumps(value)] if parts is None else list(map(digest, parts))
+            content = b"".join(sorted(inner) if isinstance(value, Set) else inner)
+            seen[id(value)] = value, b"(" + hashlib.sha256(type(value).__qualname__.encode() + content).digest()
+        return seen[id(value)][1]
+
+    try:
+        return digest(value)
+    finally:
+        seen.clear()
+
+
+def _parts(value: Any) -> Iterable[Any] | None:
+    """All that a value consists of, or None to take its pickle."""
+    if isinstance(value, Result):  # What it holds for later solves follows from these.
+        told = {key: own for key, own in value.to_dict().items() if key != "seconds"}
+        return value.problem, getattr(value, "recipe", None), told, value.warnings, value.tables
+    if isinstance(value, Declaration):
+        return value
+    if is_dataclass(value) and not isinstance(value, type):
+        return [getattr(value, each.name) for each in fields(value)]
+    if isinstance(value, Mapping):
+        return value.items()
+    if isinstance(value, list | tuple | Set):
+        return value
+    if isinstance(value, np.ndarray):
+        return str(value.dtype), value.shape, value.tolist() if value.dtype.hasobject else value.tobytes()
+    if isinstance(value, pd.DataFrame):
+        return [(name, column.to_numpy()) for name, column in value.items()]
+    if isinstance(value, partial):
+        return value.func, value.args, value.keywords
+    return (value.__self__, value.__name__) if isinstance(value, MethodType) else None
+
 
 SIZE = 32
 """Of the secret and of a signature, in bytes."""

@@ -76,7 +76,7 @@ def _first(p: Values, infectious: list[str], removed: int) -> np.ndarray:
 def drawn(name: str, count: int, seed: list[int]) -> list[dict[str, float]]:
     """The parameters of the scenarios that epicontrol draws with this seed."""
     from epicontrol.methods.reduced_basis.family import Family
-    from epicontrol.model.cases import draws, variables_of
+    from epicontrol.simulation.cases import draws, variables_of
 
     values = draws(variables_of(Family(model=name).model.uncertain, cut=True), count, seed).values
     return [dict(zip(values, map(float, row), strict=True)) for row in zip(*values.values(), strict=True)]

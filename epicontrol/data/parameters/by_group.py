@@ -6,14 +6,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from epicontrol.data.cells import is_number, text
+from epicontrol.data.cells import Cells, is_number, proven_by, text
 from epicontrol.data.grid import Grid
 from epicontrol.data.names import matching, slug
-from epicontrol.data.numbers import Cells, proven_by
-from epicontrol.data.parameters.block import Block
+from epicontrol.data.parameters.table import Block
 from epicontrol.data.strata import match
 from epicontrol.errors import InputError, at_key, nearest
-from epicontrol.model.wording import listed
+from epicontrol.language.wording import listed
 
 CODE_NAME = re.compile(r"fips|geo|loc|cod[ei]|(^|_)id$")
 INDEX_NAME = re.compile(r"|index|row|x|unnamed_\d+|column_\d+")

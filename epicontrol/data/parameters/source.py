@@ -12,15 +12,13 @@ from epicontrol.data.datasets import FLUSIGHT_LOCATIONS
 from epicontrol.data.grid import Grid
 from epicontrol.data.names import find
 from epicontrol.data.parameters import commuting, contacts
-from epicontrol.data.parameters.arrange import arrange
-from epicontrol.data.parameters.block import Block, frame_block, read_block
 from epicontrol.data.parameters.by_group import Group, as_block, one_value, own_rows
+from epicontrol.data.parameters.table import Block, arrange, frame_block, read_block
 from epicontrol.data.source import File, Source, Text
 from epicontrol.data.strata import match
 from epicontrol.errors import InputError, at_key
+from epicontrol.language.declaration import Declaration, FrozenDict, Table, Written, choice
 from epicontrol.model.arrays import GROUP, NEEDS_STRATA, NO_STRATA, PICK_A_ROW
-from epicontrol.model.declaration import Declaration, FrozenDict, Table, choice
-from epicontrol.model.written import Written
 
 _CREDITS = {
     "contacts": contacts.CREDIT,

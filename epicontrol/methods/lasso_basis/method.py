@@ -5,19 +5,19 @@ from typing import Annotated, Any
 from pydantic import Field, PlainValidator
 
 from epicontrol.errors import InputError
-from epicontrol.model.declaration import (
+from epicontrol.language.declaration import (
     Declaration,
     FrozenDict,
     Many,
     Named,
     NotNegative,
     Positive,
+    Written,
     choice,
     is_list,
     number,
     whole,
 )
-from epicontrol.model.written import Written
 
 MAX_POINTS = 100_000
 

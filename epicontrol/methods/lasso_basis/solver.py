@@ -4,16 +4,15 @@ import logging
 from collections.abc import Iterator
 from typing import Any
 
-from epicontrol.methods.effort import Effort
-from epicontrol.methods.fits.data_run import data_run
-from epicontrol.methods.fits.estimates import Estimates
-from epicontrol.methods.lasso_basis.findings import assessed
+from epicontrol.inference.outlook import data_run
+from epicontrol.inference.rates import Validation, futures
+from epicontrol.methods.lasso_basis.assessment import assessed
 from epicontrol.methods.lasso_basis.method import LassoBasis
-from epicontrol.methods.lasso_basis.regressor import regressor_of
-from epicontrol.methods.lasso_basis.search import regress
-from epicontrol.methods.rates.validation import Validation, futures
+from epicontrol.methods.lasso_basis.regression import regress, regressor_of
 from epicontrol.model.model import Model
 from epicontrol.problems.fit import Fit
+from epicontrol.solving.effort import Effort
+from epicontrol.solving.solution import Estimates
 
 log = logging.getLogger("epicontrol")
 

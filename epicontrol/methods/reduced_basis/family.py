@@ -9,11 +9,12 @@ from typing import Annotated, Any, ClassVar, Self
 from pydantic import Field, InstanceOf, PlainValidator, model_validator
 
 from epicontrol.errors import InputError, at_key, nearest
-from epicontrol.model.declaration import (
+from epicontrol.language.declaration import (
     Declaration,
     FrozenDict,
     Named,
     Whole,
+    Written,
     identifier,
     is_list,
     named,
@@ -21,12 +22,11 @@ from epicontrol.model.declaration import (
     require_known,
     require_table,
 )
-from epicontrol.model.distribution import Distribution
+from epicontrol.language.distribution import Distribution
+from epicontrol.language.wording import listed
 from epicontrol.model.equations import Equations, as_declared
 from epicontrol.model.flat import at_means
 from epicontrol.model.model import Model
-from epicontrol.model.wording import listed
-from epicontrol.model.written import Written
 
 COUNT, MOST = 1309, 10_000
 """The paper's 2,618 scenarios are half from each model."""

@@ -1,30 +1,102 @@
-"""The fit with one number of modes: the search over the shift, and then either routine's answer, checked."""
+"""The fit with one number of modes, and what a reduced basis reports besides its rates."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from epicontrol.errors import SolveError
-from epicontrol.methods.check import Checker
-from epicontrol.methods.effort import Effort
-from epicontrol.methods.fits.estimates import Estimates, rate_summary
-from epicontrol.methods.programs.choice import Settings
-from epicontrol.methods.programs.feasibility import Infeasible
-from epicontrol.methods.programs.method import Collocation
-from epicontrol.methods.rates.found import Found
-from epicontrol.methods.rates.program import ProgramSolver
-from epicontrol.methods.rates.start import sizes
-from epicontrol.methods.reduced_basis.collapse import stratum_of
-from epicontrol.methods.reduced_basis.cone import Cone
+from epicontrol.inference.diagnostics import ADRIFT, rate_summary, share_missed
+from epicontrol.inference.rate_solver import Found, ProgramSolver
+from epicontrol.inference.rate_start import sizes
+from epicontrol.language.expression.tree import Name, stem
+from epicontrol.language.steps import Steps
+from epicontrol.language.wording import figure, listed, percent
+from epicontrol.methods.direct import Collocation
+from epicontrol.methods.reduced_basis.bank import stratum_of
 from epicontrol.methods.reduced_basis.method import ReducedBasis
+from epicontrol.methods.reduced_basis.modes import Modes, Span, enlarged, reduced
 from epicontrol.methods.reduced_basis.points import Points
-from epicontrol.methods.reduced_basis.reductions import Modes
-from epicontrol.methods.reduced_basis.span import Span
-from epicontrol.model.expression.tree import stem
+from epicontrol.model.strata import wholes
+from epicontrol.nlp.lasso import Lasso, Region
+from epicontrol.problems.basis import Basis
 from epicontrol.problems.bound import BoundFit
-from epicontrol.problems.description import Decisions
-from epicontrol.problems.results import Check
+from epicontrol.problems.description import Decisions, Rate
+from epicontrol.problems.results import Check, table
+from epicontrol.solving.check import Checker
+from epicontrol.solving.effort import Effort
+from epicontrol.solving.feasibility import Infeasible
+from epicontrol.solving.settings import Settings
+from epicontrol.solving.solution import Estimates
+
+UNSEEN = 1e-9
+"""A term that stays under this share of its peak until the rows end is left out: they say nothing about it."""
+
+
+@dataclass(frozen=True)
+class Cone:
+    """`terms` has a row for each of `names`, at `times`. Coefficients keep `limits` @ coefficients <= `room`."""
+
+    names: tuple[str, ...]
+    times: np.ndarray
+    terms: np.ndarray
+    signed: bool
+    limits: np.ndarray
+    room: np.ndarray
+
+    @classmethod
+    def of(cls, modes: Modes, added: np.ndarray | None, span: Span, shift: int, rate: Rate, capped: bool) -> "Cone":
+        """`added` is the exponential. If `capped`, no sum of the terms passes the rate's upper bound."""
+        window, extra = slice(shift, shift + len(span.times)), [] if added is None else [added]
+        terms = np.vstack([*extra, modes.values[:, window]])
+        names = np.array(["exponential"] * len(extra) + [f"mode_{k + 1}" for k in range(len(modes.values))])
+        limits, room = np.empty((0, len(terms))), np.empty(0)
+        if capped:
+            assert modes.picked is not None and modes.mixing is not None
+            mixing = np.eye(len(terms))
+            mixing[len(extra) :, len(extra) :] = modes.mixing
+            limits, room = under(rate.bounds[1], np.vstack([*extra, modes.picked[:, window]]))
+            limits = limits @ mixing.T
+        sizes = np.abs(terms)
+        seen = sizes[:, span.times <= rate.knots[-1]].max(axis=1) > UNSEEN * sizes.max(axis=1)
+        return cls(tuple(names[seen].tolist()), span.times, terms[seen], modes.signed, limits[:, seen], room)
+
+    def applied_to(self, rate: Rate) -> Rate:
+        """After `times`, the terms hold."""
+        inputs = {
+            name: Steps.of(self.times, own, linear=True) for name, own in zip(self.names, self.terms, strict=True)
+        }
+        limits = tuple(zip(self.limits, self.room.tolist(), strict=True))
+        return replace(rate, basis=Basis(self.names, tuple(map(Name, self.names)), inputs, self.signed, limits))
+
+    def nearest(self, points: Points, rate: Rate) -> tuple[np.ndarray, float]:
+        """The coefficients, within the rate's bounds at its knots; and the square of their relative error."""
+        at_knots, count = _between(self.times, self.terms.T, rate.knots), len(self.terms)
+        rows, (lower, upper) = np.vstack([at_knots, self.limits]), np.repeat([rate.bounds], len(at_knots), axis=0).T
+        edges = np.append(lower, np.full(len(self.limits), -np.inf)), np.append(upper, self.room)
+        region = Region(np.full(count, -np.inf if self.signed else 0), np.full(count, np.inf), rows, *edges)
+        lasso = Lasso(_between(rate.knots, at_knots, points.times), points.values, 0, region)
+        coefficients = lasso.solve(None)[0]
+        return coefficients, lasso.value(coefficients) / (points.values @ points.values or 1)
+
+
+def under(top: float, functions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rows and their room, such that rows @ a <= room keeps the sum a @ functions under `top`.
+
+    `top` less that sum must lie in a second enlarged cone: that of `top` less each function, and of `top` itself.
+    """
+    scales = 2 * functions.max(axis=1).clip(1e-300)  # Each then peaks half way up.
+    _, mixing = enlarged(np.vstack([1 - functions / scales[:, None], np.ones(functions.shape[1])]))
+    parts = np.linalg.inv(mixing).T
+    return (parts[:, -1:] - parts[:, :-1]) * scales / top, parts[:, -1]
+
+
+def _between(times: np.ndarray, rows: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """A row for each of `wanted`, from one for each of `times`."""
+    before, share = np.divmod(np.interp(wanted, times, np.arange(len(times))), 1)
+    before, share = before.astype(int), share[:, None]
+    return np.asarray((1 - share) * rows[before] + share * rows[(before + 1).clip(max=len(times) - 1)])
 
 
 @dataclass(frozen=True)
@@ -99,3 +171,87 @@ class Fitter:
         cone = Cone.of(modes, added, span, shift, rate, capped=self.method.reduction == "bounded_greedy")
         self.effort.iterations += self.method.routine == "rates"
         return Projection(cone, shift * span.step, *cone.nearest(points, rate))
+
+
+WORDS = {
+    "greedy": "the enlarged non-negative greedy cone",
+    "bounded_greedy": "the enlarged non-negative greedy cone, with an upper bound",
+    "nmf": "non-negative matrix factorisation",
+    "svd": "singular value decomposition",
+}
+
+
+def checks(
+    fitter: Fitter, bank: Mapping[str, np.ndarray], mean: Estimates, failures: Mapping[int, str]
+) -> Iterator[Check]:
+    yield _basis(fitter, len(next(iter(bank.values()))), mean)
+    own = [check for member in mean.members.values() for check in member.checks]
+    yield from {check.name: check for check in sorted(own, key=lambda check: not check.passed)}.values()
+    if failures:
+        detail = f"No fit was found with {listed(map(str, failures), 'or')} modes, so the mean is that of the others."
+        yield Check("Members", False, f"{detail} {next(iter(failures.values()))}")
+    yield _whole_run(fitter, mean)
+    yield _future(fitter, mean)
+
+
+def _basis(fitter: Fitter, scenarios: int, mean: Estimates) -> Check:
+    method, clock, sizes = fitter.method, fitter.bound.without_data.clock, list(mean.members)
+    shifts = [own["shift"] for member in mean.members.values() for own in member.varying.values()]
+    into = f"{figure(min(shifts))} to " * (min(shifts) < max(shifts)) + clock.length(max(shifts))
+    target = "the rates that the rows imply" if method.routine == "rates" else "the counts, by IPOPT"
+    detail = (
+        f"{scenarios:,} scenarios were reduced by {WORDS[method.reduction]}. Sums of {listed(map(str, sizes))} modes"
+        f"{' with an exponential' * method.exponential} were fitted to {target}{', and averaged' * (len(sizes) > 1)}."
+    )
+    shifted = f" The rows fit best from {into} into the scenarios." if method.shift else ""
+    return Check("Basis", True, detail + shifted)
+
+
+def _whole_run(fitter: Fitter, mean: Estimates) -> Check:
+    bound = fitter.bound
+    error = share_missed(bound, [column.predict(mean.outcome.run) for column in bound.columns], -np.inf)
+    detail = f"Simulated afresh from the start, the columns are off by {percent(error)} on average."
+    cure = " Check the fixed rates and the bounds; or start the data at the last wave, or widen the bank."
+    return Check("Whole run", error <= ADRIFT, detail + cure * (error > ADRIFT))
+
+
+def _future(fitter: Fitter, mean: Estimates) -> Check:
+    description, times = fitter.bound.without_data, fitter.span.times
+    ahead, end = times[times > description.end], description.clock.label(fitter.span.reach)
+    cut = {
+        name
+        for member in mean.members.values()
+        for name, rate in description.rates.items()
+        if np.isin(values := member.outcome.decisions.policy[name].at(ahead), rate.bounds).any()
+        and (values.any() or member.varying[name]["last"])
+    }
+    if not cut:
+        return Check("Future", True, f"The rates stay within their bounds until {end}, and hold from then on.")
+    names = listed(wholes([name for name in description.rates if name in cut], fitter.bound.model.strata))
+    cure = 'Try reduction = "nmf".' if fitter.method.reduction == "svd" else "Widen the bound, or use fewer modes."
+    return Check("Future", False, f"A bound, not the modes, stops {names} before {end}. {cure}")
+
+
+def tables(
+    fitter: Fitter,
+    bank: Mapping[str, np.ndarray],
+    modes: Mapping[str, Mapping[int, Modes]],
+    members: Mapping[int, Estimates],
+) -> dict[str, pd.DataFrame]:
+    found = {}
+    if fitter.bound.states:
+        points = pd.DataFrame({name: pd.Series(own.values, own.times) for name, own in fitter.points.items()})
+        found["rate_points"] = table(fitter.bound.without_data.clock, points.index.to_numpy(), points.to_dict("list"))
+    if not (most := fitter.method.sizes[-1]):
+        return found
+    shapes, errors = [], []
+    for name, own in modes.items():
+        times, best = fitter.span.step * np.arange(fitter.span.columns), reduced(bank[name], "svd", list(own), 0)
+        for number, values in enumerate(own[most].values, 1):
+            shapes.append(pd.DataFrame({"rate": name, "mode": number, "time": times, "value": values}))
+        for size in range(1, most + 1):
+            varying = members[size].varying if size in members else {}
+            on_data = [rate["error"] for each, rate in varying.items() if stem(each) == name]
+            row = {"rate": name, "modes": size, "scenarios": own[size].error(bank[name])}
+            errors.append(row | {"svd": best[size].error(bank[name]), "data": np.mean(on_data or np.nan)})
+    return found | {"modes": pd.concat(shapes, ignore_index=True), "mode_errors": pd.DataFrame(errors)}

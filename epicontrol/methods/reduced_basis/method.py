@@ -6,9 +6,17 @@ from typing import Annotated, Any
 from pydantic import PlainValidator, StrictBool
 
 from epicontrol.errors import InputError, at_key
+from epicontrol.language.declaration import (
+    Declaration,
+    NotNegative,
+    Positive,
+    Written,
+    choice,
+    one_or_more,
+    require_table,
+    whole,
+)
 from epicontrol.methods.reduced_basis.family import Family
-from epicontrol.model.declaration import Declaration, NotNegative, Positive, choice, one_or_more, require_table, whole
-from epicontrol.model.written import Written
 
 MOST_MODES, MOST_FAMILIES = 30, 8
 

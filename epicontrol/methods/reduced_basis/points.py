@@ -6,14 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from epicontrol.errors import InputError
-from epicontrol.methods.fits.balance import OTHERWISE, Balance
-from epicontrol.methods.fits.outlook import Outlook
-from epicontrol.methods.fits.row_steps import RowSteps
-from epicontrol.model.expression.algebra import slope
-from epicontrol.model.expression.tree import Expr
+from epicontrol.inference.balance import OTHERWISE, Balance, RowSteps
+from epicontrol.inference.outlook import Outlook
+from epicontrol.language.expression.algebra import slope
+from epicontrol.language.expression.tree import Expr
+from epicontrol.language.steps import Steps
+from epicontrol.language.wording import figure
 from epicontrol.model.flows import Flow
-from epicontrol.model.steps import Steps
-from epicontrol.model.wording import figure
 from epicontrol.problems.bound import BoundFit
 from epicontrol.problems.description import Decisions, Description, Span
 

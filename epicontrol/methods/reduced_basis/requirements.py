@@ -4,12 +4,12 @@ import math
 from collections.abc import Iterable, Iterator
 
 from epicontrol.errors import InputError, at_key
-from epicontrol.methods.fits.balance import OTHERWISE
-from epicontrol.methods.rates.validation import futures
-from epicontrol.methods.reduced_basis.collapse import Collapse
+from epicontrol.inference.balance import OTHERWISE
+from epicontrol.inference.rates import futures
+from epicontrol.methods.reduced_basis.bank import Collapse
 from epicontrol.methods.reduced_basis.method import ReducedBasis
+from epicontrol.methods.reduced_basis.modes import reach_of, span_of
 from epicontrol.methods.reduced_basis.points import from_rows, slopes_of
-from epicontrol.methods.reduced_basis.span import reach_of, span_of
 from epicontrol.problems.control import Control
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.forecast import Forecast

@@ -7,25 +7,24 @@ from dataclasses import replace
 import numpy as np
 
 from epicontrol.errors import SolveError
-from epicontrol.methods.check import Outcome
-from epicontrol.methods.effort import Effort
-from epicontrol.methods.fits.estimates import Estimates, rate_summary
-from epicontrol.methods.programs.choice import Settings
-from epicontrol.methods.programs.feasibility import Infeasible
-from epicontrol.methods.rates.driver import Driver
-from epicontrol.methods.reduced_basis import findings
-from epicontrol.methods.reduced_basis.collapse import Collapse
-from epicontrol.methods.reduced_basis.member import Fitter
+from epicontrol.inference.diagnostics import rate_summary
+from epicontrol.inference.rates import Driver
+from epicontrol.language.steps import Steps
+from epicontrol.methods.reduced_basis.bank import Collapse
+from epicontrol.methods.reduced_basis.member import Fitter, checks, tables
 from epicontrol.methods.reduced_basis.method import ReducedBasis
+from epicontrol.methods.reduced_basis.modes import reduced, span_of
 from epicontrol.methods.reduced_basis.points import Points, from_rows
-from epicontrol.methods.reduced_basis.reductions import reduced
 from epicontrol.methods.reduced_basis.requirements import routine_of, rules_of
-from epicontrol.methods.reduced_basis.span import span_of
-from epicontrol.model.run import mean_run
-from epicontrol.model.steps import Steps
 from epicontrol.problems.bound import BoundFit
 from epicontrol.problems.description import Decisions
 from epicontrol.problems.fit import Fit
+from epicontrol.simulation.run import mean_run
+from epicontrol.solving.check import Outcome
+from epicontrol.solving.effort import Effort
+from epicontrol.solving.feasibility import Infeasible
+from epicontrol.solving.settings import Settings
+from epicontrol.solving.solution import Estimates
 
 log = logging.getLogger("epicontrol")
 
@@ -65,8 +64,8 @@ def fit(problem: Fit, settings: Settings, effort: Effort) -> Estimates | Infeasi
     held = {name: fitter.points[name].held(rate.bounds) for name, rate in bound.without_data.rates.items()}
     return replace(
         mean,
-        checks=tuple(findings.checks(fitter, bank, mean, failures)),
-        tables=findings.tables(fitter, bank, modes, members),
+        checks=tuple(checks(fitter, bank, mean, failures)),
+        tables=tables(fitter, bank, modes, members),
         rivals={HELD: Decisions(fitter.constants, held)} if problem.states else {},
     )
 

@@ -9,12 +9,12 @@ from numbers import Real
 from typing import Any
 
 from epicontrol.errors import InputError, at_key, nearest
-from epicontrol.model.clock import SECONDS, singular
-from epicontrol.model.declaration import one_or_more
-from epicontrol.model.expression.evaluate import numeric
-from epicontrol.model.expression.parse import normalise, parse
+from epicontrol.language.clock import SECONDS, singular
+from epicontrol.language.declaration import one_or_more
+from epicontrol.language.expression.evaluate import numeric
+from epicontrol.language.expression.parse import normalise, parse
+from epicontrol.language.wording import figure
 from epicontrol.model.flows import Flow, reach
-from epicontrol.model.wording import figure
 
 
 def names() -> list[str]:

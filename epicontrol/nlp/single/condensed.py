@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from epicontrol.model.buffered import Buffered
+from epicontrol.model.system import Buffered
 from epicontrol.nlp.casadi_backend import terms
 from epicontrol.nlp.layout import Layout
 from epicontrol.nlp.march import March

@@ -3,7 +3,7 @@
 import casadi as ca
 import numpy as np
 
-from epicontrol.model.buffered import Buffered
+from epicontrol.model.system import Buffered
 from epicontrol.nlp.march import March
 
 WIDEST = 100

@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from epicontrol.model.buffered import Buffered
+from epicontrol.model.system import Buffered
 from epicontrol.nlp.march import March
 
 SPARSE = 0.02

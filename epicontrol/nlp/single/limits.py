@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from epicontrol.model.expression.signs import sign_of
-from epicontrol.model.expression.tree import Call, Expr, Name, call
+from epicontrol.language.expression.algebra import sign_of
+from epicontrol.language.expression.tree import Call, Expr, Name, call
 from epicontrol.nlp.layout import Condition, Layout, Term
 
 FLOOR = 1e-6

@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 from scipy.linalg import block_diag
 
-from epicontrol.model.buffered import Buffered
+from epicontrol.model.system import Buffered
 
 GIVE = 1e-3
 """All rows may give way by one amount s, at a cost of (s / GIVE)^2 / 2, so that there is always an answer."""

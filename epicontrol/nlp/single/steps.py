@@ -10,7 +10,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from epicontrol.model.buffered import Buffered
+from epicontrol.model.system import Buffered
 from epicontrol.nlp.march import March
 from epicontrol.nlp.single.groups import grouped
 

@@ -1,0 +1,250 @@
+"""Solves a Fit by its method, and finishes the result."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epicontrol.errors import SolveError
+from epicontrol.inference import constants
+from epicontrol.inference.diagnostics import mean_percentage_error
+from epicontrol.inference.outliers import with_outliers_named
+from epicontrol.inference.outlook import Outlook, rate_table, rt_name, turning_points
+from epicontrol.language.expression.tree import Name, stem
+from epicontrol.language.wording import figure, listed
+from epicontrol.methods.lasso_basis.method import LassoBasis
+from epicontrol.methods.reduced_basis.method import ReducedBasis
+from epicontrol.methods.settings import SlidingWindow
+from epicontrol.model.diagnose import IMPLAUSIBLE_R0, model_warnings, r0_warnings
+from epicontrol.model.equations import as_declared
+from epicontrol.model.reproduction import reported_r0
+from epicontrol.model.strata import wholes
+from epicontrol.model.structure import Structure, stems
+from epicontrol.problems.bound import BoundFit, Fitted
+from epicontrol.problems.description import Decisions, Description, Limit
+from epicontrol.problems.fit import Fit
+from epicontrol.problems.results import Check, FitResult, Recipe, table
+from epicontrol.simulation.faults import backwards_fault, run_warnings
+from epicontrol.simulation.run import Run
+from epicontrol.solving.check import Outcome
+from epicontrol.solving.effort import Effort, how_solved
+from epicontrol.solving.feasibility import Infeasible
+from epicontrol.solving.optimiser import Optimiser
+from epicontrol.solving.settings import Settings
+from epicontrol.solving.solution import Estimates, as_warnings
+
+
+def prepare(problem: Fit, settings: Settings, effort: Effort) -> tuple[Optimiser, list[Decisions], Outcome]:
+    """The optimiser, where it should start, and the outcome there."""
+    problem = _started(problem, settings, effort)
+    if problem.varying:
+        from epicontrol.inference.rates import Driver
+
+        return Driver(problem, settings, effort).prepare(problem.bind())
+    return constants.prepare(problem.bind(), settings, effort)
+
+
+def fit(problem: Fit, settings: Settings) -> FitResult:
+    """The fit as its user is to see it, with any rows that decide it named."""
+    result = plain_fit(problem, settings)
+    return (
+        with_outliers_named(result, partial(plain_fit, settings=replace(settings, verbose=False)))
+        if result.ok
+        else result
+    )
+
+
+def plain_fit(problem: Fit, settings: Settings) -> FitResult:
+    """One solve, which is all that an origin of a backtest needs."""
+    if isinstance(settings.method, ReducedBasis) and problem.states and not problem.restart:
+        problem = problem.replace(restart={"last": 3})
+    bound, effort = problem.bind(), settings.effort()
+    recipe = Recipe(settings.method, settings.seed, extended=settings.extend is not None)
+    found: dict[str, Any] = {"problem": problem, "warnings": foreseen(problem), "recipe": recipe}
+    try:
+        answer = _estimates(problem, settings, effort)
+        if isinstance(answer, Infeasible):
+            found |= {"message": answer.message, "nearest": answer.nearest}
+            return FitResult(status="infeasible", **found, **how_solved(effort))
+        return finished(FitResult(status=answer.status, message="", **found, **how_solved(effort)), bound, answer)
+    except SolveError as error:
+        return FitResult(status="failed", message=str(error), **found, **how_solved(effort))
+
+
+def foreseen(problem: Fit) -> tuple[str, ...]:
+    """The warnings that depend on no answer."""
+    bound = problem.bind()
+    declared = bound.without_data.structure if problem.states else Structure(as_declared(bound.model))
+    warnings = (*model_warnings(declared, seeded=True), *problem.data_warnings(bound))
+    equations = declared.equations
+    if held := [f"{n} at {figure(equations.value(equations.resolve(Name(n))))}" for n in problem.model.uncertain]:
+        warnings += (f"The fit and any forecast hold {listed(held)}. Only simulations and plans are uncertain.",)
+    return warnings
+
+
+def _estimates(problem: Fit, settings: Settings, effort: Effort) -> Estimates | Infeasible:
+    if isinstance(settings.method, LassoBasis):
+        from epicontrol.methods.lasso_basis import solver as regression
+
+        return regression.fit(problem, settings.method, effort, settings.verbose)
+    if isinstance(settings.method, ReducedBasis):
+        from epicontrol.methods.reduced_basis import solver as modes
+
+        return modes.fit(problem, settings, effort)
+    if isinstance(settings.method, SlidingWindow):
+        from epicontrol.methods import sliding_window as windows
+
+        return windows.fit(problem, settings.method, effort)
+    if (problem := _started(problem, settings, effort)).varying:
+        from epicontrol.inference.rates import Driver
+
+        return Driver(problem, settings, effort).fit(problem.bind())
+    return constants.fit(problem.bind(), settings, effort)
+
+
+def _started(problem: Fit, settings: Settings, effort: Effort) -> Fit:
+    """With a regression's estimates as the first guess, if the method asks for that."""
+    if not isinstance(start := getattr(settings.method, "start", None), LassoBasis):
+        return problem
+    from epicontrol.methods.lasso_basis import solver as regression
+
+    return problem.replace(model=regression.first_guess(problem, start, replace(effort)))
+
+
+def finished(result: FitResult, bound: BoundFit, found: Estimates) -> FitResult:
+    description, outlook = bound.without_data, Outlook(bound)
+    decisions, run = found.outcome.decisions, found.outcome.run
+    if fault := backwards_fault(description.structure, run):
+        raise SolveError(f"The closest fit makes no sense. {fault}")
+    members = {size: finished(replace(result, status=own.status), bound, own) for size, own in found.members.items()}
+    if not found.stepwise and found.reach is None:
+        decisions = bound.continued(decisions, {name: own["future"] for name, own in found.varying.items()})
+        run = outlook.through_blanks(run, decisions)
+    origin, end = outlook.origin(run, decisions), bound.data.times[-1]
+    end_state = {name: max(float(origin[name][-1]), 0.0) for name in description.structure.compartments}
+    parameters = {bound.names[name]: value for name, value in decisions.constants.items()}
+    structure, binding = description.structure, dict(_binding(description, found.outcome))
+    fitted = replace(
+        structure.system, constants=decisions.constants, inputs={**structure.system.inputs, **decisions.policy}
+    )
+    replaced = {check.name for check in binding.values()}
+    checks = (*(check for check in found.checks if check.name not in replaced), *binding.values())
+    solutions = tuple(member.solution for member in members.values() if member.solution)
+    tables, rt, turning, r0 = dict(found.tables), None, {}, reported_r0(structure, fitted)
+    if description.rates:
+        tables["rates"] = rates = rate_table(description, run, bound.rows_and_knots)
+        if structure.infected:
+            rt = float(rates[rt_name(description)].to_numpy()[-1])
+            turning = turning_points(description, fitted, run, bound.times)
+            checks += tuple(_implausible(description, rates))
+    result = replace(
+        result,
+        warnings=(
+            *r0_warnings(structure, None if description.rates else r0["r0"], fitted),
+            *dict.fromkeys([*result.warnings, *(() if found.stepwise else run_warnings(structure, run))]),
+            *as_warnings(checks),
+        ),
+        checks=checks,
+        **r0,
+        rt=rt if rt is not None and np.isfinite(rt) else None,
+        tables=tables,
+        objective=found.loss + (bound.offset(found.spreads) if found.spreads else 0),
+        loss=found.loss,
+        added=found.added,
+        parameters=parameters,
+        intervals=found.intervals,
+        varying=found.varying,
+        validation=found.validation,
+        open=found.open,
+        binding=tuple(limit.text for limit in binding),
+        penalty=found.penalty,
+        turning=turning,
+        end=end,
+        end_state=end_state,
+        bands=found.bands,
+        members=members,
+        solution=Fitted(
+            bound, decisions, origin, solutions, found.rivals, np.inf if found.reach is None else found.reach
+        ),
+    )
+    return replace(_with_rows(result, found.stepwise or run, found.spreads, outlook), message=_message(result, found))
+
+
+def _with_rows(result: FitResult, run: Run, spreads: Mapping[str, float], outlook: Outlook) -> FitResult:
+    """Every row of the data beside the model's value, and the errors. Rows after the fit's end are forecast."""
+    assert result.solution
+    problem, bound = result.problem, result.solution.bound
+    clock, count = bound.without_data.clock, len(bound.times)
+    times = np.array([clock.time(when) for when in problem.data.times])
+    observed = {column.name: problem.data.numbers(column.name) for column in bound.columns}
+    fitted = {column.name: column.predict(run) for column in bound.columns}
+    columns, curves = {}, {}
+    for column in bound.columns:
+        name, counts = column.name, column.observation.counts_new
+        known = ~np.isnan(fitted[name])
+        columns[name] = {
+            "noise": column.observation.noise if spreads else None,
+            "sd": spreads.get(name) or None,
+            "rows": int(column.filled.sum()),
+            "squared_error": float(np.nansum((fitted[name] - observed[name][:count]) ** 2)),
+            "percentage_error": mean_percentage_error(fitted[name][known], observed[name][:count][known]),
+        }
+        curves[name] = (bound.times, fitted[name]) if counts else (run.times, run.of(column.every_row.loss))
+    if len(times) > count:
+        rows = bound.rows_in(problem.data, bound.times[-1], result.solution.reach)
+        for name, later in outlook.read(outlook.ahead(result.solution, rows.values()), rows).items():
+            fitted[name] = np.concatenate([fitted[name], later, np.full(len(times) - count - len(later), np.nan)])
+            unseen = (times > clock.time(problem.last_seen)) & (np.arange(len(times)) < count + len(later))
+            columns[name]["test_percentage_error"] = mean_percentage_error(fitted[name][unseen], observed[name][unseen])
+    tables = {"observed": table(clock, times, observed), "fitted": table(clock, times, fitted), **result.tables}
+    return replace(result, tables=tables, columns=columns, curves=curves)
+
+
+def _binding(description: Description, outcome: Outcome) -> Iterator[tuple[Limit, Check]]:
+    for reading in outcome.readings:
+        limit, near = reading.limit, reading.excesses > -2 * reading.limit.tolerance
+        if limit.during and description.settled_at_start(limit) and reading.times[0] == description.start:
+            near[: near.argmin()] = False  # It starts there whatever is fitted.
+        if limit.stated and near.any():
+            when = f", first on {description.clock.label(reading.times[near][0])}" if limit.during else ""
+            detail = f'The limit "{limit.label}" binds{when}: it shapes this fit, and another bound would give another.'
+            yield limit, Check(limit.label, False, f"{detail} Make sure that evidence supports it.")
+
+
+def _implausible(description: Description, rates: pd.DataFrame) -> Iterator[Check]:
+    """Rt divides by the rates at which the infected leave, so one that is next to nothing sends it sky-high."""
+    rt = rt_name(description)
+    if (worst := rates.iloc[int(rates[rt].fillna(0).argmax())])[rt] > IMPLAUSIBLE_R0:
+        least = min(description.rates, key=worst.__getitem__)
+        detail = f"Rt reaches {figure(worst[rt], 3)} on {description.clock.label(worst['time'])}"
+        cure = "If that is a rate of recovery, give it a lower bound above 0, or start the data later."
+        yield Check("Rt", False, f"{detail}, which is implausible. {least} is then {figure(worst[least], 3)}. {cure}")
+
+
+def _estimate(group: str, parameters: Mapping[str, float]) -> str:
+    own = {name: value for name, value in parameters.items() if stem(name) == group}
+    if len(own) > 1:
+        return f"{group} from {figure(min(own.values()))} to {figure(max(own.values()))} across the strata"
+    return " = ".join([*own, *map(figure, own.values())])
+
+
+def _message(result: FitResult, found: Estimates) -> str:
+    assert result.solution
+    bound = result.solution.bound
+    names = [column.name for column in bound.columns]
+    columns, rates = listed(wholes(names, bound.model.strata)), wholes(result.varying, bound.model.strata)
+    estimates = [_estimate(group, result.parameters) for group in stems(result.parameters)]
+    doubt = ", but other values fit about as well" if result.open else ""
+    how = " one step ahead" if found.stepwise else ""
+    if not rates:
+        gives = f", which gives R0 = {figure(result.r0, 3)}" if result.r0 and "R0" not in result.parameters else ""
+        best = " best" if result.status == "optimal" else ""
+        return f"The model fits {columns}{how or best} with {listed(estimates)}{doubt or gives}."
+    changing = f"{listed(rates) if len(rates) < 4 else f'{len(rates)} rates'} changing over time"
+    message = f"The model fits {columns}{how} with {listed([*estimates, changing])}{doubt}."
+    end = bound.without_data.clock.label(bound.times[-1])
+    whose = ", which the worst strata set," * bool(bound.model.strata)
+    return message if result.rt is None else f"{message} Rt{whose} is {figure(result.rt, 3)} on {end}."

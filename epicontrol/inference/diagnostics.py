@@ -1,0 +1,139 @@
+"""Checks of any fit: its errors, its residuals, and which estimates its bounds set."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from epicontrol.language.wording import figure, listed, percent
+from epicontrol.problems.bound import BoundFit
+from epicontrol.problems.description import Decisions, Description
+from epicontrol.problems.noise import EXACT, Poisson
+from epicontrol.problems.observation import Column
+from epicontrol.problems.results import Check
+
+NORMAL_95 = 1.959964
+OPEN = 0.5
+"""An estimate is open when its 95% range reaches further than this share of its mean size."""
+UNSEEN = 1e-4
+"""What is left of the effects of several estimates when they cancel."""
+
+SEPARATION = "Separation"
+SEPARATED = Check(SEPARATION, True, "The data tell the estimates apart.")
+OFF_BOUNDS = Check("Bounds", True, "No estimate is on a bound.")
+
+
+def unit_columns(matrix: np.ndarray) -> np.ndarray:
+    norms = np.linalg.norm(matrix, axis=0)
+    return matrix / np.where(norms > 0, norms, 1)
+
+
+def bounds_check(bound: BoundFit, description: Description, decisions: Decisions) -> Check:
+    if not (touching := list(_on_bounds(bound, description, decisions))):
+        return OFF_BOUNDS
+    cure = "Widen a bound, unless it is a real limit."
+    return Check("Bounds", False, f"A bound, not the data, sets {listed(touching)}. {cure}")
+
+
+def flat_checks(bound: BoundFit, decisions: Decisions) -> Iterator[Check]:
+    """A basis whose terms all lean the wrong way ends up flat, since none of them may be subtracted."""
+    for name, rate in bound.without_data.rates.items():
+        values = decisions.policy[name].values
+        one_way = rate.basis and not rate.basis.signed and np.ptp(rate.terms, axis=0).any()
+        if one_way and np.ptp(values) < 1e-4 * values[0]:
+            cure = "If it may move against its terms, as a falling line does, give it signed = true."
+            yield Check("Basis", False, f"{name} comes out flat, with no coefficient allowed below 0. {cure}")
+
+
+def _on_bounds(bound: BoundFit, description: Description, decisions: Decisions) -> Iterator[str]:
+    for name, rate in description.rates.items():
+        for edge in rate.bounds:
+            if share := np.mean(np.abs(decisions.policy[name].values - edge) < 1e-3 * description.sizes[name]):
+                yield f"{name} (at {figure(edge)} for {percent(share)} of the time)"
+    for name, edges in description.constants.items():
+        for edge in edges:
+            if abs(decisions.constants[name] - edge) < 1e-3 * description.sizes[name]:
+                yield f"{bound.names[name]} (at {figure(edge)})"
+
+
+def correlation_check(column: Column, mean: np.ndarray, sd: float) -> Check:
+    """Intervals assume independent errors. A running total's are not, so it gets less benefit of the doubt."""
+    y, name = column.noise.y, f"Residuals of {column.name}"
+    residuals = (y - mean) / column.noise.scatter(mean, sd)
+    if len(y) < 4 or np.abs(y - mean).max() < 10 * EXACT * np.abs(y).max() or not residuals.any():
+        return Check(name, True, "The residuals are too few or too small to test for correlation.")
+    correlation = float(residuals[1:] @ residuals[:-1] / (residuals @ residuals))
+    running = column.kind == "total"
+    if correlation <= (0 if running else max(0.5, 2.5 / np.sqrt(len(y)))):
+        return Check(name, True, f"The correlation of neighbouring residuals is {correlation:.2f}.")
+    cure = "The model misses a pattern in the data."
+    if column.kind == "level":
+        cure += " If the column is a running total, fit its increases with new(...)."
+    if running:
+        cure = "A running total carries each error into every later row: fit its increases with new(...)."
+    return Check(
+        name,
+        False,
+        f"The residuals of {column.name} are correlated ({correlation:.2f} between neighbours), so the estimates' 95% "
+        f"intervals would be too narrow, and are left out. {cure}",
+    )
+
+
+def noise_checks(column: Column, mean: np.ndarray, free_share: float) -> Iterator[Check]:
+    noise, name = column.noise, f"Noise of {column.name}"
+    if noise.refuses and np.any((mean < noise.floor) & (noise.y > 0)):
+        detail = f"The model gives 0 for a row where {column.name} is above 0, which distorts the fit."
+        yield Check(name, False, f"{detail} Start the model earlier, or estimate its initial values.")
+    elif excess := overdispersion(column, mean, free_share):
+        detail = f"{column.name} varies {figure(excess, 2)} times as much as Poisson noise allows"
+        yield Check(name, False, f'{detail}, so its errors are understated. Use "negative_binomial".')
+
+
+def overdispersion(column: Column, mean: np.ndarray, free_share: float) -> float:
+    """How many times its variance a Poisson column has; or 0, where chance explains that."""
+    if type(column.noise) is not Poisson or (freedom := free_share * len(mean)) <= 0:
+        return 0.0
+    excess = float(np.sum(column.noise.residuals(mean, 0) ** 2) / freedom)
+    return excess if excess > 1.5 + 4 / np.sqrt(freedom) else 0.0
+
+
+ADRIFT = 0.25
+"""The `share_missed` past which a whole run misleads."""
+
+
+def percentage_errors(predicted: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """nan where the observed value is 0."""
+    return np.asarray(100 * np.abs(predicted - observed) / np.where(observed != 0, np.abs(observed), np.nan))
+
+
+def mean_percentage_error(predicted: np.ndarray, observed: np.ndarray) -> float | None:
+    """Over the rows that are neither blank nor 0."""
+    errors = percentage_errors(predicted, observed)[np.abs(observed) > 0]
+    return float(errors.mean()) if len(errors) else None
+
+
+def mean_share(columns: Iterable[tuple[np.ndarray, np.ndarray]], unit: float = np.inf) -> float:
+    """The mean of total absolute error over total observed, for each column's predicted and observed values.
+
+    In a column that is 0 throughout, each row counts as one `unit`.
+    """
+    shares = [np.abs(own - y).sum() / (np.abs(y).sum() or unit * max(len(y), 1)) for own, y in columns]
+    return float(np.nan_to_num(np.mean(shares), nan=np.inf, posinf=np.inf))
+
+
+def share_missed(bound: BoundFit, predicted: list[np.ndarray], after: float) -> float:
+    """The `mean_share` of the fitted rows that come after a time."""
+    columns = []
+    for column, values in zip(bound.columns, predicted, strict=True):
+        later = bound.times[column.filled] > after
+        columns.append((values[column.filled][later], column.noise.y[later]))
+    return mean_share(columns)
+
+
+def rate_summary(bound: BoundFit, decisions: Decisions, name: str, future: str) -> dict[str, Any]:
+    values, basis = decisions.policy[name].values, bound.without_data.rates[name].basis
+    found: dict[str, Any] = {"future": future, "first": float(values[0]), "last": float(values[-1])}
+    if basis:
+        terms = {term: float(c) for term, c in zip(basis.names, bound.coefficients(decisions, name), strict=True) if c}
+        found |= {"coefficients": terms, "degrees_of_freedom": float(len(terms))}
+    return found

@@ -1,0 +1,163 @@
+"""What a fitted model gives beyond its estimates: its runs past the last row, its rates and Rt."""
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epicontrol.errors import SolveError
+from epicontrol.language.clock import merge
+from epicontrol.language.expression.evaluate import evaluate
+from epicontrol.language.expression.tree import NUMPY, TIME, Expr, Name, call
+from epicontrol.model.reproduction import disease_free, effective_numbers
+from epicontrol.model.system import System
+from epicontrol.problems.bound import BoundFit, Fitted
+from epicontrol.problems.description import Decisions, Description, Series
+from epicontrol.problems.results import table
+from epicontrol.simulation.run import Run, mean_run
+
+
+class Outlook:
+    def __init__(self, bound: BoundFit) -> None:
+        self.description, self._bound = bound.without_data, bound
+        self._known, self._states = bound.last_observed, bound.states
+
+    def run(self, past: Run, decisions: Decisions, rows: Iterable[Series]) -> Run:
+        """`past` carried on through these rows. It is taken up early enough for each row's whole interval."""
+        times, state = self.taken_up(past, rows)
+        return self._bound.integrator.run(times, decisions.constants, decisions.policy, state)
+
+    def taken_up(self, past: Run, rows: Iterable[Series]) -> tuple[np.ndarray, np.ndarray]:
+        """The times at which `run` is sampled, and the state at the first."""
+        times = np.concatenate([[], *(np.append(each.times, each.since) for each in rows)])
+        sample = max(int(past.index(times.min(initial=self._known))), 0)
+        begin, system = past.times[sample], self.description.system
+        ends = np.array([begin, times.max(initial=begin + (system.euler or 1e-3))])
+        state = np.array([past[name][sample] if name in past.states else 0.0 for name in system.states])
+        return merge(ends, times), state
+
+    def ahead(self, fitted: Fitted, rows: Collection[Series]) -> Run:
+        """A fit carried on through these rows: the mean of its members' runs, if it has any."""
+        runs = [self.run(each.run, each.decisions, rows) for each in fitted.members or (fitted,)]
+        return mean_run(runs, [*fitted.decisions.policy, *fitted.decisions.constants])
+
+    def origin(self, past: Run, decisions: Decisions) -> Run:
+        """What to go on from: `past`; or with `states`, the weighted mean of the runs from the last rows to the end."""
+        if not (readings := self._states):
+            return past
+        end, weights, names = self.description.end, readings.weights, list(readings.exprs)
+        times, states = readings.times[-len(weights) :], readings.at(decisions.constants).T[-len(weights) :].clip(0)
+        states = self.advanced(states, times, np.full(len(times), end), decisions)
+        if not (sound := np.isfinite(states).all(axis=1)).any():
+            raise SolveError(
+                "The model cannot be run from the last complete row to the end. End the fit there with until."
+            )
+        mean = np.average(states[sound], axis=0, weights=weights[sound]).clip(0)
+        return Run.of_states(np.array([end]), names, mean[:, None])
+
+    def advanced(self, states: np.ndarray, starts: np.ndarray, ends: np.ndarray, decisions: Decisions) -> np.ndarray:
+        """Each row of compartments, run from its start to its end."""
+        if euler := self.description.system.euler:
+            return self._stepped(states, starts, np.round((ends - starts) / euler).astype(int), decisions)
+        states = states.copy()
+        for row in np.flatnonzero(starts < ends):
+            run = self.onward(np.array([starts[row], ends[row]]), states[row], decisions)
+            states[row] = run.state(-1)[: states.shape[1]]
+        return states
+
+    def _stepped(self, states: np.ndarray, starts: np.ndarray, counts: np.ndarray, decisions: Decisions) -> np.ndarray:
+        """Each row after its count of Euler steps, which are taken for all the rows at once."""
+        system, names, states = self.description.system, self.description.structure.compartments, states.copy()
+        assert system.euler
+        times = starts + system.euler * np.arange(counts.max())[:, None]
+        inputs = {name: steps.at(times) for name, steps in {**system.inputs, **decisions.policy}.items()}
+        with np.errstate(all="ignore"):
+            for step, time in enumerate(times):
+                values = {**dict(zip(names, states.T, strict=True)), **{n: own[step] for n, own in inputs.items()}}
+                values |= {**decisions.constants, TIME: time}
+                slopes = [np.broadcast_to(evaluate(system.rates[name], values, NUMPY), time.shape) for name in names]
+                states += np.where(counts > step, system.euler * np.array(slopes), 0).T
+        return states
+
+    def onward(self, times: np.ndarray, compartments: np.ndarray, decisions: Decisions) -> Run:
+        state = np.pad(compartments, (0, len(self.description.system.states) - len(compartments)))
+        return self._bound.integrator.run(times, decisions.constants, decisions.policy, state)
+
+    def through_blanks(self, past: Run, decisions: Decisions) -> Run:
+        """`past`, with the rates' futures in place over any blank rows at its end."""
+        if not self.description.rates or self._known == self.description.end:
+            return past
+        return self._bound.integrator.run(np.unique(past.times), decisions.constants, decisions.policy)
+
+    def read(self, run: Run, rows: Mapping[str, Series]) -> dict[str, np.ndarray]:
+        """The model's value in each row. A step that falls on a row counts there, as it does in the fit."""
+        steps = {name: each for name, each in self.description.system.inputs.items() if not each.linear}
+        return {
+            name: replace(own, data={key: each.at(own.times) for key, each in steps.items()}).along(run)
+            for name, own in rows.items()
+        }
+
+    def predict(self, past: Run, decisions: Decisions, rows: Mapping[str, Series]) -> dict[str, np.ndarray]:
+        return self.read(self.run(past, decisions, rows.values()), rows)
+
+
+def data_run(bound: BoundFit, decisions: Decisions, times: np.ndarray | None = None) -> Run:
+    """The compartments as the table gives them, and straight between its complete rows."""
+    assert bound.states
+    times, states = bound.rows_and_knots if times is None else times, bound.states.at(decisions.constants).clip(0)
+    return run_of(bound, decisions, times, np.array([np.interp(times, bound.states.times, own) for own in states]))
+
+
+def run_of(bound: BoundFit, decisions: Decisions, times: np.ndarray, states: np.ndarray) -> Run:
+    run = Run.of_states(times, bound.without_data.structure.compartments, states)
+    inputs = {name: steps.at(times) for name, steps in {**bound.without_data.system.inputs, **decisions.policy}.items()}
+    return replace(run, values={**run.values, **inputs, **decisions.constants, TIME: times})
+
+
+WAVE = 1.25
+"""A rise in the number infected by more than this factor is a new wave."""
+
+
+def rate_table(description: Description, run: Run, times: np.ndarray) -> pd.DataFrame:
+    """The varying rates, the parameters that are tied to them, and Rt."""
+    structure, at = description.structure, run.index(times)
+    equations = structure.equations
+    tied = [name for name, value in equations.model.parameters.items() if isinstance(value, str | Expr)]
+    resolved = {name: equations.resolve(Name(name)) for name in [*description.rates, *tied, *equations.laws]}
+    columns = {name: run.of(expr)[at] for name, expr in resolved.items() if expr.names & description.rates.keys()}
+    if structure.infected:
+        rt = effective_numbers(structure, {name: run[name][at] for name in run.values}, len(times))
+        columns[rt_name(description)] = rt
+    return table(description.clock, times, columns)
+
+
+def turning_points(
+    description: Description, fitted: System, run: Run, times: np.ndarray
+) -> dict[str, dict[str, Any] | None]:
+    """The first of `times` from which the rates give an R0 of 1 or less, and from which the infected do not grow.
+
+    Only a turn that lasts counts: it holds in the last row, and no new wave comes in between.
+    """
+    structure, at = description.structure, run.index(times)
+    values, nobody = {name: run[name][at] for name in run.values}, disease_free(structure, fitted).values
+    r0 = effective_numbers(structure, values | {name: nobody[name] for name in structure.compartments}, len(times))
+    hosts = next(iter(structure.populations.values())).infected.names
+    growth = run.of(call("+", *(description.system.rates[name] for name in sorted(hosts))))[at]
+    infected = np.sum([values[name] for name in sorted(hosts)], axis=0)
+    before_a_wave = np.maximum.accumulate(infected[::-1])[::-1] > WAVE * infected
+    lasting = ~np.logical_or.accumulate(before_a_wave[::-1])[::-1]
+    found: dict[str, dict[str, Any] | None] = {}
+    for key, above in (("r0_below_1", r0 > 1), ("growth_stops", growth > 0)):
+        turns = times[1:][above[:-1] & ~above[1:] & lasting[1:] & ~above[-1]].tolist()
+        found[key] = _moment(description, turns[0]) if turns else None
+    return found
+
+
+def _moment(description: Description, time: float) -> dict[str, Any]:
+    return {"time": time, "date": description.clock.moment(time)} if description.clock.origin else {"time": time}
+
+
+def rt_name(description: Description) -> str:
+    return "Rt (computed)" if "Rt" in description.structure.equations.model.parameters else "Rt"

@@ -1,0 +1,266 @@
+"""The base of everything that users declare: frozen, comparable, and wrong in plain words."""
+
+import math
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from datetime import date
+from numbers import Real
+from typing import Annotated, Any, ClassVar, Literal, NoReturn, Self, TypeVar, cast
+
+import numpy as np
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from epicontrol.errors import InputError, at_key, nearest
+from epicontrol.language.expression.parse import label, normalise, parse
+from epicontrol.language.expression.tree import subscripted
+
+T = TypeVar("T")
+
+
+class Written:
+    """Any of these forms; or with none, a key that only Python can give.
+
+    A form is a type, another `Written`, the name of a declaration that cannot be imported here, `[form]` for a list,
+    or a dict of keys and their forms, in which `str` stands for any other key.
+    """
+
+    def __init__(self, *forms: Any) -> None:
+        self.forms = forms
+
+
+@dataclass(frozen=True)
+class Choice(BeforeValidator):
+    options: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class OrTable(BeforeValidator):
+    key: str = ""
+
+
+class OneOrMore(BeforeValidator):
+    """One item stands for a list of it."""
+
+
+_EXPECTED = {
+    "dict_type": "a table, such as { name = 1 }",
+    "model_type": "a table, such as { name = 1 }",
+    "tuple_type": "a list in square brackets",
+    "string_type": "text in quotes",
+    "bool_type": "true or false",
+}
+
+
+class Cache(dict[Any, Any]):
+    """What a declaration has worked out about itself. It has no part in comparing, and is not pickled."""
+
+    def __eq__(self, other: object) -> bool:
+        return True
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Cache, ()
+
+
+AT_IMPORT = ConfigDict(defer_build=False)
+"""For the declarations that every solve uses. The validators of the rest are built on first use."""
+
+
+class Declaration(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+
+    other_keys: ClassVar[Mapping[str, Any]] = {}
+    """Keys that `__init__` works into the fields, each with its form as in `Written`."""
+    inheritable: ClassVar[tuple[str, ...]] = ()
+    """Required keys that a model from the catalogue may supply."""
+
+    def __init__(self, /, **keys: Any) -> None:
+        require_known(keys, self.known_keys())
+        try:
+            super().__init__(**keys)
+        except ValidationError as error:
+            raise _translate(error, keys) from None
+
+    def _remembered(self, key: Any, work_out: Callable[[], T]) -> T:
+        cache = self.__dict__.setdefault("_cache", Cache())
+        if key not in cache:
+            cache[key] = work_out()
+        return cast(T, cache[key])
+
+    @classmethod
+    def known_keys(cls) -> list[str]:
+        return [*cls.model_fields, *cls.other_keys]
+
+    def replace(self, **keys: Any) -> Self:
+        """A copy with some keys replaced, validated afresh."""
+        return type(self)(**{key: own for key, own in self if key in self.model_fields_set} | keys)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The declaration as a study file holds it. Keys at their defaults are left out."""
+        fields = type(self).model_fields
+        return {key: plain(value) for key, value in self if value != fields[key].default}
+
+
+class FrozenDict(dict[str, T]):
+    def _refuse(self, *args: Any, **keys: Any) -> NoReturn:
+        raise TypeError("Declarations are frozen. Make a changed copy with .replace(...).")
+
+    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(frozenset(self.items()))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FrozenDict, (dict(self),)
+
+
+def require_known(keys: Mapping[str, Any], known: list[str]) -> None:
+    for key in keys:
+        if key not in known:
+            raise InputError(f"This key is unknown. {nearest(key, known)}", (key,))
+
+
+def require_table(value: Any) -> Mapping[str, Any]:
+    if not isinstance(value, Mapping) or not all(isinstance(key, str) for key in value):
+        raise InputError(f"This must be {_EXPECTED['dict_type']}, not {_shown(value)}.")
+    return value
+
+
+def is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple | np.ndarray)
+
+
+def one_or_more(value: Any) -> tuple[Any, ...]:
+    return tuple(value) if is_list(value) else () if value is None else (value,)
+
+
+def pair(value: Any, form: str = "[lower, upper]") -> tuple[Any, Any]:
+    if not is_list(value) or len(value) != 2:
+        raise InputError(f"This must be {form}, not {_shown(value)}.")
+    return value[0], value[1]
+
+
+def unbounded_number(value: Any) -> float:
+    if isinstance(value, str) and value in ("inf", "-inf"):  # As JSON has to spell them.
+        return float(value)
+    if isinstance(value, bool) or not isinstance(value, Real) or value != value:
+        cure = " Remove the quotes." if isinstance(value, str) and re.fullmatch(r"[\d.eE+-]+", value) else ""
+        raise InputError(f"This must be a number, not {_shown(value)}.{cure}")
+    try:
+        return float(value)
+    except OverflowError:
+        raise InputError("This number is too large. Use larger units.") from None
+
+
+def number(value: Any) -> float:
+    if math.isinf(result := unbounded_number(value)):
+        raise InputError(f"This must be a finite number, not {result}.")
+    return result
+
+
+def positive(value: Any) -> float:
+    if (result := number(value)) <= 0:
+        raise InputError(f"This must be above 0, not {result:g}.")
+    return result
+
+
+def not_negative(value: Any) -> float:
+    if (result := number(value)) < 0:
+        raise InputError(f"This must be 0 or more, not {result:g}.")
+    return result
+
+
+def whole(value: Any) -> int:
+    if (result := number(value)) < 0 or result != int(result):
+        raise InputError(f"This must be a whole number, 0 or more, not {result:g}.")
+    return int(result)
+
+
+def formula(value: Any) -> float | str:
+    """A number, or the text of an expression that parses."""
+    if isinstance(value, str):
+        parse(value)
+        return value
+    if not isinstance(value, Real) or isinstance(value, bool):
+        raise InputError(f"This must be a number, or an expression in quotes, not {_shown(value)}.")
+    return number(value)
+
+
+def identifier(text: str) -> str:
+    if not (name := normalise(text)).isidentifier():
+        raise InputError(f"'{text}' cannot be a name. Use letters, digits and '_', with no digit first.")
+    return name
+
+
+def flat_name(text: str) -> str:
+    """A name, or one stratum's: I["65+"] or I[65+]."""
+    if found := re.fullmatch(r"([^\[\]]+)\[([^\[\]]+)\]\s*", text):
+        return subscripted(identifier(found[1]), *map(label, found[2].split(",")))
+    return identifier(text)
+
+
+def choice(*options: str) -> BeforeValidator:
+    def choose(value: Any) -> str:
+        if not isinstance(value, str) or value not in options:
+            raise InputError(f"{_shown(value)} is not an option. {nearest(str(value), options)}")
+        return value
+
+    return Choice(choose, options=options)
+
+
+def or_table(key: str) -> BeforeValidator:
+    """Let a bare value stand for a table that holds it under `key`."""
+    return OrTable(lambda value: value if isinstance(value, Mapping | Declaration) else {key: value}, key=key)
+
+
+def named(table: Any, spelling: Callable[[str], str] = identifier) -> dict[str, Any]:
+    """A table whose keys are names, each in its normal form."""
+    result: dict[str, Any] = {}
+    for key, value in require_table(table).items():
+        with at_key(key):
+            if (name := spelling(key)) in result:
+                raise InputError(f"'{name}' is declared twice, in spellings that look alike. Keep one.")
+        result[name] = value
+    return result
+
+
+Finite = Annotated[float, BeforeValidator(number)]
+Positive = Annotated[float, BeforeValidator(positive), Written(Annotated[float, Field(gt=0)])]
+NotNegative = Annotated[float, BeforeValidator(not_negative), Written(Annotated[float, Field(ge=0)])]
+Whole = Annotated[int, BeforeValidator(whole), Written(Annotated[int, Field(ge=0)])]
+Formula = Annotated[float | str, BeforeValidator(formula)]
+Bound = Annotated[float, BeforeValidator(unbounded_number), Written(float, Literal["inf", "-inf", None])]
+"""JSON has no infinity, so an editor hands `inf` to the schema as null."""
+Bounds = Annotated[tuple[Bound, Bound], BeforeValidator(lambda value: pair(value))]
+OR_FALSE = BeforeValidator(lambda value: None if value is False else value)
+"""Lets `false` stand for leaving a key out, so that a scenario can undo it."""
+Many = OneOrMore(one_or_more)
+Table = Annotated[dict[str, T], AfterValidator(FrozenDict)]
+Named = Annotated[dict[str, T], BeforeValidator(lambda table: named(table)), AfterValidator(FrozenDict)]
+FlatNamed = Annotated[dict[str, T], BeforeValidator(lambda table: named(table, flat_name)), AfterValidator(FrozenDict)]
+
+
+def _shown(value: Any) -> str:
+    text = str(value).lower() if isinstance(value, bool | date) else repr(value)
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def plain(value: Any) -> Any:
+    if hasattr(value, "to_dict"):
+        return value.to_dict()
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    return [plain(item) for item in value] if isinstance(value, tuple) else value
+
+
+def _translate(error: ValidationError, keys: Mapping[str, Any]) -> InputError:
+    first = error.errors()[0]
+    if first["loc"][1:2] == (0,) and not is_list(keys.get(str(first["loc"][0]))):  # One value stood for a list.
+        first["loc"] = (first["loc"][0], *first["loc"][2:])
+    if isinstance(cause := first.get("ctx", {}).get("error"), InputError):
+        return InputError(cause.message, (*first["loc"], *cause.key))
+    if first["type"] == "missing":
+        return InputError("This key is required. Add it.", first["loc"])
+    if expected := _EXPECTED.get(first["type"]):
+        return InputError(f"This must be {expected}, not {_shown(first['input'])}.", first["loc"])
+    return InputError(f"{first['msg']}, not {_shown(first['input'])}.", first["loc"])

@@ -1,0 +1,184 @@
+"""The one evaluator. NumPy, CasADi and Pyomo differ only in the table of functions that they hand it."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import lru_cache
+from itertools import chain
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+
+from epicontrol.language.expression.tree import NUMPY, OPERATORS, Call, Expr, Name, Number, call
+
+Layer = tuple[int, str]
+"""A height in the tree, and an operation."""
+Place = tuple[Layer, int]
+NAMES, NUMBERS = (0, "names"), (0, "numbers")
+
+
+class Layers:
+    """Each distinct node has a place in a layer. A layer of sums is one matrix, which takes in their terms' factors."""
+
+    def __init__(self, exprs: Sequence[Expr]) -> None:
+        self._places: dict[Expr, Place] = {}
+        self._layers: dict[Layer, list[Any]] = defaultdict(list)
+        self._results = [self._place(expr) for expr in exprs]
+        self.names: list[str] = self._layers.pop(NAMES, [])
+        self._numbers: list[float] = self._layers.pop(NUMBERS, [])
+
+    def applied(self, column: Any, functions: Mapping[str, Callable[..., Any]]) -> Any:
+        """The expressions' values, given a `column` of SX or MX with those of the `names`."""
+        found = {NAMES: column, NUMBERS: ca.DM(self._numbers)}
+        for layer in sorted(self._layers):
+            nodes = self._layers[layer]
+            if layer[1] == "+":
+                found[layer] = _sums(nodes, found)
+            else:
+                found[layer] = functions[layer[1]](*(_gathered(own, found) for own in zip(*nodes, strict=True)))
+        return type(column)(_gathered(self._results, found))
+
+    def _place(self, expr: Expr) -> Place:
+        if (place := self._places.get(expr)) is None:
+            layer, node = self._node(expr)
+            place = self._places[expr] = layer, len(self._layers[layer])
+            self._layers[layer].append(node)
+        return place
+
+    def _node(self, expr: Expr) -> tuple[Layer, Any]:
+        if isinstance(expr, Name):
+            return NAMES, expr.name
+        if isinstance(expr, Number):
+            return NUMBERS, expr.value
+        assert isinstance(expr, Call)
+        factors, args = zip(*map(_factored, expr.args), strict=True) if expr.op == "+" else ((), expr.args)
+        places = [self._place(arg) for arg in args]
+        return (1 + max(places)[0][0], expr.op), (factors, places) if expr.op == "+" else places
+
+
+def _factored(term: Expr) -> tuple[float, Expr]:
+    if isinstance(term, Call) and term.op == "neg":
+        return -1.0, term.args[0]
+    if isinstance(term, Call) and term.op == "*" and isinstance(factor := term.args[0], Number):
+        return factor.value, term.args[1]
+    return 1.0, term
+
+
+def _sums(nodes: list[Any], found: Mapping[Layer, Any]) -> Any:
+    terms: dict[Place, int] = {}
+    columns = [terms.setdefault(place, len(terms)) for _, places in nodes for place in places]
+    rows = np.repeat(np.arange(len(nodes)), [len(places) for _, places in nodes])
+    matrix = sparse.csc_array((np.concatenate([factors for factors, _ in nodes]), (rows, columns)))
+    pattern = ca.Sparsity(*matrix.shape, matrix.indptr.tolist(), matrix.indices.tolist())
+    return ca.densify(ca.mtimes(ca.DM(pattern, matrix.data.tolist()), _gathered(list(terms), found)))
+
+
+def _gathered(places: Sequence[Place], found: Mapping[Layer, Any]) -> Any:
+    layers = sorted({layer for layer, _ in places})
+    starts = dict(zip(layers, np.cumsum([0, *(found[layer].numel() for layer in layers)]).tolist(), strict=False))
+    return ca.vertcat(*(found[layer] for layer in layers))[[starts[layer] + at for layer, at in places], 0]
+
+
+Functions = Mapping[str, Callable[..., Any]]
+
+CASADI: Functions = {
+    "exp": ca.exp,
+    "log": ca.log,
+    "sqrt": ca.sqrt,
+    "sin": ca.sin,
+    "cos": ca.cos,
+    "tanh": ca.tanh,
+    "abs": ca.fabs,
+    "min": ca.fmin,
+    "max": ca.fmax,
+}
+MANY_NODES = 1000
+"""From this size, expressions reach CasADi sooner in layers than node by node."""
+
+
+def evaluate(expr: Expr, values: Mapping[str, Any], functions: Functions) -> Any:
+    if isinstance(expr, Call):
+        args = [evaluate(arg, values, functions) for arg in expr.args]
+        return (OPERATORS.get(expr.op) or functions[expr.op])(*args)
+    if isinstance(expr, Name):
+        return values[expr.name]
+    assert isinstance(expr, Number)
+    return expr.value
+
+
+def numeric(expr: Expr, values: Mapping[str, Any]) -> np.ndarray:
+    """`expr` on numbers or arrays. Overflow and undefined results give inf and nan, in silence."""
+    if isinstance(expr, Name):
+        return np.asarray(values[expr.name], dtype=float)
+    arrays = {name: np.asarray(values[name], dtype=float) for name in expr.names}
+    with np.errstate(all="ignore"):
+        return np.asarray(evaluate(expr, arrays, NUMPY))
+
+
+def evaluate_all(exprs: Iterable[Expr], values: Mapping[str, Any], functions: Functions) -> list[Any]:
+    """What they share, as strata do, is computed once."""
+    seen: dict[Expr, Any] = {}
+    return [_once(expr, values, functions, seen) for expr in exprs]
+
+
+def with_zero(expr: Expr, name: str | None, values: Mapping[str, Any], seen: dict[Expr, Any]) -> Any:
+    """`expr` on arrays, with one name at 0. The parts that do not read it are kept in `seen`, for the next call."""
+    if name not in expr.names:
+        return _once(expr, values, NUMPY, seen)
+    if not isinstance(expr, Call):
+        return np.float64(0)
+    return (OPERATORS.get(expr.op) or NUMPY[expr.op])(*[with_zero(arg, name, values, seen) for arg in expr.args])
+
+
+def _once(expr: Expr, values: Mapping[str, Any], functions: Functions, seen: dict[Expr, Any]) -> Any:
+    if not isinstance(expr, Call):
+        return evaluate(expr, values, functions)
+    if (found := seen.get(expr)) is None:
+        args = [_once(arg, values, functions, seen) for arg in expr.args]
+        found = seen[expr] = (OPERATORS.get(expr.op) or functions[expr.op])(*args)
+    return found
+
+
+def symbolic(exprs: list[Expr], values: Mapping[str, Any]) -> Any:
+    """`exprs` as one column of CasADi SX."""
+    if sum(expr.size for expr in exprs) < MANY_NODES:
+        return ca.vertcat(ca.SX(0, 1), *evaluate_all(exprs, values, CASADI))
+    layers = _layers(tuple(exprs))
+    column = ca.vertcat(ca.SX(0, 1), *(values[name] for name in layers.names))
+    return layers.applied(ca.densify(column), {**OPERATORS, **CASADI})
+
+
+def vectorised(exprs: list[Expr], *arguments: list[str]) -> Any:
+    """A CasADi function of a column for each list of names. It runs on whole vectors and matrices: quick for many."""
+    layers, columns = _layers(tuple(exprs)), [ca.MX.sym("v", len(names)) for names in arguments]
+    position = {name: i for i, name in enumerate(chain(*arguments))}
+    column = ca.vertcat(*columns)[[position[name] for name in layers.names], 0]
+    return ca.Function("vectorised", columns, [layers.applied(column, {**OPERATORS, **CASADI})])
+
+
+_layers = lru_cache(maxsize=4)(Layers)
+
+
+def symbols(names: list[str]) -> tuple[Any, dict[str, Any]]:
+    """A column of fresh SX symbols, and the same by name."""
+    column = ca.SX.sym("v", len(names))
+    return column, dict(zip(names, ca.vertsplit(column) if names else (), strict=True))
+
+
+def rewrite(expr: Expr, rule: Callable[[Expr], Expr | None], done: dict[Expr, Expr] | None = None) -> Expr:
+    """Replace, from the top down, each node for which `rule` has a replacement. `done` remembers across calls."""
+    if done is not None and isinstance(expr, Call) and (known := done.get(expr)) is not None:
+        return known
+    if (replacement := rule(expr)) is not None:
+        return replacement
+    if not isinstance(expr, Call):
+        return expr
+    result = call(expr.op, *[rewrite(arg, rule, done) for arg in expr.args])
+    if done is not None:
+        done[expr] = result
+    return result
+
+
+def substitute(expr: Expr, replacements: Mapping[str, Expr]) -> Expr:
+    return rewrite(expr, lambda node: replacements.get(node.name) if isinstance(node, Name) else None)

@@ -1,0 +1,132 @@
+"""A function of time. A known input, a control's history, a fitted rate and a policy are all this one type."""
+
+from datetime import date
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import BeforeValidator, StrictBool, field_validator
+
+from epicontrol.errors import InputError, at_key
+from epicontrol.language.clock import Clock, Time
+from epicontrol.language.declaration import Cache, Declaration, Finite, pair, require_known, require_table
+
+
+def _row(row: Any) -> tuple[Any, Any]:
+    time, value = pair(row, "[time, value]")
+    if isinstance(value, str) and not value[:1].isdigit():
+        raise InputError(
+            f"A step's value must be a number, not '{value}'. To estimate its size, step from 0 to 1 and multiply "
+            f'by a parameter in the flow: "(1 - {value} * lockdown) * ...".'
+        )
+    return time, value
+
+
+class Steps(Declaration):
+    """A value that changes at given times. The last holds for ever.
+
+    Args:
+        steps: `[[time, value], ...]`. Each value holds from its time until the next.
+        linear: Whether each value moves evenly to the next instead.
+    """
+
+    steps: tuple[Annotated[tuple[Time, Finite], BeforeValidator(_row)], ...]
+    linear: StrictBool = False
+
+    @field_validator("steps")
+    @classmethod
+    def _not_empty(cls, steps: tuple[Any, ...]) -> tuple[Any, ...]:
+        if not steps:
+            raise InputError("Give at least one [time, value].")
+        return steps
+
+    @classmethod
+    def of(cls, times: Any, values: Any, linear: bool = False) -> Self:
+        times, values = np.array(times, dtype=float), np.array(values, dtype=float)
+        steps = cls.model_construct(steps=tuple(zip(times.tolist(), values.tolist(), strict=True)), linear=linear)
+        steps.__dict__["_cache"] = Cache({"dated": False, 0: times, 1: values})
+        return steps
+
+    @classmethod
+    def constant(cls, value: float) -> Self:
+        return cls.of([-np.inf], [value])
+
+    @property
+    def dated(self) -> bool:
+        return self._remembered("dated", lambda: any(isinstance(time, date) for time, _ in self.steps))
+
+    @property
+    def times(self) -> np.ndarray:
+        return self._column(0)
+
+    @property
+    def values(self) -> np.ndarray:
+        return self._column(1)
+
+    def _column(self, position: int) -> np.ndarray:
+        column = self._remembered(position, lambda: np.array([row[position] for row in self.steps]))
+        column.flags.writeable = False
+        return column
+
+    @property
+    def jumps(self) -> np.ndarray:
+        """The times at which the value jumps, or if `linear` the slope."""
+        if self.linear:
+            return self.times[np.diff(self._slopes) != 0]
+        return self.times[1:][np.diff(self.values) != 0]
+
+    @property
+    def _slopes(self) -> np.ndarray:
+        """Before the first time, between each two, and after the last."""
+        return np.concatenate([[0], np.diff(self.values) / np.diff(self.times), [0]])
+
+    def slope(self, times: Any) -> np.ndarray:
+        """Of linear steps, at times that fall between their own."""
+        return self._slopes[np.searchsorted(self.times, times)]
+
+    def on(self, clock: Clock) -> Self:
+        """The same steps with every date turned into a number."""
+        with at_key("steps"):
+            times = [clock.time(time) for time, _ in self.steps] if self.dated else self.times
+            for i in np.flatnonzero(np.diff(times) <= 0):
+                later, earlier = self.steps[i + 1][0], self.steps[i][0]
+                raise InputError(f"{later} does not come after {earlier}. List the steps in order of time.")
+        return self.of(times, self.values, self.linear) if self.dated else self
+
+    def at(self, times: Any) -> np.ndarray:
+        """The value from each of `times` onwards. A time within rounding of a step counts as that step."""
+        if self.linear:
+            return np.asarray(np.interp(times, self.times, self.values))
+        nudged = times + 1e-12 * np.abs(times)
+        return self.values[np.maximum(np.searchsorted(self.times, nudged, side="right") - 1, 0)]
+
+    def then(self, later: "Steps") -> Self:
+        """These steps until `later` begins, and `later` from then on."""
+        begins = later.times[0]
+        return self.model_construct(steps=(*(row for row in self.steps if row[0] < begins), *later.steps))
+
+
+def switch(active: tuple[float | date, float | date] | None, clock: Clock) -> Steps:
+    """1 from the first time until the second, and otherwise 0; or always 1."""
+    if active is None:
+        return Steps.constant(1)
+    first, last = map(clock.time, active)
+    if not first < last:
+        raise InputError("Write [from, to], with the earlier time first.")
+    return Steps.of([-np.inf, first, last], [0, 1, 0])
+
+
+class FromColumn(Declaration):
+    """Steps that a table has yet to supply. A problem with data replaces this with the column's rows.
+
+    Args:
+        column: The column of the data that holds the values.
+    """
+
+    column: str
+
+
+def function_of_time(value: Any) -> Steps | FromColumn:
+    if isinstance(value, Steps | FromColumn):
+        return value
+    require_known(table := require_table(value), ["steps", "linear", "column"])
+    return FromColumn(**table) if "column" in table else Steps(**table)

@@ -1,0 +1,56 @@
+"""One sentence for a finding that is repeated in several strata."""
+
+import re
+from collections.abc import Iterable, Sequence
+
+
+def figure(value: float, digits: int = 4) -> str:
+    """`value` to some significant digits; a large one whole, with commas between the thousands."""
+    if 1000 <= abs(float(f"{value:.{digits}g}")) < 1e15:
+        return f"{value:,.0f}"
+    return f"{float(f'{value + 0.0:.{digits}g}'):.{max(digits, 3)}g}"
+
+
+def percent(share: float) -> str:
+    return f"{figure(100 * share, 2 if abs(share) < 0.995 else 3)}%"
+
+
+def listed(words: Iterable[str], joint: str = "and") -> str:
+    *others, last = words
+    separator = ", " if joint.isalpha() else f" {joint} "
+    return f"{separator.join(others)} {joint} {last}" if others else last
+
+
+def few(words: Iterable[str], most: int = 4) -> str:
+    """The first so many that differ, and a count of the rest unless that is one."""
+    words = list(dict.fromkeys(words))
+    return listed(words if len(words) <= most + 1 else [*words[:most], f"{len(words) - most:,} more"])
+
+
+_SUBSCRIPT = re.compile(r"\[([^\[\]]+)\]")
+_DETAILS = re.compile(
+    r" in [\d,]+ rows, first|-?\d[\d,.:T-]*(e[-+]?\d+)?( (Jan|Feb|Ma|Apr|Ju|Aug|Sep|Oct|Nov|Dec)\w*)?"
+)
+
+
+def without_details(sentence: str) -> str:
+    """Less its figures and dates."""
+    return _DETAILS.sub("", sentence)
+
+
+def merged(sentences: Iterable[str], strata: Sequence[str]) -> dict[int, str]:
+    """The sentences that are kept, by position. One that differs only in its stratum and figures joins the first."""
+    kept, firsts, others = dict[int, str](), dict[str, tuple[int, str]](), dict[int, list[str]]()
+    for position, sentence in enumerate(sentences):
+        if len(named := set(_SUBSCRIPT.findall(sentence)) & set(strata)) == 1:
+            label = named.pop()
+            form = without_details(sentence.replace(f"[{label}]", "[]"))
+            first, its_label = firsts.setdefault(form, (position, label))
+            if label != its_label and label not in others.get(first, ()):
+                others.setdefault(first, []).append(label)
+                continue
+        kept[position] = sentence
+    for position, labels in others.items():
+        every = 2 < len(labels) == len(strata) - 1
+        kept[position] += f" Likewise for {'every other stratum' if every else listed(labels)}."
+    return kept

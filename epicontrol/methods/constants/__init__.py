@@ -1,1 +1,0 @@
-"""Fits of constants alone, by Gauss-Newton or as one NLP."""

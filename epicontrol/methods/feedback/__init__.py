@@ -1,1 +1,0 @@
-"""Planning by the instantaneous feedback law."""

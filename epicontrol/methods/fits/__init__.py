@@ -1,1 +1,0 @@
-"""Hands a fit to its method and makes the result; and what the methods of fitting share."""

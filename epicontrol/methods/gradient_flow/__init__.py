@@ -1,1 +1,0 @@
-"""Descent on time-varying rates, with momentum along time (Zugarini et al., arXiv:2010.14878)."""

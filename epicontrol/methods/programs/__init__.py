@@ -1,1 +1,0 @@
-"""Collocation and shooting, for fits and plans alike: the mesh, and the solves that lead to a checked answer."""

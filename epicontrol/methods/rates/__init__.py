@@ -1,1 +1,0 @@
-"""Fits in which rates change with time, by whichever method."""

@@ -1,1 +1,0 @@
-"""Fitting rates one window of rows at a time."""

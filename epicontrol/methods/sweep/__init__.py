@@ -1,1 +1,0 @@
-"""Planning by Pontryagin's forward-backward sweep."""

@@ -1,1 +1,0 @@
-"""Means and bands for a model with uncertain parameters, and one plan for all their values."""

@@ -1,1 +1,0 @@
-"""Expression trees, and one file for each operation on them."""

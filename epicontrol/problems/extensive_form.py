@@ -1,0 +1,128 @@
+"""One policy for several cases: the description of an uncertain model, written out with a copy of it for each."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from epicontrol.language.expression.evaluate import rewrite, substitute
+from epicontrol.language.expression.tree import (
+    ACROSS_CASES,
+    Call,
+    Expr,
+    Name,
+    Number,
+    call,
+    labels_in,
+    stem,
+    subscripted,
+)
+from epicontrol.model.structure import Structure
+from epicontrol.problems.description import Description, Limit, Peak, register
+from epicontrol.simulation.cases import Cases
+
+
+def across_cases(expr: Expr) -> list[Call]:
+    """Each `mean` and `worst` in `expr`."""
+    return list(dict.fromkeys(node for node in expr.walk() if isinstance(node, Call) and node.op in ACROSS_CASES))
+
+
+def on_mean(description: Description, limit: Limit) -> bool:
+    """Whether a limit reads a mean over the cases."""
+    peaks = [peak.value for name, peak in description.peaks.items() if name in limit.names]
+    return any(node.op == "mean" for expr in (limit.value, limit.bound, *peaks) for node in across_cases(expr))
+
+
+def in_one_case(expr: Expr) -> Expr:
+    """With each `mean` and `worst` taken over that case alone."""
+    found = across_cases(expr)
+    return rewrite(expr, lambda node: in_one_case(node.args[0]) if isinstance(node, Call) and node in found else None)
+
+
+def extensive_form(description: Description, cases: Cases, states: np.ndarray) -> Description:
+    """`states` has each case's at the start, in a row. A limit's copies keep its text."""
+    return _Copier(description, cases).written(states)
+
+
+def _copy(name: str, case: int) -> str:
+    label = f"case {case + 1}"
+    return subscripted(name, label) if "(" in name else subscripted(stem(name), *labels_in(name), label)
+
+
+class _Copies(Structure):
+    """What solvers and checks read of a structure, in the names of the copies."""
+
+    def __init__(self, one: Structure, meanings: list[dict[str, Expr]]) -> None:
+        self._one, self._meanings = one, meanings
+        self._origins = {_copy(name, k): (name, k) for k in range(len(meanings)) for name in one.compartments}
+        self.equations, self.system, self.population = one.equations, one.system, one.population
+        self.compartments = list(self._origins)
+        for key in ("infected", "multiplying", "drainable"):
+            vars(self)[key] = [copy for copy, (name, _) in self._origins.items() if name in getattr(one, key)]
+
+    def outward(self, name: str) -> dict[str, Expr]:
+        origin, case = self._origins[name]
+        return {key: substitute(rate, self._meanings[case]) for key, rate in self._one.outward(origin).items()}
+
+
+class _Copier:
+    def __init__(self, description: Description, cases: Cases) -> None:
+        self.one, self.cases, self.peaks = description, cases, dict[str, Peak]()
+        self.limited: list[int] = np.flatnonzero(cases.possible).tolist()
+        system = description.system
+        differing = {*description.structure.system.states, *cases.values}
+        # An integral of the controls alone is the same in every case, so all of them read the first's.
+        self.own = [name for name, rate in system.rates.items() if ({name} | rate.names) & differing]
+        self.meanings: list[dict[str, Expr]] = [
+            {name: Name(_copy(name, k if name in self.own else 0)) for name in system.states}
+            | {name: Number(float(values[k])) for name, values in cases.values.items()}
+            for k in range(len(cases))
+        ]
+
+    def written(self, states: np.ndarray) -> Description:
+        one, system = self.one, self.one.system
+        rates, initial = {}, {}
+        for k, state in enumerate(states.tolist()):
+            for (name, rate), value in zip(system.rates.items(), state, strict=True):
+                if name in self.own or not k:
+                    rates[_copy(name, k)], initial[_copy(name, k)] = self._in(k, rate), Number(value)
+        objective = self._mean(one.objective)
+        limits = dict.fromkeys(
+            replace(limit, value=self._in(k, limit.value), bound=self._in(k, limit.bound))
+            for limit in one.limits
+            for k in self.limited
+        )
+        return replace(
+            one,
+            structure=_Copies(one.structure, self.meanings),
+            system=replace(system, rates=rates, initial=initial, constants={}),
+            objective=objective,
+            limits=tuple(limits),
+            peaks=self.peaks,
+        )
+
+    def _in(self, case: int, expr: Expr) -> Expr:
+        meaning: Mapping[str, Expr] = self.meanings[case]
+
+        def rule(node: Expr) -> Expr | None:
+            if isinstance(node, Name) and (peak := self.one.peaks.get(node.name)):
+                return self._peak(Peak((self._in(case, peak.value),), peak.during))
+            if isinstance(node, Call) and node.op == "worst":
+                return self._peak(Peak(tuple(dict.fromkeys(self._in(k, node.args[0]) for k in self.limited)), None))
+            if isinstance(node, Call) and node.op == "mean":
+                return self._mean(node.args[0])
+            return meaning.get(node.name) if isinstance(node, Name) else None
+
+        return rewrite(expr, rule)
+
+    def _mean(self, expr: Expr) -> Expr:
+        """A term that is the same in every case, such as the cost of the policy, is kept once."""
+        if isinstance(expr, Call) and expr.op in ("+", "neg"):
+            return call(expr.op, *map(self._mean, expr.args))
+        weights = {k: float(weight) for k, weight in enumerate(self.cases.weights) if weight}
+        terms = [self._in(k, expr) for k in weights]
+        return terms[0] if len(set(terms)) == 1 else call("+", *map(partial(call, "*"), weights.values(), terms))
+
+    def _peak(self, peak: Peak) -> Name:
+        return register(self.peaks, "peak", peak)

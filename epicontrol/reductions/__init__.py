@@ -1,0 +1,1 @@
+"""Plans that no one smooth program can state, restated as ones that it can."""

@@ -1,0 +1,168 @@
+"""What the searches for levels and for windows share."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+
+from epicontrol.errors import SolveError
+from epicontrol.language.clock import merge, resolution
+from epicontrol.language.expression.tree import Name, Number
+from epicontrol.language.steps import Steps
+from epicontrol.language.wording import figure
+from epicontrol.problems.description import Decisions, Description, Limit
+from epicontrol.problems.results import Check
+from epicontrol.solving import optimum
+from epicontrol.solving.check import Checker, Outcome
+from epicontrol.solving.effort import Effort
+from epicontrol.solving.settings import Settings
+from epicontrol.solving.solution import Proposal, resimulation
+from epicontrol.solving.starts import inside
+
+
+def remainder(description: Description, decisions: Decisions, starts: Mapping[str, float]) -> Description:
+    """Each control with levels fixed as in `decisions`, and each other window held at one level from its start."""
+    given = {name: decisions.policy[name] for name, form in description.forms.items() if form.levels}
+    forms = {name: form for name, form in description.forms.items() if name not in given}
+    limits, close = list(description.limits), resolution(description.edges)
+    for name, form in forms.items():
+        if form.window:
+            first, last = span = starts[name], min(starts[name] + form.window, description.end)
+            forms[name] = replace(form, span=span, window=None, held=True)
+            rests = [("==", form.idle, during) for during in ((description.start, first), (last, description.end))]
+            limits += [
+                Limit(f"the window of {name}", Name(name), relation, Number(bound), during, stated=False)
+                for relation, bound, during in (*rests, (">=", form.bounds[0], span), ("<=", form.bounds[1], span))
+                if during[1] - during[0] > close
+            ]
+    return replace(
+        description,
+        system=replace(description.system, inputs={**description.system.inputs, **given}),
+        controls={name: own for name, own in description.controls.items() if name not in given},
+        fixed={**description.fixed, **{name: description.controls[name] for name in given}},
+        forms=forms,
+        limits=tuple(limits),
+    )
+
+
+def completed(
+    description: Description, decisions: Decisions, starts: Mapping[str, float], settings: Settings, effort: Effort
+) -> Proposal | None:
+    """The best checked plan with these levels and starts, if there is one. It has yet to be given its verdict."""
+    rest, checker = remainder(description, decisions, starts), Checker(description)
+    if not rest.controls:
+        return simulated(description, checker.check(decisions))
+    with suppress(SolveError):
+        optimiser = optimum.prepare(rest, settings, effort)[0]
+        if answer := optimiser.first_answer([inside(rest, decisions)]):
+            policy = {**decisions.policy, **answer.outcome.decisions.policy}
+            outcome = checker.check(Decisions(policy=policy), answer.mesh)
+            check = resimulation(answer.mesh, answer.refinements, answer.disagreement)
+            steps = merge(answer.mesh.steps, np.concatenate([own.jumps for own in policy.values()]))
+            return Proposal("feasible", outcome, steps, (check,)) if outcome.holds else None
+    return None
+
+
+def simulated(description: Description, outcome: Outcome) -> Proposal | None:
+    """A plan that was found by simulation alone, if it passed its check."""
+    if not outcome.holds or not np.isfinite(outcome.cost):
+        return None
+    how = "the model's own Euler steps" if description.system.euler else "an adaptive integrator"
+    check = Check("Re-simulation", True, f"The answer was simulated afresh by {how}. Every figure comes from that run.")
+    jumps = np.concatenate([steps.jumps for steps in outcome.decisions.policy.values()])
+    return Proposal("feasible", outcome, merge(description.edges, jumps), (check,))
+
+
+def judged(proposal: Proposal, search: str, claim: Check) -> Proposal:
+    """With the name of the search that found it, and what that search can claim of the optimum."""
+    status = "optimal" if claim.passed else "feasible"
+    return replace(proposal, status=status, search=search, checks=(claim, *proposal.checks))
+
+
+SEARCHES = {
+    "none": "Every control is fixed, so there was nothing to search for.",
+    "enumeration": "The levels were chosen by enumeration: every schedule of this shape was simulated.",
+    "bonmin": "The levels were chosen by Bonmin's branch and bound, which set out to beat rounded schedules.",
+    "window": "Each window was placed by trying starts across the plan, and refining the best.",
+}
+
+
+def spells(steps: Steps, end: float) -> list[tuple[float, float, float]]:
+    """The start, the end and the level of each run of rows that hold one value."""
+    rows = zip(steps.times.tolist(), steps.values.tolist(), strict=True)
+    firsts = [next(alike) for _, alike in groupby(rows, key=lambda row: row[1])]
+    ends = [*(time for time, _ in firsts[1:]), end]
+    return [(start, until, level) for (start, level), until in zip(firsts, ends, strict=True)]
+
+
+def shape_checks(description: Description, policy: Mapping[str, Steps]) -> Iterator[Check]:
+    """Reads the shapes afresh from the table's rows, so that no search has to be trusted."""
+    for name in description.forms:
+        for key in (key for key, kept in _kept(description, name, policy[name]).items() if not kept):
+            raise SolveError(f"The plan that was found breaks the {key} of {name}. This is a fault in epicontrol.")
+    if description.forms:
+        yield Check("Shape", True, "Every control has its shape exactly, as read back from the rows of the policy.")
+
+
+def _kept(description: Description, name: str, steps: Steps) -> dict[str, bool]:
+    form, step = description.forms[name], description.step or 0
+    close, runs = 1e3 * resolution(description.edges), spells(steps, description.end)
+    acting = [(start, end, level) for start, end, level in runs if level != form.idle]
+    continues = runs[0][2] == form.before and (form.before == form.idle or form.owed is not None)
+    owed = min((form.owed or 0) * step, description.end - description.start)
+    paid = (runs[0][1] - runs[0][0] if continues else 0) >= owed - close
+    begun = [(end - start, level) for start, end, level in runs[continues:]]
+    change = np.abs(np.diff(steps.values, prepend=form.before)).max()
+    return {
+        "active": all(form.span[0] - close <= start and end <= form.span[1] + close for start, end, _ in acting),
+        "max_change": not form.max_change or change <= form.max_change * (1 + 1e-9),
+        "window": not form.window or (len(acting) < 2 and all(abs(b - a - form.window) <= close for a, b, _ in acting)),
+        "levels": not form.levels or all(level in form.levels for _, _, level in acting),
+        "min_duration": all(length >= form.duration * step - close for length, level in begun if level != form.idle),
+        "min_gap": all(length >= form.gap * step - close for length, level in begun[:-1] if level == form.idle),
+        "spell or gap begun in the history": paid,
+    }
+
+
+def windows_found(description: Description, policy: Mapping[str, Steps]) -> dict[str, dict[str, Any]] | None:
+    """Each window's start, end and level. One that is best left idle has no times."""
+    found = {}
+    for name, form in ((name, form) for name, form in description.forms.items() if form.window):
+        acting = [spell for spell in spells(policy[name], description.end) if spell[2] != form.idle]
+        start, end, level = acting[0] if acting else (None, None, form.idle)
+        found[name] = {"start": start, "end": end, "level": level}
+    return found or None
+
+
+def how_searched(description: Description, search: str | None) -> dict[str, Any]:
+    """The result's keys for a search. One that builds no program is not put down to the method that was named."""
+    if not search:
+        return {}
+    own = {"search": search, "choice": SEARCHES[search]}
+    if search == "bonmin" or (search == "window" and len(description.searched) < len(description.controls)):
+        return own
+    return {**own, "method": "simulation", "backend": "casadi" if search == "enumeration" else "scipy", "solver": None}
+
+
+def with_relaxation(proposal: Proposal, relaxation: Proposal | None) -> Proposal:
+    """A relaxation that costs more than the plan was only a poor local optimum, and says nothing."""
+    cost, margin = proposal.outcome.cost, 1e-4 * abs(proposal.outcome.cost)
+    if relaxation is None or relaxation.outcome.cost > cost + margin:
+        return proposal
+    proposal = replace(proposal, relaxation=min(relaxation.outcome.cost, cost))
+    unbeaten = relaxation.status == "optimal" and relaxation.outcome.cost >= cost - margin
+    if proposal.status == "optimal" or not (unbeaten and proposal.outcome.holds):
+        return proposal
+    check = Check("Optimum", True, "The plan is as good as a local optimum that may take any value between the levels.")
+    return replace(proposal, status="optimal", checks=(check, *proposal.checks[1:]))
+
+
+def beside_relaxation(description: Description, proposal: Proposal) -> str:
+    """A sentence to follow the headline, if there is a relaxation."""
+    if proposal.relaxation is None:
+        return ""
+    ours, free = (figure(description.stated(cost)) for cost in (proposal.outcome.cost, proposal.relaxation))
+    return f" Its objective is {ours}, against {free} if any value between the levels were allowed."

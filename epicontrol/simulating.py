@@ -1,0 +1,111 @@
+"""Solves a Simulate."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from epicontrol.language.clock import every, merge
+from epicontrol.language.expression.tree import Name
+from epicontrol.language.wording import figure
+from epicontrol.methods.propagation import Galerkin, Propagation
+from epicontrol.model.diagnose import model_warnings, r0_warnings
+from epicontrol.model.equations import Equations, in_any_case
+from epicontrol.model.flat import at_means
+from epicontrol.model.reproduction import reported_r0
+from epicontrol.model.structure import Structure
+from epicontrol.problems.results import Simulation, table
+from epicontrol.problems.simulate import Simulate, row_times
+from epicontrol.simulation.ensemble import Runs, history
+from epicontrol.simulation.faults import backwards_fault, run_fault, run_warnings
+from epicontrol.simulation.integrator import joined, jump_warnings, legs
+from epicontrol.simulation.run import COARSE, FINE, Run, resolved
+from epicontrol.solving.admissibility import admissibility
+from epicontrol.solving.check import SAMPLES, extremes, summit, trajectory
+from epicontrol.solving.propagation import Settled, settle, spread
+from epicontrol.solving.solution import as_warnings
+
+UNCERTAIN_SAMPLES = 500
+
+
+def simulate(problem: Simulate, method: Propagation | None = None, seed: int = 0) -> Simulation:
+    structure, uncertain = Structure(Equations(at_means(problem.model))), problem.model.uncertain
+    system = structure.system
+    span = system.start, system.start + problem.horizon
+    rows = every(problem.step, *span) if problem.step else row_times(*span, system.euler)
+    r0 = reported_r0(structure)
+    warnings = (*r0_warnings(structure, r0["r0"]), *model_warnings(structure))
+    result = Simulation(problem=problem, status="solved", message="", warnings=warnings, **r0)
+    if uncertain:
+        return _uncertain(result, merge(rows, np.linspace(*span, UNCERTAIN_SAMPLES + 1)), rows, method, seed)
+    runs = resolved(system, partial(legs, structure), merge(rows, np.linspace(*span, SAMPLES + 1)), joined, FINE)
+    run = joined(runs)
+    result = replace(result, warnings=(*warnings, *jump_warnings(structure, runs)))
+    return _summed_up(
+        result, structure, Runs.of_one(run), rows, run_fault(structure, run) or backwards_fault(structure, run)
+    )
+
+
+def _uncertain(
+    result: Simulation, times: np.ndarray, rows: np.ndarray, method: Propagation | None, seed: int
+) -> Simulation:
+    model = result.problem.model
+    structure = Structure(in_any_case(model))
+
+    def settled(times: np.ndarray) -> Settled:
+        return settle(partial(history, structure, times=times), structure, model.uncertain, method, seed, cut=False)
+
+    found = resolved(structure.system, settled, times, lambda found: found.runs.mean, COARSE)
+    runs = found.runs
+    if (fault := runs.fault(structure)) and isinstance(method, Galerkin) and not runs.mean.finite:
+        fault = 'The polynomials went below zero and diverged. Use method = "quadrature", or a higher degree.'
+    if not (result := _summed_up(result, structure, runs, rows, fault)).ok:
+        return result
+    checks, name = (found.check, *found.tail_checks()), structure.lead
+    at = runs.mean.of(total := structure.total(name)).argmax(axis=0, keepdims=True)
+    low, high = (figure(value, 3) for value in runs.quantiles(total, (0.025, 0.975), at).ravel().clip(0))
+    notes = as_warnings(checks)
+    if model.restart and (known := structure.equations.clock.time(model.restart.time)) <= times[-1]:
+        notes.append(
+            f"On {structure.equations.clock.label(known)} the state is known, so every case takes it up there."
+        )
+    return replace(
+        result,
+        message=f"The mean of {result.message} At that peak, 95% of cases lie from {low} to {high}.",
+        warnings=(*result.warnings, *notes),
+        checks=(*result.checks, *checks),
+        uncertainty=found.summary,
+        runs=runs,
+        tables={**result.tables, **spread(structure, runs, rows)},
+    )
+
+
+def _summed_up(result: Simulation, structure: Structure, runs: Runs, rows: np.ndarray, fault: str | None) -> Simulation:
+    if fault:
+        return replace(result, status="failed", message=fault)
+    equations, run = structure.equations, runs.mean
+    outcomes, tables = extremes(structure, run), {"simulation": trajectory(structure, run, rows)}
+    checks = tuple(admissibility(equations.laws, runs, equations.clock, "The history's feedback law"))
+    if controls := {name: run.of(equations.resolve(Name(name))) for name in equations.laws}:
+        tables["controls"] = table(equations.clock, rows, {n: own[run.index(rows)] for n, own in controls.items()})
+    return replace(
+        result,
+        message=_course(structure, run, outcomes),
+        warnings=(*result.warnings, *run_warnings(structure, run), *as_warnings(checks)),
+        checks=checks,
+        tables=tables,
+        outcomes=outcomes,
+        run=replace(run, values={**run.values, **controls}),
+    )
+
+
+def _course(structure: Structure, run: Run, outcomes: dict[str, Any]) -> str:
+    name, clock = structure.lead, structure.equations.clock
+    peak, final = (figure(outcomes[key][name]) for key in ("peak", "final"))
+    if peak == final:
+        return f"{name} ends at its highest, {final}, on {clock.label(run.times[-1])}."
+    time, _ = summit(run, run.of(structure.total(name)), np.arange(len(run.times)), not structure.system.euler)
+    if time == run.times[0]:
+        return f"{name} never rises above its first value, {peak}, and ends at {final}."
+    return f"{name} peaks at {peak} on {clock.label(time)} and ends at {final}."

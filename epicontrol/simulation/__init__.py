@@ -1,0 +1,1 @@
+"""Runs of a model: by an adaptive integrator or by fixed steps, one case or many at once."""

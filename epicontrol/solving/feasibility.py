@@ -1,0 +1,226 @@
+"""From starts to a checked optimum; or, by minimising the violation of the limits, to why there is none."""
+
+import logging
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+
+from epicontrol.errors import SolveError
+from epicontrol.language.expression.tree import Expr, Name, call
+from epicontrol.language.wording import figure, listed
+from epicontrol.problems.description import Decisions, Description, Limit, Peak
+from epicontrol.solving.check import Checker, Outcome, Reading, by_text
+from epicontrol.solving.meshing import TooLarge
+from epicontrol.solving.optimiser import Accuracy, Answer, Optimiser
+
+log = logging.getLogger("epicontrol")
+
+
+MET = 1e-6
+"""A limit that needs less slack than this share of its size can be met."""
+MOST_NAMED = 3
+"""The strata that a message names for one limit."""
+
+
+@dataclass(frozen=True)
+class Compromise:
+    """The decisions that break the limits least, and the texts of those that they still break."""
+
+    outcome: Outcome
+    broken: list[str]
+
+    def reading(self, text: str) -> Reading:
+        return by_text(self.outcome)[text]
+
+
+@dataclass(frozen=True)
+class Infeasible:
+    message: str
+    nearest: dict[str, float | None]
+    outcome: Outcome
+    search: str | None = None
+
+
+def compromise(optimiser: Optimiser, starts: Sequence[Decisions], loosened: Collection[str]) -> Compromise | None:
+    """Give slack to the `loosened` limits, hold the others, and minimise the total slack."""
+    log.info("Looking for the nearest way to meet the limits")
+    outcomes = [optimiser.checker.glance(start) for start in starts]
+    slacks = {f"slack({i})": r for i, r in enumerate(by_text(outcomes[0]).values()) if r.limit.text in loosened}
+    elastic = replace(
+        optimiser,
+        checker=Checker(_elastic(optimiser.description, slacks)),
+        backend=replace(optimiser.backend, added_costs=False),
+        accuracy=Accuracy(states=1e-4, cost=1e-4, negligible=1e-4, least_size=1),
+        warm=False,
+    )
+    answers: list[Answer] = []
+    for outcome in outcomes:
+        excesses = {text: max(r.excess * r.size, 0) for text, r in by_text(outcome).items()}
+        needed = {name: excesses[r.limit.text] / r.size + 0.01 for name, r in slacks.items()}
+        start = replace(outcome.decisions, constants={**outcome.decisions.constants, **needed})
+        # A further start is worth refining only if it soon does clearly better.
+        if answers and not ((rough := elastic.rough(start)) and rough.cost < 0.98 * answers[0].cost):
+            continue
+        if answer := elastic.first_answer([start]):
+            answers.append(answer)
+            if answer.cost < MET:
+                break
+    if not answers:
+        return None
+    best = min(answers, key=lambda answer: answer.cost)
+    found = best.solution.decisions
+    own = replace(found, constants={name: found.constants[name] for name in optimiser.description.constants})
+    broken = [reading.limit.text for name, reading in slacks.items() if found.constants[name] > MET]
+    return Compromise(optimiser.checker.check(own, best.mesh), broken)
+
+
+def explain(
+    description: Description,
+    joint: Compromise,
+    loosening: Callable[[Collection[str]], Compromise | None],
+    extended: bool = False,
+) -> Infeasible:
+    """For each limit, the nearest value that can be reached while the others hold, which `loosening` it finds.
+
+    A limit on each stratum is loosened in all of them at once. In one alone that seldom helps, and takes long to fail.
+    """
+    items = {limit.text: limit.item for limit in description.limits if limit.stated}
+    nearest: dict[str, float | None] = dict.fromkeys(items)
+    labels, sentences, outcomes = [], list[str](), []
+    for item in dict.fromkeys(items.values()):
+        texts = [text for text in items if items[text] == item]
+        alone = joint if len(texts) == len(items) else loosening(texts)
+        found = alone or joint
+        if not (broken := [text for text in texts if text in found.broken] or (texts if alone else [])):
+            continue
+        readings = sorted(map(found.reading, broken), key=lambda reading: -reading.excess)
+        nearest |= {reading.limit.text: reading.value for reading in readings}
+        company = " while the rest hold" if alone and len(broken) == 1 else " in a compromise"
+        for reading in readings[:MOST_NAMED]:
+            labels.append(f'"{reading.limit.label}"')
+            sentences += _how_near(description, reading, found.outcome, company * (len(items) > 1))
+        if len(readings) > MOST_NAMED:
+            labels.append(f"the same limit in {len(readings) - MOST_NAMED} more")
+            sentences.append("The result's nearest has the value in each stratum.")
+        outcomes.append(found.outcome)
+    chosen = f"plan{' of this shape' * bool(description.forms)}" if description.controls else "values of the estimates"
+    together = " together" * (len(labels) > 1) + " within the constraints of extend" * extended
+    cure = "widen the bounds of a control, or start earlier" if description.controls else "or widen the bounds"
+    advice = f"Loosen {'a' if len(items) > 1 else 'the'} limit{' or the shape' * bool(description.forms)}, {cure}."
+    message = " ".join(
+        [f"The search found no {chosen} that could meet {listed(labels)}{together}.", *sentences, advice]
+    )
+    return Infeasible(message, nearest, outcomes[0])
+
+
+def _how_near(description: Description, reading: Reading, outcome: Outcome, company: str) -> Iterator[str]:
+    limit = reading.limit
+    if broken_at_start(description, reading):
+        value = outcome.run.of(limit.value)[0]
+        yield f'"{limit.text}" is already broken at the start, where {limit.subject} is {figure(value)}.'
+    best = {"<=": "lowest", ">=": "highest", "==": "nearest"}[limit.relation]
+    noun = {"<=": "cap", ">=": "floor"}.get(limit.relation, "value") if limit.during else "value"
+    yield f"The {best} {noun} found for {limit.subject}{company} is {figure(reading.value)}."
+
+
+def broken_at_start(description: Description, reading: Reading) -> bool:
+    limit = reading.limit
+    at_start = reading.times[0] == description.start and description.settled_at_start(limit)
+    return bool(at_start and reading.excesses[0] > limit.tolerance)
+
+
+def peaks_read(description: Description, names: Collection[str]) -> dict[str, Peak]:
+    """Those among `names`, and those that they read. Any other would be an unknown with nothing to hold it down."""
+    read = set(names)
+    for name, peak in reversed(list(description.peaks.items())):
+        read |= peak.value.names if name in read else set()
+    return {name: peak for name, peak in description.peaks.items() if name in read}
+
+
+def _elastic(description: Description, slacks: dict[str, Reading]) -> Description:
+    loosened = {reading.limit.text: Name(name) * reading.size for name, reading in slacks.items()}
+    limits: list[Limit] = []
+    for limit in description.limits:
+        if (slack := loosened.get(limit.text)) is None:
+            limits.append(limit)
+            continue
+        if limit.relation != ">=":
+            limits.append(_shifted(limit, "<=", slack))
+        if limit.relation != "<=":
+            limits.append(_shifted(limit, ">=", -slack))
+    return replace(
+        description,
+        system=replace(description.system, constants={**description.system.constants, **dict.fromkeys(slacks, 0.0)}),
+        objective=call("+", *map(Name, slacks)),
+        limits=tuple(limits),
+        series=(),
+        rates={name: replace(rate, smoothness=0.0) for name, rate in description.rates.items()},
+        peaks=peaks_read(description, {name for limit in limits for name in limit.names}),
+        constants={**description.constants, **dict.fromkeys(slacks, (0.0, float("inf")))},
+        sizes={**description.sizes, **dict.fromkeys(slacks, 1.0)},
+        maximize=False,
+    )
+
+
+def _shifted(limit: Limit, relation: str, slack: Expr) -> Limit:
+    """The slack goes on the side of the value, so that a violation is still measured against the stated bound."""
+    return replace(limit, relation=relation, value=limit.value - slack)
+
+
+def search(optimiser: Optimiser, starts: Sequence[Decisions], best: Outcome) -> Answer | Infeasible:
+    """`best` is the best simple candidate, such as a constant policy. No answer that it beats is optimal."""
+    if not best.run.finite and best.fault:
+        raise SolveError(best.fault)
+    if (fallback := optimiser.fallback) is None:
+        return _search(optimiser, starts, best)
+    with suppress(SolveError, TooLarge):
+        return _search(optimiser, starts, best)
+    effort, other = optimiser.effort, "multiple shooting" if fallback.name == "shooting" else fallback.name
+    log.info("Single shooting found no answer; trying %s", other)
+    effort.method = fallback
+    effort.choice = f"Single shooting was tried first and found no answer, so {other} took over."
+    try:
+        return _search(replace(optimiser, method=fallback, fallback=None), starts, best)
+    except TooLarge as error:
+        raise SolveError(f"Single shooting found no checked answer, and {other} cannot take over. {error}") from None
+
+
+def _search(optimiser: Optimiser, starts: Sequence[Decisions], best: Outcome) -> Answer | Infeasible:
+    extended = optimiser.backend.extend is not None
+    answer = optimiser.first_answer(starts) if best.holds else None
+    stated = [limit.text for limit in optimiser.description.limits if limit.stated]
+    if answer is None and (extended or not best.holds):
+        if found := compromise(optimiser, starts[:2], stated) if stated else None:
+            if found.broken:
+                loosening = partial(compromise, optimiser, [found.outcome.decisions])
+                return explain(optimiser.description, found, loosening, extended)
+            starts = [starts[0], found.outcome.decisions, *starts[1:]]
+        if found or not best.holds:
+            answer = optimiser.first_answer(starts)
+    if answer is None:
+        raise SolveError(_failure(optimiser, best))
+    return answer if extended or best.violation else _not_beaten(optimiser, answer, best)
+
+
+def _not_beaten(optimiser: Optimiser, answer: Answer, best: Outcome) -> Answer:
+    margin = optimiser.accuracy.margin(best.cost)
+    if answer.cost > best.cost + margin:
+        again = replace(optimiser, warm=True).first_answer([best.decisions])
+        answer = again if again and again.cost < answer.cost else answer
+    if answer.cost > best.cost + margin:
+        return replace(answer, outcome=best, doubt="IPOPT found only answers that are worse than its own start")
+    # Where the candidate is itself the optimum, it is the more exact: IPOPT's barrier keeps it off the bounds.
+    return replace(answer, outcome=best) if best.cost <= answer.cost else answer
+
+
+def _failure(optimiser: Optimiser, best: Outcome) -> str:
+    if best.fault:
+        return f"{best.fault} No choice within the bounds was found that avoids this."
+    reasons = "; ".join(dict.fromkeys(optimiser.effort.failures))
+    other = "shooting" if optimiser.method.name == "collocation" else "collocation"
+    added = " Check that the constraints added by extend can be met." if optimiser.backend.extend else ""
+    return (
+        f'No checked answer was found: {reasons}.{added} Try method = "{other}" or tighter bounds, '
+        "and read the solver's log with --verbose."
+    )

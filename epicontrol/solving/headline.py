@@ -1,0 +1,125 @@
+"""A plan in a sentence: what it does, and what that achieves."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from epicontrol.language.expression.tree import labels_in, stem
+from epicontrol.language.steps import Steps
+from epicontrol.language.wording import few, figure, listed
+from epicontrol.model.structure import stems
+from epicontrol.problems.control import Control, infections_in
+from epicontrol.problems.description import Description
+from epicontrol.solving.check import Outcome, Reading, tightest
+from epicontrol.solving.solution import Proposal
+
+SIDES = {"<=": "at or below", ">=": "at or above", "==": "at"}
+ALIKE = 1e-3
+"""Efforts that differ by less than this share are equal."""
+
+
+def headline(
+    problem: Control, description: Description, policy: Mapping[str, Steps], proposal: Proposal, idle: Outcome
+) -> str:
+    idling, plan = description.idle, proposal.outcome
+    kind = "fixed policy" if not description.controls else "feedback law" if proposal.law else "plan"
+    held = list({stem(name): f"{name} = {figure(value)}" for name, value in idling.items() if value}.values())
+    nothing = f"nothing is done ({listed(held)})" if held else "nothing is done"
+    efforts = {
+        name: np.abs(policy[name].values - idling[name]).max() / (upper - lower or 1)
+        for name, (lower, upper) in description.ranges.items()
+    }
+    if max(efforts.values()) <= (1e-4 if idle.holds else 0):
+        if proposal.law or description.fixed:
+            return f"The {kind} leaves every control idle."
+        return _why_idle(problem, description, proposal, nothing)
+    acting = [name for name, effort in efforts.items() if effort > 1e-3 * max(efforts.values())]
+    groups = [{name: policy[name] for name in acting if stem(name) == group} for group in stems(acting)]
+    actions = [_action(description, group, idling, dated=len(groups) < 3) for group in groups]
+    if idle.fault:
+        return f"The {kind} has {listed(actions)}."
+    gains = list(_limits_kept(problem, description, plan, idle)) or [_other_gain(problem, description, plan, idle)]
+    return f"A {kind} with {listed(actions)} {'; and '.join(gains)} if {nothing}."
+
+
+def _why_idle(problem: Control, description: Description, proposal: Proposal, nothing: str) -> str:
+    """Doing nothing is advice only if something else was allowed."""
+    if all(lower == upper for lower, upper in description.controls.values()):
+        pinned = few(f"{stem(name)} = {figure(value)}" for name, value in description.idle.items())
+        return f"The bounds allow nothing but {pinned}, so nothing was chosen. Widen them to let the plan act."
+    on_controls = [
+        f'"{reading.limit.label}"'
+        for reading in tightest(proposal.outcome.readings)
+        if reading.limit.stated and reading.excess >= -reading.limit.tolerance and _only_controls(description, reading)
+    ]
+    if on_controls:
+        cure = "Loosen that to see whether acting would help."
+        return f"The plan leaves every control idle, and is at the edge of {few(on_controls)}. {cure}"
+    if proposal.status != "optimal":
+        return "No plan was found that does better than doing nothing."
+    within = "every limit is met" if problem.subject_to else "the objective is at its best"
+    return f"No intervention is called for: {within} if {nothing}."
+
+
+def _only_controls(description: Description, reading: Reading) -> bool:
+    """Whether a limit is on the controls themselves, as a budget is."""
+    names = description.system.feeding(reading.limit.names)
+    return bool(names & description.controls.keys()) and names.isdisjoint(description.structure.compartments)
+
+
+def _action(description: Description, group: Mapping[str, Steps], idling: Mapping[str, float], dated: bool) -> str:
+    """How far a control goes from idle, in any stratum, and when it does more than a twentieth of that."""
+    efforts = np.array([np.abs(steps.values - idling[name]) for name, steps in group.items()])
+    name, effort = list(group)[efforts.max(axis=1).argmax()], efforts.max(axis=0)
+    steps, edges = group[name], np.append(group[name].times, description.end)
+    acting = np.flatnonzero(effort > 0.05 * effort.max())
+    furthest = steps.values[np.abs(steps.values - idling[name]).argmax()]
+    level = f"{stem(name)} {'up' if furthest > idling[name] else 'down'} to {figure(furthest, 2)}"
+    switched = bool((form := description.forms.get(name)) and form.searched) or name in description.fixed
+    if switched and len(set(steps.values) - {idling[name]}) == 1:
+        level = f"{stem(name)} at {figure(furthest, 2)}"
+    notes = [_when(description, edges, acting, apart=switched)] * dated
+    notes += _where(description, dict(zip(group, efforts @ np.diff(edges), strict=True)))
+    return f"{level} ({', '.join(notes)})" if notes else level
+
+
+def _where(description: Description, totals: Mapping[str, float]) -> Iterator[str]:
+    """The strata in which a control does the most, given its total in those where it acts; unless that is all."""
+    most = [name for name, total in totals.items() if total >= (1 - ALIKE) * max(totals.values())]
+    if len(most) < sum(stem(name) == stem(most[0]) for name in description.ranges):
+        strata = few(" with ".join(labels_in(name)) for name in most)
+        yield f"{'most' if len(most) < len(totals) else 'only'} for {strata}"
+
+
+def _when(description: Description, edges: np.ndarray, acting: np.ndarray, apart: bool) -> str:
+    """From the first of the steps that are `acting` to the last. A control that is switched has its spells `apart`."""
+    spells = np.split(acting, np.flatnonzero(np.diff(acting) > 1) + 1) if apart else [acting]
+    if len(spells) > 3:
+        return f"in {len(spells)} spells {_when(description, edges, acting, apart=False)}"
+    return listed(description.clock.spell(edges[own[0]], edges[own[-1] + 1]) for own in spells)
+
+
+def _limits_kept(problem: Control, description: Description, plan: Outcome, idle: Outcome) -> Iterator[str]:
+    """A limit on each stratum is read in the one where the plan comes nearest to it."""
+    broken = {r.limit.item for r in idle.readings if not r.holds and not description.is_bound(r.limit)}
+    theirs = {reading.limit.text: reading for reading in idle.readings}
+    for ours in (reading for reading in tightest(plan.readings) if reading.limit.item in broken):
+        limit, against = ours.limit, figure(theirs[ours.limit.text].value, 3)
+        kept = f"keeps {limit.subject} {SIDES[limit.relation]} {figure(ours.bound)}{limit.when}"
+        # No one number stands for a bound that moves, or that differs between strata.
+        if limit.bound.names or sum(other.limit.item == limit.item for other in plan.readings) > 1:
+            stated = problem.subject_to[limit.item].limit + limit.when
+            kept = f'meets "{stated}" with {limit.subject} at {figure(ours.value, 3)} where it is tightest'
+        yield f"{kept}, against {against}"
+
+
+def _other_gain(problem: Control, description: Description, plan: Outcome, idle: Outcome) -> str:
+    """Infections averted say more than the objective does, where there are any, unless it is only a peak."""
+    only_a_peak = description.objective.names <= description.peaks.keys()
+    for label in [] if only_a_peak else list(description.structure.populations)[:1]:
+        ours, theirs = (outcome.run[infections_in(label)][-1] for outcome in (plan, idle))
+        if ours < 0.99 * theirs:
+            among = description.structure.among(label)
+            return f"holds infections{among} to {figure(ours, 3)}, against {figure(theirs, 3)}"
+    ours, theirs = (description.stated(outcome.cost) for outcome in (plan, idle))
+    return f"brings {problem.minimize or problem.maximize} to {figure(ours)}, against {figure(theirs)}"

@@ -1,0 +1,241 @@
+"""Chooses the first mesh from the model's rates, and refines it where the check finds fault."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from epicontrol.errors import InputError
+from epicontrol.language.clock import every, subdivide
+from epicontrol.methods.direct import Collocation, Transcribed
+from epicontrol.methods.names import Method
+from epicontrol.model.system import Buffered
+from epicontrol.nlp.single.condensed import MOST_FOR_NEWTON
+from epicontrol.nlp.single.routes import FEW_CONTROLS, MAX_SLOPES
+from epicontrol.problems.description import Decisions, Description
+from epicontrol.simulation.integrator import euler_grid
+from epicontrol.simulation.run import Run
+from epicontrol.simulation.schemes import Euler, Heun, Lobatto, Mesh, Radau, RungeKutta, Scheme
+from epicontrol.solving.check import Checker, Reading
+
+MAX_UNKNOWNS = {"casadi": 1_000_000, "pyomo": 100_000}
+MAX_RUNGE_KUTTA_STEPS = 200
+MAX_HEUN_STEPS = 50_000
+MAX_SINGLE_STEPS = 20_000
+UNSTORED = 10
+"""A plan with many controls keeps no table of slopes, and so may need this many times more."""
+FREE_STEPS = 100
+"""The fewest intervals where a policy has no `step` of its own."""
+MOST_PIECES = 8
+MAX_ROUGH = 20_000
+SLOW, MILD, ROUGHLY_MILD = 0.3, 1, 6
+"""The most growth and decay in an interval for which Lobatto's points are accurate; and decay, on a rough mesh."""
+COSTLY_EIGENVALUES = 40
+"""From this many states, the rates are sampled at fewer times."""
+
+
+class Speeds(NamedTuple):
+    """The size of the largest eigenvalue, and the fastest growth or oscillation."""
+
+    fastest: float
+    growth: float
+
+
+class TooLarge(InputError):
+    """The program would pass a stated limit. For a first mesh, that is the user's to put right."""
+
+
+def first_mesh(description: Description, run: Run, method: Transcribed, speeds: Speeds | None = None) -> Mesh:
+    """Intervals short enough for the fastest growth that any policy allows, and for all but stiff decay.
+
+    `speeds` are those along `run`, if they are known already.
+    """
+    if euler := description.system.euler:
+        return _mesh(description, euler_grid(euler, description.start, description.end), Euler(), method)
+    span, breaks = description.end - description.start, description.breaks()
+    fastest, growth = speeds or speeds_along(description, run)
+    fewest = FREE_STEPS if description.controls and not description.step else 20
+    per_growth = 1.0 if description.controls or description.rates else 2.5
+    count = max(fewest, span * growth * per_growth, min(span * fastest / 1.5, 200))
+    pieces = _pieces(breaks, count)
+    _require_size(description, pieces.sum(), 1, method)
+    nodes = subdivide(breaks, pieces)
+    if method.single:
+        # A fast decay is followed closely if that is cheap, and otherwise only kept stable.
+        count = max(count, span * growth * 5, min(span * fastest / 0.6, 400), span * fastest / 2)
+        return _single_mesh(description, nodes, count, method)
+    longest = np.diff(nodes).max()
+    if description.controls and method.flexible and longest * growth <= SLOW and longest * fastest <= MILD:
+        return _mesh(description, nodes, Lobatto(), method)
+    return _mesh(description, nodes, method.scheme(longest * fastest, longest * growth), method)
+
+
+def _single_mesh(description: Description, nodes: np.ndarray, count: float, method: Method) -> Mesh:
+    """At least `count` Runge-Kutta steps. A policy with no `step` changes at the `nodes`, as in other methods."""
+    mesh, edges = _mesh(description, nodes, RungeKutta(1), method), description.breaks() if description.step else nodes
+    pieces = _pieces(edges, count)
+    _require_single_size(description, pieces.sum(), len(mesh.steps) - 1)
+    return replace(mesh, nodes=subdivide(edges, pieces))
+
+
+def explicit_mesh(description: Description, run: Run, method: Method) -> Mesh:
+    """The fewest Heun steps that are stable: one from each break to the next, unless a rate is too fast for that."""
+    if description.system.euler:
+        return first_mesh(description, run, Collocation())
+    breaks = description.breaks()
+    pieces = _pieces(breaks, (description.end - description.start) * speeds_along(description, run).fastest / 1.5)
+    _require_heun_steps(pieces.sum())
+    return _mesh(description, subdivide(breaks, pieces), Heun(), method)
+
+
+def _require_heun_steps(count: float) -> None:
+    if count > MAX_HEUN_STEPS:
+        raise TooLarge(
+            f"The model's fastest rate needs {count:,.0f} Heun steps, and the limit is {MAX_HEUN_STEPS:,}. "
+            'Use method = "collocation", which suits such rates.'
+        )
+
+
+def rough_mesh(description: Description, speeds: Speeds, method: Transcribed) -> Mesh | None:
+    """A mesh that follows growth and nothing else; None where even that is too large to solve on in passing."""
+    breaks, span = description.breaks(), description.end - description.start
+    fastest, growth = speeds
+    if method.single:
+        try:
+            mesh = _single_mesh(description, breaks, max(20, span * max(2 * growth, fastest / 1.5)), method)
+        except TooLarge:
+            return None
+        return mesh if (len(mesh.steps) - 1) * len(description.controls) <= MOST_FOR_NEWTON else None
+    pieces = _pieces(breaks, max(20, span * growth))
+    if pieces.sum() * len(description.system.states) > MAX_ROUGH:
+        return None
+    nodes = subdivide(breaks, pieces)
+    scheme: Scheme = Lobatto() if np.diff(nodes).max() * fastest <= ROUGHLY_MILD else Radau(3)
+    return _mesh(description, nodes, scheme, Collocation())
+
+
+def _pieces(breaks: np.ndarray, count: float) -> np.ndarray:
+    """How to cut each gap between breaks, so that none is longer than 1 / `count` of the whole."""
+    return np.ceil(np.diff(breaks) / (breaks[-1] - breaks[0]) * count - 1e-6).clip(1)
+
+
+def _mesh(description: Description, nodes: np.ndarray, scheme: Scheme, method: Method) -> Mesh:
+    steps = every(description.step, description.start, description.end) if description.step else nodes
+    single = isinstance(method, Transcribed) and method.single
+    return _within_limit(description, Mesh(nodes, steps, scheme, single), method)
+
+
+def halved(mesh: Mesh) -> Mesh:
+    return replace(mesh, nodes=subdivide(mesh.nodes, 2))
+
+
+def refined(
+    checker: Checker,
+    mesh: Mesh,
+    claimed: Run,
+    decisions: Decisions,
+    readings: Sequence[Reading],
+    shortfall: float,
+    method: Method,
+    spare: float = 5,
+) -> Mesh:
+    """`mesh`, cut where a limit is broken, and where the `claimed` run errs if that is `shortfall` times too much."""
+    pieces = np.ones(mesh.intervals)
+    if shortfall > 1:
+        errors = _local_errors(checker, claimed, decisions)
+        order = mesh.scheme.order
+        # The cheapest mesh that cuts the sum of errors by a given factor makes the error of each piece equal.
+        shares = errors ** (1 / (order + 1))
+        pieces = np.ceil(shares * (spare * shortfall * shares.sum() / errors.sum()) ** (1 / order))
+    for reading in readings:
+        if not reading.holds:
+            intervals = np.clip(np.searchsorted(mesh.nodes, reading.times) - 1, 0, mesh.intervals - 1)
+            # An overshoot between points falls with the square of their spacing.
+            needed = np.ceil(np.sqrt(3 * reading.excesses.clip(0) / reading.limit.tolerance))
+            for shift in (-1, 0, 1):  # The solver would move the overshoot next door.
+                np.maximum.at(pieces, np.clip(intervals + shift, 0, mesh.intervals - 1), needed)
+    if pieces.max() <= 1:
+        pieces += 1
+    return _within_limit(
+        checker.description, replace(mesh, nodes=subdivide(mesh.nodes, pieces.clip(1, MOST_PIECES))), method
+    )
+
+
+def _local_errors(checker: Checker, run: Run, decisions: Decisions) -> np.ndarray:
+    """For each interval, how far the NLP's step lands from the integrator's, from the same state."""
+    system = checker.description.system
+    claimed = np.reshape([run[name] for name in run.states], (-1, len(run.times)))
+    sizes = np.abs(claimed).max(axis=1, keepdims=True) + np.zeros(claimed.shape)
+    infected = np.isin(run.states, checker.description.structure.multiplying)
+    sizes[infected] = np.abs(claimed[infected]).sum(axis=0)
+    landed = claimed.copy()
+    for k, times in enumerate(pairwise(run.times)):
+        state = np.array([run[name][k] if name in run.states else 0.0 for name in system.states])
+        held = {
+            name: steps.of(times, run[name][k : k + 2], True) if steps.linear else steps.constant(run[name][k])
+            for name, steps in system.inputs.items()
+        }
+        step = checker.integrator.run(np.array(times), decisions.constants, held, state)
+        landed[:, k + 1] = [step[name][-1] for name in run.states]
+    with np.errstate(all="ignore"):
+        errors = np.where(landed == claimed, 0, np.abs(landed - claimed) / sizes)
+    return np.nan_to_num(errors, nan=1).max(axis=0, initial=0)[1:].clip(1e-16, 1)
+
+
+def speeds_along(description: Description, run: Run) -> Speeds:
+    """The highest along `run`, with its own controls and at the controls' bounds."""
+    system, controls = description.system, description.controls
+    jacobian = Buffered(system.jacobian())
+    count = 16 if len(system.rates) < COSTLY_EIGENVALUES else 5
+    samples = np.unique(np.linspace(0, len(run.times) - 1, count).astype(int))
+    states, given = (np.transpose([run[name][samples] for name in names]) for names in (system.states, system.given))
+    decided, corners = [system.given.index(name) for name in controls], [given]
+    for bounds in zip(*controls.values(), strict=True):
+        corners.append(given.copy())
+        corners[-1][:, decided] = bounds
+    matrices = [jacobian(*at)[0].copy() for corner in corners for at in zip(states, corner, strict=True)]
+    finite = np.nan_to_num(np.reshape(matrices, (-1, *2 * [len(system.states)])), posinf=0, neginf=0)
+    eigenvalues = np.linalg.eigvals(finite.swapaxes(1, 2))
+    return Speeds(np.abs(eigenvalues).max(), max(eigenvalues.real.max(), np.abs(eigenvalues.imag).max()))
+
+
+def _within_limit(description: Description, mesh: Mesh, method: Method) -> Mesh:
+    _require_size(description, mesh.intervals, mesh.stages, method)
+    if mesh.single:
+        _require_single_size(description, mesh.intervals, len(mesh.steps) - 1)
+    if isinstance(mesh.scheme, Heun):
+        _require_heun_steps(mesh.intervals)
+    if isinstance(mesh.scheme, RungeKutta) and mesh.scheme.steps > MAX_RUNGE_KUTTA_STEPS:
+        raise TooLarge(
+            f"The model's fastest rate needs {mesh.scheme.steps:,} Runge-Kutta steps in each interval, and the "
+            f'limit is {MAX_RUNGE_KUTTA_STEPS}. Use method = "collocation", which suits such rates.'
+        )
+    return mesh
+
+
+def _require_single_size(description: Description, intervals: float, steps: int) -> None:
+    """Each state's slope by each decision is kept at every node, and so are the derivatives of every step."""
+    system, controls = description.system, len(description.controls)
+    knots = sum(len(rate.knots) for rate in description.rates.values())
+    decisions = steps * controls + knots + len(description.constants)
+    states = len(system.feeding(description.read_names()) & system.rates.keys())
+    numbers = intervals * (states + 1) * (decisions + min(states, 50) * 10 + controls * 10)
+    most = MAX_SLOPES * (UNSTORED if controls > FEW_CONTROLS and decisions > MOST_FOR_NEWTON else 1)
+    if intervals > MAX_SINGLE_STEPS or numbers > most:
+        raise TooLarge(
+            f"Single shooting needs {intervals:,.0f} Runge-Kutta steps and {numbers:,.0f} derivatives for "
+            f"{decisions:,} decisions, and its limits are {MAX_SINGLE_STEPS:,} and {most:,}. "
+            'Use method = "collocation", which suits fast rates and many decisions, or lengthen the step.'
+        )
+
+
+def _require_size(description: Description, intervals: float, stages: int, method: Method) -> None:
+    unknowns = intervals * (stages * len(description.system.states) + len(description.controls))
+    if unknowns > (limit := MAX_UNKNOWNS[method.backend]):
+        raise TooLarge(
+            f"This needs {intervals:,.0f} intervals and at least {unknowns:,.0f} unknowns, and the limit on "
+            f"{method.backend} is {limit:,}. Shorten the horizon, lengthen the step, or look for a rate that "
+            "is far too fast, such as an infection that is not divided by the population."
+        )
