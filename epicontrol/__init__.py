@@ -10,11 +10,15 @@ if TYPE_CHECKING:
     from epicontrol.data.source import read
     from epicontrol.forecast.ensemble import ensemble
     from epicontrol.forecast.scoring import score
-    from epicontrol.methods.direct import Collocation, Shooting
-    from epicontrol.methods.lasso_basis.method import LassoBasis
+    from epicontrol.methods.collocation import Collocation
+    from epicontrol.methods.feedback import Feedback
+    from epicontrol.methods.gradient_flow import GradientFlow
+    from epicontrol.methods.lasso_basis import LassoBasis
     from epicontrol.methods.propagation import Galerkin, MonteCarlo, Quadrature
-    from epicontrol.methods.reduced_basis.method import ReducedBasis
-    from epicontrol.methods.settings import Feedback, GradientFlow, SlidingWindow, Sweep
+    from epicontrol.methods.reduced_basis import ReducedBasis
+    from epicontrol.methods.shooting import Shooting
+    from epicontrol.methods.sliding_window import SlidingWindow
+    from epicontrol.methods.sweep import Sweep
     from epicontrol.model.model import Model
     from epicontrol.problems.control import Control
     from epicontrol.problems.fit import Fit
@@ -57,26 +61,26 @@ __all__ = [
 
 # Loaded on first use, so that `epicontrol --help` does not wait for pandas and CasADi.
 _HOMES = {
-    "Collocation": "methods.direct",
+    "Collocation": "methods.collocation",
     "Control": "problems.control",
-    "Feedback": "methods.settings",
+    "Feedback": "methods.feedback",
     "Fit": "problems.fit",
     "FitResult": "problems.results",
     "Forecast": "problems.forecast",
     "ForecastResult": "problems.results",
     "Galerkin": "methods.propagation",
-    "GradientFlow": "methods.settings",
-    "LassoBasis": "methods.lasso_basis.method",
+    "GradientFlow": "methods.gradient_flow",
+    "LassoBasis": "methods.lasso_basis",
     "Model": "model.model",
     "MonteCarlo": "methods.propagation",
     "Plan": "problems.results",
     "Quadrature": "methods.propagation",
-    "ReducedBasis": "methods.reduced_basis.method",
-    "Shooting": "methods.direct",
+    "ReducedBasis": "methods.reduced_basis",
+    "Shooting": "methods.shooting",
     "Simulate": "problems.simulate",
     "Simulation": "problems.results",
-    "SlidingWindow": "methods.settings",
-    "Sweep": "methods.settings",
+    "SlidingWindow": "methods.sliding_window",
+    "Sweep": "methods.sweep",
     "ensemble": "forecast.ensemble",
     "read": "data.source",
     "score": "forecast.scoring",

@@ -3,48 +3,31 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from epicontrol.errors import SolveError
-from epicontrol.inference import constants
 from epicontrol.inference.diagnostics import mean_percentage_error
 from epicontrol.inference.outliers import with_outliers_named
 from epicontrol.inference.outlook import Outlook, rate_table, rt_name, turning_points
 from epicontrol.language.expression.tree import Name, stem
 from epicontrol.language.wording import figure, listed
-from epicontrol.methods.lasso_basis.method import LassoBasis
-from epicontrol.methods.reduced_basis.method import ReducedBasis
-from epicontrol.methods.settings import SlidingWindow
+from epicontrol.methods.direct import DEFAULT
 from epicontrol.model.diagnose import IMPLAUSIBLE_R0, model_warnings, r0_warnings
 from epicontrol.model.equations import as_declared
 from epicontrol.model.reproduction import reported_r0
 from epicontrol.model.strata import wholes
 from epicontrol.model.structure import Structure, stems
 from epicontrol.problems.bound import BoundFit, Fitted
-from epicontrol.problems.description import Decisions, Description, Limit
+from epicontrol.problems.description import Description, Limit
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.results import Check, FitResult, Recipe, table
 from epicontrol.simulation.faults import backwards_fault, run_warnings
 from epicontrol.simulation.run import Run
 from epicontrol.solving.check import Outcome
-from epicontrol.solving.effort import Effort, how_solved
-from epicontrol.solving.feasibility import Infeasible
-from epicontrol.solving.optimiser import Optimiser
-from epicontrol.solving.settings import Settings
-from epicontrol.solving.solution import Estimates, as_warnings
-
-
-def prepare(problem: Fit, settings: Settings, effort: Effort) -> tuple[Optimiser, list[Decisions], Outcome]:
-    """The optimiser, where it should start, and the outcome there."""
-    problem = _started(problem, settings, effort)
-    if problem.varying:
-        from epicontrol.inference.rates import Driver
-
-        return Driver(problem, settings, effort).prepare(problem.bind())
-    return constants.prepare(problem.bind(), settings, effort)
+from epicontrol.solving.method import Settings
+from epicontrol.solving.solution import Solution, as_warnings, limit_checks
 
 
 def fit(problem: Fit, settings: Settings) -> FitResult:
@@ -59,19 +42,18 @@ def fit(problem: Fit, settings: Settings) -> FitResult:
 
 def plain_fit(problem: Fit, settings: Settings) -> FitResult:
     """One solve, which is all that an origin of a backtest needs."""
-    if isinstance(settings.method, ReducedBasis) and problem.states and not problem.restart:
-        problem = problem.replace(restart={"last": 3})
-    bound, effort = problem.bind(), settings.effort()
+    method = settings.method or DEFAULT
+    problem, context = method.restated(problem), settings.context(method)
     recipe = Recipe(settings.method, settings.seed, extended=settings.extend is not None)
-    found: dict[str, Any] = {"problem": problem, "warnings": foreseen(problem), "recipe": recipe}
+    bound, warnings = problem.bind(), foreseen(problem)
+    result = partial(FitResult, problem=problem, warnings=warnings, recipe=recipe, matched=method.matched(problem))
     try:
-        answer = _estimates(problem, settings, effort)
-        if isinstance(answer, Infeasible):
-            found |= {"message": answer.message, "nearest": answer.nearest}
-            return FitResult(status="infeasible", **found, **how_solved(effort))
-        return finished(FitResult(status=answer.status, message="", **found, **how_solved(effort)), bound, answer)
+        found = method.fit(problem, context)
+        if found.infeasible:
+            return result(status=found.status, **found.reported, **context.effort.reported())
+        return _finished(result(status=found.status, message="", **context.effort.reported()), bound, found)
     except SolveError as error:
-        return FitResult(status="failed", message=str(error), **found, **how_solved(effort))
+        return result(status="failed", message=str(error), **context.effort.reported())
 
 
 def foreseen(problem: Fit) -> tuple[str, ...]:
@@ -85,43 +67,16 @@ def foreseen(problem: Fit) -> tuple[str, ...]:
     return warnings
 
 
-def _estimates(problem: Fit, settings: Settings, effort: Effort) -> Estimates | Infeasible:
-    if isinstance(settings.method, LassoBasis):
-        from epicontrol.methods.lasso_basis import solver as regression
-
-        return regression.fit(problem, settings.method, effort, settings.verbose)
-    if isinstance(settings.method, ReducedBasis):
-        from epicontrol.methods.reduced_basis import solver as modes
-
-        return modes.fit(problem, settings, effort)
-    if isinstance(settings.method, SlidingWindow):
-        from epicontrol.methods import sliding_window as windows
-
-        return windows.fit(problem, settings.method, effort)
-    if (problem := _started(problem, settings, effort)).varying:
-        from epicontrol.inference.rates import Driver
-
-        return Driver(problem, settings, effort).fit(problem.bind())
-    return constants.fit(problem.bind(), settings, effort)
-
-
-def _started(problem: Fit, settings: Settings, effort: Effort) -> Fit:
-    """With a regression's estimates as the first guess, if the method asks for that."""
-    if not isinstance(start := getattr(settings.method, "start", None), LassoBasis):
-        return problem
-    from epicontrol.methods.lasso_basis import solver as regression
-
-    return problem.replace(model=regression.first_guess(problem, start, replace(effort)))
-
-
-def finished(result: FitResult, bound: BoundFit, found: Estimates) -> FitResult:
+def _finished(result: FitResult, bound: BoundFit, found: Solution) -> FitResult:
+    """`result` with what the method reports, and all that follows from its solution."""
     description, outlook = bound.without_data, Outlook(bound)
     decisions, run = found.outcome.decisions, found.outcome.run
     if fault := backwards_fault(description.structure, run):
         raise SolveError(f"The closest fit makes no sense. {fault}")
-    members = {size: finished(replace(result, status=own.status), bound, own) for size, own in found.members.items()}
+    members = {size: _finished(replace(result, status=own.status), bound, own) for size, own in found.members.items()}
+    result = replace(result, **found.reported)
     if not found.stepwise and found.reach is None:
-        decisions = bound.continued(decisions, {name: own["future"] for name, own in found.varying.items()})
+        decisions = bound.continued(decisions, {name: own["future"] for name, own in result.varying.items()})
         run = outlook.through_blanks(run, decisions)
     origin, end = outlook.origin(run, decisions), bound.data.times[-1]
     end_state = {name: max(float(origin[name][-1]), 0.0) for name in description.structure.compartments}
@@ -131,7 +86,8 @@ def finished(result: FitResult, bound: BoundFit, found: Estimates) -> FitResult:
         structure.system, constants=decisions.constants, inputs={**structure.system.inputs, **decisions.policy}
     )
     replaced = {check.name for check in binding.values()}
-    checks = (*(check for check in found.checks if check.name not in replaced), *binding.values())
+    checks = (*found.checks, *limit_checks(description, found.outcome))
+    checks = (*(check for check in checks if check.name not in replaced), *binding.values())
     solutions = tuple(member.solution for member in members.values() if member.solution)
     tables, rt, turning, r0 = dict(found.tables), None, {}, reported_r0(structure, fitted)
     if description.rates:
@@ -151,20 +107,13 @@ def finished(result: FitResult, bound: BoundFit, found: Estimates) -> FitResult:
         **r0,
         rt=rt if rt is not None and np.isfinite(rt) else None,
         tables=tables,
-        objective=found.loss + (bound.offset(found.spreads) if found.spreads else 0),
-        loss=found.loss,
-        added=found.added,
+        objective=found.cost + (bound.offset(found.spreads) if found.spreads else 0),
+        loss=found.cost,
         parameters=parameters,
-        intervals=found.intervals,
-        varying=found.varying,
-        validation=found.validation,
-        open=found.open,
         binding=tuple(limit.text for limit in binding),
-        penalty=found.penalty,
         turning=turning,
         end=end,
         end_state=end_state,
-        bands=found.bands,
         members=members,
         solution=Fitted(
             bound, decisions, origin, solutions, found.rivals, np.inf if found.reach is None else found.reach
@@ -231,7 +180,7 @@ def _estimate(group: str, parameters: Mapping[str, float]) -> str:
     return " = ".join([*own, *map(figure, own.values())])
 
 
-def _message(result: FitResult, found: Estimates) -> str:
+def _message(result: FitResult, found: Solution) -> str:
     assert result.solution
     bound = result.solution.bound
     names = [column.name for column in bound.columns]

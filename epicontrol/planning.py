@@ -1,7 +1,6 @@
 """Solves a Control problem by the method asked for, and sets the plan beside doing nothing."""
 
 import logging
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -10,8 +9,8 @@ import numpy as np
 from epicontrol.errors import InputError, SolveError
 from epicontrol.language.clock import merge
 from epicontrol.language.steps import Steps
-from epicontrol.methods.feedback import compared
-from epicontrol.methods.settings import Feedback, Sweep
+from epicontrol.language.wording import figure
+from epicontrol.methods.direct import DEFAULT
 from epicontrol.model.diagnose import model_warnings, r0_warnings
 from epicontrol.model.equations import Equations, as_declared
 from epicontrol.model.flat import at_means
@@ -23,31 +22,28 @@ from epicontrol.problems.description import Decisions, Description
 from epicontrol.problems.extensive_form import on_mean
 from epicontrol.problems.results import Plan, table
 from epicontrol.problems.simulate import row_times
-from epicontrol.reductions import fixed, levels, uncertainty, warm_start
-from epicontrol.reductions import search as shapes
-from epicontrol.reductions.shapes import beside_relaxation, how_searched, shape_checks, windows_found, with_relaxation
-from epicontrol.reductions.uncertainty import with_spread
+from epicontrol.reductions import reduced
+from epicontrol.reductions.shapes import shape_checks, windows_found
+from epicontrol.reductions.uncertainty import first_description, with_spread
 from epicontrol.simulation.faults import backwards_fault, run_warnings
 from epicontrol.simulation.integrator import early_start_warnings
 from epicontrol.solving import optimum
 from epicontrol.solving.check import Checker, Outcome, extremes, tightest, trajectory
-from epicontrol.solving.effort import Effort, how_solved
-from epicontrol.solving.feasibility import Infeasible
 from epicontrol.solving.headline import headline
+from epicontrol.solving.method import Context, Method, Settings
 from epicontrol.solving.optimiser import Optimiser
-from epicontrol.solving.settings import Settings
-from epicontrol.solving.solution import Proposal, as_warnings, limit_checks
+from epicontrol.solving.solution import Solution, as_warnings, limit_checks
 from epicontrol.solving.stress import stress_tests
 from epicontrol.solving.uncertain import Outcomes, examine
 
 log = logging.getLogger("epicontrol")
 
 
-def prepare(problem: Control, settings: Settings, effort: Effort) -> tuple[Optimiser, list[Decisions], Outcome]:
+def prepare(problem: Control, context: Context) -> tuple[Optimiser, list[Decisions], Outcome]:
     """The first program that `plan` would solve, where it should start, and the best constant policy."""
     _require_program(description := problem.describe(), "hand over")
-    many = uncertainty.first_description(description, settings.seed) if description.uncertain else description
-    return optimum.prepare(many, settings, effort)
+    many = first_description(description, context.seed) if description.uncertain else description
+    return optimum.prepare(many, context)
 
 
 def _require_program(description: Description, use: str) -> None:
@@ -64,25 +60,18 @@ def _require_program(description: Description, use: str) -> None:
 def plan(problem: Control, settings: Settings) -> Plan:
     if settings.extend:
         _require_program(problem.outline(), "extend")
-    if not isinstance(method := settings.method, Feedback):
-        return _plan(problem, settings)
-    found = _plan(problem := method.applied_to(problem), settings)
-    if not found.law:
-        return found
-    if not method.compare:
-        return compared(found, None)
-    log.info("Finding the optimum, to compare the law with")
-    best = _plan(problem, replace(settings, method=None))
-    if not best.ok or found.cost < best.cost:  # A local optimum that the law beats starts again from the law.
-        assert found.description
-        policy = {name: Steps.of(found.policy["time"], found.policy[name]) for name in found.description.controls}
-        again = _plan(problem, replace(settings, method=None), Decisions(policy=policy))
-        best = again if again.ok else best
-    return compared(found, best)
+    method = settings.method or DEFAULT
+    problem = method.restated(problem)
+
+    def by_default(start: Decisions | None) -> Plan:
+        return _plan(problem, DEFAULT, replace(settings.context(DEFAULT), start=start))
+
+    found = _plan(problem, method, settings.context(method))
+    return method.finished(found, by_default) if found.ok else found
 
 
-def _plan(problem: Control, settings: Settings, start: Decisions | None = None) -> Plan:
-    model, effort = problem.model, settings.effort()
+def _plan(problem: Control, method: Method, context: Context) -> Plan:
+    model, solve = problem.model, reduced(method.plan) if method.discretisation else method.plan
     if model.uncertain or as_declared(model).laws:
         structure = Structure(Equations(at_means(model)) if model.uncertain else as_declared(model))
     else:
@@ -92,7 +81,7 @@ def _plan(problem: Control, settings: Settings, start: Decisions | None = None) 
     try:
         found["description"] = description = problem.describe()
         nothing = {name: Steps.constant(description.idle[name]) for name in description.fixed}
-        idle = examine(description, Decisions(policy=nothing), settings.seed)
+        idle = examine(description, Decisions(policy=nothing), context.seed)
         found["warnings"] += (
             *early_start_warnings(structure, description.start),
             *window_warnings(description, problem.policy),
@@ -102,78 +91,50 @@ def _plan(problem: Control, settings: Settings, start: Decisions | None = None) 
         else:
             found |= {"baseline": _outcomes(description, idle), "idle_run": idle.run}
             found["idle_runs"] = idle.runs if isinstance(idle, Outcomes) else None
-        answer = _propose(description, settings, effort, start)
+        solution = solve(description, context)
     except SolveError as error:
-        return Plan(problem=problem, status="failed", message=str(error), **found, **how_solved(effort))
-    outcome = answer.outcome
-    found |= {"outcomes": _outcomes(description, outcome), "run": outcome.run, **how_solved(effort)}
-    found |= how_searched(description, answer.search)
+        return Plan(problem=problem, status="failed", message=str(error), **found, **context.effort.reported())
+    outcome = replace(solution.outcome, cost=solution.cost)
+    found |= {"outcomes": _outcomes(description, outcome), "run": outcome.run, **context.effort.reported()}
     found["runs"] = outcome.runs if isinstance(outcome, Outcomes) else None
-    if isinstance(answer, Infeasible):
-        return Plan(problem=problem, status="infeasible", message=answer.message, nearest=answer.nearest, **found)
+    plan = Plan(problem=problem, status=solution.status, **{"message": "", **found, **solution.reported})
     try:
-        return _solved(Plan(problem=problem, status=answer.status, message="", **found), description, answer, idle)
+        return plan if solution.infeasible else _finished(plan, description, solution, idle)
     except SolveError as error:
         return Plan(problem=problem, status="failed", message=str(error), **found)
 
 
-def _propose(
-    description: Description, settings: Settings, effort: Effort, start: Decisions | None
-) -> Proposal | Infeasible:
-    if not description.controls:
-        effort.iterations += 1
-        return fixed.evaluate(description, settings.seed)
-    if isinstance(settings.method, Feedback):
-        from epicontrol.methods import feedback
-
-        return feedback.solve(description, settings.method, settings.seed, effort)
-    if isinstance(settings.method, Sweep):
-        from epicontrol.methods import sweep
-
-        return sweep.solve(description, settings.method, settings.seed, effort, settings.verbose)
-    if settings.neighbours and (near := warm_start.solve(description, settings, effort)):
-        return near
-    solve = uncertainty.solve if description.uncertain else shapes.solve
-    if not shapes.has_schedules(description):
-        return solve(description, settings, effort, start)
-    log.info("Solving with any value between the levels allowed")
-    relaxation: Proposal | None = None
-    with suppress(SolveError):
-        if isinstance(smooth := solve(levels.relaxed(description), settings, settings.effort(), start), Proposal):
-            start, relaxation = smooth.outcome.decisions, smooth
-    found = solve(description, settings, effort, start)
-    return with_relaxation(found, relaxation) if isinstance(found, Proposal) else found
-
-
-def _solved(plan: Plan, description: Description, proposal: Proposal, idle: Outcome) -> Plan:
+def _finished(plan: Plan, description: Description, solution: Solution, idle: Outcome) -> Plan:
+    """`plan` with its tables, its headline, and the checks that every method's answer must pass."""
     log.info("Testing the plan past its horizon and with other transmission")
-    outcome, inputs = proposal.outcome, {**description.system.inputs, **proposal.outcome.decisions.policy}
-    times = merge(proposal.steps, [time for name in description.fixed for time in inputs[name].jumps])[:-1]
+    outcome, steps = solution.outcome, solution.steps
+    if steps is None:
+        steps = solution.mesh.steps if solution.mesh else description.edges
+    inputs = {**description.system.inputs, **outcome.decisions.policy}
+    times = merge(steps, [time for name in description.fixed for time in inputs[name].jumps])[:-1]
     policy = {name: Steps.of(times, inputs[name].at(times)) for name in description.ranges}
-    slopes = proposal.slopes
     rows = merge(row_times(description.start, description.end, description.system.euler), times)
-    policy_table = table(description.clock, times, {name: steps.values for name, steps in policy.items()})
+    objective, message = description.stated(solution.cost), headline(plan.problem, description, policy, solution, idle)
+    if plan.relaxation is not None:
+        against = f"against {figure(plan.relaxation)} if any value between the levels were allowed"
+        message += f" Its objective is {figure(objective)}, {against}."
+    policy_table = table(description.clock, times, {name: own.values for name, own in policy.items()})
     plan = replace(
         plan,
-        message=headline(plan.problem, description, policy, proposal, idle) + beside_relaxation(description, proposal),
-        objective=description.stated(outcome.cost),
-        relaxation=None if proposal.relaxation is None else description.stated(proposal.relaxation),
-        prices=None if slopes is None else {text: description.stated(slope) for text, slope in slopes.items()},
+        message=message,
+        objective=objective,
         windows=windows_found(description, policy),
-        added=proposal.added,
-        law=proposal.law,
-        trail=None if description.uncertain or description.searched else proposal.trail,
-        checks=(*proposal.checks, *shape_checks(description, policy)),
-        tables={"policy": policy_table, **proposal.tables},
+        checks=(*solution.checks, *shape_checks(description, policy)),
+        tables={"policy": policy_table, **solution.tables},
     )
     if isinstance(outcome, Outcomes):
-        plan = with_spread(plan, outcome, rows, proposal.cases)
+        plan = with_spread(plan, outcome, rows)
     else:
         if fault := backwards_fault(description.structure, outcome.run):
             raise SolveError(fault)
         checker, briefly = Checker(description), replace(outcome, readings=tightest(outcome.readings))
         sampled = np.array_equal(outcome.run.times[outcome.run.index(rows)], rows)
-        run = outcome.run if sampled and not proposal.law else checker.integrator.run(rows, inputs=policy)
+        run = outcome.run if sampled and not plan.law else checker.integrator.run(rows, inputs=policy)
         path = trajectory(description.structure, run, rows)
         checks = (*plan.checks, *limit_checks(description, briefly), *stress_tests(checker, outcome))
         plan = replace(plan, checks=checks, tables={**plan.tables, "trajectory": path})

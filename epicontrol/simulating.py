@@ -9,7 +9,6 @@ import numpy as np
 from epicontrol.language.clock import every, merge
 from epicontrol.language.expression.tree import Name
 from epicontrol.language.wording import figure
-from epicontrol.methods.propagation import Galerkin, Propagation
 from epicontrol.model.diagnose import model_warnings, r0_warnings
 from epicontrol.model.equations import Equations, in_any_case
 from epicontrol.model.flat import at_means
@@ -23,13 +22,14 @@ from epicontrol.simulation.integrator import joined, jump_warnings, legs
 from epicontrol.simulation.run import COARSE, FINE, Run, resolved
 from epicontrol.solving.admissibility import admissibility
 from epicontrol.solving.check import SAMPLES, extremes, summit, trajectory
-from epicontrol.solving.propagation import Settled, settle, spread
+from epicontrol.solving.method import Method
 from epicontrol.solving.solution import as_warnings
+from epicontrol.solving.uncertain import Settled, settle, spread
 
 UNCERTAIN_SAMPLES = 500
 
 
-def simulate(problem: Simulate, method: Propagation | None = None, seed: int = 0) -> Simulation:
+def simulate(problem: Simulate, method: Method | None = None, seed: int = 0) -> Simulation:
     structure, uncertain = Structure(Equations(at_means(problem.model))), problem.model.uncertain
     system = structure.system
     span = system.start, system.start + problem.horizon
@@ -47,18 +47,18 @@ def simulate(problem: Simulate, method: Propagation | None = None, seed: int = 0
     )
 
 
-def _uncertain(
-    result: Simulation, times: np.ndarray, rows: np.ndarray, method: Propagation | None, seed: int
-) -> Simulation:
+def _uncertain(result: Simulation, times: np.ndarray, rows: np.ndarray, method: Method | None, seed: int) -> Simulation:
     model = result.problem.model
     structure = Structure(in_any_case(model))
 
+    sampling = method.sampling(len(model.uncertain)) if method else None
+
     def settled(times: np.ndarray) -> Settled:
-        return settle(partial(history, structure, times=times), structure, model.uncertain, method, seed, cut=False)
+        return settle(partial(history, structure, times=times), structure, model.uncertain, sampling, seed, cut=False)
 
     found = resolved(structure.system, settled, times, lambda found: found.runs.mean, COARSE)
     runs = found.runs
-    if (fault := runs.fault(structure)) and isinstance(method, Galerkin) and not runs.mean.finite:
+    if (fault := runs.fault(structure)) and runs.cases.modes is not None and not runs.mean.finite:
         fault = 'The polynomials went below zero and diverged. Use method = "quadrature", or a higher degree.'
     if not (result := _summed_up(result, structure, runs, rows, fault)).ok:
         return result

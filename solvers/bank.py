@@ -13,8 +13,8 @@ from race import fresh_processes, peak_megabytes, verdict
 
 import epicontrol as ec
 from epicontrol.methods.reduced_basis.bank import Collapse
-from epicontrol.methods.reduced_basis.family import COUNT, ready_made
 from epicontrol.methods.reduced_basis.modes import LENGTH, reduced, span_of
+from epicontrol.methods.reduced_basis.settings import COUNT, ready_made
 
 COMPARED, ROUNDS, FACTOR = 60, 3, 10
 

@@ -4,19 +4,23 @@ import doctest
 import pkgutil
 import re
 import shlex
+import shutil
+import subprocess
+import sys
 import tomllib
 from importlib import import_module
 from pathlib import Path
 
 import griffe
+import pandas as pd
 import pytest
 from markdown_it import MarkdownIt
-from support import ROOT, capped, cli
+from support import ROOT, cli
 
 import epicontrol as ec
 from epicontrol.data.datasets import DATASETS
 from epicontrol.language.declaration import Declaration
-from epicontrol.methods.names import METHODS
+from epicontrol.methods import METHODS, registered
 from epicontrol.model import catalogue
 from epicontrol.problems.results import Result
 from epicontrol.study.file import KEYS, PROBLEMS
@@ -112,8 +116,23 @@ def followed(page, request):
 def test_snippets(study, unpictured, page, request):
     names = followed(page, request).names
     if page.name == "contributing.md":
-        assert names["solve"](capped().describe(), 0).outcome.holds
         assert "cases" in names["ebola"].grid("ebola").aliases.values()
+
+
+def test_a_new_method_is_one_file_and_one_line(study, tmp_path):
+    """The manual's example, added to a copy of the package."""
+    code = [text for _, text in blocks("contributing.md")]
+    module, entry = (next(text for text in code if mark in text) for mark in ("class Constant", "METHODS = {"))
+    methods = shutil.copytree(ROOT / "epicontrol", tmp_path / "epicontrol") / "methods"
+    (methods / "constant.py").write_text(module, encoding="utf-8")
+    registry, line = (methods / "__init__.py").read_text(encoding="utf-8"), entry.splitlines()[1]
+    (methods / "__init__.py").write_text(registry.replace("METHODS = {", f"METHODS = {{\n{line}"), encoding="utf-8")
+    study.without("[fit]").without("[data]").without("[forecast]").edit("[control]", '[control]\nmethod = "constant"')
+    subprocess.run([sys.executable, "-m", "epicontrol", "run", study.path, "--out", study.out], check=True)
+    plan = study.result["control"]
+    assert (plan["method"], plan["status"]) == ("constant", "feasible") and "By constant" in study.page
+    assert all(limit["holds"] for limit in plan["outcomes"]["limits"].values())
+    assert pd.read_csv(study.out / "policy.csv")["u"].nunique() == 1
 
 
 def in_code(*pages):
@@ -134,11 +153,11 @@ def test_every_key_is_in_the_manual():
         if module.name != "epicontrol.__main__":
             import_module(module.name)
     pages = dict(re.findall(r"^\| `(\w+)` \| \[A method\]\((\S+)\)", text_of("reference.md"), re.MULTILINE))
-    assert set(pages) == {method.__name__ for method in METHODS.values()}
+    assert set(pages) == {method.__name__ for method in registered().values()}
     pages |= {"Family": pages["ReducedBasis"], "Origins": "forecasts.md"}
     pages |= dict.fromkeys(["Law", "ByFeedback"], pages["Feedback"])
     for own in declarations():
-        if own.__name__ in pages or not own.__subclasses__():
+        if own.__name__ in pages or not (own.__subclasses__() or own.__name__ == "Automatic"):
             missing = set(own.known_keys()) - {"name"} - in_code(pages.get(own.__name__, "study-file.md"))
             assert not missing, own
     assert {*KEYS, *catalogue.names()} <= in_code("study-file.md")

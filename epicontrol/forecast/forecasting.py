@@ -16,13 +16,11 @@ from epicontrol.errors import InputError, SolveError
 from epicontrol.forecast.assembly import solved
 from epicontrol.forecast.issuing import Issued, issue
 from epicontrol.language.wording import few
-from epicontrol.methods.reduced_basis.method import ReducedBasis
-from epicontrol.methods.reduced_basis.requirements import require_reach
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.forecast import Forecast
 from epicontrol.problems.origins import clock_lag, counts_from
 from epicontrol.problems.results import FitResult, ForecastResult
-from epicontrol.solving.settings import Settings
+from epicontrol.solving.method import Settings
 from epicontrol.work.failures import explained
 from epicontrol.work.jobs import Job, piece
 
@@ -126,8 +124,8 @@ def backtest(problem: Forecast, settings: Settings, adjust: Adjust | None = None
 
 
 def _require_served(problem: Forecast, settings: Settings) -> None:
-    if isinstance(settings.method, ReducedBasis):
-        require_reach(problem, settings.method)
+    if settings.method:
+        settings.method.require_after(problem.fit, problem)
 
 
 def _from(problem: Forecast, origin: float, settings: Settings, adjust: Adjust | None) -> Job[Issued]:

@@ -11,9 +11,7 @@ from epicontrol.inference.identifiability import open_compartments
 from epicontrol.inference.intervals import assess, scales
 from epicontrol.inference.posterior import Posterior, Tuning
 from epicontrol.inference.predictor import Guess, Guesses, Predictor, guesses
-from epicontrol.inference.rate_solver import Found
 from epicontrol.language.wording import listed
-from epicontrol.methods.direct import Collocation, Shooting
 from epicontrol.nlp.smoothing import has_corners
 from epicontrol.nlp.stepper import FINE
 from epicontrol.problems.bound import BoundFit
@@ -22,12 +20,12 @@ from epicontrol.problems.results import Check
 from epicontrol.simulation.run import Run
 from epicontrol.simulation.schemes import Euler, Mesh, RungeKutta
 from epicontrol.solving.check import Checker, Outcome, disagreement
-from epicontrol.solving.effort import Effort
-from epicontrol.solving.feasibility import Infeasible, search
-from epicontrol.solving.meshing import first_mesh
-from epicontrol.solving.optimiser import Accuracy, Optimiser
-from epicontrol.solving.settings import Settings
-from epicontrol.solving.solution import Estimates, limit_checks, local_optimum, resimulation
+from epicontrol.solving.feasibility import search
+from epicontrol.solving.meshing import COLLOCATION, first_mesh
+from epicontrol.solving.method import Context, Effort, Engine
+from epicontrol.solving.optimiser import Optimiser, optimiser_for
+from epicontrol.solving.refine import Accuracy
+from epicontrol.solving.solution import Solution, local_optimum, resimulation
 
 log = logging.getLogger("epicontrol")
 
@@ -37,37 +35,30 @@ AGREEMENT, NEGLIGIBLE = 1e-5, 0.01
 """How closely a solver's states and cost must match the check's, and a difference in cost that never matters."""
 
 
-def prepare(bound: BoundFit, settings: Settings, effort: Effort) -> tuple[Optimiser, list[Decisions], Outcome]:
+def prepare(bound: BoundFit, context: Context) -> tuple[Optimiser, list[Decisions], Outcome]:
     predictor = Predictor(bound)
-    return _optimiser(predictor, list(map(predictor.guess, guesses(predictor, settings.seed).points)), settings, effort)
+    return _optimiser(predictor, list(map(predictor.guess, guesses(predictor, context.seed).points)), context)
 
 
-def fit(bound: BoundFit, settings: Settings, effort: Effort) -> Estimates | Infeasible:
+def fit(bound: BoundFit, context: Context) -> Solution:
     predictor = Predictor(bound)
-    starts = guesses(predictor, settings.seed)
-    free = settings.method is None and settings.extend is None
-    descended = _descended(predictor, starts, effort) if free and starts.settled else None
-    if isinstance(found := descended or _solved(predictor, starts, settings, effort), Infeasible):
+    starts = guesses(predictor, context.seed)
+    free = context.discretisation.automatic and context.extend is None
+    descended = _descended(predictor, starts, context.effort) if free and starts.settled else None
+    if (found := descended or _solved(predictor, starts, context)).infeasible:
         return found
     log.info("Working out intervals")
     final = _reached(predictor, found.outcome)
     assessment = assess(predictor, final.values, final.spreads, found.outcome.run)
     checks = [*found.checks, *assessment.checks]
-    if hidden := _left_open(predictor, final, found.outcome, settings.seed) if assessment.open else []:
+    if hidden := _left_open(predictor, final, found.outcome, context.seed) if assessment.open else []:
         checks.append(Check("Compartments", False, f"With those values, the size of {listed(hidden)} is open too."))
-    return Estimates(
-        status=found.status,
-        outcome=found.outcome,
-        spreads=final.spreads,
-        loss=final.cost - bound.offset(final.spreads) + found.added_cost,
-        checks=tuple(checks),
-        intervals=assessment.intervals,
-        open=(*assessment.open, *hidden),
-        added=found.added,
-    )
+    outcome = replace(found.outcome, cost=final.cost - bound.offset(final.spreads))
+    found = replace(found, outcome=outcome, checks=tuple(checks), spreads=final.spreads)
+    return found.reporting(intervals=assessment.intervals, open=(*assessment.open, *hidden))
 
 
-def _descended(predictor: Predictor, starts: Guesses, effort: Effort) -> Found | None:
+def _descended(predictor: Predictor, starts: Guesses, effort: Effort) -> Solution | None:
     """The first start as the answer, if it keeps every limit and passes the check that an NLP's would have to."""
     best, stepper = predictor.guess(starts.points[0]), predictor.stepper
     description = predictor.fit.describe(best.spreads)
@@ -81,31 +72,29 @@ def _descended(predictor: Predictor, starts: Guesses, effort: Effort) -> Found |
         return None
     near = {name: 1e-5 * abs(description.system.constants[name]) for name in description.constants}
     outcome = _onto_bounds(checker, outcome, near, None, NEGLIGIBLE)
-    effort.method, effort.solver = Shooting.model_construct(kind="single"), "gauss_newton"
+    effort.engine = Engine("shooting", "casadi", "gauss_newton")
     effort.choice = "Single shooting was chosen because Gauss-Newton alone finds an optimum that passes the check."
     effort.iterations += starts.steps
     mesh = Mesh(nodes, nodes, Euler() if description.system.euler else RungeKutta(1), single=True)
     optimum = local_optimum("Gauss-Newton reached a local optimum.")
-    return Found("optimal", outcome, mesh, (optimum, resimulation(mesh, 0, gap), *limit_checks(description, outcome)))
+    return Solution("optimal", outcome, (optimum, resimulation(mesh, 0, gap)), mesh)
 
 
-def _solved(predictor: Predictor, first: Guesses, settings: Settings, effort: Effort) -> Found | Infeasible:
+def _solved(predictor: Predictor, first: Guesses, context: Context) -> Solution:
     """Spreads are held while the NLP is solved, and re-estimated between solves."""
     starts = list(map(predictor.guess, first.points))
     for _ in range(MAX_ROUNDS):
-        optimiser, decisions, best = _optimiser(predictor, starts, settings, effort)
-        if isinstance(verdict := search(optimiser, decisions, best), Infeasible):
-            return verdict
-        answer, held = verdict, starts[0].spreads
-        if settings.extend is None:
+        optimiser, decisions, best = _optimiser(predictor, starts, context)
+        if (answer := search(optimiser, decisions, best)).infeasible:
+            return answer
+        held = starts[0].spreads
+        if context.extend is None:
             near = {name: 0.01 * size for name, size in optimiser.description.sizes.items()}
             answer = replace(answer, outcome=_onto_bounds(optimiser.checker, answer.outcome, near, answer.mesh))
         starts = [_reached(predictor, answer.outcome)]
         if np.allclose(list(held.values()), list(starts[0].spreads.values()), rtol=1e-3, atol=0):
-            break
-    else:
-        answer = replace(answer, doubt="the spreads of the columns did not settle; fix them with sd")
-    return Found.of(predictor.description, answer)
+            return answer
+    return answer.doubted("the spreads of the columns did not settle; fix them with sd")
 
 
 def _reached(predictor: Predictor, outcome: Outcome) -> Guess:
@@ -115,13 +104,13 @@ def _reached(predictor: Predictor, outcome: Outcome) -> Guess:
 def _left_open(predictor: Predictor, final: Guess, outcome: Outcome, seed: int) -> list[str]:
     bound = predictor.fit
     description = replace(bound.describe(final.spreads), sizes=scales(predictor, final.values, final.spreads)[0])
-    mesh = first_mesh(description, outcome.run, Collocation())
+    mesh = first_mesh(description, outcome.run, COLLOCATION)
     posterior = Posterior(bound, description, mesh, Checker(description).check(outcome.decisions, mesh).run, seed)
     return open_compartments(posterior, posterior.spread(Tuning(final.spreads, {})))
 
 
 def _optimiser(
-    predictor: Predictor, starts: list[Guess], settings: Settings, effort: Effort
+    predictor: Predictor, starts: list[Guess], context: Context
 ) -> tuple[Optimiser, list[Decisions], Outcome]:
     first = starts[0]
     description = predictor.fit.describe(first.spreads)
@@ -135,7 +124,7 @@ def _optimiser(
     # Near-exact data make the cost so steep that, scaled by its own size, its gradient would be all rounding.
     size = max(1, 1e-3 * curvature)
     accuracy = Accuracy(states=AGREEMENT, cost=AGREEMENT, negligible=max(NEGLIGIBLE, 1e-8 * size), least_size=size)
-    optimiser = replace(settings.optimiser(checker, best, accuracy, effort), warm=best.holds)
+    optimiser = replace(optimiser_for(checker, best, accuracy, context), warm=best.holds)
     return optimiser, [predictor.decisions(start.values) for start in starts], best
 
 

@@ -1,6 +1,7 @@
 """What a fit of rates leaves open, what its bounds decide, and how its settings came about."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,26 +16,36 @@ from epicontrol.inference.diagnostics import (
     noise_checks,
     rate_summary,
 )
-from epicontrol.inference.posterior import Posterior, Spread
-from epicontrol.inference.rate_solver import RateFit
+from epicontrol.inference.posterior import Posterior, Spread, Tuning
 from epicontrol.language.wording import figure, listed, percent
 from epicontrol.problems.bound import BoundFit
 from epicontrol.problems.description import Decisions, Description
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.results import Check
-from epicontrol.solving.solution import Estimates
+from epicontrol.solving.solution import Solution
 
 OPEN_COMPARTMENT = 0.25
 """A compartment is open when its 95% range reaches further than this share of its mean size."""
 
 
-def assessed(problem: Fit, bound: BoundFit, fit: RateFit, seed: int) -> Estimates:
-    found, description, decisions = fit.found, fit.description, fit.found.outcome.decisions
+def assessed(
+    problem: Fit,
+    bound: BoundFit,
+    found: Solution,
+    description: Description,
+    tuning: Tuning,
+    futures: Mapping[str, str],
+    trials: Sequence[Mapping[str, Any]],
+    seed: int,
+) -> Solution:
+    """A fit of rates with its intervals, and the checks of what the data leave open."""
+    assert found.mesh
+    decisions = found.outcome.decisions
     posterior = Posterior(bound, description, found.mesh, found.outcome.run, seed)
-    spread = posterior.spread(fit.tuning)
+    spread = posterior.spread(tuning)
     reach = {name: NORMAL_95 * spread.of[name] for name in [*description.rates, *description.constants]}
-    wide = {} if all(rate.drift for rate in description.rates.values()) else posterior.unheld(fit.tuning)
-    borrowed = list(dict.fromkeys([*fit.tuning.held, *wide]))
+    wide = {} if all(rate.drift for rate in description.rates.values()) else posterior.unheld(tuning)
+    borrowed = list(dict.fromkeys([*tuning.held, *wide]))
     for name, sd in wide.items():
         reach[name] = NORMAL_95 * np.minimum(sd, bound.priors[name].moments[1] if name in bound.priors else np.inf)
     vague = _vague(bound, description, decisions, reach)
@@ -42,37 +53,31 @@ def assessed(problem: Fit, bound: BoundFit, fit: RateFit, seed: int) -> Estimate
     hidden = open_compartments(posterior, spread)
     noisy = [] if unknown else _as_noisy_as_the_counts(posterior, spread, hidden)
     hidden = [name for name in hidden if name not in noisy]
-    residuals = _residuals(posterior, fit.tuning.spreads, spread)
+    residuals = _residuals(posterior, tuning.spreads, spread)
     intervals = {}
     for name, (low, high) in description.constants.items():
         value, half = decisions.constants[name], float(reach[name][0])
         intervals[bound.names[name]] = max(value - half, low), min(value + half, high)
     varying = {
         name: {
-            "smoothness": fit.tuning.smoothness[name],
+            "smoothness": tuning.smoothness[name],
             "degrees_of_freedom": 1 + spread.rates[name].freedom,
-            **rate_summary(bound, decisions, name, fit.futures[name]),
+            **rate_summary(bound, decisions, name, futures[name]),
         }
         for name in description.rates
     }
-    checks = [*found.checks, _settings(problem, varying, fit.trials), bounds_check(bound, description, decisions)]
+    checks = [*found.checks, _settings(problem, varying, trials), bounds_check(bound, description, decisions)]
     checks += [*flat_checks(bound, decisions), _separation(unknown, hidden, noisy, len(varying)), residuals]
-    checks += [_borrowed(bound, borrowed, bool(fit.tuning.held))] if borrowed else []
+    checks += [_borrowed(bound, borrowed, bool(tuning.held))] if borrowed else []
     for column, mean in zip(bound.columns, posterior.means, strict=True):
         checks += noise_checks(column, mean, spread.columns[column.name].freedom / len(mean))
-    return Estimates(
-        status="feasible" if fit.tuning.held else found.status,
-        outcome=found.outcome,
-        spreads=fit.tuning.spreads,
-        loss=found.outcome.cost + found.added_cost,
-        checks=tuple(checks),
+    status = "feasible" if tuning.held else found.status
+    return replace(found, status=status, checks=tuple(checks), spreads=tuning.spreads).reporting(
         intervals=intervals if residuals.passed else None,
         open=tuple(dict.fromkeys([*unknown, *hidden])),
-        added=found.added,
         varying=varying,
-        validation=fit.trials,
+        validation=trials,
         bands={name: reach[name] for name in description.rates if residuals.passed},
-        tables={} if found.curve is None else {"loss": found.curve},
     )
 
 

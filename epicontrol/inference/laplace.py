@@ -17,14 +17,13 @@ from epicontrol.inference.rate_start import described, sizes, usual_smoothness
 from epicontrol.inference.reml import first_spreads, settled
 from epicontrol.language.clock import locate
 from epicontrol.language.steps import Steps
-from epicontrol.methods.direct import Collocation, Shooting
 from epicontrol.problems.bound import BoundFit, Fitted
 from epicontrol.problems.description import Decisions, Description, Rate
 from epicontrol.problems.noise import NegativeBinomial
 from epicontrol.problems.observation import Column
 from epicontrol.simulation.run import Run
 from epicontrol.simulation.schemes import Mesh
-from epicontrol.solving.meshing import TooLarge, first_mesh
+from epicontrol.solving.meshing import COLLOCATION, MULTIPLE_SHOOTING, TooLarge, first_mesh
 
 KNOWN, EVIDENCE = 1e6, 1.0
 """The degrees of freedom of a variance that is stated; and those that the walks must take to be believed."""
@@ -105,9 +104,9 @@ def _doubt(fitted: Fitted, bound: BoundFit, decisions: Decisions, time: float, s
 def _mesh(description: Description, run: Run) -> Mesh:
     """Shooting has a third of the unknowns, and collocation serves any rate, however fast."""
     try:
-        return first_mesh(description, run, Shooting(kind="multiple"))
+        return first_mesh(description, run, MULTIPLE_SHOOTING)
     except TooLarge:
-        return first_mesh(description, run, Collocation())
+        return first_mesh(description, run, COLLOCATION)
 
 
 def _places(posterior: Posterior, description: Description, mesh: Mesh, time: float) -> dict[str, int]:

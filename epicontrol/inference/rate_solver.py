@@ -1,71 +1,56 @@
 """What a solver of varying rates must do, and the one that makes them unknowns of a nonlinear program."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
-from typing import Any, Protocol, Self
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
-import pandas as pd
 
-from epicontrol.inference.posterior import Tuning
 from epicontrol.language.expression.evaluate import numeric
-from epicontrol.methods.direct import Collocation
 from epicontrol.nlp.solve import Backend
 from epicontrol.problems.description import Decisions, Description
-from epicontrol.problems.results import Check
 from epicontrol.simulation.run import Run
 from epicontrol.simulation.schemes import Mesh
 from epicontrol.solving.check import Checker, Outcome
-from epicontrol.solving.effort import Effort
-from epicontrol.solving.feasibility import Infeasible, search
-from epicontrol.solving.meshing import first_mesh, rough_mesh, speeds_along
-from epicontrol.solving.optimiser import Accuracy, Answer, Optimiser
-from epicontrol.solving.settings import Settings
-from epicontrol.solving.solution import limit_checks, solver_checks, status
+from epicontrol.solving.feasibility import search
+from epicontrol.solving.meshing import COLLOCATION, first_mesh, rough_mesh, speeds_along
+from epicontrol.solving.method import Context
+from epicontrol.solving.optimiser import Optimiser, optimiser_for
+from epicontrol.solving.refine import Accuracy
+from epicontrol.solving.solution import Solution
 
 Judge = Callable[[Decisions, Run], float]
 """The error on the validation rows of some decisions, given their run up to there."""
 
 
-@dataclass(frozen=True)
-class Found:
-    """A checked answer. `epochs` is where a descent was best, and `curve` its losses."""
+class RateSolver(ABC):
+    """Solves a fit of varying rates whose spreads and smoothness are given. `rates.fit` chooses those."""
 
-    status: str
-    outcome: Outcome
-    mesh: Mesh
-    checks: tuple[Check, ...]
-    added_cost: float = 0.0
-    added: Mapping[str, float] = field(default_factory=dict)
-    epochs: int | None = None
-    curve: pd.DataFrame | None = None
+    @abstractmethod
+    def solve(self, description: Description, start: Decisions, judge: Judge | None) -> Solution:
+        """A checked answer, with its mesh; or SolveError."""
 
-    @classmethod
-    def of(cls, description: Description, answer: Answer) -> Self:
-        checks, solution = (*solver_checks(answer), *limit_checks(description, answer.outcome)), answer.solution
-        return cls(status(answer), answer.outcome, answer.mesh, checks, solution.added_cost, solution.added)
-
-
-@dataclass(frozen=True)
-class RateFit:
-    """`trials` has a row for each setting that was tried on the validation rows."""
-
-    found: Found
-    description: Description
-    tuning: Tuning
-    futures: Mapping[str, str]
-    trials: tuple[dict[str, Any], ...] = ()
-
-
-class Solver(Protocol):
+    @abstractmethod
     def rough(self, description: Description, start: Decisions) -> tuple[Mesh, Outcome]:
         """Decisions nearer the optimum, cheaply and with no guarantee, with their run at a mesh's points."""
 
     def approach(self, description: Description, start: Decisions) -> tuple[Mesh, Outcome]:
         """As `rough`, from a start that is far out. It may be rougher still."""
+        return self.rough(description, start)
 
-    def solve(self, description: Description, start: Decisions, judge: Judge | None) -> Found | Infeasible:
-        """A checked answer; or SolveError."""
+    @property
+    def as_declared(self) -> bool:
+        """Whether `solve` is to set out from the declared values, and not from `outset`."""
+        return False
+
+    def outset(self, description: Description, first: Decisions, tuned: Decisions | None) -> Decisions:
+        """Where `solve` is to start, given the `first` run near the data, and where any tuning ended."""
+        return first
+
+    def like(self, chosen: Solution) -> Self:
+        """The solver for all the rows, given the solution that did best on the validation rows."""
+        return self
 
 
 LARGE, FEWEST, STRIDE = 5000, 30, 5
@@ -109,12 +94,20 @@ ROUNDING = 3e-9
 
 
 @dataclass(frozen=True)
-class ProgramSolver:
-    """`starter` is a method whose answer is the starting point."""
+class ProgramSolver(RateSolver):
+    """By a nonlinear program. If there is a `starter`, its answer is the starting point."""
 
-    settings: Settings
-    effort: Effort
-    starter: Solver | None = None
+    context: Context
+    starter: RateSolver | None = None
+
+    @property
+    def as_declared(self) -> bool:
+        return bool(self.starter and self.starter.as_declared)
+
+    def outset(self, description: Description, first: Decisions, tuned: Decisions | None) -> Decisions:
+        if self.starter:
+            return self.starter.outset(description, first, tuned)
+        return tuned or self._on_a_copy(description, first) or first  # `first` has met only the forgiving loss.
 
     def optimiser(self, description: Description, start: Decisions) -> tuple[Optimiser, Outcome]:
         checker = Checker(description)
@@ -123,7 +116,7 @@ class ProgramSolver:
         rows = sum(len(series.times) for series in description.series)
         least = max(rows, ROUNDING * len(checker.breaks) * _steepness(description, best.run))
         accuracy = Accuracy(states=1e-4, cost=1e-4, negligible=0.01, least_size=least)
-        return replace(self.settings.optimiser(checker, best, accuracy, self.effort), warm=best.holds), best
+        return replace(optimiser_for(checker, best, accuracy, self.context), warm=best.holds), best
 
     def rough(self, description: Description, start: Decisions, coarse: bool = False) -> tuple[Mesh, Outcome]:
         """It only finds a start and the settings, so it takes the back end that is quicker to build."""
@@ -140,26 +133,24 @@ class ProgramSolver:
         return attempt.mesh, found
 
     def approach(self, description: Description, start: Decisions) -> tuple[Mesh, Outcome]:
-        if not (near := self.on_a_copy(description, start)):
+        if not (near := self._on_a_copy(description, start)):
             return self.rough(description, start)
         checker = Checker(description)
-        mesh = first_mesh(description, checker.glance(near).run, Collocation())
+        mesh = first_mesh(description, checker.glance(near).run, COLLOCATION)
         return mesh, checker.check(near, mesh)
 
-    def on_a_copy(self, description: Description, start: Decisions) -> Decisions | None:
+    def _on_a_copy(self, description: Description, start: Decisions) -> Decisions | None:
         """A rough answer from a thinned copy, if the fit is large enough to have one."""
         if not (copy := thinned(description)):
             return None
         return at_knots(description, self.rough(copy, at_knots(copy, start), coarse=True)[1].decisions)
 
     def begin(self, description: Description, start: Decisions) -> Decisions:
-        first = self.starter.solve(description, start, None) if self.starter else None
-        return first.outcome.decisions if isinstance(first, Found) else start
+        return self.starter.solve(description, start, None).outcome.decisions if self.starter else start
 
-    def solve(self, description: Description, start: Decisions, judge: Judge | None) -> Found | Infeasible:
+    def solve(self, description: Description, start: Decisions, judge: Judge | None) -> Solution:
         optimiser, best = self.optimiser(description, start := self.begin(description, start))
-        answer = search(optimiser, [start], best)
-        return answer if isinstance(answer, Infeasible) else Found.of(description, answer)
+        return search(optimiser, [start], best)
 
 
 def _steepness(description: Description, run: Run) -> float:

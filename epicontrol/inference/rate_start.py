@@ -8,16 +8,15 @@ import numpy as np
 
 from epicontrol.errors import SolveError
 from epicontrol.inference.posterior import Tuning
-from epicontrol.inference.rate_solver import Solver
+from epicontrol.inference.rate_solver import RateSolver
 from epicontrol.language.expression.tree import Name, call
-from epicontrol.methods.direct import Collocation
 from epicontrol.model.reproduction import effective_numbers
 from epicontrol.problems.bound import BoundFit
 from epicontrol.problems.description import Decisions, Description
 from epicontrol.simulation.run import Run
 from epicontrol.simulation.schemes import Mesh
 from epicontrol.solving.check import Checker, Outcome
-from epicontrol.solving.meshing import first_mesh
+from epicontrol.solving.meshing import COLLOCATION, first_mesh
 
 log = logging.getLogger("epicontrol")
 
@@ -89,7 +88,7 @@ def sizes(bound: BoundFit, near: Decisions) -> dict[str, float]:
     return found
 
 
-def first_run(bound: BoundFit, solver: Solver | None) -> Start:
+def first_run(bound: BoundFit, solver: RateSolver | None) -> Start:
     """The better of the declared guess and a level one, brought near the data on a forgiving loss by `solver`."""
     log.info("Searching for a starting point")
     checker = Checker(bound.describe(None, dict.fromkeys(bound.without_data.rates, 0.0)))
@@ -111,7 +110,7 @@ def first_run(bound: BoundFit, solver: Solver | None) -> Start:
             if best.cost > 0.9 * before.cost:
                 break
         return Start(mesh, best, smoothness)
-    mesh = first_mesh(description, best.run, Collocation())
+    mesh = first_mesh(description, best.run, COLLOCATION)
     return Start(mesh, checker.check(best.decisions, mesh), smoothness)
 
 

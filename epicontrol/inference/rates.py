@@ -2,20 +2,18 @@
 
 import logging
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 from epicontrol.errors import SolveError
 from epicontrol.inference.diagnostics import mean_share
 from epicontrol.inference.identifiability import assessed
 from epicontrol.inference.outlook import Outlook
 from epicontrol.inference.posterior import Tuning
-from epicontrol.inference.rate_solver import Judge, ProgramSolver, RateFit, Solver
+from epicontrol.inference.rate_solver import Judge, ProgramSolver, RateSolver
 from epicontrol.inference.rate_start import Start, described, first_run
 from epicontrol.inference.reml import needs_tuning, tuned
 from epicontrol.language.wording import figure
-from epicontrol.methods.gradient_flow import FlowSolver
-from epicontrol.methods.settings import GradientFlow
 from epicontrol.problems.bound import BoundFit
 from epicontrol.problems.description import Decisions, Description
 from epicontrol.problems.fit import Fit
@@ -23,11 +21,8 @@ from epicontrol.problems.noise import OBSERVED
 from epicontrol.problems.varying import FUTURES
 from epicontrol.simulation.run import Run
 from epicontrol.solving.check import Outcome
-from epicontrol.solving.effort import Effort
-from epicontrol.solving.feasibility import Infeasible
 from epicontrol.solving.optimiser import Optimiser
-from epicontrol.solving.settings import Settings
-from epicontrol.solving.solution import Estimates
+from epicontrol.solving.solution import Solution
 
 log = logging.getLogger("epicontrol")
 
@@ -70,105 +65,112 @@ FACTORS = (1, 0.1, 3, 10, 100)
 Smoothness = Mapping[str, float | None]
 
 
-class Driver:
-    def __init__(self, problem: Fit, settings: Settings, effort: Effort) -> None:
-        self.problem, self.settings = problem, settings
-        method = settings.method
-        flow = next((m for m in (method, getattr(method, "start", None)) if isinstance(m, GradientFlow)), None)
-        starter = FlowSolver(flow, effort, settings.verbose) if flow else None
-        self.solver: Solver = starter if starter and flow is method else ProgramSolver(settings, effort, starter)
-        self.flow = flow
-        self._held: Mapping[str, float] = {}
+def fit(problem: Fit, solver: RateSolver, seed: int) -> Solution:
+    """The estimates, with what the data leave open."""
+    bound, tuner = problem.bind(), _Tuner(problem, solver, seed)
+    if not problem.validate:
+        found = tuner.solved(bound, tuner.stated(*problem.smoothness))
+    else:
+        found = tuner.validated(trial := problem.bind(problem.before_validation))
+        if not found.solution.infeasible and trial.data != bound.data:
+            log.info("Fitting all the rows with the chosen settings")
+            tuner.solver = solver.like(found.solution)
+            final = tuner.solved(bound, found.tuning.smoothness)
+            found = final._replace(futures=found.futures, trials=found.trials)
+    if found.solution.infeasible:
+        return found.solution
+    log.info("Working out what the data leave open")
+    return assessed(problem, bound, *found, seed)
 
-    def fit(self, bound: BoundFit) -> Estimates | Infeasible:
-        if isinstance(fit := self._fit(bound), Infeasible):
-            return fit
-        log.info("Working out what the data leave open")
-        return assessed(self.problem, bound, fit, self.settings.seed)
 
-    def prepare(self, bound: BoundFit) -> tuple[Optimiser, list[Decisions], Outcome]:
-        """The program that `fit` would solve last, where it would start, and the outcome there."""
-        assert isinstance(self.solver, ProgramSolver)
-        fixed = self._stated(*self.problem.smoothness[:1])
-        if self.problem.validate:
-            chosen = self._choose(self.problem.bind(self.problem.before_validation))
-            fixed = fixed if isinstance(chosen, Infeasible) else chosen.tuning.smoothness
-        description, _, begin = self._prepared(bound, self._start(bound, fixed), fixed)
-        optimiser, outcome = self.solver.optimiser(description, begin := self.solver.begin(description, begin))
-        return optimiser, [begin], outcome
+def prepare(problem: Fit, solver: ProgramSolver, seed: int) -> tuple[Optimiser, list[Decisions], Outcome]:
+    """The program that `fit` would solve last, where it would start, and the outcome there."""
+    bound, tuner = problem.bind(), _Tuner(problem, solver, seed)
+    fixed = tuner.stated(*problem.smoothness[:1])
+    if problem.validate:
+        chosen = tuner.validated(problem.bind(problem.before_validation))
+        fixed = fixed if chosen.solution.infeasible else chosen.tuning.smoothness
+    description, _, begin = tuner.posed(bound, tuner.start(bound, fixed), fixed)
+    optimiser, outcome = solver.optimiser(description, begin := solver.begin(description, begin))
+    return optimiser, [begin], outcome
 
-    def _fit(self, bound: BoundFit) -> RateFit | Infeasible:
-        problem = self.problem
-        if not problem.validate:
-            fixed = self._stated(*problem.smoothness)
-            return self._solve(bound, self._start(bound, fixed), fixed)
-        trial = problem.bind(problem.before_validation)
-        if isinstance(chosen := self._choose(trial), Infeasible) or trial.data == bound.data:
-            return chosen
-        if isinstance(self.solver, FlowSolver) and not self.solver.method.pi0:
-            stopped = self.solver.method.replace(epochs=max(chosen.found.epochs or 0, 1))
-            self.solver = replace(self.solver, method=stopped)
-        log.info("Fitting all the rows with the chosen settings")
-        final = self._solve(bound, self._start(bound, chosen.tuning.smoothness), chosen.tuning.smoothness)
-        return final if isinstance(final, Infeasible) else replace(final, futures=chosen.futures, trials=chosen.trials)
 
-    def _prepared(self, bound: BoundFit, start: Start, fixed: Smoothness) -> tuple[Description, Tuning, Decisions]:
-        """The description with its spreads and smoothness settled, and where to start solving it."""
-        tuning, near = tuned(bound, self.solver, start, fixed, self.settings.seed)
-        begin = near
-        if self.flow:
-            begin = bound.declared() if self.flow.pi0 else start.outcome.decisions
-        description = described(bound, near, tuning)
-        if isinstance(self.solver, ProgramSolver) and not self.flow and not needs_tuning(bound, fixed):
-            begin = self.solver.on_a_copy(description, begin) or begin  # So far it has met only the forgiving loss.
-        return description, replace(tuning, held=self._held or tuning.held), begin
+class _Tuned(NamedTuple):
+    """A solution with the settings that it was found for. `trials` are all that the validation rows judged."""
 
-    def _stated(self, common: float | None = None) -> Smoothness:
-        """A basis is smooth already, so by default it has no penalty."""
+    solution: Solution
+    description: Description
+    tuning: Tuning
+    futures: Mapping[str, str]
+    trials: tuple[dict[str, Any], ...] = ()
+
+
+@dataclass
+class _Tuner:
+    """Settles what the user left open of the spreads and the smoothness. `held` constants are not estimated."""
+
+    problem: Fit
+    solver: RateSolver
+    seed: int
+    held: Mapping[str, float] = field(default_factory=dict)
+
+    def stated(self, common: float | None = None) -> Smoothness:
+        """Each rate's own smoothness, or else the `common` one. A basis is smooth already, and by default has 0."""
         return {
             name: next((m for m in (own.penalty, common) if m is not None), 0.0 if own.basis else None)
             for name, own in self.problem.varying.items()
         }
 
-    def _start(self, bound: BoundFit, fixed: Smoothness) -> Start:
-        """The paper's scheme sets out from the declared values, so it needs a better start only to be tuned."""
-        as_declared = self.flow and self.flow.pi0 and not needs_tuning(bound, fixed)
-        return first_run(bound, None if as_declared else self.solver)
+    def start(self, bound: BoundFit, fixed: Smoothness) -> Start:
+        """A solver that sets out from the declared values needs a better start only for the tuning."""
+        needless = self.solver.as_declared and not needs_tuning(bound, fixed)
+        return first_run(bound, None if needless else self.solver)
 
-    def _solve(
-        self, bound: BoundFit, start: Start, fixed: Smoothness, judge: Judge | None = None
-    ) -> RateFit | Infeasible:
-        description, tuning, begin = self._prepared(bound, start, fixed)
+    def posed(self, bound: BoundFit, start: Start, fixed: Smoothness) -> tuple[Description, Tuning, Decisions]:
+        """The description with its spreads and smoothness settled, and where to start solving it."""
+        tuning, near = tuned(bound, self.solver, start, fixed, self.seed)
+        description, moved = described(bound, near, tuning), near if needs_tuning(bound, fixed) else None
+        tuning = replace(tuning, held=self.held or tuning.held)
+        if self.solver.as_declared:
+            return description, tuning, bound.declared()
+        return description, tuning, self.solver.outset(description, start.outcome.decisions, moved)
+
+    def solved(
+        self, bound: BoundFit, fixed: Smoothness, start: Start | None = None, judge: Judge | None = None
+    ) -> _Tuned:
+        description, tuning, begin = self.posed(bound, start or self.start(bound, fixed), fixed)
         log.info("Fitting the rates")
         constants = {**description.constants, **{name: (value, value) for name, value in tuning.held.items()}}
         begin = replace(begin, constants={**begin.constants, **tuning.held})
-        found = self.solver.solve(replace(description, constants=constants), begin, judge)
-        return found if isinstance(found, Infeasible) else RateFit(found, description, tuning, futures(self.problem))
+        solution = self.solver.solve(replace(description, constants=constants), begin, judge)
+        return _Tuned(solution, description, tuning, futures(self.problem))
 
-    def _choose(self, trial: BoundFit) -> RateFit | Infeasible:
+    def validated(self, trial: BoundFit) -> _Tuned:
+        """The fit of `trial` whose smoothness and future forecast the validation rows best."""
         problem, validation = self.problem, Validation(self.problem, trial)
-        stated = self._stated(*problem.smoothness[:1])
-        start = self._start(trial, stated)
-        candidates = [self._stated(m) for m in problem.smoothness]
+        stated = self.stated(*problem.smoothness[:1])
+        start = self.start(trial, stated)
+        candidates = [self.stated(m) for m in problem.smoothness]
         candidates = [each for i, each in enumerate(candidates) if each not in candidates[:i]]
         if None in stated.values():
-            tuning = tuned(trial, self.solver, start, stated, self.settings.seed)[0]
-            likeliest, self._held = tuning.smoothness, tuning.held
+            tuning = tuned(trial, self.solver, start, stated, self.seed)[0]
+            likeliest, self.held = tuning.smoothness, tuning.held
             candidates = [{n: f * likeliest[n] if m is None else m for n, m in stated.items()} for f in FACTORS]
         scored, trials, failure = [], list[dict[str, Any]](), ""
         for fixed in candidates or [stated]:
             log.info("Trying a smoothness of %s", figure(min(m or 0 for m in fixed.values()), 3))
             try:
-                fit = self._solve(trial, start, fixed, judge=validation)
+                found = self.solved(trial, fixed, start, judge=validation)
             except SolveError as error:
                 failure = str(error)
                 trials.append({"smoothness": dict(fixed), "future": None, "error": None})
                 continue
-            if isinstance(fit, Infeasible):
-                return fit
-            for rule, score in validation.errors(fit.found.outcome.decisions, fit.found.outcome.run).items():
-                scored.append((score, replace(fit, futures=futures(problem, rule))))
+            if found.solution.infeasible:
+                return found
+            outcome = found.solution.outcome
+            for rule, score in validation.errors(outcome.decisions, outcome.run).items():
+                scored.append((score, found._replace(futures=futures(problem, rule))))
                 trials.append({"smoothness": dict(fixed), "future": rule, "error": score})
         if not scored:
             raise SolveError(failure)
-        return replace(min(scored, key=lambda pair: pair[0])[1], trials=tuple(trials))
+        return min(scored, key=lambda pair: pair[0])[1]._replace(trials=tuple(trials))

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from epicontrol.inference.posterior import Posterior, Share, Tuning
-from epicontrol.inference.rate_solver import Solver
+from epicontrol.inference.rate_solver import RateSolver
 from epicontrol.inference.rate_start import Start, anchored, described, most_freedom
 from epicontrol.problems.bound import BoundFit
 from epicontrol.problems.description import Decisions
@@ -31,7 +31,7 @@ REACH = 1e4
 
 
 def tuned(
-    bound: BoundFit, solver: Solver, start: Start, fixed: Mapping[str, float | None], seed: int
+    bound: BoundFit, solver: RateSolver, start: Start, fixed: Mapping[str, float | None], seed: int
 ) -> tuple[Tuning, Decisions]:
     """`fixed` is each rate's smoothness, or None. The decisions are roughly the optimum for the tuning."""
     mesh, outcome = start.mesh, start.outcome

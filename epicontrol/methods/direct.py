@@ -1,103 +1,110 @@
-"""The methods that discretise a problem into one NLP."""
+"""What the direct methods share. Each discretises a problem into one nonlinear program, and solves that."""
 
-import math
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal
 
-from pydantic import Field, PlainValidator
+from pydantic import PlainValidator
 
 from epicontrol.errors import InputError
-from epicontrol.language.declaration import AT_IMPORT, Declaration, Whole, Written, choice
-from epicontrol.methods.lasso_basis.method import LassoBasis
-from epicontrol.methods.settings import GradientFlow
-from epicontrol.simulation.schemes import Radau, RungeKutta, Scheme
+from epicontrol.inference import constants, rates
+from epicontrol.inference.rate_solver import ProgramSolver, RateSolver
+from epicontrol.language.declaration import AT_IMPORT, Whole, Written, choice
+from epicontrol.methods import as_method
+from epicontrol.problems.control import Control
+from epicontrol.problems.description import Decisions, Description
+from epicontrol.problems.fit import Fit
+from epicontrol.problems.simulate import Simulate
+from epicontrol.solving import optimum
+from epicontrol.solving.check import Outcome
+from epicontrol.solving.meshing import AUTOMATIC, Discretisation
+from epicontrol.solving.method import Context, Method
+from epicontrol.solving.optimiser import Optimiser
+from epicontrol.solving.solution import Solution
 
-STARTS = Written(Literal["gradient_flow", "lasso_basis"], GradientFlow, LassoBasis)
 
-DEGREE = 3
+class Starter(Method):
+    """A method that can be the `start` of a direct method's fit. It defines either of the two ways to help."""
+
+    def require_as_start(self, problem: Fit) -> None:
+        """As `require_fit`, where it is only to give the start."""
+        self.require_fit(problem)
+
+    def first_guess(self, problem: Fit, context: Context) -> Fit:
+        """The problem with better declared values."""
+        return problem
+
+    def rate_solver(self, context: Context) -> RateSolver | None:
+        """A solver whose answer is the start of each solve for varying rates."""
+        return None
 
 
-class Transcribed(Declaration):
-    name: str
+def _starter(start: Any) -> Starter | None:
+    if (method := as_method(start)) is None or isinstance(method, Starter):
+        return method
+    lack = "needs a start itself" if method.discretisation else "gives no start"
+    raise InputError(f'{method.name} {lack}. Name "gradient_flow" or "lasso_basis".')
+
+
+STARTS = Written(Literal["gradient_flow", "lasso_basis"], "GradientFlow", "LassoBasis")
+
+
+class Direct(Method):
+    """Its settings are the fields of a `Discretisation`."""
+
     backend: str
     solver: Annotated[str, choice("ipopt", "cyipopt")] = "ipopt"
     max_iterations: Whole = 1000
-    start: Annotated[GradientFlow | LassoBasis | None, PlainValidator(lambda start: _starter(start)), STARTS] = None
+    start: Annotated[Starter | None, PlainValidator(_starter), STARTS] = None
 
     @property
-    def single(self) -> bool:
-        """Whether the states follow from the decisions, and are no unknowns of the program."""
-        return False
+    def discretisation(self) -> Discretisation:
+        return Discretisation(**{key: getattr(self, key) for key in type(self).model_fields})
 
-    @property
-    def flexible(self) -> bool:
-        """Whether a plan's short intervals may be crossed by Lobatto's points."""
-        return False
+    def plan(self, description: Description, context: Context) -> Solution:
+        return optimum.solve(description, context)
 
-    def settled(self) -> Self:
-        """With the points that both back ends share, for a program that the user will see."""
-        return self.replace(degree=DEGREE) if self.flexible else self
+    def fit(self, problem: Fit, context: Context) -> Solution:
+        problem, solver = _started(problem, context)
+        return rates.fit(problem, solver, context.seed) if problem.varying else constants.fit(problem.bind(), context)
 
-    def scheme(self, stiffness: float, growth: float) -> Scheme:
-        """How to cross an interval, given its length times the fastest rate and times the fastest growth."""
-        raise NotImplementedError
+    def require_plan(self, problem: Control) -> None:
+        if self.start:
+            self.start.require(problem)
+
+    def require_fit(self, problem: Fit) -> None:
+        super().require_fit(problem)
+        if self.start:
+            self.start.require_as_start(problem)
 
 
-class Collocation(Transcribed):
-    """Collocation at Radau's points, also called Radau IIA. It is implicit, so very fast rates cost it little.
-
-    Args:
-        backend: "casadi", or "pyomo" for a pyomo.dae model. Given a `degree`, both give the same program.
-        solver: "ipopt", the copy in CasADi's wheel, or "cyipopt".
-        degree: The collocation points in each interval. The order of accuracy is 2 * degree - 1. By default 3;
-            but on CasADi, a plan whose intervals are short for its rates takes Lobatto's points, which are quicker.
-        max_iterations: IPOPT's budget for each solve.
-        start: Another method, whose answer is the starting point of a fit.
-    """
+class Automatic(Direct):
+    """What serves where the user names no method: collocation, unless shooting should be far quicker."""
 
     model_config = AT_IMPORT
-    name: Annotated[str, choice("collocation")] = "collocation"
-    backend: Annotated[str, choice("casadi", "pyomo")] = "casadi"
-    degree: Annotated[Whole, Field(ge=2, le=5)] | None = None
+    name: str = "collocation"
+    backend: str = "casadi"
 
     @property
-    def flexible(self) -> bool:
-        return self.degree is None and self.backend == "casadi"
+    def discretisation(self) -> Discretisation:
+        return AUTOMATIC
 
-    def scheme(self, stiffness: float, growth: float) -> Scheme:
-        return Radau(self.degree or DEGREE)
-
-
-class Shooting(Transcribed):
-    """Shooting with classical Runge-Kutta steps, of fourth order, on CasADi.
-
-    It has fewer unknowns than collocation, but needs more steps the faster the model's fastest rate is.
-
-    Args:
-        kind: "multiple" keeps the states at the mesh's nodes as unknowns. "single" keeps only the decisions, which
-            suits many states and few decisions; it is also called the sequential method. By default "single"
-            for a plan with many states, and otherwise "multiple".
-        backend: Only "casadi".
-        solver: "ipopt", the copy in CasADi's wheel, or "cyipopt".
-        max_iterations: IPOPT's budget for each solve.
-        start: Another method, whose answer is the starting point of a fit.
-    """
-
-    name: Annotated[str, choice("shooting")] = "shooting"
-    backend: Annotated[str, choice("casadi")] = "casadi"
-    kind: Annotated[str, choice("multiple", "single")] | None = None
-
-    @property
-    def single(self) -> bool:
-        return self.kind == "single"
-
-    def scheme(self, stiffness: float, growth: float) -> Scheme:
-        return RungeKutta(max(2, math.ceil(stiffness), math.ceil(8 * growth)))
+    def require(self, problem: Simulate | Fit | Control) -> None:
+        if isinstance(problem, Fit):
+            self.require_fit(problem)
 
 
-def _starter(start: Any) -> GradientFlow | LassoBasis | None:
-    from epicontrol.methods.names import as_method  # It lists the methods of this file.
+DEFAULT = Automatic()
 
-    if not isinstance(method := as_method(start), GradientFlow | LassoBasis | None):
-        lack = "needs a start itself" if isinstance(method, Transcribed) else "gives no start"
-        raise InputError(f'{method.name} {lack}. Name "gradient_flow" or "lasso_basis".')
-    return method
+
+def prepare_fit(problem: Fit, context: Context) -> tuple[Optimiser, list[Decisions], Outcome]:
+    """The program that a direct method's fit would solve last, where it would start, and the outcome there."""
+    problem, solver = _started(problem, context)
+    if problem.varying:
+        return rates.prepare(problem, solver, context.seed)
+    return constants.prepare(problem.bind(), context)
+
+
+def _started(problem: Fit, context: Context) -> tuple[Fit, ProgramSolver]:
+    start: Starter | None = context.discretisation.start
+    if start is None:
+        return problem, ProgramSolver(context)
+    return start.first_guess(problem, context.apart()), ProgramSolver(context, start.rate_solver(context))

@@ -1,37 +1,119 @@
 """Planning by the instantaneous feedback law of Albi, Pareschi and Zanella (2020)."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from typing import Annotated, Any
 
 import numpy as np
+from pydantic import BeforeValidator, PlainValidator, StrictBool
 from scipy.special import roots_legendre
 
 from epicontrol.errors import InputError, SolveError, at_key
-from epicontrol.language.clock import every, merge
+from epicontrol.language.clock import Period, every, merge
+from epicontrol.language.declaration import FrozenDict, Positive, Written, choice, formula, named
 from epicontrol.language.expression.algebra import as_text, derivative, slope
 from epicontrol.language.expression.evaluate import numeric, substitute
 from epicontrol.language.expression.parse import parse
 from epicontrol.language.expression.tree import TIME, ZERO, Expr, Name, Number, call, stem
 from epicontrol.language.steps import Steps
 from epicontrol.language.wording import figure, listed, percent
-from epicontrol.methods.settings import Feedback
+from epicontrol.model.controls import COST, Reading, cost
 from epicontrol.model.equations import Equations
 from epicontrol.model.feedback import INSTEAD, Response, effects, require_effect, require_of_state
 from epicontrol.model.structure import stems
 from epicontrol.nlp.searches import lowest
+from epicontrol.problems.control import Control
 from epicontrol.problems.description import Decisions, Description
 from epicontrol.problems.extensive_form import in_one_case
+from epicontrol.problems.fit import Fit
 from epicontrol.problems.results import Check, Plan
 from epicontrol.problems.schedules import step_bounds
+from epicontrol.problems.shape import Shape
+from epicontrol.problems.simulate import Simulate
 from epicontrol.simulation.cases import Cases
 from epicontrol.simulation.ensemble import Runs
 from epicontrol.solving.admissibility import admissibility
-from epicontrol.solving.effort import Effort
-from epicontrol.solving.solution import Proposal, as_warnings, require_holds
+from epicontrol.solving.method import Context, Effort, Method, P, require_no_limits
+from epicontrol.solving.solution import Solution, as_warnings, require_holds
 from epicontrol.solving.uncertain import Together, examine, settled
 
 log = logging.getLogger("epicontrol")
+
+
+def _costs(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return FrozenDict({name: cost(own) for name, own in named(value).items()})
+    return cost(value)
+
+
+class Feedback(Method):
+    """The instantaneous law of Albi, Pareschi and Zanella: u = idle - look_ahead * (∂/∂u)(dψ/dt) / κ, within bounds.
+
+    It reacts to the present state alone, so its status is "feasible", and it serves no limit on states.
+
+    Args:
+        perception: ψ, an expression of the compartments. By default, the part of the objective that they set.
+        cost: κ, a number or an expression, which may have a value for each stratum; or a table of them by control.
+            By default the objective's own, as in κ/2 * u**2.
+        look_ahead: τ, in the model's unit of time. By default, the one that gives the best objective.
+        active: `[from, to]`. Outside it the controls are idle.
+        on: Under uncertainty, whether the law follows the "mean" of what the cases call for, or the "minimum".
+        compare: Whether to find the true optimum too, and report the law's objective beside it.
+    """
+
+    iteration = ("run of the closed loop", "runs of the closed loop")
+    plans_for_cases = True
+
+    name: Annotated[str, choice("feedback")] = "feedback"
+    perception: Annotated[str, BeforeValidator(formula)] | None = None
+    cost: (
+        Annotated[float | str | Mapping[str, float | str], PlainValidator(_costs), Written(COST, {str: COST})] | None
+    ) = None
+    look_ahead: Positive | None = None
+    active: Period | None = None
+    on: Reading = "mean"
+    compare: StrictBool = True
+
+    def require(self, problem: Simulate | Fit | Control) -> None:
+        if isinstance(problem, Fit):
+            history = "To fit a feedback law's cost, make the law a control's history."
+            raise InputError(f"feedback makes plans. Fit with {INSTEAD}. {history}", ("method",))
+        super().require(problem)
+
+    def require_plan(self, problem: Control) -> None:
+        super().require_plan(problem)
+        require_no_limits(self, problem)
+        law_of(problem.outline(), self)
+
+    def plan(self, description: Description, context: Context) -> Solution:
+        return _plan(description, self, context)
+
+    def finished(self, plan: Plan, by_default: Callable[[Decisions | None], Plan]) -> Plan:
+        """With the true optimum beside it. A local optimum that the law beats is solved again, from the law."""
+        if not self.compare:
+            return _compared(plan, None)
+        log.info("Finding the optimum, to compare the law with")
+        best = by_default(None)
+        if not best.ok or plan.cost < best.cost:
+            assert plan.description
+            policy = {name: Steps.of(plan.policy["time"], plan.policy[name]) for name in plan.description.controls}
+            again = by_default(Decisions(policy=policy))
+            best = again if again.ok else best
+        return _compared(plan, best)
+
+    def restated(self, problem: P) -> P:
+        """The problem with this window, so that the optimum to compare with has it too."""
+        if not self.active or not isinstance(problem, Control):
+            return problem
+        if any(shape.active not in (None, self.active) and shape.fixed is None for shape in problem.policy.values()):
+            raise InputError("A control has its own window in policy. Keep one of them.", ("method", "active"))
+        shapes = dict.fromkeys(problem.model.controls, Shape()) | dict(problem.policy)
+        policy = {key: own.replace(active=self.active) if own.fixed is None else own for key, own in shapes.items()}
+        try:
+            return problem.replace(policy=policy)
+        except InputError as error:
+            raise InputError(error.message, ("method", "active")) from None
 
 
 LONGEST_TEXT = 100
@@ -137,11 +219,11 @@ DECADES = np.arange(-4, 4.1, 0.5)
 AGREEMENT = 0.01
 
 
-def solve(description: Description, method: Feedback, seed: int, effort: Effort) -> Proposal:
-    loop = _Loop(description, law := law_of(description, method), method.on, seed, effort)
+def _plan(description: Description, method: Feedback, context: Context) -> Solution:
+    loop = _Loop(description, law := law_of(description, method), method.on, context.seed, context.effort)
     look_ahead = method.look_ahead or loop.tuned()
     policy, runs = loop.policy(look_ahead)
-    outcome = examine(description, Decisions(policy=policy), seed)
+    outcome = examine(description, Decisions(policy=policy), context.seed)
     require_holds(outcome, "The feedback law")
     length = description.clock.length(float(f"{look_ahead:.3g}"))
     how = "as given" if method.look_ahead else "which gave the best objective"
@@ -152,7 +234,7 @@ def solve(description: Description, method: Feedback, seed: int, effort: Effort)
         _replay(description, loop.together.outcome(runs, Decisions()).cost, outcome.cost),
     )
     settings = {**law.words, "look_ahead": look_ahead, "on": method.on if description.uncertain else None}
-    return Proposal("feasible", outcome, loop.edges, checks, law=settings)
+    return Solution("feasible", outcome, checks, steps=loop.edges, reported={"law": settings})
 
 
 def _replay(description: Description, continuous: float, stepped: float) -> Check:
@@ -235,7 +317,7 @@ NEAR = 0.05
 """A law whose objective is within this share of the optimum's needs no warning."""
 
 
-def compared(law: Plan, best: Plan | None) -> Plan:
+def _compared(law: Plan, best: Plan | None) -> Plan:
     assert law.objective is not None
     checks, message, ours = [], law.message, figure(law.objective)
     if best and best.objective is not None:

@@ -2,11 +2,11 @@
 
 from collections import deque
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from scipy.linalg.blas import dtbsv
 
-from epicontrol.methods.settings import GradientFlow
 from epicontrol.nlp.reduced import Reduced
 
 Descent = Iterator[tuple[np.ndarray, float]]
@@ -18,7 +18,7 @@ MEMORY = 50
 class Space:
     """The decisions, one rate or constant after another, and the paper's map from a gradient to a move."""
 
-    def __init__(self, loss: Reduced, method: GradientFlow) -> None:
+    def __init__(self, loss: Reduced, method: Any) -> None:
         layout, description = loss.layout, loss.layout.description
         self.start, self.lower, self.upper = (each[loss.decided] for each in (layout.start, layout.lower, layout.upper))
         self.rates = list(description.rates.values())
@@ -41,7 +41,7 @@ class Space:
         return np.minimum(np.maximum(decisions, self.lower), self.upper)
 
 
-def scheduled(loss: Reduced, space: Space, method: GradientFlow) -> Descent:
+def scheduled(loss: Reduced, space: Space, method: Any) -> Descent:
     """The paper's scheme. Constants, which it does not have, move in units of their own size."""
     assert method.pi0
     units = np.repeat(np.where(np.arange(len(space.sizes)) < len(space.rates), 1, space.sizes), space.counts)

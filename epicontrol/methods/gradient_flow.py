@@ -1,28 +1,94 @@
 """Gradient flow on a fit's varying rates (Zugarini et al., 2020)."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Annotated, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+from pydantic import Field, StrictBool, model_validator
 
-from epicontrol.errors import SolveError
-from epicontrol.inference.rate_solver import Found, Judge
+from epicontrol.errors import InputError, SolveError
+from epicontrol.inference import rates
+from epicontrol.inference.rate_solver import Judge, RateSolver
+from epicontrol.language.declaration import Bound, NotNegative, Positive, Whole, choice
 from epicontrol.language.wording import figure
+from epicontrol.methods.direct import Starter
 from epicontrol.methods.gradient_descent import Space, scheduled, spectral
-from epicontrol.methods.settings import GradientFlow
 from epicontrol.nlp.layout import Layout
 from epicontrol.nlp.reduced import Reduced, stepped_run
 from epicontrol.problems.description import TOLERANCE, Decisions, Description
+from epicontrol.problems.fit import Fit
 from epicontrol.problems.results import Check
 from epicontrol.simulation.run import Run
 from epicontrol.simulation.schemes import Euler, Mesh
-from epicontrol.solving.check import Checker, Outcome, disagreement, fault_in
-from epicontrol.solving.effort import Effort
-from epicontrol.solving.meshing import explicit_mesh, refined
-from epicontrol.solving.solution import limit_checks, resimulation
+from epicontrol.solving.check import Checker, Outcome, fault_in
+from epicontrol.solving.meshing import explicit_mesh
+from epicontrol.solving.method import Context, Effort, require_free_rates
+from epicontrol.solving.refine import Accuracy, Candidate, Checked, refine
+from epicontrol.solving.solution import Solution
 
 log = logging.getLogger("epicontrol")
+
+
+MAX_EPOCHS = 1_000_000
+
+
+class GradientFlow(Starter):
+    """Projected gradient descent on a fit's varying rates, through Heun steps (Zugarini et al., eqs. 12 to 14).
+
+    It minimises the same objective as collocation, and stops short of the optimum, so its status is "feasible".
+
+    Args:
+        pi0: The paper's step π0, in the rates' own units. If omitted, each epoch's step comes from the change in
+            the gradient (Barzilai and Borwein), which needs no tuning.
+        a: The step at time t is π0 / (1 + a t).
+        b: Each knot also takes 1 / (1 + exp(-b t)) of the move of the knot before. By default 0.1.
+        momentum: Whether it does so. By default only with `pi0` or `b`.
+        clip: With `pi0`, the largest norm of each rate's gradient. By default 20, and inf for no clipping.
+        decay: With `pi0`, whether the step falls evenly to 0 over the epochs, as it does by default.
+        epochs: The most gradients to take in one descent.
+        patience: With validation rows, stop this many epochs after the one that forecast them best.
+    """
+
+    backend: ClassVar[str] = "casadi"
+    tables = ("loss",)
+    iteration = ("epoch", "epochs")
+
+    name: Annotated[str, choice("gradient_flow")] = "gradient_flow"
+    pi0: Positive | None = None
+    a: NotNegative = 0.0
+    b: NotNegative | None = None
+    momentum: StrictBool | None = None
+    clip: Annotated[Bound, Field(gt=0)] | None = None
+    decay: StrictBool | None = None
+    epochs: Annotated[Whole, Field(ge=1, le=MAX_EPOCHS)] = 5000
+    patience: Annotated[Whole, Field(ge=1)] = 2000
+
+    @model_validator(mode="after")
+    def _well_posed(self) -> Self:
+        for key in ("clip", "decay"):
+            if getattr(self, key) is not None and self.pi0 is None:
+                raise InputError("This shapes a fixed step. Give pi0 too, as in pi0 = 3e-5, or remove it.", (key,))
+        if self.b is not None and self.momentum is False:
+            raise InputError("b sets the momentum, which is switched off. Remove either.", ("b",))
+        return self
+
+    @property
+    def steepness(self) -> float | None:
+        """b, or None for no momentum."""
+        wanted = self.pi0 is not None or self.b is not None if self.momentum is None else self.momentum
+        return (0.1 if self.b is None else self.b) if wanted else None
+
+    def require_fit(self, problem: Fit) -> None:
+        super().require_fit(problem)
+        require_free_rates(self, problem)
+
+    def fit(self, problem: Fit, context: Context) -> Solution:
+        return rates.fit(problem, self.rate_solver(context), context.seed)
+
+    def rate_solver(self, context: Context) -> RateSolver:
+        return FlowSolver(self, context.effort, context.verbose)
 
 
 AGREEMENT = 2e-3
@@ -48,10 +114,18 @@ class Descended:
 
 
 @dataclass(frozen=True)
-class FlowSolver:
+class FlowSolver(RateSolver):
     method: GradientFlow
     effort: Effort
     verbose: bool
+
+    @property
+    def as_declared(self) -> bool:
+        return self.method.pi0 is not None
+
+    def like(self, chosen: Solution) -> Self:
+        """It stops at the epoch that forecast the validation rows best. The paper's schedule runs its course."""
+        return self if self.method.pi0 else replace(self, method=self.method.replace(epochs=max(chosen.restart, 1)))
 
     def rough(self, description: Description, start: Decisions) -> tuple[Mesh, Outcome]:
         checker = Checker(description)
@@ -60,47 +134,44 @@ class FlowSolver:
         found = self._descend(loss, GradientFlow(epochs=ROUGH_EPOCHS), None, gain=1e-3)
         return mesh, min(checker.check(found.decisions, mesh), outcome, key=lambda each: not each.run.finite)
 
-    approach = rough
+    def solve(self, description: Description, start: Decisions, judge: Judge | None) -> Solution:
+        checker, penalty = Checker(description), _penalty(description)
 
-    def solve(self, description: Description, start: Decisions, judge: Judge | None) -> Found:
-        checker, penalty, refinements = Checker(description), _penalty(description), 0
-        mesh, _ = self._mesh(checker, start, AGREEMENT)
-        for _ in range(MAX_ROUNDS):
+        def descend(mesh: Mesh, last: Checked | None) -> Candidate:
+            nonlocal penalty
+            if last and last.mesh is mesh:  # The steps were short enough, so a limit is broken.
+                penalty *= 30
             layout = Layout(description, mesh, checker.check(start, mesh).run, complete=True)
             found = self._descend(Reduced(layout, penalty, TOLERANCE), self.method, judge, gain=1e-6)
-            outcome = checker.check(found.decisions, mesh)
-            gap = disagreement(found.run, outcome.run, description)
-            if gap <= AGREEMENT and outcome.holds and np.isfinite(outcome.cost):
-                checks = (
-                    _descent_check(found),
-                    resimulation(mesh, refinements, gap),
-                    *limit_checks(description, outcome),
-                )
-                return Found("feasible", outcome, mesh, checks, epochs=found.kept, curve=found.curve)
-            if gap <= AGREEMENT or isinstance(mesh.scheme, Euler):
-                penalty *= 30
-            else:
-                shortfall = np.nan_to_num(gap / AGREEMENT, nan=1e3)
-                mesh = refined(checker, mesh, found.run, found.decisions, [], shortfall, self.method, SPARE)
-                refinements += 1
+            return Candidate(found.decisions, found.run, detail=found)
+
+        mesh, _ = self._mesh(checker, start, AGREEMENT)
+        for checked in refine(descend, checker, mesh, Accuracy(AGREEMENT), MAX_ROUNDS, limits=False, spare=SPARE):
+            if checked.passed:
+                found = checked.candidate.detail
+                checks, tables = (_descent_check(found), checked.check), {"loss": found.curve}
+                return Solution("feasible", checked.outcome, checks, checked.mesh, tables, restart=found.kept)
         raise SolveError(
             f"Gradient flow found no checked answer: after {MAX_ROUNDS} descents, "
-            f'{fault_in(outcome, gap, description)}. Use method = "collocation", which imposes limits exactly '
-            "and says whether they can be met."
+            f'{fault_in(checked.outcome, checked.gap, description)}. Use method = "collocation", which imposes limits '
+            "exactly and says whether they can be met."
         )
 
     def _mesh(self, checker: Checker, start: Decisions, agreement: float) -> tuple[Mesh, Outcome]:
         """Steps that are short enough at the start, which saves most descents from being run twice."""
         description = checker.description
-        mesh = explicit_mesh(description, checker.glance(start).run, self.method)
-        outcome = checker.check(start, mesh)
-        for _ in range(0 if isinstance(mesh.scheme, Euler) else MAX_ROUNDS):
-            run = stepped_run(Layout(description, mesh, outcome.run, complete=True))
-            if not (shortfall := disagreement(run, outcome.run, description) / agreement) > 1:
+
+        def step(mesh: Mesh, _: Checked | None) -> Candidate:
+            layout = Layout(description, mesh, checker.along(start, mesh).run, complete=True)
+            return Candidate(start, stepped_run(layout))
+
+        mesh = explicit_mesh(description, checker.glance(start).run)
+        if isinstance(mesh.scheme, Euler):
+            return mesh, checker.check(start, mesh)
+        for checked in refine(step, checker, mesh, Accuracy(agreement), MAX_ROUNDS + 1, limits=False, spare=SPARE):
+            if not checked.gap > agreement:
                 break
-            mesh = refined(checker, mesh, run, start, [], shortfall, self.method, SPARE)
-            outcome = checker.check(start, mesh)
-        return mesh, outcome
+        return checked.mesh, checked.outcome
 
     def _descend(self, loss: Reduced, method: GradientFlow, judge: Judge | None, gain: float) -> Descended:
         space = Space(loss, method)

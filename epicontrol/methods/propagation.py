@@ -1,127 +1,73 @@
-"""The ways to take means over uncertain parameters."""
+"""The methods of a simulation whose model has uncertain parameters. Each is a way to take means over them."""
 
 import math
-from typing import Annotated, ClassVar, cast
+from typing import Annotated
 
 from pydantic import Field
 
 from epicontrol.errors import InputError
-from epicontrol.language.declaration import Declaration, Whole, choice
-from epicontrol.simulation.cases import Cases, Variables, draws, galerkin, galerkin_nodes, gauss
+from epicontrol.language.declaration import Whole, choice
+from epicontrol.simulation.cases import galerkin, galerkin_nodes
+from epicontrol.solving.method import Method
+from epicontrol.solving.uncertain import USUAL_DRAWS, Sampling, by_monte_carlo, by_quadrature, levels_up_to
 
-USUAL_CASES, MAX_CASES = 2000, 100_000
-MAX_PROJECTION = 5_000_000
-
-
-class Propagation(Declaration):
-    backend: ClassVar[str] = "scipy"
-    solver: ClassVar[None] = None
-    setting: ClassVar[str]
-    """The key that sets the accuracy."""
-
-    name: str
-
-    @property
-    def given(self) -> int | None:
-        """The setting's value, unless it is left to us."""
-        return cast(int | None, getattr(self, self.setting))
-
-    def levels(self, dimensions: int) -> list[int]:
-        """Values of the setting to try, until the answer settles. One that is given is compared with a lower one."""
-        if given := self.given:
-            return [given - 1, given] if given > 1 else [given]
-        ladder = self._ladder()
-        return ladder[:2] + [level for level in ladder[2:] if self._nodes(level) ** dimensions <= USUAL_CASES]
-
-    def cases(self, variables: Variables, level: int, seed: int) -> Cases:
-        raise NotImplementedError
-
-    def require_size(self, level: int, dimensions: int) -> None:
-        if self._too_large(level, dimensions):
-            raise InputError(
-                f"{self.name} grows too large with {dimensions} uncertain parameters. "
-                f'Lower its {self.setting}, or use method = "monte_carlo".',
-                ("method",),
-            )
-
-    def _ladder(self) -> list[int]:
-        raise NotImplementedError
-
-    def _nodes(self, level: int) -> int:
-        return level
-
-    def _too_large(self, level: int, dimensions: int) -> bool:
-        return False
+MAX_CASES, MAX_PROJECTION = 100_000, 5_000_000
 
 
-class Quadrature(Propagation):
+class Quadrature(Method):
     """Runs the model at Gauss nodes, of the family that suits each distribution.
 
     Args:
         nodes: How many for each parameter. By default, enough for means and deviations to settle to 0.01%.
     """
 
-    setting = "nodes"
-
     name: Annotated[str, choice("quadrature")] = "quadrature"
     nodes: Annotated[Whole, Field(ge=2, le=100)] | None = None
 
-    def cases(self, variables: Variables, level: int, seed: int) -> Cases:
-        self.require_size(level, len(variables))
-        return gauss(variables, level)
-
-    def _too_large(self, level: int, dimensions: int) -> bool:
-        return bool(level**dimensions > MAX_CASES // 10)
-
-    def _ladder(self) -> list[int]:
-        return [3, 5, 6, 8, 12, 18, 27, 40, 60, 90]
+    def sampling(self, dimensions: int) -> Sampling:
+        sampling = by_quadrature(dimensions, self.nodes)
+        _require_small(sampling, dimensions, sampling.levels[-1] ** dimensions <= MAX_CASES // 10)
+        return sampling
 
 
-class Galerkin(Propagation):
+class Galerkin(Method):
     """Stochastic Galerkin: the equations are projected on a polynomial chaos (Albi, Pareschi and Zanella, app. A).
 
     Args:
         degree: The polynomials' total degree. By default, enough for means and deviations to settle to 0.01%.
     """
 
-    setting = "degree"
-
     name: Annotated[str, choice("galerkin")] = "galerkin"
     degree: Annotated[Whole, Field(ge=1, le=30)] | None = None
 
-    def cases(self, variables: Variables, level: int, seed: int) -> Cases:
-        self.require_size(level, len(variables))
-        return galerkin(variables, level)
-
-    def _too_large(self, level: int, dimensions: int) -> bool:
-        return bool(galerkin_nodes(level) ** dimensions * math.comb(level + dimensions, level) > MAX_PROJECTION)
-
-    def _ladder(self) -> list[int]:
-        return [2, 3, 4, 6, 9, 13, 19, 28]
-
-    def _nodes(self, level: int) -> int:
-        return 3 * galerkin_nodes(level) // 2  # A node costs more here, so the ladder ends sooner.
+    def sampling(self, dimensions: int) -> Sampling:
+        # A node costs more here than in quadrature, so the ladder ends sooner.
+        ladder = {degree: 3 * galerkin_nodes(degree) // 2 for degree in (2, 3, 4, 6, 9, 13, 19, 28)}
+        *_, most = levels = levels_up_to(self.degree, ladder, dimensions)
+        sampling = Sampling(self.name, "degree", levels, bool(self.degree), lambda own, level, _: galerkin(own, level))
+        size = galerkin_nodes(most) ** dimensions * math.comb(most + dimensions, most)
+        _require_small(sampling, dimensions, size <= MAX_PROJECTION)
+        return sampling
 
 
-class MonteCarlo(Propagation):
+class MonteCarlo(Method):
     """Runs the model at random draws, spread evenly. Its cost does not grow with the number of parameters.
 
     Args:
         draws: How many. The study's seed fixes them.
     """
 
-    setting = "draws"
-
     name: Annotated[str, choice("monte_carlo")] = "monte_carlo"
-    draws: Annotated[Whole, Field(ge=4, le=MAX_CASES)] = 1000
+    draws: Annotated[Whole, Field(ge=4, le=MAX_CASES)] = USUAL_DRAWS
 
-    def levels(self, dimensions: int) -> list[int]:
-        return [self.draws // 2, self.draws]
-
-    def cases(self, variables: Variables, level: int, seed: int) -> Cases:
-        return draws(variables, level, [seed, level])
+    def sampling(self, dimensions: int) -> Sampling:
+        return by_monte_carlo(self.draws)
 
 
-def usual(dimensions: int) -> Propagation:
-    """Quadrature, while five nodes for each parameter are few enough."""
-    return Quadrature() if 5**dimensions <= USUAL_CASES else MonteCarlo()
+def _require_small(sampling: Sampling, dimensions: int, small: bool) -> None:
+    if not small:
+        raise InputError(
+            f"{sampling.name} grows too large with {dimensions} uncertain parameters. "
+            f'Lower its {sampling.setting}, or use method = "monte_carlo".',
+            ("method",),
+        )

@@ -4,37 +4,78 @@ import logging
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Annotated
 
 import numpy as np
 
-from epicontrol.errors import SolveError
+from epicontrol.errors import InputError, SolveError
 from epicontrol.inference.diagnostics import bounds_check, rate_summary
 from epicontrol.inference.rate_start import sizes
 from epicontrol.inference.rates import futures
 from epicontrol.language.clock import locate, merge
+from epicontrol.language.declaration import NotNegative, choice
 from epicontrol.language.expression.algebra import slope
 from epicontrol.language.expression.evaluate import numeric
 from epicontrol.language.expression.tree import Number
 from epicontrol.language.steps import Steps
-from epicontrol.methods.settings import SlidingWindow
-from epicontrol.model.feedback import gate_of
+from epicontrol.model.feedback import INSTEAD, gate_of
 from epicontrol.nlp.searches import descend
 from epicontrol.problems.bound import BoundFit
 from epicontrol.problems.description import Decisions
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.results import Check
 from epicontrol.solving.check import Checker
-from epicontrol.solving.effort import Effort
-from epicontrol.solving.solution import Estimates
+from epicontrol.solving.method import Context, Effort, Method, require_free_rates
+from epicontrol.solving.solution import Solution
 
 log = logging.getLogger("epicontrol")
+
+
+ROWS_BEFORE, ROWS_AFTER = 3, 5
+
+
+class SlidingWindow(Method):
+    """Each knot of the varying rates is the constant that best fits the rows near it (Albi et al., eq. 28).
+
+    Each window's run sets out from the data. Nothing is optimised over the whole run, so the status is "feasible".
+
+    Args:
+        before: How far the window reaches back from the knot, in the model's unit. By default three rows.
+        after: How far it reaches ahead. By default five rows.
+    """
+
+    iteration = ("window", "windows")
+
+    name: Annotated[str, choice("sliding_window")] = "sliding_window"
+    before: NotNegative | None = None
+    after: NotNegative | None = None
+
+    def require_fit(self, problem: Fit) -> None:
+        super().require_fit(problem)
+        require_free_rates(self, problem)
+        for key in ("estimate", "smoothness", "validate", "subject_to"):
+            if getattr(problem, key):
+                message = "sliding_window fits the varying rates alone, one window at a time."
+                raise InputError(f"{message} Remove {key}, or fit with {INSTEAD}.", (key,))
+        self.reach(problem.bind().spacing)
+
+    def fit(self, problem: Fit, context: Context) -> Solution:
+        return _fit(problem, self, context.effort)
+
+    def reach(self, spacing: float) -> tuple[float, float]:
+        """`before` and `after`, for rows that are this far apart."""
+        before = ROWS_BEFORE * spacing if self.before is None else self.before
+        after = ROWS_AFTER * spacing if self.after is None else self.after
+        if before + after < spacing:
+            raise InputError("A window must span at least two rows. Raise before or after.", ("method",))
+        return before, after
 
 
 STEPS = 30
 NO_EFFECT = 1e-9
 
 
-def fit(problem: Fit, method: SlidingWindow, effort: Effort) -> Estimates:
+def _fit(problem: Fit, method: SlidingWindow, effort: Effort) -> Solution:
     log.info("Fitting each window")
     bound = problem.bind()
     windows = _Windows(bound, method)
@@ -53,7 +94,7 @@ def fit(problem: Fit, method: SlidingWindow, effort: Effort) -> Estimates:
         "the data. The errors here are those of one whole run with the rates so found."
     )
     checks = (Check("Windows", True, detail), bounds_check(bound, description, decisions))
-    return Estimates("feasible", outcome, spreads, outcome.cost, checks, varying=varying)
+    return Solution("feasible", outcome, checks, spreads=spreads, reported={"varying": varying})
 
 
 class _Windows:

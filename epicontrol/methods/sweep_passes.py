@@ -1,16 +1,16 @@
 """Passes that move a policy until it minimises the Hamiltonian."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from epicontrol.language.expression.evaluate import symbolic, symbols
-from epicontrol.methods.settings import Sweep
 from epicontrol.problems.description import Description
 from epicontrol.problems.schedules import step_bounds
 from epicontrol.simulation.schemes import Mesh, given_at, stepped
-from epicontrol.solving.effort import Effort
+from epicontrol.solving.method import Effort
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ class Sweeper:
     So a drag on moving is added to it (Sakawa and Shindo, 1980), of the size that the last pass showed to be missing.
     """
 
-    def __init__(self, description: Description, mesh: Mesh, method: Sweep, effort: Effort, verbose: bool) -> None:
+    def __init__(self, description: Description, mesh: Mesh, method: Any, effort: Effort, verbose: bool) -> None:
         self.method, self.effort, self.verbose = method, effort, verbose
         self.passes, self.bounds = Passes(description, mesh), step_bounds(description, mesh.steps)
         widths = np.ptp(list(description.controls.values()), axis=1)[:, None]

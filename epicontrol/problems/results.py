@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from datetime import date
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 T = TypeVar("T")
+
+Matched = Literal["run", "steps", "rates"]
+"""What a fit brings near the data: one whole run, each step from the row before, or the rates that the rows imply."""
 
 
 class Check(NamedTuple):
@@ -153,6 +156,7 @@ class Optimised(Result):
     """The solver that it called, such as "ipopt", if any."""
     iterations: int
     """Over all solves: IPOPT's iterations, or the method's own epochs, passes or runs."""
+    iteration: tuple[str, str] = ("iteration", "iterations")
     choice: str | None = None
     """Why this method was used, where it was not named and is not the usual one."""
     objective: float | None = None
@@ -183,6 +187,7 @@ class FitResult(Optimised):
 
     problem: Fit
     recipe: Recipe
+    matched: Matched = "run"
     loss: float | None = None
     """`objective` less the part that a perfect fit would also have."""
     parameters: Mapping[str, float] = field(default_factory=dict)

@@ -7,12 +7,11 @@ import numpy as np
 
 from epicontrol.language.expression.evaluate import numeric, symbolic, symbols
 from epicontrol.language.expression.tree import Expr
-from epicontrol.methods.direct import Shooting
 from epicontrol.model.system import Buffered
 from epicontrol.problems.description import Description, Limit
 from epicontrol.simulation.run import Run
 from epicontrol.simulation.schemes import Mesh, given_at, stepped
-from epicontrol.solving.meshing import first_mesh
+from epicontrol.solving.meshing import SINGLE_SHOOTING, first_mesh
 
 CHUNK = 128
 FRACTIONS = (0, 0.5, 1)
@@ -27,7 +26,7 @@ class Batch:
 
     def __init__(self, description: Description, run: Run) -> None:
         self.description, system = description, description.system
-        mesh = first_mesh(description, run, Shooting(kind="single"))
+        mesh = first_mesh(description, run, SINGLE_SHOOTING)
         self._scheme = mesh.scheme
         self._step_of = np.searchsorted(description.edges, mesh.middles) - 1
         self._names = [name for name in system.given if name not in description.controls]

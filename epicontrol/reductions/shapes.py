@@ -1,6 +1,6 @@
-"""What the searches for levels and for windows share."""
+"""Plans whose controls have a shape: the fixed policy, and what the searches for levels and for windows share."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from itertools import groupby
@@ -10,17 +10,90 @@ import numpy as np
 
 from epicontrol.errors import SolveError
 from epicontrol.language.clock import merge, resolution
-from epicontrol.language.expression.tree import Name, Number
+from epicontrol.language.expression.tree import Expr, Name, Number, call
 from epicontrol.language.steps import Steps
-from epicontrol.language.wording import figure
-from epicontrol.problems.description import Decisions, Description, Limit
+from epicontrol.language.wording import figure, listed
+from epicontrol.problems.description import Decisions, Description, Limit, Peak
 from epicontrol.problems.results import Check
 from epicontrol.solving import optimum
-from epicontrol.solving.check import Checker, Outcome
-from epicontrol.solving.effort import Effort
-from epicontrol.solving.settings import Settings
-from epicontrol.solving.solution import Proposal, resimulation
+from epicontrol.solving.check import Checker, Outcome, tightest
+from epicontrol.solving.feasibility import Compromise, explain, peaks_read
+from epicontrol.solving.method import Context, Engine, Solve
+from epicontrol.solving.solution import Solution, infeasible
 from epicontrol.solving.starts import inside
+from epicontrol.solving.uncertain import examine
+
+Search = Callable[[Description, Context], Solution | None]
+"""The best checked plan of a shape that it finds, if any. The context's start is one that is thought to be good."""
+
+
+class FixedPolicy:
+    """Every control is fixed. Nothing is chosen: the policy is simulated, and its limits are read."""
+
+    def applies(self, description: Description, context: Context) -> bool:
+        return not description.controls
+
+    def solve(self, description: Description, context: Context, inner: Solve) -> Solution:
+        context.effort.iterations += 1
+        outcome = examine(description, Decisions(), context.seed)
+        if outcome.fault or not np.isfinite(outcome.cost):
+            cause = outcome.fault or "The objective is not a finite number. Look for a log, root or division at zero."
+            raise SolveError(f"{cause} Every control is fixed, so no plan can avoid this.")
+        if broken := [reading for reading in tightest(outcome.readings) if not reading.holds]:
+            found = [f'"{r.limit.label}" ({r.limit.subject} reaches {figure(r.value)})' for r in broken]
+            message = f"The fixed policy breaks {listed(found)}. Change it, leave a control free, or loosen the limit."
+            nearest = {r.limit.text: None if r.holds else r.value for r in outcome.readings if r.limit.stated}
+            return found_by("none", description, infeasible(outcome, message, nearest))
+        detail = "Every control is fixed, so nothing was optimised. Every figure comes from simulating that policy."
+        return found_by("none", description, Solution("feasible", outcome, (Check("Fixed policy", True, detail),)))
+
+
+def searched(search: Search, description: Description, context: Context) -> Solution:
+    """What `search` finds; or failing that, how near a plan of this shape can come to the limits."""
+    if found := search(description, context):
+        return found
+    checker = Checker(description)
+    idle = checker.glance(Decisions())
+
+    def nearest(loosened: Collection[str]) -> Solution | None:
+        return search(_least_violation(description, idle, loosened), context)
+
+    stated = [limit.text for limit in description.limits if limit.stated]
+    if not stated or not (least := nearest(stated)):
+        cause = f"{idle.fault} " if idle.fault else ""
+        raise SolveError(
+            f"{cause}No plan of this shape was found that can be simulated to its end with every compartment at or "
+            "above 0. Lower the levels or the bounds, or loosen the shape."
+        )
+
+    def loosening(texts: Collection[str]) -> Compromise | None:
+        return _compromise(checker, own) if (own := nearest(texts)) else None
+
+    if (joint := _compromise(checker, least)).broken:
+        why = explain(description, joint, loosening)
+        caution = "" if least.optimal else " The search was not exhaustive, so a nearer plan may exist."
+        return why.reporting(**least.reported, message=why.reported["message"] + caution)
+    met = replace(least, outcome=joint.outcome).doubted("it was found by seeking only to meet the limits")
+    return search(description, replace(context, start=joint.outcome.decisions)) or met
+
+
+def _compromise(checker: Checker, solution: Solution) -> Compromise:
+    outcome = checker.check(solution.outcome.decisions)
+    return Compromise(outcome, list(dict.fromkeys(r.limit.text for r in outcome.readings if not r.holds)))
+
+
+def _least_violation(description: Description, sized: Outcome, loosened: Collection[str]) -> Description:
+    """The plan whose cost is 1 plus the worst excesses of the `loosened` limits. As peaks, they suit every search."""
+    peaks: dict[str, Peak] = {}
+    for reading in (reading for reading in sized.readings if reading.limit.text in loosened):
+        limit, size = reading.limit, reading.size if 0 < reading.size < float("inf") else 1.0
+        values: tuple[Expr, ...] = peaks[key].values if (key := f"excess({limit.text})") in peaks else (Number(1.0),)
+        peaks[key] = Peak((*values, *(1 + excess for excess in limit.excesses(size))), limit.during)
+    limits = tuple(limit for limit in description.limits if limit.text not in loosened)
+    read = [*(limit.names for limit in limits), *(value.names for peak in peaks.values() for value in peak.values)]
+    objective = call("+", *map(Name, peaks), Number(1.0 - len(peaks)))
+    peaks = peaks_read(description, frozenset().union(*read)) | peaks
+    return replace(description, objective=objective, limits=limits, peaks=peaks, maximize=False)
 
 
 def remainder(description: Description, decisions: Decisions, starts: Mapping[str, float]) -> Description:
@@ -49,37 +122,32 @@ def remainder(description: Description, decisions: Decisions, starts: Mapping[st
 
 
 def completed(
-    description: Description, decisions: Decisions, starts: Mapping[str, float], settings: Settings, effort: Effort
-) -> Proposal | None:
+    description: Description, decisions: Decisions, starts: Mapping[str, float], context: Context
+) -> Solution | None:
     """The best checked plan with these levels and starts, if there is one. It has yet to be given its verdict."""
     rest, checker = remainder(description, decisions, starts), Checker(description)
     if not rest.controls:
         return simulated(description, checker.check(decisions))
     with suppress(SolveError):
-        optimiser = optimum.prepare(rest, settings, effort)[0]
+        optimiser = optimum.prepare(rest, context)[0]
         if answer := optimiser.first_answer([inside(rest, decisions)]):
             policy = {**decisions.policy, **answer.outcome.decisions.policy}
+            assert answer.mesh
             outcome = checker.check(Decisions(policy=policy), answer.mesh)
-            check = resimulation(answer.mesh, answer.refinements, answer.disagreement)
+            checks = tuple(check for check in answer.checks if check.name != "Optimum")
             steps = merge(answer.mesh.steps, np.concatenate([own.jumps for own in policy.values()]))
-            return Proposal("feasible", outcome, steps, (check,)) if outcome.holds else None
+            return Solution("feasible", outcome, checks, steps=steps) if outcome.holds else None
     return None
 
 
-def simulated(description: Description, outcome: Outcome) -> Proposal | None:
+def simulated(description: Description, outcome: Outcome) -> Solution | None:
     """A plan that was found by simulation alone, if it passed its check."""
     if not outcome.holds or not np.isfinite(outcome.cost):
         return None
     how = "the model's own Euler steps" if description.system.euler else "an adaptive integrator"
     check = Check("Re-simulation", True, f"The answer was simulated afresh by {how}. Every figure comes from that run.")
     jumps = np.concatenate([steps.jumps for steps in outcome.decisions.policy.values()])
-    return Proposal("feasible", outcome, merge(description.edges, jumps), (check,))
-
-
-def judged(proposal: Proposal, search: str, claim: Check) -> Proposal:
-    """With the name of the search that found it, and what that search can claim of the optimum."""
-    status = "optimal" if claim.passed else "feasible"
-    return replace(proposal, status=status, search=search, checks=(claim, *proposal.checks))
+    return Solution("feasible", outcome, (check,), steps=merge(description.edges, jumps))
 
 
 SEARCHES = {
@@ -88,6 +156,15 @@ SEARCHES = {
     "bonmin": "The levels were chosen by Bonmin's branch and bound, which set out to beat rounded schedules.",
     "window": "Each window was placed by trying starts across the plan, and refining the best.",
 }
+
+
+def found_by(search: str, description: Description, solution: Solution) -> Solution:
+    """With the name of its search. One that builds no program is not put down to the method that was named."""
+    solution = solution.reporting(search=search, choice=SEARCHES[search])
+    if search == "bonmin" or (search == "window" and len(description.searched) < len(description.controls)):
+        return solution
+    engine = Engine("simulation", "casadi" if search == "enumeration" else "scipy", iteration=("run", "runs"))
+    return solution.reporting(**engine._asdict())
 
 
 def spells(steps: Steps, end: float) -> list[tuple[float, float, float]]:
@@ -135,34 +212,3 @@ def windows_found(description: Description, policy: Mapping[str, Steps]) -> dict
         start, end, level = acting[0] if acting else (None, None, form.idle)
         found[name] = {"start": start, "end": end, "level": level}
     return found or None
-
-
-def how_searched(description: Description, search: str | None) -> dict[str, Any]:
-    """The result's keys for a search. One that builds no program is not put down to the method that was named."""
-    if not search:
-        return {}
-    own = {"search": search, "choice": SEARCHES[search]}
-    if search == "bonmin" or (search == "window" and len(description.searched) < len(description.controls)):
-        return own
-    return {**own, "method": "simulation", "backend": "casadi" if search == "enumeration" else "scipy", "solver": None}
-
-
-def with_relaxation(proposal: Proposal, relaxation: Proposal | None) -> Proposal:
-    """A relaxation that costs more than the plan was only a poor local optimum, and says nothing."""
-    cost, margin = proposal.outcome.cost, 1e-4 * abs(proposal.outcome.cost)
-    if relaxation is None or relaxation.outcome.cost > cost + margin:
-        return proposal
-    proposal = replace(proposal, relaxation=min(relaxation.outcome.cost, cost))
-    unbeaten = relaxation.status == "optimal" and relaxation.outcome.cost >= cost - margin
-    if proposal.status == "optimal" or not (unbeaten and proposal.outcome.holds):
-        return proposal
-    check = Check("Optimum", True, "The plan is as good as a local optimum that may take any value between the levels.")
-    return replace(proposal, status="optimal", checks=(check, *proposal.checks[1:]))
-
-
-def beside_relaxation(description: Description, proposal: Proposal) -> str:
-    """A sentence to follow the headline, if there is a relaxation."""
-    if proposal.relaxation is None:
-        return ""
-    ours, free = (figure(description.stated(cost)) for cost in (proposal.outcome.cost, proposal.relaxation))
-    return f" Its objective is {ours}, against {free} if any value between the levels were allowed."

@@ -10,16 +10,12 @@ from epicontrol.language.wording import figure, listed, percent
 from epicontrol.problems.description import TOLERANCE, Decisions, Description
 from epicontrol.problems.extensive_form import across_cases, extensive_form, on_mean
 from epicontrol.problems.results import Check, Plan
-from epicontrol.reductions import search as shapes
 from epicontrol.simulation.cases import Cases, Variables, draws, gauss, variables_of
 from epicontrol.solving.check import ROUGH, tightest, trajectory
-from epicontrol.solving.effort import Effort
-from epicontrol.solving.feasibility import Infeasible
-from epicontrol.solving.propagation import spread
-from epicontrol.solving.settings import Settings
-from epicontrol.solving.solution import Proposal
+from epicontrol.solving.method import Context, Solve
+from epicontrol.solving.solution import Solution
 from epicontrol.solving.stress import stress_tests_in_cases
-from epicontrol.solving.uncertain import Outcomes, Together, examine, on_draws, settled, starting_states
+from epicontrol.solving.uncertain import Outcomes, Together, examine, on_draws, settled, spread, starting_states
 
 log = logging.getLogger("epicontrol")
 
@@ -35,38 +31,41 @@ def first_description(description: Description, seed: int) -> Description:
     return _copied(description, _weighted(variables_of(description.uncertain, cut=True), 0, seed), seed)
 
 
-def solve(
-    description: Description, settings: Settings, effort: Effort, start: Decisions | None = None
-) -> Proposal | Infeasible:
-    variables, seed = variables_of(description.uncertain, cut=True), settings.seed
-    added, level = np.empty((0, len(variables))), 0
-    for turn in range(MAX_TURNS):
-        cases = _weighted(variables, level, seed).beside(added)
-        log.info("Solving for %d cases", len(cases))
-        found = shapes.solve(_copied(description, cases, seed), settings, effort, start)
-        start = found.outcome.decisions
-        if isinstance(found, Infeasible):
-            return replace(found, outcome=examine(description, start, seed, turn, cases.points))
-        settings = replace(settings, mesh=found.mesh)
-        glance = on_draws(description, start, cases, seed, turn, ROUGH)
-        if turn + 1 < MAX_TURNS and (missed := _missed(description, glance, range(len(cases)))):
-            added = np.vstack([added, glance.runs.cases.points[missed]])
-            continue
-        outcome = examine(description, start, seed, turn, cases.points)
-        assert isinstance(outcome, Outcomes)
-        answer, solved = found, range(outcome.drawn.start - len(cases), outcome.drawn.start)
-        missed = _missed(description, outcome, solved)
-        gap = abs(answer.outcome.cost - answer.added_cost - outcome.cost) / (abs(outcome.cost) or 1)
-        added = np.vstack([added, outcome.runs.cases.points[missed]])
-        if not missed:
-            if (gap <= AGREEMENT and outcome.holds) or level + 1 == len(WEIGHTED):
-                break
-            level += 1
-    if not outcome.holds or gap > AGREEMENT:
-        off = f"its objective over all of them is {percent(gap)} away" if outcome.holds else "not for all the others"
-        answer = answer.doubted(f"it is the best for {len(cases)} cases, but {off}")
-    outcome = replace(outcome, cost=outcome.cost + answer.added_cost)
-    return replace(answer, outcome=outcome, cases=len(cases))
+class UncertainCases:
+    """The model has uncertain parameters. The inner problem is the extensive form for a few cases of them."""
+
+    def applies(self, description: Description, context: Context) -> bool:
+        return bool(description.uncertain)
+
+    def solve(self, description: Description, context: Context, inner: Solve) -> Solution:
+        variables, seed = variables_of(description.uncertain, cut=True), context.seed
+        added, level = np.empty((0, len(variables))), 0
+        for turn in range(MAX_TURNS):
+            cases = _weighted(variables, level, seed).beside(added)
+            log.info("Solving for %d cases", len(cases))
+            found = inner(_copied(description, cases, seed), context)
+            policy = found.outcome.decisions
+            if found.infeasible:
+                return replace(found, outcome=examine(description, policy, seed, turn, cases.points))
+            context = replace(context, start=policy, mesh=found.mesh)
+            glance = on_draws(description, policy, cases, seed, turn, ROUGH)
+            if turn + 1 < MAX_TURNS and (missed := _missed(description, glance, range(len(cases)))):
+                added = np.vstack([added, glance.runs.cases.points[missed]])
+                continue
+            outcome = examine(description, policy, seed, turn, cases.points)
+            assert isinstance(outcome, Outcomes)
+            missed = _missed(description, outcome, range(outcome.drawn.start - len(cases), outcome.drawn.start))
+            gap = abs(found.outcome.cost - outcome.cost) / (abs(outcome.cost) or 1)
+            added = np.vstack([added, outcome.runs.cases.points[missed]])
+            if not missed:
+                if (gap <= AGREEMENT and outcome.holds) or level + 1 == len(WEIGHTED):
+                    break
+                level += 1
+        if not outcome.holds or gap > AGREEMENT:
+            off = f"its objective over all of them is {percent(gap)} away"
+            off = off if outcome.holds else "not for all the others"
+            found = found.doubted(f"it is the best for {len(cases)} cases, but {off}")
+        return replace(found, outcome=outcome).reporting(uncertainty={"cases": len(cases)}, trail=None)
 
 
 def _weighted(variables: Variables, level: int, seed: int) -> Cases:
@@ -113,7 +112,8 @@ def _worse(description: Description, outcome: Outcomes, solved: range) -> Iterat
             yield int(values.argmax()), float(excess)
 
 
-def with_spread(plan: Plan, outcome: Outcomes, rows: np.ndarray, solved: int | None) -> Plan:
+def with_spread(plan: Plan, outcome: Outcomes, rows: np.ndarray) -> Plan:
+    """With the mean, the bands and the checks of its runs in many cases. Any method's plan is finished so."""
     assert plan.description and outcome.settled
     description, means = plan.description, outcome.settled
     runs = Together(description, means.runs.cases).runs(rows, outcome.decisions.policy)
@@ -130,7 +130,7 @@ def with_spread(plan: Plan, outcome: Outcomes, rows: np.ndarray, solved: int | N
     return replace(
         plan,
         message=f"{plan.message} {scope}.",
-        uncertainty={**means.summary, "cases": solved, "fresh_draws": drawn},
+        uncertainty={**means.summary, "cases": None, **(plan.uncertainty or {}), "fresh_draws": drawn},
         checks=(
             *plan.checks,
             *_limit_checks(description, outcome),

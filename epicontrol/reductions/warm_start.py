@@ -5,14 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from epicontrol.methods.direct import Transcribed
 from epicontrol.nlp.solve import Attempt
 from epicontrol.problems.description import Description
 from epicontrol.simulation.schemes import Mesh
 from epicontrol.solving import optimum
 from epicontrol.solving.check import Checker, Outcome
-from epicontrol.solving.effort import Effort
 from epicontrol.solving.meshing import first_mesh
+from epicontrol.solving.method import Context, Solve
 from epicontrol.solving.neighbours import (
     Neighbour,
     Trail,
@@ -23,26 +22,37 @@ from epicontrol.solving.neighbours import (
     sides_of,
     weights,
 )
-from epicontrol.solving.optimiser import Answer, Optimiser, coordinates_for
-from epicontrol.solving.settings import Settings
-from epicontrol.solving.solution import Proposal
+from epicontrol.solving.optimiser import Optimiser, backend_for, coordinates_for, optimiser_for
+from epicontrol.solving.solution import Solution
 
 MOST_ITERATIONS = 40
 
 
-def solve(description: Description, settings: Settings, effort: Effort) -> Proposal | None:
-    """None if the plan is to be solved afresh. The iterations count either way."""
-    near = settings.neighbours
-    covered = all(description.controls.keys() == each.trail.decisions.policy.keys() for each in near)
-    if description.uncertain or description.searched or not covered:
-        return None
-    sides, trial = sides_of(near), replace(effort, failures=[])
+class WarmStart:
+    """The plan has neighbours in a scan. If starting from theirs fails, it is solved afresh."""
+
+    def applies(self, description: Description, context: Context) -> bool:
+        near = context.neighbours
+        covered = all(description.controls.keys() == each.trail.decisions.policy.keys() for each in near)
+        return bool(near) and covered and not description.uncertain and not description.searched
+
+    def solve(self, description: Description, context: Context, inner: Solve) -> Solution:
+        trial = context.apart()
+        found = _from_neighbours(description, trial)
+        context.effort.iterations += trial.effort.iterations
+        if found is None:
+            return inner(description, context)
+        context.effort.engine, context.effort.choice = trial.effort.engine, trial.effort.choice
+        return found
+
+
+def _from_neighbours(description: Description, context: Context) -> Solution | None:
+    near, sides = context.neighbours, sides_of(context.neighbours)
     if shared := all(each.trail.shares_runs_with(description) for each in near):
-        optimiser, constant = _inherited(Checker(description), settings, sides, trial)
+        optimiser, constant = _inherited(Checker(description), context, sides)
     else:
-        optimiser, _, constant = optimum.prepare(description, settings, trial)
+        optimiser, _, constant = optimum.prepare(description, context)
     answer = _best(optimiser, near, shared)
-    effort.iterations = trial.iterations
     if answer is None:
         return None
     margin = optimiser.accuracy.margin(answer.cost)
@@ -51,34 +61,32 @@ def solve(description: Description, settings: Settings, effort: Effort) -> Propo
     beaten = any(rival.holds and rival.cost < answer.cost - margin for rival in rivals)
     if beaten or (constant.holds and constant.cost <= answer.cost + margin):
         return None
-    effort.method, effort.choice = trial.method, trial.choice
-    return optimum.proposal_of(answer, optimiser, constant.decisions)
+    return optimum.priced(answer, optimiser, constant.decisions)
 
 
-def _best(optimiser: Optimiser, near: Sequence[Neighbour], shared: bool) -> Answer | None:
+def _best(optimiser: Optimiser, near: Sequence[Neighbour], shared: bool) -> Solution | None:
     """From the nearest family of optima; and from the one on the other side, unless its prices rule it out."""
-    best: Answer | None = None
+    best: Solution | None = None
     for family in branches(optimiser.description, near):
         if best and shared and family[0].trail.promise(best.outcome) > best.cost:
             continue
         attempt = _attempt(optimiser, family, shared)
         answer = _resumed(optimiser, attempt).converge(attempt) if attempt.guess.finite else None
-        if answer and not answer.doubt and (best is None or answer.cost < best.cost):
+        if answer and answer.optimal and (best is None or answer.cost < best.cost):
             best = answer
     return best
 
 
-def _inherited(
-    checker: Checker, settings: Settings, sides: Sequence[Neighbour], effort: Effort
-) -> tuple[Optimiser, Outcome]:
+def _inherited(checker: Checker, context: Context, sides: Sequence[Neighbour]) -> tuple[Optimiser, Outcome]:
     """The nearest's optimiser; and the best constant policy among each side's best and the one between them."""
     theirs, nearest = [each.trail.constant for each in sides], sides[0].trail
     candidates = (blend(checker.description, shares, theirs) for shares in (weights(sides), *np.eye(len(sides))))
     constant = min(map(checker.glance, candidates), key=lambda outcome: outcome.rank)
-    if settings.method or not isinstance(method := nearest.method, Transcribed):
-        return settings.optimiser(checker, constant, nearest.accuracy, effort), constant
-    effort.method, effort.choice = method, nearest.choice
-    return Optimiser(checker, method, settings.backend(method), nearest.accuracy, effort), constant
+    if not context.discretisation.automatic:
+        return optimiser_for(checker, constant, nearest.accuracy, context), constant
+    context.effort.switch_to(method := nearest.method)
+    context.effort.choice = nearest.choice
+    return Optimiser(checker, method, backend_for(method, context), nearest.accuracy, context.effort), constant
 
 
 def _resumed(optimiser: Optimiser, attempt: Attempt) -> Optimiser:

@@ -15,16 +15,25 @@ from epicontrol.nlp.searches import within_limits
 from epicontrol.problems.description import Decisions, Description, Limit
 from epicontrol.problems.results import Check
 from epicontrol.problems.shape import Form
-from epicontrol.reductions.shapes import completed, judged, remainder, simulated
+from epicontrol.reductions.shapes import completed, found_by, remainder, searched, simulated
 from epicontrol.simulation.run import Run
 from epicontrol.solving import optimum
 from epicontrol.solving.check import Checker, Outcome, highest
-from epicontrol.solving.effort import Effort
-from epicontrol.solving.settings import Settings
-from epicontrol.solving.solution import Proposal, doubt
+from epicontrol.solving.method import Context, Effort, Solve
+from epicontrol.solving.solution import Solution, doubt
 from epicontrol.solving.starts import inside
 
 log = logging.getLogger("epicontrol")
+
+
+class Windows:
+    """Some control acts for one spell of a given length, whose start is to be chosen."""
+
+    def applies(self, description: Description, context: Context) -> bool:
+        return bool(description.searched)
+
+    def solve(self, description: Description, context: Context, inner: Solve) -> Solution:
+        return searched(_search, description, context)
 
 
 MET, SAMPLES, STEPS = 1e-6, 1500, 60
@@ -125,9 +134,9 @@ class Simulated:
 class Solved:
     """Where other controls are chosen beside the windows, each trial is a brief solve of the nonlinear program."""
 
-    def __init__(self, description: Description, settings: Settings, effort: Effort) -> None:
+    def __init__(self, description: Description, context: Context) -> None:
         self.description = description
-        self._optimiser, starts, _ = optimum.prepare(description, settings, effort)
+        self._optimiser, starts, _ = optimum.prepare(description, context)
         self._others, self._least = starts[0].policy, np.inf
 
     def tuned(self, blocks: Blocks) -> Trial:
@@ -172,26 +181,25 @@ FINEST = 0.005
 rank = attrgetter("rank")
 
 
-def search(description: Description, settings: Settings, effort: Effort, start: Decisions | None) -> Proposal | None:
-    """`start` is a plan of this shape that is thought to be good."""
+def _search(description: Description, context: Context) -> Solution | None:
     log.info("Trying the starts of each window")
     alone = len(description.searched) == len(description.controls)
-    trials = Simulated(description, effort) if alone else Solved(description, settings, effort)
+    trials = Simulated(description, context.effort) if alone else Solved(description, context)
     finder = _Search(description, trials)
-    dips = finder.dips() + ([trials.glance(finder.blocks_in(start))] if start else [])
+    dips = finder.dips() + ([trials.glance(finder.blocks_in(context.start))] if context.start else [])
     found = sorted(map(finder.refined, dips), key=rank)
     tried = f"{sum(map(len, finder.starts.values())):,} starts were tried across the plan, and the best were refined"
     if isinstance(trials, Simulated):
         close = [own for own in found if own.rank[:2] <= (0, found[0].rank[1] + 1e-5 * abs(found[0].rank[1]))]
         best = next((own for own in close if own.converged), found[0])
-        proposal = simulated(description, trials.checker.check(best.decisions))
+        solution = simulated(description, trials.checker.check(best.decisions))
         sure = best.converged and not best.rank[0]
         detail = f"{tried} to a local optimum." if sure else f"This may not be the best: {tried}, but did not settle."
-        return proposal and judged(proposal, "window", Check("Optimum", sure, detail))
+        return solution and found_by("window", description, solution.judged(Check("Optimum", sure, detail)))
     for trial in (trial for trial in found if not trial.rank[0]):
         starts = {name: block.start for name, block in trial.blocks.items()}
-        if proposal := completed(description, trial.decisions, starts, settings, effort):
-            return judged(proposal, "window", doubt(f"{tried}, on brief solves only"))
+        if solution := completed(description, trial.decisions, starts, context):
+            return found_by("window", description, solution.judged(doubt(f"{tried}, on brief solves only")))
     return None
 
 

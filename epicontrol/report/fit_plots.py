@@ -117,7 +117,7 @@ def _column(result: FitResult, name: str, axes: Axes, time: TimeAxis) -> None:
         values,
         color=BLUE,
         lw=1.6,
-        label="One step ahead" if result.method == "lasso_basis" else "Fitted model",
+        label="One step ahead" if result.matched == "steps" else "Fitted model",
     )
     if len(later := result.fitted[result.fitted["time"].between(end, last)]) > 1:
         axes.plot(time(later["time"]), later[name], color=BLUE, lw=1.6, ls=(0, (3, 1.5)), label="Forecast")

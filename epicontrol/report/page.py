@@ -137,17 +137,12 @@ def _heading(result: Result) -> str:
 
 def _how(result: Optimised) -> str:
     backend = {"casadi": "CasADi", "pyomo": "pyomo.dae", "scipy": "SciPy"}[result.backend]
-    steps = {"ipopt": "iterations of IPOPT", "cyipopt": "iterations of IPOPT through cyipopt", None: "epochs"}
+    steps = {"ipopt": "iterations of IPOPT", "cyipopt": "iterations of IPOPT through cyipopt"}
     steps |= {"nnls": "solves by non-negative least squares", "sqp": "iterations of sequential quadratic programming"}
     steps["gauss_newton"] = "Gauss-Newton steps"
-    many = result.iterations != 1
-    own = {
-        "sweep": "pass" + "es" * many,
-        "feedback": f"run{'s' * many} of the closed loop",
-        "sliding_window": "windows",
-        "simulation": f"run{'s' * many}",
-    }
-    effort = f"{result.iterations:,} {own.get(result.method) or steps[result.solver]}"
+    one, several = result.iteration
+    counted = steps[result.solver] if result.solver else one if result.iterations == 1 else several
+    effort = f"{result.iterations:,} {counted}"
     how = f"Status: {result.status}. By {result.method.replace('_', ' ')} on {backend}, in {effort}."
     return f"{how} {result.choice}" if result.choice else how
 

@@ -44,12 +44,12 @@ def question(result: Result) -> str:
 
 
 def _fit_question(result: FitResult) -> str:
-    problem, by_rates = result.problem, result.method == "reduced_basis" and result.solver == "nnls"
+    problem, by_rates = result.problem, result.matched == "rates"
     data, noises = problem.data, {each.noise.replace("_", " ") for each in problem.observed.values()}
     clock, rows = problem.clock, len(data.until(problem.end).times)
     until = f" up to {clock.label(clock.time(problem.end))}" if rows < len(data.times) else ""
     rows -= int(np.all([np.isnan(data.until(problem.end).numbers(name)) for name in problem.observed], axis=0).sum())
-    how = "one step at a time" if result.method == "lasso_basis" else f"with {' and '.join(sorted(noises))} noise"
+    how = "one step at a time" if result.matched == "steps" else f"with {' and '.join(sorted(noises))} noise"
     text = f"Fitted to {rows:,} rows of {data.source}{until}, {'through their rates' if by_rates else how}."
     if data.dating == "start":
         text += f" A row's {data.time} is the start of its period, and the results date each row by its end."

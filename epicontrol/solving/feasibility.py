@@ -12,7 +12,9 @@ from epicontrol.language.wording import figure, listed
 from epicontrol.problems.description import Decisions, Description, Limit, Peak
 from epicontrol.solving.check import Checker, Outcome, Reading, by_text
 from epicontrol.solving.meshing import TooLarge
-from epicontrol.solving.optimiser import Accuracy, Answer, Optimiser
+from epicontrol.solving.optimiser import Optimiser
+from epicontrol.solving.refine import Accuracy
+from epicontrol.solving.solution import Solution, infeasible
 
 log = logging.getLogger("epicontrol")
 
@@ -34,14 +36,6 @@ class Compromise:
         return by_text(self.outcome)[text]
 
 
-@dataclass(frozen=True)
-class Infeasible:
-    message: str
-    nearest: dict[str, float | None]
-    outcome: Outcome
-    search: str | None = None
-
-
 def compromise(optimiser: Optimiser, starts: Sequence[Decisions], loosened: Collection[str]) -> Compromise | None:
     """Give slack to the `loosened` limits, hold the others, and minimise the total slack."""
     log.info("Looking for the nearest way to meet the limits")
@@ -54,7 +48,7 @@ def compromise(optimiser: Optimiser, starts: Sequence[Decisions], loosened: Coll
         accuracy=Accuracy(states=1e-4, cost=1e-4, negligible=1e-4, least_size=1),
         warm=False,
     )
-    answers: list[Answer] = []
+    answers: list[Solution] = []
     for outcome in outcomes:
         excesses = {text: max(r.excess * r.size, 0) for text, r in by_text(outcome).items()}
         needed = {name: excesses[r.limit.text] / r.size + 0.01 for name, r in slacks.items()}
@@ -69,7 +63,7 @@ def compromise(optimiser: Optimiser, starts: Sequence[Decisions], loosened: Coll
     if not answers:
         return None
     best = min(answers, key=lambda answer: answer.cost)
-    found = best.solution.decisions
+    found = best.outcome.decisions
     own = replace(found, constants={name: found.constants[name] for name in optimiser.description.constants})
     broken = [reading.limit.text for name, reading in slacks.items() if found.constants[name] > MET]
     return Compromise(optimiser.checker.check(own, best.mesh), broken)
@@ -80,7 +74,7 @@ def explain(
     joint: Compromise,
     loosening: Callable[[Collection[str]], Compromise | None],
     extended: bool = False,
-) -> Infeasible:
+) -> Solution:
     """For each limit, the nearest value that can be reached while the others hold, which `loosening` it finds.
 
     A limit on each stratum is loosened in all of them at once. In one alone that seldom helps, and takes long to fail.
@@ -99,19 +93,23 @@ def explain(
         company = " while the rest hold" if alone and len(broken) == 1 else " in a compromise"
         for reading in readings[:MOST_NAMED]:
             labels.append(f'"{reading.limit.label}"')
-            sentences += _how_near(description, reading, found.outcome, company * (len(items) > 1))
+            sentences += _how_near(description, reading, found.outcome, company if len(items) > 1 else "")
         if len(readings) > MOST_NAMED:
             labels.append(f"the same limit in {len(readings) - MOST_NAMED} more")
             sentences.append("The result's nearest has the value in each stratum.")
         outcomes.append(found.outcome)
-    chosen = f"plan{' of this shape' * bool(description.forms)}" if description.controls else "values of the estimates"
-    together = " together" * (len(labels) > 1) + " within the constraints of extend" * extended
-    cure = "widen the bounds of a control, or start earlier" if description.controls else "or widen the bounds"
-    advice = f"Loosen {'a' if len(items) > 1 else 'the'} limit{' or the shape' * bool(description.forms)}, {cure}."
+    chosen, cure = "values of the estimates", "or widen the bounds"
+    if description.controls:
+        chosen, cure = (
+            "plan of this shape" if description.forms else "plan",
+            "widen the bounds of a control, or start earlier",
+        )
+    together = (" together" if len(labels) > 1 else "") + (" within the constraints of extend" if extended else "")
+    advice = f"Loosen {'a' if len(items) > 1 else 'the'} limit{' or the shape' if description.forms else ''}, {cure}."
     message = " ".join(
         [f"The search found no {chosen} that could meet {listed(labels)}{together}.", *sentences, advice]
     )
-    return Infeasible(message, nearest, outcomes[0])
+    return infeasible(outcomes[0], message, nearest)
 
 
 def _how_near(description: Description, reading: Reading, outcome: Outcome, company: str) -> Iterator[str]:
@@ -168,7 +166,7 @@ def _shifted(limit: Limit, relation: str, slack: Expr) -> Limit:
     return replace(limit, relation=relation, value=limit.value - slack)
 
 
-def search(optimiser: Optimiser, starts: Sequence[Decisions], best: Outcome) -> Answer | Infeasible:
+def search(optimiser: Optimiser, starts: Sequence[Decisions], best: Outcome) -> Solution:
     """`best` is the best simple candidate, such as a constant policy. No answer that it beats is optimal."""
     if not best.run.finite and best.fault:
         raise SolveError(best.fault)
@@ -178,7 +176,7 @@ def search(optimiser: Optimiser, starts: Sequence[Decisions], best: Outcome) -> 
         return _search(optimiser, starts, best)
     effort, other = optimiser.effort, "multiple shooting" if fallback.name == "shooting" else fallback.name
     log.info("Single shooting found no answer; trying %s", other)
-    effort.method = fallback
+    effort.switch_to(fallback)
     effort.choice = f"Single shooting was tried first and found no answer, so {other} took over."
     try:
         return _search(replace(optimiser, method=fallback, fallback=None), starts, best)
@@ -186,7 +184,7 @@ def search(optimiser: Optimiser, starts: Sequence[Decisions], best: Outcome) -> 
         raise SolveError(f"Single shooting found no checked answer, and {other} cannot take over. {error}") from None
 
 
-def _search(optimiser: Optimiser, starts: Sequence[Decisions], best: Outcome) -> Answer | Infeasible:
+def _search(optimiser: Optimiser, starts: Sequence[Decisions], best: Outcome) -> Solution:
     extended = optimiser.backend.extend is not None
     answer = optimiser.first_answer(starts) if best.holds else None
     stated = [limit.text for limit in optimiser.description.limits if limit.stated]
@@ -203,13 +201,13 @@ def _search(optimiser: Optimiser, starts: Sequence[Decisions], best: Outcome) ->
     return answer if extended or best.violation else _not_beaten(optimiser, answer, best)
 
 
-def _not_beaten(optimiser: Optimiser, answer: Answer, best: Outcome) -> Answer:
+def _not_beaten(optimiser: Optimiser, answer: Solution, best: Outcome) -> Solution:
     margin = optimiser.accuracy.margin(best.cost)
     if answer.cost > best.cost + margin:
         again = replace(optimiser, warm=True).first_answer([best.decisions])
         answer = again if again and again.cost < answer.cost else answer
     if answer.cost > best.cost + margin:
-        return replace(answer, outcome=best, doubt="IPOPT found only answers that are worse than its own start")
+        return replace(answer, outcome=best).doubted("IPOPT found only answers that are worse than its own start")
     # Where the candidate is itself the optimum, it is the more exact: IPOPT's barrier keeps it off the bounds.
     return replace(answer, outcome=best) if best.cost <= answer.cost else answer
 

@@ -1,6 +1,7 @@
 """A plan in a sentence: what it does, and what that achieves."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from epicontrol.model.structure import stems
 from epicontrol.problems.control import Control, infections_in
 from epicontrol.problems.description import Description
 from epicontrol.solving.check import Outcome, Reading, tightest
-from epicontrol.solving.solution import Proposal
+from epicontrol.solving.solution import Solution
 
 SIDES = {"<=": "at or below", ">=": "at or above", "==": "at"}
 ALIKE = 1e-3
@@ -19,10 +20,10 @@ ALIKE = 1e-3
 
 
 def headline(
-    problem: Control, description: Description, policy: Mapping[str, Steps], proposal: Proposal, idle: Outcome
+    problem: Control, description: Description, policy: Mapping[str, Steps], solution: Solution, idle: Outcome
 ) -> str:
-    idling, plan = description.idle, proposal.outcome
-    kind = "fixed policy" if not description.controls else "feedback law" if proposal.law else "plan"
+    idling, plan = description.idle, replace(solution.outcome, cost=solution.cost)
+    kind = "fixed policy" if not description.controls else "feedback law" if solution.reported.get("law") else "plan"
     held = list({stem(name): f"{name} = {figure(value)}" for name, value in idling.items() if value}.values())
     nothing = f"nothing is done ({listed(held)})" if held else "nothing is done"
     efforts = {
@@ -30,9 +31,9 @@ def headline(
         for name, (lower, upper) in description.ranges.items()
     }
     if max(efforts.values()) <= (1e-4 if idle.holds else 0):
-        if proposal.law or description.fixed:
+        if solution.reported.get("law") or description.fixed:
             return f"The {kind} leaves every control idle."
-        return _why_idle(problem, description, proposal, nothing)
+        return _why_idle(problem, description, solution, nothing)
     acting = [name for name, effort in efforts.items() if effort > 1e-3 * max(efforts.values())]
     groups = [{name: policy[name] for name in acting if stem(name) == group} for group in stems(acting)]
     actions = [_action(description, group, idling, dated=len(groups) < 3) for group in groups]
@@ -42,20 +43,20 @@ def headline(
     return f"A {kind} with {listed(actions)} {'; and '.join(gains)} if {nothing}."
 
 
-def _why_idle(problem: Control, description: Description, proposal: Proposal, nothing: str) -> str:
+def _why_idle(problem: Control, description: Description, solution: Solution, nothing: str) -> str:
     """Doing nothing is advice only if something else was allowed."""
     if all(lower == upper for lower, upper in description.controls.values()):
         pinned = few(f"{stem(name)} = {figure(value)}" for name, value in description.idle.items())
         return f"The bounds allow nothing but {pinned}, so nothing was chosen. Widen them to let the plan act."
     on_controls = [
         f'"{reading.limit.label}"'
-        for reading in tightest(proposal.outcome.readings)
+        for reading in tightest(solution.outcome.readings)
         if reading.limit.stated and reading.excess >= -reading.limit.tolerance and _only_controls(description, reading)
     ]
     if on_controls:
         cure = "Loosen that to see whether acting would help."
         return f"The plan leaves every control idle, and is at the edge of {few(on_controls)}. {cure}"
-    if proposal.status != "optimal":
+    if not solution.optimal:
         return "No plan was found that does better than doing nothing."
     within = "every limit is met" if problem.subject_to else "the objective is at its best"
     return f"No intervention is called for: {within} if {nothing}."
@@ -78,7 +79,7 @@ def _action(description: Description, group: Mapping[str, Steps], idling: Mappin
     switched = bool((form := description.forms.get(name)) and form.searched) or name in description.fixed
     if switched and len(set(steps.values) - {idling[name]}) == 1:
         level = f"{stem(name)} at {figure(furthest, 2)}"
-    notes = [_when(description, edges, acting, apart=switched)] * dated
+    notes = [_when(description, edges, acting, apart=switched)] if dated else []
     notes += _where(description, dict(zip(group, efforts @ np.diff(edges), strict=True)))
     return f"{level} ({', '.join(notes)})" if notes else level
 

@@ -1,25 +1,22 @@
-"""Chooses the first mesh from the model's rates, and refines it where the check finds fault."""
+"""How a problem is discretised, and its first mesh, which follows from the model's rates. `refine` goes on from it."""
 
-from collections.abc import Sequence
-from dataclasses import replace
-from itertools import pairwise
-from typing import NamedTuple
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from epicontrol.errors import InputError
 from epicontrol.language.clock import every, subdivide
-from epicontrol.methods.direct import Collocation, Transcribed
-from epicontrol.methods.names import Method
 from epicontrol.model.system import Buffered
 from epicontrol.nlp.single.condensed import MOST_FOR_NEWTON
 from epicontrol.nlp.single.routes import FEW_CONTROLS, MAX_SLOPES
-from epicontrol.problems.description import Decisions, Description
+from epicontrol.problems.description import Description
 from epicontrol.simulation.integrator import euler_grid
 from epicontrol.simulation.run import Run
 from epicontrol.simulation.schemes import Euler, Heun, Lobatto, Mesh, Radau, RungeKutta, Scheme
-from epicontrol.solving.check import Checker, Reading
 
+DEGREE = 3
 MAX_UNKNOWNS = {"casadi": 1_000_000, "pyomo": 100_000}
 MAX_RUNGE_KUTTA_STEPS = 200
 MAX_HEUN_STEPS = 50_000
@@ -28,12 +25,54 @@ UNSTORED = 10
 """A plan with many controls keeps no table of slopes, and so may need this many times more."""
 FREE_STEPS = 100
 """The fewest intervals where a policy has no `step` of its own."""
-MOST_PIECES = 8
 MAX_ROUGH = 20_000
 SLOW, MILD, ROUGHLY_MILD = 0.3, 1, 6
 """The most growth and decay in an interval for which Lobatto's points are accurate; and decay, on a rough mesh."""
 COSTLY_EIGENVALUES = 40
 """From this many states, the rates are sampled at fewer times."""
+
+
+@dataclass(frozen=True)
+class Discretisation:
+    """How a problem becomes a nonlinear program, and what solves that. The fields are those of the direct methods.
+
+    If it is `automatic`, the user named no method, and the optimiser may choose another.
+    """
+
+    name: str = "collocation"
+    backend: str = "casadi"
+    solver: str = "ipopt"
+    max_iterations: int = 1000
+    degree: int | None = None
+    kind: str | None = None
+    start: Any = field(default=None, compare=False)
+    automatic: bool = field(default=False, compare=False)
+
+    @property
+    def single(self) -> bool:
+        """Whether the states follow from the decisions, and are no unknowns of the program."""
+        return self.kind == "single"
+
+    @property
+    def flexible(self) -> bool:
+        """Whether a plan's short intervals may be crossed by Lobatto's points."""
+        return self.name == "collocation" and self.degree is None and self.backend == "casadi"
+
+    def shared(self) -> Self:
+        """For a program that the user will see: with its states, at the points that both back ends have."""
+        if self.name == "shooting":
+            return replace(self, kind="multiple")
+        return replace(self, degree=DEGREE) if self.flexible else self
+
+    def scheme(self, stiffness: float, growth: float) -> Scheme:
+        """How to cross an interval, given its length times the fastest rate and times the fastest growth."""
+        if self.name == "collocation":
+            return Radau(self.degree or DEGREE)
+        return RungeKutta(max(2, math.ceil(stiffness), math.ceil(8 * growth)))
+
+
+COLLOCATION, AUTOMATIC = Discretisation(), Discretisation(automatic=True)
+MULTIPLE_SHOOTING, SINGLE_SHOOTING = (Discretisation("shooting", kind=kind) for kind in ("multiple", "single"))
 
 
 class Speeds(NamedTuple):
@@ -47,7 +86,7 @@ class TooLarge(InputError):
     """The program would pass a stated limit. For a first mesh, that is the user's to put right."""
 
 
-def first_mesh(description: Description, run: Run, method: Transcribed, speeds: Speeds | None = None) -> Mesh:
+def first_mesh(description: Description, run: Run, method: Discretisation, speeds: Speeds | None = None) -> Mesh:
     """Intervals short enough for the fastest growth that any policy allows, and for all but stiff decay.
 
     `speeds` are those along `run`, if they are known already.
@@ -72,7 +111,7 @@ def first_mesh(description: Description, run: Run, method: Transcribed, speeds: 
     return _mesh(description, nodes, method.scheme(longest * fastest, longest * growth), method)
 
 
-def _single_mesh(description: Description, nodes: np.ndarray, count: float, method: Method) -> Mesh:
+def _single_mesh(description: Description, nodes: np.ndarray, count: float, method: Discretisation) -> Mesh:
     """At least `count` Runge-Kutta steps. A policy with no `step` changes at the `nodes`, as in other methods."""
     mesh, edges = _mesh(description, nodes, RungeKutta(1), method), description.breaks() if description.step else nodes
     pieces = _pieces(edges, count)
@@ -80,14 +119,14 @@ def _single_mesh(description: Description, nodes: np.ndarray, count: float, meth
     return replace(mesh, nodes=subdivide(edges, pieces))
 
 
-def explicit_mesh(description: Description, run: Run, method: Method) -> Mesh:
+def explicit_mesh(description: Description, run: Run) -> Mesh:
     """The fewest Heun steps that are stable: one from each break to the next, unless a rate is too fast for that."""
     if description.system.euler:
-        return first_mesh(description, run, Collocation())
+        return first_mesh(description, run, COLLOCATION)
     breaks = description.breaks()
     pieces = _pieces(breaks, (description.end - description.start) * speeds_along(description, run).fastest / 1.5)
     _require_heun_steps(pieces.sum())
-    return _mesh(description, subdivide(breaks, pieces), Heun(), method)
+    return _mesh(description, subdivide(breaks, pieces), Heun(), COLLOCATION)
 
 
 def _require_heun_steps(count: float) -> None:
@@ -98,7 +137,7 @@ def _require_heun_steps(count: float) -> None:
         )
 
 
-def rough_mesh(description: Description, speeds: Speeds, method: Transcribed) -> Mesh | None:
+def rough_mesh(description: Description, speeds: Speeds, method: Discretisation) -> Mesh | None:
     """A mesh that follows growth and nothing else; None where even that is too large to solve on in passing."""
     breaks, span = description.breaks(), description.end - description.start
     fastest, growth = speeds
@@ -113,7 +152,7 @@ def rough_mesh(description: Description, speeds: Speeds, method: Transcribed) ->
         return None
     nodes = subdivide(breaks, pieces)
     scheme: Scheme = Lobatto() if np.diff(nodes).max() * fastest <= ROUGHLY_MILD else Radau(3)
-    return _mesh(description, nodes, scheme, Collocation())
+    return _mesh(description, nodes, scheme, COLLOCATION)
 
 
 def _pieces(breaks: np.ndarray, count: float) -> np.ndarray:
@@ -121,67 +160,9 @@ def _pieces(breaks: np.ndarray, count: float) -> np.ndarray:
     return np.ceil(np.diff(breaks) / (breaks[-1] - breaks[0]) * count - 1e-6).clip(1)
 
 
-def _mesh(description: Description, nodes: np.ndarray, scheme: Scheme, method: Method) -> Mesh:
+def _mesh(description: Description, nodes: np.ndarray, scheme: Scheme, method: Discretisation) -> Mesh:
     steps = every(description.step, description.start, description.end) if description.step else nodes
-    single = isinstance(method, Transcribed) and method.single
-    return _within_limit(description, Mesh(nodes, steps, scheme, single), method)
-
-
-def halved(mesh: Mesh) -> Mesh:
-    return replace(mesh, nodes=subdivide(mesh.nodes, 2))
-
-
-def refined(
-    checker: Checker,
-    mesh: Mesh,
-    claimed: Run,
-    decisions: Decisions,
-    readings: Sequence[Reading],
-    shortfall: float,
-    method: Method,
-    spare: float = 5,
-) -> Mesh:
-    """`mesh`, cut where a limit is broken, and where the `claimed` run errs if that is `shortfall` times too much."""
-    pieces = np.ones(mesh.intervals)
-    if shortfall > 1:
-        errors = _local_errors(checker, claimed, decisions)
-        order = mesh.scheme.order
-        # The cheapest mesh that cuts the sum of errors by a given factor makes the error of each piece equal.
-        shares = errors ** (1 / (order + 1))
-        pieces = np.ceil(shares * (spare * shortfall * shares.sum() / errors.sum()) ** (1 / order))
-    for reading in readings:
-        if not reading.holds:
-            intervals = np.clip(np.searchsorted(mesh.nodes, reading.times) - 1, 0, mesh.intervals - 1)
-            # An overshoot between points falls with the square of their spacing.
-            needed = np.ceil(np.sqrt(3 * reading.excesses.clip(0) / reading.limit.tolerance))
-            for shift in (-1, 0, 1):  # The solver would move the overshoot next door.
-                np.maximum.at(pieces, np.clip(intervals + shift, 0, mesh.intervals - 1), needed)
-    if pieces.max() <= 1:
-        pieces += 1
-    return _within_limit(
-        checker.description, replace(mesh, nodes=subdivide(mesh.nodes, pieces.clip(1, MOST_PIECES))), method
-    )
-
-
-def _local_errors(checker: Checker, run: Run, decisions: Decisions) -> np.ndarray:
-    """For each interval, how far the NLP's step lands from the integrator's, from the same state."""
-    system = checker.description.system
-    claimed = np.reshape([run[name] for name in run.states], (-1, len(run.times)))
-    sizes = np.abs(claimed).max(axis=1, keepdims=True) + np.zeros(claimed.shape)
-    infected = np.isin(run.states, checker.description.structure.multiplying)
-    sizes[infected] = np.abs(claimed[infected]).sum(axis=0)
-    landed = claimed.copy()
-    for k, times in enumerate(pairwise(run.times)):
-        state = np.array([run[name][k] if name in run.states else 0.0 for name in system.states])
-        held = {
-            name: steps.of(times, run[name][k : k + 2], True) if steps.linear else steps.constant(run[name][k])
-            for name, steps in system.inputs.items()
-        }
-        step = checker.integrator.run(np.array(times), decisions.constants, held, state)
-        landed[:, k + 1] = [step[name][-1] for name in run.states]
-    with np.errstate(all="ignore"):
-        errors = np.where(landed == claimed, 0, np.abs(landed - claimed) / sizes)
-    return np.nan_to_num(errors, nan=1).max(axis=0, initial=0)[1:].clip(1e-16, 1)
+    return within_limit(description, Mesh(nodes, steps, scheme, method.single), method)
 
 
 def speeds_along(description: Description, run: Run) -> Speeds:
@@ -201,7 +182,8 @@ def speeds_along(description: Description, run: Run) -> Speeds:
     return Speeds(np.abs(eigenvalues).max(), max(eigenvalues.real.max(), np.abs(eigenvalues.imag).max()))
 
 
-def _within_limit(description: Description, mesh: Mesh, method: Method) -> Mesh:
+def within_limit(description: Description, mesh: Mesh, method: Discretisation) -> Mesh:
+    """`mesh`, unless its program would pass a stated limit."""
     _require_size(description, mesh.intervals, mesh.stages, method)
     if mesh.single:
         _require_single_size(description, mesh.intervals, len(mesh.steps) - 1)
@@ -231,7 +213,7 @@ def _require_single_size(description: Description, intervals: float, steps: int)
         )
 
 
-def _require_size(description: Description, intervals: float, stages: int, method: Method) -> None:
+def _require_size(description: Description, intervals: float, stages: int, method: Discretisation) -> None:
     unknowns = intervals * (stages * len(description.system.states) + len(description.controls))
     if unknowns > (limit := MAX_UNKNOWNS[method.backend]):
         raise TooLarge(

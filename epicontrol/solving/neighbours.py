@@ -2,26 +2,28 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
 from epicontrol.language.steps import Steps
-from epicontrol.methods.names import Method
 from epicontrol.model.system import System
 from epicontrol.nlp.ipopt import Multipliers
 from epicontrol.problems.description import Decisions, Description
 from epicontrol.simulation.run import Run
 from epicontrol.simulation.schemes import Mesh
 from epicontrol.solving.check import Outcome, by_text
-from epicontrol.solving.optimiser import Accuracy, Answer, Optimiser
+from epicontrol.solving.meshing import Discretisation
+from epicontrol.solving.refine import Accuracy
 
 JUMP = 3
 
 
 @dataclass(frozen=True)
 class Trail:
-    """What an optimal plan has paid for. `run` is its check's at the mesh's points, and `constant` its best rival.
+    """What an optimal plan leaves for its neighbours to start from.
+
+    `run` is its check's at the mesh's points, and `constant` the best constant policy.
 
     `prices` holds each limit's bound, and the slope of the cost in it. The mesh is the one before any refinement: a
     finer one holds a cap more tightly, so a plan that began on it would be costlier than a single run's.
@@ -36,30 +38,10 @@ class Trail:
     logarithms: bool
     multipliers: Multipliers
     accuracy: Accuracy
-    method: Method
+    method: Discretisation
     choice: str | None
     system: System
     frame: tuple[object, ...]
-
-    @classmethod
-    def of(cls, answer: Answer, optimiser: Optimiser, constant: Decisions) -> Self:
-        assert answer.first
-        description, run = optimiser.description, answer.outcome.run
-        kept = np.isin(run.times, run.times[run.index(answer.first.mesh.points)])
-        steps, policy = answer.mesh.steps[:-1], answer.outcome.decisions.policy
-        return cls(
-            Decisions(policy={name: Steps.of(steps, policy[name].at(steps)) for name in description.controls}),
-            constant,
-            answer.cost,
-            {text: (own.bound, answer.solution.slopes.get(text, 0.0)) for text, own in by_text(answer.outcome).items()},
-            Run(run.times[kept], run.side[kept], {name: run[name][kept] for name in run.values}, run.states),
-            *answer.first,
-            optimiser.accuracy,
-            optimiser.effort.method,
-            optimiser.effort.choice,
-            description.system,
-            _frame(description),
-        )
 
     def promise(self, other: Outcome) -> float:
         """The cost that its prices predict under the other's limits. That is too low, if easing gains less and less."""
@@ -68,10 +50,11 @@ class Trail:
 
     def shares_runs_with(self, description: Description) -> bool:
         """Whether only limits or bounds differ, so that a policy has the same run and the same cost in both."""
-        return self.frame == _frame(description) and self.system == description.system
+        return self.frame == frame_of(description) and self.system == description.system
 
 
-def _frame(description: Description) -> tuple[object, ...]:
+def frame_of(description: Description) -> tuple[object, ...]:
+    """All of a plan's description, but for its system, that a policy's run and cost depend on."""
     return (
         description.step,
         description.breaks().tolist(),

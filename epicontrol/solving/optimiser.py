@@ -1,88 +1,76 @@
 """A description to a checked optimum by a nonlinear program: the choice of transcription, and retries."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from epicontrol.methods.direct import Transcribed
-from epicontrol.nlp.ipopt import EXITS, Multipliers
+from epicontrol.nlp.ipopt import EXITS, Ipopt, Multipliers
+from epicontrol.nlp.single.condensed import MOST_FOR_NEWTON
 from epicontrol.nlp.smoothing import has_corners, smoothed
 from epicontrol.nlp.solve import Attempt, Backend, NlpResult
 from epicontrol.problems.description import Decisions, Description
-from epicontrol.simulation.schemes import Euler, Mesh
-from epicontrol.solving.check import ROUGH, Checker, Outcome, disagreement, fault_in
-from epicontrol.solving.effort import Effort
-from epicontrol.solving.meshing import TooLarge, first_mesh, refined
+from epicontrol.simulation.run import Run
+from epicontrol.simulation.schemes import Mesh
+from epicontrol.solving.check import ROUGH, Checker, Outcome, fault_in
+from epicontrol.solving.meshing import (
+    COLLOCATION,
+    DEGREE,
+    MULTIPLE_SHOOTING,
+    SINGLE_SHOOTING,
+    Discretisation,
+    Speeds,
+    TooLarge,
+    first_mesh,
+    speeds_along,
+)
+from epicontrol.solving.method import Context, Effort
+from epicontrol.solving.refine import CORNER_ALLOWANCE, Accuracy, Candidate, Checked, refine
+from epicontrol.solving.solution import Solution, local_optimum
 
 log = logging.getLogger("epicontrol")
 
 
 MAX_ROUNDS = 7
-RESOLUTION = 1e-7
-"""What IPOPT can tell apart, relative to the size of the cost."""
 CORNERS = tuple(0.1 / 3**k for k in range(12))
-CORNER_ALLOWANCE = 10
-"""Corners lower a scheme's order, so with them the solver may be this many times further from the check."""
 EXHAUSTED, MOST_EXHAUSTED = f"IPOPT {EXITS['Maximum_Iterations_Exceeded'].reason}", 4
 BRIEF, PLAIN, SHARPENING = 100, 150, 300
 """IPOPT's iterations for a rough solve, for one without logarithms, and for each sharpening of corners."""
+MANY_UNKNOWNS = 300_000
+"""Past this many unknowns, multiple shooting's third as many outweighs what collocation does better."""
+MANY_STATES = 15
+"""From this many states that act on others, single shooting is the quicker; from twice as many, on any policy."""
+STIFF = 10
+"""Single shooting loses its lead once fast rates force this many steps into each of collocation's intervals."""
 
 
-@dataclass(frozen=True)
-class Accuracy:
-    """How closely the NLP must agree with the check, relative to each state's size and to the cost.
+class Restart(NamedTuple):
+    """What IPOPT leaves with a solution: how its solve before any refinement was set up, and the multipliers there.
 
-    Differences in cost below `negligible` never matter. A cost is never scaled by less than `least_size`.
+    `prices` are from its last solve: the slope of the cost in each limit's bound, by the limit's text.
     """
-
-    states: float
-    cost: float
-    negligible: float
-    least_size: float
-
-    def margin(self, cost: float) -> float:
-        return self.cost * abs(cost) + self.negligible
-
-
-class Round(NamedTuple):
-    """How one solve was set up, and the multipliers that it found."""
 
     mesh: Mesh
     logarithms: bool
     multipliers: Multipliers
-
-
-@dataclass(frozen=True)
-class Answer:
-    """A solution that passed its check. `disagreement` is the largest relative gap in any state."""
-
-    outcome: Outcome
-    solution: NlpResult
-    mesh: Mesh
-    disagreement: float
-    refinements: int
-    doubt: str | None = None
-    """Why the answer cannot be called optimal."""
-    first: Round | None = None
-    """The solve before any refinement."""
-
-    @property
-    def cost(self) -> float:
-        return self.outcome.cost + self.solution.added_cost
+    prices: Mapping[str, float]
 
 
 @dataclass(frozen=True)
 class Optimiser:
+    """Solves one description as a nonlinear program, to an `accuracy`. If `warm`, its starts keep the limits."""
+
     checker: Checker
-    method: Transcribed
+    method: Discretisation
     backend: Backend
     accuracy: Accuracy
     effort: Effort
     warm: bool = False
-    fallback: Transcribed | None = None
+    fallback: Discretisation | None = None
     """What takes over if `method`, which we chose, finds no answer."""
     mesh: Mesh | None = None
     """Where single shooting starts, if that is finer than its first mesh."""
@@ -91,9 +79,9 @@ class Optimiser:
     def description(self) -> Description:
         return self.checker.description
 
-    def first_answer(self, starts: Iterable[Decisions]) -> Answer | None:
+    def first_answer(self, starts: Iterable[Decisions]) -> Solution | None:
         """The first answer beyond doubt, trying each start in both coordinates; else the best doubtful one."""
-        doubtful: list[Answer] = []
+        doubtful: list[Solution] = []
         earlier = len(self.effort.failures)
         # Plain sizes either converge quickly or wander, where infections fall very low between waves.
         plain = self._briefly(PLAIN) if self.description.structure.multiplying else self
@@ -104,7 +92,7 @@ class Optimiser:
                     break
                 trying = self if logarithms else plain
                 if answer := trying.converge(replace(attempt, logarithms=logarithms)):
-                    if answer.doubt is None:
+                    if answer.optimal:
                         return answer
                     doubtful.append(answer)
             if doubtful:
@@ -118,7 +106,7 @@ class Optimiser:
         solution = self._briefly(BRIEF).solve(replace(attempt, logarithms=logarithms, corner=CORNERS[0]))
         return None if solution.exit.status == "failed" else solution
 
-    def continued(self, start: Decisions, mesh: Mesh) -> Answer | None:
+    def continued(self, start: Decisions, mesh: Mesh) -> Solution | None:
         """The answer that follows from where a coarse solve paused, if it comes soon and is beyond doubt."""
         attempt = self._from(Checker(self.description, ROUGH).along(start, mesh), mesh)
         attempt = replace(attempt, warm=True, logarithms=coordinates_for(self.description, attempt)[0])
@@ -127,60 +115,74 @@ class Optimiser:
         onward = self._briefly(BRIEF).with_ipopt(origin="midway on a cap" if capped else "midway")
         answer = onward.converge(attempt) if attempt.guess.finite else None
         del self.effort.failures[earlier:]
-        return answer if answer and not answer.doubt else None
+        return answer if answer and answer.optimal else None
 
     def attempt(self, start: Decisions, mesh: Mesh | None = None) -> Attempt:
+        """A solve that sets out from the run of `start`, by default on the first mesh."""
         if mesh is None:
             mesh, known = first_mesh(self.description, self.checker.glance(start).run, self.method), self.mesh
             if known and known.single and mesh.single and np.array_equal(known.steps, mesh.steps):
                 mesh = known if known.intervals > mesh.intervals else mesh
         return self._from(self.checker.along(start, mesh), mesh)
 
-    def converge(self, attempt: Attempt) -> Answer | None:
-        """Refine until a solution passes its check. Refining never follows a solve that failed."""
-        refinements, passed, fault, doubt = 0, None, "the answer still moves", None
-        first: Round | None = None
-        if cornered := has_corners(self.description):
+    def converge(self, attempt: Attempt) -> Solution | None:
+        """Refine the mesh until a solution passes its check. A solve that fails ends the refining."""
+        doubt, failures = None, len(self.effort.failures)
+        if has_corners(self.description):
             attempt, doubt = self._sharpened(attempt)
-        for _ in range(MAX_ROUNDS):
-            solution, mesh, corner = self.solve(attempt, retry=refinements > 0), attempt.mesh, attempt.corner
-            if solution.exit.status == "failed":
-                self.effort.failures.append(f"IPOPT {solution.exit.reason}")
-                return passed
-            first = first or Round(mesh, attempt.logarithms, solution.multipliers)
-            # The mesh is judged on the equations that the solver was given, and the answer on the exact ones.
-            judge = Checker(smoothed(self.description, attempt.guess, corner)) if cornered else self.checker
-            outcome = self.checker.check(solution.decisions, mesh)
-            judged = judge.check(solution.decisions, mesh) if cornered else outcome
-            shortfall = self._shortfall(solution, judged, attempt) / (CORNER_ALLOWANCE if cornered else 1)
-            gap = disagreement(solution.run, outcome.run, self.description)
-            if shortfall <= 1 and outcome.holds and np.isfinite(outcome.cost):
-                stalled = None if solution.exit.status == "converged" else f"IPOPT {solution.exit.reason}"
-                answer = Answer(outcome, solution, mesh, gap, refinements, stalled or doubt, first)
-                if not self._poorly_scaled(attempt, answer):
-                    return answer
-                passed = replace(answer, doubt="the optimum is far smaller than its scale")
-            else:
-                fault, refinements = fault_in(outcome, gap, self.description), refinements + 1
-                corner /= 3 if judged.holds and not outcome.holds else 1
-                try:
-                    if (shortfall > 1 or not judged.holds) and not isinstance(mesh.scheme, Euler):
-                        mesh = refined(
-                            judge, mesh, solution.run, solution.decisions, judged.readings, shortfall, self.method
-                        )
-                except TooLarge:
-                    break
-            attempt = replace(self.attempt(solution.decisions, mesh), warm=shortfall < 100, corner=corner)
+        rounds, poorly_scaled = list[Checked](), None
+        solve = partial(self._candidate, attempt)
+        with suppress(TooLarge):
+            for checked in refine(solve, self.checker, attempt.mesh, self.accuracy, MAX_ROUNDS, self.method):
+                rounds.append(checked)
+                if checked.passed:
+                    found = self._solution(rounds[0], checked, doubt)
+                    if not self._poorly_scaled(checked.candidate.size, found.cost):
+                        return found
+                    poorly_scaled = found.doubted("the optimum is far smaller than its scale")
+        if len(self.effort.failures) == failures:
+            faults = [fault_in(own.outcome, own.gap, self.description) for own in rounds if not own.passed]
+            fault = faults[-1] if faults else "the answer still moves"
+            self.effort.failures.append(f"after {rounds[-1].refinements} refinements of the mesh, {fault}")
+        return poorly_scaled
+
+    def _candidate(self, attempt: Attempt, mesh: Mesh, last: Checked | None) -> Candidate | None:
+        """One solve for `refine`: `attempt` itself, or one that goes on from the `last` round on this mesh."""
+        if last:
+            before, _ = last.candidate.detail
+            corner = before.corner / (3 if last.judged.holds and not last.outcome.holds else 1)
+            attempt = replace(self.attempt(last.candidate.decisions, mesh), warm=last.shortfall < 100, corner=corner)
             if not attempt.guess.finite:
-                break
-        self.effort.failures.append(f"after {refinements} refinements of the mesh, {fault}")
-        return passed
+                return None
+        result = self.solve(attempt, retry=last is not None and (last.refinements > 0 or not last.passed))
+        if result.exit.status == "failed":
+            self.effort.failures.append(f"IPOPT {result.exit.reason}")
+            return None
+        rounded = has_corners(self.description)
+        judge = Checker(smoothed(self.description, attempt.guess, attempt.corner)) if rounded else None
+        return Candidate(result.decisions, result.run, result.cost, attempt.size, judge, detail=(attempt, result))
+
+    def _solution(self, first: Checked, last: Checked, doubt: str | None) -> Solution:
+        (attempt, earliest), (_, result) = first.candidate.detail, last.candidate.detail
+        claim = local_optimum(f"{(result.exit.solver or 'ipopt').upper()} converged to a local optimum.")
+        found = Solution(
+            "optimal",
+            last.outcome,
+            (claim, last.check),
+            last.mesh,
+            reported={"added": result.added},
+            added_cost=result.added_cost,
+            restart=Restart(first.mesh, attempt.logarithms, earliest.multipliers, result.slopes),
+        )
+        doubt = doubt if result.exit.status == "converged" else f"IPOPT {result.exit.reason}"
+        return found.doubted(doubt) if doubt else found
 
     def solve(self, attempt: Attempt, retry: bool = False) -> NlpResult:
+        """One call of the back end, with no check. With `retry`, a failure is tried again in the other coordinates."""
         log.info("Solving on %s intervals", f"{attempt.mesh.intervals:,}")
         solution = self.backend.solve(self.description, attempt)
         self.effort.iterations += solution.iterations
-        self.effort.solver = solution.exit.solver
+        self.effort.engine = self.effort.engine._replace(solver=solution.exit.solver or self.method.solver)
         log.debug("The solver %s in %d iterations", solution.exit.reason, solution.iterations)
         if solution.exit.status == "failed" and retry:
             return self.solve(replace(attempt, logarithms=not attempt.logarithms, warm=False, multipliers=None))
@@ -218,15 +220,9 @@ class Optimiser:
             before = cost
         return attempt, "it still moved when the corners of min, max or abs were made sharper"
 
-    def _shortfall(self, solution: NlpResult, outcome: Outcome, attempt: Attempt) -> float:
-        """How many times further the solver's run is from the check's than it may be."""
-        states = disagreement(solution.run, outcome.run, self.description) / self.accuracy.states
-        cost = abs(solution.cost - outcome.cost) / (self.accuracy.margin(outcome.cost) + RESOLUTION * attempt.size)
-        return float(np.nan_to_num(np.max([states, cost]), nan=1e6, posinf=1e6))
-
-    def _poorly_scaled(self, attempt: Attempt, answer: Answer) -> bool:
-        """IPOPT's tolerance is relative to the size of the cost at the start, which may have been huge."""
-        return 0 < abs(answer.cost) < 1e-3 * attempt.size and self.accuracy.least_size < 1e-3 * attempt.size
+    def _poorly_scaled(self, size: float, cost: float) -> bool:
+        """IPOPT's tolerance is relative to the `size` of the cost at the start, which may have been huge."""
+        return 0 < abs(cost) < 1e-3 * size and self.accuracy.least_size < 1e-3 * size
 
 
 def coordinates_for(description: Description, attempt: Attempt) -> tuple[bool, ...]:
@@ -242,3 +238,61 @@ def coordinates_for(description: Description, attempt: Attempt) -> tuple[bool, .
     infected = np.sum([attempt.guess[name] for name in names], axis=0)
     capped = description.controls and any(limit.during and limit.names & set(names) for limit in description.limits)
     return (False, True) if capped and np.max(infected) < 1e4 * infected[0] else (True, False)
+
+
+def optimiser_for(checker: Checker, start: Outcome, accuracy: Accuracy, context: Context) -> Optimiser:
+    """With the context's discretisation; or where that leaves us the choice, the one that should be quickest."""
+    description, run, effort, asked = checker.description, start.run, context.effort, context.discretisation
+    speeds = cache(lambda: speeds_along(description, run))
+    method = _keeping_states(description, run, speeds) if asked.automatic else asked
+    method = method.shared() if context.extend else method
+    optimiser = Optimiser(checker, method, backend_for(method, context), accuracy, effort, mesh=context.mesh)
+    undecided = asked.automatic or (asked.name == "shooting" and asked.kind is None)
+    if undecided and not context.extend and (reason := _for_single_shooting(description, run, speeds)):
+        single = replace(method, name="shooting", kind="single")
+        optimiser, effort.choice = replace(optimiser, method=single, fallback=method), reason
+    elif asked.automatic and method == MULTIPLE_SHOOTING:
+        effort.choice = f"Multiple shooting was chosen because collocation needs over {MANY_UNKNOWNS:,} unknowns."
+    effort.switch_to(optimiser.method)
+    return optimiser
+
+
+def backend_for(method: Discretisation, context: Context) -> Backend:
+    return Backend(method.backend, Ipopt(method.solver, method.max_iterations, context.verbose), context.extend)
+
+
+def _keeping_states(description: Description, run: Run, speeds: Callable[[], Speeds]) -> Discretisation:
+    """The better of the methods whose unknowns include the states."""
+    if description.system.euler:
+        return COLLOCATION
+    with suppress(TooLarge):
+        intervals = first_mesh(description, run, COLLOCATION, speeds()).intervals
+        if intervals * DEGREE * len(description.system.states) <= MANY_UNKNOWNS:
+            return COLLOCATION
+    with suppress(TooLarge):
+        first_mesh(description, run, MULTIPLE_SHOOTING, speeds())
+        return MULTIPLE_SHOOTING
+    return COLLOCATION
+
+
+def _for_single_shooting(description: Description, run: Run, speeds: Callable[[], Speeds]) -> str | None:
+    """Why it should be far quicker, if it should. A fit stays with methods whose states can start on the data."""
+    system = description.system
+    read = {name for rate in system.rates.values() for name in rate.names}
+    states = len(read & system.feeding(description.read_names()) & system.rates.keys())
+    if not description.controls or states < MANY_STATES:
+        return None
+    try:
+        mesh = first_mesh(description, run, SINGLE_SHOOTING, speeds())
+    except TooLarge:
+        return None
+    decisions = (len(mesh.steps) - 1) * len(description.controls)
+    if decisions > MOST_FOR_NEWTON and states < 2 * MANY_STATES:
+        return None
+    collocated = None if system.euler else first_mesh(description, run, Discretisation(degree=2), speeds())
+    if collocated and mesh.intervals > STIFF * collocated.intervals:
+        return None
+    return (
+        f"Single shooting was chosen because it solves for the {decisions:,} decisions alone, "
+        f"and not for {states} states at every time as well."
+    )

@@ -1,4 +1,6 @@
-"""What a method hands back, and the checks that it reports."""
+"""What a method hands back, and the checks that every method reports in the same words."""
+
+from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -15,21 +17,72 @@ from epicontrol.problems.results import Check
 from epicontrol.simulation.run import Run
 from epicontrol.simulation.schemes import Euler, Mesh
 from epicontrol.solving.check import Outcome
-from epicontrol.solving.neighbours import Trail
-from epicontrol.solving.optimiser import Answer
 
 
-def status(answer: Answer) -> str:
-    return "feasible" if answer.doubt else "optimal"
+@dataclass(frozen=True)
+class Solution:
+    """A fit's or a plan's answer, with the `outcome` of its independent check.
+
+    The status is "optimal", "feasible" or "infeasible". An infeasible solution's outcome is the least bad one found.
+    A method that finds nothing at all raises SolveError instead.
+    """
+
+    status: str
+    outcome: Outcome
+    checks: tuple[Check, ...] = ()
+    mesh: Mesh | None = None
+    tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    """The method's own, by the stem of each file."""
+    reported: Mapping[str, Any] = field(default_factory=dict)
+    """Fields of the result that the method fills, such as `intervals` or `prices`; if infeasible, its `message`."""
+    added_cost: float = 0.0
+    """What the user's `extend` adds to the objective."""
+    restart: Any = None
+    """What the solver that found this needs to go on from it, such as IPOPT's multipliers."""
+
+    steps: np.ndarray | None = None
+    """A plan's policy is constant between these times. By default they are the mesh's steps, or else the plan's."""
+
+    spreads: Mapping[str, float] = field(default_factory=dict)
+    """A fit's noise in each column, if its cost is a likelihood."""
+    stepwise: Run | None = None
+    """If a fit matches one step at a time, each row as run from the row before."""
+    members: Mapping[int, Solution] = field(default_factory=dict)
+    """If a fit is a mean of several, each of those by its size."""
+    rivals: Mapping[str, Decisions] = field(default_factory=dict)
+    """Other rates, whose forecasts are to be scored beside the fit's."""
+    reach: float | None = None
+    """If a fit's rates come with their own future, the time at which that ends."""
+
+    @property
+    def cost(self) -> float:
+        return self.outcome.cost + self.added_cost
+
+    @property
+    def optimal(self) -> bool:
+        return self.status == "optimal"
+
+    @property
+    def infeasible(self) -> bool:
+        return self.status == "infeasible"
+
+    def reporting(self, **fields: Any) -> Self:
+        return replace(self, reported={**self.reported, **fields})
+
+    def judged(self, claim: Check) -> Self:
+        """With this check of the "Optimum" in place of any other. It is optimal if that passed."""
+        others = (check for check in self.checks if check.name != claim.name)
+        return replace(self, status="optimal" if claim.passed else "feasible", checks=(claim, *others))
+
+    def doubted(self, reason: str) -> Self:
+        """With no claim to be the best, and so no prices. A doubt that it already has stands."""
+        kept = {key: value for key, value in self.reported.items() if key != "prices"}
+        return replace(self, reported=kept).judged(doubt(reason)) if self.optimal else self
 
 
-def solver_checks(answer: Answer) -> Iterator[Check]:
-    if answer.doubt:
-        yield doubt(answer.doubt)
-    else:
-        solver = (answer.solution.exit.solver or "ipopt").upper()
-        yield local_optimum(f"{solver} converged to a local optimum.")
-    yield resimulation(answer.mesh, answer.refinements, answer.disagreement)
+def infeasible(outcome: Outcome, message: str, nearest: Mapping[str, float | None]) -> Solution:
+    """`nearest` holds the best value found for each limit, by its text."""
+    return Solution("infeasible", outcome, reported={"message": message, "nearest": nearest})
 
 
 def local_optimum(evidence: str) -> Check:
@@ -41,9 +94,10 @@ def doubt(reason: str) -> Check:
 
 
 def resimulation(mesh: Mesh, refinements: int, gap: float) -> Check:
+    """`gap` is the largest relative difference between the solver's states and the check's."""
     euler = isinstance(mesh.scheme, Euler)
     how = "by the model's own Euler steps" if euler else "by an adaptive integrator that shares no mesh with the solver"
-    refined = f", after {refinements} refinement{'s' * (refinements > 1)}" if refinements else ""
+    refined = {0: "", 1: ", after 1 refinement"}.get(refinements, f", after {refinements} refinements")
     return Check(
         "Re-simulation",
         True,
@@ -53,6 +107,7 @@ def resimulation(mesh: Mesh, refinements: int, gap: float) -> Check:
 
 
 def limit_checks(description: Description, outcome: Outcome) -> Iterator[Check]:
+    """One for each stated limit of an outcome that keeps them all."""
     for reading in outcome.readings:
         if (limit := reading.limit).stated:
             value, bound = figure(reading.value, 6), figure(reading.bound, 6)
@@ -73,61 +128,3 @@ def require_holds(outcome: Outcome, method: str) -> None:
 
 def as_warnings(checks: Iterable[Check]) -> list[str]:
     return [check.detail for check in checks if not check.passed]
-
-
-@dataclass(frozen=True)
-class Proposal:
-    """A checked policy, which is constant from each of `steps` to the next. `checks` are the method's own.
-
-    `cases` counts those of an uncertain model that it was solved for, and `law` holds a feedback law's settings.
-    `slopes` are the cost's in each limit's bound. A shaped plan has its `search`, and its `relaxation`'s cost.
-    """
-
-    status: str
-    outcome: Outcome
-    steps: np.ndarray
-    checks: tuple[Check, ...]
-    added: Mapping[str, float] = field(default_factory=dict)
-    tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
-    cases: int | None = None
-    law: Mapping[str, Any] | None = None
-    added_cost: float = 0.0
-    slopes: Mapping[str, float] | None = None
-    search: str | None = None
-    relaxation: float | None = None
-    trail: Trail | None = None
-    mesh: Mesh | None = None
-
-    def doubted(self, reason: str) -> Self:
-        """With no claim to be the best. A doubt that it already has stands."""
-        if self.status != "optimal":
-            return self
-        checks = tuple(doubt(reason) if check.name == "Optimum" else check for check in self.checks)
-        return replace(self, status="feasible", checks=checks, slopes=None)
-
-
-@dataclass(frozen=True)
-class Estimates:
-    """`loss` is the objective less that of a perfect fit. Most other fields are those of `FitResult`.
-
-    A regression has no `spreads`. Its outcome has the rates' futures and the data's own run, and `stepwise` has
-    each row run from the one before. A fit with a `reach` has its rates' futures too; see `Fitted` for the rest.
-    """
-
-    status: str
-    outcome: Outcome
-    spreads: Mapping[str, float]
-    loss: float
-    checks: tuple[Check, ...]
-    intervals: Mapping[str, tuple[float, float]] | None = None
-    open: tuple[str, ...] = ()
-    added: Mapping[str, float] = field(default_factory=dict)
-    varying: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
-    validation: tuple[Mapping[str, Any], ...] = ()
-    bands: Mapping[str, np.ndarray] = field(default_factory=dict)
-    tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
-    stepwise: Run | None = None
-    penalty: float | None = None
-    members: Mapping[int, "Estimates"] = field(default_factory=dict)
-    rivals: Mapping[str, Decisions] = field(default_factory=dict)
-    reach: float | None = None

@@ -8,9 +8,7 @@ from pathlib import Path
 from time import perf_counter
 
 from epicontrol.errors import InputError, nearest
-from epicontrol.methods.names import METHODS, Method, as_method
-from epicontrol.methods.settings import Feedback
-from epicontrol.methods.suitability import require_suited
+from epicontrol.methods import METHODS, as_method
 from epicontrol.model.model import Model
 from epicontrol.problems.control import Control
 from epicontrol.problems.fit import Fit
@@ -18,6 +16,7 @@ from epicontrol.problems.forecast import Forecast
 from epicontrol.problems.results import FitResult, Plan
 from epicontrol.problems.simulate import Simulate
 from epicontrol.report.trials import Trial, Trials
+from epicontrol.solving.method import Method
 from epicontrol.study.file import Study, in_file, read_groups
 from epicontrol.study.solve import checked_method, solve
 from epicontrol.work.failures import explained
@@ -27,6 +26,8 @@ log = logging.getLogger("epicontrol")
 
 ROUTES = {"kind": ("multiple", "single"), "backend": ("casadi", "pyomo"), "solver": ("nnls", "ipopt", "cyipopt")}
 """The settings that change how a method gets its answer and not what it asks, each with the usual one first."""
+BARE = {"compare": False}
+"""The settings that keep a method from timing another's solve as its own."""
 
 
 def compare_methods(path: Path, group: str | None = None) -> Iterator[Trials]:
@@ -69,14 +70,14 @@ def _one(studies: Mapping[str, Study | InputError], label: str | None) -> Study:
 
 def _trials(problem: Fit | Control | Simulate, own: Method | None, seed: int) -> Trials:
     """The study's own method is tried first, with its settings."""
-    if isinstance(own, Feedback) and isinstance(problem, Control):  # Its window must hold for the others too.
-        problem, own = own.applied_to(problem), own.replace(active=None)
+    if own and isinstance(problem, Control):  # What its settings add to the plan must hold for the others too.
+        problem = own.restated(problem)
     trials = Trials(problem.section, [], {})
     for name in sorted(METHODS, key=lambda name: not own or name != own.name):
         try:
             method = own if own and own.name == name else as_method(name)
             assert method
-            require_suited(method, problem)
+            method.require(problem)
         except InputError as error:
             trials.refused[name] = _reason(error)
             continue
@@ -85,7 +86,7 @@ def _trials(problem: Fit | Control | Simulate, own: Method | None, seed: int) ->
                 trials.tried.append(_trial(label, problem, checked_method(route), seed))
             except InputError as error:
                 trials.refused[label] = _reason(error)
-            if trials.tried and isinstance(plan := trials.tried[-1].result, Plan) and plan.method == "simulation":
+            if trials.tried and isinstance(plan := trials.tried[-1].result, Plan) and plan.search and not plan.solver:
                 only = Trial("simulation", plan, plan.message, plan.seconds)
                 reason = "This plan's shape leaves no program to solve, so simulation alone settles it."
                 return Trials(problem.section, [only], {"every other method": reason})
@@ -101,7 +102,7 @@ def _reason(error: InputError) -> str:
 
 def _routes(method: Method) -> Iterator[tuple[str, Method]]:
     """The method, and then the same with each one setting changed."""
-    method = method.replace(compare=False) if isinstance(method, Feedback) else method
+    method = method.replace(**{key: own for key, own in BARE.items() if key in type(method).model_fields})
     options = {key: list(_options(method, key)) for key in ROUTES if key in type(method).model_fields}
     options = {key: values for key, values in options.items() if values[1:]}
     first = {key: getattr(method, key) or values[0] for key, values in options.items()}

@@ -28,9 +28,8 @@ from epicontrol.language.declaration import (
 )
 from epicontrol.language.toml import parse_toml
 from epicontrol.language.wording import merged
-from epicontrol.methods.names import METHODS, Method
-from epicontrol.methods.reduced_basis.method import ReducedBasis
-from epicontrol.methods.suitability import require_suited
+from epicontrol.methods import owners
+from epicontrol.methods.direct import DEFAULT
 from epicontrol.model.arrays import GROUP, is_table
 from epicontrol.model.catalogue import overrides, written_out
 from epicontrol.model.model import Model
@@ -41,6 +40,7 @@ from epicontrol.problems.forecast import Forecast
 from epicontrol.problems.problem import SHARED
 from epicontrol.problems.simulate import Simulate
 from epicontrol.problems.unread import require_read, unread_warnings
+from epicontrol.solving.method import Method
 from epicontrol.study import formats
 from epicontrol.study.merge import words_in
 from epicontrol.study.post_fit import PostFitOverrides
@@ -189,7 +189,7 @@ def study_from(
     readers = [problem for problem in problems if not isinstance(problem, Forecast)]
     for problem in readers:
         with in_section(problem.section):
-            require_suited(methods[problem.section], problem)
+            (methods[problem.section] or DEFAULT).require(problem)
     inputs = input_warnings(model, data.labelled(model.strata)) if data else ()
     asked = [[problem._texts() for problem in readers], plain(methods)]
     elsewhere = words_in([(base.keys if base else keys).get(key) for key in VARIANTS])
@@ -201,12 +201,10 @@ def study_from(
         *merged(inputs, model.strata).values(),
         *_early_start(problems, tables),
     ]
-    if isinstance(method := methods.get("fit"), ReducedBasis) and isinstance(fitted := problems[0], Fit):
-        from epicontrol.methods.reduced_basis.requirements import reach_warnings, require_for_later
-
-        following = [problem for problem in problems if not isinstance(problem, Fit)]
-        require_for_later(following, method)
-        warnings += reach_warnings(fitted, following, method)
+    if (method := methods.get("fit")) and isinstance(fitted := problems[0], Fit):
+        for later_problem in (problem for problem in problems if not isinstance(problem, Fit)):
+            with at_key(later_problem.section):
+                warnings += method.require_after(fitted, later_problem)
     credit = _credit(tables["model"], data)
     return Study(keys, folder, title, seed, model, data, problems, methods, later, published, credit, warnings, group)
 
@@ -256,7 +254,7 @@ def _take_method(section: str, table: dict[str, Any]) -> Method | None:
     known = [key for key in PROBLEMS[section].known_keys() if key not in (*SHARED, "fit")]
     with at_key(section):
         for key in sorted(table.keys() - set(known)) if section != "forecast" else ():
-            for name in (name for name, method in METHODS.items() if key in method.model_fields and key != "name"):
+            for name in owners(key):
                 raise InputError(f'This is a method\'s setting: method = {{ name = "{name}", {key} = ... }}.', (key,))
         require_known(table, [*known, "method"] if section != "forecast" else known)
         return checked_method(table.pop("method", None))

@@ -8,9 +8,6 @@ import pandas as pd
 
 from epicontrol.errors import nearest
 from epicontrol.language.wording import figure
-from epicontrol.methods.lasso_basis.method import LassoBasis
-from epicontrol.methods.reduced_basis.method import ReducedBasis
-from epicontrol.methods.settings import GradientFlow, Sweep
 from epicontrol.problems.control import Control
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.forecast import Forecast
@@ -39,17 +36,13 @@ def table_stems(study: Study) -> Iterator[str]:
         yield from TABLES[problem.section]
         if isinstance(problem, Fit) and problem.varying:
             yield "rates"
-            yield from ["loss"] * isinstance(study.methods["fit"], GradientFlow)
-        if isinstance(problem, Fit) and isinstance(study.methods["fit"], LassoBasis):
-            yield from ("rate_points", "profile")
-        if isinstance(problem, Fit) and isinstance(study.methods["fit"], ReducedBasis):
-            yield from ("rate_points", "modes", "mode_errors")
         if isinstance(problem, Simulate | Control) and problem.model.uncertain:
             yield from SPREAD
             yield from (f"simulation_{name}" for name in SPREAD if {"simulate", "control"} <= study.methods.keys())
         if isinstance(problem, Simulate) and any(control.law for control in problem.model.controls.values()):
             yield "controls"
-        yield from ["costates"] * isinstance(study.methods[problem.section], Sweep)
+        if method := study.methods[problem.section]:
+            yield from method.tables
         if isinstance(problem, Forecast):
             yield from ["scores"] * (problem.backtest or problem.fit.last_seen != problem.fit.data.truth.rows[-1])
             yield from ["future_rates"] * bool(problem.fit.varying and not problem.backtest)

@@ -12,10 +12,7 @@ from pydantic import PlainValidator
 from epicontrol._version import __version__
 from epicontrol.data.source import Source
 from epicontrol.language.declaration import Choice, Declaration, OneOrMore, OrTable, Whole, Written, one_or_more
-from epicontrol.methods.direct import Transcribed
-from epicontrol.methods.names import METHODS
-from epicontrol.methods.propagation import Propagation
-from epicontrol.methods.settings import Feedback, Sweep
+from epicontrol.methods import registered
 from epicontrol.model.model import Model
 from epicontrol.problems.problem import SHARED
 from epicontrol.study.file import PROBLEMS, Published
@@ -143,8 +140,6 @@ def _annotations(declared: type[Declaration]) -> dict[str, Any]:
     return {key: field.rebuild_annotation() for key, field in declared.model_fields.items()}
 
 
-ONLY_IN = {Propagation: "simulate", Sweep: "control", Feedback: "control"}
-"""Any other method fits, and a transcribed one plans too."""
 HELP = {
     "title": "The report's heading. By default the file's name.",
     "seed": "Fixes every random draw.",
@@ -185,18 +180,13 @@ def _keys(forms: Forms) -> Schema:
 
 
 def _methods(forms: Forms, section: str) -> Schema:
-    serving = {name: own for name, own in METHODS.items() if section in _sections(own)}
+    serving = {name: own for name, own in registered().items() if section in own.sections()}
     tables = [forms.of(own) for own in serving.values()]
     for name, table in zip(serving, tables, strict=True):
         definition = forms.definitions[table["$ref"].rpartition("/")[2]]
         definition["properties"]["name"]["description"] = HELP["name"]
         definition |= {} if forms.partial or name == "collocation" else {"required": ["name"]}
     return any_of([{"enum": list(serving)}, *tables])
-
-
-def _sections(method: type) -> list[str]:
-    only = [section for kind, section in ONLY_IN.items() if issubclass(method, kind)]
-    return only or ["fit", *["control"] * issubclass(method, Transcribed)]
 
 
 def _scenario(definitions: dict[str, Schema]) -> Schema:

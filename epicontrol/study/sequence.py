@@ -14,8 +14,8 @@ from epicontrol.problems.forecast import Forecast
 from epicontrol.problems.results import FitResult, ForecastResult, Plan, Result
 from epicontrol.problems.simulate import Simulate
 from epicontrol.report.spelling import spelt
+from epicontrol.solving.method import Settings
 from epicontrol.solving.neighbours import Neighbour, Trail
-from epicontrol.solving.settings import Settings
 from epicontrol.study.file import Asked, Study, in_section
 from epicontrol.study.scenarios import Scenario
 from epicontrol.study.solve import backtested, lost, solved

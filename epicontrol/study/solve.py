@@ -11,11 +11,8 @@ from epicontrol import fitting, planning
 from epicontrol.errors import InputError, at_key
 from epicontrol.language.declaration import whole
 from epicontrol.language.wording import merged
-from epicontrol.methods import names
-from epicontrol.methods.direct import Collocation, Shooting, Transcribed
-from epicontrol.methods.names import as_method
-from epicontrol.methods.propagation import Propagation
-from epicontrol.methods.suitability import require_suited
+from epicontrol.methods import as_method
+from epicontrol.methods.direct import DEFAULT, prepare_fit
 from epicontrol.nlp.ipopt import import_cyipopt
 from epicontrol.nlp.solve import Extend
 from epicontrol.problems.control import Control
@@ -25,8 +22,7 @@ from epicontrol.problems.results import FitResult, ForecastResult, Plan, Recipe,
 from epicontrol.problems.simulate import Simulate
 from epicontrol.problems.unread import unread_warnings
 from epicontrol.simulating import simulate
-from epicontrol.solving.effort import how_solved
-from epicontrol.solving.settings import Settings
+from epicontrol.solving.method import Effort, Method, Settings
 from epicontrol.work.failures import explained
 from epicontrol.work.jobs import Job, run
 
@@ -41,7 +37,7 @@ def solved(problem: Simulate | Fit | Forecast | Control, settings: Settings) -> 
     began = perf_counter()
     result: Result
     if isinstance(problem, Simulate):
-        result = simulate(problem, settings.method if isinstance(settings.method, Propagation) else None, settings.seed)
+        result = simulate(problem, settings.method, settings.seed)
     elif isinstance(problem, Forecast):
         from epicontrol.forecast.forecasting import forecast
 
@@ -65,7 +61,7 @@ def lost(problem: Simulate | Fit | Forecast | Control, settings: Settings, error
         return Simulation(problem=problem, status="failed", message=message)
     if isinstance(problem, Forecast):
         return ForecastResult(problem=problem, status="failed", message=message)
-    found = {"status": "failed", "message": message, **how_solved(settings.effort())}
+    found = {"status": "failed", "message": message, **Effort((settings.method or DEFAULT).engine).reported()}
     if isinstance(problem, Control):
         return Plan(problem=problem, **found)
     return FitResult(problem=problem, recipe=Recipe(settings.method, settings.seed, extended=False), **found)
@@ -91,23 +87,23 @@ def _without_repeats(result: R) -> R:
     return replace(result, checks=checks, warnings=tuple(merged(result.warnings, strata).values()))
 
 
-Method = names.Method | str | Mapping[str, Any] | None
+Chosen = Method | str | Mapping[str, Any] | None
 EXECUTOR = ("executor",)
 KEEPS_STATES = 'Use "collocation", or kind = "multiple".'
 
 
 @overload
 def solve(
-    problem: Simulate, method: Method = None, *, verbose: bool = False, seed: int | None = None
+    problem: Simulate, method: Chosen = None, *, verbose: bool = False, seed: int | None = None
 ) -> Simulation: ...
 @overload
 def solve(
-    problem: Fit, method: Method = None, *, extend: Extend | None = None, verbose: bool = False, seed: int | None = None
+    problem: Fit, method: Chosen = None, *, extend: Extend | None = None, verbose: bool = False, seed: int | None = None
 ) -> FitResult: ...
 @overload
 def solve(
     problem: Forecast,
-    method: Method = None,
+    method: Chosen = None,
     *,
     extend: Extend | None = None,
     verbose: bool = False,
@@ -117,7 +113,7 @@ def solve(
 @overload
 def solve(
     problem: Control,
-    method: Method = None,
+    method: Chosen = None,
     *,
     extend: Extend | None = None,
     verbose: bool = False,
@@ -125,7 +121,7 @@ def solve(
 ) -> Plan: ...
 def solve(
     problem: Simulate | Fit | Forecast | Control,
-    method: Method = None,
+    method: Chosen = None,
     *,
     extend: Extend | None = None,
     verbose: bool = False,
@@ -162,21 +158,22 @@ def solve(
     return solved(problem, settings)
 
 
-def checked_method(method: Method) -> names.Method | None:
+def checked_method(method: Chosen) -> Method | None:
     """The method as an object, once it is known that its solver is installed."""
     with at_key("method"):
-        if (chosen := as_method(method)) and chosen.solver == "cyipopt":
+        if (chosen := as_method(method)) and chosen.engine.solver == "cyipopt":
             import_cyipopt()
     return chosen
 
 
 def _settings(
-    problem: Simulate | Fit | Control, method: Method, extend: Extend | None, verbose: bool, seed: int | None
+    problem: Simulate | Fit | Control, method: Chosen, extend: Extend | None, verbose: bool, seed: int | None
 ) -> Settings:
-    require_suited(chosen := checked_method(method), problem)
-    if extend and chosen and not isinstance(chosen, Transcribed):
+    chosen = checked_method(method)
+    (chosen or DEFAULT).require(problem)
+    if extend and chosen and not chosen.discretisation:
         raise InputError(f'{chosen.name} builds no program to extend. Use "collocation" or "shooting".', ("method",))
-    if extend and isinstance(chosen, Transcribed) and chosen.single:
+    if extend and chosen and chosen.discretisation and chosen.discretisation.single:
         raise InputError(f"Single shooting has no states for extend to read. {KEEPS_STATES}", ("method",))
     with at_key("seed"):
         return Settings(chosen, extend, verbose, 0 if seed is None else whole(seed))
@@ -198,7 +195,7 @@ def _require_usable(executor: Executor, problem: Any, extend: Extend | None) -> 
         ) from None
 
 
-def _as_fitted(problem: Forecast, method: Method, extend: Extend | None, seed: int | None) -> tuple[Method, int]:
+def _as_fitted(problem: Forecast, method: Chosen, extend: Extend | None, seed: int | None) -> tuple[Chosen, int]:
     recipe = problem.result.recipe
     if not problem.backtest and (method or extend):
         raise InputError(
@@ -216,7 +213,7 @@ def require_optimisation(problem: Any) -> None:
         )
 
 
-def to_pyomo(problem: Fit | Control, method: Method = None) -> Any:
+def to_pyomo(problem: Fit | Control, method: Chosen = None) -> Any:
     """The problem as a discretised, initialised pyomo.dae model, in the user's names and units.
 
     Solving it yourself skips the check; `solve(..., extend=...)` keeps it.
@@ -224,7 +221,7 @@ def to_pyomo(problem: Fit | Control, method: Method = None) -> Any:
     return _export(problem, method, "pyomo")
 
 
-def to_casadi(problem: Fit | Control, method: Method = None) -> Any:
+def to_casadi(problem: Fit | Control, method: Chosen = None) -> Any:
     """The problem as a scaled, initialised `casadi.Opti` at `.opti`, with its unknowns under the user's names.
 
     Solving it yourself skips the check; `solve(..., extend=...)` keeps it.
@@ -232,20 +229,19 @@ def to_casadi(problem: Fit | Control, method: Method = None) -> Any:
     return _export(problem, method, "casadi")
 
 
-def _export(problem: Fit | Control, method: Method, backend: str) -> Any:
+def _export(problem: Fit | Control, method: Chosen, backend: str) -> Any:
     require_optimisation(problem)
     with at_key("method"):
-        if not isinstance(chosen := as_method(method) or Collocation(), Transcribed):
+        chosen = as_method(method or {})
+        assert chosen
+        if not chosen.discretisation:
             raise InputError(f'{chosen.name} builds no program to hand over. Use "collocation" or "shooting".')
-        if chosen.single:
+        if chosen.discretisation.single:
             raise InputError(f"Single shooting builds no program to hand over. {KEEPS_STATES}")
-        kind = {"kind": "multiple"} if isinstance(chosen, Shooting) else {}
-        settings = Settings(chosen.replace(backend=backend, **kind).settled())
-    require_suited(chosen, problem)
-    effort = settings.effort()
+        context = Settings().context(chosen.replace(backend=backend))
+    chosen.require(problem)
+    context = replace(context, discretisation=context.discretisation.shared())
     optimiser, starts, _ = (
-        fitting.prepare(problem, settings, effort)
-        if isinstance(problem, Fit)
-        else planning.prepare(problem, settings, effort)
+        prepare_fit(problem, context) if isinstance(problem, Fit) else planning.prepare(problem, context)
     )
     return optimiser.backend.export(optimiser.description, optimiser.attempt(starts[0]))

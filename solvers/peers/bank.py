@@ -75,7 +75,7 @@ def _first(p: Values, infectious: list[str], removed: int) -> np.ndarray:
 
 def drawn(name: str, count: int, seed: list[int]) -> list[dict[str, float]]:
     """The parameters of the scenarios that epicontrol draws with this seed."""
-    from epicontrol.methods.reduced_basis.family import Family
+    from epicontrol.methods.reduced_basis.settings import Family
     from epicontrol.simulation.cases import draws, variables_of
 
     values = draws(variables_of(Family(model=name).model.uncertain, cut=True), count, seed).values

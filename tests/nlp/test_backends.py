@@ -159,7 +159,7 @@ def test_a_mesh_that_is_too_coarse_is_refined_until_the_check_passes(method, mon
 
 def test_a_very_large_problem_goes_to_shooting(monkeypatch):
     assert ec.solve(capped()).method == "collocation"
-    monkeypatch.setattr("epicontrol.solving.settings.MANY_UNKNOWNS", 100)
+    monkeypatch.setattr("epicontrol.solving.optimiser.MANY_UNKNOWNS", 100)
     assert ec.solve(capped()).method == "shooting"
 
 

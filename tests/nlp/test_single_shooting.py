@@ -15,7 +15,7 @@ from epicontrol.nlp.single.condensed import Condensed
 from epicontrol.nlp.single.limits import MarchedLayout, as_logarithm
 from epicontrol.report import page
 from epicontrol.solving import meshing, optimum
-from epicontrol.solving.settings import Settings
+from epicontrol.solving.method import Settings
 
 SINGLE = ec.Shooting(kind="single")
 
@@ -174,7 +174,7 @@ def test_with_too_many_decisions_for_a_hessian(monkeypatch):
 def test_derivatives_against_finite_differences(problem, large, monkeypatch):
     monkeypatch.setattr(march, "LARGE", 0 if large else np.inf)
     monkeypatch.setattr(frozen, "SPARSE", np.inf if large else 0)
-    optimiser, starts, _ = optimum.prepare(problem.describe(), settings := Settings(SINGLE), settings.effort())
+    optimiser, starts, _ = optimum.prepare(problem.describe(), Settings().context(SINGLE))
     attempt, random = optimiser.attempt(starts[0]), np.random.default_rng(0)
     layout = MarchedLayout(optimiser.description, attempt.mesh, attempt.guess, False)
     layout.conditions = [as_logarithm(layout, condition) for condition in layout.conditions]
@@ -243,7 +243,7 @@ def test_copies_that_share_a_control():
 def test_another_method_takes_over_only_from_our_own_choice(method, then, monkeypatch):
     expected = ec.solve(capped(), method)
     assert expected.choice is None
-    monkeypatch.setattr("epicontrol.solving.settings.MANY_STATES", 2)
+    monkeypatch.setattr("epicontrol.solving.optimiser.MANY_STATES", 2)
     real = solve.solve_condensed
     monkeypatch.setattr(solve, "solve_condensed", lambda *args: real(*args)._replace(exit=EXITS["Restoration_Failed"]))
     plan = ec.solve(capped(), method)
@@ -255,7 +255,7 @@ def test_another_method_takes_over_only_from_our_own_choice(method, then, monkey
 
 
 def test_it_is_not_chosen_where_it_does_not_serve(monkeypatch):
-    monkeypatch.setattr("epicontrol.solving.settings.MANY_STATES", 2)
+    monkeypatch.setattr("epicontrol.solving.optimiser.MANY_STATES", 2)
     assert ec.solve(capped()).method == "shooting"
     assert ec.solve(capped(), extend=lambda model: model.subject_to(model.u <= 0.7)).method == "collocation"
     assert ec.solve(flu_fit(subject_to=["I <= 280"])).method == "collocation"

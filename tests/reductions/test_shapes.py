@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 from support import ROOT, TRANSCRIPTIONS, capped, cli, replay, scipy_sir, sir
 
 import epicontrol as ec
-from epicontrol.reductions import enumeration, levels
+from epicontrol.reductions import levels
 
 SLOW = {"beta": 1.0, "gamma": 0.4}
 ON_OFF = {"levels": [0, 0.5]}
@@ -183,7 +183,7 @@ def test_the_nearest_values_are_those_of_on_off_plans():
 def test_bonmin_finds_what_enumeration_does_and_prints_nothing(edits, monkeypatch, capfd):
     problem = shaped({**ON_OFF, "min_duration": 8, "min_gap": 8}, horizon=32, subject_to=["I <= 70"])
     exact = ec.solve(problem)
-    monkeypatch.setattr(enumeration, "MOST_WORK", 0)
+    monkeypatch.setattr(levels, "MOST_WORK", 0)
     if not edits:
         monkeypatch.setattr(levels, "improved", lambda *_: [])
     plan = ec.solve(problem)
@@ -193,9 +193,9 @@ def test_bonmin_finds_what_enumeration_does_and_prints_nothing(edits, monkeypatc
 
 UNGUARDED = """
 import epicontrol as ec
-from epicontrol.reductions import enumeration, levels
+from epicontrol.reductions import levels
 
-enumeration.MOST_WORK, levels.improved = 0, lambda *_: []
+levels.MOST_WORK, levels.improved = 0, lambda *_: []
 plan = ec.solve(ec.Control.from_toml(open("study.toml").read()))
 print(plan.search, plan.objective)
 """

@@ -5,7 +5,7 @@ from scenario_support import add
 from support import cli, scipy_sir
 
 import epicontrol as ec
-from epicontrol.methods.names import METHODS
+from epicontrol.methods import METHODS
 from epicontrol.report.trials import Trial, Trials, lines
 from epicontrol.study import compare
 

@@ -12,8 +12,8 @@ import epicontrol as ec
 from epicontrol import planning
 from epicontrol.language.steps import Steps
 from epicontrol.problems.description import Decisions
+from epicontrol.solving.method import Settings
 from epicontrol.solving.neighbours import Neighbour, branches
-from epicontrol.solving.settings import Settings
 from epicontrol.study import run
 from epicontrol.study.merge import merged, nested
 from epicontrol.study.scenarios import scenarios_of

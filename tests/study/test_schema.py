@@ -14,7 +14,7 @@ from support import ROOT, cli, flu_fit
 
 import epicontrol as ec
 from epicontrol.language.declaration import Declaration
-from epicontrol.methods.names import METHODS
+from epicontrol.methods import METHODS
 from epicontrol.study.file import KEYS, PROBLEMS
 from epicontrol.study.schema import Forms, declarations
 
@@ -28,7 +28,7 @@ STUDIES = {
         if "[model" in text
     },
 }
-NOT_IN_FILES = {"Problem", "Transcribed", "Propagation"}
+NOT_IN_FILES = {"Problem", "Method", "Direct", "Automatic", "Starter", "LassoSettings", "ReducedBasisSettings"}
 NOT_KEYS = {"ByStratum": {"values"}, **{own.__name__: {"model", "data", "fit"} for own in PROBLEMS.values()}}
 
 

@@ -22,14 +22,14 @@ from epicontrol.inference.diagnostics import (
 )
 from epicontrol.inference.outlook import Outlook, data_run, run_of
 from epicontrol.language.wording import figure, listed, percent
-from epicontrol.methods.lasso_basis.method import LassoBasis
 from epicontrol.methods.lasso_basis.regression import Regressed, Regressor
+from epicontrol.methods.lasso_basis.settings import LassoSettings
 from epicontrol.problems.bound import BoundFit
 from epicontrol.problems.description import Decisions
 from epicontrol.problems.results import Check, table
 from epicontrol.simulation.run import Run
 from epicontrol.solving.check import Outcome
-from epicontrol.solving.solution import Estimates
+from epicontrol.solving.solution import Solution
 
 COARSE = 0.02
 """The error, as a share, past which a step's averaged rates mislead."""
@@ -38,10 +38,10 @@ COARSE = 0.02
 def assessed(
     regressor: Regressor,
     found: Regressed,
-    method: LassoBasis,
+    method: LassoSettings,
     futures: Mapping[str, str],
     trials: tuple[dict[str, Any], ...],
-) -> Estimates:
+) -> Solution:
     bound, balance, decisions = regressor.bound, regressor.balance, found.decisions
     continued, outlook, ends = bound.continued(decisions, futures), Outlook(bound), regressor.ends(decisions.constants)
     assert ends is not None
@@ -65,22 +65,11 @@ def assessed(
         **({"profile": found.profile} if found.ranges else {}),
     }
     outcome = Outcome(continued, data, loss, [], None)
-    return Estimates(
-        status="feasible",
-        outcome=outcome,
-        spreads={},
-        loss=loss,
-        checks=checks,
-        open=tuple(unknown),
-        varying=varying,
-        validation=trials,
-        tables=tables,
-        stepwise=stepwise,
-        penalty=found.penalty,
-    )
+    reported = {"open": tuple(unknown), "varying": varying, "validation": trials, "penalty": found.penalty}
+    return Solution("feasible", outcome, checks, tables=tables, reported=reported, stepwise=stepwise)
 
 
-def _bounds(bound: BoundFit, found: Regressed, method: LassoBasis) -> Check:
+def _bounds(bound: BoundFit, found: Regressed, method: LassoSettings) -> Check:
     """A searched constant's bounds are the ends of its search, unless its values were listed."""
     description, decisions = bound.without_data, found.decisions
     sizes = {name: abs(value) or 1e-12 for name, value in decisions.constants.items()}
@@ -153,7 +142,7 @@ def _whole_run(bound: BoundFit, outlook: Outlook, decisions: Decisions) -> Check
     )
 
 
-def _regression(regressor: Regressor, found: Regressed, method: LassoBasis, trials: int) -> Check:
+def _regression(regressor: Regressor, found: Regressed, method: LassoSettings, trials: int) -> Check:
     how = "the average of the flows at its two ends" if regressor.steps.averaged else "the flows at its start"
     detail = f"The change over each of {regressor.steps.count:,} steps was regressed on {how}"
     detail += f", with a penalty of {figure(found.penalty, 3)}"

@@ -16,7 +16,7 @@ from epicontrol.language.expression.evaluate import numeric
 from epicontrol.language.expression.parse import normalise
 from epicontrol.language.expression.tree import Expr
 from epicontrol.language.wording import figure, listed
-from epicontrol.methods.lasso_basis.method import MAX_POINTS, LassoBasis
+from epicontrol.methods.lasso_basis.settings import MAX_POINTS, LassoSettings
 from epicontrol.model.flat import flat
 from epicontrol.model.flows import Flow
 from epicontrol.nlp.ipopt import Ipopt
@@ -26,7 +26,7 @@ from epicontrol.problems.bound import BoundFit
 from epicontrol.problems.description import Decisions, Rate, Span
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.problem import require_size
-from epicontrol.solving.effort import Effort
+from epicontrol.solving.method import Effort
 
 MOST_SEARCHED = 3
 
@@ -39,7 +39,7 @@ class Form:
     searched: list[str]
 
 
-def require_keys(problem: Fit, method: LassoBasis, starting: bool) -> None:
+def require_keys(problem: Fit, method: LassoSettings, starting: bool) -> None:
     """Where it is only `starting` another method, that one takes care of what a regression cannot."""
     if not problem.states:
         seen = {normalise(each.value) for each in problem.observe.values()}
@@ -65,7 +65,7 @@ def require_keys(problem: Fit, method: LassoBasis, starting: bool) -> None:
             raise InputError(f"lasso_basis takes no {what}. Remove this, or {OTHERWISE}.", key)
 
 
-def form_of(bound: BoundFit, method: LassoBasis) -> Form:
+def form_of(bound: BoundFit, method: LassoSettings) -> Form:
     assert bound.states
     description, flows = bound.without_data, bound.without_data.structure.equations.rates
     for name in method.grid.keys() - description.constants.keys():
@@ -144,7 +144,7 @@ class Unknown:
 
 
 class Regressor:
-    def __init__(self, problem: Fit, bound: BoundFit, method: LassoBasis) -> None:
+    def __init__(self, problem: Fit, bound: BoundFit, method: LassoSettings) -> None:
         self.bound, self.form, description = bound, form_of(bound, method), bound.without_data
         self.steps = steps = RowSteps(bound, method.forgetting, method.scale)
         self.balance = Balance(steps, description.structure.equations.rates, self.form.slopes)
@@ -229,7 +229,7 @@ class Regressor:
         )
 
 
-def regressor_of(problem: Fit, method: LassoBasis, validating: bool) -> Regressor:
+def regressor_of(problem: Fit, method: LassoSettings, validating: bool) -> Regressor:
     """For the fitted rows, or if `validating` for those before any validation rows. It is made once."""
     end = problem.before_validation if validating and problem.validate else problem.end
     return problem._remembered((end, method), lambda: Regressor(problem, problem.bind(end), method))
@@ -268,7 +268,7 @@ class Regressed:
     profile: pd.DataFrame
 
 
-def regress(regressor: Regressor, method: LassoBasis, penalty: float, effort: Effort, verbose: bool) -> Regressed:
+def regress(regressor: Regressor, method: LassoSettings, penalty: float, effort: Effort, verbose: bool) -> Regressed:
     names, answers = regressor.form.searched, dict[Point, np.ndarray]()
     ipopt = None if method.solver == "nnls" else Ipopt(method.solver, 3000, verbose)
     ranges, axes = _grid(regressor, method)
@@ -293,14 +293,14 @@ def regress(regressor: Regressor, method: LassoBasis, penalty: float, effort: Ef
     )
 
 
-def require_searchable(regressor: Regressor, method: LassoBasis) -> None:
+def require_searchable(regressor: Regressor, method: LassoSettings) -> None:
     """Before any solve. With constants to search for, whether the rows make sense depends on their values."""
     _grid(regressor, method)
     if not regressor.form.searched and not regressor.at({}, 0.0):
         raise _impossible(regressor, {})
 
 
-def _grid(regressor: Regressor, method: LassoBasis) -> tuple[dict[str, Span], list[np.ndarray]]:
+def _grid(regressor: Regressor, method: LassoSettings) -> tuple[dict[str, Span], list[np.ndarray]]:
     """Where each searched constant is sought, and its first values."""
     ranges = {name: _range(regressor, name) for name in regressor.form.searched}
     axes = [_axis(name, span, method, POINTS[len(ranges) - 1]) for name, span in ranges.items()]
@@ -326,7 +326,7 @@ def _range(regressor: Regressor, name: str) -> Span:
     return float(max(lower, -reach)), float(min(upper, reach))
 
 
-def _axis(name: str, span: Span, method: LassoBasis, count: int) -> np.ndarray:
+def _axis(name: str, span: Span, method: LassoSettings, count: int) -> np.ndarray:
     """By default, log-spaced in the distance from the lower end. The best is often just above it."""
     (lower, upper), own = span, method.grid.get(name)
     if isinstance(own, tuple):

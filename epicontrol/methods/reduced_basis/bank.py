@@ -15,9 +15,8 @@ from epicontrol.language.clock import SECONDS, locate
 from epicontrol.language.expression.evaluate import rewrite, symbolic, symbols
 from epicontrol.language.expression.tree import ONE, Expr, Name, Number, call, labels_in, stem
 from epicontrol.language.wording import listed
-from epicontrol.methods.reduced_basis.family import Family, ready_made
-from epicontrol.methods.reduced_basis.method import MOST_FAMILIES, ReducedBasis
 from epicontrol.methods.reduced_basis.modes import Span
+from epicontrol.methods.reduced_basis.settings import MOST_FAMILIES, Family, ReducedBasisSettings, ready_made
 from epicontrol.model.equations import Equations, in_any_case
 from epicontrol.model.flows import Flow, arrow
 from epicontrol.model.structure import Structure, stems
@@ -94,7 +93,7 @@ class Readout:
 class Collapse:
     """A bank, once it is known to collapse onto a fit's model. With strata, each is in the scenario's state."""
 
-    def __init__(self, method: ReducedBasis, description: Description) -> None:
+    def __init__(self, method: ReducedBasisSettings, description: Description) -> None:
         self._description, structure = description, description.structure
         self.families = tuple(_renamed(family, structure) for family in method.bank or _default())
         # A scenario is the same in every stratum, so a rate that varies in only some is read off them all.

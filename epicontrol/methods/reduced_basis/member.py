@@ -8,16 +8,15 @@ import pandas as pd
 
 from epicontrol.errors import SolveError
 from epicontrol.inference.diagnostics import ADRIFT, rate_summary, share_missed
-from epicontrol.inference.rate_solver import Found, ProgramSolver
+from epicontrol.inference.rate_solver import ProgramSolver
 from epicontrol.inference.rate_start import sizes
 from epicontrol.language.expression.tree import Name, stem
 from epicontrol.language.steps import Steps
 from epicontrol.language.wording import figure, listed, percent
-from epicontrol.methods.direct import Collocation
 from epicontrol.methods.reduced_basis.bank import stratum_of
-from epicontrol.methods.reduced_basis.method import ReducedBasis
 from epicontrol.methods.reduced_basis.modes import Modes, Span, enlarged, reduced
 from epicontrol.methods.reduced_basis.points import Points
+from epicontrol.methods.reduced_basis.settings import ReducedBasisSettings
 from epicontrol.model.strata import wholes
 from epicontrol.nlp.lasso import Lasso, Region
 from epicontrol.problems.basis import Basis
@@ -25,10 +24,8 @@ from epicontrol.problems.bound import BoundFit
 from epicontrol.problems.description import Decisions, Rate
 from epicontrol.problems.results import Check, table
 from epicontrol.solving.check import Checker
-from epicontrol.solving.effort import Effort
-from epicontrol.solving.feasibility import Infeasible
-from epicontrol.solving.settings import Settings
-from epicontrol.solving.solution import Estimates
+from epicontrol.solving.method import Context
+from epicontrol.solving.solution import Solution
 
 UNSEEN = 1e-9
 """A term that stays under this share of its peak until the rows end is left out: they say nothing about it."""
@@ -114,16 +111,15 @@ class Fitter:
     """`constants` are where the fit of the counts starts, and `spreads` weigh its columns."""
 
     bound: BoundFit
-    method: ReducedBasis
+    method: ReducedBasisSettings
     span: Span
     points: Mapping[str, Points]
     constants: Mapping[str, float]
     spreads: Mapping[str, float]
     futures: Mapping[str, str]
-    effort: Effort
-    verbose: bool
+    context: Context
 
-    def member(self, modes: Mapping[str, Modes]) -> Estimates | Infeasible:
+    def member(self, modes: Mapping[str, Modes]) -> Solution:
         found, description = self._projected(modes), self.bound.without_data
         rates = {name: found[name].cone.applied_to(rate) for name, rate in description.rates.items()}
         bound = replace(self.bound, without_data=replace(description, rates=rates))
@@ -132,7 +128,7 @@ class Fitter:
         decisions, loss = Decisions(self.constants, policy, coefficients), sum(own.error for own in found.values())
         status, checks, spreads = "feasible", tuple[Check, ...](), dict[str, float]()
         if self.method.routine == "counts":
-            if isinstance(answer := self._on_counts(bound, decisions), Infeasible):
+            if (answer := self._on_counts(bound, decisions)).infeasible:
                 return answer
             decisions, loss = answer.outcome.decisions, answer.outcome.cost
             status, checks, spreads = answer.status, answer.checks, dict(self.spreads)
@@ -143,15 +139,16 @@ class Fitter:
         }
         if (outcome := Checker(description).check(bound.continued(decisions, self.futures))).fault:
             raise SolveError(f"With the fitted rates: {outcome.fault}")
-        return Estimates(status, outcome, spreads, loss, checks, varying=varying, reach=self.span.reach)
+        member = Solution(status, replace(outcome, cost=loss), checks, spreads=spreads, reach=self.span.reach)
+        return member.reporting(varying=varying)
 
-    def _on_counts(self, bound: BoundFit, start: Decisions) -> Found | Infeasible:
+    def _on_counts(self, bound: BoundFit, start: Decisions) -> Solution:
         posed = bound.describe(self.spreads, dict.fromkeys(start.policy, 0.0))
-        solver = ProgramSolver(Settings(Collocation(), verbose=self.verbose), effort := Effort(Collocation()))
+        own = self.context.apart()
         try:
-            return solver.solve(replace(posed, sizes=sizes(bound, start)), start, None)
+            return ProgramSolver(own).solve(replace(posed, sizes=sizes(bound, start)), start, None)
         finally:
-            self.effort.iterations += effort.iterations
+            self.context.effort.iterations += own.effort.iterations
 
     def _projected(self, modes: Mapping[str, Modes]) -> dict[str, Projection]:
         """A stratum's rates share a shift, since they are one epidemic's. A tie goes to the least."""
@@ -169,7 +166,7 @@ class Fitter:
         rate, points, span = self.bound.without_data.rates[name], self.points[name], self.span
         added = points.exponential(span.times) if self.method.exponential else None
         cone = Cone.of(modes, added, span, shift, rate, capped=self.method.reduction == "bounded_greedy")
-        self.effort.iterations += self.method.routine == "rates"
+        self.context.effort.iterations += self.method.routine == "rates"
         return Projection(cone, shift * span.step, *cone.nearest(points, rate))
 
 
@@ -182,7 +179,7 @@ WORDS = {
 
 
 def checks(
-    fitter: Fitter, bank: Mapping[str, np.ndarray], mean: Estimates, failures: Mapping[int, str]
+    fitter: Fitter, bank: Mapping[str, np.ndarray], mean: Solution, failures: Mapping[int, str]
 ) -> Iterator[Check]:
     yield _basis(fitter, len(next(iter(bank.values()))), mean)
     own = [check for member in mean.members.values() for check in member.checks]
@@ -194,9 +191,9 @@ def checks(
     yield _future(fitter, mean)
 
 
-def _basis(fitter: Fitter, scenarios: int, mean: Estimates) -> Check:
+def _basis(fitter: Fitter, scenarios: int, mean: Solution) -> Check:
     method, clock, sizes = fitter.method, fitter.bound.without_data.clock, list(mean.members)
-    shifts = [own["shift"] for member in mean.members.values() for own in member.varying.values()]
+    shifts = [own["shift"] for member in mean.members.values() for own in member.reported["varying"].values()]
     into = f"{figure(min(shifts))} to " * (min(shifts) < max(shifts)) + clock.length(max(shifts))
     target = "the rates that the rows imply" if method.routine == "rates" else "the counts, by IPOPT"
     detail = (
@@ -207,7 +204,7 @@ def _basis(fitter: Fitter, scenarios: int, mean: Estimates) -> Check:
     return Check("Basis", True, detail + shifted)
 
 
-def _whole_run(fitter: Fitter, mean: Estimates) -> Check:
+def _whole_run(fitter: Fitter, mean: Solution) -> Check:
     bound = fitter.bound
     error = share_missed(bound, [column.predict(mean.outcome.run) for column in bound.columns], -np.inf)
     detail = f"Simulated afresh from the start, the columns are off by {percent(error)} on average."
@@ -215,7 +212,7 @@ def _whole_run(fitter: Fitter, mean: Estimates) -> Check:
     return Check("Whole run", error <= ADRIFT, detail + cure * (error > ADRIFT))
 
 
-def _future(fitter: Fitter, mean: Estimates) -> Check:
+def _future(fitter: Fitter, mean: Solution) -> Check:
     description, times = fitter.bound.without_data, fitter.span.times
     ahead, end = times[times > description.end], description.clock.label(fitter.span.reach)
     cut = {
@@ -223,7 +220,7 @@ def _future(fitter: Fitter, mean: Estimates) -> Check:
         for member in mean.members.values()
         for name, rate in description.rates.items()
         if np.isin(values := member.outcome.decisions.policy[name].at(ahead), rate.bounds).any()
-        and (values.any() or member.varying[name]["last"])
+        and (values.any() or member.reported["varying"][name]["last"])
     }
     if not cut:
         return Check("Future", True, f"The rates stay within their bounds until {end}, and hold from then on.")
@@ -236,7 +233,7 @@ def tables(
     fitter: Fitter,
     bank: Mapping[str, np.ndarray],
     modes: Mapping[str, Mapping[int, Modes]],
-    members: Mapping[int, Estimates],
+    members: Mapping[int, Solution],
 ) -> dict[str, pd.DataFrame]:
     found = {}
     if fitter.bound.states:
@@ -250,7 +247,7 @@ def tables(
         for number, values in enumerate(own[most].values, 1):
             shapes.append(pd.DataFrame({"rate": name, "mode": number, "time": times, "value": values}))
         for size in range(1, most + 1):
-            varying = members[size].varying if size in members else {}
+            varying = members[size].reported["varying"] if size in members else {}
             on_data = [rate["error"] for each, rate in varying.items() if stem(each) == name]
             row = {"rate": name, "modes": size, "scenarios": own[size].error(bank[name])}
             errors.append(row | {"svd": best[size].error(bank[name]), "data": np.mean(on_data or np.nan)})

@@ -10,7 +10,7 @@ from scipy.optimize import nnls
 
 from epicontrol.errors import InputError
 from epicontrol.language.clock import Clock
-from epicontrol.methods.reduced_basis.method import ReducedBasis
+from epicontrol.methods.reduced_basis.settings import ReducedBasisSettings
 from epicontrol.problems.bound import BoundFit
 
 EPSILON = 1e-6
@@ -137,11 +137,11 @@ class Span:
         return len(self.times) + self.shifts[-1]
 
 
-def reach_of(method: ReducedBasis, clock: Clock) -> float:
+def reach_of(method: ReducedBasisSettings, clock: Clock) -> float:
     return method.reach or clock.days(REACH)
 
 
-def span_of(method: ReducedBasis, bound: BoundFit) -> Span:
+def span_of(method: ReducedBasisSettings, bound: BoundFit) -> Span:
     """It depends on no row's value, and the scenarios' own grid on no row at all."""
     clock, start = bound.without_data.clock, bound.without_data.start
     length, reach = method.length or clock.days(LENGTH), clock.time(bound.data.rows[-1]) + reach_of(method, clock)

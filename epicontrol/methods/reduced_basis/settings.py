@@ -1,4 +1,4 @@
-"""One detailed model in a bank, as declared: its ranges, and how it collapses onto the small model."""
+"""The settings of the reduced basis."""
 
 import tomllib
 from collections.abc import Mapping
@@ -6,27 +6,33 @@ from functools import cache
 from importlib.resources import files
 from typing import Annotated, Any, ClassVar, Self
 
-from pydantic import Field, InstanceOf, PlainValidator, model_validator
+from pydantic import Field, InstanceOf, PlainValidator, StrictBool, model_validator
 
 from epicontrol.errors import InputError, at_key, nearest
 from epicontrol.language.declaration import (
     Declaration,
     FrozenDict,
     Named,
+    NotNegative,
+    Positive,
     Whole,
     Written,
+    choice,
     identifier,
     is_list,
     named,
     number,
+    one_or_more,
     require_known,
     require_table,
+    whole,
 )
 from epicontrol.language.distribution import Distribution
 from epicontrol.language.wording import listed
 from epicontrol.model.equations import Equations, as_declared
 from epicontrol.model.flat import at_means
 from epicontrol.model.model import Model
+from epicontrol.solving.method import Method
 
 COUNT, MOST = 1309, 10_000
 """The paper's 2,618 scenarios are half from each model."""
@@ -125,3 +131,46 @@ def _require_read(model: Model, ranges: Mapping[str, Any]) -> None:
     for name in (name for name in ranges if name not in read):
         hint = nearest(name, (other for other in known if other not in ranges))
         raise InputError(f"No flow and no initial value reads a parameter called '{name}'. {hint}", ("ranges", name))
+
+
+MOST_MODES, MOST_FAMILIES = 30, 8
+
+
+def _bank(value: Any) -> tuple[Family, ...]:
+    if len(entries := one_or_more(value)) > MOST_FAMILIES:
+        raise InputError(f"A bank holds at most {MOST_FAMILIES} models. Merge some, with wider ranges.")
+    found = []
+    for position, entry in enumerate(entries):
+        with at_key(position):
+            keys = entry if isinstance(entry, Mapping | Family) else {"model": entry}
+            found.append(keys if isinstance(keys, Family) else Family(**require_table(keys)))
+    return tuple(found)
+
+
+def _sizes(value: Any) -> tuple[int, ...]:
+    sizes = sorted(set(map(whole, value[: MOST_MODES + 2] if isinstance(value, range) else one_or_more(value))))
+    if not sizes or sizes[-1] > MOST_MODES:
+        raise InputError(f"Give a number of modes from 0 to {MOST_MODES}, or a list of them.")
+    return tuple(sizes)
+
+
+class ReducedBasisSettings(Method):
+    """The fields of `ReducedBasis`, whose docstring describes them."""
+
+    name: Annotated[str, choice("reduced_basis")] = "reduced_basis"
+    bank: Annotated[tuple[Family, ...], PlainValidator(_bank), Written(str, Family, [str | Family])] = ()
+    reduction: Annotated[str, choice("greedy", "bounded_greedy", "nmf", "svd")] = "greedy"
+    routine: Annotated[str, choice("rates", "counts")] | None = None
+    sizes: Annotated[tuple[int, ...], PlainValidator(_sizes), Written(int, [int])] = (5, 6, 7, 8, 9, 10)
+    exponential: StrictBool = True
+    shift: NotNegative = 0.0
+    reach: Positive | None = None
+    length: Positive | None = None
+
+    @property
+    def backend(self) -> str:
+        return "casadi" if self.routine == "counts" else "scipy"
+
+    @property
+    def solver(self) -> str:
+        return "ipopt" if self.routine == "counts" else "nnls"

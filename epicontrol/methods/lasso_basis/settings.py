@@ -1,4 +1,4 @@
-"""The settings of the regression."""
+"""The settings of the Lasso basis."""
 
 from typing import Annotated, Any
 
@@ -6,7 +6,6 @@ from pydantic import Field, PlainValidator
 
 from epicontrol.errors import InputError
 from epicontrol.language.declaration import (
-    Declaration,
     FrozenDict,
     Many,
     Named,
@@ -18,6 +17,7 @@ from epicontrol.language.declaration import (
     number,
     whole,
 )
+from epicontrol.methods.direct import Starter
 
 MAX_POINTS = 100_000
 
@@ -30,20 +30,8 @@ def _axis(value: Any) -> int | tuple[float, ...]:
     return count
 
 
-class LassoBasis(Declaration):
-    """Regression of each row's change on the model's flows, for a fit with `states` (Calafiore et al., 2020).
-
-    It matches one step at a time and not a whole run, so its status is "feasible".
-
-    Args:
-        penalty: λ, the weight on the sum of the coefficients' sizes. A list is chosen from on the validation rows.
-            By default 0, or with validation rows the best of a few that suit the data.
-        forgetting: Each step's weight is this to the power of its age, in the model's unit of time.
-        grid: For a constant that does not enter linearly, a number of evenly spaced values or a list. By default
-            the values are log-spaced, and the best is refined.
-        scale: An expression of the compartments that divides each step's errors, such as "I".
-        solver: "nnls", SciPy's active-set method; or "ipopt" or "cyipopt" for the same problem.
-    """
+class LassoSettings(Starter):
+    """The fields of `LassoBasis`, whose docstring describes them."""
 
     name: Annotated[str, choice("lasso_basis")] = "lasso_basis"
     penalty: Annotated[tuple[NotNegative, ...], Many] = ()
