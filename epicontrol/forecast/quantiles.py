@@ -11,14 +11,14 @@ from epicontrol.data.derived import derive
 from epicontrol.errors import SolveError
 from epicontrol.inference.laplace import doubt
 from epicontrol.inference.mcmc import walked
-from epicontrol.inference.outlook import Outlook
+from epicontrol.inference.outlook import Outlook, Sampled, names_read
 from epicontrol.model.structure import Structure
 from epicontrol.model.system import System
 from epicontrol.problems.bound import Fitted
 from epicontrol.problems.description import Series, Span
 from epicontrol.problems.noise import Poisson
 from epicontrol.problems.observation import Column
-from epicontrol.simulation.paths import Paths, names_read, nodes_for
+from epicontrol.simulation.rollout import PerturbedRuns, nodes_for
 
 DRAWS, FEWEST_DRAWS, MAX_VALUES = 4000, 400, 20_000_000
 REDRAWS = 10
@@ -52,7 +52,7 @@ class Draws:
         self._count = 2 * int(np.clip(room, FEWEST_DRAWS, DRAWS) // 2)
         self._ranks, self._leanings = self._random.random(self._count // 2), self._normal(1)
         paths = self._paths(system, nodes, state)
-        self._runs = paths.run(paths.pieces(), names)
+        self._runs = Sampled(nodes, paths.run(paths.pieces(), names), 1 + self._count)
 
     def quantiles(self, name: str, rows: Series, predicted: np.ndarray, levels: Sequence[float]) -> np.ndarray:
         """The runs are moved so that the fit's own gives `predicted`."""
@@ -75,7 +75,7 @@ class Draws:
             found = np.maximum.accumulate(found.clip(reached), axis=1)
         return np.asarray(found)
 
-    def _paths(self, system: System, nodes: np.ndarray, state: np.ndarray) -> Paths:
+    def _paths(self, system: System, nodes: np.ndarray, state: np.ndarray) -> PerturbedRuns:
         bound = self.fitted.bound
         description = bound.without_data
         spans = {**description.constants, **{name: rate.bounds for name, rate in description.rates.items()}}
@@ -88,7 +88,7 @@ class Draws:
         shifts |= {name: shifts[name] + self._drift(name, nodes) for name in self.doubt.drifts if name in spans}
         moved, own_first = [errors.get(name, np.zeros(self._count)) for name in system.states], ((0, 0), (1, 0))
         shifts = {name: np.pad(rows, own_first) for name, rows in shifts.items()}
-        return Paths(system, nodes, state[:, None] + np.pad(moved, own_first), shifts, spans)
+        return PerturbedRuns(system, nodes, state[:, None] + np.pad(moved, own_first), shifts, spans)
 
     def _errors(self, values: Mapping[str, float], spans: Mapping[str, Span]) -> dict[str, np.ndarray]:
         """Each draw's error in each name. One that takes a constant out of its span is drawn again."""

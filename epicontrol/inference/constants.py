@@ -10,12 +10,11 @@ from epicontrol.errors import SolveError
 from epicontrol.inference.identifiability import open_compartments
 from epicontrol.inference.intervals import assess, scales
 from epicontrol.inference.posterior import Posterior, Tuning
-from epicontrol.inference.predictor import Guess, Guesses, Predictor, guesses
+from epicontrol.inference.predictor import FINE, Guess, Guesses, Predictor, guesses
 from epicontrol.inference.rate_solver import Found
 from epicontrol.language.wording import listed
 from epicontrol.methods.direct import Collocation, Shooting
 from epicontrol.nlp.smoothing import has_corners
-from epicontrol.nlp.stepper import FINE
 from epicontrol.problems.bound import BoundFit
 from epicontrol.problems.description import Decisions
 from epicontrol.problems.results import Check
@@ -69,13 +68,13 @@ def fit(bound: BoundFit, settings: Settings, effort: Effort) -> Estimates | Infe
 
 def _descended(predictor: Predictor, starts: Guesses, effort: Effort) -> Found | None:
     """The first start as the answer, if it keeps every limit and passes the check that an NLP's would have to."""
-    best, stepper = predictor.guess(starts.points[0]), predictor.stepper
+    best, rollout = predictor.guess(starts.points[0]), predictor.rollout
     description = predictor.fit.describe(best.spreads)
-    states, [nodes] = stepper.states(best.values[None, None], FINE)
+    states, [nodes] = rollout.states(best.values[None, None], FINE)
     if nodes is None or has_corners(description):
         return None
     outcome = (checker := Checker(description)).check(predictor.decisions(best.values))
-    claimed = Run.of_states(stepper.times, description.system.states, states[0, 0].T)
+    claimed = Run.of_states(rollout.times, description.system.states, states[0, 0].T)
     gap, cost = disagreement(claimed, outcome.run, description), best.cost - predictor.fit.offset(best.spreads)
     if outcome.violation or not (gap <= AGREEMENT and abs(cost - outcome.cost) <= AGREEMENT * abs(cost) + NEGLIGIBLE):
         return None

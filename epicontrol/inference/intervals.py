@@ -76,7 +76,7 @@ def assess(predictor: Predictor, values: np.ndarray, spreads: Mapping[str, float
     inflation, quantile = 1.0, NORMAL_95
     if estimated and freedom > 0:
         inflation, quantile = np.sqrt(cells / freedom), stdtrit(freedom, 0.975)
-    design = np.vstack([sensitivity / inflation, np.diag(np.sqrt(predictor.prior_slopes(values[None])[1][0]))])
+    design = np.vstack([sensitivity / inflation, np.diag(np.sqrt(predictor.prior_derivatives(values[None])[1][0]))])
     norms = np.linalg.norm(design, axis=0)
     _, strengths, directions = np.linalg.svd(unit_columns(design), full_matrices=False)
     # An estimate's slight share in a direction that the data do not see is rounding, and must not widen its interval.

@@ -9,13 +9,14 @@ from dataclasses import replace
 import numpy as np
 
 from epicontrol.inference.laplace import Doubt
+from epicontrol.inference.outlook import Sampled, names_read
 from epicontrol.inference.rate_start import sizes
 from epicontrol.language.clock import locate, merge
 from epicontrol.language.expression.evaluate import numeric
 from epicontrol.language.expression.tree import Name
 from epicontrol.problems.bound import Fitted
 from epicontrol.problems.noise import Poisson
-from epicontrol.simulation.paths import Paths, Sampled, names_read, nodes_for
+from epicontrol.simulation.rollout import PerturbedRuns, nodes_for
 
 WALKERS, SWEEPS = 500, 80
 START = 0.1
@@ -68,7 +69,7 @@ class _Target:
         return np.asarray(((self.bounds[0] <= places) & (places <= self.bounds[1])).all(axis=0))
 
     def runs(self, places: np.ndarray) -> Sampled:
-        return self._paths(places).run(self.pieces, self.names)
+        return Sampled(self.nodes, self._paths(places).run(self.pieces, self.names), places.shape[1])
 
     def costs(self, places: np.ndarray) -> np.ndarray:
         runs = self.runs(places)
@@ -94,9 +95,9 @@ class _Target:
             for excess in limit.excesses(1):
                 yield np.where(np.atleast_2d(numeric(excess, values) > room).any(axis=0), np.inf, 0)
 
-    def _paths(self, places: np.ndarray) -> Paths:
+    def _paths(self, places: np.ndarray) -> PerturbedRuns:
         system, spans = self.system, self.description.constants
         values = system.at_start() | dict(zip(system.constants, places, strict=True))
         states = np.array([numeric(system.initial[name], values) + 0 * places[0] for name in system.states])
         shifts = dict(zip(system.constants, (places - self.own[:, None])[:, None], strict=True))
-        return Paths(system, self.nodes, states, shifts, spans)
+        return PerturbedRuns(system, self.nodes, states, shifts, spans)

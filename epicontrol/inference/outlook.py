@@ -1,25 +1,28 @@
 """What a fitted model gives beyond its estimates: its runs past the last row, its rates and Rt."""
 
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from epicontrol.errors import SolveError
-from epicontrol.language.clock import merge
-from epicontrol.language.expression.evaluate import evaluate
-from epicontrol.language.expression.tree import NUMPY, TIME, Expr, Name, call
+from epicontrol.language.clock import locate, merge
+from epicontrol.language.expression.evaluate import numeric
+from epicontrol.language.expression.tree import TIME, Expr, Name, call
 from epicontrol.model.reproduction import disease_free, effective_numbers
 from epicontrol.model.system import System
 from epicontrol.problems.bound import BoundFit, Fitted
-from epicontrol.problems.description import Decisions, Description, Series
+from epicontrol.problems.description import Decisions, Description, Series, earlier
 from epicontrol.problems.results import table
+from epicontrol.simulation.rollout import Rollout
 from epicontrol.simulation.run import Run, mean_run
 
 
 class Outlook:
+    """Runs of a fitted model from its last observed row onwards."""
+
     def __init__(self, bound: BoundFit) -> None:
         self.description, self._bound = bound.without_data, bound
         self._known, self._states = bound.last_observed, bound.states
@@ -44,7 +47,11 @@ class Outlook:
         return mean_run(runs, [*fitted.decisions.policy, *fitted.decisions.constants])
 
     def origin(self, past: Run, decisions: Decisions) -> Run:
-        """What to go on from: `past`; or with `states`, the weighted mean of the runs from the last rows to the end."""
+        """The run whose last state a forecast or a plan starts from.
+
+        That is `past`, unless the table gives the compartments. Then it is the weighted mean of the runs from each of
+        the last complete rows to the end.
+        """
         if not (readings := self._states):
             return past
         end, weights, names = self.description.end, readings.weights, list(readings.exprs)
@@ -58,7 +65,7 @@ class Outlook:
         return Run.of_states(np.array([end]), names, mean[:, None])
 
     def advanced(self, states: np.ndarray, starts: np.ndarray, ends: np.ndarray, decisions: Decisions) -> np.ndarray:
-        """Each row of compartments, run from its start to its end."""
+        """Each row of `states` (rows, compartments), run from its time in `starts` to that in `ends`."""
         if euler := self.description.system.euler:
             return self._stepped(states, starts, np.round((ends - starts) / euler).astype(int), decisions)
         states = states.copy()
@@ -68,20 +75,20 @@ class Outlook:
         return states
 
     def _stepped(self, states: np.ndarray, starts: np.ndarray, counts: np.ndarray, decisions: Decisions) -> np.ndarray:
-        """Each row after its count of Euler steps, which are taken for all the rows at once."""
-        system, names, states = self.description.system, self.description.structure.compartments, states.copy()
+        """`advanced` for an Euler model: one batch, in which each run has its own clock and its own count of steps."""
+        system, found = self.description.system, states.copy()
         assert system.euler
-        times = starts + system.euler * np.arange(counts.max())[:, None]
-        inputs = {name: steps.at(times) for name, steps in {**system.inputs, **decisions.policy}.items()}
-        with np.errstate(all="ignore"):
-            for step, time in enumerate(times):
-                values = {**dict(zip(names, states.T, strict=True)), **{n: own[step] for n, own in inputs.items()}}
-                values |= {**decisions.constants, TIME: time}
-                slopes = [np.broadcast_to(evaluate(system.rates[name], values, NUMPY), time.shape) for name in names]
-                states += np.where(counts > step, system.euler * np.array(slopes), 0).T
-        return states
+        rates = {name: system.rates[name] for name in self.description.structure.compartments}
+        inputs, elapsed = {**system.inputs, **decisions.policy}, system.euler * np.arange(max(counts.max(), 0) + 1)
+        system = replace(system, rates=rates, inputs=inputs, constants=decisions.constants)
+        times = starts + elapsed[:-1, None]
+        given = np.stack([*(steps.at(times) for steps in inputs.values()), times], axis=1)
+        for count, later in enumerate(Rollout(system, elapsed, [*inputs, TIME]).batch(states.T, given), 1):
+            found[counts == count] = later.T[counts == count]
+        return found
 
     def onward(self, times: np.ndarray, compartments: np.ndarray, decisions: Decisions) -> Run:
+        """A run from these compartments at `times[0]`, with every total at 0."""
         state = np.pad(compartments, (0, len(self.description.system.states) - len(compartments)))
         return self._bound.integrator.run(times, decisions.constants, decisions.policy, state)
 
@@ -101,6 +108,28 @@ class Outlook:
 
     def predict(self, past: Run, decisions: Decisions, rows: Mapping[str, Series]) -> dict[str, np.ndarray]:
         return self.read(self.run(past, decisions, rows.values()), rows)
+
+
+@dataclass(frozen=True)
+class Sampled:
+    """The `values` (nodes, runs) of some names in a batch of `count` runs."""
+
+    nodes: np.ndarray
+    values: Mapping[str, np.ndarray]
+    count: int
+
+    def read(self, rows: Series) -> np.ndarray:
+        """The series' expression: (rows, runs)."""
+        now, then = (locate(self.nodes, times) for times in (rows.times, rows.since))
+        values = {name: own[now] for name, own in self.values.items()}
+        values |= {earlier(name): own[then] for name, own in self.values.items()}
+        return np.broadcast_to(numeric(rows.loss, values), (len(now), self.count))
+
+
+def names_read(system: System, exprs: Iterable[Expr]) -> list[str]:
+    """The system's names that these expressions read, at a row's time or at the one before."""
+    read = {name for expr in exprs for name in expr.names}
+    return [name for name in (*system.states, *system.given) if name in read or earlier(name) in read]
 
 
 def data_run(bound: BoundFit, decisions: Decisions, times: np.ndarray | None = None) -> Run:

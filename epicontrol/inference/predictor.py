@@ -1,29 +1,137 @@
 """A fit of constants as a function of its estimates, and the search for where it starts."""
 
 import logging
-from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import Any
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
+from epicontrol.language.clock import locate, subdivide
 from epicontrol.language.expression.evaluate import evaluate, numeric, symbolic, symbols
-from epicontrol.language.expression.tree import NUMPY, TIME, Name
+from epicontrol.language.expression.tree import NUMPY, TIME, ZERO, Name
+from epicontrol.model.structure import Structure
+from epicontrol.model.system import System
 from epicontrol.nlp.gauss_newton import Descents, Expansion, descend_together
-from epicontrol.nlp.stepper import FAIR, FINE, ROUGH, Precision, Stepper
 from epicontrol.problems.bound import BoundFit
 from epicontrol.problems.description import Decisions, Series, earlier
+from epicontrol.simulation.integrator import RELATIVE_ERROR, Integrator, euler_grid
+from epicontrol.simulation.rollout import Rollout
 from epicontrol.simulation.run import Run
+from epicontrol.simulation.schemes import Rates, RungeKutta
 
 log = logging.getLogger("epicontrol")
+
+
+FEWEST, FEWEST_IN_TIME = 12, 200
+"""Steps in a run. A rate written in t may hide a short pulse, which long steps would miss."""
+ERROR = "(error)"
+
+
+class Precision(NamedTuple):
+    """`error` bounds the sum of the steps' estimated errors, which is many times the run's true error.
+
+    A run that needs over `most` steps is left to the adaptive integrator, at its own `relative` error.
+    """
+
+    error: float
+    most: int
+    relative: float = RELATIVE_ERROR
+
+
+ROUGH, FAIR, FINE = Precision(0.3, 500, 1e-4), Precision(2e-2, 3000), Precision(3e-5, 8000)
+"""To rank guesses, to descend from them, and for an answer."""
+
+
+@dataclass(frozen=True)
+class _RungeKuttaWithError:
+    """RK4 that adds its relative error to the last state, by the embedded third-order rule that reads the step's end.
+
+    A state that is still empty is measured against the sum of the `infected` states that fill it, plus `floor`.
+    """
+
+    infected: tuple[int, ...]
+    floor: float
+
+    def step(self, rates: Rates, first: Any) -> Any:
+        _, changes, later = (scheme := RungeKutta(1)).stages(rates, first)
+        sizes = ca.fabs(later) + ca.sum1(ca.fabs(later[list(self.infected), 0])) + self.floor
+        errors = scheme.weights[-1] * ca.fabs(changes[-1] - rates(later, 1.0)) / sizes
+        return ca.vertcat(later[:-1], later[-1] + ca.sum1(errors))
+
+
+class RefinedRollout:
+    """Rollouts whose steps are halved until they are precise enough. They give the states at `times`.
+
+    Those times include every jump. The constants called `names` differ between runs.
+    """
+
+    def __init__(self, system: System, structure: Structure, times: np.ndarray, names: Sequence[str]) -> None:
+        self.system, self.times, self._names = system, times, names
+        self._adaptive = cache(partial(Integrator, system, structure))
+        if system.euler:
+            self._nodes, scheme = euler_grid(system.euler, times[0], times[-1]), None
+        else:
+            fewest = FEWEST_IN_TIME if any(TIME in rate.names for rate in system.rates.values()) else FEWEST
+            self._nodes = subdivide(times, np.ceil(np.diff(times) / np.ptp(times) * fewest - 1e-6).clip(1))
+            infected = tuple(i for i, name in enumerate(system.rates) if name in structure.multiplying)
+            scheme = _RungeKuttaWithError(infected, 1e-280 if infected else 1e-6 * structure.population)
+        nodes, extended = self._nodes, replace(system, rates={**system.rates, ERROR: ZERO})
+        self._rows = locate(nodes, times)
+        self._halved = cache(lambda level: Rollout(extended, subdivide(nodes, 2**level), names, scheme))
+
+    def states(self, constants: np.ndarray, precision: Precision) -> tuple[np.ndarray, list[np.ndarray | None]]:
+        """The states (groups, runs, times, states) for these `constants` (groups, runs, names); and each group's nodes.
+
+        A group's runs take the same steps, so finite differences between them are smooth. A group that is too stiff
+        for that goes to the adaptive integrator, and has None for its nodes.
+        """
+        system, size = self.system, len(self.system.rates)
+        known = {name: steps.at(system.start) for name, steps in system.inputs.items()} | dict(system.constants)
+        known |= dict(zip(self._names, np.moveaxis(constants, -1, 0), strict=True))
+        starts = np.zeros((*constants.shape[:2], size + 1))
+        for i, name in enumerate(system.rates):
+            starts[..., i] = numeric(system.initial[name], known)
+        found, nodes = np.empty((*constants.shape[:2], len(self.times), size)), list[np.ndarray | None]()
+        for own, firsts, values in zip(found, starts, constants, strict=True):
+            if not (refined := self._fine_enough(firsts[0], values[0], precision)):
+                own[:] = [self._adapting(*run, precision) for run in zip(firsts[:, :size], values, strict=True)]
+                nodes.append(None)
+                continue
+            level, run = refined
+            rollout, rows = self._halved(level), self._rows * 2**level
+            for k in range(len(own)):
+                own[k] = (rollout.run(firsts[k], values[k]) if k else run)[rows, :size]
+            nodes.append(rollout.nodes)
+        return found, nodes
+
+    def _fine_enough(
+        self, start: np.ndarray, constants: np.ndarray, precision: Precision
+    ) -> tuple[int, np.ndarray] | None:
+        """How often the steps must be halved, and the run that they give; None if that takes too many."""
+        level, finest = 0, max(0, int(math.log2(precision.most / len(self._nodes))))
+        while True:
+            run = self._halved(level).run(start, constants)
+            if (error := float(run[-1, -1])) <= precision.error:
+                return level, run
+            if level == finest:
+                return None
+            wanted = math.ceil(math.log(error / precision.error, 8)) if error < 1 else 2
+            level = min(level + wanted, finest)
+
+    def _adapting(self, state: np.ndarray, constants: np.ndarray, precision: Precision) -> np.ndarray:
+        integrator = self._adaptive(precision.relative)
+        run = integrator.run(self.times, dict(zip(self._names, constants, strict=True)), state=state)
+        return np.transpose([run[name] for name in run.states])[run.index(self.times)]
 
 
 MOST_NUMBERS = 5_000_000
 """Points are taken in batches whose runs hold about this many."""
 IMAGINARY = 1e-30
-"""A step this long along the imaginary axis gives a loss's slope, free of rounding."""
+"""The step of complex-step differentiation, which gives a loss's derivative free of rounding."""
 
 
 @dataclass(frozen=True)
@@ -36,7 +144,7 @@ class Guess:
 
 
 class Predictor:
-    """The last axis of `points` holds the estimates, and that of a column's `means` its filled rows."""
+    """The model's means and the negative log-posterior, at many points at once. `points` is (points, estimates)."""
 
     def __init__(self, fit: BoundFit) -> None:
         self.fit = fit
@@ -44,7 +152,7 @@ class Predictor:
         self.names = list(description.constants)
         self.bounds = np.array(list(description.constants.values())).T
         times = fit.describe({column.name: 1.0 for column in fit.columns}).breaks()
-        self.stepper = Stepper(description.system, description.structure, times, self.names)
+        self.rollout = RefinedRollout(description.system, description.structure, times, self.names)
         self._at_once = max(1, MOST_NUMBERS // (len(times) * len(description.system.rates)))
         self._readers = [_Reader(column.readings, self) for column in fit.columns]
         self._losses = [(column.loss(Name("mean"), Name("sd")), column.noise.columns) for column in fit.columns]
@@ -53,51 +161,57 @@ class Predictor:
         return Decisions(dict(zip(self.names, map(float, values), strict=True)))
 
     def means(self, points: np.ndarray, precision: Precision = FINE) -> list[np.ndarray]:
-        """By group, run and row, as the stepper groups them. They are nan where the run is no epidemic."""
-        states = self.stepper.states(points, precision)[0]
+        """Each column's means (groups, runs, filled rows), for `points` (groups, runs, estimates).
+
+        They are nan where a run fails or starts below zero.
+        """
+        states = self.rollout.states(points, precision)[0]
         states[~np.isfinite(states.sum(axis=(2, 3))) | (states[:, :, 0].min(axis=2) < 0)] = np.nan
         return [read(states, points) for read in self._readers]
 
     def costs(self, points: np.ndarray, precision: Precision) -> np.ndarray:
         if len(points) > (most := self._at_once):
             return np.append(self.costs(points[:most], precision), self.costs(points[most:], precision))
-        return self._judged(points, [mean[:, 0] for mean in self.means(points[:, None], precision)])[0]
+        return self._losses_at(points, [mean[:, 0] for mean in self.means(points[:, None], precision)])[0]
 
     def guess(self, values: np.ndarray, run: Run | None = None) -> Guess:
-        """From the `run` that these values lead to, if that is known."""
+        """The cost and the best spreads at `values`. Give their `run` if it is known already."""
         columns = self.fit.columns
         means = [c.mean(run)[None] for c in columns] if run else [own[0] for own in self.means(values[None, None])]
-        costs, spreads, _ = self._judged(values[None], means)
+        costs, spreads, _ = self._losses_at(values[None], means)
         found = {c.name: float(sd[0]) if costs[0] < np.inf else 1.0 for c, sd in zip(columns, spreads, strict=True)}
         return Guess(values, found, float(costs[0]))
 
     def expand(self, points: np.ndarray, nudges: np.ndarray, precision: Precision) -> Expansion:
-        """Each point's cost, its gradient, and the curvature that Gauss-Newton finds in the deviance residuals."""
+        """Each point's cost, gradient and Gauss-Newton Hessian of the deviance residuals.
+
+        The means are differentiated by forward differences, with the steps `nudges` (points, estimates).
+        """
         count, size = points.shape
         if count > (most := max(1, self._at_once // (size + 1))):
             parts = [self.expand(points[i : i + most], nudges[i : i + most], precision) for i in range(0, count, most)]
             costs, gradients, curvatures = map(np.concatenate, zip(*parts, strict=True))
             return costs, gradients, curvatures
         means = self.means(points[:, None] + nudges[:, None] * np.eye(size + 1, size, -1), precision)
-        costs, spreads, losses = self._judged(points, [mean[:, 0] for mean in means])
+        costs, spreads, losses = self._losses_at(points, [mean[:, 0] for mean in means])
         gradients, curvatures = np.zeros((count, size)), np.zeros((count, size, size))
         for column, mean, sd, loss in zip(self.fit.columns, means, spreads, losses, strict=True):
-            slopes, pulls = (mean[:, 1:] - mean[:, :1]) / nudges[..., None], loss.imag / IMAGINARY
+            jacobian, by_mean = (mean[:, 1:] - mean[:, :1]) / nudges[..., None], loss.imag / IMAGINARY
             expected = column.observation.weight / column.noise.scatter(mean[:, 0], sd[:, None]) ** 2
-            weights = np.where(loss.real > 1e-6, pulls**2 / (2 * loss.real), expected)
-            gradients += (slopes @ pulls[..., None])[..., 0]
-            curvatures += (slopes * weights[:, None]) @ slopes.transpose(0, 2, 1)
+            weights = np.where(loss.real > 1e-6, by_mean**2 / (2 * loss.real), expected)
+            gradients += (jacobian @ by_mean[..., None])[..., 0]
+            curvatures += (jacobian * weights[:, None]) @ jacobian.transpose(0, 2, 1)
         if self.fit.priors:
-            slopes, bends = self.prior_slopes(points)
-            gradients, curvatures = gradients + slopes, curvatures + bends[..., None] * np.eye(size)
+            gradient, diagonal = self.prior_derivatives(points)
+            gradients, curvatures = gradients + gradient, curvatures + diagonal[..., None] * np.eye(size)
         return costs, gradients, curvatures
 
-    def prior_slopes(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The priors' part of the gradient, and of the curvature where that is positive."""
+    def prior_derivatives(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The priors' gradient, and their Hessian's diagonal where that is positive. Both are (points, estimates)."""
         if not self.fit.priors:
             return np.zeros(points.shape), np.zeros(points.shape)
-        slopes, bends = (np.nan_to_num(each.full().T) for each in self._priors(points.T))
-        return slopes, bends.clip(0)
+        gradient, diagonal = (np.nan_to_num(each.full().T) for each in self._priors(points.T))
+        return gradient, diagonal.clip(0)
 
     @cached_property
     def _priors(self) -> Any:
@@ -105,10 +219,10 @@ class Predictor:
         hessian, gradient = ca.hessian(symbolic([self.description.objective], named), x)
         return ca.Function("priors", [x], [gradient, ca.diag(hessian)])
 
-    def _judged(
+    def _losses_at(
         self, points: np.ndarray, means: list[np.ndarray]
     ) -> tuple[np.ndarray, list[np.ndarray], list[np.ndarray]]:
-        """Each point's cost; and for each column its spread, and its rows' losses with their slopes."""
+        """Each point's cost; and for each column its spread, and its rows' complex losses (points, rows)."""
         costs = numeric(self.description.objective, dict(zip(self.names, points.T, strict=True)))
         spreads, losses = [], []
         with np.errstate(all="ignore"):
@@ -121,10 +235,10 @@ class Predictor:
 
 
 class _Reader:
-    """A series' expression in each of its rows, from the stepper's states."""
+    """A series' expression in each of its rows, from a `RefinedRollout`'s states."""
 
     def __init__(self, series: Series, predictor: Predictor) -> None:
-        system, times = predictor.description.system, predictor.stepper.times
+        system, times = predictor.description.system, predictor.rollout.times
         clock = Run(times, 0 * times, {}, [])
         now, then = clock.index(series.times), clock.index(series.since)
         places = {name: (now, i) for i, name in enumerate(system.rates)}
@@ -161,13 +275,14 @@ class Guesses:
 
 
 def guesses(predictor: Predictor, seed: int) -> Guesses:
+    """Multi-start Gauss-Newton: rank scattered points, descend roughly from the best few, and polish the winner."""
     log.info("Searching for a starting point")
     bounds = predictor.bounds
     declared = np.clip([predictor.description.system.constants[name] for name in predictor.names], *bounds)
     points = np.vstack([declared, _scatter(declared, bounds, seed)])
     costs = predictor.costs(points, ROUGH)
     chosen = np.append(0, 1 + np.argsort(costs[1:], kind="stable"))
-    near = _approach(predictor, points[chosen])
+    near = _descend_roughly(predictor, points[chosen])
     finalists = near.leaders[[0, int(near.costs.argmin())]]
     starts = near.values[finalists[:1] if finalists[0] == finalists[1] else finalists]
     found = descend_together(partial(predictor.expand, precision=FINE), starts, bounds, STEPS, gain=1e-10)
@@ -179,8 +294,8 @@ def guesses(predictor: Predictor, seed: int) -> Guesses:
     return Guesses([found.values[best], *worse[:2]], bool(found.left[best] < SETTLED), near.steps + found.steps)
 
 
-def _approach(predictor: Predictor, points: np.ndarray) -> Descents:
-    """From the first few points; and from more, unless those all end alike."""
+def _descend_roughly(predictor: Predictor, points: np.ndarray) -> Descents:
+    """Descend from the first few points; and from more, unless those all end at one cost."""
     descend = partial(descend_together, partial(predictor.expand, precision=FAIR), bounds=predictor.bounds, steps=STEPS)
     first = descend(points[: (count := 1 + DESCENTS)], gain=1e-3)
     if first.costs[first.leaders].max() < first.costs.min() + ALIKE:
@@ -191,7 +306,7 @@ def _approach(predictor: Predictor, points: np.ndarray) -> Descents:
 
 
 def _scatter(declared: np.ndarray, bounds: np.ndarray, seed: int) -> np.ndarray:
-    """Each value is near its declared one, or anywhere in its range, on an even or a logarithmic scale."""
+    """Random points. Each value is near its declared one, or anywhere in its range on a linear or a log scale."""
     random = np.random.default_rng(seed)
     shape = (min(SCATTER * len(declared), 8 * SCATTER), len(declared))
     reach = 100 * np.where(declared != 0, np.abs(declared), 1)

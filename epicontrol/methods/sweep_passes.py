@@ -7,16 +7,21 @@ import numpy as np
 
 from epicontrol.language.expression.evaluate import symbolic, symbols
 from epicontrol.methods.settings import Sweep
+from epicontrol.model.system import Buffered
 from epicontrol.problems.description import Description
 from epicontrol.problems.schedules import step_bounds
-from epicontrol.simulation.schemes import Mesh, given_at, stepped
+from epicontrol.simulation.rollout import Rollout
+from epicontrol.simulation.schemes import Mesh
 from epicontrol.solving.effort import Effort
 
 
 @dataclass(frozen=True)
-class Slopes:
-    """`costates` has a column for each node. The Hamiltonian's `gradient` and `curvature` in each control are summed
-    over each step of the policy."""
+class Derivatives:
+    """What a backward pass gives. `costates` is (states, nodes).
+
+    `gradient` and `curvature` (controls, steps) are the Hamiltonian's first and second derivatives by each control,
+    summed over each step of the policy.
+    """
 
     costates: np.ndarray
     gradient: np.ndarray
@@ -24,49 +29,39 @@ class Slopes:
 
 
 class Passes:
-    """A policy has a row for each control, and a column for each of the mesh's steps."""
+    """The forward and the backward pass. A `policy` is (controls, steps), and `states` is (states, nodes)."""
 
     def __init__(self, description: Description, mesh: Mesh) -> None:
-        system, controls = description.system, list(description.controls)
-        known = [name for name in system.given if name not in controls]
-        (x, states), (u, chosen), (p, given) = map(symbols, (system.states, controls, known))
-        names = states | chosen | given
-        rates = ca.Function("rates", [x, u, p], [ca.densify(symbolic(list(system.rates.values()), names))])
-        cost = symbolic([description.objective], names)
+        system = description.system
+        self._rollout = rollout = Rollout(system, mesh.nodes, description.controls)
+        (x, states), (u, chosen), (p, known) = map(symbols, (system.states, [*rollout.free], [*rollout.known]))
+        cost, costate = symbolic([description.objective], states | chosen | known), ca.SX.sym("costate", x.numel())
         self._end = ca.Function("end", [x, u, p], [cost, ca.gradient(cost, x), ca.gradient(cost, u)])
-
-        first, last = (ca.SX.sym(end, len(known)) for end in ("first", "last"))
-        h, costate = ca.SX.sym("h"), ca.SX.sym("costate", x.numel())
-        landed = stepped(mesh.scheme, lambda y, at: h * rates(y, u, first + at * (last - first)), x)
-        hamiltonian = ca.dot(costate, h * rates(x, u, first))
-        back = [ca.jtimes(landed, x, costate, True), ca.jtimes(landed, u, costate, True)]
-        back.append(ca.diag(ca.hessian(hamiltonian, u)[0]))
-        count, data = mesh.intervals, [u, first, last, h]
-        self._forward = ca.Function("forward", [x, *data], [ca.densify(landed)]).mapaccum(count)
-        self._backward = ca.Function("backward", [costate, x, *data], list(map(ca.densify, back))).mapaccum(count)
-
-        ends = [given_at(system, known, mesh, times) for times in (mesh.nodes[:-1], mesh.nodes[1:])]
-        self._data = [*ends, np.diff(mesh.nodes)[None]]
+        curvature = ca.densify(ca.diag(ca.hessian(ca.dot(costate, rollout.rates(x, u, p)), u)[0]))
+        self._curvature = Buffered(ca.Function("curvature", [x, u, p, costate], [curvature]).map(mesh.intervals))
         self._steps = np.searchsorted(mesh.steps, mesh.middles) - 1
-        self._start = system.initial_state({}, system.inputs)
+        self._start, self._known_at_end = system.initial_state({}, system.inputs), rollout.known_at(1, -1)
 
     def forward(self, policy: np.ndarray) -> tuple[np.ndarray, float]:
-        """The states at each node, and the objective."""
-        states = np.column_stack([self._start, self._forward(self._start, policy[:, self._steps], *self._data).full()])
-        return states, float(self._end(states[:, -1], policy[:, -1], self._data[1][:, -1])[0])
+        """The states, and the objective."""
+        states = self._rollout.run(self._start, policy.T[self._steps]).T
+        return states, float(self._end(states[:, -1], policy[:, -1], self._known_at_end)[0])
 
-    def backward(self, policy: np.ndarray, states: np.ndarray) -> Slopes:
-        _, final, direct = (own.full() for own in self._end(states[:, -1], policy[:, -1], self._data[1][:, -1]))
-        along = [states[:, :-1], policy[:, self._steps], *self._data]
-        costates, *parts = (own.full()[:, ::-1] for own in self._backward(final, *(own[:, ::-1] for own in along)))
+    def backward(self, policy: np.ndarray, states: np.ndarray) -> Derivatives:
+        rollout, inputs, cotangent = self._rollout, policy.T[self._steps], np.zeros(states.T.shape)
+        _, by_states, by_controls = self._end(states[:, -1], policy[:, -1], self._known_at_end)
+        cotangent[-1] = by_states.full().ravel()
+        found = rollout.gradient(states.T, inputs, cotangent)
+        weights = rollout.lengths[:, None] * found.costates[1:]
+        bends = self._curvature(states.T[:-1], inputs, rollout.known_at(0), weights)[0].reshape(inputs.shape)
         firsts = np.flatnonzero(np.diff(self._steps, prepend=-1))
-        gradient, curvature = (np.add.reduceat(part, firsts, axis=1) for part in parts)
-        gradient[:, -1:] += direct
-        return Slopes(np.hstack([costates, final]), gradient, curvature)
+        gradient, curvature = (np.add.reduceat(part, firsts).T for part in (found.inputs, bends))
+        gradient[:, -1:] += by_controls.full()
+        return Derivatives(found.costates.T, gradient, curvature)
 
 
 SUFFICIENT, HALVINGS = 1e-4, 40
-"""A move is kept if it gains this share of what its slope promises. Otherwise it is halved, at most so often."""
+"""A move is kept if it gains this share of what its gradient promises. Otherwise it is halved, at most so often."""
 PATIENCE, SLOW, STALLED = 50, 1e-6, 1e-4
 """The sweep stops once so many passes gain so small a share. It has then converged if it promises under the last."""
 
@@ -78,15 +73,16 @@ class Swept:
     policy: np.ndarray
     states: np.ndarray
     cost: float
-    slopes: Slopes
+    slopes: Derivatives
     promise: float
     converged: bool
 
 
 class Sweeper:
-    """Where the Hamiltonian is linear in a control its minimum is a bound, and passes would jump between the two.
+    """The forward-backward sweep, with a proximal term (Sakawa and Shindo, 1980) and Armijo's line search.
 
-    So a drag on moving is added to it (Sakawa and Shindo, 1980), of the size that the last pass showed to be missing.
+    Where the Hamiltonian is linear in a control its minimum is a bound, and plain passes would jump between the two.
+    The proximal term's weight, `drag`, is the curvature that the last pass's secant showed to be missing.
     """
 
     def __init__(self, description: Description, mesh: Mesh, method: Sweep, effort: Effort, verbose: bool) -> None:
@@ -96,7 +92,7 @@ class Sweeper:
         self.measure = np.diff(mesh.steps) / np.ptp(mesh.steps) / np.where(widths > 0, widths, 1) ** 2
 
     def sweep(self, policy: np.ndarray) -> Swept | None:
-        """None if the start's run or its slopes cannot be computed."""
+        """From a `policy` (controls, steps). None if its run or its gradient cannot be computed."""
         passes, method, policy = self.passes, self.method, policy.clip(*self.bounds)
         states, cost = passes.forward(policy)
         slopes, drag, costs = passes.backward(policy, states), 0.0, [cost]
@@ -137,5 +133,5 @@ class Sweeper:
         return None
 
     def _move(self, policy: np.ndarray, gradient: np.ndarray, convex: np.ndarray, drag: float) -> np.ndarray:
-        """To the least, within the bounds, of the Hamiltonian's parabola plus the drag."""
+        """The move that minimises the Hamiltonian's quadratic model plus the proximal term, within the bounds."""
         return np.asarray((policy - gradient / (convex + drag * self.measure)).clip(*self.bounds) - policy)

@@ -19,6 +19,7 @@ from epicontrol.model.structure import Structure
 from epicontrol.model.system import System
 from epicontrol.simulation.dop853 import Strides, worth_striding
 from epicontrol.simulation.run import Run
+from epicontrol.simulation.schemes import Euler
 
 RELATIVE_ERROR = 1e-10
 SMALLEST = 1e-280
@@ -81,9 +82,14 @@ class Integrator:
         times = euler_grid(self.system.euler, times[0], times[-1])
         held = _table(inputs, np.append(times[:-1], times[-2]))
         states = np.tile(state, (len(times), 1))
-        for k, step in enumerate(np.diff(times)):
+        scheme, lengths = Euler(), np.diff(times)
+
+        def rates(state: np.ndarray, _: float) -> np.ndarray:
+            return lengths[k] * self._rates(state, times[k])
+
+        for k in range(len(lengths)):  # Not a Rollout, since an Ensemble's rates couple its cases.
             self._given[: len(inputs)] = held[k]
-            states[k + 1] = states[k] + step * self._rates(states[k], times[k])
+            states[k + 1] = scheme.step(rates, states[k])
         return times, np.zeros(len(times)), states, held
 
     def _continuous(self, times: np.ndarray, inputs: list[Steps], state: np.ndarray) -> tuple[np.ndarray, ...]:

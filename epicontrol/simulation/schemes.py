@@ -1,15 +1,18 @@
-"""For the methods that cross a mesh by explicit steps of their own, with no program."""
+"""Ways to cross one interval of a mesh: collocation, explicit Runge-Kutta steps, and a linearly implicit step.
 
-from collections.abc import Callable, Sequence
+A scheme sees only `Rates`, so the same code serves CasADi's symbols and NumPy's arrays. Its `step` gives the states at
+the interval's end, for a `Rollout`. Its `equations` give the defects that a nonlinear program drives to zero: from the
+states at the start and at each of its `fractions` of the interval, one for each fraction and one for the whole.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial, reduce
+from operator import add, mul
+from typing import Any, ClassVar, Protocol
 
 import casadi as ca
 import numpy as np
-
-from epicontrol.language.expression.tree import TIME
-from epicontrol.model.system import System
 
 Rates = Callable[[Any, float], Any]
 """(states, fraction of the interval) -> rates times the interval's length."""
@@ -17,6 +20,8 @@ Rates = Callable[[Any, float], Any]
 
 @dataclass(frozen=True)
 class Radau:
+    """Collocation at the `degree` points of Radau IIA. It is L-stable, so it suits fast rates."""
+
     degree: int
 
     @property
@@ -33,9 +38,9 @@ class Radau:
         return np.ravel(ca.collocation_coeff(list(self.fractions))[2].full())
 
     def equations(self, rates: Rates, first: Any, points: list[Any]) -> tuple[list[Any], Any]:
-        slopes = ca.collocation_coeff(list(self.fractions))[0]
+        differentiation = ca.collocation_coeff(list(self.fractions))[0]
         at_points = ca.horzcat(*(rates(x, at) for x, at in zip(points, self.fractions, strict=True)))
-        defects = ca.horzcat(first, *points) @ slopes - at_points
+        defects = ca.horzcat(first, *points) @ differentiation - at_points
         return ca.horzsplit(defects), points[-1] - first - at_points @ self.weights
 
 
@@ -55,51 +60,89 @@ class Lobatto:
         return [defect], defect
 
 
+class Explicit:
+    """An explicit Runge-Kutta method in which each stage reads only the one before.
+
+    `offsets` are the nodes of its Butcher tableau, and so its subdiagonal too. `weights` are the tableau's last row.
+    """
+
+    order: ClassVar[int]
+    offsets: ClassVar[tuple[float, ...]]
+    weights: ClassVar[tuple[float, ...]]
+    fractions = (1.0,)
+
+    def stages(self, rates: Rates, first: Any) -> tuple[list[Any], list[Any], Any]:
+        """The states at each stage of one step, the rates there, and the states at its end."""
+        points, changes = [first], [rates(first, 0.0)]
+        for offset in self.offsets[1:]:
+            points.append(first + offset * changes[-1])
+            changes.append(rates(points[-1], offset))
+        return points, changes, reduce(add, map(mul, self.weights, changes), first)
+
+    def step(self, rates: Rates, first: Any) -> Any:
+        return self.stages(rates, first)[2]
+
+    def equations(self, rates: Rates, first: Any, points: list[Any]) -> tuple[list[Any], Any]:
+        defect = points[0] - self.step(rates, first)
+        return [defect], defect
+
+
 @dataclass(frozen=True)
-class RungeKutta:
-    """Steps of the classical fourth-order method."""
+class Euler(Explicit):
+    """Forward Euler. For a model in discrete time it is the model itself, not an approximation."""
+
+    order = 1
+    offsets, weights = (0.0,), (1.0,)
+
+
+@dataclass(frozen=True)
+class Heun(Explicit):
+    """Heun's method, the explicit trapezoid rule."""
+
+    order = 2
+    offsets, weights = (0.0, 1.0), (1 / 2, 1 / 2)
+
+
+@dataclass(frozen=True)
+class RungeKutta(Explicit):
+    """The classical fourth-order method, RK4, taken `steps` times in each interval."""
 
     steps: int
     order = 4
-    fractions = (1.0,)
+    offsets, weights = (0.0, 1 / 2, 1 / 2, 1.0), (1 / 6, 1 / 3, 1 / 3, 1 / 6)
 
-    def equations(self, rates: Rates, first: Any, points: list[Any]) -> tuple[list[Any], Any]:
-        x, h = first, 1 / self.steps
+    def step(self, rates: Rates, first: Any) -> Any:
+        if self.steps == 1:
+            return super().step(rates, first)
         for k in range(self.steps):
-            k1 = rates(x, k * h)
-            k2 = rates(x + h / 2 * k1, (k + 0.5) * h)
-            k3 = rates(x + h / 2 * k2, (k + 0.5) * h)
-            k4 = rates(x + h * k3, (k + 1) * h)
-            x = x + h / 6 * (k1 + 2 * (k2 + k3) + k4)
-        return [points[0] - x], points[0] - x
+            first = super().step(partial(self._within, rates, k), first)
+        return first
+
+    def _within(self, rates: Rates, k: int, states: Any, fraction: float) -> Any:
+        return rates(states, (k + fraction) / self.steps) * (1 / self.steps)
 
 
 @dataclass(frozen=True)
-class Heun:
-    """One step of Heun's method, the explicit trapezoid rule."""
+class Rosenbrock:
+    """ROS2 (Verwer et al., 1999), for stiff runs in a batch.
 
-    order = 2
-    fractions = (1.0,)
+    It is of second order with any matrix in place of the Jacobian, so that of one run serves them all.
+    """
 
-    def equations(self, rates: Rates, first: Any, points: list[Any]) -> tuple[list[Any], Any]:
-        k1 = rates(first, 0.0)
-        defect = points[0] - first - (k1 + rates(first + k1, 1.0)) / 2
-        return [defect], defect
-
-
-@dataclass(frozen=True)
-class Euler:
-    """The step of a model in discrete time. It is the model itself, not an approximation."""
-
-    order = 1
-    fractions = (1.0,)
-
-    def equations(self, rates: Rates, first: Any, points: list[Any]) -> tuple[list[Any], Any]:
-        defect = points[0] - first - rates(first, 0.0)
-        return [defect], defect
+    def step(self, rates: Any, first: np.ndarray) -> np.ndarray:
+        damping = np.linalg.inv(np.eye(len(first)) - (1 + 0.5**0.5) * rates.jacobian(first))
+        change = damping @ rates(first, 0.0)
+        return np.asarray(first + 1.5 * change + 0.5 * damping @ (rates(first + change, 1.0) - 2 * change))
 
 
-Scheme = Radau | Lobatto | RungeKutta | Heun | Euler
+class Stepping(Protocol):
+    """All that a `Rollout` asks of its scheme."""
+
+    def step(self, rates: Any, first: Any) -> Any: ...
+
+
+Scheme = Radau | Lobatto | Explicit
+"""Those that a mesh can have."""
 
 
 @dataclass(frozen=True)
@@ -141,15 +184,3 @@ class Mesh:
     def input_times(self) -> np.ndarray:
         """When each interval reads an input that jumps. Only an Euler step can span a jump, and it reads its start."""
         return self.nodes[:-1] if isinstance(self.scheme, Euler) else self.middles
-
-
-def stepped(scheme: Scheme, rates: Rates, first: Any) -> Any:
-    """The states at an interval's end. An explicit scheme's defect is the end state less this."""
-    return -scheme.equations(rates, first, [0])[1]
-
-
-def given_at(system: System, names: Sequence[str], mesh: Mesh, times: np.ndarray) -> np.ndarray:
-    """A row for each name, at one time in each interval. An input that jumps has the value that holds inside."""
-    inputs = {name: steps.at(times if steps.linear else mesh.input_times) for name, steps in system.inputs.items()}
-    known: dict[str, Any] = {**inputs, **system.constants, TIME: times}
-    return np.array([np.broadcast_to(known[name], times.shape) for name in names])

@@ -1,0 +1,340 @@
+"""Fixed steps of a system by a scheme: one run on CasADi, its gradient by the discrete adjoint, or a batch on NumPy.
+
+Optimisers use these, since their results are smooth in the decisions. The check uses the adaptive `Integrator`.
+"""
+
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from itertools import chain
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from epicontrol.errors import SolveError
+from epicontrol.language.clock import merge, subdivide
+from epicontrol.language.expression.evaluate import evaluate_all, symbolic, symbols, vectorised
+from epicontrol.language.expression.tree import NUMPY, TIME, Expr
+from epicontrol.model.system import Buffered, System
+from epicontrol.simulation.schemes import Euler, Explicit, Rosenbrock, RungeKutta, Stepping
+
+LARGE = 1000
+"""Rates that take more scalar operations than this run quicker as CasADi's operations on whole vectors."""
+MANY_RUNS = 256
+"""NumPy pays for each operation once for all runs. With fewer runs than this, CasADi's `map` is quicker."""
+
+Inputs = Callable[[int, float], Iterable[Any]]
+"""(interval, fraction of it) -> the value of each free name there: a number, or an array with one for each run."""
+
+
+class Gradient(NamedTuple):
+    """Derivatives of one function of a run.
+
+    `costates` (nodes, states) are those by the state at each node, with the later states following it. `inputs` is
+    (intervals, free). `rates` (intervals, stages, states) are those by each rate at each stage of the scheme.
+    """
+
+    costates: np.ndarray
+    inputs: np.ndarray
+    rates: np.ndarray
+
+
+class Rollout:
+    """One step of `scheme` from each of `nodes` to the next. By default that is RK4, or an Euler model's own step.
+
+    The caller gives the values of the `free` names, such as controls or constants that differ between runs. The other
+    names are `known` from the system. The nodes must include their jumps, unless the system is in discrete time.
+    """
+
+    def __init__(
+        self, system: System, nodes: np.ndarray, free: Iterable[str] = (), scheme: Stepping | None = None
+    ) -> None:
+        self.system, self.nodes, self.lengths, self.free = system, nodes, np.diff(nodes), tuple(free)
+        self.scheme: Any = scheme or (Euler() if system.euler else RungeKutta(1))
+        self.known = tuple(name for name in system.given if name not in self.free)
+        self._first, self._changes = np.zeros((2, len(self.lengths), len(self.known)))
+        self._moving: list[int] = []
+        held_at = nodes[:-1] if system.euler else nodes[:-1] + self.lengths / 2
+        for column, name in enumerate(self.known):
+            steps = system.inputs.get(name)
+            if name == TIME or (steps and steps.linear):
+                values = steps.at(nodes) if steps else nodes
+                self._first[:, column], self._changes[:, column] = values[:-1], np.diff(values)
+                self._moving.append(column)
+            else:
+                self._first[:, column] = steps.at(held_at) if steps else system.constants[name]
+        self._table = np.column_stack([self._first, self._changes[:, self._moving], self.lengths])
+        self._mapped: dict[int, Buffered] = {}
+
+    def known_at(self, fraction: float, intervals: int | slice = slice(None)) -> np.ndarray:
+        """The known values at this fraction of each interval: (intervals, known)."""
+        return np.asarray(self._first[intervals] + fraction * self._changes[intervals])
+
+    @property
+    def rates(self) -> Any:
+        """The CasADi SX function (states, free, known) -> rates."""
+        return self._step.rates
+
+    def run(self, start: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+        """The states (nodes, states). `inputs` (intervals, free) hold throughout each interval; one row serves all."""
+        states = np.empty((len(self.nodes), len(start)))
+        states[0], states.reshape(-1)[len(start) :] = start, self._forward(start, self._each(inputs), self._table)[0]
+        return states
+
+    def symbolic(self, start: Any, inputs: Any) -> Any:
+        """`run` as a CasADi expression, with a column for each node. `inputs` has a column for each interval."""
+        return ca.horzcat(start, self._step.forward.mapaccum(len(self.lengths))(start, inputs, self._table.T))
+
+    def stages(self, states: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+        """The states at which an explicit scheme read the rates along a run: (intervals, stages, states)."""
+        found = self._stages(states[:-1], self._each(inputs), self._table)[0]
+        return found.reshape(len(self.lengths), -1, states.shape[1]).copy()
+
+    def gradient(self, states: np.ndarray, inputs: np.ndarray, cotangent: np.ndarray) -> Gradient:
+        """The exact derivatives of `sum(cotangent * states)`, where `states` is the run under `inputs`.
+
+        This is the discrete adjoint. It costs about three runs, however many inputs there are.
+        """
+        count, size = len(self.lengths), states.shape[1]
+        backwards = (each[::-1] for each in (cotangent[:-1], states[:-1], self._each(inputs), self._table))
+        costates, by_inputs, by_rates = self._backward(cotangent[-1], *backwards)
+        return Gradient(
+            np.vstack([costates.reshape(count, size)[::-1], cotangent[-1]]),
+            by_inputs.reshape(count, len(self.free))[::-1].copy(),
+            by_rates.reshape(count, -1, size)[::-1].copy(),
+        )
+
+    def batch(
+        self, starts: np.ndarray, inputs: np.ndarray | Inputs, intervals: Iterable[int] | None = None
+    ) -> Iterator[np.ndarray]:
+        """Many runs at once. It yields the states (states, runs) after each of the `intervals`, by default all.
+
+        `inputs` is an array (intervals, free, runs), or a function, whose values may also move within an interval.
+        A run that fails becomes nan or inf, in silence.
+        """
+        states = starts
+        for interval in range(len(self.lengths)) if intervals is None else intervals:
+            with np.errstate(all="ignore"):
+                states = self.scheme.step(BatchRates(self, interval, inputs), states)
+            yield states
+
+    def mapped(self, count: int) -> Buffered:
+        """`rates` for `count` runs in one call, which share the known values."""
+        if count not in self._mapped:
+            self._mapped[count] = Buffered(self.rates.map(count, [False, False, True], [False]))
+        return self._mapped[count]
+
+    def _each(self, inputs: np.ndarray) -> np.ndarray:
+        return inputs if inputs.ndim == 2 else inputs[None].repeat(len(self.lengths), axis=0)
+
+    @cached_property
+    def _step(self) -> "_Step":
+        return _compiled(tuple(self.system.rates.items()), self.free, self.known, tuple(self._moving), self.scheme)
+
+    @cached_property
+    def _forward(self) -> Buffered:
+        return Buffered(self._step.forward.mapaccum("forward", len(self.lengths), {"base": -1}))
+
+    @cached_property
+    def _backward(self) -> Buffered:
+        return Buffered(self._step.backward.mapaccum("backward", len(self.lengths), {"base": -1}))
+
+    @cached_property
+    def _stages(self) -> Buffered:
+        return Buffered(self._step.stages.map(len(self.lengths)))
+
+
+class BatchRates:
+    """The `Rates` that a batch hands to its scheme for one interval. A scheme that needs more may read the rest."""
+
+    def __init__(self, rollout: Rollout, interval: int, inputs: np.ndarray | Inputs) -> None:
+        self.rollout, self.length = rollout, rollout.lengths[interval]
+        self._interval, self._inputs = interval, inputs
+
+    def given(self, fraction: float) -> dict[str, Any]:
+        """The value of every name but the states, at this fraction of the interval."""
+        values = chain(self._free(fraction), self.rollout.known_at(fraction, self._interval))
+        return dict(zip(self.rollout.free + self.rollout.known, values, strict=True))
+
+    def __call__(self, states: np.ndarray, fraction: float) -> np.ndarray:
+        rollout, count = self.rollout, states.shape[1]
+        if 0 < count < MANY_RUNS:
+            free = _stacked(self._free(fraction), (len(rollout.free), count))
+            rates = rollout.mapped(count)(states.T, free.T, rollout.known_at(fraction, self._interval))[0]
+            return np.asarray(self.length * rates.reshape(count, -1).T)
+        values = self.given(fraction) | dict(zip(rollout.system.rates, states, strict=True))
+        changes = _stacked(evaluate_all(rollout.system.rates.values(), values, NUMPY), states.shape)
+        return np.multiply(changes, self.length, out=changes)
+
+    def jacobian(self, states: np.ndarray) -> np.ndarray:
+        """d(rates times the length) / d(states) in the first run, at the interval's start."""
+        system, given = self.rollout.system, self.given(0.0)
+        found = system.jacobian()(states[:, 0], [np.ravel(given[name])[0] for name in system.given]).full()
+        return np.asarray(self.length * np.nan_to_num(found, posinf=0, neginf=0))
+
+    def _free(self, fraction: float) -> Iterable[Any]:
+        return self._inputs(self._interval, fraction) if callable(self._inputs) else self._inputs[self._interval]
+
+
+def _stacked(rows: Iterable[Any], shape: tuple[int, ...]) -> np.ndarray:
+    """An array of these rows, each of which may be one number."""
+    found = np.empty(shape)
+    for i, row in enumerate(rows):
+        found[i] = row
+    return found
+
+
+class _Step:
+    """CasADi functions of one step. Each takes the states, the free values and a row of the rollout's table.
+
+    That row holds the known values at the interval's start, the changes in those that are `moving`, and its length.
+    """
+
+    def __init__(
+        self,
+        rates: Sequence[tuple[str, Expr]],
+        free: Sequence[str],
+        known: Sequence[str],
+        moving: Sequence[int],
+        scheme: Stepping,
+    ) -> None:
+        exprs, names = [rate for _, rate in rates], ([name for name, _ in rates], list(free), list(known))
+        columns, named = zip(*map(symbols, names), strict=True)
+        values = symbolic(exprs, named[0] | named[1] | named[2])
+        self.rates = ca.Function("rates", list(columns), [ca.cse(ca.densify(values))])
+        large = self.rates.n_instructions() > LARGE
+        self._scheme, self._quick = scheme, vectorised(exprs, *names) if large else self.rates
+        self._kind = kind = ca.MX if large else ca.SX
+        self._x, self._free = kind.sym("x", len(rates)), kind.sym("free", len(free))
+        self._row = kind.sym("row", len(known) + len(moving) + 1)
+        self._first, changes, self._length = ca.vertsplit(self._row, [0, *np.cumsum([len(known), len(moving), 1])])
+        self._changes = ca.sparsify(ca.DM(np.eye(len(known))[:, list(moving)])) @ changes
+        self._arguments = [self._x, self._free, self._row]
+
+    def _stretched(self, x: Any, fraction: float) -> Any:
+        known = self._first + fraction * self._changes if fraction else self._first
+        return self._length * self._quick.call([x, self._free, known], True)[0]
+
+    @cached_property
+    def forward(self) -> Any:
+        """To the states after the step."""
+        return ca.Function("step", self._arguments, [ca.densify(self._scheme.step(self._stretched, self._x))])
+
+    @cached_property
+    def stages(self) -> Any:
+        """To the states at each stage, in columns."""
+        assert isinstance(self._scheme, Explicit)
+        points = self._scheme.stages(self._stretched, self._x)[0]
+        return ca.Function("stages", self._arguments, [ca.densify(ca.horzcat(*points))])
+
+    @cached_property
+    def backward(self) -> Any:
+        """(the costate after the step, the cotangent before it, ...) -> one interval's rows of a `Gradient`."""
+        costate, cotangent = (self._kind.sym(name, self._x.numel()) for name in ("costate", "cotangent"))
+        nudges: list[Any] = []  # Zeros that are added to each stage's rates, to differentiate by.
+
+        def nudged(x: Any, fraction: float) -> Any:
+            nudges.append(self._kind.sym("nudge", x.numel()))
+            return self._stretched(x, fraction) + self._length * nudges[-1]
+
+        after = self._scheme.step(nudged, self._x)
+        by_x, by_free, *by_rates = ca.reverse([after], [self._x, self._free, *nudges], [[costate]])[0]
+        found = [ca.densify(each) for each in (by_x + cotangent, by_free, ca.vertcat(*by_rates))]
+        found = ca.substitute(found, nudges, [self._kind.zeros(self._x.numel())] * len(nudges))
+        return ca.Function("adjoint", [costate, cotangent, *self._arguments], found)
+
+
+_compiled = lru_cache(maxsize=4)(_Step)
+"""Meshes, origins and scenarios share their steps."""
+
+
+MAX_STEPS, ACCURACY, TRIED = 20_000, 1e-3, 32
+STIFF = 500
+"""Past this many of the fastest rate's time constants, explicit steps cost more than implicit ones."""
+
+
+def nodes_for(system: System, times: np.ndarray) -> np.ndarray:
+    """`times`, with the jumps that a rollout must stop at."""
+    return merge(times, np.concatenate([[], *(steps.jumps for steps in system.inputs.values() if not system.euler)]))
+
+
+@dataclass(frozen=True)
+class PerturbedRuns:
+    """A batch of runs, such as draws from a posterior, each with its own start and its own shifts to some names.
+
+    `starts` is (states, runs). A shift is added to a constant or an input, within its `bounds`. It is (nodes, runs)
+    and linear between the nodes, or (1, runs) and constant.
+    """
+
+    system: System
+    nodes: np.ndarray
+    starts: np.ndarray
+    shifts: Mapping[str, np.ndarray]
+    bounds: Mapping[str, tuple[float, float]]
+
+    def pieces(self) -> np.ndarray:
+        """How many steps to take from each node to the next. They are halved until a few of the runs converge."""
+        gaps = np.diff(self.nodes)
+        if euler := self.system.euler:
+            return np.asarray(np.round(gaps / euler).clip(1))
+        shifts, shares = {name: own[:, :TRIED] for name, own in self.shifts.items()}, gaps / gaps.max()
+        few = replace(self, starts=self.starts[:, :TRIED], shifts=shifts)
+        coarse: Mapping[str, np.ndarray] = {}
+        for halvings in range(max(int(np.log2(MAX_STEPS / shares.sum())), 2) + 1):
+            fine = few.run(pieces := np.ceil(shares * 2**halvings), self.system.states)
+            if coarse and all(_agree(coarse[name], own) for name, own in fine.items()):
+                return np.asarray(pieces)
+            coarse = fine
+        raise SolveError(
+            "The runs that give the quantiles did not settle: a fast rate differs too much among them, or a flow is "
+            "undefined. Shorten the horizon, or set quantiles = false."
+        )
+
+    def run(self, pieces: np.ndarray, names: Collection[str]) -> dict[str, np.ndarray]:
+        """The value (nodes, runs) of each of `names`, which are states or anything else that the rates read."""
+        counts = pieces.astype(int)
+        grid, gaps, ends = subdivide(self.nodes, counts), np.arange(len(counts)).repeat(counts), set(counts.cumsum())
+
+        @lru_cache(maxsize=1)
+        def inputs(interval: int, fraction: float) -> list[Any]:
+            since, node = grid[interval], gaps[interval]
+            time = since + fraction * (grid[interval + 1] - since)
+            return [self._value(name, time, since, node) for name in self.shifts]
+
+        rollout = Rollout(self.system, grid, self.shifts, self._scheme)
+        later = (states for done, states in enumerate(rollout.batch(self.starts, inputs), 1) if done in ends)
+        found = {name: np.empty((len(self.nodes), self.starts.shape[1])) for name in names}
+        for node, (time, states) in enumerate(zip(self.nodes, chain([self.starts], later), strict=True)):
+            by_name = dict(zip(self.system.rates, states, strict=True))
+            for name, own in found.items():
+                own[node] = by_name[name] if name in by_name else self._value(name, time, time, node)
+        return found
+
+    @cached_property
+    def _scheme(self) -> Stepping | None:
+        """Rosenbrock's if the first run is stiff at its start; otherwise the default."""
+        if self.system.euler:
+            return None
+        start, whole = self.nodes[0], Rollout(self.system, self.nodes[[0, -1]], self.system.given)
+        rates = BatchRates(whole, 0, lambda *_: [self._value(name, start, start, 0) for name in whole.free])
+        return Rosenbrock() if np.abs(np.linalg.eigvals(rates.jacobian(self.starts))).max() > STIFF else None
+
+    def _value(self, name: str, time: float, since: float, node: int) -> Any:
+        """A name at `time`, from `node` to the next. An input that jumps has the value that holds from `since`."""
+        value: Any = time if name == TIME else self.system.constants.get(name)
+        if steps := self.system.inputs.get(name):
+            value = steps.at(time if steps.linear else since)
+        if (rows := self.shifts.get(name)) is None:
+            return value
+        shift, elapsed = rows[min(node, len(rows) - 1)], time - self.nodes[node]
+        if len(rows) > 1 and elapsed > 0:
+            shift = shift + elapsed / (self.nodes[node + 1] - self.nodes[node]) * (rows[node + 1] - shift)
+        return np.clip(value + shift, *self.bounds[name])
+
+
+def _agree(coarse: np.ndarray, fine: np.ndarray) -> bool:
+    """Whether halving the steps left most runs unchanged. A wild one may fail at any step."""
+    with np.errstate(all="ignore"):
+        close = np.abs(coarse - fine) <= 16 * ACCURACY * np.ptp(fine, axis=0) + 1e-9 * np.abs(fine).max(axis=0)
+    return bool(close.all(axis=0).mean() >= 0.9)
