@@ -9,10 +9,9 @@ import pandas as pd
 from epicontrol.errors import SolveError
 from epicontrol.inference.rate_solver import Found, Judge
 from epicontrol.language.wording import figure
-from epicontrol.methods.gradient_descent import Space, scheduled, spectral
+from epicontrol.methods.gradient_descent import Reduced, Space, scheduled, spectral, stepped_run
 from epicontrol.methods.settings import GradientFlow
 from epicontrol.nlp.layout import Layout
-from epicontrol.nlp.reduced import Reduced, stepped_run
 from epicontrol.problems.description import TOLERANCE, Decisions, Description
 from epicontrol.problems.results import Check
 from epicontrol.simulation.run import Run

@@ -13,9 +13,8 @@ from epicontrol.nlp.ipopt import Exit, Ipopt, Multipliers
 from epicontrol.nlp.layout import Layout
 from epicontrol.nlp.program import Program, Transcription
 from epicontrol.nlp.scaling import Scaling
-from epicontrol.nlp.single.condensed import Condensed
-from epicontrol.nlp.single.limits import MarchedLayout, as_logarithm
-from epicontrol.nlp.single.routes import solve_condensed
+from epicontrol.nlp.single.condensed import Condensed, ShootingLayout, as_logarithm
+from epicontrol.nlp.single.solver import solve_condensed
 from epicontrol.nlp.smoothing import smoothed
 from epicontrol.nlp.switches import Switches
 from epicontrol.problems.description import Decisions, Description
@@ -152,7 +151,9 @@ class Backend:
         return CasadiModel.whole(layout, program, self.ipopt.options(attempt.warm))
 
     def _shoot(self, description: Description, attempt: Attempt) -> NlpResult:
-        layout = MarchedLayout(smoothed(description, attempt.guess, attempt.corner), attempt.mesh, attempt.guess, False)
+        layout = ShootingLayout(
+            smoothed(description, attempt.guess, attempt.corner), attempt.mesh, attempt.guess, False
+        )
         if attempt.logarithms:
             layout.conditions = [as_logarithm(layout, condition) for condition in layout.conditions]
         condensed = Condensed(layout, weight := attempt.mesh.intervals / attempt.size)

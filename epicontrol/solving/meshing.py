@@ -13,7 +13,7 @@ from epicontrol.methods.direct import Collocation, Transcribed
 from epicontrol.methods.names import Method
 from epicontrol.model.system import Buffered
 from epicontrol.nlp.single.condensed import MOST_FOR_NEWTON
-from epicontrol.nlp.single.routes import FEW_CONTROLS, MAX_SLOPES
+from epicontrol.nlp.single.solver import FEW_CONTROLS, MAX_SLOPES
 from epicontrol.problems.description import Decisions, Description
 from epicontrol.simulation.integrator import euler_grid
 from epicontrol.simulation.run import Run

@@ -8,12 +8,13 @@ from scipy.integrate import solve_ivp
 from support import ROOT, available, capped, flu_fit, replay, sir
 
 import epicontrol as ec
-from epicontrol.nlp import march, solve
+from epicontrol.nlp import solve
 from epicontrol.nlp.ipopt import EXITS
-from epicontrol.nlp.single import condensed, frozen, routes, sequential
-from epicontrol.nlp.single.condensed import Condensed
-from epicontrol.nlp.single.limits import MarchedLayout, as_logarithm
+from epicontrol.nlp.single import condensed, sensitivities, sequential
+from epicontrol.nlp.single import solver as routes
+from epicontrol.nlp.single.condensed import Condensed, ShootingLayout, as_logarithm
 from epicontrol.report import page
+from epicontrol.simulation import rollout
 from epicontrol.solving import meshing, optimum
 from epicontrol.solving.settings import Settings
 
@@ -172,11 +173,11 @@ def test_with_too_many_decisions_for_a_hessian(monkeypatch):
 )
 @pytest.mark.parametrize("large", [False, True])
 def test_derivatives_against_finite_differences(problem, large, monkeypatch):
-    monkeypatch.setattr(march, "LARGE", 0 if large else np.inf)
-    monkeypatch.setattr(frozen, "SPARSE", np.inf if large else 0)
+    monkeypatch.setattr(rollout, "LARGE", 0 if large else np.inf)
+    monkeypatch.setattr(sensitivities, "SPARSE", np.inf if large else 0)
     optimiser, starts, _ = optimum.prepare(problem.describe(), settings := Settings(SINGLE), settings.effort())
     attempt, random = optimiser.attempt(starts[0]), np.random.default_rng(0)
-    layout = MarchedLayout(optimiser.description, attempt.mesh, attempt.guess, False)
+    layout = ShootingLayout(optimiser.description, attempt.mesh, attempt.guess, False)
     layout.conditions = [as_logarithm(layout, condition) for condition in layout.conditions]
     program = Condensed(layout, 1 / attempt.size)
     z = random.uniform(0.2, 0.8, len(program.start))
@@ -194,7 +195,7 @@ def test_derivatives_against_finite_differences(problem, large, monkeypatch):
         program.lagrangian_gradient(z, multipliers), lambda z: program.cost(z) + multipliers @ program.rows(z)
     )
     exact = program.jacobian(z, rows)
-    assert np.linalg.norm(program.rough_jacobian(z, rows, 8) - exact) < 0.15 * np.linalg.norm(exact)
+    assert np.linalg.norm(program.inexact_jacobian(z, rows, 8) - exact) < 0.15 * np.linalg.norm(exact)
     lower = np.tril(program.hessian(z, 2, multipliers))
     assert_slopes(
         lower + np.tril(lower, -1).T, lambda z: 2 * program.gradient(z) + multipliers @ program.jacobian(z, rows)

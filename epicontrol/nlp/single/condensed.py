@@ -1,22 +1,94 @@
-"""A layout's cost and conditions as functions of its decisions alone, with exact derivatives."""
+"""Condensing: a layout's cost and conditions as functions of its decisions alone, with their derivatives."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+import casadi as ca
 import numpy as np
 from scipy import sparse
 
+from epicontrol.language.expression.algebra import sign_of
+from epicontrol.language.expression.tree import Call, Expr, Name, call
 from epicontrol.model.system import Buffered
 from epicontrol.nlp.casadi_backend import terms
-from epicontrol.nlp.layout import Layout
-from epicontrol.nlp.march import March
+from epicontrol.nlp.layout import Condition, Layout, Term
 from epicontrol.nlp.program import Program
 from epicontrol.nlp.scaling import Scaling
-from epicontrol.nlp.single.adjoint import Adjoint
-from epicontrol.nlp.single.curvature import balanced, cost_curvature
-from epicontrol.nlp.single.frozen import Frozen
-from epicontrol.nlp.single.sensitivities import Sensitivities, in_order_of_acting
+from epicontrol.nlp.single.sensitivities import InexactJacobian, Sensitivities, StateMap, in_order_of_acting
+
+FLOOR = 1e-6
+"""Below this share of its cap, a value is as good as 0."""
+
+
+class ShootingLayout(Layout):
+    """States follow from the decisions, so they can have no bounds: a limit on one is a condition like any other."""
+
+    def takes_bounds(self, name: str) -> bool:
+        return name not in self.states
+
+
+def as_logarithm(layout: Layout, condition: Condition) -> Condition:
+    """A cap on a positive amount of the states as log(amount / cap) <= 0. Any other condition stays as it is.
+
+    Infections grow exponentially with a lack of effort, so their logarithm is nearly linear in the decisions.
+    """
+    term, signs = condition.term, _signs(layout, condition.term)
+    if condition.relation == "==":
+        return condition
+    parts = _parts(term.expr, negated=condition.relation == ">=")
+    sides = [sign_of(part, signs) for part in parts]
+    amount = call("+", *(part for part, side in zip(parts, sides, strict=True) if side == 1))
+    cap = call("+", *(-part for part, side in zip(parts, sides, strict=True) if side == -1))
+    if None in sides or not amount.names & set(layout.states) or not replace(term, expr=cap).at(layout.start).all():
+        return condition
+    floor = Name("(floor)")
+    expr = call("log", amount + floor) - call("log", cap + floor)
+    data = {**term.data, "(floor)": FLOOR * condition.sizes}
+    give = replace(term, expr=(1 if condition.relation == "<=" else -1) / (cap + floor), data=data)
+    return Condition(condition.text, replace(term, expr=expr, data=data), "<=", np.ones(term.count), give)
+
+
+def _parts(expr: Expr, negated: bool) -> list[Expr]:
+    """The terms of a sum, each with its sign."""
+    if isinstance(expr, Call) and expr.op in ("+", "neg"):
+        return [part for arg in expr.args for part in _parts(arg, negated != (expr.op == "neg"))]
+    return [-expr if negated else expr]
+
+
+def _signs(layout: Layout, term: Term) -> dict[str, int]:
+    """The names that are never negative. A peak of a positive amount is one."""
+    description = layout.description
+    structure = description.structure
+    names = [name for name in structure.compartments if name not in structure.drainable]
+    names += [name for name in description.peaks if layout.start[layout.index[name]] > 0]
+    names += [name for name, at in term.variables.items() if name not in layout.states and min(layout.lower[at]) >= 0]
+    names += [name for name, values in term.data.items() if values.min() >= 0]
+    return dict.fromkeys(names, 1)
+
+
+WIDEST = 100
+
+
+def _cost_curvature(state_map: StateMap, values: np.ndarray) -> np.ndarray:
+    """The diagonal of the running cost's Hessian by the unknowns, with the states held at `values`; 0 if negative."""
+    (rates, _, arguments), rollout, inputs = state_map.symbols(), state_map.rollout, state_map.inputs
+    diagonal = ca.densify(ca.diag(ca.hessian(rates[-1], arguments[1])[0]))
+    along = Buffered(ca.Function("curvature", arguments, [diagonal]).map(len(inputs)))
+    found = along(np.pad(values[state_map.states[:-1]], ((0, 0), (0, 1))), values[inputs], rollout.known_at(0))[0]
+    curvature = np.zeros(len(values))
+    np.add.at(curvature, inputs, found.reshape(inputs.shape) * rollout.lengths[:, None])
+    return np.asarray(np.nan_to_num(curvature, posinf=0).clip(0))
+
+
+def _balanced(scale: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+    """`scale`, stretched so that the cost curves alike in each decision. An estimated Hessian starts that way."""
+    own, curved, stretch = curvature * scale**2, curvature > 0, np.ones(len(scale))
+    if curved.any():
+        stretch[curved] = np.sqrt(np.median(own[curved]) / own[curved]).clip(1 / WIDEST, WIDEST)
+    return np.asarray(scale * stretch)
+
 
 MOST_FOR_NEWTON = 1200
 """With more decisions than this, a dense Hessian takes too long to form and factorise, so IPOPT estimates it."""
@@ -30,16 +102,16 @@ class Condensed:
     """
 
     def __init__(self, layout: Layout, weight: float) -> None:
-        self.layout, self.weight, self._march = layout, weight, March(layout)
+        self.layout, self.weight, self._map = layout, weight, StateMap(layout)
         self.scale = Scaling.of(layout, logarithms=True).scale
-        self.scale[self._march.states[1:]] = 1
-        self.newton = layout.size - self._march.states.size <= MOST_FOR_NEWTON
-        self.curved = bool((curvature := cost_curvature(self._march, layout.start)).any())
+        self.scale[self._map.states[1:]] = 1
+        self.newton = layout.size - self._map.states.size <= MOST_FOR_NEWTON
+        self.curved = bool((curvature := _cost_curvature(self._map, layout.start)).any())
         if not self.newton:
-            self.scale = balanced(self.scale, curvature)
+            self.scale = _balanced(self.scale, curvature)
         bounds = np.array([layout.lower, layout.upper])
         self.terms = Program(terms(layout), Scaling(self.scale, np.zeros(layout.size)), layout.start, bounds, weight)
-        self._decided = in_order_of_acting(layout, self._march)[0]
+        self._decided = in_order_of_acting(layout, self._map)[0]
         self.curvature = (weight * curvature * self.scale**2)[self._decided]
         self.start, self.lower, self.upper = (np.vstack([layout.start, bounds]) / self.scale)[:, self._decided]
         self._cost, self._rows = Buffered(self.terms.grad_f), Buffered(self.terms.jac_g)
@@ -48,7 +120,7 @@ class Condensed:
 
     @cached_property
     def pattern(self) -> np.ndarray:
-        """Which decisions each row reads."""
+        """The Jacobian's sparsity: a mask (rows, z) of the decisions that each row reads."""
         reads, sensitivities = self._as_jacobian(np.ones(self.terms.jac_g.nnz_out(1))), self._sensitivities
         reach = np.zeros((reads.shape[0], 1), int)
         np.maximum.at(reach[:, 0], reads.row, sensitivities.reach[reads.col])
@@ -66,13 +138,13 @@ class Condensed:
         return multipliers / (self.scale * self.weight)
 
     def worths(self) -> tuple[np.ndarray, np.ndarray]:
-        """What a multiplier of 1 on each row and on each decision's bound comes to in the user's units."""
+        """The factors that turn the multipliers of the rows and of the decisions' bounds into the user's units."""
         on_rows, on_bounds = self.terms.worths(self.terms.start)
         return on_rows, on_bounds[self._decided]
 
     def cost(self, z: np.ndarray) -> float:
         self._move_to(z)
-        return self._total
+        return float(self._total)
 
     def rows(self, z: np.ndarray) -> np.ndarray:
         self._move_to(z)
@@ -84,42 +156,43 @@ class Condensed:
         return np.asarray(own + self.weight * self._sensitivities.running)
 
     def jacobian(self, z: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """The exact Jacobian (rows, z) of the rows with these numbers."""
         self._differentiate(z)
         return self._sensitivities.through(self._jacobian[rows])
 
     def lagrangian_gradient(self, z: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
-        """The gradient of cost + multipliers * rows, which is far cheaper than the Jacobian."""
+        """The gradient of cost + multipliers * rows. By the adjoint, it is far cheaper than the Jacobian."""
         self._move_to(z)
-        slopes = (self._gradient + multipliers @ self._as_jacobian(self._slopes)) / self.scale
-        return (self._adjoint.gradient(self._values, self._stages, self.weight, slopes) * self.scale)[self._decided]
+        found = (self._gradient + multipliers @ self._as_jacobian(self._partials)) / self.scale
+        adjoint = self._map.gradient(self._values, self._run, self.weight, found)
+        found[self._map.states[0]] = adjoint.costates[0, :-1]
+        found += np.bincount(self._map.inputs.ravel(), adjoint.inputs.ravel(), len(found))
+        return np.asarray(found * self.scale)[self._decided]
 
-    def rough_jacobian(self, z: np.ndarray, rows: np.ndarray, longest: int) -> np.ndarray:
-        """With the model's own Jacobian held still over the `longest` so many steps."""
+    def inexact_jacobian(self, z: np.ndarray, rows: np.ndarray, longest: int) -> np.ndarray:
+        """As `jacobian`, with the model's own Jacobian frozen over up to `longest` steps at a time."""
         self._move_to(z)
-        slopes = self._as_jacobian(self._slopes).tocsr()[rows]
-        slopes.data /= self.scale[slopes.indices]
-        found = self._frozen.through(self._values, slopes, self._decided, longest)
+        partials = self._as_jacobian(self._partials).tocsr()[rows]
+        partials.data /= self.scale[partials.indices]
+        found = self._inexact.through(self._values, partials, self._decided, longest)
         return np.asarray(found * self.scale[self._decided])
 
     def hessian(self, z: np.ndarray, sigma: float, multipliers: np.ndarray) -> np.ndarray:
-        """The second derivative of sigma * cost + multipliers * rows. Only its lower triangle is right."""
+        """The Hessian (z, z) of sigma * cost + multipliers * rows. Only its lower triangle is right."""
         self._differentiate(z)
         evaluate, as_matrix = self._second
         upper = as_matrix(evaluate(self._scaled, [], sigma, multipliers)[0])
-        gradient = sigma * self._gradient + multipliers @ self._jacobian
-        return self._sensitivities.hessian(sigma * self.weight, gradient, (upper + sparse.triu(upper, 1).T).tocoo())
+        partials = sigma * self._gradient + multipliers @ self._jacobian
+        adjoint = self._map.gradient(self._values, self._run, sigma * self.weight, partials)
+        return self._sensitivities.hessian(adjoint, (upper + sparse.triu(upper, 1).T).tocoo())
 
     @cached_property
     def _sensitivities(self) -> Sensitivities:
-        return Sensitivities(self.layout, self._march, self.scale)
+        return Sensitivities(self.layout, self._map, self.scale)
 
     @cached_property
-    def _adjoint(self) -> Adjoint:
-        return Adjoint(self._march)
-
-    @cached_property
-    def _frozen(self) -> Frozen:
-        return Frozen(self._march)
+    def _inexact(self) -> InexactJacobian:
+        return InexactJacobian(self._map)
 
     @cached_property
     def _second(self) -> tuple[Buffered, Callable[[np.ndarray], sparse.coo_array]]:
@@ -128,20 +201,21 @@ class Condensed:
     def _move_to(self, z: np.ndarray) -> None:
         if np.array_equal(z, self._at):
             return
-        values = self.layout.start.copy()
+        self._values = values = self.layout.start.copy()
         values[self._decided] = z * self.scale[self._decided]
-        self._values, running, self._stages = self._march.run(values)
+        self._run = self._map.run(values)
+        values[self._map.states] = self._run[:, :-1]
         self._scaled = self._values / self.scale
         cost, self._gradient = self._cost(self._scaled, [])
-        rows, self._slopes = self._rows(self._scaled, [])
-        self._total, self._row_values = self.weight * running + float(cost.sum()), rows.copy()
+        rows, self._partials = self._rows(self._scaled, [])
+        self._total, self._row_values = self.weight * self._run[-1, -1] + cost.sum(), rows.copy()
         self._at, self._differentiated = z.copy(), False
 
     def _differentiate(self, z: np.ndarray) -> None:
         self._move_to(z)
         if not self._differentiated:
-            self._jacobian = self._as_jacobian(self._slopes).tocsr()
-            self._sensitivities.update(self._values, self._stages)
+            self._jacobian = self._as_jacobian(self._partials).tocsr()
+            self._sensitivities.update(self._run, self._values[self._map.inputs])
             self._differentiated = True
 
 

@@ -85,7 +85,7 @@ class _Search:
         if self.moved > STALE or (wanted & ~self.kept).any():
             self.kept, self.moved = wanted | np.roll(wanted, 1) | np.roll(wanted, -1), 0.0
             self.kept[:: len(wanted) // SPREAD + 1] = True
-            slopes = condensed.rough_jacobian(z, self.rows.rows[self.kept], self.stretch)
+            slopes = condensed.inexact_jacobian(z, self.rows.rows[self.kept], self.stretch)
             self.slopes = self.rows.signs[self.kept, None] * slopes
         before, give = self.multipliers[self.kept], LEAST_GIVE + GIVE * min(self.worst, 1)
         box = np.maximum(condensed.lower - z, -self.radius), np.minimum(condensed.upper - z, self.radius)
