@@ -14,9 +14,8 @@ from epicontrol.inference.rate_solver import Judge, RateSolver
 from epicontrol.language.declaration import Bound, NotNegative, Positive, Whole, choice
 from epicontrol.language.wording import figure
 from epicontrol.methods.direct import Starter
-from epicontrol.methods.gradient_descent import Space, scheduled, spectral
+from epicontrol.methods.gradient_descent import Reduced, Space, scheduled, spectral, stepped_run
 from epicontrol.nlp.layout import Layout
-from epicontrol.nlp.reduced import Reduced, stepped_run
 from epicontrol.problems.description import TOLERANCE, Decisions, Description
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.results import Check
