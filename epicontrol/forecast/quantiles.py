@@ -1,29 +1,24 @@
-"""A forecast's quantiles: of many runs from what is in doubt, with drifting rates, observed through the noise."""
+"""A forecast's quantiles: of many runs from draws of the posterior, with drifting rates, observed through the noise."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtri
 
 from epicontrol.data.derived import derive
 from epicontrol.errors import SolveError
-from epicontrol.inference.laplace import doubt
-from epicontrol.inference.mcmc import walked
+from epicontrol.inference import posterior_of
 from epicontrol.inference.outlook import Outlook, Sampled, names_read
-from epicontrol.model.structure import Structure
+from epicontrol.inference.posterior import LEAN, Variates, drift_of, sd_of
 from epicontrol.model.system import System
 from epicontrol.problems.bound import Fitted
-from epicontrol.problems.description import Series, Span
+from epicontrol.problems.description import Series
 from epicontrol.problems.noise import Poisson
 from epicontrol.problems.observation import Column
 from epicontrol.simulation.rollout import PerturbedRuns, nodes_for
 
 DRAWS, FEWEST_DRAWS, MAX_VALUES = 4000, 400, 20_000_000
-REDRAWS = 10
-LEAST_FREEDOM = 3
-"""With fewer degrees of freedom, the tails would be absurd."""
 
 
 def quantiles(
@@ -46,17 +41,17 @@ class Draws:
         system, decisions = outlook.description.system, fitted.decisions
         system = replace(system, constants=decisions.constants, inputs={**system.inputs, **decisions.policy})
         times, state = outlook.taken_up(fitted.run, rows)
-        self.doubt = doubt(fitted, times[0], seed)
+        self.posterior = posterior_of(fitted, times[0], seed)
         nodes, names = nodes_for(system, times), names_read(system, (own.loss for own in rows))
-        room = MAX_VALUES // (len(nodes) * (len(names) + len(self.doubt.drifts) + 1))
+        room = MAX_VALUES // (len(nodes) * (len(names) + len(self.posterior.drifts) + 1))
         self._count = 2 * int(np.clip(room, FEWEST_DRAWS, DRAWS) // 2)
-        self._ranks, self._leanings = self._random.random(self._count // 2), self._normal(1)
+        self._drawn = self.posterior.draw(self._count, self._random).values
         paths = self._paths(system, nodes, state)
         self._runs = Sampled(nodes, paths.run(paths.pieces(), names), 1 + self._count)
 
     def quantiles(self, name: str, rows: Series, predicted: np.ndarray, levels: Sequence[float]) -> np.ndarray:
         """The runs are moved so that the fit's own gives `predicted`."""
-        column = next(column for column in self.doubt.bound.columns if column.name == name)
+        column = next(column for column in self.posterior.bound.columns if column.name == name)
         runs = self._runs.read(rows)
         with np.errstate(all="ignore"):
             means = predicted[:, None] + (runs - runs[:, :1])[:, 1:]
@@ -66,8 +61,8 @@ class Draws:
                 "bounds of what is fitted, shorten the horizon, or set quantiles = false."
             )
         floor = 0 if predicted.min(initial=0) >= -column.noise.floor else -np.inf
-        noise, means = self.doubt.noises[name], means[:, sound].clip(floor)
-        sds = noise.sd * self._widening(noise.freedom)[sound] * self._scales(column, means)
+        means = means[:, sound].clip(floor)
+        sds = self._drawn[sd_of(name)][sound] * self._scales(column, means)
         method: Any = "inverted_cdf" if isinstance(column.noise, Poisson) else "linear"  # A count's are whole.
         found = np.quantile(column.noise.draw(means, sds, self._random), levels, axis=1, method=method).clip(floor)
         if column.kind == "total":
@@ -76,47 +71,23 @@ class Draws:
         return np.asarray(found)
 
     def _paths(self, system: System, nodes: np.ndarray, state: np.ndarray) -> PerturbedRuns:
-        bound = self.fitted.bound
-        description = bound.without_data
+        description = self.fitted.bound.without_data
         spans = {**description.constants, **{name: rate.bounds for name, rate in description.rates.items()}}
-        if self.doubt.loose and not self.doubt.drifts:
-            errors = self._walked(nodes[0])
-        else:
-            errors = self._errors(system.constants, {name: spans[name] for name in bound.lasting})
-            errors |= _bent(errors, dict(zip(system.states, state, strict=True)), description.structure)
+        errors = {name: self._drawn[name] - own for name, own in self.posterior.centre.items()}
         shifts = {name: errors[name][None] for name in spans}
-        shifts |= {name: shifts[name] + self._drift(name, nodes) for name in self.doubt.drifts if name in spans}
+        shifts |= {name: shifts[name] + self._drift(name, nodes) for name in self.posterior.drifts if name in spans}
         moved, own_first = [errors.get(name, np.zeros(self._count)) for name in system.states], ((0, 0), (1, 0))
         shifts = {name: np.pad(rows, own_first) for name, rows in shifts.items()}
         return PerturbedRuns(system, nodes, state[:, None] + np.pad(moved, own_first), shifts, spans)
 
-    def _errors(self, values: Mapping[str, float], spans: Mapping[str, Span]) -> dict[str, np.ndarray]:
-        """Each draw's error in each name. One that takes a constant out of its span is drawn again."""
-        doubt, inside = self.doubt, np.zeros(self._count, dtype=bool)
-        widening = self._widening(sum(own.freedom for own in (doubt.drifts or doubt.noises).values()))
-        errors = dict(zip(doubt.names, drawn := np.empty((len(doubt.names), self._count)), strict=True))
-        for _ in range(REDRAWS):
-            fresh = doubt.root @ (widening * self._normal(doubt.root.shape[1])) + doubt.gap * np.sign(self._leanings)
-            drawn[:, ~inside] = fresh[:, ~inside]
-            moved = {name: values[name] + errors[name] for name in spans}
-            inside[:] = np.all([own.clip(*spans[name]) == own for name, own in moved.items()], axis=0)
-            if inside.all():
-                break
-        return errors
-
-    def _walked(self, time: float) -> dict[str, np.ndarray]:
-        source = self.fitted.source or self.fitted
-        own = {name: source.run[name][source.run.index(time)] for name in source.run.values}
-        found = walked(source, self.doubt, time, self._random)
-        return {name: np.resize(values - own[name], self._count) for name, values in found.items()}
-
     def _drift(self, name: str, nodes: np.ndarray) -> np.ndarray:
         """A random walk; and since a walk has no trend, any that the rate's future has is itself in doubt."""
-        drift, steps = self.doubt.drifts[name], np.diff(nodes, prepend=nodes[0])[:, None]
-        walk = drift.sd * self._widening(drift.freedom) * np.cumsum(np.sqrt(steps) * self._normal(len(steps)), axis=0)
+        steps = np.sqrt(np.diff(nodes, prepend=nodes[0]))[:, None]
+        moves = steps * Variates(self._count, self._random).normal(len(steps))
+        walk = self._drawn[drift_of(name)] * np.cumsum(moves, axis=0)
         if name in (policy := self.fitted.decisions.policy):
             future = policy[name].at(nodes)
-            walk += (future[0] - future)[:, None] * self._leanings
+            walk += (future[0] - future)[:, None] * self._drawn[LEAN]
         return np.asarray(walk)
 
     def _scales(self, column: Column, means: np.ndarray) -> np.ndarray | float:
@@ -129,24 +100,3 @@ class Draws:
             return means.ravel() if name in ("y", column.name) else np.full(means.size, data.steps(name).values[-1])
 
         return np.abs(np.nan_to_num(derive(formula, [*data.values, *data.aliases], read))).reshape(means.shape)
-
-    def _normal(self, rows: int) -> np.ndarray:
-        """In opposite pairs, which keeps the median near the fit's own run."""
-        half = self._random.standard_normal((rows, self._count // 2))
-        return np.hstack([half, -half])
-
-    def _widening(self, freedom: float) -> np.ndarray:
-        """What makes a normal draw Student's t, for a variance that is itself an estimate."""
-        freedom = max(freedom, LEAST_FREEDOM)
-        return np.tile(np.sqrt(freedom / chdtri(freedom, self._ranks)), 2)
-
-
-def _bent(errors: Mapping[str, np.ndarray], values: Mapping[str, float], structure: Structure) -> dict[str, np.ndarray]:
-    """The compartments' errors, so that none goes below zero. The infected rise in proportion too, as they grow."""
-    bent, everyone = {}, sum(values[name] for name in structure.compartments)
-    for name in errors.keys() & structure.compartments:
-        state, error = max(values[name], 1e-300), errors[name]
-        curved = state * np.expm1(error.clip(-50 * state, 2 * state) / state)
-        rise = np.maximum(curved, error).clip(max=everyone - state) if name in structure.infected else error
-        bent[name] = np.where(error < 0, curved, rise)
-    return bent

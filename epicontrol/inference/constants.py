@@ -9,7 +9,7 @@ import numpy as np
 from epicontrol.errors import SolveError
 from epicontrol.inference.identifiability import open_compartments
 from epicontrol.inference.intervals import assess, scales
-from epicontrol.inference.posterior import Posterior, Tuning
+from epicontrol.inference.linearised import LinearFit, Tuning
 from epicontrol.inference.predictor import FINE, Guess, Guesses, Predictor, guesses
 from epicontrol.language.wording import listed
 from epicontrol.nlp.smoothing import has_corners
@@ -104,8 +104,8 @@ def _left_open(predictor: Predictor, final: Guess, outcome: Outcome, seed: int) 
     bound = predictor.fit
     description = replace(bound.describe(final.spreads), sizes=scales(predictor, final.values, final.spreads)[0])
     mesh = first_mesh(description, outcome.run, COLLOCATION)
-    posterior = Posterior(bound, description, mesh, Checker(description).check(outcome.decisions, mesh).run, seed)
-    return open_compartments(posterior, posterior.spread(Tuning(final.spreads, {})))
+    linear = LinearFit(bound, description, mesh, Checker(description).check(outcome.decisions, mesh).run, seed)
+    return open_compartments(linear, linear.errors(Tuning(final.spreads, {})))
 
 
 def _optimiser(

@@ -91,10 +91,10 @@ def noise_checks(column: Column, mean: np.ndarray, free_share: float) -> Iterato
 
 def overdispersion(column: Column, mean: np.ndarray, free_share: float) -> float:
     """How many times its variance a Poisson column has; or 0, where chance explains that."""
-    if type(column.noise) is not Poisson or (freedom := free_share * len(mean)) <= 0:
+    if type(column.noise) is not Poisson or (dof := free_share * len(mean)) <= 0:
         return 0.0
-    excess = float(np.sum(column.noise.residuals(mean, 0) ** 2) / freedom)
-    return excess if excess > 1.5 + 4 / np.sqrt(freedom) else 0.0
+    excess = float(np.sum(column.noise.residuals(mean, 0) ** 2) / dof)
+    return excess if excess > 1.5 + 4 / np.sqrt(dof) else 0.0
 
 
 ADRIFT = 0.25

@@ -16,7 +16,8 @@ from epicontrol.inference.diagnostics import (
     noise_checks,
     rate_summary,
 )
-from epicontrol.inference.posterior import Posterior, Spread, Tuning
+from epicontrol.inference.linearised import Errors, LinearFit, Tuning
+from epicontrol.inference.posterior import Gaussian
 from epicontrol.language.wording import figure, listed, percent
 from epicontrol.problems.bound import BoundFit
 from epicontrol.problems.description import Decisions, Description
@@ -41,27 +42,27 @@ def assessed(
     """A fit of rates with its intervals, and the checks of what the data leave open."""
     assert found.mesh
     decisions = found.outcome.decisions
-    posterior = Posterior(bound, description, found.mesh, found.outcome.run, seed)
-    spread = posterior.spread(tuning)
-    reach = {name: NORMAL_95 * spread.of[name] for name in [*description.rates, *description.constants]}
-    wide = {} if all(rate.drift for rate in description.rates.values()) else posterior.unheld(tuning)
+    linear = LinearFit(bound, description, found.mesh, found.outcome.run, seed)
+    errors = linear.errors(tuning)
+    wide = {} if all(rate.drift for rate in description.rates.values()) else linear.unheld(tuning)
     borrowed = list(dict.fromkeys([*tuning.held, *wide]))
-    for name, sd in wide.items():
-        reach[name] = NORMAL_95 * np.minimum(sd, bound.priors[name].moments[1] if name in bound.priors else np.inf)
+    priors = {name: prior.moments[1] for name, prior in bound.priors.items()}
+    centre = {name: decisions.constants[name] for name in description.constants}
+    constants = Gaussian(centre, errors.root, description.constants)
+    constants = constants.with_deviations({name: min(sd[0], priors.get(name, np.inf)) for name, sd in wide.items()})
+    reach = {name: NORMAL_95 * errors.of[name] for name in description.rates}
+    reach |= dict(zip(centre, constants.half_widths, strict=True))
     vague = _vague(bound, description, decisions, reach)
     unknown = [bound.names.get(name, name) for name in reach if name in borrowed or name in vague]
-    hidden = open_compartments(posterior, spread)
-    noisy = [] if unknown else _as_noisy_as_the_counts(posterior, spread, hidden)
+    hidden = open_compartments(linear, errors)
+    noisy = [] if unknown else _as_noisy_as_the_counts(linear, errors, hidden)
     hidden = [name for name in hidden if name not in noisy]
-    residuals = _residuals(posterior, tuning.spreads, spread)
-    intervals = {}
-    for name, (low, high) in description.constants.items():
-        value, half = decisions.constants[name], float(reach[name][0])
-        intervals[bound.names[name]] = max(value - half, low), min(value + half, high)
+    residuals = _residuals(linear, tuning.spreads, errors)
+    intervals = {bound.names[name]: own for name, own in constants.intervals().items()}
     varying = {
         name: {
             "smoothness": tuning.smoothness[name],
-            "degrees_of_freedom": 1 + spread.rates[name].freedom,
+            "degrees_of_freedom": 1 + errors.rates[name].degrees_of_freedom,
             **rate_summary(bound, decisions, name, futures[name]),
         }
         for name in description.rates
@@ -69,8 +70,8 @@ def assessed(
     checks = [*found.checks, _settings(problem, varying, trials), bounds_check(bound, description, decisions)]
     checks += [*flat_checks(bound, decisions), _separation(unknown, hidden, noisy, len(varying)), residuals]
     checks += [_borrowed(bound, borrowed, bool(tuning.held))] if borrowed else []
-    for column, mean in zip(bound.columns, posterior.means, strict=True):
-        checks += noise_checks(column, mean, spread.columns[column.name].freedom / len(mean))
+    for column, mean in zip(bound.columns, linear.means, strict=True):
+        checks += noise_checks(column, mean, errors.columns[column.name].degrees_of_freedom / len(mean))
     status = "feasible" if tuning.held else found.status
     return replace(found, status=status, checks=tuple(checks), spreads=tuning.spreads).reporting(
         intervals=intervals if residuals.passed else None,
@@ -90,22 +91,22 @@ def _vague(bound: BoundFit, description: Description, decisions: Decisions, reac
     return {name for name in reach.keys() - informed if reach[name].mean() > OPEN * sizes[name]}
 
 
-def open_compartments(posterior: Posterior, spread: Spread) -> list[str]:
-    names = posterior.description.structure.compartments
-    return [name for name in names if _share_open(posterior, spread, name) > OPEN_COMPARTMENT]
+def open_compartments(linear: LinearFit, errors: Errors) -> list[str]:
+    names = linear.description.structure.compartments
+    return [name for name in names if _share_open(linear, errors, name) > OPEN_COMPARTMENT]
 
 
-def _share_open(posterior: Posterior, spread: Spread, compartment: str) -> float:
-    size = np.abs(posterior.layout.start[posterior.layout.index[compartment]]).mean()
-    return float(NORMAL_95 * spread.of[compartment].mean() / size) if size else 0.0
+def _share_open(linear: LinearFit, errors: Errors, compartment: str) -> float:
+    size = np.abs(linear.layout.start[linear.layout.index[compartment]]).mean()
+    return float(NORMAL_95 * errors.of[compartment].mean() / size) if size else 0.0
 
 
-def _as_noisy_as_the_counts(posterior: Posterior, spread: Spread, names: list[str]) -> list[str]:
+def _as_noisy_as_the_counts(linear: LinearFit, errors: Errors, names: list[str]) -> list[str]:
     """The infected compartments that are known as closely as one row is, which for small counts is not closely."""
-    pairs = zip(posterior.bound.columns, posterior.means, strict=True)
+    pairs = zip(linear.bound.columns, linear.means, strict=True)
     noises = [np.std(column.noise.y - mean) / np.abs(mean).mean() for column, mean in pairs if np.any(mean)]
-    scatter, infected = NORMAL_95 * min(noises, default=0), posterior.description.structure.infected
-    return [name for name in names if name in infected and _share_open(posterior, spread, name) <= scatter]
+    scatter, infected = NORMAL_95 * min(noises, default=0), linear.description.structure.infected
+    return [name for name in names if name in infected and _share_open(linear, errors, name) <= scatter]
 
 
 def _borrowed(bound: BoundFit, names: list[str], held: bool) -> Check:
@@ -132,13 +133,13 @@ def _separation(unknown: list[str], hidden: list[str], noisy: list[str], rates: 
     )
 
 
-def _residuals(posterior: Posterior, spreads: Mapping[str, float], spread: Spread) -> Check:
-    freedom = sum(share.freedom for share in spread.columns.values())
-    if freedom < max(3, sum(map(len, posterior.means)) / 5):
-        detail = f"The rates follow nearly every row, leaving {freedom:.1f} degrees of freedom to measure the noise"
+def _residuals(linear: LinearFit, spreads: Mapping[str, float], errors: Errors) -> Check:
+    dof = sum(share.degrees_of_freedom for share in errors.columns.values())
+    if dof < max(3, sum(map(len, linear.means)) / 5):
+        detail = f"The rates follow nearly every row, leaving {dof:.1f} degrees of freedom to measure the noise"
         cure = "Raise the smoothness, or add rows."
         return Check("Residuals", False, f"{detail}, so the estimates have no intervals. {cure}")
-    pairs = zip(posterior.bound.columns, posterior.means, strict=True)
+    pairs = zip(linear.bound.columns, linear.means, strict=True)
     failed = [column for column, mean in pairs if not correlation_check(column, mean, spreads[column.name]).passed]
     if not failed:
         return Check("Residuals", True, "Neighbouring residuals are not strongly correlated.")

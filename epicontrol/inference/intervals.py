@@ -4,10 +4,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import stdtrit
 
 from epicontrol.inference.diagnostics import (
-    NORMAL_95,
     OFF_BOUNDS,
     SEPARATED,
     SEPARATION,
@@ -16,6 +14,7 @@ from epicontrol.inference.diagnostics import (
     noise_checks,
     unit_columns,
 )
+from epicontrol.inference.posterior import Gaussian
 from epicontrol.inference.predictor import Predictor
 from epicontrol.language.wording import figure, listed
 from epicontrol.problems.results import Check
@@ -25,7 +24,7 @@ WEAK = 0.03
 """What is left of the effects of several estimates when they nearly cancel."""
 
 
-def slopes(predictor: Predictor, values: np.ndarray, spreads: Mapping[str, float]) -> np.ndarray:
+def sensitivities(predictor: Predictor, values: np.ndarray, spreads: Mapping[str, float]) -> np.ndarray:
     """d(mean)/d(estimate) for each observed cell, in standard deviations of that cell, by central differences."""
     bounds, declared = predictor.bounds, predictor.description.system.constants
     found, pending = np.zeros((len(values), sum(len(c.noise.y) for c in predictor.fit.columns))), np.arange(len(values))
@@ -51,7 +50,7 @@ def scales(predictor: Predictor, values: np.ndarray, spreads: Mapping[str, float
 
     A size is the estimate's value, or the change that the data would just notice if that is larger.
     """
-    norms = np.linalg.norm(slopes(predictor, values, spreads), axis=0)
+    norms = np.linalg.norm(sensitivities(predictor, values, spreads), axis=0)
     with np.errstate(divide="ignore"):
         noticed = np.minimum(1 / norms, predictor.bounds[1] - predictor.bounds[0])
     sizes = np.maximum(np.abs(values), np.where(np.isfinite(noticed), noticed, 1))
@@ -70,32 +69,30 @@ def assess(predictor: Predictor, values: np.ndarray, spreads: Mapping[str, float
     fit, bounds = predictor.fit, predictor.bounds
     names = [fit.names[name] for name in predictor.names]
     cells = sum(len(column.noise.y) for column in fit.columns)
-    sensitivity = slopes(predictor, values, spreads)
-    freedom = cells - int(np.linalg.matrix_rank(unit_columns(sensitivity), tol=UNSEEN))
+    sensitivity = sensitivities(predictor, values, spreads)
+    dof = cells - int(np.linalg.matrix_rank(unit_columns(sensitivity), tol=UNSEEN))
     estimated = any(spreads[c.name] and not c.observation.sd for c in fit.columns)
-    inflation, quantile = 1.0, NORMAL_95
-    if estimated and freedom > 0:
-        inflation, quantile = np.sqrt(cells / freedom), stdtrit(freedom, 0.975)
+    inflation, tails = (np.sqrt(cells / dof), dof) if estimated and dof > 0 else (1.0, np.inf)
     design = np.vstack([sensitivity / inflation, np.diag(np.sqrt(predictor.prior_derivatives(values[None])[1][0]))])
     norms = np.linalg.norm(design, axis=0)
     _, strengths, directions = np.linalg.svd(unit_columns(design), full_matrices=False)
     # An estimate's slight share in a direction that the data do not see is rounding, and must not widen its interval.
     directions[(strengths < UNSEEN)[:, None] & (np.abs(directions) < UNSEEN)] = 0
-    with np.errstate(divide="ignore"):
-        reach = quantile * np.linalg.norm(directions / np.maximum(strengths, 1e-15)[:, None], axis=0) / norms
-    lower, upper = np.maximum(values - reach, bounds[0]), np.minimum(values + reach, bounds[1])
+    root = (directions / np.maximum(strengths, 1e-15)[:, None] / np.where(norms > 0, norms, 1)).T
+    root[norms == 0] = np.inf
+    spans = {name: (low, high) for name, low, high in zip(names, *bounds, strict=True)}
+    gaussian = Gaussian(dict(zip(names, values, strict=True)), root, spans, tails)
     means = [column.mean(run) for column in fit.columns]
     residuals = [correlation_check(c, mean, spreads[c.name]) for c, mean in zip(fit.columns, means, strict=True)]
-    if estimated and freedom <= 0:
+    if estimated and dof <= 0:
         detail = f"There are only {cells} observations for {len(values)} estimates, so the estimates have no intervals."
         residuals.append(Check("Observations", False, f"{detail} Add data, or estimate less."))
-    groups = _inseparable(names, norms, strengths, directions, vague=reach > np.abs(values))
+    groups = _inseparable(names, norms, strengths, directions, vague=gaussian.half_widths > np.abs(values))
     checks = [*_bounds(names, values, bounds), *_separation(groups), *residuals]
     for column, mean in zip(fit.columns, means, strict=True):
-        checks += noise_checks(column, mean, freedom / cells)
-    intervals = {name: (float(a), float(b)) for name, a, b in zip(names, lower, upper, strict=True)}
+        checks += noise_checks(column, mean, dof / cells)
     unknown = [name for name in names if any(name in group for group in groups)]
-    return Assessment(intervals if all(check.passed for check in residuals) else None, checks, unknown)
+    return Assessment(gaussian.intervals() if all(check.passed for check in residuals) else None, checks, unknown)
 
 
 def _bounds(names: list[str], values: np.ndarray, bounds: np.ndarray) -> Iterator[Check]:

@@ -1,4 +1,4 @@
-"""How little is known where a forecast sets out, whichever method made the fit.
+"""Laplace's approximation of a fit's posterior, whichever method made the fit.
 
 The model is linearised about the fit, with each rate a random walk and each column's noise as declared. The walks'
 variances, unless a `drift` states them, and the spreads are chosen by restricted maximum likelihood, whatever the fit
@@ -11,12 +11,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from epicontrol.inference.diagnostics import correlation_check, overdispersion
+from epicontrol.inference.linearised import LinearFit, Share, Tuning, variance_of
 from epicontrol.inference.outlook import data_run
-from epicontrol.inference.posterior import Posterior, Share, Tuning, variance_of
+from epicontrol.inference.posterior import Gaussian, Posterior, Variance, Variates
 from epicontrol.inference.rate_start import described, sizes, usual_smoothness
 from epicontrol.inference.reml import first_spreads, settled
 from epicontrol.language.clock import locate
 from epicontrol.language.steps import Steps
+from epicontrol.model.structure import Structure
 from epicontrol.problems.bound import BoundFit, Fitted
 from epicontrol.problems.description import Decisions, Description, Rate
 from epicontrol.problems.noise import NegativeBinomial
@@ -35,44 +37,49 @@ out a straight line leaves it: such runs would not fit the data at all."""
 
 
 @dataclass(frozen=True)
-class Variance:
-    """An estimate of one, as its root, with its degrees of freedom."""
+class Laplace(Posterior):
+    """`gaussian` is centred on the method's answer, and the column `gap` leads from there to the likeliest one.
 
-    sd: float
-    freedom: float
-
-
-@dataclass(frozen=True)
-class Doubt:
-    """`root` times standard normal draws gives the errors in the states, constants and rates that are `names`.
-
-    Where it is `loose`, it was narrowed. `gap` leads from the method's answer to the likeliest one. `drifts` are over
-    one unit of time. `noises` belong to the columns of `bound`.
+    Half the draws add the gap and half subtract it. Where the data leave estimates open, the covariance is narrowed,
+    and `wide` is its root before that.
     """
 
-    bound: BoundFit
-    names: list[str]
-    root: np.ndarray
+    gaussian: Gaussian
     gap: np.ndarray
-    loose: bool
-    drifts: Mapping[str, Variance]
-    noises: Mapping[str, Variance]
+    wide: np.ndarray | None
+
+    def _estimates(self, variates: Variates, leans: np.ndarray) -> dict[str, np.ndarray]:
+        errors = self.gaussian.errors(variates, self.gap * np.sign(leans))
+        errors |= _kept_positive(errors, self.centre, self.bound.without_data.structure)
+        return {name: self.centre[name] + own for name, own in errors.items()}
 
 
-def doubt(fitted: Fitted, time: float, seed: int) -> Doubt:
+def _kept_positive(
+    errors: Mapping[str, np.ndarray], values: Mapping[str, float], structure: Structure
+) -> dict[str, np.ndarray]:
+    """The compartments' errors, so that none goes below zero. The infected rise in proportion too, as they grow."""
+    bent, everyone = {}, sum(values[name] for name in structure.compartments)
+    for name in errors.keys() & structure.compartments:
+        state, error = max(values[name], 1e-300), errors[name]
+        curved = state * np.expm1(error.clip(-50 * state, 2 * state) / state)
+        rise = np.maximum(curved, error).clip(max=everyone - state) if name in structure.infected else error
+        bent[name] = np.where(error < 0, curved, rise)
+    return bent
+
+
+def approximate(fitted: Fitted, time: float, seed: int) -> Laplace:
     """At `time`, which is one of those of the fit's run. In a fit of constants, they walk if the rows suggest so."""
-    fitted = fitted.source or fitted
     bound, run = fitted.bound, _past(fitted.bound, fitted.decisions, fitted.bound.rows_and_knots)
     if bound.without_data.rates or bound.states or not all(_independent(column, run) for column in bound.columns):
-        return _doubt(fitted, *_reference(fitted, run, walking=True), time, seed)
-    steady = _doubt(fitted, *_reference(fitted, run, walking=False), time, seed)
-    if steady.loose or not bound.lasting:
+        return _laplace(fitted, *_reference(fitted, run, walking=True), time, seed)
+    steady = _laplace(fitted, *_reference(fitted, run, walking=False), time, seed)
+    if steady.wide is not None or not bound.lasting:
         return steady
-    walking = _doubt(fitted, *_reference(fitted, run, walking=True), time, seed)
-    return walking if sum(own.freedom for own in walking.drifts.values()) >= EVIDENCE else steady
+    walking = _laplace(fitted, *_reference(fitted, run, walking=True), time, seed)
+    return walking if sum(own.degrees_of_freedom for own in walking.drifts.values()) >= EVIDENCE else steady
 
 
-def _doubt(fitted: Fitted, bound: BoundFit, decisions: Decisions, time: float, seed: int) -> Doubt:
+def _laplace(fitted: Fitted, bound: BoundFit, decisions: Decisions, time: float, seed: int) -> Laplace:
     """`bound` and `decisions` are the reference fit's, about which the model is linearised."""
     stated = {name: rate.drift**-2 for name, rate in bound.without_data.rates.items() if rate.drift}
     usual = {name: m for name, m in usual_smoothness(bound, sizes(bound, decisions)).items() if name not in stated}
@@ -80,25 +87,27 @@ def _doubt(fitted: Fitted, bound: BoundFit, decisions: Decisions, time: float, s
     tuning = Tuning(first_spreads(bound, run), usual | stated)
     description = described(bound, decisions, tuning)
     mesh = _mesh(description, run)
-    posterior = Posterior(bound, description, mesh, _past(bound, decisions, mesh.points), seed, bool(bound.states))
-    tuning, columns, rates = _retuned(posterior, tuning, usual)
+    linear = LinearFit(bound, description, mesh, _past(bound, decisions, mesh.points), seed, bool(bound.states))
+    tuning, columns, rates = _retuned(linear, tuning, usual)
     rates |= {name: Share(0, KNOWN) for name in stated}
 
-    places = _places(posterior, description, mesh, time)
-    own = {name: fitted.run[name][fitted.run.index(time)] for name in posterior.layout.states}
+    places = _places(linear, description, mesh, time)
+    own = {name: fitted.run[name][fitted.run.index(time)] for name in linear.layout.states}
     own |= {name: decisions.constants[name] for name in description.constants}
     own |= {name: decisions.policy[name].at(time) for name in description.rates}
-    best, covariance = posterior.moments(tuning, np.array(list(places.values())))
+    best, covariance = linear.moments(tuning, np.array(list(places.values())))
     limits = _limits(bound, description.sizes, own)
-    root, loose = _narrowed(_root(covariance), limits)
+    root, narrowed = _narrowed(wide := _root(covariance), limits)
     gap, _ = _narrowed((best - list(own.values()))[:, None], 2 * limits)
 
     drifts = {
         name: _drift(rate, tuning.smoothness[name], rates[name], usual.get(name, 0))
         for name, rate in description.rates.items()
     }
-    noises = {name: Variance(tuning.spreads[name], share.freedom) for name, share in columns.items()}
-    return Doubt(bound, list(places), root, gap, loose, drifts, noises)
+    noises = {name: Variance(tuning.spreads[name], share.degrees_of_freedom) for name, share in columns.items()}
+    bounds = {name: fitted.bound.without_data.constants[name] for name in fitted.bound.lasting}
+    gaussian = Gaussian(own, root, bounds, sum(each.degrees_of_freedom for each in (drifts or noises).values()))
+    return Laplace(bound, own, noises, drifts, gaussian, gap, wide if narrowed else None)
 
 
 def _mesh(description: Description, run: Run) -> Mesh:
@@ -109,10 +118,10 @@ def _mesh(description: Description, run: Run) -> Mesh:
         return first_mesh(description, run, COLLOCATION)
 
 
-def _places(posterior: Posterior, description: Description, mesh: Mesh, time: float) -> dict[str, int]:
+def _places(linear: LinearFit, description: Description, mesh: Mesh, time: float) -> dict[str, int]:
     """Where each state, constant and rate at `time` is among the unknowns."""
-    index = posterior.layout.index
-    places = {name: index[name][locate(mesh.points, time)] for name in posterior.layout.states}
+    index = linear.layout.index
+    places = {name: index[name][locate(mesh.points, time)] for name in linear.layout.states}
     places |= {name: index[name][0] for name in description.constants}
     return places | {name: index[name][locate(rate.knots, time)] for name, rate in description.rates.items()}
 
@@ -123,18 +132,20 @@ def _drift(rate: Rate, smoothness: float, share: Share, usual: float) -> Varianc
     A rate that was held to fewer degrees of freedom than it would take has moved further than its smoothness implies.
     """
     smoothness /= max(1, variance_of([share]))
-    return Variance(float(np.ravel(rate.pace)[-1] / np.sqrt(max(smoothness, usual / WILDEST**2))), share.freedom)
+    return Variance(
+        float(np.ravel(rate.pace)[-1] / np.sqrt(max(smoothness, usual / WILDEST**2))), share.degrees_of_freedom
+    )
 
 
 def _retuned(
-    posterior: Posterior, first: Tuning, usual: Mapping[str, float]
+    linear: LinearFit, first: Tuning, usual: Mapping[str, float]
 ) -> tuple[Tuning, dict[str, Share], dict[str, Share]]:
     """Squared residuals overrate a count where the model gives next to none, so the likeliest spread sets a ceiling."""
-    tuning, _ = settled(posterior, first, usual)
-    (columns, rates), spreads = posterior.shares(tuning), dict(tuning.spreads)
-    for column in (column for column in posterior.bound.columns if isinstance(column.noise, NegativeBinomial)):
+    tuning, _ = settled(linear, first, usual)
+    (columns, rates), spreads = linear.shares(tuning), dict(tuning.spreads)
+    for column in (column for column in linear.bound.columns if isinstance(column.noise, NegativeBinomial)):
         name, rows = column.name, len(column.noise.y)
-        most = max(first.spreads[name], 0.5) * np.sqrt(rows / max(columns[name].freedom, 1))
+        most = max(first.spreads[name], 0.5) * np.sqrt(rows / max(columns[name].degrees_of_freedom, 1))
         spreads[name] = min(spreads[name], most)
     return replace(tuning, spreads=spreads), columns, rates
 

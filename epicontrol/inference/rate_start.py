@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from epicontrol.errors import SolveError
-from epicontrol.inference.posterior import Tuning
+from epicontrol.inference.linearised import Tuning
 from epicontrol.inference.rate_solver import RateSolver
 from epicontrol.language.expression.tree import Name, call
 from epicontrol.model.reproduction import effective_numbers
@@ -45,7 +45,7 @@ def usual_smoothness(bound: BoundFit, sizes: Mapping[str, float]) -> dict[str, f
     return {name: bound.window / (0.2 * sizes[name]) ** 2 for name in bound.without_data.rates}
 
 
-def most_freedom(bound: BoundFit) -> float:
+def most_degrees_of_freedom(bound: BoundFit) -> float:
     """The degrees of freedom that a rate may take: one in seven rows, or one a week if that is more.
 
     Likelihood alone would follow the days of the week, or interpolate a series that is already smooth.
@@ -63,7 +63,7 @@ def anchored(bound: BoundFit, description: Description, near: Run) -> Descriptio
     that is at least half the degrees of freedom. This pull is just above it, so data that know better overcome it.
     """
     centres = {**bound.declared().constants, **{name: prior.moments[0] for name, prior in bound.priors.items()}}
-    pull, terms = 1.5 * max(most_freedom(bound), 2 * description.penalty(near)), []
+    pull, terms = 1.5 * max(most_degrees_of_freedom(bound), 2 * description.penalty(near)), []
     for name in bound.lasting:
         if (centre := centres[name]) > 0 <= description.constants[name][0]:
             distance = call("log", (Name(name) + centre / 100) / (1.01 * centre))

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 from epicontrol.errors import SolveError
 from epicontrol.inference.diagnostics import mean_share
 from epicontrol.inference.identifiability import assessed
+from epicontrol.inference.linearised import Tuning
 from epicontrol.inference.outlook import Outlook
-from epicontrol.inference.posterior import Tuning
 from epicontrol.inference.rate_solver import Judge, ProgramSolver, RateSolver
 from epicontrol.inference.rate_start import Start, described, first_run
 from epicontrol.inference.reml import needs_tuning, tuned

@@ -11,9 +11,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from epicontrol.inference.posterior import Posterior, Share, Tuning
+from epicontrol.inference.linearised import LinearFit, Share, Tuning
 from epicontrol.inference.rate_solver import RateSolver
-from epicontrol.inference.rate_start import Start, anchored, described, most_freedom
+from epicontrol.inference.rate_start import Start, anchored, described, most_degrees_of_freedom
 from epicontrol.problems.bound import BoundFit
 from epicontrol.problems.description import Decisions
 from epicontrol.problems.noise import EXACT, Poisson
@@ -41,15 +41,15 @@ def tuned(
     )
     for number in range(MAX_ROUNDS if needs_tuning(bound, fixed) else 0):
         log.info("Choosing the smoothness and the spreads")
-        posterior = Posterior(bound, described(bound, outcome.decisions, tuning), mesh, outcome.run, seed)
-        before, (tuning, updates) = tuning, settled(posterior, tuning, usual, bound.lasting)
+        linear = LinearFit(bound, described(bound, outcome.decisions, tuning), mesh, outcome.run, seed)
+        before, (tuning, updates) = tuning, settled(linear, tuning, usual, bound.lasting)
         if number == MAX_ROUNDS - 1 or (number and (updates <= 1 or _near(before, tuning))):
             break
         description = described(bound, outcome.decisions, tuning)
         mesh, outcome = solver.rough(anchored(bound, description, outcome.run), outcome.decisions)
     if usual and bound.lasting:
-        posterior = Posterior(bound, described(bound, outcome.decisions, tuning), mesh, outcome.run, seed)
-        tuning = replace(tuning, held={name: outcome.decisions.constants[name] for name in posterior.unheld(tuning)})
+        linear = LinearFit(bound, described(bound, outcome.decisions, tuning), mesh, outcome.run, seed)
+        tuning = replace(tuning, held={name: outcome.decisions.constants[name] for name in linear.unheld(tuning)})
     return tuning, outcome.decisions
 
 
@@ -73,16 +73,19 @@ def _least(column: Column) -> float:
 
 
 def settled(
-    posterior: Posterior, tuning: Tuning, usual: Mapping[str, float], fixed: Collection[str] = ()
+    linear: LinearFit, tuning: Tuning, usual: Mapping[str, float], fixed: Collection[str] = ()
 ) -> tuple[Tuning, int]:
     """The tuning that suits the linearised fit with the `fixed` constants held, and how many updates that took."""
     before: Mapping[str, Share] = {}
     for updates in range(MAX_UPDATES):
-        columns, rates = posterior.shares(tuning, fixed)
-        spreads = {c.name: _spread(c, tuning.spreads[c.name], columns[c.name]) for c in posterior.bound.columns}
-        steady = all(abs(rates[name].freedom - old.freedom) < 0.02 * (1 + old.freedom) for name, old in before.items())
+        columns, rates = linear.shares(tuning, fixed)
+        spreads = {c.name: _spread(c, tuning.spreads[c.name], columns[c.name]) for c in linear.bound.columns}
+        steady = all(
+            abs(rates[name].degrees_of_freedom - old.degrees_of_freedom) < 0.02 * (1 + old.degrees_of_freedom)
+            for name, old in before.items()
+        )
         steady &= np.allclose(list(spreads.values()), list(tuning.spreads.values()), rtol=0.01, atol=0)
-        tuning = Tuning(spreads, {**tuning.smoothness, **dict(_smoothness(posterior, tuning.smoothness, rates, usual))})
+        tuning = Tuning(spreads, {**tuning.smoothness, **dict(_smoothness(linear, tuning.smoothness, rates, usual))})
         if before and steady:
             return tuning, updates
         before = rates
@@ -90,23 +93,23 @@ def settled(
 
 
 def _spread(column: Column, sd: float, share: Share) -> float:
-    factor = np.sqrt(share.squares / column.observation.weight / max(share.freedom, 0.5))
+    factor = np.sqrt(share.squares / column.observation.weight / max(share.degrees_of_freedom, 0.5))
     return float(max(sd * np.clip(factor, 0.1, 10), _least(column))) if _open(column) else sd
 
 
 def _smoothness(
-    posterior: Posterior, now: Mapping[str, float], shares: Mapping[str, Share], usual: Mapping[str, float]
+    linear: LinearFit, now: Mapping[str, float], shares: Mapping[str, Share], usual: Mapping[str, float]
 ) -> Iterator[tuple[str, float]]:
     """Each rate leans towards a common multiple of its `usual` smoothness, and takes that where the data are silent."""
     roughness = {name: shares[name].squares / now[name] + 1e-300 for name in usual}
-    common = sum(shares[name].freedom for name in usual) / (sum(usual[n] * roughness[n] for n in usual) or 1)
-    most = most_freedom(posterior.bound)
+    common = sum(shares[name].degrees_of_freedom for name in usual) / (sum(usual[n] * roughness[n] for n in usual) or 1)
+    most = most_degrees_of_freedom(linear.bound)
     for name in usual:
-        freedom = shares[name].freedom
-        likely = (freedom + POOLING) / (roughness[name] + POOLING / (common * usual[name] or 1e-300))
+        dof = shares[name].degrees_of_freedom
+        likely = (dof + POOLING) / (roughness[name] + POOLING / (common * usual[name] or 1e-300))
         likely = np.clip(likely, usual[name] / REACH, usual[name] * REACH)
         # Degrees of freedom fall about as the fourth root of the smoothness.
-        factor = np.clip(max(likely / now[name], min(freedom / most, 10) ** 4), 0.03, 30)
+        factor = np.clip(max(likely / now[name], min(dof / most, 10) ** 4), 0.03, 30)
         yield name, float(min(now[name] * factor, usual[name] * REACH**2))
 
 

@@ -9,7 +9,7 @@ from scipy.stats import chi2, poisson
 from support import ROUTES, available, flu_fit, sir, warned
 
 import epicontrol as ec
-from epicontrol.inference import posterior, rate_solver
+from epicontrol.inference import linearised, rate_solver
 
 
 @pytest.fixture(scope="module")
@@ -323,5 +323,5 @@ def test_rounding_does_not_stall_small_counts_of_a_large_total():
 def test_eliminating_the_states_inside_intervals_changes_no_band(monkeypatch):
     problem = varying(counts(days=40), smoothness=1e4)
     bands = ec.solve(problem).bands["beta"]
-    monkeypatch.setattr(posterior, "MOST_INNER", 0)
+    monkeypatch.setattr(linearised, "MOST_INNER", 0)
     assert ec.solve(problem).bands["beta"] == pytest.approx(bands, rel=1e-6)
