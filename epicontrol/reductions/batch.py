@@ -36,7 +36,7 @@ class Batch:
         self._watched = [(place, value, peak.during) for place, peak in peaks for value in peak.values if peak.during]
         self._watched += [(len(self._peaks), excess, during) for excess, during in excesses if during]
         self.first = np.append(run.state(0), np.full(len(self._peaks) + 1, -np.inf))[None]
-        stage = system.function().n_instructions() + 2 * len(system.states)
+        stage = system.function().n_instructions() + len(system.states)
         self.work = (1 if system.euler else 4) * stage * np.bincount(self._step_of)
 
     def advance(self, rows: np.ndarray, controls: np.ndarray, step: int) -> np.ndarray:

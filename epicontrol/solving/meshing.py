@@ -13,7 +13,7 @@ from epicontrol.methods.direct import Collocation, Transcribed
 from epicontrol.methods.names import Method
 from epicontrol.model.system import Buffered
 from epicontrol.nlp.single.condensed import MOST_FOR_NEWTON
-from epicontrol.nlp.single.solver import FEW_CONTROLS, MAX_SLOPES
+from epicontrol.nlp.single.solver import FEW_CONTROLS, MAX_SENSITIVITIES
 from epicontrol.problems.description import Decisions, Description
 from epicontrol.simulation.integrator import euler_grid
 from epicontrol.simulation.run import Run
@@ -222,7 +222,7 @@ def _require_single_size(description: Description, intervals: float, steps: int)
     decisions = steps * controls + knots + len(description.constants)
     states = len(system.feeding(description.read_names()) & system.rates.keys())
     numbers = intervals * (states + 1) * (decisions + min(states, 50) * 10 + controls * 10)
-    most = MAX_SLOPES * (UNSTORED if controls > FEW_CONTROLS and decisions > MOST_FOR_NEWTON else 1)
+    most = MAX_SENSITIVITIES * (UNSTORED if controls > FEW_CONTROLS and decisions > MOST_FOR_NEWTON else 1)
     if intervals > MAX_SINGLE_STEPS or numbers > most:
         raise TooLarge(
             f"Single shooting needs {intervals:,.0f} Runge-Kutta steps and {numbers:,.0f} derivatives for "

@@ -1,4 +1,5 @@
 import tomllib
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -8,17 +9,17 @@ from scipy.integrate import solve_ivp
 from support import ROOT, available, capped, flu_fit, replay, sir
 
 import epicontrol as ec
-from epicontrol.nlp import solve
+from epicontrol.language.steps import Steps
 from epicontrol.nlp.ipopt import EXITS
-from epicontrol.nlp.single import condensed, sensitivities, sequential
-from epicontrol.nlp.single import solver as routes
 from epicontrol.nlp.single.condensed import Condensed, ShootingLayout, as_logarithm
+from epicontrol.nlp.single.solver import solve_condensed
+from epicontrol.nlp.single.sqp import solve_sqp
+from epicontrol.problems.description import Decisions
 from epicontrol.report import page
-from epicontrol.simulation import rollout
-from epicontrol.solving import meshing, optimum
-from epicontrol.solving.settings import Settings
+from epicontrol.simulation.schemes import Mesh, RungeKutta
+from epicontrol.solving.check import Checker
 
-SINGLE = ec.Shooting(kind="single")
+SINGLE, LOST = ec.Shooting(kind="single"), EXITS["Restoration_Failed"]
 
 
 def copies(count, **keys):
@@ -90,22 +91,32 @@ def test_it_agrees_with_collocation(name):
     assert list(plan.policy["time"]) == list(expected.policy["time"])
 
 
-SEQUENTIAL = {
-    **{name: PROBLEMS[name] for name in ("a peak", "an equation", "time", "a maximum", "no states", "pairs")},
-    "Euler steps": lambda: capped(sir(dynamics={"euler": 0.5}), step=2, minimize="integral(u**2)"),
-    "gradual": lambda: by_pair(policy={"u": {"max_change": 0.2}}),
+def condensed(problem, intervals, effort=0.4):
+    """The program of single shooting on so many Runge-Kutta steps, scaled at a constant policy."""
+    description = problem.describe()
+    mesh = Mesh(np.linspace(description.start, description.end, intervals + 1), description.edges, RungeKutta(1), True)
+    start = Checker(description).along(
+        Decisions(policy=dict.fromkeys(description.controls, Steps.constant(effort))), mesh
+    )
+    layout = ShootingLayout(description, mesh, start.run, complete=False)
+    layout.conditions = [as_logarithm(layout, condition) for condition in layout.conditions]
+    return Condensed(layout, intervals / abs(start.cost))
+
+
+MANY_DECISIONS = {
+    **{
+        name: lambda name=name: PROBLEMS[name]().replace(step=0.16)
+        for name in ("an equation", "time", "a maximum", "no states")
+    },
+    "pairs": lambda: by_pair(step=0.5),
+    "Euler steps": lambda: capped(sir(dynamics={"euler": 0.16}), step=0.16),
+    "gradual": lambda: by_pair(step=0.5, policy={"u": {"max_change": 0.1}}),
 }
 
 
-@pytest.fixture
-def without_ipopt(monkeypatch):
-    monkeypatch.setattr(routes, "MANY_DECISIONS", 0)
-    monkeypatch.setattr(routes, "FEW_CONTROLS", 0)
-
-
-@pytest.mark.parametrize("name", SEQUENTIAL)
-def test_quadratic_programs_alone_agree_with_collocation(name, without_ipopt):
-    problem = SEQUENTIAL[name]()
+@pytest.mark.parametrize("name", MANY_DECISIONS)
+def test_sqp_takes_many_decisions_and_agrees_with_collocation(name):
+    problem = MANY_DECISIONS[name]()
     plan, expected = ec.solve(problem, SINGLE), ec.solve(problem, "collocation")
     assert (plan.status, plan.solver) == ("optimal", "sqp")
     assert plan.objective == pytest.approx(expected.objective, rel=1e-3)
@@ -113,26 +124,47 @@ def test_quadratic_programs_alone_agree_with_collocation(name, without_ipopt):
     assert plan.checks[0].detail.startswith("SQP converged")
 
 
-def test_quadratic_programs_print_a_log_if_asked(without_ipopt, capsys):
-    plan = ec.solve(capped(step=2), SINGLE, verbose=True)
+LINEAR = {
+    "a peak": PROBLEMS["a peak"],
+    "a cap": lambda: capped(step=2, minimize="integral(u)"),
+    "a singular arc, along which the cost creeps": lambda: capped(
+        step=0.25, minimize="integral(I * I + 100 * u)", subject_to=[]
+    ),
+}
+
+
+@pytest.mark.parametrize("name", LINEAR)
+def test_sqp_converges_where_the_cost_has_no_curvature(name):
+    problem = LINEAR[name]()
+    program, expected = condensed(problem, 320), ec.solve(problem, "collocation")
+    found = solve_sqp(program, 300, None, verbose=False)
+    assert found.exit.status == "converged"
+    assert program.cost(found.z) / program.weight == pytest.approx(expected.objective, rel=1e-3)
+    if name == "a peak":
+        price = (found.on_rows * program.worths()[0])[0]
+        assert price == pytest.approx(abs(expected.prices["integral(u) <= 4"]), rel=0.02)
+
+
+def test_sqp_prints_a_log_if_asked(capsys):
+    plan = ec.solve(capped(step=0.16), SINGLE, verbose=True)
     assert plan.solver == "sqp" and "sqp    1  cost" in capsys.readouterr().out
 
 
-def test_a_cost_that_has_all_but_stopped_falling_is_an_optimum(without_ipopt, monkeypatch):
-    expected = ec.solve(problem := capped(step=2), "collocation")
-    monkeypatch.setattr(sequential, "UNSETTLED", -1)
-    monkeypatch.setattr(sequential, "SMALLEST_RADIUS", 0)
+@pytest.mark.parametrize("step", [0.5, 0.096], ids=["with its Hessian", "with too many decisions for that"])
+def test_ipopt_takes_over_from_sqp(step, monkeypatch):
+    problem = by_pair(step=step)
+    expected = ec.solve(problem, SINGLE).objective
+    monkeypatch.setattr(
+        "epicontrol.nlp.single.solver.solve_sqp", lambda program, _, *rest: solve_sqp(program, 2, *rest)
+    )
     plan = ec.solve(problem, SINGLE)
-    assert (plan.solver, plan.objective) == ("sqp", pytest.approx(expected.objective, rel=1e-3))
-
-
-def test_ipopt_takes_over_from_quadratic_programs(without_ipopt, monkeypatch):
-    expected = ec.solve(by_pair(), SINGLE).objective
-    monkeypatch.setattr(sequential, "ITERATIONS", 2)
-    plan = ec.solve(by_pair(), SINGLE)
     assert (plan.status, plan.solver, plan.objective) == ("optimal", "ipopt", pytest.approx(expected, rel=1e-5))
-    monkeypatch.setattr(routes, "MAX_SLOPES", 0)
-    plan = ec.solve(by_pair(), SINGLE)
+
+
+def test_ipopt_cannot_take_over_a_very_large_problem():
+    model = copies(9).model.replace(controls={"u": {"bounds": [0, 0.8], "per": "stratum"}})
+    problem = ec.Control(model, horizon=80, step=0.1, minimize="integral(sum(u**2)) + final(sum(r + e + i))")
+    plan = ec.solve(problem, SINGLE.replace(max_iterations=2))
     assert plan.status == "failed" and "sequential quadratic programming did not converge" in plan.message
 
 
@@ -143,11 +175,12 @@ def test_limits_that_cannot_be_met():
     assert plan.nearest == pytest.approx(ec.solve(problem).nearest, rel=2e-3)
 
 
-def test_a_limit_that_is_missed_by_far_is_soon_refused(without_ipopt):
-    """Even the strongest policy misses the cap by 500 times its size."""
-    plan = ec.solve(capped(sir(controls={"u": [0, 0.2]}), step=4, subject_to=["I <= 0.5"]), SINGLE)
-    expected = ec.solve(capped(sir(controls={"u": [0, 0.2]}), step=4)).nearest["I <= 100"]
-    assert (plan.status, plan.nearest) == ("infeasible", {"I <= 0.5": pytest.approx(expected, rel=2e-3)})
+def test_a_limit_that_is_missed_by_far_is_soon_refused():
+    """Even the strongest policy misses the cap by 500 times its size. Nine controls go to SQP with any cost."""
+    model = sir(strata=list("abcdefghi"), controls={"u": {"bounds": [0, 0.2], "per": "stratum"}})
+    plan = ec.solve(capped(model, step=1.6, minimize="integral(sum(u**2))", subject_to=["sum(I) <= 4.5"]), SINGLE)
+    expected = 9 * ec.solve(capped(sir(controls={"u": [0, 0.2]}), step=1.6)).nearest["I <= 100"]
+    assert (plan.status, plan.nearest) == ("infeasible", {"sum(I) <= 4.5": pytest.approx(expected, rel=2e-3)})
     assert plan.iterations < 100
 
 
@@ -155,49 +188,52 @@ def test_a_fit():
     assert ec.solve(flu_fit(), SINGLE).parameters == pytest.approx(ec.solve(flu_fit()).parameters, rel=1e-3)
 
 
-def test_with_too_many_decisions_for_a_hessian(monkeypatch):
-    expected = ec.solve(by_pair(), "collocation").objective
-    monkeypatch.setattr(condensed, "MOST_FOR_NEWTON", 10)
-    plan = ec.solve(by_pair(), SINGLE)
-    assert plan.status == "optimal"
-    assert plan.objective == pytest.approx(expected, rel=1e-3)
+def mixing(count):
+    """So many groups that all meet, and share one control."""
+    contacts = np.random.default_rng(0).uniform(0, 3 / count, (count, count))
+    model = by_pair().model.replace(
+        strata=[f"group {i}" for i in range(count)],
+        compartments={"S": 600, "I": 2, "R": 0},
+        parameters={"C": contacts, "N": 602},
+        controls={"u": [0, 0.8]},
+        flows={"S -> I": "(1 - u) * S * (C @ (I / N))", "I -> R": "0.45 * I"},
+    )
+    return ec.Control(model, horizon=30, step=10, minimize="integral(u * sum(I))", subject_to=["sum(I) <= 900"])
+
+
+CURVED = {"horizon": 30, "step": 10, "minimize": "peak(sum(i)) + integral(u**2 * exp(-t / 9) * sum(e))"}
 
 
 @pytest.mark.parametrize(
     "problem",
     [
         by_pair(step=10, minimize="integral(sum(u @ I)) + final(sum(I * S))", subject_to=["I * (u @ N) <= 9000"]),
-        copies(9, horizon=30, step=10, minimize="peak(sum(i)) + integral(u**2 * exp(-t / 9) * sum(e))"),
+        mixing(24),
+        copies(9, **CURVED),
+        copies(70, **CURVED),
     ],
-    ids=["coupled", "copies"],
+    ids=["coupled", "large and coupled", "copies", "large and sparse"],
 )
-@pytest.mark.parametrize("large", [False, True])
-def test_derivatives_against_finite_differences(problem, large, monkeypatch):
-    monkeypatch.setattr(rollout, "LARGE", 0 if large else np.inf)
-    monkeypatch.setattr(sensitivities, "SPARSE", np.inf if large else 0)
-    optimiser, starts, _ = optimum.prepare(problem.describe(), settings := Settings(SINGLE), settings.effort())
-    attempt, random = optimiser.attempt(starts[0]), np.random.default_rng(0)
-    layout = ShootingLayout(optimiser.description, attempt.mesh, attempt.guess, False)
-    layout.conditions = [as_logarithm(layout, condition) for condition in layout.conditions]
-    program = Condensed(layout, 1 / attempt.size)
+def test_derivatives_against_finite_differences(problem):
+    program, random = condensed(problem, 120), np.random.default_rng(0)
     z = random.uniform(0.2, 0.8, len(program.start))
     rows = np.arange(len(program.rows(z)))
     multipliers = random.random(len(rows))
 
-    def assert_slopes(exact, function):
+    def assert_derivative(exact, function):
         expected = np.transpose([(function(z + step) - function(z - step)) / 2e-6 for step in 1e-6 * np.eye(len(z))])
         assert exact == pytest.approx(expected, abs=1e-6 * np.abs(expected).max())
 
-    assert_slopes(program.gradient(z), program.cost)
-    assert_slopes(program.jacobian(z, rows), program.rows)
+    assert_derivative(program.gradient(z), program.cost)
+    assert_derivative(program.jacobian(z, rows), program.rows)
     assert not program.jacobian(z, rows)[~program.pattern].any()
-    assert_slopes(
+    assert_derivative(
         program.lagrangian_gradient(z, multipliers), lambda z: program.cost(z) + multipliers @ program.rows(z)
     )
     exact = program.jacobian(z, rows)
     assert np.linalg.norm(program.inexact_jacobian(z, rows, 8) - exact) < 0.15 * np.linalg.norm(exact)
     lower = np.tril(program.hessian(z, 2, multipliers))
-    assert_slopes(
+    assert_derivative(
         lower + np.tril(lower, -1).T, lambda z: 2 * program.gradient(z) + multipliers @ program.jacobian(z, rows)
     )
 
@@ -240,14 +276,20 @@ def test_copies_that_share_a_control():
     assert infected.max() == pytest.approx(0.02, rel=1e-3)
 
 
+def five_copies():
+    """With enough states for single shooting to be chosen."""
+    return copies(5, horizon=60, step=10, minimize="integral(u**2)", subject_to=["sum(i) <= 0.05"])
+
+
 @pytest.mark.parametrize(("method", "then"), [(None, "collocation"), ("shooting", "multiple shooting")])
 def test_another_method_takes_over_only_from_our_own_choice(method, then, monkeypatch):
-    expected = ec.solve(capped(), method)
-    assert expected.choice is None
-    monkeypatch.setattr("epicontrol.solving.settings.MANY_STATES", 2)
-    real = solve.solve_condensed
-    monkeypatch.setattr(solve, "solve_condensed", lambda *args: real(*args)._replace(exit=EXITS["Restoration_Failed"]))
-    plan = ec.solve(capped(), method)
+    assert ec.solve(capped(), method).choice is None
+    expected = ec.solve(five_copies(), ec.Shooting(kind="multiple") if method else "collocation")
+    monkeypatch.setattr(
+        "epicontrol.nlp.solve.solve_condensed",
+        lambda ipopt, *rest: solve_condensed(replace(ipopt, max_iterations=0), *rest)._replace(exit=LOST),
+    )
+    plan = ec.solve(five_copies(), method)
     assert (plan.status, plan.method, plan.objective) == ("optimal", expected.method, pytest.approx(expected.objective))
     assert f"found no answer, so {then} took over" in plan.choice
     named = ec.solve(capped(), SINGLE)
@@ -255,18 +297,20 @@ def test_another_method_takes_over_only_from_our_own_choice(method, then, monkey
     assert 'Try method = "collocation"' in named.message
 
 
-def test_it_is_not_chosen_where_it_does_not_serve(monkeypatch):
-    monkeypatch.setattr("epicontrol.solving.settings.MANY_STATES", 2)
-    assert ec.solve(capped()).method == "shooting"
-    assert ec.solve(capped(), extend=lambda model: model.subject_to(model.u <= 0.7)).method == "collocation"
-    assert ec.solve(flu_fit(subject_to=["I <= 280"])).method == "collocation"
-    assert len(ec.to_casadi(capped(), "shooting").t) == ec.to_casadi(capped(), "shooting").I.numel()
-    stiff = ec.Model(use="seir", parameters={"sigma": 500})
-    problem = ec.Control(stiff, horizon=40, step=4, minimize="integral(u**2 + I / N)")
-    assert ec.solve(problem).method == "collocation"
+def test_it_is_not_chosen_where_it_does_not_serve():
+    problem = five_copies()
+    assert ec.solve(problem).method == "shooting"
+    assert ec.solve(problem, extend=lambda model: model.subject_to(model.u <= 0.7)).method == "collocation"
+    data = {"day": [10, 20, 30, 40], "ill": [1e-4, 1e-3, 1e-2, 0.1]}
+    keys = {"observe": {"ill": "sum(i)"}, "estimate": {"beta": (0, 2)}, "subject_to": ["sum(i) <= 0.05"]}
+    assert ec.solve(ec.Fit(problem.model, data, **keys)).method == "collocation"
+    handed_over = ec.to_casadi(problem, "shooting")
+    assert handed_over.i.shape == (len(handed_over.t), 5)
+    stiff = problem.replace(model=problem.model.with_values(xi=[500] * 5), horizon=20, subject_to=[])
+    assert ec.solve(stiff.replace(minimize="integral(u**2 + sum(i))")).method == "collocation"
 
 
-def test_refusals_name_collocation(monkeypatch):
+def test_refusals_name_collocation():
     with pytest.raises(ec.InputError, match=r'no states for extend to read. Use "collocation"'):
         ec.solve(capped(), SINGLE, extend=lambda model: None)
     with pytest.raises(ec.InputError, match=r'no program to hand over. Use "collocation"'):
@@ -275,6 +319,5 @@ def test_refusals_name_collocation(monkeypatch):
         ec.solve(capped(), {"name": "shooting", "kind": "singel"})
     with pytest.raises(ec.InputError, match=r'Runge-Kutta steps .* Use method = "collocation"'):
         ec.solve(capped(sir(parameters={"gamma": 2000})), SINGLE)
-    monkeypatch.setattr(meshing, "MAX_SLOPES", 1000)
-    with pytest.raises(ec.InputError, match=r'derivatives for 40 decisions.* Use method = "collocation"'):
-        ec.solve(capped(), SINGLE)
+    with pytest.raises(ec.InputError, match=r'derivatives for 10,000 decisions.* Use method = "collocation"'):
+        ec.solve(capped(step=0.004), SINGLE)

@@ -1,1 +1,1 @@
-"""Single shooting: the states follow from the decisions, which are all that a solver sees. `routes` picks that."""
+"""Single shooting: the states follow from the decisions, which are all that SQP or IPOPT sees."""

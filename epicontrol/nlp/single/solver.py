@@ -1,4 +1,4 @@
-"""Which solver takes a condensed program: quadratic programs alone, or IPOPT, perhaps from a start that they find."""
+"""Solves a condensed program: by SQP alone, or by IPOPT on some of its rows, perhaps from a start that SQP finds."""
 
 import logging
 from collections.abc import Callable, Sequence
@@ -10,24 +10,25 @@ import numpy as np
 from scipy import sparse
 
 from epicontrol.nlp.ipopt import EXITS, Exit, Found, Ipopt, Multipliers
-from epicontrol.nlp.single.approach import approach
 from epicontrol.nlp.single.condensed import Condensed
-from epicontrol.nlp.single.sequential import solve_sequentially
+from epicontrol.nlp.single.sqp import solve_sqp, sqp_start
 
 log = logging.getLogger("epicontrol")
 
 
-class DenseProgram:
+class _DenseProgram:
+    """A condensed program with only its `kept` rows, as the CasADi functions that IPOPT takes."""
+
     def __init__(self, condensed: Condensed, kept: np.ndarray, start: np.ndarray) -> None:
         self.start, self.lower, self.upper = start, condensed.lower, condensed.upper
         self.row_lower, self.row_upper = condensed.terms.row_lower[kept], condensed.terms.row_upper[kept]
         one, none, column, rows = (ca.Sparsity.dense(count) for count in (1, 0, len(start), len(kept)))
         reads = condensed.pattern[kept].T
 
-        def slopes(z: np.ndarray, _: Any) -> tuple[np.ndarray, np.ndarray]:
+        def jacobian(z: np.ndarray, _: Any) -> tuple[np.ndarray, np.ndarray]:
             return condensed.rows(z)[kept], condensed.jacobian(z, kept).T[reads]
 
-        def curvature(z: np.ndarray, _: Any, sigma: np.ndarray, own: np.ndarray) -> list[np.ndarray]:
+        def hessian(z: np.ndarray, _: Any, sigma: np.ndarray, own: np.ndarray) -> list[np.ndarray]:
             multipliers = np.zeros(len(condensed.pattern))
             multipliers[kept] = own
             return [condensed.hessian(z, sigma[0], multipliers)[np.tri(len(z), dtype=bool)]]
@@ -37,9 +38,9 @@ class DenseProgram:
         self.z = ca.MX.sym("z", len(start))
         self.f, self.g = self._f(self.z), self._g(self.z)
         self.grad_f = _Callback(lambda z, _: (condensed.cost(z), condensed.gradient(z)), [column, none], [one, column])
-        self.jac_g = _Callback(slopes, [column, none], [rows, _sparsity(reads.T)])
+        self.jac_g = _Callback(jacobian, [column, none], [rows, _sparsity(reads.T)])
         upper = ca.Sparsity.upper(len(start)) if condensed.newton else None
-        self.hess_lag = _Callback(curvature, [column, none, one, rows], [upper]) if condensed.newton else None
+        self.hess_lag = _Callback(hessian, [column, none, one, rows], [upper]) if condensed.newton else None
 
 
 class _Callback(ca.Callback):
@@ -86,12 +87,16 @@ NEAR, BROKEN = 0.02, 1e-6
 """A row this near its bound is kept next time. One this far past it calls for another solve."""
 
 
-def solve_screened(ipopt: Ipopt, condensed: Condensed, z: np.ndarray, warm: bool, near: Multipliers | None) -> Found:
-    """As `Ipopt.find`, from z. An answer that has not failed meets every row."""
+def _solve_screened(ipopt: Ipopt, condensed: Condensed, z: np.ndarray, warm: bool, near: Multipliers | None) -> Found:
+    """As `Ipopt.find`, from z, by constraint generation. An answer that has not failed meets every row.
+
+    Each row reads all the earlier decisions, and thousands of such rows would take IPOPT most of its time to factorise.
+    So it is given a share of them, and solves again with those that its answer breaks.
+    """
     spent = 0
     kept = _spread(condensed, WARM_ROWS if warm else ROWS) | (_wanted(condensed, z) & warm)
     while True:
-        program = DenseProgram(condensed, np.flatnonzero(kept), z)
+        program = _DenseProgram(condensed, np.flatnonzero(kept), z)
         own = near and Multipliers(near.on_rows[kept], near.on_bounds)
         found = replace(ipopt, max_iterations=ipopt.max_iterations - spent).find(program, warm, own)
         z, spent, on_rows = found.z, spent + found.iterations, np.zeros(len(kept))
@@ -108,6 +113,7 @@ def solve_screened(ipopt: Ipopt, condensed: Condensed, z: np.ndarray, warm: bool
 
 
 def _excesses(condensed: Condensed, z: np.ndarray) -> np.ndarray:
+    """How far each row is past its bounds."""
     rows, terms = condensed.rows(z), condensed.terms
     return np.nan_to_num(np.maximum(rows - terms.row_upper, terms.row_lower - rows), nan=np.inf)
 
@@ -117,7 +123,7 @@ def _wanted(condensed: Condensed, z: np.ndarray) -> np.ndarray:
 
 
 def _spread(condensed: Condensed, count: int) -> np.ndarray:
-    """Every equation, and every so many rows of each other condition, with its last. Neighbours take turns."""
+    """A mask of about `count` rows: every equation, and evenly spaced rows of each other condition, with its last."""
     terms = condensed.terms
     kept = terms.row_lower == terms.row_upper
     stride, end = -(-len(kept) // count), len(kept)
@@ -129,12 +135,13 @@ def _spread(condensed: Condensed, count: int) -> np.ndarray:
 
 
 MANY_DECISIONS, FEW_CONTROLS = 200, 8
-"""More decisions go to quadratic programs alone, if the cost is curved or the controls are more. IPOPT stands by."""
-MOST_TO_APPROACH = 600
-"""With more decisions, `approach` costs more than it saves. With a curved cost, it does so past `MANY_DECISIONS`."""
-MAX_SLOPES = 150_000_000
-"""IPOPT's derivatives come from a table of each state's slope by each decision at every node."""
+"""More decisions go to SQP alone, if the cost is curved or the controls are more. IPOPT stands by."""
+MOST_FOR_BFGS = 600
+"""With more decisions, a start by SQP costs more than it saves; with a curved cost, past `MANY_DECISIONS`."""
+MAX_SENSITIVITIES = 150_000_000
+"""IPOPT's derivatives come from a table of each state's derivative by each decision at every node."""
 FAINT, LEAST_PUSH = 1e-3, 1e-8
+"""A row binds if its multiplier is over this share of the largest; and the `push` that serves where few do."""
 
 TOO_LARGE = Exit(
     -1,
@@ -147,21 +154,19 @@ def solve_condensed(ipopt: Ipopt, condensed: Condensed, warm: bool, near: Multip
     """As `Ipopt.find`. The iterations of all the solvers share one budget."""
     z, spent, layout = condensed.start, 0, condensed.layout
     if len(z) > MANY_DECISIONS and (condensed.curved or len(layout.description.controls) > FEW_CONTROLS):
-        with np.errstate(all="ignore"):
-            found = solve_sequentially(condensed, ipopt.max_iterations // 2, near, ipopt.verbose)
+        found = solve_sqp(condensed, ipopt.max_iterations // 2, near, ipopt.verbose)
         if found.exit.status == "converged":
             return found
-        if layout.mesh.intervals * len(layout.states) * len(z) > MAX_SLOPES:
+        if layout.mesh.intervals * len(layout.states) * len(z) > MAX_SENSITIVITIES:
             return found._replace(exit=TOO_LARGE)
         spent = found.iterations
-    most = MANY_DECISIONS if condensed.curved else MOST_TO_APPROACH
+    most = MANY_DECISIONS if condensed.curved else MOST_FOR_BFGS
     if near and _binds_briefly(condensed, near):
         ipopt = replace(ipopt, push=LEAST_PUSH)
     elif len(z) <= most and len(condensed.terms.row_lower) > 2 * len(z):
-        with np.errstate(all="ignore"):
-            start = approach(condensed, (ipopt.max_iterations - spent) // 2)
-        z, warm, spent = start.z, start.meets_rows, spent + start.iterations
-    found = solve_screened(replace(ipopt, max_iterations=ipopt.max_iterations - spent), condensed, z, warm, near)
+        start, warm = sqp_start(condensed, (ipopt.max_iterations - spent) // 2)
+        z, spent = start.z, spent + start.iterations
+    found = _solve_screened(replace(ipopt, max_iterations=ipopt.max_iterations - spent), condensed, z, warm, near)
     return found._replace(iterations=spent + found.iterations)
 
 
