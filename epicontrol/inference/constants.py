@@ -14,7 +14,7 @@ from epicontrol.inference.predictor import FINE, Guess, Guesses, Predictor, gues
 from epicontrol.inference.rate_solver import Found
 from epicontrol.language.wording import listed
 from epicontrol.methods.direct import Collocation, Shooting
-from epicontrol.nlp.smoothing import has_corners
+from epicontrol.nlp.layout import has_corners
 from epicontrol.problems.bound import BoundFit
 from epicontrol.problems.description import Decisions
 from epicontrol.problems.results import Check

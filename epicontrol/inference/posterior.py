@@ -15,10 +15,9 @@ from scipy.sparse.linalg import splu
 
 from epicontrol.errors import SolveError
 from epicontrol.language.expression.tree import ZERO
-from epicontrol.nlp.casadi_backend import block, dynamics
+from epicontrol.nlp.collocation import block, dynamics
 from epicontrol.nlp.layout import Layout, terms_of
-from epicontrol.nlp.program import Block, Program
-from epicontrol.nlp.scaling import Scaling
+from epicontrol.nlp.program import Block, Program, Scaling
 from epicontrol.problems.bound import BoundFit
 from epicontrol.problems.description import Description, Series
 from epicontrol.simulation.run import Run

@@ -15,7 +15,7 @@ from epicontrol.language.expression.evaluate import evaluate, numeric, symbolic,
 from epicontrol.language.expression.tree import NUMPY, TIME, ZERO, Name
 from epicontrol.model.structure import Structure
 from epicontrol.model.system import System
-from epicontrol.nlp.gauss_newton import Descents, Expansion, descend_together
+from epicontrol.nlp.searches import Descents, Expansion, descend_together
 from epicontrol.problems.bound import BoundFit
 from epicontrol.problems.description import Decisions, Series, earlier
 from epicontrol.simulation.integrator import RELATIVE_ERROR, Integrator, euler_grid

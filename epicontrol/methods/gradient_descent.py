@@ -13,7 +13,7 @@ from scipy.linalg.blas import dtbsv
 
 from epicontrol.methods.settings import GradientFlow
 from epicontrol.model.system import Buffered
-from epicontrol.nlp.casadi_backend import block
+from epicontrol.nlp.collocation import block
 from epicontrol.nlp.layout import Layout, Term
 from epicontrol.nlp.single.sensitivities import StateMap
 from epicontrol.problems.description import Decisions

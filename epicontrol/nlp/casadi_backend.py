@@ -1,96 +1,15 @@
 """The CasADi back end: a layout as blocks of expressions, and the model that `extend` and `to_casadi` show."""
 
 from collections.abc import Callable
-from functools import lru_cache
 from typing import Any, Self
 
 import casadi as ca
 import numpy as np
 
 from epicontrol.errors import InputError, nearest
-from epicontrol.language.expression.evaluate import symbolic, symbols
-from epicontrol.language.expression.tree import TIME, Expr
 from epicontrol.model.strata import by_stratum
-from epicontrol.nlp.layout import Layout, Term
-from epicontrol.nlp.program import Block, Program, Transcription
-from epicontrol.nlp.scaling import unscaled
-from epicontrol.simulation.schemes import Scheme
-
-RANGES = {"<=": (-np.inf, 0.0), ">=": (0.0, np.inf), "==": (0.0, 0.0)}
-LENGTH = "(length)"
-
-Names = tuple[str, ...]
-
-
-def blocks(layout: Layout) -> list[Block]:
-    return [dynamics(layout), *terms(layout)]
-
-
-def terms(layout: Layout) -> list[Block]:
-    """Everything but the dynamics. The conditions' rows come last."""
-    found = [block(term, is_cost=True) for term in layout.costs()]
-    found += [block(term) for _, term in layout.initial_conditions()]
-    for condition in layout.conditions:
-        lower, upper = RANGES[condition.relation]
-        found.append(block(condition.term, lower=lower, upper=upper, sizes=condition.sizes))
-    return found
-
-
-def block(term: Term, is_cost: bool = False, **keys: Any) -> Block:
-    function = _term(term.expr, tuple(term.variables), tuple(term.data), is_cost)
-    return Block(function, _rows(term.variables, term.count).astype(int), _rows(term.data, term.count), **keys)
-
-
-@lru_cache(maxsize=32)
-def _term(expr: Expr, unknowns: tuple[str, ...], knowns: tuple[str, ...], is_cost: bool) -> Any:
-    (variables, unknown), (data, known) = symbols(list(unknowns)), symbols(list(knowns))
-    value = symbolic([expr], unknown | known)
-    return ca.Function("term", [variables, data], [value, ca.SX(0, 1)] if is_cost else [0, value])
-
-
-def dynamics(layout: Layout) -> Block:
-    """The scheme's equations for one interval, applied to each. The running cost rides along as one more state."""
-    mesh, states = layout.mesh, layout.states
-    rates = [*(layout.description.system.rates[name] for name in states), layout.running_cost]
-    rates = [layout.lowered(rate) for rate in rates]
-    intervals = np.arange(mesh.intervals)
-    others = frozenset({TIME}).union(*(rate.names for rate in rates)) - set(states)
-    variables, data = layout.sources(others, intervals * mesh.stages, intervals)
-    data[LENGTH] = np.diff(mesh.nodes)
-    names: list[Names] = [tuple(each) for each in (states, layout.passive, variables, data)]
-    function, owners = _interval(mesh.scheme, tuple(rates), *names)
-    at_points = [layout.index[name][intervals * mesh.stages + j] for j in range(mesh.stages + 1) for name in states]
-    places = np.reshape([*at_points, *variables.values()], (-1, mesh.intervals)).astype(int)
-    return Block(function, places, _rows(data, mesh.intervals), owners=owners)
-
-
-@lru_cache(maxsize=3)
-def _interval(
-    scheme: Scheme, rates: tuple[Expr, ...], states: Names, passive: Names, unknowns: Names, knowns: Names
-) -> tuple[Any, dict[int, int]]:
-    """A block's function and owners. Kept, since meshes, scenarios and origins share them and their derivatives."""
-    (decided, unknown), (numbers, known), stages = symbols(list(unknowns)), symbols(list(knowns)), len(scheme.fractions)
-    now, own = symbols(list(states))
-    slopes = ca.Function("slopes", [now, decided, numbers], [known[LENGTH] * symbolic([*rates], own | unknown | known)])
-    clock = known[LENGTH] * ca.DM([name == TIME for name in knowns])
-
-    def stretched(x: Any, fraction: float) -> Any:
-        return slopes(x[:-1, 0], decided, numbers + fraction * clock)
-
-    x = ca.SX.sym("x", len(states), stages + 1)
-    first, *points = ca.horzsplit(ca.vertcat(x, ca.SX.zeros(1, stages + 1)))
-    defects, whole = scheme.equations(stretched, first, points)
-    rows: dict[int, Any] = {}  # By the position in vec(x) of the unknown that each settles.
-    for i, name in enumerate(states):
-        columns = {stages: whole} if name in passive else dict(enumerate(defects, 1))
-        rows |= {stage * len(states) + i: column[i] for stage, column in columns.items()}
-    inputs, outputs = [ca.vertcat(ca.vec(x), decided), numbers], [-whole[-1], ca.vertcat(ca.SX(0, 1), *rows.values())]
-    return ca.Function("dynamics", inputs, outputs), dict(enumerate(rows))
-
-
-def _rows(table: Any, count: int) -> np.ndarray:
-    return np.reshape(list(table.values()), (len(table), count))
-
+from epicontrol.nlp.layout import Layout
+from epicontrol.nlp.program import Block, Program, Transcription, unscaled
 
 INTEGER = (
     "{name} is an integer variable. IPOPT would solve it as a fraction and report success. "

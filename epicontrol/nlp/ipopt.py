@@ -4,17 +4,38 @@ import logging
 import signal
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
+from functools import cache
 from types import ModuleType, SimpleNamespace
 from typing import Any, Literal, NamedTuple, Protocol
 
+import casadi
 import casadi as ca
 import numpy as np
+import threadpoolctl
 
 from epicontrol.errors import InputError
 
 log = logging.getLogger("epicontrol")
+
+
+class _InCasadi(threadpoolctl.OpenBLASController):
+    """CasADi's wheel has its own OpenBLAS, under a name that threadpoolctl does not know."""
+
+    filename_prefixes = ("libcasadi-tp-openblas",)
+
+
+def one_thread() -> AbstractContextManager[Any]:
+    _load()
+    return threadpoolctl.threadpool_limits(1)
+
+
+@cache
+def _load() -> None:
+    """Only a library that is loaded can be limited."""
+    threadpoolctl.register(_InCasadi)
+    casadi.has_nlpsol("ipopt")
 
 
 Options = dict[str, Any]

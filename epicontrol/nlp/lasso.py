@@ -8,8 +8,7 @@ from scipy.optimize import nnls
 
 from epicontrol.errors import SolveError
 from epicontrol.nlp.ipopt import Ipopt
-from epicontrol.nlp.program import Block, Program
-from epicontrol.nlp.scaling import Scaling
+from epicontrol.nlp.program import Block, Program, Scaling
 
 FIRM = 1e5
 """The weight of a limit's row beside the data's, whose columns have a norm of 1."""

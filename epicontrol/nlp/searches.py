@@ -4,9 +4,103 @@ import warnings
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import least_squares, minimize, minimize_scalar
+
+Expansion = tuple[np.ndarray, np.ndarray, np.ndarray]
+Expand = Callable[[np.ndarray, np.ndarray], Expansion]
+"""(points, a nudge for each value) -> each point's cost, gradient and curvature. An undefined cost is infinite."""
+
+NUDGE = 1e-6
+CANCELLED = 1e-9
+"""A direction with less than this share of its parts' curvature is flat, as far as differences can tell."""
+SAME = 0.03
+"""Descents whose values are all this near, as a share, are heading for the same optimum."""
+PATIENCE, HOPE = 6, 100
+"""After so many steps, a descent stops if so many more like its next would not bring it level with the best."""
+DAMPINGS = np.append(0, 1.5 ** np.arange(-60.0, 1))
+
+
+class Descents(NamedTuple):
+    """`left` is what a full step from each point would gain, and infinite where some direction is flat.
+
+    A descent that met a better one stopped there, and its `leader` is that one's number; otherwise it is its own.
+    """
+
+    values: np.ndarray
+    costs: np.ndarray
+    left: np.ndarray
+    leaders: np.ndarray
+    steps: int
+
+
+def descend_together(
+    expand: Expand, starts: np.ndarray, bounds: np.ndarray, steps: int, gain: float, rival: float = np.inf
+) -> Descents:
+    """Each goes on until a step would gain less than `gain`, or it has no hope of beating the rest and `rival`.
+
+    Steps are relative, except close to zero.
+    """
+    width = bounds[1] - bounds[0]
+    units = 1e-2 * np.where(starts != 0, np.abs(starts), np.where(np.isfinite(width), width, 1))
+
+    def at(values: np.ndarray, unit: np.ndarray) -> list[np.ndarray]:
+        scale = np.hypot(values, unit)
+        nudges = np.minimum(NUDGE * scale, width / 2)
+        cost, gradient, curvature = expand(values, np.where(values + nudges > bounds[1], -nudges, nudges))
+        gradient, curvature = gradient * scale, curvature * scale[:, None] * scale[..., None]
+        lost = ~np.isfinite(cost + curvature.sum(axis=(1, 2)) + gradient.sum(axis=1))
+        gradient[lost] = curvature[lost] = 0
+        return [values, cost, gradient, curvature]
+
+    with np.errstate(all="ignore"):
+        values, costs, gradients, curvatures = state = at(starts.copy(), units)
+        radii, leaders, taken = np.full(len(starts), 2.0), np.arange(len(starts)), 0
+        going = np.ones(len(starts), dtype=bool)
+        while True:
+            held = np.where(gradients > 0, values <= bounds[0], values >= bounds[1])
+            step, hoped, left = _steps(gradients, curvatures, held, radii)
+            going &= (hoped > gain) & ((taken < PATIENCE) | (costs - HOPE * hoped < min(costs.min(), rival)))
+            if taken == steps or not going.any():
+                return Descents(values, costs, left, leaders, taken)
+            z = np.arcsinh(values / units)
+            trial = np.where(held, values, np.clip(units * np.sinh(z + step), *bounds))
+            step = np.arcsinh(trial / units) - z
+            hoped = -np.sum(step * (gradients + (curvatures @ step[..., None])[..., 0] / 2), axis=1)
+            tried, gained = at(trial[going], units[going]), np.zeros(len(starts))
+            gained[going] = costs[going] - tried[1]
+            for own, new in zip(state, tried, strict=True):
+                own[gained > 0] = new[gained[going] > 0]
+            length, taken = np.sqrt(np.sum(step**2, axis=1)), taken + 1
+            poor, good = ~(gained > np.abs(hoped) / 4), gained > 0.75 * hoped
+            radii = np.where(poor, length / 3, np.where(good, np.maximum(radii, 2 * length), radii)).clip(1e-12, 8)
+            _merge(values, costs, leaders, going)
+
+
+def _steps(
+    gradients: np.ndarray, curvatures: np.ndarray, held: np.ndarray, radii: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The least damped step within each radius, what it should gain, and what an undamped one should."""
+    curvatures = curvatures * ~(held[:, None] | held[..., None])
+    strengths, directions = np.linalg.eigh(curvatures)
+    parts = (np.diagonal(curvatures, axis1=1, axis2=2)[:, None] @ directions**2)[:, 0]
+    firm = strengths > np.maximum(CANCELLED * parts, 1e-15 * strengths[:, -1:])
+    pulls, strengths = firm * ((gradients * ~held)[:, None] @ directions)[:, 0], np.where(firm, strengths, 1)
+    dampings = (np.sqrt(np.sum(pulls**2, axis=1)) / radii)[:, None] * DAMPINGS
+    moves = pulls[:, None] / (strengths[:, None] + dampings[..., None])
+    too_long = np.sum(moves[:, :-1] ** 2, axis=2) > radii[:, None] ** 2
+    move = moves[np.arange(len(moves)), too_long.sum(axis=1)]
+    left = np.where(np.sum(firm, axis=1) == np.sum(~held, axis=1), np.sum(pulls**2 / strengths, axis=1) / 2, np.inf)
+    return -(directions @ move[..., None])[..., 0], np.sum(move * (pulls - strengths * move / 2), axis=1), left
+
+
+def _merge(values: np.ndarray, costs: np.ndarray, leaders: np.ndarray, going: np.ndarray) -> None:
+    same = np.all(np.abs(values[:, None] - values) <= SAME * np.abs(values), axis=2) & (costs < costs[:, None])
+    for follower, leader in zip(*np.nonzero(same), strict=True):
+        if leaders[follower] == follower and leaders[leader] == leader:
+            leaders[leaders == follower], going[follower] = leader, False
 
 
 def descend(

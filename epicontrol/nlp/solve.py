@@ -7,15 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from epicontrol.nlp import bonmin, casadi_backend
+from epicontrol.nlp import bonmin
 from epicontrol.nlp.casadi_backend import CasadiModel
+from epicontrol.nlp.collocation import blocks
 from epicontrol.nlp.ipopt import Exit, Ipopt, Multipliers
-from epicontrol.nlp.layout import Layout
-from epicontrol.nlp.program import Program, Transcription
-from epicontrol.nlp.scaling import Scaling
+from epicontrol.nlp.layout import Layout, smoothed
+from epicontrol.nlp.program import Program, Scaling, Transcription
 from epicontrol.nlp.single.condensed import Condensed, ShootingLayout, as_logarithm
 from epicontrol.nlp.single.solver import solve_condensed
-from epicontrol.nlp.smoothing import smoothed
 from epicontrol.nlp.switches import Switches
 from epicontrol.problems.description import Decisions, Description
 from epicontrol.problems.schedules import Schedules
@@ -23,7 +22,7 @@ from epicontrol.simulation.run import Run
 from epicontrol.simulation.schemes import Mesh
 
 
-def cost_slopes(layout: Layout, values: np.ndarray, on_rows: np.ndarray, on_bounds: np.ndarray) -> dict[str, float]:
+def _shadow_prices(layout: Layout, values: np.ndarray, on_rows: np.ndarray, on_bounds: np.ndarray) -> dict[str, float]:
     """The slope of the least cost in each limit's bound, where that moves alike at all times and in all cases.
 
     The multipliers are in the user's units, and positive where an upper bound binds. `on_rows` has those of the
@@ -116,12 +115,12 @@ class Backend:
         values = program.scaling.to_user(z)
         own, added = values[: layout.size], values[layout.size :]
         total = float(program.grad_f(z, [])[0]) / program.weight
-        cost = sum(block.cost(own) for block in casadi_backend.blocks(layout)) if self.extend else total
+        cost = sum(block.cost(own) for block in blocks(layout)) if self.extend else total
         decisions = layout.decisions(own, program.scaling.scale[: layout.size])
         named = dict(zip(transcription.added, map(float, added), strict=True))
         with np.errstate(all="ignore"):
             found = Multipliers(*map(np.multiply, (on_rows, on_bounds), program.worths(z)))
-            slopes = cost_slopes(layout, own, found.on_rows[list(transcription.conditions)], found.on_bounds)
+            slopes = _shadow_prices(layout, own, found.on_rows[list(transcription.conditions)], found.on_bounds)
         return NlpResult(exit, iterations, decisions, layout.run(own), cost, total - cost, named, slopes, found)
 
     def branch(
@@ -144,10 +143,10 @@ class Backend:
         """The discretised, initialised model, for the user to solve."""
         layout = _layout(description, attempt, complete=True)
         if self.name == "pyomo":
-            from epicontrol.nlp.pyomo_model import PyomoModel
+            from epicontrol.nlp.pyomo_dae import PyomoModel
 
             return PyomoModel(layout).with_scaling(attempt.size)
-        program = _program(layout, Transcription(casadi_backend.blocks(layout)), attempt)
+        program = _program(layout, Transcription(blocks(layout)), attempt)
         return CasadiModel.whole(layout, program, self.ipopt.options(attempt.warm))
 
     def _shoot(self, description: Description, attempt: Attempt) -> NlpResult:
@@ -164,21 +163,21 @@ class Backend:
         with np.errstate(all="ignore"):
             found = Multipliers(*map(np.multiply, (on_rows, on_bounds), condensed.worths()))
             on_rows = found.on_rows[_last_rows(layout, len(on_rows))]
-            slopes = cost_slopes(layout, values, on_rows, condensed.on_unknowns(on_bounds))
+            slopes = _shadow_prices(layout, values, on_rows, condensed.on_unknowns(on_bounds))
         cost = condensed.cost(z) / weight
         return NlpResult(exit, iterations, decisions, layout.run(values), cost, 0.0, {}, slopes, found)
 
     def _transcribe(self, layout: Layout) -> Transcription:
         if self.name == "pyomo":
-            from epicontrol.nlp.pyomo_backend import transcribe
+            from epicontrol.nlp.pyomo_dae import transcribe
 
             return transcribe(layout, self.extend, self.added_costs)
-        blocks = casadi_backend.blocks(layout)
-        conditions = _last_rows(layout, sum(len(block.each_row(0)) for block in blocks))
+        own = blocks(layout)
+        conditions = _last_rows(layout, sum(len(block.each_row(0)) for block in own))
         if self.extend is None:
-            return Transcription(blocks, conditions=conditions)
+            return Transcription(own, conditions=conditions)
         extension = CasadiModel.extension(layout, self.extend, self.added_costs)
-        return Transcription([*blocks, *extension.blocks], extension.added, conditions)
+        return Transcription([*own, *extension.blocks], extension.added, conditions)
 
 
 def _scaled(given: Multipliers | None, worths: Callable[[], tuple[np.ndarray, np.ndarray]]) -> Multipliers | None:

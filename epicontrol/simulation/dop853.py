@@ -30,12 +30,12 @@ _END = len(DOP853.B)
 """The stage at the step's end. Those after it serve the interpolant."""
 
 
-def worth_striding(rates: Any, pieces: int) -> bool:
+def worth_compiling(rates: Any, pieces: int) -> bool:
     """Whether so many pieces repay writing out a step. A restart of LSODA costs as much as 100 of its operations."""
     return bool(100 * pieces > len(_WEIGHTS) * rates.n_instructions() + 300 * rates.numel_in(0))
 
 
-class Strides:
+class Dop853:
     """Steps along the pieces of one run. Piece k lies between `times[edges[k]]` and the next, and reads `given[k]`.
 
     `tolerance` gives the error allowed in a step, from each state's size.
@@ -50,7 +50,7 @@ class Strides:
         tolerance: Callable[[np.ndarray], np.ndarray],
         longest: float,
     ) -> None:
-        self._march = Buffered(_march(rates))
+        self._march = Buffered(_steps(rates))
         self._times, self._edges, self._given, self._tolerance = times, edges, given, tolerance
         self._spans = np.diff(times[edges])
         self._length = self._longest = longest or self._spans.max()
@@ -112,7 +112,7 @@ def _interpolated(grid: np.ndarray, nodes: np.ndarray, moves: np.ndarray, times:
 
 
 @lru_cache(maxsize=8)
-def _march(rates: Any) -> Any:
+def _steps(rates: Any) -> Any:
     """(x, what is given in each step, their lengths) -> (x after each step, its stages' slopes times its length)."""
     (x, given), length = rates.sx_in(), ca.SX.sym("length")
     offset, clock = ca.SX.sym("offset"), ca.DM(np.eye(given.numel())[-1])

@@ -17,7 +17,7 @@ from epicontrol.language.steps import Steps
 from epicontrol.language.wording import figure
 from epicontrol.model.structure import Structure
 from epicontrol.model.system import System
-from epicontrol.simulation.dop853 import Strides, worth_striding
+from epicontrol.simulation.dop853 import Dop853, worth_compiling
 from epicontrol.simulation.run import Run
 from epicontrol.simulation.schemes import Euler
 
@@ -129,8 +129,8 @@ class Integrator:
         """The states at `times`. LSODA takes the first piece, where empty states fill, and any that strides cannot."""
         # A rate written in t may hide a short pulse, which long steps would miss.
         longest_step = (times[-1] - times[0]) / 1000 if self._reads_time else 0.0
-        striding = self._function is not None and worth_striding(self._function, len(given))
-        strides = Strides(self._function, times, edges, given, self._allowed, longest_step) if striding else None
+        striding = self._function is not None and worth_compiling(self._function, len(given))
+        strides = Dop853(self._function, times, edges, given, self._allowed, longest_step) if striding else None
         states, piece = np.full((len(times), len(state)), np.nan), 0
         states[0] = state
         while piece < len(given) and (not piece or np.isfinite(states[edges[piece]]).all()):

@@ -9,7 +9,7 @@ import numpy as np
 
 from epicontrol.methods.direct import Transcribed
 from epicontrol.nlp.ipopt import EXITS, Multipliers
-from epicontrol.nlp.smoothing import has_corners, smoothed
+from epicontrol.nlp.layout import has_corners, smoothed
 from epicontrol.nlp.solve import Attempt, Backend, NlpResult
 from epicontrol.problems.description import Decisions, Description
 from epicontrol.simulation.schemes import Euler, Mesh

@@ -12,7 +12,7 @@ import numpy as np
 from epicontrol.language.clock import every
 from epicontrol.language.expression.tree import stem
 from epicontrol.language.steps import Steps
-from epicontrol.nlp.smoothing import has_corners
+from epicontrol.nlp.layout import has_corners
 from epicontrol.nlp.solve import NlpResult
 from epicontrol.problems.description import Decisions, Description
 from epicontrol.problems.schedules import conformed, step_bounds

@@ -15,7 +15,7 @@ from functools import partial
 from math import inf
 from typing import Any, NamedTuple, TypeVar, cast
 
-from epicontrol.nlp.threads import one_thread
+from epicontrol.nlp.ipopt import one_thread
 from epicontrol.work.failures import Halted
 from epicontrol.work.store import Store
 

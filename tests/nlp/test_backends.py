@@ -10,8 +10,7 @@ from scipy.optimize import brentq
 from support import ROOT, ROUTES, TRANSCRIPTIONS, available, capped, scipy_sir, sir
 
 import epicontrol as ec
-from epicontrol.nlp.program import Block, Program
-from epicontrol.nlp.scaling import Scaling
+from epicontrol.nlp.program import Block, Program, Scaling
 from epicontrol.simulation.schemes import Lobatto
 from epicontrol.solving import optimiser as optimise
 from epicontrol.solving import optimum

@@ -12,10 +12,9 @@ from scipy import sparse
 from epicontrol.language.expression.algebra import sign_of
 from epicontrol.language.expression.tree import Call, Expr, Name, call
 from epicontrol.model.system import Buffered
-from epicontrol.nlp.casadi_backend import terms
+from epicontrol.nlp.collocation import terms
 from epicontrol.nlp.layout import Condition, Layout, Term
-from epicontrol.nlp.program import Program
-from epicontrol.nlp.scaling import Scaling
+from epicontrol.nlp.program import Program, Scaling
 from epicontrol.nlp.single.sensitivities import InexactJacobian, Sensitivities, StateMap, in_order_of_acting
 
 FLOOR = 1e-6
