@@ -1,4 +1,7 @@
-"""A model's run from its start, which takes up the known state at its `restart`."""
+"""The adaptive integrator, which checks every answer: LSODA, or DOP853 between frequent jumps.
+
+Also a model's run from its start, which takes up the known state at its `restart`.
+"""
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -67,7 +70,7 @@ class Integrator:
     def _advance(
         self, times: np.ndarray, constants: Mapping[str, float], inputs: Mapping[str, Steps], state: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
-        """The samples' times and sides, the state at each, and the values of all else."""
+        """The samples' times and sides, as in a `Run`; the states (samples, states); and the other values by name."""
         self._given[len(inputs) : len(inputs) + len(constants)] = list(constants.values())
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")  # A failure shows as nan, and the caller explains it.
@@ -104,37 +107,41 @@ class Integrator:
         states = self._across(state, times, edges, given)
         while first := self._revival(states):
             piece, state = int(np.searchsorted(edges, first, side="right")) - 1, states[first].copy()
-            state[self._lost(state)] = 0
+            state[self._underflowed(state)] = 0
             states[first:] = self._across(state, times[first:], (edges[piece:] - first).clip(0), given[piece:])
         samples = np.sort(np.concatenate([np.arange(len(times)), edges[1:-1]]))
         side = np.diff(samples, append=len(times)) - np.diff(samples, prepend=-1)
         return times[samples], side, states[samples], np.repeat(held, np.diff(edges) + 1, axis=0)
 
-    def _lost(self, states: np.ndarray) -> np.ndarray:
-        """Which infected states are too small to follow, and yet not 0."""
+    def _underflowed(self, states: np.ndarray) -> np.ndarray:
+        """A mask of the infected states that have underflowed: they are too small to follow, and yet not 0."""
         return np.asarray(self._multiplying & (states != 0) & (np.abs(states) < SMALLEST * self._population))
 
     def _revival(self, states: np.ndarray) -> int:
-        """The first sample after the start whose lost infections later grow back or break the run; 0 if none does.
+        """The first sample after the start whose underflowed infections later grow back or break the run; or 0.
 
-        What grows is rounding, so the run is repeated from there without them.
+        What grows is rounding error, so the run is repeated from there without them.
         """
-        if not (lost := self._lost(states[1:])).any():
+        if not (tiny := self._underflowed(states[1:])).any():
             return 0
         highest_ahead = np.maximum.accumulate(np.abs(states[:0:-1]))[::-1]
-        returning = (lost & ~(highest_ahead < np.sqrt(SMALLEST) * self._population)).any(axis=1)
+        returning = (tiny & ~(highest_ahead < np.sqrt(SMALLEST) * self._population)).any(axis=1)
         return int(returning.argmax()) + 1 if returning.any() else 0
 
     def _across(self, state: np.ndarray, times: np.ndarray, edges: np.ndarray, given: np.ndarray) -> np.ndarray:
-        """The states at `times`. LSODA takes the first piece, where empty states fill, and any that strides cannot."""
+        """The states (times, states). Piece k lies between `times[edges[k]]` and the next, and reads `given[k]`.
+
+        LSODA takes the first piece, where empty states fill, and any that DOP853 cannot.
+        """
         # A rate written in t may hide a short pulse, which long steps would miss.
         longest_step = (times[-1] - times[0]) / 1000 if self._reads_time else 0.0
-        striding = self._function is not None and worth_compiling(self._function, len(given))
-        strides = Dop853(self._function, times, edges, given, self._allowed, longest_step) if striding else None
+        dop853 = None
+        if self._function is not None and worth_compiling(self._function, len(given)):
+            dop853 = Dop853(self._function, times, edges, given, self._allowed, longest_step)
         states, piece = np.full((len(times), len(state)), np.nan), 0
         states[0] = state
         while piece < len(given) and (not piece or np.isfinite(states[edges[piece]]).all()):
-            if strides and piece and (reached := strides.cross(piece, states)) > piece:
+            if dop853 and piece and (reached := dop853.cross(piece, states)) > piece:
                 piece = reached
                 continue
             self._given[:], own = given[piece], slice(edges[piece], edges[piece + 1] + 1)
@@ -143,12 +150,14 @@ class Integrator:
         return states
 
     def _absolute(self, state: np.ndarray) -> np.ndarray:
+        """Each state's absolute tolerance. Infections can grow back from very few, so theirs is all but 0."""
         return np.where(self._multiplying & (state > 0), SMALLEST * 1e-10 * self._population, self._loose)
 
     def _allowed(self, sizes: np.ndarray) -> np.ndarray:
         return np.asarray(self._absolute(sizes) + self._relative * sizes)
 
     def _between_jumps(self, state: np.ndarray, times: np.ndarray, longest_step: float) -> np.ndarray:
+        """The states (times, states) within one piece, by LSODA. They are nan from where it fails."""
         loose = np.full(len(state), self._loose)
         begin, first = times[0], state
         if np.any(np.abs(state[self._multiplying]) < 1e4 * loose[0]):
@@ -159,7 +168,7 @@ class Integrator:
             state = self._lsoda(state, np.array([times[0], begin]), filling, longest_step)[-1]
         times = np.concatenate([[begin], times[1:]])
         states = self._lsoda(state, times, self._absolute(state), longest_step)
-        if np.isnan(states[-1]).any() and not self._lost(states[1:]).any():
+        if np.isnan(states[-1]).any() and not self._underflowed(states[1:]).any():
             # A kink that refills a nearly empty state defeats the strict tolerance. Below the loose one, all is lost.
             states = self._lsoda(state, times, loose, longest_step)
             rounding = self._multiplying & (states != 0) & (np.abs(states) < 100 * loose)
@@ -191,6 +200,7 @@ class Integrator:
 
 
 def euler_grid(step: float, start: float, end: float) -> np.ndarray:
+    """The times of an Euler model's steps."""
     if (count := (end - start) / step) > MAX_EULER_STEPS:
         message = f"This takes {count:,.0f} Euler steps, and the limit is {MAX_EULER_STEPS:,}."
         raise InputError(f"{message} Lengthen the model's step, or shorten the run.")
@@ -204,6 +214,7 @@ def ramps_of(system: System) -> dict[str, Expr]:
 
 
 def _with_ramps(system: System) -> System:
+    """The system with its linear inputs written out, so that all it is given is constant within a piece."""
     ramps = ramps_of(system)
     rates = {name: substitute(rate, ramps) for name, rate in system.rates.items()} if ramps else system.rates
     constants = {**system.constants, **dict.fromkeys(["(middle)", *(f"slope({name})" for name in ramps)], 0.0)}
@@ -215,7 +226,10 @@ def _table(inputs: list[Steps], times: np.ndarray) -> np.ndarray:
 
 
 def callback(function: Any, given: np.ndarray, size: int, shape: tuple[int, ...]) -> Callable[..., np.ndarray]:
-    """`function` for the integrator to call. Shared buffers make it some 50 times faster than a plain call."""
+    """The CasADi `function` (states, given) as (states, time) -> an array of this `shape`, for the integrator.
+
+    It reads `given` in place, and overwrites its last result. That is some 50 times faster than a plain call.
+    """
     state, result = np.zeros(size), np.zeros(shape)
     buffer, evaluate = function.buffer()
     buffer.set_arg(0, memoryview(state.data))
@@ -250,6 +264,7 @@ def legs(structure: Structure, times: np.ndarray) -> list[Run]:
 
 
 def joined(runs: list[Run]) -> Run:
+    """The `legs` as one run, with a jump at the restart."""
     if len(runs) == 1:
         return runs[0]
     before, after = runs
