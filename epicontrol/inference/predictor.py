@@ -15,7 +15,7 @@ from epicontrol.language.expression.evaluate import evaluate, numeric, symbolic,
 from epicontrol.language.expression.tree import NUMPY, TIME, ZERO, Name
 from epicontrol.model.structure import Structure
 from epicontrol.model.system import System
-from epicontrol.nlp.searches import Descents, Expansion, descend_together
+from epicontrol.nlp.searches import Descents, Expansion, gauss_newton
 from epicontrol.problems.bound import BoundFit
 from epicontrol.problems.description import Decisions, Series, earlier
 from epicontrol.simulation.integrator import RELATIVE_ERROR, Integrator, euler_grid
@@ -285,7 +285,7 @@ def guesses(predictor: Predictor, seed: int) -> Guesses:
     near = _descend_roughly(predictor, points[chosen])
     finalists = near.leaders[[0, int(near.costs.argmin())]]
     starts = near.values[finalists[:1] if finalists[0] == finalists[1] else finalists]
-    found = descend_together(partial(predictor.expand, precision=FINE), starts, bounds, STEPS, gain=1e-10)
+    found = gauss_newton(partial(predictor.expand, precision=FINE), starts, bounds, STEPS, gain=1e-10)
     # Between optima that are equally good, keep the one that the user's own guess leads to.
     best = found.leaders[0 if found.costs[0] <= found.costs.min() + 0.01 else -1]
     ends = [(near.costs[i], near.values[i]) for i in sorted(set(near.leaders))]
@@ -296,7 +296,7 @@ def guesses(predictor: Predictor, seed: int) -> Guesses:
 
 def _descend_roughly(predictor: Predictor, points: np.ndarray) -> Descents:
     """Descend from the first few points; and from more, unless those all end at one cost."""
-    descend = partial(descend_together, partial(predictor.expand, precision=FAIR), bounds=predictor.bounds, steps=STEPS)
+    descend = partial(gauss_newton, partial(predictor.expand, precision=FAIR), bounds=predictor.bounds, steps=STEPS)
     first = descend(points[: (count := 1 + DESCENTS)], gain=1e-3)
     if first.costs[first.leaders].max() < first.costs.min() + ALIKE:
         return first

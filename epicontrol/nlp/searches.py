@@ -1,4 +1,4 @@
-"""Searches in a few unknowns, which need no NLP."""
+"""Searches in a few unknowns, which need no NLP: multi-start Gauss-Newton, and thin layers over SciPy's optimisers."""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -11,7 +11,7 @@ from scipy.optimize import least_squares, minimize, minimize_scalar
 
 Expansion = tuple[np.ndarray, np.ndarray, np.ndarray]
 Expand = Callable[[np.ndarray, np.ndarray], Expansion]
-"""(points, a nudge for each value) -> each point's cost, gradient and curvature. An undefined cost is infinite."""
+"""(points, finite-difference steps), both (starts, n) -> costs, gradients and Hessians. An undefined cost is inf."""
 
 NUDGE = 1e-6
 CANCELLED = 1e-9
@@ -24,9 +24,10 @@ DAMPINGS = np.append(0, 1.5 ** np.arange(-60.0, 1))
 
 
 class Descents(NamedTuple):
-    """`left` is what a full step from each point would gain, and infinite where some direction is flat.
+    """Where each start ended: `values` (starts, n) and `costs`, after so many `steps`.
 
-    A descent that met a better one stopped there, and its `leader` is that one's number; otherwise it is its own.
+    `left` is what a full Gauss-Newton step from there would gain, and infinite where some direction is flat. A descent
+    that met a better one stopped there, and has that one's number in `leaders`; any other has its own.
     """
 
     values: np.ndarray
@@ -36,15 +37,17 @@ class Descents(NamedTuple):
     steps: int
 
 
-def descend_together(
+def gauss_newton(
     expand: Expand, starts: np.ndarray, bounds: np.ndarray, steps: int, gain: float, rival: float = np.inf
 ) -> Descents:
-    """Each goes on until a step would gain less than `gain`, or it has no hope of beating the rest and `rival`.
+    """Trust-region Gauss-Newton from all the `starts` (starts, n) at once, within `bounds` (2, n).
 
-    Steps are relative, except close to zero.
+    Each goes on until a step would gain less than `gain`, or it has no hope of beating the rest and the cost `rival`.
+    It works in the arcsinh of the values, so steps are relative except close to zero.
+
+    SciPy's `least_squares` takes one start at a time, and a fit of constants then takes 1.5 times as long.
     """
-    width = bounds[1] - bounds[0]
-    units = 1e-2 * np.where(starts != 0, np.abs(starts), np.where(np.isfinite(width), width, 1))
+    width, units = bounds[1] - bounds[0], _units(starts, bounds)
 
     def at(values: np.ndarray, unit: np.ndarray) -> list[np.ndarray]:
         scale = np.hypot(values, unit)
@@ -79,24 +82,36 @@ def descend_together(
             _merge(values, costs, leaders, going)
 
 
+def _units(starts: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """For each value, the size below which steps in it are absolute and not relative."""
+    width = bounds[1] - bounds[0]
+    return 1e-2 * np.where(starts != 0, np.abs(starts), np.where(np.isfinite(width), width, 1))
+
+
 def _steps(
     gradients: np.ndarray, curvatures: np.ndarray, held: np.ndarray, radii: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The least damped step within each radius, what it should gain, and what an undamped one should."""
+    """Levenberg-Marquardt steps (starts, n), each the least damped within its radius, with the `held` values fixed.
+
+    Also the gain that each predicts, and that of an undamped step.
+    """
     curvatures = curvatures * ~(held[:, None] | held[..., None])
-    strengths, directions = np.linalg.eigh(curvatures)
-    parts = (np.diagonal(curvatures, axis1=1, axis2=2)[:, None] @ directions**2)[:, 0]
-    firm = strengths > np.maximum(CANCELLED * parts, 1e-15 * strengths[:, -1:])
-    pulls, strengths = firm * ((gradients * ~held)[:, None] @ directions)[:, 0], np.where(firm, strengths, 1)
-    dampings = (np.sqrt(np.sum(pulls**2, axis=1)) / radii)[:, None] * DAMPINGS
-    moves = pulls[:, None] / (strengths[:, None] + dampings[..., None])
+    eigenvalues, eigenvectors = np.linalg.eigh(curvatures)
+    parts = (np.diagonal(curvatures, axis1=1, axis2=2)[:, None] @ eigenvectors**2)[:, 0]
+    firm = eigenvalues > np.maximum(CANCELLED * parts, 1e-15 * eigenvalues[:, -1:])
+    projected, eigenvalues = firm * ((gradients * ~held)[:, None] @ eigenvectors)[:, 0], np.where(firm, eigenvalues, 1)
+    dampings = (np.sqrt(np.sum(projected**2, axis=1)) / radii)[:, None] * DAMPINGS
+    moves = projected[:, None] / (eigenvalues[:, None] + dampings[..., None])
     too_long = np.sum(moves[:, :-1] ** 2, axis=2) > radii[:, None] ** 2
     move = moves[np.arange(len(moves)), too_long.sum(axis=1)]
-    left = np.where(np.sum(firm, axis=1) == np.sum(~held, axis=1), np.sum(pulls**2 / strengths, axis=1) / 2, np.inf)
-    return -(directions @ move[..., None])[..., 0], np.sum(move * (pulls - strengths * move / 2), axis=1), left
+    left = np.where(
+        np.sum(firm, axis=1) == np.sum(~held, axis=1), np.sum(projected**2 / eigenvalues, axis=1) / 2, np.inf
+    )
+    return -(eigenvectors @ move[..., None])[..., 0], np.sum(move * (projected - eigenvalues * move / 2), axis=1), left
 
 
 def _merge(values: np.ndarray, costs: np.ndarray, leaders: np.ndarray, going: np.ndarray) -> None:
+    """Stop each descent that has come near a better one, and make that its leader."""
     same = np.all(np.abs(values[:, None] - values) <= SAME * np.abs(values), axis=2) & (costs < costs[:, None])
     for follower, leader in zip(*np.nonzero(same), strict=True):
         if leaders[follower] == follower and leaders[leader] == leader:
@@ -106,9 +121,8 @@ def _merge(values: np.ndarray, costs: np.ndarray, leaders: np.ndarray, going: np
 def descend(
     residuals: Callable[[np.ndarray], np.ndarray], start: np.ndarray, bounds: np.ndarray, steps: int
 ) -> np.ndarray:
-    """Values near `start` with smaller squared residuals. Steps are relative, except close to zero."""
-    width = bounds[1] - bounds[0]
-    unit = 1e-2 * np.where(start != 0, np.abs(start), np.where(np.isfinite(width), width, 1))
+    """SciPy's `least_squares` from `start`, within `bounds` (2, n), in the coordinates of `gauss_newton`."""
+    unit = _units(start, bounds)
 
     def values(z: np.ndarray) -> np.ndarray:
         return np.clip(unit * np.sinh(z), *bounds)
@@ -123,7 +137,7 @@ def descend(
 
 
 def lowest(function: Callable[[float], float], grid: np.ndarray, tolerance: float) -> float:
-    """Where `function` is least: the best point of `grid`, refined between its neighbours."""
+    """Where `function` is least: the best point of `grid`, refined between its neighbours by Brent's method."""
     best = int(np.argmin(values := [function(point) for point in grid]))
     between = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
     with np.errstate(all="ignore"):
@@ -134,7 +148,7 @@ def lowest(function: Callable[[float], float], grid: np.ndarray, tolerance: floa
 def within_limits(
     function: Callable[[np.ndarray], np.ndarray], start: np.ndarray, bounds: np.ndarray, steps: int
 ) -> tuple[np.ndarray, bool]:
-    """Where the first of `function`'s values is least while no other is positive; and whether SLSQP converged there.
+    """SLSQP on `function`, whose first value is the cost and whose others must not be positive; and if it converged.
 
     The unknowns and the values should be of about size 1, and the values good to ten digits.
     """
@@ -144,19 +158,19 @@ def within_limits(
         return np.nan_to_num(function(np.clip(z, *bounds)), nan=1e6).clip(-1e6, 1e6)
 
     @lru_cache(maxsize=1)
-    def slopes(*z: float) -> np.ndarray:
+    def jacobian(*z: float) -> np.ndarray:
         below, above = (np.clip(z + nudge * np.eye(len(z)), *bounds) for nudge in (-1e-5, 1e-5))
         return np.transpose([(at(*b) - at(*a)) / ((b - a).sum() or 1) for a, b in zip(below, above, strict=True)])
 
-    rows = {"type": "ineq", "fun": lambda z: -at(*z)[1:], "jac": lambda z: -slopes(*z)[1:]}
+    rows = {"type": "ineq", "fun": lambda z: -at(*z)[1:], "jac": lambda z: -jacobian(*z)[1:]}
     with warnings.catch_warnings(action="ignore"):  # SLSQP may step outside the bounds by a rounding error.
         found = minimize(
             lambda z: at(*z)[0],
             start,
-            jac=lambda z: slopes(*z)[0].copy(),
+            jac=lambda z: jacobian(*z)[0].copy(),
             method="SLSQP",
             bounds=bounds.T,
-            constraints=[rows] * (len(at(*start)) > 1),
+            constraints=[rows] if len(at(*start)) > 1 else [],
             options={"maxiter": steps, "ftol": 1e-9},
         )
     return np.clip(found.x, *bounds), bool(found.success)
@@ -166,7 +180,7 @@ Point = tuple[float, ...]
 
 
 def profile(loss: Callable[[Point], float], axes: Sequence[np.ndarray], refined: Sequence[bool]) -> dict[Point, float]:
-    """Every point tried, with its loss. Along the `refined` axes the search goes on from the best of the grid."""
+    """A grid search, then Brent's method or Nelder-Mead along the `refined` axes. It gives each point's loss."""
     tried: dict[Point, float] = {}
 
     def at(places: np.ndarray) -> float:
