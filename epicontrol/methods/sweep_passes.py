@@ -11,7 +11,7 @@ from epicontrol.model.system import Buffered
 from epicontrol.problems.description import Description
 from epicontrol.problems.schedules import step_bounds
 from epicontrol.simulation.rollout import Rollout
-from epicontrol.simulation.schemes import Mesh
+from epicontrol.simulation.schemes import Explicit, Mesh
 from epicontrol.solving.effort import Effort
 
 
@@ -33,7 +33,8 @@ class Passes:
 
     def __init__(self, description: Description, mesh: Mesh) -> None:
         system = description.system
-        self._rollout = rollout = Rollout(system, mesh.nodes, description.controls)
+        assert isinstance(mesh.scheme, Explicit)
+        self._rollout = rollout = Rollout(system, mesh.nodes, description.controls, mesh.scheme)
         (x, states), (u, chosen), (p, known) = map(symbols, (system.states, [*rollout.free], [*rollout.known]))
         cost, costate = symbolic([description.objective], states | chosen | known), ca.SX.sym("costate", x.numel())
         self._end = ca.Function("end", [x, u, p], [cost, ca.gradient(cost, x), ca.gradient(cost, u)])

@@ -74,7 +74,7 @@ class Rollout:
     @property
     def rates(self) -> Any:
         """The CasADi SX function (states, free, known) -> rates."""
-        return self._step.rates
+        return _rates(tuple(self.system.rates.items()), self.free, self.known)
 
     def run(self, start: np.ndarray, inputs: np.ndarray) -> np.ndarray:
         """The states (nodes, states). `inputs` (intervals, free) hold throughout each interval; one row serves all."""
@@ -87,7 +87,7 @@ class Rollout:
         return ca.horzcat(start, self._step.forward.mapaccum(len(self.lengths))(start, inputs, self._table.T))
 
     def stages(self, states: np.ndarray, inputs: np.ndarray) -> np.ndarray:
-        """The states at which an explicit scheme read the rates along a run: (intervals, stages, states)."""
+        """Where an explicit scheme of one step to an interval read the rates: (intervals, stages, states)."""
         found = self._stages(states[:-1], self._each(inputs), self._table)[0]
         return found.reshape(len(self.lengths), -1, states.shape[1]).copy()
 
@@ -185,6 +185,13 @@ def _stacked(rows: Iterable[Any], shape: tuple[int, ...]) -> np.ndarray:
     return found
 
 
+@lru_cache(maxsize=4)
+def _rates(rates: tuple[tuple[str, Expr], ...], free: tuple[str, ...], known: tuple[str, ...]) -> Any:
+    columns, named = zip(*map(symbols, ([name for name, _ in rates], list(free), list(known))), strict=True)
+    values = symbolic([rate for _, rate in rates], named[0] | named[1] | named[2])
+    return ca.Function("rates", list(columns), [ca.cse(ca.densify(values))])
+
+
 class _Step:
     """CasADi functions of one step. Each takes the states, the free values and a row of the rollout's table.
 
@@ -193,19 +200,17 @@ class _Step:
 
     def __init__(
         self,
-        rates: Sequence[tuple[str, Expr]],
-        free: Sequence[str],
-        known: Sequence[str],
+        rates: tuple[tuple[str, Expr], ...],
+        free: tuple[str, ...],
+        known: tuple[str, ...],
         moving: Sequence[int],
         scheme: Stepping,
     ) -> None:
-        exprs, names = [rate for _, rate in rates], ([name for name, _ in rates], list(free), list(known))
-        columns, named = zip(*map(symbols, names), strict=True)
-        values = symbolic(exprs, named[0] | named[1] | named[2])
-        self.rates = ca.Function("rates", list(columns), [ca.cse(ca.densify(values))])
-        large = self.rates.n_instructions() > LARGE
-        self._scheme, self._quick = scheme, vectorised(exprs, *names) if large else self.rates
-        self._kind = kind = ca.MX if large else ca.SX
+        self._scheme, self._quick, self._kind = scheme, _rates(rates, free, known), ca.SX
+        if self._quick.n_instructions() > LARGE:
+            self._quick = vectorised([rate for _, rate in rates], [name for name, _ in rates], list(free), list(known))
+            self._kind = ca.MX
+        kind = self._kind
         self._x, self._free = kind.sym("x", len(rates)), kind.sym("free", len(free))
         self._row = kind.sym("row", len(known) + len(moving) + 1)
         self._first, changes, self._length = ca.vertsplit(self._row, [0, *np.cumsum([len(known), len(moving), 1])])
@@ -322,9 +327,10 @@ class PerturbedRuns:
 
     def _value(self, name: str, time: float, since: float, node: int) -> Any:
         """A name at `time`, from `node` to the next. An input that jumps has the value that holds from `since`."""
-        value: Any = time if name == TIME else self.system.constants.get(name)
-        if steps := self.system.inputs.get(name):
-            value = steps.at(time if steps.linear else since)
+        if name == TIME:
+            return time
+        steps = self.system.inputs.get(name)
+        value = steps.at(time if steps.linear else since) if steps else self.system.constants[name]
         if (rows := self.shifts.get(name)) is None:
             return value
         shift, elapsed = rows[min(node, len(rows) - 1)], time - self.nodes[node]
