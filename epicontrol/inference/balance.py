@@ -18,9 +18,10 @@ LONGEST = 3.5
 
 
 class RowSteps:
-    """A rate counts at both ends of a step, by halves; or, over one step of an Euler model, at its start alone.
+    """The steps between a table's complete rows, with the trapezoid rule to integrate the rates over each.
 
-    `ends` are the rows at the steps' starts and at their ends, `times` theirs, and `shares` how long each counts for.
+    Over one step of an Euler model, a rate counts at the start alone. `ends` (2, steps) numbers the rows at the steps'
+    starts and ends, `times` are theirs, and `shares` are the quadrature weights.
     `compared` are the compartments whose changes count: not one that moves with time itself, like q(t) N - I - R.
     """
 
@@ -50,11 +51,11 @@ class RowSteps:
         self._scale, self._clock = _scale(scale, bound), description.clock
 
     def values(self, ends: np.ndarray, constants: Mapping[str, float]) -> dict[str, Any]:
-        """Every name that is not a linear unknown, given each compartment at both ends of each step."""
+        """Every name that is not a linear unknown, given the compartments `ends` (compartments, 2, steps)."""
         return {**dict(zip(self.readings.exprs, ends, strict=True)), **self._inputs, **constants, TIME: self.times}
 
     def counted(self, expr: Expr, values: Mapping[str, Any]) -> np.ndarray:
-        """What `expr` adds to each step at its two ends."""
+        """`expr` times its quadrature weights: (2, steps)."""
         with np.errstate(all="ignore"):
             return np.where(self.shares > 0, self.shares * numeric(expr, values), 0)
 
@@ -63,13 +64,14 @@ class RowSteps:
         if self._scale is None:
             return np.asarray(np.sqrt(self._weights))
         scale = np.broadcast_to(numeric(self._scale, values), self.times.shape)[0]
-        for time in self.times[0][~(scale > 0)]:
-            message = f'This is not above 0 on {self._clock.label(time)}. Give it a floor, as in "max(I, 10)".'
+        if not (scale > 0).all():
+            when = self._clock.label(self.times[0][~(scale > 0)][0])
+            message = f'This is not above 0 on {when}. Give it a floor, as in "max(I, 10)".'
             raise InputError(message, ("method", "scale"))
         return np.asarray(np.sqrt(self._weights) / scale)
 
     def misses(self, ends: np.ndarray, decisions: Decisions) -> np.ndarray:
-        """Each compared compartment's change less the model's, weighted. It reads the equations, not the regressor."""
+        """The weighted residuals (compared, steps): each change less the model's, from its equations alone."""
         values = self.values(ends, decisions.constants)
         values |= {name: steps.at(self.times) for name, steps in decisions.policy.items()}
         changes = [self.counted(self.system.rates[name], values).sum(axis=0) for name in self.readings.exprs]
@@ -82,8 +84,8 @@ def _scale(formula: str | None, bound: BoundFit) -> Expr | None:
     description = bound.without_data
     with at_key("method", "scale"):
         expr = description.structure.equations.resolve(parse(formula))
-        for name in sorted(expr.names - {TIME, *description.structure.compartments}):
-            raise InputError(f"This may read compartments, t and fixed constants, but not {name}.")
+        if others := expr.names - {TIME, *description.structure.compartments}:
+            raise InputError(f"This may read compartments, t and fixed constants, but not {min(others)}.")
     return expr
 
 
@@ -94,7 +96,7 @@ Slopes = Mapping[str, Mapping[Flow, Expr]]
 
 
 class Balance:
-    """Each of `flows` is a known part, plus each unknown times its `slopes` there."""
+    """The linear system in each step. Each of `flows` is a known part, plus each unknown times its `slopes` there."""
 
     def __init__(self, steps: RowSteps, flows: Mapping[Flow, Expr], slopes: Slopes) -> None:
         self.steps, self.slopes = steps, slopes
@@ -103,14 +105,14 @@ class Balance:
         self.effects = {flow: 1.0 * (names == flow.target) - (names == flow.source) for flow in flows}
 
     def effect(self, name: str, values: Mapping[str, Any]) -> np.ndarray:
-        """What one unit of an unknown adds, by compartment, end and step."""
+        """What one unit of an unknown adds to the changes: (compared, 2, steps)."""
         flows = self.slopes[name].items()
         return np.einsum(
             "fs,fek->sek", [self.effects[f] for f, _ in flows], [self.steps.counted(e, values) for _, e in flows]
         )
 
     def change(self, ends: np.ndarray, values: Mapping[str, Any]) -> np.ndarray:
-        """What the unknowns must explain, by compartment and step."""
+        """The changes (compared, steps) that the known parts leave for the unknowns to explain."""
         change = (ends[:, 1] - ends[:, 0])[self.steps.compared]
         for flow, known in self.known.items():
             if known != ZERO:
@@ -119,7 +121,7 @@ class Balance:
 
     @property
     def times(self) -> np.ndarray:
-        """When each step's rates hold."""
+        """The time to which each step's rates belong: its middle, or an Euler step's start."""
         return np.asarray(np.average(self.steps.times, axis=0, weights=self.steps.shares))
 
     def points(self, ends: np.ndarray, constants: Mapping[str, float]) -> dict[str, np.ndarray]:

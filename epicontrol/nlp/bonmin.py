@@ -1,4 +1,4 @@
-"""Hands a program with some whole-number unknowns to Bonmin, the branch and bound in CasADi's wheel.
+"""Hands a program with some integer unknowns to Bonmin, the branch and bound in CasADi's wheel.
 
 Bonmin prints whatever its log level, takes over Ctrl-C for good, can crash where IPOPT fails at a node, and reads any
 `bonmin.opt` in the working folder. So a new Python process runs it, in an empty folder, with this file as its script.
@@ -36,8 +36,8 @@ class Branched(NamedTuple):
     iterations: int
 
 
-def branch(program: Program, whole: np.ndarray, ipopt: Ipopt, nodes: int, cutoff: float) -> Branched:
-    """The best point within so many `nodes` that costs less than `cutoff`, with integers where `whole` is true."""
+def branch(program: Program, integer: np.ndarray, ipopt: Ipopt, nodes: int, cutoff: float) -> Branched:
+    """The best point within so many `nodes` that costs less than `cutoff`, with integers where `integer` is true."""
     if np.any(program.lower > program.upper):
         return Branched(None, True, 0)
     options = ipopt.options(warm=False) | {
@@ -60,7 +60,7 @@ def branch(program: Program, whole: np.ndarray, ipopt: Ipopt, nodes: int, cutoff
     }
     settings = {
         "bonmin": options,
-        "discrete": whole.tolist(),
+        "discrete": integer.tolist(),
         **{name: getattr(program, name) for name in ("grad_f", "jac_g", "hess_lag")},
         **dict.fromkeys(("pass_nonlinear_variables", "pass_nonlinear_constraints", "calc_lam_p", "print_time"), False),
         **dict.fromkeys(("show_eval_warnings", "inputs_check", "calc_multipliers"), False),

@@ -1,4 +1,4 @@
-"""The CasADi back end: a layout as blocks of expressions, and the model that `extend` and `to_casadi` show."""
+"""The CasADi model that `extend` and `to_casadi` show, and the rules for extensions that both back ends share."""
 
 from collections.abc import Callable
 from typing import Any, Self
@@ -29,7 +29,7 @@ def added_variable(
 
 
 def refuse_returned(returned: object, expression: type) -> None:
-    """A constraint that is only returned would be dropped in silence."""
+    """Refuse an `extend` that returns an expression, since that would be dropped in silence."""
     if any(isinstance(item, expression) for item in (returned if isinstance(returned, list | tuple) else [returned])):
         raise InputError("What extend returns is not used. Add it to the model that extend is given.", ("extend",))
 

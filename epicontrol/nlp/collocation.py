@@ -19,6 +19,7 @@ Names = tuple[str, ...]
 
 
 def blocks(layout: Layout) -> list[Block]:
+    """The whole program."""
     return [dynamics(layout), *terms(layout)]
 
 
@@ -33,6 +34,7 @@ def terms(layout: Layout) -> list[Block]:
 
 
 def block(term: Term, is_cost: bool = False, **keys: Any) -> Block:
+    """A term as a row in each of its places, or as a cost."""
     function = _term(term.expr, tuple(term.variables), tuple(term.data), is_cost)
     return Block(function, _rows(term.variables, term.count).astype(int), _rows(term.data, term.count), **keys)
 
@@ -45,7 +47,7 @@ def _term(expr: Expr, unknowns: tuple[str, ...], knowns: tuple[str, ...], is_cos
 
 
 def dynamics(layout: Layout) -> Block:
-    """The scheme's equations for one interval, applied to each. The running cost rides along as one more state."""
+    """The scheme's defects in each interval. The running cost is integrated as one more state, and is the cost."""
     mesh, states = layout.mesh, layout.states
     rates = [*(layout.description.system.rates[name] for name in states), layout.running_cost]
     rates = [layout.lowered(rate) for rate in rates]
@@ -64,14 +66,17 @@ def dynamics(layout: Layout) -> Block:
 def _interval(
     scheme: Scheme, rates: tuple[Expr, ...], states: Names, passive: Names, unknowns: Names, knowns: Names
 ) -> tuple[Any, dict[int, int]]:
-    """A block's function and owners. Kept, since meshes, scenarios and origins share them and their derivatives."""
+    """The function of one interval's defects and running cost, and the unknown that each defect settles.
+
+    It is cached, since meshes, scenarios and origins share it and its derivatives.
+    """
     (decided, unknown), (numbers, known), stages = symbols(list(unknowns)), symbols(list(knowns)), len(scheme.fractions)
     now, own = symbols(list(states))
-    slopes = ca.Function("slopes", [now, decided, numbers], [known[LENGTH] * symbolic([*rates], own | unknown | known)])
+    change = ca.Function("change", [now, decided, numbers], [known[LENGTH] * symbolic([*rates], own | unknown | known)])
     clock = known[LENGTH] * ca.DM([name == TIME for name in knowns])
 
     def stretched(x: Any, fraction: float) -> Any:
-        return slopes(x[:-1, 0], decided, numbers + fraction * clock)
+        return change(x[:-1, 0], decided, numbers + fraction * clock)
 
     x = ca.SX.sym("x", len(states), stages + 1)
     first, *points = ca.horzsplit(ca.vertcat(x, ca.SX.zeros(1, stages + 1)))

@@ -10,7 +10,6 @@ from functools import cache
 from types import ModuleType, SimpleNamespace
 from typing import Any, Literal, NamedTuple, Protocol
 
-import casadi
 import casadi as ca
 import numpy as np
 import threadpoolctl
@@ -18,24 +17,6 @@ import threadpoolctl
 from epicontrol.errors import InputError
 
 log = logging.getLogger("epicontrol")
-
-
-class _InCasadi(threadpoolctl.OpenBLASController):
-    """CasADi's wheel has its own OpenBLAS, under a name that threadpoolctl does not know."""
-
-    filename_prefixes = ("libcasadi-tp-openblas",)
-
-
-def one_thread() -> AbstractContextManager[Any]:
-    _load()
-    return threadpoolctl.threadpool_limits(1)
-
-
-@cache
-def _load() -> None:
-    """Only a library that is loaded can be limited."""
-    threadpoolctl.register(_InCasadi)
-    casadi.has_nlpsol("ipopt")
 
 
 Options = dict[str, Any]
@@ -70,7 +51,7 @@ MIDWAY = 1e-3
 COLD: Options = {"barrier_tol_factor": 0.1, "mu_init": 1e-2, "bound_push": 1e-3, "bound_frac": 1e-3}
 
 _ADAPTIVE: Options = {"mu_strategy": "adaptive", "mu_min": 1e-9, "corrector_type": "affine", "min_refinement_steps": 0}
-"""The barrier follows the iterates, so a near start needs few steps and a far one does not jam."""
+"""The barrier parameter follows the iterates, so a near start needs few steps and a far one does not jam."""
 
 _CENTRAL: Options = {"bound_mult_init_method": "mu-based", "constr_mult_init_max": 1e8}
 """The multipliers follow from the point, since it is near the central path."""
@@ -134,6 +115,8 @@ class Program(Protocol):
 
 
 class Exit(NamedTuple):
+    """How a solve ended: IPOPT's code; "converged", "nearly" or "failed"; and words to follow the solver's name."""
+
     code: int
     status: str
     reason: str
@@ -147,7 +130,7 @@ class Multipliers(NamedTuple):
 
 
 class Found(NamedTuple):
-    """The multipliers of the rows and of the bounds are positive where an upper bound binds."""
+    """A solver's last point `z`. Multipliers of rows and of bounds are positive where an upper bound binds."""
 
     z: np.ndarray
     exit: Exit
@@ -178,6 +161,8 @@ EXITS = {
 
 @dataclass(frozen=True)
 class Ipopt:
+    """IPOPT's settings. `solver` is "ipopt" or "cyipopt"."""
+
     solver: str
     max_iterations: int
     verbose: bool
@@ -186,12 +171,8 @@ class Ipopt:
     push: float = 1e-2
     """How far a start with multipliers moves off its bounds. A cap on the states jams a start that is any nearer."""
 
-    def solve(self, program: Program, warm: bool) -> tuple[np.ndarray, Exit, int]:
-        """The solution, how IPOPT ended and its iterations. `warm` keeps it near a start that is already good."""
-        return self.find(program, warm)[:3]
-
     def find(self, program: Program, warm: bool, near: Multipliers | None = None) -> Found:
-        """As `solve`, with the multipliers. Those of a program that is `near` this one are where they start."""
+        """Solve it. `warm` keeps near a start that is already good, and `near` are a like program's multipliers."""
         if np.any(program.lower > program.upper):
             zeros = np.zeros(len(program.row_lower)), np.zeros(len(program.start))
             return Found(program.start, EXITS["Infeasible_Problem_Detected"], 0, *zeros)
@@ -222,6 +203,8 @@ def import_cyipopt() -> ModuleType:
 
 
 class _Watch:
+    """Counts iterations, and stops a solve that is interrupted or whose multipliers diverge."""
+
     def __init__(self) -> None:
         self.iterations, self.interrupted = -1, False
 
@@ -249,6 +232,8 @@ def _watching() -> Iterator[_Watch]:
 
 
 class _EachIteration(ca.Callback):
+    """CasADi's iteration callback. It gives `carry_on` the largest multiplier, and stops IPOPT if that says no."""
+
     def __init__(self, carry_on: Callable[[float], bool], rows: int) -> None:
         super().__init__()
         self.carry_on, self.rows, self.multipliers = carry_on, rows, ca.nlpsol_out().index("lam_g")
@@ -272,6 +257,7 @@ class _EachIteration(ca.Callback):
 def _through_casadi(
     program: Program, options: Options, carry_on: Callable[[float], bool], near: Multipliers | None
 ) -> tuple[str, Any]:
+    """IPOPT's status, and its point with the multipliers of the rows and of the bounds."""
     callback = _EachIteration(carry_on, len(program.row_lower))
     settings = {
         "ipopt": options,
@@ -316,3 +302,22 @@ def _through_cyipopt(
     z, info = problem.solve(program.start, *multipliers)
     name = next((name for name, exit in EXITS.items() if exit.code == info["status"]), str(info["status"]))
     return name, [z, info["mult_g"], info["mult_x_U"] - info["mult_x_L"]]
+
+
+class _InCasadi(threadpoolctl.OpenBLASController):
+    """CasADi's wheel has its own OpenBLAS, under a name that threadpoolctl does not know."""
+
+    filename_prefixes = ("libcasadi-tp-openblas",)
+
+
+def one_thread() -> AbstractContextManager[Any]:
+    """Holds linear algebra to one thread, in IPOPT too."""
+    _load_ipopt()
+    return threadpoolctl.threadpool_limits(1)
+
+
+@cache
+def _load_ipopt() -> None:
+    """Only a library that is loaded can be limited."""
+    threadpoolctl.register(_InCasadi)
+    ca.has_nlpsol("ipopt")

@@ -15,8 +15,9 @@ FIRM = 1e5
 
 
 class Region:
-    """`lower <= x <= upper` and `low <= rows @ x <= high`, as `x = origin + moves @ z`, `z >= 0`, `limits @ z <= room`.
+    """The feasible set `lower <= x <= upper` and `low <= rows @ x <= high`, split into positive and negative parts.
 
+    That is `x = origin + moves @ z`, with `z >= 0` and `limits @ z <= room`.
     Each z moves one x away from its smallest size, so the sum of z is the L1 norm, less a constant.
     """
 
@@ -69,7 +70,10 @@ class Lasso:
 def _active_set(
     a: np.ndarray, b: np.ndarray, c: np.ndarray, limits: np.ndarray, room: np.ndarray
 ) -> tuple[np.ndarray, int]:
-    """Minimise |a z - b|² + 2 c·z. A limit becomes a firm row, with a slack, once an answer has broken it."""
+    """Minimise |a z - b|² + 2 c·z with z >= 0 and limits z <= room, by NNLS; and the number of its solves.
+
+    Once an answer has broken a limit, that becomes a heavily weighted row with a slack.
+    """
     if c.max() > 1e-14:
         # (εc·z + 1/ε)² is 2 c·z, a constant, and a square too small to matter. Past 1, a column is never used.
         epsilon = 1e-5 / min(c.max(), 1)
@@ -93,6 +97,7 @@ def _active_set(
 def _interior(
     a: np.ndarray, b: np.ndarray, c: np.ndarray, limits: np.ndarray, room: np.ndarray, ipopt: Ipopt
 ) -> tuple[np.ndarray, int]:
+    """The same problem by IPOPT; and its iterations."""
     z, count = ca.SX.sym("z", len(c)), len(c)
     cost = ca.bilin(a.T @ a, z, z) + 2 * ca.dot(c - a.T @ b, z) + b @ b
     function = ca.Function(
@@ -100,7 +105,8 @@ def _interior(
     )
     block = Block(function, np.arange(count)[:, None], np.empty((0, 1)), -np.inf, room, sizes=1.0)
     bounds, plain = np.array([np.zeros(count), np.full(count, np.inf)]), Scaling(np.ones(count), np.zeros(count))
-    found, exit, iterations = ipopt.solve(Program([block], plain, np.full(count, 1 / count), bounds, 1e5), warm=False)
+    program = Program([block], plain, np.full(count, 1 / count), bounds, 1e5)
+    found, exit, iterations = ipopt.find(program, warm=False)[:3]
     if exit.status == "failed":
         raise SolveError(f'IPOPT {exit.reason}. Leave out solver, to use "nnls".')
     return np.where(found > 1e-7 * max(found.max(), 1e-3), found, 0), iterations

@@ -17,49 +17,11 @@ from epicontrol.simulation.run import Run
 from epicontrol.simulation.schemes import Euler, Mesh
 
 
-def has_corners(description: Description) -> bool:
-    known, exprs = _known(description), [*description.system.rates.values(), *description.goals()]
-    return any(_is_corner(node, known) for node in calls_in(exprs))
-
-
-def smoothed(description: Description, run: Run, width: float) -> Description:
-    """Each corner rounded over `width` times the size of its arguments along `run`, so units do not matter."""
-    known = _known(description)
-    initial = calls_in(description.system.initial.values())
-    if not has_corners(description) and not any(_is_corner(node, known) for node in initial):
-        return description
-    samples = [run.values, *(series.values(run) for series in description.series)]
-
-    def size(expr: Expr) -> float:
-        values = next(values for values in samples if expr.names <= values.keys())
-        return float(np.nan_to_num(np.abs(numeric(expr, values)), posinf=0).max())
-
-    def rule(node: Expr) -> Expr | None:
-        if not isinstance(node, Call) or not _is_corner(node, known):
-            return None
-        radius = width * min((size(arg) for arg in node.args if size(arg)), default=1e-6)
-        a, *b = (rewrite(arg, rule) for arg in node.args)
-        if not b:
-            return call("sqrt", a**2 + radius**2)
-        distance = call("sqrt", (a - b[0]) ** 2 + radius**2)
-        return (a + b[0] + (distance if node.op == "max" else -distance)) / 2
-
-    return description.map(
-        lambda expr: rewrite(expr, rule) if any(_is_corner(node, known) for node in calls_in([expr])) else expr
-    )
-
-
-def _known(description: Description) -> set[str]:
-    return set(description.system.given) - description.unknowns
-
-
-def _is_corner(node: Call, known: set[str]) -> bool:
-    """A corner in time alone is a plain number at each point, and needs no rounding."""
-    return node.op in ("min", "max", "abs") and not node.names <= known
-
-
 class Ramps:
-    """`lines` replace the inputs' names. What they read is, for each interval, an unknown or a number."""
+    """Each input that is linear in time, written in `lines` by t and names that are constant in an interval.
+
+    Those names have, for each interval, an unknown's number in `variables` or a value in `data`.
+    """
 
     def __init__(self, description: Description, mesh: Mesh, index: Mapping[str, np.ndarray]) -> None:
         self.lines: dict[str, Expr] = {}
@@ -91,8 +53,8 @@ def split_running_cost(description: Description) -> tuple[Description, Expr]:
     value, starts = symbolic([objective], named), {}
     running: Expr = ZERO
     for name in sorted(objective.names & set(system.states) - feeding):
-        if (slope := ca.densify(ca.jacobian(value, named[name]))).is_constant():
-            running, starts[name] = running + float(slope) * system.rates[name], system.initial[name]
+        if (weight := ca.densify(ca.jacobian(value, named[name]))).is_constant():
+            running, starts[name] = running + float(weight) * system.rates[name], system.initial[name]
     return replace(description, objective=substitute(objective, starts)), running
 
 
@@ -172,7 +134,10 @@ class Layout:
     def sources(
         self, names: frozenset[str], points: np.ndarray, intervals: np.ndarray
     ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-        """Where each name's value comes from at some `points`, with the inputs that hold in `intervals`."""
+        """Each name at some `points`, with the inputs that hold in `intervals`.
+
+        The first table has the numbers of those that are unknowns, and the second the values of the rest.
+        """
         description, variables, data = self.description, {}, {}
         for name in sorted(names):
             if name in self.states:
@@ -213,6 +178,7 @@ class Layout:
             yield Term(rate.smoothness / 2 * roughness, len(rate.knots) - 1, ends, {"length": np.diff(rate.knots)})
 
     def rows(self, series: Series) -> Term:
+        """A series' loss, with a place for each of its rows."""
         mesh, expr = self.mesh, self.lowered(series.loss)
         now, then = (locate(mesh.nodes, times) * mesh.stages for times in (series.times, series.since))
         lagged = {earlier(name): self.index[name][then] for name in self.states if earlier(name) in expr.names}
@@ -227,6 +193,7 @@ class Layout:
                 yield name, self.term(Name(name) - value, np.array([0]), np.array([0]))
 
     def decisions(self, values: np.ndarray, scale: np.ndarray) -> Decisions:
+        """The decisions among the unknowns' `values`, snapped to any bound that is near beside their `scale`."""
         near = SNAP * np.minimum(scale, self.upper - self.lower)
         values = np.where(values <= self.lower + near, self.lower, values)
         values = np.where(values >= self.upper - near, self.upper, values)
@@ -255,6 +222,7 @@ class Layout:
         return np.array([len(self.mesh.points) - 1]), np.array([self.mesh.intervals - 1])
 
     def _add(self, start: np.ndarray, lower: float = -np.inf, upper: float = np.inf) -> np.ndarray:
+        """Add unknowns that start at these values, and give their numbers."""
         index = self.size + np.arange(len(start))
         self.start = np.append(self.start, start)
         self.lower = np.append(self.lower, np.full(len(start), lower))
@@ -293,7 +261,7 @@ class Layout:
             self.index[name] = self._add(guess[name][:1], *description.constants.get(name, (-np.inf, np.inf)))
 
     def _basis(self, name: str) -> Iterator[Condition]:
-        """A rate is its sum of terms at each knot, and its coefficients keep any limits."""
+        """The conditions that a rate equals its sum of terms at each knot, and any limits on its coefficients."""
         rate, parts, text = self.description.rates[name], self.index[terms_of(name)], f"the basis of {name}"
         assert rate.basis
 
@@ -313,10 +281,10 @@ class Layout:
             yield Condition(f"the limits on {text}", own, "<=", np.zeros(own.count))
 
     def _changes(self, name: str, form: Form) -> Iterator[Condition]:
-        """What a control may do from one step to the next."""
+        """The conditions on a control's change from one step to the next: none if it is held, or `max_change`."""
         steps, change = np.unique(self.index[name]), Name("after") - Name("before")
         steps = steps[form.acts(self.mesh.steps)] if form.held else steps
-        rows, size = [(change, "==")] * form.held, np.ptp(form.bounds) or 1.0
+        rows, size = [(change, "==")] if form.held else [], np.ptp(form.bounds) or 1.0
         if most := form.max_change:
             rows = [(change - most, "<="), (change + most, ">=")]
         ends = np.array([steps[:-1], steps[1:]])
@@ -363,3 +331,48 @@ class Layout:
         if description.settled_at_start(limit):
             keep &= points > 0
         return points[keep], intervals[keep]
+
+
+def has_corners(description: Description) -> bool:
+    """Whether a rate or a goal has a `min`, `max` or `abs` of something unknown."""
+    known, exprs = _known(description), [*description.system.rates.values(), *description.goals()]
+    return any(_is_corner(node, known) for node in calls_in(exprs))
+
+
+def smoothed(description: Description, run: Run, width: float) -> Description:
+    """The description with each `min`, `max` and `abs` smoothed by a square root, for Newton's method.
+
+    The radius is `width` times the size of the arguments along `run`, so units do not matter.
+    """
+    known = _known(description)
+    initial = calls_in(description.system.initial.values())
+    if not has_corners(description) and not any(_is_corner(node, known) for node in initial):
+        return description
+    samples = [run.values, *(series.values(run) for series in description.series)]
+
+    def size(expr: Expr) -> float:
+        values = next(values for values in samples if expr.names <= values.keys())
+        return float(np.nan_to_num(np.abs(numeric(expr, values)), posinf=0).max())
+
+    def rule(node: Expr) -> Expr | None:
+        if not isinstance(node, Call) or not _is_corner(node, known):
+            return None
+        radius = width * min((size(arg) for arg in node.args if size(arg)), default=1e-6)
+        a, *b = (rewrite(arg, rule) for arg in node.args)
+        if not b:
+            return call("sqrt", a**2 + radius**2)
+        distance = call("sqrt", (a - b[0]) ** 2 + radius**2)
+        return (a + b[0] + (distance if node.op == "max" else -distance)) / 2
+
+    return description.map(
+        lambda expr: rewrite(expr, rule) if any(_is_corner(node, known) for node in calls_in([expr])) else expr
+    )
+
+
+def _known(description: Description) -> set[str]:
+    return set(description.system.given) - description.unknowns
+
+
+def _is_corner(node: Call, known: set[str]) -> bool:
+    """A corner in time alone is a plain number at each point, and needs no rounding."""
+    return node.op in ("min", "max", "abs") and not node.names <= known

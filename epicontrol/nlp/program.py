@@ -19,7 +19,10 @@ from epicontrol.nlp.layout import Layout
 
 @dataclass(frozen=True)
 class Scaling:
-    """An unknown is `scale * exp(z)` where `log` is 1, and `scale * z` where it is 0."""
+    """Coordinates z in which every unknown is near 1, whatever units the user chose.
+
+    An unknown is `scale * exp(z)` where `log` is 1, and `scale * z` where it is 0.
+    """
 
     scale: np.ndarray
     log: np.ndarray
@@ -56,8 +59,8 @@ class Scaling:
             scaled = values / self.scale
             return np.where(self.log, np.log(np.maximum(scaled, 0)), scaled)
 
-    def slopes(self, values: np.ndarray) -> np.ndarray:
-        """How fast each unknown changes with the solver's coordinate, at these values."""
+    def derivative(self, values: np.ndarray) -> np.ndarray:
+        """d(each unknown) / d(its z), at these values."""
         return np.where(self.log, values.clip(1e-300), self.scale)
 
     def to_user(self, z: np.ndarray) -> np.ndarray:
@@ -79,9 +82,10 @@ class Nonzeros(NamedTuple):
 
 
 class Derivatives:
-    """Functions of (z, numbers). `numbers` are the scales of z, its `mixed` flags of logarithms, and the data.
+    """A block's cost, rows, gradient, Jacobian and Hessian in the solver's coordinates, as functions of (z, numbers).
 
-    `logarithms` has, for each unknown, 1 if it is one in every place, 0 if in none, and otherwise nan.
+    `logarithms` has, for each unknown, 1 if it is a logarithm in every place, 0 if in none, and nan if it is `mixed`.
+    `numbers` are the scales of z, a flag for each mixed unknown, and the block's data.
     """
 
     def __init__(self, function: Any, logarithms: np.ndarray, owners: dict[int, int]) -> None:
@@ -117,11 +121,11 @@ class Derivatives:
 
 _derived: WeakKeyDictionary[Any, dict[Any, Derivatives]] = WeakKeyDictionary()
 KEPT = 3
-"""Coordinates, for each function."""
+"""How many sets of coordinates have their derivatives cached, for each function."""
 
 
 def derivatives(function: Any, log: np.ndarray, owners: dict[int, int]) -> Derivatives:
-    """`log` has a row for each unknown, and a column for each place. They are kept for as long as `function` is."""
+    """Those of a block, given its flags `log` (unknowns, places). They are cached for as long as `function` lives."""
     logarithms = np.where((log == log[:, :1]).all(axis=1), log[:, 0], np.nan)
     kept, key = _derived.setdefault(function, {}), (logarithms.tobytes(), *owners.items())
     if (found := kept.get(key)) is None:
@@ -156,6 +160,7 @@ class Block:
         return float(ca.sum2(self.function.map(self.count)(values[self.variables], self.data)[0]))
 
     def each_row(self, values: np.ndarray | float) -> np.ndarray:
+        """`values`, broadcast to one for each row in each place."""
         return np.broadcast_to(values, self.count * self.function.numel_out(1))
 
 
@@ -191,21 +196,21 @@ class Program:
             np.concatenate([block.each_row(getattr(block, key)) for block in blocks])
             for key in ("lower", "upper", "sizes")
         )
-        slopes = _joined([part.jacobian for part in parts])
-        factors = 1 / np.where(sizes > 0, sizes, _row_sizes(slopes, rows, z, self.start))
+        entries = _joined([part.jacobian for part in parts])
+        factors = 1 / np.where(sizes > 0, sizes, _row_sizes(entries, rows, z, self.start))
         self.row_lower, self.row_upper = lower * factors, upper * factors
         g = ca.vertcat(*(part.rows for part in parts)) * factors
-        jacobian = _summed(slopes, (rows, len(start)), factors[slopes.rows])
+        jacobian = _summed(entries, (rows, len(start)), factors[entries.rows])
         self.f, self.g, self._parts, self._factors = cost, g, parts, factors
         self.grad_f = ca.Function("grad_f", [z, p], [cost, gradient])
         self.jac_g = ca.Function("jac_g", [z, p], [g, jacobian])
 
-    def worths(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """At z, what a multiplier of 1 on each row and on each bound comes to in the user's units."""
+    def multiplier_units(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The factors at z that turn the multipliers of the rows and of the bounds into the user's units."""
         logarithms = self.scaling.log * z
         divisors = np.concatenate([part.divisors(logarithms) for part in self._parts])
-        slopes = self.scaling.slopes(self.scaling.to_user(z))
-        return 1 / divisors * self._factors / self.weight, 1 / (slopes * self.weight)
+        derivative = self.scaling.derivative(self.scaling.to_user(z))
+        return 1 / divisors * self._factors / self.weight, 1 / (derivative * self.weight)
 
     @cached_property
     def hess_lag(self) -> Any:
@@ -256,7 +261,7 @@ class _Part:
         return _Entries(values, np.minimum(one, other), np.maximum(one, other))
 
     def _everywhere(self, function: Any, *more: Any) -> Any:
-        """Its values for each column of the block's variables, one after another."""
+        """The function's values in each of the block's places, stacked in one column."""
         return ca.vec(function.map(self.block.count)(*self._args, *more)) if function else ca.MX(0, 1)
 
 
@@ -276,7 +281,8 @@ def _summed(entries: _Entries, shape: tuple[int, int], weights: np.ndarray | flo
     return ca.sparsity_cast(ca.mac(adder, entries.values, ca.MX.zeros(len(places))), pattern)
 
 
-def _row_sizes(slopes: _Entries, count: int, z: Any, start: np.ndarray) -> np.ndarray:
+def _row_sizes(jacobian: _Entries, count: int, z: Any, start: np.ndarray) -> np.ndarray:
+    """The largest entry in each row of the Jacobian at the start, or 1 where that is 0 or undefined."""
     sizes = np.zeros(count)
-    np.fmax.at(sizes, slopes.rows, np.abs(Buffered(ca.Function("at", [z], [slopes.values]))(start)[0]))
+    np.fmax.at(sizes, jacobian.rows, np.abs(Buffered(ca.Function("at", [z], [jacobian.values]))(start)[0]))
     return np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1.0)

@@ -1,4 +1,7 @@
-"""Carries a pyomo.dae model to IPOPT with no executable: its constraints and its objective are read into blocks."""
+"""The Pyomo back end: a layout as a pyomo.dae model, in the user's names and units.
+
+The model reaches IPOPT with no executable: its constraints and its objective are read back into CasADi blocks.
+"""
 
 import operator
 import re
@@ -38,7 +41,7 @@ PYOMO: Functions = {
 
 
 class PyomoModel:
-    """`model` is the ConcreteModel. `unknowns` lists its variables in the layout's order, and `slopes` the rest.
+    """`model` is the ConcreteModel. `unknowns` are its variables in the layout's order; `derivative_vars`, the rest.
 
     `equations` pairs each equation of the dynamics with the number of the unknown that it settles,
     `derivatives` each derivative with the equation that discretises it, and `limits` each limit with its size.
@@ -61,25 +64,27 @@ class PyomoModel:
         states = {name: self._add(name, pyo.Var(self.model.t)) for name in layout.states}
         self._add_decisions()
         self._add_parameters()
-        slopes = {name: self._add(f"d{name}_dt", dae.DerivativeVar(var)) for name, var in states.items()}
-        self.slopes = [own for slope in slopes.values() for own in slope.values()]
+        derivatives = {name: self._add(f"d{name}_dt", dae.DerivativeVar(var)) for name, var in states.items()}
+        self.derivative_vars = [own for derivative in derivatives.values() for own in derivative.values()]
         for name, var in states.items():
             self._enrol(layout.index[name], var.values())
         self._share_inputs()
         system = layout.description.system
-        *rates, cost = self._along([*(system.rates[name] for name in slopes), layout.running_cost], *self._rate_places)
+        *rates, cost = self._along(
+            [*(system.rates[name] for name in derivatives), layout.running_cost], *self._rate_places
+        )
         end = np.array([self._end_point])
-        at_end = self._along([system.rates[name] for name in slopes], end, layout.mesh.onward[end])
-        for (name, slope), own, (end_rate,) in zip(slopes.items(), rates, at_end, strict=True):
-            self._add_dynamics(name, slope, own, end_rate)
+        at_end = self._along([system.rates[name] for name in derivatives], end, layout.mesh.onward[end])
+        for (name, derivative), own, (end_rate,) in zip(derivatives.items(), rates, at_end, strict=True):
+            self._add_dynamics(name, derivative, own, end_rate)
         self._add_goals(cost)
         self._add_vectors()
 
     def start_derivatives(self) -> None:
-        """Give each its value along the guess. Only the user reads these, since a solve eliminates them."""
+        """Give each derivative its value along the guess. Only the user reads these, since a solve eliminates them."""
         for ode, _ in self.equations + self.end_equations:
-            slope, rate = ode.expr.args
-            slope.set_value(pyo.value(rate, exception=False), skip_validation=True)
+            derivative, rate = ode.expr.args
+            derivative.set_value(pyo.value(rate, exception=False), skip_validation=True)
 
     def with_scaling(self, size: float) -> Any:
         """The model, with the `scaling_factor` suffix that Pyomo's scaling tools and IPOPT read."""
@@ -88,8 +93,8 @@ class PyomoModel:
         scale = Scaling.of(self.layout, logarithms=False).scale
         for unknown, own in zip(self.unknowns, scale, strict=True):
             factors[unknown] = 1 / own
-        for (ode, number), (slope, discretised) in zip(self.equations, self.derivatives, strict=True):
-            factors[ode] = factors[slope] = factors[discretised] = 1 / scale[number]
+        for (ode, number), (derivative, discretised) in zip(self.equations, self.derivatives, strict=True):
+            factors[ode] = factors[derivative] = factors[discretised] = 1 / scale[number]
         for ode, number in self.end_equations:
             factors[ode] = factors[ode.expr.args[0]] = 1 / scale[number]
         for limit, bound in self.limits:
@@ -108,6 +113,7 @@ class PyomoModel:
         return component
 
     def _enrol(self, numbers: np.ndarray, variables: Any) -> None:
+        """Make these Pyomo variables the layout's unknowns with these numbers, with their starts and bounds."""
         values = np.transpose([own[numbers] for own in (self.layout.start, self.layout.lower, self.layout.upper)])
         for number, var, (start, *bounds) in zip(numbers.tolist(), variables, values.tolist(), strict=True):
             self.unknowns[number] = var
@@ -148,7 +154,7 @@ class PyomoModel:
                 self._add(name, pyo.Expression(pyo.Set(initialize=list(cells), dimen=None), initialize=cells))
 
     def _discretise(self) -> None:
-        """Time alone, before any derivative is declared. Pyomo would search the whole mesh for each equation."""
+        """Discretise time before any derivative is declared, or Pyomo would search the mesh for each equation."""
         mesh = self.layout.mesh
         if isinstance(mesh.scheme, Radau):
             options = {"ncp": mesh.scheme.degree, "scheme": "LAGRANGE-RADAU"}
@@ -187,7 +193,7 @@ class PyomoModel:
         return 0 if isinstance(mesh.scheme, Radau) else len(mesh.points) - 1
 
     def _integral(self, rates: list[Any]) -> Any:
-        """By the scheme's own quadrature. Pyomo's Integral would use the trapezoid rule, which is less exact."""
+        """Integrate by the scheme's own quadrature. Pyomo's Integral would use the less exact trapezoid rule."""
         mesh = self.layout.mesh
         weights = np.outer(np.diff(mesh.nodes), mesh.scheme.weights if isinstance(mesh.scheme, Radau) else 1)
         return pyo.quicksum(weight * rate for weight, rate in zip(weights.ravel().tolist(), rates, strict=True))
@@ -202,20 +208,22 @@ class PyomoModel:
         terms = weights.astype(object) * self._variables(self.layout.index[name])[points]
         return [LinearExpression(own) for own in terms.tolist()]
 
-    def _add_dynamics(self, name: str, slope: Any, rates: list[Any], end_rate: Any) -> None:
-        self.model.reclassify_component_type(slope, pyo.Var)  # As pyomo.dae marks one that is discretised.
+    def _add_dynamics(self, name: str, derivative: Any, rates: list[Any], end_rate: Any) -> None:
+        self.model.reclassify_component_type(derivative, pyo.Var)  # As pyomo.dae marks one that is discretised.
         points, numbers = np.fromiter(self.model.t, object), self.layout.index[name].tolist()
         times, end = points[self._rate_places[0]].tolist(), points[self._end_point]
 
         def equal(title: str, times: list[float], values: list[Any]) -> Any:
-            rows = {time: EqualityExpression((slope[time], value)) for time, value in zip(times, values, strict=True)}
+            rows = {
+                time: EqualityExpression((derivative[time], value)) for time, value in zip(times, values, strict=True)
+            }
             return self._add(title, pyo.Constraint(self.model.t, rule=rows))
 
         ode = equal(f"{name}_ode", [*times, end], [*rates, end_rate])
-        discretised = equal(f"{slope.local_name}_disc_eq", times, self._differences(name))
+        discretised = equal(f"{derivative.local_name}_disc_eq", times, self._differences(name))
         self.equations += zip((ode[time] for time in times), numbers[1:], strict=True)
         self.end_equations.append((ode[end], numbers[self._end_point]))
-        self.derivatives += [(slope[time], discretised[time]) for time in times]
+        self.derivatives += [(derivative[time], discretised[time]) for time in times]
 
     def _add_goals(self, running_cost: list[Any]) -> None:
         layout = self.layout
@@ -232,7 +240,7 @@ class PyomoModel:
         objective.expr, objective.sense = (-cost, pyo.maximize) if maximize else (cost, pyo.minimize)
 
     def _along(self, exprs: list[Expr], points: np.ndarray, intervals: np.ndarray) -> list[list[Any]]:
-        """Each of them at some `points`, with the inputs that hold in `intervals`."""
+        """Each expression in Pyomo at each of `points`, with the inputs that hold in `intervals`."""
         exprs = [self.layout.lowered(expr) for expr in exprs]
         names = frozenset[str]().union(*(expr.names for expr in exprs))
         return self._evaluate(exprs, len(points), *self.layout.sources(names, points, intervals))
@@ -267,13 +275,15 @@ Pattern = tuple[Any, ...]
 
 
 class Reading(NamedTuple):
+    """Pyomo expressions as their structure, and the leaves that fill it in order."""
+
     pattern: Pattern
     variables: list[Any]
     numbers: list[float]
 
 
 def read(exprs: list[Any], replaced: Mapping[int, Any]) -> Reading:
-    """`replaced` gives, by the id of a variable, the expression that stands for it."""
+    """Flatten the expressions in prefix order. `replaced` gives, by a variable's id, what stands for it."""
     pattern: list[Any] = []
     places: dict[int, int] = {}
     variables, numbers, waiting = [], [], exprs[::-1]
@@ -373,6 +383,7 @@ SETS = (pyo.Set, pyo.RangeSet, pyo.SetOf, dae.ContinuousSet)
 
 
 def transcribe(layout: Layout, extend: Callable[[Any], object] | None, with_costs: bool) -> Transcription:
+    """Build the model, let `extend` add to it, and read it into blocks."""
     with PauseGC():  # Many small objects are made, and none is garbage.
         built = PyomoModel(layout)
         cost = built.model.objective.expr
@@ -386,7 +397,9 @@ def transcribe(layout: Layout, extend: Callable[[Any], object] | None, with_cost
 
 
 class _Reader:
-    """Each derivative is replaced by its discretisation, which halves the unknowns; or where it has none, by its rate.
+    """Reads a `PyomoModel` into blocks. Expressions of one pattern share a block, and so one small function.
+
+    Each derivative is replaced by its discretisation, which halves the unknowns; or where it has none, by its rate.
 
     `added` lists the user's variables as they are met, and `places` gives each constraint's row, by its id.
     """
@@ -394,7 +407,7 @@ class _Reader:
     def __init__(self, built: PyomoModel) -> None:
         self.built = built
         self.numbers = {id(var): number for number, var in enumerate(built.unknowns)}
-        self.replaced = {id(slope): equation.expr.args[1] for slope, equation in built.derivatives}
+        self.replaced = {id(derivative): equation.expr.args[1] for derivative, equation in built.derivatives}
         self.replaced |= {id(ode.expr.args[0]): ode.expr.args[1] for ode, _ in built.end_equations}
         self.settles = {id(equation): built.unknowns[number] for equation, number in built.equations}
         self.sizes = {id(limit): size for limit, size in built.limits}
@@ -402,7 +415,7 @@ class _Reader:
         self.places: dict[int, int] = {}
 
     def constraints(self) -> Iterator[Block]:
-        """The equations of an interval have much in common, so they are read together."""
+        """A block for each pattern. The equations of an interval have much in common, so they are read together."""
         built = self.built
         known = self.settles.keys() | {id(equation) for _, equation in built.derivatives}
         known |= {id(ode) for ode, _ in built.end_equations}
@@ -497,9 +510,9 @@ def _constrain_derivatives(built: PyomoModel) -> None:
     """Restate a derivative's bounds or fixed value as a constraint, since the solver never sees that variable."""
     rows = pyo.ConstraintList()
     built.model.add_component(unique_component_name(built.model, "derivative_bounds"), rows)
-    for slope in built.slopes:
-        bounds = [(slope.value, slope.value)] if slope.fixed else []
-        slope.unfix()
-        for lower, upper in [*bounds, slope.bounds]:
+    for derivative in built.derivative_vars:
+        bounds = [(derivative.value, derivative.value)] if derivative.fixed else []
+        derivative.unfix()
+        for lower, upper in [*bounds, derivative.bounds]:
             if lower is not None or upper is not None:
-                rows.add((lower, slope, upper))
+                rows.add((lower, derivative, upper))

@@ -1,4 +1,4 @@
-"""One solve: a description on one mesh, from one guess."""
+"""One solve: a description on one mesh, from one guess, through a back end to a solver and back."""
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping
@@ -23,15 +23,15 @@ from epicontrol.simulation.schemes import Mesh
 
 
 def _shadow_prices(layout: Layout, values: np.ndarray, on_rows: np.ndarray, on_bounds: np.ndarray) -> dict[str, float]:
-    """The slope of the least cost in each limit's bound, where that moves alike at all times and in all cases.
+    """The derivative of the least cost by each limit's bound, where that moves alike at all times and in all cases.
 
     The multipliers are in the user's units, and positive where an upper bound binds. `on_rows` has those of the
     layout's conditions, one after another, and `on_bounds` one for each unknown.
     """
-    slopes, first = defaultdict[str, float](float), 0
+    prices, first = defaultdict[str, float](float), 0
     for condition in layout.conditions:
         own = on_rows[first : (first := first + condition.term.count)]
-        slopes[condition.text] -= float(own @ condition.give.at(values) if condition.give else own.sum())
+        prices[condition.text] -= float(own @ condition.give.at(values) if condition.give else own.sum())
     for sign, bounds, own_bounds, others in (
         (1, layout.upper, layout.own_upper, ">="),
         (-1, layout.lower, layout.own_lower, "<="),
@@ -44,8 +44,8 @@ def _shadow_prices(layout: Layout, values: np.ndarray, on_rows: np.ndarray, on_b
         claims = np.bincount(np.array([n for own in setting.values() for n in own], dtype=int), minlength=layout.size)
         for text, numbers in setting.items():
             alone = [number for number in numbers if claims[number] == 1]
-            slopes[text] -= sign * float((sign * on_bounds[alone]).clip(0).sum())
-    return dict(slopes)
+            prices[text] -= sign * float((sign * on_bounds[alone]).clip(0).sum())
+    return dict(prices)
 
 
 Extend = Callable[[Any], object]
@@ -72,7 +72,7 @@ class Attempt:
 class NlpResult:
     """What the NLP believes. `added_cost` and `added` are the cost and variables of the user's extension.
 
-    `slopes` holds, for a plan, the slope of the cost in each limit's bound.
+    `slopes` holds, for a plan, the shadow prices: the cost's derivative by each limit's bound.
     """
 
     exit: Exit
@@ -98,6 +98,8 @@ class Switched:
 
 @dataclass(frozen=True)
 class Backend:
+    """Transcribes a description with "casadi" or "pyomo", as its `name` says, and solves the program."""
+
     name: str
     ipopt: Ipopt
     extend: Extend | None = None
@@ -110,7 +112,7 @@ class Backend:
         layout = _layout(description, attempt, complete=self.name == "pyomo" or self.extend is not None)
         transcription = self._transcribe(layout)
         program = _program(layout, transcription, attempt)
-        near = _scaled(attempt.multipliers, lambda: program.worths(program.start))
+        near = _scaled(attempt.multipliers, lambda: program.multiplier_units(program.start))
         z, exit, iterations, on_rows, on_bounds = self.ipopt.find(program, attempt.warm, near)
         values = program.scaling.to_user(z)
         own, added = values[: layout.size], values[layout.size :]
@@ -119,9 +121,9 @@ class Backend:
         decisions = layout.decisions(own, program.scaling.scale[: layout.size])
         named = dict(zip(transcription.added, map(float, added), strict=True))
         with np.errstate(all="ignore"):
-            found = Multipliers(*map(np.multiply, (on_rows, on_bounds), program.worths(z)))
-            slopes = _shadow_prices(layout, own, found.on_rows[list(transcription.conditions)], found.on_bounds)
-        return NlpResult(exit, iterations, decisions, layout.run(own), cost, total - cost, named, slopes, found)
+            found = Multipliers(*map(np.multiply, (on_rows, on_bounds), program.multiplier_units(z)))
+            prices = _shadow_prices(layout, own, found.on_rows[list(transcription.conditions)], found.on_bounds)
+        return NlpResult(exit, iterations, decisions, layout.run(own), cost, total - cost, named, prices, found)
 
     def branch(
         self, description: Description, attempt: Attempt, schedules: Mapping[str, Schedules], nodes: int, cutoff: float
@@ -130,9 +132,9 @@ class Backend:
         layout = _layout(description, attempt, complete=self.name == "pyomo")
         switches = Switches(layout, schedules)
         program = _program(layout, switches.added_to(self._transcribe(layout)), attempt)
-        whole = np.arange(len(program.start)) >= layout.size
-        whole[list(switches.window_levels.values())] = False
-        z, finished, iterations = bonmin.branch(program, whole, self.ipopt, nodes, cutoff * program.weight)
+        integer = np.arange(len(program.start)) >= layout.size
+        integer[list(switches.window_levels.values())] = False
+        z, finished, iterations = bonmin.branch(program, integer, self.ipopt, nodes, cutoff * program.weight)
         if z is None:
             return Switched(finished, iterations)
         values = program.scaling.to_user(z)
@@ -150,22 +152,23 @@ class Backend:
         return CasadiModel.whole(layout, program, self.ipopt.options(attempt.warm))
 
     def _shoot(self, description: Description, attempt: Attempt) -> NlpResult:
+        """`solve` by single shooting."""
         layout = ShootingLayout(
             smoothed(description, attempt.guess, attempt.corner), attempt.mesh, attempt.guess, False
         )
         if attempt.logarithms:
             layout.conditions = [as_logarithm(layout, condition) for condition in layout.conditions]
         condensed = Condensed(layout, weight := attempt.mesh.intervals / attempt.size)
-        near = _scaled(attempt.multipliers, condensed.worths)
+        near = _scaled(attempt.multipliers, condensed.multiplier_units)
         z, exit, iterations, on_rows, on_bounds = solve_condensed(self.ipopt, condensed, attempt.warm, near)
         values = condensed.values(z)
         decisions = layout.decisions(values, condensed.scale)
         with np.errstate(all="ignore"):
-            found = Multipliers(*map(np.multiply, (on_rows, on_bounds), condensed.worths()))
+            found = Multipliers(*map(np.multiply, (on_rows, on_bounds), condensed.multiplier_units()))
             on_rows = found.on_rows[_last_rows(layout, len(on_rows))]
-            slopes = _shadow_prices(layout, values, on_rows, condensed.on_unknowns(on_bounds))
+            prices = _shadow_prices(layout, values, on_rows, condensed.on_unknowns(on_bounds))
         cost = condensed.cost(z) / weight
-        return NlpResult(exit, iterations, decisions, layout.run(values), cost, 0.0, {}, slopes, found)
+        return NlpResult(exit, iterations, decisions, layout.run(values), cost, 0.0, {}, prices, found)
 
     def _transcribe(self, layout: Layout) -> Transcription:
         if self.name == "pyomo":
@@ -180,18 +183,20 @@ class Backend:
         return Transcription([*own, *extension.blocks], extension.added, conditions)
 
 
-def _scaled(given: Multipliers | None, worths: Callable[[], tuple[np.ndarray, np.ndarray]]) -> Multipliers | None:
-    """In the solver's units, if the program has the same rows and unknowns as theirs had."""
+def _scaled(
+    given: Multipliers | None, multiplier_units: Callable[[], tuple[np.ndarray, np.ndarray]]
+) -> Multipliers | None:
+    """The `given` multipliers in the solver's units; None unless they suit this program's rows and unknowns."""
     if given is None:
         return None
     with np.errstate(all="ignore"):
-        if list(map(len, own := worths())) != list(map(len, given)):
+        if list(map(len, own := multiplier_units())) != list(map(len, given)):
             return None
         return Multipliers(*(np.nan_to_num(each, posinf=0, neginf=0) for each in map(np.divide, given, own)))
 
 
 def _last_rows(layout: Layout, rows: int) -> range:
-    """Those of the conditions, among so many from the CasADi back end."""
+    """The numbers of the conditions' rows, which come last of so many `rows` from the CasADi back end."""
     return range(rows - sum(condition.term.count for condition in layout.conditions), rows)
 
 
@@ -200,6 +205,7 @@ def _layout(description: Description, attempt: Attempt, complete: bool) -> Layou
 
 
 def _program(layout: Layout, transcription: Transcription, attempt: Attempt) -> Program:
+    """The scaled program. A variable that the user added is scaled by its start, or else by its bounds."""
     added = np.reshape(list(transcription.added.values()), (-1, 3)).T
     magnitudes = np.where(np.isfinite(added), np.abs(added), 0)
     sizes = np.where(magnitudes[0] > 0, magnitudes[0], magnitudes.max(axis=0))

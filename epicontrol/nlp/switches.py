@@ -1,4 +1,4 @@
-"""The unknowns that are 0 or 1, and the linear rows that tie them to controls with levels or a window."""
+"""Binary unknowns for Bonmin, and the linear rows that tie them to controls with levels or a window."""
 
 from collections.abc import Mapping
 
@@ -16,15 +16,17 @@ Row = dict[int, float]
 
 
 class Switches:
-    """They are numbered after the layout's unknowns. One is on for a control's level in each step, and one for the
-    step in which a window starts."""
+    """The binary unknowns, which are numbered after the layout's.
+
+    One is on for a control's level in each step, and one for the step in which a window starts.
+    """
 
     def __init__(self, layout: Layout, schedules: Mapping[str, Schedules]) -> None:
         self.layout, self._schedules = layout, schedules
         self._switches: list[tuple[float, float, float]] = []
         self._rows: list[tuple[Row, float, float]] = []
         self.window_levels: dict[str, int] = {}
-        """These are numbered among the switches, but take any value."""
+        """Each window's level. These are numbered among the switches, but are continuous."""
         self._picks = {name: self._levels(name, own) for name, own in schedules.items()}
         forms = layout.description.forms
         self._starts = {name: self._window(name, form) for name, form in forms.items() if form.window}
@@ -53,7 +55,7 @@ class Switches:
         return {name: float(times[values[numbers].argmax()]) for name, (times, numbers) in self._starts.items()}
 
     def _choice(self, allowed: np.ndarray) -> np.ndarray:
-        """Switches of which exactly one is on. Each starts on or off in full, since that sets its scale to 1."""
+        """Add switches of which exactly one that is `allowed` is on. Each starts at 0 or 1, so its scale is 1."""
         numbers = self.layout.size + len(self._switches) + np.arange(len(allowed))
         self._switches += [(float(own), 0.0, float(own)) for own in allowed]
         if allowed.sum() > 1:
@@ -63,6 +65,7 @@ class Switches:
         return numbers
 
     def _levels(self, name: str, schedules: Schedules) -> np.ndarray:
+        """Add a control's switches (steps, levels), with rows for its shortest spells and gaps."""
         form, values, steps = schedules.form, schedules.values, np.unique(self.layout.index[name])
         usable = schedules.usable()
         on = np.array([self._choice(own) for own in usable])
@@ -83,6 +86,7 @@ class Switches:
         return on
 
     def _window(self, name: str, form: Form) -> tuple[np.ndarray, np.ndarray]:
+        """Add a window by big-M rows. It gives the times at which it may start, and the switch of each."""
         edges, steps = self.layout.mesh.steps, np.unique(self.layout.index[name])
         times, middles = form.starts(edges), (edges[1:] + edges[:-1]) / 2
         assert form.window

@@ -19,8 +19,10 @@ TAIL = 0.005
 
 @dataclass(frozen=True)
 class Rule:
-    """Gauss `nodes` in the standard variable. `modes[m, q]` is the m-th orthonormal polynomial at node q, times the
-    root of that node's weight."""
+    """A Gauss quadrature rule, with its `nodes` in the standard variable.
+
+    `modes[m, q]` is the m-th orthonormal polynomial at node q, times the root of that node's weight.
+    """
 
     nodes: np.ndarray
     modes: np.ndarray
@@ -32,7 +34,10 @@ class Rule:
 
 @dataclass(frozen=True)
 class Variable:
-    """An uncertain parameter. If `cut`, and its distribution is unbounded, it has lost its tails."""
+    """An uncertain parameter, as a function of a standard variable: normal, uniform, gamma or beta.
+
+    If `cut`, an unbounded distribution is truncated by `TAIL` at each end.
+    """
 
     distribution: Distribution
     cut: bool
@@ -47,10 +52,11 @@ class Variable:
         return self._quantile(np.array([0.0, 1.0] if self.distribution.level else [TAIL, 1 - TAIL]))
 
     def at_share(self, shares: np.ndarray) -> np.ndarray:
-        """The standard variable, where these shares of the distribution lie below it."""
+        """The quantile function of the standard variable, after any truncation."""
         return self._quantile(TAIL + (1 - 2 * TAIL) * shares if self.is_cut else shares)
 
     def value(self, standard: np.ndarray) -> np.ndarray:
+        """The parameter, from the standard variable."""
         family, a, b = self.distribution.chosen
         if family in ("normal", "lognormal"):
             return a + b * standard if family == "normal" else np.exp(a + b * standard)
@@ -59,9 +65,9 @@ class Variable:
         return {"uniform": a + (b - a) * standard, "gamma": b * standard}.get(family, standard)
 
     def rule(self, count: int) -> Rule:
-        """By Golub and Welsch's method, from the polynomials' three-term recurrence."""
-        centres, links = self._measured(count) if self.is_cut else self._classical(count)
-        nodes, modes = eigh_tridiagonal(centres, links)
+        """The rule with `count` nodes, by Golub and Welsch's method from the polynomials' three-term recurrence."""
+        diagonal, off_diagonal = self._stieltjes(count) if self.is_cut else self._classical(count)
+        nodes, modes = eigh_tridiagonal(diagonal, off_diagonal)
         return Rule(nodes, modes * np.where(modes[0] < 0, -1, 1))
 
     def _quantile(self, shares: np.ndarray) -> np.ndarray:
@@ -71,6 +77,7 @@ class Variable:
         return shares if self.distribution.level else np.asarray(ndtri(shares))
 
     def _classical(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The Jacobi matrix's two diagonals, for Hermite's, Laguerre's or Jacobi's polynomials."""
         family, a, b = self.distribution.chosen
         k = np.arange(1.0, count)
         if family in ("normal", "lognormal"):
@@ -79,21 +86,21 @@ class Variable:
             return 2 * np.arange(count) + a, np.sqrt(k * (k + a - 1))
         a, b = (1, 1) if self.distribution.level else (a, b)
         s = 2 * k + a + b - 2
-        centres = np.append(a / (a + b), (1 + (a - b) * (a + b - 2) / (s * (s + 2))) / 2)
+        diagonal = np.append(a / (a + b), (1 + (a - b) * (a + b - 2) / (s * (s + 2))) / 2)
         ratio = np.append(1, (k + a + b - 2)[1:] / (s - 1)[1:])[: count - 1]
-        return centres, np.sqrt(k * (k + a - 1) * (k + b - 1) * ratio / (s**2 * (s + 1)))
+        return diagonal, np.sqrt(k * (k + a - 1) * (k + b - 1) * ratio / (s**2 * (s + 1)))
 
-    def _measured(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """A cut distribution has no named family, so Stieltjes's procedure finds its recurrence."""
+    def _stieltjes(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The same for a truncated distribution, which has no named family, by Stieltjes's procedure."""
         shares, weights = roots_legendre(max(200, 8 * count))
         points, before, now = self.at_share((shares + 1) / 2), np.zeros(len(shares)), np.sqrt(weights / 2)
-        centres, links = [], [0.0]
+        diagonal, off_diagonal = [], [0.0]
         for _ in range(count):
-            centres.append(points @ now**2)
-            following = (points - centres[-1]) * now - links[-1] * before
-            links.append(float(np.linalg.norm(following)))
-            before, now = now, following / links[-1]
-        return np.array(centres), np.array(links[1:-1])
+            diagonal.append(points @ now**2)
+            following = (points - diagonal[-1]) * now - off_diagonal[-1] * before
+            off_diagonal.append(float(np.linalg.norm(following)))
+            before, now = now, following / off_diagonal[-1]
+        return np.array(diagonal), np.array(off_diagonal[1:-1])
 
 
 NEGLIGIBLE = 1e-13
@@ -149,7 +156,7 @@ class Cases:
         return replace(self, points=np.vstack([self.points, points]), weights=weights)
 
     def with_corners(self) -> Self:
-        """Extremes often lie at a corner, which no Gauss node and no draw reaches."""
+        """With the corners of the variables' ranges too. Extremes often lie there, beyond every node and draw."""
         ends = [own.ends for own in self.variables.values()]
         return self.beside(np.array(list(product(*ends)))) if 2 ** len(ends) <= MOST_CORNERS else self
 
@@ -175,7 +182,7 @@ class Cases:
         return self._interpolation(draws(self.variables, BAND_DRAWS, 0).points)
 
     def _interpolation(self, points: np.ndarray) -> np.ndarray:
-        """Lagrange's polynomials of the grid, with a row for each point."""
+        """The matrix (points, grid's cases) of Lagrange interpolation from the grid."""
         rows = np.ones((len(points), 1))
         for nodes, column in zip(self.grid, points.T, strict=True):
             own = np.eye(len(nodes), dtype=bool)
@@ -186,6 +193,7 @@ class Cases:
 
 
 def gauss(variables: Variables, nodes: int) -> Cases:
+    """The tensor product of Gauss rules, with so many `nodes` for each variable."""
     rules = [own.rule(nodes) for own in variables.values()]
     kept = [rule.weights > NEGLIGIBLE for rule in rules]
     grid = tuple(rule.nodes[own] for rule, own in zip(rules, kept, strict=True))
@@ -199,7 +207,7 @@ def galerkin_nodes(degree: int) -> int:
 
 
 def galerkin(variables: Variables, degree: int) -> Cases:
-    """The polynomials up to a total degree."""
+    """The cases of stochastic Galerkin, with the polynomials up to a total `degree`."""
     rules = [own.rule(galerkin_nodes(degree)) for own in variables.values()]
     orders = [each for each in product(range(degree + 1), repeat=len(rules)) if sum(each) <= degree]
     modes = np.array([_tensor(rule.modes[m] for rule, m in zip(rules, each, strict=True)) for each in orders])

@@ -37,7 +37,7 @@ class Runs:
         return cls(Cases(), run.times, run.side, run.values, run.states)
 
     def of(self, expr: Expr) -> np.ndarray:
-        """A row for each case. `expr` may hold `mean` and `worst`."""
+        """The value (cases, samples) of `expr`, which may hold `mean` and `worst`."""
         shape, cases = (len(self.cases), len(self.times)), self.cases
         across = {
             "mean": lambda rows: cases.weights @ np.broadcast_to(rows, shape),
@@ -58,15 +58,16 @@ class Runs:
 
     @property
     def last(self) -> np.ndarray:
-        """Each case's state at the end, in a row."""
+        """The states (cases, states) at the end."""
         return np.transpose([self.values[name][:, -1] for name in self.states])
 
     def deviation(self, expr: Expr) -> np.ndarray:
+        """The standard deviation over the cases, at each sample."""
         rows, weights = self.of(expr), self.cases.weights
         return np.asarray(np.sqrt(weights @ (rows - weights @ rows) ** 2))
 
     def quantiles(self, expr: Expr, levels: Sequence[float], at: np.ndarray) -> np.ndarray:
-        """A row for each level, at some of the samples."""
+        """The quantiles (levels, samples) of `expr` over the cases, at the samples numbered in `at`."""
         ordered = np.sort(self.cases.sample(self.of(expr)[:, at]), axis=0)
         place = (np.asarray(levels) * len(ordered) - 0.5).clip(0, len(ordered) - 1)
         below, share = place.astype(int), (place % 1)[:, None]
@@ -78,11 +79,12 @@ class Runs:
         return np.asarray(lowest < -1e-14 * structure.population)
 
     def fault(self, structure: Structure) -> str | None:
-        """Why these runs are no answer. A polynomial may dip below zero where the model does not."""
+        """Why these runs are no answer, or None. Galerkin's polynomials may dip below zero where the model does not."""
         for name in structure.compartments if self.cases.modes is None else ():
             below = (self.values[name][:, 0] < -1e-14 * structure.population) & self.cases.possible
-            for case in np.flatnonzero(below).tolist():
-                return f"{self._opening(case)}{name} starts below zero. Narrow the distribution, or make it lognormal."
+            if below.any():
+                opening = self._opening(int(below.argmax()))
+                return f"{opening}{name} starts below zero. Narrow the distribution, or make it lognormal."
         if not self.mean.finite:
             return run_fault(structure, self.mean)
         for case in np.flatnonzero(self.negative(structure) & self.cases.possible).tolist():
@@ -103,7 +105,9 @@ class TooMany(InputError):
 
 
 class Ensemble(Integrator):
-    """`system` has the uncertain parameters among its constants, and the controls of `laws` among its inputs.
+    """Integrates all the `cases` together.
+
+    `system` has the uncertain parameters among its constants, and the controls of `laws` among its inputs.
 
     With Galerkin's cases, the rates are projected on the polynomials. The state then stays a polynomial, and is held
     as its values in the cases, which is the same system as that of its coefficients.
@@ -130,7 +134,7 @@ class Ensemble(Integrator):
             self._relative, self._loose = 1e-6, 1e3 * self._loose
 
     def runs(self, times: np.ndarray, inputs: Mapping[str, Steps] = {}, states: np.ndarray | None = None) -> Runs:
-        """As `run`. `states` has a row for each case."""
+        """As `run`, from `states` (cases, states) if they are given."""
         system, count, inputs = self.system, len(self.cases), {**self.system.inputs, **inputs}
         samples = max(len(times), np.ptp(times) / (system.euler or np.inf), 5 * len(system.states))
         if (size := count * len(system.states) * samples) > MAX_VALUES:
@@ -148,20 +152,22 @@ class Ensemble(Integrator):
 
     @staticmethod
     def initial(system: System, cases: Cases) -> np.ndarray:
+        """The states (cases, states) at the start."""
         values = system.at_start() | cases.values
         found = [numeric(system.initial[name], values) for name in system.states]
         return np.transpose([np.broadcast_to(each, len(cases)) for each in found])
 
     def _projected(self, rows: np.ndarray) -> np.ndarray:
+        """Galerkin's projection of `rows` (cases, states) on the polynomials, if the cases have any."""
         if self.cases.projection is None:
             return rows
         to_coefficients, back = self.cases.projection
         return np.asarray(back @ (to_coefficients @ rows))
 
     def _compiled(self, system: System) -> tuple[Callable[..., np.ndarray], dict[str, Any]]:
-        slopes, ramps = self._in_each_case(system, list(system.rates.values())), ramps_of(system)
+        in_each, ramps = self._in_each_case(system, list(system.rates.values())), ramps_of(system)
         parts = [substitute(part, ramps) for law in self.laws.values() for part in _parts(law)]
-        asking = self._in_each_case(system, parts) if parts else None
+        laws = self._in_each_case(system, parts) if parts else None
         slots = [system.given.index(name) for name in self.laws]
 
         def rates(state: np.ndarray, *time: float) -> np.ndarray:
@@ -171,15 +177,16 @@ class Ensemble(Integrator):
                     return np.full(len(state), np.nan)  # It is on its way to infinity, which is slow to follow.
                 if self.cases.clipped:
                     compartments.clip(0, out=compartments)
-            if asking:
-                each = asking(state, *time).reshape(len(self.cases), -1, 4).transpose(2, 0, 1)
+            if laws:
+                each = laws(state, *time).reshape(len(self.cases), -1, 4).transpose(2, 0, 1)
                 self._given[slots] = _response(self._idle, *_pooled(self.cases, each, self._mildest))
-            return self._projected(slopes(state, *time)).ravel()
+            return self._projected(in_each(state, *time)).ravel()
 
         # Cases meet only through a control or a projection, so a band serves for Newton's method.
         return rates, {"ml": len(system.states) - 1, "mu": len(system.states) - 1}
 
     def _in_each_case(self, system: System, exprs: list[Expr]) -> Callable[..., np.ndarray]:
+        """A function from all the cases' states and the time to the values (cases, exprs)."""
         count, size, uncertain = len(self.cases), len(system.states), self.cases.values
         (x, states), (z, own), (p, given) = map(symbols, (system.states, list(uncertain), system.given))
         one = ca.Function("case", [x, z, p], [ca.densify(symbolic(exprs, states | given | own))])
@@ -192,12 +199,15 @@ class Ensemble(Integrator):
 
 
 def asked(law: Response, runs: Runs) -> tuple[np.ndarray, ...]:
-    """The law's push, bounds and gate at each sample."""
+    """A feedback law's push away from idle, its lower and upper bounds, and its gate, each at every sample."""
     return _pooled(runs.cases, map(runs.of, _parts(law)), law.on == "minimum")
 
 
 def _pooled(cases: Cases, parts: Iterable[np.ndarray], mildest: Any) -> tuple[np.ndarray, ...]:
-    """From a row for each case: the mean push or the mildest, the bounds that hold in all of them, and the gate."""
+    """A law's `parts`, each (cases, ...), pooled over the cases.
+
+    They are the mean push, or the smallest where `mildest`; the bounds that hold in every case; and the gate.
+    """
     (push, lower, upper, gate), possible = parts, cases.possible
     pooled = cases.weights @ push
     if np.any(mildest):

@@ -61,6 +61,7 @@ def run_fault(structure: Structure, run: Run) -> str | None:
 
 
 def _drain(structure: Structure, run: Run, name: str, sample: int) -> str:
+    """The message for a compartment that is below zero at this sample: when it emptied, and by which flow."""
     equations, values = structure.equations, run[name]
     last = int(max(np.flatnonzero(values[:sample] >= 0), default=0))
     time = np.interp(0, -values[last : last + 2], run.times[last : last + 2])

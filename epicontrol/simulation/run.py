@@ -34,7 +34,7 @@ class Run:
 
     @classmethod
     def of_states(cls, times: np.ndarray, names: list[str], states: np.ndarray) -> Self:
-        """From a row of `states` for each name, with no inputs and no jumps."""
+        """From `states` (names, times), with no inputs and no jumps."""
         return cls(times, np.zeros(len(times)), dict(zip(names, states, strict=True)), names)
 
     def __getitem__(self, name: str) -> np.ndarray:
@@ -51,7 +51,7 @@ class Run:
         return np.array([self.values[name][sample] for name in self.states])
 
     def index(self, times: Any) -> np.ndarray:
-        """Where the sampled `times` are; at a jump, the sample after it."""
+        """The numbers of the samples at `times`; at a jump, that of the sample after it."""
         return np.searchsorted(self.times, np.asarray(times) + resolution(self.times), side="right") - 1
 
     def between(self, start: float, end: float) -> np.ndarray:

@@ -141,7 +141,7 @@ def test_sqp_converges_where_the_cost_has_no_curvature(name):
     assert found.exit.status == "converged"
     assert program.cost(found.z) / program.weight == pytest.approx(expected.objective, rel=1e-3)
     if name == "a peak":
-        price = (found.on_rows * program.worths()[0])[0]
+        price = (found.on_rows * program.multiplier_units()[0])[0]
         assert price == pytest.approx(abs(expected.prices["integral(u) <= 4"]), rel=0.02)
 
 

@@ -36,7 +36,7 @@ Route = tuple[str | None, str | None]
 
 @dataclass(frozen=True, eq=False)
 class Scenarios:
-    """A row for each case and a column for each time. `states` and `flows` are shares of the first population."""
+    """A family's runs. `states` and `flows` are each (cases, times), as shares of the population at the start."""
 
     cases: Cases
     states: Mapping[str, np.ndarray]
@@ -44,7 +44,7 @@ class Scenarios:
 
 
 def route_of(flow: Flow, groups: Mapping[str, str] = {}) -> Route:
-    """Its ends as declared, with no strata; or the groups that those are in."""
+    """A flow's source and target with no strata, each replaced by its group if it has one."""
     source, target = (end and groups.get(stem(end), stem(end)) for end in flow.route)
     return source, target
 
@@ -55,7 +55,7 @@ def groups_of(family: Family) -> dict[str, str]:
 
 @lru_cache(maxsize=MOST_FAMILIES)
 def simulated(family: Family, seed: tuple[int, int], step: float, steps: int, unit: str) -> Scenarios:
-    """`step` and the flows are in the small model's `unit`. It is kept, so that a backtest's origins share it."""
+    """Run a family's scenarios. `step` and the flows are in the small model's `unit`. Origins share the cache."""
     log.info("Simulating %s scenarios", f"{family.count:,}")
     equations = in_any_case(family.model)
     structure, groups = Structure(equations), groups_of(family)
@@ -84,7 +84,10 @@ BLOCK = 64
 
 @dataclass(frozen=True)
 class Readout:
-    """All that takes `route` is `known` + `slope` times the rate, as a share of the people. Both read shares."""
+    """How to read a varying rate off a scenario: the flow along `route` is `known` + `slope` times that rate.
+
+    The flow and the compartments that both expressions read are shares of the population.
+    """
 
     route: Route
     known: Expr
@@ -92,7 +95,7 @@ class Readout:
 
 
 class Collapse:
-    """A bank, once it is known to collapse onto a fit's model. With strata, each is in the scenario's state."""
+    """A bank that has been checked to collapse onto a fit's model. Every stratum takes the scenario's state."""
 
     def __init__(self, method: ReducedBasis, description: Description) -> None:
         self._description, structure = description, description.structure
@@ -108,7 +111,7 @@ class Collapse:
                 self._require_fit(family)
 
     def rates(self, span: Span, seed: int) -> dict[str, np.ndarray]:
-        """For each rate as declared, a row for each scenario and a column for each step."""
+        """Each declared rate's values (scenarios, steps)."""
         clock, found = self._description.clock, {name: list[np.ndarray]() for name in self.readouts}
         for position, family in enumerate(self.families):
             with at_key("method", "bank", position):
@@ -116,7 +119,8 @@ class Collapse:
                 for name, readout in self.readouts.items():
                     blocks = [_block(scenarios, readout, first) for first in range(0, span.columns, BLOCK)]
                     rates = np.hstack(blocks)[:, : span.columns]
-                    for case, step in np.argwhere(~(np.isfinite(rates) & (rates >= -1e-9 * np.abs(rates[:, :1]))))[:1]:
+                    if (unsound := ~(np.isfinite(rates) & (rates >= -1e-9 * np.abs(rates[:, :1])))).any():
+                        case, step = np.argwhere(unsound)[0]
                         raise InputError(
                             f"With {scenarios.cases.label(case)}, {name} is {rates[case, step]:.3g} after "
                             f"{clock.length(step * span.step)}. Each compartment that it multiplies must hold someone "
@@ -141,7 +145,7 @@ class Collapse:
         )
 
     def _in_shares(self, expr: Expr) -> Expr:
-        """With each varying rate at 1, each control idle, and all else as at the start."""
+        """`expr` in shares of the population, with varying rates at 1, controls idle and all else as at the start."""
         structure = self._description.structure
         values = structure.system.at_start() | {
             name: structure.equations.idle(name) for name in structure.equations.bounds
@@ -161,10 +165,11 @@ class Collapse:
         return rewrite(expr, meaning, {}) / structure.population
 
     def _require_fit(self, family: Family) -> None:
+        """Refuse a family whose groups and flows are not those of the fitted model."""
         structure = self._description.structure
-        for group in family.collapse.keys() - structure.groups.keys():
-            hint = nearest(group, structure.groups)
-            raise InputError(f"'{group}' is not a compartment of the fitted model. {hint}")
+        if unknown := [group for group in family.collapse if group not in structure.groups]:
+            hint = nearest(unknown[0], structure.groups)
+            raise InputError(f"'{unknown[0]}' is not a compartment of the fitted model. {hint}")
         if left := [group for group in structure.groups if group not in family.collapse]:
             raise InputError(f"Nothing collapses onto {listed(left)}. Give each compartment of the fitted model a sum.")
         theirs = {route_of(flow, groups_of(family)): flow for flow in in_any_case(family.model).flows}
@@ -198,7 +203,7 @@ def _roles(structure: Structure) -> tuple[str, ...]:
 
 
 def _renamed(family: Family, structure: Structure) -> Family:
-    """A ready-made collapse is onto S, I and R, whatever the fitted model calls them."""
+    """The family, with a ready-made collapse's S, I and R under the fitted model's own names."""
     if not any(family.collapse == ready.collapse for ready in _default()):
         return family
     return family.replace(collapse=dict(zip(_roles(structure), family.collapse.values(), strict=True)))
@@ -211,7 +216,7 @@ def _default() -> tuple[Family, ...]:
 
 @lru_cache(maxsize=64)
 def _block(scenarios: Scenarios, readout: Readout, first: int) -> np.ndarray:
-    """CasADi works out once what the strata share."""
+    """A rate's values (cases, steps) in the block from step `first`. CasADi computes what strata share once."""
     flow = scenarios.flows[readout.route][:, first : first + BLOCK]
     column, states = symbols(list(scenarios.states))
     parts = ca.Function(

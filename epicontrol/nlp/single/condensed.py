@@ -136,9 +136,9 @@ class Condensed:
         multipliers[self._decided] = on_bounds
         return multipliers / (self.scale * self.weight)
 
-    def worths(self) -> tuple[np.ndarray, np.ndarray]:
+    def multiplier_units(self) -> tuple[np.ndarray, np.ndarray]:
         """The factors that turn the multipliers of the rows and of the decisions' bounds into the user's units."""
-        on_rows, on_bounds = self.terms.worths(self.terms.start)
+        on_rows, on_bounds = self.terms.multiplier_units(self.terms.start)
         return on_rows, on_bounds[self._decided]
 
     def cost(self, z: np.ndarray) -> float:

@@ -102,7 +102,7 @@ LEAST_GIVE, GIVE = 1e-8, 1e-4
 class _LowRankQp:
     """Solves a `Qp` whose Hessian is an `Lbfgs`, by linear systems that are only as large as its rows and pairs.
 
-    PIQP cannot use that form, and takes 15 to 35 times as long. The rows are regularised as in stabilised SQP: each
+    PIQP cannot use that form, and takes 17 to 36 times as long. The rows are regularised as in stabilised SQP: each
     may `give` so much for each unit that its multiplier moves from the iterate's.
     """
 
