@@ -58,9 +58,10 @@ class _RungeKuttaWithError:
 
     def step(self, rates: Rates, first: Any) -> Any:
         _, changes, later = (scheme := RungeKutta(1)).stages(rates, first)
-        sizes = ca.fabs(later) + ca.sum1(ca.fabs(later[list(self.infected), 0])) + self.floor
-        errors = scheme.weights[-1] * ca.fabs(changes[-1] - rates(later, 1.0)) / sizes
-        return ca.vertcat(later[:-1], later[-1] + ca.sum1(errors))
+        sizes = ca.fabs(later)
+        floor = ca.sum1(sizes[list(self.infected), 0]) + self.floor
+        error = scheme.weights[-1] * ca.sum1(ca.fabs(changes[-1] - rates(later, 1.0)) / (sizes + floor))
+        return ca.vertcat(later[:-1], later[-1] + error)
 
 
 class RefinedRollout:

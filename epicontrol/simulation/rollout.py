@@ -134,11 +134,11 @@ class Rollout:
 
     @cached_property
     def _forward(self) -> Buffered:
-        return Buffered(self._step.forward.mapaccum("forward", len(self.lengths), {"base": -1}))
+        return Buffered(self._step.forward.mapaccum("forward", len(self.lengths)))
 
     @cached_property
     def _backward(self) -> Buffered:
-        return Buffered(self._step.backward.mapaccum("backward", len(self.lengths), {"base": -1}))
+        return Buffered(self._step.backward.mapaccum("backward", len(self.lengths)))
 
     @cached_property
     def _stages(self) -> Buffered:
@@ -224,7 +224,8 @@ class _Step:
     @cached_property
     def forward(self) -> Any:
         """To the states after the step."""
-        return ca.Function("step", self._arguments, [ca.densify(self._scheme.step(self._stretched, self._x))])
+        later = ca.densify(self._scheme.step(self._stretched, self._x))
+        return ca.Function("step", self._arguments, [later], {"cse": True})
 
     @cached_property
     def stages(self) -> Any:
