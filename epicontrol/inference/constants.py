@@ -12,7 +12,7 @@ from epicontrol.inference.intervals import assess, scales
 from epicontrol.inference.linearised import LinearFit, Tuning
 from epicontrol.inference.predictor import FINE, Guess, Guesses, Predictor, guesses
 from epicontrol.language.wording import listed
-from epicontrol.nlp.smoothing import has_corners
+from epicontrol.nlp.layout import has_corners
 from epicontrol.problems.bound import BoundFit
 from epicontrol.problems.description import Decisions
 from epicontrol.problems.results import Check

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg.blas import dtbsv
 
 from epicontrol.model.system import Buffered
-from epicontrol.nlp.casadi_backend import block
+from epicontrol.nlp.collocation import block
 from epicontrol.nlp.layout import Layout, Term
 from epicontrol.nlp.single.sensitivities import StateMap
 from epicontrol.problems.description import Decisions

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from epicontrol.nlp.ipopt import EXITS, Ipopt, Multipliers
+from epicontrol.nlp.layout import has_corners, smoothed
 from epicontrol.nlp.single.condensed import MOST_FOR_NEWTON
-from epicontrol.nlp.smoothing import has_corners, smoothed
 from epicontrol.nlp.solve import Attempt, Backend, NlpResult
 from epicontrol.problems.description import Decisions, Description
 from epicontrol.simulation.run import Run

@@ -12,10 +12,9 @@ from scipy import sparse
 from epicontrol.language.expression.algebra import sign_of
 from epicontrol.language.expression.tree import Call, Expr, Name, call
 from epicontrol.model.system import Buffered
-from epicontrol.nlp.casadi_backend import terms
+from epicontrol.nlp.collocation import terms
 from epicontrol.nlp.layout import Condition, Layout, Term
-from epicontrol.nlp.program import Program
-from epicontrol.nlp.scaling import Scaling
+from epicontrol.nlp.program import Program, Scaling
 from epicontrol.nlp.single.sensitivities import InexactJacobian, Sensitivities, StateMap, in_order_of_acting
 
 FLOOR = 1e-6
@@ -137,9 +136,9 @@ class Condensed:
         multipliers[self._decided] = on_bounds
         return multipliers / (self.scale * self.weight)
 
-    def worths(self) -> tuple[np.ndarray, np.ndarray]:
+    def multiplier_units(self) -> tuple[np.ndarray, np.ndarray]:
         """The factors that turn the multipliers of the rows and of the decisions' bounds into the user's units."""
-        on_rows, on_bounds = self.terms.worths(self.terms.start)
+        on_rows, on_bounds = self.terms.multiplier_units(self.terms.start)
         return on_rows, on_bounds[self._decided]
 
     def cost(self, z: np.ndarray) -> float:
