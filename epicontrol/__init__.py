@@ -7,7 +7,7 @@ from epicontrol._version import __version__
 from epicontrol.errors import InputError, SolveError
 
 if TYPE_CHECKING:
-    from epicontrol.data.source import read
+    from epicontrol.data.reading import read
     from epicontrol.forecast.ensemble import ensemble
     from epicontrol.forecast.scoring import score
     from epicontrol.methods.direct import Collocation, Shooting
@@ -78,7 +78,7 @@ _HOMES = {
     "SlidingWindow": "methods.settings",
     "Sweep": "methods.settings",
     "ensemble": "forecast.ensemble",
-    "read": "data.source",
+    "read": "data.reading",
     "score": "forecast.scoring",
     "solve": "study.solve",
     "to_casadi": "study.solve",

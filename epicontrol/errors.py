@@ -2,8 +2,10 @@
 
 import re
 from collections.abc import Iterable, Iterator
+from concurrent.futures import BrokenExecutor, CancelledError
 from contextlib import contextmanager
 from difflib import get_close_matches
+from typing import NamedTuple
 
 
 class InputError(ValueError):
@@ -55,3 +57,29 @@ def _dotted(key: tuple[str | int, ...]) -> str:
         else:
             text += "." + (part if re.fullmatch(r"[\w-]+", part) else f'"{part}"')
     return text.lstrip(". ")
+
+
+class Halted(RuntimeError):
+    """The executor can take no more work, so the whole run stops."""
+
+
+def explained(error: BaseException, extended: bool = False) -> SolveError:
+    """It holds only words, and so none of the memory of what failed. An `extended` solve ran the user's code too."""
+    if isinstance(error, InputError | SolveError):
+        return SolveError(str(error))
+    if isinstance(error, MemoryError):
+        return SolveError("The machine ran out of memory. Shorten the horizon, or lengthen the step.")
+    if isinstance(error, BrokenExecutor):
+        return SolveError("A process of the executor died, and the executor gave up its work. Try a new one.")
+    if isinstance(error, CancelledError):
+        return SolveError("The executor cancelled it. Keep the executor running until the solve returns.")
+    cure = "Look for the cause in extend first." if extended else "This is a fault in epicontrol. Please report it."
+    return SolveError(f"{type(error).__name__}: {str(error).rstrip('.')}. {cure}")
+
+
+class Check(NamedTuple):
+    """One that did not pass is also among the result's warnings."""
+
+    name: str
+    passed: bool
+    detail: str

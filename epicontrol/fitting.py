@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epicontrol.errors import SolveError
+from epicontrol.errors import Check, SolveError
 from epicontrol.inference import constants
 from epicontrol.inference.diagnostics import mean_percentage_error
 from epicontrol.inference.outliers import with_outliers_named
@@ -26,7 +26,7 @@ from epicontrol.model.structure import Structure, stems
 from epicontrol.problems.bound import BoundFit, Fitted
 from epicontrol.problems.description import Decisions, Description, Limit
 from epicontrol.problems.fit import Fit
-from epicontrol.problems.results import Check, FitResult, Recipe, table
+from epicontrol.problems.results import FitResult, Recipe, table
 from epicontrol.simulation.faults import backwards_fault, run_warnings
 from epicontrol.simulation.run import Run
 from epicontrol.solving.check import Outcome

@@ -17,10 +17,10 @@ from epicontrol.model.equations import Equations, as_declared
 from epicontrol.model.flat import at_means
 from epicontrol.model.reproduction import reported_r0
 from epicontrol.model.structure import Structure
-from epicontrol.problems.allowed import window_warnings
 from epicontrol.problems.control import Control, infections_in
 from epicontrol.problems.description import Decisions, Description
 from epicontrol.problems.extensive_form import on_mean
+from epicontrol.problems.policy import window_warnings
 from epicontrol.problems.results import Plan, table
 from epicontrol.problems.simulate import row_times
 from epicontrol.reductions import fixed, levels, uncertainty, warm_start

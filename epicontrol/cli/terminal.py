@@ -10,8 +10,7 @@ import typer
 from rich.console import Console
 from rich.text import Text
 
-from epicontrol.errors import InputError
-from epicontrol.work.failures import Halted
+from epicontrol.errors import Halted, InputError
 
 OUR_FAULT_OR_THE_DISK, BAD_INPUT, NOT_SOLVED, INTERRUPTED = 1, 2, 3, 130
 

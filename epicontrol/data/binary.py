@@ -10,8 +10,7 @@ from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
 from epicontrol.data.cells import UNCOMPUTED, is_number, refuse_uncomputed, text
-from epicontrol.data.grid import MAX_CELLS, Grid, from_rows, require_cells
-from epicontrol.data.header import HEAD, date_columns, find_header
+from epicontrol.data.grid import HEAD_ROWS, MAX_CELLS, Grid, date_columns, find_header, from_rows, require_cells
 from epicontrol.data.names import slug
 from epicontrol.data.times import time_columns
 from epicontrol.errors import InputError, nearest
@@ -100,7 +99,7 @@ def _only_sheet(sheets: dict[str, _Sheet], source: str, time: tuple[str, ...]) -
     usable: dict[str, set[str]] = {}
     for title, page in sheets.items():
         with suppress(InputError):
-            grid = _sheet(page, source, HEAD)
+            grid = _sheet(page, source, HEAD_ROWS)
             times = date_columns(grid.names) or time_columns(grid, time)
             usable[title] = {slug(name) for position, name in enumerate(grid.names) if position not in times} - {""}
     first, *others = usable or sheets
@@ -153,9 +152,9 @@ def _uncomputed(sheet: _Sheet, source: str, count: int | None) -> list[tuple[int
 def _sheet(sheet: _Sheet, source: str, count: int | None = None) -> Grid:
     source = f"{source} (sheet {sheet.values.title})"
     rows = _rows(sheet, source, count)
-    head = [rows.get(number, []) for number in range(1, HEAD + 1)]
+    head = [rows.get(number, []) for number in range(1, HEAD_ROWS + 1)]
     filled = {position for row in head for position, cell in enumerate(row) if cell is not None}
-    used = sorted({*range(min(max(filled, default=0), HEAD)), *filled})  # A stray cell may be 16,000 columns out.
+    used = sorted({*range(min(max(filled, default=0), HEAD_ROWS)), *filled})  # A stray cell may be 16,000 columns out.
 
     def cut(row: list[Any]) -> list[Any]:
         return [row[position] if position < len(row) else None for position in used]

@@ -1,18 +1,21 @@
 """From the cells of the rows kept to columns of numbers, read and derived."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from epicontrol.data.cells import Cells, is_uncomputed, proven_by, text, uncomputed_fault
-from epicontrol.data.derived import derive
-from epicontrol.data.grid import Grid
+from epicontrol.data.cells import Cells, is_number, is_uncomputed, proven_by, text, uncomputed_fault
+from epicontrol.data.grid import MAX_CELLS, Grid, require_cells
 from epicontrol.data.table import Data
 from epicontrol.errors import InputError
+from epicontrol.language.expression.evaluate import numeric, substitute
+from epicontrol.language.expression.parse import parse
+from epicontrol.language.expression.tree import NUMPY, OPERATORS, Call, Expr, Name
 
 
 @dataclass(frozen=True)
@@ -102,3 +105,91 @@ def _derived(data: Data, formula: str) -> np.ndarray:
 
 def _without(columns: Mapping[str, Any], name: str) -> dict[str, Any]:
     return {other: value for other, value in columns.items() if other != name}
+
+
+COLUMN = "`"
+"""Begins a name that is known to be a column's."""
+
+
+def derive(formula: str | float, names: Collection[str], numbers: Callable[[str], np.ndarray]) -> np.ndarray:
+    expr = with_columns(formula, names)
+    columns = {name: numbers(name.removeprefix(COLUMN)) for name in sorted(expr.names)}
+    if not columns:
+        raise InputError('This reads no column. Write it as "recovered + dead" is written.')
+    values, blank = numeric(expr, columns), np.isnan(list(columns.values())).any(axis=0)
+    return np.where(blank, np.nan, np.where(np.isfinite(values), values, np.inf))
+
+
+def with_columns(formula: str | float, names: Collection[str], also: Collection[str] = ()) -> Expr:
+    """A name may be in backticks or quotes, or stand bare; the longest that fits is meant. `also` are operations."""
+    odd = sorted((n for n in names if n and not n.isidentifier()), key=len, reverse=True)
+    bare = "|".join(map(re.escape, odd)) or "(?!)"
+    written: dict[str, str] = {}
+
+    def stand_in(found: re.Match[str]) -> str:
+        if not (name := found["quoted"] or found["bare"]):
+            return found[0]  # A stratum's label, in which a quote or a column's name means nothing.
+        if found["bare"] and is_number(name):
+            raise InputError(f"{name} could be the number or the column. Write `{name}` for the column, or {name}.0.")
+        symbol = "_" + re.sub(r"\W", "_", name) + f"_{len(written)}"  # Much the same to read, in an error.
+        written[symbol] = name
+        return f" {symbol} "
+
+    pattern = rf"(?P<quote>[`'\"])(?P<quoted>.+?)(?P=quote)|(?<![\w.])(?P<bare>{bare})(?![\w.])|(?<=[\w)`])\[[^\]]*\]"
+    expr = parse(re.sub(pattern, stand_in, text(formula), flags=re.IGNORECASE))
+    for node in expr.walk():
+        if isinstance(node, Call) and node.op not in (*OPERATORS, *NUMPY, *also):
+            raise InputError(f"{node.op}(...) is about a model, not about columns. Use it in the fit's observe.")
+    return substitute(expr, {symbol: Name(COLUMN + name) for symbol, name in written.items()})
+
+
+MAX_STRATA = 5000
+
+RowsByStratum = Mapping[Any, np.ndarray]
+"""The positions of each stratum's rows, in order of time; with no strata, under None."""
+
+
+def rows_by_label(grid: Grid, position: int, key: str, spelling: Callable[[str], str] = str) -> dict[str, np.ndarray]:
+    """`key` named the column. Labels of one `spelling` are joined under the first."""
+    codes, words = grid.distinct(position)
+    if len(words) > MAX_STRATA:
+        raise InputError(
+            f"{grid.names[position]} has {len(words):,} labels, and the limit is {MAX_STRATA:,}. "
+            "Name the column of age groups or regions, or keep fewer with where.",
+            (key,),
+        )
+    first = {spelling(word): word for word in reversed(words)}
+    joined, labels = pd.factorize(np.array([first[spelling(word)] for word in words], dtype=object))
+    codes = joined[codes]
+    return {label: np.flatnonzero(codes == code) for code, label in enumerate(labels)}
+
+
+def with_notes(data: Data, grid: Grid, position: int, series: RowsByStratum) -> Data:
+    """`data` saying that the column at `position` gave it strata, and warning of rows that have none."""
+    name, warnings = grid.names[position], data.warnings
+    if "" in series:
+        row = grid.cells.index[series[""][0]]
+        warnings += (f"{name} is blank in row {row} of {grid.source}. Such rows belong to no stratum.",)
+    return replace(data, layout=(*data.layout, f"a column for each {name}"), warnings=warnings)
+
+
+def side_by_side(data: Data, parts: Mapping[str, Data]) -> Data:
+    """`data` with each stratum's columns, named as cases[0-19] is. A column of text stays one column."""
+    row_of = {when: row for row, when in enumerate(dict.fromkeys(data.rows))}
+    require_cells(len(row_of) * sum(len(part.values) for part in parts.values()), MAX_CELLS, data.source)
+    rows = {label: [row_of[when] for when in part.rows] for label, part in parts.items()}
+    texts = {name: fault for part in parts.values() for name, fault in part.faults.items() if name in part.labels}
+    values, faults = {}, dict(texts)
+    for name in dict.fromkeys(n for part in parts.values() for n in (*part.values, *part.faults) if n not in texts):
+        for label, part in parts.items():
+            if name in part.faults:
+                faults[f"{name}[{label}]"] = part.faults[name]
+                continue
+            values[f"{name}[{label}]"] = column = np.full(len(row_of), np.nan)
+            column[rows[label]] = part.values[name]
+            column.flags.writeable = False
+    aliases = {f"{theirs}[{label}]": f"{ours}[{label}]" for theirs, ours in data.aliases.items() for label in parts}
+    aliases = {theirs: ours for theirs, ours in aliases.items() if ours in values or ours in faults}
+    absent = {f"{name}[{label}]": own for label, part in parts.items() for name, own in part.absent.items()}
+    data = replace(data, rows=tuple(row_of), values=values, absent=absent)
+    return replace(data, faults=faults, labels=tuple(texts), aliases=aliases)

@@ -10,9 +10,18 @@ from typing import Any
 import pandas as pd
 
 from epicontrol.data.cells import text
+from epicontrol.data.dates import is_dated, is_value
 from epicontrol.data.files import to_utf8
-from epicontrol.data.grid import MAX_CELLS, Grid, from_rows, require_cells
-from epicontrol.data.header import FOOTER_ROWS, HEAD, date_columns, find_header, is_dated, is_value
+from epicontrol.data.grid import (
+    FOOTER_ROWS,
+    HEAD_ROWS,
+    MAX_CELLS,
+    Grid,
+    date_columns,
+    find_header,
+    from_rows,
+    require_cells,
+)
 from epicontrol.errors import InputError
 
 # In order of preference: a comma or a space also turns up inside the cells of the others.
@@ -27,7 +36,7 @@ _COMMENT = re.compile(rb'(?<![^\r\n]) *#(?![,;|\t]|N/A|[A-Z/0]+[!?])[^"\r\n]*("[
 def read_delimited(raw: bytes, source: str) -> Grid:
     raw, encoding = to_utf8(raw, source)
     raw = _without_comments(raw, source)
-    lines = list(islice(_lines(raw), HEAD))
+    lines = list(islice(_lines(raw), HEAD_ROWS))
     if not (separator := _separator(lines, source)):
         raise InputError(
             f"{source} has no data. It needs a row of column names, then a row for each time, with the time and "
@@ -50,7 +59,7 @@ def read_delimited(raw: bytes, source: str) -> Grid:
 def delimited_rows(raw: bytes, source: str) -> tuple[list[list[str]], str | None]:
     """Every row, header or not, and the separator. A single column has none."""
     lines = list(_lines(to_utf8(raw, source)[0]))
-    separator = _separator(lines[:HEAD], source)
+    separator = _separator(lines[:HEAD_ROWS], source)
     rows = _rows(lines, separator or "\t", source)
     if separator and any("\n" in cell and _swallows_rows(cell, separator) for row in rows for cell in row):
         raise _unclosed(source)
@@ -64,7 +73,7 @@ def _without_comments(raw: bytes, source: str) -> bytes:
     """
     if b"#" not in raw or not _COMMENT.search(raw):
         return raw
-    lines = [line.encode() for line in islice(_lines(raw), HEAD)]
+    lines = [line.encode() for line in islice(_lines(raw), HEAD_ROWS)]
     plain = [_COMMENT.sub(b"", line).decode() for line in lines]
     if not (separator := _separator(plain, source)):
         return raw  # The first column holds labels such as #1.

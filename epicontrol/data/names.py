@@ -107,3 +107,12 @@ def period_edge(name: str) -> str | None:
     others = [word for word in words if not any(re.fullmatch(pattern, word) for pattern in _EDGES.values())]
     bare = all(re.fullmatch(r"date|datum|data|fecha|time|de|of", word) for word in others)
     return edges[0] if bare or any(re.fullmatch(_PERIODS, word) for word in others) else None
+
+
+DATE_NAME = re.compile(r"(^|_)(data|dato|dt|jour)$|date|datum|fecha")
+TIME_NAME = re.compile(r"t|time|(hour|day|week|month|year)s?|tag|dia|giorno|semaine|semana|woche|settimana|kw|wk")
+VERSION_NAME = re.compile(r"as_?(of|at)|version|issue|vintage|snapshot|release|publi|report|reference")
+
+
+def is_timely(name: str) -> bool:
+    return bool(DATE_NAME.search(slug(name)) or TIME_NAME.fullmatch(slug(name)))

@@ -1,6 +1,7 @@
 """The spacing of a table's rows, and so the period that each row covers."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 from datetime import date, datetime
 from functools import cached_property
 from typing import Any
@@ -8,8 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epicontrol.data.names import time_unit
+from epicontrol.data.names import matching, time_unit
+from epicontrol.data.rows import MAX_ROWS
 from epicontrol.data.table import Data
+from epicontrol.errors import InputError
 from epicontrol.language.clock import Clock
 
 ROUNDED = 0.01
@@ -251,3 +254,59 @@ def last_days(firsts: Sequence[Any], name: str, gaps: str | None) -> list[Any]:
     lengths, joined = spacing.lengths(forward=True)
     ends = np.where(joined, np.append(spacing.times[1:], 0), spacing.times + lengths) - _one_day(firsts, name)
     return [spacing.clock.moment(float(f"{end:.15g}")) for end in ends]
+
+
+def due_times(rows: Sequence[Any], sample: Sequence[Any], span: tuple[Any, Any], source: str) -> list[Any]:
+    """`rows`, and every other time within `span` at which a row is due. The times in `sample` show the spacing."""
+    if len(sample) < 2:
+        return list(rows)
+    spacing = Spacing(sample, "zero")
+    first, last = (spacing.clock.time(when) for when in span)
+    own, step = np.array([spacing.clock.time(when) for when in rows]), _finest_step(spacing)
+    if (last - first) / step > MAX_ROWS:
+        raise InputError(
+            f"This would give {source} more than {MAX_ROWS:,} rows. Check its times, start and end.", ("gaps",)
+        )
+    if spacing.months and len(spacing.months[1]) == 1:
+        spacing.months = int(np.gcd.reduce(np.diff([12 * t.year + t.month for t in sample]))), spacing.months[1]
+    if (due := spacing.due(first, last)) is None:
+        before = own[0] - step * np.arange(int((own[0] - first) / step + 0.3), 0, -1)
+        counts = np.append(np.round(np.diff(own) / step), int((last - own[-1]) / step + 0.3) + 1)
+        due = np.concatenate([before, *(time + step * np.arange(1, n) for time, n in zip(own, counts, strict=True))])
+    else:
+        edges, at = np.array([-np.inf, *own, np.inf]), np.searchsorted(own, due)
+        apart = np.minimum(due - edges[at], edges[at + 1] - due) > np.diff(due).min() / 2
+        due = due[apart & (first <= due) & (due <= last)]
+    added = (spacing.clock.moment(float(f"{time:.15g}")) for time in due)
+    return sorted([*rows, *added], key=spacing.clock.time)
+
+
+def _finest_step(spacing: Spacing) -> float:
+    """The longest step of which all the gaps between rows are multiples, but for a few, as around holidays."""
+    steps, usual = spacing.steps, spacing.usual
+    if spacing.rounding or (usual >= 7 and np.mean(steps % usual == 0) >= 0.7):
+        return usual
+    if are_multiples(steps, steps.min()) or np.any(steps % 1):
+        return float(steps.min())
+    return float(np.gcd.reduce(steps.astype(int)))
+
+
+def with_zeros(data: Data, times: list[Any]) -> Data:
+    """`data` with a row for each of `times`. Those that it lacked hold 0."""
+    row_of = {when: row for row, when in enumerate(times)}
+    values, present = {name: np.zeros(len(times)) for name in data.values}, [row_of[when] for when in data.rows]
+    for name, column in values.items():
+        column[present] = data.values[name]
+        column.flags.writeable = False
+    absent = frozenset(times).difference(data.rows)
+    return replace(data, rows=tuple(times), values=values, absent=dict.fromkeys(values, absent))
+
+
+def with_zeros_only_in(data: Data, counts: Collection[str]) -> Data:
+    """`data` with its added zeros in these columns alone. Any other, such as a level, is blank there."""
+    own = {matching(name, data.values, data.source, data.aliases) for name in counts} if data.absent else set()
+    values = dict(data.values)
+    for name in data.absent.keys() & values.keys():
+        absent = [when in data.absent[name] for when in data.rows]
+        values[name] = np.where(absent, 0 if name in own else np.nan, values[name])
+    return replace(data, values=values)

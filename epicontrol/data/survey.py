@@ -10,13 +10,14 @@ import numpy as np
 from epicontrol.data.binary import SeveralSheets
 from epicontrol.data.cells import text
 from epicontrol.data.datasets import DATASETS
+from epicontrol.data.dates import UnknownWeeks
 from epicontrol.data.quality import column_warnings, dating_warnings, gap_warnings, looks_cumulative
-from epicontrol.data.repeats import SeveralSeries, SeveralVersions
+from epicontrol.data.reading import read_by_group
+from epicontrol.data.rows import SeveralSeries, SeveralVersions
 from epicontrol.data.source import Source
 from epicontrol.data.spacing import after_gaps, spacing_of, tolerance
 from epicontrol.data.strata import some
 from epicontrol.data.table import Data
-from epicontrol.data.weeks import UnknownWeeks
 from epicontrol.errors import InputError
 from epicontrol.language.clock import Clock
 from epicontrol.language.wording import figure, listed
@@ -62,7 +63,7 @@ def read_choosing(keys: dict[str, Any]) -> tuple[Data, dict[str, Any], list[str]
 
 def _first(source: Source) -> Data:
     """The first group that can be read, with all the labels in its layout and the others' faults in its warnings."""
-    groups = source.groups()
+    groups = read_by_group(source)
     faults = {label: own for label, own in groups.items() if isinstance(own, InputError)}
     if not (readable := {label: own for label, own in groups.items() if isinstance(own, Data)}):
         raise next(iter(faults.values()))

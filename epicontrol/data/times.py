@@ -10,11 +10,19 @@ import pandas as pd
 
 from epicontrol.data import dates
 from epicontrol.data.cells import Cells, is_missing, is_number, is_uncomputed, text, to_number
+from epicontrol.data.dates import (
+    MARKED_WEEK,
+    WEEK_SYSTEMS,
+    is_dated,
+    misplaced,
+    read_weeks,
+    why_impossible,
+    year_and_month,
+    year_and_week,
+)
 from epicontrol.data.grid import Grid
-from epicontrol.data.header import DATE_NAME, VERSION_NAME, is_dated, is_timely, year_and_month
-from epicontrol.data.names import period_edge, slug, time_unit
-from epicontrol.data.repeats import SeveralVersions
-from epicontrol.data.weeks import MARKED, SYSTEMS, misplaced, read_weeks, why_impossible, year_and_week
+from epicontrol.data.names import DATE_NAME, VERSION_NAME, is_timely, period_edge, slug, time_unit
+from epicontrol.data.rows import SeveralVersions
 from epicontrol.errors import InputError, nearest
 
 Times = tuple[dict[str, float] | dict[str, datetime], str]
@@ -123,7 +131,7 @@ def read_times(
     if _seasons([word for word in words if is_dated(word)]):
         raise InputError(f"{column} holds seasons, such as '{words[0]}'. Give each row a date, a week or a number.")
     months = {word: found for word in words if (found := year_and_month(word))}
-    if 2 * (len(months) + sum(bool(MARKED.fullmatch(word)) for word in words)) <= sum(map(is_dated, words)):
+    if 2 * (len(months) + sum(bool(MARKED_WEEK.fullmatch(word)) for word in words)) <= sum(map(is_dated, words)):
         return dates.read_dates(words, column)
     if not months or max(month for _, month in months.values()) > 12:
         return read_weeks({word: found for word in words if (found := year_and_week(word))}, weeks, names[0])
@@ -136,7 +144,7 @@ def refuse_bad_weeks(grid: Grid, words: np.ndarray, meanings: Mapping[str, Any],
     `words` are the rows' times as text, `meanings` and `form` are what `read_times` gave, and the columns at `series`
     tell one series from another.
     """
-    system = next((name for name in SYSTEMS if form.startswith(name.upper())), None)
+    system = next((name for name in WEEK_SYSTEMS if form.startswith(name.upper())), None)
     unit, last = ("week", 52) if system else ("month", 12)
     numbered = {word: (when.year, when.month) for word, when in meanings.items()}
     if system:

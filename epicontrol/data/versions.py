@@ -5,23 +5,21 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from datetime import date, datetime
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from epicontrol.data import rows
 from epicontrol.data.cells import text
-from epicontrol.data.columns import Columns
+from epicontrol.data.columns import Columns, RowsByStratum
 from epicontrol.data.grid import MAX_CELLS, Grid
-from epicontrol.data.repeats import RowsByStratum, refuse_repeats
+from epicontrol.data.rows import refuse_repeats
+from epicontrol.data.source import Source
 from epicontrol.data.table import Data
 from epicontrol.data.times import read_times
 from epicontrol.errors import InputError
 from epicontrol.language.clock import moment
-
-if TYPE_CHECKING:
-    from epicontrol.data.source import Source
 
 MAX_VERSIONS = 5000
 

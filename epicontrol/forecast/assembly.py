@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import pandas as pd
 
-from epicontrol.forecast import hub_check, scores, sentences
+from epicontrol.forecast import scores, sentences
 from epicontrol.forecast.issuing import Issued
 from epicontrol.forecast.scores import beside, measures, summary
 from epicontrol.forecast.sentences import score_sentence, score_warnings
+from epicontrol.hub import submission
 from epicontrol.hub.layout import END, OURS, REFERENCE, lengthened, levels_of, value_columns
 from epicontrol.language.clock import moments
-from epicontrol.problems.forecast import Forecast
+from epicontrol.problems.forecast import Forecast, labelled
 from epicontrol.problems.results import ForecastResult
-from epicontrol.problems.task_ids import labelled
 
 
 def solved(result: ForecastResult, issued: list[Issued]) -> ForecastResult:
@@ -40,8 +40,8 @@ def assembled(result: ForecastResult, lines: pd.DataFrame, scored: pd.DataFrame)
     lines, scored = (_as_given(problem, rows) for rows in (lines, scored))
     own = lines[lines["model"] == OURS]
     rows = lengthened(pd.concat([labelled(problem, own, lines), own[value_columns(own)]], axis=1))
-    checks = (hub_check.of_study(problem.hub, rows),) if problem.hub else ()
-    tables = {"forecast": hub_check.as_submitted(problem.hub, rows) if problem.hub else rows}
+    checks = (submission.check_forecast(problem.hub, rows),) if problem.hub else ()
+    tables = {"forecast": submission.as_submitted(problem.hub, rows) if problem.hub else rows}
     warnings, found = [check.detail for check in checks if not check.passed], {}
     if len(scored):
         tables["scores"], unmatched = _scores(problem, scored, lines)
@@ -58,7 +58,7 @@ def _as_given(problem: Forecast, rows: pd.DataFrame) -> pd.DataFrame:
     rows = rows[rows["target"].isin(problem.column_ids())].reset_index(drop=True)
     if problem.hub and len(ours := rows[rows["model"] == OURS]):
         ids, values = labelled(problem, ours, ours), ours[value_columns(ours)]
-        fitted = hub_check.fitted_to(problem.hub, problem.output_type, ids, values, ours["predicted"])
+        fitted = submission.within_hub_bounds(problem.hub, problem.output_type, ids, values, ours["predicted"])
         rows.loc[ours.index, values.columns] = fitted
     return rows
 

@@ -12,7 +12,7 @@ import numpy as np
 from epicontrol import fitting
 from epicontrol.data.spacing import later_rows
 from epicontrol.data.table import Data
-from epicontrol.errors import InputError, SolveError
+from epicontrol.errors import InputError, SolveError, explained
 from epicontrol.forecast.assembly import solved
 from epicontrol.forecast.issuing import Issued, issue
 from epicontrol.language.wording import few
@@ -23,7 +23,6 @@ from epicontrol.problems.forecast import Forecast
 from epicontrol.problems.origins import clock_lag, counts_from
 from epicontrol.problems.results import FitResult, ForecastResult
 from epicontrol.solving.settings import Settings
-from epicontrol.work.failures import explained
 from epicontrol.work.jobs import Job, piece
 
 log = logging.getLogger("epicontrol")

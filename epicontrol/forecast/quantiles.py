@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtri
 
-from epicontrol.data.derived import derive
+from epicontrol.data.columns import derive
 from epicontrol.errors import SolveError
 from epicontrol.inference.laplace import doubt
 from epicontrol.inference.mcmc import walked

@@ -9,9 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from epicontrol.errors import InputError, at_key
+from epicontrol.errors import Check, InputError, at_key
 from epicontrol.forecast import sentences
-from epicontrol.forecast.hub_check import of_file
 from epicontrol.forecast.scores import (
     beside,
     crossing_warnings,
@@ -27,8 +26,9 @@ from epicontrol.hub.config import Hub, as_hub
 from epicontrol.hub.files import Forecasts, name_of, read_forecasts, truth_rows
 from epicontrol.hub.layout import END, REFERENCE, levels_of, task_ids, widened
 from epicontrol.hub.rules import STEPS, end_date
+from epicontrol.hub.submission import check_file
 from epicontrol.language.wording import few
-from epicontrol.problems.results import Check, ForecastResult
+from epicontrol.problems.results import ForecastResult
 
 BASELINE = "baseline"
 
@@ -69,7 +69,7 @@ def score(forecasts: Any, truth: Any = None, *, baseline: Any = None, hub: Any =
         hub = as_hub(hub)
     read = {name: _read(own) for name, own in _named(forecasts, taken=[BASELINE] * (baseline is not None))}
     rows = {name: own.rows for name, own in read.items()}
-    checks = {name: of_file(hub, own) for name, own in read.items()} if hub else {}
+    checks = {name: check_file(hub, own) for name, own in read.items()} if hub else {}
     if truth is None:
         return Scores(pd.DataFrame(), {}, checks, ())
     with at_key(BASELINE):

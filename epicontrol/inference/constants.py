@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from epicontrol.errors import SolveError
+from epicontrol.errors import Check, SolveError
 from epicontrol.inference.identifiability import open_compartments
 from epicontrol.inference.intervals import assess, scales
 from epicontrol.inference.posterior import Posterior, Tuning
@@ -18,7 +18,6 @@ from epicontrol.nlp.smoothing import has_corners
 from epicontrol.nlp.stepper import FINE
 from epicontrol.problems.bound import BoundFit
 from epicontrol.problems.description import Decisions
-from epicontrol.problems.results import Check
 from epicontrol.simulation.run import Run
 from epicontrol.simulation.schemes import Euler, Mesh, RungeKutta
 from epicontrol.solving.check import Checker, Outcome, disagreement

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from epicontrol.errors import Check
 from epicontrol.language.wording import figure, listed, percent
 from epicontrol.problems.bound import BoundFit
 from epicontrol.problems.description import Decisions, Description
 from epicontrol.problems.noise import EXACT, Poisson
 from epicontrol.problems.observation import Column
-from epicontrol.problems.results import Check
 
 NORMAL_95 = 1.959964
 OPEN = 0.5

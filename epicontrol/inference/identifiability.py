@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from epicontrol.errors import Check
 from epicontrol.inference.diagnostics import (
     NORMAL_95,
     OPEN,
@@ -21,7 +22,6 @@ from epicontrol.language.wording import figure, listed, percent
 from epicontrol.problems.bound import BoundFit
 from epicontrol.problems.description import Decisions, Description
 from epicontrol.problems.fit import Fit
-from epicontrol.problems.results import Check
 from epicontrol.solving.solution import Estimates
 
 OPEN_COMPARTMENT = 0.25

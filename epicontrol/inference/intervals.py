@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import stdtrit
 
+from epicontrol.errors import Check
 from epicontrol.inference.diagnostics import (
     NORMAL_95,
     OFF_BOUNDS,
@@ -18,7 +19,6 @@ from epicontrol.inference.diagnostics import (
 )
 from epicontrol.inference.predictor import Predictor
 from epicontrol.language.wording import figure, listed
-from epicontrol.problems.results import Check
 from epicontrol.simulation.run import Run
 
 WEAK = 0.03

@@ -8,10 +8,10 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from epicontrol.data.cells import text
-from epicontrol.errors import InputError
+from epicontrol.errors import Check, InputError
 from epicontrol.language.wording import few, figure
 from epicontrol.problems.fit import Fit
-from epicontrol.problems.results import Check, FitResult
+from epicontrol.problems.results import FitResult
 
 JUMP, SCATTERS = np.log(2.2), 5
 """A break is a change of logarithm that departs from the trend by the first, and by the second times the usual."""

@@ -7,12 +7,12 @@ from typing import Any, Protocol, Self
 import numpy as np
 import pandas as pd
 
+from epicontrol.errors import Check
 from epicontrol.inference.posterior import Tuning
 from epicontrol.language.expression.evaluate import numeric
 from epicontrol.methods.direct import Collocation
 from epicontrol.nlp.solve import Backend
 from epicontrol.problems.description import Decisions, Description
-from epicontrol.problems.results import Check
 from epicontrol.simulation.run import Run
 from epicontrol.simulation.schemes import Mesh
 from epicontrol.solving.check import Checker, Outcome

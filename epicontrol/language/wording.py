@@ -1,7 +1,9 @@
 """One sentence for a finding that is repeated in several strata."""
 
+import json
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 
 def figure(value: float, digits: int = 4) -> str:
@@ -54,3 +56,19 @@ def merged(sentences: Iterable[str], strata: Sequence[str]) -> dict[int, str]:
         every = 2 < len(labels) == len(strata) - 1
         kept[position] += f" Likewise for {'every other stratum' if every else listed(labels)}."
     return kept
+
+
+def spelt(value: Any) -> str:
+    """A study file's value, for people to read."""
+    if isinstance(value, list | Mapping | bool):
+        return json.dumps(value, default=str, ensure_ascii=False)
+    return f"{value:.12g}" if isinstance(value, float) else str(value)
+
+
+def short_key(key: str, keys: Iterable[str]) -> str:
+    """A scanned key less its tables, where that tells it from the others."""
+
+    def short(key: str) -> str:
+        return key.split(".", 2)[-1]
+
+    return short(key) if list(map(short, keys)).count(short(key)) == 1 else key

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import roots_legendre
 
-from epicontrol.errors import InputError, SolveError, at_key
+from epicontrol.errors import Check, InputError, SolveError, at_key
 from epicontrol.language.clock import every, merge
 from epicontrol.language.expression.algebra import as_text, derivative, slope
 from epicontrol.language.expression.evaluate import numeric, substitute
@@ -22,8 +22,8 @@ from epicontrol.model.structure import stems
 from epicontrol.nlp.searches import lowest
 from epicontrol.problems.description import Decisions, Description
 from epicontrol.problems.extensive_form import in_one_case
-from epicontrol.problems.results import Check, Plan
-from epicontrol.problems.schedules import step_bounds
+from epicontrol.problems.policy import step_bounds
+from epicontrol.problems.results import Plan
 from epicontrol.simulation.cases import Cases
 from epicontrol.simulation.ensemble import Runs
 from epicontrol.solving.admissibility import admissibility

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from epicontrol.errors import SolveError
+from epicontrol.errors import Check, SolveError
 from epicontrol.inference.rate_solver import Found, Judge
 from epicontrol.language.wording import figure
 from epicontrol.methods.gradient_descent import Space, scheduled, spectral
@@ -14,7 +14,6 @@ from epicontrol.methods.settings import GradientFlow
 from epicontrol.nlp.layout import Layout
 from epicontrol.nlp.reduced import Reduced, stepped_run
 from epicontrol.problems.description import TOLERANCE, Decisions, Description
-from epicontrol.problems.results import Check
 from epicontrol.simulation.run import Run
 from epicontrol.simulation.schemes import Euler, Mesh
 from epicontrol.solving.check import Checker, Outcome, disagreement, fault_in

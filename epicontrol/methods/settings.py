@@ -19,7 +19,7 @@ from epicontrol.language.declaration import (
     formula,
     named,
 )
-from epicontrol.model.controls import COST, Reading, cost
+from epicontrol.model.keys import COST, Reading, cost
 from epicontrol.problems.control import Control
 from epicontrol.problems.shape import Shape
 

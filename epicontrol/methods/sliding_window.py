@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from epicontrol.errors import SolveError
+from epicontrol.errors import Check, SolveError
 from epicontrol.inference.diagnostics import bounds_check, rate_summary
 from epicontrol.inference.rate_start import sizes
 from epicontrol.inference.rates import futures
@@ -22,7 +22,6 @@ from epicontrol.nlp.searches import descend
 from epicontrol.problems.bound import BoundFit
 from epicontrol.problems.description import Decisions
 from epicontrol.problems.fit import Fit
-from epicontrol.problems.results import Check
 from epicontrol.solving.check import Checker
 from epicontrol.solving.effort import Effort
 from epicontrol.solving.solution import Estimates

@@ -10,10 +10,10 @@ from epicontrol.methods.reduced_basis.method import ReducedBasis
 from epicontrol.methods.settings import Feedback, GradientFlow, SlidingWindow, Sweep
 from epicontrol.model.diagnose import never_starts
 from epicontrol.model.feedback import INSTEAD
-from epicontrol.problems.allowed import key_of
 from epicontrol.problems.bound import BoundFit
 from epicontrol.problems.control import Control
 from epicontrol.problems.fit import Fit
+from epicontrol.problems.policy import key_of
 from epicontrol.problems.simulate import Simulate
 
 Learner = GradientFlow | LassoBasis | SlidingWindow | ReducedBasis

@@ -5,7 +5,7 @@ import logging
 import numpy as np
 import pandas as pd
 
-from epicontrol.errors import SolveError
+from epicontrol.errors import Check, SolveError
 from epicontrol.language.steps import Steps
 from epicontrol.language.wording import percent
 from epicontrol.methods.direct import Shooting
@@ -13,7 +13,7 @@ from epicontrol.methods.settings import Sweep
 from epicontrol.methods.sweep_passes import SLOW, Sweeper, Swept
 from epicontrol.model.feedback import INSTEAD
 from epicontrol.problems.description import Decisions, Description
-from epicontrol.problems.results import Check, table
+from epicontrol.problems.results import table
 from epicontrol.simulation.run import Run
 from epicontrol.simulation.schemes import Mesh
 from epicontrol.solving.check import Checker, disagreement

@@ -8,7 +8,7 @@ import numpy as np
 from epicontrol.language.expression.evaluate import symbolic, symbols
 from epicontrol.methods.settings import Sweep
 from epicontrol.problems.description import Description
-from epicontrol.problems.schedules import step_bounds
+from epicontrol.problems.policy import step_bounds
 from epicontrol.simulation.schemes import Mesh, given_at, stepped
 from epicontrol.solving.effort import Effort
 

@@ -7,10 +7,11 @@ from collections.abc import Callable, Collection
 from copy import copy
 from datetime import date
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from epicontrol.data.parameters import NEEDS_STRATA
 from epicontrol.errors import InputError, at_key, nearest
 from epicontrol.language.clock import Clock
 from epicontrol.language.expression.evaluate import numeric, rewrite, substitute
@@ -27,17 +28,13 @@ from epicontrol.language.expression.tree import (
     call,
     stem,
 )
-from epicontrol.language.steps import FromColumn, Steps
-from epicontrol.model.arrays import NEEDS_STRATA
-from epicontrol.model.feedback import Laws, Response
-from epicontrol.model.flat import Flat, Source, at_means, flat
+from epicontrol.language.steps import FromColumn, Steps, switch
+from epicontrol.model.feedback import Response, effects, gate_of, require_effect, require_of_state
+from epicontrol.model.flat import Chain, Flat, Source, at_means, blaming, declarations, flat, read_flows
 from epicontrol.model.flows import Flow
-from epicontrol.model.names import Chain, blaming, declarations, read_flows
+from epicontrol.model.keys import ModelKeys
 from epicontrol.model.strata import fault_in_shares
 from epicontrol.model.system import System
-
-if TYPE_CHECKING:
-    from epicontrol.model.model import Model
 
 MAX_INITIAL = 1e20
 MAX_NODES = 20_000
@@ -58,7 +55,7 @@ class Equations:
     """
 
     def __init__(
-        self, model: Model | Flat, free: Collection[str] = (), varying: Collection[str] = (), closed: bool = True
+        self, model: ModelKeys | Flat, free: Collection[str] = (), varying: Collection[str] = (), closed: bool = True
     ) -> None:
         self.model = model = model if isinstance(model, Flat) else flat(model)
         self.strata = model.strata
@@ -85,7 +82,7 @@ class Equations:
         self.initial = {name: self._initial(name) for name in model.compartments}
         self.bounds = {name: self._bounds(name) for name in model.controls}
         self.named_infections = [self._flow(name) for name in model.infections or ()]
-        self.feedback: Laws = opened.feedback if opened else Laws(self)
+        self.feedback: FeedbackLaws = opened.feedback if opened else FeedbackLaws(self)
 
     def copy(self) -> Equations:
         """The same, with totals of its own."""
@@ -341,12 +338,12 @@ class Equations:
                 raise InputError(message, ("controls", name))
 
 
-def as_declared(model: Model) -> Equations:
+def as_declared(model: ModelKeys) -> Equations:
     """The model's equations with nothing free, made once. They are shared, so resolve no `cumulative` in them."""
     return model._remembered("equations", lambda: Equations(model))
 
 
-def in_any_case(model: Model) -> Equations:
+def in_any_case(model: ModelKeys) -> Equations:
     """The equations that many cases share: uncertain parameters stay symbols, and each control an input."""
     if not model.uncertain and not as_declared(model).laws:
         return as_declared(model).copy()
@@ -362,3 +359,60 @@ def refuse(node: Call) -> Expr:
     if node.op in ACROSS_CASES:
         raise InputError(f"{node.op}(...) is taken over uncertain cases, and belongs in a plan's objective or limits.")
     raise InputError(f"{node.op}(...) belongs in an objective or a limit, and not inside another of its kind.")
+
+
+class FeedbackLaws:
+    """`equations` are open: each control is still an input there."""
+
+    def __init__(self, equations: Equations) -> None:
+        self._equations = equations
+        self._declared = {name: control.law for name, control in equations.model.controls.items() if control.law}
+        self._perceptions = {}
+        for name, law in self._declared.items():
+            with at_key(*_law_key(name, "perception")):
+                self._perceptions[name] = equations.resolve(parse(law.perception))
+                require_of_state(self._perceptions[name], equations.model.controls)
+
+    @property
+    def dated(self) -> bool:
+        return any(isinstance(time, date) for law in self._declared.values() for time in law.active or ())
+
+    @cached_property
+    def responses(self) -> dict[str, Response]:
+        equations, found = self._equations, {}
+        for name, law in self._declared.items():
+            cost = equations.of_parameters(_law_key(name, "cost"), law.cost)
+            if not equations.awaits_data and not equations.chosen and not equations.value(cost) > 0:
+                raise InputError("The cost must be above 0. To switch the law off, use active.", _law_key(name, "cost"))
+            push = -law.look_ahead * call("+", *self._effects[name]) / cost
+            found[name] = Response(equations.idle(name), push, *equations.bounds[name], law.on, Name(gate_of(name)))
+        return found
+
+    def closed(self) -> dict[str, Expr]:
+        """What each control stands for once the loop is closed. States are taken to be positive, and so are costs."""
+        costs = [law.cost if isinstance(law.cost, Expr) else parse(law.cost) for law in self._declared.values()]
+        signs = dict.fromkeys([*self._equations.slopes(), *(name for cost in costs for name in cost.names)], 1)
+        return {name: Name(name) + response.change(signs) for name, response in self.responses.items()}
+
+    def gates(self) -> dict[str, Steps]:
+        found = {}
+        for name, law in self._declared.items():
+            with at_key(*_law_key(name, "active")):
+                found[gate_of(name)] = switch(law.active, self._equations.clock)
+        return found
+
+    def require_effects(self, probes: dict[str, np.ndarray]) -> None:
+        for group, law in {stem(name): law for name, law in self._declared.items()}.items():
+            terms = {name: own for name, own in self._effects.items() if stem(name) == group}
+            with at_key(*_law_key(group, "perception")):
+                require_effect(terms, probes, law.perception)
+
+    @cached_property
+    def _effects(self) -> dict[str, list[Expr]]:
+        rates, idle = self._equations.slopes(), {name: self._equations.idle(name) for name in self._declared}
+        found = {each: effects(each, rates, idle) for each in set(self._perceptions.values())}
+        return {name: found[each][name] for name, each in self._perceptions.items()}
+
+
+def _law_key(control: str, setting: str) -> tuple[str, ...]:
+    return "controls", control, "history", "feedback", setting

@@ -4,24 +4,21 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from epicontrol.errors import InputError, nearest
+from epicontrol.errors import InputError, at_key, nearest
 from epicontrol.language.declaration import one_or_more
 from epicontrol.language.expression.algebra import as_text
 from epicontrol.language.expression.parse import parse
 from epicontrol.language.expression.tree import ZERO, Call, Expr, Name, Number, labels_in, stem, subscripted
 from epicontrol.language.steps import FromColumn, Steps
 from epicontrol.model.flows import Flow
-from epicontrol.model.names import Chain, blaming, declarations, read_flows
+from epicontrol.model.keys import ControlVariable, Euler, KnownState, ModelKeys
 from epicontrol.model.strata import PER, RANKS, Strata, Values, fault_in_shares, single
-
-if TYPE_CHECKING:
-    from epicontrol.model.controls import ControlVariable
-    from epicontrol.model.model import Euler, KnownState, Model
 
 MAX_COMPARTMENTS, MAX_WITH_STRATA = 200, 1000
 EACH_PAIR = ("from", "to")
@@ -55,17 +52,17 @@ class Flat:
         return replace(self, parameters={**self.parameters, **values})
 
 
-def flat(model: Model) -> Flat:
+def flat(model: ModelKeys) -> Flat:
     """Made once for each model."""
     return model._remembered("flat", lambda: _flat(model))
 
 
-def at_means(model: Model) -> Flat:
+def at_means(model: ModelKeys) -> Flat:
     """With each uncertain parameter at its mean. Only a fit reads a value that is declared beside a distribution."""
     return flat(model).with_parameters({name: own.moments[0] for name, own in model.uncertain.items()})
 
 
-def _flat(model: Model) -> Flat:
+def _flat(model: ModelKeys) -> Flat:
     if not 0 < len(model.compartments) <= MAX_COMPARTMENTS:
         message = f"A model needs 1 to {MAX_COMPARTMENTS} compartments, not {len(model.compartments):,}."
         raise InputError(message, ("compartments",))
@@ -254,3 +251,61 @@ def _infections(name: str, copies: Mapping[Flow, Mapping[str, Expr]]) -> list[st
     """The copies of the flow that has this name or arrow; or the name itself, for Equations to refuse."""
     own = next((keys for flow, keys in copies.items() if name in (flow.name, flow.arrow)), None)
     return [name] if own is None else [flow.name or flow.arrow for flow in map(Flow.read, own)]
+
+
+MAX_CHAIN = 40
+
+
+def read_flows(model: Flat) -> Iterator[Flow]:
+    seen = set()
+    for key in model.flows:
+        with at_key("flows", key):
+            flow = Flow.read(key)
+            for end in flow.route:
+                if end and end not in model.compartments and stem(end) not in model.compartments:
+                    raise InputError(f"'{end}' is not a compartment. {nearest(end, model.compartments)}")
+            if (flow.name, flow.route) in seen:
+                raise InputError("This flow is declared twice. Keep one, or give each its own name.")
+        seen.add((flow.name, flow.route))
+        yield flow
+
+
+def declarations(model: Flat, flows: list[Flow]) -> dict[str, tuple[str, str]]:
+    """Each declared name, with its section and key."""
+    sections = ("compartments", "parameters", "controls", "definitions")
+    places = [(name, (section, name)) for section in sections for name in getattr(model, section)]
+    declared: dict[str, tuple[str, str]] = {}
+    for name, place in [*places, *((flow.name, ("flows", flow.key)) for flow in flows if flow.name)]:
+        if name in declared:
+            raise InputError(f"'{name}' is already declared in {declared[name][0]}. Rename one of them.", place)
+        if name in ("time", "date") and place[0] in ("compartments", "controls"):
+            raise InputError(f"'{name}' is the name of a column in every output table. Choose another.", place)
+        declared[name] = place
+    return declared
+
+
+class Chain(list[str]):
+    """The names whose definitions are being followed."""
+
+    @contextmanager
+    def following(self, name: str) -> Iterator[None]:
+        if name in self:
+            circle = " -> ".join([*self[self.index(name) :], name])
+            raise InputError(f"These are defined in a circle: {circle}. Give one of them a value of its own.")
+        if len(self) >= MAX_CHAIN:
+            raise InputError(f"More than {MAX_CHAIN} definitions rest on one another. Merge some of them.")
+        self.append(name)
+        try:
+            yield
+        finally:
+            self.pop()
+
+
+@contextmanager
+def blaming(key: tuple[str, ...]) -> Iterator[None]:
+    """Give an error the key of the innermost declaration in which it arose."""
+    try:
+        yield
+    except InputError as error:
+        error.key = error.key or key
+        raise

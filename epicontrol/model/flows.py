@@ -1,4 +1,4 @@
-"""The keys of `[model.flows]`: "name: source -> target"; and where they lead."""
+"""The keys of `[model.flows]`, "name: source -> target", and the graph of compartments that they make."""
 
 from collections import deque
 from collections.abc import Iterable

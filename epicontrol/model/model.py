@@ -2,81 +2,36 @@
 
 import math
 from collections.abc import Mapping
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import tomli_w
-from pydantic import AfterValidator, BeforeValidator, PlainValidator, model_validator
+from pydantic import model_validator
 
+from epicontrol.data.parameters import NEEDS_STRATA
 from epicontrol.errors import InputError, at_key, nearest
-from epicontrol.language.clock import SECONDS, Time, on_grid, singular
+from epicontrol.language.clock import on_grid
 from epicontrol.language.declaration import (
     AT_IMPORT,
-    Declaration,
-    FlatNamed,
-    Formula,
-    FrozenDict,
-    Many,
-    Named,
-    NotNegative,
-    Positive,
-    Table,
-    Written,
-    choice,
     flat_name,
-    formula,
-    or_table,
+    parse_toml,
     require_table,
 )
-from epicontrol.language.distribution import Distribution
-from epicontrol.language.expression.parse import normalise
-from epicontrol.language.steps import FromColumn, Steps, function_of_time
-from epicontrol.language.toml import parse_toml
 from epicontrol.language.wording import listed
-from epicontrol.model.arrays import NEEDS_STRATA, for_each, in_order, one_or_each, require_shape, with_entries
 from epicontrol.model.catalogue import names, overrides, written_out
-from epicontrol.model.controls import ControlVariable
 from epicontrol.model.equations import Equations, as_declared
 from epicontrol.model.flat import at_means, flat
+from epicontrol.model.keys import (
+    ModelKeys,
+    in_order,
+    require_shape,
+    with_entries,
+)
 from epicontrol.model.reproduction import reproduction_number
 from epicontrol.model.strata import checked_labels
 from epicontrol.model.structure import Structure
 
-UNITS = Written(Literal[(*SECONDS, *(f"{unit}s" for unit in SECONDS))])
 
-
-def _parameter(value: Any) -> float | str | Steps | FromColumn:
-    return function_of_time(value) if isinstance(value, Mapping | Steps | FromColumn) else formula(value)
-
-
-def _dynamics(value: Any) -> Any:
-    if isinstance(value, str) and value != "continuous":
-        raise InputError('This must be "continuous", or a step such as { euler = 1 }.')
-    return None if value == "continuous" else value
-
-
-class Euler(Declaration):
-    """Discrete time.
-
-    Args:
-        euler: The step, in the model's unit of time.
-    """
-
-    euler: Positive
-
-
-class KnownState(Declaration):
-    """A state that a run takes up when it gets there.
-
-    Args:
-        time: When it holds.
-        state: Every compartment's value then.
-    """
-
-    time: Time
-    state: FlatNamed[NotNegative]
-
-
-class Model(Declaration):
+class Model(ModelKeys):
     """A compartmental model, written as flows.
 
     Args:
@@ -101,22 +56,6 @@ class Model(Declaration):
     model_config = AT_IMPORT
     other_keys: ClassVar = {"use": Literal[tuple(names())]}
     inheritable = ("compartments", "flows")
-
-    strata: Annotated[tuple[str, ...], PlainValidator(checked_labels), Written([str | int])] = ()
-    shared: Annotated[tuple[Annotated[str, AfterValidator(normalise)], ...], Many] = ()
-    compartments: Named[Annotated[Any, PlainValidator(one_or_each(formula)), for_each(Formula)]]
-    parameters: Named[
-        Annotated[Any, PlainValidator(one_or_each(_parameter)), for_each(Formula | Steps | FromColumn)]
-    ] = FrozenDict()
-    uncertain: Named[Distribution] = FrozenDict()
-    controls: Named[Annotated[ControlVariable, or_table("bounds")]] = FrozenDict()
-    definitions: Named[Formula] = FrozenDict()
-    flows: Table[Formula]
-    infections: tuple[Annotated[str, AfterValidator(normalise)], ...] | None = None
-    start: Time | None = None
-    time_unit: Annotated[str, choice(*SECONDS), BeforeValidator(singular), UNITS] = "day"
-    dynamics: Annotated[Euler | None, BeforeValidator(_dynamics), Written(Literal["continuous"], Euler)] = None
-    restart: KnownState | None = None
 
     def __init__(self, /, *, use: str | None = None, **keys: Any) -> None:
         given = {"use": use, **keys}

@@ -4,6 +4,7 @@ F is the derivative of the new infections by the infected compartments and the r
 rates. Shedding into a reservoir moves an infection on, so it belongs to V. The number is the spectral radius of F V⁻¹.
 """
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import lru_cache
@@ -11,14 +12,14 @@ from typing import Any, NamedTuple, TypedDict
 
 import casadi as ca
 import numpy as np
+from scipy.integrate import odeint
 from scipy.sparse.csgraph import connected_components
 
 from epicontrol.language.expression.evaluate import numeric, substitute, symbolic, symbols
 from epicontrol.language.expression.tree import TIME, Expr, Name, Number, call
 from epicontrol.model.feedback import gate_of
 from epicontrol.model.structure import Structure
-from epicontrol.model.system import System
-from epicontrol.simulation.integrator import Integrator
+from epicontrol.model.system import Buffered, System
 
 TRACE = 1e-30
 """The share of the population that is infected where derivatives are taken. At 0, max(0, I) would have half a slope."""
@@ -147,16 +148,31 @@ def _demography(structure: Structure, values: Mapping[str, Any]) -> System:
 
 
 def _equilibrium(structure: Structure, demography: System, names: list[str]) -> dict[str, float]:
-    """Where these compartments, and all that they depend on, come to rest; nothing, if they never do."""
+    """The steady state of the compartments `names`, and of all that they depend on; empty if they reach none.
+
+    It is found by integrating `demography` for `SETTLING_DAYS`, so that it is the one to which the start leads.
+    """
     feeding = demography.feeding(names)
     system = replace(demography, rates={name: rate for name, rate in demography.rates.items() if name in feeding})
     start = system.at_start()
     if not any(numeric(rate, start) for rate in system.rates.values()):
         return {name: start[name] for name in system.states}
-    run = Integrator(system, structure).run(structure.equations.clock.days(SETTLING_DAYS) * np.array([0, 0.5, 1]))
-    halfway, end = run.state(1), run.state(2)
-    resting = run.finite and np.allclose(halfway, end, rtol=1e-7, atol=1e-12 * structure.population)
-    return {name: max(float(run[name][-1]), 0.0) for name in system.states} if resting else {}
+    rates, given = Buffered(system.function()), np.array([start[name] for name in system.given])
+    times = structure.equations.clock.days(SETTLING_DAYS) * np.array([0, 0.5, 1])
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):  # A population may grow without end.
+        (_, halfway, end), info = odeint(
+            lambda state, _: rates(state, given)[0],
+            [start[name] for name in system.states],
+            times,
+            rtol=1e-10,
+            atol=1e-16 * structure.population,
+            mxstep=20_000,
+            full_output=True,
+        )
+    finished = info["message"] == "Integration successful." and np.isfinite(end).all()
+    if finished and np.allclose(halfway, end, rtol=1e-7, atol=1e-12 * structure.population):
+        return dict(zip(system.states, end.clip(0).tolist(), strict=True))
+    return {}
 
 
 def _balanced(structure: Structure, demography: System, names: list[str], species: list[str]) -> dict[str, float]:

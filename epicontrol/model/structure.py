@@ -3,18 +3,19 @@
 Rates are arbitrary expressions, so these are read off by evaluating them at fixed, scattered points.
 """
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from functools import cached_property
+from itertools import compress
 from typing import Any, NamedTuple
 
+import casadi as ca
 import numpy as np
 
-from epicontrol.language.expression.evaluate import numeric, with_zero
-from epicontrol.language.expression.tree import TIME, Expr, Name, call, stem
+from epicontrol.language.expression.evaluate import numeric, substitute, symbolic, symbols, with_zero
+from epicontrol.language.expression.tree import TIME, ZERO, Call, Expr, Name, call, stem
 from epicontrol.model.equations import Equations
 from epicontrol.model.feedback import gate_of
-from epicontrol.model.flows import Flow, reach
-from epicontrol.model.transmission import Transmission
+from epicontrol.model.flows import Flow, Route, distances, reach
 
 PROBES = 64
 
@@ -149,3 +150,252 @@ class Structure:
             chosen = lower + (upper - lower) * random.choice([0, 0.5, 1], PROBES)
             probes[name] = np.where(random.random(PROBES) < 0.25, probes[name], chosen)
         return probes | dict.fromkeys(map(gate_of, self.equations.laws), 0.0)
+
+
+FIRST_PROBES = 8
+CONTAGIOUS = 3
+"""One full compartment multiplies a contagion's rate by more than this. It at most doubles one that follows a total."""
+
+
+class _Force(NamedTuple):
+    """What a flow's rate owes to other compartments than its source, with all compartments of one size.
+
+    `drivers` are those that raise it on their own, and `gains` what each adds. `imported` is the rate without any.
+    """
+
+    drivers: frozenset[str]
+    gains: np.ndarray
+    imported: float
+
+
+class Transmission:
+    """The infections of a model, and the part that each compartment plays in them.
+
+    `probes` holds an array of trial values for each name, and `size` is a typical size of a compartment.
+    """
+
+    def __init__(self, equations: Equations, probes: Mapping[str, Any], size: float) -> None:
+        self._equations, self._probes, self._size = equations, probes, size
+        self._compartments = list(equations.initial)
+        self._few = {name: value[:FIRST_PROBES] if np.ndim(value) else value for name, value in probes.items()}
+        self._speeding: dict[Flow, set[str]] = {}
+        self._forces: dict[Flow, _Force] = {}
+
+    @cached_property
+    def infections(self) -> list[Flow]:
+        """The flows of new infections: by contact, from outside the population, and at birth."""
+        if self._equations.model.infections is not None:
+            return self._equations.named_infections
+        entries, hosts = {flow.target for flow in self._contagions}, set(self.infected)
+
+        def infects(flow: Flow) -> bool:
+            if flow.source:
+                return flow.source in self.susceptible and flow.target in entries
+            return flow.target in hosts & self._transferred and bool(self._parents(flow) & hosts)
+
+        return [flow for flow in self._equations.flows if flow in self._contagions or infects(flow)]
+
+    def incidence(self, flow: Flow) -> Expr:
+        """The new infections in one of the `infections`.
+
+        That is its whole rate, unless it also moves the infected on of their own accord, as reactivation does beside
+        reinfection in "L -> I" = "(k + beta * I) * L".
+        """
+        rate = self._equations.rates[flow]
+        if flow.source in self._carriers and self._speeds_up(flow) and self._force(flow).imported:
+            return rate - substitute(rate, dict.fromkeys(self._force(flow).drivers, ZERO))
+        return rate
+
+    @cached_property
+    def infected(self) -> list[str]:
+        """The hosts' compartments, from the moment of infection to the last that can pass it on."""
+        hosts = self._transferred if any(flow.source for flow in self._contagions) else self._carriers
+        return [name for name in self._compartments if name in self._carriers and name in hosts]
+
+    @cached_property
+    def reservoirs(self) -> list[str]:
+        """The compartments, such as water, into which the infected shed and from which others are infected."""
+        return [name for name in self._compartments if name in self._carriers and name not in self.infected]
+
+    @cached_property
+    def susceptible(self) -> list[str]:
+        """The compartments that can be infected and that hold people who never were.
+
+        With waning, the flows alone cannot tell these from the partly immune. Those that births reach and the most
+        easily infected come first, and whatever can be reached from them only through an infection is left out.
+        """
+        risks = self._risks
+        entries, infectious = {flow.target for flow in self._contagions}, self._infectious(self._contagions)
+        healthy = [route for route in self._routes if route[1] not in entries]
+        born = reach((target for source, target in healthy if not source), healthy)
+
+        def order(name: str) -> tuple[bool, bool, float, bool]:
+            return name in entries or name in infectious, name not in born, -risks[name], name in self._transferred
+
+        found, reached, spared = set(), set[str](), set[str]()
+        for name in sorted(risks, key=order):
+            if name in spared or name not in reached:
+                found.add(name)
+            if name not in reached:
+                reached |= reach([name], self._routes)
+                spared |= reach([name], healthy)
+        return [name for name in self._compartments if name in found]
+
+    @cached_property
+    def homes(self) -> dict[str, list[str]]:
+        """For each compartment of people who are or were infected, the nearest susceptible ones upstream.
+
+        One that the vaccinated enter too counts only if the infected enter it directly.
+        """
+        infected, susceptible = set(self.infected), set(self.susceptible)
+        spared = reach(susceptible, (route for route in self._routes if route[1] not in infected))
+        after = self._transferred - spared | {target for source, target in self._routes if source in infected}
+        steps = {home: distances([home], self._routes) for home in self.susceptible}
+        found = {}
+        for name in self._compartments:
+            if name in after and name not in susceptible:
+                nearest = min((own[name] for own in steps.values() if name in own), default=0)
+                homes = [home for home, own in steps.items() if own.get(name) == nearest]
+                found[name] = [home for home in homes if not any(self._shields(home, other) for other in homes)]
+        return found
+
+    def _shields(self, name: str, other: str) -> bool:
+        """Whether one susceptible compartment holds those of an `other` who are protected, as the vaccinated are."""
+        if self._risks[name] >= self._risks[other] or name.removeprefix(stem(name)) != other.removeprefix(stem(other)):
+            return False
+        ours, theirs = ({f.target for f, source in self._contagions.items() if source == own} for own in (name, other))
+        return bool(ours & theirs) or (other, name) in self._routes
+
+    @cached_property
+    def _risks(self) -> dict[str, float]:
+        """How fast each compartment that can be infected is, with all compartments of one size."""
+        risks: dict[str, float] = {}
+        for flow, source in self._contagions.items():
+            if source:
+                risks[source] = risks.get(source, 0) + self._force(flow).gains.sum()
+        return risks
+
+    @cached_property
+    def _contagions(self) -> dict[Flow, str | None]:
+        """The flows by which infection spreads, each with the compartment that it depletes, if there is one."""
+        flows = self._equations.flows
+        if self._equations.model.infections is not None:
+            return {flow: self._depleted(flow) for flow in self._equations.named_infections}
+        moves = [flow for flow in flows if all(flow.route) and flow.kind[1] != flow.kind[2]]
+        driven = {flow: self._force(flow) for flow in moves if self._speeds_up(flow)}
+        contagious = [flow for flow, own in driven.items() if own.gains.max() >= (CONTAGIOUS - 1) * own.imported]
+        found = self._spreading(contagious) or self._spreading(driven) or self._written_as_equations()
+        infectious = self._infectious(found)
+        entries = {flow.target for flow in found if flow.source not in infectious}
+        # Contacts may move the infectious on too, as tracing does. Only catching another strain is an infection.
+        found = self._spreading(flow for flow in found if flow.target in entries) or found
+        kinds = {flow.kind for flow in found}  # In a stratum that passes nothing on, it is an infection all the same.
+        return found | {flow: flow.source for flow in driven if flow.kind in kinds}
+
+    def _spreading(self, candidates: Iterable[Flow]) -> dict[Flow, str | None]:
+        """Those of the `candidates` that lead, by no other of them, to a compartment that drives one of them."""
+        found = {flow: self._depleted(flow) for flow in candidates}
+        while True:
+            leading = reach(self._infectious(found), ((target, source) for source, target in self._course(found)))
+            if all(flow.target in leading for flow in found):
+                return found
+            found = {flow: source for flow, source in found.items() if flow.target in leading}
+
+    def _written_as_equations(self) -> dict[Flow, str | None]:
+        """Infections that have no source, as "-> x" = "a * y * (1 - x)" has: the inflows that are not linear.
+
+        One that subtracts may hold recoveries too, and the two cannot be told apart.
+        """
+        flows, rates = self._equations.flows, self._equations.rates
+        inflows = [flow for flow in flows if not flow.source and self._speeds_up(flow)]
+        curved = [flow for flow in inflows if not _is_linear(rates[flow], self._compartments)]
+        depleted, left = set(map(self._depleted, curved)), {flow.source for flow in flows}
+        found = self._spreading(flow for flow in curved if flow.target in left - depleted)
+        return {} if any(_subtracts(rates[flow]) for flow in found) else found
+
+    def _depleted(self, flow: Flow) -> str | None:
+        """A flow's source; or for one that has none, the compartment that loses people by the same contacts."""
+        if flow.source:
+            return flow.source
+        drivers = self._speeds_up(flow)
+        losses = (own for own in self._equations.flows if not own.target and own.source in drivers - {flow.target})
+        return next((own.source for own in losses if self._speeds_up(own) & drivers), None)
+
+    @cached_property
+    def _routes(self) -> list[Route]:
+        return [(self._contagions.get(flow, flow.source), flow.target) for flow in self._equations.flows]
+
+    @cached_property
+    def _transferred(self) -> set[str]:
+        """Where people get to once they are infected."""
+        return reach((flow.target for flow in self._contagions), self._routes)
+
+    @cached_property
+    def _carriers(self) -> set[str]:
+        """The compartments on the way from an infection to the next: van den Driessche and Watmough's infected."""
+        susceptible = set(self.susceptible)
+        course = [route for route in self._course(self._contagions) if route[1] not in susceptible]
+        after = reach((flow.target for flow in self._contagions), course)
+        leading = reach(self._infectious(self._contagions), ((target, source) for source, target in course))
+        kinds = set(map(stem, after & leading))
+        return {name for name in after if stem(name) in kinds}
+
+    def _course(self, contagions: Mapping[Flow, str | None]) -> list[Route]:
+        """The ways in which an infection moves on with no contact: with its host, or by what that sheds."""
+        healthy = set(contagions.values()) - self._infectious(contagions)
+        routes: list[Route] = []
+        for flow in self._equations.flows:
+            if flow.source and (flow not in contagions or (self._speeds_up(flow) and self._force(flow).imported)):
+                routes.append(flow.route)
+            elif flow not in contagions and not (drivers := self._speeds_up(flow)) & healthy:
+                routes += [(driver, flow.target) for driver in drivers]
+        return routes
+
+    def _parents(self, flow: Flow) -> set[str]:
+        """The compartments that give rise to an inflow, unless the susceptible do so too."""
+        return set() if self._speeds_up(flow).intersection(self.susceptible) else self._speeds_up(flow)
+
+    def _infectious(self, contagions: Iterable[Flow]) -> set[str]:
+        return {name for flow in contagions for name in self._force(flow).drivers}
+
+    def _speeds_up(self, flow: Flow) -> set[str]:
+        """The compartments, other than its source, without which a flow would be slower at some probe."""
+        if flow not in self._speeding:
+            rate = self._equations.rates[flow]
+            names = rate.names & self._equations.initial.keys() - {flow.source}
+            plain = _slowing(rate, names, self._few)  # Most show at once, which spares a large rate the rest.
+            self._speeding[flow] = plain | _slowing(rate, names - plain, self._probes)
+        return self._speeding[flow]
+
+    def _force(self, flow: Flow) -> _Force:
+        """A compartment that only adds to the population in a rate, as R does in S I N / (K + N), is no driver."""
+        if flow not in self._forces:
+            rate, names = self._equations.rates[flow], sorted(self._speeds_up(flow) - {self._depleted(flow)})
+            values = {**self._probes, **dict.fromkeys(self._compartments, self._size)}
+            alone = self._size * np.eye(len(names) + 1)[:, :, None]  # Each row fills one, and the last none.
+            rates = np.nan_to_num(np.abs(numeric(rate, values | dict(zip(names, alone, strict=False)))))
+            rates = np.atleast_2d(rates).mean(axis=1)
+            gains = (rates[:-1] - rates[-1]).clip(0)
+            drivers = frozenset(compress(names, gains > 1e-9 * rates[-1]))
+            self._forces[flow] = _Force(drivers or frozenset(names), gains, float(rates[-1]))
+        return self._forces[flow]
+
+
+def _slowing(rate: Expr, names: Collection[str], probes: Mapping[str, Any]) -> set[str]:
+    """Those of the `names` whose emptying lowers the rate at some probe."""
+    if not names:
+        return set()
+    kept = ~np.eye(len(names) + 1, dtype=bool)[:, :, None]  # Each row empties one, and the last none.
+    emptied = {name: probes[name] * own for name, own in zip(names, kept, strict=False)}
+    sizes = np.abs(numeric(rate, {**probes, **emptied}))
+    return set(compress(names, np.any(sizes[-1] > sizes[:-1] * (1 + 1e-9), axis=1)))
+
+
+def _is_linear(rate: Expr, compartments: list[str]) -> bool:
+    (x, states), (_, others) = symbols(compartments), symbols(sorted(rate.names - set(compartments)))
+    return bool(ca.is_linear(symbolic([rate], states | others), x))
+
+
+def _subtracts(rate: Expr) -> bool:
+    terms = rate.args if isinstance(rate, Call) and rate.op == "+" else ()
+    return any(isinstance(term, Call) and term.op == "neg" for term in terms)

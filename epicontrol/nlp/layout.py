@@ -11,7 +11,7 @@ from epicontrol.language.expression.evaluate import numeric, substitute, symboli
 from epicontrol.language.expression.tree import TIME, ZERO, Expr, Name, call, calls_in
 from epicontrol.language.steps import Steps
 from epicontrol.problems.description import Decisions, Description, Limit, Series, earlier
-from epicontrol.problems.schedules import conformed
+from epicontrol.problems.policy import conformed
 from epicontrol.problems.shape import Form
 from epicontrol.simulation.run import Run
 from epicontrol.simulation.schemes import Euler, Mesh

@@ -19,7 +19,7 @@ from epicontrol.nlp.single.routes import solve_condensed
 from epicontrol.nlp.smoothing import smoothed
 from epicontrol.nlp.switches import Switches
 from epicontrol.problems.description import Decisions, Description
-from epicontrol.problems.schedules import Schedules
+from epicontrol.problems.policy import Schedules
 from epicontrol.simulation.run import Run
 from epicontrol.simulation.schemes import Mesh
 

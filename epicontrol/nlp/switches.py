@@ -8,7 +8,7 @@ import numpy as np
 from epicontrol.nlp.layout import Layout
 from epicontrol.nlp.program import Block, Transcription
 from epicontrol.problems.description import Decisions
-from epicontrol.problems.schedules import Schedules
+from epicontrol.problems.policy import Schedules
 from epicontrol.problems.shape import Form
 
 Row = dict[int, float]

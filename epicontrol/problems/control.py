@@ -14,11 +14,11 @@ from epicontrol.language.expression.tree import ZERO, Number
 from epicontrol.language.steps import Steps
 from epicontrol.model.equations import in_any_case
 from epicontrol.model.model import Model
-from epicontrol.problems.allowed import Allowed, key_of, require_possible, steps_owed, value_before
 from epicontrol.problems.description import Description
 from epicontrol.problems.extensive_form import on_mean
 from epicontrol.problems.goals import Goals, Limits
 from epicontrol.problems.plausibility import require_plannable
+from epicontrol.problems.policy import Allowed, key_of, require_possible, steps_owed, value_before
 from epicontrol.problems.problem import Problem, require_on_grid, require_size, require_span, structure_of
 from epicontrol.problems.shape import Form, Shape, as_shape
 from epicontrol.simulation.cases import Cases

@@ -15,8 +15,8 @@ from epicontrol.language.expression.tree import Expr, Name, call
 from epicontrol.language.steps import Steps
 from epicontrol.model.structure import Structure
 from epicontrol.model.system import System
-from epicontrol.problems.basis import Basis
 from epicontrol.problems.shape import Form
+from epicontrol.problems.varying import Basis
 from epicontrol.simulation.run import Run
 
 TOLERANCE = 1e-3

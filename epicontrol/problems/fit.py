@@ -1,5 +1,7 @@
 """Fit: the constants and the changing rates that make a model match a table."""
 
+from __future__ import annotations
+
 import math
 import warnings
 from collections.abc import Iterator, Mapping
@@ -11,13 +13,16 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import InstanceOf, PlainValidator, model_validator
 
-from epicontrol.data import gaps, quality
+from epicontrol.data import quality
 from epicontrol.data.cells import text
+from epicontrol.data.quality import likely_gaps, require_clear_gaps, require_no_added_zero
+from epicontrol.data.reading import read, read_series
 from epicontrol.data.rows import within
-from epicontrol.data.source import Source, read
+from epicontrol.data.source import Source
+from epicontrol.data.spacing import usual_spacing, with_zeros_only_in
 from epicontrol.data.table import Data
 from epicontrol.errors import InputError, at_key
-from epicontrol.language.clock import Clock, Period, Time
+from epicontrol.language.clock import Clock, Period, Time, on_grid
 from epicontrol.language.declaration import (
     AT_IMPORT,
     Bounds,
@@ -33,19 +38,21 @@ from epicontrol.language.declaration import (
     or_table,
 )
 from epicontrol.language.distribution import Distribution
-from epicontrol.model.equations import as_declared
+from epicontrol.language.expression.tree import Name, call
+from epicontrol.model.equations import Equations, as_declared
 from epicontrol.model.flat import flat
+from epicontrol.model.keys import with_entries
 from epicontrol.model.model import Model
-from epicontrol.problems import stratified
+from epicontrol.problems import observation, states, stratified, varying
 from epicontrol.problems.binding import in_unit_of, input_warnings, settled_start, with_data
-from epicontrol.problems.bound import BoundFit, bind
-from epicontrol.problems.description import Span
-from epicontrol.problems.goals import Limits
-from epicontrol.problems.observation import Observation
+from epicontrol.problems.bound import BoundFit
+from epicontrol.problems.description import Description, Rate, Span
+from epicontrol.problems.goals import Goals, Limits
+from epicontrol.problems.observation import Column, Observation
 from epicontrol.problems.plausibility import require_fittable
-from epicontrol.problems.problem import Problem
+from epicontrol.problems.problem import Problem, require_on_grid, require_span, structure_of
 from epicontrol.problems.states import RESTARTS, LastRows, entry, observations, restart_rule, with_sums
-from epicontrol.problems.varying import Future, Varying
+from epicontrol.problems.varying import Future, Varying, finer, knots
 
 # The key `validate` hides a deprecated method of pydantic's, which nothing calls.
 warnings.filterwarnings("ignore", 'Field name "validate" in "Fit"')
@@ -129,7 +136,7 @@ class Fit(Problem):
     def __init__(self, /, model: Model, data: Any, **keys: Any) -> None:
         with at_key("data"):
             if isinstance(data, Mapping) and data.keys() & {"path", "dataset", "values"}:
-                data = Source(**data).read()
+                data = read_series(Source(**data))
             elif not isinstance(data, Data):
                 data = read(data)
         super().__init__(model, data=data, **keys)
@@ -212,7 +219,7 @@ class Fit(Problem):
     def bind(self, end: float | date | None = None) -> BoundFit:
         """On the model's clock, with the rows up to `end`: by default, all that are fitted."""
         end = self.end if end is None else end
-        return self._remembered(end, lambda: bind(self, self.data.until(end)))
+        return self._remembered(end, lambda: _bind_fit(self, self.data.until(end)))
 
     def data_warnings(self, bound: BoundFit) -> Iterator[str]:
         yield from input_warnings(self.model, bound.data)
@@ -228,8 +235,8 @@ class Fit(Problem):
         for name in counts:
             with at_key("observe", name):
                 columns.append(self.data.column(name))
-        settled = self.data.gaps or gaps.likely_gaps(self.data, columns)
-        return self.data.throughout(lambda version: gaps.with_zeros_only_in(replace(version, gaps=settled), counts))
+        settled = self.data.gaps or likely_gaps(self.data, columns)
+        return self.data.throughout(lambda version: with_zeros_only_in(replace(version, gaps=settled), counts))
 
     def _write_out_strata(self) -> None:
         model = stratified.with_own_values(self.model, "estimate", self.estimate)
@@ -256,3 +263,156 @@ class Fit(Problem):
             if all(np.isnan(data.numbers(name)[inside]).all() for name in self.observed):
                 raise InputError(f"Nothing is observed from {text(first)} to {text(last)}. Write [from, to].")
         self.bind(self.before_validation)
+
+
+def _bind_fit(fit: Fit, data: Data) -> BoundFit:
+    model = _settled(fit, data)
+    declared = as_declared(model)
+    _check_unknowns(fit, declared)
+    times = _row_times(declared, data)
+    rates, guesses, spacing = {}, {}, _spacing(data, declared, times)
+    for name, own in fit.varying.items():
+        with at_key(*(("varying", name, "step") if own.step else ("step",))):
+            rates[name] = Rate(knots(declared, times, spacing, own.step or fit.step), own.bounds, drift=own.drift)
+        if own.basis:
+            with at_key("varying", name, "basis"):
+                rates[name] = _with_basis(rates[name], fit, name, declared)
+        with at_key("model"):
+            guess = declared.values(declared.resolve(Name(name)), rates[name].knots)
+        if not np.isfinite(guess).all():
+            raise InputError(f"The first guess at {name} is not always a finite number. Change it.", ("varying", name))
+        guesses[name] = rates[name].near(guess)
+    equations = Equations(declared.model.with_parameters(guesses), fit.estimate, fit.varying)
+    columns = [_column(name, each, data, times, equations) for name, each in fit.observed.items()]
+    _check_rows(data, columns)
+    goals = Goals(equations, (equations.start, times[-1]))
+    limits = goals.limits(fit.subject_to)
+    structure = structure_of(equations)
+    known = {name: steps.at(times) for name, steps in structure.system.inputs.items() if not steps.linear}
+    columns = [replace(c, every_row=replace(c.every_row, data=known)) for c in columns]
+    estimates = {equations.free[name]: estimate for name, estimate in fit.estimate.items()}
+    priors = {name: estimate.prior for name, estimate in estimates.items() if estimate.prior}
+    description = Description(
+        structure,
+        goals.extend(structure.system),
+        end=times[-1],
+        objective=call("+", *(prior.surprise(Name(name)) for name, prior in priors.items())),
+        limits=(*limits, *goals.floors(structure)),
+        peaks=goals.peaks,
+        constants={name: estimate.range for name, estimate in estimates.items()},
+        rates=rates,
+    )
+    names = {symbol: name for name, symbol in equations.free.items()}
+    readings = states.bind_states(fit.states, fit.restart or "last", data, times, equations) if fit.states else None
+    for name in sorted(set(structure.system.states) - set(structure.compartments)) if readings else ():
+        cure = 'Make it a compartment, or use observe with method = "collocation".'
+        raise InputError(f"{name} is hidden: the table cannot give it. {cure}", ("states",))
+    bound = BoundFit(model, data, times, spacing, columns, names, priors, description, readings)
+    if bound.last_observed == description.start and rates:
+        raise InputError("Only the first row is filled, which says nothing about a rate. Give more rows.", ("data",))
+    for name in rates.keys() - bound.read:
+        cure = "If it only sets an initial value, move it to estimate."
+        raise InputError(f"No flow and no observation reads {name}, so it cannot vary. {cure}", ("varying", name))
+    return bound
+
+
+def _settled(fit: Fit, data: Data) -> Model:
+    keys: dict[str, Any] = {"restart": None, "start": settled_start(fit.model, fit.data, fit.counts_new)}
+    if fit.states and fit.clock.time(data.times[0]) == fit.clock.time(settled_start(fit.model, data, False)):
+        first = states.first_values(fit.states, flat(fit.model), data)
+        keys["compartments"] = with_entries(fit.model.compartments, first, fit.model.strata)
+    try:
+        return with_data(fit.model._unchecked(**keys), data, fit.counts_new)
+    except InputError as error:
+        if "compartments" in keys and error.key[:2] == ("model", "compartments"):
+            raise InputError(f"In the first row: {error.message}", ("states", *error.key[2:])) from None
+        raise
+
+
+def _with_basis(rate: Rate, fit: Fit, name: str, equations: Equations) -> Rate:
+    own, model = fit.varying[name], equations.model
+    terms = varying.bind_basis(own.basis, own.signed, equations, [*fit.estimate, *fit.varying])
+    euler = model.dynamics.euler if model.dynamics else None
+    rate = replace(rate, basis=terms, knots=rate.knots if own.step or fit.step else finer(rate.knots, terms, euler))
+    for term, values, size in zip(terms.names, rate.terms.T, rate.term_sizes, strict=True):
+        if not size < np.inf:
+            when = equations.clock.label(rate.knots[~np.isfinite(values)][0])
+            raise InputError(f"{term} is not a finite number on {when}. Change it.")
+        if size < 1e-150:
+            raise InputError(f"{term} is 0 at every fitted row, so the data say nothing about it. Remove it.")
+    return rate
+
+
+def _column(name: str, declared: Observation, data: Data, times: np.ndarray, equations: Equations) -> Column:
+    with at_key("observe", name):
+        column = observation.bind_column(name, declared, data, times, equations)
+        for time in _off_grid(column.every_row.since, equations):
+            require_on_grid(equations.model, time - equations.start, f"The time from the start to {time:g}")
+    return column
+
+
+def _check_rows(data: Data, columns: list[Column]) -> None:
+    quality.require_some_count(data, [column.name for column in columns])
+    quality.require_smoothable(data, any(column.kind == "new" for column in columns))
+    for column in columns:
+        if column.kind == "new":
+            quality.require_not_cumulative(data, column.name)
+            require_clear_gaps(data, column.name)
+        elif column.kind == "total":
+            require_no_added_zero(data, column.name)
+
+
+def _off_grid(times: np.ndarray, equations: Equations) -> np.ndarray:
+    dynamics = equations.model.dynamics
+    return times[~on_grid(times - equations.start, dynamics.euler)] if dynamics else times[:0]
+
+
+def _spacing(data: Data, equations: Equations, times: np.ndarray) -> float:
+    return usual_spacing(data, equations.clock) if len(times) > 1 else times[0] - equations.start
+
+
+def _check_unknowns(fit: Fit, equations: Equations) -> None:
+    model = equations.model
+    for name in model.uncertain.keys() & {*fit.estimate, *fit.varying}:
+        section = "estimate" if name in fit.estimate else "varying"
+        raise InputError(
+            f"{name} is in model.uncertain too. Remove it there, and multiply it by an uncertain factor.",
+            (section, name),
+        )
+    for name in fit.varying:
+        with at_key("varying", name):
+            if name in model.controls:
+                raise InputError(f"{name} is a control. Let a parameter vary, such as the rate that it scales.")
+            equations.require_value(name)
+            if name in model.compartments:
+                raise InputError(f"{name} is a compartment, not a rate. For its initial value, put it in estimate.")
+            if name in fit.estimate:
+                raise InputError(f"{name} is in estimate too. It is either constant or varying: keep one.")
+            if name in ("time", "date"):
+                raise InputError(f"'{name}' is the name of a column in every output table. Choose another.")
+    for name in fit.estimate:
+        with at_key("estimate", name):
+            equations.require_value(name)
+            if name in model.compartments and fit.states:
+                raise InputError(f"states reads {name} from the table. Remove it here.")
+            if name in model.parameters and equations.resolve(Name(name)).names:
+                raise InputError(
+                    f"{name} changes with time, and estimate is for constants. Move it to varying; "
+                    "or write it as a constant times a function of time, and estimate the constant."
+                )
+
+
+def _row_times(equations: Equations, data: Data) -> np.ndarray:
+    clock = equations.clock
+    times = np.array([clock.time(when) for when in data.times])
+    if times[0] < equations.start or times[-1] == equations.start:
+        raise InputError(
+            f"The data run from {clock.label(times[0])} to {clock.label(times[-1])}, but the model starts "
+            f"on {clock.label(equations.start)}. A fit needs rows after the start, and none before it.",
+            ("model", "start"),
+        )
+    with at_key("data", "time"):
+        for time in _off_grid(times, equations):
+            require_on_grid(equations.model, time - equations.start, f"The time from the start to {clock.label(time)}")
+        require_span(equations, equations.start, times[-1] - equations.start)
+    return times

@@ -1,18 +1,24 @@
 """Forecast: what a fitted model gives next, from its last row or from several earlier ones."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from datetime import date
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
 import tomli_w
 from pydantic import Field, InstanceOf, PlainValidator, PrivateAttr, StrictInt, model_validator
 
-from epicontrol.data.spacing import later_rows
-from epicontrol.errors import InputError, at_key
+from epicontrol.data.cells import text
+from epicontrol.data.spacing import ROUNDED, later_rows
+from epicontrol.errors import InputError, at_key, nearest
 from epicontrol.hub.config import Hub, as_hub
 from epicontrol.hub.files import Rival, as_rivals
-from epicontrol.language.clock import Time
+from epicontrol.hub.layout import END, IDS, REFERENCE, lengthened
+from epicontrol.hub.submission import Submission, as_label, as_reference
+from epicontrol.language.clock import Time, moments
 from epicontrol.language.declaration import (
     Declaration,
     FrozenDict,
@@ -21,9 +27,9 @@ from epicontrol.language.declaration import (
     Written,
     number,
     one_or_more,
+    parse_toml,
     require_table,
 )
-from epicontrol.language.toml import parse_toml
 from epicontrol.model.model import Model
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.origins import (
@@ -35,10 +41,10 @@ from epicontrol.problems.origins import (
     fit_at,
     is_backtest,
     origin_times,
+    reference_times,
     require_truth,
 )
 from epicontrol.problems.problem import require_on_grid, require_size, require_span
-from epicontrol.problems.task_ids import as_label, as_reference, of_columns, reference_times, require_taken
 
 MAX_ROWS = 10_000
 HUB_LEVELS = (0.01, 0.025, *(step / 20 for step in range(1, 20)), 0.975, 0.99)
@@ -135,8 +141,34 @@ class Forecast(Declaration):
         self.column_ids()
         self.reference_times()
         if self.hub:
-            require_taken(self)
+            self._try_on_hub(self.hub)
         return self
+
+    def _try_on_hub(self, hub: Hub) -> None:
+        """Check the rows of the last origin that is one of the hub's rounds. The others are checked once solved."""
+        for name in self.task_ids:
+            if name not in hub.names:
+                raise InputError(f"The hub has no such column. {nearest(name, hub.names)}", ("task_ids", name))
+        rounds = {day for task in hub.tasks if REFERENCE in task.ids for day in task.ids[REFERENCE].allowed}
+        references, clock = self.reference_times(), self.fit.clock
+        origin = max(references, key=lambda origin: (text(clock.moment(references[origin])) in rounds, origin))
+        with at_key("origins"):
+            times = self.row_times(origin)
+        if not len(times):
+            return
+        where = {"origin": origin, "horizon": np.arange(len(times)) + 1, "time": times}
+        lines = pd.concat([pd.DataFrame({**where, "target": name}) for name in self.column_ids()], ignore_index=True)
+        blank = pd.DataFrame(0.0, lines.index, self.quantiles or ["predicted"])
+        rows = lengthened(pd.concat([labelled(self, lines, lines), blank], axis=1)).drop(columns="value")
+        self.submission.require_taken(rows, clock, self.fit.bind().spacing)
+
+    @property
+    def submission(self) -> Submission:
+        """The keys that label the rows for a hub."""
+        keys = self.targets, self.location, self.stratum, self.task_ids, self.horizon_offset, self.hub
+        return self._remembered(
+            "submission", lambda: Submission(self.fit.observed, self.model.strata, self.output_type, *keys)
+        )
 
     @property
     def output_type(self) -> str:
@@ -182,11 +214,13 @@ class Forecast(Declaration):
 
     def reference_times(self) -> dict[float, float]:
         """Each origin's reference date, on the model's clock."""
-        return self._remembered("references", lambda: reference_times(self))
+        return self._remembered(
+            "references", lambda: reference_times(self.fit, self.origin_times(), self.reference_date, self.horizon)
+        )
 
     def column_ids(self) -> dict[str, dict[str, str]]:
         """The target, location and other task ids of each column that is forecast."""
-        return self._remembered("ids", lambda: of_columns(self))
+        return self.submission.column_ids
 
     def target_names(self) -> dict[str, str]:
         """What charts and sentences call each column that is forecast: its target, and its stratum if it has one."""
@@ -207,3 +241,22 @@ class Forecast(Declaration):
         with at_key(cls.section):
             own = require_table(parse_toml(text).get(cls.section))
         return cls(Fit.from_toml(text), **own)
+
+
+def labelled(problem: Forecast, rows: pd.DataFrame, lines: pd.DataFrame) -> pd.DataFrame:
+    """The task ids of `rows`. Both tables have `origin`, `target`, `horizon` and `time`; `lines` has every time.
+
+    There, a horizon counts from the first row that is forecast. Here it counts as the hub does.
+    """
+    clock, spacing, references = problem.fit.clock, problem.fit.bind().spacing, problem.reference_times()
+    passed = {}
+    for origin, own in lines.groupby("origin")["time"]:
+        times, reference = np.unique(own), references[origin] + ROUNDED * spacing
+        passed[origin] = int((times <= reference).sum() + max(reference - times[-1], 0) // spacing)
+    ids = pd.DataFrame.from_dict(problem.submission.column_ids, orient="index").loc[rows["target"]].set_axis(rows.index)
+    ids[REFERENCE] = moments(clock, rows["origin"].map(references))
+    ids["horizon"] = (rows["horizon"] - rows["origin"].map(passed)).astype(int) + problem.submission.horizon_offsets(
+        ids
+    )
+    ids[END] = moments(clock, rows["time"])
+    return ids[list(dict.fromkeys([*IDS, *ids]))]

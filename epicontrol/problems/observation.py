@@ -6,7 +6,7 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import model_validator
 
-from epicontrol.data.derived import derive
+from epicontrol.data.columns import derive
 from epicontrol.data.spacing import tolerance
 from epicontrol.data.table import Data
 from epicontrol.errors import InputError, at_key
@@ -92,7 +92,7 @@ class Column:
         return replace(self.readings, loss=self.noise.forgiving_loss(mean) if sd is None else self.loss(mean, sd))
 
 
-def bind(name: str, observation: Observation, data: Data, times: np.ndarray, equations: Equations) -> Column:
+def bind_column(name: str, observation: Observation, data: Data, times: np.ndarray, equations: Equations) -> Column:
     def new(node: Call) -> Expr:
         total = equations.total(node) if node.op == "new" else refuse(node)
         assert isinstance(total, Name)

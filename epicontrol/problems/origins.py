@@ -1,7 +1,7 @@
 """The times from which a forecast is made, and what is known at each."""
 
 from collections.abc import Mapping
-from datetime import date
+from datetime import date, timedelta
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +10,8 @@ from pydantic import model_validator
 from epicontrol.data.cells import text
 from epicontrol.data.spacing import later_rows, tolerance
 from epicontrol.errors import InputError, at_key
-from epicontrol.language.clock import Time, locate, moment
+from epicontrol.hub.submission import WEEKDAYS
+from epicontrol.language.clock import Time, locate, moment, moments
 from epicontrol.language.declaration import Declaration, Positive, Whole, one_or_more, require_table
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.problem import require_size
@@ -101,6 +102,41 @@ def counts_from(at_origin: Fit, origin: float) -> float:
         return origin
     due = later_rows(data, clock, origin)
     return float(max([clock.time(data.rows[-1]), *due[due < origin - tolerance(data, clock)]]))
+
+
+def reference_times(
+    fit: Fit, origins: list[float], reference_date: str | float | date | None, horizon: float
+) -> dict[float, float]:
+    """The reference date of each of the `origins`, on the model's clock. `reference_date` is the forecast's key."""
+    if reference_date is None:
+        return dict(zip(origins, origins, strict=True))
+    with at_key("reference_date"):
+        if isinstance(reference_date, str):
+            return _next_weekdays(fit, origins, reference_date)
+        origin, *others = origins
+        if others:
+            raise InputError('One date cannot serve several origins. Name a weekday, such as "Saturday".')
+        if not origin <= (time := fit.clock.time(reference_date)) <= origin + horizon:
+            span = fit.clock.spell(origin, origin + horizon)
+            cure = "Correct it, lengthen the horizon, or end the fit earlier with until."
+            raise InputError(f"This must fall between the origin and the horizon: {span}. {cure}")
+        return {origin: time}
+
+
+def _next_weekdays(fit: Fit, origins: list[float], weekday: str) -> dict[float, float]:
+    """For each origin, the first such `weekday` that is not before it, and is after the last row known then."""
+    clock, found = fit.clock, dict[float, float]()
+    if clock.origin is None:
+        raise InputError("The study has no dates, so it has no weekdays. Give the model a start date.")
+    for origin in origins:
+        last_row = clock.time(fit.data.known_at(fit.row_time(origin)).rows[-1])
+        last_day, origin_day = moments(clock, [last_row, origin]).astype("datetime64[D]").tolist()
+        day = max(origin_day, last_day + timedelta(1))
+        day += timedelta((WEEKDAYS.index(weekday) - day.weekday()) % 7)
+        if clock.time(day) in found.values():
+            raise InputError(f"Two origins would share {day}, and a hub takes one forecast. Space them a week apart.")
+        found[origin] = clock.time(day)
+    return found
 
 
 def require_truth(fit: Fit) -> None:

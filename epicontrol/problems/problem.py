@@ -1,19 +1,22 @@
 """What every problem shares: a model, and the form of a study file."""
 
-from collections.abc import Mapping
+import re
+import unicodedata
+from collections.abc import Collection, Iterator, Mapping
+from difflib import get_close_matches
 from typing import Any, ClassVar, Self
 
 import tomli_w
 
-from epicontrol.errors import InputError, at_key
+from epicontrol.errors import InputError, at_key, nearest
 from epicontrol.language.clock import Clock, on_grid
-from epicontrol.language.declaration import Declaration, plain, require_table
-from epicontrol.language.toml import parse_toml
+from epicontrol.language.declaration import Declaration, is_list, one_or_more, parse_toml, plain, require_table
+from epicontrol.language.expression.parse import normalise
+from epicontrol.language.wording import few
 from epicontrol.model.equations import Equations
 from epicontrol.model.flat import Flat
 from epicontrol.model.model import Model
 from epicontrol.model.structure import Structure
-from epicontrol.problems.unread import require_read
 from epicontrol.simulation.integrator import euler_grid
 
 SHARED = ("model", "data")
@@ -77,3 +80,82 @@ def require_span(equations: Equations, start: float, horizon: float) -> None:
     if dynamics := equations.model.dynamics:
         euler_grid(dynamics.euler, equations.start, start + horizon)
     require_on_grid(equations.model, horizon, "The horizon")
+
+
+KINDS = {"compartments": "compartment", "definitions": "definition", "controls": "control"}
+
+
+def require_read(model: Model, asked: Any, overrides: Mapping[str, str], complete: bool) -> None:
+    """Refuse an override of a catalogue model that nothing reads, since the default would silently stand in for it.
+
+    `asked` holds the text of the problems and their methods. Unless that is `complete`, another problem may yet read
+    the name, and only one that looks mistaken is refused. `overrides` gives each name's table.
+    """
+    read = _names_read(model, asked) if overrides else set()
+    faults = []
+    for name, table in overrides.items():
+        if name not in read and (_mistaken(model, name, read) or (complete and table != "definitions")):
+            fault = f"Nothing reads the {KINDS.get(table, 'parameter')} {name}, so it would have no effect."
+            faults.append((f"{fault} {_cure(model, name, read)}", ("model", table, name)))
+    if faults:
+        raise InputError(" ".join(text for text, _ in faults[:3]), faults[0][1])
+
+
+def unread_warnings(model: Model, asked: Any, written: Collection[str] = ()) -> Iterator[str]:
+    """Names those `written` in a whole study's own text, and any other that looks mistaken.
+
+    The others may be read by another problem, or be a catalogue model's, which the user cannot remove.
+    """
+    read, in_model = _names_read(model, asked), _names_read(model, [])
+    for name in (name for name in {**model.parameters, **model.uncertain} if name not in read):
+        matrix = any(map(is_list, one_or_more(model.parameters.get(name))))  # No catalogue model brings one.
+        if _mistaken(model, name, read) or matrix or name in (*written, *model.uncertain):
+            yield f"Nothing reads the parameter {name}, so it has no effect. {_cure(model, name, read)}"
+    for name in (name for name in model.controls if name not in in_model):
+        yield f"No flow reads the control {name}, so it cannot change the epidemic. Put it in a flow."
+
+
+def _names_read(model: Model, asked: Any) -> set[str]:
+    """The words of the flows, the initial values, the controls and what is `asked`, and of all that those name."""
+    read = _words([list(model.flows), model.flows, model.compartments, plain(model.controls), asked])
+    formulas = {**model.parameters, **model.definitions}
+    while more := _words([formulas[name] for name in read & formulas.keys()]) - read:
+        read |= more
+    return read
+
+
+def _alike(model: Model, name: str, read: set[str]) -> list[str]:
+    declared = [*model.parameters, *model.uncertain, *model.definitions, *model.controls, *model.compartments]
+    known = [other for other in declared if other in read]
+    close = get_close_matches(_spelt_out(name), [other.casefold() for other in known], cutoff=0.75)
+    return [other for other in known if other.casefold() in close]
+
+
+def _spelt_out(name: str) -> str:
+    """In lower case, with each Greek letter as its name."""
+    return re.sub("[α-ω]", lambda letter: unicodedata.name(letter[0]).split()[-1].lower(), name.casefold())
+
+
+def _is_r0(name: str) -> bool:
+    return name.casefold().replace("_", "") == "r0"
+
+
+def _mistaken(model: Model, name: str, read: set[str]) -> bool:
+    return _is_r0(name) or bool(_alike(model, name, read))
+
+
+def _cure(model: Model, name: str, read: set[str]) -> str:
+    if _is_r0(name) and {"beta", "gamma"} <= read:
+        return f'Make a rate follow it, as in beta = "{name} * gamma", or remove it.'
+    if alike := _alike(model, name, read):
+        return nearest(_spelt_out(name), alike)
+    used = [other for other in model.parameters if other in read]
+    return "Use it in a flow, or remove it." + (f" The parameters that are read are {few(used, 12)}." if used else "")
+
+
+def _words(value: Any) -> set[str]:
+    """The words in every text among these values."""
+    if isinstance(value, str):
+        return set(re.findall(r"\w+", normalise(value)))
+    items = value.values() if isinstance(value, Mapping) else value if is_list(value) else ()
+    return {word for item in items for word in _words(item)}

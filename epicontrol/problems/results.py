@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
-from epicontrol.errors import InputError, SolveError
+from epicontrol.errors import Check, InputError, SolveError
 from epicontrol.language.clock import Clock, moments
 from epicontrol.language.declaration import Declaration
 from epicontrol.model.equations import in_any_case
@@ -27,14 +27,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 T = TypeVar("T")
-
-
-class Check(NamedTuple):
-    """One that did not pass is also among the result's warnings."""
-
-    name: str
-    passed: bool
-    detail: str
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field
 
-from epicontrol.data.derived import COLUMN, derive, with_columns
+from epicontrol.data.columns import COLUMN, derive, with_columns
 from epicontrol.data.table import Data
 from epicontrol.errors import InputError, at_key, nearest
 from epicontrol.language.declaration import Declaration, Whole, Written, formula, require_table
@@ -135,7 +135,9 @@ def first_values(states: Formulas, model: Flat, data: Data) -> dict[str, str]:
     return {name: as_text(substitute(expr, first)) for name, expr in exprs.items()}
 
 
-def bind(states: Formulas, rule: str | LastRows, data: Data, times: np.ndarray, equations: Equations) -> Readings:
+def bind_states(
+    states: Formulas, rule: str | LastRows, data: Data, times: np.ndarray, equations: Equations
+) -> Readings:
     written, exprs = parsed(states, equations.model, data), dict[str, Expr]()
     inputs = {name: steps for name, steps in equations.known_inputs().items() if name not in equations.varying}
 

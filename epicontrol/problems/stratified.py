@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from epicontrol.data.derived import COLUMN, with_columns
+from epicontrol.data.columns import COLUMN, with_columns
+from epicontrol.data.parameters import NEEDS_STRATA
 from epicontrol.data.strata import in_spelling
 from epicontrol.data.table import Data
 from epicontrol.errors import InputError, at_key, nearest
 from epicontrol.language.expression.algebra import as_text
 from epicontrol.language.expression.parse import parse
 from epicontrol.language.expression.tree import ACROSS_STRATA, Expr, Name, labels_in, stem
-from epicontrol.model.arrays import NEEDS_STRATA
 from epicontrol.model.flat import flat
 from epicontrol.model.model import Model
 from epicontrol.model.strata import RANKS, Strata, Values, by_stratum, single

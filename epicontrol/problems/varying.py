@@ -1,19 +1,197 @@
 """Rates that a fit lets change with time: where they may bend, and how they go on after the data end."""
 
 import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from datetime import date
+from functools import lru_cache
+from itertools import product
 from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import PlainValidator, StrictBool, model_validator
 
-from epicontrol.errors import InputError
-from epicontrol.language.clock import Clock, every, merge, subdivide
-from epicontrol.language.declaration import Bounds, Declaration, NotNegative, Positive, choice
+from epicontrol.errors import InputError, at_key
+from epicontrol.language.clock import Clock, Time, every, merge, moment, subdivide
+from epicontrol.language.declaration import (
+    Bounds,
+    Declaration,
+    Formula,
+    FrozenDict,
+    NotNegative,
+    Positive,
+    Whole,
+    Written,
+    choice,
+    formula,
+    identifier,
+    is_list,
+    one_or_more,
+    require_known,
+    require_table,
+    whole,
+)
+from epicontrol.language.expression.algebra import as_text
+from epicontrol.language.expression.evaluate import evaluate, substitute
+from epicontrol.language.expression.parse import parse
+from epicontrol.language.expression.tree import NUMPY, OPERATORS, TIME, Call, Expr, Name, Number
 from epicontrol.language.steps import Steps
 from epicontrol.model.equations import Equations
-from epicontrol.problems.basis import TERMS, Basis, entries
-from epicontrol.problems.description import Span
 from epicontrol.problems.problem import require_on_grid, require_size
+
+MAX_TERMS = 500
+FAMILIES = ["each", "polynomial", "exponential", "logistic"]
+LOGISTIC = ("(1 - tanh((t - at) / (2 * width))) / 2", "(1 + tanh((t - at) / (2 * width))) / 2")
+"""A fall and a rise. Written with tanh, they never overflow."""
+
+_VALUES = Written(Time, [Time], {"from": Time, "to": Time, "count": Whole})
+_TERM = Written(
+    Formula,
+    {"each": Formula, str: _VALUES},
+    {"polynomial": Whole},
+    {"exponential": _VALUES},
+    {"logistic": {"at": _VALUES, "width": _VALUES}},
+)
+TERMS = Written(_TERM, [_TERM])
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Unless `signed`, no coefficient is negative. `inputs` are the steps in time that the terms read.
+
+    Each of `limits` is a weight for each coefficient, and the most that their weighted sum may be.
+    """
+
+    names: tuple[str, ...]
+    exprs: tuple[Expr, ...]
+    inputs: Mapping[str, Steps]
+    signed: bool
+    limits: tuple[tuple[np.ndarray, float], ...] = ()
+
+    def at(self, times: np.ndarray, used: Any = slice(None)) -> np.ndarray:
+        """A column for each term, or for those that are `used`."""
+        values = {TIME: times, **{name: steps.at(times) for name, steps in self.inputs.items()}}
+        positions = np.arange(len(self.exprs))[used]
+        found = np.empty((len(positions), len(times)))
+        with np.errstate(all="ignore"):
+            for row, position in zip(found, positions, strict=True):
+                row[:] = evaluate(self.exprs[position], values, NUMPY)
+        return found.T
+
+
+def basis_entries(value: Any) -> tuple[Any, ...]:
+    """A list of expressions and tables, frozen as written, once it is known that each can be read."""
+    if not isinstance(value, tuple | None) and not one_or_more(value):  # `replace` passes the default, an empty tuple.
+        raise InputError('Give at least one term, as in ["1", "exp(-t / 10)"].')
+    frozen = _frozen(one_or_more(value))
+    count = 0
+    for position, entry in enumerate(frozen):
+        with at_key(position):
+            count += sum(math.prod(map(len, values.values())) for _, values in _templates(entry, None))
+    if count > MAX_TERMS:
+        raise InputError(f"This has {count:,} terms, and the limit is {MAX_TERMS}. Use fewer.")
+    return tuple(frozen)
+
+
+def bind_basis(written: tuple[Any, ...], signed: bool, equations: Equations, unknowns: list[str]) -> Basis:
+    terms: dict[str, Expr] = {}
+    for position, entry in enumerate(written):
+        with at_key(position):
+            for template, values in _templates(entry, equations.clock):
+                meanings = tuple(
+                    (name, _meaning(name, equations, unknowns)) for name in sorted(parse(template).names - set(values))
+                )
+                terms |= _expanded(template, tuple((name, tuple(own)) for name, own in values.items()), meanings)
+    read = {name for expr in terms.values() for name in expr.names} - {TIME}
+    return Basis(tuple(terms), tuple(terms.values()), {n: equations.known_inputs()[n] for n in read}, signed)
+
+
+def _meaning(name: str, equations: Equations, unknowns: list[str]) -> Expr:
+    if name in equations.model.parameters or name in equations.model.definitions:
+        equations = Equations(equations.model, unknowns)  # So that an unknown is not taken for its first guess.
+    meaning = equations.resolve(Name(name))
+    for other in sorted(meaning.names - {TIME}):
+        if other in equations.chosen or other not in equations.model.parameters:
+            cure = 'To try several values, write { each = "exp(-t / tau)", tau = [10, 20] }.'
+            raise InputError(f"A term may read t and fixed parameters, but not {other}. {cure}")
+    return meaning
+
+
+@lru_cache(maxsize=64)
+def _expanded(
+    template: str | float, values: tuple[tuple[str, tuple[float, ...]], ...], meanings: tuple[tuple[str, Expr], ...]
+) -> Mapping[str, Expr]:
+    """Each term's text, and its expression. Many regions and origins share one basis."""
+    for node in parse(template).walk():
+        if isinstance(node, Call) and node.op not in OPERATORS | NUMPY:
+            raise InputError(f"A term may read t and fixed parameters, but not {node.op}(...). Remove it.")
+    choices = product(*([(name, Number(value)) for value in own] for name, own in values))
+    written = [substitute(parse(template), dict(choice)) for choice in choices]
+    return {as_text(expr): substitute(expr, dict(meanings)) for expr in written}
+
+
+def _templates(entry: Any, clock: Clock | None) -> Iterator[tuple[str | float, dict[str, list[float]]]]:
+    """An entry's expressions, each with the values that its own names take."""
+    if not isinstance(entry, Mapping):
+        yield formula(entry), {}
+        return
+    if "each" not in require_table(entry):
+        require_known(entry, FAMILIES)
+        if len(entry) != 1:
+            raise InputError("Name one family in each table, as in { polynomial = 2 }.")
+    family = "each" if "each" in entry else next(iter(entry))
+    with at_key(family):
+        if family == "polynomial":
+            degree = whole(entry[family])
+            yield "t^k", {"k": _values({"from": 0, "to": degree, "count": degree + 1}, clock)}
+        elif family == "exponential":
+            yield "exp(-t / tau)", {"tau": _values(entry[family], clock)}
+        elif family == "logistic":
+            values = _named(require_table(entry[family]), ["at", "width"], clock)
+            yield from ((template, values) for template in LOGISTIC)
+        else:
+            names = parse(formula(entry[family])).names
+    if family == "each":
+        own = {identifier(key): value for key, value in entry.items() if key != family}
+        require_known(own, sorted(names))
+        yield entry[family], _named(own, list(own), clock)
+
+
+def _named(table: Mapping[str, Any], keys: list[str], clock: Clock | None) -> dict[str, list[float]]:
+    require_known(table, keys)
+    found = {}
+    for key in keys:
+        with at_key(key):
+            found[key] = _values(table.get(key), clock)
+    return found
+
+
+def _values(value: Any, clock: Clock | None) -> list[float]:
+    """One, a list, or evenly spaced. A date counts as its time, or as 0 until there is a clock."""
+
+    def time(when: Any) -> float:
+        if isinstance(when := moment(when), date):
+            return clock.time(when) if clock else 0.0
+        return when
+
+    if not isinstance(value, Mapping):
+        found = [time(each) for each in one_or_more(value)]
+    else:
+        require_known(value, ["from", "to", "count"])
+        count = min(whole(value.get("count", 0)), 100 * MAX_TERMS) if len(value) == 3 else 0
+        found = np.linspace(time(value["from"]), time(value["to"]), count).tolist() if count else []
+    if not found:
+        raise InputError("Give a value, a list, or { from = 10, to = 30, count = 20 }.")
+    return found
+
+
+def _frozen(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return FrozenDict({key: _frozen(item) for key, item in value.items()})
+    if isinstance(value, np.generic):
+        return value.item()
+    return tuple(map(_frozen, value)) if is_list(value) or isinstance(value, range) else value
+
 
 FUTURES = ("damped", "hold", "mean", "trend")
 MAX_KNOTS = 20_000
@@ -44,7 +222,7 @@ class Varying(Declaration):
     smoothness: NotNegative | None = None
     drift: Positive | None = None
     future: Future | None = None
-    basis: Annotated[tuple[Any, ...], PlainValidator(entries), TERMS] = ()
+    basis: Annotated[tuple[Any, ...], PlainValidator(basis_entries), TERMS] = ()
     signed: StrictBool = False
     per: Annotated[str, choice("stratum")] | None = None
 
@@ -88,7 +266,7 @@ def finer(knots: np.ndarray, basis: Basis, euler: float | None) -> np.ndarray:
     return subdivide(knots, np.ceil(np.sqrt(bent.clip(max=1) / BENT)).clip(1, MOST_PIECES))
 
 
-def followed(rate: Steps, basis: Basis, coefficients: np.ndarray, bounds: Span, year: float) -> Steps:
+def followed(rate: Steps, basis: Basis, coefficients: np.ndarray, bounds: tuple[float, float], year: float) -> Steps:
     """A fitted rate that goes on as its sum of terms, within `bounds`, for a year or as long again; then it holds."""
     times = rate.times
     step = float(np.median(np.diff(times)))
@@ -105,7 +283,7 @@ def recent(clock: Clock, spacing: float) -> float:
     return max(clock.days(14), 3 * spacing)
 
 
-def continued(rate: Steps, future: str, bounds: Span, window: float) -> Steps:
+def continued(rate: Steps, future: str, bounds: tuple[float, float], window: float) -> Steps:
     """A fitted rate with its future, within `bounds`. Its mean and its slope are those of the last `window`."""
     end, last, (lower, upper) = rate.times[-1], rate.values[-1], bounds
     back = np.linspace(-window, 0, 57)

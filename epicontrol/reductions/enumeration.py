@@ -5,9 +5,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from epicontrol.errors import Check
 from epicontrol.problems.description import TOLERANCE, Decisions
-from epicontrol.problems.results import Check
-from epicontrol.problems.schedules import Schedules
+from epicontrol.problems.policy import Schedules
 from epicontrol.reductions.batch import Batch
 from epicontrol.reductions.shapes import judged, simulated
 from epicontrol.solving.check import Checker, Outcome

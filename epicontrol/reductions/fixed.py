@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from epicontrol.errors import SolveError
+from epicontrol.errors import Check, SolveError
 from epicontrol.language.wording import figure, listed
 from epicontrol.problems.description import Decisions, Description
-from epicontrol.problems.results import Check
 from epicontrol.solving.check import tightest
 from epicontrol.solving.feasibility import Infeasible
 from epicontrol.solving.solution import Proposal

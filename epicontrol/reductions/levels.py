@@ -8,9 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from epicontrol.methods.direct import Shooting
-from epicontrol.problems.allowed import schedules_of
 from epicontrol.problems.description import Decisions, Description
-from epicontrol.problems.schedules import Schedules
+from epicontrol.problems.policy import Schedules, schedules_of
 from epicontrol.reductions import enumeration
 from epicontrol.reductions.batch import Batch
 from epicontrol.reductions.enumeration import improved, rounded

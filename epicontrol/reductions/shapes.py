@@ -8,13 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from epicontrol.errors import SolveError
+from epicontrol.errors import Check, SolveError
 from epicontrol.language.clock import merge, resolution
 from epicontrol.language.expression.tree import Name, Number
 from epicontrol.language.steps import Steps
 from epicontrol.language.wording import figure
 from epicontrol.problems.description import Decisions, Description, Limit
-from epicontrol.problems.results import Check
 from epicontrol.solving import optimum
 from epicontrol.solving.check import Checker, Outcome
 from epicontrol.solving.effort import Effort

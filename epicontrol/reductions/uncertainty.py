@@ -6,10 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from epicontrol.errors import Check
 from epicontrol.language.wording import figure, listed, percent
 from epicontrol.problems.description import TOLERANCE, Decisions, Description
 from epicontrol.problems.extensive_form import across_cases, extensive_form, on_mean
-from epicontrol.problems.results import Check, Plan
+from epicontrol.problems.results import Plan
 from epicontrol.reductions import search as shapes
 from epicontrol.simulation.cases import Cases, Variables, draws, gauss, variables_of
 from epicontrol.solving.check import ROUGH, tightest, trajectory

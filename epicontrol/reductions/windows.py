@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from epicontrol.errors import Check
 from epicontrol.language.clock import every, locate
 from epicontrol.nlp.layout import SNAP
 from epicontrol.nlp.searches import within_limits
 from epicontrol.problems.description import Decisions, Description, Limit
-from epicontrol.problems.results import Check
 from epicontrol.problems.shape import Form
 from epicontrol.reductions.shapes import completed, judged, remainder, simulated
 from epicontrol.simulation.run import Run

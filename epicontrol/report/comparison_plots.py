@@ -12,11 +12,10 @@ from matplotlib.transforms import ScaledTranslation
 
 from epicontrol.hub.layout import OURS
 from epicontrol.language.clock import Clock
-from epicontrol.language.wording import figure
+from epicontrol.language.wording import figure, short_key, spelt
 from epicontrol.report.canvas import BLUE, GREY, INK, TALL, TIMELESS, VERMILION, Panel, TimeAxis, tick
 from epicontrol.report.comparison import labels, merged, sections, value
 from epicontrol.report.sheet import Sheet, grid
-from epicontrol.report.spelling import short_key, spelt
 from epicontrol.report.strata_plots import COLOURS
 from epicontrol.report.summary import ERRORS, WIS, Summary
 

@@ -7,7 +7,7 @@ from epicontrol.language.expression.parse import parse
 from epicontrol.language.expression.tree import Number, stem
 from epicontrol.language.steps import FromColumn, Steps
 from epicontrol.language.wording import figure
-from epicontrol.model.controls import ByFeedback
+from epicontrol.model.keys import ByFeedback
 from epicontrol.model.model import Model
 from epicontrol.problems.results import FitResult
 from epicontrol.report.table import Table

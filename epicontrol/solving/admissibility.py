@@ -4,10 +4,10 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from epicontrol.errors import Check
 from epicontrol.language.clock import Clock
 from epicontrol.language.wording import figure
 from epicontrol.model.feedback import Response
-from epicontrol.problems.results import Check
 from epicontrol.simulation.ensemble import Runs, asked
 
 

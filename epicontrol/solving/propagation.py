@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from epicontrol.errors import Check
 from epicontrol.language.distribution import Distribution
 from epicontrol.language.expression.tree import Name
 from epicontrol.language.wording import listed, percent
 from epicontrol.methods.propagation import Propagation, usual
 from epicontrol.model.structure import Structure
-from epicontrol.problems.results import Check, table
+from epicontrol.problems.results import table
 from epicontrol.simulation.cases import TAIL, Cases, gauss, variables_of
 from epicontrol.simulation.ensemble import Runs, TooMany
 

@@ -15,7 +15,7 @@ from epicontrol.language.steps import Steps
 from epicontrol.nlp.smoothing import has_corners
 from epicontrol.nlp.solve import NlpResult
 from epicontrol.problems.description import Decisions, Description
-from epicontrol.problems.schedules import conformed, step_bounds
+from epicontrol.problems.policy import conformed, step_bounds
 from epicontrol.simulation.schemes import Mesh
 from epicontrol.solving.check import ROUGH, Checker, Outcome
 from epicontrol.solving.meshing import first_mesh, rough_mesh, speeds_along

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from epicontrol.errors import Check
 from epicontrol.language.clock import merge
 from epicontrol.language.expression.evaluate import rewrite
 from epicontrol.language.expression.tree import Expr, Name, Number
@@ -14,7 +15,6 @@ from epicontrol.language.wording import figure, listed, percent
 from epicontrol.problems.control import infections_in
 from epicontrol.problems.description import Description
 from epicontrol.problems.extensive_form import in_one_case, on_mean
-from epicontrol.problems.results import Check
 from epicontrol.simulation.ensemble import Runs
 from epicontrol.simulation.integrator import MAX_EULER_STEPS
 from epicontrol.simulation.run import COARSE, resolved

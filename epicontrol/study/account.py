@@ -13,10 +13,10 @@ from epicontrol.model.flat import at_means
 from epicontrol.model.reproduction import reported_r0
 from epicontrol.model.strata import wholes
 from epicontrol.model.structure import Structure
-from epicontrol.problems.allowed import window_warnings
 from epicontrol.problems.control import Control
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.forecast import Forecast
+from epicontrol.problems.policy import window_warnings
 from epicontrol.simulation.integrator import early_start_warnings
 from epicontrol.study.file import Asked, Study, in_file, read_groups
 from epicontrol.study.pipeline import checked_groups

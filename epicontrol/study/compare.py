@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from time import perf_counter
 
-from epicontrol.errors import InputError, nearest
+from epicontrol.errors import InputError, explained, nearest
 from epicontrol.methods.names import METHODS, Method, as_method
 from epicontrol.methods.settings import Feedback
 from epicontrol.methods.suitability import require_suited
@@ -20,7 +20,6 @@ from epicontrol.problems.simulate import Simulate
 from epicontrol.report.trials import Trial, Trials
 from epicontrol.study.file import Study, in_file, read_groups
 from epicontrol.study.solve import checked_method, solve
-from epicontrol.work.failures import explained
 from epicontrol.work.jobs import answered, logged_as
 
 log = logging.getLogger("epicontrol")

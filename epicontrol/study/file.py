@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from epicontrol.data.files import NO_FILE, read_text
-from epicontrol.data.parameters.by_group import Group
-from epicontrol.data.parameters.source import credit_for
+from epicontrol.data.parameters import GROUP, Group, credit_for
+from epicontrol.data.reading import read_by_group, read_series
 from epicontrol.data.source import Source
 from epicontrol.data.table import Data
 from epicontrol.errors import InputError, at_key
@@ -21,26 +21,25 @@ from epicontrol.language.declaration import (
     Positive,
     Table,
     named,
+    parse_toml,
     plain,
     require_known,
     require_table,
     whole,
 )
-from epicontrol.language.toml import parse_toml
 from epicontrol.language.wording import merged
 from epicontrol.methods.names import METHODS, Method
 from epicontrol.methods.reduced_basis.method import ReducedBasis
 from epicontrol.methods.suitability import require_suited
-from epicontrol.model.arrays import GROUP, is_table
 from epicontrol.model.catalogue import overrides, written_out
+from epicontrol.model.keys import is_table
 from epicontrol.model.model import Model
 from epicontrol.problems.binding import input_warnings, without_fit
 from epicontrol.problems.control import Control
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.forecast import Forecast
-from epicontrol.problems.problem import SHARED
+from epicontrol.problems.problem import SHARED, require_read, unread_warnings
 from epicontrol.problems.simulate import Simulate
-from epicontrol.problems.unread import require_read, unread_warnings
 from epicontrol.study import formats
 from epicontrol.study.merge import words_in
 from epicontrol.study.post_fit import PostFitOverrides
@@ -167,7 +166,7 @@ def study_from(
     data = base.data if base and base.keys.get("data") == keys.get("data") else data
     if data is None and "data" in tables:
         with at_key("data"):
-            data = source_in(tables["data"], folder).read()
+            data = read_series(source_in(tables["data"], folder))
     inferred = []
     if data and (unit := data.time_unit) and "time_unit" not in tables["model"]:
         tables["model"]["time_unit"] = unit
@@ -346,7 +345,7 @@ def read_groups(path: Path) -> Mapping[str, Study | InputError]:
             return {"": study_from(keys, folder_of(path), path.stem)}
         with at_key("data"):
             source = source_in(table, folder_of(path))
-            groups = source.groups()
+            groups = read_by_group(source)
         found = {label: _study(keys, path, source, label, data) for label, data in groups.items()}
         errors = {label: own for label, own in found.items() if isinstance(own, InputError)}
         if len(errors) == len(found):

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from epicontrol.forecast import hub_check, sentences
+from epicontrol.errors import Check
+from epicontrol.forecast import sentences
 from epicontrol.forecast.scores import summary
+from epicontrol.hub import submission
 from epicontrol.hub.config import Hub
 from epicontrol.hub.files import Forecasts
 from epicontrol.language.wording import few, without_details
 from epicontrol.problems.forecast import Forecast
-from epicontrol.problems.results import Check
 from epicontrol.report import group_page
 from epicontrol.study import scenario_outputs
 from epicontrol.study.file import Study
@@ -64,7 +65,7 @@ def scenario_scores(groups: Sequence[Solved]) -> Iterator[tuple[str, dict[str, A
 def _checked(hub: Hub, table: pd.DataFrame) -> Check:
     """As a whole file, which must hold every location that the hub requires."""
     rows = table.rename(columns={theirs: ours for ours, theirs in hub.names.items()})
-    return hub_check.of_file(hub, Forecasts(rows, []))
+    return submission.check_file(hub, Forecasts(rows, []))
 
 
 def _read(text: str) -> pd.DataFrame:

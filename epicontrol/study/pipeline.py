@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from epicontrol.errors import InputError, SolveError
+from epicontrol.errors import InputError, SolveError, explained
 from epicontrol.problems.results import ForecastResult, Result
 from epicontrol.report.fans import Fan
 from epicontrol.report.page import About
@@ -19,7 +19,6 @@ from epicontrol.study.file import Study
 from epicontrol.study.outputs import REPORT, Extras, file_names, outputs
 from epicontrol.study.scenarios import Scenario, folder_names, scenarios_of
 from epicontrol.study.sequence import solve_scenarios, solving
-from epicontrol.work.failures import explained
 from epicontrol.work.jobs import Job, Named, answered, piece
 
 log = logging.getLogger("epicontrol")

@@ -9,10 +9,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import pandas as pd
 
 from epicontrol.errors import SolveError
-from epicontrol.language.wording import few, listed
+from epicontrol.language.wording import few, listed, spelt
 from epicontrol.problems.results import ForecastResult, Result
 from epicontrol.report.page import About
-from epicontrol.report.spelling import spelt
 from epicontrol.report.summary import Summary
 from epicontrol.report.summing import summed_up
 from epicontrol.study.file import Study

@@ -15,11 +15,10 @@ from epicontrol.data.names import slug
 from epicontrol.errors import InputError, at_key, nearest
 from epicontrol.language.declaration import flat_name, named, require_known, require_table
 from epicontrol.language.expression.tree import stem
-from epicontrol.language.wording import few, listed
+from epicontrol.language.wording import few, listed, short_key, spelt
 from epicontrol.model.model import Model
 from epicontrol.problems.forecast import Forecast
 from epicontrol.problems.problem import require_size
-from epicontrol.report.spelling import short_key, spelt
 from epicontrol.study.file import KEYS, VARIANTS, Study, study_from
 from epicontrol.study.merge import Place, leaves, merged, nested, parts, words_in
 

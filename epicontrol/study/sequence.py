@@ -7,19 +7,18 @@ from math import isfinite
 from numbers import Real
 from typing import Any, NamedTuple, TypeVar, cast
 
-from epicontrol.errors import InputError, SolveError
+from epicontrol.errors import InputError, SolveError, explained
+from epicontrol.language.wording import spelt
 from epicontrol.problems.control import Control
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.forecast import Forecast
 from epicontrol.problems.results import FitResult, ForecastResult, Plan, Result
 from epicontrol.problems.simulate import Simulate
-from epicontrol.report.spelling import spelt
 from epicontrol.solving.neighbours import Neighbour, Trail
 from epicontrol.solving.settings import Settings
 from epicontrol.study.file import Asked, Study, in_section
 from epicontrol.study.scenarios import Scenario
 from epicontrol.study.solve import backtested, lost, solved
-from epicontrol.work.failures import explained
 from epicontrol.work.jobs import Job, Named, answered, piece, run
 
 T = TypeVar("T")

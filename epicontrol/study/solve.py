@@ -8,7 +8,7 @@ from time import perf_counter
 from typing import TYPE_CHECKING, Any, TypeVar, overload
 
 from epicontrol import fitting, planning
-from epicontrol.errors import InputError, at_key
+from epicontrol.errors import InputError, at_key, explained
 from epicontrol.language.declaration import whole
 from epicontrol.language.wording import merged
 from epicontrol.methods import names
@@ -21,13 +21,12 @@ from epicontrol.nlp.solve import Extend
 from epicontrol.problems.control import Control
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.forecast import Forecast
+from epicontrol.problems.problem import unread_warnings
 from epicontrol.problems.results import FitResult, ForecastResult, Plan, Recipe, Result, Simulation
 from epicontrol.problems.simulate import Simulate
-from epicontrol.problems.unread import unread_warnings
 from epicontrol.simulating import simulate
 from epicontrol.solving.effort import how_solved
 from epicontrol.solving.settings import Settings
-from epicontrol.work.failures import explained
 from epicontrol.work.jobs import Job, run
 
 if TYPE_CHECKING:

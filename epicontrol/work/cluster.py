@@ -12,8 +12,7 @@ from typing import Any, TypeVar
 from uuid import uuid4
 
 from epicontrol._version import __version__
-from epicontrol.errors import InputError, SolveError
-from epicontrol.work.failures import Halted
+from epicontrol.errors import Halted, InputError, SolveError
 from epicontrol.work.store import SOLVING, edition
 
 log = logging.getLogger("epicontrol")

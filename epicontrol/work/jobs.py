@@ -15,8 +15,8 @@ from functools import partial
 from math import inf
 from typing import Any, NamedTuple, TypeVar, cast
 
+from epicontrol.errors import Halted
 from epicontrol.nlp.threads import one_thread
-from epicontrol.work.failures import Halted
 from epicontrol.work.store import Store
 
 log = logging.getLogger("epicontrol")

@@ -6,9 +6,9 @@ import pytest
 from support import warned
 
 import epicontrol as ec
-from epicontrol.data.parameters import contacts
-from epicontrol.data.parameters.contacts import code_for
-from epicontrol.data.parameters.source import credit_for, read_by_stratum
+from epicontrol.data import mixing
+from epicontrol.data.mixing import country_code
+from epicontrol.data.parameters import credit_for, read_by_stratum
 from epicontrol.model.diagnose import SEVERALFOLD, unreturned
 
 BANDS = [*(f"{age}-{age + 4}" for age in range(0, 75, 5)), "75+"]
@@ -33,28 +33,30 @@ def test_the_publishers_numbers(shared, country):
 
 
 def test_every_country_has_contacts_and_people(shared):
-    codes = list(contacts._matrices(contacts.SETTINGS["home"].fetch()))
+    codes = list(mixing._matrices(mixing.SETTINGS["home"].fetch()))
     assert len(codes) == 177
     for code in codes:
         assert np.all(read(COARSE, code) > 0)
         assert np.all(read(BANDS, code, column="population") > 100)
-        assert all(0 <= (own := read(BANDS, code, setting=name)).min() < own.max() < 100 for name in contacts.SETTINGS)
+        assert all(0 <= (own := read(BANDS, code, setting=name)).min() < own.max() < 100 for name in mixing.SETTINGS)
     congos = [read(["0+"], code, column="population")[0] / 1e6 for code in ("COD", "COG")]
     assert congos == pytest.approx([89.6, 5.5], abs=0.05)
 
 
 @pytest.mark.parametrize("strata", [BANDS, COARSE, ["0-64", "65+"], ["0-4", "5-14", "15-64", "65+"]], ids=len)
 def test_no_matrix_as_published_seems_transposed(shared, strata):
-    for code in contacts._matrices(contacts.SETTINGS["home"].fetch()):
-        for setting in ("all", *contacts.SETTINGS):
-            ratios = unreturned(contacts.matrix(code, setting, strata), contacts.population(code, strata))
+    for code in mixing._matrices(mixing.SETTINGS["home"].fetch()):
+        for setting in ("all", *mixing.SETTINGS):
+            ratios = unreturned(mixing.contact_matrix(code, setting, strata), mixing.age_populations(code, strata))
             assert ratios.max() < SEVERALFOLD, (code, setting)
 
 
 @pytest.mark.parametrize(("strata", "least"), [(BANDS, 162), (COARSE, 173)])
 def test_most_do_once_transposed(shared, strata, least):
-    codes = contacts._matrices(contacts.SETTINGS["home"].fetch())
-    ratios = [unreturned(contacts.matrix(code, "all", strata).T, contacts.population(code, strata)) for code in codes]
+    codes = mixing._matrices(mixing.SETTINGS["home"].fetch())
+    ratios = [
+        unreturned(mixing.contact_matrix(code, "all", strata).T, mixing.age_populations(code, strata)) for code in codes
+    ]
     assert sum(own.max() >= SEVERALFOLD for own in ratios) >= least
 
 
@@ -87,7 +89,7 @@ def test_coarser_ages_keep_the_number_of_contacts(shared):
     [("ita", "ITA"), ("U.S.A.", "USA"), ("Cote d'Ivoire", "CIV"), ("The Gambia", "GMB"), ("Vietnam", "VNM")],
 )
 def test_names_of_countries(name, code):
-    assert code_for(name) == code
+    assert country_code(name) == code
 
 
 @pytest.mark.parametrize(

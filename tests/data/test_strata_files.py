@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import epicontrol as ec
-from epicontrol.data.parameters.source import read_by_stratum
+from epicontrol.data.parameters import read_by_stratum
 from epicontrol.data.strata import match
 
 AGES = ["0-4", "5-9", "10+"]

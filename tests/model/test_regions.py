@@ -6,7 +6,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import epicontrol as ec
-from epicontrol.data.parameters.source import credit_for, read_by_stratum
+from epicontrol.data.parameters import credit_for, read_by_stratum
 
 MODELS = ["sir-eulerian", "sir-lagrangian", "sir-migration"]
 REGIONS = ["city", "coast", "hills"]

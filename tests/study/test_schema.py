@@ -28,7 +28,7 @@ STUDIES = {
         if "[model" in text
     },
 }
-NOT_IN_FILES = {"Problem", "Transcribed", "Propagation"}
+NOT_IN_FILES = {"ModelKeys", "Problem", "Transcribed", "Propagation"}
 NOT_KEYS = {"ByStratum": {"values"}, **{own.__name__: {"model", "data", "fit"} for own in PROBLEMS.values()}}
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from epicontrol.errors import SolveError
+from epicontrol.errors import Check, SolveError
 from epicontrol.inference.diagnostics import (
     ADRIFT,
     NORMAL_95,
@@ -26,7 +26,7 @@ from epicontrol.methods.lasso_basis.method import LassoBasis
 from epicontrol.methods.lasso_basis.regression import Regressed, Regressor
 from epicontrol.problems.bound import BoundFit
 from epicontrol.problems.description import Decisions
-from epicontrol.problems.results import Check, table
+from epicontrol.problems.results import table
 from epicontrol.simulation.run import Run
 from epicontrol.solving.check import Outcome
 from epicontrol.solving.solution import Estimates

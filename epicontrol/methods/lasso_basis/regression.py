@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from epicontrol.data.derived import COLUMN
+from epicontrol.data.columns import COLUMN
 from epicontrol.errors import InputError, nearest
 from epicontrol.inference.balance import OTHERWISE, Balance, RowSteps
 from epicontrol.language.expression.algebra import slope

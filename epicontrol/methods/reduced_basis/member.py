@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from epicontrol.errors import SolveError
+from epicontrol.errors import Check, SolveError
 from epicontrol.inference.diagnostics import ADRIFT, rate_summary, share_missed
 from epicontrol.inference.rate_solver import Found, ProgramSolver
 from epicontrol.inference.rate_start import sizes
@@ -20,10 +20,10 @@ from epicontrol.methods.reduced_basis.modes import Modes, Span, enlarged, reduce
 from epicontrol.methods.reduced_basis.points import Points
 from epicontrol.model.strata import wholes
 from epicontrol.nlp.lasso import Lasso, Region
-from epicontrol.problems.basis import Basis
 from epicontrol.problems.bound import BoundFit
 from epicontrol.problems.description import Decisions, Rate
-from epicontrol.problems.results import Check, table
+from epicontrol.problems.results import table
+from epicontrol.problems.varying import Basis
 from epicontrol.solving.check import Checker
 from epicontrol.solving.effort import Effort
 from epicontrol.solving.feasibility import Infeasible

@@ -25,7 +25,7 @@ TOTALS = frozenset({"total", "totals", "grand_total", "sum", "all", "all_ages", 
 
 
 @dataclass(frozen=True)
-class Block:
+class StrataTable:
     """`columns` hold the cells below `names`, which are blank where there are none. `rows` are the file's numbers."""
 
     source: str
@@ -42,19 +42,19 @@ class Block:
         return f"row {self.rows[row]}, column {column} of {self.source}"
 
 
-def read_block(path: Path, sheet: str | None, strata: Sequence[str]) -> Block:
+def table_from_file(path: Path, sheet: str | None, strata: Sequence[str]) -> StrataTable:
     raw = read_bytes(path, MAX_BYTES)
     match kind_of(raw, path.name, sheet):
         case "workbook":
             return _from_rows(*workbook_rows(raw, path.name, sheet), None, strata)
         case "parquet":
-            return frame_block(parquet_frame(raw, path.name), path.name)
+            return table_from_frame(parquet_frame(raw, path.name), path.name)
         case "text":
             rows, separator = delimited_rows(raw, path.name)
             return _from_rows(rows, path.name, separator, strata)
 
 
-def frame_block(table: Any, source: str) -> Block:
+def table_from_frame(table: Any, source: str) -> StrataTable:
     if not isinstance(table, pd.DataFrame | pd.Series):
         raise InputError("This must be a pandas DataFrame or Series.")
     frame = pd.DataFrame(table)
@@ -65,7 +65,7 @@ def frame_block(table: Any, source: str) -> Block:
     if any(frame.index.names) or not frame.index.equals(pd.RangeIndex(len(frame))):
         names = [*map(text, frame.index.names), *names]
         columns = [*(frame.index.get_level_values(level).tolist() for level in range(frame.index.nlevels)), *columns]
-    return Block(source, names, columns, list(range(1, len(frame) + 1)))
+    return StrataTable(source, names, columns, list(range(1, len(frame) + 1)))
 
 
 def is_counting(labels: Sequence[str]) -> bool:
@@ -74,7 +74,7 @@ def is_counting(labels: Sequence[str]) -> bool:
     return not any(labels) or any(bare == [str(first + n) for n in range(len(bare))] for first in (0, 1))
 
 
-def _from_rows(rows: Sequence[Sequence[Any]], source: str, separator: str | None, strata: Sequence[str]) -> Block:
+def _from_rows(rows: Sequence[Sequence[Any]], source: str, separator: str | None, strata: Sequence[str]) -> StrataTable:
     require_cells(len(rows) * max(map(len, rows), default=0), MAX_CELLS, source)
     words = {n: own for n, row in enumerate(rows) if any(own := [text(cell) for cell in row])}
     words = {n: own for n, own in words.items() if not own[0].startswith("#")}
@@ -92,7 +92,7 @@ def _from_rows(rows: Sequence[Sequence[Any]], source: str, separator: str | None
     header = [*header, *[""] * width]
     used = [p for p in range(len(header)) if header[p] or any(p < len(words[n]) and words[n][p] for n in body)]
     columns = [[rows[n][p] if p < len(rows[n]) else "" for n in body] for p in used]
-    return Block(source, [header[p] for p in used], columns, [n + 1 for n in body], separator)
+    return StrataTable(source, [header[p] for p in used], columns, [n + 1 for n in body], separator)
 
 
 def _body(words: dict[int, list[str]], source: str, strata: Sequence[str]) -> list[int]:
@@ -161,7 +161,7 @@ CONTACTED = frozenset({"contact", "contacts", "contacted", "contactee", "cotacte
 """What surveys call the person met. Prem et al. spell it cotactee."""
 
 
-def arrange(block: Block, strata: Sequence[str], column: str | None, decimal: str | None) -> np.ndarray:
+def arrange(block: StrataTable, strata: Sequence[str], column: str | None, decimal: str | None) -> np.ndarray:
     block = _without_totals(block, strata, column)
     labels, values = _labels_and_values(block, strata, column)
     fitting = [p for p in labels if _matched(block.words(p), strata) > 0.5]
@@ -184,7 +184,7 @@ def arrange(block: Block, strata: Sequence[str], column: str | None, decimal: st
     return numbers[np.ix_(order, columns or order)]  # A side with no labels is in the order of the other.
 
 
-def _labels_and_values(block: Block, strata: Sequence[str], column: str | None) -> tuple[list[int], list[int]]:
+def _labels_and_values(block: StrataTable, strata: Sequence[str], column: str | None) -> tuple[list[int], list[int]]:
     """The positions of the columns of labels, and of those to read."""
     with at_key("column"):
         chosen = None if column is None else position_of(column, block.names, block.source, {})
@@ -196,7 +196,7 @@ def _labels_and_values(block: Block, strata: Sequence[str], column: str | None) 
     return labels, values
 
 
-def _without_totals(block: Block, strata: Sequence[str], column: str | None) -> Block:
+def _without_totals(block: StrataTable, strata: Sequence[str], column: str | None) -> StrataTable:
     """A row of totals is left out; and a column of them, where the others are headed by strata."""
 
     def is_total(word: str) -> bool:
@@ -215,7 +215,7 @@ def _matched(words: Sequence[str], strata: Sequence[str]) -> float:
     return 1 - match(words, strata).count(None) / max(len(words), 1)
 
 
-def _is_labels(block: Block, position: int, strata: Sequence[str]) -> bool:
+def _is_labels(block: StrataTable, position: int, strata: Sequence[str]) -> bool:
     """Text is labels, unless it is under one. So are leading numbers that count the rows, or name the strata."""
     words, name, width = block.words(position), block.names[position], len(block.names)
     first, last, under_a_label = position == 0, position == width - 1, match([name], strata) != [None]
@@ -240,7 +240,7 @@ def _are_quantities(down: list[str], across: list[str], strata: Sequence[str]) -
     return named_otherwise and (len(across) != len(strata) or _matched(down, strata) == 1)
 
 
-def _require_one(block: Block, values: list[int]) -> None:
+def _require_one(block: StrataTable, values: list[int]) -> None:
     if len(values) > 1:
         names = [block.names[position] for position in values]
         raise InputError(
@@ -295,7 +295,9 @@ def _order(labels: list[str], strata: Sequence[str], place: Callable[[int], str]
     return [found.index(position) for position in range(len(strata))]
 
 
-def _from_pairs(block: Block, labels: list[int], value: int, strata: Sequence[str], decimal: str | None) -> np.ndarray:
+def _from_pairs(
+    block: StrataTable, labels: list[int], value: int, strata: Sequence[str], decimal: str | None
+) -> np.ndarray:
     """A matrix in long form. The first column of labels gives the row, unless it alone is named for the contact."""
     labels = sorted(labels, key=lambda position: bool(CONTACTED & set(slug(block.names[position]).split("_"))))
 
@@ -319,7 +321,7 @@ def _from_pairs(block: Block, labels: list[int], value: int, strata: Sequence[st
     return _numbers(block, [value], decimal).ravel()[rows]
 
 
-def _numbers(block: Block, values: list[int], decimal: str | None) -> np.ndarray:
+def _numbers(block: StrataTable, values: list[int], decimal: str | None) -> np.ndarray:
     """One decimal mark serves all the cells."""
 
     def place(at: int) -> str:

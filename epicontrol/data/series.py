@@ -7,36 +7,39 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from epicontrol.data import repeats, rows, versions
+from epicontrol.data import rows, versions
 from epicontrol.data.cells import refuse_uncomputed, text
-from epicontrol.data.columns import Columns, with_derived
+from epicontrol.data.columns import Columns, RowsByStratum, rows_by_label, side_by_side, with_derived, with_notes
 from epicontrol.data.datasets import DATASETS
 from epicontrol.data.dates import BY_LAST_DAY, month_end
-from epicontrol.data.gaps import due_times, with_zeros
-from epicontrol.data.grid import Grid
-from epicontrol.data.header import date_columns, lengthen
+from epicontrol.data.grid import Grid, date_columns, lengthen
 from epicontrol.data.names import is_monthly, period_edge
-from epicontrol.data.repeats import refuse_repeats
-from epicontrol.data.rows import account_for_timeless, filled_down, refuse_second_header, select, shared, without_footer
-from epicontrol.data.spacing import last_days
+from epicontrol.data.rows import (
+    account_for_timeless,
+    filled_down,
+    refuse_repeats,
+    refuse_second_header,
+    select,
+    shared,
+    without_footer,
+)
+from epicontrol.data.source import Source
+from epicontrol.data.spacing import due_times, last_days, with_zeros
 from epicontrol.data.table import Data
 from epicontrol.data.times import JOINT, Times, read_times, refuse_bad_weeks, time_columns
 from epicontrol.errors import InputError, at_key
 from epicontrol.language.wording import listed
 
-if TYPE_CHECKING:
-    from epicontrol.data.source import Source
-
 ROLES = {"stratum": "age groups or regions", "by": "the groups' labels", "as_of": "the date of each version"}
 
 
 @dataclass(frozen=True)
-class Opened:
+class KeyedTable:
     """`grid` holds the rows of `whole` that `where` keeps. `roles` gives the column of each of ROLES that is named.
 
     `meanings` holds the time of each word in the `time` columns, and `reported` of each in `as_of`.
@@ -53,11 +56,11 @@ class Opened:
     reported: dict[str, Any]
     warnings: tuple[str, ...]
 
-    def groups(self) -> dict[str, Opened]:
+    def groups(self) -> dict[str, KeyedTable]:
         """The rows of each label in `by`, or all under "". As in `where`, letter case does not tell labels apart."""
         if (by := self.roles.get("by")) is None:
             return {"": self}
-        found = repeats.rows_by_label(self.grid, by, "by", str.casefold)
+        found = rows_by_label(self.grid, by, "by", str.casefold)
         if self.time:  # A note below the table is no group.
             words = _words(self.grid, self.time)
             found = {label: own for label, own in found.items() if any(re.search(r"\d", w) for w in words[own])}
@@ -74,7 +77,7 @@ class Opened:
         table = self if self.time else self._turned()
         return replace(table._read(), group=shared(self.grid, names))
 
-    def _turned(self) -> Opened:
+    def _turned(self) -> KeyedTable:
         grid = lengthen(self.grid, self.roles.get("stratum"))
         return _timed(self.keys, grid, grid, {}, [0], self.warnings)
 
@@ -87,9 +90,9 @@ class Opened:
         grid, stratum = grid.only(kept[order]), self.roles.get("stratum")
         key_columns = [*self.time, *self.roles.values()]
         columns = Columns(data, self.whole, grid, key_columns, keys.decimal, self.roles.get("as_of"))
-        series = {None: np.arange(len(order))} if stratum is None else repeats.rows_by_label(grid, stratum, "stratum")
+        series = {None: np.arange(len(order))} if stratum is None else rows_by_label(grid, stratum, "stratum")
         if stratum is not None:
-            data = repeats.with_notes(data, grid, stratum, series)
+            data = with_notes(data, grid, stratum, series)
         built = partial(self._built, data, columns, due)
         if "as_of" in self.roles:
             reports = versions.reports(self.grid.only(kept), self.roles["as_of"], self.reported, order)
@@ -134,7 +137,7 @@ class Opened:
         )
         return data, due, order
 
-    def _built(self, data: Data, columns: Columns, due: list[Any], series: repeats.RowsByStratum) -> Data:
+    def _built(self, data: Data, columns: Columns, due: list[Any], series: RowsByStratum) -> Data:
         """The table of these rows: one for each time, in each stratum. With gaps = "zero", one for each of `due`."""
         parts = []
         for label, own in series.items():
@@ -149,7 +152,7 @@ class Opened:
             parts = [with_zeros(part, times) for part in parts]
         if None not in series:
             data = replace(data, rows=tuple(times))
-            parts = [repeats.side_by_side(data, dict(zip(map(str, series), parts, strict=True)))]
+            parts = [side_by_side(data, dict(zip(map(str, series), parts, strict=True)))]
         return replace(parts[0], smooth=self.keys.smooth)
 
     def _times(self) -> tuple[list[Any], np.ndarray, list[str]]:
@@ -213,14 +216,14 @@ class Opened:
             yield f"rows where {name} is {listed((text(v) or 'blank' for v in values), 'or')}"
 
 
-def open_table(keys: Source, whole: Grid) -> Opened:
+def find_keys(keys: Source, whole: Grid) -> KeyedTable:
     """Raises what is wrong with the table as a whole."""
     roles = _roles(keys, whole)
     if date_columns(whole.names):
         if keys.as_of:
             cure = "Give it a row for each version and time, with a column for each of the two."
             raise InputError(f"{whole.source} has dates as columns, so it cannot hold versions. {cure}", ("as_of",))
-        return Opened(keys, whole, select(whole, keys.where), roles, [], {}, "", {}, ())
+        return KeyedTable(keys, whole, select(whole, keys.where), roles, [], {}, "", {}, ())
     with at_key("time"):
         time = time_columns(whole, keys.time, roles.get("as_of"))
     for key, position in roles.items():
@@ -255,14 +258,14 @@ def _picking(keys: Source, grid: Grid) -> Iterator[int]:
 
 def _timed(
     keys: Source, whole: Grid, grid: Grid, roles: dict[str, int], time: list[int], warnings: tuple[str, ...]
-) -> Opened:
+) -> KeyedTable:
     with at_key("time"):
         codes, words = whole.distinct(time[0])
         refuse_second_header(whole, codes, words)
         meanings, form = _read_times(keys, whole, time)
     with at_key("as_of"):
         reported = versions.meanings(whole, roles["as_of"], meanings, keys) if "as_of" in roles else {}
-    return Opened(keys, whole, grid, roles, time, dict(meanings), form, reported, warnings)
+    return KeyedTable(keys, whole, grid, roles, time, dict(meanings), form, reported, warnings)
 
 
 def _read_times(keys: Source, grid: Grid, time: list[int]) -> Times:

@@ -1,13 +1,11 @@
-"""The synthetic contact matrices of Prem et al. (2021), and the populations that go with them.
-
-C[i, j] is how many people of age j one person of age i meets in a day.
-"""
+"""Commuting between Italy's 107 provinces, summed to whichever regions and provinces a model has as strata."""
 
 import math
 from collections.abc import Collection, Mapping, Sequence
 from functools import cache, partial
 from itertools import pairwise
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,11 +13,11 @@ import pandas as pd
 from epicontrol.data.cells import text
 from epicontrol.data.datasets import Dataset
 from epicontrol.data.names import slug
-from epicontrol.data.strata import ages
+from epicontrol.data.strata import ages, match
 from epicontrol.errors import InputError, at_key, nearest
 
 # The UN's spellings, and everyday ones, that ISO does not list.
-_OTHER_NAMES = {
+_OTHER_COUNTRY_NAMES = {
     "ARE": ["UAE"],
     "BOL": ["Bolivia (Plurinational State of)"],
     "BRN": ["Brunei"],
@@ -46,16 +44,16 @@ _OTHER_NAMES = {
 
 
 @cache
-def names() -> dict[str, str]:
+def _country_names() -> dict[str, str]:
     """Each name of a country, and its three-letter code."""
     import pycountry
 
     kinds = ("name", "common_name", "official_name")
     iso = {own: c.alpha_3 for c in pycountry.countries for kind in kinds if (own := dict(c).get(kind))}
-    return iso | {name: code for code, others in _OTHER_NAMES.items() for name in others}
+    return iso | {name: code for code, others in _OTHER_COUNTRY_NAMES.items() for name in others}
 
 
-def code_for(country: str) -> str | None:
+def country_code(country: str) -> str | None:
     return _codes().get(_plain(country))
 
 
@@ -64,7 +62,7 @@ def _codes() -> dict[str, str]:
     import pycountry
 
     codes = {own: c.alpha_3 for c in pycountry.countries for own in (c.alpha_2, c.alpha_3)}
-    return {_plain(name): code for name, code in (codes | names()).items()}
+    return {_plain(name): code for name, code in (codes | _country_names()).items()}
 
 
 def _plain(name: str) -> str:
@@ -89,17 +87,17 @@ POPULATION = _pinned(
     "4847f6e62f462ffa41bb8c80107688070082a761f6f2f510fa26efd4046aad00",
     "United Nations, World Population Prospects 2019; CC BY 3.0 IGO.",
 )
-CREDIT = f"Contacts from {PREM} Populations from {POPULATION.credit}"
+CONTACTS_CREDIT = f"Contacts from {PREM} Populations from {POPULATION.credit}"
 
 
-def population(country: str, strata: Sequence[str]) -> np.ndarray:
+def age_populations(country: str, strata: Sequence[str]) -> np.ndarray:
     """People in 2020."""
-    return _members(strata) @ _people(country)
+    return _band_membership(strata) @ _people(country)
 
 
-def matrix(country: str, setting: str, strata: Sequence[str]) -> np.ndarray:
+def contact_matrix(country: str, setting: str, strata: Sequence[str]) -> np.ndarray:
     """Where a stratum joins several bands, their columns add and their rows are averaged by population."""
-    members = _members(strata)
+    members = _band_membership(strata)
     with at_key("dataset"):
         tables = [_matrices(SETTINGS[name].fetch()) for name in (SETTINGS if setting == "all" else [setting])]
     code = _code(country, tables[0], "contact matrix")
@@ -114,8 +112,8 @@ def _people(country: str) -> np.ndarray:
 
 
 def _code(country: str, known: Collection[str], what: str) -> str:
-    if not (code := code_for(country)):
-        hint = nearest(country, [*names(), *known])
+    if not (code := country_code(country)):
+        hint = nearest(country, [*_country_names(), *known])
         hint = hint if hint.endswith("?") else 'Write its English name or its ISO code, such as "Italy" or "ITA".'
         raise InputError(f"'{country}' is not a country's name or code. {hint}", ("country",))
     if code not in known:
@@ -126,7 +124,7 @@ def _code(country: str, known: Collection[str], what: str) -> str:
     return code
 
 
-def _members(strata: Sequence[str]) -> np.ndarray:
+def _band_membership(strata: Sequence[str]) -> np.ndarray:
     """A row for each stratum, with 1 for each of the bands that it joins."""
     spans = []
     for stratum in strata:
@@ -157,4 +155,74 @@ def _populations(path: Path) -> Mapping[str, np.ndarray]:
     """The file has thousands of people, in bands of five years up to 100+."""
     table = pd.read_csv(path, index_col=0).loc[:, "age0":]
     people = np.add.reduceat(np.rint(1000 * table.to_numpy()), range(len(EDGES) - 1), axis=1)
-    return {code: row for name, row in zip(table.index, people, strict=True) if (code := code_for(name))}
+    return {code: row for name, row in zip(table.index, people, strict=True) if (code := country_code(name))}
+
+
+ITALY_COMMUTING = Dataset(
+    "COVID-19-routes/geography-paper",
+    "feb5af8405eca8b9d6ecd4168e1b391364446779",
+    "input_data/Population_data.mat",
+    "e2954f0f11a9f67473f4db4a3934422ee8056c0cddeb26ef46def89740ee95f2",
+    "Commuting and populations from ISTAT, through Bertuzzo et al. (2020), Nature Communications 11: 4264; MIT.",
+)
+_OTHER_AREA_NAMES = {
+    "Friuli Venezia Giulia": "Friuli V.G.",
+    "Trentino-Alto Adige": "Trentino A.A.",
+    "P.A. Bolzano": "Bolzano",
+    "P.A. Trento": "Trento",
+}
+
+
+class _Provinces(NamedTuple):
+    """`commuters` go from the row's province to the column's. `areas` have 1 for each province that they hold."""
+
+    people: np.ndarray
+    commuters: np.ndarray
+    areas: Mapping[str, np.ndarray]
+
+
+def area_populations(strata: Sequence[str]) -> np.ndarray:
+    provinces = _provinces()
+    return _province_membership(strata, provinces.areas) @ provinces.people
+
+
+def commuting_matrix(strata: Sequence[str]) -> np.ndarray:
+    """The share of the row's residents who spend the day in the column. Whoever goes to no other stratum is at home."""
+    provinces = _provinces()
+    members = _province_membership(strata, provinces.areas)
+    shares = members @ provinces.commuters @ members.T / (members @ provinces.people)[:, None]
+    return shares + np.diag(1 - shares.sum(axis=1))
+
+
+def _province_membership(strata: Sequence[str], areas: Mapping[str, np.ndarray]) -> np.ndarray:
+    names, rows = list(areas), []
+    for stratum, position in zip(strata, match(strata, names), strict=True):
+        if position is None:
+            hint = nearest(stratum, names)
+            hint = hint if hint.endswith("?") else 'Write its Italian name, such as "Toscana" or "Firenze".'
+            raise InputError(f"The stratum '{stratum}' is not a region or a province of Italy. {hint}")
+        rows.append(areas[names[position]])
+    members = np.array(rows)
+    for a, b in np.argwhere(np.triu(members @ members.T, 1)):
+        raise InputError(
+            f"The strata '{strata[a]}' and '{strata[b]}' overlap, so some people would count twice. Keep one."
+        )
+    return members
+
+
+def _provinces() -> _Provinces:
+    with at_key("dataset"):
+        return _read_provinces(ITALY_COMMUTING.fetch())
+
+
+@cache
+def _read_provinces(path: Path) -> _Provinces:
+    """In the file, p is the share of a province's people who commute, and q the share of those who go to each."""
+    from scipy.io import loadmat
+
+    file = loadmat(path, simplify_cells=True)["Population_data"]
+    people = file["N"].astype(float)
+    areas = dict(zip(file["reg_name"], file["prov2reg"].toarray(), strict=True))
+    areas |= zip(file["prov_name"], np.eye(len(people)), strict=True)
+    areas |= {other: areas[name] for other, name in _OTHER_AREA_NAMES.items()}
+    return _Provinces(people, (people * file["p"])[:, None] * file["q"].toarray(), areas)

@@ -1,0 +1,244 @@
+"""Values that differ by stratum, as a Model declares them: lists, matrices, tables by label, and files."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, PlainValidator
+
+from epicontrol.data.parameters import NEEDS_STRATA, NO_STRATA, read_by_stratum
+from epicontrol.errors import InputError, at_key
+from epicontrol.language.clock import SECONDS, Period, Time, singular
+from epicontrol.language.declaration import (
+    AT_IMPORT,
+    OR_FALSE,
+    Declaration,
+    FlatNamed,
+    Formula,
+    FrozenDict,
+    Many,
+    Named,
+    NotNegative,
+    Positive,
+    Table,
+    Written,
+    choice,
+    formula,
+    is_list,
+    or_table,
+    pair,
+)
+from epicontrol.language.distribution import Distribution
+from epicontrol.language.expression.parse import label, normalise
+from epicontrol.language.expression.tree import Expr, labels_in, stem
+from epicontrol.language.steps import FromColumn, Steps, function_of_time
+from epicontrol.language.wording import listed
+from epicontrol.model.strata import Strata, checked_labels
+
+Reading = Annotated[str, choice("mean", "minimum")]
+"""What a feedback law responds to, among the cases of an uncertain model."""
+COST = Written(Formula, [Formula])
+
+
+def cost(value: Any) -> float | str:
+    """A list, with a value for each stratum, is kept as the text of one."""
+    if is_list(value) and any(map(is_list, value)):
+        raise InputError("Declare the matrix as a parameter, and write its name here.")
+    return f"[{', '.join(str(formula(each)) for each in value)}]" if is_list(value) else formula(value)
+
+
+class Law(Declaration):
+    """u = idle - look_ahead * (the slope in u of the rate at which `perception` changes) / cost, within its bounds.
+
+    Args:
+        perception: ψ, the expression of the compartments that the law reacts to.
+        cost: κ, a number or an expression, or a list by stratum. It may name a parameter that a fit estimates.
+        look_ahead: τ, in the model's unit of time.
+        active: `[from, to]`. Outside it the control is idle.
+        on: Under uncertainty, whether the law follows the "mean" of what the cases call for, or the "minimum".
+    """
+
+    perception: Annotated[str, BeforeValidator(formula)]
+    cost: Annotated[float | str, PlainValidator(cost), COST]
+    look_ahead: Positive = 1.0
+    active: Period | None = None
+    on: Reading = "mean"
+
+
+class ByFeedback(Declaration):
+    """A history that reacts to the state.
+
+    Args:
+        feedback: The law that the control follows.
+    """
+
+    feedback: Law
+
+    def costing(self, cost: Expr) -> Self:
+        """For one stratum's control."""
+        return self.model_construct(feedback=Law.model_construct(**{**dict(self.feedback), "cost": cost}))
+
+
+History = Steps | FromColumn | ByFeedback
+HISTORIES = Written(History, [Steps | FromColumn])
+
+
+def _history(value: Any) -> History | tuple[History, ...]:
+    if is_list(value) and len(value) and all(isinstance(each, Mapping | Steps) for each in value):
+        return tuple(map(_steps, value))
+    if isinstance(value, Mapping) and "feedback" in value:
+        return ByFeedback(**value)
+    return value if isinstance(value, ByFeedback) else _steps(value)
+
+
+def _steps(value: Any) -> Steps | FromColumn:
+    if isinstance(history := function_of_time(value), Steps) and history.linear:
+        raise InputError("A control holds its value between steps. Remove this key.", ("linear",))
+    return history
+
+
+class ControlVariable(Declaration):
+    """What a plan may choose.
+
+    Args:
+        bounds: `[lower, upper]`, as numbers or expressions of parameters.
+        idle: The value when nothing is done. By default 0, or the bound nearest to 0.
+        history: What it does in fits, in simulations and before a plan: `steps`, a `column` or a `feedback` law.
+        per: With strata, one control for each "stratum" or each "pair". By default, or if false, one for all.
+    """
+
+    model_config = AT_IMPORT
+    inheritable = ("bounds",)
+
+    bounds: Annotated[tuple[Formula, Formula], BeforeValidator(lambda value: pair(value))]
+    idle: Formula | None = None
+    history: Annotated[History | tuple[History, ...], PlainValidator(_history), HISTORIES] | None = None
+    per: Annotated[
+        Annotated[str, choice("stratum", "pair")] | None, OR_FALSE, Written(Literal["stratum", "pair", False])
+    ] = None
+
+    @property
+    def law(self) -> Law | None:
+        return self.history.feedback if isinstance(self.history, ByFeedback) else None
+
+
+def is_table(value: Any) -> bool:
+    """Whether this names a file or a data set."""
+    return isinstance(value, Mapping) and bool(value.keys() & {"path", "dataset"})
+
+
+def in_order(value: Any, labels: Sequence[str]) -> Any:
+    """What has labels of its own, as lists in the order of the strata. A Model holds the numbers, not the file."""
+    if is_table(value) or hasattr(value, "iloc"):
+        if not labels and not is_table(value):
+            raise InputError(NO_STRATA)
+        return read_by_stratum(value if is_table(value) else {"values": value}, labels)
+    if isinstance(value, Mapping) and (given := {label(str(key)): own for key, own in value.items()}).keys() & labels:
+        for key in given:
+            Strata(labels).position(key)
+        if missing := [each for each in labels if each not in given]:
+            raise InputError(f"There is no value for {listed(missing)}. Give one for each stratum.")
+        return [in_order(given[each], labels) for each in labels]
+    return value
+
+
+def one_or_each(read: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """`read`, for one value or for each in a list. A matrix holds numbers and expressions."""
+
+    def each(values: Any, read: Callable[[Any], Any]) -> tuple[Any, ...]:
+        found = []
+        for position, value in enumerate(values):
+            with at_key(position):
+                found.append(read(value))
+        return tuple(found)
+
+    def validate(value: Any) -> Any:
+        if not is_list(value) or not getattr(value, "ndim", 1):
+            return read(value)
+        return each(value, (lambda row: each(row, formula)) if all(map(is_list, value)) else read)
+
+    return validate
+
+
+def for_each(form: Any) -> Written:
+    """What `in_order` and then `one_or_each` read."""
+    entry = Written(form, [Formula], {str: Formula})
+    return Written(form, "ByStratum", [Written(form, [Formula])], {str: entry})
+
+
+def require_shape(value: Any, count: int) -> None:
+    if not isinstance(value, tuple):
+        return
+    if not count:
+        raise InputError(f"This must be a number, or an expression in quotes. A list is for strata. {NEEDS_STRATA}")
+    widths = sorted({len(row) for row in value if isinstance(row, tuple)})
+    if widths and (len(value), *widths) != (count, count):
+        shape = f"{len(value)} × {listed(map(str, widths), 'or')}"
+        raise InputError(f"This matrix is {shape}, but {count} strata need {count} × {count}. Correct either.")
+    if len(value) != count:
+        raise InputError(f"This list has {len(value)} values for {count} strata. Give one for each.")
+
+
+def with_entries(declared: Mapping[str, Any], given: Mapping[str, Any], labels: Sequence[str]) -> dict[str, Any]:
+    """`declared` with some values replaced. A name such as beta[65+] replaces one stratum's."""
+    found = {name: given.get(name, old) for name, old in declared.items()}
+    for name, value in given.items():
+        if (whole := stem(name)) in found and whole != name:
+            entries = list(old) if is_list(old := in_order(found[whole], labels)) else [old] * len(labels)
+            entries[labels.index(labels_in(name)[0])] = value
+            found[whole] = tuple(entries)
+    return found
+
+
+UNITS = Written(Literal[(*SECONDS, *(f"{unit}s" for unit in SECONDS))])
+
+
+def _parameter(value: Any) -> float | str | Steps | FromColumn:
+    return function_of_time(value) if isinstance(value, Mapping | Steps | FromColumn) else formula(value)
+
+
+def _dynamics(value: Any) -> Any:
+    if isinstance(value, str) and value != "continuous":
+        raise InputError('This must be "continuous", or a step such as { euler = 1 }.')
+    return None if value == "continuous" else value
+
+
+class Euler(Declaration):
+    """Discrete time.
+
+    Args:
+        euler: The step, in the model's unit of time.
+    """
+
+    euler: Positive
+
+
+class KnownState(Declaration):
+    """A state that a run takes up when it gets there.
+
+    Args:
+        time: When it holds.
+        state: Every compartment's value then.
+    """
+
+    time: Time
+    state: FlatNamed[NotNegative]
+
+
+class ModelKeys(Declaration):
+    """The keys of a `Model`, each valid by itself. `Model` documents them, and checks that they fit together."""
+
+    strata: Annotated[tuple[str, ...], PlainValidator(checked_labels), Written([str | int])] = ()
+    shared: Annotated[tuple[Annotated[str, AfterValidator(normalise)], ...], Many] = ()
+    compartments: Named[Annotated[Any, PlainValidator(one_or_each(formula)), for_each(Formula)]]
+    parameters: Named[
+        Annotated[Any, PlainValidator(one_or_each(_parameter)), for_each(Formula | Steps | FromColumn)]
+    ] = FrozenDict()
+    uncertain: Named[Distribution] = FrozenDict()
+    controls: Named[Annotated[ControlVariable, or_table("bounds")]] = FrozenDict()
+    definitions: Named[Formula] = FrozenDict()
+    flows: Table[Formula]
+    infections: tuple[Annotated[str, AfterValidator(normalise)], ...] | None = None
+    start: Time | None = None
+    time_unit: Annotated[str, choice(*SECONDS), BeforeValidator(singular), UNITS] = "day"
+    dynamics: Annotated[Euler | None, BeforeValidator(_dynamics), Written(Literal["continuous"], Euler)] = None
+    restart: KnownState | None = None
