@@ -1,4 +1,4 @@
-"""The two exceptions that callers handle: change the input, or look at why a run failed."""
+"""How things go wrong: the two exceptions that callers handle, and a check that an answer may not pass."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -64,7 +64,11 @@ class Halted(RuntimeError):
 
 
 def explained(error: BaseException, extended: bool = False) -> SolveError:
-    """It holds only words, and so none of the memory of what failed. An `extended` solve ran the user's code too."""
+    """Any exception as a `SolveError` that says what to do. It keeps no traceback, and so none of a failed solve's
+    memory.
+
+    An `extended` solve ran the user's code too, which is then the likelier cause.
+    """
     if isinstance(error, InputError | SolveError):
         return SolveError(str(error))
     if isinstance(error, MemoryError):
@@ -78,7 +82,7 @@ def explained(error: BaseException, extended: bool = False) -> SolveError:
 
 
 class Check(NamedTuple):
-    """One that did not pass is also among the result's warnings."""
+    """A test of an answer. One that did not pass is also among the result's warnings."""
 
     name: str
     passed: bool

@@ -38,7 +38,7 @@ def shared(monkeypatch):
 @pytest.fixture
 def unpictured(monkeypatch):
     """A study's page is made without saving its figures, which is much of the time of a small run."""
-    monkeypatch.setattr("epicontrol.report.drawing.address", lambda canvas: "")
+    monkeypatch.setattr("epicontrol.report.figures.address", lambda canvas: "")
 
 
 @pytest.fixture

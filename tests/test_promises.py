@@ -10,7 +10,7 @@ from support import ROOT, cli
 
 import epicontrol as ec
 from epicontrol.study.file import read_keys
-from epicontrol.study.formats import to_json
+from epicontrol.study.folder import to_json
 
 RELEASED = ROOT / "tests/released"
 STORED = json.loads((RELEASED / "result.json").read_text("utf-8"))

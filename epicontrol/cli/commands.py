@@ -12,7 +12,7 @@ from typing import Annotated, Any
 import typer
 from rich.text import Text
 
-from epicontrol.cli.terminal import BAD_INPUT, NOT_SOLVED, say, show_columns, stderr, stdout, warn, working
+from epicontrol.cli.terminal import BAD_INPUT, NOT_SOLVED, say, show_columns, show_lines, stderr, stdout, warn, working
 from epicontrol.errors import InputError
 
 StudyFile = Annotated[Path, typer.Argument(help="A study in TOML, or a run's result.json.", show_default=False)]
@@ -39,14 +39,13 @@ def run(
         from epicontrol.study.run import run_study
 
         finished = run_study(study, out or _default_out(study), verbose, executor, fresh)
-    for line in finished.lines:
-        say(stderr if line.is_error else stdout, line.label, line.colour, line.message)
+    show_lines(finished.lines)
     if not finished.ok:
         raise typer.Exit(NOT_SOLVED)
 
 
 def _default_out(study: Path) -> Path:
-    """Every run's result has the same file name, so it goes by its folder's."""
+    """The folder out/STUDY. A result.json has no name of its own, so it goes by its folder's."""
     return Path("out", f"{study.resolve().parent.name}-again" if study.name == "result.json" else study.stem)
 
 
@@ -76,7 +75,7 @@ def compare(
 
         for number, trials in enumerate(compare_methods(study, group)):
             heading, *rest = lines(trials)
-            stdout.print(Text.assemble("\n" * bool(number), (heading, "bold"), "\n", "\n".join(rest)))
+            stdout.print(Text.assemble("\n" if number else "", (heading, "bold"), "\n", "\n".join(rest)))
             solved &= any(trial.ok for trial in trials.tried)
     if not solved:
         raise typer.Exit(NOT_SOLVED)
@@ -96,12 +95,12 @@ def score(
     """
     with working():
         from epicontrol.forecast import scoring, sentences
-        from epicontrol.report.score_tables import tables
+        from epicontrol.report.tables import score_tables
 
         found = scoring.score(forecasts, truth, baseline=baseline, hub=hub)
     for name, own in found.summaries.items():
         say(stdout, name, "green", sentences.score_sentence(own, name))
-        for table in tables(own, name):
+        for table in score_tables(own, name):
             stdout.print(Text("\n".join(["", *table.lines()])))
         stdout.print()
     for name, check in found.checks.items():
@@ -114,7 +113,7 @@ def score(
 Command = Callable[..., None]
 
 PANEL = "How to read the file, as in a study's \\[data]"
-KEYS = {
+DATA_OPTIONS = {
     "time": ("COLUMN", "The time column. Give it twice for a year and a week."),
     "where": ("COLUMN=VALUE", "Picks rows of a long table. It may be repeated."),
     "stratum": ("COLUMN", "The column of age groups or regions in a long table."),
@@ -130,25 +129,25 @@ KEYS = {
 REPEATED = ("time", "where")
 
 
-def _with_keys(*, but: tuple[str, ...] = ()) -> Callable[[Command], Command]:
-    """Show Typer an option for each of KEYS, in place of the command's `**keys`."""
+def _with_data_options(*, but: tuple[str, ...] = ()) -> Callable[[Command], Command]:
+    """Show Typer an option for each of `DATA_OPTIONS`, in place of the command's `**keys`."""
 
     def option(name: str) -> Parameter:
         kind = list[str] | None if name in REPEATED else str | None
-        value, help = KEYS[name]
+        value, help = DATA_OPTIONS[name]
         annotation: Any = Annotated[kind, typer.Option(metavar=value, help=help, rich_help_panel=PANEL)]
         return Parameter(name, Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
 
     def decorate(command: Command) -> Command:
         *own, _ = (declared := signature(command)).parameters.values()
-        options = [option(name) for name in KEYS if name not in but]
+        options = [option(name) for name in DATA_OPTIONS if name not in but]
         vars(command)["__signature__"] = declared.replace(parameters=[*own, *options])
         return command
 
     return decorate
 
 
-@_with_keys()
+@_with_data_options()
 def data(
     file: Annotated[str, typer.Argument(help="A table, or the name of a public data set.", show_default=False)],
     **keys: Any,
@@ -166,7 +165,7 @@ def data(
     warn([*chosen, *warnings])
 
 
-@_with_keys(but=("stratum", "by"))
+@_with_data_options(but=("stratum", "by"))
 def init(
     file: Annotated[str | None, typer.Argument(help="A table, or the name of a public data set.")] = None,
     out: Annotated[Path, typer.Option(help="The folder for the study.")] = Path(),
@@ -174,15 +173,10 @@ def init(
 ) -> None:
     """Write a starter study for your table; or, with none named, an example with its data."""
     with working():
-        from epicontrol.study import starter
+        from epicontrol.data.survey import keys_for
+        from epicontrol.study.starter import write_example, write_tailored
 
-        if file is None:
-            study, chosen = starter.write_example(out), list[str]()
-        else:
-            from epicontrol.data.survey import keys_for
-            from epicontrol.study.starter.tailored import write_tailored
-
-            study, chosen = write_tailored(keys_for(file, **keys), out)
+        study, chosen = (write_example(out), []) if file is None else write_tailored(keys_for(file, **keys), out)
     warn(chosen)
     stdout.print(Text(f"Wrote {study}. Run it with: epicontrol run {shlex.quote(str(study))}"))
 
@@ -197,18 +191,17 @@ def check(
     valid = True
     for number, study in enumerate(studies):
         with working():
-            from epicontrol.study.account import account
+            from epicontrol.study.check import check_study
             from epicontrol.study.run import BAD, Line
 
             try:
-                lines = account(study)
+                lines = check_study(study)
             except InputError as error:
                 lines = [Line("Error", str(error), BAD)]
         if number:
             stdout.print()
-        for line in lines:
-            say(stderr if line.is_error else stdout, line.label, line.colour, line.message)
-            valid &= not line.is_error
+        show_lines(lines)
+        valid &= not any(line.is_error for line in lines)
     if not valid:
         raise typer.Exit(BAD_INPUT)
 

@@ -4,13 +4,16 @@ import logging
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from time import monotonic
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import typer
 from rich.console import Console
 from rich.text import Text
 
 from epicontrol.errors import Halted, InputError
+
+if TYPE_CHECKING:
+    from epicontrol.study.run import Line
 
 OUR_FAULT_OR_THE_DISK, BAD_INPUT, NOT_SOLVED, INTERRUPTED = 1, 2, 3, 130
 
@@ -19,6 +22,11 @@ stdout, stderr = Console(soft_wrap=True), Console(stderr=True, soft_wrap=True)
 
 def say(console: Console, label: str, colour: str, message: str) -> None:
     console.print(Text.assemble((f"{label}:", f"bold {colour}"), " ", message))
+
+
+def show_lines(lines: Iterable["Line"]) -> None:
+    for line in lines:
+        say(stderr if line.is_error else stdout, line.label, line.colour, line.message)
 
 
 def warn(warnings: Iterable[str]) -> None:
@@ -34,13 +42,13 @@ def show_columns(rows: Mapping[str, str]) -> None:
 
 @contextmanager
 def working(verbose: bool = False) -> Iterator[None]:
+    """Show progress while the block runs, and turn any failure in it into a sentence and an exit code."""
     with _explained(), _progress(verbose):
         yield
 
 
 @contextmanager
 def _explained() -> Iterator[None]:
-    """Turn every failure into a sentence and an exit code."""
     try:
         yield
         return

@@ -303,3 +303,21 @@ def parse_toml(text: str) -> dict[str, Any]:
         raise InputError(
             f"This is not valid TOML: {error}.{shown}{cure or 'Check the quotes, commas and brackets there.'}"
         ) from None
+
+
+def words_in(value: Any, formulas: Mapping[str, Any] = {}) -> set[str]:
+    """The words in every text of a nested `value`, but not in its keys.
+
+    A word that names one of the `formulas` brings in the words of that formula too.
+    """
+    found, pending = set[str](), [value]
+    while pending:
+        if isinstance(item := pending.pop(), str):
+            words = set(re.findall(r"\w+", normalise(item))) - found
+            found |= words
+            pending += [formulas[word] for word in words if word in formulas]
+        elif isinstance(item, Mapping):
+            pending += item.values()
+        elif is_list(item):
+            pending += list(item)
+    return found

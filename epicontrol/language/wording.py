@@ -1,4 +1,4 @@
-"""One sentence for a finding that is repeated in several strata."""
+"""How numbers, lists and repeated findings are worded in messages and reports."""
 
 import json
 import re
@@ -17,14 +17,20 @@ def percent(share: float) -> str:
     return f"{figure(100 * share, 2 if abs(share) < 0.995 else 3)}%"
 
 
+def counted(count: int, one: str, several: str = "") -> str:
+    """A count with its noun: "1 row", "1,200 rows". `several` is the plural, if that is not `one` with an s."""
+    return f"{count:,} {one if count == 1 else several or one + 's'}"
+
+
 def listed(words: Iterable[str], joint: str = "and") -> str:
+    """The words as a list in a sentence: "a, b and c"."""
     *others, last = words
     separator = ", " if joint.isalpha() else f" {joint} "
     return f"{separator.join(others)} {joint} {last}" if others else last
 
 
 def few(words: Iterable[str], most: int = 4) -> str:
-    """The first so many that differ, and a count of the rest unless that is one."""
+    """The first `most` distinct words as a list, with a count of the rest: "a, b, c, d and 7 more"."""
     words = list(dict.fromkeys(words))
     return listed(words if len(words) <= most + 1 else [*words[:most], f"{len(words) - most:,} more"])
 
@@ -36,12 +42,16 @@ _DETAILS = re.compile(
 
 
 def without_details(sentence: str) -> str:
-    """Less its figures and dates."""
+    """A sentence without its figures and dates, so that findings of one kind compare equal."""
     return _DETAILS.sub("", sentence)
 
 
 def merged(sentences: Iterable[str], strata: Sequence[str]) -> dict[int, str]:
-    """The sentences that are kept, by position. One that differs only in its stratum and figures joins the first."""
+    """The `sentences` to keep, by position, when findings that are repeated in several `strata` are said once.
+
+    One that differs from an earlier one only in its stratum and figures is dropped, and the earlier one gains "Likewise
+    for ...".
+    """
     kept, firsts, others = dict[int, str](), dict[str, tuple[int, str]](), dict[int, list[str]]()
     for position, sentence in enumerate(sentences):
         if len(named := set(_SUBSCRIPT.findall(sentence)) & set(strata)) == 1:
@@ -66,7 +76,7 @@ def spelt(value: Any) -> str:
 
 
 def short_key(key: str, keys: Iterable[str]) -> str:
-    """A scanned key less its tables, where that tells it from the others."""
+    """A scanned key without its tables, as "cap" for "model.parameters.cap", unless other `keys` share that."""
 
     def short(key: str) -> str:
         return key.split(".", 2)[-1]

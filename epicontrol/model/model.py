@@ -10,22 +10,12 @@ from pydantic import model_validator
 from epicontrol.data.parameters import NEEDS_STRATA
 from epicontrol.errors import InputError, at_key, nearest
 from epicontrol.language.clock import on_grid
-from epicontrol.language.declaration import (
-    AT_IMPORT,
-    flat_name,
-    parse_toml,
-    require_table,
-)
+from epicontrol.language.declaration import AT_IMPORT, flat_name, parse_toml, require_table
 from epicontrol.language.wording import listed
 from epicontrol.model.catalogue import names, overrides, written_out
 from epicontrol.model.equations import Equations, as_declared
 from epicontrol.model.flat import at_means, flat
-from epicontrol.model.keys import (
-    ModelKeys,
-    in_order,
-    require_shape,
-    with_entries,
-)
+from epicontrol.model.keys import ModelKeys, in_order, require_shape, with_entries
 from epicontrol.model.reproduction import reproduction_number
 from epicontrol.model.strata import checked_labels
 from epicontrol.model.structure import Structure

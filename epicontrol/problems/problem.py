@@ -10,8 +10,15 @@ import tomli_w
 
 from epicontrol.errors import InputError, at_key, nearest
 from epicontrol.language.clock import Clock, on_grid
-from epicontrol.language.declaration import Declaration, is_list, one_or_more, parse_toml, plain, require_table
-from epicontrol.language.expression.parse import normalise
+from epicontrol.language.declaration import (
+    Declaration,
+    is_list,
+    one_or_more,
+    parse_toml,
+    plain,
+    require_table,
+    words_in,
+)
 from epicontrol.language.wording import few
 from epicontrol.model.equations import Equations
 from epicontrol.model.flat import Flat
@@ -116,12 +123,9 @@ def unread_warnings(model: Model, asked: Any, written: Collection[str] = ()) -> 
 
 
 def _names_read(model: Model, asked: Any) -> set[str]:
-    """The words of the flows, the initial values, the controls and what is `asked`, and of all that those name."""
-    read = _words([list(model.flows), model.flows, model.compartments, plain(model.controls), asked])
-    formulas = {**model.parameters, **model.definitions}
-    while more := _words([formulas[name] for name in read & formulas.keys()]) - read:
-        read |= more
-    return read
+    """The names that the flows, the initial values, the controls and the texts `asked` read, directly or not."""
+    texts = [list(model.flows), model.flows, model.compartments, plain(model.controls), asked]
+    return words_in(texts, {**model.parameters, **model.definitions})
 
 
 def _alike(model: Model, name: str, read: set[str]) -> list[str]:
@@ -151,11 +155,3 @@ def _cure(model: Model, name: str, read: set[str]) -> str:
         return nearest(_spelt_out(name), alike)
     used = [other for other in model.parameters if other in read]
     return "Use it in a flow, or remove it." + (f" The parameters that are read are {few(used, 12)}." if used else "")
-
-
-def _words(value: Any) -> set[str]:
-    """The words in every text among these values."""
-    if isinstance(value, str):
-        return set(re.findall(r"\w+", normalise(value)))
-    items = value.values() if isinstance(value, Mapping) else value if is_list(value) else ()
-    return {word for item in items for word in _words(item)}

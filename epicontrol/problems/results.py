@@ -64,7 +64,7 @@ class Result:
 
     def plot(self) -> "Figure":
         """The answer as a Matplotlib figure."""
-        from epicontrol.report.plots import plot
+        from epicontrol.report.page import plot
 
         return plot(self)
 

@@ -1,36 +1,38 @@
 """The report: one HTML page that needs no network. All that the user wrote is escaped."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
+from matplotlib.figure import Figure
 
 from epicontrol._version import __version__
+from epicontrol.errors import SolveError
+from epicontrol.model.diagnose import IMPLAUSIBLE_R0
 from epicontrol.problems.results import FitResult, ForecastResult, Optimised, Plan, Result, Simulation
-from epicontrol.report import (
-    comparison,
-    comparison_plots,
-    fit_plots,
-    fit_tables,
-    key_figures,
-    model_tables,
-    plots,
-    result_tables,
-)
-from epicontrol.report.drawing import pictures
-from epicontrol.report.equations import equations
-from epicontrol.report.question import question
-from epicontrol.report.readings import answering
+from epicontrol.report.figures import as_figure, pictures
+from epicontrol.report.fit import fit_section
+from epicontrol.report.forecast import forecast_section
+from epicontrol.report.model import typeset_equations, values_table, vectors_table
+from epicontrol.report.plan import plan_section, simulation_section
+from epicontrol.report.readings import Section, answering, r0_label
+from epicontrol.report.scenarios import compared
 from epicontrol.report.summary import Summary
-from epicontrol.report.table import Table
+from epicontrol.report.tables import KeyFigure, Table, key_value
 
-HEADINGS = {Plan: "The plan", FitResult: "The fit", ForecastResult: "The forecast", Simulation: "The simulation"}
+MEANING = "how cases multiply in a generation"
+R0_AT = {
+    "equilibrium": "at the disease-free equilibrium to which births and deaths lead",
+    "start": "with the population and the rates of the start, had nobody been infected",
+}
 
 
 @dataclass(frozen=True)
 class Published:
+    """The published figures: the `table` that sets them beside ours, and their `values` by path in result.json."""
+
     citation: str
     table: Table
     values: Mapping[str, float]
@@ -38,7 +40,11 @@ class Published:
 
 @dataclass(frozen=True)
 class About:
-    """A scenario's `changes`, the link to its `base` study's page, and whether it has its own fit; or a group's."""
+    """What the page of a scenario, or of a `group`, says of its place in the study.
+
+    `changes` are the keys that a scenario sets, `base` is the link to the study's page, and `refits` whether it has its
+    own fit.
+    """
 
     changes: str
     base: str
@@ -46,93 +52,71 @@ class About:
     group: bool = False
 
 
-def page(
+def study_page(
     title: str,
     results: list[Result],
     fit: FitResult | None,
-    warned: list[str],
+    warnings: list[str],
     published: Published | None,
     credit: str | None,
     scenarios: Sequence[Summary],
     about: About | None,
 ) -> str:
-    """`results` are in the order solved. The page leads with a failure, a plan, an ensemble, a forecast or the first.
+    """The page of a study. It leads with a failure, a plan, an ensemble, a forecast, or else the first result.
 
-    `fit` gives the model that is shown. The first of `scenarios` is the study itself.
+    `results` are in the order solved, and `fit` gives the model that is shown. The first of `scenarios` is the study.
     """
-    if shared := bool(about and not about.refits and fit and results[1:]):
+    if keeps_fit := bool(about and not about.refits and fit and results[1:]):
         results = results[1:]
     lead = max(answering(results), key=_prominence)
-    ordered = sorted(results, key=lambda own: (own is not lead, type(own) is not type(lead)))
+    ordered = sorted(results, key=lambda result: (result is not lead, type(result) is not type(lead)))
+    sections = [section_of(result, published.values if published else {}) for result in ordered]
     model = fit.mean_model if fit else lead.problem.model
-    return (
-        templates()
-        .get_template("report.html")
-        .render(
-            title=title,
-            lead=lead,
-            figures=[*key_figures.of_lead(lead), *key_figures.reproduction(fit or lead)],
-            warnings=warned,
-            sections=[_section(result, published.values if published else {}) for result in ordered],
-            model=model,
-            equations=list(equations(model)),
-            values=model_tables.values(model, fit),
-            vectors=model_tables.vectors(model),
-            published=published,
-            credit=credit,
-            scenarios=scenarios and _scenarios(scenarios),
-            about=about,
-            shared=shared,
-        )
+    return render(
+        "report.html",
+        title=title,
+        lead=lead,
+        figures=[*sections[0].key_figures, *_reproduction_figure(fit or lead)],
+        warnings=warnings,
+        sections=sections,
+        checked=[own for own in sections if isinstance(own.result, Optimised) or own.result.checks],
+        how=lambda result: _how(result) if isinstance(result, Optimised) else None,
+        model=model,
+        equations=list(typeset_equations(model)),
+        values=values_table(model, fit),
+        vectors=vectors_table(model),
+        published=published,
+        credit=credit,
+        scenarios=scenarios and compared(scenarios),
+        about=about,
+        keeps_fit=keeps_fit,
     )
 
 
 def _prominence(result: Result) -> tuple[bool, ...]:
-    return not result.ok, isinstance(result, Plan), _is_ensemble(result), isinstance(result, ForecastResult)
-
-
-def _is_ensemble(result: Result) -> bool:
-    return isinstance(result, ForecastResult) and bool(result.members)
+    is_ensemble = isinstance(result, ForecastResult) and bool(result.members)
+    return not result.ok, isinstance(result, Plan), is_ensemble, isinstance(result, ForecastResult)
 
 
 def notebook_view(result: Result) -> str:
-    return templates().get_template("notebook.html").render(section=_section(result, {}))
+    return render("notebook.html", section=section_of(result))
 
 
-def _scenarios(summaries: Sequence[Summary]) -> dict[str, Any]:
-    return {
-        "headline": comparison.headline(summaries),
-        "tables": list(comparison.tables(summaries)),
-        "plots": [(heading, pictures(sheet)) for heading, sheet in comparison_plots.figures(summaries)],
-        "each": summaries[1:],
-    }
+def plot(result: Result) -> Figure:
+    if not (sheet := section_of(result).plot):
+        raise SolveError(f"There is nothing to plot. {result.message}")
+    return as_figure(sheet)
 
 
-def _section(result: Result, published: Mapping[str, float]) -> dict[str, Any]:
-    solved_plan = result if isinstance(result, Plan) and result.ok else None
-    fit = result if isinstance(result, FitResult) and result.ok else None
-    ran = result if isinstance(result, Plan | Simulation) and result.ok else None
-    return {
-        "result": result,
-        "heading": _heading(result),
-        "is_ensemble": _is_ensemble(result),
-        "question": question(result),
-        "plot": pictures(plots.main(result)) if plots.can_plot(result) else None,
-        "rates": pictures(fit_plots.rates(fit)) if fit and fit_plots.rates_apart(fit) else None,
-        "workings": [(words, pictures(sheet)) for words, sheet in fit_plots.workings(fit)] if fit else [],
-        "validation": fit and fit_tables.validation(fit),
-        "summary": list(result_tables.tables(result, published)),
-        "compartments": solved_plan and pictures(plots.compartments(solved_plan)),
-        "strata": pictures(plots.by_stratum(ran)) if ran and ran.problem.model.strata else None,
-        "schedule": solved_plan and result_tables.schedule(solved_plan),
-        "checked": isinstance(result, Optimised) or bool(result.checks),
-        "how": _how(result) if isinstance(result, Optimised) else None,
-        "costates": pictures(plots.costates(solved_plan)) if solved_plan and "costates" in result.tables else None,
-    }
-
-
-def _heading(result: Result) -> str:
-    return "The ensemble" if _is_ensemble(result) else HEADINGS[type(result)]
+def section_of(result: Result, published: Mapping[str, float] = {}) -> Section:
+    if isinstance(result, FitResult):
+        return fit_section(result)
+    if isinstance(result, ForecastResult):
+        return forecast_section(result, published)
+    if isinstance(result, Plan):
+        return plan_section(result)
+    assert isinstance(result, Simulation)
+    return simulation_section(result)
 
 
 def _how(result: Optimised) -> str:
@@ -152,9 +136,28 @@ def _how(result: Optimised) -> str:
     return f"{how} {result.choice}" if result.choice else how
 
 
+def render(template: str, **content: Any) -> str:
+    return _templates().get_template(template).render(**content)
+
+
 @cache
-def templates() -> Environment:
+def _templates() -> Environment:
     loader = PackageLoader("epicontrol.report")
     found = Environment(loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
     found.globals["version"] = __version__
+    found.filters["pictures"] = pictures
     return found
+
+
+def _reproduction_figure(result: Result) -> Iterator[KeyFigure]:
+    """R0; or where a fit's rates vary, and so there is no one R0, the latest Rt."""
+    if isinstance(result, FitResult) and result.varying:
+        if result.rt is not None and result.end is not None:
+            when = result.problem.clock.label(result.problem.clock.time(result.end))
+            yield KeyFigure(f"Rt on {when}", key_value(result.rt), f"{MEANING}, as things then stand")
+    elif result.r0 is not None:
+        label, note = r0_label(result), f"{MEANING}, {R0_AT[str(result.r0_at)]}"
+        if label != "R0":
+            note += "; the model's parameter R0 is another figure"
+        implausible = result.r0 > IMPLAUSIBLE_R0
+        yield KeyFigure(label, key_value(result.r0), "implausibly high" if implausible else note, implausible)

@@ -1,12 +1,13 @@
-"""What several parts of a page read from a result."""
+"""What several parts of a page read from a result, and the `Section` that each kind of result fills in."""
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import reduce
 from itertools import groupby
 from operator import getitem
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -18,12 +19,40 @@ from epicontrol.model.flat import at_means
 from epicontrol.model.structure import Structure
 from epicontrol.problems.description import Limit
 from epicontrol.problems.results import FitResult, ForecastResult, Plan, Result, Simulation
+from epicontrol.report.tables import KeyFigure, Table
+
+if TYPE_CHECKING:
+    from epicontrol.report.figures import Sheet
+
+
+@dataclass(frozen=True)
+class Section:
+    """What a page shows of one result. Its sheets are not yet drawn, and those that do not apply are None."""
+
+    result: Result
+    heading: str
+    question: str
+    """What was asked, in a sentence or two."""
+    plot: "Sheet | None"
+    """The main figure, which `Result.plot` gives too."""
+    tables: Sequence[Table] = ()
+    key_figures: Sequence[KeyFigure] = ()
+    """They head the page if this result leads it."""
+    rates: "Sheet | None" = None
+    workings: Sequence[tuple[str, "Sheet"]] = ()
+    """Figures of the method's own steps, each with its caption."""
+    validation: Table | None = None
+    strata: "Sheet | None" = None
+    compartments: "Sheet | None" = None
+    costates: "Sheet | None" = None
+    schedule: Table | None = None
 
 
 def answering(results: Sequence[Result]) -> Sequence[Result]:
-    """Less a fit on all rows that failed, where a backtest has an answer without it."""
-    spared = isinstance(results[0], FitResult) and not results[0].ok and any(result.ok for result in results)
-    return results[spared:]
+    """A study's results, without a failed fit on all rows if a backtest has an answer without it."""
+    if isinstance(results[0], FitResult) and not results[0].ok and any(result.ok for result in results):
+        return results[1:]
+    return results
 
 
 def clock_of(result: Result) -> Clock:
@@ -39,6 +68,7 @@ def structure_of(result: Plan | Simulation) -> Structure:
 
 
 def sinks_of(structure: Structure) -> list[str]:
+    """The compartments that nobody leaves, other than for the same compartment in another stratum."""
     left = {stem(flow.source or "") for flow in structure.equations.flows if len(set(flow.kind[1:])) > 1}
     return [name for name in structure.groups if name not in left]
 
@@ -61,6 +91,7 @@ def plan_name(plan: Plan) -> str:
 
 
 def look_up(outcomes: Mapping[str, Any] | None, path: tuple[str, ...]) -> Any:
+    """The value at `path` in nested `outcomes`; None if there are no outcomes."""
     return outcomes and reduce(getitem, path, outcomes)
 
 
@@ -78,7 +109,7 @@ def tightest_limits(plan: Plan) -> list[Limit]:
 
 
 def single_limits(result: Plan | Simulation) -> list[Limit]:
-    """Those that have one value, and not one for each stratum, and that do more than bound a control."""
+    """A plan's stated limits, but for those that hold in each stratum and those that only bound a control."""
     if not isinstance(result, Plan) or not (description := result.description):
         return []
     stated = [limit for limit in description.limits if limit.stated and not description.is_bound(limit)]
@@ -86,19 +117,22 @@ def single_limits(result: Plan | Simulation) -> list[Limit]:
     return [limit for limit in stated if items[limit.item] == 1]
 
 
-def extreme(limit: Limit) -> str:
-    """The name of the value that comes nearest to breaking a limit."""
-    return f"{'Lowest' if limit.relation == '>=' else 'Highest'} " * bool(limit.during) + limit.subject + limit.when
+def extreme_label(limit: Limit) -> str:
+    """The label of the value that comes nearest to breaking a limit, such as "Highest I"."""
+    if not limit.during:
+        return limit.subject + limit.when
+    return f"{'Lowest' if limit.relation == '>=' else 'Highest'} {limit.subject}{limit.when}"
 
 
 def middle(rows: pd.DataFrame) -> pd.Series:
-    """A forecast's median, if it has one."""
+    """The median of each of a forecast's `rows`; or its one line, if it has no median."""
     return rows[0.5 if 0.5 in rows else "predicted"]
 
 
-def forecast_lines(result: ForecastResult) -> Iterator[tuple[str, str, pd.DataFrame]]:
-    """Each column, its target and its rows. A backtest has many, so gives none."""
+def forecast_lines(result: ForecastResult) -> list[tuple[str, str, pd.DataFrame]]:
+    """Each forecast column's name, its target's name and our rows for it. It is empty if there are several origins."""
     assert result.lines is not None
-    ours = result.lines[result.lines["model"] == OURS]
-    for name, own in () if result.origins[1:] else ours.groupby("target", sort=False):
-        yield name, result.problem.target_names()[name], own
+    if len(result.origins) > 1:
+        return []
+    ours, targets = result.lines[result.lines["model"] == OURS], result.problem.target_names()
+    return [(name, targets[name], rows) for name, rows in ours.groupby("target", sort=False)]

@@ -1,14 +1,32 @@
-"""The few figures and curves of a scenario or a group that are set beside the others'."""
+"""The few measures and curves of a scenario or a group that are set beside the others', and how results give them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from epicontrol.hub.layout import OURS
+from epicontrol.forecast.scores import widest_interval
+from epicontrol.forecast.sentences import interval_name, leading, rounded
+from epicontrol.hub.layout import OURS, levels_of, model_words
 from epicontrol.language.clock import Clock
+from epicontrol.language.expression.tree import Expr, stem
 from epicontrol.language.wording import figure
+from epicontrol.model.structure import stems
+from epicontrol.problems.results import FitResult, ForecastResult, Plan, Result, Simulation
+from epicontrol.report.figures import TimeAxis
+from epicontrol.report.readings import (
+    clock_of,
+    extreme_label,
+    forecast_lines,
+    look_up,
+    middle,
+    r0_label,
+    single_limits,
+    sinks_of,
+    structure_of,
+)
+from epicontrol.report.units import column_units, fit_units, units_of
 
 OBJECTIVE, ERRORS = "control.objective", "forecast.mean_percentage_errors."
 WIS, RATIOS = f"forecast.wis.{OURS}", "forecast.wis_ratios."
@@ -25,7 +43,11 @@ class Outlook(NamedTuple):
 
 
 class Measure(NamedTuple):
-    """Of a `harm`, less is better. `against` is its value where nothing is done; or for a simulation, in the base."""
+    """One number to compare, such as the objective or a peak.
+
+    Of a `harm`, less is better. `against` is its value if nothing is done; or for a simulation, its value in the base
+    study.
+    """
 
     label: str
     value: float
@@ -42,7 +64,7 @@ class Measure(NamedTuple):
 
 
 class Curve(NamedTuple):
-    """Times are as a plot has them. `data` holds the times and values that were observed."""
+    """`values` at `times`, which are in a plot's coordinates. `data` holds the times and values that were observed."""
 
     times: np.ndarray
     values: np.ndarray
@@ -52,7 +74,11 @@ class Curve(NamedTuple):
 
 @dataclass(frozen=True)
 class Summary:
-    """`measures` are keyed by their path in result.json, and `curves` by title. `point` holds a scan's values."""
+    """A scenario's or a group's answer, small enough to keep for hundreds of them.
+
+    `measures` are keyed by their path in result.json, and `curves` by title. `point` holds a scan's values by their
+    keys.
+    """
 
     name: str
     folder: str
@@ -83,6 +109,7 @@ class Summary:
         return self.measures[key].value if key in self.measures else None
 
     def averted(self, key: str) -> float | None:
+        """By how much a harm is less than its `against`; None for any other measure."""
         own = self.measures.get(key)
         return own.against - own.value if own and own.harm and own.against is not None else None
 
@@ -92,10 +119,158 @@ class Summary:
         return replace(self, measures={**self.measures, **simulated})
 
     def numbers(self) -> dict[str, float]:
-        """As scenarios.csv has them."""
+        """The measures, and the harms averted, by their columns in scenarios.csv."""
         values = {"objective" if key == OBJECTIVE else key: own.value for key, own in self.measures.items()}
         averted = {key.replace(".outcomes.", ".averted.", 1): self.averted(key) for key in self.measures}
         return values | {key: value for key, value in averted.items() if value is not None}
 
     def to_dict(self) -> dict[str, Any]:
         return {"name": self.name, "folder": self.folder, "status": self.status, "message": self.message}
+
+
+def summed_up(blank: Summary, results: Sequence[Result]) -> Summary:
+    """The named but `blank` summary, filled in. Its status is that of the last result, unless another has no answer."""
+    lead = min(reversed(results), key=lambda result: result.ok)
+    measures, curves = dict[str, Measure](), dict[str, Curve]()
+    for result in filter(_has_outcomes, reversed(results)):
+        measures |= {f"{result.problem.section}.{key}": own for key, own in _measures(result)}
+        if not isinstance(result, FitResult) or len(results) == 1:
+            curves |= dict(_curves(result))
+    blank = replace(blank, status=lead.status, message=lead.message, clock=clock_of(lead))
+    cautions = tuple(text for result in results for text in result.warnings)
+    return replace(blank, measures=measures, curves=curves, cautions=cautions)
+
+
+def _has_outcomes(result: Result) -> bool:
+    """Whether it has an answer, or is a fixed policy, which has its outcomes even if it breaks a limit."""
+    return result.ok or (isinstance(result, Plan) and result.search == "none" and result.outcomes is not None)
+
+
+def _measures(result: Result) -> Iterator[tuple[str, Measure]]:
+    """Each measure, by its path within the result's object in result.json."""
+    if isinstance(result, Plan):
+        ours, idle = (look_up(found, ("objective",)) for found in (result.outcomes, result.baseline))
+        goal = result.problem.minimize or result.problem.maximize
+        yield "objective", Measure(f"Objective: {goal}", ours, against=idle)
+    if isinstance(result, Plan | Simulation):
+        units = units_of(result)
+        limits = {limit.text: limit for limit in single_limits(result)}
+        for path, label, harm in _outcomes(result):
+            unit = units.of_limit(limits[path[1]]) if path[0] == "limits" else units.of_compartment(path[1])
+            value, idle = (look_up(found, path) for found in (result.outcomes, getattr(result, "baseline", None)))
+            yield ".".join(("outcomes", *path)), Measure(label, value, harm, idle, unit=unit)
+    if isinstance(result, Plan):
+        for text, price in (result.prices or {}).items():
+            yield f"prices.{text}", Measure(f"Price of {text}", price)
+    if isinstance(result, ForecastResult):
+        yield from _interval_scores(result)
+        for model, error in result.mean_percentage_errors.items():
+            yield f"mean_percentage_errors.{model}", Measure(f"{model_words(model)}: error, %", error)
+        yield from _last_rows(result)
+    if isinstance(result, FitResult):
+        yield from _estimates(result)
+
+
+def _estimates(result: FitResult) -> Iterator[tuple[str, Measure]]:
+    units = fit_units(result.problem)
+    for name, value in result.parameters.items():
+        yield f"parameters.{name}", Measure(name, value, unit=units.of(stem(name)))
+    numbers = {
+        "r0": ("R0 at the start" if result.varying else r0_label(result), result.r0),
+        "rt": ("Rt at the end", result.rt),
+    }
+    for name, own in result.columns.items():
+        for key, rows in (("percentage_error", "fitted"), ("test_percentage_error", "later")):
+            numbers[f"columns.{name}.{key}"] = f"{name}: error on {rows} rows, %", own.get(key)
+    yield from ((key, Measure(label, value)) for key, (label, value) in numbers.items() if value is not None)
+
+
+def _outcomes(result: Plan | Simulation) -> Iterator[tuple[tuple[str, ...], str, bool]]:
+    """The outcomes to compare, the most telling first: each one's path, its label, and whether it is a harm."""
+    structure = structure_of(result)
+    if isinstance(result, Plan):
+        yield from ((("infections", own), f"Infections{structure.among(own)}", True) for own in structure.populations)
+    harms, others = dict[str, tuple[str, ...]](), dict[str, tuple[str, ...]]()
+    for limit in (limit for limit in single_limits(result) if not (limit.during and limit.bound.names)):
+        harm = limit.during and limit.relation == "<=" and not limit.value.names & structure.equations.bounds.keys()
+        (harms if harm else others)[extreme_label(limit)] = "limits", limit.text, "value"
+    spared = structure.reach([flow.source for flow in structure.infections], avoiding=structure.infections)
+    after = stems(structure.reach(structure.infected) - spared)
+    for name in reversed(sinks_of(structure)):
+        (harms if name in after else others)[f"{name} at the end"] = "final", name
+    for name in reversed(stems(structure.infected) or list(structure.groups)):
+        (harms if structure.infected else others).setdefault(f"Highest {name}", ("peak", name))
+    yield from ((path, label, label in harms) for label, path in (harms | others).items())
+
+
+def _interval_scores(result: ForecastResult) -> Iterator[tuple[str, Measure]]:
+    if not result.wis:
+        return
+    ratios = [
+        (f"wis_ratios.{m}", Measure(f"WIS ÷ {model_words(m)}", result.wis_ratios[m]))
+        for m in leading(result.wis_ratios)
+    ]
+    yield f"wis.{OURS}", Measure("Mean WIS", result.wis[OURS])
+    yield from ratios[:1]
+    for name, share in result.coverage[OURS].items():
+        yield f"coverage.{OURS}.{name}", Measure(f"{name}% coverage", share)
+    yield from ratios[1:]
+
+
+def _last_rows(result: ForecastResult) -> Iterator[tuple[str, Measure]]:
+    """Each column's forecast for the end of the horizon."""
+    for name, target, own in forecast_lines(result):
+        last, ends = own.iloc[-1], widest_interval(levels_of(own))
+        interval = f"{interval_name(ends)} {' to '.join(rounded(last[end]) for end in ends)}" if ends else ""
+        outlook = Outlook(target, clock_of(result).label(last["time"]), rounded(middle(own).iloc[-1]), interval)
+        yield f"last.{name}", Measure(f"{target} on {outlook.when}", float(middle(own).iloc[-1]), outlook=outlook)
+
+
+CURVE_POINTS = 400
+
+
+def _curves(result: Result) -> Iterator[tuple[str, Curve]]:
+    time = TimeAxis(clock_of(result))
+    if isinstance(result, ForecastResult):
+        yield from _forecast_curves(result)
+    if isinstance(result, FitResult):
+        units = column_units(result.problem)
+        for name, (times, values) in result.curves.items():
+            rows = result.observed[result.observed["time"] <= times[-1]]
+            yield (
+                f"Fitted: {name}",
+                Curve(time(times), values, units[name], (time(rows["time"]), rows[name].to_numpy())),
+            )
+    if isinstance(result, Plan | Simulation) and (run := result.run):
+        at = np.unique(
+            np.append(np.linspace(0, len(run.times) - 1, CURVE_POINTS).astype(int), np.flatnonzero(run.side))
+        )
+        for title, (value, unit) in _plotted_values(result).items():
+            yield title, Curve(time(run.times[at]), run.of(value)[at], unit)
+    if isinstance(result, Plan) and result.description and result.ok:
+        edges = np.repeat(time(np.append(result.policy["time"], result.description.end)), 2)[1:-1]
+        for name in (name for name, control in result.problem.model.controls.items() if not control.per):
+            yield (
+                f"Policy: {name}",
+                Curve(edges, np.repeat(result.policy[name].to_numpy(), 2), units_of(result).of(name)),
+            )
+
+
+def _plotted_values(result: Plan | Simulation) -> dict[str, tuple[Expr, str]]:
+    """What the limits bear on, and the number infected: each expression with its unit, by title."""
+    structure, kind = structure_of(result), "Simulated: " if isinstance(result, Simulation) else ""
+    units, limits = units_of(result), [limit for limit in single_limits(result) if limit.during]
+    drawn = {limit.subject: (limit.value, units.of_limit(limit)) for limit in limits}
+    for each in (each for each in structure.populations.values() if all(each.infected != own.value for own in limits)):
+        drawn[f"{kind or 'Infected: '}{each.infected_names}"] = each.infected, units.people
+    return drawn or {kind + name: (structure.total(name), units.people) for name in structure.groups}
+
+
+def _forecast_curves(result: ForecastResult) -> Iterator[tuple[str, Curve]]:
+    fit, time = result.problem.fit, TimeAxis(clock_of(result))
+    times = np.array([fit.clock.time(when) for when in fit.data.times])
+    units = column_units(fit)
+    for name, target, own in forecast_lines(result):
+        near = np.abs(times - own["origin"].iloc[0]) <= result.problem.horizon
+        data = time(times[near]), fit.data.numbers(name)[near]
+        yield f"Forecast: {target}", Curve(time(own["time"]), middle(own).to_numpy(), units[name], data)

@@ -1,4 +1,4 @@
-"""Several methods' results for one problem, as lines of text for a terminal."""
+"""What `epicontrol compare` prints: several methods' results for one problem, as lines of text."""
 
 import math
 import textwrap
@@ -16,6 +16,8 @@ BLANK = "-"
 
 
 class Trial(NamedTuple):
+    """One method's attempt. It has no `result` if it raised, and `message` then says why."""
+
     label: str
     result: Result | None
     message: str
@@ -27,7 +29,7 @@ class Trial(NamedTuple):
 
 
 class Trials(NamedTuple):
-    """`refused` holds why each other method cannot serve."""
+    """The attempts at one `section` of a study. `refused` holds why each other method cannot serve it."""
 
     section: str
     tried: list[Trial]
@@ -47,14 +49,18 @@ def lines(trials: Trials) -> Iterator[str]:
         header[2], header[4] = "mean peak", "size"
     widths = [max(map(len, column)) for column in zip(header, *cells.values(), strict=True)]
     for number, (meaning, own) in enumerate(({"": []} if unsolved and not groups else groups).items()):
-        yield from [""] * bool(number) + _wrapped(meaning + " It cannot be compared with those above." * bool(number))
-        rows = [header, *(cells[trial.label] for trial in own + unsolved * (number == 0))]
-        yield from (_row(row, widths) for row in rows)
+        if number == 0:
+            yield from _wrapped(meaning)
+            own = own + unsolved
+        else:
+            yield from ["", *_wrapped(f"{meaning} It cannot be compared with those above.")]
+        yield from (_row(row, widths) for row in [header, *(cells[trial.label] for trial in own)])
     yield from _reasons("No answer:", {trial.label: trial.message for trial in unsolved})
     yield from _reasons("Cannot serve it:", trials.refused)
 
 
 def _meaning(result: Result | None) -> str:
+    """A sentence that says what a result's objective is."""
     if isinstance(result, Plan):
         least, most = result.problem.minimize, result.problem.maximize
         return f"The objective is {least or most}; {'less' if least else 'more'} is better."
@@ -110,14 +116,15 @@ def _row(cells: list[str], widths: list[int]) -> str:
 
 
 def _reasons(heading: str, reasons: dict[str, str]) -> Iterator[str]:
-    """Methods with the same reason share a line."""
+    """The `reasons`, which are keyed by method, under a heading. Methods with the same reason share a line."""
     groups: dict[str, list[str]] = {}
     for label, reason in reasons.items():
         name = label.split()[0]
-        groups.setdefault("It" + reason.removeprefix(name) if reason.startswith(name + " ") else reason, []).append(
-            label
-        )
-    yield from ["", heading] * bool(groups)
+        if reason.startswith(name + " "):
+            reason = "It" + reason.removeprefix(name)
+        groups.setdefault(reason, []).append(label)
+    if groups:
+        yield from ["", heading]
     for reason, labels in groups.items():
         yield from _wrapped(f"{', '.join(labels)}: {reason}", "  ")
 

@@ -20,7 +20,7 @@ from epicontrol.problems.results import Plan, Simulation
 from epicontrol.report.readings import structure_of
 
 Unit = Mapping[str, float]
-"""Each factor's power. A name stands for its own unit."""
+"""A product of powers, such as {PEOPLE: 1, TIME: -1}. Any other name stands for the unknown unit of that quantity."""
 
 PEOPLE, ROW = "(people)", "(row)"
 PURE, OPEN = "No unit", "The model's units"
@@ -28,7 +28,10 @@ FUNCTIONS = ("exp", "log", "sin", "cos", "tanh", "shares")
 
 
 class Units:
-    """`people` is the unit of a compartment: a share, where none starts above 1."""
+    """The units of a model's names, solved from its equations by Gaussian elimination on the exponents.
+
+    `people` is what to call the unit of a compartment. It is a share where none starts above 1.
+    """
 
     def __init__(self, model: Model, structure: Structure) -> None:
         at_start = structure.system.at_start()
@@ -41,16 +44,16 @@ class Units:
         declared: dict[str, Unit] = {"t": {TIME: 1}, "pi": {}} | {name: {PEOPLE: 1} for name in hosts}
         for name in {*model.parameters, *model.definitions, *model.controls} & {"t", "pi"}:
             del declared[name]
-        self._known, self._clash = dict(declared), False
-        self._read(model)
-        self._known = declared if self._clash else self._known
+        self._known, self._inconsistent = dict(declared), False
+        self._equate_declarations(model)
+        self._known = declared if self._inconsistent else self._known
 
     def of(self, text: str, row: str = "row") -> str:
         """An expression's unit, in words. `new(x)` counts in each `row`."""
         expr = parse(text)
         names = {stem(name) for name in expr.names}
-        closed = {name: own for name in names if (own := self._plain({name: 1})).keys() <= {PEOPLE, TIME}}
-        unit = dict(_written(expr, closed))
+        closed = {name: own for name in names if (own := self._reduced({name: 1})).keys() <= {PEOPLE, TIME}}
+        unit = dict(_unit_as_written(expr, closed))
         if isinstance(expr, Name) and not closed:
             return OPEN
         if self._shares and unit.get(PEOPLE, 0) < 0:
@@ -78,7 +81,7 @@ class Units:
     def per_head(self, what: str) -> str:
         return f"{what} per {self._one}"
 
-    def _read(self, model: Model) -> None:
+    def _equate_declarations(self, model: Model) -> None:
         for name, source in {**model.parameters, **model.definitions}.items():
             if isinstance(source, str):
                 self._equate({name: 1}, self._unit(parse(source)))
@@ -93,7 +96,10 @@ class Units:
                 self._equate({flow.name: 1}, rate)
 
     def _unit(self, expr: Expr, shares: bool = False) -> Unit:
-        """A number may be in any unit, unless it is below 1 where such are `shares`."""
+        """The unit of `expr`, having equated those of any terms.
+
+        A number has an unknown unit; with `shares`, none if below 1.
+        """
         if isinstance(expr, Name):
             return {stem(expr.name): 1}
         if not isinstance(expr, Call):
@@ -103,19 +109,20 @@ class Units:
             pure = expr.op in FUNCTIONS or (expr.op == "+" and expr.args[0] == ONE)
             for part in parts:
                 self._equate(part, {} if pure else parts[0])
-        found = _combined(expr, parts)
+        found = _unit_of_operation(expr, parts)
         return {next(self._fresh): 1} if found is None else found
 
     def _equate(self, first: Unit, second: Unit) -> None:
-        ratio = self._plain(_product(first, second, -1))
+        """Solve `first` = `second` for one unknown unit. If it has none and is false, the model is inconsistent."""
+        ratio = self._reduced(_product(first, second, -1))
         if name := next((name for name in ratio if name not in (PEOPLE, TIME, ROW)), None):
             solved = {other: -power / ratio[name] for other, power in ratio.items() if other != name}
-            self._known = {key: _replaced(own, {name: solved}) for key, own in self._known.items()} | {name: solved}
+            self._known = {key: _substituted(own, {name: solved}) for key, own in self._known.items()} | {name: solved}
         else:
-            self._clash |= bool(ratio.keys() - ({PEOPLE} if self._shares else set()))
+            self._inconsistent |= bool(ratio.keys() - ({PEOPLE} if self._shares else set()))
 
-    def _plain(self, unit: Unit) -> Unit:
-        return _replaced(unit, self._known)
+    def _reduced(self, unit: Unit) -> Unit:
+        return _substituted(unit, self._known)
 
 
 def units_of(result: Plan | Simulation) -> Units:
@@ -133,23 +140,23 @@ def column_units(problem: Fit) -> dict[str, str]:
     return {name: units.of(own.value, row) for name, own in problem.observed.items()}
 
 
-def _written(expr: Expr, known: Mapping[str, Unit]) -> Unit:
-    """In the `known` units, and the names of the others."""
+def _unit_as_written(expr: Expr, known: Mapping[str, Unit]) -> Unit:
+    """The unit of `expr` in terms of the `known` units, with the names of quantities whose units are open."""
     if isinstance(expr, Name):
         return known.get(stem(expr.name), {stem(expr.name): 1})
     if not isinstance(expr, Call):
         return {}
-    parts = [_written(arg, known) for arg in expr.args]
+    parts = [_unit_as_written(arg, known) for arg in expr.args]
     if expr.op in ("new", "cumulative"):
         return {PEOPLE: 1, ROW: -1} if expr.op == "new" else {PEOPLE: 1}
     if expr.op in ("+", "min", "max"):
         terms = [part for part, arg in zip(parts, expr.args, strict=True) if arg.names]
         return {} if expr.args[0] == ONE else min(terms or [{}], key=lambda own: len(own.keys() - {PEOPLE, TIME}))
-    return _combined(expr, parts) or {}
+    return _unit_of_operation(expr, parts) or {}
 
 
-def _combined(node: Call, parts: list[Unit]) -> Unit | None:
-    """The unit of an operation on these, where it has one that follows from theirs."""
+def _unit_of_operation(node: Call, parts: list[Unit]) -> Unit | None:
+    """The unit of `node`, given the units `parts` of its arguments; None if it does not follow from them."""
     if node.op in ("*", "@", "outer", "/"):
         return _product(parts[0], parts[1], -1 if node.op == "/" else 1)
     if node.op == "integral":
@@ -162,11 +169,12 @@ def _combined(node: Call, parts: list[Unit]) -> Unit | None:
 
 
 def _product(first: Unit, second: Unit, power: float = 1) -> Unit:
+    """`first` times `second` to the `power`."""
     powers = {name: first.get(name, 0) + power * second.get(name, 0) for name in {**first, **second}}
     return {name: own for name, own in powers.items() if abs(own) > 1e-9}
 
 
-def _replaced(unit: Unit, known: Mapping[str, Unit]) -> Unit:
+def _substituted(unit: Unit, known: Mapping[str, Unit]) -> Unit:
     found: Unit = {}
     for name, power in unit.items():
         found = _product(found, known.get(name, {name: 1}), power)

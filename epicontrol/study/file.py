@@ -1,6 +1,8 @@
-"""A study file, read and checked in full before anything is solved."""
+"""A study file, or the study that a stored result.json holds, read and checked in full before anything is solved."""
 
+import json
 import logging
+import math
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -8,6 +10,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from epicontrol._version import __version__
 from epicontrol.data.files import NO_FILE, read_text
 from epicontrol.data.parameters import GROUP, Group, credit_for
 from epicontrol.data.reading import read_by_group, read_series
@@ -26,6 +29,7 @@ from epicontrol.language.declaration import (
     require_known,
     require_table,
     whole,
+    words_in,
 )
 from epicontrol.language.wording import merged
 from epicontrol.methods.names import METHODS, Method
@@ -40,12 +44,18 @@ from epicontrol.problems.fit import Fit
 from epicontrol.problems.forecast import Forecast
 from epicontrol.problems.problem import SHARED, require_read, unread_warnings
 from epicontrol.problems.simulate import Simulate
-from epicontrol.study import formats
-from epicontrol.study.merge import words_in
+from epicontrol.study.folder import FORMAT
 from epicontrol.study.post_fit import PostFitOverrides
 from epicontrol.study.solve import checked_method
 
 log = logging.getLogger("epicontrol")
+
+MAX_BYTES, MAX_RESULT_BYTES = 2_000_000, 250_000_000
+VARIANTS = ("scenarios", "scan")
+KEYS = ["title", "seed", "model", "data", "simulate", "fit", "forecast", "control", "published", *VARIANTS]
+
+Asked = Fit | Forecast | Simulate | Control
+PROBLEMS: dict[str, type[Asked]] = {"fit": Fit, "forecast": Forecast, "simulate": Simulate, "control": Control}
 
 
 class PublishedFigure(Declaration):
@@ -74,6 +84,7 @@ class Published(Declaration):
     figures: Table[PublishedFigure] = FrozenDict()
 
     def compare(self, results: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+        """Each figure, with `ours` from `results` and whether it `agrees`. That is None if it has no tolerance."""
         numbers, compared = numbers_in(results), {}
         for path, figure in self.figures.items():
             ours = numbers.get(path)
@@ -93,19 +104,12 @@ def numbers_in(tree: Mapping[str, Any], prefix: str = "") -> dict[str, float]:
     return found
 
 
-MAX_BYTES = 2_000_000
-VARIANTS = ("scenarios", "scan")
-KEYS = ["title", "seed", "model", "data", "simulate", "fit", "forecast", "control", "published", *VARIANTS]
-
-Asked = Fit | Forecast | Simulate | Control
-PROBLEMS: dict[str, type[Asked]] = {"fit": Fit, "forecast": Forecast, "simulate": Simulate, "control": Control}
-
-
 @dataclass(frozen=True)
 class Study:
-    """`problems` are in the order of solving. Those after a fit still hold the model as declared.
+    """A study that has been checked. `keys` are as its file has them, and its paths start from `folder`.
 
-    `later` is a scenario's model, where that is not the one that is fitted. `group` is its label in `[data] by`.
+    `problems` are in the order of solving; those after a fit still hold the model as declared. `post_fit_overrides` is
+    a scenario's model, where that is not the one that is fitted. `group` is its label in `[data] by`.
     """
 
     keys: Mapping[str, Any]
@@ -116,7 +120,7 @@ class Study:
     data: Data | None
     problems: list[Asked]
     methods: Mapping[str, Method | None]
-    later: PostFitOverrides | None
+    post_fit_overrides: PostFitOverrides | None
     published: Published | None
     credit: str | None
     warnings: list[str]
@@ -128,9 +132,9 @@ class Study:
 
 
 def read_keys(path: Path) -> Mapping[str, Any]:
-    text = read_text(path, formats.MAX_BYTES if _is_result(path) else MAX_BYTES)
+    text = read_text(path, MAX_RESULT_BYTES if _is_result(path) else MAX_BYTES)
     with in_file(path):
-        return formats.stored_keys(text) if _is_result(path) else parse_toml(text)
+        return _stored_keys(text) if _is_result(path) else parse_toml(text)
 
 
 def folder_of(path: Path) -> Path:
@@ -151,9 +155,13 @@ def study_from(
     given: frozenset[str] | None = None,
     data: Data | None = None,
 ) -> Study:
-    """A scenario has a `base`, and may keep a `fit`. Its model then comes later, with the values that it is `given`.
+    """The study that these `keys` declare. `title` is used if they have none.
 
-    `data` are those of `[data]`, where they have been read already.
+    Args:
+        base: For a scenario, the study that it varies.
+        fit: A fit that a scenario keeps, in place of the one that its keys declare.
+        given: With `fit`, the names whose values in the scenario's model replace the estimates.
+        data: What `[data]` names, where that has been read already.
     """
     tables = _tables(keys)
     if not isinstance(title := keys.get("title", title), str):
@@ -167,24 +175,17 @@ def study_from(
     if data is None and "data" in tables:
         with at_key("data"):
             data = read_series(source_in(tables["data"], folder))
-    inferred = []
-    if data and (unit := data.time_unit) and "time_unit" not in tables["model"]:
-        tables["model"]["time_unit"] = unit
-        if unit != "day":
-            inferred.append(
-                f"The column {data.time} counts {unit}s, so every rate that the study gives is for one {unit}, and "
-                f'every length is in {unit}s. To confirm that, write time_unit = "{unit}" in [model].'
-            )
+    inferred = _infer_time_unit(tables["model"], data)
     labels = data.group if data else {}
     by, group = next(iter(labels.items())) if "by" in tables.get("data", {}) else (None, "")
     with at_key("model"):
-        model = Model(**written_out(_beside(tables["model"], folder, Group(labels, by))))
-    if "forecast" in tables and (location := group or labels.get("location")):
-        tables["forecast"].setdefault("location", location)
+        model = Model(**written_out(_model_with_paths(tables["model"], folder, Group(labels, by))))
     if "forecast" in tables:
-        tables["forecast"] = _forecast_beside(tables["forecast"], folder)
-    later = None if given is None else PostFitOverrides(model, given)
-    problems = list(_problems(tables, model, data, fit, later))
+        if location := group or labels.get("location"):
+            tables["forecast"].setdefault("location", location)
+        tables["forecast"] = _forecast_with_paths(tables["forecast"], folder)
+    post_fit = None if given is None else PostFitOverrides(model, given)
+    problems = list(_problems(tables, model, data, fit, post_fit))
     readers = [problem for problem in problems if not isinstance(problem, Forecast)]
     for problem in readers:
         with in_section(problem.section):
@@ -198,7 +199,7 @@ def study_from(
         *inferred,
         *unread_warnings(model, asked, written),
         *merged(inputs, model.strata).values(),
-        *_early_start(problems, tables),
+        *_early_start_warnings(problems, tables),
     ]
     if isinstance(method := methods.get("fit"), ReducedBasis) and isinstance(fitted := problems[0], Fit):
         from epicontrol.methods.reduced_basis.requirements import reach_warnings, require_for_later
@@ -207,7 +208,21 @@ def study_from(
         require_for_later(following, method)
         warnings += reach_warnings(fitted, following, method)
     credit = _credit(tables["model"], data)
-    return Study(keys, folder, title, seed, model, data, problems, methods, later, published, credit, warnings, group)
+    return Study(
+        keys, folder, title, seed, model, data, problems, methods, post_fit, published, credit, warnings, group
+    )
+
+
+def _infer_time_unit(model: dict[str, Any], data: Data | None) -> list[str]:
+    """Give the `model` table the unit that the time column counts, if it has none. Any but days draws a warning."""
+    if not data or not (unit := data.time_unit) or "time_unit" in model:
+        return []
+    model["time_unit"] = unit
+    warning = (
+        f"The column {data.time} counts {unit}s, so every rate that the study gives is for one {unit}, and "
+        f'every length is in {unit}s. To confirm that, write time_unit = "{unit}" in [model].'
+    )
+    return [] if unit == "day" else [warning]
 
 
 def _own_overrides(keys: Mapping[str, Any], base: Study | None) -> dict[str, str]:
@@ -217,6 +232,7 @@ def _own_overrides(keys: Mapping[str, Any], base: Study | None) -> dict[str, str
 
 
 def _tables(keys: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    """A copy of each of the study's tables, by its name."""
     require_known(keys, KEYS)
     tables = {}
     for name in keys.keys() - {"title", "seed", "scenarios"}:
@@ -231,6 +247,7 @@ def _tables(keys: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
 
 @contextmanager
 def in_file(path: Path) -> Iterator[None]:
+    """Name `path` in any InputError raised inside."""
     try:
         yield
     except InputError as error:
@@ -252,6 +269,7 @@ def in_section(section: str) -> Iterator[None]:
 
 
 def _take_method(section: str, table: dict[str, Any]) -> Method | None:
+    """Remove `method` from a problem's `table`, and return it checked. Any unknown key is refused."""
     known = [key for key in PROBLEMS[section].known_keys() if key not in (*SHARED, "fit")]
     with at_key(section):
         for key in sorted(table.keys() - set(known)) if section != "forecast" else ():
@@ -262,14 +280,19 @@ def _take_method(section: str, table: dict[str, Any]) -> Method | None:
 
 
 def _problems(
-    tables: dict[str, dict[str, Any]], model: Model, data: Data | None, fit: Fit | None, later: PostFitOverrides | None
+    tables: dict[str, dict[str, Any]],
+    model: Model,
+    data: Data | None,
+    fit: Fit | None,
+    post_fit: PostFitOverrides | None,
 ) -> Iterator[Asked]:
+    """The study's problems in the order of solving. Those after a fit take the model as it is bound to the data."""
     if "fit" in tables:
         if data is None:
             raise InputError('A fit needs a [data] table, with path = "cases.csv".', ("data",))
         with in_section("fit"):
             yield (fit := fit or Fit(model, data, **tables["fit"]))
-            bound = (later.problem(fit) if later else fit).bind()
+            bound = (post_fit.problem(fit) if post_fit else fit).bind()
         model, data = bound.model, bound.data
         if "forecast" in tables:
             with in_section("forecast"):
@@ -286,7 +309,7 @@ def _problems(
             yield Control(model, **{"start": data.times[-1] if data else None, **tables["control"]})
 
 
-def _early_start(problems: list[Asked], tables: dict[str, dict[str, Any]]) -> Iterator[str]:
+def _early_start_warnings(problems: list[Asked], tables: dict[str, dict[str, Any]]) -> Iterator[str]:
     fit = problems[0]
     if isinstance(fit, Fit) and fit.validate and fit.until is None and "start" not in tables.get("control", ["start"]):
         yield (
@@ -297,25 +320,27 @@ def _early_start(problems: list[Asked], tables: dict[str, dict[str, Any]]) -> It
 
 def source_in(table: Mapping[str, Any], folder: Path) -> Source:
     truth = {"path": table["truth"]} if isinstance(table.get("truth"), str) else table.get("truth")
-    return Source(**_located({**table, "truth": _located(truth, folder)}, folder))
+    return Source(**_with_full_path({**table, "truth": _with_full_path(truth, folder)}, folder))
 
 
-def _located(table: Any, folder: Path) -> Any:
-    """A path is relative to the study file."""
+def _with_full_path(table: Any, folder: Path) -> Any:
+    """A table with its `path`, which is relative to the study file, resolved from `folder`."""
     named = isinstance(table, dict) and isinstance(table.get("path"), str)
     return {**table, "path": folder / Path(table["path"]).expanduser()} if named else table
 
 
-def _beside(model: dict[str, Any], folder: Path, group: Group) -> dict[str, Any]:
+def _model_with_paths(model: dict[str, Any], folder: Path, group: Group) -> dict[str, Any]:
+    """The `[model]` table with its files' paths resolved, and told which `group`'s rows to read."""
+
     def placed(value: Any) -> Any:
-        return {GROUP: group, **_located(value, folder)} if is_table(value) else value
+        return {GROUP: group, **_with_full_path(value, folder)} if is_table(value) else value
 
-    return model | {key: {name: placed(own) for name, own in model[key].items()} for key in _valued(model)}
+    return model | {key: {name: placed(own) for name, own in model[key].items()} for key in _value_sections(model)}
 
 
-def _forecast_beside(table: dict[str, Any], folder: Path) -> dict[str, Any]:
+def _forecast_with_paths(table: dict[str, Any], folder: Path) -> dict[str, Any]:
     def located(path: Any) -> Any:
-        return _located({"path": path}, folder)["path"]
+        return _with_full_path({"path": path}, folder)["path"]
 
     files = {"hub": located(table["hub"])} if "hub" in table else {}
     if isinstance(table.get("compare"), dict):
@@ -323,15 +348,16 @@ def _forecast_beside(table: dict[str, Any], folder: Path) -> dict[str, Any]:
     return table | files
 
 
-def _valued(model: dict[str, Any]) -> list[str]:
+def _value_sections(model: dict[str, Any]) -> list[str]:
     return [key for key in ("compartments", "parameters") if isinstance(model.get(key), dict)]
 
 
 def _credit(model: dict[str, Any], data: Data | None) -> str | None:
-    credits = [credit_for(own) for key in _valued(model) for own in model[key].values() if is_table(own)]
-    return (
-        " ".join(dict.fromkeys(filter(None, [*([data.credit, data.truth.credit] if data else []), *credits]))) or None
-    )
+    """Whom to credit for the public data sets that the study reads."""
+    credits = [credit_for(own) for key in _value_sections(model) for own in model[key].values() if is_table(own)]
+    if data:
+        credits = [data.credit, data.truth.credit, *credits]
+    return " ".join(dict.fromkeys(filter(None, credits))) or None
 
 
 def read_groups(path: Path) -> Mapping[str, Study | InputError]:
@@ -346,17 +372,17 @@ def read_groups(path: Path) -> Mapping[str, Study | InputError]:
         with at_key("data"):
             source = source_in(table, folder_of(path))
             groups = read_by_group(source)
-        found = {label: _study(keys, path, source, label, data) for label, data in groups.items()}
+        found = {label: _group_study(keys, path, source, label, data) for label, data in groups.items()}
         errors = {label: own for label, own in found.items() if isinstance(own, InputError)}
         if len(errors) == len(found):
-            raise _commonest(errors, source)
+            raise _commonest_error(errors, source)
     return found
 
 
-def _study(
+def _group_study(
     keys: Mapping[str, Any], path: Path, source: Source, label: str, data: Data | InputError
 ) -> Study | InputError:
-    """Its keys pick its own rows, so that a scenario which reads the data again reads the same group."""
+    """One group's study. Its `where` picks the group, so that a scenario which reads the data again gets the same."""
     log.info("Checking %s %s", source.by, label)
     where = {name: own for name, own in keys["data"].get("where", {}).items() if not source.is_by(name)}
     keys = {**keys, "data": {**keys["data"], "where": {**where, source.by: label}}}
@@ -370,9 +396,40 @@ def _study(
     return replace(study, title=f"{study.title}: {label}")
 
 
-def _commonest(errors: Mapping[str, InputError], source: Source) -> InputError:
+def _commonest_error(errors: Mapping[str, InputError], source: Source) -> InputError:
+    """The error to raise when every group has one. It names its group unless others share it."""
     [(text, count)] = Counter(map(str, errors.values())).most_common(1)
     label, error = next((label, error) for label, error in errors.items() if str(error) == text)
     if count > 1 or len(errors) == 1:
         return error
     return InputError(f"No group can be used. For {source.by} {label}: {error.message}", error.key)
+
+
+def _stored_keys(text: str) -> dict[str, Any]:
+    """The study that a result.json holds. Its dates and infinities stay text, which their keys accept."""
+    try:
+        result = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"This is not valid JSON: {error}. Name a run's result.json, or a study in TOML.") from None
+    if not isinstance(result, dict) or type(result.get("format")) is not int:
+        raise InputError("This has no format number, so it is no run's result.json. Name one, or a study in TOML.")
+    if result["format"] > FORMAT:
+        raise InputError(
+            f"This result is of format {result['format']}, and epicontrol {__version__} reads formats up to {FORMAT}. "
+            "Upgrade epicontrol."
+        )
+    if not isinstance(result.get("study"), dict):
+        raise InputError("This result has lost its study. Name the file as the run wrote it.")
+    if result.get("changed_after_fit"):
+        raise InputError(
+            "This scenario changed the model after its study's fit, so it cannot run alone. "
+            "Name the study's result.json, two folders up."
+        )
+    return {"title": result.get("title", "result"), **_as_in_toml(result["study"])}
+
+
+def _as_in_toml(value: Any) -> Any:
+    """With each of JSON's nulls back as nan."""
+    if isinstance(value, Mapping):
+        return {key: _as_in_toml(own) for key, own in value.items()}
+    return list(map(_as_in_toml, value)) if isinstance(value, list) else math.nan if value is None else value

@@ -6,7 +6,9 @@ run has not read it.
 
 import hashlib
 import json
+import math
 import os
+import platform
 import re
 import shutil
 import signal
@@ -14,15 +16,44 @@ import tempfile
 import threading
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from datetime import date, time
+from importlib.metadata import version
 from itertools import chain, count, takewhile
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
+import numpy as np
 from filelock import FileLock, Timeout
 
+from epicontrol._version import __version__
 from epicontrol.errors import InputError
 from epicontrol.language.wording import few
-from epicontrol.study.formats import to_json
+
+FORMAT = 1
+
+
+def to_json(content: Mapping[str, Any], libraries: set[str]) -> str:
+    """The text of a result.json: `content`, under the format's number and the versions of these `libraries` and the
+    usual.
+    """
+    versions = {"epicontrol": __version__, "python": platform.python_version()}
+    versions |= {name: version(name) for name in sorted({"casadi", "numpy", "scipy", "pandas", *libraries})}
+    document = _jsonable({"format": FORMAT, "versions": versions, **content})
+    return json.dumps(document, indent=2, ensure_ascii=False, allow_nan=False) + "\n"
+
+
+def _jsonable(value: Any) -> Any:
+    """JSON has no dates and no infinity, so those become text; nan becomes null."""
+    if isinstance(value, Mapping):
+        return {key: _jsonable(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_jsonable(item) for item in value]
+    if isinstance(value, np.generic):
+        return _jsonable(value.item())
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value.isoformat() if isinstance(value, date | time) else value
+
 
 INDEX = "result.json"
 """Lists the files of its run, with their checksums."""
@@ -30,7 +61,7 @@ LOCK = ".epicontrol.lock"
 SECONDS_TO_LOCK = 0.2
 SECONDS_TO_COPY = 0.1
 """A folder's files may be this much newer than its index merely because they were copied after it."""
-UNSUMMED = re.compile(rb'^    "(seconds": [\d.e+-]+|result\.json": "[0-9a-f]*")', re.MULTILINE)
+_NOT_CHECKSUMMED = re.compile(rb'^    "(seconds": [\d.e+-]+|result\.json": "[0-9a-f]*")', re.MULTILINE)
 """What an index's checksum leaves out: that checksum itself, and the timings, so that like runs have like checksums."""
 
 READ, CHANGED, FOREIGN = (
@@ -43,7 +74,7 @@ MOST_NOTES = 4
 ELSEWHERE = "name another folder with --out"
 
 
-class _Earlier(NamedTuple):
+class _EarlierRun(NamedTuple):
     """The files that the folder's index lists, by name.
 
     Those that are `unverified` have no checksum, as from epicontrol 1.0. Those `kept` are the user's, with why.
@@ -85,7 +116,7 @@ def locked(folder: Path) -> Iterator[None]:
 
 def require_usable(folder: Path, names: Collection[str], read: Collection[Path]) -> None:
     """Refuse a folder where `names` cannot be written, or would replace files of the user's, such as those `read`."""
-    earlier = _earlier(folder, read)
+    earlier = _earlier_run(folder, read)
     if not (obstacles := _obstacles(folder, names, earlier)):
         return
     first = min(obstacles, key=lambda name: (obstacles[name] != READ, name == INDEX))
@@ -107,15 +138,15 @@ def write(folder: Path, files: Mapping[str, str], read: Collection[Path]) -> lis
     If a file has come to be in the way since `require_usable`, they go to a new folder inside, and InputError says so.
     """
     folder.mkdir(parents=True, exist_ok=True)
-    earlier = _earlier(folder, read)
+    earlier = _earlier_run(folder, read)
     try:
         if obstacles := _obstacles(folder, files, earlier):
             name, why = next(iter(obstacles.items()))
             raise InputError(f"'{folder / name}' would be replaced, but {why}.")
     except InputError as error:
-        _replace(spare := _unused(folder / "new"), files, set(), {})
+        _replace(spare := _unused_path(folder / "new"), files, set(), {})
         raise InputError(f"{error} So nothing was replaced, and this run's results are in '{spare}'.") from None
-    previous = _unused(folder / "previous")
+    previous = _unused_path(folder / "previous")
     _replace(folder, files, earlier.ours, {name: previous / name for name in earlier.unverified})
     notes = [
         f"'{folder / name}' is from an earlier run. It stays, because {why}." for name, why in earlier.kept.items()
@@ -140,7 +171,7 @@ def _replace(folder: Path, files: Mapping[str, str], removed: set[str], moved: M
         # The index leaves last and arrives first, so every file of ours is always listed in it.
         leaving = sorted(targets, key=lambda name: name == INDEX)
         arriving = sorted(files, key=lambda name: name != INDEX)
-        needed = _folders(folder, [*files, *(path.relative_to(folder).as_posix() for path in moved.values())])
+        needed = _parent_folders(folder, [*files, *(path.relative_to(folder).as_posix() for path in moved.values())])
         try:
             for name, text in files.items():
                 with staged[name].open("w", encoding="utf-8", newline="") as file:
@@ -155,12 +186,12 @@ def _replace(folder: Path, files: Mapping[str, str], removed: set[str], moved: M
             )
         finally:
             shutil.rmtree(staging, ignore_errors=True)
-            _remove_empty(sorted({*needed, *_folders(folder, leaving)}, reverse=True))
+            _remove_empty(sorted({*needed, *_parent_folders(folder, leaving)}, reverse=True))
 
 
-def _obstacles(folder: Path, names: Collection[str], earlier: _Earlier) -> dict[str, str]:
+def _obstacles(folder: Path, names: Collection[str], earlier: _EarlierRun) -> dict[str, str]:
     """The user's files among `names`, each with the reason. An inner folder that cannot be used is refused."""
-    for path in filter(os.path.lexists, _folders(folder, names)):
+    for path in filter(os.path.lexists, _parent_folders(folder, names)):
         _require_writable(path)
         if path.is_symlink():
             raise InputError(f"'{path}' is a link, which may lead out of the folder. Move it, or {ELSEWHERE}.")
@@ -174,9 +205,9 @@ def _require_writable(folder: Path) -> None:
         raise InputError(f"'{folder}' is not a folder that you can write to. Name another with --out.")
 
 
-def _earlier(folder: Path, read: Collection[Path]) -> _Earlier:
-    found, inputs = _Earlier(set(), set(), {}), set(map(_identity, read))
-    for name, checksum in _listed(folder).items():
+def _earlier_run(folder: Path, read: Collection[Path]) -> _EarlierRun:
+    found, inputs = _EarlierRun(set(), set(), {}), set(map(_identity, read))
+    for name, checksum in _indexed_files(folder).items():
         path = folder / name
         if _identity(path) in inputs:
             found.kept[name] = READ
@@ -187,17 +218,20 @@ def _earlier(folder: Path, read: Collection[Path]) -> _Earlier:
     return found
 
 
-def _listed(folder: Path) -> dict[str, str | None]:
+def _indexed_files(folder: Path) -> dict[str, str | None]:
     """The files in the folder that its index lists, each with its checksum if the index has one."""
     with suppress(OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError):
         index = json.loads((folder / INDEX).read_text(encoding="utf-8"))
         if "epicontrol" in index["versions"]:
-            return {name: index.get("sha256", {}).get(name) for name in index["files"] if _inside(folder, name)}
+            return {name: index.get("sha256", {}).get(name) for name in index["files"] if _is_plain_file(folder, name)}
     return {}
 
 
 def _is_changed(folder: Path, name: str, checksum: str | None) -> bool:
-    """With no checksum, only a time later than the index's can show it, since the index was written last."""
+    """Whether a file was edited since it was written.
+
+    With no checksum, that shows only in a time later than the index's.
+    """
     if (path := folder / name).is_symlink():
         return True
     try:
@@ -209,7 +243,9 @@ def _is_changed(folder: Path, name: str, checksum: str | None) -> bool:
 
 
 def _checksum(name: str, content: bytes) -> str:
-    return hashlib.sha256(UNSUMMED.sub(b"", content) if PurePosixPath(name).name == INDEX else content).hexdigest()
+    return hashlib.sha256(
+        _NOT_CHECKSUMMED.sub(b"", content) if PurePosixPath(name).name == INDEX else content
+    ).hexdigest()
 
 
 def _identity(path: Path) -> tuple[int, int] | Path:
@@ -221,7 +257,7 @@ def _identity(path: Path) -> tuple[int, int] | Path:
     return status.st_dev, status.st_ino
 
 
-def _unused(path: Path) -> Path:
+def _unused_path(path: Path) -> Path:
     numbered = (path.with_name(f"{path.name}-{number}") for number in count(2))
     return next(own for own in chain([path], numbered) if not os.path.lexists(own))
 
@@ -232,12 +268,13 @@ def _remove_empty(folders: Iterable[Path]) -> None:
             path.rmdir()
 
 
-def _folders(folder: Path, names: Iterable[str]) -> list[Path]:
-    """Those inside `folder` that lead to these files, each before those that it holds."""
+def _parent_folders(folder: Path, names: Iterable[str]) -> list[Path]:
+    """The folders inside `folder` that lead to these files, outermost first."""
     return sorted({folder / parent for name in names for parent in PurePosixPath(name).parents[:-1]})
 
 
 def _move_all(moves: list[tuple[Path, Path]]) -> None:
+    """Make every (source, target) move; or on an error, undo those already made."""
     for done, (source, target) in enumerate(moves):
         try:
             source.replace(target)
@@ -247,8 +284,8 @@ def _move_all(moves: list[tuple[Path, Path]]) -> None:
             raise
 
 
-def _inside(folder: Path, name: str) -> bool:
-    """Whether it is a file that is reached with no link and no "..", whatever an edited index says."""
+def _is_plain_file(folder: Path, name: str) -> bool:
+    """Whether `name` is a file inside `folder`, reached with no link and no "..", whatever an edited index says."""
     path = folder.resolve() / name
     plain = path.parent.resolve() == path.parent and path.is_relative_to(folder.resolve())
     return path.is_file() and plain and path.relative_to(folder.resolve()).as_posix() == name

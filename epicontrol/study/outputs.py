@@ -19,10 +19,9 @@ from epicontrol.problems.simulate import Simulate
 from epicontrol.report import page
 from epicontrol.report.readings import answering
 from epicontrol.report.summary import Summary
-from epicontrol.report.table import NONE, Table
+from epicontrol.report.tables import NONE, Table
 from epicontrol.study.file import Study, numbers_in
 from epicontrol.study.folder import INDEX, with_index
-from epicontrol.study.formats import to_csv
 
 TABLES = {
     "simulate": ["simulation"],
@@ -51,8 +50,10 @@ def table_stems(study: Study) -> Iterator[str]:
             yield "controls"
         yield from ["costates"] * isinstance(study.methods[problem.section], Sweep)
         if isinstance(problem, Forecast):
-            yield from ["scores"] * (problem.backtest or problem.fit.last_seen != problem.fit.data.truth.rows[-1])
-            yield from ["future_rates"] * bool(problem.fit.varying and not problem.backtest)
+            if problem.backtest or problem.fit.last_seen != problem.fit.data.truth.rows[-1]:
+                yield "scores"
+            if problem.fit.varying and not problem.backtest:
+                yield "future_rates"
 
 
 REPORT = "report.html"
@@ -60,7 +61,7 @@ REPORT = "report.html"
 
 @dataclass(frozen=True)
 class Outputs:
-    """`disagreements` are those of the `warnings` that concern published figures."""
+    """`files` holds each file's text by its name. `disagreements` are the `warnings` about published figures."""
 
     files: dict[str, str]
     warnings: list[str]
@@ -68,7 +69,7 @@ class Outputs:
 
 
 @dataclass(frozen=True)
-class Extras:
+class ScenarioOutputs:
     """What its scenarios add to a study's outputs. The first of `summaries` is the study's own."""
 
     summaries: list[Summary] = field(default_factory=list)
@@ -82,9 +83,12 @@ def file_names(study: Study) -> list[str]:
     return [REPORT, INDEX, *(f"{name}.csv" for name in table_stems(study))]
 
 
-def outputs(study: Study, results: list[Result], extras: Extras, about: page.About | None = None) -> Outputs:
+def outputs(
+    study: Study, results: list[Result], scenarios: ScenarioOutputs, about: page.About | None = None
+) -> Outputs:
+    """The files of a solved study, its report and result.json among them. `about` is for a scenario or a group."""
     sections = {result.problem.section: result.to_dict() for result in results}
-    sections |= {"ensemble": extras.ensemble.to_dict()} if extras.ensemble else {}
+    sections |= {"ensemble": scenarios.ensemble.to_dict()} if scenarios.ensemble else {}
     compared, shown, differing = beside_published(study, sections, all(result.ok for result in results))
     skipped = [
         f"[{problem.section}] was not run, because the fit gave no model." for problem in study.problems[len(results) :]
@@ -92,15 +96,18 @@ def outputs(study: Study, results: list[Result], extras: Extras, about: page.Abo
     if len(answering(results)) < len(results):
         skipped.insert(0, f"The fit on all rows has no answer, but the backtest does not need it. {results[0].message}")
     own = [warning for result in results for warning in result.warnings]
-    warnings = list(dict.fromkeys([*study.warnings, *own, *skipped, *differing, *extras.warnings]))
-    files = {f"{name}.csv": to_csv(table) for name, table in _gathered(results).items()} | dict(extras.files)
+    warnings = list(dict.fromkeys([*study.warnings, *own, *skipped, *differing, *scenarios.warnings]))
+    files = {f"{name}.csv": to_csv(table) for name, table in _tables_by_stem(results).items()} | dict(scenarios.files)
     fit = results[0] if isinstance(results[0], FitResult) and results[0].ok else None
-    fit = study.later.result(fit) if fit and study.later else fit
-    paged = [*results, extras.ensemble] if extras.ensemble else results
-    files[REPORT] = page.page(study.title, paged, fit, warnings, shown, study.credit, extras.summaries, about)
+    fit = study.post_fit_overrides.result(fit) if fit and study.post_fit_overrides else fit
+    paged = [*results, scenarios.ensemble] if scenarios.ensemble else results
+    files[REPORT] = page.study_page(study.title, paged, fit, warnings, shown, study.credit, scenarios.summaries, about)
     index = {"title": study.title, "study": study.keys, "warnings": warnings, **sections}
-    optional: dict[str, Any] = {"published": compared, "scenarios": [each.to_dict() for each in extras.summaries[1:]]}
-    optional["changed_after_fit"] = bool(study.later)
+    optional: dict[str, Any] = {
+        "published": compared,
+        "scenarios": [each.to_dict() for each in scenarios.summaries[1:]],
+    }
+    optional["changed_after_fit"] = bool(study.post_fit_overrides)
     index |= {key: value for key, value in optional.items() if value}
     used = {name for r in results if isinstance(r, Optimised) for name in (r.backend, r.solver) if name}
     return Outputs(with_index(files, index, used - {"ipopt", "nnls", "sqp", "gauss_newton"}), warnings, differing)
@@ -109,7 +116,10 @@ def outputs(study: Study, results: list[Result], extras: Extras, about: page.Abo
 def beside_published(
     study: Study, sections: dict[str, Any], solved: bool
 ) -> tuple[dict[str, dict[str, Any]], page.Published | None, list[str]]:
-    """The published figures beside ours, for result.json and the page; and if all is `solved`, where they differ."""
+    """The published figures beside ours: for result.json, for the page, and as warnings where they differ.
+
+    `sections` are the results' objects in result.json. There are no warnings unless all is `solved`.
+    """
     if not study.published:
         return {}, None, []
     compared = study.published.compare(sections)
@@ -118,11 +128,12 @@ def beside_published(
     return compared, shown, _disagreements(compared, sections) if solved else []
 
 
-def _gathered(results: list[Result]) -> dict[str, pd.DataFrame]:
-    """Where a simulation and a plan both have a spread, the plan's keeps the plain name."""
+def _tables_by_stem(results: list[Result]) -> dict[str, pd.DataFrame]:
+    """Every result's tables. Where a simulation and a plan both have one, such as bands, the plan's keeps the name."""
     tables = {name: table for result in results for name, table in result.tables.items()}
-    for result in (result for result in results if isinstance(result, Simulation)):
-        tables |= {f"simulation_{name}": own for name, own in result.tables.items() if tables[name] is not own}
+    for result in results:
+        if isinstance(result, Simulation):
+            tables |= {f"simulation_{name}": own for name, own in result.tables.items() if tables[name] is not own}
     return tables
 
 
@@ -149,3 +160,20 @@ def _published_table(compared: dict[str, dict[str, Any]]) -> Table:
         for path, row in compared.items()
     ]
     return Table(["Figure", "Published", "Ours", "Agrees", "How it was computed"], rows)
+
+
+_FORMULA_MARKS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def to_csv(table: pd.DataFrame) -> str:
+    """Numbers keep every digit. A header stays text, and so do the names in a forecast's tables."""
+    named = [name for name, kind in table.dtypes.items() if kind.kind == "O" and isinstance(name, str)]
+    cells = {cell for name in named for cell in table[name].unique() if isinstance(cell, str)}
+    if risky := {cell: as_text(cell) for cell in cells if as_text(cell) != cell}:
+        table = table.replace(risky)
+    return str(table.to_csv(index=False, header=list(map(as_text, table.columns)), lineterminator="\n"))
+
+
+def as_text(cell: str) -> str:
+    """What a spreadsheet would run as a formula gets a leading apostrophe."""
+    return "'" + cell if cell.lstrip(" ").startswith(_FORMULA_MARKS) else cell

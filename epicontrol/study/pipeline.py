@@ -1,146 +1,203 @@
-"""The job of a whole study: with its scenarios, and for each of its groups."""
+"""From a study to its results: the job that solves it with its scenarios, and what those add to its folder."""
 
-import logging
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from numbers import Real
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 
-from epicontrol.errors import InputError, SolveError, explained
+from epicontrol.errors import SolveError
+from epicontrol.language.wording import few, listed, spelt
 from epicontrol.problems.results import ForecastResult, Result
-from epicontrol.report.fans import Fan
 from epicontrol.report.page import About
-from epicontrol.report.readings import answering
-from epicontrol.report.summary import Summary
-from epicontrol.report.summing import summed_up
-from epicontrol.study import scenario_outputs
+from epicontrol.report.summary import Summary, summed_up
 from epicontrol.study.file import Study
-from epicontrol.study.outputs import REPORT, Extras, file_names, outputs
-from epicontrol.study.scenarios import Scenario, folder_names, scenarios_of
+from epicontrol.study.folder import with_index
+from epicontrol.study.outputs import REPORT, Outputs, ScenarioOutputs, as_text, file_names, outputs, to_csv
+from epicontrol.study.scenarios import (
+    ONLY_SHOWN,
+    Scenario,
+    base_name,
+    ensemble_forecast,
+    leaves,
+    member_names,
+    unchanged_warnings,
+)
 from epicontrol.study.sequence import solve_scenarios, solving
-from epicontrol.work.jobs import Job, Named, answered, piece
+from epicontrol.work.jobs import Job
 
-log = logging.getLogger("epicontrol")
+if TYPE_CHECKING:  # It brings in all of forecasting, so it is loaded only for an ensemble.
+    from epicontrol.forecast.ensemble import Member
+SCENARIOS_TABLE, SCENARIOS_FOLDER = "scenarios.csv", "scenarios"
+ENSEMBLE_FILES = {"forecast": "ensemble.csv", "scores": "ensemble_scores.csv"}
+RANDOM_MEASURES = ("forecast.wis", "forecast.coverage")
+"""They rest on random draws, which move when an estimate is replaced even if nothing else does."""
+OPENING = 20
+"""Warnings whose first so many characters agree are of one kind."""
+NO_EFFECT = (
+    "Values apply after the fit, and a plan or a forecast goes on from the fitted state. "
+    "To fit again with them, set any key of fit as well."
+)
 
 
-class Whole(NamedTuple):
+class SolvedStudy(NamedTuple):
     """It is `complete` if every problem and every origin has an answer, in the study and in each scenario."""
 
     results: list[Result]
-    extras: Extras
+    scenarios: ScenarioOutputs
     complete: bool
 
 
-def whole(study: Study, scenarios: Sequence[Scenario], verbose: bool) -> Job[Whole]:
+class SolvedScenario(NamedTuple):
+    """What a worker sends back in place of a scenario's results. `member` is its part in any ensemble."""
+
+    summary: Summary
+    outputs: Outputs
+    complete: bool = False
+    member: "Member | None" = None
+
+
+def study_job(study: Study, scenarios: Sequence[Scenario], verbose: bool) -> Job[SolvedStudy]:
     results = yield from solving(study, verbose)
     if not scenarios:
-        return Whole(results, Extras(), complete(results))
-    answers = yield from solve_scenarios(study, results, scenarios, _packed_scenario, verbose)
-    packed = [own if isinstance(own, SolveError) else own[0] for own in answers]
-    theirs = all(not isinstance(own, SolveError) and own[1] for own in answers)
-    return Whole(results, scenario_outputs.gathered(study, results, scenarios, packed), complete(results) and theirs)
+        return SolvedStudy(results, ScenarioOutputs(), all_answered(results))
+    answers = yield from solve_scenarios(study, results, scenarios, _pack_scenario, verbose)
+    solved = [
+        _failed_scenario(scenario, answer) if isinstance(answer, SolveError) else answer
+        for scenario, answer in zip(scenarios, answers, strict=True)
+    ]
+    complete = all_answered(results) and all(each.complete for each in solved)
+    return SolvedStudy(results, _gather_scenarios(study, results, scenarios, solved), complete)
 
 
-def complete(results: Sequence[Result]) -> bool:
+def all_answered(results: Sequence[Result]) -> bool:
     return all(own.ok and not (isinstance(own, ForecastResult) and own.failed_origins) for own in results)
 
 
-def _packed_scenario(scenario: Scenario, results: list[Result]) -> tuple[scenario_outputs.Packed, bool]:
-    return scenario_outputs.pack(scenario, results), complete(results)
+def scenario_file_names(scenarios: Sequence[Scenario]) -> list[str]:
+    """Every file that the scenarios may add, known before anything is solved."""
+    if not scenarios:
+        return []
+    inner = [f"{SCENARIOS_FOLDER}/{each.folder}/{name}" for each in scenarios for name in file_names(each.study)]
+    return [SCENARIOS_TABLE, *inner, *(ENSEMBLE_FILES.values() if ensemble_forecast(scenarios[0].study) else ())]
 
 
-FOLDER, MOST_FANS = "groups", 4
+def _pack_scenario(scenario: Scenario, results: list[Result]) -> SolvedScenario:
+    about = About(_changes_text(scenario), f"../../{REPORT}", scenario.refits)
+    written = outputs(scenario.study, results, ScenarioOutputs(), about)
+    summary = summed_up(_blank_summary(scenario), results)
+    summary = replace(summary, warnings=tuple(written.warnings), page=f"{summary.folder}/{REPORT}")
+    member = _member(results) if ensemble_forecast(scenario.study) else None
+    return SolvedScenario(summary, written, all_answered(results), member)
 
 
-class Group(NamedTuple):
-    """A study with its scenarios, or what is wrong with them."""
+def _gather_scenarios(
+    study: Study, results: list[Result], scenarios: Sequence[Scenario], solved: Sequence[SolvedScenario]
+) -> ScenarioOutputs:
+    """Each scenario's own files, a table of them all, their warnings, and any ensemble of their forecasts."""
+    base = summed_up(Summary(base_name([scenario.name for scenario in scenarios]), "."), results)
+    others = [each.summary.beside(base) for each in solved]
+    files = {SCENARIOS_TABLE: to_csv(_table([base, *others]))}
+    files |= {f"{each.summary.folder}/{name}": text for each in solved for name, text in each.outputs.files.items()}
+    warnings = [
+        *(f'In "{each.summary.name}": {text}' for each in solved for text in each.outputs.disagreements),
+        *_unsolved_warnings(others),
+        *unchanged_warnings(scenarios),
+        *_no_effect_warnings(base, scenarios, others),
+        *_own_warnings(base, others),
+    ]
+    ensemble = None
+    if problem := ensemble_forecast(study):
+        from epicontrol.forecast.ensemble import combined
 
-    label: str
-    folder: str
-    asked: tuple[Study, list[Scenario]] | InputError
-
-    def file_names(self) -> list[str]:
-        if isinstance(self.asked, InputError):
-            return []
-        study, scenarios = self.asked
-        return [f"{self.folder}/{name}" for name in (*file_names(study), *scenario_outputs.names(scenarios))]
-
-
-class Part(NamedTuple):
-    """What is joined of a group's forecast, or of its ensemble."""
-
-    tables: Mapping[str, pd.DataFrame]
-    origins: tuple[object, ...]
-    failed_origins: tuple[object, ...]
-
-
-@dataclass(frozen=True)
-class Solved:
-    """`files` are named within its folder. `forecasts` are keyed as in result.json, and `fans` by target."""
-
-    summary: Summary
-    complete: bool = False
-    files: Mapping[str, str] = field(default_factory=dict)
-    forecasts: Mapping[str, Part] = field(default_factory=dict)
-    fans: Mapping[str, Fan] = field(default_factory=dict)
-    scenarios: Sequence[Summary] = ()
+        members = {base.name: _member(results)} | {each.summary.name: each.member for each in solved}
+        ensemble = combined(problem, {name: members[name] for name in member_names(problem, list(members)[1:])})
+        files |= {ENSEMBLE_FILES[name]: to_csv(table) for name, table in ensemble.tables.items()}
+        told = ensemble.warnings if ensemble.ok else [ensemble.message]
+        warnings += [f"In the ensemble: {text}" for text in told if text not in base.cautions]
+    return ScenarioOutputs([base, *others], files, warnings, ensemble)
 
 
-def checked_groups(studies: Mapping[str, Study | InputError]) -> list[Group]:
-    """A fault in the scenarios that leaves no group to solve is raised. Published figures concern the whole study."""
-    found, faults = [], []
-    for (label, study), name in zip(studies.items(), folder_names(studies, "group"), strict=True):
-        folder = f"{FOLDER}/{label if label.lower() == name else name}"
-        try:
-            asked = study if isinstance(study, InputError) else (replace(study, published=None), scenarios_of(study))
-        except InputError as error:
-            faults.append(asked := error)
-        found.append(Group(label, folder, asked))
-    if all(isinstance(group.asked, InputError) for group in found):
-        raise faults[0]
-    return found
+def _member(results: list[Result]) -> "Member | None":
+    from epicontrol.forecast.ensemble import Member
+
+    return next(filter(None, map(Member.of, results)), None)
 
 
-def solve_groups(groups: Sequence[Group], verbose: bool) -> Job[list[Solved]]:
-    """Bad input is raised only if every group has it."""
-    done = []
-
-    def one(group: Group) -> Job[Solved]:
-        study, scenarios = answered(group.asked)
-        solved = yield from whole(study, scenarios, verbose)
-        packed = yield from piece(_packed, Summary(group.label, group.folder), study, solved)
-        done.append(group.label)
-        log.info("%d of %d groups are done", len(done), len(groups))
-        return packed
-
-    answers = yield (Named(group.label, one(group)) for group in groups)
-    if all(isinstance(own, InputError) for own in answers):
-        raise next(own for own, group in zip(answers, groups, strict=True) if own is not group.asked)
-    return [_lost(*pair) if isinstance(pair[1], Exception) else pair[1] for pair in zip(groups, answers, strict=True)]
-
-
-def _lost(group: Group, error: Exception) -> Solved:
-    error = InputError(error.message, error.key) if isinstance(error, InputError) else error
-    return Solved(Summary(group.label, "", status="failed", message=str(explained(error))))
-
-
-def _packed(blank: Summary, study: Study, solved: Whole) -> Solved:
-    written = outputs(study, solved.results, solved.extras, About("", f"../../{REPORT}", refits=True, group=True))
-    summary = replace(summed_up(blank, answering(solved.results)), warnings=tuple(written.warnings))
-    summary = replace(summary, status="partial") if summary.ok and not solved.complete else summary
-    results = dict(_forecasts(solved))
-    shown = [result for result in results.values() if result.ok]
-    return Solved(
-        replace(summary, page=f"{blank.folder}/{REPORT}"),
-        solved.complete,
-        written.files,
-        {key: Part(own.tables, own.origins, own.failed_origins) for key, own in results.items()},
-        Fan.each(shown[-1], MOST_FANS) if shown else {},
-        [replace(each, curves={}) for each in solved.extras.summaries],
+def _blank_summary(scenario: Scenario) -> Summary:
+    return Summary(
+        scenario.name, f"{SCENARIOS_FOLDER}/{scenario.folder}", _changes_text(scenario), scenario.point, scenario.refits
     )
 
 
-def _forecasts(solved: Whole) -> Iterator[tuple[str, ForecastResult]]:
-    yield from (("forecast", own) for own in solved.results if isinstance(own, ForecastResult))
-    yield from [("ensemble", solved.extras.ensemble)] if solved.extras.ensemble else ()
+def _changes_text(scenario: Scenario) -> str:
+    own = ((place, value) for place, value in leaves(scenario.changes) if place[0] not in ONLY_SHOWN)
+    return "; ".join(f"{'.'.join(place)} = {spelt(value)}" for place, value in own)
+
+
+def _failed_scenario(scenario: Scenario, error: SolveError) -> SolvedScenario:
+    study, found = scenario.study, {"status": "failed", "message": str(error)}
+    index = {"title": study.title, "study": study.keys, "warnings": []}
+    files = with_index({}, index | {problem.section: found for problem in study.problems}, set())
+    return SolvedScenario(
+        replace(_blank_summary(scenario), status="failed", message=str(error)), Outputs(files, [], [])
+    )
+
+
+def _unsolved_warnings(summaries: Sequence[Summary]) -> Iterator[str]:
+    for status, words in (
+        ("infeasible", "No way to meet the limits was found in"),
+        ("failed", "No answer was found for"),
+    ):
+        if own := [f'"{each.name}"' for each in summaries if each.status == status]:
+            yield f"{words} {few(own, 5)}."
+
+
+def _own_warnings(base: Summary, summaries: Sequence[Summary]) -> Iterator[str]:
+    """The scenarios' warnings of each kind that the base study lacks, each kind once."""
+    kinds: dict[str, dict[str, str]] = {}
+    for each in summaries:
+        for text in each.cautions:
+            kinds.setdefault(text[:OPENING], {}).setdefault(each.name, text)
+    for kind, own in kinds.items():
+        if not any(text.startswith(kind) for text in base.cautions):
+            (name, text), *others = own.items()
+            likewise = few(f'"{other}"' for other, _ in others) if others else ""
+            yield f'In "{name}": {text} Likewise in {likewise}.' if others else f'In "{name}": {text}'
+
+
+def _no_effect_warnings(base: Summary, scenarios: Sequence[Scenario], summaries: Sequence[Summary]) -> Iterator[str]:
+    """Of scenarios that change the model, and yet none of the base study's measures."""
+
+    def same(other: Summary) -> bool:
+        pairs = (
+            (own.value, other.value(key)) for key, own in base.measures.items() if not key.startswith(RANDOM_MEASURES)
+        )
+        alike = all(theirs is not None and math.isclose(ours, theirs, rel_tol=1e-6) for ours, theirs in pairs)
+        return base.ok and other.ok and alike
+
+    pairs = [(own, summary) for own, summary in zip(scenarios, summaries, strict=True) if not own.same]
+    pairs = [(own, summary) for own, summary in pairs if "model" in own.changes]
+    scanned = [same(summary) for scenario, summary in pairs if scenario.point]
+    unmoved = [f'"{scenario.name}"' for scenario, summary in pairs if not scenario.point and same(summary)]
+    if scanned and all(scanned):
+        unmoved.append("the scan")
+    if unmoved:
+        after_a_fit = any(own.study.post_fit_overrides and same(summary) for own, summary in pairs)
+        yield f"No figure changes in {listed(unmoved)}. {NO_EFFECT if after_a_fit else 'Check the keys that it sets.'}"
+
+
+def _table(summaries: Sequence[Summary]) -> pd.DataFrame:
+    def cell(value: Any) -> Any:
+        return value if isinstance(value, Real) else as_text(spelt(value))
+
+    scanned = dict.fromkeys(key for each in summaries for key in each.point)
+    rows = [
+        {"scenario": as_text(each.name), "folder": each.folder}
+        | {key: cell(each.point[key]) if key in each.point else None for key in scanned}
+        | {"status": each.status, **each.numbers()}
+        for each in summaries
+    ]
+    return pd.DataFrame(rows).assign(message=[as_text(each.message) for each in summaries])

@@ -1,4 +1,4 @@
-"""A scenario's model, applied after a fit."""
+"""A scenario that keeps its study's fit: its model takes over from the fitted one where the data end."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -16,14 +16,17 @@ from epicontrol.problems.results import FitResult
 
 @dataclass(frozen=True)
 class PostFitOverrides:
-    """`model` takes each of the fit's estimates, except for those that it has been `given`."""
+    """A scenario's `model`. It takes the fit's estimates, except of the names that it has been `given` values for."""
 
     model: Model
     given: frozenset[str]
 
     def problem(self, fit: Fit) -> Fit:
-        """A fit that is bound and never solved, so it may have nothing left to estimate."""
-        kept = {key: self._kept(getattr(fit, key)) for key in ("estimate", "varying")}
+        """`fit` with this model.
+
+        It is only bound and never solved, so it is not validated: nothing may be left to estimate.
+        """
+        kept = {key: self._still_estimated(getattr(fit, key)) for key in ("estimate", "varying")}
         names = {stem(name) for own in kept.values() for name in own}
         guesses = {
             key: {**getattr(self.model, key), **{n: own for n, own in getattr(fit.model, key).items() if n in names}}
@@ -33,7 +36,7 @@ class PostFitOverrides:
         return Fit.model_construct(**keys)
 
     def result(self, fit: FitResult) -> FitResult:
-        """The same past, from which a forecast goes on with this model."""
+        """`fit` with the same run and end state, from which a forecast goes on with this model."""
         assert fit.solution
         solution = self._fitted(fit.solution, bound := self.problem(fit.problem).bind())
         decisions = solution.decisions
@@ -42,14 +45,17 @@ class PostFitOverrides:
         return replace(
             fit,
             solution=solution,
-            parameters=self._kept(fit.parameters),
-            varying=self._kept(fit.varying),
+            parameters=self._still_estimated(fit.parameters),
+            varying=self._still_estimated(fit.varying),
             **reported_r0(structure, system),
             rt=None,
         )
 
     def plan(self, problem: Control, fit: FitResult) -> Control:
-        """One that starts once the fit has ended begins from the fitted state, as a forecast does."""
+        """`problem` on the overridden `fit`'s model.
+
+        If it starts after the fit ends, it begins from the fitted state.
+        """
         model, clock = fit.model, fit.problem.clock
         assert problem.start is not None and fit.end is not None
         if clock.time(problem.start) >= clock.time(fit.end):
@@ -58,7 +64,7 @@ class PostFitOverrides:
 
     def _fitted(self, fitted: Fitted, bound: BoundFit) -> Fitted:
         def kept(found: Decisions) -> Decisions:
-            return Decisions({name: found.constants[name] for name in bound.names}, self._kept(found.policy))
+            return Decisions({name: found.constants[name] for name in bound.names}, self._still_estimated(found.policy))
 
         members = tuple(self._fitted(member, bound) for member in fitted.members)
         rivals = {name: kept(own) for name, own in fitted.rivals.items()}
@@ -71,5 +77,5 @@ class PostFitOverrides:
             source=fitted.source or fitted,
         )
 
-    def _kept(self, table: Any) -> FrozenDict[Any]:
+    def _still_estimated(self, table: Any) -> FrozenDict[Any]:
         return FrozenDict({name: own for name, own in table.items() if stem(name) not in self.given})

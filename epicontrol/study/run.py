@@ -1,4 +1,4 @@
-"""Runs what a study file holds, and writes its folder of results."""
+"""`epicontrol run`: solves what a study file holds, writes its folder of results, and says what it found."""
 
 import logging
 from collections.abc import Iterator, Mapping, Sequence
@@ -10,10 +10,11 @@ from typing import NamedTuple
 from epicontrol.data.files import recording_reads
 from epicontrol.errors import InputError
 from epicontrol.report.summary import LAST, Summary
-from epicontrol.study import folder, scenario_outputs
+from epicontrol.study import folder, pipeline
 from epicontrol.study.file import Study, in_file, read_groups, read_keys
-from epicontrol.study.outputs import REPORT, Extras, Outputs, file_names, outputs
-from epicontrol.study.pipeline import Whole, complete, whole
+from epicontrol.study.groups import checked_groups, group_file_names, groups_job, groups_outputs
+from epicontrol.study.outputs import REPORT, Outputs, ScenarioOutputs, file_names, outputs
+from epicontrol.study.pipeline import SolvedStudy, all_answered, study_job
 from epicontrol.study.scenarios import scenarios_of
 from epicontrol.study.sequence import backtest_of, solve_all
 from epicontrol.work.jobs import run
@@ -24,9 +25,14 @@ log = logging.getLogger("epicontrol")
 
 GOOD, BAD, WARNING = "green", "red", "yellow"
 MOST_GROUPS, MOST_WARNINGS = 12, 8
+PIECES = ".pieces"
+ANY_PIECE = f"{PIECES}/any"
+"""Stands for the kept pieces when the output folder is checked."""
 
 
 class Line(NamedTuple):
+    """One line for the terminal: a bold `label` in some `colour`, and a message."""
+
     label: str
     message: str
     colour: str = ""
@@ -36,24 +42,24 @@ class Line(NamedTuple):
         return self.colour == BAD
 
 
-def resumed(store: Store) -> Iterator[Line]:
+def _resumed_lines(store: Store) -> Iterator[Line]:
     if store.reused:
         yield Line("Resumed", f"{store.reused:,} of {store.used:,} pieces were kept from an earlier run.")
 
 
-def of_study(solved: Whole, warnings: Sequence[str]) -> Iterator[Line]:
+def _study_lines(solved: SolvedStudy, warnings: Sequence[str]) -> Iterator[Line]:
     for result in solved.results:
         how = f", by {method}" if (method := getattr(result, "method", None)) else ""
         label = f"{result.problem.section.capitalize()} ({result.status}{how}, {result.seconds:.1f} s)"
         yield Line(label, result.message, GOOD if result.ok else BAD)
-    yield from (_line("Scenario", each, each.brief) for each in solved.extras.summaries[1:])
-    if (ensemble := solved.extras.ensemble) and ensemble.ok:
+    yield from (_line("Scenario", each, each.brief) for each in solved.scenarios.summaries[1:])
+    if (ensemble := solved.scenarios.ensemble) and ensemble.ok:
         yield Line("Ensemble", ensemble.message, GOOD)
     yield from (Line("Warning", text, WARNING) for text in warnings)
 
 
-def of_groups(summaries: Sequence[Summary], answer: str, warnings: Sequence[str]) -> Iterator[Line]:
-    """Of many groups, only the warnings name any. They begin with those that have no answer."""
+def group_lines(summaries: Sequence[Summary], answer: str, warnings: Sequence[str]) -> Iterator[Line]:
+    """A line for each group unless they are many, the overall `answer`, and the first warnings."""
     for each in summaries if len(summaries) <= MOST_GROUPS else ():
         unscored = next(iter(each.measures), "").startswith(LAST)
         yield _line("Group", each, each.message if unscored else each.brief)
@@ -65,11 +71,6 @@ def of_groups(summaries: Sequence[Summary], answer: str, warnings: Sequence[str]
 
 def _line(kind: str, summary: Summary, message: str) -> Line:
     return Line(f'{kind} "{summary.name}" ({summary.status})', message, GOOD if summary.ok else BAD)
-
-
-PIECES = ".pieces"
-KEPT = [f"{PIECES}/any"]
-"""Stands for the pieces, when the output folder is checked."""
 
 
 @dataclass(frozen=True)
@@ -90,12 +91,12 @@ def run_study(
         written, said, ok = running.one(only) if isinstance(only, Study) else running.groups(studies)
         notes = [Line("Note", note, WARNING) for note in folder.write(out, written.files, read)]
         store.prune()
-    return Finished([*resumed(store), *said, *notes, Line("Report", str(out / REPORT))], ok)
+    return Finished([*_resumed_lines(store), *said, *notes, Line("Report", str(out / REPORT))], ok)
 
 
 @dataclass(frozen=True)
 class _Run:
-    """Each way of running gives the files, the lines to print, and whether every part has an answer."""
+    """One run's settings. `one` and `groups` each give the files, the lines to print, and whether all has an answer."""
 
     path: Path
     out: Path
@@ -108,34 +109,33 @@ class _Run:
         with in_file(self.path):
             scenarios = scenarios_of(study)
         many = bool(scenarios or backtest_of(study))
-        names = [*file_names(study), *scenario_outputs.names(scenarios), *(KEPT if many else [])]
+        names = [*file_names(study), *pipeline.scenario_file_names(scenarios), *([ANY_PIECE] if many else [])]
         folder.require_usable(self.out, names, self.read)
         with in_file(self.path):
             if many or self.executor:
-                solved = run(whole(study, scenarios, self.verbose), self.executor, self.store if many else None)
+                solved = run(study_job(study, scenarios, self.verbose), self.executor, self.store if many else None)
             else:
-                solved = Whole(results := solve_all(study, self.verbose), Extras(), complete(results))
+                solved = SolvedStudy(
+                    results := solve_all(study, self.verbose), ScenarioOutputs(), all_answered(results)
+                )
         log.info("Writing the report")
-        extras = replace(solved.extras, warnings=[*solved.extras.warnings, *self._deaths()])
-        written = outputs(study, solved.results, extras)
-        return written, list(of_study(solved, written.warnings)), solved.complete
+        scenario_outputs = replace(solved.scenarios, warnings=[*solved.scenarios.warnings, *self._death_warnings()])
+        written = outputs(study, solved.results, scenario_outputs)
+        return written, list(_study_lines(solved, written.warnings)), solved.complete
 
     def groups(self, studies: Mapping[str, Study | InputError]) -> tuple[Outputs, list[Line], bool]:
-        from epicontrol.study import group_outputs
-        from epicontrol.study.pipeline import checked_groups, solve_groups
-
         with in_file(self.path):
             keys, groups = read_keys(self.path), checked_groups(studies)
-        folder.require_usable(self.out, [*group_outputs.names(groups), *KEPT], self.read)
+        folder.require_usable(self.out, [*group_file_names(groups), ANY_PIECE], self.read)
         with in_file(self.path):
-            solved = run(solve_groups(groups, self.verbose), self.executor, self.store)
+            solved = run(groups_job(groups, self.verbose), self.executor, self.store)
         log.info("Writing the report")
         study = next(own for own in studies.values() if isinstance(own, Study))
-        written, answer = group_outputs.outputs(study, keys, solved, list(self._deaths()))
-        said = of_groups([group.summary for group in solved], answer, written.warnings)
+        written, answer = groups_outputs(study, keys, solved, list(self._death_warnings()))
+        said = group_lines([group.summary for group in solved], answer, written.warnings)
         return written, list(said), all(group.complete for group in solved)
 
-    def _deaths(self) -> Iterator[str]:
+    def _death_warnings(self) -> Iterator[str]:
         if deaths := len(getattr(self.executor, "deaths", ())):
             count = f"{deaths} workers were" if deaths > 1 else "A worker was"
             yield f"{count} killed. Each piece of work that this cut short was tried again."

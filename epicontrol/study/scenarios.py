@@ -1,4 +1,8 @@
-"""`[scenarios]` and `[scan]`, each read into a study of its own and checked before anything is solved."""
+"""`[scenarios]` and `[scan]`: each is laid over the study's keys, read as a study of its own, and checked before any
+solving.
+
+Tables merge key by key, and anything else is replaced.
+"""
 
 import logging
 import math
@@ -13,81 +17,56 @@ from typing import Any
 
 from epicontrol.data.names import slug
 from epicontrol.errors import InputError, at_key, nearest
-from epicontrol.language.declaration import flat_name, named, require_known, require_table
+from epicontrol.language.declaration import flat_name, named, require_known, require_table, words_in
+from epicontrol.language.distribution import Distribution
+from epicontrol.language.expression.parse import normalise
 from epicontrol.language.expression.tree import stem
 from epicontrol.language.wording import few, listed, short_key, spelt
+from epicontrol.model.catalogue import override_flows
 from epicontrol.model.model import Model
 from epicontrol.problems.forecast import Forecast
 from epicontrol.problems.problem import require_size
 from epicontrol.study.file import KEYS, VARIANTS, Study, study_from
-from epicontrol.study.merge import Place, leaves, merged, nested, parts, words_in
 
 log = logging.getLogger("epicontrol")
-
-
-LONGEST = 48
-RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)")
-"""Windows takes these for devices."""
-
-
-def folder_names(names: Iterable[str], kind: str = "scenario") -> Iterator[str]:
-    taken: set[str] = set()
-    for plain in (_cleaned(name, kind) for name in names):
-        name = next(name for name in chain([plain], (f"{plain}-{n}" for n in count(2))) if name not in taken)
-        taken.add(name)
-        yield name
-
-
-def _cleaned(name: str, kind: str) -> str:
-    """Its letters and digits, in lower case. Only a decimal point is kept of the marks."""
-    words = re.findall(r"(?:\w|(?<=\d)\.(?=\d))+", unicodedata.normalize("NFKC", name.casefold()).lower())
-    stem = "-".join(words)[:LONGEST].strip("-.")
-    return f"{kind}-{stem}".strip("-") if not stem or RESERVED.match(stem) else stem
-
-
-def base_name(scenarios: Collection[str]) -> str:
-    name = "base"
-    while name in scenarios:
-        name = f"({name})"
-    return name
-
-
-def with_ensemble(study: Study) -> Forecast | None:
-    """The study's forecast, if it asks for an ensemble."""
-    return next((own for own in study.problems if isinstance(own, Forecast) and own.ensemble), None)
-
-
-def member_names(problem: Forecast, scenarios: Collection[str]) -> list[str]:
-    return list(problem.ensemble) if isinstance(problem.ensemble, tuple) else [base_name(scenarios), *scenarios]
-
-
-def require_members(base: Study, scenarios: Mapping[str, Study]) -> None:
-    problem, studies = with_ensemble(base), {base_name(scenarios): base, **scenarios}
-    forecasts = {name: own for name, study in studies.items() for own in study.problems if isinstance(own, Forecast)}
-    for name in (name for name, own in forecasts.items() if own.ensemble != (problem.ensemble if problem else False)):
-        message = "An ensemble is of the whole study. Set this in its own [forecast], and name the members there."
-        raise InputError(message, ("scenarios", name, "forecast", "ensemble"))
-    if not problem:
-        return
-    from epicontrol.forecast.ensemble import require_alike
-
-    with at_key("forecast", "ensemble"):
-        if not scenarios:
-            raise InputError('Its members are scenarios. Add one, such as [scenarios.other] with fit.method = "...".')
-        for name in (name for name in member_names(problem, scenarios) if name not in studies):
-            raise InputError(f"There is no scenario '{name}'. {nearest(name, studies)}")
-        require_alike(problem, {name: forecasts[name] for name in member_names(problem, scenarios)})
 
 
 MAX_SCENARIOS = 400
 ONLY_SHOWN = ("title", "published")
 AFTER_THE_FIT = {"parameters", "compartments", "controls", "uncertain", "definitions", "infections"}
 """The keys of a model that a scenario can change and keep the fit."""
+LONGEST_FOLDER = 48
+RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)")
+"""Windows takes these for devices."""
+
+Place = tuple[str, ...]
+"""The path of a key in a study, such as ("model", "parameters", "beta"). In a rule, "*" stands for any name."""
+
+SHORTHANDS: dict[Place, str] = {
+    ("model", "controls", "*"): "bounds",
+    ("fit", "estimate", "*"): "bounds",
+    ("fit", "varying", "*"): "bounds",
+    ("fit", "observe", "*"): "value",
+}
+"""Where a bare value stands for a table that holds it under one key."""
+SOURCES = {"path", "dataset", "values"}
+KINDS: dict[Place, set[str]] = {
+    ("model", "parameters", "*"): {"steps", *SOURCES},
+    ("model", "compartments", "*"): SOURCES,
+    ("model", "controls", "*", "history"): {"steps", "column", "feedback"},
+    ("model", "uncertain", "*"): set(Distribution.model_fields),
+}
+"""Keys that say what kind of thing a table is. A table of another kind takes the old one's place whole."""
+EXCLUSIVE: dict[Place, set[str]] = {("control",): {"minimize", "maximize"}, ("data",): SOURCES}
+"""Keys of which a table holds one."""
 
 
 @dataclass(frozen=True)
 class Scenario:
-    """`point` holds a scan's values by their keys. It is the `same` if it asks just what the base study does."""
+    """A variant of a study. `changes` are the keys that it sets, and `point` a scan's values by their dotted keys.
+
+    It is the `same` if it asks just what the base study does, and `refits` if it cannot keep the base study's fit.
+    """
 
     name: str
     folder: str
@@ -104,7 +83,7 @@ def scenarios_of(base: Study) -> list[Scenario]:
             raise InputError('Give each a table of its own, under its name in quotes: [scenarios."no vaccine"].')
         require_size(len(tables), MAX_SCENARIOS, "scenarios", "Split the study.")
     with at_key("scan"):
-        points = _points(require_table(base.keys.get("scan", {})), others=len(tables))
+        points = _scan_points(require_table(base.keys.get("scan", {})), others=len(tables))
     for name in tables:
         with at_key("scenarios", name):
             _check_name(name, points)
@@ -113,8 +92,8 @@ def scenarios_of(base: Study) -> list[Scenario]:
         log.info("Checking the scenario %s", name)
         with _in_scenario(name, scanned=name in points):
             changes = nested(require_table(keys[name]))
-            study = _study(base, name, changes)
-        same, refits = _same(study, base), study.fit is not base.fit
+            study = _scenario_study(base, name, changes)
+        same, refits = _repeats_base(study, base), study.fit is not base.fit
         found.append(Scenario(name, folder, study, changes, points.get(name, {}), same, refits))
     require_members(base, {each.name: each.study for each in found})
     return found
@@ -127,16 +106,17 @@ def _check_name(name: str, points: Mapping[str, Any]) -> None:
         raise InputError("The scan makes a scenario of this name. Choose another.")
 
 
-def _points(scan: Mapping[str, Any], others: int) -> dict[str, dict[str, Any]]:
-    """Each combination of the values, by its name."""
-    for place in (place for place, own in leaves(scan) if place[-1] == "from" and not isinstance(own, list)):
-        raise InputError("A scan takes no range. List the values, as in [50, 100, 150].", (_dotted(place[:-1]),))
-    axes = {(*parts(place[0]), *place[1:]): values for place, values in leaves(scan)}
+def _scan_points(scan: Mapping[str, Any], others: int) -> dict[str, dict[str, Any]]:
+    """Each combination of the scanned values, by its scenario's name. `others` counts the named scenarios."""
+    for place, value in leaves(scan):
+        if place[-1] == "from" and not isinstance(value, list):
+            raise InputError("A scan takes no range. List the values, as in [50, 100, 150].", (_dotted(place[:-1]),))
+    axes = {(*_key_parts(place[0]), *place[1:]): values for place, values in leaves(scan)}
     for place, values in axes.items():
         if not isinstance(values, list) or not values:
             raise InputError('List the values to try, as in "model.parameters.cap" = [50, 100].', (_dotted(place),))
-        for text in (text for text, times in Counter(map(spelt, values)).items() if times > 1):
-            raise InputError(f"{text} is listed twice. Keep one.", (_dotted(place),))
+        if repeated := [text for text, times in Counter(map(spelt, values)).items() if times > 1]:
+            raise InputError(f"{repeated[0]} is listed twice. Keep one.", (_dotted(place),))
     count = math.prod(map(len, axes.values())) if axes else 0
     require_size(min(count, 10**300) + others, MAX_SCENARIOS, "scenarios", "Scan fewer values, or fewer keys.")
     keys = list(map(_dotted, axes))
@@ -150,6 +130,7 @@ def _dotted(place: Place) -> str:
 
 @contextmanager
 def _in_scenario(name: str, scanned: bool) -> Iterator[None]:
+    """Place any InputError raised inside under the scenario's table, or under the scan's."""
     try:
         yield
     except InputError as error:
@@ -158,24 +139,26 @@ def _in_scenario(name: str, scanned: bool) -> Iterator[None]:
         raise
 
 
-def _study(base: Study, name: str, changes: Mapping[str, Any]) -> Study:
-    for key in (key for key in changes if key not in KEYS):
-        if table := "model.parameters" if key in base.model.parameters else "model" * (key in Model.model_fields):
+def _scenario_study(base: Study, name: str, changes: Mapping[str, Any]) -> Study:
+    """The `base` study with the `changes` laid over it. It keeps the base's fit unless they bear on that."""
+    for key in changes:
+        if key not in KEYS and (key in base.model.parameters or key in Model.model_fields):
+            table = "model.parameters" if key in base.model.parameters else "model"
             raise InputError(f"Write the whole key, as in the study: {table}.{key}.", (key,))
     require_known(changes, [key for key in KEYS if key not in VARIANTS])
     inherited = {key: value for key, value in base.keys.items() if key not in (*VARIANTS, *ONLY_SHOWN)}
     if base.published and "published" in changes:
         inherited["published"] = {"citation": base.published.citation}
     _refuse_other_groups(base, changes.get("data"))
-    keys = merged(inherited, changes)
+    keys = overlay(inherited, changes)
     with at_key("model"):
         model = require_table(changes.get("model", {}))
-    values = _set_in(model, "model", ("parameters", "compartments", "uncertain"))
+    values = _names_set(model, "model", ("parameters", "compartments", "uncertain"))
     _refuse_unknown_names(base, changes)
     title = f"{base.title}: {name}"
     if base.fit and not _refits(base, changes):
         return study_from(keys, base.folder, title, base, base.fit, values if model else None)
-    guesses = _set_in(changes.get("fit", {}), "fit", ("estimate", "varying"))
+    guesses = _names_set(changes.get("fit", {}), "fit", ("estimate", "varying"))
     study = study_from(keys, base.folder, title, base)
     if given := (values - guesses) & _estimated(study):
         warning = (
@@ -194,13 +177,13 @@ def _refuse_other_groups(base: Study, data: Any) -> None:
     if "by" in data:
         raise InputError("The groups are the same in every scenario. Set this in [data].", ("data", "by"))
     by, where = base.keys.get("data", {}).get("by"), data.get("where")
-    for name in where if by and isinstance(where, Mapping) else ():
-        if slug(name) == slug(str(by)):
-            message = f"Every scenario is solved for each {by}. To keep fewer, set this in [data]."
-            raise InputError(message, ("data", "where", name))
+    if by and isinstance(where, Mapping) and (same := [name for name in where if slug(name) == slug(str(by))]):
+        message = f"Every scenario is solved for each {by}. To keep fewer, set this in [data]."
+        raise InputError(message, ("data", "where", same[0]))
 
 
-def _set_in(table: Any, section: str, keys: Iterable[str]) -> frozenset[str]:
+def _names_set(table: Any, section: str, keys: Iterable[str]) -> frozenset[str]:
+    """The names, without any stratum, that a scenario's `table` for `section` sets under these `keys`."""
     names: set[str] = set()
     for key in keys:
         with at_key(section):
@@ -211,18 +194,16 @@ def _set_in(table: Any, section: str, keys: Iterable[str]) -> frozenset[str]:
 
 
 def _refits(base: Study, changes: Mapping[str, Any]) -> bool:
-    """A definition that the flows or the fit read is a part of them."""
+    """Whether the `changes` bear on the fit. A definition does if the flows or the fit read it."""
     model = changes.get("model", {})
     if changes.keys() & {"data", "fit", "seed"} or model.keys() - AFTER_THE_FIT:
         return True
-    read, definitions = words_in([*base.model.flows.values(), base.keys["fit"]]), base.model.definitions
-    while more := words_in([definitions[name] for name in read & definitions.keys()]) - read:
-        read |= more
-    return bool(read & _set_in(model, "model", ["definitions"]))
+    read = words_in([base.model.flows, base.keys["fit"]], base.model.definitions)
+    return bool(read & _names_set(model, "model", ["definitions"]))
 
 
 def _refuse_unknown_names(base: Study, changes: Mapping[str, Any]) -> None:
-    """A name that the study lacks and the scenario never uses is a slip, which would change nothing."""
+    """Refuse a name that the study lacks and the scenario never uses: a slip, which would change nothing."""
     model, declared = changes.get("model", {}), base.model
     if "use" in model:
         return
@@ -231,16 +212,23 @@ def _refuse_unknown_names(base: Study, changes: Mapping[str, Any]) -> None:
     values = [*declared.parameters, *declared.uncertain]
     known = {key: list(getattr(declared, key)) for key in ("compartments", "controls", "definitions")}
     for key, names in {"parameters": values, "uncertain": values, **known}.items():
-        for name in sorted(_set_in(model, "model", [key]) - {*names, *used}):
+        if name := min(_names_set(model, "model", [key]) - {*names, *used}, default=None):
             message = f"The study has no such name, and nothing in the scenario uses it. {nearest(name, names)}"
             raise InputError(message, ("model", key, name))
 
 
-def _same(study: Study, base: Study) -> bool:
-    """A value that repeats the base's first guess still takes the place of its estimate."""
+def _repeats_base(study: Study, base: Study) -> bool:
+    """Whether a scenario asks just what the base does.
+
+    A value for an estimate differs, even if it is the first guess.
+    """
     apart = ("model", *VARIANTS, *ONLY_SHOWN)
     ours, theirs = ({key: own for key, own in each.keys.items() if key not in apart} for each in (study, base))
-    return ours == theirs and study.model == base.model and not (study.later and study.later.given & _estimated(study))
+    return (
+        ours == theirs
+        and study.model == base.model
+        and not (study.post_fit_overrides and study.post_fit_overrides.given & _estimated(study))
+    )
 
 
 def unchanged_warnings(scenarios: Iterable[Scenario]) -> Iterator[str]:
@@ -258,3 +246,146 @@ def unchanged_warnings(scenarios: Iterable[Scenario]) -> Iterator[str]:
 
 def _estimated(study: Study) -> set[str]:
     return set(map(stem, {**study.fit.estimate, **study.fit.varying})) if study.fit else set()
+
+
+def folder_names(names: Iterable[str], kind: str = "scenario") -> Iterator[str]:
+    """A distinct folder for each name, safe on any file system. `kind` stands in for a name with no letters."""
+    taken: set[str] = set()
+    for plain in (_folder_name(name, kind) for name in names):
+        name = next(name for name in chain([plain], (f"{plain}-{n}" for n in count(2))) if name not in taken)
+        taken.add(name)
+        yield name
+
+
+def _folder_name(name: str, kind: str) -> str:
+    """The name's letters and digits in lower case, joined by hyphens. A decimal point is kept."""
+    words = re.findall(r"(?:\w|(?<=\d)\.(?=\d))+", unicodedata.normalize("NFKC", name.casefold()).lower())
+    stem = "-".join(words)[:LONGEST_FOLDER].strip("-.")
+    return f"{kind}-{stem}".strip("-") if not stem or RESERVED.match(stem) else stem
+
+
+def base_name(scenarios: Collection[str]) -> str:
+    """What to call the base study: "base", unless one of the `scenarios` has that name."""
+    name = "base"
+    while name in scenarios:
+        name = f"({name})"
+    return name
+
+
+def ensemble_forecast(study: Study) -> Forecast | None:
+    """The study's forecast, if it asks for an ensemble."""
+    return next((own for own in study.problems if isinstance(own, Forecast) and own.ensemble), None)
+
+
+def member_names(problem: Forecast, scenarios: Collection[str]) -> list[str]:
+    return list(problem.ensemble) if isinstance(problem.ensemble, tuple) else [base_name(scenarios), *scenarios]
+
+
+def require_members(base: Study, scenarios: Mapping[str, Study]) -> None:
+    """Refuse an ensemble whose members do not exist or cannot be averaged, or that a scenario asks for."""
+    problem, studies = ensemble_forecast(base), {base_name(scenarios): base, **scenarios}
+    forecasts = {name: own for name, study in studies.items() for own in study.problems if isinstance(own, Forecast)}
+    for name, forecast in forecasts.items():
+        if forecast.ensemble != (problem.ensemble if problem else False):
+            message = "An ensemble is of the whole study. Set this in its own [forecast], and name the members there."
+            raise InputError(message, ("scenarios", name, "forecast", "ensemble"))
+    if not problem:
+        return
+    from epicontrol.forecast.ensemble import require_alike
+
+    with at_key("forecast", "ensemble"):
+        if not scenarios:
+            raise InputError('Its members are scenarios. Add one, such as [scenarios.other] with fit.method = "...".')
+        members = member_names(problem, scenarios)
+        if unknown := [name for name in members if name not in studies]:
+            raise InputError(f"There is no scenario '{unknown[0]}'. {nearest(unknown[0], studies)}")
+        require_alike(problem, {name: forecasts[name] for name in members})
+
+
+def overlay(old: Any, new: Any, place: Place = ()) -> Any:
+    """The `new` value laid over the `old`, at `place` in a study."""
+    if place[1:] == ("method",) and isinstance(new, Mapping):
+        old = old if isinstance(old, Mapping) else {"name": old or "collocation"}
+        old = old if new.get("name") in (None, old.get("name", "collocation")) else {}
+    if old is not None and (key := _rule_at(SHORTHANDS, place)):
+        old, new = (value if isinstance(value, Mapping) else {key: value} for value in (old, new))
+    if not isinstance(old, Mapping) or not isinstance(new, Mapping) or _replaces(old, new, place):
+        return new
+    if place == ("model", "flows"):
+        with at_key("model"):
+            return override_flows(dict(old), new)
+    if place[:2] == ("control", "policy") and len(place) == 3:
+        old, new = _shapes_to_merge(old, new)
+    exclusive, spelt = EXCLUSIVE.get(place, set()), {normalise(key): key for key in old}
+    found = {
+        key: value for key, value in old.items() if key not in exclusive or key in new or not exclusive & new.keys()
+    }
+    for key, value in new.items():
+        key = spelt.get(normalise(key), key)
+        found[key] = overlay(old.get(key), value, (*place, key))
+    return _without_settled_uncertainty(found, new) if place == ("model",) else found
+
+
+def nested(table: Mapping[str, Any]) -> dict[str, Any]:
+    """With each key such as "model.parameters.cap" written out as tables."""
+    found: dict[str, Any] = {}
+    for key, value in table.items():
+        for part in reversed(_key_parts(key)):
+            value = {part: value}
+        found = _disjoint_union(found, value, key)
+    return found
+
+
+def _key_parts(key: str) -> Place:
+    """The parts of a dotted key. A part that holds a dot is in quotes."""
+    found = re.findall(r"""\s*(?:"([^"]*)"|'([^']*)'|([^.]+))\s*\.?""", key)
+    return tuple("".join(groups).strip() for groups in found) or (key,)
+
+
+def leaves(table: Mapping[str, Any], place: Place = ()) -> Iterator[tuple[Place, Any]]:
+    """Each value in nested tables that is not itself a table with keys, with its place."""
+    for key, value in table.items():
+        if isinstance(value, Mapping) and value:
+            yield from leaves(value, (*place, key))
+        else:
+            yield (*place, key), value
+
+
+def _rule_at(rules: Mapping[Place, Any], place: Place) -> Any:
+    return rules.get((*place[:2], "*", *place[3:])) if len(place) > 2 else None
+
+
+def _replaces(old: Mapping[str, Any], new: Mapping[str, Any], place: Place) -> bool:
+    """Whether the `new` table is of another kind than the `old`, and so replaces it whole."""
+    if not new:
+        return place[:2] == ("control", "policy")
+    kinds = _rule_at(KINDS, place) or set()
+    return bool(kinds & new.keys() - old.keys()) or ("steps" in old and "column" in new)
+
+
+def _shapes_to_merge(old: Mapping[str, Any], new: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """A control's `old` and `new` shape, without the keys that are set to false or that the new ones contradict."""
+    spells, gone = {"max_change", "min_duration", "min_gap"}, {key for key, own in new.items() if own is False}
+    kept = {key: own for key, own in new.items() if key not in gone}
+    gone |= {"fixed"} if kept.keys() - {"active"} else set()
+    gone |= spells if "window" in kept else {"window"} if spells & kept.keys() else set()
+    return {key: own for key, own in old.items() if key not in gone}, kept
+
+
+def _without_settled_uncertainty(model: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """The merged `model`, in which a parameter that `changes` gives a value is no longer uncertain."""
+    uncertain, given, again = model.get("uncertain"), changes.get("parameters"), changes.get("uncertain", {})
+    if not all(isinstance(table, Mapping) for table in (uncertain, given, again)):
+        return model
+    gone = set(map(normalise, changes["parameters"])) - set(map(normalise, again))
+    return model | {"uncertain": {name: own for name, own in model["uncertain"].items() if normalise(name) not in gone}}
+
+
+def _disjoint_union(first: Any, second: Any, key: str) -> dict[str, Any]:
+    """Two nested tables as one. It is an error of `key` if both set the same value."""
+    if not isinstance(first, Mapping) or not isinstance(second, Mapping):
+        raise InputError("Another key here sets this too. Keep one.", (key,))
+    return {
+        **first,
+        **{name: _disjoint_union(first[name], own, key) if name in first else own for name, own in second.items()},
+    }

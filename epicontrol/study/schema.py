@@ -34,7 +34,10 @@ LIMITS = {"ge": "minimum", "gt": "exclusiveMinimum", "le": "maximum", "max_lengt
 
 
 class Forms:
-    """Gathers `definitions` as it meets declarations. Those of a `partial` table, in a scenario, require no key."""
+    """Turns forms, which are type annotations or anything that `Written` takes, into schemas.
+
+    Each declaration that it meets is added to `definitions`. With `partial`, as in a scenario, no key is required.
+    """
 
     def __init__(self, definitions: dict[str, Schema], partial: bool = False) -> None:
         self.definitions, self.partial = definitions, partial
@@ -48,7 +51,7 @@ class Forms:
         if isinstance(form, list) or (origin is tuple and args[-1] is ...):
             return {"type": "array", "items": self.of((args or form)[0])}
         if isinstance(form, dict) or origin is dict:
-            return self._loose(dict([args]) if args else form)
+            return self._inline_table(dict([args]) if args else form)
         if origin is tuple:
             return {"type": "array", "items": list(map(self.of, args)), "minItems": len(args), "maxItems": len(args)}
         if origin is Literal:
@@ -58,27 +61,30 @@ class Forms:
         return dict(PLAIN[form]) if form in PLAIN else self._reference(form)
 
     def table(self, declared: type[Declaration], without: Collection[str] = ()) -> Schema:
-        summary, helps = documented(declared)
+        summary, helps = _documentation(declared)
         properties, required = {}, []
         for key, form in {**_annotations(declared), **declared.other_keys}.items():
             if key in without or any(isinstance(mark, Written) and not mark.forms for mark in get_args(form)):
                 continue
             field = declared.model_fields.get(key)
             properties[key] = described(self.of(form), helps.get(key, ""), field.default if field else None)
-            required += [key] if field and field.is_required() and key not in declared.inheritable else []
+            if field and field.is_required() and key not in declared.inheritable:
+                required.append(key)
         return described(self.closed(properties, required), summary)
 
     def closed(self, properties: Schema, required: list[str]) -> Schema:
+        """The schema of a table that has no other keys than these."""
         needs = {"required": required} if required and not self.partial else {}
         return {"type": "object", "properties": properties, **needs, "additionalProperties": False}
 
     def _reference(self, declared: type[Declaration]) -> Schema:
-        if (name := "Partial" * self.partial + declared.__name__) not in self.definitions:
+        if (name := ("Partial" if self.partial else "") + declared.__name__) not in self.definitions:
             self.definitions[name] = {}  # It may hold one of its own kind.
             self.definitions[name] = self.table(declared)
         return {"$ref": f"#/definitions/{name}"}
 
-    def _loose(self, forms: dict[Any, Any]) -> Schema:
+    def _inline_table(self, forms: dict[Any, Any]) -> Schema:
+        """The schema of a table written as a dict of keys and their forms, in which `str` is any other key."""
         named = {key: self.of(form) for key, form in forms.items() if key is not str}
         table = self.closed(named, list(named)) if named else {"type": "object"}
         return table | ({"additionalProperties": self.of(forms[str])} if str in forms else {})
@@ -100,10 +106,10 @@ class Forms:
 
 
 def any_of(schemas: Iterable[Schema]) -> Schema:
-    """Those of different types become one, since each keyword bears on one type. An editor then offers a key once."""
+    """A schema that accepts any of these. Those of different types are fused, so that an editor offers a key once."""
     found: list[Schema] = []
     for own in (own for schema in schemas for own in (schema["anyOf"] if list(schema) == ["anyOf"] else [schema])):
-        unlike = (other for other in found if _apart(_types(own), _types(other)))
+        unlike = (other for other in found if _are_disjoint(_types(own), _types(other)))
         if other := next(unlike, None):
             found[found.index(other)] = other | own | {"type": sorted(_types(other) | _types(own))}
         elif own not in found:
@@ -115,19 +121,19 @@ def _types(schema: Schema) -> set[str]:
     return set(one_or_more(schema.get("type")))
 
 
-def _apart(first: set[str], second: set[str]) -> bool:
+def _are_disjoint(first: set[str], second: set[str]) -> bool:
     return bool(first and second) and first.isdisjoint(second) and not {"integer", "number"} <= first | second
 
 
 def described(schema: Schema, text: str, default: Any = None) -> Schema:
-    """Draft 7 ignores what stands beside a `$ref`."""
+    """`schema` with its help and its default. A `$ref` is wrapped, since draft 7 ignores what stands beside one."""
     notes: Schema = {"description": text} if text else {}
     if isinstance(default, str | int | float) and default != "":
         notes["default"] = default
     return notes | ({"anyOf": [schema]} if notes and "$ref" in schema else schema) | notes
 
 
-def documented(declared: type) -> tuple[str, dict[str, str]]:
+def _documentation(declared: type) -> tuple[str, dict[str, str]]:
     """A docstring's first paragraph and its `Args`, with tables as TOML spells them."""
     text = re.sub(r'"(\w+)": ', r"\1 = ", inspect.getdoc(declared) or "")
     args = re.findall(r"^    (\w+): (.*(?:\n {8}.*)*)", text.partition("\nArgs:")[2], flags=re.MULTILINE)
@@ -135,6 +141,7 @@ def documented(declared: type) -> tuple[str, dict[str, str]]:
 
 
 def declarations(base: type[Declaration] = Declaration) -> Iterator[type[Declaration]]:
+    """Every subclass of `base`, however indirect."""
     for declared in base.__subclasses__():
         yield from (declared, *declarations(declared))
 
@@ -157,15 +164,15 @@ HELP = {
 
 def study_schema() -> Schema:
     definitions: dict[str, Schema] = {}
-    whole = Forms(definitions)
-    keys = _keys(whole)
+    complete = Forms(definitions)
+    keys = _keys(complete)
     keys["model"]["anyOf"] = [{"required": ["use"]}, {"required": ["compartments", "flows"]}]
     keys["scenarios"] = described({"type": "object", "additionalProperties": _scenario(definitions)}, HELP["scenarios"])
-    keys["scan"] = described(_scan(definitions, list(_keys(whole))), HELP["scan"])
+    keys["scan"] = described(_scan(definitions, list(_keys(complete))), HELP["scan"])
     return {
         "$schema": "http://json-schema.org/draft-07/schema#",
         "title": f"A study file of epicontrol {__version__}",
-        **whole.closed(keys, ["model"]),
+        **complete.closed(keys, ["model"]),
         "definitions": dict(sorted(definitions.items())),
     }
 
@@ -200,7 +207,7 @@ def _sections(method: type) -> list[str]:
 
 
 def _scenario(definitions: dict[str, Schema]) -> Schema:
-    """A whole key may also stand in one pair of quotes, and `false` removes a key of a control's shape."""
+    """The schema of a scenario: any keys of a study, nested or dotted. `false` removes a key of a control's shape."""
     partial = Forms(definitions, partial=True)
     keys = _keys(partial)
     shape = definitions["PartialShape"]["properties"]

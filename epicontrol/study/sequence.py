@@ -25,8 +25,8 @@ T = TypeVar("T")
 log = logging.getLogger("epicontrol")
 
 
-class Begun(NamedTuple):
-    """What is solved from a study's data alone. The rest follows from the fit."""
+class FromData(NamedTuple):
+    """The results that are solved from a study's data alone. The others follow from the fit."""
 
     fit: FitResult | None = None
     backtest: ForecastResult | None = None
@@ -41,36 +41,36 @@ def backtest_of(study: Study) -> Forecast | None:
 
 
 def solve_all(study: Study, verbose: bool = False) -> list[Result]:
-    """In this process. Without a backtest, an exception is not made into a result."""
+    """The study's results, solved in this process. Without a backtest, an exception is raised, not made a result."""
     if backtest_of(study):
         return run(solving(study, verbose))
     fit = _fit(study.fit, _settings(study, study.fit, verbose)) if study.fit else None
-    return solve_rest(study, Begun(fit), verbose)
+    return _solve_remaining(study, FromData(fit), verbose)
 
 
 def solving(study: Study, verbose: bool) -> Job[list[Result]]:
-    """Whatever befalls a piece, but for bad input, becomes a failed result."""
-    begun = yield from beginning(study, verbose)
-    if not (rest := list(_rest(study, begun))):
-        return begun.results
+    """The job that solves a study's problems. Any exception but bad input becomes a failed result."""
+    from_data = yield from _from_data_job(study, verbose)
+    if not (rest := _remaining(study, from_data)):
+        return from_data.results
     try:
-        return (yield from piece(solve_rest, study, begun, verbose))
+        return (yield from piece(_solve_remaining, study, from_data, verbose))
     except InputError:
         raise
     except Exception as error:
-        return [*begun.results, *(lost(problem, _settings(study, problem, verbose), error) for problem in rest)]
+        return [*from_data.results, *(lost(problem, _settings(study, problem, verbose), error) for problem in rest)]
 
 
-def beginning(study: Study, verbose: bool, fit: FitResult | None = None) -> Job[Begun]:
-    """`fit` is the study's own, where that is already solved."""
-    jobs: dict[str, Job[Result]] = {"fit": fitting(study, verbose)} if study.fit and not fit else {}
+def _from_data_job(study: Study, verbose: bool, fit: FitResult | None = None) -> Job[FromData]:
+    """The job that solves the fit and any backtest side by side. `fit` is given if it is solved already."""
+    jobs: dict[str, Job[Result]] = {"fit": _fit_job(study, verbose)} if study.fit and not fit else {}
     if problem := backtest_of(study):
-        jobs["backtest"] = _backtest(study, problem, verbose)
+        jobs["backtest"] = _backtest_job(study, problem, verbose)
     answers = yield jobs.values()
-    return Begun(fit)._replace(**dict(zip(jobs, map(answered, answers), strict=True)))
+    return FromData(fit)._replace(**dict(zip(jobs, map(answered, answers), strict=True)))
 
 
-def fitting(study: Study, verbose: bool) -> Job[Result]:
+def _fit_job(study: Study, verbose: bool) -> Job[Result]:
     assert study.fit
     settings = _settings(study, study.fit, verbose)
     try:
@@ -81,28 +81,36 @@ def fitting(study: Study, verbose: bool) -> Job[Result]:
         return lost(study.fit, settings, error)
 
 
-def solve_rest(study: Study, begun: Begun, verbose: bool, neighbours: tuple[Neighbour, ...] = ()) -> list[Result]:
-    """All of the study's results. Its plan may start from its `neighbours` in a scan."""
-    results, rest = begun.results, list(_rest(study, begun))
-    fit = study.later.result(begun.fit) if rest and begun.fit and study.later else begun.fit
+def _solve_remaining(
+    study: Study, from_data: FromData, verbose: bool, neighbours: tuple[Neighbour, ...] = ()
+) -> list[Result]:
+    """All of the study's results, solving those that follow its fit. A plan may start from its `neighbours`."""
+    results, rest = from_data.results, _remaining(study, from_data)
+    fit = (
+        study.post_fit_overrides.result(from_data.fit)
+        if rest and from_data.fit and study.post_fit_overrides
+        else from_data.fit
+    )
     for problem in rest:
         if isinstance(problem, Simulate):
             log.info("Simulating")
         with in_section(problem.section):
-            results.append(solved(_after(fit, study, problem), _settings(study, problem, verbose, neighbours)))
+            results.append(solved(_after_fit(fit, study, problem), _settings(study, problem, verbose, neighbours)))
     return results
 
 
-def _rest(study: Study, begun: Begun) -> Iterator[Asked]:
-    yield from study.problems[len(begun.results) :] if not begun.fit or begun.fit.ok else ()
+def _remaining(study: Study, from_data: FromData) -> list[Asked]:
+    """The problems that are still to solve: none, if the fit has failed."""
+    return study.problems[len(from_data.results) :] if not from_data.fit or from_data.fit.ok else []
 
 
-def _after(fit: FitResult | None, study: Study, problem: Asked) -> Asked:
-    if fit and study.later and isinstance(problem, Control):
-        return study.later.plan(problem, fit)
-    return (
-        problem.replace(**{"fit": fit} if isinstance(problem, Forecast) else {"model": fit.model}) if fit else problem
-    )
+def _after_fit(fit: FitResult | None, study: Study, problem: Asked) -> Asked:
+    """`problem`, going on from the `fit` if there is one."""
+    if not fit:
+        return problem
+    if study.post_fit_overrides and isinstance(problem, Control):
+        return study.post_fit_overrides.plan(problem, fit)
+    return problem.replace(fit=fit) if isinstance(problem, Forecast) else problem.replace(model=fit.model)
 
 
 def _fit(problem: Fit, settings: Settings) -> FitResult:
@@ -110,9 +118,9 @@ def _fit(problem: Fit, settings: Settings) -> FitResult:
         return cast(FitResult, solved(problem, settings))
 
 
-def _backtest(study: Study, problem: Forecast, verbose: bool) -> Job[Result]:
+def _backtest_job(study: Study, problem: Forecast, verbose: bool) -> Job[Result]:
     with in_section("forecast"):
-        adjust = study.later.result if study.later else None
+        adjust = study.post_fit_overrides.result if study.post_fit_overrides else None
         return (yield from backtested(problem, _settings(study, problem, verbose), adjust))
 
 
@@ -121,18 +129,25 @@ def _settings(study: Study, problem: Asked, verbose: bool, neighbours: tuple[Nei
     return Settings(method, None, verbose, study.seed, neighbours if isinstance(problem, Control) else ())
 
 
-Wave = dict[int, dict[int, float]]
-"""For each point, by its number: those that are solved before it on its line, and how far off each one is."""
+Round = dict[int, dict[int, float]]
+"""The points of a scan that are solved at once, by number.
+
+Each maps the earlier points that it may start from to their signed distances along the scanned key.
+"""
 
 
-def scan_order(points: Sequence[Mapping[str, Any]]) -> list[Wave]:
-    """First the ends of each line, then its middle, then its quarters, and so on. The points alone settle this."""
-    found: list[Wave] = [{number: {} for number in range(len(points))}]
-    for line in _lines(points):
+def scan_order(points: Sequence[Mapping[str, Any]]) -> list[Round]:
+    """The rounds in which to solve a scan's `points`, by bisection: the ends of each line, its middle, its quarters...
+
+    The order depends on the points alone, so that every run starts each plan from the same neighbours.
+    """
+    found: list[Round] = [{number: {} for number in range(len(points))}]
+    for line in _scan_lines(points):
         numbers, solved = sorted(line, key=line.__getitem__), [0, len(line) - 1]
         for depth in range(1, len(line)):
             middles = {(low + high) // 2: at for at, (low, high) in enumerate(pairwise(solved)) if high - low > 1}
-            found += [{}] * (bool(middles) and depth == len(found))
+            if middles and depth == len(found):
+                found.append({})
             for middle, at in middles.items():
                 own, near = numbers[middle], (numbers[place] for place in solved[max(at - 1, 0) : at + 3])
                 del found[0][own]
@@ -141,8 +156,11 @@ def scan_order(points: Sequence[Mapping[str, Any]]) -> list[Wave]:
     return found
 
 
-def _lines(points: Sequence[Mapping[str, Any]]) -> Iterator[dict[int, float]]:
-    """Points that differ only in the key with the most numbers, each with its own."""
+def _scan_lines(points: Sequence[Mapping[str, Any]]) -> Iterator[dict[int, float]]:
+    """The lines of a scan: its points that differ only in the numeric key with the most values.
+
+    Each line maps its points' numbers to their values of that key.
+    """
     scanned = {number: point for number, point in enumerate(points) if point}
     values = {key: [point[key] for point in scanned.values()] for key in next(iter(scanned.values()), ())}
     counts = {
@@ -156,77 +174,97 @@ def _lines(points: Sequence[Mapping[str, Any]]) -> Iterator[dict[int, float]]:
     yield from lines.values()
 
 
-HINDERED = 1.5
-"""Times the iterations of a fresh start. A far start may save none, and the nearer ones after it many."""
+MOST_EFFORT = 1.5
+"""A plan that took more than this multiple of a cold start's iterations is no warm start for others.
+
+It is above 1 because a distant warm start may save nothing, and the nearer ones after it much.
+"""
 Keep = Callable[[Scenario, list[Result]], T]
 
 
-class _Lead(NamedTuple):
-    """What an optimal plan leaves, and the iterations that plans near it took when they started afresh."""
+class _WarmStart(NamedTuple):
+    """The solver's state at an optimal plan, and the iterations that nearby plans took from a cold start."""
 
     trail: Trail
-    afresh: int
+    cold_iterations: int
 
 
 def solve_scenarios(
     base: Study, solved: list[Result], scenarios: Sequence[Scenario], keep: Keep[T], verbose: bool
 ) -> Job[list[T | SolveError]]:
-    """What `keep` makes of each scenario's results. It runs on the worker, so that they need not all be held here."""
-    fits = yield from _fits(base, solved, scenarios, verbose)
-    found: dict[int, T | SolveError] = {}
-    leads: dict[int, _Lead | None] = {}
+    """The job that solves the scenarios, given the `base` study's `solved` results.
 
-    def one(number: int, near: Mapping[float, _Lead]) -> Job[None]:
+    Its answer is what `keep` makes of each one's results, or why it has none. `keep` runs on the worker, so that the
+    results need not all be held here.
+    """
+    fits = yield from _distinct_fits_job(base, solved, scenarios, verbose)
+    found: dict[int, T | SolveError] = {}
+    warm_starts: dict[int, _WarmStart | None] = {}
+
+    def one(number: int, near: Mapping[float, _WarmStart]) -> Job[None]:
         scenario = scenarios[number]
         try:
             if scenario.same:
-                found[number], leads[number] = yield from piece(_kept, scenario, solved, {}, keep)
+                found[number], warm_starts[number] = yield from piece(_kept_with_start, scenario, solved, {}, keep)
             else:
-                begun = yield from beginning(scenario.study, verbose, answered(fits.get(_recipe(scenario.study))))
-                found[number], leads[number] = yield from piece(_solve, scenario, begun, near, keep, verbose)
+                from_data = yield from _from_data_job(
+                    scenario.study, verbose, answered(fits.get(_fit_key(scenario.study)))
+                )
+                found[number], warm_starts[number] = yield from piece(
+                    _solve_scenario, scenario, from_data, near, keep, verbose
+                )
         except Exception as error:
             found[number] = explained(error)
         log.info("%d of %d scenarios are done", len(found), len(scenarios))
 
-    for wave in scan_order([scenario.point if "control" in base.methods else {} for scenario in scenarios]):
-        yield (Named(scenarios[number].name, one(number, _near(offsets, leads))) for number, offsets in wave.items())
+    for batch in scan_order([scenario.point if "control" in base.methods else {} for scenario in scenarios]):
+        yield (
+            Named(scenarios[number].name, one(number, _neighbouring_starts(offsets, warm_starts)))
+            for number, offsets in batch.items()
+        )
     return [found[number] for number in range(len(scenarios))]
 
 
-def _near(offsets: Mapping[int, float], leads: Mapping[int, _Lead | None]) -> dict[float, _Lead]:
-    """By their offsets; or none at all, unless the next on each side is among them."""
-    near = {offset: lead for number, offset in offsets.items() if (lead := leads.get(number))}
+def _neighbouring_starts(
+    offsets: Mapping[int, float], warm_starts: Mapping[int, _WarmStart | None]
+) -> dict[float, _WarmStart]:
+    """The warm starts at these `offsets`, by offset; none at all, unless the nearest on each side has one."""
+    near = {offset: start for number, offset in offsets.items() if (start := warm_starts.get(number))}
     sides = [[offset for offset in offsets.values() if sign * offset > 0] for sign in (-1, 1)]
     return near if all(side and min(side, key=abs) in near for side in sides) else {}
 
 
-def _recipe(study: Study) -> Any:
+def _fit_key(study: Study) -> Any:
+    """What makes two studies' fits the same."""
     return study.fit, study.methods.get("fit"), study.seed
 
 
-def _fits(
+def _distinct_fits_job(
     base: Study, solved: list[Result], scenarios: Sequence[Scenario], verbose: bool
 ) -> Job[dict[Any, FitResult | Exception]]:
-    """Each distinct fit, solved once."""
-    known = {_recipe(base): fit} if isinstance(fit := solved[0], FitResult) else {}
-    studies = {key: each.study for each in scenarios if each.study.fit and (key := _recipe(each.study)) not in known}
-    answers = yield (fitting(study, verbose) for study in studies.values())
+    """The job that solves each distinct fit among the scenarios once. Its answer is keyed by `_fit_key`."""
+    known = {_fit_key(base): fit} if isinstance(fit := solved[0], FitResult) else {}
+    studies = {key: each.study for each in scenarios if each.study.fit and (key := _fit_key(each.study)) not in known}
+    answers = yield (_fit_job(study, verbose) for study in studies.values())
     return known | dict(zip(studies, answers, strict=True))
 
 
-def _solve(
-    scenario: Scenario, begun: Begun, near: Mapping[float, _Lead], keep: Keep[T], verbose: bool
-) -> tuple[T, _Lead | None]:
-    neighbours = tuple(Neighbour(offset, lead.trail) for offset, lead in near.items())
-    return _kept(scenario, solve_rest(scenario.study, begun, verbose, neighbours), near, keep)
+def _solve_scenario(
+    scenario: Scenario, from_data: FromData, near: Mapping[float, _WarmStart], keep: Keep[T], verbose: bool
+) -> tuple[T, _WarmStart | None]:
+    neighbours = tuple(Neighbour(offset, start.trail) for offset, start in near.items())
+    return _kept_with_start(scenario, _solve_remaining(scenario.study, from_data, verbose, neighbours), near, keep)
 
 
-def _kept(
-    scenario: Scenario, results: list[Result], near: Mapping[float, _Lead], keep: Keep[T]
-) -> tuple[T, _Lead | None]:
-    """A plan that its neighbours hindered gives no lead, so those beside it start afresh."""
-    lead = None
+def _kept_with_start(
+    scenario: Scenario, results: list[Result], near: Mapping[float, _WarmStart], keep: Keep[T]
+) -> tuple[T, _WarmStart | None]:
+    """What `keep` makes of a scenario's results, and the warm start that its plan gives to its neighbours in a scan.
+
+    It gives none if it is not optimal, or if starting from `near` made it slower than a cold start.
+    """
+    start = None
     if isinstance(plan := results[-1], Plan) and plan.status == "optimal" and plan.trail:
-        afresh = max((each.afresh for each in near.values()), default=plan.iterations)
-        lead = _Lead(plan.trail, afresh) if plan.iterations <= HINDERED * afresh else None
-    return keep(scenario, results), lead
+        cold_iterations = max((each.cold_iterations for each in near.values()), default=plan.iterations)
+        start = _WarmStart(plan.trail, cold_iterations) if plan.iterations <= MOST_EFFORT * cold_iterations else None
+    return keep(scenario, results), start

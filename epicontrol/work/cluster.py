@@ -13,7 +13,7 @@ from uuid import uuid4
 
 from epicontrol._version import __version__
 from epicontrol.errors import Halted, InputError, SolveError
-from epicontrol.work.store import SOLVING, edition
+from epicontrol.work.store import SOLVING_LIBRARIES, edition
 
 log = logging.getLogger("epicontrol")
 
@@ -49,14 +49,17 @@ def connected(address: str) -> Iterator["Cluster"]:
 
 
 class Cluster(Executor):
-    """The scheduler hands a lost worker's tasks to another. `deaths` lists those workers."""
+    """An executor on a dask `client`.
+
+    The scheduler hands a lost worker's tasks to another; `deaths` lists those lost.
+    """
 
     def __init__(self, client: Any, address: str) -> None:
         self.deaths: list[str] = []
         self._client, self._address, self._prefix = client, address, f"epicontrol-{uuid4().hex}"
         self._pending: dict[Any, Future[Any]] = {}
-        self._call, self._workers = _portable(), set[str]()
-        client.subscribe_topic("all", self._heard)
+        self._call, self._workers = _worker_call(), set[str]()
+        client.subscribe_topic("all", self._on_event)
         self._workers |= (threads := client.nthreads()).keys()
         _require_same_python(client.get_versions())
         for worker, (fault, _) in client.run(self._call, None, on_error="ignore").items():
@@ -74,14 +77,14 @@ class Cluster(Executor):
     def submit(self, function: Callable[..., T], /, *args: Any, **keys: Any) -> Future[T]:
         """The call travels as bytes, so that the scheduler needs no epicontrol."""
         if self._client.status != "running":
-            raise self._lost()
+            raise self._scheduler_lost()
         call = pickle.dumps(partial(function, *args, **keys))
         task = self._client.submit(self._call, call, key=f"{self._prefix}-{uuid4().hex}")
         self._pending[task] = future = Future[T]()
-        task.add_done_callback(self._settle)
+        task.add_done_callback(self._on_done)
         return future
 
-    def _settle(self, task: Any) -> None:
+    def _on_done(self, task: Any) -> None:
         future = self._pending.pop(task)
         with suppress(InvalidStateError):  # It was cancelled.
             try:
@@ -98,16 +101,16 @@ class Cluster(Executor):
             raise SolveError(KILLED) from None
         except BaseException:
             if task.status != "error":
-                raise self._lost() from None
+                raise self._scheduler_lost() from None
             raise
         if fault:
             raise Halted(f"A worker that has joined {fault} {RESUMES}")
         return pickle.loads(answer)
 
-    def _lost(self) -> Halted:
+    def _scheduler_lost(self) -> Halted:
         return Halted(f"The scheduler at {self._address} was lost, or cancelled this run. Start it again. {RESUMES}")
 
-    def _heard(self, event: tuple[float, Any]) -> None:
+    def _on_event(self, event: tuple[float, Any]) -> None:
         news = event[1] if isinstance(event[1], Mapping) else {}
         if news.get("action") == "add-worker":
             self._workers.add(news["worker"])
@@ -123,9 +126,12 @@ class Cluster(Executor):
             log.warning("The scheduler has no workers, so this run waits for one. %s", cure)
 
 
-def _portable() -> Callable[[bytes | None], tuple[str, bytes]]:
-    """A local function travels whole, so it can tell what a worker lacks. It gives that, or else the call's answer."""
-    release, ours = __version__, {name: edition()[name] for name in ("code", *SOLVING)}
+def _worker_call() -> Callable[[bytes | None], tuple[str, bytes]]:
+    """The function that workers run: (pickled call, or None) -> (what the worker lacks, pickled answer).
+
+    It is a closure so that dask sends its code, and it can report on a worker that has no epicontrol or another one.
+    """
+    release, ours = __version__, {name: edition()[name] for name in ("code", *SOLVING_LIBRARIES)}
 
     def call(pickled: bytes | None) -> tuple[str, bytes]:
         cure = f"Install epicontrol {release} there, as it is here, and restart the worker."
@@ -137,7 +143,7 @@ def _portable() -> Callable[[bytes | None], tuple[str, bytes]]:
             from epicontrol.work.store import edition
         except ImportError as error:
             return f"cannot import epicontrol ({error}). {cure}", b""
-        for name in (name for name in ours if edition().get(name) != ours[name]):
+        if name := next((name for name in ours if edition().get(name) != ours[name]), None):
             if name == "code":
                 return f"has another build of epicontrol {release}: its files differ. {cure}", b""
             cure = f"Install {name}=={ours[name]} there, and restart the worker."
@@ -148,7 +154,7 @@ def _portable() -> Callable[[bytes | None], tuple[str, bytes]]:
 
 
 def _require_same_python(versions: Mapping[str, Any]) -> None:
-    """A function that travels whole is bytecode."""
+    """Refuse another minor version of Python, since `_worker_call` travels as bytecode."""
     ours = ".".join(platform.python_version_tuple()[:2])
     workers = {f"worker at {worker}": own for worker, own in versions["workers"].items()}
     for who, own in {"scheduler": versions["scheduler"], **workers}.items():

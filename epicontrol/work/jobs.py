@@ -40,25 +40,26 @@ class Named(NamedTuple):
 
 
 def piece(function: Callable[..., T], /, *inputs: Any) -> Job[T]:
-    """The job of one call. It must pickle and read no file, and its answer must depend on `inputs` alone."""
+    """The job of one call. The call must pickle and read no file, and its answer must depend on `inputs` alone."""
     (answer,) = yield [partial(function, *inputs)]
     return cast(T, answered(answer))
 
 
 def answered(answer: T | Exception) -> T:
+    """The answer of a piece or a job; or if that is an exception, raises it."""
     if isinstance(answer, Exception):
         raise answer
     return answer
 
 
 def run(job: Job[T], executor: Executor | None = None, store: Store | None = None) -> T:
-    """By default in this process, and keeping nothing."""
+    """Run a job to its end. By default its pieces run in this process, and no `store` keeps their answers."""
     return cast(T, _Driver(executor, store).run(job))
 
 
 @contextmanager
 def logged_as(name: str) -> Iterator[None]:
-    """Each stage that is logged inside says which task it belongs to."""
+    """Put `name` before each stage that is logged inside."""
 
     def named(record: logging.LogRecord) -> bool:
         if name and record.levelno == logging.INFO:
@@ -73,77 +74,84 @@ def logged_as(name: str) -> Iterator[None]:
 
 
 @dataclass(eq=False)
-class _Frame:
-    """A job under way. `place` is its position among its parent's answers, after the parent's own place."""
+class _RunningJob:
+    """A job under way. `place` is its path in the tree of jobs: its parent's place, then its position among the
+    siblings.
+
+    `requests` is the work that it last yielded and that is not yet started. Of its `answers`, so many are
+    `outstanding`.
+    """
 
     job: Job[Any]
-    parent: "_Frame | None" = None
+    parent: "_RunningJob | None" = None
     place: tuple[int, ...] = ()
     name: str = ""
-    wanted: Iterator[Any] | None = None
+    requests: Iterator[Any] | None = None
     answers: list[Any] = field(default_factory=list)
-    awaited: int = 0
+    outstanding: int = 0
 
 
 class _Driver:
-    """Takes work from the earliest job that has any, so that few are under way and each ends as soon as it can.
+    """A depth-first scheduler. It starts work from the earliest job that has any, so that few jobs are under way at
+    once.
 
-    Jobs that are `offering` have asked for work that is not yet started. Pieces that are `flying` are at the executor.
+    `waiting` are the jobs with work that is not yet started. `submitted` maps each piece at the executor to its job,
+    its slot among that job's answers, and its key in the store.
     """
 
     def __init__(self, executor: Executor | None, store: Store | None) -> None:
         self.executor, self.store = executor, store
-        self.offering: list[_Frame] = []
-        self.flying: dict[Future[Any], tuple[_Frame, int, str]] = {}
+        self.waiting: list[_RunningJob] = []
+        self.submitted: dict[Future[Any], tuple[_RunningJob, int, str]] = {}
         self.outcome: list[Any] = []
 
     def run(self, job: Job[Any]) -> Any:
-        self._advance(_Frame(job), None)
+        self._advance(_RunningJob(job), None)
         try:
             while not self.outcome:
-                room = 2 * max(getattr(self.executor, "_max_workers", USUAL_WORKERS), 1) - len(self.flying)
-                if offered := bool(self.offering and room > 0):
-                    self._take(min(self.offering, key=lambda frame: (*frame.place, inf)))
-                if self.flying:
-                    for future in wait(self.flying, 0 if offered else 1, FIRST_COMPLETED).done:
-                        self._land(*self.flying.pop(future), future.result)
+                room = 2 * max(getattr(self.executor, "_max_workers", USUAL_WORKERS), 1) - len(self.submitted)
+                if can_start := bool(self.waiting and room > 0):
+                    self._start_next(min(self.waiting, key=lambda running: (*running.place, inf)))
+                if self.submitted:
+                    for future in wait(self.submitted, 0 if can_start else 1, FIRST_COMPLETED).done:
+                        self._finish_piece(*self.submitted.pop(future), future.result)
         finally:
-            for future in self.flying:
+            for future in self.submitted:
                 future.cancel()
         return answered(self.outcome[0])
 
-    def _take(self, frame: _Frame) -> None:
+    def _start_next(self, running: _RunningJob) -> None:
         """Start the next thing that a job has asked for."""
-        assert frame.wanted
-        with logged_as(frame.name):
-            item, slot = next(frame.wanted, None), len(frame.answers)
+        assert running.requests
+        with logged_as(running.name):
+            item, slot = next(running.requests, None), len(running.answers)
         if item is None:
-            self.offering.remove(frame)
-            frame.wanted = None
-            self._resume(frame)
+            self.waiting.remove(running)
+            running.requests = None
+            self._resume_if_answered(running)
             return
-        frame.answers.append(None)
-        frame.awaited += 1
+        running.answers.append(None)
+        running.outstanding += 1
         if isinstance(item, partial):
-            self._start(frame, slot, item)
+            self._start_piece(running, slot, item)
         else:
             name, job = item if isinstance(item, Named) else ("", item)
-            name = ": ".join(filter(None, (frame.name, name)))
-            self._advance(_Frame(job, frame, (*frame.place, slot), name), None)
+            name = ": ".join(filter(None, (running.name, name)))
+            self._advance(_RunningJob(job, running, (*running.place, slot), name), None)
 
-    def _start(self, frame: _Frame, slot: int, call: partial[Any]) -> None:
+    def _start_piece(self, running: _RunningJob, slot: int, call: partial[Any]) -> None:
         key = self.store.key(call) if self.store else ""
         if self.store and (kept := self.store.get(key)):
-            self._answer(frame, slot, *kept)
+            self._deliver(running, slot, *kept)
         elif self.executor is None:
-            self._land(frame, slot, key, partial(_perform, frame.name, call))
+            self._finish_piece(running, slot, key, partial(_perform, running.name, call))
         else:
             try:
-                self.flying[self.executor.submit(_perform, frame.name, call)] = frame, slot, key
+                self.submitted[self.executor.submit(_perform, running.name, call)] = running, slot, key
             except BrokenExecutor as error:
-                self._answer(frame, slot, error)
+                self._deliver(running, slot, error)
 
-    def _land(self, frame: _Frame, slot: int, key: str, result: Callable[[], Any]) -> None:
+    def _finish_piece(self, running: _RunningJob, slot: int, key: str, result: Callable[[], Any]) -> None:
         try:
             answer = result()
         except Halted:
@@ -152,38 +160,38 @@ class _Driver:
             answer = error
         if self.store and not isinstance(answer, Exception):
             self.store.put(key, answer)
-        self._answer(frame, slot, answer)
+        self._deliver(running, slot, answer)
 
-    def _answer(self, frame: _Frame, slot: int, answer: Any) -> None:
-        frame.answers[slot] = answer
-        frame.awaited -= 1
-        self._resume(frame)
+    def _deliver(self, running: _RunningJob, slot: int, answer: Any) -> None:
+        running.answers[slot] = answer
+        running.outstanding -= 1
+        self._resume_if_answered(running)
 
-    def _resume(self, frame: _Frame) -> None:
-        if frame.wanted is None and not frame.awaited:
-            answers, frame.answers = frame.answers, []
-            self._advance(frame, answers)
+    def _resume_if_answered(self, running: _RunningJob) -> None:
+        if running.requests is None and not running.outstanding:
+            answers, running.answers = running.answers, []
+            self._advance(running, answers)
 
-    def _advance(self, frame: _Frame, answers: Any) -> None:
+    def _advance(self, running: _RunningJob, answers: Any) -> None:
         """Run a job until it asks for more, or ends and so answers its parent."""
         try:
-            with _ONE_AT_A_TIME, logged_as(frame.name):
-                frame.wanted = iter(frame.job.send(answers))
+            with _ONE_AT_A_TIME, logged_as(running.name):
+                running.requests = iter(running.job.send(answers))
         except StopIteration as end:
             answer = end.value
         except Exception as error:
             answer = error
         else:
-            self.offering.append(frame)
+            self.waiting.append(running)
             return
-        if frame.parent:
-            self._answer(frame.parent, frame.place[-1], answer)
+        if running.parent:
+            self._deliver(running.parent, running.place[-1], answer)
         else:
             self.outcome.append(answer)
 
 
 def _perform(name: str, call: Callable[[], T]) -> T:
-    """On one thread, so that workers do not fight over the cores, and every sum is taken in the same order."""
+    """Run a piece on one thread, so that workers do not fight over the cores, and every sum is taken in one order."""
     with _ONE_AT_A_TIME, one_thread(), logged_as(name):
         answer = call()
     gc.collect(1)  # A solve leaves few cycles but large ones, which would pile up until the collector's own turn.

@@ -29,26 +29,27 @@ from epicontrol.problems.results import Result
 log = logging.getLogger("epicontrol")
 
 
-SOLVING = ("casadi", "numpy", "pandas", "pydantic", "scipy")
+SOLVING_LIBRARIES = ("casadi", "numpy", "pandas", "pydantic", "scipy")
 """The libraries that every solve uses, or whose objects travel between processes."""
-OTHERS = ("cyipopt", "jinja2", "matplotlib", "pyomo", "scikit-learn", "scoringrules")
+OTHER_LIBRARIES = ("cyipopt", "jinja2", "matplotlib", "pyomo", "scikit-learn", "scoringrules")
 
 
 @cache
 def edition() -> dict[str, str]:
-    """Each library's version. `code` is a digest of epicontrol's own files, which can change under one version."""
+    """The software that an answer depends on: each library's version, and as `code` a digest of epicontrol's files."""
     package, digest = Path(__file__).parents[1], hashlib.sha256()
     for path in sorted(package.rglob("*"), key=Path.as_posix):
         if path.suffix in (".py", ".toml", ".html", ".css") and path.is_file():
             digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
     found = {"code": digest.hexdigest(), "python": platform.python_version()}
-    for name in (*SOLVING, *OTHERS):
+    for name in (*SOLVING_LIBRARIES, *OTHER_LIBRARIES):
         with suppress(PackageNotFoundError):
             found[name] = version(name)
     return found
 
 
 def fingerprint(value: Any) -> bytes:
+    """A digest of a value's contents. Unlike a pickle, it is the same in every process for equal values."""
     seen: dict[int, tuple[Any, bytes]] = {}
 
     def digest(value: Any) -> bytes:
@@ -89,7 +90,7 @@ def _parts(value: Any) -> Iterable[Any] | None:
     return (value.__self__, value.__name__) if isinstance(value, MethodType) else None
 
 
-SIZE = 32
+SECRET_BYTES = 32
 """Of the secret and of a signature, in bytes."""
 PIECE_NAME = re.compile(r"[0-9a-f]{64}\.(piece|\d+\.part)")
 
@@ -112,15 +113,15 @@ class Store:
         return self._signature(fingerprint((edition(), inputs))).hex()
 
     def get(self, key: str) -> tuple[Any] | None:
-        """The answer in a tuple of one, since it may itself be None. With `fresh`, only one that this run has put."""
+        """The kept answer in a tuple of one, or None if there is none. With `fresh`, only one that this run has put."""
         again, path = key in self._used, self.folder / f"{key}.piece"
         self._used.add(key)
         if (again or not self.fresh) and path.is_file():
             with suppress(OSError):
                 content = path.read_bytes()
-                if hmac.compare_digest(content[:SIZE], self._signature(key.encode() + content[SIZE:])):
+                if hmac.compare_digest(content[:SECRET_BYTES], self._signature(key.encode() + content[SECRET_BYTES:])):
                     self.reused += not again
-                    return (pickle.loads(zlib.decompress(content[SIZE:])),)
+                    return (pickle.loads(zlib.decompress(content[SECRET_BYTES:])),)
         return None
 
     def put(self, key: str, answer: Any) -> None:
@@ -151,9 +152,9 @@ class Store:
 
 
 def _secret() -> bytes:
-    path, new = user_state_path("epicontrol") / "secret", secrets.token_bytes(SIZE)
+    path, new = user_state_path("epicontrol") / "secret", secrets.token_bytes(SECRET_BYTES)
     try:
-        if path.is_file() and len(known := path.read_bytes()) == SIZE:
+        if path.is_file() and len(known := path.read_bytes()) == SECRET_BYTES:
             return known
         path.parent.mkdir(parents=True, exist_ok=True)
         _write(part := path.with_suffix(f".{os.getpid()}"), new, 0o600)
@@ -165,7 +166,7 @@ def _secret() -> bytes:
 
 
 def _write(path: Path, content: bytes, mode: int) -> None:
-    """A new file, so never through a link."""
+    """Write a new file with this `mode`. Whatever was at `path` is removed first, so no link is followed."""
     path.unlink(missing_ok=True)
     with open(path, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
         file.write(content)

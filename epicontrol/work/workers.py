@@ -31,14 +31,14 @@ class Processes(Executor):
     def __init__(self, workers: int) -> None:
         self.deaths: list[Executor] = []
         self._max_workers = workers
-        self._threads, self._own, self._pools = ThreadPoolExecutor(workers), threading.local(), list[Executor]()
-        self._line, self._held = multiprocessing.Pipe(duplex=False)
+        self._threads, self._per_thread, self._pools = ThreadPoolExecutor(workers), threading.local(), list[Executor]()
+        self._worker_end, self._parent_end = multiprocessing.Pipe(duplex=False)
 
     def submit(self, function: Callable[..., T], /, *args: Any, **keys: Any) -> Future[T]:
         return self._threads.submit(self._run, function, *args, **keys)
 
     def loading(self, module: str) -> Self:
-        """With a worker for each core started now, so that they import `module` while this process does."""
+        """Start a worker for each core now, so that they import `module` while this process does. Returns itself."""
         for _ in range(min(self._max_workers, os.cpu_count() or 1)):
             self.submit(_load, module)
         return self
@@ -48,30 +48,32 @@ class Processes(Executor):
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         self._threads.shutdown(wait=not cancel_futures, cancel_futures=cancel_futures)
-        self._held.close()
+        self._parent_end.close()
         self._threads.shutdown()
         for pool in self._pools:
             pool.shutdown()
-        self._line.close()
+        self._worker_end.close()
 
     def _run(self, function: Callable[..., T], /, *args: Any, **keys: Any) -> T:
         for _ in range(TRIES):
-            if self._held.closed:
+            if self._parent_end.closed:
                 break
-            if getattr(self._own, "pool", None) is None:
-                self._own.pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _serve, (self._line,))
-                self._pools.append(self._own.pool)
+            if getattr(self._per_thread, "pool", None) is None:
+                self._per_thread.pool = ProcessPoolExecutor(
+                    1, multiprocessing.get_context("spawn"), _start_worker, (self._worker_end,)
+                )
+                self._pools.append(self._per_thread.pool)
                 if hasattr(signal, "pthread_sigmask"):  # A worker inherits this, so Ctrl-C cannot break its start.
                     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
             with suppress(BrokenProcessPool):
-                return self._own.pool.submit(function, *args, **keys).result()
-            self.deaths.append(self._own.pool)
-            self._own.pool = None
+                return self._per_thread.pool.submit(function, *args, **keys).result()
+            self.deaths.append(self._per_thread.pool)
+            self._per_thread.pool = None
         raise SolveError(KILLED)
 
 
 def _load(module: str) -> None:
-    """The libraries' objects are many and none is garbage, so the collector is kept off them."""
+    """Import a module with the garbage collector off, since the libraries' objects are many and none is garbage."""
     gc.disable()
     try:
         import_module(module)
@@ -80,12 +82,12 @@ def _load(module: str) -> None:
         gc.enable()
 
 
-def _serve(line: Connection) -> None:
-    """A worker leaves Ctrl-C to its parent, and ends when the parent hangs up or dies."""
+def _start_worker(parent_pipe: Connection) -> None:
+    """Make a worker ignore Ctrl-C, which its parent handles, and exit when the parent closes the pipe or dies."""
 
     def watch() -> None:
         with suppress(OSError):
-            line.poll(None)
+            parent_pipe.poll(None)
         os._exit(0)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)

@@ -8,10 +8,9 @@ from support import warned
 
 import epicontrol as ec
 from epicontrol.data.quality import column_warnings
-from epicontrol.report import comparison
-from epicontrol.report.fans import Fan
-from epicontrol.report.summary import Summary
-from epicontrol.report.summing import summed_up
+from epicontrol.report import scenarios
+from epicontrol.report.forecast import Fan
+from epicontrol.report.summary import Summary, summed_up
 
 
 def forecast(counts, rows=9):
@@ -24,10 +23,10 @@ def test_a_forecast_is_told_by_its_target_date_and_interval():
     low, _, median, _, high = results["a"].forecast["value"][-5:]
     interval = f"(95% interval {low:.3g} to {high:.3g})"
     opening = f"On 18 November 2023, the forecast of hosp ranges from {median:.3g} in a {interval} to"
-    assert comparison.spread([a, b]).startswith(opening)
-    assert "in late on 25 November 2023" in comparison.spread([a, late])
+    assert scenarios.range_sentence([a, b]).startswith(opening)
+    assert "in late on 25 November 2023" in scenarios.range_sentence([a, late])
     for other, header, when in ((b, "on 18 November 2023", ""), (late, "at the end", " on 18 November 2023")):
-        ((_, table, _),) = comparison.tables([a, other])
+        ((_, table, _),) = scenarios.scenario_tables([a, other])
         assert (table.header[-1], table.rows[0][-1]) == (f"hosp {header}", f"{median:.3g} {interval}{when}")
     assert "for hosp" in results["a"].message and Fan.each(results["a"])["hosp"].title.startswith("hosp")
     scored = ec.score(results["a"], truth()).summaries["forecast"]

@@ -12,7 +12,7 @@ from hub_support import COUNTS, DECAY, FOR_HUB, LEVELS, WEEKS, bracher, tasks, t
 from support import cli, warned
 
 import epicontrol as ec
-from epicontrol.report.fans import Fan
+from epicontrol.report.forecast import Fan
 
 ORIGINS = list(WEEKS[5:9])
 

@@ -13,10 +13,11 @@ from hub_support import COUNTS, FOR_HUB, WEEKS, tasks, weekly
 from support import FLU, QUICK_FIT, cli, scipy_sir
 
 import epicontrol as ec
-from epicontrol.report import group_plots
 from epicontrol.report.summary import Summary
-from epicontrol.study import compare, group_outputs, pipeline, run
+from epicontrol.study import compare
 from epicontrol.study.file import read_groups
+from epicontrol.study.groups import SolvedGroup, groups_outputs
+from epicontrol.study.run import group_lines
 
 MODEL = """
 [model]
@@ -79,8 +80,7 @@ model.parameters.gamma = 0.7
     assert re.search(r"(\d+) of \1 pieces were kept", study.run().stdout) and study.files == before
 
 
-def test_each_group_has_its_own_plan_and_simulation(grouped, unpictured, monkeypatch):
-    monkeypatch.setattr(group_plots, "MOST_QUANTITIES", 1)
+def test_each_group_has_its_own_plan_and_simulation(grouped, unpictured):
     text = """[simulate]
 horizon = 20
 [control]
@@ -102,7 +102,7 @@ figures."groups.06.fit.parameters.beta" = { value = 1.8, tolerance = 0.02 }
     assert re.search(r"The objective ranges from \S+ \(z/../&lt;b&gt;\) to \S+ \(06\)", study.page)
 
 
-def test_a_new_version_or_a_revised_truth_refits_no_earlier_origin(study, unpictured, monkeypatch):
+def test_a_new_version_or_a_revised_truth_refits_no_earlier_origin(study, unpictured):
     def write(count, final):
         versions = (FLU[:rows].assign(place="06", seen=FLU["date"][rows]) for rows in range(8, 8 + count))
         pd.concat(versions).to_csv(study.data, index=False)
@@ -110,7 +110,6 @@ def test_a_new_version_or_a_revised_truth_refits_no_earlier_origin(study, unpict
 
     keys = 'as_of = "seen"\ntruth = "truth.csv"\n'
     study.path.write_text(f"{MODEL}{keys}{QUICK_FIT}[forecast]\nhorizon = 3\nquantiles = false")
-    monkeypatch.setattr(group_plots, "figures", lambda groups: [])
     write(2, 0)
     assert study.run().exit_code == 0
     write(3, 1)
@@ -120,8 +119,7 @@ def test_a_new_version_or_a_revised_truth_refits_no_earlier_origin(study, unpict
 
 
 @pytest.mark.parametrize(("required", "passed"), [(["06", "08"], True), (["06", "08", "13"], False)])
-def test_the_joined_forecast_is_checked_against_the_hub(study, unpictured, monkeypatch, required, passed):
-    monkeypatch.setattr(group_plots, "figures", lambda groups: [])
+def test_the_joined_forecast_is_checked_against_the_hub(study, unpictured, required, passed):
     rows = [pd.DataFrame({"date": WEEKS, "place": label, "value": COUNTS}) for label in ("06", "08")]
     pd.concat(rows).to_csv(study.data, index=False)
     Path("tasks.json").write_text(json.dumps(tasks(location={"required": required, "optional": None})))
@@ -138,17 +136,17 @@ def test_many_groups_stay_legible(grouped):
     def group(number):
         warnings = [f"in_bed falls from {number + 9} to 3 on 1{number % 9} March.", "The same for all."]
         status, message = ("failed", f"It failed after {number} steps.") if number > 49 else ("solved", "")
-        return pipeline.Solved(Summary(f"s{number}", "", status=status, message=message, warnings=warnings))
+        return SolvedGroup(Summary(f"s{number}", "", status=status, message=message, warnings=warnings))
 
     study, groups = read_groups(grouped(QUICK_FIT).path)["06"], list(map(group, range(53)))
-    written, answer = group_outputs.outputs(study, study.keys, groups, [])
+    written, answer = groups_outputs(study, study.keys, groups, [])
     assert json.loads(written.files["result.json"])["warnings"] == [
         "There is no answer for s50. It failed after 50 steps. Likewise for s51 and s52.",
         "In s0: in_bed falls from 9 to 3 on 10 March. Likewise in every other group.",
         "The same for all.",
     ]
     assert answer == "50 of 53 groups have an answer."
-    assert len(list(run.of_groups([own.summary for own in groups], answer, written.warnings))) == 4
+    assert len(list(group_lines([own.summary for own in groups], answer, written.warnings))) == 4
 
 
 def test_a_fault_in_every_groups_scenarios_is_bad_input(grouped):

@@ -12,7 +12,7 @@ from support import capped, flu_fit, sir
 
 import epicontrol as ec
 from epicontrol.language.expression.parse import parse
-from epicontrol.report.mathml import typeset
+from epicontrol.report.model import typeset
 
 
 @pytest.fixture

@@ -14,8 +14,7 @@ from support import cli, scipy_sir
 
 from epicontrol import InputError, simulating
 from epicontrol.study import folder
-from epicontrol.study.merge import merged
-from epicontrol.study.scenarios import folder_names
+from epicontrol.study.scenarios import folder_names, overlay
 
 
 def pictures(study):
@@ -170,7 +169,7 @@ def test_a_warning_that_only_a_scenario_has_reaches_the_study(study):
     ],
 )
 def test_a_scenario_can_replace_a_shape(new, shape):
-    assert merged({"window": 28}, new, ("control", "policy", "u")) == shape
+    assert overlay({"window": 28}, new, ("control", "policy", "u")) == shape
 
 
 @pytest.mark.parametrize(

@@ -15,8 +15,7 @@ from epicontrol.problems.description import Decisions
 from epicontrol.solving.neighbours import Neighbour, branches
 from epicontrol.solving.settings import Settings
 from epicontrol.study import run
-from epicontrol.study.merge import merged, nested
-from epicontrol.study.scenarios import scenarios_of
+from epicontrol.study.scenarios import nested, overlay, scenarios_of
 from epicontrol.study.sequence import scan_order
 
 HISTORY = {"steps": [[0, 1]]}
@@ -45,7 +44,7 @@ HISTORY = {"steps": [[0, 1]]}
     ],
 )
 def test_merging(key, old, new, expected):
-    assert merged(nested({key: old}), nested({key: new})) == nested({key: expected})
+    assert overlay(nested({key: old}), nested({key: new})) == nested({key: expected})
 
 
 @pytest.mark.parametrize(

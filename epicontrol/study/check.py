@@ -1,4 +1,4 @@
-"""What a study file would run, and what is amiss in it, as far as can be told without solving."""
+"""`epicontrol check`: what a study file would run, and what is amiss in it, as far as can be told without solving."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -6,7 +6,7 @@ from pathlib import Path
 from epicontrol import fitting
 from epicontrol.data.cells import text
 from epicontrol.errors import InputError
-from epicontrol.language.wording import few, merged
+from epicontrol.language.wording import counted, few, merged
 from epicontrol.model.diagnose import model_warnings, r0_warnings
 from epicontrol.model.equations import Equations
 from epicontrol.model.flat import at_means
@@ -19,13 +19,13 @@ from epicontrol.problems.forecast import Forecast
 from epicontrol.problems.policy import window_warnings
 from epicontrol.simulation.integrator import early_start_warnings
 from epicontrol.study.file import Asked, Study, in_file, read_groups
-from epicontrol.study.pipeline import checked_groups
+from epicontrol.study.groups import checked_groups
 from epicontrol.study.run import BAD, GOOD, MOST_WARNINGS, WARNING, Line
 from epicontrol.study.scenarios import Scenario, scenarios_of, unchanged_warnings
 
 
-def account(path: Path) -> list[Line]:
-    """It raises what `run_study` would before solving. A fault of only some groups is a line of its own."""
+def check_study(path: Path) -> list[Line]:
+    """The lines to print. It raises what `run_study` would before solving; an error in only some groups is a line."""
     studies = read_groups(path)
     with in_file(path):
         if isinstance(only := studies.get(""), Study):
@@ -35,23 +35,23 @@ def account(path: Path) -> list[Line]:
             groups = checked_groups(studies)
             asked = {own.label: own.asked for own in groups if not isinstance(own.asked, InputError)}
             faults = {own.label: own.asked for own in groups if isinstance(own.asked, InputError)}
-        lines = [*_parts(*next(iter(asked.values()))), *_groups(list(asked)), *_warnings(asked)]
+        lines = [*_summary_lines(*next(iter(asked.values()))), *_group_lines(list(asked)), *_warning_lines(asked)]
     lines += [Line(f'Group "{label}"', str(error), BAD) for label, error in faults.items()]
     if faults:
         return [*lines, Line("Error", f"{path}: A run would solve the other groups, and not {_some([*faults])}.", BAD)]
     return [*lines, Line("Valid", str(path), GOOD)]
 
 
-def _parts(study: Study, scenarios: Sequence[Scenario]) -> Iterator[Line]:
+def _summary_lines(study: Study, scenarios: Sequence[Scenario]) -> Iterator[Line]:
     model, data = study.model, study.data
-    strata = f" in {_counted(len(model.strata), 'stratum', 'strata')}" * bool(model.strata)
-    flows = _counted(len(model.flows), "flow")
+    strata = f" in {counted(len(model.strata), 'stratum', 'strata')}" if model.strata else ""
+    flows = counted(len(model.flows), "flow")
     uncertain = f" Uncertain: {_some([*model.uncertain])}." if model.uncertain else ""
     yield Line("Study", study.title.removesuffix(f": {study.group}"))
     yield Line("Model", f"{_some([*model.compartments])}{strata}, with {flows}.{uncertain}")
     if data:
         span = f"from {text(data.times[0])} to {text(data.times[-1])}"
-        yield Line("Data", f"{_counted(len(data.times), 'row')} of {data.source}, {span}.")
+        yield Line("Data", f"{counted(len(data.times), 'row')} of {data.source}, {span}.")
     for problem in study.problems:
         how = f" (by {method.name})" if (method := study.methods[problem.section]) else ""
         yield Line(problem.section.capitalize() + how, _asks(problem))
@@ -61,44 +61,47 @@ def _parts(study: Study, scenarios: Sequence[Scenario]) -> Iterator[Line]:
 
 
 def _asks(problem: Asked) -> str:
+    """What a problem asks, in a sentence."""
     if isinstance(problem, Fit):
         strata = problem.model.strata
         unknowns = [*wholes(problem.estimate, strata), *(f"{name}(t)" for name in wholes(problem.varying, strata))]
         return f"{_some(unknowns)}, from {_some(wholes(problem.observed, strata))} up to {text(problem.end)}."
     if isinstance(problem, Forecast):
-        origins = _counted(len(problem.origin_times()), "origin")
+        origins = counted(len(problem.origin_times()), "origin")
         return f"{problem.fit.clock.length(problem.horizon)} ahead, from {origins}."
     if isinstance(problem, Control):
         outline = problem.outline()
         controls = _some(wholes(outline.controls, problem.model.strata) or ["Fixed controls"])
         goal = f"minimize {problem.minimize}" if problem.minimize else f"maximize {problem.maximize}"
-        limits = f", with {_counted(len(problem.subject_to), 'limit')}" * bool(problem.subject_to)
+        limits = f", with {counted(len(problem.subject_to), 'limit')}" if problem.subject_to else ""
         return f"{controls} {outline.clock.spell(outline.start, outline.end)}, to {' '.join(goal.split())}{limits}."
     equations = Equations(at_means(problem.model))
     return f"{equations.clock.length(problem.horizon)} from {equations.clock.label(equations.start)}."
 
 
-def _groups(labels: list[str]) -> Iterator[Line]:
+def _group_lines(labels: list[str]) -> Iterator[Line]:
     if labels != [""]:
         yield Line(f"Groups ({len(labels):,})", f"{_some(labels)}. The lines above are those of the first.")
 
 
-def _warnings(asked: Mapping[str, tuple[Study, list[Scenario]]]) -> Iterator[Line]:
-    """Each once, with the groups that have it unless they all do."""
+def _warning_lines(asked: Mapping[str, tuple[Study, list[Scenario]]]) -> Iterator[Line]:
+    """Each warning once, after the labels of the groups that have it, unless they all do."""
     found: dict[str, list[str]] = {}
     for label, (study, scenarios) in asked.items():
-        own = _foreseen(study)
-        theirs = [f'Scenario "{each.name}": {t}' for each in scenarios for t in _foreseen(each.study) if t not in own]
+        own = _foreseen_warnings(study)
+        theirs = [
+            f'Scenario "{each.name}": {t}' for each in scenarios for t in _foreseen_warnings(each.study) if t not in own
+        ]
         for warning in (*own, *theirs, *unchanged_warnings(scenarios)):
             found.setdefault(warning, []).append(label)
     most = len(found) if len(asked) == 1 else MOST_WARNINGS
     for warning, labels in list(found.items())[:most]:
-        yield Line("Warning", f"{_some(labels)}: " * (len(labels) < len(asked)) + warning, WARNING)
+        yield Line("Warning", f"{_some(labels)}: {warning}" if len(labels) < len(asked) else warning, WARNING)
     if len(found) > most:
         yield Line("Warning", f"There are {len(found) - most:,} more. To see a group's, pick it with where.", WARNING)
 
 
-def _foreseen(study: Study) -> list[str]:
+def _foreseen_warnings(study: Study) -> list[str]:
     """Those of a run's warnings that depend on no answer."""
     if study.fit:
         found = list(fitting.foreseen(study.fit))
@@ -113,7 +116,3 @@ def _foreseen(study: Study) -> list[str]:
 
 def _some(names: list[str]) -> str:
     return few(names, most=8)
-
-
-def _counted(count: int, one: str, several: str = "") -> str:
-    return f"{count:,} {one if count == 1 else several or one + 's'}"

@@ -1,0 +1,379 @@
+"""A plan on the page, against doing nothing; and a simulation, which shares its plots and tables of compartments."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from scipy.integrate import trapezoid
+
+from epicontrol.forecast.sentences import rounded
+from epicontrol.language.clock import Clock
+from epicontrol.language.expression.tree import Expr, Name, call, subscripted
+from epicontrol.language.wording import figure, listed, percent
+from epicontrol.model.equations import as_declared
+from epicontrol.model.model import Model
+from epicontrol.model.structure import Structure, stems
+from epicontrol.problems.description import TOLERANCE, Limit
+from epicontrol.problems.results import Plan, Result, Simulation
+from epicontrol.problems.shape import Shape
+from epicontrol.report import figures
+from epicontrol.report.figures import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    TALL,
+    VERMILION,
+    Panel,
+    Sheet,
+    TimeAxis,
+    in_unit,
+    sheet_of,
+)
+from epicontrol.report.model import value_text
+from epicontrol.report.readings import Section, clock_of, extreme_label, look_up, plan_name, sinks_of, tightest_limits
+from epicontrol.report.tables import KeyFigure, Table, cell, key_value
+from epicontrol.report.units import Units, units_of
+from epicontrol.simulation.ensemble import Runs
+from epicontrol.simulation.run import Run
+
+MOST_CONTROLS = 40
+
+
+OPTIMUM: dict[str, Any] = {"color": ORANGE, "lw": 1.4}
+
+
+def plan_section(plan: Plan) -> Section:
+    """An infeasible plan shows the nearest one that was found."""
+    section = Section(plan, "The plan", _question(plan), _plan_sheet(plan) if plan.run else None, list(_tables(plan)))
+    section = replace(section, key_figures=list(_key_figures(plan)))
+    if not plan.ok:
+        return section
+    return replace(
+        section,
+        compartments=_compartments_sheet(plan),
+        strata=_strata_sheet(plan) if plan.problem.model.strata else None,
+        costates=_costates_sheet(plan) if "costates" in plan.tables else None,
+        schedule=_schedule_table(plan),
+    )
+
+
+def simulation_section(result: Simulation) -> Section:
+    model, tables = result.problem.model, []
+    if outcomes := result.outcomes:
+        header = ["Highest mean", "Mean at the end"] if result.runs else ["Highest", "At the end"]
+        rows = [[name, figure(outcomes["peak"][name]), figure(outcomes["final"][name])] for name in model.compartments]
+        tables.append(Table(["Compartment", *header], rows))
+        if model.strata:
+            tables.append(_strata_table(model, outcomes))
+    return Section(
+        result,
+        "The simulation",
+        f"A run of {clock_of(result).length(result.problem.horizon)}.{_about_means(model)}",
+        _compartments_sheet(result) if result.run else None,
+        tables,
+        strata=_strata_sheet(result) if result.ok and model.strata else None,
+    )
+
+
+def _question(plan: Plan) -> str:
+    problem, clock = plan.problem, clock_of(plan)
+    text = f"Minimise {problem.minimize}" if problem.minimize else f"Maximise {problem.maximize}"
+    text += f" over {clock.length(problem.horizon)}"
+    if limits := tightest_limits(plan) if plan.description else []:
+        text += ", subject to " + "; ".join(problem.subject_to[limit.item].limit + limit.when for limit in limits)
+    text += "."
+    if problem.step:
+        text += f" The policy may change every {clock.length(problem.step).removeprefix('1 ')}."
+    for name, shape in problem.policy.items():
+        if clauses := list(_shape_clauses(shape, clock)):
+            text += f" {name} {listed(clauses)}."
+    text += _about_means(problem.model)
+    if problem.model.uncertain and limits:
+        text += " A limit is read in its worst case."
+    return text
+
+
+def _shape_clauses(shape: Shape, clock: Clock) -> Iterator[str]:
+    if shape.active:
+        yield f"is active {clock.spell(*map(clock.time, shape.active))}"
+    if shape.fixed is not None:
+        yield f"is fixed at {value_text(shape.fixed)}"
+        return
+    if shape.window:
+        yield f"acts in one block of {clock.length(shape.window)}"
+    if shape.levels:
+        yield f"is {listed(map(figure, shape.levels), 'or')}"
+    if shape.min_duration:
+        yield f"holds a level for at least {clock.length(shape.min_duration)}"
+    if shape.min_gap:
+        yield f"rests for at least {clock.length(shape.min_gap)} between spells"
+    if shape.max_change:
+        yield f"changes by at most {figure(shape.max_change)} a step"
+
+
+def _about_means(model: Model) -> str:
+    return f" Lines and figures are means over {listed(model.uncertain)}." if model.uncertain else ""
+
+
+def _key_figures(plan: Plan) -> Iterator[KeyFigure]:
+    """The extremes that the limits bear on and the infections, against doing nothing; and any law's objective."""
+    if plan.ok and plan.description:
+        structure, controls = plan.description.structure, set(plan.description.ranges)
+        paths: dict[str, tuple[str, ...]] = {
+            extreme_label(limit): ("limits", limit.text, "value")
+            for limit in tightest_limits(plan)
+            if limit.during and limit.value.names - controls and not limit.bound.names
+        }
+        paths |= {f"Infections{structure.among(label)}": ("infections", label) for label in structure.populations}
+        for label, path in list(paths.items())[:5]:
+            ours, idle = look_up(plan.outcomes, path), look_up(plan.baseline, path)
+            yield KeyFigure(label, key_value(ours), "" if idle is None else f"{key_value(idle)} if nothing is done")
+    if plan.optimum and plan.objective is not None:
+        note = f"{key_value(plan.optimum.objective or 0)} with the best plan found"
+        yield KeyFigure("Objective", key_value(plan.objective), note)
+
+
+def _tables(plan: Plan) -> Iterator[Table]:
+    if plan.outcomes or plan.baseline:
+        best = {"The optimum": plan.optimum.outcomes} if plan.optimum else {}
+        yield _outcomes_table(plan, {plan_name(plan): plan.outcomes, **best, "Doing nothing": plan.baseline})
+    if plan.prices and any(plan.prices.values()):
+        yield _prices_table(plan, plan.prices)
+    if plan.outcomes and plan.problem.model.strata:
+        yield _strata_table(plan.problem.model, plan.outcomes)
+
+
+def _schedule_table(plan: Plan) -> Table | None:
+    """The policy, with a row only where it visibly changes; unless it has too many columns to read."""
+    assert plan.description
+    if len(plan.description.ranges) > MOST_CONTROLS:
+        return None
+    controls, rows = plan.description.ranges, list[list[str]]()
+    for _, row in plan.policy.iterrows():
+        levels = [
+            figure(0 if abs(row[name]) < 1e-3 * (upper - lower) else row[name], 3)
+            for name, (lower, upper) in controls.items()
+        ]
+        if not rows or rows[-1][1:] != levels:
+            rows.append([plan.description.clock.label(row["time"]), *levels])
+    table = Table(["From", *controls], rows)
+    return table.transposed() if len(controls) > max(len(rows), 6) else table
+
+
+def _outcomes_table(plan: Plan, sides: Mapping[str, Mapping[str, Any] | None]) -> Table:
+    """A column for each of `sides`, which holds outcomes by their heading."""
+    assert plan.description
+    structure, problem = plan.description.structure, plan.problem
+
+    def row(label: str, *path: str) -> list[str]:
+        return [label, *(_outcome_cell(look_up(found, path)) for found in sides.values())]
+
+    rows = [row(f"Limit: {limit.label}", "limits", limit.text) for limit in tightest_limits(plan)]
+    rows += [row(f"Infections{structure.among(label)}", "infections", label) for label in structure.populations]
+    highest = "Highest mean" if plan.runs else "Highest"
+    rows += [row(f"{highest} {name}", "peak", name) for name in stems(structure.infected)]
+    rows += [row(f"{name} at the end", "final", name) for name in sinks_of(structure)]
+    return Table(["", *sides], [*rows, row(f"Objective: {problem.minimize or problem.maximize}", "objective")])
+
+
+def _outcome_cell(found: Any) -> str:
+    """A number; or a limit's reading, with whether it is met."""
+    if isinstance(found, Mapping):
+        value = figure(found["value"])
+        near = value != figure(found["bound"]) and math.isclose(found["value"], found["bound"], rel_tol=TOLERANCE)
+        if 0 < found.get("share_broken", 0) < 1:
+            return f"{value} (broken in {percent(found['share_broken'])} of draws)"
+        return f"{value} ({'broken' if not found['holds'] else 'met to 0.1%' if near else 'met'})"
+    return cell(found)
+
+
+def _prices_table(plan: Plan, prices: Mapping[str, float]) -> Table:
+    """The shadow price of each limit that binds, signed as the effect of easing it."""
+    assert plan.description
+    rows = []
+    for limit in plan.description.limits:
+        if price := prices.get(limit.text):
+            direction, change = ("lower", -price) if limit.relation == ">=" else ("higher", price)
+            eased = f"{limit.label}, with its bound {direction}{' at all times' if limit.during else ''}"
+            rows.append([eased, f"{'+' if change > 0 else ''}{figure(change, 3)}"])
+    return Table(["The price of each limit that binds", "Change in the objective, per unit"], rows)
+
+
+def _strata_table(model: Model, outcomes: Mapping[str, Any]) -> Table:
+    structure = Structure(as_declared(model))
+    columns = [(f"Highest {name}", "peak", name) for name in stems(structure.infected)]
+    columns += [(f"{name} at the end", "final", name) for name in sinks_of(structure)]
+    columns = [column for column in columns if column[2] not in model.shared]
+    rows = [[own, *(figure(outcomes[key][subscripted(name, own)]) for _, key, name in columns)] for own in model.strata]
+    return Table(["Stratum", *(heading for heading, _, _ in columns)], rows)
+
+
+def _plan_sheet(plan: Plan) -> Sheet:
+    """What the limits bear on, or else the number infected; and then each control."""
+    units = units_of(plan)
+    panels = _outcome_panels(plan, units)
+    for name in plan.problem.model.controls:
+        panels += [in_unit(units.of(name), panel) for panel in _policy_panels(plan, name)]
+    return sheet_of(panels, clock_of(plan), 1 if len(panels) < 4 else 2, _height(plan))
+
+
+def _compartments_sheet(result: Plan | Simulation) -> Sheet:
+    """Each compartment, summed over any strata; in a simulation, also each control that follows a law."""
+    equations, units, panels = as_declared(result.problem.model), units_of(result), list[Panel]()
+    for name in result.problem.model.compartments:
+        total = call("+", *equations.strata.expand(Name(name)).flat)
+        panels.append(in_unit(units.of_compartment(name), partial(_draw_compartment, result, name, total)))
+    if isinstance(result, Simulation):
+        for name, control in result.problem.model.controls.items():
+            if control.law:
+                values = equations.strata.expand(Name(name))
+                title = f"{name}, by feedback{' (mean)' if values.ndim else ''}"
+                mean = call("+", *values.flat) / values.size
+                panels.append(in_unit(units.of(name), partial(_draw_compartment, result, title, mean)))
+    return sheet_of(panels, equations.clock, 2 if len(panels) in (2, 4) else min(3, len(panels)))
+
+
+def _costates_sheet(plan: Plan) -> Sheet:
+    equations, found = as_declared(plan.problem.model), plan.costates
+    unit = units_of(plan).per_head("Objective")
+    times, panels = found["time"].to_numpy(), list[Panel]()
+    for name in plan.problem.model.compartments:
+        rows = found[equations.strata.flat_names(name)].to_numpy().T
+        several = partial(figures.strata_over_time, name, plan.problem.model.strata, times, rows)
+        panels.append(in_unit(unit, several if len(rows) > 1 else partial(_draw_line, name, times, rows[0])))
+    return sheet_of(panels, equations.clock, 2, _height(plan))
+
+
+def _strata_sheet(result: Plan | Simulation) -> Sheet:
+    """Each compartment that has strata. A map shows shares, since one large stratum would wash out the others."""
+    model, run = result.problem.model, result.run
+    assert run
+    equations = as_declared(model)
+    names = [name for name in model.compartments if name not in model.shared]
+    values = np.array([[run[own] for own in equations.strata.flat_names(name)] for name in names]).clip(0)
+    many = len(model.strata) > len(figures.COLOURS) and len(names) > 1
+    values = 100 * values / values.sum(axis=0).clip(1e-300) if many else values
+    unit = "% of each stratum" if many else units_of(result).people
+    panels = [
+        in_unit(unit, partial(figures.strata_over_time, name, model.strata, run.times, rows))
+        for name, rows in zip(names, values, strict=True)
+    ]
+    return sheet_of(panels, equations.clock, min(2, len(panels)), TALL)
+
+
+def _height(result: Result) -> float:
+    return TALL if result.problem.model.strata else 0
+
+
+def _policy_panels(plan: Plan, name: str) -> Iterator[Panel]:
+    assert plan.run and plan.description
+    model, run, control = plan.problem.model, plan.run, plan.problem.model.controls[name]
+    rows = np.array([run[own] for own in plan.description.structure.equations.strata.flat_names(name)])
+    if not control.per:
+        yield partial(_draw_policy, plan, name)
+    elif control.per == "stratum":
+        yield partial(figures.strata_over_time, f"Policy: {name} in each stratum", model.strata, run.times, rows)
+    else:
+        rows = rows.reshape(len(model.strata), len(model.strata), -1)
+        yield partial(
+            figures.strata_over_time, f"Policy: {name}, mean of each row", model.strata, run.times, rows.mean(1)
+        )
+        mean = trapezoid(rows, run.times) / np.ptp(run.times)
+        yield partial(figures.strata_pairs, f"Policy: {name}, mean over time", model.strata, mean)
+
+
+def _outcome_panels(plan: Plan, units: Units) -> list[Panel]:
+    """What the limits over time bear on; failing those, the number infected."""
+    assert plan.description
+    structure, limits = plan.description.structure, dict[Expr, list[Limit]]()
+    for limit in tightest_limits(plan):
+        if limit.during and limit.value.names - set(plan.description.ranges):
+            limits.setdefault(limit.value, []).append(limit)
+    panels = [
+        in_unit(units.of_limit(own[0]), partial(_draw_against_idle, plan, own[0].subject, value, own))
+        for value, own in limits.items()
+    ]
+    return panels or [
+        in_unit(units.people, partial(_draw_against_idle, plan, f"Infected: {each.infected_names}", each.infected, []))
+        for each in structure.populations.values()
+    ]
+
+
+def _draw_against_idle(plan: Plan, title: str, value: Expr, limits: list[Limit], axes: Axes, time: TimeAxis) -> None:
+    """`value` under the plan, under any optimum and with nothing done, and the bounds of `limits`."""
+    run, idle = plan.run, plan.idle_run
+    assert run
+    if idle:
+        idle_curve = _mean(idle, plan.idle_runs, value)
+        axes.plot(time(idle.times), idle_curve, color=GREY, lw=1.6, ls=(0, (1, 1.2)), label="Doing nothing")
+    axes.plot(time(run.times), _mean(run, plan.runs, value), color=BLUE, label=plan_name(plan))
+    if (best := plan.optimum) and best.run:
+        axes.plot(time(best.run.times), _mean(best.run, best.runs, value), label="The optimum", **OPTIMUM)
+    if plan.runs:
+        _draw_bands(plan.runs, value, axes, time)
+        rows = plan.runs.of(value)[plan.runs.cases.possible]
+        if limits and np.ptp(rows, axis=0).any():
+            worst = rows.min(axis=0) if limits[0].relation == ">=" else rows.max(axis=0)
+            axes.plot(time(run.times), worst, color=BLUE, lw=0.8, label="The worst case")
+    for limit in limits:
+        at = run.between(*limit.during or (0, 0))
+        axes.plot(
+            time(run.times[at]), _mean(run, plan.runs, limit.bound)[at], color=VERMILION, lw=1.3, ls="--", label="Limit"
+        )
+    top = max(np.max(line.get_ydata()) for line in axes.lines[1 if idle else 0 :])
+    if idle and idle_curve.max() > 10 * top > 0:  # At full height, the plan would lie flat on the axis.
+        axes.set_ylim(top=2.5 * top)
+        note = f"Doing nothing\nreaches {rounded(idle_curve.max())}"
+        box = {"facecolor": "white", "lw": 0, "pad": 1, "alpha": 0.85}
+        axes.text(0.99, 0.97, note, transform=axes.transAxes, ha="right", va="top", size=8.5, bbox=box)
+    axes.set_title(title)
+
+
+def _draw_policy(plan: Plan, name: str, axes: Axes, time: TimeAxis) -> None:
+    assert plan.run and plan.description
+    times, values, idle = time(plan.run.times), plan.run[name], plan.description.idle[name]
+    lower, upper = plan.description.ranges[name]
+    changes = np.unique([0, *(np.flatnonzero(np.diff(values)) + 1), len(values) - 1])
+    times, values = times[changes], values[changes]
+    axes.fill_between(times, idle, values, step="post", color=GREEN, alpha=0.18, lw=0)
+    axes.step(times, values, where="post", color=GREEN)
+    if (best := plan.optimum) and best.run:
+        axes.step(time(best.run.times), best.run[name], where="post", label="The optimum", **OPTIMUM)
+    allowed = f"allowed {figure(lower)} to {figure(upper)}"
+    if (form := plan.description.forms.get(name)) and 0 < len(form.levels) < 6:
+        allowed = listed(map(figure, form.levels), "or")
+    axes.set_title(f"Policy: {name} ({'fixed' if name in plan.description.fixed else allowed})")
+
+
+def _draw_compartment(result: Result, name: str, total: Expr, axes: Axes, time: TimeAxis) -> None:
+    if isinstance(result, Plan):
+        _draw_against_idle(result, name, total, [], axes, time)
+    elif isinstance(result, Simulation) and result.run:
+        _draw_line(name, result.run.times, result.run.of(total), axes, time)
+        if result.runs and total.names & set(result.runs.states):
+            axes.lines[0].set_label("Mean")
+            _draw_bands(result.runs, total, axes, time)
+
+
+def _draw_line(title: str, times: np.ndarray, values: np.ndarray, axes: Axes, time: TimeAxis) -> None:
+    axes.plot(time(times), values, color=BLUE)
+    axes.set_title(title)
+
+
+def _mean(run: Run, runs: Runs | None, value: Expr) -> np.ndarray:
+    """`value` along the run; under uncertainty, its mean over the cases."""
+    return runs.cases.weights @ runs.of(value) if runs else run.of(value)
+
+
+def _draw_bands(runs: Runs, value: Expr, axes: Axes, time: TimeAxis) -> None:
+    at = np.unique(np.linspace(0, len(runs.times) - 1, 400).astype(int))
+    lowest, low, high, highest = runs.quantiles(value, (0.025, 0.25, 0.75, 0.975), at).clip(
+        min(runs.of(value).min(), 0)
+    )
+    for lower, upper, alpha, label in ((low, high, 0.28, "50% of cases"), (lowest, highest, 0.14, "95% of cases")):
+        axes.fill_between(time(runs.times[at]), lower, upper, color=BLUE, alpha=alpha, lw=0, label=label)
