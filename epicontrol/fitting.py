@@ -21,7 +21,7 @@ from epicontrol.methods.settings import SlidingWindow
 from epicontrol.model.diagnose import IMPLAUSIBLE_R0, model_warnings, r0_warnings
 from epicontrol.model.equations import as_declared
 from epicontrol.model.reproduction import reported_r0
-from epicontrol.model.strata import wholes
+from epicontrol.model.strata import collapse_strata
 from epicontrol.model.structure import Structure, stems
 from epicontrol.problems.bound import BoundFit, Fitted
 from epicontrol.problems.description import Decisions, Description, Limit
@@ -235,7 +235,10 @@ def _message(result: FitResult, found: Estimates) -> str:
     assert result.solution
     bound = result.solution.bound
     names = [column.name for column in bound.columns]
-    columns, rates = listed(wholes(names, bound.model.strata)), wholes(result.varying, bound.model.strata)
+    columns, rates = (
+        listed(collapse_strata(names, bound.model.strata)),
+        collapse_strata(result.varying, bound.model.strata),
+    )
     estimates = [_estimate(group, result.parameters) for group in stems(result.parameters)]
     doubt = ", but other values fit about as well" if result.open else ""
     how = " one step ahead" if found.stepwise else ""

@@ -74,6 +74,11 @@ def replay(plan, horizon=40, **values):
     return times, *scipy_sir(times, policy=plan.policy[["time", "u"]].to_numpy(), **values)
 
 
+def by_stratum(table, strata):
+    """The numbers that a model with these strata takes from a parameter's table."""
+    return ec.Model(strata=strata, compartments={"S": 1}, parameters={"x": table}, flows={"S ->": "S"}).parameters["x"]
+
+
 def warned(result, *words):
     return any(all(word in warning for word in words) for warning in result.warnings)
 

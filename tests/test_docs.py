@@ -97,7 +97,7 @@ class Reader:
         self.unrun &= words[0] != "run"
 
 
-def followed(page, request):
+def extrapolated_by_basis(page, request):
     reader = Reader()
     for language, text in blocks(page):
         assert language in ("toml", "sh", "text", "python", "math"), f"Nothing runs this block:\n{text}"
@@ -110,7 +110,7 @@ def followed(page, request):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.stem)
 def test_snippets(study, unpictured, page, request):
-    names = followed(page, request).names
+    names = extrapolated_by_basis(page, request).names
     if page.name == "contributing.md":
         assert names["solve"](capped().describe(), 0).outcome.holds
         assert "cases" in names["ebola"].grid("ebola").aliases.values()

@@ -1,4 +1,4 @@
-"""From the cells of the rows kept to columns of numbers, read and derived."""
+"""The columns of numbers in the rows that are kept: read, derived from others, and set side by side for strata."""
 
 import re
 from collections.abc import Callable, Collection, Mapping
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epicontrol.data.cells import Cells, is_number, is_uncomputed, proven_by, text, uncomputed_fault
+from epicontrol.data.cells import NumberColumn, is_number, is_uncomputed, proven_mark_of, text, uncomputed_fault
 from epicontrol.data.grid import MAX_CELLS, Grid, require_cells
 from epicontrol.data.table import Data
 from epicontrol.errors import InputError
@@ -19,19 +19,26 @@ from epicontrol.language.expression.tree import NUMPY, OPERATORS, Call, Expr, Na
 
 
 @dataclass(frozen=True)
-class Columns:
-    """`grid` holds the rows of `data`, and `whole` the file's. `keys` are the columns of the time, then of labels."""
+class ColumnReader:
+    """Reads the numbers in `grid`, which holds the rows of `data`. `unfiltered` holds all the rows of the file.
+
+    `keys` are the positions of the columns that are not read: the time's first, and then those of labels and of
+    `as_of`.
+    """
 
     data: Data
-    whole: Grid
+    unfiltered: Grid
     grid: Grid
     keys: list[int]
     decimal: str | None
     as_of: int | None = None
 
     def read(self, part: Data, rows: np.ndarray) -> Data:
-        """`part` with the numbers in its `rows`. The decimal mark is decided from all the rows."""
-        marks, faults = self._marks
+        """`part` with the numbers in these `rows` of the grid.
+
+        A column that has a bad cell there is among its faults.
+        """
+        marks, faults = self._decimal_marks
         values, faults = {}, dict(faults)
         for column, numbers in self._numbers:
             own = numbers[rows]
@@ -47,41 +54,46 @@ class Columns:
         return "" if self.as_of is None else f" as of {text(self.grid.cells[self.as_of].iloc[row])}"
 
     @cached_property
-    def _numbers(self) -> list[tuple[Cells, np.ndarray]]:
-        marks = self._marks[0]
-        return [(column, column.attempt(marks[column.name])) for column in self._cells.values() if column.name in marks]
+    def _numbers(self) -> list[tuple[NumberColumn, np.ndarray]]:
+        marks = self._decimal_marks[0]
+        return [
+            (column, column.values_or_inf(marks[column.name]))
+            for column in self._columns.values()
+            if column.name in marks
+        ]
 
     @cached_property
-    def _cells(self) -> dict[int, Cells]:
+    def _columns(self) -> dict[int, NumberColumn]:
         return {
-            position: Cells(name, self.grid.cells[position].to_numpy(dtype=object), self.data.place)
+            position: NumberColumn(name, self.grid.cells[position].to_numpy(dtype=object), self.data.place)
             for position, name in enumerate(self.grid.names)
             if name and position not in self.keys
         }
 
     @cached_property
     def _labels(self) -> tuple[str, ...]:
-        return tuple(column.name for column in self._cells.values() if column.is_text)
+        return tuple(column.name for column in self._columns.values() if column.is_text)
 
     @cached_property
-    def _marks(self) -> tuple[dict[str, str], dict[str, str]]:
-        """Each column's decimal mark, or else why it cannot be read."""
+    def _decimal_marks(self) -> tuple[dict[str, str], dict[str, str]]:
+        """By name, the decimal mark of each column that can be read, and the fault of each that cannot."""
         # Dates written with points go with decimal commas, as semicolons do.
         dotted = re.match(r"\d+\.\d+\.", text(self.grid.cells[self.keys[0]].iloc[0]))
         separator, marks, faults = ";" if dotted else self.grid.separator, {}, {}
-        for column in self._cells.values():
+        for column in self._columns.values():
             try:
                 self.grid.position(column.name)
-                marks[column.name] = self.decimal or column.mark(lambda: self._proven, separator)
+                marks[column.name] = self.decimal or column.mark(lambda: self._table_mark, separator)
             except InputError as error:
                 faults[column.name] = error.message
         return marks, faults
 
     @cached_property
-    def _proven(self) -> str | None:
-        spread = self.whole.cells.iloc[:: max(1, len(self.whole.cells) // 1000)]
-        samples = (Cells("", spread[position].to_numpy(dtype=object), str) for position in self._cells)
-        return proven_by([*self._cells.values(), *samples])
+    def _table_mark(self) -> str | None:
+        """The decimal mark that the table proves, in the rows that are kept or in a sample of the others."""
+        spread = self.unfiltered.cells.iloc[:: max(1, len(self.unfiltered.cells) // 1000)]
+        samples = (NumberColumn("", spread[position].to_numpy(dtype=object), str) for position in self._columns)
+        return proven_mark_of([*self._columns.values(), *samples])
 
 
 def with_derived(parts: Collection[Data], name: str, formula: str) -> list[Data]:
@@ -112,6 +124,7 @@ COLUMN = "`"
 
 
 def derive(formula: str | float, names: Collection[str], numbers: Callable[[str], np.ndarray]) -> np.ndarray:
+    """The column that a `formula` gives, with infinity where that is undefined. `numbers` reads each of the `names`."""
     expr = with_columns(formula, names)
     columns = {name: numbers(name.removeprefix(COLUMN)) for name in sorted(expr.names)}
     if not columns:
@@ -121,7 +134,11 @@ def derive(formula: str | float, names: Collection[str], numbers: Callable[[str]
 
 
 def with_columns(formula: str | float, names: Collection[str], also: Collection[str] = ()) -> Expr:
-    """A name may be in backticks or quotes, or stand bare; the longest that fits is meant. `also` are operations."""
+    """`formula` parsed, with `COLUMN` before each column whose name is quoted, or is no identifier.
+
+    Such a name may be in backticks or quotes, or stand bare; the longest that fits is meant. The operations in `also`
+    are allowed beside plain arithmetic.
+    """
     odd = sorted((n for n in names if n and not n.isidentifier()), key=len, reverse=True)
     bare = "|".join(map(re.escape, odd)) or "(?!)"
     written: dict[str, str] = {}
@@ -150,7 +167,7 @@ RowsByStratum = Mapping[Any, np.ndarray]
 
 
 def rows_by_label(grid: Grid, position: int, key: str, spelling: Callable[[str], str] = str) -> dict[str, np.ndarray]:
-    """`key` named the column. Labels of one `spelling` are joined under the first."""
+    """The rows of each label in the column at `position`, which `key` names. Labels of one `spelling` are joined."""
     codes, words = grid.distinct(position)
     if len(words) > MAX_STRATA:
         raise InputError(
@@ -164,7 +181,7 @@ def rows_by_label(grid: Grid, position: int, key: str, spelling: Callable[[str],
     return {label: np.flatnonzero(codes == code) for code, label in enumerate(labels)}
 
 
-def with_notes(data: Data, grid: Grid, position: int, series: RowsByStratum) -> Data:
+def with_stratum_notes(data: Data, grid: Grid, position: int, series: RowsByStratum) -> Data:
     """`data` saying that the column at `position` gave it strata, and warning of rows that have none."""
     name, warnings = grid.names[position], data.warnings
     if "" in series:

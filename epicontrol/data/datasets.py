@@ -24,7 +24,11 @@ TIMEOUT, RETRIES = 15, 2
 
 @dataclass(frozen=True)
 class Dataset:
-    """`names` maps the publisher's columns to ours. Both names work. `codes` are the columns to keep as text."""
+    """A file on GitHub, at a full `commit`.
+
+    `names` maps the publisher's columns to ours; both names work. `tidy` may reshape the table, and `codes` are the
+    columns to keep as text.
+    """
 
     repository: str
     commit: str

@@ -1,4 +1,7 @@
-"""Dates written as text. The order of day, month and year is decided from a whole column."""
+"""Dates, numbered weeks and months, written as text. The order of day, month and year is decided from a whole column.
+
+A week or a month is dated by its last day, since a count covers the interval that ends at its row.
+"""
 
 import calendar
 import re
@@ -45,13 +48,14 @@ _CLOCK = re.compile(
 
 @dataclass(frozen=True)
 class WrittenDate:
-    """A date's three numbers as written, the orders that its form allows, and its time of day."""
+    """A date's three numbers as written, the `orders` that its form allows, such as "dmy", and its time of day."""
 
     parts: tuple[str, ...]
     orders: tuple[str, ...]
     clock: time
 
     def read(self, order: str) -> datetime | None:
+        """The date in this `order`, or in its own if its form rules that out; None if there is no such day."""
         named = dict(zip(order if order in self.orders else self.orders[0], map(int, self.parts), strict=True))
         with suppress(ValueError):
             return datetime.combine(datetime(full_year(named["y"]), named["m"], named["d"]), self.clock)
@@ -73,7 +77,9 @@ def written(word: str) -> WrittenDate | None:
     """`word` taken apart, if it has the form of a date."""
     clock = time()
     if found := _CLOCK.search(word):
-        hour = int(found[1]) % 12 + 12 * (found[4].lower() == "p") if found[4] else int(found[1])
+        hour = int(found[1])
+        if found[4]:
+            hour = hour % 12 + (12 if found[4].lower() == "p" else 0)
         if hour > 23 or int(found[2]) > 59 or int(found[3] or 0) > 59:
             return None
         word, clock = word[: found.start()], time(hour, int(found[2]), int(found[3] or 0))
@@ -97,10 +103,10 @@ def _shape(part: str) -> str:
 
 
 def read_dates(words: Collection[str], column: str) -> tuple[dict[str, datetime], str]:
-    """Each word that is a date, and how they were read. One order must serve the whole column."""
+    """The date of each word that is one, and a phrase for how they were read. One order must serve the whole column."""
     forms = {word: form for word in words if (form := written(word))}
     unsure = {word: form for word, form in forms.items() if len(form.orders) > 1}
-    order = _order(unsure, column) if unsure else "ymd"
+    order = _field_order(unsure, column) if unsure else "ymd"
     sure = next((word for word, form in forms.items() if form.orders == ("ymd",)), None)
     if sure and (numeric := next((word for word, form in unsure.items() if "mdy" in form.orders), None)):
         raise InputError(
@@ -111,7 +117,11 @@ def read_dates(words: Collection[str], column: str) -> tuple[dict[str, datetime]
     return {word: day for word, form in forms.items() if (day := form.read(order))}, how
 
 
-def _order(forms: dict[str, WrittenDate], column: str) -> str:
+def _field_order(forms: dict[str, WrittenDate], column: str) -> str:
+    """The order, such as "dmy", that makes dates of the most `forms`.
+
+    If day and month could be swapped, it is refused.
+    """
     orders = [order for order in ("dmy", "mdy", "ymd") if all(order in form.orders for form in forms.values())]
     days = {order: [day for form in forms.values() if (day := form.read(order))] for order in orders}
     most = max(map(len, days.values()))
@@ -136,6 +146,7 @@ def _order(forms: dict[str, WrittenDate], column: str) -> str:
 
 
 def names_months(pattern: str) -> bool:
+    """Whether a `strptime` pattern has a month but no day."""
     return bool(re.search("%[mbB]", pattern) and not re.search("%[dju]", pattern))
 
 
@@ -174,8 +185,8 @@ WEEK_SYSTEMS = {"mmwr": "cdc", "iso": "iso"}
 MARKED_WEEK = re.compile(r"(?P<year>\d{4})[-/ ]?(W|S|KW|EW|wk|week) ?(?P<week>\d\d?)", re.I)
 _BARE_WEEK = re.compile(r"(?P<year>\d{4})[-/ _.]?(?P<week>\d\d)|(?P<year_>\d{4})[-/ _](?P<week_>\d)")
 _WEEK_FIRST = re.compile(r"(?P<week>\d\d?)[-/.](?P<year>\d{4})")
-_NAMED = {"mmwr": r"mmwr|\bcdc", "iso": r"\biso(week|wk|year|yr|8601)?\b|(week|wk)iso\b|\bkw\b|kalenderwoche"}
-_EPI = r"\bepi(week|wk|year|yr|demiol\w*)?\b"
+_SYSTEM_NAMES = {"mmwr": r"mmwr|\bcdc", "iso": r"\biso(week|wk|year|yr|8601)?\b|(week|wk)iso\b|\bkw\b|kalenderwoche"}
+_EPI_WEEK_NAME = r"\bepi(week|wk|year|yr|demiol\w*)?\b"
 
 
 class UnknownWeeks(InputError):
@@ -189,12 +200,15 @@ def year_and_week(word: str) -> tuple[int, int] | None:
 
 
 def read_weeks(weeks: Mapping[str, Sequence[int]], system: str | None, column: str) -> tuple[dict[str, datetime], str]:
-    """Each word's week as a date, and how they were read. A name, a "W" or a 53rd week can settle the system."""
+    """The last day of each word's (year, week), and a phrase for how they were read.
+
+    If no `system` is given, the `column`'s name, a 53rd week or a "W" may settle it. Otherwise it is refused.
+    """
     read = {name: valid(weeks, partial(_last_day, name)) for name in WEEK_SYSTEMS}
     words = " ".join(words_of(column))
-    named = [name for name, hint in _NAMED.items() if re.search(hint, words)]
+    named = [name for name, hint in _SYSTEM_NAMES.items() if re.search(hint, words)]
     fitting = [name for name in WEEK_SYSTEMS if len(read[name]) == max(map(len, read.values()))]
-    epidemiological = ["mmwr"] if re.search(_EPI, words) else []
+    epidemiological = ["mmwr"] if re.search(_EPI_WEEK_NAME, words) else []
     marked = ["iso"] if all(re.fullmatch(r"\d{4}-?W\d\d?", word, re.I) for word in weeks) else []
     hints = (named, fitting, epidemiological, marked)
     if not (system := system or next((hint[0] for hint in hints if len(hint) == 1), None)):
@@ -230,7 +244,7 @@ def why_impossible(year: int, week: int, system: str) -> str:
     return f"{fact} Correct it: after the last comes week 1 of {year + 1}."
 
 
-def misplaced(numbered: Sequence[tuple[int, int]], last: int) -> tuple[int, int] | None:
+def wrong_year_row(numbered: Sequence[tuple[int, int]], last: int) -> tuple[int, int] | None:
     """The position of a week or a month whose year is wrong, and the year that it must have.
 
     `numbered` is the year and the number of each row of one series, in the file's order. A year's `last` number is 52
@@ -238,7 +252,7 @@ def misplaced(numbered: Sequence[tuple[int, int]], last: int) -> tuple[int, int]
     """
     present, near, years = set(numbered), range(1, last // 3), Counter(year for year, _ in numbered)
     for order in (range(len(numbered)), range(len(numbered) - 1, -1, -1)):
-        if found := _turns_back([numbered[row] for row in order], last):
+        if found := _wrong_year_in_sequence([numbered[row] for row in order], last):
             return order[found[0]], found[1]
     # In a sorted file, such a row stands alone, a year from the hole that it has left.
     for row, (year, number) in enumerate(numbered):
@@ -254,8 +268,8 @@ def misplaced(numbered: Sequence[tuple[int, int]], last: int) -> tuple[int, int]
     return None
 
 
-def _turns_back(numbered: list[tuple[int, int]], last: int) -> tuple[int, int] | None:
-    """As `misplaced`, where the numbers run on from one row to the next, but the year takes them back in time."""
+def _wrong_year_in_sequence(numbered: list[tuple[int, int]], last: int) -> tuple[int, int] | None:
+    """As `wrong_year_row`, for a file in which the numbers run on from row to row while the year jumps back."""
     pairs = list(pairwise(numbered))
     if not pairs or 2 * len(set(numbered)) <= len(numbered):  # Several series are mixed.
         return None
@@ -264,12 +278,14 @@ def _turns_back(numbered: list[tuple[int, int]], last: int) -> tuple[int, int] |
     slips = [b[0] - a[0] - turn if on else 0 for (a, b), turn, on in zip(pairs, turns, follows, strict=True)]
     if sum(follows) < 0.75 * len(pairs) or sum(map(bool, slips)) > max(2, len(pairs) / 4):
         return None
-    for row in (row for row, slip in enumerate(slips) if slip < 0):
-        alone = slips[row - 1] == -slips[row] if row else len(pairs) > 1
+    for row, slip in enumerate(slips):
+        if slip >= 0:
+            continue
+        alone = slips[row - 1] == -slip if row else len(pairs) > 1
         if alone:
-            return row, numbered[row][0] + slips[row]
-        if slips[row] == -1 or slips[row + 1 : row + 2] == [-slips[row]]:
-            return row + 1, numbered[row + 1][0] - slips[row]
+            return row, numbered[row][0] + slip
+        if slip == -1 or slips[row + 1 : row + 2] == [-slip]:
+            return row + 1, numbered[row + 1][0] - slip
     return None
 
 
@@ -292,4 +308,5 @@ def is_dated(word: str) -> bool:
 
 
 def is_value(word: str) -> bool:
+    """Whether this is a number or a date, as a cell of data is and a column's name is not."""
     return is_number(word) or is_dated(word)

@@ -1,4 +1,4 @@
-"""A table as its file holds it: names, and cells that have not been interpreted."""
+"""A table as its file holds it, before any cell is interpreted: finding its header, and turning a wide one long."""
 
 import re
 from collections import Counter
@@ -12,7 +12,7 @@ import pandas as pd
 
 from epicontrol.data.cells import as_words, distinct, is_missing, is_number, text
 from epicontrol.data.dates import is_dated, is_value
-from epicontrol.data.names import is_timely, position_of
+from epicontrol.data.names import is_time_name, position_of
 from epicontrol.errors import InputError
 
 MAX_CELLS = 50_000_000
@@ -20,10 +20,16 @@ MAX_CELLS = 50_000_000
 
 @dataclass(frozen=True)
 class Grid:
-    """`cells` has a column for each of `names`, by position, and is indexed by the file's row numbers.
+    """A table of raw cells.
 
-    `layout` says in phrases how the file was understood. `aliases` are other names for its columns.
-    `cure` is what to do about a missing row, if the user cannot add one.
+    Attributes:
+        source: What messages call it.
+        names: The names of its columns. They may be blank, or repeat.
+        cells: A column for each name, by position, indexed by the file's row numbers.
+        layout: Phrases that say how the file was understood.
+        separator: That of a text file.
+        aliases: Other names for its columns.
+        cure: What to do about a missing row, if the user cannot add one.
     """
 
     source: str
@@ -71,9 +77,9 @@ def require_cells(count: float, limit: int, source: str) -> None:
 
 
 HEAD_ROWS = 200
-"""How many rows are looked at."""
+"""How many of the first rows are searched for the header."""
 FOOTER_ROWS = 30
-"""How many of the last rows are looked at for a footer."""
+"""How many of the last rows are searched for a footer."""
 
 
 def date_columns(names: Sequence[str]) -> list[int]:
@@ -81,29 +87,32 @@ def date_columns(names: Sequence[str]) -> list[int]:
     dated = [position for position, name in enumerate(names) if is_dated(name)]
     years = [position for position, name in enumerate(names) if re.fullmatch(r"(18|19|20)\d\d", name)]
     in_a_row = all(int(names[b]) == int(names[a]) + 1 for a, b in pairwise(years))
-    if not dated and years and in_a_row and not any(map(is_timely, names)):  # Beside a week, years are just names.
+    if not dated and years and in_a_row and not any(map(is_time_name, names)):  # Beside a week, years are just names.
         dated = years
     return dated if len(dated) >= 2 else []
 
 
 def find_header(head: Sequence[Sequence[Any]], source: str) -> tuple[int, list[str]]:
-    """The position among a file's first rows of the last row of names, and the names."""
+    """The position of the header among a file's `head` rows, and the names. Of a header in two rows, the lower."""
     rows = [[text(cell) for cell in row] for row in head]
     number = _header_row(rows, source)
     names = rows[number]
     above, below = ((rows[n] if 0 <= n < len(rows) else []) for n in (number - 1, number + 1))
     lacking = [position for position, name in enumerate(names) if not name or names.count(name) > 1]
     if not any(map(is_value, below)) and any(below[position] for position in lacking if position < len(below)):
-        number, names = number + 1, _joined(names, below, range(len(names)))
+        number, names = number + 1, _two_row_names(names, below, range(len(names)))
     elif lacking and sum(map(bool, above)) > 1 and not any(map(is_value, above)):
-        names = _joined(above, names, lacking)[: len(names)]
+        names = _two_row_names(above, names, lacking)[: len(names)]
     # The first column may be an index. Any other with no name gets one, so that its values are not lost.
     used = {position for row in rows[number + 1 :] for position, word in enumerate(row) if word} - {0}
     return number, [name or (f"column {p + 1}" if p in used else "") for p, name in enumerate(names)]
 
 
-def _joined(groups: list[str], parts: list[str], where: Collection[int]) -> list[str]:
-    """Names from two rows, as "Cases" over "Male" and "Female". A group's name spans the blanks to its right."""
+def _two_row_names(groups: list[str], parts: list[str], where: Collection[int]) -> list[str]:
+    """Names from a row of `groups` over a row of `parts`, as "Cases" over "Male" and "Female".
+
+    They are joined at the positions `where`. A group's name spans the blanks to its right.
+    """
     names, group = [], ""
     for position, (own, part) in enumerate(zip_longest(groups, parts, fillvalue="")):
         group = own or group
@@ -113,24 +122,27 @@ def _joined(groups: list[str], parts: list[str], where: Collection[int]) -> list
 
 def _header_row(rows: list[list[str]], source: str) -> int:
     dates = Counter(position for row in rows for position, word in enumerate(row) if is_dated(word))
-    wide = _row_of_dates(rows, dates)
-    return _row_above_data(rows, dates, source) if wide is None else wide
+    wide = _wide_header_row(rows, dates)
+    return _long_header_row(rows, dates, source) if wide is None else wide
 
 
-def _row_of_dates(rows: list[list[str]], dates: Counter[int]) -> int | None:
-    """The header of a wide table, if this is one. `dates` counts the dates in each column."""
+def _wide_header_row(rows: list[list[str]], dates: Counter[int]) -> int | None:
+    """The position of the header if the table is wide, with dates for names. `dates` counts those in each column."""
     for number, row in enumerate(rows):
         dated = date_columns(row)
         if dated and not is_dated(row[dated[0]]) and (dates or any(map(is_number, row[: dated[0]]))):
             continue  # Counts that happen to look like years.
         holds_the_dates = 2 * len(dated) > len(dates) and all(dates[position] <= 1 for position in dated[1:])
-        if holds_the_dates and _numbers_below(rows, number, dated):
+        if holds_the_dates and _has_numbers_below(rows, number, dated):
             return number
     return None
 
 
-def _row_above_data(rows: list[list[str]], dates: Counter[int], source: str) -> int:
-    """Rows of data are told by their `anchor`: the column that most often holds a date or, failing that, a number."""
+def _long_header_row(rows: list[list[str]], dates: Counter[int], source: str) -> int:
+    """The position of the header of a long table: the likeliest row above its data.
+
+    Rows of data are known by the `anchor`: the column that most often holds a date or, failing that, a number.
+    """
     numbers = Counter(position for row in rows for position, word in enumerate(row) if is_number(word))
     if dates and 2 * max(dates.values()) >= max(numbers.values(), default=0):
         anchor, is_data = dates.most_common(1)[0][0], is_dated
@@ -143,31 +155,35 @@ def _row_above_data(rows: list[list[str]], dates: Counter[int], source: str) -> 
     if not above:
         raise InputError(f"{source} has no column names, or only numbers for them. Name each with a word or a date.")
     width = max(len(rows[n]) for n in data)
-    return max(above, key=lambda n: (_could_name(rows[n], anchor, width), _merit(rows[n], anchor)))
+    return max(above, key=lambda n: (_could_be_header(rows[n], anchor, width), _header_score(rows[n], anchor)))
 
 
-def _numbers_below(rows: list[list[str]], number: int, dated: list[int]) -> bool:
+def _has_numbers_below(rows: list[list[str]], number: int, dated: list[int]) -> bool:
     return any(is_number(row[position]) for row in rows[number + 1 :] for position in dated if position < len(row))
 
 
-def _could_name(row: list[str], anchor: int, width: int) -> bool:
+def _could_be_header(row: list[str], anchor: int, width: int) -> bool:
     """Whether a row could be the names. A title that holds the separator may have more cells than the data do."""
-    names_time = anchor < len(row) and len(row[anchor].split()) < 3 and is_timely(row[anchor])
+    names_time = anchor < len(row) and len(row[anchor].split()) < 3 and is_time_name(row[anchor])
     return sum(map(bool, row)) > 1 and (names_time or not any(row[width:]))
 
 
-def _merit(row: list[str], anchor: int) -> tuple[float, bool, int]:
-    """Names are many and distinct, where a title is one cell, and units and group headings repeat."""
+def _header_score(row: list[str], anchor: int) -> tuple[float, bool, int]:
+    """How much a row looks like names. They are many and distinct; a title is one cell, and units and groups repeat."""
     words = set(row) - {""}
-    timely = anchor < len(row) and is_timely(row[anchor])
+    timely = anchor < len(row) and is_time_name(row[anchor])
     return sum(0.6 if is_value(word) else 1 for word in words), timely, -sum(word[0] in "([" for word in words)
 
 
 def lengthen(grid: Grid, stratum: int | None) -> Grid:
-    """A wide table turned round. Each row becomes a column, named by the labels that tell it from the others."""
+    """A wide table transposed, so that it has a row for each date.
+
+    Each of its rows becomes a column, named by the labels that tell it from the others. The column at `stratum` gives
+    those names a subscript.
+    """
     dated = date_columns(grid.names)
     others = [position for position in range(len(grid.names)) if position not in dated]
-    for name in (grid.names[p] for p in others if p > dated[0] and len(re.findall(r"\d+", grid.names[p])) > 1):
+    if name := next((grid.names[p] for p in others if p > dated[0] and re.search(r"\d\D+\d", grid.names[p])), None):
         raise InputError(f"The column '{name}' of {grid.source} is among the dates, but is not one. Correct its name.")
     cells = grid.cells[[any(not is_missing(text(cell)) for cell in row) for row in grid.cells[dated].to_numpy()]]
     labels = {position: [text(cell) for cell in cells[position]] for position in others}

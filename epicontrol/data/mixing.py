@@ -1,4 +1,7 @@
-"""Commuting between Italy's 107 provinces, summed to whichever regions and provinces a model has as strata."""
+"""Public data on who meets whom, summed to a model's strata, and the populations that go with them.
+
+These are the synthetic contact matrices of Prem et al. (2021), and commuting between Italy's 107 provinces.
+"""
 
 import math
 from collections.abc import Collection, Mapping, Sequence
@@ -54,22 +57,22 @@ def _country_names() -> dict[str, str]:
 
 
 def country_code(country: str) -> str | None:
-    return _codes().get(_plain(country))
+    return _codes_by_plain_name().get(_plain_name(country))
 
 
 @cache
-def _codes() -> dict[str, str]:
+def _codes_by_plain_name() -> dict[str, str]:
     import pycountry
 
     codes = {own: c.alpha_3 for c in pycountry.countries for own in (c.alpha_2, c.alpha_3)}
-    return {_plain(name): code for name, code in (codes | _country_names()).items()}
+    return {_plain_name(name): code for name, code in (codes | _country_names()).items()}
 
 
-def _plain(name: str) -> str:
+def _plain_name(name: str) -> str:
     return slug(name).removeprefix("the_").replace("_", "")
 
 
-EDGES = (*range(0, 80, 5), math.inf)
+BAND_EDGES = (*range(0, 80, 5), math.inf)
 
 _pinned = partial(Dataset, "kieshaprem/synthetic-contact-matrices", "7fcb6985dbc3070cdcb3e5daa5f6b26ce2605d69")
 PREM = "Prem et al. (2021), PLoS Computational Biology 17(7): e1009098; GPL-3.0."
@@ -91,27 +94,30 @@ CONTACTS_CREDIT = f"Contacts from {PREM} Populations from {POPULATION.credit}"
 
 
 def age_populations(country: str, strata: Sequence[str]) -> np.ndarray:
-    """People in 2020."""
-    return _band_membership(strata) @ _people(country)
+    """The people in each stratum, in 2020."""
+    return _band_membership(strata) @ _band_populations(country)
 
 
 def contact_matrix(country: str, setting: str, strata: Sequence[str]) -> np.ndarray:
-    """Where a stratum joins several bands, their columns add and their rows are averaged by population."""
+    """C[i, j], how many people of stratum j one person of stratum i meets in a day.
+
+    Where a stratum joins several of the data set's bands, their columns add and their rows are averaged by population.
+    """
     members = _band_membership(strata)
     with at_key("dataset"):
-        tables = [_matrices(SETTINGS[name].fetch()) for name in (SETTINGS if setting == "all" else [setting])]
-    code = _code(country, tables[0], "contact matrix")
-    weights = members * _people(country)
+        tables = [_read_matrices(SETTINGS[name].fetch()) for name in (SETTINGS if setting == "all" else [setting])]
+    code = _known_code(country, tables[0], "contact matrix")
+    weights = members * _band_populations(country)
     return weights / weights.sum(axis=1, keepdims=True) @ sum(table[code] for table in tables) @ members.T
 
 
-def _people(country: str) -> np.ndarray:
+def _band_populations(country: str) -> np.ndarray:
     with at_key("dataset"):
-        table = _populations(POPULATION.fetch())
-    return table[_code(country, table, "population")]
+        table = _read_populations(POPULATION.fetch())
+    return table[_known_code(country, table, "population")]
 
 
-def _code(country: str, known: Collection[str], what: str) -> str:
+def _known_code(country: str, known: Collection[str], what: str) -> str:
     if not (code := country_code(country)):
         hint = nearest(country, [*_country_names(), *known])
         hint = hint if hint.endswith("?") else 'Write its English name or its ISO code, such as "Italy" or "ITA".'
@@ -125,13 +131,13 @@ def _code(country: str, known: Collection[str], what: str) -> str:
 
 
 def _band_membership(strata: Sequence[str]) -> np.ndarray:
-    """A row for each stratum, with 1 for each of the bands that it joins."""
+    """An array (strata × bands), with 1 where a stratum includes one of the data set's age bands."""
     spans = []
     for stratum in strata:
-        if not (span := ages(text(stratum))) or not set(span) <= set(EDGES) or span[0] >= span[1]:
+        if not (span := ages(text(stratum))) or not set(span) <= set(BAND_EDGES) or span[0] >= span[1]:
             raise InputError(
                 f"The stratum '{stratum}' is not made of the data set's age bands. Each stratum must begin at one of "
-                f"{', '.join(map(str, EDGES[:-1]))}, and end just before another or have no end, "
+                f"{', '.join(map(str, BAND_EDGES[:-1]))}, and end just before another or have no end, "
                 'as in strata = ["0-19", "20-64", "65+"].'
             )
         spans.append(span)
@@ -139,11 +145,11 @@ def _band_membership(strata: Sequence[str]) -> np.ndarray:
         if end != start:
             fault = "overlap" if end > start else "leave out the ages between them"
             raise InputError(f"The strata '{younger}' and '{older}' {fault}. Begin each where another ends.")
-    return np.array([[start <= edge < end for edge in EDGES[:-1]] for start, end in spans], dtype=float)
+    return np.array([[start <= edge < end for edge in BAND_EDGES[:-1]] for start, end in spans], dtype=float)
 
 
 @cache
-def _matrices(path: Path) -> Mapping[str, np.ndarray]:
+def _read_matrices(path: Path) -> Mapping[str, np.ndarray]:
     import rdata
 
     (by_code,) = rdata.read_rda(path).values()
@@ -151,10 +157,10 @@ def _matrices(path: Path) -> Mapping[str, np.ndarray]:
 
 
 @cache
-def _populations(path: Path) -> Mapping[str, np.ndarray]:
-    """The file has thousands of people, in bands of five years up to 100+."""
+def _read_populations(path: Path) -> Mapping[str, np.ndarray]:
+    """Each country's people in the matrices' bands. The file has thousands, in bands of five years up to 100+."""
     table = pd.read_csv(path, index_col=0).loc[:, "age0":]
-    people = np.add.reduceat(np.rint(1000 * table.to_numpy()), range(len(EDGES) - 1), axis=1)
+    people = np.add.reduceat(np.rint(1000 * table.to_numpy()), range(len(BAND_EDGES) - 1), axis=1)
     return {code: row for name, row in zip(table.index, people, strict=True) if (code := country_code(name))}
 
 
@@ -195,6 +201,7 @@ def commuting_matrix(strata: Sequence[str]) -> np.ndarray:
 
 
 def _province_membership(strata: Sequence[str], areas: Mapping[str, np.ndarray]) -> np.ndarray:
+    """An array (strata × provinces), with 1 where a stratum includes a province."""
     names, rows = list(areas), []
     for stratum, position in zip(strata, match(strata, names), strict=True):
         if position is None:
@@ -203,7 +210,8 @@ def _province_membership(strata: Sequence[str], areas: Mapping[str, np.ndarray])
             raise InputError(f"The stratum '{stratum}' is not a region or a province of Italy. {hint}")
         rows.append(areas[names[position]])
     members = np.array(rows)
-    for a, b in np.argwhere(np.triu(members @ members.T, 1)):
+    if len(overlaps := np.argwhere(np.triu(members @ members.T, 1))):
+        a, b = overlaps[0]
         raise InputError(
             f"The strata '{strata[a]}' and '{strata[b]}' overlap, so some people would count twice. Keep one."
         )

@@ -27,6 +27,10 @@ _PERIODS = (
 
 
 def find(wanted: str, names: Collection[str], source: str, aliases: Mapping[str, str]) -> str:
+    """The one of `names` that a user means by `wanted`.
+
+    `aliases` map other names to them, and `source` is for messages.
+    """
     if (name := matching(wanted, names, source, aliases)) is None:
         hint = _hint(text(wanted), [name for name in names if name])
         raise InputError(f"There is no column '{text(wanted)}' in {source}. {hint}")
@@ -45,7 +49,7 @@ def require_once(name: str, names: list[str], source: str) -> None:
 
 
 def _hint(wanted: str, names: list[str]) -> str:
-    """Columns such as cases[0-19] and cases[20+] are offered as one."""
+    """A sentence that offers the nearest name. Columns such as cases[0-19] and cases[20+] are offered as one."""
     families = {name: name.partition("[")[0] if name.endswith("]") and "[" not in wanted else name for name in names}
     if own := [name for name, family in families.items() if family == wanted]:
         return f"It has one for each stratum, such as '{own[0]}'. Name one of those, or give the model strata."
@@ -53,7 +57,7 @@ def _hint(wanted: str, names: list[str]) -> str:
 
 
 def matching(wanted: str, names: Collection[str], source: str, aliases: Mapping[str, str]) -> str | None:
-    """The exact name; else the only one that differs in letter case; else the only one with that `slug`."""
+    """As `find`, but None if there is none. It tries the exact name, then any letter case, then the same `slug`."""
     wanted, known = text(wanted), {**aliases, **{name: name for name in names}}
     for spelling in (str, str.casefold, *([slug] if wanted.isidentifier() else [])):
         matches = {name for alias, name in known.items() if spelling(alias) == spelling(wanted)}
@@ -114,5 +118,5 @@ TIME_NAME = re.compile(r"t|time|(hour|day|week|month|year)s?|tag|dia|giorno|sema
 VERSION_NAME = re.compile(r"as_?(of|at)|version|issue|vintage|snapshot|release|publi|report|reference")
 
 
-def is_timely(name: str) -> bool:
+def is_time_name(name: str) -> bool:
     return bool(DATE_NAME.search(slug(name)) or TIME_NAME.fullmatch(slug(name)))

@@ -1,4 +1,4 @@
-"""The rows of a parameter's table that are for one group, such as a location."""
+"""A parameter whose value for each stratum, each pair of them or each group is read from a table that has no times."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import model_validator
 
 from epicontrol.data import mixing
-from epicontrol.data.cells import Cells, is_number, proven_by, text
+from epicontrol.data.cells import NumberColumn, is_number, proven_mark_of, text
 from epicontrol.data.datasets import FLUSIGHT_LOCATIONS
 from epicontrol.data.grid import Grid
 from epicontrol.data.matrices import StrataTable, arrange, table_from_file, table_from_frame
@@ -39,7 +39,7 @@ INDEX_NAME = re.compile(r"|index|row|x|unnamed_\d+|column_\d+")
 
 @dataclass(frozen=True)
 class Group:
-    """The one label that the data have in each column of `where`, and in the column `by`."""
+    """Whose rows to read: the one label that the study's data have in each column of `where` and `by`."""
 
     labels: Mapping[str, str] = field(default_factory=dict)
     by: str | None = None
@@ -85,8 +85,8 @@ class ByStratum(Declaration):
         for key, kinds in _GOES_WITH.items():
             if getattr(self, key) is not None and kind not in kinds:
                 raise InputError(f"This goes with {kinds[0]}, not with {kind}. Remove it.", (key,))
-        for key in ("country", "setting") if self.dataset != "contacts" else ():
-            if getattr(self, key) is not None:
+        for key in ("country", "setting"):
+            if getattr(self, key) is not None and self.dataset != "contacts":
                 raise InputError(f"This goes with the data set contacts, not with {self.dataset}. Remove it.", (key,))
         if self.dataset == "contacts" and not self.country:
             raise InputError('Name a country, as in country = "Italy".', ("country",))
@@ -102,21 +102,24 @@ class ByStratum(Declaration):
         return self
 
     def read(self, strata: Sequence[str], group: Group) -> np.ndarray:
-        """A label in `where` takes the place of the group's in that column."""
+        """The number, vector or matrix for this `group`.
+
+        A label in `where` takes the place of the group's in that column.
+        """
         group = group.without(self.where)
         if self.dataset == "flusight" and (found := self._by_location(strata, group)) is not None:
             return found
         if not strata or self.dataset == "flusight":
-            return np.array(self._one(group))
+            return np.array(self._scalar(group))
         if self.dataset == "italy-commuting":
             return mixing.area_populations(strata) if self.column else mixing.commuting_matrix(strata)
         if self.country and self.column:
             return mixing.age_populations(self.country, strata)
         if self.country:
             return mixing.contact_matrix(self.country, self.setting or "all", strata)
-        return arrange(self._of_group(group, strata) or self._block(strata), strata, self.column, self.decimal)
+        return arrange(self._group_table(group, strata) or self._table(strata), strata, self.column, self.decimal)
 
-    def _one(self, group: Group) -> float:
+    def _scalar(self, group: Group) -> float:
         if self.country or (self.dataset and not self.column):
             raise InputError(f"This data set gives a value for each stratum, or each pair. {NEEDS_STRATA}")
         if not group.labels and not self.where:
@@ -126,7 +129,7 @@ class ByStratum(Declaration):
         grid = self._grid()
         if self.where and len(grid.cells) == 1:
             group = Group()
-        return one_value(grid, group, self.column, self.decimal)
+        return _group_value(grid, group, self.column, self.decimal)
 
     def _by_location(self, strata: Sequence[str], group: Group) -> np.ndarray | None:
         """The populations of strata that are the hub's locations; None for strata such as ages."""
@@ -136,9 +139,9 @@ class ByStratum(Declaration):
             if strata and not (group.labels or self.where):
                 raise InputError(f"The strata are not locations of the hub, such as 06, CA or California. {PICK_A_ROW}")
             return None
-        return np.array([one_value(grid, Group({"location": label}), self.column, ".") for label in strata])
+        return np.array([_group_value(grid, Group({"location": label}), self.column, ".") for label in strata])
 
-    def _of_group(self, group: Group, strata: Sequence[str]) -> StrataTable | None:
+    def _group_table(self, group: Group, strata: Sequence[str]) -> StrataTable | None:
         """The group's rows; None if the table is the same for all groups."""
         if not group.labels and not self.where:
             return None
@@ -148,12 +151,12 @@ class ByStratum(Declaration):
             if self.where:
                 raise
             return None  # A matrix with no names.
-        kept, keys = own_rows(grid, group, self.column, strata)
+        kept, keys = _group_rows(grid, group, self.column, strata)
         if kept.all() and not self.where:
             return None
         return _as_strata_table(grid, kept, [*keys.values(), *map(grid.position, self.where)])
 
-    def _block(self, strata: Sequence[str]) -> StrataTable:
+    def _table(self, strata: Sequence[str]) -> StrataTable:
         if self.path is None:
             return table_from_frame(self.values, "the table")
         return table_from_file(Path(self.path), self.sheet, strata)
@@ -168,7 +171,7 @@ class ByStratum(Declaration):
         for name, label in self.where.items():
             with at_key("where", name):
                 grid.position(name)
-                grid = grid.only(own_rows(grid, Group({name: label}), None, ())[0])
+                grid = grid.only(_group_rows(grid, Group({name: label}), None, ())[0])
         return grid
 
 
@@ -187,21 +190,24 @@ def credit_for(keys: Mapping[str, Any]) -> str | None:
     return _CREDITS.get(keys.get("dataset", ""))
 
 
-def own_rows(grid: Grid, group: Group, column: str | None, strata: Sequence[str]) -> tuple[np.ndarray, dict[str, int]]:
-    """Which rows have the group's labels, and the column in which each was found. A label may have none."""
+def _group_rows(
+    grid: Grid, group: Group, column: str | None, strata: Sequence[str]
+) -> tuple[np.ndarray, dict[str, int]]:
+    """A mask of the rows that have the group's labels, and the position of the column in which each label was found."""
     with at_key("column"):
         value = None if column is None else grid.position(column)
     kept, keys = np.ones(len(grid.cells), dtype=bool), dict[str, int]()
     for name, label in group.labels.items():
-        if found := _key(grid, name, label, [value, *keys.values()], strata):
+        if found := _label_column(grid, name, label, [value, *keys.values()], strata):
             keys[name], kept = found[0], kept & found[1]
     if not kept.any():
         raise InputError(f"No row of {grid.source} is for {Group(group.labels)}. {grid.cure or 'Add one.'}")
     return kept, keys
 
 
-def one_value(grid: Grid, group: Group, column: str | None, decimal: str | None) -> float:
-    kept, keys = own_rows(grid, group, column, ())
+def _group_value(grid: Grid, group: Group, column: str | None, decimal: str | None) -> float:
+    """The one number that `grid` has for a group, in the `column` named or else in its only column of numbers."""
+    kept, keys = _group_rows(grid, group, column, ())
     if group.labels and (group.by not in keys if group.by else not keys):
         cure = f"Add one, with the label in a column called {group.by or listed(group.labels, 'or')}."
         raise InputError(f"No row of {grid.source} is for {group}. {grid.cure or cure}")
@@ -212,12 +218,12 @@ def one_value(grid: Grid, group: Group, column: str | None, decimal: str | None)
             "Remove one, or pick one with a where here."
         )
     columns = [
-        Cells(name, grid.cells[p].to_numpy(dtype=object), lambda row: f"row {numbers[row]} of {grid.source}")
+        NumberColumn(name, grid.cells[p].to_numpy(dtype=object), lambda row: f"row {numbers[row]} of {grid.source}")
         for p, name in enumerate(grid.names)
     ]
-    cells = columns[grid.position(column) if column else _only_numbers(grid, columns, list(keys.values()))]
-    mark = decimal or cells.mark(lambda: proven_by(columns), grid.separator)
-    value = cells.attempt(mark)[row := int(rows[0])]
+    cells = columns[grid.position(column) if column else _only_number_column(grid, columns, list(keys.values()))]
+    mark = decimal or cells.mark(lambda: proven_mark_of(columns), grid.separator)
+    value = cells.values_or_inf(mark)[row := int(rows[0])]
     if not np.isfinite(value):
         found = f"'{text(cells.cells[row])[:40]}'" if text(cells.cells[row]) else "blank"
         raise InputError(f"{cells.name} is {found} in {cells.place(row)}. Write a number there.")
@@ -231,21 +237,25 @@ def _as_strata_table(grid: Grid, kept: np.ndarray, without: Sequence[int]) -> St
     return StrataTable(grid.source, [grid.names[p] for p in used], columns, cells.index.tolist(), grid.separator)
 
 
-def _key(
+def _label_column(
     grid: Grid, name: str, label: str, taken: list[int | None], strata: Sequence[str]
 ) -> tuple[int, np.ndarray] | None:
-    """The column of that name, or else the one that holds the label; and the rows in which it does."""
+    """The position of the column that holds a group's `label`, and a mask of the rows in which it does; None if none
+    does.
+
+    That is the column called `name`, or else any that is not `taken` and holds no strata.
+    """
     if match([label], strata) != [None]:
         return None
     named = grid.position(name) if matching(name, grid.names, grid.source, grid.aliases) else None
-    if named is not None and (rows := _holding(grid, named, label)).any():
+    if named is not None and (rows := _rows_with_label(grid, named, label)).any():
         return named, rows
     others = [p for p in range(len(grid.names)) if p not in taken and not _is_of_strata(grid, p, strata)]
     if is_number(label):
-        others = _codes(grid, others, guess=named is None and not strata)
-    found = [(position, rows) for position in others if (rows := _holding(grid, position, label)).any()]
-    for position in (position for position, rows in found if (rows != found[0][1]).any()):
-        both = f"{grid.names[found[0][0]]} and {grid.names[position]} of {grid.source}"
+        others = _code_columns(grid, others, guess=named is None and not strata)
+    found = [(position, rows) for position in others if (rows := _rows_with_label(grid, position, label)).any()]
+    if rivals := [position for position, rows in found if (rows != found[0][1]).any()]:
+        both = f"{grid.names[found[0][0]]} and {grid.names[rivals[0]]} of {grid.source}"
         raise InputError(f"The columns {both} both hold '{label}'. Rename the one that is meant to {name}.")
     if not found and named is not None:
         hint = "" if is_number(label) else f" {nearest(label, filter(None, grid.distinct(named)[1]))}"
@@ -253,7 +263,7 @@ def _key(
     return found[0] if found else None
 
 
-def _holding(grid: Grid, position: int, label: str) -> np.ndarray:
+def _rows_with_label(grid: Grid, position: int, label: str) -> np.ndarray:
     """The rows with the label as it is spelt; or else in another spelling, as 6 is of 06."""
     codes, words = grid.distinct(position)
     exact = np.array([word.casefold() == label.casefold() for word in words], dtype=bool)
@@ -264,8 +274,12 @@ def _is_of_strata(grid: Grid, position: int, strata: Sequence[str]) -> bool:
     return bool(strata) and any(at is not None for at in match([grid.names[position], *grid.sample(position)], strata))
 
 
-def _codes(grid: Grid, positions: list[int], guess: bool) -> list[int]:
-    """Where a label that is a number may be, so that a count which happens to equal it is never taken for it."""
+def _code_columns(grid: Grid, positions: list[int], guess: bool) -> list[int]:
+    """Those of `positions` in which a label that is a number may be sought, lest a count that equals it be taken for
+    it.
+
+    They are zero-padded, or named as codes are. Failing those, with `guess`, it is the first column of numbers.
+    """
     numeric = {p: words for p in positions if any(map(is_number, words := grid.distinct(p)[1]))}
     named = [p for p in numeric if not INDEX_NAME.fullmatch(slug(grid.names[p]))]
     coded = [p for p in named if CODE_NAME.search(slug(grid.names[p]))]
@@ -273,7 +287,7 @@ def _codes(grid: Grid, positions: list[int], guess: bool) -> list[int]:
     return padded or coded or named[: int(guess)]
 
 
-def _only_numbers(grid: Grid, columns: list[Cells], keys: list[int]) -> int:
+def _only_number_column(grid: Grid, columns: list[NumberColumn], keys: list[int]) -> int:
     found = [p for p, own in enumerate(columns) if own.name and p not in keys and not own.is_text]
     if len(found) != 1:
         names = [grid.names[position] for position in found] or list(filter(None, grid.names))

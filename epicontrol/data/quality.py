@@ -1,4 +1,4 @@
-"""Checks of what a table holds: warnings, and refusals of what could only be fitted wrongly."""
+"""Checks of what a table holds and of its gaps: warnings, and refusals of what could only be fitted wrongly."""
 
 import re
 from collections.abc import Collection, Iterator
@@ -17,7 +17,7 @@ TOTAL_NAME = re.compile(r"sum$|total_(cases|deaths)")
 CUMULATIVE_NAME = re.compile(r"(^|_)(cum|(a?cc?|k)umul\w*)(_|$)|^cum(cases|deaths)|running_total")
 LONG = 60
 """Counts for each interval hardly ever keep rising for this many rows."""
-LARGE, FEW_ZEROS = 20, 3
+LARGE_COUNT, FEW_ZEROS = 20, 3
 """A count this large is hardly ever followed by a true 0. More zeros than a few are not a late report."""
 _AS_IT_IS = "It is used as it is; exclude leaves a row out."
 
@@ -70,7 +70,7 @@ def require_some_count(data: Data, names: Collection[str]) -> None:
 
 
 def dating_warnings(data: Data) -> Iterator[str]:
-    """Of counts on the first of each month, which are more often for the month that follows."""
+    """A warning if every count is dated the 1st of a month, since such are more often for the month that follows."""
     if data.dated and not data.dating and len(data.times) > 2 and all(when.day == 1 for when in data.times):
         yield (
             f"Every row of {data.source} is dated the 1st, and is read as the count of the period that ends then. "
@@ -83,7 +83,7 @@ def gap_warnings(data: Data, counts_new: bool) -> Iterator[str]:
         first = "between {} and {}".format(*map(text, data.as_written(data.times[late[0] - 1 : late[0] + 1])))
         places = f"in {len(late):,} places, first {first}" if late[1:].size else first
         smoothed = " smooth averages across the gaps." if data.smooth > 1 else ""
-        yield f"The rows of {data.source} have a gap {places}.{smoothed}{_accumulate(data, counts_new)}"
+        yield f"The rows of {data.source} have a gap {places}.{smoothed}{_accumulate_advice(data, counts_new)}"
 
 
 def blank_warnings(data: Data, name: str, counts_new: bool) -> Iterator[str]:
@@ -91,16 +91,20 @@ def blank_warnings(data: Data, name: str, counts_new: bool) -> Iterator[str]:
     blank = np.array([row for row in np.flatnonzero(np.isnan(data.unsmoothed(name))) if data.rows[row] not in absent])
     if len(blank) and not (counts_new and data.gaps == "accumulate"):
         cells = f"is blank{_in_rows(blank)} for {text(data.as_written(data.rows)[blank[0]])}"
-        yield f"{name} {cells}. A blank is skipped, not read as 0.{_accumulate(data, counts_new)}"
+        yield f"{name} {cells}. A blank is skipped, not read as 0.{_accumulate_advice(data, counts_new)}"
 
 
-def _accumulate(data: Data, counts_new: bool) -> str:
+def _accumulate_advice(data: Data, counts_new: bool) -> str:
     advice = ' If the next count includes what was missed, write gaps = "accumulate".'
     return advice if counts_new and not data.gaps else ""
 
 
 def column_warnings(data: Data, name: str, kind: str, states: bool = False) -> Iterator[str]:
-    """`kind` is "level", "total" for a running total, or "new" for counts in each interval, which `states` has not."""
+    """Warnings of negative values, falls and sudden zeros in the column `name`.
+
+    `kind` is "level", "total" for a running total, or "new" for counts in each interval. With `states`, the fit cannot
+    take those.
+    """
     values, times = data.unsmoothed(name), data.as_written(data.rows)
     filled = np.flatnonzero(~np.isnan(values))
     if len(negative := np.flatnonzero(values < 0)):
@@ -129,22 +133,22 @@ def column_warnings(data: Data, name: str, kind: str, states: bool = False) -> I
 
 
 def _sudden_zero(values: np.ndarray) -> int | None:
-    """Where the last few rows drop to 0, unless such drops are common, or one came seven rows before as weekends do."""
+    """The position from which the last few `values` are 0, after a large count; None if such drops are a habit here."""
     if not values.any() or not 0 < len(values) - (start := int(np.flatnonzero(values)[-1]) + 1) <= FEW_ZEROS:
         return None
-    large = values[: start - 1] >= LARGE / 2
+    large = values[: start - 1] >= LARGE_COUNT / 2
     drops = np.flatnonzero(large & (values[1:start] == 0)) + 1
     habit = start - 7 in drops or len(drops) >= max(2, 0.05 * large.sum())
-    return start if values[start - 1] >= LARGE and not habit else None
+    return start if values[start - 1] >= LARGE_COUNT and not habit else None
 
 
 def _in_rows(rows: np.ndarray) -> str:
     return f" in {len(rows):,} rows, first" if len(rows) > 1 else ""
 
 
-SMALL = 10
+SMALL_COUNT = 10
 """Next to counts below this, a true 0 is no surprise."""
-LIKELY, CLEAR = 3, 8
+LIKELY_RATIO, CLEAR_RATIO = 3, 8
 """Log-likelihood ratios between two readings of a table's gaps."""
 
 _Intervals = tuple[np.ndarray, np.ndarray]
@@ -160,32 +164,36 @@ def require_no_added_zero(data: Data, name: str) -> None:
 
 
 def likely_gaps(data: Data, counts: Collection[str]) -> str | None:
-    """Where rows are regularly absent, such as weekends, the next count is taken to cover them. This is "skip" if the
-    columns in `counts` show that it does not."""
+    """ "skip" if the columns in `counts` show that a count does not cover the absent rows before it; or else None.
+
+    By default, the count after rows that are regularly absent, such as weekends, is taken to cover them.
+    """
     if len(data.rows) < 3 or data.first_days:
         return None
     data = replace(data, smooth=1)
-    reaching, single = _periods(data), _periods(replace(data, gaps="skip"))
+    reaching, single = _intervals(data), _intervals(replace(data, gaps="skip"))
     return (
-        "skip" if sum(_log_likelihood_ratio(data.numbers(name), single, reaching) for name in counts) > LIKELY else None
+        "skip"
+        if sum(_log_likelihood_ratio(data.numbers(name), single, reaching) for name in counts) > LIKELY_RATIO
+        else None
     )
 
 
 def require_clear_gaps(data: Data, name: str) -> None:
-    """Refuse a column of new(...) counts if its gaps, which no key explains, may well be other than unknowns."""
+    """Refuse a column of new(...) counts whose gaps no key explains, if they look like zeros or like late reports."""
     data = replace(data, smooth=1)
     filled = ~np.isnan(values := data.numbers(name))
     if data.gaps or not len(after := after_gaps(data, filled)):
         return
     before = np.flatnonzero(filled)[np.cumsum(filled)[after] - 2]
-    if not (doubt := _reason_not_to_skip(data, values, before, after)):
+    if not (reason := _reason_not_to_skip(data, values, before, after)):
         return
     first, then = map(text, data.as_written([data.times[before[0]], data.times[after[0]]]))
     gaps = f"{len(after):,} gaps, the first" if after[1:].size else "a gap"
     beside = "the row before" if data.first_days else "the next row"
     blanks = "" if filled.all() else " For a count of 0, a blank cell needs a 0 written in it."
     raise InputError(
-        f"{name} in {data.source} has {gaps} between {first} and {then}. {doubt} Say what became of the events "
+        f"{name} in {data.source} has {gaps} between {first} and {then}. {reason} Say what became of the events "
         f'there: gaps = "zero" if there were none, gaps = "accumulate" if they are in {beside}, or gaps = "skip" if '
         f"they are unknown.{blanks}",
         ("data", "gaps"),
@@ -194,9 +202,9 @@ def require_clear_gaps(data: Data, name: str) -> None:
 
 def _reason_not_to_skip(data: Data, values: np.ndarray, before: np.ndarray, after: np.ndarray) -> str | None:
     """Why the gaps between the rows `before` and those `after` should not just be skipped, as a sentence."""
-    (starts, ends), (wide_starts, wide_ends) = _periods(data), _periods(data)
+    (starts, ends), (wide_starts, wide_ends) = _intervals(data), _intervals(data)
     known, absent = values[~np.isnan(values)], np.sum((starts[after] - ends[before]) / (ends - starts)[after])
-    small = np.all(known % 1 == 0) and np.median(values[[*before, *after]]) < SMALL
+    small = np.all(known % 1 == 0) and np.median(values[[*before, *after]]) < SMALL_COUNT
     if small and known.all() and (len(after) > 2 or (len(after) == 2 and absent > 4.5)):
         return "It is never 0, so its zeros may have been left out."
     if data.first_days:
@@ -204,22 +212,22 @@ def _reason_not_to_skip(data: Data, values: np.ndarray, before: np.ndarray, afte
     else:
         wide_starts[after] = ends[before]
     accumulated = _log_likelihood_ratio(values, (wide_starts, wide_ends), (starts, ends))
-    if accumulated > CLEAR:
+    if accumulated > CLEAR_RATIO:
         return "The counts there are large enough to include what was missed."
-    if accumulated > -LIKELY and len(after) > max(2, len(known) / 3):
+    if accumulated > -LIKELY_RATIO and len(after) > max(2, len(known) / 3):
         return "The counts do not show what each one covers."
     return None
 
 
-def _periods(data: Data) -> _Intervals:
+def _intervals(data: Data) -> _Intervals:
     clock = own_clock(data)
     return period_starts(data, clock), np.array([clock.time(when) for when in data.times], dtype=float)
 
 
 def _log_likelihood_ratio(counts: np.ndarray, ours: _Intervals, theirs: _Intervals) -> float:
-    """The log-likelihood ratio of two readings of the rows' periods.
+    """The log-likelihood ratio of `ours` to `theirs`, two readings of the periods that the `counts` cover.
 
-    Under the right one, the logarithm of each count for a unit of time is normal about the line between its neighbours.
+    Under the right one, the logarithm of each count per unit of time is normal about the line between its neighbours.
     """
     known = counts >= 0
     if known.sum() < 3:

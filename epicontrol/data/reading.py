@@ -20,6 +20,10 @@ from epicontrol.data.strata import match
 from epicontrol.data.table import Data
 from epicontrol.errors import InputError, at_key, nearest
 
+INHERITED_KEYS = ("by", "start", "smooth", "gaps", "weeks", "decimal")
+"""The keys of `[data]` that always apply to its `truth` too. Others do if that table has their columns."""
+ORACLE, REPEATED_BY = "oracle_value", ("horizon", "output_type", "output_type_id")
+
 
 @overload
 def read(table: Any = None, /, *, by: None = None, **keys: Any) -> Data: ...
@@ -85,10 +89,6 @@ def _read_group(label: str, table: KeyedTable, truths: Mapping[str, KeyedTable])
     return replace(data, final=replace(final, as_of=None, as_of_column=None, end=None), warnings=warnings)
 
 
-ALWAYS = ("by", "start", "smooth", "gaps", "weeks", "decimal")
-ORACLE, REPEATED_BY = "oracle_value", ("horizon", "output_type", "output_type_id")
-
-
 def _truth_tables(source: Source) -> dict[str, KeyedTable]:
     """The rows of the table that `truth` names, by group. It is empty if there is no such key."""
     with at_key("truth"):
@@ -96,7 +96,10 @@ def _truth_tables(source: Source) -> dict[str, KeyedTable]:
 
 
 def _aligned(final: Data, data: Data) -> Data:
-    """`final` from the first row of `data` on. Its rows must be for the same intervals."""
+    """The `final` counts from the first row of `data` on.
+
+    They are refused unless their rows are for the same intervals.
+    """
     both, cure = f"{final.source} and {data.source}", "Give both the same times."
     if final.dated != data.dated:
         raise InputError(f"Only one of {both} has dates. {cure}")
@@ -119,12 +122,13 @@ def _aligned(final: Data, data: Data) -> Data:
 
 
 def _open_truth(keys: Source, own: Source) -> KeyedTable:
+    """The table of final counts, read by its `own` keys and by those of the data's `keys` that fit it."""
     grid = _without_repeats(own.grid(), keys, own)
 
     def has(name: str) -> bool:
         return matching(name, grid.names, grid.source, grid.aliases) is not None
 
-    taken: dict[str, Any] = {key: getattr(keys, key) for key in ALWAYS}
+    taken: dict[str, Any] = {key: getattr(keys, key) for key in INHERITED_KEYS}
     taken |= {key: name for key in ("stratum", "as_of") if (name := getattr(keys, key)) and has(name)}
     taken |= {"time": keys.time} if all(map(has, keys.time)) else {}
     where = {name: values for name, values in keys.where.items() if has(name) and name not in own.where}
@@ -137,23 +141,25 @@ def _open_truth(keys: Source, own: Source) -> KeyedTable:
     if own.by and not keys.by:
         raise InputError("The data have no groups. Remove this key, or give [data] a by too.", ("by",))
     merged = own.replace(**taken | given | {"where": where | own.where, "columns": columns})
-    opened = _in_format(merged, keys, own, grid)
-    if not own.dated and not any(period_edge(grid.names[position]) for position in opened.time):
-        return replace(opened, keys=opened.keys.replace(dated=keys.dated))
-    return opened
+    table = _keyed_in_format(merged, keys, own, grid)
+    if not own.dated and not any(period_edge(grid.names[position]) for position in table.time):
+        return replace(table, keys=table.keys.replace(dated=keys.dated))
+    return table
 
 
-def _in_format(merged: Source, keys: Source, own: Source, grid: Grid) -> KeyedTable:
-    """Opened with the data's `format`, if it has none of its own and that one reads its times."""
+def _keyed_in_format(merged: Source, keys: Source, own: Source, grid: Grid) -> KeyedTable:
+    """The truth's `grid` under the `merged` keys; with the data's format too, if it has none and that one reads it."""
     if keys.format and not own.format:
         with suppress(InputError):
-            if (opened := find_keys(merged.replace(format=keys.format), grid)).meanings:
-                return opened
+            if (table := find_keys(merged.replace(format=keys.format), grid)).time_of:
+                return table
     return find_keys(merged, grid)
 
 
 def _without_repeats(grid: Grid, keys: Source, own: Source) -> Grid:
-    """A hub's oracle output gives each count once for every horizon and output type, beside rows of probabilities."""
+    """`grid` with each count once, if it is a hub's oracle output, which repeats them for every horizon and output
+    type.
+    """
     if ORACLE not in (names := [slug(name) for name in grid.names]):
         return grid
     if "output_type" in names:
@@ -175,7 +181,7 @@ def _can_derive(formula: str, names: list[str]) -> bool:
 
 
 def _as_spelt(values: tuple[Any, ...], grid: Grid, name: str) -> tuple[Any, ...]:
-    """A spreadsheet makes 6 of 06."""
+    """The `values` of a `where`, as the column `name` spells them. A spreadsheet makes 6 of 06."""
     words = list(dict.fromkeys(grid.distinct(grid.position(name))[1]))
     found = match(map(text, values), words)
     return tuple(value if at is None else words[at] for value, at in zip(values, found, strict=True))

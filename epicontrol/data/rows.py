@@ -1,4 +1,4 @@
-"""Which rows of a table count: those with a time, that `where` keeps, in the span asked for."""
+"""Which rows of a table count: those that `where` keeps and whose time is in the span asked for, one for each time."""
 
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -23,7 +23,7 @@ LAST_NUMBERS = (12, 28, 29, 30, 31, 52, 53)
 
 
 def by_day(times: list[Any]) -> list[Any]:
-    """With about one row a day, the time of day is dropped; a day with two rows then shows as a repeat."""
+    """`times` as dates, if there is about one a day. A day with two rows then shows as a repeat."""
     if not isinstance(times[0], datetime):
         return times
     days = [when.date() for when in times]
@@ -53,7 +53,10 @@ def within(times: list[Any], start: Any, end: Any, exclude: Sequence[Any]) -> np
 
 
 class Periods(NamedTuple):
-    """Each row's time as the table has it, and the end of its period. They differ in a table dated by first days."""
+    """The rows' times as the table has them, and the ends of their periods.
+
+    They are one list unless it gives the starts.
+    """
 
     firsts: list[Any]
     lasts: list[Any]
@@ -62,8 +65,9 @@ class Periods(NamedTuple):
         """As `within`. Any date of a period names its row; a number must be the table's own."""
         lasts = self.firsts if self.firsts is self.lasts or not _whole_days(self.firsts) else self.lasts
         kept = within(lasts, start, None, exclude) & within(self.firsts, None, end, ())
-        for when in exclude if lasts is not self.firsts else ():
-            kept &= ~(within(lasts, when, None, ()) & within(self.firsts, None, when, ()))
+        if lasts is not self.firsts:
+            for when in exclude:
+                kept &= ~(within(lasts, when, None, ()) & within(self.firsts, None, when, ()))
         return kept
 
     def named_by(self, when: Any) -> list[Any]:
@@ -86,7 +90,7 @@ def ranked(times: Sequence[Any]) -> tuple[list[Any], np.ndarray]:
 
 
 def refuse_wrapping(times: list[Any], name: str) -> None:
-    """Weeks 51, 52, 1, 2 would be sorted into the wrong order."""
+    """Refuse plain numbers that start again, as weeks 51, 52, 1, 2 do, since sorting would mix them up."""
     for ordered in (times, times[::-1]):
         falls = [(a, b) for a, b in pairwise(ordered) if b < a]
         if 0 < len(falls) < len(times) / 2 and all(a in LAST_NUMBERS and b <= 2 for a, b in falls):
@@ -97,16 +101,16 @@ def refuse_wrapping(times: list[Any], name: str) -> None:
 
 
 def select(grid: Grid, where: Mapping[str, Sequence[str | float]]) -> Grid:
-    """Text matches in any letter case, and a number in any spelling."""
+    """The rows that `where` keeps. Text matches in any letter case, and a number in any spelling."""
     for column, wanted in where.items():
         with at_key("where", column):
             codes, words = grid.distinct(grid.position(column))
-            chosen = [code for value in wanted for code in _matching(value, words, column, grid.source)]
+            chosen = [code for value in wanted for code in _matching_codes(value, words, column, grid.source)]
         grid = grid.only(np.isin(codes, chosen))
     return grid
 
 
-def _matching(value: str | float, words: list[str], column: str, source: str) -> list[int]:
+def _matching_codes(value: str | float, words: list[str], column: str, source: str) -> list[int]:
     word = text(value)
     found = [
         code
@@ -118,14 +122,14 @@ def _matching(value: str | float, words: list[str], column: str, source: str) ->
     return found
 
 
-def shared(grid: Grid, columns: Iterable[str]) -> dict[str, str]:
+def shared_labels(grid: Grid, columns: Iterable[str]) -> dict[str, str]:
     """The label of each of these columns in which all the rows have the same, as the table spells both."""
     words = {grid.names[position]: grid.distinct(position)[1] for position in map(grid.position, columns)}
     return {name: own[0] for name, own in words.items() if own[0] and len({word.casefold() for word in own}) == 1}
 
 
 def filled_down(grid: Grid, positions: Iterable[int]) -> tuple[Grid, list[str]]:
-    """Merged cells and pivot tables leave a label blank until it changes. Such blanks are filled, with a warning."""
+    """`grid` with the blanks that merged cells leave in these label columns filled, and a warning for each column."""
     warnings = []
     for position in positions:
         opening = [text(cell) for cell in grid.cells[position].iloc[:HEAD_ROWS]]
@@ -149,13 +153,17 @@ FOOTNOTE = re.compile(
     r"(^|_)(updated?|as_(of|at)|source|extracted|exported|generated|printed|created|downloaded|retrieved|accessed"
     r"|published|totals?|stand|mise?_a_jour|actualiza\w+|aggiorna\w+)(_|$)"
 )
-"""A note that introduces something other than more data."""
+"""Matches the slug of a note that introduces something other than more data."""
 _SUMMARY = re.compile(r"total|sum|mean|average|median|all|unknown|missing|before|after|update|gesamt|moyenne|season")
 _ERROR = re.compile(r"#[A-Z/0]+[!?]|###")
 
 
-def account_for_timeless(grid: Grid, words: np.ndarray, timed: np.ndarray, columns: list[int], name: str) -> list[str]:
-    """Warnings for rows that have numbers but no time, such as a total. One that may be data is an error."""
+def undated_row_warnings(grid: Grid, words: np.ndarray, timed: np.ndarray, columns: list[int], name: str) -> list[str]:
+    """Warnings for the rows that have no time, such as a total. One that may be data is an error.
+
+    `words` are the rows' times as text, and `timed` marks those that were read. `columns` are the time's, called
+    `name`.
+    """
     first, last = np.flatnonzero(timed)[[0, -1]] if timed.any() else (len(timed), len(timed))
     warnings = []
     others = np.flatnonzero(~timed)
@@ -172,8 +180,8 @@ def account_for_timeless(grid: Grid, words: np.ndarray, timed: np.ndarray, colum
         parts = re.findall(r"[^\W\d_]{3,}", word)
         labelled = any(not month_number(part) and not is_missing(part) for part in parts)
         # A time with a remark, such as "2020-03-05 (revised)", or a spreadsheet's error, is still a row of data.
-        spoilt = _ERROR.search(word) or (re.search(r"\d", word) and row < last and not _SUMMARY.search(slug(word)))
-        if spoilt or (not labelled and (re.search(r"\d", word) or row < last)):
+        damaged = _ERROR.search(word) or (re.search(r"\d", word) and row < last and not _SUMMARY.search(slug(word)))
+        if damaged or (not labelled and (re.search(r"\d", word) or row < last)):
             found = f"'{word[:40]}'" if re.search(r"\w", word) else "blank"
             raise InputError(
                 f"{name} is {found} in row {place}, which cannot be read as a time. "
@@ -188,17 +196,19 @@ def without_footer(grid: Grid, time: list[int], times_of: Callable[[Grid], list[
 
     The date under "Last updated:" is such a row. `times_of` gives each row's time, or None.
     """
+    if len(grid.cells) <= 4:
+        return grid, []
     tail = grid.cells.iloc[-FOOTER_ROWS:]
     rows = [[text(cell) for cell in row] for row in tail.to_numpy(dtype=object)]
     timed = [row for row, cells in enumerate(rows) if is_value(cells[time[0]])]
-    for first in timed[-3:] if len(grid.cells) > 4 else ():
+    for first in timed[-3:]:
         start, below = max((row + 1 for row in timed if row < first), default=0), [row for row in timed if row >= first]
         notes = [cells for cells in rows[start:first] if any(cells) and not any(map(is_number, cells))]
         note = " ".join(filter(None, notes[-1])) if notes and notes[-1] != grid.names else ""
         bare = not any(is_number(word) for row in below for p, word in enumerate(rows[row]) if p not in time)
         parted = bool(note) or (bare and first > 0 and tail.index[first] - tail.index[start - 1] > 1)
         cut = len(grid.cells) - len(rows) + first
-        if start and parted and (FOOTNOTE.search(slug(note)) or not _carries_on(grid, cut, times_of)):
+        if start and parted and (FOOTNOTE.search(slug(note)) or not _continues_table(grid, cut, times_of)):
             shown = ", ".join(filter(None, rows[first]))[:80]
             under = f"under the note '{note[:40]}'" if note else "apart, below the table"
             what = "is left out" if len(below) == 1 else "is left out with the rows below it"
@@ -207,8 +217,8 @@ def without_footer(grid: Grid, time: list[int], times_of: Callable[[Grid], list[
     return grid, []
 
 
-def _carries_on(grid: Grid, cut: int, times_of: Callable[[Grid], list[Any]]) -> bool:
-    """Whether the row at `cut` is about as near to a row above as those are to each other."""
+def _continues_table(grid: Grid, cut: int, times_of: Callable[[Grid], list[Any]]) -> bool:
+    """Whether the time in the row at `cut` is about as near to one above it as those are to each other."""
     try:
         *above, own = times_of(grid.only(np.arange(cut + 1)))
     except InputError:
@@ -221,7 +231,7 @@ def _carries_on(grid: Grid, cut: int, times_of: Callable[[Grid], list[Any]]) -> 
 
 
 def refuse_second_header(grid: Grid, codes: np.ndarray, words: list[str]) -> None:
-    """A second table below the first would be read under the first one's names. `words` are a column's, by code."""
+    """Refuse a second table below the first, under other names. `codes` and `words` are a column's `distinct`."""
     names = {name.casefold() for name in grid.names if name and not is_value(name)}
     if not (named := [code for code, word in enumerate(words) if word.casefold() in names]):
         return
@@ -258,7 +268,11 @@ class SeveralVersions(InputError):
 def refuse_repeats(
     grid: Grid, rows: np.ndarray, times: Sequence[Any], columns: list[int], stratified: bool, version: str = ""
 ) -> None:
-    """No two of `rows` may have the same time. `columns` are those of the time, and of labels that are used."""
+    """Refuse two of `rows` that have the same time, and say what tells them apart.
+
+    `columns` are the positions of the time and of the labels already in use. `version` names the report that they are
+    in.
+    """
     if not (pair := _first_repeat(rows, times)):
         return
     when, numbers = times[pair[0]], grid.cells.index[pair]
@@ -293,7 +307,7 @@ def _first_repeat(rows: np.ndarray, times: Sequence[Any]) -> list[int]:
 
 
 def _is_version(name: str, label: str, when: Any) -> bool:
-    """Beside dates, any date may be one; beside numbers, only a number under such a name."""
+    """Whether the column `name` may say when a row was reported, given its `label` in the row for the time `when`."""
     return bool(written(label) if isinstance(when, date) else VERSION_NAME.fullmatch(slug(name)) and is_number(label))
 
 

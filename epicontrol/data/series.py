@@ -1,4 +1,4 @@
-"""A table whose key columns have been found, and the steps from some of its rows to Data."""
+"""From a grid to `Data`: finding the key columns, splitting the groups, and reading the times and numbers of each."""
 
 from __future__ import annotations
 
@@ -14,18 +14,25 @@ import pandas as pd
 
 from epicontrol.data import rows, versions
 from epicontrol.data.cells import refuse_uncomputed, text
-from epicontrol.data.columns import Columns, RowsByStratum, rows_by_label, side_by_side, with_derived, with_notes
+from epicontrol.data.columns import (
+    ColumnReader,
+    RowsByStratum,
+    rows_by_label,
+    side_by_side,
+    with_derived,
+    with_stratum_notes,
+)
 from epicontrol.data.datasets import DATASETS
 from epicontrol.data.dates import BY_LAST_DAY, month_end
 from epicontrol.data.grid import Grid, date_columns, lengthen
 from epicontrol.data.names import is_monthly, period_edge
 from epicontrol.data.rows import (
-    account_for_timeless,
     filled_down,
     refuse_repeats,
     refuse_second_header,
     select,
-    shared,
+    shared_labels,
+    undated_row_warnings,
     without_footer,
 )
 from epicontrol.data.source import Source
@@ -40,20 +47,27 @@ ROLES = {"stratum": "age groups or regions", "by": "the groups' labels", "as_of"
 
 @dataclass(frozen=True)
 class KeyedTable:
-    """`grid` holds the rows of `whole` that `where` keeps. `roles` gives the column of each of ROLES that is named.
+    """A table whose key columns have been found, and whose times have been read.
 
-    `meanings` holds the time of each word in the `time` columns, and `reported` of each in `as_of`.
-    A wide table has no `time` columns until it is turned round.
+    Attributes:
+        keys: The keys of `[data]`.
+        unfiltered: All the rows of the file.
+        grid: Those that `where` keeps.
+        roles: The position of the column that each of `ROLES` names, if it names one.
+        time: The positions of the time's columns. A wide table has none until it is made long.
+        time_of: The time of each distinct word in those, and `form` a phrase for how they were read.
+        report_time_of: The same for `as_of`.
+        warnings: What was assumed or left out so far.
     """
 
     keys: Source
-    whole: Grid
+    unfiltered: Grid
     grid: Grid
     roles: dict[str, int]
     time: list[int]
-    meanings: dict[str, Any]
+    time_of: dict[str, Any]
     form: str
-    reported: dict[str, Any]
+    report_time_of: dict[str, Any]
     warnings: tuple[str, ...]
 
     def groups(self) -> dict[str, KeyedTable]:
@@ -62,7 +76,7 @@ class KeyedTable:
             return {"": self}
         found = rows_by_label(self.grid, by, "by", str.casefold)
         if self.time:  # A note below the table is no group.
-            words = _words(self.grid, self.time)
+            words = _time_words(self.grid, self.time)
             found = {label: own for label, own in found.items() if any(re.search(r"\d", w) for w in words[own])}
         name, source, warnings = self.grid.names[by], self.grid.source, self.warnings
         if "" in found:
@@ -74,43 +88,45 @@ class KeyedTable:
 
     def read(self) -> Data:
         names = [*([self.keys.by] if self.keys.by else []), *self.keys.where]
-        table = self if self.time else self._turned()
-        return replace(table._read(), group=shared(self.grid, names))
+        table = self if self.time else self._lengthened()
+        return replace(table._read(), group=shared_labels(self.grid, names))
 
-    def _turned(self) -> KeyedTable:
+    def _lengthened(self) -> KeyedTable:
         grid = lengthen(self.grid, self.roles.get("stratum"))
-        return _timed(self.keys, grid, grid, {}, [0], self.warnings)
+        return _with_times(self.keys, grid, grid, {}, [0], self.warnings)
 
     def _read(self) -> Data:
         keys, grid = self.keys, self.grid
         with at_key("time"):
-            times, kept, stray = self._times()
-        data, due, order = self._rows(times)
-        data = replace(data, warnings=(*self.warnings, *stray, *data.warnings))
+            times, kept, undated = self._row_times()
+        data, due, order = self._empty_table(times)
+        data = replace(data, warnings=(*self.warnings, *undated, *data.warnings))
         grid, stratum = grid.only(kept[order]), self.roles.get("stratum")
         key_columns = [*self.time, *self.roles.values()]
-        columns = Columns(data, self.whole, grid, key_columns, keys.decimal, self.roles.get("as_of"))
+        columns = ColumnReader(data, self.unfiltered, grid, key_columns, keys.decimal, self.roles.get("as_of"))
         series = {None: np.arange(len(order))} if stratum is None else rows_by_label(grid, stratum, "stratum")
         if stratum is not None:
-            data = with_notes(data, grid, stratum, series)
-        built = partial(self._built, data, columns, due)
+            data = with_stratum_notes(data, grid, stratum, series)
+        build = partial(self._build, data, columns, due)
         if "as_of" in self.roles:
-            reports = versions.reports(self.grid.only(kept), self.roles["as_of"], self.reported, order)
-            return versions.read(columns, reports, series, built, keys)
+            reports = versions.rank_reports(self.grid.only(kept), self.roles["as_of"], self.report_time_of, order)
+            return versions.read_versions(columns, reports, series, build, keys)
         for own in series.values():
             refuse_repeats(grid, own, data.rows, key_columns, stratified=stratum is not None)
-        return built(series)
+        return build(series)
 
-    def _rows(self, times: list[Any]) -> tuple[Data, list[Any], np.ndarray]:
-        """A table with no columns yet, of the rows kept; the times that are due in it, each once; and the positions
-        of those rows among `times`."""
+    def _empty_table(self, times: list[Any]) -> tuple[Data, list[Any], np.ndarray]:
+        """`Data` with the rows that are kept, in order of time, but with no columns yet.
+
+        With it come the distinct times that are due in it, and the positions of its rows among `times`.
+        """
         keys, grid = self.keys, self.grid
         name, written = JOINT.join(grid.names[position] for position in self.time) or "time", rows.ranked(times)[0]
         written = self._due_times(written) if keys.gaps == "zero" else written
         by_start = (dating := self._dating(name, written)) == "start"
         periods = rows.Periods(written, last_days(written, name, keys.gaps) if by_start else written)
         exclude = [self._period_end(when, written[0]) for when in keys.exclude]
-        due, end_of = self._kept(periods, exclude), dict(zip(*periods, strict=True))
+        due, end_of = self._kept_period_ends(periods, exclude), dict(zip(*periods, strict=True))
         rank = {when: number for number, when in enumerate(due)}
         ranks = np.array([rank.get(end_of[when], -1) for when in times])
         if not len(order := np.argsort(ranks, kind="stable")[np.sum(ranks < 0) :]):
@@ -130,15 +146,17 @@ class KeyedTable:
             first_days={last: first for first, last in end_of.items()} if by_start else {},
             exclude=tuple((own[0] if own else end_of[when]) if by_start else when for when, own in excluded.items()),
             aliases=grid.aliases,
-            layout=(*grid.layout, *self._chosen()),
+            layout=(*grid.layout, *self._where_phrases()),
             time_form=self.form,
             warnings=tuple(f"exclude names {text(t)}, but no row has that time." for t in excluded if not excluded[t]),
             credit=DATASETS[keys.dataset].credit if keys.dataset else None,
         )
         return data, due, order
 
-    def _built(self, data: Data, columns: Columns, due: list[Any], series: RowsByStratum) -> Data:
-        """The table of these rows: one for each time, in each stratum. With gaps = "zero", one for each of `due`."""
+    def _build(self, data: Data, columns: ColumnReader, due: list[Any], series: RowsByStratum) -> Data:
+        """The table of the rows in `series`: one for each time, in each stratum; with gaps = "zero", one for each of
+        `due`.
+        """
         parts = []
         for label, own in series.items():
             named = "" if label is None else f" ({self.grid.names[self.roles['stratum']]} {label})"
@@ -155,20 +173,20 @@ class KeyedTable:
             parts = [side_by_side(data, dict(zip(map(str, series), parts, strict=True)))]
         return replace(parts[0], smooth=self.keys.smooth)
 
-    def _times(self) -> tuple[list[Any], np.ndarray, list[str]]:
-        """The times of the rows that have one, those rows, and warnings of the others."""
+    def _row_times(self) -> tuple[list[Any], np.ndarray, list[str]]:
+        """The times of the rows that have one, the positions of those rows, and warnings of the others."""
         grid, names = self.grid, [self.grid.names[position] for position in self.time]
-        words = _words(grid, self.time)
-        timed = np.array([word in self.meanings for word in words], dtype=bool)
+        words = _time_words(grid, self.time)
+        timed = np.array([word in self.time_of for word in words], dtype=bool)
         if self.form.endswith(BY_LAST_DAY):
-            refuse_bad_weeks(grid, words, self.meanings, self.form, list(self.roles.values()))
-        warnings = account_for_timeless(grid, words, timed, self.time, JOINT.join(names))
+            refuse_bad_weeks(grid, words, self.time_of, self.form, list(self.roles.values()))
+        warnings = undated_row_warnings(grid, words, timed, self.time, JOINT.join(names))
         if not timed.any():
             raise InputError(
                 f"No cell of {listed(names)} in {grid.source} is a time. Name another column, or a format."
             )
         codes, distinct = pd.factorize(words[timed])
-        settled = rows.by_day([self.meanings[word] for word in distinct])
+        settled = rows.by_day([self.time_of[word] for word in distinct])
         times = [settled[code] for code in codes.tolist()]
         if self.form == "numbers" and not self.keys.format:
             series = [grid.distinct(position)[0][timed] for position in self.roles.values()]
@@ -178,10 +196,12 @@ class KeyedTable:
 
     def _due_times(self, own: list[Any]) -> list[Any]:
         """`own` and the times of absent rows, from start to end; by default over the span of all the table's series."""
-        keys, whole = self.keys, rows.ranked([*own, *rows.by_day(list(self.meanings.values()))])[0]
+        keys, unfiltered = self.keys, rows.ranked([*own, *rows.by_day(list(self.time_of.values()))])[0]
         rows.within(own, keys.start, keys.end, ())  # Refuses a number for a date.
-        span = rows.ranked([when for when in (whole[0], whole[-1], keys.start, keys.end) if when is not None])[0]
-        return due_times(own, own if len(own) >= 10 else whole, (span[0], span[-1]), self.grid.source)
+        span = rows.ranked(
+            [when for when in (unfiltered[0], unfiltered[-1], keys.start, keys.end) if when is not None]
+        )[0]
+        return due_times(own, own if len(own) >= 10 else unfiltered, (span[0], span[-1]), self.grid.source)
 
     def _dating(self, name: str, times: list[Any]) -> str | None:
         """Which day of its period a row's time is, where the keys or the column say."""
@@ -198,7 +218,7 @@ class KeyedTable:
             return month_end(when.year, when.month).date()
         return when + timedelta((row.weekday() - when.weekday()) % 7)
 
-    def _kept(self, periods: rows.Periods, exclude: list[Any]) -> list[Any]:
+    def _kept_period_ends(self, periods: rows.Periods, exclude: list[Any]) -> list[Any]:
         """The ends of the periods that start, end and exclude keep."""
         keys, distinct = self.keys, periods.firsts
         inside = periods.within(keys.start, keys.end, exclude)
@@ -211,75 +231,78 @@ class KeyedTable:
             raise InputError(f"{count:,} rows are kept, and the limit is {rows.MAX_ROWS:,}. Narrow start and end.")
         return [periods.lasts[row] for row in np.flatnonzero(inside)]
 
-    def _chosen(self) -> Iterator[str]:
+    def _where_phrases(self) -> Iterator[str]:
         for name, values in self.keys.where.items():
             yield f"rows where {name} is {listed((text(v) or 'blank' for v in values), 'or')}"
 
 
-def find_keys(keys: Source, whole: Grid) -> KeyedTable:
-    """Raises what is wrong with the table as a whole."""
-    roles = _roles(keys, whole)
-    if date_columns(whole.names):
+def find_keys(keys: Source, unfiltered: Grid) -> KeyedTable:
+    """The `unfiltered` grid with its key columns found. It raises what is wrong with the table as a whole."""
+    roles = _roles(keys, unfiltered)
+    if date_columns(unfiltered.names):
         if keys.as_of:
             cure = "Give it a row for each version and time, with a column for each of the two."
-            raise InputError(f"{whole.source} has dates as columns, so it cannot hold versions. {cure}", ("as_of",))
-        return KeyedTable(keys, whole, select(whole, keys.where), roles, [], {}, "", {}, ())
+            raise InputError(
+                f"{unfiltered.source} has dates as columns, so it cannot hold versions. {cure}", ("as_of",)
+            )
+        return KeyedTable(keys, unfiltered, select(unfiltered, keys.where), roles, [], {}, "", {}, ())
     with at_key("time"):
-        time = time_columns(whole, keys.time, roles.get("as_of"))
+        time = time_columns(unfiltered, keys.time, roles.get("as_of"))
     for key, position in roles.items():
         if position in time:
             raise InputError(f"This column is the time. Name the one with {ROLES[key]}.", (key,))
-    picking = dict.fromkeys([*_picking(keys, whole), *roles.values()])
+    picking = dict.fromkeys([*_where_columns(keys, unfiltered), *roles.values()])
     for position in (*time, *picking):
-        refuse_uncomputed(whole.distinct(position)[1], whole.source)
-    whole, footer = without_footer(whole, time, partial(_meanings, keys, time=time))
-    whole, warnings = filled_down(whole, [*picking, *time[: max(1, len(time) - 1)]])
-    return _timed(keys, whole, select(whole, keys.where), roles, time, (*warnings, *footer))
+        refuse_uncomputed(unfiltered.distinct(position)[1], unfiltered.source)
+    unfiltered, footer = without_footer(unfiltered, time, partial(_time_of_each_row, keys, time=time))
+    unfiltered, warnings = filled_down(unfiltered, [*picking, *time[: max(1, len(time) - 1)]])
+    return _with_times(keys, unfiltered, select(unfiltered, keys.where), roles, time, (*warnings, *footer))
 
 
 def _roles(keys: Source, grid: Grid) -> dict[str, int]:
     roles: dict[str, int] = {}
-    for key in (key for key in ROLES if getattr(keys, key) is not None):
-        with at_key(key):
-            position = grid.position(getattr(keys, key))
-            for other, taken in roles.items():
-                if taken == position:
+    for key in ROLES:
+        if (name := getattr(keys, key)) is not None:
+            with at_key(key):
+                position = grid.position(name)
+                if other := next((other for other, taken in roles.items() if taken == position), None):
                     raise InputError(f"{other} names this column too. Keep one of them, or name another column.")
-        roles[key] = position
+            roles[key] = position
     return roles
 
 
-def _picking(keys: Source, grid: Grid) -> Iterator[int]:
-    """The columns in which `where` looks for a label, and not for a blank."""
+def _where_columns(keys: Source, grid: Grid) -> Iterator[int]:
+    """The positions of the columns in which `where` looks for a label, and not for a blank."""
     for name, values in keys.where.items():
-        with at_key("where", name):
-            yield from [grid.position(name)] if all(map(text, values)) else []
+        if all(map(text, values)):
+            with at_key("where", name):
+                yield grid.position(name)
 
 
-def _timed(
-    keys: Source, whole: Grid, grid: Grid, roles: dict[str, int], time: list[int], warnings: tuple[str, ...]
+def _with_times(
+    keys: Source, unfiltered: Grid, grid: Grid, roles: dict[str, int], time: list[int], warnings: tuple[str, ...]
 ) -> KeyedTable:
     with at_key("time"):
-        codes, words = whole.distinct(time[0])
-        refuse_second_header(whole, codes, words)
-        meanings, form = _read_times(keys, whole, time)
+        codes, words = unfiltered.distinct(time[0])
+        refuse_second_header(unfiltered, codes, words)
+        time_of, form = _read_times(keys, unfiltered, time)
     with at_key("as_of"):
-        reported = versions.meanings(whole, roles["as_of"], meanings, keys) if "as_of" in roles else {}
-    return KeyedTable(keys, whole, grid, roles, time, dict(meanings), form, reported, warnings)
+        report_time_of = versions.report_times(unfiltered, roles["as_of"], time_of, keys) if "as_of" in roles else {}
+    return KeyedTable(keys, unfiltered, grid, roles, time, dict(time_of), form, report_time_of, warnings)
 
 
 def _read_times(keys: Source, grid: Grid, time: list[int]) -> Times:
-    words = list(dict.fromkeys(_words(grid, time))) if time[1:] else grid.distinct(time[0])[1]
+    words = list(dict.fromkeys(_time_words(grid, time))) if time[1:] else grid.distinct(time[0])[1]
     names = [grid.names[position] for position in time]
     return read_times(words, names, grid.source, keys.format, keys.weeks, keys.decimal)
 
 
-def _meanings(keys: Source, grid: Grid, time: list[int]) -> list[Any]:
+def _time_of_each_row(keys: Source, grid: Grid, time: list[int]) -> list[Any]:
     """Each row's time, or None if it has none."""
-    return list(map(_read_times(keys, grid, time)[0].get, _words(grid, time)))
+    return list(map(_read_times(keys, grid, time)[0].get, _time_words(grid, time)))
 
 
-def _words(grid: Grid, columns: list[int]) -> np.ndarray:
+def _time_words(grid: Grid, columns: list[int]) -> np.ndarray:
     """Each row's time as text."""
     first, *others = map(grid.words, columns)
     return sum((JOINT + part for part in others), first)

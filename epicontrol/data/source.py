@@ -37,6 +37,7 @@ File = Annotated[str, BeforeValidator(lambda path: str(path) if isinstance(path,
 
 
 def path_or_values(table: Any) -> dict[str, Any]:
+    """The key, `path` or `values`, that stands for a table given in Python."""
     return {} if table is None else {"path" if isinstance(table, str | PathLike) else "values": table}
 
 
@@ -122,9 +123,11 @@ class Source(Declaration):
         return self
 
     def is_by(self, column: str) -> bool:
+        """Whether `column` is the one that `by` names."""
         return self.by is not None and matching(column, [self.by], "by", {}) is not None
 
     def grid(self) -> Grid:
+        """The raw table that `path`, `dataset` or `values` names."""
         if self.dataset:
             with at_key("dataset"):
                 return DATASETS[self.dataset].grid(self.dataset)

@@ -1,4 +1,6 @@
-"""The spacing of a table's rows, and so the period that each row covers."""
+"""The spacing of a table's rows: the period that each one covers, the rows that are absent, and those that would
+follow.
+"""
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
@@ -17,18 +19,23 @@ from epicontrol.language.clock import Clock
 
 ROUNDED = 0.01
 """Gaps between rows that differ by less than this share are equal."""
-RUN, ALIKE = 3, 0.12
-"""So many gaps in a row, equal to within this share as months are, make a spacing of their own."""
-MOSTLY = 0.85
+LEAST_RUN, ALIKE = 3, 0.12
+"""This many gaps in a row, equal to within the share `ALIKE` as months are, make a spacing of their own."""
+LEAST_REGULAR_SHARE = 0.85
 """The share of the rows that must keep to a repeating pattern, and of its places that must have a row."""
 
 
 class Spacing:
     """When rows fall due: evenly, on certain days of the month, or in a repeating pattern such as Mondays and Fridays.
 
-    `rows` are two or more distinct times in order. Here they become `times`: days from the first row, or the plain
-    numbers themselves. `gaps` is the key of `[data]`. Where it is stated, rows that are regularly absent, such as
-    weekends, are gaps like any other, and make no pattern.
+    Args:
+        rows: Two or more distinct times, in order.
+        gaps: The key of `[data]`. If it is given, rows that are regularly absent, such as weekends, make no pattern.
+
+    Attributes:
+        times: The rows as days from the first, or as the plain numbers that they are.
+        steps: The differences between them, of which `usual` is the commonest.
+        rounding: The unit of their last decimal, if they are evenly spaced times that were rounded; or else 0.
     """
 
     def __init__(self, rows: Sequence[Any], gaps: str | None) -> None:
@@ -37,7 +44,7 @@ class Spacing:
         self.times = np.array([self.clock.time(when) for when in rows], dtype=float)
         self.steps = np.diff(self.times)
         self.usual, self.rounding = commonest(self.steps), 0.0
-        if not self.clock.origin and (rounded := _before_rounding(self.times)):
+        if not self.clock.origin and (rounded := _unrounded_spacing(self.times)):
             self.usual, self.rounding = rounded
 
     @cached_property
@@ -64,7 +71,7 @@ class Spacing:
             places, counts = np.unique(np.round(np.round(times / length, 6) % 1, 6), return_counts=True)
             due = np.floor(times[-1] / length - places + 1e-5) + 1
             kept = (counts >= 2) & (2 * counts > due)
-            if kept.sum() < 2 or counts[kept].sum() < MOSTLY * max(len(times), due[kept].sum()):
+            if kept.sum() < 2 or counts[kept].sum() < LEAST_REGULAR_SHARE * max(len(times), due[kept].sum()):
                 continue
             offsets = times[np.abs((times[:, None] / length - places[kept] + 0.5) % 1 - 0.5).argmin(axis=0)] % length
             steps = np.diff(offsets, append=offsets[0] + length)
@@ -83,7 +90,7 @@ class Spacing:
         steps, slack = self.steps, 1.01 * self.rounding
         stretch = np.cumsum(np.append(0, np.abs(np.diff(steps)) > ALIKE * steps[1:] + slack))
         # Rows that are absent by chance make short runs of two or three times the usual step.
-        needed = np.where((steps > self.usual) & (steps < 3.5 * self.usual), 2 * RUN, RUN)
+        needed = np.where((steps > self.usual) & (steps < 3.5 * self.usual), 2 * LEAST_RUN, LEAST_RUN)
         runs = (np.bincount(stretch)[stretch] >= needed) & (np.abs(steps - self.usual) > ALIKE * self.usual + slack)
         return np.asarray(runs & (steps < self.usual) if self.gaps else runs)
 
@@ -102,8 +109,11 @@ class Spacing:
         return np.ravel((dates - np.datetime64(self.rows[0], "D")).astype(float))
 
     def lengths(self, forward: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """The length of each row's period, which ends at the row, or begins there if `forward`; and whether that
-        period reaches the neighbouring row. It does unless a row is absent between them, and never goes further."""
+        """The length of each row's period, and whether it reaches the neighbouring row.
+
+        A period ends at its row, or with `forward` begins there. It reaches its neighbour unless a row is absent
+        between them.
+        """
         side = slice(None, -1) if forward else slice(1, None)
         steps, runs = np.full(len(self.times), np.inf), np.zeros(len(self.times), dtype=bool)
         steps[side], runs[side] = self.steps, self.runs
@@ -115,7 +125,7 @@ class Spacing:
             expected = due[after] - self.times if forward else self.times - due[before - 1]
             reach = np.where(after > before, expected + shortest / 2, 1.5 * longest)  # A row may come a day late.
         edge = -1 if forward else 0
-        if self._leaves_off(edge):
+        if self._ends_in_run(edge):
             expected[edge] = self.steps[edge]
         joined = (steps < reach) | runs | (np.isfinite(steps) & forward & (self.gaps == "accumulate"))
         if self.rounding > ROUNDED * self.usual and not forward:  # The true length, which the rounded times hide.
@@ -125,18 +135,18 @@ class Spacing:
     def later(self, end: float) -> np.ndarray:
         """The last row's time, and those of the rows that would follow it, to `end` or a little beyond."""
         last = self.times[-1]
-        if not self._leaves_off(-1) and (due := self.due(last, end)) is not None:
+        if not self._ends_in_run(-1) and (due := self.due(last, end)) is not None:
             return np.append(last, due[due > last + np.diff(due).min() / 2])
         return np.asarray(last + self.latest * np.arange(max(int((end - last) / self.latest), 0) + 2))
 
     @property
     def latest(self) -> float:
         """The usual spacing; or that of the last rows, if it has changed, or is in months."""
-        if self._leaves_off(-1):
+        if self._ends_in_run(-1):
             return float(self.steps[-1])
         return float(self.lengths()[0][-1]) if self.months else self.usual
 
-    def _leaves_off(self, edge: int) -> bool:
+    def _ends_in_run(self, edge: int) -> bool:
         """Whether the first rows (0) or the last (-1) are a run with a spacing of its own."""
         if not self.runs[edge]:
             return False
@@ -155,9 +165,11 @@ def are_multiples(steps: np.ndarray, step: float, rounding: float = 0.0) -> bool
     return bool(np.all(np.abs(steps - step * np.round(steps / step)) <= ROUNDED * step + 1.01 * rounding))
 
 
-def _before_rounding(times: np.ndarray) -> tuple[float, float] | None:
-    """For evenly spaced times that were rounded, such as 0.14, 0.29, 0.43: the true spacing, and the unit of the last
-    decimal. Some rows may be absent."""
+def _unrounded_spacing(times: np.ndarray) -> tuple[float, float] | None:
+    """The true spacing of even times that were rounded, such as 0.14, 0.29, 0.43, and the unit of their last decimal.
+
+    Some rows may be absent. It is None for any other times.
+    """
     places = next((n for n in range(7) if np.abs(times - np.round(times, n)).max() < 1e-9), 0)
     unit, steps = 10.0**-places, np.diff(times)
     usual = commonest(steps)
@@ -176,10 +188,12 @@ def spacing_of(data: Data) -> Spacing:
 
 
 def own_clock(data: Data) -> Clock:
+    """The clock of a table by itself: days from its first row, or its plain numbers."""
     return Clock("day", data.times[0] if data.dated else None)
 
 
-def _in_unit(length: Any, data: Data, clock: Clock) -> Any:
+def _in_model_unit(length: Any, data: Data, clock: Clock) -> Any:
+    """A `length` in a `Spacing`'s unit, which is days for dates, converted to that of `clock`."""
     return clock.days(length) if data.dated else length
 
 
@@ -189,37 +203,39 @@ def period_starts(data: Data, clock: Clock) -> np.ndarray:
     previous = np.append(-np.inf, times[:-1])
     if data.first_days:
         firsts = [data.first_days[when] for when in data.times]
-        starts = np.array([clock.time(when) for when in firsts]) - _in_unit(_one_day(firsts, data.time), data, clock)
+        starts = np.array([clock.time(when) for when in firsts]) - _in_model_unit(
+            _one_day(firsts, data.time), data, clock
+        )
         return np.where(starts - previous < 1e-6 * (times - starts), previous, starts)
     lengths, joined = spacing_of(data).lengths()
-    starts = np.where(joined, previous, times - _in_unit(lengths, data, clock))
+    starts = np.where(joined, previous, times - _in_model_unit(lengths, data, clock))
     if data.exclude and not data.gaps:  # Rows that were left out make no pattern.
-        plain = times - _in_unit(Spacing(data.times, "skip").lengths()[0], data, clock)
-        starts = np.where(joined & (plain > previous) & _excluded(plain, data, clock), plain, starts)
+        plain = times - _in_model_unit(Spacing(data.times, "skip").lengths()[0], data, clock)
+        starts = np.where(joined & (plain > previous) & _is_excluded(plain, data, clock), plain, starts)
     return starts
 
 
-def _excluded(times: np.ndarray, data: Data, clock: Clock) -> np.ndarray:
+def _is_excluded(times: np.ndarray, data: Data, clock: Clock) -> np.ndarray:
     excluded = np.array([clock.time(when) for when in data.exclude])
     return np.asarray((np.abs(times[:, None] - excluded) <= tolerance(data, clock)).any(axis=1))
 
 
 def usual_spacing(data: Data, clock: Clock) -> float:
-    return float(_in_unit(spacing_of(data).latest, data, clock))
+    return float(_in_model_unit(spacing_of(data).latest, data, clock))
 
 
 def tolerance(data: Data, clock: Clock) -> float:
     """Two times closer than this are the same row's, and differ only by rounding."""
     spacing = spacing_of(data)
     close = max(ROUNDED * spacing.usual, min(1.5 * spacing.rounding, 0.49 * spacing.usual))
-    return float(_in_unit(close, data, clock))
+    return float(_in_model_unit(close, data, clock))
 
 
 def later_rows(data: Data, clock: Clock, end: float) -> np.ndarray:
     """The last row's time, and those of the rows that would follow it up to `end`."""
     spacing, last = spacing_of(data), clock.time(data.times[-1])
-    ahead = spacing.later(spacing.times[-1] + (end - last) / _in_unit(1.0, data, clock)) - spacing.times[-1]
-    times = last + _in_unit(ahead, data, clock)
+    ahead = spacing.later(spacing.times[-1] + (end - last) / _in_model_unit(1.0, data, clock)) - spacing.times[-1]
+    times = last + _in_model_unit(ahead, data, clock)
     return np.asarray(times[times <= end + tolerance(data, clock)])
 
 
@@ -232,15 +248,12 @@ def after_gaps(data: Data, filled: np.ndarray | None = None) -> np.ndarray:
         return np.array([], dtype=int)
     clock, rows = own_clock(data), np.arange(len(data.times)) if filled is None else np.flatnonzero(filled)
     times, starts = np.array([clock.time(when) for when in data.times])[rows], period_starts(data, clock)[rows]
-    late = (starts[1:] - times[:-1] > tolerance(data, clock)) & ~_excluded(starts[1:], data, clock)
+    late = (starts[1:] - times[:-1] > tolerance(data, clock)) & ~_is_excluded(starts[1:], data, clock)
     return np.asarray(rows[1:][late])
 
 
 def _one_day(firsts: Sequence[Any], name: str) -> int:
-    """1 where times are whole days, since a day's count ends at its own date: 1 to 7 March reaches back 7 days.
-
-    Any other time is an instant, and gives 0.
-    """
+    """How far before its first time a period starts: 1 for whole days, as 1 to 7 March is 7 days; 0 for instants."""
     if isinstance(firsts[0], date):
         return int(not any(isinstance(when, datetime) for when in firsts))
     return int(time_unit(name, firsts) == "day" and all(when % 1 == 0 for when in firsts))

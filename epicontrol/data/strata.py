@@ -28,7 +28,7 @@ def ages(label: str) -> Ages | None:
     """The whole years that a label such as "0-4", "0 to 4", "[0,5)" or "75+" covers."""
     if found := _MANGLED.fullmatch(label):  # R's read.csv makes X0.4 and X75. of the names 0-4 and 75+.
         return int(found[1]), int(found[2]) + 1 if found[2] else math.inf
-    word = _UNIT.sub("", _squeezed(label))
+    word = _UNIT.sub("", _without_spaces(label))
     if found := _CLOSED.fullmatch(word):
         return int(found[1]), int(found[2]) + 1
     if found := _OPEN.fullmatch(word):
@@ -53,8 +53,9 @@ def match(labels: Iterable[str], strata: Sequence[str]) -> list[int | None]:
 
 @lru_cache(maxsize=16)
 def _spellings(strata: tuple[str, ...]) -> list[tuple[Callable[[str], object], dict[object, int]]]:
+    """For each way to normalise a label, strictest first: that function, and the strata's positions by their forms."""
     tables: list[tuple[Callable[[str], object], dict[object, int]]] = []
-    for spelling in (text, _squeezed, _meaning):
+    for spelling in (text, _without_spaces, _canonical):
         counts = Counter(spelt := [spelling(text(stratum)) for stratum in strata])
         tables.append((spelling, {word: position for position, word in enumerate(spelt) if counts[word] == 1}))
     return tables
@@ -70,8 +71,10 @@ def date_hint(labels: Iterable[str], strata: Sequence[str]) -> str:
     )
 
 
-def some(labels: Sequence[str]) -> str:
-    return ", ".join(f"'{label}'" for label in labels[:6]) + f" and {len(labels) - 6:,} more" * (len(labels) > 6)
+def quoted(labels: Sequence[str]) -> str:
+    """The first few labels, in quotes, for a message."""
+    first = ", ".join(f"'{label}'" for label in labels[:6])
+    return f"{first} and {len(labels) - 6:,} more" if len(labels) > 6 else first
 
 
 def _is_date(label: str) -> bool:
@@ -80,11 +83,12 @@ def _is_date(label: str) -> bool:
     return bool(with_month or written(label) or re.fullmatch(r"[34]\d{4}", label))
 
 
-def _squeezed(label: str) -> str:
+def _without_spaces(label: str) -> str:
     return _DASH.sub("-", label).replace(" ", "").casefold()
 
 
-def _meaning(label: str) -> object:
+def _canonical(label: str) -> object:
+    """What a label means, whatever its spelling: a number, a band of ages, or a slug."""
     if re.fullmatch(r"[-+]?[0-9.]+", label):
         with suppress(ValueError):
             return float(label)
@@ -92,9 +96,10 @@ def _meaning(label: str) -> object:
     return ages(label) or (label if re.search(r"\d", label) else slug(label) or label)
 
 
-def stratified(
+def stratum_columns(
     column: str, strata: Sequence[str], names: Collection[str], source: str, aliases: Mapping[str, str]
 ) -> list[str] | None:
+    """The names of the columns `column[label]`, in the order of `strata`; None if there are no such columns."""
     families = _families({**aliases, **{name: name for name in names}})
     if not (family := matching(column, families, source, {})):
         return None
@@ -110,7 +115,7 @@ def stratified(
         unread = [label for label, position in zip(labels, positions, strict=True) if position is None]
         cure = date_hint(unread, strata) or "Give the table and strata the same labels."
         raise InputError(
-            f"{source} has no {family} for {some(missing)}. It has {some([*unread, *found.values()])}. {cure}"
+            f"{source} has no {family} for {quoted(missing)}. It has {quoted([*unread, *found.values()])}. {cure}"
         )
     return [families[family][found[position]] for position in range(len(strata))]
 
@@ -127,6 +132,7 @@ def _families(names: Mapping[str, str]) -> dict[str, dict[str, str]]:
     """Columns by stem and label. Either may hold a bracket itself, so a name is cut at every one."""
     families: dict[str, dict[str, str]] = {}
     for spelt, name in names.items():
-        for cut in (cut for cut, letter in enumerate(spelt) if letter == "[" and spelt.endswith("]")):
-            families.setdefault(spelt[:cut].strip(), {})[spelt[cut + 1 : -1]] = name
+        for cut, letter in enumerate(spelt):
+            if letter == "[" and spelt.endswith("]"):
+                families.setdefault(spelt[:cut].strip(), {})[spelt[cut + 1 : -1]] = name
     return families

@@ -16,11 +16,11 @@ from epicontrol.data.reading import read_by_group
 from epicontrol.data.rows import SeveralSeries, SeveralVersions
 from epicontrol.data.source import Source
 from epicontrol.data.spacing import after_gaps, spacing_of, tolerance
-from epicontrol.data.strata import some
+from epicontrol.data.strata import quoted
 from epicontrol.data.table import Data
 from epicontrol.errors import InputError
 from epicontrol.language.clock import Clock
-from epicontrol.language.wording import figure, listed
+from epicontrol.language.wording import counted, figure, listed
 
 MOST_COLUMNS = 40
 
@@ -44,7 +44,7 @@ def read_choosing(keys: dict[str, Any]) -> tuple[Data, dict[str, Any], list[str]
     keys, chosen = dict(keys), list[str]()
     while True:
         try:
-            return _first(Source(**keys)), keys, chosen
+            return _first_group(Source(**keys)), keys, chosen
         except SeveralSeries as error:
             keys["where"] = {**keys.get("where", {}), **error.where}
             chosen.append(f"This is a long table, and only its first series is taken. {error.message}")
@@ -61,7 +61,7 @@ def read_choosing(keys: dict[str, Any]) -> tuple[Data, dict[str, Any], list[str]
             chosen.append(f"MMWR weeks are assumed. {error.message}")
 
 
-def _first(source: Source) -> Data:
+def _first_group(source: Source) -> Data:
     """The first group that can be read, with all the labels in its layout and the others' faults in its warnings."""
     groups = read_by_group(source)
     faults = {label: own for label, own in groups.items() if isinstance(own, InputError)}
@@ -70,18 +70,19 @@ def _first(source: Source) -> Data:
     label, data = next(iter(readable.items()))
     if not source.by:
         return data
-    layout = f"a group for each {source.by} ({some(list(groups))}), of which '{label}' is shown"
+    layout = f"a group for each {source.by} ({quoted(list(groups))}), of which '{label}' is shown"
     unread = [f"{source.by} {label} cannot be read. {fault}" for label, fault in faults.items()]
     return replace(data, layout=(*data.layout, layout), warnings=(*data.warnings, *unread[:MOST_COLUMNS]))
 
 
 def facts(data: Data) -> dict[str, str]:
+    """How the table was understood: the lines that `epicontrol data` prints, by their labels."""
     times = data.times
     return {
         "Source": " ".join([data.source, f"({data.credit})" if data.credit else ""]).strip(),
         "Layout": "; ".join(data.layout),
         "Time": f"{data.time} ({data.time_form}{f', in {data.time_unit}s' if data.time_unit else ''})",
-        "Range": f"{text(times[0])} to {text(times[-1])}, {len(times):,} row{'s' * (len(times) > 1)}",
+        "Range": f"{text(times[0])} to {text(times[-1])}, {counted(len(times), 'row')}",
         "Spacing": _spacing(data),
         "Dated": _dating(data),
     } | ({} if data.as_of is None else {"Versions": _versions(data)})
@@ -100,6 +101,7 @@ def _versions(data: Data) -> str:
 
 
 def columns(data: Data) -> Iterator[tuple[str, str]]:
+    """Each column's name, with a few words on what it holds."""
     for name, values in list(data.values.items())[:MOST_COLUMNS]:
         if (blank := int(np.isnan(values).sum())) == len(values):
             yield name, "blank"

@@ -15,7 +15,7 @@ import pandas as pd
 from epicontrol.data.cells import text
 from epicontrol.data.names import find, time_unit
 from epicontrol.data.rows import sortable, within
-from epicontrol.data.strata import in_spelling, stratified
+from epicontrol.data.strata import in_spelling, stratum_columns
 from epicontrol.errors import InputError
 from epicontrol.language.clock import moment
 from epicontrol.language.steps import Steps
@@ -85,7 +85,10 @@ class Data:
         return replace(versions[count - 1], earlier=versions[: count - 1], group=self.group)
 
     def throughout(self, change: Callable[[Self], Self]) -> Self:
-        """With `change` made in each version and in the truth. An earlier version that refuses it stays as it is."""
+        """The data with `change` made to each version and to the truth.
+
+        An earlier version that refuses it stays as it is.
+        """
 
         def if_possible(version: Self) -> Self:
             with suppress(InputError):
@@ -136,7 +139,7 @@ class Data:
 
     def by_stratum(self, column: str, strata: Sequence[str]) -> list[str] | None:
         """The names of the columns `column[label]`, in the order of `strata`; None if there are no such columns."""
-        return stratified(column, strata, [*self.values, *self.faults], self.source, self.aliases)
+        return stratum_columns(column, strata, [*self.values, *self.faults], self.source, self.aliases)
 
     def labelled(self, strata: Sequence[str]) -> Self:
         """With each stratum's columns named by its label in `strata`. The table's own spellings become aliases."""
@@ -189,6 +192,7 @@ class Data:
         return replace(self, rows=self.rows[rows], values=values, absent=absent)
 
     def place(self, row: int) -> str:
+        """Where the row at this position is, for a message."""
         return f"{self.source}, in the row for {self.time} {text(self.first_days.get(when := self.times[row], when))}"
 
     def to_dict(self) -> dict[str, Any]:
@@ -208,7 +212,10 @@ class Data:
         return {"time": self.time, **own, **form, "values": values}
 
     def _reports(self) -> dict[Any, list[Any]]:
-        """Each version's new and revised rows, and its last. Infinity stands where a column could not be read."""
+        """The columns of a table with `as_of`: each version's new and revised rows, and its last.
+
+        An unread value is infinite.
+        """
         names, known, reports = list({n: 0 for own in self.versions for n in own.values}), dict[Any, bytes](), []
         for version in self.versions:
             columns = [version.values.get(name, np.full(len(version.rows), np.inf)) for name in names]

@@ -9,19 +9,19 @@ import numpy as np
 import pandas as pd
 
 from epicontrol.data import dates
-from epicontrol.data.cells import Cells, is_missing, is_number, is_uncomputed, text, to_number
+from epicontrol.data.cells import NumberColumn, is_missing, is_number, is_uncomputed, text, to_number
 from epicontrol.data.dates import (
     MARKED_WEEK,
     WEEK_SYSTEMS,
     is_dated,
-    misplaced,
     read_weeks,
     why_impossible,
+    wrong_year_row,
     year_and_month,
     year_and_week,
 )
 from epicontrol.data.grid import Grid
-from epicontrol.data.names import DATE_NAME, VERSION_NAME, is_timely, period_edge, slug, time_unit
+from epicontrol.data.names import DATE_NAME, VERSION_NAME, is_time_name, period_edge, slug, time_unit
 from epicontrol.data.rows import SeveralVersions
 from epicontrol.errors import InputError, nearest
 
@@ -38,7 +38,11 @@ _DAY = re.compile(r"day|jour|tag|giorno|dia")
 
 
 def time_columns(grid: Grid, named: Sequence[str], as_of: int | None = None) -> list[int]:
-    """The `named` columns; else the only one that can be the time, or those of a year and its week or day."""
+    """The positions of the columns that hold the time: those `named`, or else the only ones that can.
+
+    That is one column, or a year with its week, its month, or its month and day. The column at `as_of` is not
+    considered.
+    """
     if named:
         return [grid.position(name) for name in named]
     others = [position for position, name in enumerate(grid.names) if position != as_of and (name or not position)]
@@ -49,7 +53,7 @@ def time_columns(grid: Grid, named: Sequence[str], as_of: int | None = None) -> 
     def called(test: Callable[[str], object]) -> list[int]:
         return [position for position in numeric if test(slugs[position])]
 
-    dated = [position for position, words in samples.items() if _mostly(is_dated, words) and not _seasons(words)]
+    dated = [position for position, words in samples.items() if _mostly(is_dated, words) and not _are_seasons(words)]
     dated = [position for position in dated if len(set(samples[position])) > 1] or dated
     year, week, day = map(called, (_YEAR.fullmatch, _WEEK.search, _DAY.fullmatch))
     month = [position for position, name in slugs.items() if _MONTH.search(name)]
@@ -60,14 +64,14 @@ def time_columns(grid: Grid, named: Sequence[str], as_of: int | None = None) -> 
                 return [*year, *(part[0] for part in parts)]
     candidates = (
         candidates
-        or [position for position in slugs if is_timely(slugs[position])]
+        or [position for position in slugs if is_time_name(slugs[position])]
         or [position for position in week if year_and_week(samples[position][0])]
-        or [position for position in numeric if _counts_up(grid.cells[position].iloc[:1000])]
+        or [position for position in numeric if _is_evenly_spaced(grid.cells[position].iloc[:1000])]
         or [position for position in numeric if time_unit(grid.names[position], [0])]
     )
     version = _version_column(grid, candidates) if as_of is None and candidates[1:] else None
     if version is None and candidates[1:]:
-        candidates = _finest(grid, candidates)
+        candidates = _finest_columns(grid, candidates)
     if len(candidates) != 1:
         names = [grid.names[position] for position in candidates or slugs]
         unclear = f"It is not clear which column of {grid.source} is the time."
@@ -76,8 +80,11 @@ def time_columns(grid: Grid, named: Sequence[str], as_of: int | None = None) -> 
     return candidates
 
 
-def _finest(grid: Grid, candidates: list[int]) -> list[int]:
-    """Those that tell apart all the rows that any of them does. Of a period's start and its end, the end."""
+def _finest_columns(grid: Grid, candidates: list[int]) -> list[int]:
+    """Those of the `candidates` that tell apart all the rows that any of them does.
+
+    Of a period's two ends, the later.
+    """
     codes = pd.DataFrame({position: grid.distinct(position)[0] for position in candidates}).drop_duplicates()
     finest = [position for position in candidates if codes[position].is_unique] or candidates
     edges = [period_edge(grid.names[position]) for position in finest]
@@ -89,11 +96,12 @@ def _finest(grid: Grid, candidates: list[int]) -> list[int]:
 
 
 def _version_column(grid: Grid, candidates: list[int]) -> str | None:
-    """One that is named as a report's date is, and that has several values for the same other times."""
-    for position in (position for position in candidates if VERSION_NAME.search(slug(grid.names[position]))):
-        codes = pd.DataFrame({other: grid.distinct(other)[0] for other in candidates}).drop_duplicates()
-        if codes.drop(columns=position).duplicated().any():
-            return grid.names[position]
+    """The name of a candidate that looks like a report's date, and that has several values for the same other times."""
+    for position in candidates:
+        if VERSION_NAME.search(slug(grid.names[position])):
+            codes = pd.DataFrame({other: grid.distinct(other)[0] for other in candidates}).drop_duplicates()
+            if codes.drop(columns=position).duplicated().any():
+                return grid.names[position]
     return None
 
 
@@ -101,13 +109,13 @@ def _mostly(test: Callable[[str], bool], words: list[str]) -> bool:
     return 2 * sum(map(test, words)) >= len(words) > 0
 
 
-def _seasons(words: Collection[str]) -> bool:
+def _are_seasons(words: Collection[str]) -> bool:
     """Whether these are pairs of years, such as 2008/09, which look like months."""
     pairs = [year_and_month(word) for word in words]
     return bool(pairs) and all(pair and (pair[0] + 1) % 100 == pair[1] for pair in pairs)
 
 
-def _counts_up(cells: Iterable[Any]) -> bool:
+def _is_evenly_spaced(cells: Iterable[Any]) -> bool:
     values = [value for cell in cells if (value := to_number(text(cell), ".")) is not None]
     return len(values) > 3 and values[1] != values[0] and np.allclose(np.diff(values), values[1] - values[0])
 
@@ -115,10 +123,13 @@ def _counts_up(cells: Iterable[Any]) -> bool:
 def read_times(
     words: Collection[str], names: Sequence[str], source: str, form: str | None, weeks: str | None, decimal: str | None
 ) -> Times:
-    """`words` are all the distinct cells of the time column; of several columns, joined by JOINT."""
+    """The time of each of `words`, which are all the distinct cells of the time columns `names`, joined by `JOINT`.
+
+    `form`, `weeks` and `decimal` are the keys format, weeks and decimal of `[data]`.
+    """
     words, column = [word for word in words if not is_missing(word)], f"{JOINT.join(names)} of {source}"
     if len(names) > 1:
-        return _from_parts(words, names, weeks)
+        return _read_parts(words, names, weeks)
     if form and form not in ("number", "spreadsheet"):
         how = f"months as {form}, {dates.BY_LAST_DAY}" if dates.names_months(form) else f"dates as {form}"
         return dates.read_formatted(words, form), how
@@ -127,8 +138,8 @@ def read_times(
     if not form and (weeks or _WEEK.search(name)) and _mostly(lambda word: bool(year_and_week(word)), words):
         return read_weeks({word: found for word in words if (found := year_and_week(word))}, weeks, names[0])
     if form or len(numbers) > sum(map(is_dated, words)):
-        return _from_numbers(numbers, name, form, decimal, column)
-    if _seasons([word for word in words if is_dated(word)]):
+        return _read_numbers(numbers, name, form, decimal, column)
+    if _are_seasons([word for word in words if is_dated(word)]):
         raise InputError(f"{column} holds seasons, such as '{words[0]}'. Give each row a date, a week or a number.")
     months = {word: found for word in words if (found := year_and_month(word))}
     if 2 * (len(months) + sum(bool(MARKED_WEEK.fullmatch(word)) for word in words)) <= sum(map(is_dated, words)):
@@ -158,7 +169,7 @@ def refuse_bad_weeks(grid: Grid, words: np.ndarray, meanings: Mapping[str, Any],
     if system and (wrong := [row for row in rows if words[row] not in meanings]):
         raise InputError(f"{opening(wrong[0])}. {why_impossible(*numbered[words[wrong[0]]], system)}")
     for _, own in rows.groupby([grid.distinct(position)[0][rows] for position in series] or np.zeros(len(rows))):
-        if found := misplaced([numbered[word] for word in words[own]], last):
+        if found := wrong_year_row([numbered[word] for word in words[own]], last):
             row, year = own.iloc[found[0]], found[1]
             cure = f"Write its year as {year}."
             if system and not 2 < numbered[words[row]][1] < last:
@@ -169,11 +180,11 @@ def refuse_bad_weeks(grid: Grid, words: np.ndarray, meanings: Mapping[str, Any],
 def _week_of(word: str) -> tuple[int, int] | None:
     if JOINT not in word:
         return year_and_week(word)
-    parts = _numbered(word)
+    parts = _whole_parts(word)
     return (dates.full_year(parts[0]), parts[1]) if parts else None
 
 
-def _numbered(word: str) -> list[int] | None:
+def _whole_parts(word: str) -> list[int] | None:
     """The whole numbers in a time of several columns. A month may be named, and a week marked, as in W05."""
     parts = [str(dates.month_number(part) or _WEEK_MARK.sub("", part)) for part in word.split(JOINT)]
     numbers = [to_number(part, ".") for part in parts]
@@ -181,9 +192,9 @@ def _numbered(word: str) -> list[int] | None:
     return whole if len(whole) == len(parts) else None
 
 
-def _from_parts(words: list[str], names: Sequence[str], weeks: str | None) -> Times:
+def _read_parts(words: list[str], names: Sequence[str], weeks: str | None) -> Times:
     """A year and a week; a year and a month; or a year, a month and a day."""
-    parts = {word: own for word in words if (own := _numbered(word))}
+    parts = {word: own for word in words if (own := _whole_parts(word))}
     if len(names) == 3:
         return dates.valid(parts, datetime), "years, months and days"
     if _MONTH.search(slug(names[1])) and not weeks:
@@ -195,9 +206,9 @@ def _month_ends(months: Mapping[str, Sequence[int]]) -> Times:
     return dates.valid(months, dates.month_end), f"months, {dates.BY_LAST_DAY}"
 
 
-def _from_numbers(words: list[str], name: str, form: str | None, decimal: str | None, column: str) -> Times:
+def _read_numbers(words: list[str], name: str, form: str | None, decimal: str | None, column: str) -> Times:
     """Plain numbers, unless they are dates in disguise: 20200323, 202013 or a spreadsheet's 43913."""
-    cells = Cells("The time", words, lambda _: column)
+    cells = NumberColumn("The time", words, lambda _: column)
     values = cells.read(decimal or cells.mark(lambda: None, None))
     numbers = dict(zip(words, map(float, values), strict=True))
     if form == "number" or not words:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from epicontrol.data import rows
 from epicontrol.data.cells import text
-from epicontrol.data.columns import Columns, RowsByStratum
+from epicontrol.data.columns import ColumnReader, RowsByStratum
 from epicontrol.data.grid import MAX_CELLS, Grid
 from epicontrol.data.rows import refuse_repeats
 from epicontrol.data.source import Source
@@ -24,33 +24,37 @@ from epicontrol.language.clock import moment
 MAX_VERSIONS = 5000
 
 
-def meanings(whole: Grid, position: int, times: Mapping[str, Any], keys: Source) -> dict[str, Any]:
-    """The time of each word in the column. It may be written as the rows' `times` are, or in a way of its own."""
-    name, words = whole.names[position], whole.distinct(position)[1]
+def report_times(grid: Grid, position: int, times: Mapping[str, Any], keys: Source) -> dict[str, Any]:
+    """The time of each word in the `as_of` column, which is at `position`.
+
+    It may be written as the rows' own `times` are, or in a way of its own.
+    """
+    name, words = grid.names[position], grid.distinct(position)[1]
     dated, errors = any(isinstance(when, date) for when in times.values()), []
     for pool, form in ((words, keys.format), (words, None), ([*words, *times], None)):
         try:
-            found = read_times(pool, [name], whole.source, form, keys.weeks, keys.decimal)[0]
+            found = read_times(pool, [name], grid.source, form, keys.weeks, keys.decimal)[0]
         except InputError as error:
             errors.append(error)
             continue
         if (own := {w: found[w] for w in words if w in found}) and isinstance(next(iter(own.values())), date) == dated:
             return own
     cure = f"Name the column that says when each row was reported, as a {'date' if dated else 'number'} like its time."
-    raise errors[0] if errors and dated else InputError(f"{name} in {whole.source} does not hold such times. {cure}")
+    raise errors[0] if errors and dated else InputError(f"{name} in {grid.source} does not hold such times. {cure}")
 
 
 class Reports(NamedTuple):
-    """The distinct times in the column `name`, in order, and the position among them of each row that is kept."""
+    """The `as_of` column, called `name`: its distinct times in order, and the position among them of each kept row."""
 
     name: str
     stamps: list[Any]
     of_row: np.ndarray
 
 
-def reports(grid: Grid, position: int, reported: Mapping[str, Any], kept: np.ndarray) -> Reports:
+def rank_reports(grid: Grid, position: int, reported: Mapping[str, Any], kept: np.ndarray) -> Reports:
     codes, words = grid.distinct(position)
-    for code in (code for code, word in enumerate(words) if word not in reported):
+    if unread := [code for code, word in enumerate(words) if word not in reported]:
+        code = unread[0]
         found = f"'{words[code][:40]}'" if words[code] else "blank"
         raise InputError(
             f"{grid.names[position]} is {found} in row {grid.cells.index[codes == code][0]} of {grid.source}, "
@@ -61,10 +65,13 @@ def reports(grid: Grid, position: int, reported: Mapping[str, Any], kept: np.nda
     return Reports(grid.names[position], stamps, ranks[codes[kept]])
 
 
-def read(
-    columns: Columns, reports: Reports, series: RowsByStratum, built: Callable[[RowsByStratum], Data], keys: Source
+def read_versions(
+    columns: ColumnReader, reports: Reports, series: RowsByStratum, build: Callable[[RowsByStratum], Data], keys: Source
 ) -> Data:
-    """The newest version, with the others. In each, a row has the values of its latest report so far."""
+    """The newest version, which holds the earlier ones. In each, a row has the values of its latest report so far.
+
+    `build` makes a table of some of the rows of `series`.
+    """
     data, name = columns.data, reports.name
     times, time_of_row = rows.ranked(data.rows)
     daily = data.dated and not any(isinstance(time, datetime) for time in times)
@@ -75,7 +82,7 @@ def read(
         time_ranks, date_ranks = np.split(rows.ranked([*own, *dates])[1], [len(own)])
         return np.flatnonzero(time_ranks[time_of_row] > date_ranks[date_of_stamp[reports.of_row]])
 
-    warnings = list(_early(columns, reported_before(data.as_written(times)), name))
+    warnings = list(_early_report_warnings(columns, reported_before(data.as_written(times)), name))
     if data.first_days and not warnings and len(partial := reported_before(times)):
         warnings.append(
             f"{len(partial):,} of the rows of {data.source}, such as row {columns.grid.cells.index[partial[0]]}, were "
@@ -83,8 +90,10 @@ def read(
         )
     _require_one_row_each(columns, reports, series, time_of_row)
     *earlier, newest = (
-        replace(built(known), as_of=as_of, as_of_column=name, end=keys.end)
-        for as_of, known in zip(dates, _known(series, time_of_row, reports.of_row, date_of_stamp), strict=True)
+        replace(build(known), as_of=as_of, as_of_column=name, end=keys.end)
+        for as_of, known in zip(
+            dates, _rows_known_by_day(series, time_of_row, reports.of_row, date_of_stamp), strict=True
+        )
         if known and len(np.unique(time_of_row[np.concatenate(list(known.values()))])) >= keys.smooth
     )
     if left_out := dates[: -len(earlier) - 1]:
@@ -93,7 +102,9 @@ def read(
     return replace(newest, earlier=tuple(earlier), warnings=(*newest.warnings, *warnings))
 
 
-def _require_one_row_each(columns: Columns, reports: Reports, series: RowsByStratum, time_of_row: np.ndarray) -> None:
+def _require_one_row_each(
+    columns: ColumnReader, reports: Reports, series: RowsByStratum, time_of_row: np.ndarray
+) -> None:
     """One report may give a stratum only one row for each time."""
     cell = reports.of_row * (time_of_row.max() + 1) + time_of_row
     for label, own in series.items():
@@ -112,8 +123,14 @@ def _require_size(count: int, cells: int, name: str) -> None:
         )
 
 
-def _known(series: RowsByStratum, when: np.ndarray, report: np.ndarray, day: np.ndarray) -> Iterator[RowsByStratum]:
-    """The rows that stand after each day's reports. `when` and `report` rank each row, and `day` each report."""
+def _rows_known_by_day(
+    series: RowsByStratum, when: np.ndarray, report: np.ndarray, day: np.ndarray
+) -> Iterator[RowsByStratum]:
+    """For each day of reports, the rows of each stratum that are the latest for their times.
+
+    `when` and `report` are each row's ranks among the times and the reports, and `day` is each report's rank among the
+    days.
+    """
     latest, stratum = np.full((len(series), when.max() + 1), -1), np.zeros(len(when), dtype=int)
     for number, own in enumerate(series.values()):
         stratum[own] = number
@@ -124,8 +141,8 @@ def _known(series: RowsByStratum, when: np.ndarray, report: np.ndarray, day: np.
             yield {label: own[own >= 0] for label, own in zip(series, latest, strict=True) if own.max() >= 0}
 
 
-def _early(columns: Columns, early: np.ndarray, name: str) -> Iterator[str]:
-    """Of rows that were reported before their own time."""
+def _early_report_warnings(columns: ColumnReader, early: np.ndarray, name: str) -> Iterator[str]:
+    """A warning of the `early` rows, which were reported before their own time. If most are, it is an error."""
     data, grid = columns.data, columns.grid
     if len(early):
         fact = f"{data.time} is later than {name} in {len(early):,} of the {len(data.rows):,} rows of {grid.source}"

@@ -10,7 +10,7 @@ from scipy.special import bdtr, bdtrc
 from epicontrol.forecast.scores import widest_interval
 from epicontrol.hub.layout import MEMBER, OURS, REFERENCE, is_naive, levels_of, model_words
 from epicontrol.language.wording import figure, listed, percent
-from epicontrol.model.strata import by_stratum, wholes
+from epicontrol.model.strata import by_stratum, collapse_strata
 from epicontrol.problems.forecast import Forecast
 from epicontrol.problems.results import ForecastResult
 
@@ -135,7 +135,7 @@ def too_wide(problem: Forecast, lines: pd.DataFrame) -> tuple[str, ...]:
     if wide.empty:
         return ()
     when = problem.fit.clock.label(wide["time"].min())
-    names = listed(wholes(wide["target"].map(problem.target_names()).unique(), problem.model.strata))
+    names = listed(collapse_strata(wide["target"].map(problem.target_names()).unique(), problem.model.strata))
     cure = "Shorten the horizon, fit fewer rates, or state each one's drift."
     return (f"From {when}, the interval of {names} reaches {TOO_WIDE} times both the forecast and any row. {cure}",)
 

@@ -23,8 +23,8 @@ AFTER_THE_REFERENCE = re.compile(r"\[horizon\] \w+ after the reference_date")
 """How FluSight, and the hubs that follow it, describe a target's end date."""
 
 
-class Choice(NamedTuple):
-    """Values as text. `allowed` includes those that are `required`."""
+class Allowed(NamedTuple):
+    """The values, as text, that a hub takes for a task id or an output type's id. `allowed` includes the `required`."""
 
     required: tuple[str, ...]
     allowed: tuple[str, ...]
@@ -33,7 +33,7 @@ class Choice(NamedTuple):
 class Output(NamedTuple):
     """An output type, such as quantile. If it is `required`, a forecast of its task must give it."""
 
-    ids: Choice
+    ids: Allowed
     required: bool
     integer: bool
     bounds: tuple[float, float]
@@ -43,7 +43,7 @@ class Task(NamedTuple):
     """One of a round's model tasks. `ids` are keyed by our name for the column, and `names` hold the hub's."""
 
     round: int
-    ids: Mapping[str, Choice]
+    ids: Mapping[str, Allowed]
     names: Mapping[str, str]
     outputs: Mapping[str, Output]
     unit: str | None
@@ -75,9 +75,9 @@ class Ceiling(NamedTuple):
 
 @dataclass(frozen=True)
 class Hub:
-    """`config` is the tasks as JSON, without the nulls that TOML could not hold, and with what `_validations` read.
+    """A hub's rules. `config` is what they were read from, as JSON, without the nulls that TOML could not hold.
 
-    `unchecked` names the hub's own validations that are not applied here. It is None if they were not at hand.
+    `unchecked` names the hub's own validations that are not applied here. It is None if their file was not at hand.
     """
 
     config: str = field(compare=False, repr=False)
@@ -94,15 +94,16 @@ class Hub:
         return {ours: theirs for task in self.tasks for ours, theirs in task.names.items()}
 
     def taking(self, kind: str) -> list[Task]:
+        """The tasks that take the output type `kind`."""
         return [task for task in self.tasks if kind in task.outputs]
 
 
 def as_hub(given: Any) -> Hub | None:
-    """From the path of `tasks.json` or of the hub's folder, or from what the file holds."""
+    """A `Hub` from the path of its `tasks.json` or of its folder, or from the contents of that file."""
     if given is None or isinstance(given, Hub):
         return given
     if isinstance(given, str | PathLike):
-        given = _loaded(Path(given))
+        given = _read_config(Path(given))
     elif not isinstance(given, Mapping):
         raise InputError('This must be the path of the hub\'s tasks, in quotes: "hub-config/tasks.json".')
     try:
@@ -120,7 +121,7 @@ def as_hub(given: Any) -> Hub | None:
     raise InputError(f"This is not a hub's tasks, in version 2 or later: {fault}. Name its hub-config/tasks.json.")
 
 
-def _loaded(path: Path) -> Any:
+def _read_config(path: Path) -> Any:
     if path.is_dir():
         path = path / "tasks.json" if (path / "tasks.json").exists() else path / "hub-config" / "tasks.json"
     try:
@@ -133,7 +134,10 @@ def _loaded(path: Path) -> Any:
 
 
 def _validations(path: Path) -> dict[str, Any]:
-    """The checks that a hub adds to hubValidations' own: of `end_dates`, `ceilings`, and the names of the rest."""
+    """What a hub's validations.yml adds to the standard checks of hubValidations.
+
+    That is whether it checks `end_dates`, its `ceilings`, and the names of the rest, which stay `unchecked`.
+    """
     import yaml
 
     found: dict[str, Any] = {"end_dates": False, "ceilings": [], "unchecked": []}
@@ -156,7 +160,10 @@ def _validations(path: Path) -> dict[str, Any]:
 
 
 def _ceiling(function: str, args: Mapping[str, Any], hub: Path) -> Ceiling | None:
-    """From hubValidations' check of counts against the population, or from FluSight's two checks of a maximum."""
+    """The ceiling that a validation `function` sets: counts below the population, or FluSight's two maxima.
+
+    Else None.
+    """
     targets = _target_names(args.get("targets", ""))
     if function == "cstm_check_tbl_value_max":
         return Ceiling(f"at most {args['max_value']}", targets, float(args["max_value"]))
@@ -171,7 +178,7 @@ def _ceiling(function: str, args: Mapping[str, Any], hub: Path) -> Ceiling | Non
 
 
 def _target_names(given: Any) -> list[str]:
-    """From YAML's tables and lists, or from an expression in R such as `list(target = 'wk inc flu hosp')`."""
+    """The targets that a validation names, in YAML or in R, as in `list(target = 'wk inc flu hosp')`."""
     if not isinstance(given, str):
         return [
             name for own in (given.values() if isinstance(given, Mapping) else given) for name in _target_names(own)
@@ -192,7 +199,7 @@ def _tasks(config: Mapping[str, Any]) -> Iterator[Task]:
         for task in each["model_tasks"]:
             given = task["task_ids"]
             names = {name if SYNONYMS.get(name) in given else SYNONYMS.get(name, name): name for name in given}
-            ids = {ours: _choice(given[theirs]) for ours, theirs in names.items()}
+            ids = {ours: _allowed(given[theirs]) for ours, theirs in names.items()}
             outputs = {kind: _output(kind, own) for kind, own in task["output_type"].items()}
             targets = task.get("target_metadata", ())
             units = {own.get("time_unit") for own in targets}
@@ -209,7 +216,7 @@ def _tasks(config: Mapping[str, Any]) -> Iterator[Task]:
             yield Task(number, ids, names, outputs, unit, lag, checks_ends, derived, counts)
 
 
-def _weekly_lag(ids: Mapping[str, Choice]) -> int | None:
+def _weekly_lag(ids: Mapping[str, Allowed]) -> int | None:
     """The days from the reference date to the end of horizon 0. No key of a hub's tasks states them.
 
     They follow from its lists, if the first and the last end date agree. Otherwise the weekdays may show them.
@@ -228,16 +235,16 @@ def _weekly_lag(ids: Mapping[str, Choice]) -> int | None:
     return RESPICAST_LAG if (start_days, end_days) == ({WEDNESDAY}, {SUNDAY}) else None
 
 
-def _choice(given: Mapping[str, Any]) -> Choice:
+def _allowed(given: Mapping[str, Any]) -> Allowed:
     lists = (given.get(key, []) for key in ("required", "optional"))
     required, optional = (tuple(map(text, own if isinstance(own, list) else [own])) for own in lists)
-    return Choice(required, (*required, *optional))
+    return Allowed(required, (*required, *optional))
 
 
 def _output(kind: str, given: Mapping[str, Any]) -> Output:
-    """Before version 4, an output type was required if any of its ids was."""
+    """The rules of one output type. Before version 4 of the schema, it was required if any of its ids was."""
     samples, value = given.get("output_type_id_params"), given["value"]
-    ids = _choice(given["output_type_id"] if kind == "quantile" else given.get("output_type_id", {}))
+    ids = _allowed(given["output_type_id"] if kind == "quantile" else given.get("output_type_id", {}))
     required = given.get("is_required", samples.get("is_required") if samples else ids.required)
     bounds = float(value.get("minimum", -math.inf)), float(value.get("maximum", math.inf))
     return Output(ids, bool(required), value.get("type") == "integer", bounds)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from epicontrol.data.cells import Cells, is_missing, text
+from epicontrol.data.cells import NumberColumn, is_missing, text
 from epicontrol.data.files import record_read
 from epicontrol.data.grid import Grid
 from epicontrol.data.names import require_once, slug
@@ -37,16 +37,26 @@ from epicontrol.hub.layout import (
 from epicontrol.language.declaration import FrozenDict, is_list, require_table
 from epicontrol.language.wording import listed
 
-_IN_TRUTH = SYNONYMS | {"date": END, "week_ending": END, "time": END, "observation": "value", "oracle_value": "value"}
+_TRUTH_SYNONYMS = SYNONYMS | {
+    "date": END,
+    "week_ending": END,
+    "time": END,
+    "observation": "value",
+    "oracle_value": "value",
+}
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _SUFFIXES = (".csv", ".parquet")
 
 
 class Forecasts(NamedTuple):
-    """`rows` are the quantile rows, in which a date is a timestamp or a plain number. `others` are the other types.
+    """One model's forecasts, as read from a hub's files.
 
-    `unused` are the columns that are not in `rows`, such as notes. `headings` pairs our name for each column with a
-    file's own. `misprints` say, each with its cure, what was read here that a hub would not read.
+    Attributes:
+        rows: The quantile rows, under our column names. A date is a timestamp or a plain number.
+        others: The other output types that the files hold.
+        unused: The columns that are not in `rows`, such as notes.
+        headings: Pairs of our name for a column and the file's own.
+        misprints: The cure for each thing that was read here, but that a hub would not read.
     """
 
     rows: pd.DataFrame
@@ -59,7 +69,7 @@ class Forecasts(NamedTuple):
 def read_forecasts(given: Any) -> Forecasts:
     """From a file, a DataFrame, a folder of files, or the output folder of a run."""
     files = forecast_files(Path(given)) if isinstance(given, str | PathLike) else [given]
-    parts = [_quantile_rows(_Table(file, SYNONYMS)) for file in files]
+    parts = [_quantile_rows(_HubTable(file, SYNONYMS)) for file in files]
     rows = pd.concat([part.rows for part in parts if len(part.rows)] or [parts[0].rows], ignore_index=True)
     if rows.empty:
         raise InputError(f"{name_of(given)} has no row whose {KIND} is quantile. Only quantiles can be scored.")
@@ -98,7 +108,7 @@ def forecast_files(path: Path) -> list[Path]:
 
 def truth_rows(given: Any, targets: Collection[str], ids: Collection[str]) -> pd.DataFrame:
     """`observed`, by target_end_date and those of `ids` that the table has. Of several versions, the newest."""
-    table = _Table(given, _IN_TRUTH)
+    table = _HubTable(given, _TRUTH_SYNONYMS)
     table.keep_quantiles()
     table.require([END], "It needs a column of dates, called date or target_end_date.")
     labels = {name: table.words(name) for name in ids if name in table.positions and name not in (REFERENCE, "horizon")}
@@ -122,8 +132,8 @@ def truth_rows(given: Any, targets: Collection[str], ids: Collection[str]) -> pd
 
 
 def populations(path: Path, location: str, population: str) -> dict[str, float]:
-    """Each location's, from two columns of a hub's table."""
-    table, location, population = _Table(path, {}), slug(location), slug(population)
+    """Each location's population, from the columns of these names in a hub's table."""
+    table, location, population = _HubTable(path, {}), slug(location), slug(population)
     table.require([location, population], "Copy the hub's file afresh.")
     pairs = zip(table.words(location), table.numbers(population), strict=True)
     return {place: float(size) for place, size in pairs if np.isfinite(size)}
@@ -133,9 +143,9 @@ def name_of(given: Any) -> str:
     return Path(given).resolve().name if isinstance(given, str | PathLike) else "the table"
 
 
-def _quantile_rows(table: "_Table") -> Forecasts:
+def _quantile_rows(table: "_HubTable") -> Forecasts:
     cure = f"A hub's file has the columns {listed([*IDS, *OUTPUT])}."
-    table.require([REFERENCE, *OUTPUT, *[END] * ("horizon" not in table.positions)], cure)
+    table.require([REFERENCE, *OUTPUT] if "horizon" in table.positions else [REFERENCE, *OUTPUT, END], cure)
     others = {kind.lower() for kind in set(table.words(KIND))} - {"quantile", "", KIND}
     table.keep_quantiles()
     read = {REFERENCE: table.times, END: table.times} | dict.fromkeys(("horizon", LEVEL, "value"), table.numbers)
@@ -146,14 +156,15 @@ def _quantile_rows(table: "_Table") -> Forecasts:
         (LEVEL, ~rows[LEVEL].between(0, 1, inclusive="neither"), "Write a level between 0 and 1, such as 0.025."),
         ("value", rows["value"].isna(), "Give every quantile a value."),
     ):
-        for row in np.flatnonzero(wrong)[:1]:
+        if wrong.any():
+            row = int(wrong.argmax())
             raise InputError(f"{name} is '{table.words(name)[row]}' in {table.place(row)}. {cure}")
     headings = tuple((name, table.grid.names[position]) for name, position in table.positions.items())
     rows = rows.assign(output_type_id=rows[LEVEL].round(10))
     return Forecasts(rows, sorted(others), (), headings, tuple(_misprints(table, rows)))
 
 
-def _misprints(table: "_Table", rows: pd.DataFrame) -> Iterator[str]:
+def _misprints(table: "_HubTable", rows: pd.DataFrame) -> Iterator[str]:
     grid = table.grid
     if grid.separator not in (",", None) or any("UTF-16" in own or "workbook" in own for own in grid.layout):
         yield f"Save {grid.source} as CSV in UTF-8, with commas."
@@ -161,19 +172,24 @@ def _misprints(table: "_Table", rows: pd.DataFrame) -> Iterator[str]:
         yield f"{grid.source} has a column with no name, or a name twice. Remove it."
     if odd := set(table.words(KIND)) - {"quantile"}:
         yield f"Write quantile, not {min(odd)}."
-    for name in (name for name in (REFERENCE, END) if name in rows and rows[name].dtype.kind == "M"):
+    for name in (REFERENCE, END):
+        if name not in rows or rows[name].dtype.kind != "M":
+            continue
         if odd := {word for word in set(table.words(name)) if not (is_missing(word) or _ISO_DATE.fullmatch(word))}:
             yield f"Write each {name} as 2023-10-14, not as {min(odd)}."
 
 
 def _is_task_id(rows: pd.DataFrame, name: str) -> bool:
-    """An age group is one. A note, or a row's number, is not."""
+    """Whether an unknown column tells forecasts apart, as an age group does. A note or a row's number does not."""
     levels = rows.groupby(name, dropna=False)[LEVEL].nunique()
     return bool(levels.min() > 1 and (rows[name].fillna("") != "").all())
 
 
-class _Table:
-    """A file's columns by their plain names. A synonym stands in only for a name that is not there."""
+class _HubTable:
+    """A hub's file, read column by column. `positions` finds a column by its slug, and `kept` marks the rows in use.
+
+    One of the `synonyms` stands in only for a name that is not there.
+    """
 
     def __init__(self, given: Any, synonyms: dict[str, str]) -> None:
         try:
@@ -208,14 +224,14 @@ class _Table:
         with suppress(ValueError):
             if self.grid.separator in (",", None) and np.isfinite(plain := words.astype(float)).all():
                 return plain
-        cells = Cells(name, self.grid.cells[self.positions[name]][self.kept].tolist(), self.place)
-        with _cure("Write plain numbers, such as 1234.5."):
+        cells = NumberColumn(name, self.grid.cells[self.positions[name]][self.kept].tolist(), self.place)
+        with _with_cure("Write plain numbers, such as 1234.5."):
             return cells.read(cells.mark(lambda: "." if name == LEVEL else None, self.grid.separator))
 
     def times(self, name: str) -> np.ndarray:
         words = self.words(name)
         distinct = [word for word in dict.fromkeys(words) if not is_missing(word)]
-        with _cure("Write each date as 2023-10-14."):
+        with _with_cure("Write each date as 2023-10-14."):
             meanings = read_times(distinct, [name], self.grid.source, None, None, None)[0] if distinct else {}
             for word in distinct:
                 if word not in meanings and word.casefold() != "total":
@@ -227,8 +243,11 @@ class _Table:
 
 
 @contextmanager
-def _cure(cure: str) -> Iterator[None]:
-    """The readers' own cures are keys of [data], which do not apply here."""
+def _with_cure(cure: str) -> Iterator[None]:
+    """Replace the cure in any InputError raised inside.
+
+    The readers' own are keys of [data], which do not apply here.
+    """
     try:
         yield
     except InputError as error:
@@ -237,7 +256,10 @@ def _cure(cure: str) -> Iterator[None]:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Rival:
-    """`table` has a row for each forecast, and a column for each level."""
+    """Another team's forecasts, to score beside ours.
+
+    `table` has a row for each forecast, and a column for each level.
+    """
 
     table: pd.DataFrame
 
@@ -271,13 +293,13 @@ def as_rival(given: Any) -> Rival:
     if isinstance(given, str | PathLike):
         path = Path(given)
         files = forecast_files(path)
-        return _read(path, tuple((own.resolve(), own.stat().st_mtime_ns) for own in files if own.exists()))
+        return _read_rival(path, tuple((own.resolve(), own.stat().st_mtime_ns) for own in files if own.exists()))
     if not isinstance(given, Rival | pd.DataFrame | Mapping):
         raise InputError('This must be the path of a file or a folder, in quotes: "baseline.csv".')
     return given if isinstance(given, Rival) else Rival(widened(read_forecasts(given).rows))
 
 
 @lru_cache(maxsize=8)
-def _read(path: Path, stamps: tuple[Any, ...]) -> Rival:
-    """Each group and scenario of a study names the same files. `stamps` make the cache notice one that has changed."""
+def _read_rival(path: Path, stamps: tuple[Any, ...]) -> Rival:
+    """Cached, since every group and scenario names the same files. `stamps` make the cache notice a changed one."""
     return Rival(widened(read_forecasts(path).rows))

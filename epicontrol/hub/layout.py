@@ -1,4 +1,4 @@
-"""The hubverse's columns, the names in its `model` column, and its two shapes of table."""
+"""The hubverse's columns, the names in a `model` column, and the long and the wide form of a table of quantiles."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -17,7 +17,7 @@ SYNONYMS = {"origin_date": REFERENCE, "forecast_date": REFERENCE, "target_date":
 
 
 def widened(rows: pd.DataFrame) -> pd.DataFrame:
-    """A row for each forecast, with a column for each level, named by the number itself."""
+    """Long `rows`, one for each quantile, as a row for each forecast. Each level's column is named by the float."""
     ids = task_ids(rows)
     numbers = rows.groupby(ids, sort=False, dropna=False).ngroup()
     values = rows.assign(number=numbers).pivot(index="number", columns=LEVEL, values="value")
@@ -36,10 +36,12 @@ def lengthened(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def task_ids(table: pd.DataFrame) -> list[str]:
+    """The columns that say what a forecast is of, such as its target and its horizon."""
     return [name for name in table if isinstance(name, str) and name not in OUTPUT]
 
 
 def levels_of(table: pd.DataFrame) -> list[float]:
+    """The quantile levels of a wide table."""
     return [name for name in table if isinstance(name, float)]
 
 
@@ -49,6 +51,7 @@ def value_columns(table: pd.DataFrame) -> list[Any]:
 
 
 def described(row: Any, ids: Sequence[str]) -> str:
+    """A row by its task `ids`, for a message: "horizon 1 and location 06"."""
     return listed([f"{name} {text(row[name])}" for name in ids if text(row[name])] or ["one forecast"])
 
 

@@ -17,7 +17,8 @@ STEPS = {"day": "days", "week": "weeks", "month": "months"}
 
 
 class Fault(NamedTuple):
-    """`column` is the one at fault. `allowed` is what the hub takes there, if a value was refused.
+    """A broken rule, as a sentence. `column` is the one at fault, and `allowed` what the hub takes there, if that is
+    known.
 
     It is `lacking` if more rows would mend it, and `tolerated` if the hub is not known to refuse it.
     """
@@ -30,39 +31,42 @@ class Fault(NamedTuple):
 
 
 def faults(hub: Hub, rows: pd.DataFrame, others: Collection[str] = ()) -> Iterator[Fault]:
-    """`rows` are in the hub's layout, under our names, and of one output type. With no `value`, the rest is checked.
+    """Every rule that `rows` break. They are long, under our column names, and of one output type; `value` may be
+    absent.
 
     `others` are the output types of any other rows that are submitted with them.
     """
     rows = rows[[name for name in rows if name in (REFERENCE, *hub.names, *OUTPUT)]]
-    kind, words = rows[KIND].iloc[0], _words(rows)
+    kind, words = rows[KIND].iloc[0], _as_text(rows)
     if not (tasks := hub.taking(kind)):
         kinds = tuple(dict.fromkeys(own for task in hub.tasks for own in task.outputs))
         yield Fault(KIND, f"The hub takes no {kind} rows, only {listed(kinds)}.", kinds)
         return
-    numbers = _matched(tasks, words)
+    numbers = _first_matching_task(tasks, words)
     if (numbers < 0).any():
-        yield from _refused(tasks, words[numbers < 0])
+        yield from _task_id_faults(tasks, words[numbers < 0])
     for number in np.unique(numbers[numbers >= 0]):
         task, own = tasks[number], numbers == number
-        yield from _levels(task, kind, words[own])
-        yield from _dates(task, rows[own])
-        yield from _values(hub, task, kind, rows[own]) if "value" in rows else ()
-        yield from _lacking_types(task, {kind, *others})
+        yield from _level_faults(task, kind, words[own])
+        yield from _date_faults(task, rows[own])
+        if "value" in rows:
+            yield from _value_faults(hub, task, kind, rows[own])
+        yield from _missing_output_types(task, {kind, *others})
     forecasts = words[numbers >= 0].drop(columns=LEVEL)
     rounds = np.array([task.round for task in tasks])[numbers[numbers >= 0]]
     for (round, _), file in forecasts.groupby([rounds, forecasts[REFERENCE]]):
-        for task in (task for task in hub.tasks if task.round == round):
-            yield from _lacking(task, kind, others, file.drop_duplicates())
+        for task in hub.tasks:
+            if task.round == round:
+                yield from _missing_rows(task, kind, others, file.drop_duplicates())
 
 
 def tasks_of(hub: Hub, kind: str, rows: pd.DataFrame) -> list[Task | None]:
     """The task that takes each row's target, reference date and location; or failing that, its target."""
-    tasks, words = hub.taking(kind), _words(rows[["target", REFERENCE, "location"]])
+    tasks, words = hub.taking(kind), _as_text(rows[["target", REFERENCE, "location"]])
 
     def matched(names: Collection[str]) -> np.ndarray:
         own = [task._replace(ids={name: task.ids[name] for name in names if name in task.ids}) for task in tasks]
-        return _matched(own, words)
+        return _first_matching_task(own, words)
 
     numbers = np.where((close := matched(list(words))) >= 0, close, matched(["target"]))
     return [tasks[number] if number >= 0 else None for number in numbers]
@@ -83,35 +87,41 @@ def end_date(reference: pd.Timestamp, horizon: float, unit: str) -> pd.Timestamp
     return reference + pd.DateOffset(**{STEPS[unit]: int(horizon)})
 
 
-def _words(rows: pd.DataFrame) -> pd.DataFrame:
+def _as_text(rows: pd.DataFrame) -> pd.DataFrame:
     """The task ids and the level as text, as the hub's are."""
     names = rows.columns.drop([KIND, "value"], errors="ignore")
     return pd.DataFrame({name: as_words(rows[name]) for name in names}, index=rows.index)
 
 
-def _fits(task: Task, name: str, words: pd.DataFrame) -> np.ndarray:
-    """A task id with no values must be left blank."""
+def _is_allowed(task: Task, name: str, words: pd.DataFrame) -> np.ndarray:
+    """For each row, whether `task` takes its value of the task id `name`. One that lists no values must be blank."""
     column = words[name] if name in words else pd.Series("", words.index)
     return np.asarray(column.isin(task.ids[name].allowed or [*filter(is_missing, column.unique())]))
 
 
-def _matched(tasks: Sequence[Task], words: pd.DataFrame) -> np.ndarray:
+def _first_matching_task(tasks: Sequence[Task], words: pd.DataFrame) -> np.ndarray:
     """The position of the first task that takes each row, or -1."""
     found = np.full(len(words), -1)
     for number, task in reversed(list(enumerate(tasks))):
-        found[np.all([np.ones(len(words), bool), *(_fits(task, name, words) for name in task.ids)], axis=0)] = number
+        found[np.all([np.ones(len(words), bool), *(_is_allowed(task, name, words) for name in task.ids)], axis=0)] = (
+            number
+        )
     return found
 
 
-def _refused(tasks: Sequence[Task], words: pd.DataFrame) -> Iterator[Fault]:
-    """Each row is held against the tasks that take its target. An end date is wrong only if all else is right."""
+def _task_id_faults(tasks: Sequence[Task], words: pd.DataFrame) -> Iterator[Fault]:
+    """Why no task takes these rows, judged by the tasks of each one's target.
+
+    An end date is blamed only if nothing else is.
+    """
     names = dict.fromkeys(name for task in tasks for name in task.ids)
-    for target, own in words.groupby("target", sort=False) if "target" in words else [("", words)]:
+    by_target = words.groupby("target", sort=False) if "target" in words else [("", words)]
+    for target, own in by_target:
         near = [task for task in tasks if "target" not in task.ids or target in task.ids["target"].allowed]
-        blamed = False
-        for name in sorted(names, key=lambda name: name == END) if near else ["target"]:
+        blamed, suspects = False, sorted(names, key=lambda name: name == END) if near else ["target"]
+        for name in suspects:
             having = [task for task in near or tasks if name in task.ids]
-            wrong = ~np.any([_fits(task, name, own) for task in having], axis=0)
+            wrong = ~np.any([_is_allowed(task, name, own) for task in having], axis=0)
             if having and wrong.any() and not (blamed and name == END):
                 blamed, allowed = True, tuple(dict.fromkeys(v for task in having for v in task.ids[name].allowed))
                 values = [f"'{word}'" for word in own.loc[wrong, name] if word] if name in own else []
@@ -121,7 +131,8 @@ def _refused(tasks: Sequence[Task], words: pd.DataFrame) -> Iterator[Fault]:
             yield Fault("target", f"No one task of the hub takes {described(own.iloc[0], task_ids(own))}.")
 
 
-def _levels(task: Task, kind: str, words: pd.DataFrame) -> Iterator[Fault]:
+def _level_faults(task: Task, kind: str, words: pd.DataFrame) -> Iterator[Fault]:
+    """Repeated rows, and quantile levels that are not allowed or are missing."""
     ids, levels = task_ids(words), task.outputs[kind].ids
     if len(again := words[words.duplicated()]):
         yield Fault(REPEATED, f"The hub's columns cannot tell apart the forecasts for {described(again.iloc[0], ids)}.")
@@ -137,7 +148,7 @@ def _levels(task: Task, kind: str, words: pd.DataFrame) -> Iterator[Fault]:
         yield Fault(LEVEL, f"The hub requires the level {missing}{where}.", levels.allowed)
 
 
-def _dates(task: Task, rows: pd.DataFrame) -> Iterator[Fault]:
+def _date_faults(task: Task, rows: pd.DataFrame) -> Iterator[Fault]:
     """An end date that does not follow from the reference date and the horizon. Only a hub that opts in refuses one.
 
     Where that is unknown, it is taken to refuse dates that no one way of counting would give.
@@ -159,12 +170,10 @@ def _dates(task: Task, rows: pd.DataFrame) -> Iterator[Fault]:
         yield Fault(END, f"{span}, but its {END} is {text(end)}.", tolerated=not refused)
 
 
-def _values(hub: Hub, task: Task, kind: str, rows: pd.DataFrame) -> Iterator[Fault]:
-    output, ids, rows = (
-        task.outputs[kind],
-        task_ids(rows),
-        rows.reset_index(drop=True).sort_values(LEVEL, kind="stable"),
-    )
+def _value_faults(hub: Hub, task: Task, kind: str, rows: pd.DataFrame) -> Iterator[Fault]:
+    """Values that are out of bounds, not whole where they must be, or falling with the level."""
+    output, ids = task.outputs[kind], task_ids(rows)
+    rows = rows.reset_index(drop=True).sort_values(LEVEL, kind="stable")
     values, (low, high) = rows["value"], output.bounds
     for wrong, words in (
         (~np.isfinite(values), "is not a number"),
@@ -179,24 +188,26 @@ def _values(hub: Hub, task: Task, kind: str, rows: pd.DataFrame) -> Iterator[Fau
             yield Fault("value", f"The value {figure(row['value'], 7)} {words}, for {described(row, ids)}.{more}")
 
 
-def _lacking_types(task: Task, given: Collection[str]) -> Iterator[Fault]:
+def _missing_output_types(task: Task, given: Collection[str]) -> Iterator[Fault]:
     for kind, output in task.outputs.items():
         if output.required and kind not in given:
             yield Fault(KIND, f"The hub requires {kind} rows too. Add them before you submit.", lacking=True)
 
 
-def _lacking(task: Task, kind: str, others: Collection[str], file: pd.DataFrame) -> Iterator[Fault]:
+def _missing_rows(task: Task, kind: str, others: Collection[str], file: pd.DataFrame) -> Iterator[Fault]:
     """The required values of a task that one round's forecasts lack, for any combination of the other ids' values."""
-    if REFERENCE in task.ids and not _fits(task, REFERENCE, file).any():
+    if REFERENCE in task.ids and not _is_allowed(task, REFERENCE, file).any():
         return
     ids = [name for name in task.ids if name not in (REFERENCE, END, *task.derived)]
     required = {name: task.ids[name].required for name in ids if task.ids[name].required}
-    held = file[_matched([task], file) == 0] if kind in task.outputs else file[:0]
+    held = file[_first_matching_task([task], file) == 0] if kind in task.outputs else file[:0]
     if held.empty and task.mandatory:
-        yield from _lacking_types(task, {kind, *others})
+        yield from _missing_output_types(task, {kind, *others})
         if kind in task.outputs and task.outputs[kind].required:
-            yield from _absent(required, file)
-    for name, values in required.items() if len(held) else ():
+            yield from _missing_task(required, file)
+    if held.empty:
+        return
+    for name, values in required.items():
         rest = [other for other in ids if other != name and other in held]
         groups = held.groupby(rest, sort=False) if rest else [((), held)]
         short = [(own, gaps) for _, own in groups if (gaps := [v for v in values if v not in set(own[name])])]
@@ -206,8 +217,8 @@ def _lacking(task: Task, kind: str, others: Collection[str], file: pd.DataFrame)
             yield Fault(name, f"The hub also requires the {name} {few(map(repr, gaps))}{where}.", lacking=True)
 
 
-def _absent(required: dict[str, tuple[str, ...]], file: pd.DataFrame) -> Iterator[Fault]:
-    """A task that has no row is named by its first id with a value that the file lacks, the target if possible."""
+def _missing_task(required: dict[str, tuple[str, ...]], file: pd.DataFrame) -> Iterator[Fault]:
+    """The fault of a required task with no row. It names a task id whose value is missing: the target, if possible."""
     gaps = {name: [value for value in own if value not in set(file.get(name, ()))] for name, own in required.items()}
     if names := sorted(required, key=lambda name: (not gaps[name], name != "target")):
         values = gaps[names[0]] or required[names[0]]

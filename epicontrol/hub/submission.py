@@ -25,7 +25,7 @@ from epicontrol.hub.rules import REPEATED, Fault, faults, maxima, tasks_of
 from epicontrol.language.clock import Clock, moment
 from epicontrol.language.expression.tree import stem
 from epicontrol.language.wording import listed
-from epicontrol.model.strata import wholes
+from epicontrol.model.strata import collapse_strata
 
 DAYS_IN = {"day": 1, "week": 7, "month": 30.4}
 WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
@@ -34,6 +34,7 @@ OUR_COLUMNS = {*IDS, *OUTPUT, *SYNONYMS, "origin", "model", "column", "time", "o
 
 
 def as_label(value: Any) -> str:
+    """Validates a location or another task id. A number is refused, since 06 would become 6."""
     if isinstance(value, Real) and not isinstance(value, bool):
         raise InputError(f'A number would lose a leading zero. Write it in quotes, as the hub does: "{value:02}".')
     if not isinstance(value, str):
@@ -42,6 +43,7 @@ def as_label(value: Any) -> str:
 
 
 def as_reference(value: Any) -> str | float | date | None:
+    """Validates `reference_date`: a time, or a weekday's name in full."""
     if not isinstance(value, str) or any(map(str.isdigit, value)):
         return None if value is None else moment(value)
     word = value.strip().title()
@@ -83,7 +85,7 @@ class Submission:
                 if self.stratum and label:
                     found[name][self.stratum] = label
         if unknown := sorted(targets.keys() - known):
-            hint = nearest(unknown[0], wholes(self.observed, self.strata))
+            hint = nearest(unknown[0], collapse_strata(self.observed, self.strata))
             raise InputError(f"The fit observes no such column. {hint}", ("targets", unknown[0]))
         self._require_distinct(found)
         return found
@@ -189,30 +191,30 @@ def within_hub_bounds(hub: Hub, kind: str, ids: pd.DataFrame, values: pd.DataFra
     tasks = tasks_of(hub, kind, ids)
     low, high = np.transpose([task.outputs[kind].bounds if task else (-np.inf, np.inf) for task in tasks])
     high = np.min([high, *(maxima(own, ids) for own in hub.ceilings)], axis=0)
-    whole = _are_whole(tasks, kind)
-    low[whole], high[whole] = np.ceil(low[whole]), np.floor(high[whole])
+    integer = _are_integer(tasks, kind)
+    low[integer], high[integer] = np.ceil(low[integer]), np.floor(high[integer])
     found = values.to_numpy(float, copy=True)
-    found[whole] = found[whole].round()
+    found[integer] = found[integer].round()
     inside = ((low <= centres) & (centres <= high)).to_numpy()
     found[inside] = found[inside].clip(low[inside, None], high[inside, None])
     return pd.DataFrame(found, values.index, values.columns)
 
 
-def _are_whole(tasks: list[Task | None], kind: str) -> np.ndarray:
+def _are_integer(tasks: list[Task | None], kind: str) -> np.ndarray:
     return np.array([bool(task and (task.counts or task.outputs[kind].integer)) for task in tasks])
 
 
 def as_submitted(hub: Hub, rows: pd.DataFrame) -> pd.DataFrame:
-    """With the hub's own columns, under its names."""
+    """Long `rows` with just the hub's columns, under its names for them."""
     names, kind = hub.names, rows[KIND].iloc[0]
-    if _are_whole(tasks_of(hub, kind, rows), kind).all():
+    if _are_integer(tasks_of(hub, kind, rows), kind).all():
         rows = rows.astype({"value": "int64"})
     ids = dict.fromkeys([*(name for name in rows if name in names), *names])
     return rows.reindex(columns=[*ids, *OUTPUT]).rename(columns=names)
 
 
 def check_forecast(hub: Hub, rows: pd.DataFrame) -> Check:
-    """`rows` are under our names. Other studies or groups may give the locations that the hub also requires."""
+    """Check a study's `rows`, under our column names. Other studies or groups may give the locations that they lack."""
     found = (
         own._replace(tolerated=True) if own.lacking and own.column == "location" else own for own in faults(hub, rows)
     )
@@ -220,7 +222,10 @@ def check_forecast(hub: Hub, rows: pd.DataFrame) -> Check:
 
 
 def check_file(hub: Hub, file: Forecasts) -> Check:
-    """Of its rows of other types, only the type is read."""
+    """Check a whole submission, its column names and its format too.
+
+    Of rows that are not quantiles, only the type is read.
+    """
     names = hub.names | {name: name for name in OUTPUT}
     texts = [f"The hub has no column {name}. Remove it." for name in (*file.rows, *file.unused) if name not in names]
     texts += [
@@ -234,6 +239,7 @@ def check_file(hub: Hub, file: Forecasts) -> Check:
 
 
 def _check(hub: Hub, file: Forecasts, found: list[Fault]) -> Check:
+    """The faults that were `found`, as one check. If it passes, it says what was not checked."""
     if texts := list(dict.fromkeys(fault.text for fault in found if not fault.tolerated)):
         if len(texts) > MOST_FAULTS + 1:
             texts[MOST_FAULTS:] = [f"There are {len(texts) - MOST_FAULTS} more faults."]
@@ -245,10 +251,10 @@ def _check(hub: Hub, file: Forecasts, found: list[Fault]) -> Check:
     texts += list(dict.fromkeys(fault.text for fault in found))[:MOST_FAULTS]
     if file.others:
         texts.append(f"Its {listed(file.others)} rows were not checked.")
-    return Check(CHECK_NAME, True, " ".join([*texts, _unchecked(hub)]))
+    return Check(CHECK_NAME, True, " ".join([*texts, _unchecked_sentence(hub)]))
 
 
-def _unchecked(hub: Hub) -> str:
+def _unchecked_sentence(hub: Hub) -> str:
     never = ["the deadline", "the file's name", "the model's metadata"]
     if hub.unchecked is None:
         own = "any rules in the hub's validations.yml, such as on end dates or populations"

@@ -48,17 +48,22 @@ Period = Annotated[tuple[Time, Time], BeforeValidator(lambda value: pair(value, 
 
 
 def instant(day: date) -> datetime:
+    """A date as its midnight. A time of day is kept."""
     return day if isinstance(day, datetime) else datetime.combine(day, datetime.min.time())
 
 
 @dataclass(frozen=True)
 class Clock:
-    """`origin` is the moment at which t is 0, where the model has dates."""
+    """Converts between dates and the model's time t, which counts in `unit`s from `origin`.
+
+    A model with no dates has none.
+    """
 
     unit: str
     origin: date | None = None
 
     def time(self, when: float | date) -> float:
+        """`when` on the model's clock. A number is there already."""
         if not isinstance(when, date):
             return when
         if self.origin is None:
@@ -94,11 +99,12 @@ class Clock:
         return count * 86_400 / SECONDS[self.unit]
 
     def length(self, span: float) -> str:
+        """A span of time in words, such as "7 days"."""
         return f"{span:,.6g} {self.unit}{'' if span == 1 else 's'}"
 
 
 def moments(clock: Clock, times: Any) -> Any:
-    """A column of dates where the model has them, and otherwise the times themselves."""
+    """`Clock.moment` for an array of times: datetime64 values, or the times themselves if there are no dates."""
     if not clock.origin:
         return times
     seconds = np.round(np.asarray(times) * SECONDS[clock.unit]).astype("timedelta64[s]")

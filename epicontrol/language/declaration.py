@@ -1,4 +1,7 @@
-"""The base of everything that users declare: frozen, comparable, and wrong in plain words."""
+"""The base of everything that users declare, its validators, and the TOML it is read from.
+
+Errors are in plain words.
+"""
 
 import math
 import re
@@ -20,10 +23,10 @@ T = TypeVar("T")
 
 
 class Written:
-    """Any of these forms; or with none, a key that only Python can give.
+    """Marks a field with the forms in which a study file may write it, for the JSON Schema. With none, only Python can.
 
-    A form is a type, another `Written`, the name of a declaration that cannot be imported here, `[form]` for a list,
-    or a dict of keys and their forms, in which `str` stands for any other key.
+    A form is a type, another `Written`, the name of a declaration that cannot be imported here, `[form]` for a list, or
+    a dict of keys and their forms, in which `str` stands for any other key.
     """
 
     def __init__(self, *forms: Any) -> None:
@@ -32,16 +35,20 @@ class Written:
 
 @dataclass(frozen=True)
 class Choice(BeforeValidator):
+    """A validator that takes one of `options`. The schema lists them."""
+
     options: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class OrTable(BeforeValidator):
+    """A validator that lets a bare value stand for a table with that value under `key`."""
+
     key: str = ""
 
 
 class OneOrMore(BeforeValidator):
-    """One item stands for a list of it."""
+    """A validator that lets one item stand for a list of it."""
 
 
 _EXPECTED = {
@@ -68,6 +75,8 @@ AT_IMPORT = ConfigDict(defer_build=False)
 
 
 class Declaration(BaseModel):
+    """A frozen pydantic model that raises `InputError`, with the key at fault, and refuses unknown keys."""
+
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
 
     other_keys: ClassVar[Mapping[str, Any]] = {}
@@ -83,6 +92,7 @@ class Declaration(BaseModel):
             raise _translate(error, keys) from None
 
     def _remembered(self, key: Any, work_out: Callable[[], T]) -> T:
+        """The result of `work_out`, computed once for each `key` in the life of this declaration."""
         cache = self.__dict__.setdefault("_cache", Cache())
         if key not in cache:
             cache[key] = work_out()
@@ -103,6 +113,8 @@ class Declaration(BaseModel):
 
 
 class FrozenDict(dict[str, T]):
+    """A dict that cannot be changed, and so can be hashed."""
+
     def _refuse(self, *args: Any, **keys: Any) -> NoReturn:
         raise TypeError("Declarations are frozen. Make a changed copy with .replace(...).")
 
@@ -242,11 +254,13 @@ FlatNamed = Annotated[dict[str, T], BeforeValidator(lambda table: named(table, f
 
 
 def _shown(value: Any) -> str:
+    """A value as a message quotes it, cut short."""
     text = str(value).lower() if isinstance(value, bool | date) else repr(value)
     return text if len(text) <= 60 else text[:57] + "..."
 
 
 def plain(value: Any) -> Any:
+    """A declared value as TOML or JSON can hold it: declarations become dicts, and tuples lists."""
     if hasattr(value, "to_dict"):
         return value.to_dict()
     if isinstance(value, Mapping):
@@ -255,6 +269,7 @@ def plain(value: Any) -> Any:
 
 
 def _translate(error: ValidationError, keys: Mapping[str, Any]) -> InputError:
+    """The first of pydantic's errors in `keys`, in our words and under the key at fault."""
     first = error.errors()[0]
     if first["loc"][1:2] == (0,) and not is_list(keys.get(str(first["loc"][0]))):  # One value stood for a list.
         first["loc"] = (first["loc"][0], *first["loc"][2:])
@@ -267,7 +282,7 @@ def _translate(error: ValidationError, keys: Mapping[str, Any]) -> InputError:
     return InputError(f"{first['msg']}, not {_shown(first['input'])}.", first["loc"])
 
 
-_CURES = [
+_TOML_CURES = [
     ("^```", "Remove the lines of backticks around the study."),
     ("[“”‘’]", 'Replace the curly quotes with straight ones (").'),
     (r"^\s*[^\"'=#]*->", 'Put a flow in quotes: "S -> I" = "beta * S * I / N".'),
@@ -283,6 +298,7 @@ _LONG_KEY = re.compile(rf"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*
 
 
 def parse_toml(text: str) -> dict[str, Any]:
+    """TOML text as a table. A syntax error comes with its line, and the cure if it is a usual slip."""
     text = re.sub("[\u00a0\u202f]", " ", text)  # Text copied from a page has no-break spaces.
     if found := _LONG_KEY.search(text):
         number = text.count("\n", 0, found.start()) + 1
@@ -296,7 +312,7 @@ def parse_toml(text: str) -> dict[str, Any]:
     except ValueError as error:
         found = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(found[1]) - 1].strip() if found else ""
-        cure = next((cure for pattern, cure in _CURES if re.search(pattern, line)), "")
+        cure = next((cure for pattern, cure in _TOML_CURES if re.search(pattern, line)), "")
         if re.search("overwrite|twice|Duplicate", str(error)):
             cure = "A key may appear once. Give two flows between the same compartments a name each."
         shown = f"\n    {line[:120]}\n" if line else " "

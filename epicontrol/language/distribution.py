@@ -45,14 +45,14 @@ class Distribution(Declaration):
         if sum(pair is not None for _, pair in self) != 1:
             raise InputError("Name one distribution, as in { normal = [0.2, 0.05] }.")
         family, a, b = self.chosen
-        if not {"uniform": a < b, "loguniform": 0 < a < b, "normal": b > 0, "lognormal": b > 0}.get(
-            family, a > 0 and b > 0
-        ):
+        valid = {"uniform": a < b, "loguniform": 0 < a < b, "normal": b > 0, "lognormal": b > 0}
+        if not valid.get(family, a > 0 and b > 0):
             raise InputError(f"This must be {_FORMS[family]}.", (family,))
         return self
 
     @property
     def chosen(self) -> tuple[str, float, float]:
+        """The family's name, and its two parameters."""
         return next((family, pair[0], pair[1]) for family, pair in self if pair is not None)
 
     @property
@@ -74,7 +74,8 @@ class Distribution(Declaration):
     def unbounded_at(self) -> list[float]:
         """Where the density is infinite."""
         family, a, b = self.chosen
-        return [0.0] * (family in ("beta", "gamma") and a < 1) + [1.0] * (family == "beta" and b < 1)
+        edges = [0.0] if family in ("beta", "gamma") and a < 1 else []
+        return [*edges, 1.0] if family == "beta" and b < 1 else edges
 
     @property
     def moments(self) -> tuple[float, float]:
@@ -92,7 +93,7 @@ class Distribution(Declaration):
             return a * b, math.sqrt(a) * b
         return (a, b) if family == "normal" else ((a + b) / 2, (b - a) / math.sqrt(12))
 
-    def surprise(self, x: Expr) -> Expr:
+    def negative_log_density(self, x: Expr) -> Expr:
         """Minus the logarithm of the density at `x`."""
         family, a, b = self.chosen
         log = call("log", x)

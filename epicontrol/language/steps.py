@@ -41,6 +41,7 @@ class Steps(Declaration):
 
     @classmethod
     def of(cls, times: Any, values: Any, linear: bool = False) -> Self:
+        """Steps from arrays of numeric times and values, which are not validated."""
         times, values = np.array(times, dtype=float), np.array(values, dtype=float)
         steps = cls.model_construct(steps=tuple(zip(times.tolist(), values.tolist(), strict=True)), linear=linear)
         steps.__dict__["_cache"] = Cache({"dated": False, 0: times, 1: values})
@@ -52,6 +53,7 @@ class Steps(Declaration):
 
     @property
     def dated(self) -> bool:
+        """Whether any time is still a date."""
         return self._remembered("dated", lambda: any(isinstance(time, date) for time, _ in self.steps))
 
     @property
@@ -76,19 +78,19 @@ class Steps(Declaration):
 
     @property
     def _slopes(self) -> np.ndarray:
-        """Before the first time, between each two, and after the last."""
+        """Of linear steps, the n + 1 slopes: before the first time, between each two, and after the last."""
         return np.concatenate([[0], np.diff(self.values) / np.diff(self.times), [0]])
 
     def slope(self, times: Any) -> np.ndarray:
-        """Of linear steps, at times that fall between their own."""
+        """The derivative of linear steps, at `times` that fall between their own."""
         return self._slopes[np.searchsorted(self.times, times)]
 
     def on(self, clock: Clock) -> Self:
         """The same steps with every date turned into a number."""
         with at_key("steps"):
             times = [clock.time(time) for time, _ in self.steps] if self.dated else self.times
-            for i in np.flatnonzero(np.diff(times) <= 0):
-                later, earlier = self.steps[i + 1][0], self.steps[i][0]
+            if len(unordered := np.flatnonzero(np.diff(times) <= 0)):
+                (earlier, _), (later, _) = self.steps[unordered[0] : unordered[0] + 2]
                 raise InputError(f"{later} does not come after {earlier}. List the steps in order of time.")
         return self.of(times, self.values, self.linear) if self.dated else self
 
@@ -106,7 +108,10 @@ class Steps(Declaration):
 
 
 def switch(active: tuple[float | date, float | date] | None, clock: Clock) -> Steps:
-    """1 from the first time until the second, and otherwise 0; or always 1."""
+    """The indicator of the period `active`: 1 from its first time until its second, and otherwise 0.
+
+    With none, always 1.
+    """
     if active is None:
         return Steps.constant(1)
     first, last = map(clock.time, active)

@@ -17,22 +17,27 @@ IMPLAUSIBLE_GROWTH = 2
 """Of infections, for each day."""
 IMPLAUSIBLE_MOVES = 10
 """Between two strata, for each person and day."""
-SEVERALFOLD, CLEARLY, GAIN = 3, 0.7, 0.125
-"""Estimated matrices are never quite mutual. Turning one must cut its unreturned contacts to the second share of what
-they were, and by the third share of all contacts."""
-MANY = 6
-"""From this many strata on, it is enough that turning makes the mean pair, weighted by its contacts, clearly more
-mutual, and leaves all pairs roughly so. The bounds are such that no matrix of Prem et al. (2021) draws the warning."""
+LOPSIDED = 3
+"""A matrix is suspect if i has this many times more contacts with j in all than j has with i."""
+MOST_ASYMMETRY_LEFT, LEAST_ASYMMETRY_CUT = 0.7, 0.125
+"""No estimated matrix is quite reciprocal. Its transpose is better if its asymmetry is both at most the first share of
+what it was, and lower by the second."""
+MANY_STRATA = 6
+"""From this many strata on, it is enough that transposing makes the mean pair clearly more reciprocal, and all roughly
+so.
+
+The bounds are such that no matrix of Prem et al. (2021) draws the warning.
+"""
 SIGNS = "Check its signs, and that each share is from 0 to 1, not a percentage."
 
 
 def model_warnings(structure: Structure, seeded: bool = False) -> Iterator[str]:
-    """A model is `seeded` if it is being fitted, and so need declare no infection at its start."""
+    """Sentences on likely mistakes. A model is `seeded` if it is being fitted, and so need declare no infection."""
     equations = structure.equations
     if not seeded and never_starts(structure):
         yield f"Nobody is infected at the start. Give {stem(structure.infected[-1])} an initial value above 0."
-    yield from _transposed(structure)
-    yield from _travel(structure)
+    yield from _transposed_warnings(structure)
+    yield from _travel_warnings(structure)
     for name, flow in {(stem(name), flow.kind): (name, flow) for name, flow in structure.drains}.values():
         if flow.source != name:
             yield f'The flow "{flow.key}" can be negative, and would then run backwards. {SIGNS}'
@@ -48,7 +53,7 @@ def model_warnings(structure: Structure, seeded: bool = False) -> Iterator[str]:
 
 
 def r0_warnings(structure: Structure, r0: float | None, system: System | None = None) -> Iterator[str]:
-    """`system` is the structure's own with a fit's estimates."""
+    """A warning if `r0` is implausibly high. `system` is the structure's own with a fit's estimates."""
     if r0 and r0 > IMPLAUSIBLE_R0:
         system = system or structure.system
         yield implausible_r0(structure, r0, growth_rate(structure, system, np.array([system.start])))
@@ -63,8 +68,8 @@ def implausible_r0(structure: Structure, r0: float, growth: float) -> str:
     return f"{opening} Check the rates of infection and of recovery, and that each is for one {clock.unit}."
 
 
-def _travel(structure: Structure) -> Iterator[str]:
-    """Counts of people that stand where a rate for each person should."""
+def _travel_warnings(structure: Structure) -> Iterator[str]:
+    """Of a flow between strata that is so fast that its matrix probably counts people, where rates should be."""
     equations, at_start = structure.equations, structure.system.at_start()
     days = SECONDS[equations.clock.unit] / SECONDS["day"]
     moves = {
@@ -79,13 +84,13 @@ def _travel(structure: Structure) -> Iterator[str]:
         )
 
 
-def _transposed(structure: Structure) -> Iterator[str]:
-    """Contacts are mutual: those that i has with j, N_i C_ij in all, are those that j has with i."""
+def _transposed_warnings(structure: Structure) -> Iterator[str]:
+    """Of a contact matrix that breaks reciprocity, N_i C_ij = N_j C_ji, where its transpose would keep it."""
     model, at_start = structure.equations.model, structure.system.at_start()
     labels = model.strata.labels
     sizes = np.array([sum(at_start[n] for n in structure.compartments if labels_in(n) == [own]) for own in labels])
     for name, matrix in model.matrices.items():
-        if (ratios := unreturned(matrix, sizes)).max() >= SEVERALFOLD:
+        if (ratios := reciprocity_ratios(matrix, sizes)).max() >= LOPSIDED:
             a, b = (labels[position] for position in np.unravel_index(ratios.argmax(), ratios.shape))
             yield (
                 f"{name} may be transposed. Its rows should be the people at risk, but so read, {a} has "
@@ -94,29 +99,33 @@ def _transposed(structure: Structure) -> Iterator[str]:
             )
 
 
-def unreturned(matrix: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """N_i C_ij / N_j C_ji, where the transpose would explain it; elsewhere 0."""
-    given, turned = sizes[:, None] * matrix, sizes[:, None] * matrix.T
-    explained = matrix.min() >= 0 and _more_mutual(turned, given, matrix)
+def reciprocity_ratios(matrix: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """N_i C_ij / N_j C_ji for the strata's `sizes` N, where transposing `matrix` would mend it; elsewhere 0."""
+    given, transposed = sizes[:, None] * matrix, sizes[:, None] * matrix.T
+    explained = matrix.min() >= 0 and _is_more_reciprocal(transposed, given, matrix)
     with np.errstate(all="ignore"):
-        return np.where(explained & (given.T > 0) & (SEVERALFOLD * turned > turned.T), given / given.T, 0)
+        return np.where(explained & (given.T > 0) & (LOPSIDED * transposed > transposed.T), given / given.T, 0)
 
 
-def _more_mutual(turned: np.ndarray, given: np.ndarray, matrix: np.ndarray) -> bool:
+def _is_more_reciprocal(transposed: np.ndarray, given: np.ndarray, matrix: np.ndarray) -> bool:
+    """Whether `transposed` is clearly more symmetric than `given`. Both are total contacts, from `matrix`."""
     # Two strata make one pair, which could nearly agree by chance.
-    exactly = np.allclose(turned, turned.T, rtol=0.05 if len(turned) > 2 else 1e-4, atol=0)
-    if exactly or _asymmetry(turned) < min(CLEARLY * _asymmetry(given), _asymmetry(given) - GAIN):
+    exactly = np.allclose(transposed, transposed.T, rtol=0.05 if len(transposed) > 2 else 1e-4, atol=0)
+    if exactly or _asymmetry(transposed) < min(
+        MOST_ASYMMETRY_LEFT * _asymmetry(given), _asymmetry(given) - LEAST_ASYMMETRY_CUT
+    ):
         return True
     # Narrow strata are alike in size, so turning changes less. But their many pairs do not agree by chance.
     weights = np.sqrt(matrix * matrix.T) * (1 - np.eye(len(matrix)))
-    if len(matrix) < MANY or not weights.any():
+    if len(matrix) < MANY_STRATA or not weights.any():
         return False
-    before, after = (np.abs(own - own.T) / np.fmax(own + own.T, 1e-300) for own in (given, turned))
+    before, after = (np.abs(own - own.T) / np.fmax(own + own.T, 1e-300) for own in (given, transposed))
     was, now = (np.average(own, weights=weights) for own in (before, after))
     return bool(now < min(0.85 * was, was - 0.04) and np.mean(before**2) > 0.065 and np.mean(after**2) < 0.2)
 
 
 def _asymmetry(contacts: np.ndarray) -> float:
+    """The share of all `contacts` that are not returned, from 0 to 1."""
     return float(np.abs(contacts - contacts.T).sum() / (2 * np.abs(contacts).sum() or 1))
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from copy import copy
 from datetime import date
 from functools import cached_property
@@ -30,7 +30,7 @@ from epicontrol.language.expression.tree import (
 )
 from epicontrol.language.steps import FromColumn, Steps, switch
 from epicontrol.model.feedback import Response, effects, gate_of, require_effect, require_of_state
-from epicontrol.model.flat import Chain, Flat, Source, at_means, blaming, declarations, flat, read_flows
+from epicontrol.model.flat import DefinitionChain, Flat, Source, at_means, blaming, declarations, flat, read_flows
 from epicontrol.model.flows import Flow
 from epicontrol.model.keys import ModelKeys
 from epicontrol.model.strata import fault_in_shares
@@ -47,11 +47,14 @@ Special = Callable[[Call], Expr]
 
 
 class Equations:
-    """A model's equations. Parameters become numbers, except the `free` ones, which stay symbols.
+    """A model's equations, with every name resolved to states, inputs and time. Errors carry keys of `[model]`.
 
-    A free compartment stands for its initial value, as the constant "I(0)". `varying` names the steps in time that
-    are a first guess at a rate. If `closed`, a control whose history is a feedback law stands for that law; otherwise
-    it stays an input, for whoever runs the equations to set from `laws`. Errors carry keys of `[model]`.
+    Args:
+        free: Parameters that stay symbols; the others become numbers. A compartment here stands for its initial
+            value, as the constant "I(0)".
+        varying: The steps in time that are only a first guess at a rate.
+        closed: Whether a control whose history is a feedback law stands for that law. Otherwise it stays an input,
+            for whoever runs the equations to set from `laws`.
     """
 
     def __init__(
@@ -69,25 +72,25 @@ class Equations:
         self._declared = declarations(model, self.flows)
         self._totals: dict[str, str] = {}
         self._resolved: dict[str, Expr] = {}
-        self._written: dict[Expr, Expr] = {}
-        self._chain = Chain()
+        self._rewritten: dict[Expr, Expr] = {}
+        self._chain = DefinitionChain()
         self._systems: dict[int, System] = {}
-        self._firsts: dict[tuple[str, ...], str] = {}
-        lawful = closed and any(control.law for control in model.controls.values())
-        if opened := Equations(model, free, varying, closed=False) if lawful else None:
-            self._resolved, self._totals = opened.feedback.closed(), dict(opened._totals)
+        self._first_calls: dict[tuple[str, ...], str] = {}
+        closes_loop = closed and any(control.law for control in model.controls.values())
+        if open_loop := Equations(model, free, varying, closed=False) if closes_loop else None:
+            self._resolved, self._totals = open_loop.feedback.closed(), dict(open_loop._totals)
         for name in self._declared:
             self._lookup(name)
         self.rates = {flow: self._rate(flow) for flow in self.flows}
         self.initial = {name: self._initial(name) for name in model.compartments}
         self.bounds = {name: self._bounds(name) for name in model.controls}
         self.named_infections = [self._flow(name) for name in model.infections or ()]
-        self.feedback: FeedbackLaws = opened.feedback if opened else FeedbackLaws(self)
+        self.feedback: FeedbackLaws = open_loop.feedback if open_loop else FeedbackLaws(self)
 
     def copy(self) -> Equations:
-        """The same, with totals of its own."""
+        """A copy in which `cumulative(...)` can be resolved without adding states to this one."""
         other = copy(self)
-        other._totals, other._systems, other._chain = dict(self._totals), dict(self._systems), Chain()
+        other._totals, other._systems, other._chain = dict(self._totals), dict(self._systems), DefinitionChain()
         return other
 
     @property
@@ -97,7 +100,7 @@ class Equations:
         undated = self.model.start is None
         if undated and self.feedback.dated:
             return True
-        return bool(self._firsts) or any(
+        return bool(self._first_calls) or any(
             isinstance(f, FromColumn) or (isinstance(f, Steps) and f.dated and undated) for f in functions
         )
 
@@ -107,7 +110,7 @@ class Equations:
         return self.feedback.responses
 
     def resolve(self, expr: Expr, special: Special | None = None) -> Expr:
-        """An expression that has one value."""
+        """A scalar expression about the model, resolved. `special` lowers `new`, `integral` and their kin."""
         return self._resolve(self.strata.scalar(expr), special)
 
     def _resolve(self, expr: Expr, special: Special | None, done: dict[Expr, Expr] | None = None) -> Expr:
@@ -119,7 +122,7 @@ class Equations:
             if isinstance(node, Call) and node.op in ("new", "first", *OVER_TIME, *ACROSS_CASES):
                 return (special or refuse)(node)
             if isinstance(node, Call) and node.op in ACROSS_STRATA:
-                cure = "For a total over time, write integral(...). " * (node.op == "sum")
+                cure = "For a total over time, write integral(...). " if node.op == "sum" else ""
                 raise InputError(f"This is arithmetic across strata, and the model has none. {cure}{NEEDS_STRATA}")
             return None
 
@@ -134,7 +137,7 @@ class Equations:
         return result
 
     def total(self, node: Call) -> Name:
-        """The extra state that `cumulative(x)` and `new(x)` read."""
+        """Add the running total that the call `cumulative(x)` or `new(x)` reads as a state, and return its name."""
         counted = [*self.model.compartments, *(flow.name for flow in self.flows if flow.name)]
         if not isinstance(of := node.args[0], Name) or of.name not in counted:
             hint = nearest(of.name, counted) if isinstance(of, Name) else "Do any arithmetic outside it."
@@ -159,7 +162,8 @@ class Equations:
         return self._systems[len(self._totals)]
 
     def _system(self) -> System:
-        for key, column in self._firsts.items():
+        if self._first_calls:
+            key, column = next(iter(self._first_calls.items()))
             raise InputError(f"first({column}) needs a table. Add [data] to the study, or write a number here.", key)
         initial = self.initial | {state: self.initial.get(of, ZERO) for state, of in self._totals.items()}
         inputs = self.known_inputs()
@@ -204,11 +208,13 @@ class Equations:
         return expr.value if isinstance(expr, Number) else float(self.values(expr, self.start))
 
     def values(self, expr: Expr, times: np.ndarray | float) -> np.ndarray:
+        """An expression of parameters at each of `times`, with free ones at their declared values."""
         inputs = {name: steps.at(times) for name, steps in self.known_inputs().items()}
         return np.broadcast_to(numeric(expr, {TIME: times, **inputs, **self._declared_values}), np.shape(times))
 
     @cached_property
     def _declared_values(self) -> dict[str, float]:
+        """The declared value of each free parameter or initial value, by its symbol."""
         if not self.free:
             return {}
         stated: dict[str, Any] = {**self.model.parameters, **self.model.compartments}
@@ -216,13 +222,13 @@ class Equations:
         def declared(name: str) -> float:
             if isinstance(stated[name], float):
                 return float(stated[name])
-            fixed = self._fixed
+            fixed = self._with_nothing_free
             return fixed.value(fixed.initial[name] if name in fixed.initial else fixed._lookup(name))
 
         return {symbol: declared(name) for name, symbol in self.free.items()}
 
     @cached_property
-    def _fixed(self) -> Equations:
+    def _with_nothing_free(self) -> Equations:
         return Equations(self.model)
 
     def _rate(self, flow: Flow) -> Expr:
@@ -243,6 +249,7 @@ class Equations:
             return idle.then(self._timed(history)) if isinstance(history, Steps | FromColumn) else idle
 
     def _timed(self, function: Steps | FromColumn) -> Steps:
+        """A function of time, on the model's clock. One that still awaits its column is refused."""
         if isinstance(function, FromColumn):
             raise InputError(
                 f"The column '{function.column}' needs a table. Add [data] to the study; or, in Python outside "
@@ -258,6 +265,7 @@ class Equations:
         return flows[name]
 
     def _lookup(self, name: str) -> Expr:
+        """What a name resolves to: itself for a state, an input or a free parameter, and otherwise its definition."""
         if name not in self._declared:
             if name in _BUILT_IN:
                 return _BUILT_IN[name]
@@ -276,24 +284,26 @@ class Equations:
         return self._resolved[name]
 
     def _define(self, key: tuple[str, ...], source: Source) -> Expr:
+        """The resolved expression of the declaration at `key`."""
         if not isinstance(source, str | Expr):
             return Number(float(source))
 
         def awaited(node: Call) -> Expr:
             if node.op != "first" or key[0] not in ("compartments", "parameters"):
                 return refuse(node)
-            self._firsts[key] = min(node.names)
+            self._first_calls[key] = min(node.names)
             return Name(TIME)  # It stands in until there is a table: a number could fold to a division by zero.
 
         with blaming(key):
             if isinstance(source, str):
                 return self._resolve(parse(source), awaited)
-            return self._resolve(source, awaited, self._written)  # Strata share much, such as a matrix's entries.
+            return self._resolve(source, awaited, self._rewritten)  # Strata share much, such as a matrix's entries.
 
     def of_parameters(self, key: tuple[str, ...], source: Source, also: Collection[str] = ()) -> Expr:
+        """The declaration at `key`, resolved. It may read only parameters, time and the names in `also`."""
         expr = self._define(key, source)
         with blaming(key):
-            for name in sorted(expr.names - {TIME, *self.model.parameters, *also}):
+            if name := min(expr.names - {TIME, *self.model.parameters, *also}, default=None):
                 raise InputError(
                     f"This may depend only on parameters, but it reads {name}. "
                     "An expression of compartments or controls belongs in [model.definitions]."
@@ -318,24 +328,27 @@ class Equations:
         return self.of_parameters(key, lower), self.of_parameters(key, upper)
 
     def _check_start(self, system: System) -> None:
-        values = system.at_start()
-        for name in self.model.compartments:
-            if not 0 <= values[name] <= MAX_INITIAL and not self.chosen:
-                message = f"The initial value is {values[name]:g}. It must be from 0 to {MAX_INITIAL:g}."
-                raise InputError(message, ("compartments", name))
-        for flow, rate in self.rates.items():
-            if not np.isfinite(numeric(rate, values)) and not self.chosen:
-                message = "This is not a finite number at the start. Look for a division by zero, or log(0)."
-                raise InputError(message, ("flows", flow.key))
-        for name, cells in self.model.shares.items() if not self.chosen else ():
-            matrix = np.array([[numeric(self.resolve(cell), values) for cell in row] for row in cells])
-            if fault := fault_in_shares(name, matrix, self.strata.labels):
-                raise InputError(fault, ("parameters", name))
+        if not self.chosen:  # Otherwise the declared values are only a first guess.
+            self._check_initial_values(system.at_start())
         for name, bounds in self.bounds.items():
             lower, upper = (self.value(bound) for bound in bounds)
             if not lower <= upper:
                 message = f"The lower bound, {lower:g}, is above the upper, {upper:g}. Write [lower, upper]."
                 raise InputError(message, ("controls", name))
+
+    def _check_initial_values(self, values: Mapping[str, Any]) -> None:
+        for name in self.model.compartments:
+            if not 0 <= values[name] <= MAX_INITIAL:
+                message = f"The initial value is {values[name]:g}. It must be from 0 to {MAX_INITIAL:g}."
+                raise InputError(message, ("compartments", name))
+        for flow, rate in self.rates.items():
+            if not np.isfinite(numeric(rate, values)):
+                message = "This is not a finite number at the start. Look for a division by zero, or log(0)."
+                raise InputError(message, ("flows", flow.key))
+        for name, cells in self.model.shares.items():
+            matrix = np.array([[numeric(self.resolve(cell), values) for cell in row] for row in cells])
+            if fault := fault_in_shares(name, matrix, self.strata.labels):
+                raise InputError(fault, ("parameters", name))
 
 
 def as_declared(model: ModelKeys) -> Equations:
@@ -362,7 +375,7 @@ def refuse(node: Call) -> Expr:
 
 
 class FeedbackLaws:
-    """`equations` are open: each control is still an input there."""
+    """The laws that a model's controls declare as their history, derived from its open-loop `equations`."""
 
     def __init__(self, equations: Equations) -> None:
         self._equations = equations
@@ -375,6 +388,7 @@ class FeedbackLaws:
 
     @property
     def dated(self) -> bool:
+        """Whether a law's `active` period is written in dates."""
         return any(isinstance(time, date) for law in self._declared.values() for time in law.active or ())
 
     @cached_property
@@ -395,6 +409,7 @@ class FeedbackLaws:
         return {name: Name(name) + response.change(signs) for name, response in self.responses.items()}
 
     def gates(self) -> dict[str, Steps]:
+        """For each law, the input that is 1 while it is active."""
         found = {}
         for name, law in self._declared.items():
             with at_key(*_law_key(name, "active")):
@@ -402,6 +417,7 @@ class FeedbackLaws:
         return found
 
     def require_effects(self, probes: dict[str, np.ndarray]) -> None:
+        """Refuse a law whose control has no effect on its perception at any of the `probes`."""
         for group, law in {stem(name): law for name, law in self._declared.items()}.items():
             terms = {name: own for name, own in self._effects.items() if stem(name) == group}
             with at_key(*_law_key(group, "perception")):

@@ -20,7 +20,10 @@ INSTEAD = 'method = "collocation"'
 
 @dataclass(frozen=True)
 class Response:
-    """One control under the law: `idle` + `push` within its bounds while `gate` is 1, and `idle` while it is 0."""
+    """One control under the law: `idle` + `push`, clipped to its bounds, while `gate` is 1; and `idle` while that is 0.
+
+    `push` is -τ (∂/∂u)(dψ/dt) / κ. Under uncertainty, `on` says whether it follows the cases' mean or their minimum.
+    """
 
     idle: float
     push: Expr
@@ -30,7 +33,7 @@ class Response:
     gate: Expr = ONE
 
     def change(self, signs: Mapping[str, int]) -> Expr:
-        """The control less its idle value. A bound that the push can never reach is left out, with its corner."""
+        """The control minus its idle value. A bound that the `signs` of the names put out of reach is left out."""
         push, sign = self.push, sign_of(self.push, signs)
         for op, bound, away in (("max", self.lower, 1), ("min", self.upper, -1)):
             if not (sign == away and isinstance(bound, Number) and away * (self.idle - bound.value) >= 0):
@@ -62,7 +65,7 @@ def require_effect(
 ) -> None:
     """Refuse a control that, in every stratum, leaves the perception's rate of change alone."""
     acting = {stem(name) for name, own in terms.items() if _acts([numeric(term, probes) for term in own])}
-    for name in (name for name in map(stem, terms) if name not in acting):
+    if name := next((name for name in map(stem, terms) if name not in acting), None):
         raise InputError(
             f"{name} has no direct effect on the perception, {perception}, so the feedback law would leave it idle. "
             f"Give a perception of the compartments that {name} fills or empties.{cure}"
@@ -70,10 +73,11 @@ def require_effect(
 
 
 def _acts(terms: list[np.ndarray]) -> bool:
-    """Terms may cancel, as when the perception counts both ends of a flow."""
+    """Whether the sum of `terms` is not 0 at some probe. They cancel if the perception counts both ends of a flow."""
     return bool(np.any(np.abs(sum(terms)) > 1e-9 * sum(map(np.abs, terms))))
 
 
 def require_of_state(perception: Expr, controls: Mapping[str, object]) -> None:
-    for name in sorted(perception.names & controls.keys()):
+    """Refuse a perception that reads a control."""
+    if name := min(perception.names & controls.keys(), default=None):
         raise InputError(f"The perception is of the epidemic alone, but this reads the control {name}. Remove it.")

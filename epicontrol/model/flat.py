@@ -44,17 +44,17 @@ class Flat:
     uncertain: Mapping[str, Any]
     strata: Strata = field(default_factory=Strata)
     matrices: Mapping[str, np.ndarray] = field(default_factory=dict)
-    """Those that could be contacts: given as numbers, and neither transposed, nor shares, nor rates of moving."""
+    """The parameters that may be contact matrices: given as numbers, and not used transposed, as shares or as moves."""
     shares: Mapping[str, Values] = field(default_factory=dict)
-    """What `shares(...)` is taken of, where that is more than numbers and so has yet to be checked."""
+    """The arguments of `shares(...)` that hold expressions, and so can be checked only once those have values."""
 
     def with_parameters(self, values: Mapping[str, Any]) -> Flat:
         return replace(self, parameters={**self.parameters, **values})
 
 
 def flat(model: ModelKeys) -> Flat:
-    """Made once for each model."""
-    return model._remembered("flat", lambda: _flat(model))
+    """The model with its strata written out. It is made once for each model."""
+    return model._remembered("flat", lambda: _flatten(model))
 
 
 def at_means(model: ModelKeys) -> Flat:
@@ -62,7 +62,7 @@ def at_means(model: ModelKeys) -> Flat:
     return flat(model).with_parameters({name: own.moments[0] for name, own in model.uncertain.items()})
 
 
-def _flat(model: ModelKeys) -> Flat:
+def _flatten(model: ModelKeys) -> Flat:
     if not 0 < len(model.compartments) <= MAX_COMPARTMENTS:
         message = f"A model needs 1 to {MAX_COMPARTMENTS} compartments, not {len(model.compartments):,}."
         raise InputError(message, ("compartments",))
@@ -71,10 +71,12 @@ def _flat(model: ModelKeys) -> Flat:
     keys = {key: value for key, value in model if key not in ("strata", "shared")}
     means = {name: own.moments[0] for name, own in model.uncertain.items() if name not in model.parameters}
     plain = Flat(**{**keys, "parameters": {**model.parameters, **means}})
-    return _Writer(plain, model.strata, model.shared).written() if model.strata else plain
+    return _Flattener(plain, model.strata, model.shared).flattened() if model.strata else plain
 
 
-class _Writer:
+class _Flattener:
+    """Writes a `model` out over the strata with these `labels`. Its keys still hold lists and matrices."""
+
     def __init__(self, model: Flat, labels: tuple[str, ...], shared: tuple[str, ...]) -> None:
         self.model, self.shared = model, shared
         self.flows = {flow.key: flow for flow in read_flows(model)}
@@ -85,9 +87,9 @@ class _Writer:
         self.strata = Strata(labels, self._meaning, lenient=awaited)
         self._sources: dict[str, Values] = {}
         self._meanings: dict[str, Values] = {}
-        self._chain = Chain()
+        self._chain = DefinitionChain()
 
-    def written(self) -> Flat:
+    def flattened(self) -> Flat:
         model, count = self.model, len(self.strata.labels)
         if (total := sum(count ** self._rank(name) for name in model.compartments)) > MAX_WITH_STRATA:
             message = f"With its strata the model has {total:,} compartments, and the limit is {MAX_WITH_STRATA:,}."
@@ -96,27 +98,30 @@ class _Writer:
             section: {flat: own for name in getattr(model, section) for flat, own in self._entries(name)}
             for section in ("compartments", "parameters", "definitions")
         }
-        controls = {flat: own for name in model.controls for flat, own in self._controls(name)}
+        controls = {flat: own for name in model.controls for flat, own in self._control_copies(name)}
         copies = {
-            flow: dict(self._pair_copies(flow) if self._joins_pairs(flow) else self._copies(flow))
+            flow: dict(self._pair_flow_copies(flow) if self._is_between_strata(flow) else self._flow_copies(flow))
             for flow in self.flows.values()
         }
         flows = {key: rate for own in copies.values() for key, rate in own.items()}
         if len(flows) < sum(map(len, copies.values())):
             raise InputError("A flow is declared for all strata, and again for one. Give each a name.", ("flows",))
-        infections = model.infections and tuple(key for name in model.infections for key in _infections(name, copies))
+        infections = model.infections and tuple(
+            key for name in model.infections for key in _infection_names(name, copies)
+        )
         sections |= {"controls": controls, "flows": flows, "infections": infections}
-        matrices = dict(self._matrices())
-        return replace(model, **sections, strata=self.strata, matrices=matrices, shares=dict(self._shares()))
+        matrices = dict(self._contact_matrices())
+        return replace(model, **sections, strata=self.strata, matrices=matrices, shares=dict(self._unchecked_shares()))
 
     def _operands(self, *ops: str) -> list[Expr]:
-        """Each expression to which the model applies one of `ops`."""
+        """The first argument of each call of one of `ops`, in the parameters, the definitions and the flows."""
         model = self.model
         sources = [*model.parameters.values(), *model.definitions.values(), *model.flows.values()]
         nodes = [node for text in sources if isinstance(text, str) for node in parse(text).walk()]
         return list(dict.fromkeys(node.args[0] for node in nodes if isinstance(node, Call) and node.op in ops))
 
-    def _shares(self) -> Iterator[tuple[str, Values]]:
+    def _unchecked_shares(self) -> Iterator[tuple[str, Values]]:
+        """The arguments of `shares(...)` that hold expressions, by name. Those of numbers are checked here."""
         for operand in self._operands("shares"):
             name, values = as_text(operand), self.strata.expand(operand)
             key = self.declared.get(name, ())
@@ -128,16 +133,16 @@ class _Writer:
             elif fault := fault_in_shares(name, np.array([[c.value for c in r] for r in values]), self.strata.labels):
                 raise InputError(fault, key)
 
-    def _matrices(self) -> Iterator[tuple[str, np.ndarray]]:
+    def _contact_matrices(self) -> Iterator[tuple[str, np.ndarray]]:
         model = self.model
-        moves = [parse(rate) for key, rate in model.flows.items() if self._joins_pairs(self.flows[key])]
-        others = self._behind([*self._operands(".T", "shares"), *moves])
+        moves = [parse(rate) for key, rate in model.flows.items() if self._is_between_strata(self.flows[key])]
+        others = self._names_behind([*self._operands(".T", "shares"), *moves])
         for name, value in model.parameters.items():
             rows = [row for row in one_or_more(value) if isinstance(row, tuple) and name not in others]
             if rows and all(isinstance(cell, float) for row in rows for cell in row):
                 yield name, np.array(rows)
 
-    def _behind(self, exprs: list[Expr]) -> set[str]:
+    def _names_behind(self, exprs: list[Expr]) -> set[str]:
         """The names in `exprs`, and those from which they are worked out."""
         found, pending = set(), [name for expr in exprs for name in expr.names]
         sources = {**self.model.parameters, **self.model.definitions}
@@ -148,9 +153,11 @@ class _Writer:
         return found
 
     def _rank(self, compartment: str) -> int:
+        """1 if the compartment has a value in each stratum; 0 if it is shared, or names one stratum."""
         return int(compartment not in self.shared and not labels_in(compartment))
 
     def _meaning(self, name: str) -> Values:
+        """What a declared name stands for in an expression: its subscripted names, or a matrix's own entries."""
         if name not in self.declared:
             if name in ("t", "pi"):
                 return single(Name(name))
@@ -161,10 +168,10 @@ class _Writer:
                 found = self.strata.names(name, self._rank(name))
             elif section == "controls":
                 found = self.strata.names(name, PER[self.model.controls[name].per])
-            elif section == "flows" and self._joins_pairs(flow := self.flows[key]):
+            elif section == "flows" and self._is_between_strata(flow := self.flows[key]):
                 places = self.strata.places(2)
                 found = self.strata.shaped(
-                    [Name(subscripted(name, *p)) if _leads(flow, p) else ZERO for p in places], 2
+                    [Name(subscripted(name, *p)) if _has_copy(flow, p) else ZERO for p in places], 2
                 )
             elif section == "flows":
                 found = self.strata.names(name, self._flow_rank(self.flows[key]))
@@ -174,6 +181,7 @@ class _Writer:
         return self._meanings[name]
 
     def _source(self, name: str) -> Values:
+        """The declared value of a compartment, a parameter or a definition, expanded."""
         if name not in self._sources:
             section, _ = key = self.declared[name]
             with blaming(key), self._chain.following(name):
@@ -181,7 +189,10 @@ class _Writer:
         return self._sources[name]
 
     def _values(self, source: Any) -> Values:
-        """In a list, an expression that has a value for each stratum stands for that of its own."""
+        """A declared value, expanded.
+
+        In a list, an entry that is itself a vector stands for its own stratum's value.
+        """
         if isinstance(source, tuple):
             if isinstance(source[0], tuple):
                 return self.strata.shaped([self.strata.scalar(parse(cell)) for row in source for cell in row], 2)
@@ -190,14 +201,17 @@ class _Writer:
         return self.strata.expand(parse(source)) if isinstance(source, str | float) else single(source)
 
     def _entries(self, name: str) -> Iterator[tuple[str, Any]]:
+        """The plain name and the value of `name` in each stratum. A matrix has none."""
         values = self._source(name)
         if name in self.model.compartments:
             with blaming(self.declared[name]):
                 values = self.strata.fitted(values, self._rank(name))
-        for place, value in zip(self.strata.places(values.ndim), values.flat, strict=True) if values.ndim < 2 else ():
+        if values.ndim == 2:
+            return
+        for place, value in zip(self.strata.places(values.ndim), values.flat, strict=True):
             yield subscripted(name, *place), value.value if isinstance(value, Number) else value
 
-    def _controls(self, name: str) -> Iterator[tuple[str, ControlVariable]]:
+    def _control_copies(self, name: str) -> Iterator[tuple[str, ControlVariable]]:
         control, strata = self.model.controls[name], self.strata
         rank = PER[control.per]
         with blaming(("controls", name)):
@@ -213,23 +227,25 @@ class _Writer:
     def _flow_rank(self, flow: Flow) -> int:
         return max(self._rank(end) for end in flow.route if end)
 
-    def _joins_pairs(self, flow: Flow) -> bool:
+    def _is_between_strata(self, flow: Flow) -> bool:
         """Whether it is written as "S[from] -> S[to]", and so leads from every stratum to every other."""
         ends = tuple(label for end in flow.route for label in labels_in(end or ""))
         return ends == EACH_PAIR and not set(ends) <= set(self.strata.labels)
 
-    def _pair_copies(self, flow: Flow) -> Iterator[tuple[str, Expr]]:
+    def _pair_flow_copies(self, flow: Flow) -> Iterator[tuple[str, Expr]]:
+        """The key and the rate of a flow between strata, for each pair."""
         source, target = (stem(end or "") for end in flow.route)
         with blaming(("flows", flow.key)):
             if not self._rank(source) or not self._rank(target):
                 raise InputError("A shared compartment is in no stratum. Remove [from] and [to].")
             rates = self.strata.fitted(self._values(self.model.flows[flow.key]), 2)
         for (a, b), rate in zip(self.strata.places(2), rates.flat, strict=True):
-            if _leads(flow, (a, b)) and (flow.name or rate != ZERO):
+            if _has_copy(flow, (a, b)) and (flow.name or rate != ZERO):
                 name = subscripted(flow.name, a, b) + ": " if flow.name else ""
                 yield f"{name}{subscripted(source, a)} -> {subscripted(target, b)}", rate
 
-    def _copies(self, flow: Flow) -> Iterator[tuple[str, Expr]]:
+    def _flow_copies(self, flow: Flow) -> Iterator[tuple[str, Expr]]:
+        """The key and the rate of a flow within strata, for each stratum."""
         rank = self._flow_rank(flow)
         with blaming(("flows", flow.key)):
             if any(labels_in(end) for end in flow.route if end) and rank:
@@ -242,13 +258,13 @@ class _Writer:
             yield f"{subscripted(flow.name, *place) + ': ' if flow.name else ''}{source} -> {target}".strip(), rate
 
 
-def _leads(flow: Flow, pair: tuple[str, ...]) -> bool:
+def _has_copy(flow: Flow, pair: tuple[str, ...]) -> bool:
     """Whether a flow between pairs has a copy for this one: none leads from a compartment back to itself."""
     return len({(stem(end or ""), label) for end, label in zip(flow.route, pair, strict=True)}) == 2
 
 
-def _infections(name: str, copies: Mapping[Flow, Mapping[str, Expr]]) -> list[str]:
-    """The copies of the flow that has this name or arrow; or the name itself, for Equations to refuse."""
+def _infection_names(name: str, copies: Mapping[Flow, Mapping[str, Expr]]) -> list[str]:
+    """The names or arrows of the copies of the flow `name`. An unknown name is kept, for `Equations` to refuse."""
     own = next((keys for flow, keys in copies.items() if name in (flow.name, flow.arrow)), None)
     return [name] if own is None else [flow.name or flow.arrow for flow in map(Flow.read, own)]
 
@@ -257,6 +273,7 @@ MAX_CHAIN = 40
 
 
 def read_flows(model: Flat) -> Iterator[Flow]:
+    """The model's flows, each checked to join declared compartments and to be declared once."""
     seen = set()
     for key in model.flows:
         with at_key("flows", key):
@@ -284,8 +301,8 @@ def declarations(model: Flat, flows: list[Flow]) -> dict[str, tuple[str, str]]:
     return declared
 
 
-class Chain(list[str]):
-    """The names whose definitions are being followed."""
+class DefinitionChain(list[str]):
+    """The stack of names whose definitions are being followed, which finds a circle among them."""
 
     @contextmanager
     def following(self, name: str) -> Iterator[None]:

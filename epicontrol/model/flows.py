@@ -37,7 +37,7 @@ class Flow:
 
     @property
     def kind(self) -> tuple[str, ...]:
-        """What the same flow in every stratum has in common."""
+        """Its name, source and target without their strata, which its copies in all strata share."""
         return tuple(stem(part or "") for part in (self.name, *self.route))
 
     @property
@@ -50,7 +50,7 @@ def arrow(route: Route) -> str:
 
 
 def distances(origins: Iterable[str | None], routes: Iterable[Route]) -> dict[str, int]:
-    """The fewest of the (source, target) `routes` that lead from `origins` to each compartment that they reach."""
+    """Breadth-first search: the fewest `routes`, each (source, target), from `origins` to each compartment reached."""
     onward: dict[str | None, list[str | None]] = {}
     for source, target in routes:
         onward.setdefault(source, []).append(target)

@@ -1,4 +1,4 @@
-"""Values that differ by stratum, as a Model declares them: lists, matrices, tables by label, and files."""
+"""The keys of `[model]`, each read and checked by itself: controls with their histories, and values by stratum."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any, Literal, Self
@@ -40,7 +40,7 @@ COST = Written(Formula, [Formula])
 
 
 def cost(value: Any) -> float | str:
-    """A list, with a value for each stratum, is kept as the text of one."""
+    """Validates a law's cost. A list, with a value for each stratum, becomes the text of that list."""
     if is_list(value) and any(map(is_list, value)):
         raise InputError("Declare the matrix as a parameter, and write its name here.")
     return f"[{', '.join(str(formula(each)) for each in value)}]" if is_list(value) else formula(value)
@@ -74,7 +74,7 @@ class ByFeedback(Declaration):
     feedback: Law
 
     def costing(self, cost: Expr) -> Self:
-        """For one stratum's control."""
+        """The same law at another `cost`: that of one stratum's control."""
         return self.model_construct(feedback=Law.model_construct(**{**dict(self.feedback), "cost": cost}))
 
 
@@ -126,8 +126,12 @@ def is_table(value: Any) -> bool:
     return isinstance(value, Mapping) and bool(value.keys() & {"path", "dataset"})
 
 
-def in_order(value: Any, labels: Sequence[str]) -> Any:
-    """What has labels of its own, as lists in the order of the strata. A Model holds the numbers, not the file."""
+def in_stratum_order(value: Any, labels: Sequence[str]) -> Any:
+    """A value that has labels of its own, as lists in the order of the strata's `labels`. Any other is returned as it
+    is.
+
+    It may be a table by label, a Series or a DataFrame, or name a file. A Model holds the numbers, not the file.
+    """
     if is_table(value) or hasattr(value, "iloc"):
         if not labels and not is_table(value):
             raise InputError(NO_STRATA)
@@ -137,12 +141,12 @@ def in_order(value: Any, labels: Sequence[str]) -> Any:
             Strata(labels).position(key)
         if missing := [each for each in labels if each not in given]:
             raise InputError(f"There is no value for {listed(missing)}. Give one for each stratum.")
-        return [in_order(given[each], labels) for each in labels]
+        return [in_stratum_order(given[each], labels) for each in labels]
     return value
 
 
 def one_or_each(read: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """`read`, for one value or for each in a list. A matrix holds numbers and expressions."""
+    """A validator of one value, a list or a matrix. `read` validates a value; a matrix holds only formulas."""
 
     def each(values: Any, read: Callable[[Any], Any]) -> tuple[Any, ...]:
         found = []
@@ -160,12 +164,13 @@ def one_or_each(read: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 
 def for_each(form: Any) -> Written:
-    """What `in_order` and then `one_or_each` read."""
+    """For the schema, the ways to write a value of this `form` by stratum: one, a list, a matrix or a table."""
     entry = Written(form, [Formula], {str: Formula})
     return Written(form, "ByStratum", [Written(form, [Formula])], {str: entry})
 
 
 def require_shape(value: Any, count: int) -> None:
+    """Refuse a list or a matrix that does not fit `count` strata."""
     if not isinstance(value, tuple):
         return
     if not count:
@@ -182,10 +187,10 @@ def with_entries(declared: Mapping[str, Any], given: Mapping[str, Any], labels: 
     """`declared` with some values replaced. A name such as beta[65+] replaces one stratum's."""
     found = {name: given.get(name, old) for name, old in declared.items()}
     for name, value in given.items():
-        if (whole := stem(name)) in found and whole != name:
-            entries = list(old) if is_list(old := in_order(found[whole], labels)) else [old] * len(labels)
+        if (family := stem(name)) in found and family != name:
+            entries = list(old) if is_list(old := in_stratum_order(found[family], labels)) else [old] * len(labels)
             entries[labels.index(labels_in(name)[0])] = value
-            found[whole] = tuple(entries)
+            found[family] = tuple(entries)
     return found
 
 

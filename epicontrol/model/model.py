@@ -15,7 +15,7 @@ from epicontrol.language.wording import listed
 from epicontrol.model.catalogue import names, overrides, written_out
 from epicontrol.model.equations import Equations, as_declared
 from epicontrol.model.flat import at_means, flat
-from epicontrol.model.keys import ModelKeys, in_order, require_shape, with_entries
+from epicontrol.model.keys import ModelKeys, in_stratum_order, require_shape, with_entries
 from epicontrol.model.reproduction import reproduction_number
 from epicontrol.model.strata import checked_labels
 from epicontrol.model.structure import Structure
@@ -57,7 +57,7 @@ class Model(ModelKeys):
                 keys[section] = dict(keys[section])
                 for name, value in keys[section].items():
                     with at_key(section, str(name)):
-                        keys[section][name] = in_order(value, labels)
+                        keys[section][name] = in_stratum_order(value, labels)
         super().__init__(**keys)
         self._remembered("overrides", lambda: overrides(given))
 
@@ -123,7 +123,7 @@ class Model(ModelKeys):
         )
 
     def _unchecked(self, **keys: Any) -> Self:
-        """`replace`, for a model that is known to be sound or is about to be checked anyway."""
+        """`replace` without validation, for a model that is known to be sound or is about to be checked anyway."""
         return self.model_construct(**{**dict(self), **keys})
 
     def r0(self) -> float:

@@ -51,7 +51,7 @@ def reproduction_number(structure: Structure, system: System | None = None) -> t
     if not structure.carriers:
         return np.nan, "start"
     values, at = disease_free(structure, system)
-    return _number(structure, values), at
+    return _spectral_number(structure, values), at
 
 
 def reported_r0(structure: Structure, system: System | None = None) -> Reported:
@@ -81,14 +81,14 @@ def effective_numbers(structure: Structure, values: Mapping[str, Any], count: in
         return np.full(count, np.nan)
     f, v = _next_generation(structure, values, count)
     nobody = {**values, **dict.fromkeys(structure.carriers, 0.0)}
-    x = _columns([values[name] for name in structure.carriers], count)
-    caused = _columns([numeric(new, values) - numeric(new, nobody) for new in _new_infections(structure)], count)
+    x = _as_columns([values[name] for name in structure.carriers], count)
+    caused = _as_columns([numeric(new, values) - numeric(new, nobody) for new in _new_infections(structure)], count)
     with np.errstate(all="ignore"):
         scaling = caused / np.einsum("kij,kj->ki", f, x)
     f = f * np.where(np.isfinite(scaling) & (scaling >= 0), scaling, 1)[:, :, None]
-    radii = _radii(f, v)
+    radii = _spectral_radii(f, v)
     for k in np.flatnonzero(np.isinf(radii)):
-        radii[k] = _number(structure, {name: own[k] if np.ndim(own) else own for name, own in values.items()})
+        radii[k] = _spectral_number(structure, {name: own[k] if np.ndim(own) else own for name, own in values.items()})
     return radii
 
 
@@ -103,7 +103,7 @@ def disease_free(structure: Structure, system: System | None = None) -> DiseaseF
             found = _equilibrium(structure, demography, own)
             if hosts := susceptible.intersection(own):
                 if sum(found.get(name, 0) for name in hosts) < 1e-9 * sum(values[name] for name in hosts) or not found:
-                    found = _balanced(structure, demography, own, names)
+                    found = _equilibrium_of_shares(structure, demography, own, names)
                 at = "equilibrium" if found else at
             settled |= {name: found[name] for name in own if found}
     return DiseaseFree(values | settled, at)
@@ -175,8 +175,10 @@ def _equilibrium(structure: Structure, demography: System, names: list[str]) -> 
     return {}
 
 
-def _balanced(structure: Structure, demography: System, names: list[str], species: list[str]) -> dict[str, float]:
-    """The equilibrium of a species whose births match its deaths only as closely as rounded rates do; else nothing.
+def _equilibrium_of_shares(
+    structure: Structure, demography: System, names: list[str], species: list[str]
+) -> dict[str, float]:
+    """The equilibrium of a `species` whose births match its deaths only as closely as rounded rates do; else empty.
 
     Its total is held at that of the start, while its shares settle.
     """
@@ -192,29 +194,35 @@ def _balanced(structure: Structure, demography: System, names: list[str], specie
 
 
 def _new_infections(structure: Structure, growth: bool = False) -> list[Expr]:
-    """Their rate into each carrier. With `growth`, what a pathogen adds to its own reservoir counts too."""
+    """The rate of new infections into each carrier. With `growth`, a pathogen's growth in its reservoir counts too."""
     rates, reservoirs = structure.equations.rates, structure.transmission.reservoirs if growth else []
     new = {flow: structure.transmission.incidence(flow) for flow in structure.infections}
     new |= {flow: rate for flow, rate in rates.items() if flow.target in reservoirs and flow.target in rate.names}
     return [call("+", *(rate for flow, rate in new.items() if flow.target == name)) for name in structure.carriers]
 
 
-def _number(structure: Structure, values: Mapping[str, Any]) -> float:
-    """The reproduction number in one state. A pathogen that outgrows its losses in a reservoir reproduces there too."""
+def _spectral_number(structure: Structure, values: Mapping[str, Any]) -> float:
+    """The reproduction number at these `values`.
+
+    If a pathogen outgrows its losses in a reservoir, that growth joins F.
+    """
     [f], [v] = _next_generation(structure, values, 1)
-    if (radius := _radius(f, v)) == np.inf and structure.transmission.reservoirs:
+    if (radius := _spectral_radius(f, v)) == np.inf and structure.transmission.reservoirs:
         [f], [v] = _next_generation(structure, values, 1, growth=True)
-        return _radius(f, v)
+        return _spectral_radius(f, v)
     return radius
 
 
 def _next_generation(
     structure: Structure, values: Mapping[str, Any], count: int, growth: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`count` matrices F, and as many V, in the limit of no infection. F is nan if it has no limit, as with I^0.9."""
-    carriers, whole = structure.carriers, [structure.system.rates[name] for name in structure.carriers]
-    function, others = _jacobians(tuple(carriers), tuple(_new_infections(structure, growth)), tuple(whole))
-    mapped, given = function.map(count), _columns([values[name] for name in others], count).T
+    """F and V in the limit of no infection, each (count × carriers × carriers), where each name has `count` `values`.
+
+    An entry of F is nan if it has no limit, as with I^0.9.
+    """
+    carriers, totals = structure.carriers, [structure.system.rates[name] for name in structure.carriers]
+    function, others = _jacobians(tuple(carriers), tuple(_new_infections(structure, growth)), tuple(totals))
+    mapped, given = function.map(count), _as_columns([values[name] for name in others], count).T
 
     def at(share: float) -> list[np.ndarray]:
         found = mapped(share * structure.population, given)
@@ -229,18 +237,19 @@ def _next_generation(
 
 
 @lru_cache(maxsize=16)
-def _jacobians(carriers: tuple[str, ...], new: tuple[Expr, ...], whole: tuple[Expr, ...]) -> tuple[Any, list[str]]:
+def _jacobians(carriers: tuple[str, ...], new: tuple[Expr, ...], totals: tuple[Expr, ...]) -> tuple[Any, list[str]]:
     """The CasADi function (carriers, others) -> (F, F - V), and the names of the others."""
-    others = sorted({name for rate in [*whole, *new] for name in rate.names} - set(carriers))
+    others = sorted({name for rate in [*totals, *new] for name in rate.names} - set(carriers))
     (x, named), (p, known) = symbols(list(carriers)), symbols(others)
-    return ca.Function("ngm", [x, p], [ca.jacobian(symbolic(list(r), known | named), x) for r in (new, whole)]), others
+    return ca.Function("ngm", [x, p], [ca.jacobian(symbolic(list(r), known | named), x) for r in (new, totals)]), others
 
 
-def _columns(values: list[Any], count: int) -> np.ndarray:
+def _as_columns(values: list[Any], count: int) -> np.ndarray:
+    """A (count × len(values)) array. Each of `values` is one number, or `count` of them."""
     return np.reshape([np.broadcast_to(value, count) for value in values], (-1, count)).T.astype(float)
 
 
-def _radii(f: np.ndarray, v: np.ndarray) -> np.ndarray:
+def _spectral_radii(f: np.ndarray, v: np.ndarray) -> np.ndarray:
     """The spectral radius of each F V⁻¹ in a stack; inf where an infection would last without any new one."""
     radii = np.full(len(f), np.nan)
     finite = np.flatnonzero(np.isfinite(f).all(axis=(1, 2)) & np.isfinite(v).all(axis=(1, 2)))
@@ -250,10 +259,10 @@ def _radii(f: np.ndarray, v: np.ndarray) -> np.ndarray:
     return radii
 
 
-def _radius(f: np.ndarray, v: np.ndarray) -> float:
+def _spectral_radius(f: np.ndarray, v: np.ndarray) -> float:
     """One spectral radius. A compartment that nobody leaves makes it infinite only if it is on a cycle of infection."""
-    if (radius := float(_radii(f[None], v[None])[0])) != np.inf:
+    if (radius := float(_spectral_radii(f[None], v[None])[0])) != np.inf:
         return radius
     count, labels = connected_components((f != 0) | (v != 0), connection="strong")
     cycles = [np.ix_(labels == label, labels == label) for label in range(count)]
-    return float(max((_radii(f[own][None], v[own][None])[0] for own in cycles if f[own].any()), default=0))
+    return float(max((_spectral_radii(f[own][None], v[own][None])[0] for own in cycles if f[own].any()), default=0))

@@ -29,7 +29,7 @@ PER = {None: 0, "stratum": 1, "pair": 2}
 RANKS = ("one value for all strata", "a value for each stratum", "a value for each pair of strata")
 
 Values = np.ndarray
-"""Expressions: one, one for each stratum, or one for each pair."""
+"""An array of `Expr`. Its rank is 0 for one value, 1 for one in each stratum, or 2 for one for each pair."""
 
 
 def checked_labels(value: Any) -> tuple[str, ...]:
@@ -47,18 +47,18 @@ def checked_labels(value: Any) -> tuple[str, ...]:
 
 
 def by_stratum(names: Iterable[str], labels: Sequence[str]) -> dict[str, dict[str, str]]:
-    """Names such as cases[65+], by stem and then by label, where a stem has several."""
+    """Names such as cases[65+], grouped as {"cases": {"65+": "cases[65+]", ...}}. A group needs two or more."""
     found: dict[str, dict[str, str]] = {}
     for name in names:
         if name.endswith("]") and (own := name[:-1].rpartition("[")[2]) in labels:
             found.setdefault(name.replace(f"[{own}]", ""), {})[own] = name
-    return {whole: {n: parts[n] for n in labels if n in parts} for whole, parts in found.items() if len(parts) > 1}
+    return {family: {n: parts[n] for n in labels if n in parts} for family, parts in found.items() if len(parts) > 1}
 
 
-def wholes(names: Collection[str], labels: Sequence[str]) -> list[str]:
-    """`names`, with one word for those that differ only in their stratum."""
-    whole_of = {name: whole for whole, parts in by_stratum(names, labels).items() for name in parts.values()}
-    return list(dict.fromkeys(whole_of.get(name, name) for name in names))
+def collapse_strata(names: Collection[str], labels: Sequence[str]) -> list[str]:
+    """`names`, with those that differ only in their stratum replaced by the one name that they share."""
+    family_of = {name: family for family, parts in by_stratum(names, labels).items() for name in parts.values()}
+    return list(dict.fromkeys(family_of.get(name, name) for name in names))
 
 
 def single(expr: Expr) -> Values:
@@ -66,7 +66,11 @@ def single(expr: Expr) -> Values:
 
 
 class Strata:
-    """`meaning` gives a declared name's values. With `lenient`, a table may yet turn single values into vectors."""
+    """Expands vector and matrix expressions over the strata with these `labels`, as NumPy broadcasts arrays.
+
+    `meaning` gives a declared name's `Values`. With `lenient`, a single value may stand where a vector should, since a
+    table that is yet to be read may make it one.
+    """
 
     def __init__(
         self, labels: Sequence[str] = (), meaning: Callable[[str], Values] | None = None, lenient: bool = False
@@ -74,10 +78,11 @@ class Strata:
         self.labels, self._meaning, self._lenient = tuple(labels), meaning, lenient
 
     def places(self, rank: int) -> Iterator[tuple[str, ...]]:
-        """The labels of each value of a vector or matrix, in the order of its rows."""
+        """The labels of each entry of a scalar, vector or matrix of this `rank`, in row-major order."""
         return product(self.labels, repeat=rank)
 
     def names(self, name: str, rank: int) -> Values:
+        """The `Values` of this `rank` whose entries are `name` with each stratum's subscript."""
         return self.shaped([Name(subscripted(name, *place)) for place in self.places(rank)], rank)
 
     def shaped(self, exprs: Sequence[Expr], rank: int) -> Values:
@@ -87,6 +92,7 @@ class Strata:
         return self.expand(Name(name)).ndim
 
     def flat_names(self, name: str) -> list[str]:
+        """The plain names that a declared name stands for: I[0-19], I[20+] for I."""
         return [subscripted(name, *place) for place in self.places(self.rank(name))]
 
     def position(self, wanted: str) -> int:
@@ -95,15 +101,16 @@ class Strata:
         return self.labels.index(wanted)
 
     def scalar(self, expr: Expr) -> Expr:
+        """`expr` written out as one plain expression. A vector or a matrix is refused."""
         return self.fitted(self.expand(expr), 0).item() if self.labels and not isinstance(expr, Number) else expr
 
     def each(self, *exprs: Expr) -> Iterator[tuple[tuple[str, ...], list[Expr]]]:
-        """The expressions side by side, in each stratum or pair where any of them has many values."""
+        """The `exprs` broadcast together: for each stratum or pair, its labels and the entry of each."""
         arrays = np.broadcast_arrays(*map(self.expand, exprs))
         return zip(self.places(arrays[0].ndim), map(list, zip(*(a.flat for a in arrays), strict=True)), strict=True)
 
     def fitted(self, values: Values, rank: int) -> Values:
-        """`values` repeated as needed to have this rank."""
+        """`values` broadcast to this `rank`. A higher rank is refused."""
         if values.ndim > rank:
             cure = "Multiply it by a vector with @." if rank else "Add it up with sum(...), or pick one"
             example = "" if rank else f', as in I["{self.labels[0]}"].'
@@ -111,7 +118,7 @@ class Strata:
         return np.broadcast_to(values, (len(self.labels),) * rank)
 
     def expand(self, expr: Expr, known: Mapping[str, Values] = {}) -> Values:
-        """`known` names are not the model's, such as the columns of a table."""
+        """`expr` as `Values` of plain expressions. `known` gives names that are not the model's, such as columns."""
         if not self.labels or not self._meaning:
             return single(expr)
         if isinstance(expr, Name):
@@ -132,6 +139,7 @@ class Strata:
         return self.shaped(exprs, columns[0].ndim)
 
     def _at(self, values: Values, labels: list[str], name: str) -> Values:
+        """`values` indexed by these `labels`. `name` is what a message calls them."""
         positions = tuple(map(self.position, labels))
         if len(labels) > values.ndim:
             if not self._lenient:
@@ -140,6 +148,7 @@ class Strata:
         return np.asarray(values[positions], dtype=object)
 
     def _across(self, op: str, args: list[Values]) -> Values:
+        """One of the `ACROSS_STRATA` operations, on arguments that are already expanded."""
         if op == "list":
             if len(args) != len(self.labels):
                 raise InputError(f"This list has {len(args)} values for {len(self.labels)} strata. Give one for each.")
@@ -167,6 +176,7 @@ ROUNDING = 2e-3
 
 
 def fault_in_shares(name: str, matrix: np.ndarray, labels: Sequence[str]) -> str | None:
+    """Why `matrix` is not row-stochastic, with the likely cure; None if it is, to within `ROUNDING`."""
     if matrix.min() < 0:
         row, column = divmod(int(matrix.argmin()), len(labels))
         return (

@@ -1,6 +1,7 @@
 """What a model's flows imply: its populations, who in them is infected, and what can be drained.
 
-Rates are arbitrary expressions, so these are read off by evaluating them at fixed, scattered points.
+Rates are arbitrary expressions, so what they depend on is found by evaluating them at fixed random points, the probes.
+`Transmission` sorts the flows and compartments as the next-generation method needs them.
 """
 
 from collections.abc import Collection, Iterable, Mapping
@@ -11,7 +12,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from epicontrol.language.expression.evaluate import numeric, substitute, symbolic, symbols, with_zero
+from epicontrol.language.expression.evaluate import evaluate_at_zero, numeric, substitute, symbolic, symbols
 from epicontrol.language.expression.tree import TIME, ZERO, Call, Expr, Name, call, stem
 from epicontrol.model.equations import Equations
 from epicontrol.model.feedback import gate_of
@@ -21,6 +22,8 @@ PROBES = 64
 
 
 class Population(NamedTuple):
+    """One host species: its rate of new infections, its number infected, and that sum in words, such as "E + I"."""
+
     incidence: Expr
     infected: Expr
     infected_names: str
@@ -32,13 +35,19 @@ def stems(names: Iterable[str]) -> list[str]:
 
 
 class Structure:
+    """What solvers, checks and reports need to know of a model, inferred from its `equations`.
+
+    `population` is the total at the start, which sets the scale of tolerances. `probes` holds `PROBES` trial values of
+    each name.
+    """
+
     def __init__(self, equations: Equations) -> None:
         self.equations = equations
         self.system = equations.system()
         self.compartments = list(equations.model.compartments)
         at_start = self.system.at_start()
         self.population = float(sum(abs(at_start[name]) for name in self.compartments)) or 1.0
-        self.probes = self._scatter()
+        self.probes = self._random_probes()
         self.transmission = Transmission(equations, self.probes, self.population / len(self.compartments))
         equations.feedback.require_effects(self.probes)
 
@@ -51,6 +60,7 @@ class Structure:
         return found
 
     def total(self, group: str) -> Expr:
+        """The sum over the strata of the compartment that is declared as `group`."""
         return call("+", *map(Name, self.groups[group]))
 
     @property
@@ -110,11 +120,12 @@ class Structure:
                 (name, flow)
                 for flow, rate in self.equations.rates.items()
                 for name, sign in ((flow.source, 1), (flow.target, -1))
-                if name and np.any(sign * with_zero(rate, name, probes, seen) > 0)
+                if name and np.any(sign * evaluate_at_zero(rate, name, probes, seen) > 0)
             ]
 
     @cached_property
     def drainable(self) -> list[str]:
+        """The compartments that some flow can take below 0."""
         return list(dict.fromkeys(name for name, _ in self.drains))
 
     @cached_property
@@ -132,7 +143,8 @@ class Structure:
         avoided = set(avoiding)
         return reach(origins, (flow.route for flow in self.equations.flows if flow not in avoided))
 
-    def _scatter(self) -> dict[str, Any]:
+    def _random_probes(self) -> dict[str, Any]:
+        """Trial values of every name: states over seven orders of magnitude, and inputs at their extremes."""
         random, system = np.random.default_rng(0), self.system
         share = 1 / len(self.compartments)
         probes: dict[str, Any] = {
@@ -158,9 +170,10 @@ CONTAGIOUS = 3
 
 
 class _Force(NamedTuple):
-    """What a flow's rate owes to other compartments than its source, with all compartments of one size.
+    """A flow's force of infection: how its rate depends on compartments other than its source, with all of one size.
 
-    `drivers` are those that raise it on their own, and `gains` what each adds. `imported` is the rate without any.
+    `drivers` are those that raise it on their own, and `gains` what each adds. `imported` is the rate with none of
+    them.
     """
 
     drivers: frozenset[str]
@@ -177,8 +190,8 @@ class Transmission:
     def __init__(self, equations: Equations, probes: Mapping[str, Any], size: float) -> None:
         self._equations, self._probes, self._size = equations, probes, size
         self._compartments = list(equations.initial)
-        self._few = {name: value[:FIRST_PROBES] if np.ndim(value) else value for name, value in probes.items()}
-        self._speeding: dict[Flow, set[str]] = {}
+        self._first_probes = {name: value[:FIRST_PROBES] if np.ndim(value) else value for name, value in probes.items()}
+        self._known_raisers: dict[Flow, set[str]] = {}
         self._forces: dict[Flow, _Force] = {}
 
     @cached_property
@@ -191,7 +204,7 @@ class Transmission:
         def infects(flow: Flow) -> bool:
             if flow.source:
                 return flow.source in self.susceptible and flow.target in entries
-            return flow.target in hosts & self._transferred and bool(self._parents(flow) & hosts)
+            return flow.target in hosts & self._after_infection and bool(self._infected_parents(flow) & hosts)
 
         return [flow for flow in self._equations.flows if flow in self._contagions or infects(flow)]
 
@@ -202,14 +215,14 @@ class Transmission:
         reinfection in "L -> I" = "(k + beta * I) * L".
         """
         rate = self._equations.rates[flow]
-        if flow.source in self._carriers and self._speeds_up(flow) and self._force(flow).imported:
+        if flow.source in self._carriers and self._raisers(flow) and self._force(flow).imported:
             return rate - substitute(rate, dict.fromkeys(self._force(flow).drivers, ZERO))
         return rate
 
     @cached_property
     def infected(self) -> list[str]:
         """The hosts' compartments, from the moment of infection to the last that can pass it on."""
-        hosts = self._transferred if any(flow.source for flow in self._contagions) else self._carriers
+        hosts = self._after_infection if any(flow.source for flow in self._contagions) else self._carriers
         return [name for name in self._compartments if name in self._carriers and name in hosts]
 
     @cached_property
@@ -230,7 +243,7 @@ class Transmission:
         born = reach((target for source, target in healthy if not source), healthy)
 
         def order(name: str) -> tuple[bool, bool, float, bool]:
-            return name in entries or name in infectious, name not in born, -risks[name], name in self._transferred
+            return name in entries or name in infectious, name not in born, -risks[name], name in self._after_infection
 
         found, reached, spared = set(), set[str](), set[str]()
         for name in sorted(risks, key=order):
@@ -243,24 +256,27 @@ class Transmission:
 
     @cached_property
     def homes(self) -> dict[str, list[str]]:
-        """For each compartment of people who are or were infected, the nearest susceptible ones upstream.
+        """Where R0 puts back those who are or were infected: for each such compartment, the nearest susceptible ones
+        upstream.
 
-        One that the vaccinated enter too counts only if the infected enter it directly.
+        A compartment that the vaccinated enter too is put back only if the infected enter it directly.
         """
         infected, susceptible = set(self.infected), set(self.susceptible)
         spared = reach(susceptible, (route for route in self._routes if route[1] not in infected))
-        after = self._transferred - spared | {target for source, target in self._routes if source in infected}
+        after = self._after_infection - spared | {target for source, target in self._routes if source in infected}
         steps = {home: distances([home], self._routes) for home in self.susceptible}
         found = {}
         for name in self._compartments:
             if name in after and name not in susceptible:
                 nearest = min((own[name] for own in steps.values() if name in own), default=0)
                 homes = [home for home, own in steps.items() if own.get(name) == nearest]
-                found[name] = [home for home in homes if not any(self._shields(home, other) for other in homes)]
+                found[name] = [
+                    home for home in homes if not any(self._is_protected_part_of(home, other) for other in homes)
+                ]
         return found
 
-    def _shields(self, name: str, other: str) -> bool:
-        """Whether one susceptible compartment holds those of an `other` who are protected, as the vaccinated are."""
+    def _is_protected_part_of(self, name: str, other: str) -> bool:
+        """Whether the susceptible compartment `name` holds the protected of `other`, as V does of S."""
         if self._risks[name] >= self._risks[other] or name.removeprefix(stem(name)) != other.removeprefix(stem(other)):
             return False
         ours, theirs = ({f.target for f, source in self._contagions.items() if source == own} for own in (name, other))
@@ -282,95 +298,103 @@ class Transmission:
         if self._equations.model.infections is not None:
             return {flow: self._depleted(flow) for flow in self._equations.named_infections}
         moves = [flow for flow in flows if all(flow.route) and flow.kind[1] != flow.kind[2]]
-        driven = {flow: self._force(flow) for flow in moves if self._speeds_up(flow)}
+        driven = {flow: self._force(flow) for flow in moves if self._raisers(flow)}
         contagious = [flow for flow, own in driven.items() if own.gains.max() >= (CONTAGIOUS - 1) * own.imported]
-        found = self._spreading(contagious) or self._spreading(driven) or self._written_as_equations()
+        found = self._self_sustaining(contagious) or self._self_sustaining(driven) or self._sourceless_infections()
         infectious = self._infectious(found)
         entries = {flow.target for flow in found if flow.source not in infectious}
         # Contacts may move the infectious on too, as tracing does. Only catching another strain is an infection.
-        found = self._spreading(flow for flow in found if flow.target in entries) or found
+        found = self._self_sustaining(flow for flow in found if flow.target in entries) or found
         kinds = {flow.kind for flow in found}  # In a stratum that passes nothing on, it is an infection all the same.
         return found | {flow: flow.source for flow in driven if flow.kind in kinds}
 
-    def _spreading(self, candidates: Iterable[Flow]) -> dict[Flow, str | None]:
-        """Those of the `candidates` that lead, by no other of them, to a compartment that drives one of them."""
+    def _self_sustaining(self, candidates: Iterable[Flow]) -> dict[Flow, str | None]:
+        """The largest set of `candidates` that can keep an epidemic going, each with the compartment that it depletes.
+
+        A flow stays if those whom it infects progress to a compartment that drives some flow of the set.
+        """
         found = {flow: self._depleted(flow) for flow in candidates}
         while True:
-            leading = reach(self._infectious(found), ((target, source) for source, target in self._course(found)))
+            leading = reach(
+                self._infectious(found), ((target, source) for source, target in self._progression_routes(found))
+            )
             if all(flow.target in leading for flow in found):
                 return found
             found = {flow: source for flow, source in found.items() if flow.target in leading}
 
-    def _written_as_equations(self) -> dict[Flow, str | None]:
+    def _sourceless_infections(self) -> dict[Flow, str | None]:
         """Infections that have no source, as "-> x" = "a * y * (1 - x)" has: the inflows that are not linear.
 
         One that subtracts may hold recoveries too, and the two cannot be told apart.
         """
         flows, rates = self._equations.flows, self._equations.rates
-        inflows = [flow for flow in flows if not flow.source and self._speeds_up(flow)]
+        inflows = [flow for flow in flows if not flow.source and self._raisers(flow)]
         curved = [flow for flow in inflows if not _is_linear(rates[flow], self._compartments)]
         depleted, left = set(map(self._depleted, curved)), {flow.source for flow in flows}
-        found = self._spreading(flow for flow in curved if flow.target in left - depleted)
+        found = self._self_sustaining(flow for flow in curved if flow.target in left - depleted)
         return {} if any(_subtracts(rates[flow]) for flow in found) else found
 
     def _depleted(self, flow: Flow) -> str | None:
         """A flow's source; or for one that has none, the compartment that loses people by the same contacts."""
         if flow.source:
             return flow.source
-        drivers = self._speeds_up(flow)
+        drivers = self._raisers(flow)
         losses = (own for own in self._equations.flows if not own.target and own.source in drivers - {flow.target})
-        return next((own.source for own in losses if self._speeds_up(own) & drivers), None)
+        return next((own.source for own in losses if self._raisers(own) & drivers), None)
 
     @cached_property
     def _routes(self) -> list[Route]:
         return [(self._contagions.get(flow, flow.source), flow.target) for flow in self._equations.flows]
 
     @cached_property
-    def _transferred(self) -> set[str]:
-        """Where people get to once they are infected."""
+    def _after_infection(self) -> set[str]:
+        """Every compartment that people can reach once they are infected."""
         return reach((flow.target for flow in self._contagions), self._routes)
 
     @cached_property
     def _carriers(self) -> set[str]:
         """The compartments on the way from an infection to the next: van den Driessche and Watmough's infected."""
         susceptible = set(self.susceptible)
-        course = [route for route in self._course(self._contagions) if route[1] not in susceptible]
+        course = [route for route in self._progression_routes(self._contagions) if route[1] not in susceptible]
         after = reach((flow.target for flow in self._contagions), course)
         leading = reach(self._infectious(self._contagions), ((target, source) for source, target in course))
         kinds = set(map(stem, after & leading))
         return {name for name in after if stem(name) in kinds}
 
-    def _course(self, contagions: Mapping[Flow, str | None]) -> list[Route]:
-        """The ways in which an infection moves on with no contact: with its host, or by what that sheds."""
+    def _progression_routes(self, contagions: Mapping[Flow, str | None]) -> list[Route]:
+        """The routes by which an infection moves on with no contact: with its host, or shed into a reservoir."""
         healthy = set(contagions.values()) - self._infectious(contagions)
         routes: list[Route] = []
         for flow in self._equations.flows:
-            if flow.source and (flow not in contagions or (self._speeds_up(flow) and self._force(flow).imported)):
+            if flow.source and (flow not in contagions or (self._raisers(flow) and self._force(flow).imported)):
                 routes.append(flow.route)
-            elif flow not in contagions and not (drivers := self._speeds_up(flow)) & healthy:
+            elif flow not in contagions and not (drivers := self._raisers(flow)) & healthy:
                 routes += [(driver, flow.target) for driver in drivers]
         return routes
 
-    def _parents(self, flow: Flow) -> set[str]:
-        """The compartments that give rise to an inflow, unless the susceptible do so too."""
-        return set() if self._speeds_up(flow).intersection(self.susceptible) else self._speeds_up(flow)
+    def _infected_parents(self, flow: Flow) -> set[str]:
+        """The compartments that give rise to an inflow, as in vertical transmission; none if the susceptible do too."""
+        return set() if self._raisers(flow).intersection(self.susceptible) else self._raisers(flow)
 
     def _infectious(self, contagions: Iterable[Flow]) -> set[str]:
+        """The compartments that drive these flows."""
         return {name for flow in contagions for name in self._force(flow).drivers}
 
-    def _speeds_up(self, flow: Flow) -> set[str]:
+    def _raisers(self, flow: Flow) -> set[str]:
         """The compartments, other than its source, without which a flow would be slower at some probe."""
-        if flow not in self._speeding:
+        if flow not in self._known_raisers:
             rate = self._equations.rates[flow]
             names = rate.names & self._equations.initial.keys() - {flow.source}
-            plain = _slowing(rate, names, self._few)  # Most show at once, which spares a large rate the rest.
-            self._speeding[flow] = plain | _slowing(rate, names - plain, self._probes)
-        return self._speeding[flow]
+            plain = _names_raising(
+                rate, names, self._first_probes
+            )  # Most show at once, which spares a large rate the rest.
+            self._known_raisers[flow] = plain | _names_raising(rate, names - plain, self._probes)
+        return self._known_raisers[flow]
 
     def _force(self, flow: Flow) -> _Force:
-        """A compartment that only adds to the population in a rate, as R does in S I N / (K + N), is no driver."""
+        """The flow's `_Force`. A compartment that only adds to a total, as R does in S I N / (K + N), is no driver."""
         if flow not in self._forces:
-            rate, names = self._equations.rates[flow], sorted(self._speeds_up(flow) - {self._depleted(flow)})
+            rate, names = self._equations.rates[flow], sorted(self._raisers(flow) - {self._depleted(flow)})
             values = {**self._probes, **dict.fromkeys(self._compartments, self._size)}
             alone = self._size * np.eye(len(names) + 1)[:, :, None]  # Each row fills one, and the last none.
             rates = np.nan_to_num(np.abs(numeric(rate, values | dict(zip(names, alone, strict=False)))))
@@ -381,7 +405,7 @@ class Transmission:
         return self._forces[flow]
 
 
-def _slowing(rate: Expr, names: Collection[str], probes: Mapping[str, Any]) -> set[str]:
+def _names_raising(rate: Expr, names: Collection[str], probes: Mapping[str, Any]) -> set[str]:
     """Those of the `names` whose emptying lowers the rate at some probe."""
     if not names:
         return set()

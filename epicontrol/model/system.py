@@ -57,6 +57,7 @@ class System:
         return {**states, **inputs, **self.constants, TIME: self.start}
 
     def map(self, change: Callable[[Expr], Expr]) -> Self:
+        """The system with `change` applied to every rate and initial value."""
         return replace(
             self,
             rates={name: change(rate) for name, rate in self.rates.items()},
@@ -76,7 +77,10 @@ class System:
 
 @lru_cache(maxsize=8)
 def _function(rates: tuple[tuple[str, Expr], ...], names: tuple[str, ...]) -> Any:
-    """Kept, because one solve makes several integrators, and regions and origins share their equations."""
+    """The CasADi function of a system.
+
+    It is cached, since a solve's integrators, regions and origins share equations.
+    """
     (x, states), (p, given) = symbols([name for name, _ in rates]), symbols(list(names))
     slopes = ca.densify(symbolic([rate for _, rate in rates], states | given))
     return ca.Function("rates", [x, p], [slopes])
@@ -89,9 +93,10 @@ def _jacobian(rates: Any) -> Any:
 
 
 class Buffered:
-    """Arguments and results are nonzeros, a column after another. Each call overwrites the results of the last.
+    """A CasADi function called through fixed NumPy buffers, which avoids converting to and from DM at each call.
 
-    Arguments that are left off the end are zero.
+    Arguments and results are flat arrays of nonzeros, in column-major order. An argument that is never given is zero.
+    Each call overwrites the results of the last.
     """
 
     def __init__(self, function: Any) -> None:

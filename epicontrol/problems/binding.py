@@ -1,7 +1,7 @@
 """Settles what a model leaves to its data: its start, its first values, and the functions of time that are columns."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from datetime import date
 from typing import Any
 
@@ -21,7 +21,7 @@ from epicontrol.model.model import Model
 
 
 def settled_start(model: Model, data: Data, counts_new: bool) -> float | date:
-    """By default the start is the first row, or one interval earlier if `new(...)` is observed."""
+    """The model's start. By default it is the first row, or one interval earlier if `new(...)` is observed."""
     start, first = model.start, data.times[0]
     if counts_new and data.first_days and start == data.first_days[first]:  # That day's events come after the start.
         start = None
@@ -51,7 +51,7 @@ def in_unit_of(data: Data, model: Model) -> Model:
 
 
 def without_fit(model: Model, data: Data) -> Model:
-    """For a simulation or a plan that only reads columns. Those hold from the table's own first time."""
+    """`with_data` for a simulation or a plan that only reads columns. It starts at the table's own first time."""
     model = in_unit_of(data, model)
     if model.start is None and not any(FIRST.search(formula) for formula in _formulas(model)):
         model = model._unchecked(start=data.as_written(data.times)[0])
@@ -59,6 +59,7 @@ def without_fit(model: Model, data: Data) -> Model:
 
 
 def with_data(model: Model, data: Data, counts_new: bool) -> Model:
+    """`model` with its start settled, each `first(...)` as a number, and each `{ column = ... }` as steps."""
     start = settled_start(model, data, counts_new)
     clock = Clock(model.time_unit, start if isinstance(start, date) else None)
     compartments, parameters = (_with_first_values(model, key, data) for key in ("compartments", "parameters"))
@@ -66,10 +67,14 @@ def with_data(model: Model, data: Data, counts_new: bool) -> Model:
 
     def steps(column: str) -> Steps:
         by_ends = data.dating == "end" and len(data.times) > 1 and (not data.dated or spacing_of(data).usual > 1)
-        return _over_periods(column, data, clock) if by_ends or (counts_new and data.first_days) else data.steps(column)
+        return (
+            _steps_over_periods(column, data, clock)
+            if by_ends or (counts_new and data.first_days)
+            else data.steps(column)
+        )
 
     def from_the_start(column: str) -> Steps:
-        return _from_the_start(steps(column), column, data, clock, start)
+        return _extended_to_start(steps(column), column, data, clock, start)
 
     for name, value in parameters.items():
         with at_key("model", "parameters", name):
@@ -77,7 +82,7 @@ def with_data(model: Model, data: Data, counts_new: bool) -> Model:
     for name, control in controls.items():
         with at_key("model", "controls", name, "history"):
             if (history := _with_steps(control.history, steps, model, data)) != control.history:
-                controls[name] = control.replace(history=history if control.per else _one_for_all(history))
+                controls[name] = control.replace(history=history if control.per else _shared_history(history))
     with at_key("model"):
         return model.replace(start=start, compartments=compartments, parameters=parameters, controls=controls)
 
@@ -93,30 +98,32 @@ def interval_starts(data: Data, clock: Clock) -> np.ndarray:
     return period_starts(data, clock)
 
 
-def _over_periods(column: str, data: Data, clock: Clock) -> Steps:
+def _steps_over_periods(column: str, data: Data, clock: Clock) -> Steps:
     """A column of a table whose rows stand for periods. Each value holds for just the period of its row."""
     starts = dict(zip(data.as_written(data.times), interval_starts(data, clock).tolist(), strict=True))
     return Steps(steps=tuple((clock.moment(starts[when]), value) for when, value in data.steps(column).steps))
 
 
-def _declared(model: Model) -> list[Any]:
+def _declared_values(model: Model) -> list[Any]:
     declared = [*model.compartments.values(), *model.parameters.values(), *(c.history for c in model.controls.values())]
     return [each for value in declared for each in one_or_more(value)]
 
 
 def _formulas(model: Model) -> list[str]:
-    return [normalise(each) for each in _declared(model) if isinstance(each, str)]
+    return [normalise(each) for each in _declared_values(model) if isinstance(each, str)]
 
 
 def input_warnings(model: Model, data: Data) -> Iterator[str]:
-    """Of the table as a whole, and of the columns that the model reads."""
+    """The warnings of the table as a whole, and of blanks in the columns that the model reads."""
     yield from data.warnings
-    named = dict.fromkeys(name for formula in _formulas(model) for name in FIRST.findall(formula))
-    for column in (column for name in named for column in columns_of(name, model, data)):
+
+    def columns(names: Iterable[str]) -> list[str]:
+        return [column for name in dict.fromkeys(names) for column in columns_of(name, model, data)]
+
+    for column in columns(name for formula in _formulas(model) for name in FIRST.findall(formula)):
         if row := _first_row(data, column):
             yield f"{column} is blank in the first row, so first({column}) is its value for {text(data.times[row])}."
-    named = dict.fromkeys(each.column for each in _declared(model) if isinstance(each, FromColumn))
-    for column in (column for name in named for column in columns_of(name, model, data)):
+    for column in columns(each.column for each in _declared_values(model) if isinstance(each, FromColumn)):
         if len(blank := np.flatnonzero(np.isnan(data.numbers(column)))):
             yield (
                 f"{column} is blank in {len(blank):,} of its rows, first for {text(data.times[blank[0]])}. "
@@ -125,6 +132,8 @@ def input_warnings(model: Model, data: Data) -> Iterator[str]:
 
 
 def _with_first_values(model: Model, section: str, data: Data) -> dict[str, Any]:
+    """The model's `section` with each `first(column)` replaced by the column's first value."""
+
     def first(found: re.Match[str]) -> str:
         value, *more = (f"{data.numbers(own)[_first_row(data, own)]:.15g}" for own in columns_of(found[1], model, data))
         return f"[{', '.join([value, *more])}]" if more else f"({value})" if value.startswith("-") else value
@@ -161,8 +170,8 @@ def _with_steps(value: Any, read: Callable[[str], Steps], model: Model, data: Da
     return tuple(map(settled, value, range(len(value)))) if isinstance(value, tuple) else settled(value)
 
 
-def _one_for_all(history: Steps | tuple[Steps, ...]) -> Steps:
-    """A long table repeats, for each stratum, what was done in all."""
+def _shared_history(history: Steps | tuple[Steps, ...]) -> Steps:
+    """The one history of a control for all strata, which a long table repeats in each."""
     first, *others = one_or_more(history)
     if any(other != first for other in others):
         raise InputError('This column differs between the strata. Give the control per = "stratum".')
@@ -170,8 +179,8 @@ def _one_for_all(history: Steps | tuple[Steps, ...]) -> Steps:
     return first
 
 
-def _from_the_start(steps: Steps, column: str, data: Data, clock: Clock, start: float | date) -> Steps:
-    """The first row's value also covers the one interval before it, where a fit of `new(...)` starts."""
+def _extended_to_start(steps: Steps, column: str, data: Data, clock: Clock, start: float | date) -> Steps:
+    """`steps` from the model's `start`. The first row's value may cover the one interval before it, and no more."""
     (first, value), begins = steps.steps[0], clock.time(start)
     if clock.time(first) <= begins:
         return steps

@@ -19,15 +19,24 @@ from epicontrol.problems import observation
 from epicontrol.problems.description import Decisions, Description, Series
 from epicontrol.problems.noise import OBSERVED
 from epicontrol.problems.observation import Column, Observation
-from epicontrol.problems.states import Readings
-from epicontrol.problems.varying import continued, followed, recent
+from epicontrol.problems.states import TableStates
+from epicontrol.problems.varying import continued, extrapolated_by_basis, recent
 from epicontrol.simulation.integrator import Integrator
 from epicontrol.simulation.run import Run
 
 
 @dataclass(frozen=True)
 class BoundFit:
-    """`data` holds the fitted rows alone. `names` maps each constant of the description to the name estimated."""
+    """A `Fit` bound to its rows, on the model's clock. `Fit.bind` makes one.
+
+    Attributes:
+        model: The model, with its start and what it reads from the table settled.
+        data: The fitted rows alone, which are at `times`, and usually `spacing` apart.
+        names: The estimated name of each constant of the description: I for "I(0)".
+        priors: By the same keys, of those that have one.
+        without_data: The description with its priors and limits, but no term for any row.
+        states: Every compartment as read from the table, if the fit has `states`.
+    """
 
     model: Model
     data: Data
@@ -37,7 +46,7 @@ class BoundFit:
     names: dict[str, str]
     priors: dict[str, Distribution]
     without_data: Description
-    states: Readings | None
+    states: TableStates | None
 
     @cached_property
     def integrator(self) -> Integrator:
@@ -78,9 +87,9 @@ class BoundFit:
         return min(recent(self.without_data.clock, self.spacing), (self.last_observed - self.without_data.start) / 2)
 
     def describe(self, spreads: Mapping[str, float] | None, smoothness: Mapping[str, float] = {}) -> Description:
-        """The negative log-posterior with each column's spread held, less that of a perfect fit.
+        """The description whose objective is the negative log-posterior, less `offset`, with each column's spread held.
 
-        With no spreads, each column has its forgiving loss.
+        With no `spreads`, each column has its `Noise.forgiving_loss`. `smoothness` is each varying rate's.
         """
         description = self.without_data
         series = tuple(column.series(spreads[column.name] if spreads else None) for column in self.columns)
@@ -88,6 +97,7 @@ class BoundFit:
         return replace(description, series=series, rates=rates)
 
     def offset(self, spreads: Mapping[str, float]) -> float:
+        """The negative log-likelihood of a perfect fit at these spreads, which `describe` leaves out."""
         return float(sum(c.observation.weight * c.noise.perfect(spreads[c.name]) for c in self.columns))
 
     def declared(self) -> Decisions:
@@ -105,7 +115,9 @@ class BoundFit:
             known = Steps.of(times, decisions.policy[name].at(times), linear=True)
             if futures[name] == "basis" and rate.basis:
                 year = self.without_data.clock.days(365)
-                policy[name] = followed(known, rate.basis, self.coefficients(decisions, name), rate.bounds, year)
+                policy[name] = extrapolated_by_basis(
+                    known, rate.basis, self.coefficients(decisions, name), rate.bounds, year
+                )
             else:
                 policy[name] = continued(known, futures[name], rate.bounds, self.window)
         return replace(decisions, policy=policy)
@@ -116,7 +128,10 @@ class BoundFit:
         return self.without_data.rates[name].coefficients(decisions.policy[name].values)
 
     def rows_in(self, data: Data, after: float, until: float = np.inf) -> dict[str, Series]:
-        """Each column's rows in a table that goes on later, to score against. None is refused for its noise."""
+        """Each column's rows of `data` in (`after`, `until`], to score against.
+
+        Any value is accepted, whatever the noise.
+        """
         equations, found = self.without_data.structure.equations, {}
         times = np.array([equations.clock.time(when) for when in data.times])
         close = self.tolerance

@@ -18,7 +18,7 @@ from epicontrol.problems.description import Description
 from epicontrol.problems.extensive_form import on_mean
 from epicontrol.problems.goals import Goals, Limits
 from epicontrol.problems.plausibility import require_plannable
-from epicontrol.problems.policy import Allowed, key_of, require_possible, steps_owed, value_before
+from epicontrol.problems.policy import ControlRanges, key_of, require_possible, steps_owed, value_before
 from epicontrol.problems.problem import Problem, require_on_grid, require_size, require_span, structure_of
 from epicontrol.problems.shape import Form, Shape, as_shape
 from epicontrol.simulation.cases import Cases
@@ -97,7 +97,7 @@ class Control(Problem):
             responses = {name: float(run[name][-1]) for name in structure.equations.laws}
         idle = {name: Steps.constant(structure.equations.idle(name)) for name in description.controls}
         system = replace(system, initial=initial, inputs={**system.inputs, **idle})
-        return self._shaped(replace(description, system=system), description.forms, responses)
+        return self._with_forms(replace(description, system=system), description.forms, responses)
 
     def outline(self) -> Description:
         """The same with nothing simulated, so that its initial state is still the model's."""
@@ -120,7 +120,7 @@ class Control(Problem):
         structure = structure_of(equations)
         goals.refuse_elimination(limits, structure)
         goals.integrals |= {infections_in(label): each.incidence for label, each in structure.populations.items()}
-        allowed, system = Allowed(equations, goals.span, self.step, self.policy), goals.extend(structure.system)
+        allowed, system = ControlRanges(equations, goals.span, self.step, self.policy), goals.extend(structure.system)
         description = Description(
             structure,
             replace(system, start=start, inputs={**system.inputs, **allowed.inputs}),
@@ -134,13 +134,16 @@ class Control(Problem):
             maximize=self.minimize is None,
         )
         _refuse_equality_in_every_case(description)
-        require_plannable(description := self._shaped(description, allowed.forms, {}))
+        require_plannable(description := self._with_forms(description, allowed.forms, {}))
         return description
 
-    def _shaped(
+    def _with_forms(
         self, description: Description, forms: Mapping[str, Form], responses: Mapping[str, float]
     ) -> Description:
-        """With each form's value before the plan, which a feedback law's `responses` give once they are simulated."""
+        """`description` with these `forms`, each told its control's value before the plan and checked to be possible.
+
+        That value is in `responses` for a control that has followed a feedback law, once that has been simulated.
+        """
         forms = {n: replace(form, before=responses.get(n, value_before(description, n))) for n, form in forms.items()}
         forms = {name: replace(form, owed=steps_owed(description, name, form)) for name, form in forms.items()}
         description = replace(description, forms=forms)

@@ -41,75 +41,89 @@ def in_one_case(expr: Expr) -> Expr:
 
 
 def extensive_form(description: Description, cases: Cases, states: np.ndarray) -> Description:
-    """`states` has each case's at the start, in a row. A limit's copies keep its text."""
-    return _Copier(description, cases).written(states)
+    """The deterministic equivalent of an uncertain `description`: a copy of its states and limits for each of the
+    `cases`.
+
+    `states` (cases × states) are their values at the start. A limit's copies keep its text.
+    """
+    return _ExtensiveForm(description, cases).described(states)
 
 
-def _copy(name: str, case: int) -> str:
+def _name_in_case(name: str, case: int) -> str:
     label = f"case {case + 1}"
     return subscripted(name, label) if "(" in name else subscripted(stem(name), *labels_in(name), label)
 
 
-class _Copies(Structure):
+class _CopiedStructure(Structure):
     """What solvers and checks read of a structure, in the names of the copies."""
 
-    def __init__(self, one: Structure, meanings: list[dict[str, Expr]]) -> None:
-        self._one, self._meanings = one, meanings
-        self._origins = {_copy(name, k): (name, k) for k in range(len(meanings)) for name in one.compartments}
-        self.equations, self.system, self.population = one.equations, one.system, one.population
+    def __init__(self, original: Structure, meanings: list[dict[str, Expr]]) -> None:
+        self._original, self._meanings = original, meanings
+        self._origins = {
+            _name_in_case(name, k): (name, k) for k in range(len(meanings)) for name in original.compartments
+        }
+        self.equations, self.system, self.population = original.equations, original.system, original.population
         self.compartments = list(self._origins)
         for key in ("infected", "multiplying", "drainable"):
-            vars(self)[key] = [copy for copy, (name, _) in self._origins.items() if name in getattr(one, key)]
+            vars(self)[key] = [copy for copy, (name, _) in self._origins.items() if name in getattr(original, key)]
 
     def outward(self, name: str) -> dict[str, Expr]:
         origin, case = self._origins[name]
-        return {key: substitute(rate, self._meanings[case]) for key, rate in self._one.outward(origin).items()}
+        return {key: substitute(rate, self._meanings[case]) for key, rate in self._original.outward(origin).items()}
 
 
-class _Copier:
+class _ExtensiveForm:
+    """`meanings[k]` maps each state and uncertain parameter to its copy or its value in case k."""
+
     def __init__(self, description: Description, cases: Cases) -> None:
-        self.one, self.cases, self.peaks = description, cases, dict[str, Peak]()
-        self.limited: list[int] = np.flatnonzero(cases.possible).tolist()
+        self.original, self.cases, self.peaks = description, cases, dict[str, Peak]()
+        self.possible: list[int] = np.flatnonzero(cases.possible).tolist()
         system = description.system
         differing = {*description.structure.system.states, *cases.values}
         # An integral of the controls alone is the same in every case, so all of them read the first's.
-        self.own = [name for name, rate in system.rates.items() if ({name} | rate.names) & differing]
+        self.per_case = [name for name, rate in system.rates.items() if ({name} | rate.names) & differing]
         self.meanings: list[dict[str, Expr]] = [
-            {name: Name(_copy(name, k if name in self.own else 0)) for name in system.states}
+            {name: Name(_name_in_case(name, k if name in self.per_case else 0)) for name in system.states}
             | {name: Number(float(values[k])) for name, values in cases.values.items()}
             for k in range(len(cases))
         ]
 
-    def written(self, states: np.ndarray) -> Description:
-        one, system = self.one, self.one.system
+    def described(self, states: np.ndarray) -> Description:
+        original, system = self.original, self.original.system
         rates, initial = {}, {}
         for k, state in enumerate(states.tolist()):
             for (name, rate), value in zip(system.rates.items(), state, strict=True):
-                if name in self.own or not k:
-                    rates[_copy(name, k)], initial[_copy(name, k)] = self._in(k, rate), Number(value)
-        objective = self._mean(one.objective)
+                if name in self.per_case or not k:
+                    rates[_name_in_case(name, k)], initial[_name_in_case(name, k)] = (
+                        self._in_case(k, rate),
+                        Number(value),
+                    )
+        objective = self._mean(original.objective)
         limits = dict.fromkeys(
-            replace(limit, value=self._in(k, limit.value), bound=self._in(k, limit.bound))
-            for limit in one.limits
-            for k in self.limited
+            replace(limit, value=self._in_case(k, limit.value), bound=self._in_case(k, limit.bound))
+            for limit in original.limits
+            for k in self.possible
         )
         return replace(
-            one,
-            structure=_Copies(one.structure, self.meanings),
+            original,
+            structure=_CopiedStructure(original.structure, self.meanings),
             system=replace(system, rates=rates, initial=initial, constants={}),
             objective=objective,
             limits=tuple(limits),
             peaks=self.peaks,
         )
 
-    def _in(self, case: int, expr: Expr) -> Expr:
+    def _in_case(self, case: int, expr: Expr) -> Expr:
+        """`expr` in the names of one `case`. A `mean` or a `worst` in it reads every case."""
         meaning: Mapping[str, Expr] = self.meanings[case]
 
         def rule(node: Expr) -> Expr | None:
-            if isinstance(node, Name) and (peak := self.one.peaks.get(node.name)):
-                return self._peak(Peak((self._in(case, peak.value),), peak.during))
+            if isinstance(node, Name) and (peak := self.original.peaks.get(node.name)):
+                return self._peak(Peak((self._in_case(case, peak.value),), peak.during))
             if isinstance(node, Call) and node.op == "worst":
-                return self._peak(Peak(tuple(dict.fromkeys(self._in(k, node.args[0]) for k in self.limited)), None))
+                return self._peak(
+                    Peak(tuple(dict.fromkeys(self._in_case(k, node.args[0]) for k in self.possible)), None)
+                )
             if isinstance(node, Call) and node.op == "mean":
                 return self._mean(node.args[0])
             return meaning.get(node.name) if isinstance(node, Name) else None
@@ -117,11 +131,14 @@ class _Copier:
         return rewrite(expr, rule)
 
     def _mean(self, expr: Expr) -> Expr:
-        """A term that is the same in every case, such as the cost of the policy, is kept once."""
+        """The weighted mean of `expr` over the cases.
+
+        A term that is the same in all, such as a control's cost, comes once.
+        """
         if isinstance(expr, Call) and expr.op in ("+", "neg"):
             return call(expr.op, *map(self._mean, expr.args))
         weights = {k: float(weight) for k, weight in enumerate(self.cases.weights) if weight}
-        terms = [self._in(k, expr) for k in weights]
+        terms = [self._in_case(k, expr) for k in weights]
         return terms[0] if len(set(terms)) == 1 else call("+", *map(partial(call, "*"), weights.values(), terms))
 
     def _peak(self, peak: Peak) -> Name:

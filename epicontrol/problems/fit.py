@@ -1,4 +1,4 @@
-"""Fit: the constants and the changing rates that make a model match a table."""
+"""Fit: the constants and the changing rates that make a model match a table; and how one is bound to its rows."""
 
 from __future__ import annotations
 
@@ -39,6 +39,7 @@ from epicontrol.language.declaration import (
 )
 from epicontrol.language.distribution import Distribution
 from epicontrol.language.expression.tree import Name, call
+from epicontrol.language.steps import Steps
 from epicontrol.model.equations import Equations, as_declared
 from epicontrol.model.flat import flat
 from epicontrol.model.keys import with_entries
@@ -52,7 +53,7 @@ from epicontrol.problems.observation import Column, Observation
 from epicontrol.problems.plausibility import require_fittable
 from epicontrol.problems.problem import Problem, require_on_grid, require_span, structure_of
 from epicontrol.problems.states import RESTARTS, LastRows, entry, observations, restart_rule, with_sums
-from epicontrol.problems.varying import Future, Varying, finer, knots
+from epicontrol.problems.varying import Future, Varying, knots, refined_knots
 
 # The key `validate` hides a deprecated method of pydantic's, which nothing calls.
 warnings.filterwarnings("ignore", 'Field name "validate" in "Fit"')
@@ -80,9 +81,8 @@ class Estimate(Declaration):
             raise InputError("Write [lower, upper], with lower below upper. To fix a value, do not estimate it.")
         if not lower < upper:
             raise InputError("The prior gives no weight to any value within the bounds. Change either.")
-        for edge in self.prior.unbounded_at if self.prior else ():
-            if lower <= edge <= upper:
-                raise InputError(f"The prior is infinite at {edge:g}. Keep the bounds away from there.")
+        if self.prior and (edges := [edge for edge in self.prior.unbounded_at if lower <= edge <= upper]):
+            raise InputError(f"The prior is infinite at {edges[0]:g}. Keep the bounds away from there.")
         return self
 
     @property
@@ -217,7 +217,7 @@ class Fit(Problem):
         return self.data.rows[int((~later).sum()) - 1]
 
     def bind(self, end: float | date | None = None) -> BoundFit:
-        """On the model's clock, with the rows up to `end`: by default, all that are fitted."""
+        """The fit on the model's clock, with the rows up to `end`: by default, all that are fitted."""
         end = self.end if end is None else end
         return self._remembered(end, lambda: _bind_fit(self, self.data.until(end)))
 
@@ -231,6 +231,7 @@ class Fit(Problem):
             yield from quality.column_warnings(bound.data, column.name, column.kind, bool(self.states))
 
     def _with_settled_gaps(self, counts: list[str]) -> Data:
+        """The data with `gaps` settled, and the zeros of absent rows only in the columns that are `counts`."""
         columns = []
         for name in counts:
             with at_key("observe", name):
@@ -239,6 +240,7 @@ class Fit(Problem):
         return self.data.throughout(lambda version: with_zeros_only_in(replace(version, gaps=settled), counts))
 
     def _write_out_strata(self) -> None:
+        """Replace each key that stands for all strata by one for each, so that the rest sees only plain names."""
         model = stratified.with_own_values(self.model, "estimate", self.estimate)
         model = stratified.with_own_values(model, "varying", self.varying)
         if model.strata:
@@ -266,37 +268,29 @@ class Fit(Problem):
 
 
 def _bind_fit(fit: Fit, data: Data) -> BoundFit:
-    model = _settled(fit, data)
+    model = _settled_model(fit, data)
     declared = as_declared(model)
     _check_unknowns(fit, declared)
     times = _row_times(declared, data)
-    rates, guesses, spacing = {}, {}, _spacing(data, declared, times)
-    for name, own in fit.varying.items():
-        with at_key(*(("varying", name, "step") if own.step else ("step",))):
-            rates[name] = Rate(knots(declared, times, spacing, own.step or fit.step), own.bounds, drift=own.drift)
-        if own.basis:
-            with at_key("varying", name, "basis"):
-                rates[name] = _with_basis(rates[name], fit, name, declared)
-        with at_key("model"):
-            guess = declared.values(declared.resolve(Name(name)), rates[name].knots)
-        if not np.isfinite(guess).all():
-            raise InputError(f"The first guess at {name} is not always a finite number. Change it.", ("varying", name))
-        guesses[name] = rates[name].near(guess)
+    spacing = usual_spacing(data, declared.clock) if len(times) > 1 else times[0] - declared.start
+    rates, guesses = {}, {}
+    for name in fit.varying:
+        rates[name], guesses[name] = _rate_and_guess(fit, name, declared, times, spacing)
     equations = Equations(declared.model.with_parameters(guesses), fit.estimate, fit.varying)
-    columns = [_column(name, each, data, times, equations) for name, each in fit.observed.items()]
+    columns = [_checked_column(name, each, data, times, equations) for name, each in fit.observed.items()]
     _check_rows(data, columns)
     goals = Goals(equations, (equations.start, times[-1]))
     limits = goals.limits(fit.subject_to)
     structure = structure_of(equations)
     known = {name: steps.at(times) for name, steps in structure.system.inputs.items() if not steps.linear}
-    columns = [replace(c, every_row=replace(c.every_row, data=known)) for c in columns]
+    columns = [replace(column, every_row=replace(column.every_row, data=known)) for column in columns]
     estimates = {equations.free[name]: estimate for name, estimate in fit.estimate.items()}
     priors = {name: estimate.prior for name, estimate in estimates.items() if estimate.prior}
     description = Description(
         structure,
         goals.extend(structure.system),
         end=times[-1],
-        objective=call("+", *(prior.surprise(Name(name)) for name, prior in priors.items())),
+        objective=call("+", *(prior.negative_log_density(Name(name)) for name, prior in priors.items())),
         limits=(*limits, *goals.floors(structure)),
         peaks=goals.peaks,
         constants={name: estimate.range for name, estimate in estimates.items()},
@@ -304,19 +298,45 @@ def _bind_fit(fit: Fit, data: Data) -> BoundFit:
     )
     names = {symbol: name for name, symbol in equations.free.items()}
     readings = states.bind_states(fit.states, fit.restart or "last", data, times, equations) if fit.states else None
-    for name in sorted(set(structure.system.states) - set(structure.compartments)) if readings else ():
-        cure = 'Make it a compartment, or use observe with method = "collocation".'
-        raise InputError(f"{name} is hidden: the table cannot give it. {cure}", ("states",))
     bound = BoundFit(model, data, times, spacing, columns, names, priors, description, readings)
-    if bound.last_observed == description.start and rates:
-        raise InputError("Only the first row is filled, which says nothing about a rate. Give more rows.", ("data",))
-    for name in rates.keys() - bound.read:
-        cure = "If it only sets an initial value, move it to estimate."
-        raise InputError(f"No flow and no observation reads {name}, so it cannot vary. {cure}", ("varying", name))
+    _check_informed(bound)
     return bound
 
 
-def _settled(fit: Fit, data: Data) -> Model:
+def _rate_and_guess(fit: Fit, name: str, declared: Equations, times: np.ndarray, spacing: float) -> tuple[Rate, Steps]:
+    """A varying rate with its knots and any basis, and its first guess, which is its declared value."""
+    varying = fit.varying[name]
+    with at_key(*(("varying", name, "step") if varying.step else ("step",))):
+        rate = Rate(knots(declared, times, spacing, varying.step or fit.step), varying.bounds, drift=varying.drift)
+    if varying.basis:
+        with at_key("varying", name, "basis"):
+            rate = _with_basis(rate, fit, name, declared)
+    with at_key("model"):
+        guess = declared.values(declared.resolve(Name(name)), rate.knots)
+    if not np.isfinite(guess).all():
+        raise InputError(f"The first guess at {name} is not always a finite number. Change it.", ("varying", name))
+    return rate, rate.near(guess)
+
+
+def _check_informed(bound: BoundFit) -> None:
+    """Refuse a state that `states` cannot read, and a varying rate about which the rows can say nothing."""
+    description = bound.without_data
+    hidden = set(description.structure.system.states) - set(description.structure.compartments)
+    if bound.states and hidden:
+        cure = 'Make it a compartment, or use observe with method = "collocation".'
+        raise InputError(f"{min(hidden)} is hidden: the table cannot give it. {cure}", ("states",))
+    if description.rates and bound.last_observed == description.start:
+        raise InputError("Only the first row is filled, which says nothing about a rate. Give more rows.", ("data",))
+    if name := min(description.rates.keys() - bound.read, default=None):
+        cure = "If it only sets an initial value, move it to estimate."
+        raise InputError(f"No flow and no observation reads {name}, so it cannot vary. {cure}", ("varying", name))
+
+
+def _settled_model(fit: Fit, data: Data) -> Model:
+    """The fit's model with all that it reads from `data` in place.
+
+    With `states`, the first row is its initial state.
+    """
     keys: dict[str, Any] = {"restart": None, "start": settled_start(fit.model, fit.data, fit.counts_new)}
     if fit.states and fit.clock.time(data.times[0]) == fit.clock.time(settled_start(fit.model, data, False)):
         first = states.first_values(fit.states, flat(fit.model), data)
@@ -333,7 +353,9 @@ def _with_basis(rate: Rate, fit: Fit, name: str, equations: Equations) -> Rate:
     own, model = fit.varying[name], equations.model
     terms = varying.bind_basis(own.basis, own.signed, equations, [*fit.estimate, *fit.varying])
     euler = model.dynamics.euler if model.dynamics else None
-    rate = replace(rate, basis=terms, knots=rate.knots if own.step or fit.step else finer(rate.knots, terms, euler))
+    rate = replace(
+        rate, basis=terms, knots=rate.knots if own.step or fit.step else refined_knots(rate.knots, terms, euler)
+    )
     for term, values, size in zip(terms.names, rate.terms.T, rate.term_sizes, strict=True):
         if not size < np.inf:
             when = equations.clock.label(rate.knots[~np.isfinite(values)][0])
@@ -343,7 +365,7 @@ def _with_basis(rate: Rate, fit: Fit, name: str, equations: Equations) -> Rate:
     return rate
 
 
-def _column(name: str, declared: Observation, data: Data, times: np.ndarray, equations: Equations) -> Column:
+def _checked_column(name: str, declared: Observation, data: Data, times: np.ndarray, equations: Equations) -> Column:
     with at_key("observe", name):
         column = observation.bind_column(name, declared, data, times, equations)
         for time in _off_grid(column.every_row.since, equations):
@@ -363,17 +385,14 @@ def _check_rows(data: Data, columns: list[Column]) -> None:
 
 
 def _off_grid(times: np.ndarray, equations: Equations) -> np.ndarray:
+    """Those of `times` that fall between a discrete model's Euler steps."""
     dynamics = equations.model.dynamics
     return times[~on_grid(times - equations.start, dynamics.euler)] if dynamics else times[:0]
 
 
-def _spacing(data: Data, equations: Equations, times: np.ndarray) -> float:
-    return usual_spacing(data, equations.clock) if len(times) > 1 else times[0] - equations.start
-
-
 def _check_unknowns(fit: Fit, equations: Equations) -> None:
     model = equations.model
-    for name in model.uncertain.keys() & {*fit.estimate, *fit.varying}:
+    if name := min(model.uncertain.keys() & {*fit.estimate, *fit.varying}, default=None):
         section = "estimate" if name in fit.estimate else "varying"
         raise InputError(
             f"{name} is in model.uncertain too. Remove it there, and multiply it by an uncertain factor.",

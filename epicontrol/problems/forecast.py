@@ -52,7 +52,7 @@ HUB_LEVELS = (0.01, 0.025, *(step / 20 for step in range(1, 20)), 0.975, 0.99)
 
 def _levels(value: Any) -> tuple[float, ...]:
     if isinstance(value, bool):
-        return HUB_LEVELS * value
+        return HUB_LEVELS if value else ()
     levels = [number(level) for level in one_or_more(value.tolist() if hasattr(value, "tolist") else value)]
     if not all(0 < level < 1 for level in levels):
         raise InputError("Write levels between 0 and 1, such as [0.025, 0.5, 0.975]; or false, for one line.")
@@ -198,7 +198,7 @@ class Forecast(Declaration):
         return hash(tuple(self))
 
     def origin_times(self) -> list[float]:
-        """On the model's clock, in order."""
+        """The origins on the model's clock, in order."""
         return origin_times(self.fit, self.origins)
 
     def fit_at(self, origin: float) -> Fit:
@@ -227,7 +227,7 @@ class Forecast(Declaration):
         names = {}
         for name, own in self.column_ids().items():
             label = own.get(self.stratum or "", "")
-            names[name] = own["target"] + f"[{label}]" * name.endswith(f"[{label}]")
+            names[name] = f"{own['target']}[{label}]" if name.endswith(f"[{label}]") else own["target"]
         return names
 
     def to_toml(self) -> str:
@@ -244,9 +244,9 @@ class Forecast(Declaration):
 
 
 def labelled(problem: Forecast, rows: pd.DataFrame, lines: pd.DataFrame) -> pd.DataFrame:
-    """The task ids of `rows`. Both tables have `origin`, `target`, `horizon` and `time`; `lines` has every time.
+    """The task ids of `rows`, with the horizon counted from the reference date, as a hub counts it.
 
-    There, a horizon counts from the first row that is forecast. Here it counts as the hub does.
+    `rows` are some of `lines`. Both have `origin`, `target`, `time`, and a `horizon` that counts from the origin.
     """
     clock, spacing, references = problem.fit.clock, problem.fit.bind().spacing, problem.reference_times()
     passed = {}

@@ -52,15 +52,16 @@ class Goals:
         self._windows: dict[str, Steps] = {}
 
     def objective(self, text: str, maximize: bool) -> Expr:
-        """What to minimise."""
-        expr = self._once(self.equations.strata.scalar(parse(text)), self.span)
+        """The expression to minimise, to be read at the end of the run."""
+        expr = self._at_end(self.equations.strata.scalar(parse(text)), self.span)
         expr = -expr if maximize else expr
         if not expr.names:
             raise InputError('This is a fixed number. Write what a plan costs, such as "integral(u**2)".')
-        self._require_peaks_cost(expr)
+        self._require_lower_peaks_better(expr)
         return expr
 
     def limits(self, stated: Sequence[StatedLimit]) -> list[Limit]:
+        """The `stated` limits, lowered. One on a vector gives a limit for each stratum."""
         limits: dict[str, Limit] = {}
         for i, each in enumerate(stated):
             with at_key("subject_to", i):
@@ -70,7 +71,7 @@ class Goals:
         return list(limits.values())
 
     def refuse_elimination(self, limits: Sequence[Limit], structure: Structure) -> None:
-        """Infections decay exponentially, so no decision brings them to exactly 0."""
+        """Refuse a limit of 0 on the infected. Infections decay exponentially, and never get there."""
         for limit in limits:
             terms = limit.value.args if isinstance(limit.value, Call) and limit.value.op == "+" else [limit.value]
             infected = all(isinstance(term, Name) and term.name in structure.multiplying for term in terms)
@@ -95,7 +96,7 @@ class Goals:
         )
 
     def _in_each_stratum(self, stated: StatedLimit) -> Iterator[Limit]:
-        """A stratum that nothing chosen can affect, as where a weight is 0, has no limit of its own."""
+        """A limit's copy for each stratum, but for those that nothing chosen can affect, as where a weight is 0."""
         left, relation, right = parse_relation(stated.limit)
         each = self.equations.strata.each(left, right)
         found = [(place, limit) for place, (a, b) in each if (limit := self._limit(stated, a, relation, b, not place))]
@@ -106,14 +107,18 @@ class Goals:
             yield replace(limit, text=text, subject=subject) if place else limit
 
     def _limit(self, stated: StatedLimit, left: Expr, relation: str, right: Expr, alone: bool) -> Limit | None:
+        """One scalar limit, with what is chosen on its left; None if nothing chosen affects it.
+
+        It is `alone` if it has no strata.
+        """
         with at_key("during"):
-            span = self._narrowed(stated)
+            span = self._during(stated)
         during: Span | None = span
-        if _over_time([left, right]):
-            value, bound, during = self._once(left, span), self._once(right, span), None
+        if _has_summary([left, right]):
+            value, bound, during = self._at_end(left, span), self._at_end(right, span), None
         else:
-            value = self._at_each_time(_plain(left) if relation == "<=" else left)
-            bound = self._at_each_time(_plain(right) if relation == ">=" else right)
+            value = self._at_each_time(_without_worst(left) if relation == "<=" else left)
+            bound = self._at_each_time(_without_worst(right) if relation == ">=" else right)
         model = self.equations.model
         known = {TIME, *model.parameters} - self.equations.chosen
         decided = [side.names - known for side in (value, bound)]
@@ -127,12 +132,13 @@ class Goals:
         if relation == "==" and during and (decided[0] | decided[1]) - {*model.controls, *self.equations.chosen}:
             raise InputError("'==' can hold only for integrals, final values or controls. Use '<=' or '>='.")
         for excess in {"<=": [value - bound], ">=": [bound - value]}.get(relation, [value - bound, bound - value]):
-            self._require_peaks_cost(excess)
+            self._require_lower_peaks_better(excess)
         subject = re.split("<=|>=|==|[≤≥]", normalise(stated.limit))[0 if decided[0] else -1].strip()
         when = f" {self.equations.clock.spell(*span)}" if span != self.span else ""
         return Limit(stated.limit, value, relation, bound, during, subject=subject, when=when)
 
-    def _narrowed(self, stated: StatedLimit) -> Span:
+    def _during(self, stated: StatedLimit) -> Span:
+        """The part of the span in which a limit holds."""
         if stated.during is None:
             return self.span
         clock, (start, end) = self.equations.clock, self.span
@@ -146,23 +152,24 @@ class Goals:
             require_on_grid(self.equations.model, time - start, f"{time:g}")
         return span
 
-    def _once(self, expr: Expr, span: Span) -> Expr:
+    def _at_end(self, expr: Expr, span: Span) -> Expr:
         """Arithmetic on `integral`, `final` and `peak`, as an expression to be read at the end of the run."""
-        for name in sorted(_outside(expr)):
+        for name in sorted(_names_outside_summaries(expr)):
             if self.equations.resolve(Name(name)).names - set(self.equations.free):
                 raise InputError(
                     f"{name} changes with time, but one number is needed here. "
                     f"Put it inside integral(...), final(...) or peak(...)."
                 )
-        return self.equations.resolve(expr, lambda node: self._summary(node, span))
+        return self.equations.resolve(expr, lambda node: self._lower_summary(node, span))
 
-    def _summary(self, node: Call, span: Span) -> Expr:
+    def _lower_summary(self, node: Call, span: Span) -> Expr:
+        """What stands for one call of `integral`, `final`, `peak`, `mean` or `worst` at the end of the run."""
         if node.op in ACROSS_CASES:
-            return self._across(node.op, self._once(node.args[0], span))
+            return self._across_cases(node.op, self._at_end(node.args[0], span))
         if node.op not in OVER_TIME:
             return self.equations.resolve(node)
-        if node.op != "integral" and (within := _plain(node.args[0])) != node.args[0]:
-            return self._across("worst", self._summary(Call(node.op, (within,)), span))
+        if node.op != "integral" and (within := _without_worst(node.args[0])) != node.args[0]:
+            return self._across_cases("worst", self._lower_summary(Call(node.op, (within,)), span))
         inner = self._at_each_time(node.args[0])
         if node.op == "final":
             if span[1] != self.span[1]:
@@ -176,17 +183,23 @@ class Goals:
         if not across_cases(inner):
             return register(self.integrals, "integral", inner)
         self._require_linear_in_means(inner)
-        return self._across("mean", register(self.integrals, "integral", in_one_case(inner)))
+        return self._across_cases("mean", register(self.integrals, "integral", in_one_case(inner)))
 
     def _at_each_time(self, expr: Expr) -> Expr:
+        """An expression that is read at each time. It may hold `mean`, but no summary over time."""
+
         def mean(node: Call) -> Expr:
             if node.op == "worst" and self.equations.model.uncertain:
                 raise InputError('Put worst(...) outside, as in "worst(integral(I))" or "worst(I) <= 100".')
-            return self._across(node.op, self._at_each_time(node.args[0])) if node.op in ACROSS_CASES else refuse(node)
+            return (
+                self._across_cases(node.op, self._at_each_time(node.args[0]))
+                if node.op in ACROSS_CASES
+                else refuse(node)
+            )
 
         return self.equations.resolve(expr, mean)
 
-    def _across(self, op: str, inner: Expr) -> Expr:
+    def _across_cases(self, op: str, inner: Expr) -> Expr:
         if not self.equations.model.uncertain.keys() & self.equations.free.keys():
             raise InputError(
                 f"{op}(...) is taken over the cases of [model.uncertain], and needs a plan for a model that has some. "
@@ -195,14 +208,17 @@ class Goals:
         return Call(op, (inner,)) if inner.names else inner
 
     def _require_linear_in_means(self, integrand: Expr) -> None:
-        """Then the integral of the means is the mean of the integrals, and each case can keep its own."""
+        """Refuse an integrand that is not linear in `mean(...)`. If it is, each case can keep its own integral."""
         marked = rewrite(integrand, lambda node: Name("(mean)") if node in across_cases(integrand) else None)
         shared = {"(mean)", TIME, *self.equations.model.controls, *self.equations.known_inputs(), *self._windows}
         if slope(marked, "(mean)") is None or marked.names - shared:
             raise InputError('Put mean(...) outside the integral, as in "mean(integral(I**2))".')
 
-    def _require_peaks_cost(self, expr: Expr) -> None:
-        """An NLP bounds a peak from above, which pins it only if a higher peak is never better."""
+    def _require_lower_peaks_better(self, expr: Expr) -> None:
+        """Refuse `peak` or `worst` where `expr`, which is to be kept low, does not rise with it.
+
+        The program has a variable that bounds it from above. That equals it only if a higher one is never better.
+        """
         equations = self.equations
         signs = dict.fromkeys(equations.model.compartments, 1)
         signs |= {name: 1 for name in expr.names if name.startswith("cumulative(")}
@@ -212,27 +228,27 @@ class Goals:
         for number, node in enumerate(node for node in across_cases(expr) if node.op == "worst"):
             inner[key := f"worst({number})"] = node.args[0]
             tops[key] = rewrite(expr, dict[Expr, Expr]({node: Name(key)}).get)
-        for key, whole in tops.items():
-            if direction(whole, key, signs, inner) != 1:
+        for key, outer in tops.items():
+            if direction(outer, key, signs, inner) != 1:
                 op = "peak" if key in self.peaks else "worst"
-                cure = ' To raise the lowest case, minimize "worst(-final(S))".' * (op == "worst")
+                cure = ' To raise the lowest case, minimize "worst(-final(S))".' if op == "worst" else ""
                 raise InputError(
                     f"{op}(...) may stand only where smaller is better: in what is minimised, or on the low "
                     f'side of a limit. To keep a value up, write it without {op}, as in "S >= 100".{cure}'
                 )
 
 
-def _plain(expr: Expr) -> Expr:
+def _without_worst(expr: Expr) -> Expr:
     """Without a `worst` around it."""
     return expr.args[0] if isinstance(expr, Call) and expr.op == "worst" else expr
 
 
-def _over_time(exprs: Iterable[Expr]) -> bool:
+def _has_summary(exprs: Iterable[Expr]) -> bool:
     return any(isinstance(node, Call) and node.op in OVER_TIME for expr in exprs for node in expr.walk())
 
 
-def _outside(expr: Expr) -> frozenset[str]:
+def _names_outside_summaries(expr: Expr) -> frozenset[str]:
     """The names that are not inside `integral`, `final` or `peak`."""
     if not isinstance(expr, Call):
         return expr.names
-    return frozenset() if expr.op in OVER_TIME else frozenset().union(*map(_outside, expr.args))
+    return frozenset() if expr.op in OVER_TIME else frozenset().union(*map(_names_outside_summaries, expr.args))

@@ -1,4 +1,4 @@
-"""The four kinds of noise. Each has one spread, `sd`, except Poisson's, which has none."""
+"""The distributions of observation noise. To add one, subclass `Noise` and enter it in `NOISES`."""
 
 from abc import ABC, abstractmethod
 from typing import Any
@@ -16,7 +16,10 @@ _y, _log_y = Name(OBSERVED), Name(LOG_OBSERVED)
 
 
 class Noise(ABC):
-    """The noise in one column, whose values are `y`. `mean` is what the model gives for them."""
+    """The noise in one column, whose n filled rows have the values `y`. `mean` is what the model gives for them.
+
+    Each kind has one spread, `sd`, which Poisson's ignores.
+    """
 
     refuses = ""
     """The observations that this noise cannot have produced, in words."""
@@ -27,9 +30,11 @@ class Noise(ABC):
 
     @property
     def columns(self) -> dict[str, np.ndarray]:
+        """The row values that `loss` reads, by their names in it."""
         return {OBSERVED: self.y, LOG_OBSERVED: np.log(np.where(self.y > 0, self.y, 1))}
 
     def impossible(self) -> np.ndarray:
+        """Which rows this noise cannot have produced."""
         return np.zeros(len(self.y), dtype=bool)
 
     @abstractmethod
@@ -42,7 +47,7 @@ class Noise(ABC):
 
     @abstractmethod
     def spreads(self, means: np.ndarray) -> np.ndarray:
-        """The most likely `sd` for each line of `means`."""
+        """The maximum-likelihood `sd` for each row of `means` (k × n)."""
 
     def spread(self, mean: np.ndarray) -> float:
         return float(self.spreads(mean[None])[0])
@@ -156,19 +161,20 @@ class NegativeBinomial(Poisson):
         return (_y + k) * call("log", (mean + k) / (_y + k)) - _y * (call("log", mean) - _log_y)
 
     def perfect(self, sd: Any) -> Any:
-        return self._surprise(self.y, np.asarray(sd))
+        return self._negative_log_likelihood(self.y, np.asarray(sd))
 
     def spreads(self, means: np.ndarray) -> np.ndarray:
-        """The best of a grid of logarithms, moved to the foot of a parabola through ever closer neighbours."""
+        """A grid search on log(sd), refined by successive parabolic interpolation."""
         means, grid = np.maximum(means, self.floor)[:, None], np.linspace(np.log(1e-3), np.log(30), 13)
-        best, reach = grid[self._surprise(means, np.exp(grid)).argmin(axis=1)], (grid[1] - grid[0]) / 2
+        best, reach = grid[self._negative_log_likelihood(means, np.exp(grid)).argmin(axis=1)], (grid[1] - grid[0]) / 2
         for width in (reach, reach / 4, reach / 16, reach / 128):
-            below, at, above = self._surprise(means, np.exp(best[:, None] + [-width, 0, width])).T
+            below, at, above = self._negative_log_likelihood(means, np.exp(best[:, None] + [-width, 0, width])).T
             move = width * (below - above) / (2 * np.maximum(below - 2 * at + above, 1e-12))
             best = np.clip(best + move.clip(-reach, reach), grid[0], grid[-1])
         return np.asarray(np.exp(best))
 
-    def _surprise(self, mean: np.ndarray, sds: np.ndarray) -> np.ndarray:
+    def _negative_log_likelihood(self, mean: np.ndarray, sds: np.ndarray) -> np.ndarray:
+        """Summed over the rows, which are the last axis of `mean`, for each of `sds`."""
         y, k = self.y, sds[..., None] ** -2
         ways = gammaln(y + k) - gammaln(k) - gammaln(y + 1)
         return np.sum((k + y) * np.log1p(mean / k) - xlogy(y, mean) + y * np.log(k) - ways, axis=-1)

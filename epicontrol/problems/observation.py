@@ -1,4 +1,4 @@
-"""Binds the columns and dates of a table to a model."""
+"""`[fit.observe]`: what each column measures, and that column on the model's clock as a term of the likelihood."""
 
 from dataclasses import dataclass, replace
 from typing import Annotated, Self
@@ -69,9 +69,11 @@ class Column:
     kind: str
 
     def predict(self, run: Run) -> np.ndarray:
+        """The model's value at every row of the table."""
         return self.every_row.along(run)
 
     def mean(self, run: Run) -> np.ndarray:
+        """The model's value at the filled rows."""
         return self.predict(run)[self.filled]
 
     def spread(self, mean: np.ndarray) -> float:
@@ -87,12 +89,14 @@ class Column:
         return replace(rows, data={**rows.data, **self.noise.columns})
 
     def series(self, sd: float | None) -> Series:
-        """This column's term of the objective; with no spread, the forgiving one."""
+        """This column's term of the objective at the spread `sd`; with None, its `Noise.forgiving_loss`."""
         mean = self.every_row.loss
         return replace(self.readings, loss=self.noise.forgiving_loss(mean) if sd is None else self.loss(mean, sd))
 
 
 def bind_column(name: str, observation: Observation, data: Data, times: np.ndarray, equations: Equations) -> Column:
+    """The column `name` of `data`, whose rows are at `times`, as an observation of these `equations`."""
+
     def new(node: Call) -> Expr:
         total = equations.total(node) if node.op == "new" else refuse(node)
         assert isinstance(total, Name)
@@ -107,7 +111,8 @@ def bind_column(name: str, observation: Observation, data: Data, times: np.ndarr
     if observation.scale is not None:
         with at_key("scale"):
             noise = Normal(y[filled], _scales(observation.scale, y, data)[filled])
-    for row in np.flatnonzero(filled)[noise.impossible()]:
+    if len(impossible := np.flatnonzero(filled)[noise.impossible()]):
+        row = impossible[0]
         other = '"negative_binomial"' if y[row] == 0 else '"normal"'
         raise InputError(
             f"{name} is {y[row]:g} in {data.place(row)}, but {observation.noise} noise cannot give "
@@ -115,18 +120,21 @@ def bind_column(name: str, observation: Observation, data: Data, times: np.ndarr
         )
     rows = Series(value, times, times, {})
     if observation.counts_new:
-        rows = replace(rows, since=_counted_from(times, filled, data, equations))
-    return Column(name, observation, noise, rows, filled, "new" if observation.counts_new else _kind(value, equations))
+        rows = replace(rows, since=_interval_starts_of_counts(times, filled, data, equations))
+    return Column(
+        name, observation, noise, rows, filled, "new" if observation.counts_new else _level_or_total(value, equations)
+    )
 
 
 def _scales(formula: str, y: np.ndarray, data: Data) -> np.ndarray:
     scales = derive(formula, [*data.values, *data.aliases], lambda name: y if name == "y" else data.numbers(name))
-    for row in np.flatnonzero(~np.isnan(y) & ~(np.isfinite(scales) & (scales > 0))).tolist():
-        raise InputError(f'This is not a number above 0 in {data.place(row)}. Give it a floor, as in "max(y, 100)".')
+    if len(bad := np.flatnonzero(~np.isnan(y) & ~(np.isfinite(scales) & (scales > 0)))):
+        raise InputError(f'This is not a number above 0 in {data.place(bad[0])}. Give it a floor, as in "max(y, 100)".')
     return scales
 
 
-def _kind(value: Expr, equations: Equations) -> str:
+def _level_or_total(value: Expr, equations: Equations) -> str:
+    """ "total" if `value` can only grow, as it rises with states that only fill; and otherwise "level"."""
     states = value.names - set(equations.free.values())
     only_fill = {name for name in states if name.startswith("cumulative(")} | set(equations.model.compartments)
     only_fill -= {flow.source for flow in equations.flows}
@@ -135,7 +143,8 @@ def _kind(value: Expr, equations: Equations) -> str:
     return "total" if states and grows else "level"
 
 
-def _counted_from(times: np.ndarray, filled: np.ndarray, data: Data, equations: Equations) -> np.ndarray:
+def _interval_starts_of_counts(times: np.ndarray, filled: np.ndarray, data: Data, equations: Equations) -> np.ndarray:
+    """For each row, the time from which its new(...) is counted."""
     since = interval_starts(data, equations.clock)
     if data.gaps == "accumulate":
         # An excluded row's count was not added to the next, so it ends an interval as a filled row does.

@@ -61,12 +61,12 @@ def is_backtest(fit: Fit, origins: Asked) -> bool:
 
 
 def origin_times(fit: Fit, origins: Asked) -> list[float]:
-    """On the model's clock, in order."""
+    """The origins on the model's clock, in order."""
     clock = fit.clock
     if not is_backtest(fit, origins):
         return [clock.time(fit.end)]
     with at_key("origins"):
-        given = map(clock.time, origins) if isinstance(origins, tuple) else _spaced(fit, origins or Origins())
+        given = map(clock.time, origins) if isinstance(origins, tuple) else _spaced_origins(fit, origins or Origins())
         _require_in_range(fit, times := sorted(set(given)))
     return times
 
@@ -140,9 +140,11 @@ def _next_weekdays(fit: Fit, origins: list[float], weekday: str) -> dict[float, 
 
 
 def require_truth(fit: Fit) -> None:
-    for name in fit.observed if fit.data.final else ():
+    """Refuse a table of final counts that lacks an observed column."""
+    if fit.data.final:
         with at_key("data", "truth"):
-            fit.data.truth.numbers(name)
+            for name in fit.observed:
+                fit.data.truth.numbers(name)
 
 
 def _require_in_range(fit: Fit, times: list[float]) -> None:
@@ -159,7 +161,7 @@ def _require_in_range(fit: Fit, times: list[float]) -> None:
         )
 
 
-def _marks(fit: Fit) -> tuple[list[float], float, float]:
+def _candidate_times(fit: Fit) -> tuple[list[float], float, float]:
     """The times of the rows or of the versions, and the first and the last origin by default."""
     data, clock = fit.data, fit.clock
     if data.as_of is None:
@@ -174,8 +176,8 @@ def _marks(fit: Fit) -> tuple[list[float], float, float]:
     return times, times[0], max(complete, min(clock.time(data.end), times[-1]))
 
 
-def _spaced(fit: Fit, origins: Origins) -> list[float]:
-    clock, (marks, first, last) = fit.clock, _marks(fit)
+def _spaced_origins(fit: Fit, origins: Origins) -> list[float]:
+    clock, (candidates, first, last) = fit.clock, _candidate_times(fit)
     if origins.start is None and origins.last is None and fit.data.as_of is None:
         raise InputError("Say when the origins start; or how many there are, as in last = 4.", ("start",))
     start = first if origins.start is None else clock.time(origins.start)
@@ -184,7 +186,7 @@ def _spaced(fit: Fit, origins: Origins) -> list[float]:
         cure = "Move end later." if origins.start is None else "Move start earlier."
         raise InputError(f"They would end on {clock.label(end)}, before they start. {cure}")
     if origins.every is None:
-        times = ([time for time in marks if start <= time <= end] or [start])[-(origins.last or 0) :]
+        times = ([time for time in candidates if start <= time <= end] or [start])[-(origins.last or 0) :]
         require_size(len(times), MAX_ORIGINS, "fits", "Space the origins with every.")
         return times
     if origins.last and origins.start is None:
@@ -192,6 +194,6 @@ def _spaced(fit: Fit, origins: Origins) -> list[float]:
     require_size(count := (end - start) / origins.every, MAX_ORIGINS, "fits", "Lengthen every.")
     spaced = start + origins.every * np.arange(int(count + 0.1) + 1)
     # Months differ in length, so an origin that falls just off a row or a version is that one.
-    nearest = np.array(marks)[locate(np.array(marks), spaced)]
-    spaced = np.where(np.abs(nearest - spaced) < 0.1 * np.diff(marks).min(initial=origins.every), nearest, spaced)
+    nearest = np.array(candidates)[locate(np.array(candidates), spaced)]
+    spaced = np.where(np.abs(nearest - spaced) < 0.1 * np.diff(candidates).min(initial=origins.every), nearest, spaced)
     return [float(time) for time in spaced if time <= end + 1e-9 * origins.every][-(origins.last or 0) :]

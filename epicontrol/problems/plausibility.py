@@ -22,9 +22,9 @@ from epicontrol.simulation.cases import variables_of
 from epicontrol.simulation.faults import negative_infection
 
 PROBES = 256
-MAX_FOLDS, MAX_IMPLAUSIBLE_FOLDS = 10_000, 1_000
+MAX_E_FOLDS, MAX_IMPLAUSIBLE_E_FOLDS = 10_000, 1_000
 """The most e-folding times of the infection in a plan, and if R0 is implausible. Each takes an interval of the mesh."""
-MAX_FORCED_FOLDS = 100_000
+MAX_FORCED_E_FOLDS = 100_000
 """The most in a run whose rates are formulas in time, so that it never comes to rest."""
 
 
@@ -34,10 +34,10 @@ def require_runnable(structure: Structure, end: float, *key: str) -> None:
     Each control follows its history. `key` is the one that sets `end`.
     """
     system = structure.system
-    _refuse_backwards(structure, system, _probes(structure, system, end), controls={})
+    _refuse_negative_infection(structure, system, _probes(structure, system, end), controls={})
     if any(TIME in rate.names for rate in system.rates.values()):
         span = system.start, end
-        _require_few_folds(structure, _growth(structure, span), end - system.start, MAX_FORCED_FOLDS, *key)
+        _require_few_e_folds(structure, _fastest_growth(structure, span), end - system.start, MAX_FORCED_E_FOLDS, *key)
 
 
 def require_fittable(description: Description, guess: Decisions, seeded: bool) -> None:
@@ -47,7 +47,7 @@ def require_fittable(description: Description, guess: Decisions, seeded: bool) -
     """
     structure, system = description.structure, description.system
     system = replace(system, constants={**system.constants, **guess.constants})
-    _refuse_backwards(structure, system, _probes(structure, system, description.end), controls={})
+    _refuse_negative_infection(structure, system, _probes(structure, system, description.end), controls={})
     if not seeded and never_starts(structure) and not any(system.initial[name].names for name in structure.carriers):
         name = stem(structure.carriers[-1])
         cure = f"Give {name} an initial value above 0, or estimate it."
@@ -63,14 +63,17 @@ def require_plannable(description: Description) -> None:
     if description.start > structure.system.start:
         require_runnable(structure, description.start, "start")
     probes = _probes(structure, description.system, description.end)
-    _refuse_backwards(structure, description.system, _with_policies(description, probes), description.controls)
-    growth = _growth(structure, (description.start, description.end))
-    if growth * horizon > MAX_IMPLAUSIBLE_FOLDS and IMPLAUSIBLE_R0 < (r0 := reproduction_number(structure)[0]) < np.inf:
+    _refuse_negative_infection(structure, description.system, _with_policies(description, probes), description.controls)
+    growth = _fastest_growth(structure, (description.start, description.end))
+    if (
+        growth * horizon > MAX_IMPLAUSIBLE_E_FOLDS
+        and IMPLAUSIBLE_R0 < (r0 := reproduction_number(structure)[0]) < np.inf
+    ):
         raise InputError(implausible_r0(structure, r0, growth), ("model", "flows"))
-    _require_few_folds(structure, growth, horizon, MAX_FOLDS, "horizon")
+    _require_few_e_folds(structure, growth, horizon, MAX_E_FOLDS, "horizon")
 
 
-def _growth(structure: Structure, span: Span) -> float:
+def _fastest_growth(structure: Structure, span: Span) -> float:
     """The fastest growth of infections over a span. In discrete time it is 0: the model's own steps are the mesh."""
     system, bounds = structure.system, structure.equations.bounds
     timed = {TIME, *system.inputs} - bounds.keys()
@@ -79,7 +82,7 @@ def _growth(structure: Structure, span: Span) -> float:
     return 0.0 if system.euler else growth_rate(structure, system, np.random.default_rng(0).uniform(*span, count))
 
 
-def _require_few_folds(structure: Structure, growth: float, span: float, most: int, *key: str) -> None:
+def _require_few_e_folds(structure: Structure, growth: float, span: float, most: int, *key: str) -> None:
     if growth * span > most:
         length = structure.equations.clock.length
         doubling, longest = (float(f"{value / growth:.2g}") for value in (np.log(2), 0.9 * most))
@@ -92,7 +95,7 @@ def _require_few_folds(structure: Structure, growth: float, span: float, most: i
 
 
 def _probes(structure: Structure, system: System, end: float) -> dict[str, Any]:
-    """The state of the start with someone in each compartment, at times up to `end` and in extreme uncertain cases."""
+    """Trial values of every name: the start with no compartment empty, at times up to `end`, in extreme cases."""
     random, start = np.random.default_rng(0), system.at_start()
     jumps = np.concatenate([[], *(steps.jumps for steps in system.inputs.values())])
     edges = merge(np.linspace(system.start, end, PROBES + 1), jumps)
@@ -106,7 +109,10 @@ def _probes(structure: Structure, system: System, end: float) -> dict[str, Any]:
 
 
 def _with_policies(description: Description, probes: Mapping[str, Any]) -> dict[str, Any]:
-    """With each control at a bound, a level or halfway, in those probes where the limits on the controls allow it."""
+    """`probes` with each control at a bound, a level or halfway.
+
+    Those that break a limit on the controls are dropped.
+    """
     random, times, values = np.random.default_rng(1), probes[TIME], dict(probes)
     for name, (lower, upper) in description.controls.items():
         levels = description.forms[name].levels if name in description.forms else ()
@@ -119,10 +125,13 @@ def _with_policies(description: Description, probes: Mapping[str, Any]) -> dict[
     return {name: own[allowed] if np.ndim(own) else own for name, own in values.items()}
 
 
-def _refuse_backwards(
+def _refuse_negative_infection(
     structure: Structure, system: System, probes: Mapping[str, Any], controls: Mapping[str, Any]
 ) -> None:
-    """The error names the fewest values that keep the flow negative while all others are as at the start."""
+    """Refuse an infection whose rate is negative at some probe. `controls` are those that a plan chooses.
+
+    The error names the fewest values that keep it negative while all others are as at the start.
+    """
     if not (found := negative_infection(structure, probes, 1e-12)):
         return
     (flow, probe), equations = found, structure.equations
@@ -134,12 +143,15 @@ def _refuse_backwards(
             values[name] = usual[name]
         else:
             culprits[name] = float(values[name])
-    raise _backwards(structure, flow, culprits, values[TIME], chosen=not controls.keys().isdisjoint(culprits))
+    raise _negative_infection_error(
+        structure, flow, culprits, values[TIME], chosen=not controls.keys().isdisjoint(culprits)
+    )
 
 
-def _backwards(
+def _negative_infection_error(
     structure: Structure, flow: Flow, culprits: Mapping[str, float], time: float, chosen: bool
 ) -> InputError:
+    """The error that blames the `culprits`' values. They are `chosen` if a plan's control is among them."""
     equations, model, names = structure.equations, structure.equations.model, stems(culprits)
     fault = f'the infection "{flow.key}" is negative, so it would run backwards and undo infections.'
     if not culprits:

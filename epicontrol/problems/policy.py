@@ -1,4 +1,4 @@
-"""What a plan's controls may be: their bounds, which may move, when they are active, and their shapes."""
+"""What a plan's controls may be: their bounds, which may move, their shapes, and the schedules of those with levels."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
@@ -19,7 +19,7 @@ from epicontrol.simulation.cases import draws, variables_of
 
 
 def step_bounds(description: Description, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The least and the most that each control, in a row, may hold from one edge to the next, in every case."""
+    """The lower and upper bounds (controls × steps) that hold throughout each step between `edges`, in every case."""
     system, names = description.system, list(description.controls)
     lower, upper = np.repeat(np.transpose(list(description.controls.values()))[..., None], len(edges) - 1, axis=2)
     nodes = merge(edges, description.breaks())
@@ -41,7 +41,7 @@ def step_bounds(description: Description, edges: np.ndarray) -> tuple[np.ndarray
 
 
 def reachable(max_change: float, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The bounds in each step, narrowed to values from which all later ones can be reached in time."""
+    """The bounds in each step, narrowed to values from which `max_change` can reach all later ones."""
     least, most = lower.copy(), upper.copy()
     for k in reversed(range(len(lower) - 1)):
         least[k], most[k] = max(least[k], least[k + 1] - max_change), min(most[k], most[k + 1] + max_change)
@@ -49,7 +49,7 @@ def reachable(max_change: float, lower: np.ndarray, upper: np.ndarray) -> tuple[
 
 
 def conformed(form: Form, edges: np.ndarray, values: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """The values in each step, moved no further than it takes to obey `held` or `max_change` to the last digit."""
+    """`values`, one for each step, moved no further than it takes to obey the form's `held` or `max_change` exactly."""
     values = values.copy()
     if form.held:
         inside = form.acts(edges)
@@ -64,10 +64,11 @@ def conformed(form: Form, edges: np.ndarray, values: np.ndarray, lower: np.ndarr
 
 
 class Schedules:
-    """A schedule picks one of `values` in each step, by its position.
+    """The schedules that a control with levels may follow, as a finite automaton over the policy's steps.
 
-    `moves[k][state, pick]` is the state after step k, or -1 where no schedule goes on from that pick to the end. A
-    state is a level and how long it has been held. The plan begins in state 0, which stands for the history.
+    A schedule picks one of `values` in each step, by its position. A state is a level and how long it has been held;
+    state 0 is the history before the plan. `moves[k][state, pick]` is the state after step k, or -1 if no schedule can
+    be finished from there.
     """
 
     def __init__(self, form: Form, edges: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
@@ -77,10 +78,10 @@ class Schedules:
         self.allowed &= (self.values >= lower[:, None] - close) & (self.values <= upper[:, None] + close)
         self.is_short = bool(edges[-1] - edges[-2] < edges[1] - edges[0] - 1e3 * resolution(edges))
         """Whether the last step is cut short by the horizon, and so adds nothing to a spell's count of steps."""
-        self.moves = self._viable()
+        self.moves = self._transition_tables()
 
     def counts(self) -> np.ndarray:
-        """How many different beginnings there are after each step. They are floats, and may overflow to inf."""
+        """For each step, the number of distinct schedules up to it. They are floats, and may overflow to inf."""
         ways, counts = np.eye(1, len(self.moves[0]))[0], []
         for moves in self.moves:
             states, picks = np.nonzero(moves >= 0)
@@ -99,7 +100,9 @@ class Schedules:
         return found
 
     def following(self, wanted: np.ndarray) -> np.ndarray:
-        """For each row of values, the schedule that takes the nearest level open to it at each step."""
+        """Greedy rounding: for each row of `wanted` (n × steps), the picks of the nearest level still open at each
+        step.
+        """
         states, picks = np.zeros(len(wanted), int), np.empty(wanted.shape, int)
         for k, moves in enumerate(self.moves):
             picks[:, k] = np.where(moves[states] >= 0, np.abs(self.values - wanted[:, k, None]), np.inf).argmin(axis=1)
@@ -109,7 +112,8 @@ class Schedules:
     def steps(self, picks: np.ndarray) -> Steps:
         return Steps.of(self.edges[:-1], self.values[picks])
 
-    def _viable(self) -> list[np.ndarray]:
+    def _transition_tables(self) -> list[np.ndarray]:
+        """`moves`, by a backward pass that prunes every move from which the end cannot be reached."""
         form, values = self.form, self.values.tolist()
         needed = [form.gap if value == form.idle else form.duration for value in values]
         states = [(-1, 0), *((pick, held) for pick, most in enumerate(needed) for held in range(most + 1))]
@@ -129,11 +133,11 @@ class Schedules:
                 return numbers[pick, needed[pick]]
             return numbers[pick, min(gained, needed[pick])] if level < 0 or held == needed[level] else -1
 
-        short, whole = (np.array([[after(*s, pick, n) for pick in range(len(values))] for s in states]) for n in (0, 1))
+        short, full = (np.array([[after(*s, pick, n) for pick in range(len(values))] for s in states]) for n in (0, 1))
         viable = np.array([values[pick] == form.idle or held == needed[pick] for pick, held in states])
         moves: list[np.ndarray] = []
         for allowed in self.allowed[::-1]:
-            table = short if self.is_short and not moves else whole
+            table = short if self.is_short and not moves else full
             moves.append(np.where(allowed & (table >= 0) & viable[table], table, -1))
             viable = moves[-1].max(axis=1) >= 0
         return moves[::-1]
@@ -145,17 +149,20 @@ SHORTEST = 1e-5
 
 
 def form_of(equations: Equations, name: str, shape: Shape, span: Span, bounds: Span, step: float | None) -> Form:
-    """`span` is the part of the plan in which the control is active. Its value before the plan is yet to be read."""
+    """A declared `shape` as solvers read it.
+
+    `span` is where the control is active; `before` is still its idle value.
+    """
     idle = equations.idle(name)
-    for key in ("max_change", "levels") if not shape.window else ():
-        if getattr(shape, key) and not step:
+    for key in ("max_change", "levels"):
+        if getattr(shape, key) and not step and not shape.window:
             raise InputError("This needs the policy's steps. Say how often it may change, as in step = 7.", (key,))
     for key in ("window", "min_duration", "min_gap"):
         if length := getattr(shape, key):
             with at_key(key):
                 _require_length(equations, name, shape, length, span, step)
-    for level in (level for level in shape.levels or () if level != idle and not bounds[0] <= level <= bounds[1]):
-        message = f"{level:g} is outside the bounds of {name}, which are {bounds[0]:g} to {bounds[1]:g}."
+    if outside := [level for level in shape.levels or () if level != idle and not bounds[0] <= level <= bounds[1]]:
+        message = f"{outside[0]:g} is outside the bounds of {name}, which are {bounds[0]:g} to {bounds[1]:g}."
         raise InputError(f"{message} Change it, or widen the bounds.", ("levels",))
     if shape.min_gap and idle not in (shape.levels or ()):
         message = f"A gap is a time when {name} is idle, at {idle:g}, which is not one of its levels."
@@ -187,7 +194,7 @@ def _require_length(
 def value_before(description: Description, name: str) -> float:
     """What a control's history gives it up to the plan's start; or at that moment, where the model starts then too."""
     system, start = description.structure.system, description.start
-    early = 1e3 * resolution(np.array([start, description.end])) * (start > system.start)
+    early = 1e3 * resolution(np.array([start, description.end])) if start > system.start else 0.0
     return float(system.inputs[name].at(start - early))
 
 
@@ -211,7 +218,7 @@ def schedules_of(description: Description, names: Iterable[str]) -> dict[str, Sc
 
 
 def require_possible(description: Description, name: str) -> None:
-    """Some policy must have this control's shape, whatever becomes of the user's limits."""
+    """Refuse a control's shape if no policy at all has it, even without the user's limits."""
     form = description.forms[name]
     description = replace(description, limits=tuple(limit for limit in description.limits if not limit.stated))
     edges = every(description.step or (description.end - description.start) / 1000, description.start, description.end)
@@ -241,21 +248,26 @@ def require_possible(description: Description, name: str) -> None:
             raise InputError(f"{message} Add a level, or loosen the shape.", ("levels",))
 
 
-class Allowed:
-    """Each chosen control's `widest` range over the plan, the `limits` for bounds that move, and their `inputs`.
+class ControlRanges:
+    """The controls' bounds and `policy` over a plan's `span`, lowered to the parts of a `Description`.
 
-    A control that is `fixed` is one of the inputs, and has its range there. `forms` has all other shapes but `active`.
+    Attributes:
+        widest: Each chosen control's lowest and highest bound.
+        limits: The limits that enforce bounds which move.
+        inputs: The steps that those limits read, and those of each fixed control.
+        fixed: Each fixed control's lowest and highest bound.
+        forms: The shapes of chosen controls, where they have more than `active`.
     """
 
     def __init__(self, equations: Equations, span: Span, step: float | None, policy: Mapping[str, Shape]) -> None:
         self.widest, self.limits, self.inputs = dict[str, Span](), list[Limit](), dict[str, Steps]()
         self.fixed, self.forms = dict[str, Span](), dict[str, Form]()
         self._equations, self._span, self._step = equations, span, step
-        for key in sorted(policy.keys() - {*equations.bounds, *map(stem, equations.bounds)}):
+        if key := min(policy.keys() - {*equations.bounds, *map(stem, equations.bounds)}, default=None):
             hint = nearest(key, equations.bounds if stem(key) != key else map(stem, equations.bounds))
             raise InputError(f"'{key}' is not one of the model's controls. {hint}", ("policy", key))
         gates = {
-            key: _gate(equations, span, step if shape.fixed is None else None, key, shape)
+            key: _active_gate(equations, span, step if shape.fixed is None else None, key, shape)
             for key, shape in policy.items()
             if shape.active
         }
@@ -269,13 +281,13 @@ class Allowed:
             shape, gate = policy.get(key := key_of(name, policy), Shape()), gates.get(key)
             with at_key("policy", key):
                 if shape.fixed is None:
-                    self._choose(name, key, shape, gate, lows, highs)
+                    self._add_chosen(name, key, shape, gate, lows, highs)
                     continue
                 with at_key("fixed"):
-                    self.inputs[name] = _fixed(equations, name, shape.fixed, gate, self._times, span[1])
+                    self.inputs[name] = _fixed_steps(equations, name, shape.fixed, gate, self._times, span[1])
                 self.fixed[name] = (float(lows.min()), float(highs.max()))
 
-    def _choose(
+    def _add_chosen(
         self, name: str, key: str, shape: Shape, gate: Steps | None, lows: np.ndarray, highs: np.ndarray
     ) -> None:
         """Record a control that is not fixed. `lows` and `highs` are its bounds over time; `gate` is 1 while active."""
@@ -283,7 +295,7 @@ class Allowed:
         (lower, upper), idle = equations.bounds[name], equations.idle(name)
         own = (float(lows.min()), float(highs.max()))
         if shape.max_change or shape.window or shape.levels:
-            edges = span if not gate else _whole_steps(gate, span, step) if step else gate.jumps.clip(*span)
+            edges = span if not gate else _active_edges(gate, span, step) if step else gate.jumps.clip(*span)
             self.forms[name] = form_of(equations, name, shape, (float(edges[0]), float(edges[-1])), own, step)
         if shape.window or idle in (shape.levels or ()):  # It rests at idle, even where that is outside its bounds.
             lower, lows = (lower, lows) if lower.names else (Number(min(own[0], idle)), lows.clip(max=idle))
@@ -299,14 +311,17 @@ class Allowed:
 
 
 def key_of(control: str, policy: Mapping[str, Shape]) -> str:
-    """A stratum's own shape takes the place of the one for all strata."""
+    """The key of `policy` that shapes a control: its own stratum's, or else the one for all strata."""
     return control if control in policy else stem(control)
 
 
-def _fixed(
+def _fixed_steps(
     equations: Equations, name: str, given: float | Steps, gate: Steps | None, times: np.ndarray, end: float
 ) -> Steps:
-    """Idle before its first step, outside `gate` and after the plan. The bounds are read at `times`."""
+    """A fixed control's steps, checked against its bounds at `times`.
+
+    It is idle before them, outside `gate` and after `end`.
+    """
     clock, idle = equations.clock, equations.idle(name)
     steps = Steps.constant(idle).then(given.on(clock)) if isinstance(given, Steps) else Steps.constant(given)
     if steps.times[min(1, len(steps.times) - 1)] >= end:
@@ -316,7 +331,8 @@ def _fixed(
     values = np.where(gate.at(times) if gate else True, steps.at(times), idle)
     lows, highs = (equations.values(bound, times) for bound in equations.bounds[name])
     slack = 1e-12 * (highs - lows)
-    for at in np.flatnonzero(((values < lows - slack) | (values > highs + slack)) & (values != idle)):
+    if len(outside := np.flatnonzero(((values < lows - slack) | (values > highs + slack)) & (values != idle))):
+        at = outside[0]
         raise InputError(
             f"{values[at]:g} is outside the bounds of {name}, which are {lows[at]:g} to {highs[at]:g} on "
             f"{clock.label(times[at])}. Change it, or widen the bounds."
@@ -327,7 +343,8 @@ def _fixed(
     return Steps.of([*times[changes], end], [*values[changes], idle])
 
 
-def _gate(equations: Equations, span: Span, step: float | None, key: str, shape: Shape) -> Steps:
+def _active_gate(equations: Equations, span: Span, step: float | None, key: str, shape: Shape) -> Steps:
+    """The input that is 1 while a shape is `active`, which must be for some of the plan."""
     clock = equations.clock
     with at_key("policy", key, "active"):
         first, last = (gate := switch(shape.active, clock)).jumps
@@ -336,23 +353,24 @@ def _gate(equations: Equations, span: Span, step: float | None, key: str, shape:
             raise InputError(f"This lies outside the plan, which runs {plan}. Its times are on the model's clock.")
         for time in gate.jumps.clip(*span):
             require_on_grid(equations.model, time - span[0], f"{time:g}")
-        if step and len(_whole_steps(gate, span, step)) < 2:
+        if step and len(_active_edges(gate, span, step)) < 2:
             steps = f"{clock.length(step)}, counted from {clock.label(span[0])}"
             raise InputError(f"No whole step of the policy ({steps}) fits in this. Widen it, or shorten the step.")
     return gate
 
 
-def _whole_steps(gate: Steps, span: Span, step: float) -> np.ndarray:
-    """The edges of the policy's steps that lie within a window."""
+def _active_edges(gate: Steps, span: Span, step: float) -> np.ndarray:
+    """The edges of the policy's steps that lie wholly where `gate` is 1."""
     edges, (first, last) = every(step, *span), gate.jumps
     return edges[(edges >= first - resolution(edges)) & (edges <= last + resolution(edges))]
 
 
 def window_warnings(description: Description, policy: Mapping[str, Shape]) -> Iterator[str]:
+    """Of an `active` period that is narrowed, because its ends fall between the policy's steps."""
     span, clock = (description.start, description.end), description.clock
     for key, shape in policy.items():
         if shape.active and shape.fixed is None and description.step:
-            edges = _whole_steps(gate := switch(shape.active, clock), span, description.step)[[0, -1]]
+            edges = _active_edges(gate := switch(shape.active, clock), span, description.step)[[0, -1]]
             if np.abs(edges - gate.jumps.clip(*span)).max() > resolution(np.array(span)):
                 yield (
                     f"{key} is active only {clock.spell(*edges)}, since the policy changes only between whole steps. "

@@ -1,4 +1,4 @@
-"""What every problem shares: a model, and the form of a study file."""
+"""What every problem shares: a model, the form of a study file, limits on its size, and a check for unread names."""
 
 import re
 import unicodedata
@@ -65,6 +65,7 @@ class Problem(Declaration):
 
 
 def structure_of(equations: Equations) -> Structure:
+    """The structure, with any error placed under `[model]`."""
     with at_key("model"):
         return Structure(equations)
 
@@ -101,25 +102,27 @@ def require_read(model: Model, asked: Any, overrides: Mapping[str, str], complet
     read = _names_read(model, asked) if overrides else set()
     faults = []
     for name, table in overrides.items():
-        if name not in read and (_mistaken(model, name, read) or (complete and table != "definitions")):
+        if name not in read and (_looks_mistaken(model, name, read) or (complete and table != "definitions")):
             fault = f"Nothing reads the {KINDS.get(table, 'parameter')} {name}, so it would have no effect."
-            faults.append((f"{fault} {_cure(model, name, read)}", ("model", table, name)))
+            faults.append((f"{fault} {_unread_cure(model, name, read)}", ("model", table, name)))
     if faults:
         raise InputError(" ".join(text for text, _ in faults[:3]), faults[0][1])
 
 
 def unread_warnings(model: Model, asked: Any, written: Collection[str] = ()) -> Iterator[str]:
-    """Names those `written` in a whole study's own text, and any other that looks mistaken.
+    """Warnings of parameters and controls that nothing reads. `asked` holds the text of the problems and their methods.
 
-    The others may be read by another problem, or be a catalogue model's, which the user cannot remove.
+    A parameter draws one if it looks mistaken, or is among those `written` in a whole study's own text. Any other may
+    be read by another problem, or be a catalogue model's, which the user cannot remove.
     """
     read, in_model = _names_read(model, asked), _names_read(model, [])
-    for name in (name for name in {**model.parameters, **model.uncertain} if name not in read):
+    for name in {**model.parameters, **model.uncertain}:
         matrix = any(map(is_list, one_or_more(model.parameters.get(name))))  # No catalogue model brings one.
-        if _mistaken(model, name, read) or matrix or name in (*written, *model.uncertain):
-            yield f"Nothing reads the parameter {name}, so it has no effect. {_cure(model, name, read)}"
-    for name in (name for name in model.controls if name not in in_model):
-        yield f"No flow reads the control {name}, so it cannot change the epidemic. Put it in a flow."
+        if name not in read and (_looks_mistaken(model, name, read) or matrix or name in (*written, *model.uncertain)):
+            yield f"Nothing reads the parameter {name}, so it has no effect. {_unread_cure(model, name, read)}"
+    for name in model.controls:
+        if name not in in_model:
+            yield f"No flow reads the control {name}, so it cannot change the epidemic. Put it in a flow."
 
 
 def _names_read(model: Model, asked: Any) -> set[str]:
@@ -128,7 +131,8 @@ def _names_read(model: Model, asked: Any) -> set[str]:
     return words_in(texts, {**model.parameters, **model.definitions})
 
 
-def _alike(model: Model, name: str, read: set[str]) -> list[str]:
+def _similar_names(model: Model, name: str, read: set[str]) -> list[str]:
+    """The declared names that are `read`, and of which `name` may be a misspelling."""
     declared = [*model.parameters, *model.uncertain, *model.definitions, *model.controls, *model.compartments]
     known = [other for other in declared if other in read]
     close = get_close_matches(_spelt_out(name), [other.casefold() for other in known], cutoff=0.75)
@@ -144,14 +148,14 @@ def _is_r0(name: str) -> bool:
     return name.casefold().replace("_", "") == "r0"
 
 
-def _mistaken(model: Model, name: str, read: set[str]) -> bool:
-    return _is_r0(name) or bool(_alike(model, name, read))
+def _looks_mistaken(model: Model, name: str, read: set[str]) -> bool:
+    return _is_r0(name) or bool(_similar_names(model, name, read))
 
 
-def _cure(model: Model, name: str, read: set[str]) -> str:
+def _unread_cure(model: Model, name: str, read: set[str]) -> str:
     if _is_r0(name) and {"beta", "gamma"} <= read:
         return f'Make a rate follow it, as in beta = "{name} * gamma", or remove it.'
-    if alike := _alike(model, name, read):
+    if alike := _similar_names(model, name, read):
         return nearest(_spelt_out(name), alike)
     used = [other for other in model.parameters if other in read]
     return "Use it in a flow, or remove it." + (f" The parameters that are read are {few(used, 12)}." if used else "")

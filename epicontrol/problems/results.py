@@ -77,7 +77,14 @@ class Result:
         lines = [f"{type(self).__name__} ({self.status}): {self.message}", *(f"Warning: {w}" for w in self.warnings)]
         return "\n".join(lines)
 
+    def _table(self, stem: str, why_absent: str = "") -> pd.DataFrame:
+        """One of `tables`. If an answer may lack it, `why_absent` is the message for that."""
+        if self.ok and why_absent and stem not in self.tables:
+            raise InputError(why_absent)
+        return self._solved(self.tables.get(stem))
+
     def _solved(self, value: T | None) -> T:
+        """`value`; or if there is no answer, a `SolveError` that says why."""
         if not self.ok or value is None:
             raise SolveError(f"The status is '{self.status}'. {self.message}")
         return value
@@ -105,9 +112,7 @@ class Ran(Result):
         return self._spread("deviations")
 
     def _spread(self, name: str) -> pd.DataFrame:
-        if self.ok and name not in self.tables:
-            raise InputError(f"Nothing in this model is uncertain, so it has no {name}. Give it `uncertain`.")
-        return self._solved(self.tables.get(name))
+        return self._table(name, f"Nothing in this model is uncertain, so it has no {name}. Give it `uncertain`.")
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -121,14 +126,12 @@ class Simulation(Ran):
     @property
     def controls(self) -> pd.DataFrame:
         """The values that feedback laws gave their controls."""
-        if self.ok and "controls" not in self.tables:
-            raise InputError("No control follows a feedback law here. Each has its history, or is idle.")
-        return self._solved(self.tables.get("controls"))
+        return self._table("controls", "No control follows a feedback law here. Each has its history, or is idle.")
 
     @property
     def trajectory(self) -> pd.DataFrame:
         """Each compartment over time; under uncertainty, its mean."""
-        return self._solved(self.tables.get("simulation"))
+        return self._table("simulation")
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -235,19 +238,19 @@ class FitResult(Optimised):
     @property
     def observed(self) -> pd.DataFrame:
         """Each observed column, as it was read."""
-        return self._solved(self.tables.get("observed"))
+        return self._table("observed")
 
     @property
     def fitted(self) -> pd.DataFrame:
         """Each observed column, as the model gives it. Rows after `end` are forecasts."""
-        return self._solved(self.tables.get("fitted"))
+        return self._table("fitted")
 
     @property
     def rates(self) -> pd.DataFrame:
         """The varying rates, the parameters tied to them, and Rt."""
         if self.ok and not self.varying:
             raise InputError("This fit has constants only; they are in .parameters. Name rates in varying.")
-        return self._solved(self.tables.get("rates"))
+        return self._table("rates")
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -301,14 +304,13 @@ class ForecastResult(Result):
     @property
     def forecast(self) -> pd.DataFrame:
         """A row for each origin, target, horizon and quantile, in the hubverse's columns."""
-        return self._solved(self.tables.get("forecast"))
+        return self._table("forecast")
 
     @property
     def scores(self) -> pd.DataFrame:
         """A row for each origin, target, horizon and model that has an observation to be scored against."""
-        if self.ok and "scores" not in self.tables:
-            raise InputError("No rows follow the forecast's origin, so nothing is scored. Give origins, or until.")
-        return self._solved(self.tables.get("scores"))
+        why_absent = "No rows follow the forecast's origin, so nothing is scored. Give origins, or until."
+        return self._table("scores", why_absent)
 
 
 def table(clock: Clock, times: np.ndarray, columns: Mapping[str, Any]) -> pd.DataFrame:
@@ -382,16 +384,14 @@ class Plan(Optimised, Ran):
     @property
     def costates(self) -> pd.DataFrame:
         """By the sweep, what one more person in each compartment, at each time, would add to the objective."""
-        if self.ok and "costates" not in self.tables:
-            raise InputError('Only the sweep finds costates. Solve with method = "sweep".')
-        return self._solved(self.tables.get("costates"))
+        return self._table("costates", 'Only the sweep finds costates. Solve with method = "sweep".')
 
     @property
     def policy(self) -> pd.DataFrame:
         """Each control. A row holds from its time until the next row's, and the last until the horizon."""
-        return self._solved(self.tables.get("policy"))
+        return self._table("policy")
 
     @property
     def trajectory(self) -> pd.DataFrame:
         """Each compartment under the plan; under uncertainty, its mean."""
-        return self._solved(self.tables.get("trajectory"))
+        return self._table("trajectory")

@@ -25,7 +25,7 @@ from epicontrol.language.steps import Steps
 MOST_LEVELS = 20
 
 
-def _given(value: Any) -> float | Steps | None:
+def _fixed_values(value: Any) -> float | Steps | None:
     if is_list(value):
         raise InputError('Write a number, or { steps = [[time, value], ...] }. One stratum has its own key: "u[65+]".')
     if not isinstance(value, Mapping | Steps):
@@ -64,7 +64,7 @@ class Shape(Declaration):
 
     model_config = AT_IMPORT
     active: Period | None = None
-    fixed: Annotated[float | Steps | None, PlainValidator(_given), Written(float, Steps)] = None
+    fixed: Annotated[float | Steps | None, PlainValidator(_fixed_values), Written(float, Steps)] = None
     max_change: Positive | None = None
     window: Positive | None = None
     levels: Annotated[tuple[Finite, ...], BeforeValidator(_levels)] | None = None
@@ -75,10 +75,10 @@ class Shape(Declaration):
     def _coherent(self) -> Self:
         if self.fixed is not None:
             return self
-        for key in (key for key in ("max_change", "min_duration", "min_gap") if getattr(self, key)):
-            if self.window:
+        for key in ("max_change", "min_duration", "min_gap"):
+            if getattr(self, key) and self.window:
                 raise InputError("A window is one block at one level, so this cannot apply. Remove either.", (key,))
-            if not self.levels and key != "max_change":
+            if getattr(self, key) and not self.levels and key != "max_change":
                 raise InputError("This is about the spells at each level. Add levels, as in levels = [0, 1].", (key,))
         if self.levels and not self.window and len(set(self.levels)) < 2:
             raise InputError(f"List two different levels or more, or write fixed = {self.levels[0]:g}.", ("levels",))
@@ -87,10 +87,11 @@ class Shape(Declaration):
 
 @dataclass(frozen=True)
 class Form:
-    """A chosen control's shape. It acts only within `span`, where it has `bounds`, and is otherwise `idle`.
+    """A chosen control's `Shape` on the model's clock. It acts only within `span`, where it has `bounds`, and is
+    otherwise `idle`.
 
-    `before` is its value as the plan starts. `duration` and `gap` count the policy's steps. A window whose start
-    is settled is `held` at one level throughout `span`.
+    `before` is its value as the plan starts. `duration` and `gap` count the policy's steps. A window whose start is
+    settled is `held` at one level throughout `span`.
     """
 
     span: tuple[float, float]
@@ -108,7 +109,7 @@ class Form:
 
     @property
     def searched(self) -> bool:
-        """Whether it leaves a choice that no one smooth program can make."""
+        """Whether it needs a discrete search, over levels or a window's start, and not just one smooth program."""
         return bool(self.window or self.levels)
 
     def acts(self, edges: np.ndarray) -> np.ndarray:
@@ -127,6 +128,6 @@ class Form:
         return min(self.levels, key=lambda own: abs(own - level), default=float(np.clip(level, *self.bounds)))
 
     def block(self, start: float, level: float) -> Steps:
-        """The window from this start."""
+        """The policy of a window that begins at `start`, at this `level`."""
         assert self.window
         return Steps.constant(self.idle).then(Steps.of([start, start + self.window], [level, self.idle]))

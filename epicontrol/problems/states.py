@@ -40,7 +40,10 @@ RESTARTS = Written(Literal["last", "halving"], LastRows)
 
 
 def entry(value: Any) -> float | str:
-    """Text is parsed once the table's names, which may hold spaces, are known."""
+    """Validates an entry of `states`.
+
+    Text is parsed later, once the table's names, which may hold spaces, are known.
+    """
     return value if isinstance(value, str) else formula(value)
 
 
@@ -60,8 +63,12 @@ def restart_weights(rule: str | LastRows, rows: int) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Readings:
-    """Each compartment as an expression of `known` values and estimated constants, at the `times` of complete rows."""
+class TableStates:
+    """The compartments as the table gives them, at the `times` of its complete rows.
+
+    `exprs` are each one's expression of the estimated constants and of `known`, which holds columns and inputs at those
+    times. `weights` are the `restart_weights`.
+    """
 
     exprs: Mapping[str, Expr]
     times: np.ndarray
@@ -69,7 +76,7 @@ class Readings:
     weights: np.ndarray
 
     def at(self, constants: Mapping[str, float]) -> np.ndarray:
-        """A row for each compartment."""
+        """The states (compartments × times), given the estimated `constants`."""
         values, found = {**self.known, **constants}, np.empty((len(self.exprs), len(self.times)))
         for row, expr in zip(found, self.exprs.values(), strict=True):
             row[:] = numeric(expr, values)
@@ -82,13 +89,13 @@ class Readings:
 
 
 def declared_names(model: Model | Flat) -> set[str]:
-    """Those that an entry does not take for columns."""
+    """The names that an entry does not take for columns."""
     return {"t", "pi", *model.compartments, *model.parameters, *model.definitions, *model.controls}
 
 
-def parsed(states: Formulas, model: Flat, data: Data) -> dict[str, Expr]:
-    """With each column marked. A name is a column if the model does not declare it, or it is the entry's own."""
-    for name in sorted(states.keys() - model.compartments.keys()):
+def _parsed(states: Formulas, model: Flat, data: Data) -> dict[str, Expr]:
+    """Each entry as an expression, with `COLUMN` before its columns: the undeclared names, and the entry's own."""
+    if name := min(states.keys() - model.compartments.keys(), default=None):
         raise InputError(f"'{name}' is not a compartment. {nearest(name, model.compartments)}", ("states", name))
     if hidden := [name for name in model.compartments if name not in states]:
         raise InputError(
@@ -102,34 +109,35 @@ def parsed(states: Formulas, model: Flat, data: Data) -> dict[str, Expr]:
             expr = with_columns(states[name], [n for n in (*data.values, *data.aliases) if n not in declared])
             own = [n for n in expr.names if n == name or not (n in declared or n.startswith(COLUMN))]
             found[name] = substitute(expr, {column: Name(COLUMN + column) for column in own})
-            for column in _columns(found[name]):
+            for column in _column_names(found[name]):
                 data.numbers(column.removeprefix(COLUMN))
     return found
 
 
 def with_sums(states: Formulas, model: Flat, data: Data) -> Data:
     """`data` with a column for each entry whose own columns cannot be worked back, such as "recovered + dead"."""
-    exprs = parsed(states, model, data)
-    solved, sums = _worked_back(exprs), {}
+    exprs = _parsed(states, model, data)
+    solved, sums = _solved_for_columns(exprs), {}
     for name, expr in exprs.items():
-        only_columns = set(_columns(expr)) == expr.names
+        only_columns = set(_column_names(expr)) == expr.names
         if only_columns and expr.names - solved.keys():
             sums[str(states[name]).strip()] = derive(states[name], [*data.values, *data.aliases], data.unsmoothed)
     return replace(data, values={**data.values, **sums}) if sums else data
 
 
 def observations(states: Formulas, model: Flat, data: Data) -> dict[str, Observation]:
-    exprs = parsed(states, model, data)
-    if not (solved := _worked_back(exprs)):
+    """What each column measures, found by solving the entries for their columns."""
+    exprs = _parsed(states, model, data)
+    if not (solved := _solved_for_columns(exprs)):
         raise InputError('No entry is a column, or a sum of them. Write one as I = "positives".', ("states",))
-    order = dict.fromkeys(column for expr in exprs.values() for column in _columns(expr) if column in solved)
+    order = dict.fromkeys(column for expr in exprs.values() for column in _column_names(expr) if column in solved)
     return {column.removeprefix(COLUMN): Observation(value=as_text(solved[column])) for column in order}
 
 
 def first_values(states: Formulas, model: Flat, data: Data) -> dict[str, str]:
     """The initial values that the first row gives; none if it has a blank."""
-    exprs = parsed(states, model, data)
-    first = {name: Number(float(values[0])) for name, values in _read(exprs, data).items()}
+    exprs = _parsed(states, model, data)
+    first = {name: Number(float(values[0])) for name, values in _column_numbers(exprs, data).items()}
     if not np.isfinite([number.value for number in first.values()]).all():
         return {}
     return {name: as_text(substitute(expr, first)) for name, expr in exprs.items()}
@@ -137,8 +145,8 @@ def first_values(states: Formulas, model: Flat, data: Data) -> dict[str, str]:
 
 def bind_states(
     states: Formulas, rule: str | LastRows, data: Data, times: np.ndarray, equations: Equations
-) -> Readings:
-    written, exprs = parsed(states, equations.model, data), dict[str, Expr]()
+) -> TableStates:
+    written, exprs = _parsed(states, equations.model, data), dict[str, Expr]()
     inputs = {name: steps for name, steps in equations.known_inputs().items() if name not in equations.varying}
 
     def state(name: str, chain: tuple[str, ...] = ()) -> Expr:
@@ -155,9 +163,9 @@ def bind_states(
             exprs[name] = rewrite(written[name], meaning)
         return exprs[name]
 
-    columns = _read(written, data)
+    columns = _column_numbers(written, data)
     for name in written:
-        for other in sorted(state(name).names - {*columns, *inputs, *equations.free, TIME}):
+        if other := min(state(name).names - {*columns, *inputs, *equations.free, TIME}, default=None):
             cure = "An entry may read columns, other entries, and parameters that are not in varying."
             raise InputError(f"This reads {other}, which the table does not give. {cure}", ("states", name))
     complete = ~np.isnan(list(columns.values())).any(axis=0)
@@ -165,24 +173,29 @@ def bind_states(
         raise InputError("No row has all of these columns filled. Fill some in, or use observe.", ("states",))
     known = {**columns, **{name: steps.at(times) for name, steps in inputs.items()}, TIME: times}
     known = {name: values[complete] for name, values in known.items()}
-    return Readings({n: exprs[n] for n in written}, times[complete], known, restart_weights(rule, int(complete.sum())))
+    return TableStates(
+        {n: exprs[n] for n in written}, times[complete], known, restart_weights(rule, int(complete.sum()))
+    )
 
 
-def _columns(expr: Expr) -> list[str]:
+def _column_names(expr: Expr) -> list[str]:
     names = (node.name for node in expr.walk() if isinstance(node, Name))
     return list(dict.fromkeys(name for name in names if name.startswith(COLUMN)))
 
 
-def _read(exprs: Mapping[str, Expr], data: Data) -> dict[str, np.ndarray]:
-    return {name: data.numbers(name.removeprefix(COLUMN)) for expr in exprs.values() for name in _columns(expr)}
+def _column_numbers(exprs: Mapping[str, Expr], data: Data) -> dict[str, np.ndarray]:
+    return {name: data.numbers(name.removeprefix(COLUMN)) for expr in exprs.values() for name in _column_names(expr)}
 
 
-def _worked_back(exprs: Mapping[str, Expr]) -> dict[str, Expr]:
-    """Each column that can be solved for, one at a time, from an entry that is linear in it. The simplest go first."""
+def _solved_for_columns(exprs: Mapping[str, Expr]) -> dict[str, Expr]:
+    """Each column that can be written as an expression of the compartments, by substitution.
+
+    At each step the simplest entry that is linear in its one unsolved column is solved for it.
+    """
     solved: dict[str, Expr] = {}
     for _ in exprs:
         for name, expr in sorted(exprs.items(), key=lambda entry: entry[1].size):
-            left = [column for column in _columns(expr) if column not in solved]
+            left = [column for column in _column_names(expr) if column not in solved]
             if len(left) == 1 and (factor := slope(expr := substitute(expr, solved), left[0])) not in (None, ZERO):
                 assert factor
                 solved[left[0]] = (Name(name) + negated(substitute(expr, {left[0]: ZERO}))) / factor

@@ -30,15 +30,18 @@ def with_own_values(model: Model, section: str, unknowns: Mapping[str, Any]) -> 
     for name, own in unknowns.items():
         if own.per and not model.strata:
             raise InputError(f"This asks for an estimate in each stratum. {NEEDS_STRATA}", (section, name, "per"))
-        whole = stem(name)
-        if model.strata and (own.per or whole != name) and whole in model.parameters.keys() & flat(model).parameters:
-            lists[whole] = [model.parameters[whole]] * len(model.strata)
+        family = stem(name)
+        if model.strata and (own.per or family != name) and family in model.parameters.keys() & flat(model).parameters:
+            lists[family] = [model.parameters[family]] * len(model.strata)
     with at_key("model"):
         return model.with_values(**lists) if lists else model
 
 
 def unknowns(model: Model, section: str, declared: Mapping[str, Any], others: Collection[str]) -> dict[str, Any]:
-    """A vector's name stands for each of its values, but for those with an entry of their own, here or in `others`."""
+    """The `declared` entries of the `section` "estimate" or "varying", by their plain names.
+
+    A vector's name stands for each of its values, but for those with an entry of their own, here or in `others`.
+    """
     strata, found, known = flat(model).strata, dict[str, Any](), [*model.parameters, *model.compartments]
     for name, own in declared.items():
         with at_key(section, name):
@@ -76,7 +79,10 @@ def with_totals(model: Model, data: Data, observe: Iterable[str]) -> Data:
 
 
 def observations(model: Model, data: Data, observe: Mapping[str, Observation]) -> dict[str, Observation]:
-    """A column's name stands for it in each stratum. An entry for one stratum overrides it there."""
+    """`observe` by the table's own columns.
+
+    A name stands for its column in each stratum, unless one has its own entry.
+    """
     strata, found = flat(model).strata, dict[str, Observation]()
     for name, own in observe.items():
         with at_key("observe", name):
@@ -102,6 +108,7 @@ def observations(model: Model, data: Data, observe: Mapping[str, Observation]) -
 
 
 def states(model: Model, data: Data, entries: Mapping[str, float | str]) -> dict[str, float | str]:
+    """The `entries` of `states`, with one for each stratum's compartment."""
     strata, found = flat(model).strata, dict[str, float | str]()
     declared = {*declared_names(model), *model.uncertain}
     for name, entry in entries.items():
@@ -109,9 +116,9 @@ def states(model: Model, data: Data, entries: Mapping[str, float | str]) -> dict
             found[name] = entry
             continue
         with at_key("states", name):
-            expr = _read(entry, strata, data, declared)
+            expr = _parse_with_columns(entry, strata, data, declared)
             columns = [n for n in expr.names if n == stem(name) or stem(n) not in declared]
-            values = strata.expand(expr, dict(_columns(columns, strata, data, declared)))
+            values = strata.expand(expr, dict(_column_values(columns, strata, data, declared)))
             if (rank := strata.rank(name)) and columns and not values.ndim and len(model.strata) > 1:
                 cure = 'Read a long table with stratum = "age", or multiply by a vector of shares.'
                 raise InputError(f"{name} has {RANKS[rank]}, but this reads one column for them all. {cure}")
@@ -126,6 +133,7 @@ def states(model: Model, data: Data, entries: Mapping[str, float | str]) -> dict
 
 
 def _observed_in(own: Observation, values: Values, position: int, strata: Strata, data: Data) -> Observation:
+    """An observation whose expression has these `values`, for the stratum at `position`."""
     with at_key("scale"):
         scale = own.scale and _in_stratum(own.scale, position, strata, data)
     return own.replace(value=as_text(strata.fitted(values, 1)[position]) if values.ndim else own.value, scale=scale)
@@ -133,18 +141,20 @@ def _observed_in(own: Observation, values: Values, position: int, strata: Strata
 
 def _in_stratum(formula: str, position: int, strata: Strata, data: Data) -> str:
     """An expression of the columns, with those of one stratum."""
-    expr = _read(formula, strata, data)
-    return as_text(strata.fitted(strata.expand(expr, dict(_columns(expr.names, strata, data))), 1)[position])
+    expr = _parse_with_columns(formula, strata, data)
+    return as_text(strata.fitted(strata.expand(expr, dict(_column_values(expr.names, strata, data))), 1)[position])
 
 
-def _read(formula: float | str, strata: Strata, data: Data, declared: Collection[str] = ()) -> Expr:
+def _parse_with_columns(formula: float | str, strata: Strata, data: Data, declared: Collection[str] = ()) -> Expr:
     names = [*data.values, *data.aliases, *by_stratum(data.values, strata.labels)]
     return with_columns(formula, [name for name in names if stem(name) not in declared], also=ACROSS_STRATA)
 
 
-def _columns(
+def _column_values(
     names: Iterable[str], strata: Strata, data: Data, declared: Collection[str] = ()
 ) -> Iterator[tuple[str, Values]]:
+    """Each of the columns `names` with its `Values`: a vector, if the table has it for each stratum."""
+
     def written(column: str) -> Name:
         """Backticks keep a column apart from what the model calls by the same name."""
         return Name(f"{COLUMN}{column}{COLUMN}" if stem(column) in declared else column)

@@ -1,4 +1,4 @@
-"""Rates that a fit lets change with time: where they may bend, and how they go on after the data end."""
+"""`[fit.varying]`: rates that change with time. Their knots, any basis of terms, and how they go on after the data."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -57,9 +57,10 @@ TERMS = Written(_TERM, [_TERM])
 
 @dataclass(frozen=True)
 class Basis:
-    """Unless `signed`, no coefficient is negative. `inputs` are the steps in time that the terms read.
+    """The functions of time whose weighted sum is a varying rate: `exprs`, with their `names` as text.
 
-    Each of `limits` is a weight for each coefficient, and the most that their weighted sum may be.
+    `inputs` are the steps in time that they read. Unless `signed`, no coefficient is negative. Each of `limits` is a
+    linear constraint (a, b) on the coefficients c, that a · c <= b.
     """
 
     names: tuple[str, ...]
@@ -69,7 +70,7 @@ class Basis:
     limits: tuple[tuple[np.ndarray, float], ...] = ()
 
     def at(self, times: np.ndarray, used: Any = slice(None)) -> np.ndarray:
-        """A column for each term, or for those that are `used`."""
+        """The design matrix (times × terms), of all terms or of those that are `used`."""
         values = {TIME: times, **{name: steps.at(times) for name, steps in self.inputs.items()}}
         positions = np.arange(len(self.exprs))[used]
         found = np.empty((len(positions), len(times)))
@@ -80,7 +81,7 @@ class Basis:
 
 
 def basis_entries(value: Any) -> tuple[Any, ...]:
-    """A list of expressions and tables, frozen as written, once it is known that each can be read."""
+    """Validates `basis`: a list of expressions and tables, which is frozen as it is written."""
     if not isinstance(value, tuple | None) and not one_or_more(value):  # `replace` passes the default, an empty tuple.
         raise InputError('Give at least one term, as in ["1", "exp(-t / 10)"].')
     frozen = _frozen(one_or_more(value))
@@ -94,19 +95,22 @@ def basis_entries(value: Any) -> tuple[Any, ...]:
 
 
 def bind_basis(written: tuple[Any, ...], signed: bool, equations: Equations, unknowns: list[str]) -> Basis:
+    """The `written` entries as terms on the model's clock. None may read one of the fit's `unknowns`."""
     terms: dict[str, Expr] = {}
     for position, entry in enumerate(written):
         with at_key(position):
             for template, values in _templates(entry, equations.clock):
                 meanings = tuple(
-                    (name, _meaning(name, equations, unknowns)) for name in sorted(parse(template).names - set(values))
+                    (name, _term_name(name, equations, unknowns))
+                    for name in sorted(parse(template).names - set(values))
                 )
-                terms |= _expanded(template, tuple((name, tuple(own)) for name, own in values.items()), meanings)
+                terms |= _expanded_terms(template, tuple((name, tuple(own)) for name, own in values.items()), meanings)
     read = {name for expr in terms.values() for name in expr.names} - {TIME}
     return Basis(tuple(terms), tuple(terms.values()), {n: equations.known_inputs()[n] for n in read}, signed)
 
 
-def _meaning(name: str, equations: Equations, unknowns: list[str]) -> Expr:
+def _term_name(name: str, equations: Equations, unknowns: list[str]) -> Expr:
+    """What a name in a term resolves to. It may depend only on time and fixed parameters."""
     if name in equations.model.parameters or name in equations.model.definitions:
         equations = Equations(equations.model, unknowns)  # So that an unknown is not taken for its first guess.
     meaning = equations.resolve(Name(name))
@@ -118,10 +122,13 @@ def _meaning(name: str, equations: Equations, unknowns: list[str]) -> Expr:
 
 
 @lru_cache(maxsize=64)
-def _expanded(
+def _expanded_terms(
     template: str | float, values: tuple[tuple[str, tuple[float, ...]], ...], meanings: tuple[tuple[str, Expr], ...]
 ) -> Mapping[str, Expr]:
-    """Each term's text, and its expression. Many regions and origins share one basis."""
+    """The terms of a `template`, by their text, for each combination of the `values` of its own names.
+
+    `meanings` resolve its other names. It is cached, since many regions and origins share one basis.
+    """
     for node in parse(template).walk():
         if isinstance(node, Call) and node.op not in OPERATORS | NUMPY:
             raise InputError(f"A term may read t and fixed parameters, but not {node.op}(...). Remove it.")
@@ -147,17 +154,17 @@ def _templates(entry: Any, clock: Clock | None) -> Iterator[tuple[str | float, d
         elif family == "exponential":
             yield "exp(-t / tau)", {"tau": _values(entry[family], clock)}
         elif family == "logistic":
-            values = _named(require_table(entry[family]), ["at", "width"], clock)
+            values = _named_values(require_table(entry[family]), ["at", "width"], clock)
             yield from ((template, values) for template in LOGISTIC)
         else:
             names = parse(formula(entry[family])).names
     if family == "each":
         own = {identifier(key): value for key, value in entry.items() if key != family}
         require_known(own, sorted(names))
-        yield entry[family], _named(own, list(own), clock)
+        yield entry[family], _named_values(own, list(own), clock)
 
 
-def _named(table: Mapping[str, Any], keys: list[str], clock: Clock | None) -> dict[str, list[float]]:
+def _named_values(table: Mapping[str, Any], keys: list[str], clock: Clock | None) -> dict[str, list[float]]:
     require_known(table, keys)
     found = {}
     for key in keys:
@@ -196,8 +203,8 @@ def _frozen(value: Any) -> Any:
 FUTURES = ("damped", "hold", "mean", "trend")
 MAX_KNOTS = 20_000
 HALVINGS = 8
-BENT, MOST_PIECES = 2e-3, 16
-"""Knots of a basis are cut, up to that many times, until no term is further than this from a line between them."""
+MOST_CURVATURE_ERROR, MOST_PIECES = 2e-3, 16
+"""An interval is cut, into at most so many pieces, until no term is further than this share from its chord."""
 
 Future = Annotated[str, choice(*FUTURES, "basis")]
 
@@ -243,7 +250,9 @@ class Varying(Declaration):
 
 
 def knots(equations: Equations, rows: np.ndarray, spacing: float, step: float | None) -> np.ndarray:
-    """From the model's start to the last row: every `step`, or else at each row and as often across any gap."""
+    """A rate's knots, from the model's start to the last row: every `step`, or else at each row and as often across a
+    gap.
+    """
     start, end, model = equations.start, rows[-1], equations.model
     require_size((end - start) / (step or spacing), MAX_KNOTS, "knots", "Lengthen the step.")
     if step:
@@ -256,17 +265,19 @@ def knots(equations: Equations, rows: np.ndarray, spacing: float, step: float | 
     return times
 
 
-def finer(knots: np.ndarray, basis: Basis, euler: float | None) -> np.ndarray:
-    """`knots`, close enough to follow the terms."""
+def refined_knots(knots: np.ndarray, basis: Basis, euler: float | None) -> np.ndarray:
+    """`knots`, subdivided until straight lines between them follow the terms of `basis`; or at each `euler` step."""
     if euler:
         return subdivide(knots, np.round(np.diff(knots) / euler))
     values, middles = basis.at(knots), basis.at((knots[1:] + knots[:-1]) / 2)
     with np.errstate(all="ignore"):
         bent = np.nan_to_num(np.abs(middles - (values[1:] + values[:-1]) / 2) / np.abs(values).max(axis=0)).max(axis=1)
-    return subdivide(knots, np.ceil(np.sqrt(bent.clip(max=1) / BENT)).clip(1, MOST_PIECES))
+    return subdivide(knots, np.ceil(np.sqrt(bent.clip(max=1) / MOST_CURVATURE_ERROR)).clip(1, MOST_PIECES))
 
 
-def followed(rate: Steps, basis: Basis, coefficients: np.ndarray, bounds: tuple[float, float], year: float) -> Steps:
+def extrapolated_by_basis(
+    rate: Steps, basis: Basis, coefficients: np.ndarray, bounds: tuple[float, float], year: float
+) -> Steps:
     """A fitted rate that goes on as its sum of terms, within `bounds`, for a year or as long again; then it holds."""
     times = rate.times
     step = float(np.median(np.diff(times)))
@@ -284,7 +295,9 @@ def recent(clock: Clock, spacing: float) -> float:
 
 
 def continued(rate: Steps, future: str, bounds: tuple[float, float], window: float) -> Steps:
-    """A fitted rate with its future, within `bounds`. Its mean and its slope are those of the last `window`."""
+    """A fitted `rate` extrapolated by the rule `future`, within `bounds`, from its mean and slope over the last
+    `window`.
+    """
     end, last, (lower, upper) = rate.times[-1], rate.values[-1], bounds
     back = np.linspace(-window, 0, 57)
     values = rate.at(end + back)

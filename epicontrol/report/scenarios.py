@@ -52,11 +52,12 @@ def measure_labels(summaries: Sequence[Summary], section: str = "") -> dict[str,
 
     Where scenarios label one key differently, only what they share is kept: "Objective", or a forecast's target.
     """
-    found: dict[str, str] = {}
-    for key, own in (pair for each in summaries for pair in each.measures.items() if pair[0].startswith(section)):
-        shared = f"{own.outlook.target} at the end" if own.outlook else own.label.partition(":")[0]
-        found[key] = own.label if found.get(key, own.label) == own.label else shared
-    return found
+    labels: dict[str, str] = {}
+    for summary in summaries:
+        for key, own in summary.measures.items():
+            shared = f"{own.outlook.target} at the end" if own.outlook else own.label.partition(":")[0]
+            labels[key] = own.label if labels.get(key, own.label) == own.label else shared
+    return {key: label for key, label in labels.items() if key.startswith(section)}
 
 
 def keys_by_label(summaries: Sequence[Summary], section: str = "") -> dict[str, list[str]]:
@@ -86,9 +87,9 @@ def _differing_sections(summaries: Sequence[Summary]) -> list[str]:
 
 def range_sentence(summaries: Sequence[Summary]) -> str:
     """A sentence on the range of the first measure that differs among the summaries; blank if none does."""
-    for key, label in (
-        pair for name in _differing_sections(summaries)[:1] for pair in measure_labels(summaries, name).items()
-    ):
+    if not (sections := _differing_sections(summaries)):
+        return ""
+    for key, label in measure_labels(summaries, sections[0]).items():
         ranked = sorted((own.measures[key].value, n) for n, own in enumerate(summaries) if key in own.measures)
         if label != "Objective" and ranked[0][0] < ranked[-1][0]:
             ends = [summaries[number] for _, number in (ranked[0], ranked[-1])]

@@ -191,7 +191,9 @@ def _outcomes(result: Plan | Simulation) -> Iterator[tuple[tuple[str, ...], str,
     if isinstance(result, Plan):
         yield from ((("infections", own), f"Infections{structure.among(own)}", True) for own in structure.populations)
     harms, others = dict[str, tuple[str, ...]](), dict[str, tuple[str, ...]]()
-    for limit in (limit for limit in single_limits(result) if not (limit.during and limit.bound.names)):
+    for limit in single_limits(result):
+        if limit.during and limit.bound.names:  # Against a bound that moves, no one value can be compared.
+            continue
         harm = limit.during and limit.relation == "<=" and not limit.value.names & structure.equations.bounds.keys()
         (harms if harm else others)[extreme_label(limit)] = "limits", limit.text, "value"
     spared = structure.reach([flow.source for flow in structure.infections], avoiding=structure.infections)
@@ -237,10 +239,8 @@ def _curves(result: Result) -> Iterator[tuple[str, Curve]]:
         units = column_units(result.problem)
         for name, (times, values) in result.curves.items():
             rows = result.observed[result.observed["time"] <= times[-1]]
-            yield (
-                f"Fitted: {name}",
-                Curve(time(times), values, units[name], (time(rows["time"]), rows[name].to_numpy())),
-            )
+            data = time(rows["time"]), rows[name].to_numpy()
+            yield f"Fitted: {name}", Curve(time(times), values, units[name], data)
     if isinstance(result, Plan | Simulation) and (run := result.run):
         at = np.unique(
             np.append(np.linspace(0, len(run.times) - 1, CURVE_POINTS).astype(int), np.flatnonzero(run.side))
@@ -249,11 +249,10 @@ def _curves(result: Result) -> Iterator[tuple[str, Curve]]:
             yield title, Curve(time(run.times[at]), run.of(value)[at], unit)
     if isinstance(result, Plan) and result.description and result.ok:
         edges = np.repeat(time(np.append(result.policy["time"], result.description.end)), 2)[1:-1]
-        for name in (name for name, control in result.problem.model.controls.items() if not control.per):
-            yield (
-                f"Policy: {name}",
-                Curve(edges, np.repeat(result.policy[name].to_numpy(), 2), units_of(result).of(name)),
-            )
+        for name, control in result.problem.model.controls.items():
+            if not control.per:
+                values = np.repeat(result.policy[name].to_numpy(), 2)
+                yield f"Policy: {name}", Curve(edges, values, units_of(result).of(name))
 
 
 def _plotted_values(result: Plan | Simulation) -> dict[str, tuple[Expr, str]]:
@@ -261,8 +260,9 @@ def _plotted_values(result: Plan | Simulation) -> dict[str, tuple[Expr, str]]:
     structure, kind = structure_of(result), "Simulated: " if isinstance(result, Simulation) else ""
     units, limits = units_of(result), [limit for limit in single_limits(result) if limit.during]
     drawn = {limit.subject: (limit.value, units.of_limit(limit)) for limit in limits}
-    for each in (each for each in structure.populations.values() if all(each.infected != own.value for own in limits)):
-        drawn[f"{kind or 'Infected: '}{each.infected_names}"] = each.infected, units.people
+    for each in structure.populations.values():
+        if all(each.infected != limit.value for limit in limits):
+            drawn[f"{kind or 'Infected: '}{each.infected_names}"] = each.infected, units.people
     return drawn or {kind + name: (structure.total(name), units.people) for name in structure.groups}
 
 

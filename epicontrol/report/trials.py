@@ -98,8 +98,9 @@ def _cells(trial: Trial) -> list[str]:
 def _excesses(result: Result | None) -> Iterator[float]:
     """How far each stated limit is broken, as a share of its size."""
     if isinstance(result, Plan) and result.outcomes and result.description and result.run:
-        for limit in (limit for limit in result.description.limits if limit.stated):
-            yield _excess(limit, result.outcomes["limits"][limit.text], float(limit.sizes(result.run).max()))
+        for limit in result.description.limits:
+            if limit.stated:
+                yield _excess(limit, result.outcomes["limits"][limit.text], float(limit.sizes(result.run).max()))
     if isinstance(result, FitResult) and result.solution and result.problem.subject_to:
         outcome = Checker(result.solution.bound.without_data).check(result.solution.decisions)
         yield from (reading.excess for reading in outcome.readings if reading.limit.stated)

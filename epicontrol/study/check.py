@@ -11,7 +11,7 @@ from epicontrol.model.diagnose import model_warnings, r0_warnings
 from epicontrol.model.equations import Equations
 from epicontrol.model.flat import at_means
 from epicontrol.model.reproduction import reported_r0
-from epicontrol.model.strata import wholes
+from epicontrol.model.strata import collapse_strata
 from epicontrol.model.structure import Structure
 from epicontrol.problems.control import Control
 from epicontrol.problems.fit import Fit
@@ -64,14 +64,17 @@ def _asks(problem: Asked) -> str:
     """What a problem asks, in a sentence."""
     if isinstance(problem, Fit):
         strata = problem.model.strata
-        unknowns = [*wholes(problem.estimate, strata), *(f"{name}(t)" for name in wholes(problem.varying, strata))]
-        return f"{_some(unknowns)}, from {_some(wholes(problem.observed, strata))} up to {text(problem.end)}."
+        unknowns = [
+            *collapse_strata(problem.estimate, strata),
+            *(f"{name}(t)" for name in collapse_strata(problem.varying, strata)),
+        ]
+        return f"{_some(unknowns)}, from {_some(collapse_strata(problem.observed, strata))} up to {text(problem.end)}."
     if isinstance(problem, Forecast):
         origins = counted(len(problem.origin_times()), "origin")
         return f"{problem.fit.clock.length(problem.horizon)} ahead, from {origins}."
     if isinstance(problem, Control):
         outline = problem.outline()
-        controls = _some(wholes(outline.controls, problem.model.strata) or ["Fixed controls"])
+        controls = _some(collapse_strata(outline.controls, problem.model.strata) or ["Fixed controls"])
         goal = f"minimize {problem.minimize}" if problem.minimize else f"maximize {problem.maximize}"
         limits = f", with {counted(len(problem.subject_to), 'limit')}" if problem.subject_to else ""
         return f"{controls} {outline.clock.spell(outline.start, outline.end)}, to {' '.join(goal.split())}{limits}."

@@ -60,9 +60,10 @@ def _study_lines(solved: SolvedStudy, warnings: Sequence[str]) -> Iterator[Line]
 
 def group_lines(summaries: Sequence[Summary], answer: str, warnings: Sequence[str]) -> Iterator[Line]:
     """A line for each group unless they are many, the overall `answer`, and the first warnings."""
-    for each in summaries if len(summaries) <= MOST_GROUPS else ():
-        unscored = next(iter(each.measures), "").startswith(LAST)
-        yield _line("Group", each, each.message if unscored else each.brief)
+    if len(summaries) <= MOST_GROUPS:
+        for each in summaries:
+            unscored = next(iter(each.measures), "").startswith(LAST)
+            yield _line("Group", each, each.message if unscored else each.brief)
     yield Line("Overall", answer, GOOD if all(each.ok for each in summaries) else BAD)
     yield from (Line("Warning", text, WARNING) for text in warnings[:MOST_WARNINGS])
     if more := len(warnings[MOST_WARNINGS:]):

@@ -248,13 +248,13 @@ def _estimated(study: Study) -> set[str]:
     return set(map(stem, {**study.fit.estimate, **study.fit.varying})) if study.fit else set()
 
 
-def folder_names(names: Iterable[str], kind: str = "scenario") -> Iterator[str]:
+def folder_names(names: Iterable[str], kind: str = "scenario") -> list[str]:
     """A distinct folder for each name, safe on any file system. `kind` stands in for a name with no letters."""
-    taken: set[str] = set()
-    for plain in (_folder_name(name, kind) for name in names):
-        name = next(name for name in chain([plain], (f"{plain}-{n}" for n in count(2))) if name not in taken)
-        taken.add(name)
-        yield name
+    taken: list[str] = []
+    for name in names:
+        plain = _folder_name(name, kind)
+        taken.append(next(own for own in chain([plain], (f"{plain}-{n}" for n in count(2))) if own not in taken))
+    return taken
 
 
 def _folder_name(name: str, kind: str) -> str:

@@ -95,7 +95,8 @@ class Forms:
             raise TypeError(f"The validator of {kind} may read anything. Say what, with Written(...).")
         form = stated[-1] if stated else kind
         schema = {"enum": list(form.options)} if isinstance(form, Choice) else self.of(form)
-        for limit in (limit for mark in marks for limit in getattr(mark, "metadata", [mark])):
+        limits = [limit for mark in marks for limit in getattr(mark, "metadata", [mark])]
+        for limit in limits:
             schema |= {word: getattr(limit, name) for name, word in LIMITS.items() if hasattr(limit, name)}
         for mark in marks:
             if isinstance(mark, OneOrMore):
@@ -108,7 +109,8 @@ class Forms:
 def any_of(schemas: Iterable[Schema]) -> Schema:
     """A schema that accepts any of these. Those of different types are fused, so that an editor offers a key once."""
     found: list[Schema] = []
-    for own in (own for schema in schemas for own in (schema["anyOf"] if list(schema) == ["anyOf"] else [schema])):
+    options = [own for schema in schemas for own in (schema["anyOf"] if list(schema) == ["anyOf"] else [schema])]
+    for own in options:
         unlike = (other for other in found if _are_disjoint(_types(own), _types(other)))
         if other := next(unlike, None):
             found[found.index(other)] = other | own | {"type": sorted(_types(other) | _types(own))}

@@ -3,20 +3,28 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import warned
+import rdata
+from support import by_stratum, warned
 
 import epicontrol as ec
 from epicontrol.data import mixing
 from epicontrol.data.mixing import country_code
-from epicontrol.data.parameters import credit_for, read_by_stratum
-from epicontrol.model.diagnose import SEVERALFOLD, unreturned
+from epicontrol.data.parameters import credit_for
+from epicontrol.model.diagnose import LOPSIDED, reciprocity_ratios
 
 BANDS = [*(f"{age}-{age + 4}" for age in range(0, 75, 5)), "75+"]
 COARSE = ["0-19", "20-64", "65+"]
 
 
 def read(strata=BANDS, country="Italy", **keys):
-    return np.array(read_by_stratum({"dataset": "contacts", "country": country, **keys}, strata))
+    return np.array(by_stratum({"dataset": "contacts", "country": country, **keys}, strata))
+
+
+@pytest.fixture
+def codes(shared):
+    """Those of the countries in the publisher's file."""
+    (matrices,) = rdata.read_rda(shared / "data/originals/contact_home.rdata").values()
+    return list(map(str, matrices))
 
 
 @pytest.mark.parametrize("country", ["italy", "france", "uk"])
@@ -27,37 +35,39 @@ def test_the_publishers_numbers(shared, country):
         expected = pd.read_csv(path, index_col=0).to_numpy().squeeze()
         keys = {"column" if name == "population" else "setting": name}
         assert read(country=country, **keys) == pytest.approx(expected, rel=1e-12)
-        assert np.array(read_by_stratum({"path": path}, BANDS)) == pytest.approx(expected, rel=1e-12)
+        assert np.array(by_stratum({"path": path}, BANDS)) == pytest.approx(expected, rel=1e-12)
         total += 0 if name == "population" else expected
     assert read(country=country) == pytest.approx(total)
 
 
-def test_every_country_has_contacts_and_people(shared):
-    codes = list(mixing._matrices(mixing.SETTINGS["home"].fetch()))
+def test_every_country_has_contacts_and_people(codes):
     assert len(codes) == 177
     for code in codes:
-        assert np.all(read(COARSE, code) > 0)
-        assert np.all(read(BANDS, code, column="population") > 100)
-        assert all(0 <= (own := read(BANDS, code, setting=name)).min() < own.max() < 100 for name in mixing.SETTINGS)
+        assert np.all(mixing.contact_matrix(code, "all", COARSE) > 0)
+        assert np.all(mixing.age_populations(code, BANDS) > 100)
+        for setting in mixing.SETTINGS:
+            assert 0 <= (own := mixing.contact_matrix(code, setting, BANDS)).min() < own.max() < 100
     congos = [read(["0+"], code, column="population")[0] / 1e6 for code in ("COD", "COG")]
     assert congos == pytest.approx([89.6, 5.5], abs=0.05)
 
 
 @pytest.mark.parametrize("strata", [BANDS, COARSE, ["0-64", "65+"], ["0-4", "5-14", "15-64", "65+"]], ids=len)
-def test_no_matrix_as_published_seems_transposed(shared, strata):
-    for code in mixing._matrices(mixing.SETTINGS["home"].fetch()):
+def test_no_matrix_as_published_seems_transposed(codes, strata):
+    for code in codes:
         for setting in ("all", *mixing.SETTINGS):
-            ratios = unreturned(mixing.contact_matrix(code, setting, strata), mixing.age_populations(code, strata))
-            assert ratios.max() < SEVERALFOLD, (code, setting)
+            ratios = reciprocity_ratios(
+                mixing.contact_matrix(code, setting, strata), mixing.age_populations(code, strata)
+            )
+            assert ratios.max() < LOPSIDED, (code, setting)
 
 
 @pytest.mark.parametrize(("strata", "least"), [(BANDS, 162), (COARSE, 173)])
-def test_most_do_once_transposed(shared, strata, least):
-    codes = mixing._matrices(mixing.SETTINGS["home"].fetch())
+def test_most_do_once_transposed(codes, strata, least):
     ratios = [
-        unreturned(mixing.contact_matrix(code, "all", strata).T, mixing.age_populations(code, strata)) for code in codes
+        reciprocity_ratios(mixing.contact_matrix(code, "all", strata).T, mixing.age_populations(code, strata))
+        for code in codes
     ]
-    assert sum(own.max() >= SEVERALFOLD for own in ratios) >= least
+    assert sum(own.max() >= LOPSIDED for own in ratios) >= least
 
 
 @pytest.mark.parametrize(
@@ -81,7 +91,7 @@ def test_coarser_ages_keep_the_number_of_contacts(shared):
     assert people[0] * matrix[0, 2] == pytest.approx(meetings[:4, 13:].sum())
     assert people[2] * matrix[2, 1] == pytest.approx(meetings[13:, 4:13].sum())
     assert read(["0+"]) == pytest.approx(18.61, abs=0.005)
-    assert read(["65 and over", "[20,65)"]) == pytest.approx(matrix[:0:-1, :0:-1])
+    assert read(["65 and over", "20 to 64"]) == pytest.approx(matrix[:0:-1, :0:-1])
 
 
 @pytest.mark.parametrize(

@@ -6,9 +6,9 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from support import by_stratum
 
 import epicontrol as ec
-from epicontrol.data.parameters import read_by_stratum
 from epicontrol.data.strata import match
 
 AGES = ["0-4", "5-9", "10+"]
@@ -24,7 +24,7 @@ LONG = FRAME.stack().iloc[::-1].to_csv()
 def read(tmp_path):
     def read(content, strata=AGES, **keys):
         (path := tmp_path / "c.csv").write_text(content, encoding="utf-8")
-        return read_by_stratum({"path": path, **keys}, strata)
+        return by_stratum({"path": path, **keys}, strata)
 
     return read
 
@@ -162,26 +162,26 @@ def test_one_stratum(read):
 def test_frames_and_series():
     people = pd.Series(VECTOR, index=AGES)
     for table in (FRAME.iloc[::-1], FRAME.reset_index(), FRAME.stack(), pd.DataFrame(MATRIX)):
-        assert read_by_stratum({"values": table}, AGES) == MATRIX
+        assert by_stratum(table, AGES) == MATRIX
     for table in (people.iloc[::-1], pd.Series(VECTOR), people.reset_index().iloc[::-1]):
-        assert read_by_stratum({"values": table}, AGES) == VECTOR
+        assert by_stratum(table, AGES) == VECTOR
     binned = people.set_axis(pd.IntervalIndex.from_breaks([0, 5, 10, np.inf], closed="left"))
-    assert read_by_stratum({"values": binned.iloc[::-1]}, AGES) == VECTOR
+    assert by_stratum(binned.iloc[::-1], AGES) == VECTOR
     with pytest.raises(ec.InputError, match="row 2, column '5-9' of the table is blank"):
-        read_by_stratum({"values": FRAME.replace(5.5, np.nan)}, AGES)
+        by_stratum(FRAME.replace(5.5, np.nan), AGES)
 
 
 def test_workbooks_and_parquet(tmp_path):
     FRAME.iloc[::-1].to_parquet(tmp_path / "c.parquet")
-    assert read_by_stratum({"path": tmp_path / "c.parquet"}, AGES) == MATRIX
+    assert by_stratum({"path": tmp_path / "c.parquet"}, AGES) == MATRIX
     with pd.ExcelWriter(path := tmp_path / "c.xlsx") as book:
         FRAME.to_excel(book, sheet_name="home", startrow=2, startcol=1)
         FRAME.T.to_excel(book, sheet_name="work")
-    assert read_by_stratum({"path": str(path), "sheet": "Home"}, AGES) == MATRIX
+    assert by_stratum({"path": str(path), "sheet": "Home"}, AGES) == MATRIX
     with pytest.raises(ec.InputError, match=r"sheet: .*home, work"):
-        read_by_stratum({"path": path}, AGES)
+        by_stratum({"path": path}, AGES)
     book = openpyxl.load_workbook(path)
     book["work"]["A3"] = datetime(2024, 5, 9)
     book.save(path)
     with pytest.raises(ec.InputError, match="'2024-05-09' looks like a date"):
-        read_by_stratum({"path": path, "sheet": "work"}, AGES)
+        by_stratum({"path": path, "sheet": "work"}, AGES)

@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.integrate import solve_ivp
+from support import by_stratum
 
 import epicontrol as ec
-from epicontrol.data.parameters import credit_for, read_by_stratum
+from epicontrol.data.parameters import credit_for
 
 MODELS = ["sir-eulerian", "sir-lagrangian", "sir-migration"]
 REGIONS = ["city", "coast", "hills"]
@@ -152,8 +153,8 @@ def test_the_commuting_matrix_is_the_tidy_tables(shared):
     commuters = pd.read_csv(shared / "data/mobility/italy_regions_commuters.csv", index_col=0)
     people = pd.read_csv(shared / "data/mobility/italy_regions_population.csv", index_col="region")["population"]
     for regions in (list(people.index), ["Veneto", "Piemonte", "Lombardia"]):
-        assert read_by_stratum(PEOPLE, regions) == tuple(people[regions])
-        shares, away = np.array(read_by_stratum(COMMUTING, regions)), ~np.eye(len(regions), dtype=bool)
+        assert by_stratum(PEOPLE, regions) == tuple(people[regions])
+        shares, away = np.array(by_stratum(COMMUTING, regions)), ~np.eye(len(regions), dtype=bool)
         found = shares * people[regions].to_numpy()[:, None]
         assert found[away] == pytest.approx(commuters.loc[regions, regions].to_numpy()[away], abs=0.5)
         assert shares.sum(axis=1) == pytest.approx(1, abs=1e-12)
@@ -163,9 +164,9 @@ def test_the_commuting_matrix_is_the_tidy_tables(shared):
 def test_every_area_of_the_regional_counts_is_in_the_matrix(shared):
     areas = pd.read_csv(shared / "data/originals/dpc-covid19-ita-regioni.csv")["denominazione_regione"]
     areas = list(areas.unique())
-    people = dict(zip(areas, read_by_stratum(PEOPLE, areas), strict=True))
+    people = dict(zip(areas, by_stratum(PEOPLE, areas), strict=True))
     assert (len(people), sum(people.values())) == (21, 60_359_546)
-    assert read_by_stratum(PEOPLE, ["Trentino-Alto Adige"]) == (people["P.A. Bolzano"] + people["P.A. Trento"],)
+    assert by_stratum(PEOPLE, ["Trentino-Alto Adige"]) == (people["P.A. Bolzano"] + people["P.A. Trento"],)
 
 
 @pytest.mark.parametrize(

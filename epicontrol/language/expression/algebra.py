@@ -1,4 +1,4 @@
-"""Which way an expression moves with one of its names, where its form alone proves it."""
+"""Symbolic algebra on expressions: derivatives, linearity, signs and monotonicity, and the way back to text."""
 
 from collections.abc import Mapping
 
@@ -39,7 +39,7 @@ def derivative(expr: Expr, name: str) -> Expr:
     if expr.op == "^":
         return b * a ** (b - 1) * da + expr * call("log", a) * db
     if expr.op in ("min", "max"):
-        return (da + db + _side(a - b if expr.op == "max" else b - a) * (da - db)) / 2
+        return (da + db + _smooth_sign(a - b if expr.op == "max" else b - a) * (da - db)) / 2
     outer = {
         "exp": expr,
         "log": 1 / a,
@@ -47,19 +47,20 @@ def derivative(expr: Expr, name: str) -> Expr:
         "sin": call("cos", a),
         "cos": -call("sin", a),
         "tanh": 1 - expr**2,
-        "abs": _side(a),
+        "abs": _smooth_sign(a),
     }
     return outer[expr.op] * da
 
 
-def _side(expr: Expr) -> Expr:
-    """The sign, rounded off. A law that jumped at a threshold would switch on and off there without end."""
-    return call("tanh", expr / (CORNER * _size(expr) + 1e-300))
+def _smooth_sign(expr: Expr) -> Expr:
+    """tanh in place of the sign of `expr`. A feedback law that jumped at a threshold would chatter there."""
+    return call("tanh", expr / (CORNER * _magnitude(expr) + 1e-300))
 
 
-def _size(expr: Expr) -> Expr:
+def _magnitude(expr: Expr) -> Expr:
+    """The sum of the absolute values of the terms of `expr`."""
     if isinstance(expr, Call) and expr.op in ("+", "neg"):
-        return call("+", *map(_size, expr.args))
+        return call("+", *map(_magnitude, expr.args))
     return call("abs", expr)
 
 
@@ -71,7 +72,10 @@ def negated(expr: Expr) -> Expr:
 
 
 def as_text(expr: Expr, within: int = _SUM) -> str:
-    """Text that parses to the same value."""
+    """Text that parses to the same value.
+
+    It is bracketed if it binds less tightly than the operator that it is `within`.
+    """
     if isinstance(expr, Name):
         return expr.name
     if isinstance(expr, Number):
@@ -101,7 +105,10 @@ Sign = int | None
 
 
 def direction(expr: Expr, name: str, signs: Mapping[str, int], like: Mapping[str, Expr]) -> Sign:
-    """The sign of d(expr)/d(name). Names have their `signs`, or the sign of the expression in `like`."""
+    """The sign of d(expr)/d(name), where the form of `expr` alone proves it.
+
+    Each name has its sign in `signs`, or that of the expression that it stands for in `like`.
+    """
 
     def sign(node: Expr) -> Sign:
         if isinstance(node, Number):
@@ -137,6 +144,7 @@ def direction(expr: Expr, name: str, signs: Mapping[str, int], like: Mapping[str
 
 
 def sign_of(expr: Expr, signs: Mapping[str, int]) -> Sign:
+    """The sign of `expr`, where its form and the `signs` of its names prove it."""
     return direction(expr * Name("(factor)"), "(factor)", signs, {})
 
 

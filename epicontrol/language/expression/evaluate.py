@@ -13,13 +13,17 @@ from scipy import sparse
 from epicontrol.language.expression.tree import NUMPY, OPERATORS, Call, Expr, Name, Number, call
 
 Layer = tuple[int, str]
-"""A height in the tree, and an operation."""
+"""A height above the leaves, and an operation. All the nodes of a layer are evaluated by one vector operation."""
 Place = tuple[Layer, int]
+"""A node's layer, and its position in it."""
 NAMES, NUMBERS = (0, "names"), (0, "numbers")
 
 
-class Layers:
-    """Each distinct node has a place in a layer. A layer of sums is one matrix, which takes in their terms' factors."""
+class _LayeredGraph:
+    """Many expressions as a few vector operations, which CasADi builds much sooner than one operation for each node.
+
+    Each distinct node is placed once. A layer of sums is one sparse matrix, which absorbs the terms' constant factors.
+    """
 
     def __init__(self, exprs: Sequence[Expr]) -> None:
         self._places: dict[Expr, Place] = {}
@@ -29,15 +33,15 @@ class Layers:
         self._numbers: list[float] = self._layers.pop(NUMBERS, [])
 
     def applied(self, column: Any, functions: Mapping[str, Callable[..., Any]]) -> Any:
-        """The expressions' values, given a `column` of SX or MX with those of the `names`."""
+        """The expressions' values as a column, given the SX or MX `column` of the values of `names`."""
         found = {NAMES: column, NUMBERS: ca.DM(self._numbers)}
         for layer in sorted(self._layers):
             nodes = self._layers[layer]
             if layer[1] == "+":
-                found[layer] = _sums(nodes, found)
+                found[layer] = _sparse_sums(nodes, found)
             else:
-                found[layer] = functions[layer[1]](*(_gathered(own, found) for own in zip(*nodes, strict=True)))
-        return type(column)(_gathered(self._results, found))
+                found[layer] = functions[layer[1]](*(_gather(own, found) for own in zip(*nodes, strict=True)))
+        return type(column)(_gather(self._results, found))
 
     def _place(self, expr: Expr) -> Place:
         if (place := self._places.get(expr)) is None:
@@ -47,17 +51,19 @@ class Layers:
         return place
 
     def _node(self, expr: Expr) -> tuple[Layer, Any]:
+        """The layer of `expr`, and its entry there: a name, a number, its arguments' places, or (factors, places)."""
         if isinstance(expr, Name):
             return NAMES, expr.name
         if isinstance(expr, Number):
             return NUMBERS, expr.value
         assert isinstance(expr, Call)
-        factors, args = zip(*map(_factored, expr.args), strict=True) if expr.op == "+" else ((), expr.args)
+        factors, args = zip(*map(_split_factor, expr.args), strict=True) if expr.op == "+" else ((), expr.args)
         places = [self._place(arg) for arg in args]
         return (1 + max(places)[0][0], expr.op), (factors, places) if expr.op == "+" else places
 
 
-def _factored(term: Expr) -> tuple[float, Expr]:
+def _split_factor(term: Expr) -> tuple[float, Expr]:
+    """A term as a constant factor and the rest."""
     if isinstance(term, Call) and term.op == "neg":
         return -1.0, term.args[0]
     if isinstance(term, Call) and term.op == "*" and isinstance(factor := term.args[0], Number):
@@ -65,16 +71,18 @@ def _factored(term: Expr) -> tuple[float, Expr]:
     return 1.0, term
 
 
-def _sums(nodes: list[Any], found: Mapping[Layer, Any]) -> Any:
+def _sparse_sums(nodes: list[Any], found: Mapping[Layer, Any]) -> Any:
+    """A layer of sums as a sparse matrix times its terms. `found` holds the column of each lower layer."""
     terms: dict[Place, int] = {}
     columns = [terms.setdefault(place, len(terms)) for _, places in nodes for place in places]
     rows = np.repeat(np.arange(len(nodes)), [len(places) for _, places in nodes])
     matrix = sparse.csc_array((np.concatenate([factors for factors, _ in nodes]), (rows, columns)))
     pattern = ca.Sparsity(*matrix.shape, matrix.indptr.tolist(), matrix.indices.tolist())
-    return ca.densify(ca.mtimes(ca.DM(pattern, matrix.data.tolist()), _gathered(list(terms), found)))
+    return ca.densify(ca.mtimes(ca.DM(pattern, matrix.data.tolist()), _gather(list(terms), found)))
 
 
-def _gathered(places: Sequence[Place], found: Mapping[Layer, Any]) -> Any:
+def _gather(places: Sequence[Place], found: Mapping[Layer, Any]) -> Any:
+    """The values at these places as one column. `found` holds the column of each layer."""
     layers = sorted({layer for layer, _ in places})
     starts = dict(zip(layers, np.cumsum([0, *(found[layer].numel() for layer in layers)]).tolist(), strict=False))
     return ca.vertcat(*(found[layer] for layer in layers))[[starts[layer] + at for layer, at in places], 0]
@@ -98,6 +106,7 @@ MANY_NODES = 1000
 
 
 def evaluate(expr: Expr, values: Mapping[str, Any], functions: Functions) -> Any:
+    """`expr`, with `values` for its names and `functions` for exp, log and the rest."""
     if isinstance(expr, Call):
         args = [evaluate(arg, values, functions) for arg in expr.args]
         return (OPERATORS.get(expr.op) or functions[expr.op])(*args)
@@ -117,25 +126,25 @@ def numeric(expr: Expr, values: Mapping[str, Any]) -> np.ndarray:
 
 
 def evaluate_all(exprs: Iterable[Expr], values: Mapping[str, Any], functions: Functions) -> list[Any]:
-    """What they share, as strata do, is computed once."""
+    """`evaluate` for several expressions. A subexpression that they share, as strata do, is computed once."""
     seen: dict[Expr, Any] = {}
-    return [_once(expr, values, functions, seen) for expr in exprs]
+    return [_memoised(expr, values, functions, seen) for expr in exprs]
 
 
-def with_zero(expr: Expr, name: str | None, values: Mapping[str, Any], seen: dict[Expr, Any]) -> Any:
-    """`expr` on arrays, with one name at 0. The parts that do not read it are kept in `seen`, for the next call."""
+def evaluate_at_zero(expr: Expr, name: str | None, values: Mapping[str, Any], seen: dict[Expr, Any]) -> Any:
+    """`expr` on arrays, with `name` set to 0. `seen` caches the subexpressions that do not read it, between calls."""
     if name not in expr.names:
-        return _once(expr, values, NUMPY, seen)
+        return _memoised(expr, values, NUMPY, seen)
     if not isinstance(expr, Call):
         return np.float64(0)
-    return (OPERATORS.get(expr.op) or NUMPY[expr.op])(*[with_zero(arg, name, values, seen) for arg in expr.args])
+    return (OPERATORS.get(expr.op) or NUMPY[expr.op])(*[evaluate_at_zero(arg, name, values, seen) for arg in expr.args])
 
 
-def _once(expr: Expr, values: Mapping[str, Any], functions: Functions, seen: dict[Expr, Any]) -> Any:
+def _memoised(expr: Expr, values: Mapping[str, Any], functions: Functions, seen: dict[Expr, Any]) -> Any:
     if not isinstance(expr, Call):
         return evaluate(expr, values, functions)
     if (found := seen.get(expr)) is None:
-        args = [_once(arg, values, functions, seen) for arg in expr.args]
+        args = [_memoised(arg, values, functions, seen) for arg in expr.args]
         found = seen[expr] = (OPERATORS.get(expr.op) or functions[expr.op])(*args)
     return found
 
@@ -144,20 +153,23 @@ def symbolic(exprs: list[Expr], values: Mapping[str, Any]) -> Any:
     """`exprs` as one column of CasADi SX."""
     if sum(expr.size for expr in exprs) < MANY_NODES:
         return ca.vertcat(ca.SX(0, 1), *evaluate_all(exprs, values, CASADI))
-    layers = _layers(tuple(exprs))
+    layers = _layered(tuple(exprs))
     column = ca.vertcat(ca.SX(0, 1), *(values[name] for name in layers.names))
     return layers.applied(ca.densify(column), {**OPERATORS, **CASADI})
 
 
 def vectorised(exprs: list[Expr], *arguments: list[str]) -> Any:
-    """A CasADi function of a column for each list of names. It runs on whole vectors and matrices: quick for many."""
-    layers, columns = _layers(tuple(exprs)), [ca.MX.sym("v", len(names)) for names in arguments]
+    """A CasADi function of `exprs`, with one column argument for each list of names.
+
+    It is built of vector operations.
+    """
+    layers, columns = _layered(tuple(exprs)), [ca.MX.sym("v", len(names)) for names in arguments]
     position = {name: i for i, name in enumerate(chain(*arguments))}
     column = ca.vertcat(*columns)[[position[name] for name in layers.names], 0]
     return ca.Function("vectorised", columns, [layers.applied(column, {**OPERATORS, **CASADI})])
 
 
-_layers = lru_cache(maxsize=4)(Layers)
+_layered = lru_cache(maxsize=4)(_LayeredGraph)
 
 
 def symbols(names: list[str]) -> tuple[Any, dict[str, Any]]:

@@ -79,6 +79,8 @@ def parse_relation(text: str) -> tuple[Expr, str, Expr]:
 
 
 class _Parser:
+    """One method for each rule of the grammar above. `next` is the token that is looked ahead to."""
+
     def __init__(self, text: str) -> None:
         self.text = text
         if len(text) > MAX_LENGTH:
@@ -91,6 +93,7 @@ class _Parser:
         self.next = self._scan()
 
     def error(self, message: str, at: int) -> InputError:
+        """An error whose message shows the text, with a caret under the character `at`."""
         first = max(0, at - 40)
         excerpt = re.sub(r"\s", " ", self.text[first : at + 30])
         return InputError(f"{message} (character {at + 1}):\n    {excerpt}\n    {' ' * (at - first)}^")
@@ -120,9 +123,11 @@ class _Parser:
         return token
 
     def accept(self, *operators: str) -> str:
+        """Take the next token and return its text, if it is one of these operators; or else return ""."""
         return self.take().text if self.next.text in operators else ""
 
     def finish(self) -> None:
+        """Refuse whatever is left of the text."""
         token = self.next
         if token.kind in ("name", "number") or token.text == "(":
             raise self.error(f"An operator such as '*' is missing before '{token.text}'", token.at)
@@ -132,6 +137,7 @@ class _Parser:
             raise self.error(f"'{token.text}' cannot stand here. Remove it", token.at)
 
     def build(self, op: str, args: tuple[Expr, ...], at: int) -> Expr:
+        """A node, unless it is nested too deeply or is a constant that is not finite."""
         node = Call(op, args)
         if node.depth > MAX_DEPTH:
             raise self.error("This is nested too deeply. Name its parts in definitions", at)
@@ -224,7 +230,7 @@ class _Parser:
             if len(args) < 2:
                 raise self.error(f"{name.text} takes two or more values. Over time, use peak(...)", name.at)
             return reduce(lambda a, b: self.build(name.text, (a, b), name.at), args)
-        if len(args) != (count := 1 + (name.text == "outer")):
+        if len(args) != (count := 2 if name.text == "outer" else 1):
             raise self.error(f"{name.text} takes {'one value' if count == 1 else 'two values'}", name.at)
         if name.text == "first" and not isinstance(args[0], Name):
             raise self.error("first takes the name of one column. Do any arithmetic outside it", name.at)

@@ -1,4 +1,4 @@
-"""The operations in some expressions. Strata share most of theirs, which a plain walk would visit again and again."""
+"""The tree of an expression: numbers, names and calls. Nodes are immutable, and strata share most of theirs."""
 
 from __future__ import annotations
 
@@ -54,6 +54,7 @@ class Expr:
         names, size, depth, finite = frozenset(), 1, 1, True
 
     def walk(self) -> Iterator[Expr]:
+        """Every node, from the top down. A shared one comes each time that it appears; `calls_in` gives it once."""
         yield self
         if isinstance(self, Call):
             for arg in self.args:
@@ -150,10 +151,12 @@ def subscripted(name: str, *labels: str) -> str:
 
 
 def stem(name: str) -> str:
+    """A name without its strata: I for I[65+]."""
     return name.partition("[")[0]
 
 
 def labels_in(name: str) -> list[str]:
+    """The strata in a name: ["0-19", "65+"] for u[0-19,65+], and none for a plain name."""
     return name.partition("[")[2][:-1].split(",") if name.endswith("]") else []
 
 
@@ -180,7 +183,7 @@ def call(op: str, *operands: Expr | float) -> Expr:
 
 
 def calls_in(exprs: Iterable[Expr]) -> Iterator[Call]:
-    """In no set order. One that is shared comes once."""
+    """Every `Call` in these expressions, in no set order. One that is shared comes once."""
     pending, seen = list(exprs), dict[int, Call]()
     while pending:
         if isinstance(node := pending.pop(), Call) and id(node) not in seen:

@@ -18,7 +18,7 @@ from epicontrol.methods.reduced_basis.bank import stratum_of
 from epicontrol.methods.reduced_basis.method import ReducedBasis
 from epicontrol.methods.reduced_basis.modes import Modes, Span, enlarged, reduced
 from epicontrol.methods.reduced_basis.points import Points
-from epicontrol.model.strata import wholes
+from epicontrol.model.strata import collapse_strata
 from epicontrol.nlp.lasso import Lasso, Region
 from epicontrol.problems.bound import BoundFit
 from epicontrol.problems.description import Decisions, Rate
@@ -227,7 +227,7 @@ def _future(fitter: Fitter, mean: Estimates) -> Check:
     }
     if not cut:
         return Check("Future", True, f"The rates stay within their bounds until {end}, and hold from then on.")
-    names = listed(wholes([name for name in description.rates if name in cut], fitter.bound.model.strata))
+    names = listed(collapse_strata([name for name in description.rates if name in cut], fitter.bound.model.strata))
     cure = 'Try reduction = "nmf".' if fitter.method.reduction == "svd" else "Widen the bound, or use fewer modes."
     return Check("Future", False, f"A bound, not the modes, stops {names} before {end}. {cure}")
 

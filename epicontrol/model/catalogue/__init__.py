@@ -10,7 +10,7 @@ from typing import Any
 
 from epicontrol.errors import InputError, at_key, nearest
 from epicontrol.language.clock import SECONDS, singular
-from epicontrol.language.declaration import one_or_more
+from epicontrol.language.declaration import one_or_more, words_in
 from epicontrol.language.expression.evaluate import numeric
 from epicontrol.language.expression.parse import normalise, parse
 from epicontrol.language.wording import figure
@@ -40,14 +40,16 @@ def _in_unit(use: str, unit: Any) -> dict[str, Any]:
     """The keys of a model, with its rates and durations converted from days. An unknown `unit` is left to the Model."""
     keys = tomllib.loads(_text(use))["model"]
     days = SECONDS.get(str(singular(unit)), SECONDS["day"]) / SECONDS["day"]
+    if days == 1:
+        return keys
     for heading, factor in (("Per day", days), ("In days", 1 / days)):
-        for name in _listed(use, heading) if days != 1 else ():
+        for name in _names_after(use, heading):
             table = keys["parameters" if name in keys["parameters"] else "controls"]
             table[name] = _scaled(table[name], factor)
     return keys
 
 
-def _listed(use: str, heading: str) -> list[str]:
+def _names_after(use: str, heading: str) -> list[str]:
     """The names after one of the comments at the head of a model's file."""
     found = re.search(f"^# {heading}: (.*)", _text(use), flags=re.MULTILINE)
     return found[1].split(", ") if found else []
@@ -89,7 +91,7 @@ def _overridden(use: str, keys: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _require_shares(use: str, parameters: Mapping[str, Any]) -> None:
-    for name in _listed(use, "Shares"):
+    for name in _names_after(use, "Shares"):
         for value in one_or_more(parameters.get(name)):
             if isinstance(value, Real) and not 0 <= float(value) <= 1:
                 percent = f" If {value:g}% is meant, write {value / 100:g}." if 1 < float(value) <= 100 else ""
@@ -97,13 +99,14 @@ def _require_shares(use: str, parameters: Mapping[str, Any]) -> None:
 
 
 def _require_one_way_in(flows: Mapping[str, Any], given: Mapping[str, Any]) -> None:
-    """Refuse a latent stage that is added beside the catalogue's infection, which would then count twice."""
-    added = {Flow.read(key): _names(rate) for key, rate in given.items()}
-    kept = [flow for flow in map(Flow.read, flows) if flow.name == "infection"]
-    for old in (old for old in kept if all(flow.route != old.route for flow in added)):
-        stages = [flow.route for flow, names in added.items() if "beta" not in names]
-        for flow in (flow for flow, names in added.items() if flow.source == old.source and "beta" in names):
-            if old.target in reach([flow.target], stages):
+    """Refuse a latent stage that is `given` beside the catalogue's infection, which would then count twice."""
+    added = {Flow.read(key): "beta" in words_in(rate) for key, rate in given.items()}
+    stages = [flow.route for flow, infects in added.items() if not infects]
+    for old in map(Flow.read, flows):
+        if old.name != "infection" or any(flow.route == old.route for flow in added):
+            continue
+        for flow, infects in added.items():
+            if infects and flow.source == old.source and old.target in reach([flow.target], stages):
                 cure = f'To replace it, call this "infection: {flow.arrow}". To have both, give it a rate too.'
                 raise InputError(f'The catalogue\'s "{old.key}" would go on beside this. {cure}', ("flows", flow.key))
 
@@ -115,11 +118,11 @@ def _keep_population(keys: dict[str, Any], given: Mapping[str, Mapping[str, Any]
     joined = reach(["S"], [(a, b) for route in routes for a, b in (route, route[::-1])])
     hosts = [name for name in keys["compartments"] if name in joined and name not in ("S", *shared)]
     if "S" not in own and any(name in own and str(own[name]) not in ("0", "0.0") for name in hosts):
-        whole = keys["compartments"]["S"].partition(" - ")[0]
-        keys["compartments"]["S"] = " - ".join([whole, *hosts])
+        population = keys["compartments"]["S"].partition(" - ")[0]
+        keys["compartments"]["S"] = " - ".join([population, *hosts])
     formulas = [*keys["flows"].values(), *dict(keys.get("definitions", {})).values()]
     default = "N" not in {**given.get("parameters", {}), **given.get("uncertain", {})}
-    if isinstance(own.get("S"), Real) and default and any("N" in _names(formula) for formula in formulas):
+    if isinstance(own.get("S"), Real) and default and "N" in words_in(formulas):
         total = sum(float(value) for name, value in own.items() if isinstance(value, Real) and name in ("S", *hosts))
         if abs(total / keys["parameters"]["N"] - 1) > 0.01:
             raise InputError(
@@ -127,10 +130,6 @@ def _keep_population(keys: dict[str, Any], given: Mapping[str, Mapping[str, Any]
                 f"you give it. Add N = {total:.10g}.",
                 ("parameters", "N"),
             )
-
-
-def _names(formula: Any) -> set[str]:
-    return set(re.findall(r"\w+", str(formula)))
 
 
 def _override_control(bounds: list[Any] | None, new: Any) -> Any:
@@ -144,7 +143,7 @@ def overrides(keys: Mapping[str, Any]) -> dict[str, str]:
 
 
 def override_flows(base: dict[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
-    """A flow replaces the one of its name or, having none, the one on its route. It never doubles it."""
+    """`base` with the `given` flows. Each replaces the one of its name or, having none, the one on its route."""
     flows, catalogued = dict(base), [Flow.read(key) for key in base]
     for key, rate in given.items():
         with at_key("flows", key):
@@ -154,14 +153,14 @@ def override_flows(base: dict[str, Any], given: Mapping[str, Any]) -> dict[str, 
             key = old.key
         elif old:
             del flows[old.key]
-        elif twin := next((f for f in catalogued if f.route == new.route and _misspelt(new.name, f.name)), None):
+        elif twin := next((f for f in catalogued if f.route == new.route and _is_misspelt(new.name, f.name)), None):
             cure = f"To replace that, write '{twin.name}'. To add to it, choose a name less like it."
             raise InputError(f'This would be a second flow beside "{twin.key}". {cure}', ("flows", key))
         flows[key] = rate
     return flows
 
 
-def _misspelt(name: str | None, known: str | None) -> bool:
+def _is_misspelt(name: str | None, known: str | None) -> bool:
     """Whether a name looks like a slip for a `known` one. One that builds on it, as "infection2" does, is meant."""
     if not name or not known:
         return False
