@@ -1,14 +1,17 @@
-"""Reading a user's file, within a limit on its size."""
+"""Reading a user's file: within a limit on its size, as UTF-8, and on record so that no output replaces it."""
 
-import codecs
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 
+from charset_normalizer import from_bytes
+
 from epicontrol.errors import InputError, nearest
 
 NO_FILE = "There is no file"
+ENCODINGS = {"utf_8": "UTF-8", "cp1252": "Windows-1252"} | dict.fromkeys(["utf_16", "utf_16_le", "utf_16_be"], "UTF-16")
+"""The commonest first."""
 
 _READ: ContextVar[set[Path]] = ContextVar("read")
 
@@ -48,21 +51,14 @@ def read_bytes(path: Path, max_bytes: int) -> bytes:
 
 
 def to_utf8(raw: bytes, name: str) -> tuple[bytes, str]:
-    """Text in UTF-8, UTF-16 or failing those Windows-1252, as plain UTF-8; and the name of its encoding."""
-    encodings = {"UTF-8": "utf-8", "Windows-1252": "cp1252"}
-    even, odd = raw[:400:2].count(0), raw[1:400:2].count(0)
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encodings = {"UTF-16": "utf-16"}
-    elif abs(even - odd) > len(raw[:400]) / 4:  # With no mark, the zero half of each Latin letter shows the order.
-        encodings = {"UTF-16": "utf-16-le" if odd > even else "utf-16-be"}
-    for label, encoding in encodings.items():
-        try:
-            plain = raw if encoding == "utf-8" and (raw.isascii() or raw.decode()) else raw.decode(encoding).encode()
-        except UnicodeError:
-            continue
-        if sum(byte < 9 for byte in plain[:2000]) <= len(plain[:2000]) / 50:
-            return (plain.replace(b"\0", b"") if 0 in plain else plain).removeprefix(codecs.BOM_UTF8), label
-    raise InputError(f"'{name}' is not a text file in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8, or as xlsx.")
+    """Text in one of the `ENCODINGS` as plain UTF-8, and the name of the one that it was in."""
+    # A table is mostly digits and marks, which the library takes for noise, so its threshold is high. Of the encodings
+    # that it allows, the commoner wins: by its own ranking, "cost €" in UTF-8 would be read as "cost â‚¬".
+    matches = from_bytes(raw, cp_isolation=list(ENCODINGS), threshold=3, preemptive_behaviour=False)
+    labels = list(ENCODINGS.values())
+    if (match := min(matches, key=lambda match: labels.index(ENCODINGS[match.encoding]), default=None)) is None:
+        raise InputError(f"'{name}' is not a text file in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8, or as xlsx.")
+    return str(match).replace("\0", "").encode(), ENCODINGS[match.encoding]
 
 
 def read_text(path: Path, max_bytes: int) -> str:

@@ -1,7 +1,9 @@
 """One table, saved in many ways, reads the same; and what is ambiguous or broken is refused."""
 
+import bz2
 import io
 import re
+import unicodedata
 import zipfile
 from datetime import date, timedelta
 
@@ -276,15 +278,35 @@ def test_marks_that_could_be_either_are_refused(table, cells, separator, other):
         ("\n".join(LINES), "no column names"),
         (HEADER, "has no data"),
         ("", "has no data"),
-        ("\x1f\x08\0\0\0\1\2\3", "not a text file"),
         ("PK\3\4 cut short", "cannot be read as an xlsx workbook"),
         ("PAR1 cut short", "cannot be read as a Parquet file"),
     ],
-    ids=range(15),
+    ids=range(14),
 )
 def test_broken_files(table, either_parser, text, message):
     with pytest.raises(ec.InputError, match=message):
         ec.read(table(text)).numbers("new cases")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "cp1252", "utf-16", "utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("name", ["cost €", "décès", "£", "0–4", "±½‰"])
+def test_a_short_file_with_one_odd_name_is_decoded(table, name, encoding):
+    assert ec.read(table(f"day,{name}\n1,2\n2,3\n", encoding)).table[unicodedata.normalize("NFKC", name)].sum() == 5
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_a_large_file_with_one_odd_letter_at_its_end_is_decoded(table, encoding):
+    text = "day,place,cases\n" + f"1,{'x' * 1000},1\n" * 12_000 + "1,Île,2\n2,Île,3\n"
+    assert ec.read(table(text, encoding), where={"place": "Île"}).table["cases"].tolist() == [2, 3]
+
+
+@pytest.mark.parametrize(
+    "raw", [bz2.compress(TEXT.encode()), bytes.fromhex("d0cf11e0a1b11ae1") + bytes(504)], ids=["bz2", "xls"]
+)
+def test_other_formats_are_not_taken_for_text(tmp_path, raw):
+    (path := tmp_path / "cases.csv").write_bytes(raw)
+    with pytest.raises(ec.InputError, match=r"not a text file.*Save it as UTF-8"):
+        ec.read(path)
 
 
 def test_a_file_past_the_limit_is_refused_unread(tmp_path):
