@@ -170,7 +170,7 @@ def _sheet_grid(sheet: _Worksheet, source: str, count: int | None = None) -> Gri
     refuse_uncomputed(names, source)
     rows = {number: row for number, row in rows.items() if number > header + 1}
     require_cells(len(rows) * len(used), MAX_SHEET_CELLS, source)
-    cells = from_rows(list(map(cut, rows.values())), len(names), 0).set_axis(list(rows))
+    cells = from_rows({number: cut(row) for number, row in rows.items()}, len(names))
     return Grid(source, names, cells, ("a workbook", f"names in row {header + 1}"))
 
 

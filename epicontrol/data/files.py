@@ -1,5 +1,6 @@
 """Reading a user's file: within a limit on its size, as UTF-8, and on record so that no output replaces it."""
 
+import codecs
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -58,7 +59,8 @@ def to_utf8(raw: bytes, name: str) -> tuple[bytes, str]:
     labels = list(ENCODINGS.values())
     if (match := min(matches, key=lambda match: labels.index(ENCODINGS[match.encoding]), default=None)) is None:
         raise InputError(f"'{name}' is not a text file in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8, or as xlsx.")
-    return str(match).replace("\0", "").encode(), ENCODINGS[match.encoding]
+    plain = raw.removeprefix(codecs.BOM_UTF8) if match.encoding == "utf_8" else str(match).encode()
+    return plain.replace(b"\0", b""), ENCODINGS[match.encoding]
 
 
 def read_text(path: Path, max_bytes: int) -> str:

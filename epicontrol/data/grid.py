@@ -39,6 +39,7 @@ class Grid:
     separator: str | None = None
     aliases: Mapping[str, str] = field(default_factory=dict)
     cure: str = ""
+    _distinct: dict[int, tuple[np.ndarray, list[str]]] = field(default_factory=dict, init=False, repr=False)
 
     def position(self, wanted: str) -> int:
         return position_of(wanted, self.names, self.source, self.aliases)
@@ -47,7 +48,10 @@ class Grid:
         return replace(self, cells=self.cells.iloc[rows])
 
     def distinct(self, position: int) -> tuple[np.ndarray, list[str]]:
-        return distinct(self.cells[position])
+        """Each row's code in a column, and the text of each code. It is worked out once, so do not change it."""
+        if position not in self._distinct:
+            self._distinct[position] = distinct(self.cells[position])
+        return self._distinct[position]
 
     def words(self, position: int) -> np.ndarray:
         return as_words(self.cells[position])
@@ -57,10 +61,10 @@ class Grid:
         return [text(cell) for cell in self.cells[position].iloc[:: max(1, len(self.cells) // count)]]
 
 
-def from_rows(rows: Sequence[Sequence[Any]], width: int, first: int) -> pd.DataFrame:
-    """Rows of uneven length as cells, numbered from `first`."""
-    padded = [[*row[:width], *[""] * (width - len(row))] for row in rows]
-    return pd.DataFrame(padded, index=range(first, first + len(rows)), columns=range(width), dtype=object)
+def from_rows(rows: Mapping[int, Sequence[Any]], width: int) -> pd.DataFrame:
+    """Rows of uneven length, keyed by their numbers, as cells that are cut or padded to `width`."""
+    padded = [[*row[:width], *[""] * (width - len(row))] for row in rows.values()]
+    return pd.DataFrame(padded, index=list(rows), columns=range(width), dtype=object)
 
 
 def from_frame(frame: pd.DataFrame, source: str, *layout: str) -> Grid:

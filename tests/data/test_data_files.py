@@ -15,7 +15,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import epicontrol as ec
-from epicontrol.data import binary, delimited, source
+from epicontrol.data import binary, source
 
 DAYS = [date(2020, 3, 1) + timedelta(k) for k in range(20)]
 CASES = [37 * k * k + 5 for k in range(20)]
@@ -38,12 +38,6 @@ def written(separator=",", decimal=".", thousands="", day="%Y-%m-%d"):
 def assert_clean(data):
     assert data.times == DAYS
     assert (data.numbers("new cases").tolist(), data.numbers("rate").tolist()) == (CASES, RATES)
-
-
-@pytest.fixture(params=["csv", "arrow"])
-def either_parser(request, monkeypatch):
-    if request.param == "arrow":
-        monkeypatch.setattr(delimited, "LARGE", 0)
 
 
 @settings(max_examples=150)
@@ -124,13 +118,13 @@ def test_a_long_weekly_table_reads_the_same_however_it_is_saved(tmp_path, way):
     ],
     ids=range(12),
 )
-def test_untidy_text(table, either_parser, text):
+def test_untidy_text(table, text):
     assert_clean(data := ec.read(table(text)))
     assert not data.warnings
 
 
 @pytest.mark.parametrize("label", ["Total", "Total 2020", "Unknown", ""])
-def test_a_total_row_is_left_out_aloud(table, either_parser, label):
+def test_a_total_row_is_left_out_aloud(table, label):
     assert_clean(data := ec.read(table(f"{TEXT}{label},,91490,247.5\n")))
     assert "Row 22 of cases.csv has numbers but no time" in data.warnings[0]
 
@@ -283,7 +277,7 @@ def test_marks_that_could_be_either_are_refused(table, cells, separator, other):
     ],
     ids=range(14),
 )
-def test_broken_files(table, either_parser, text, message):
+def test_broken_files(table, text, message):
     with pytest.raises(ec.InputError, match=message):
         ec.read(table(text)).numbers("new cases")
 

@@ -119,9 +119,7 @@ MARCH = "date,y / 2020-03-01,1 / 2020-03-02,2 / 2020-03-03,4 / 2020-03-04,8"
         "Extracted, / 2020-03-04,9 / Contact: the ministry",
     ],
 )
-@pytest.mark.parametrize("large", [0, 1e9])
-def test_a_date_in_a_footer_is_no_row(table, monkeypatch, footer, large):
-    monkeypatch.setattr("epicontrol.data.delimited.LARGE", large)
+def test_a_date_in_a_footer_is_no_row(table, footer):
     data = read(table, f"{MARCH} / {footer}")
     assert data.table["y"].tolist() == [1, 2, 4, 8] and "left out" in data.warnings[0]
 
