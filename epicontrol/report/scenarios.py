@@ -25,6 +25,7 @@ from epicontrol.report.figures import (
     Sheet,
     TimeAxis,
     sheet_of,
+    shortened,
     tick,
 )
 from epicontrol.report.summary import ERRORS, OBJECTIVE, RATIOS, WIS, Outlook, Summary
@@ -179,7 +180,7 @@ def _sheets(summaries: Sequence[Summary]) -> Iterator[tuple[str, Sheet]]:
 
 
 def _short_name(name: str) -> str:
-    short = name if len(name) <= LONGEST_NAME else name[: LONGEST_NAME - 1] + "…"
+    short = shortened(name, LONGEST_NAME)
     return f" {short}" if name.startswith("_") else short  # A legend leaves out what begins with an underscore.
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 from browser import CHROMIUM, VIEWS, chromium, opened
+from support import cli
 
 import epicontrol as ec
 from epicontrol.model.equations import as_declared
@@ -53,6 +54,17 @@ def test_sixteen_strata_are_legible_offline_on_a_phone_a_desktop_and_paper(study
         found = " ".join(opened(browser, path, "phone")[1])
     for fault in ("too small", "is broken", "leaves the page", "script fails", "sideways", "not typeset", "console"):
         assert fault in found
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_long_labels_and_dollars_leave_the_panels_room(study):
+    strata = ["The autonomous province of Bolzano and South Tyrol", "$a^$", *"bcdefg"]
+    model = ec.Model(strata=strata, compartments={"I": 100}, flows={"I ->": "0.2 * I"})
+    result = ec.solve(ec.Simulate(model, horizon=5))
+    Path("study.toml").write_text(result.problem.to_toml())
+    assert cli("run", "study.toml").exit_code == 0
+    (figure := result.plot()).draw_without_rendering()
+    assert all(axes.get_position().width > 0.5 for axes in figure.axes)
 
 
 def units(flow="beta * (1 - u) * S * I / N", S="N - 10", I=10):
