@@ -13,8 +13,6 @@ from datetime import datetime, time, timedelta
 from functools import lru_cache, partial
 from itertools import pairwise
 
-from epiweeks import Week, Year
-
 from epicontrol.data.cells import is_number
 from epicontrol.data.names import slug, words_of
 from epicontrol.errors import InputError
@@ -181,7 +179,8 @@ def month_end(year: int, month: int) -> datetime:
     return datetime(year, month, calendar.monthrange(year, month)[1])
 
 
-WEEK_SYSTEMS = {"mmwr": "cdc", "iso": "iso"}
+WEEK_SYSTEMS = {"mmwr": calendar.SATURDAY, "iso": calendar.SUNDAY}
+"""The weekday on which each system's weeks end. In both, week 1 is the one that holds 4 January."""
 MARKED_WEEK = re.compile(r"(?P<year>\d{4})[-/ ]?(W|S|KW|EW|wk|week) ?(?P<week>\d\d?)", re.I)
 _BARE_WEEK = re.compile(r"(?P<year>\d{4})[-/ _.]?(?P<week>\d\d)|(?P<year_>\d{4})[-/ _](?P<week_>\d)")
 _WEEK_FIRST = re.compile(r"(?P<week>\d\d?)[-/.](?P<year>\d{4})")
@@ -220,7 +219,19 @@ def read_weeks(weeks: Mapping[str, Sequence[int]], system: str | None, column: s
 
 
 def _last_day(system: str, year: int, week: int) -> datetime:
-    return datetime.combine(Week(year, week, WEEK_SYSTEMS[system]).enddate(), time())
+    """Raises ValueError if there is no such week."""
+    if not 1 <= week <= _weeks_in(system, year):
+        raise ValueError(week)
+    return _end_of_week_1(system, year) + timedelta(weeks=week - 1)
+
+
+def _weeks_in(system: str, year: int) -> int:
+    return (_end_of_week_1(system, year + 1) - _end_of_week_1(system, year)).days // 7
+
+
+def _end_of_week_1(system: str, year: int) -> datetime:
+    fourth = datetime(year, 1, 4)
+    return fourth + timedelta((WEEK_SYSTEMS[system] - fourth.weekday()) % 7)
 
 
 def why_impossible(year: int, week: int, system: str) -> str:
@@ -228,7 +239,7 @@ def why_impossible(year: int, week: int, system: str) -> str:
     year, other = full_year(year), next(name for name in WEEK_SYSTEMS if name != system)
     if not 1 < year < 9999:
         return "That is no year. Correct it."
-    count, before = (Year(own, WEEK_SYSTEMS[system]).totalweeks() for own in (year, year - 1))
+    count, before = _weeks_in(system, year), _weeks_in(system, year - 1)
     if week == 0:
         return (
             f"{system.upper()} weeks count from 1. If week 0 is the first days of January, add its counts to week "
@@ -237,7 +248,7 @@ def why_impossible(year: int, week: int, system: str) -> str:
     fact = f"{year} has {count} {system.upper()} weeks."
     if week == 53 and before == 53:
         return f"{fact} Week 53 of {year - 1} ends in January {year}: if that is meant, write the year as {year - 1}."
-    if week == 53 and Year(year, WEEK_SYSTEMS[other]).totalweeks() == 53:
+    if week == 53 and _weeks_in(other, year) == 53:
         return f'{fact} If these are {other.upper()} weeks, of which it has 53, write weeks = "{other}".'
     if week == 53:
         return f"{fact} If this is the last days of December, add its counts to week 1 of {year + 1}."
