@@ -16,7 +16,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib import dates, rc_context, ticker
 from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import to_rgba_array
 from matplotlib.figure import Figure, SubFigure
+from matplotlib.patches import Patch
 from matplotlib.transforms import ScaledTranslation, blended_transform_factory
 
 from epicontrol.language.clock import SECONDS, Clock, instant
@@ -329,7 +332,7 @@ def _arrange(canvas: Figure, sheet: Sheet, width: float) -> Figure:
     keys: dict[str, Any] = {}
     for axes in canvas.axes:
         handles, labels = axes.get_legend_handles_labels()
-        keys |= dict(zip(labels, handles, strict=True))
+        keys |= dict(zip(labels, map(_legend_key, handles), strict=True))
     height = sum(grid.total_height for grid in grids)
     canvas.legends.clear()
     if keys:
@@ -341,6 +344,11 @@ def _arrange(canvas: Figure, sheet: Sheet, width: float) -> Figure:
     canvas.set_size_inches(width, height)
     canvas.set_layout_engine("constrained")
     return canvas
+
+
+def _legend_key(artist: Any) -> Any:
+    """Before version 3.11, matplotlib cannot put a subfigure's shaded band in the figure's legend."""
+    return Patch(facecolor=to_rgba_array(artist.get_facecolor())[0]) if isinstance(artist, PolyCollection) else artist
 
 
 def _arrange_grid(grid: PanelGrid, part: SubFigure, time: TimeAxis, width: float) -> None:
