@@ -17,15 +17,7 @@ from pyarrow import csv
 from epicontrol.data.cells import text
 from epicontrol.data.dates import is_dated, is_value
 from epicontrol.data.files import to_utf8
-from epicontrol.data.grid import (
-    HEAD_ROWS,
-    MAX_CELLS,
-    Grid,
-    date_columns,
-    find_header,
-    from_rows,
-    require_cells,
-)
+from epicontrol.data.grid import HEAD_ROWS, MAX_CELLS, Grid, date_columns, find_header, from_rows, require_cells
 from epicontrol.errors import InputError
 
 # In order of preference: a comma or a space also turns up inside the cells of the others.
@@ -51,7 +43,7 @@ def read_delimited(raw: bytes, source: str) -> Grid:
     header, names = find_header(_beside_row_names(head), source)
     width = max(mode([len(row) for row in head[header + 1 :] if any(row)] or [0]), len(names))
     if len(raw) > MAX_CELLS / width:
-        require_cells(max(raw.count(b"\n"), raw.count(b"\r")) * len(names), MAX_CELLS, source)
+        require_cells(max(raw.count(b"\n"), raw.count(b"\r")) * width, MAX_CELLS, source)
     cells, ragged = _cells(raw, separator, width, source)
     cells = cells.loc[header + 2 :]
     _refuse_misaligned(cells, ragged, len(names), b'"' in raw, separator, source)
@@ -95,9 +87,8 @@ def _split(raw: bytes, separator: str, width: int, source: str) -> tuple[pa.Tabl
             csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, pa.string())),
         )
 
-    if separator == " " or (
-        parsing.newlines_in_values and b' "' in raw
-    ):  # Arrow would take the spaces before a cell as part of it.
+    # Arrow would take the spaces before a cell for a part of it, or for more separators.
+    if separator == " " or (parsing.newlines_in_values and b' "' in raw):
         raw = re.sub(rb'(?<![^%b\r\n])(?: *+("[^"]*+(?:""[^"]*+)*+")| ++)' % separator.encode(), rb"\1", raw)
     try:
         table = parse(raw, width)

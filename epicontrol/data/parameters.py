@@ -240,8 +240,7 @@ def _as_strata_table(grid: Grid, kept: np.ndarray, without: Sequence[int]) -> St
 def _label_column(
     grid: Grid, name: str, label: str, taken: list[int | None], strata: Sequence[str]
 ) -> tuple[int, np.ndarray] | None:
-    """The position of the column that holds a group's `label`, and a mask of the rows in which it does; None if none
-    does.
+    """The position of the column that holds a group's `label`, and a mask of its rows; None if there is none.
 
     That is the column called `name`, or else any that is not `taken` and holds no strata.
     """
@@ -275,8 +274,7 @@ def _is_of_strata(grid: Grid, position: int, strata: Sequence[str]) -> bool:
 
 
 def _code_columns(grid: Grid, positions: list[int], guess: bool) -> list[int]:
-    """Those of `positions` in which a label that is a number may be sought, lest a count that equals it be taken for
-    it.
+    """Those of `positions` that may hold numeric labels, so that a count is never taken for one.
 
     They are zero-padded, or named as codes are. Failing those, with `guess`, it is the first column of numbers.
     """

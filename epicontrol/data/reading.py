@@ -157,9 +157,7 @@ def _keyed_in_format(merged: Source, keys: Source, own: Source, grid: Grid) -> K
 
 
 def _without_repeats(grid: Grid, keys: Source, own: Source) -> Grid:
-    """`grid` with each count once, if it is a hub's oracle output, which repeats them for every horizon and output
-    type.
-    """
+    """`grid` with each count once. A hub's oracle output repeats them for every horizon and output type."""
     if ORACLE not in (names := [slug(name) for name in grid.names]):
         return grid
     if "output_type" in names:

@@ -154,9 +154,7 @@ class KeyedTable:
         return data, due, order
 
     def _build(self, data: Data, columns: ColumnReader, due: list[Any], series: RowsByStratum) -> Data:
-        """The table of the rows in `series`: one for each time, in each stratum; with gaps = "zero", one for each of
-        `due`.
-        """
+        """The table of the rows in `series`, by stratum. With gaps = "zero", it has a row for each of `due`."""
         parts = []
         for label, own in series.items():
             named = "" if label is None else f" ({self.grid.names[self.roles['stratum']]} {label})"

@@ -1,6 +1,4 @@
-"""The spacing of a table's rows: the period that each one covers, the rows that are absent, and those that would
-follow.
-"""
+"""The spacing of a table's rows: the period that each covers, those that are absent, and those that would follow."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace

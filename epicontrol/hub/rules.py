@@ -17,8 +17,7 @@ STEPS = {"day": "days", "week": "weeks", "month": "months"}
 
 
 class Fault(NamedTuple):
-    """A broken rule, as a sentence. `column` is the one at fault, and `allowed` what the hub takes there, if that is
-    known.
+    """A broken rule, as a sentence about one `column`. `allowed` is what the hub takes there, if that is known.
 
     It is `lacking` if more rows would mend it, and `tolerated` if the hub is not known to refuse it.
     """
@@ -31,10 +30,9 @@ class Fault(NamedTuple):
 
 
 def faults(hub: Hub, rows: pd.DataFrame, others: Collection[str] = ()) -> Iterator[Fault]:
-    """Every rule that `rows` break. They are long, under our column names, and of one output type; `value` may be
-    absent.
+    """Every rule that `rows` break. They are long, under our column names, and of one output type.
 
-    `others` are the output types of any other rows that are submitted with them.
+    They need no `value`. `others` are the output types of any other rows that are submitted with them.
     """
     rows = rows[[name for name in rows if name in (REFERENCE, *hub.names, *OUTPUT)]]
     kind, words = rows[KIND].iloc[0], _as_text(rows)

@@ -127,10 +127,9 @@ def is_table(value: Any) -> bool:
 
 
 def in_stratum_order(value: Any, labels: Sequence[str]) -> Any:
-    """A value that has labels of its own, as lists in the order of the strata's `labels`. Any other is returned as it
-    is.
+    """A value that has labels of its own, as lists in the order of the strata's `labels`.
 
-    It may be a table by label, a Series or a DataFrame, or name a file. A Model holds the numbers, not the file.
+    It may be a table by label, a Series or a DataFrame, or name a file. Any other value is returned as it is.
     """
     if is_table(value) or hasattr(value, "iloc"):
         if not labels and not is_table(value):

@@ -256,10 +256,9 @@ class Transmission:
 
     @cached_property
     def homes(self) -> dict[str, list[str]]:
-        """Where R0 puts back those who are or were infected: for each such compartment, the nearest susceptible ones
-        upstream.
+        """For each compartment of those who are or were infected, the nearest susceptible ones upstream.
 
-        A compartment that the vaccinated enter too is put back only if the infected enter it directly.
+        R0 puts its people back there. One that the vaccinated enter too counts only if the infected enter it directly.
         """
         infected, susceptible = set(self.infected), set(self.susceptible)
         spared = reach(susceptible, (route for route in self._routes if route[1] not in infected))

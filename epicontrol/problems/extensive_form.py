@@ -41,8 +41,7 @@ def in_one_case(expr: Expr) -> Expr:
 
 
 def extensive_form(description: Description, cases: Cases, states: np.ndarray) -> Description:
-    """The deterministic equivalent of an uncertain `description`: a copy of its states and limits for each of the
-    `cases`.
+    """The deterministic equivalent of an uncertain `description`, with its states and limits copied for each case.
 
     `states` (cases × states) are their values at the start. A limit's copies keep its text.
     """
@@ -59,9 +58,8 @@ class _CopiedStructure(Structure):
 
     def __init__(self, original: Structure, meanings: list[dict[str, Expr]]) -> None:
         self._original, self._meanings = original, meanings
-        self._origins = {
-            _name_in_case(name, k): (name, k) for k in range(len(meanings)) for name in original.compartments
-        }
+        cases = range(len(meanings))
+        self._origins = {_name_in_case(name, k): (name, k) for k in cases for name in original.compartments}
         self.equations, self.system, self.population = original.equations, original.system, original.population
         self.compartments = list(self._origins)
         for key in ("infected", "multiplying", "drainable"):
@@ -94,10 +92,8 @@ class _ExtensiveForm:
         for k, state in enumerate(states.tolist()):
             for (name, rate), value in zip(system.rates.items(), state, strict=True):
                 if name in self.per_case or not k:
-                    rates[_name_in_case(name, k)], initial[_name_in_case(name, k)] = (
-                        self._in_case(k, rate),
-                        Number(value),
-                    )
+                    copy = _name_in_case(name, k)
+                    rates[copy], initial[copy] = self._in_case(k, rate), Number(value)
         objective = self._mean(original.objective)
         limits = dict.fromkeys(
             replace(limit, value=self._in_case(k, limit.value), bound=self._in_case(k, limit.bound))
@@ -121,9 +117,8 @@ class _ExtensiveForm:
             if isinstance(node, Name) and (peak := self.original.peaks.get(node.name)):
                 return self._peak(Peak((self._in_case(case, peak.value),), peak.during))
             if isinstance(node, Call) and node.op == "worst":
-                return self._peak(
-                    Peak(tuple(dict.fromkeys(self._in_case(k, node.args[0]) for k in self.possible)), None)
-                )
+                copies = dict.fromkeys(self._in_case(k, node.args[0]) for k in self.possible)
+                return self._peak(Peak(tuple(copies), None))
             if isinstance(node, Call) and node.op == "mean":
                 return self._mean(node.args[0])
             return meaning.get(node.name) if isinstance(node, Name) else None

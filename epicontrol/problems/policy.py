@@ -100,9 +100,7 @@ class Schedules:
         return found
 
     def following(self, wanted: np.ndarray) -> np.ndarray:
-        """Greedy rounding: for each row of `wanted` (n × steps), the picks of the nearest level still open at each
-        step.
-        """
+        """Greedy rounding of each row of `wanted` (n × steps): the picks of the nearest level that is still open."""
         states, picks = np.zeros(len(wanted), int), np.empty(wanted.shape, int)
         for k, moves in enumerate(self.moves):
             picks[:, k] = np.where(moves[states] >= 0, np.abs(self.values - wanted[:, k, None]), np.inf).argmin(axis=1)

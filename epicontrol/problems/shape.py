@@ -87,11 +87,11 @@ class Shape(Declaration):
 
 @dataclass(frozen=True)
 class Form:
-    """A chosen control's `Shape` on the model's clock. It acts only within `span`, where it has `bounds`, and is
-    otherwise `idle`.
+    """A chosen control's `Shape` on the model's clock.
 
-    `before` is its value as the plan starts. `duration` and `gap` count the policy's steps. A window whose start is
-    settled is `held` at one level throughout `span`.
+    It acts only within `span`, where it has `bounds`, and is otherwise `idle`. `before` is its value as the plan
+    starts. `duration` and `gap` count the policy's steps. A window whose start is settled is `held` at one level
+    throughout `span`.
     """
 
     span: tuple[float, float]

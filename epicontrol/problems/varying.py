@@ -250,9 +250,7 @@ class Varying(Declaration):
 
 
 def knots(equations: Equations, rows: np.ndarray, spacing: float, step: float | None) -> np.ndarray:
-    """A rate's knots, from the model's start to the last row: every `step`, or else at each row and as often across a
-    gap.
-    """
+    """A rate's knots up to the last row: every `step`, or else at each row and as often across any gap."""
     start, end, model = equations.start, rows[-1], equations.model
     require_size((end - start) / (step or spacing), MAX_KNOTS, "knots", "Lengthen the step.")
     if step:
@@ -295,9 +293,7 @@ def recent(clock: Clock, spacing: float) -> float:
 
 
 def continued(rate: Steps, future: str, bounds: tuple[float, float], window: float) -> Steps:
-    """A fitted `rate` extrapolated by the rule `future`, within `bounds`, from its mean and slope over the last
-    `window`.
-    """
+    """A fitted `rate` extrapolated by the rule `future`, from its mean and slope over the last `window`."""
     end, last, (lower, upper) = rate.times[-1], rate.values[-1], bounds
     back = np.linspace(-window, 0, 57)
     values = rate.at(end + back)

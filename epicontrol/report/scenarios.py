@@ -42,7 +42,7 @@ def compared(summaries: Sequence[Summary]) -> dict[str, Any]:
     opening = f"{solved} of {counted(count, 'scenario')} {'has' if solved == 1 else 'have'} an answer."
     return {
         "headline": f"{opening} {range_sentence(summaries)}".strip(),
-        "tables": list(_tables(summaries)),
+        "tables": list(scenario_tables(summaries)),
         "plots": list(_sheets(summaries)),
         "each": summaries[1:],
     }
@@ -116,7 +116,7 @@ def _forecast_range(ends: Mapping[str, Outlook]) -> str:
     return f"{opening} forecast of {lowest.target} ranges from {low} to {high}."
 
 
-def _tables(summaries: Sequence[Summary]) -> Iterator[tuple[str, Table, str]]:
+def scenario_tables(summaries: Sequence[Summary]) -> Iterator[tuple[str, Table, str]]:
     """For each problem that the scenarios change: a heading, a table with a row for each scenario, and a note."""
     for section in _differing_sections(summaries):
         columns = keys_by_label(summaries, section)

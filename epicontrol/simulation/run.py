@@ -94,7 +94,7 @@ def resolved(
         pieces = np.ceil(2 * moves / FINE).clip(1)
         if moves.max(initial=0) <= coarse or pieces.sum() * len(states) > MAX_SAMPLED:
             break
-        if len(refined_knots := merge(times, subdivide(run.times, pieces))) == len(times):
+        if len(finer := merge(times, subdivide(run.times, pieces))) == len(times):
             break
-        found = run_at(times := refined_knots)
+        found = run_at(times := finer)
     return found

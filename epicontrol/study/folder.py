@@ -33,9 +33,7 @@ FORMAT = 1
 
 
 def to_json(content: Mapping[str, Any], libraries: set[str]) -> str:
-    """The text of a result.json: `content`, under the format's number and the versions of these `libraries` and the
-    usual.
-    """
+    """The text of a result.json. `libraries` are those whose versions it gives, beside the usual ones."""
     versions = {"epicontrol": __version__, "python": platform.python_version()}
     versions |= {name: version(name) for name in sorted({"casadi", "numpy", "scipy", "pandas", *libraries})}
     document = _jsonable({"format": FORMAT, "versions": versions, **content})

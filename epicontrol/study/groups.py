@@ -280,8 +280,7 @@ def _group_warnings(groups: Sequence[SolvedGroup], overall: list[str]) -> Iterat
 
 
 def _by_kind(texts: dict[str, Any]) -> list[list[tuple[str, str]]]:
-    """The sentences in `texts`, which holds each group's by its name, sorted into kinds that differ only in figures and
-    dates.
+    """The sentences that `texts` holds for each group, sorted into kinds that differ only in figures and dates.
 
     Each kind is a list of (group, its first such sentence).
     """

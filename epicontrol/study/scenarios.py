@@ -1,5 +1,4 @@
-"""`[scenarios]` and `[scan]`: each is laid over the study's keys, read as a study of its own, and checked before any
-solving.
+"""`[scenarios]` and `[scan]`: each is laid over the study's keys, and checked as a study of its own.
 
 Tables merge key by key, and anything else is replaced.
 """

@@ -75,11 +75,12 @@ def logged_as(name: str) -> Iterator[None]:
 
 @dataclass(eq=False)
 class _RunningJob:
-    """A job under way. `place` is its path in the tree of jobs: its parent's place, then its position among the
-    siblings.
+    """A job under way.
 
-    `requests` is the work that it last yielded and that is not yet started. Of its `answers`, so many are
-    `outstanding`.
+    Attributes:
+        place: Its path in the tree of jobs: its parent's place, then its position among its siblings.
+        requests: The work that it last yielded and that is not yet started.
+        outstanding: How many of its `answers` are still to come.
     """
 
     job: Job[Any]
@@ -92,8 +93,7 @@ class _RunningJob:
 
 
 class _Driver:
-    """A depth-first scheduler. It starts work from the earliest job that has any, so that few jobs are under way at
-    once.
+    """A depth-first scheduler: it starts work from the earliest job that has any, so that few are under way.
 
     `waiting` are the jobs with work that is not yet started. `submitted` maps each piece at the executor to its job,
     its slot among that job's answers, and its key in the store.

@@ -1,8 +1,9 @@
+import re
 from pathlib import Path
 
 import pandas as pd
 import pytest
-from support import read_study
+from support import cli, read_study
 
 import epicontrol as ec
 from epicontrol.study.file import read_groups
@@ -63,8 +64,8 @@ def test_each_group_is_a_whole_study(write):
 
 @pytest.mark.parametrize("change", ['by = "cases"', 'where.location = "06"'])
 def test_a_scenario_cannot_choose_the_groups(write, change):
-    with pytest.raises(ec.InputError, match=r"scenarios\.other\.data.*\[data\]"):
-        scenarios_of(read_groups(write(more=f"[scenarios.other]\ndata.{change}\n"))["08"])
+    done = cli("check", write(more=f"[scenarios.other]\ndata.{change}\n"))
+    assert done.exit_code == 2 and re.search(r"scenarios\.other\.data.*\[data\]", done.stderr)
 
 
 def test_a_fit_takes_one_group(write):
@@ -141,8 +142,8 @@ def test_a_bad_group_costs_only_itself(write, files, message):
     ],
 )
 def test_a_fault_of_the_whole_study_is_raised(write, old, new, message):
-    with pytest.raises(ec.InputError, match=f"study.toml: .*{message}"):
-        read_groups(write(old, new))
+    done = cli("check", write(old, new))
+    assert done.exit_code == 2 and re.search(f"study.toml: .*{message}", done.stderr)
 
 
 def test_each_group_has_its_own_truth(write, table):

@@ -9,10 +9,10 @@ import pandas as pd
 import pytest
 import tomli_w
 from hub_support import COUNTS, DECAY, FOR_HUB, LEVELS, WEEKS, bracher, tasks, team, truth, weekly
+from matplotlib.dates import date2num
 from support import cli, warned
 
 import epicontrol as ec
-from epicontrol.report.forecast import Fan
 
 ORIGINS = list(WEEKS[5:9])
 
@@ -48,8 +48,9 @@ def test_a_weekday_follows_the_day_on_which_a_version_is_known():
     result = ec.solve(for_hub(weekly(data=data)))
     rows = result.forecast.query("horizon == 0")
     assert set(rows["reference_date"]) == set(rows["target_end_date"]) == set(WEEKS[7:9]) and result.checks[0].passed
-    [fan] = Fan.each(result).values()
-    assert dict(fan.reported) == {42: 200, 49: 200} and fan.counts[49] == COUNTS[7]
+    drawn = {line.get_label(): dict(line.get_xydata()) for line in result.plot().axes[0].lines}
+    days = date2num(WEEKS[6:8])
+    assert drawn["As first reported"] == dict.fromkeys(days, 200) and drawn["Data"][days[1]] == COUNTS[7]
 
 
 @pytest.mark.parametrize(

@@ -104,7 +104,7 @@ def test_a_fit_finds_each_regions_varying_beta():
 @pytest.mark.parametrize(
     ("travel", "message"),
     [
-        (P.T, "Each row of travel must add up to 1, but that of city adds up to 1.25. .* transposed"),
+        (P.T, "travel must add up to 1.* city .* 1.25.* transposed"),
         (100 * P, "percentages as fractions"),
         (N[:, None] * P / 2, "If it counts travellers"),
         (P - np.diag(np.diag(P)), "stay at home on the diagonal"),

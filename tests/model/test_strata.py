@@ -1,6 +1,7 @@
 """Models by age or region, against one-group answers and against SciPy in matrix form."""
 
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -70,7 +71,7 @@ def test_a_cap_on_each_stratum_is_loosened_in_all_at_once():
     threshold = 763 * 0.45 / (0.8 * rates)
     peaks = 763 - threshold * (1 + np.log(761 / threshold))
     assert list(plan.nearest.values()) == pytest.approx(peaks, rel=1e-3)
-    assert '"I <= 20 [e]", "I <= 20 [d]", "I <= 20 [c]" and the same limit in 2 more together.' in plan.message
+    assert re.search(r"\[e\].*\[d\].*\[c\].* 2 more", plan.message)
 
 
 def test_a_control_for_each_pair_is_taken_from_the_contacts():

@@ -98,8 +98,8 @@ class Collapse:
         self._description, structure = description, description.structure
         self.families = tuple(_renamed(family, structure) for family in method.bank or _default())
         # A scenario is the same in every stratum, so a rate that varies in only some is read off them all.
-        model, collapse_strata = structure.equations.model, stems(description.rates)
-        self._varying = {name for name in model.parameters if stem(name) in collapse_strata}
+        model, wholes = structure.equations.model, stems(description.rates)
+        self._varying = {name for name in model.parameters if stem(name) in wholes}
         partly = self._varying != description.rates.keys()
         self._flows = (Equations(model, self._varying) if partly else structure.equations).rates
         self.readouts = {name: self._readout(name) for name in stems(description.rates)}

@@ -15,7 +15,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import epicontrol as ec
-from epicontrol.data import binary, source
 
 DAYS = [date(2020, 3, 1) + timedelta(k) for k in range(20)]
 CASES = [37 * k * k + 5 for k in range(20)]
@@ -121,6 +120,13 @@ def test_a_long_weekly_table_reads_the_same_however_it_is_saved(tmp_path, way):
 def test_untidy_text(table, text):
     assert_clean(data := ec.read(table(text)))
     assert not data.warnings
+
+
+def test_a_row_is_named_by_its_number_below_notes_and_far_down_a_file(table):
+    rows = [f'{day},"a, b",{day}' for day in range(20_000)]
+    rows[100], rows[19_000] = "A note", '19000,"a, b",19,000'
+    with pytest.raises(ec.InputError, match=r"Row 19003 .* 4 cells for 3 names.* quotes"):
+        ec.read(table("\n".join(["A title", "day,place,cases", *rows])))
 
 
 @pytest.mark.parametrize("label", ["Total", "Total 2020", "Unknown", ""])
@@ -305,7 +311,7 @@ def test_other_formats_are_not_taken_for_text(tmp_path, raw):
 
 def test_a_file_past_the_limit_is_refused_unread(tmp_path):
     with (path := tmp_path / "huge.csv").open("wb") as file:
-        file.truncate(source.MAX_BYTES + 1)
+        file.truncate(250_000_001)
     with pytest.raises(ec.InputError, match="larger than the limit of 250 MB"):
         ec.read(path)
 
@@ -313,7 +319,7 @@ def test_a_file_past_the_limit_is_refused_unread(tmp_path):
 def test_a_workbook_that_unpacks_past_the_limit(tmp_path):
     path = workbook(tmp_path / "a.xlsx", Daily=FRAME)
     with zipfile.ZipFile(path, "a", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("xl/padding.xml", bytes(binary.MAX_UNPACKED_WORKBOOK))
+        archive.writestr("xl/padding.xml", bytes(100_000_000))
     assert path.stat().st_size < 1e6
     with pytest.raises(ec.InputError, match="unpacks to 100 MB"):
         ec.read(path)
