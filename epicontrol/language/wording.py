@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 
@@ -44,6 +44,18 @@ _DETAILS = re.compile(
 def without_details(sentence: str) -> str:
     """A sentence without its figures and dates, so that findings of one kind compare equal."""
     return _DETAILS.sub("", sentence)
+
+
+def by_kind(sentences: Mapping[str, Iterable[str]], kind: Callable[[str, str], str]) -> list[list[tuple[str, str]]]:
+    """The `sentences` of several named things, sorted by `kind(name, sentence)`.
+
+    Each kind is a list of the names that have such a sentence, each with its first.
+    """
+    kinds: dict[str, dict[str, str]] = {}
+    for name, own in sentences.items():
+        for sentence in own:
+            kinds.setdefault(kind(name, sentence), {}).setdefault(name, sentence)
+    return [list(own.items()) for own in kinds.values()]
 
 
 def merged(sentences: Iterable[str], strata: Sequence[str]) -> dict[int, str]:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from epicontrol.errors import InputError, at_key, nearest
-from epicontrol.language.declaration import one_or_more
+from epicontrol.language.declaration import one_or_more, words_in
 from epicontrol.language.expression.algebra import as_text
 from epicontrol.language.expression.parse import parse
 from epicontrol.language.expression.tree import ZERO, Call, Expr, Name, Number, labels_in, stem, subscripted
@@ -136,21 +136,12 @@ class _Flattener:
     def _contact_matrices(self) -> Iterator[tuple[str, np.ndarray]]:
         model = self.model
         moves = [parse(rate) for key, rate in model.flows.items() if self._is_between_strata(self.flows[key])]
-        others = self._names_behind([*self._operands(".T", "shares"), *moves])
+        names = [name for expr in (*self._operands(".T", "shares"), *moves) for name in expr.names]
+        others = words_in(names, {**model.parameters, **model.definitions})
         for name, value in model.parameters.items():
             rows = [row for row in one_or_more(value) if isinstance(row, tuple) and name not in others]
             if rows and all(isinstance(cell, float) for row in rows for cell in row):
                 yield name, np.array(rows)
-
-    def _names_behind(self, exprs: list[Expr]) -> set[str]:
-        """The names in `exprs`, and those from which they are worked out."""
-        found, pending = set(), [name for expr in exprs for name in expr.names]
-        sources = {**self.model.parameters, **self.model.definitions}
-        while pending:
-            if (name := pending.pop()) not in found:
-                found.add(name)
-                pending += parse(source).names if isinstance(source := sources.get(name), str) else ()
-        return found
 
     def _rank(self, compartment: str) -> int:
         """1 if the compartment has a value in each stratum; 0 if it is shared, or names one stratum."""

@@ -15,7 +15,7 @@ from epicontrol.forecast.scores import summary
 from epicontrol.hub import submission
 from epicontrol.hub.config import Hub
 from epicontrol.hub.files import Forecasts
-from epicontrol.language.wording import few, without_details
+from epicontrol.language.wording import by_kind, few, without_details
 from epicontrol.problems.forecast import Forecast
 from epicontrol.problems.results import ForecastResult
 from epicontrol.report.forecast import Fan
@@ -258,7 +258,7 @@ def _scenario_files(groups: Sequence[SolvedGroup]) -> dict[str, str]:
 
 def _unsolved_warnings(groups: Sequence[SolvedGroup]) -> Iterator[str]:
     failures = {group.summary.name: [group.summary.message] for group in groups if not group.summary.ok}
-    for (name, text), *others in _by_kind(failures):
+    for (name, text), *others in by_kind(failures, _kind):
         yield f"There is no answer for {name}. {text}{_likewise('for', others, len(groups))}"
     own = {group.summary.name: group.forecasts["forecast"] for group in groups if "forecast" in group.forecasts}
     if failed := {name: len(each.failed_origins) for name, each in own.items() if each.failed_origins}:
@@ -270,7 +270,7 @@ def _unsolved_warnings(groups: Sequence[SolvedGroup]) -> Iterator[str]:
 def _group_warnings(groups: Sequence[SolvedGroup], overall: list[str]) -> Iterator[str]:
     """Each kind of warning once, the commonest first. One that the whole study has is not repeated."""
     said = {without_details(text)[:OPENING] for text in overall}
-    kinds = _by_kind({group.summary.name: group.summary.warnings for group in groups})
+    kinds = by_kind({group.summary.name: group.summary.warnings for group in groups}, _kind)
     for (name, text), *others in sorted(kinds, key=len, reverse=True):
         if [own for _, own in others] == [text] * (len(groups) - 1):
             if text not in overall:
@@ -279,17 +279,9 @@ def _group_warnings(groups: Sequence[SolvedGroup], overall: list[str]) -> Iterat
             yield f"In {name}: {text}{_likewise('in', others, len(groups))}"
 
 
-def _by_kind(texts: dict[str, Any]) -> list[list[tuple[str, str]]]:
-    """The sentences that `texts` holds for each group, sorted into kinds that differ only in figures and dates.
-
-    Each kind is a list of (group, its first such sentence).
-    """
-    kinds: dict[str, dict[str, str]] = {}
-    for name, own in texts.items():
-        for text in own:
-            unnamed = re.sub(rf"\b{re.escape(name)}\b", "", text)
-            kinds.setdefault(without_details(unnamed)[:OPENING], {}).setdefault(name, text)
-    return [list(own.items()) for own in kinds.values()]
+def _kind(group: str, sentence: str) -> str:
+    """What a group's warning shares with like ones: its opening, without the group's name, figures or dates."""
+    return without_details(re.sub(rf"\b{re.escape(group)}\b", "", sentence))[:OPENING]
 
 
 def _likewise(preposition: str, others: Sequence[tuple[str, str]], group_count: int) -> str:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import pandas as pd
 
 from epicontrol.errors import SolveError
-from epicontrol.language.wording import few, listed, spelt
+from epicontrol.language.wording import by_kind, few, listed, spelt
 from epicontrol.problems.results import ForecastResult, Result
 from epicontrol.report.page import About
 from epicontrol.report.summary import Summary, summed_up
@@ -157,13 +157,9 @@ def _unsolved_warnings(summaries: Sequence[Summary]) -> Iterator[str]:
 
 def _own_warnings(base: Summary, summaries: Sequence[Summary]) -> Iterator[str]:
     """The scenarios' warnings of each kind that the base study lacks, each kind once."""
-    kinds: dict[str, dict[str, str]] = {}
-    for each in summaries:
-        for text in each.cautions:
-            kinds.setdefault(text[:OPENING], {}).setdefault(each.name, text)
-    for kind, own in kinds.items():
-        if not any(text.startswith(kind) for text in base.cautions):
-            (name, text), *others = own.items()
+    kinds = by_kind({each.name: each.cautions for each in summaries}, lambda _, text: text[:OPENING])
+    for (name, text), *others in kinds:
+        if not any(own.startswith(text[:OPENING]) for own in base.cautions):
             likewise = few(f'"{other}"' for other, _ in others) if others else ""
             yield f'In "{name}": {text} Likewise in {likewise}.' if others else f'In "{name}": {text}'
 
