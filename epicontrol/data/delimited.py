@@ -99,7 +99,7 @@ def _split(raw: bytes, separator: str, width: int, source: str) -> tuple[pa.Tabl
     widest = max((row.actual_columns for row in ragged), default=1)
     require_cells(len(ragged) * widest, MAX_RAGGED_CELLS, source)
     padded = parse("\n".join(separator * (widest - row.actual_columns) + row.text for row in ragged).encode(), widest)
-    rows = zip(*padded.to_pydict().values(), strict=True)
+    rows = zip(*(column.to_numpy().tolist() for column in padded.columns), strict=True)
     return table, {row.number: list(cells[-row.actual_columns :]) for row, cells in zip(ragged, rows, strict=False)}
 
 
