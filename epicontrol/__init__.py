@@ -7,7 +7,7 @@ from epicontrol._version import __version__
 from epicontrol.errors import InputError, SolveError
 
 if TYPE_CHECKING:
-    from epicontrol.data.source import read
+    from epicontrol.data.reading import read
     from epicontrol.forecast.ensemble import ensemble
     from epicontrol.forecast.scoring import score
     from epicontrol.methods.collocation import Collocation
@@ -82,7 +82,7 @@ _HOMES = {
     "SlidingWindow": "methods.sliding_window",
     "Sweep": "methods.sweep",
     "ensemble": "forecast.ensemble",
-    "read": "data.source",
+    "read": "data.reading",
     "score": "forecast.scoring",
     "solve": "study.solve",
     "to_casadi": "study.solve",

@@ -1,9 +1,11 @@
-"""The two exceptions that callers handle: change the input, or look at why a run failed."""
+"""How things go wrong: the two exceptions that callers handle, and a check that an answer may not pass."""
 
 import re
 from collections.abc import Iterable, Iterator
+from concurrent.futures import BrokenExecutor, CancelledError
 from contextlib import contextmanager
 from difflib import get_close_matches
+from typing import NamedTuple
 
 
 class InputError(ValueError):
@@ -55,3 +57,33 @@ def _dotted(key: tuple[str | int, ...]) -> str:
         else:
             text += "." + (part if re.fullmatch(r"[\w-]+", part) else f'"{part}"')
     return text.lstrip(". ")
+
+
+class Halted(RuntimeError):
+    """The executor can take no more work, so the whole run stops."""
+
+
+def explained(error: BaseException, extended: bool = False) -> SolveError:
+    """Any exception as a `SolveError` that says what to do. It keeps no traceback, and so none of a failed solve's
+    memory.
+
+    An `extended` solve ran the user's code too, which is then the likelier cause.
+    """
+    if isinstance(error, InputError | SolveError):
+        return SolveError(str(error))
+    if isinstance(error, MemoryError):
+        return SolveError("The machine ran out of memory. Shorten the horizon, or lengthen the step.")
+    if isinstance(error, BrokenExecutor):
+        return SolveError("A process of the executor died, and the executor gave up its work. Try a new one.")
+    if isinstance(error, CancelledError):
+        return SolveError("The executor cancelled it. Keep the executor running until the solve returns.")
+    cure = "Look for the cause in extend first." if extended else "This is a fault in epicontrol. Please report it."
+    return SolveError(f"{type(error).__name__}: {str(error).rstrip('.')}. {cure}")
+
+
+class Check(NamedTuple):
+    """A test of an answer. One that did not pass is also among the result's warnings."""
+
+    name: str
+    passed: bool
+    detail: str

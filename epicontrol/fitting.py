@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from epicontrol.errors import SolveError
+from epicontrol.errors import Check, SolveError
 from epicontrol.inference.diagnostics import mean_percentage_error
 from epicontrol.inference.outliers import with_outliers_named
 from epicontrol.inference.outlook import Outlook, rate_table, rt_name, turning_points
@@ -17,12 +17,12 @@ from epicontrol.methods.direct import DEFAULT
 from epicontrol.model.diagnose import IMPLAUSIBLE_R0, model_warnings, r0_warnings
 from epicontrol.model.equations import as_declared
 from epicontrol.model.reproduction import reported_r0
-from epicontrol.model.strata import wholes
+from epicontrol.model.strata import collapse_strata
 from epicontrol.model.structure import Structure, stems
 from epicontrol.problems.bound import BoundFit, Fitted
 from epicontrol.problems.description import Description, Limit
 from epicontrol.problems.fit import Fit
-from epicontrol.problems.results import Check, FitResult, Recipe, table
+from epicontrol.problems.results import FitResult, Recipe, table
 from epicontrol.simulation.faults import backwards_fault, run_warnings
 from epicontrol.simulation.run import Run
 from epicontrol.solving.check import Outcome
@@ -184,7 +184,10 @@ def _message(result: FitResult, found: Solution) -> str:
     assert result.solution
     bound = result.solution.bound
     names = [column.name for column in bound.columns]
-    columns, rates = listed(wholes(names, bound.model.strata)), wholes(result.varying, bound.model.strata)
+    columns, rates = (
+        listed(collapse_strata(names, bound.model.strata)),
+        collapse_strata(result.varying, bound.model.strata),
+    )
     estimates = [_estimate(group, result.parameters) for group in stems(result.parameters)]
     doubt = ", but other values fit about as well" if result.open else ""
     how = " one step ahead" if found.stepwise else ""

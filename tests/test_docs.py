@@ -101,7 +101,7 @@ class Reader:
         self.unrun &= words[0] != "run"
 
 
-def followed(page, request):
+def extrapolated_by_basis(page, request):
     reader = Reader()
     for language, text in blocks(page):
         assert language in ("toml", "sh", "text", "python", "math"), f"Nothing runs this block:\n{text}"
@@ -114,7 +114,7 @@ def followed(page, request):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.stem)
 def test_snippets(study, unpictured, page, request):
-    names = followed(page, request).names
+    names = extrapolated_by_basis(page, request).names
     if page.name == "contributing.md":
         assert "cases" in names["ebola"].grid("ebola").aliases.values()
 

@@ -1,34 +1,44 @@
-"""From the cells of the rows kept to columns of numbers, read and derived."""
+"""The columns of numbers in the rows that are kept: read, derived from others, and set side by side for strata."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from epicontrol.data.cells import Cells, is_uncomputed, proven_by, text, uncomputed_fault
-from epicontrol.data.derived import derive
-from epicontrol.data.grid import Grid
+from epicontrol.data.cells import NumberColumn, is_number, is_uncomputed, proven_mark_of, text, uncomputed_fault
+from epicontrol.data.grid import MAX_CELLS, Grid, require_cells
 from epicontrol.data.table import Data
 from epicontrol.errors import InputError
+from epicontrol.language.expression.evaluate import numeric, substitute
+from epicontrol.language.expression.parse import parse
+from epicontrol.language.expression.tree import NUMPY, OPERATORS, Call, Expr, Name
 
 
 @dataclass(frozen=True)
-class Columns:
-    """`grid` holds the rows of `data`, and `whole` the file's. `keys` are the columns of the time, then of labels."""
+class ColumnReader:
+    """Reads the numbers in `grid`, which holds the rows of `data`. `unfiltered` holds all the rows of the file.
+
+    `keys` are the positions of the columns that are not read: the time's first, and then those of labels and of
+    `as_of`.
+    """
 
     data: Data
-    whole: Grid
+    unfiltered: Grid
     grid: Grid
     keys: list[int]
     decimal: str | None
     as_of: int | None = None
 
     def read(self, part: Data, rows: np.ndarray) -> Data:
-        """`part` with the numbers in its `rows`. The decimal mark is decided from all the rows."""
-        marks, faults = self._marks
+        """`part` with the numbers in these `rows` of the grid.
+
+        A column that has a bad cell there is among its faults.
+        """
+        marks, faults = self._decimal_marks
         values, faults = {}, dict(faults)
         for column, numbers in self._numbers:
             own = numbers[rows]
@@ -44,41 +54,46 @@ class Columns:
         return "" if self.as_of is None else f" as of {text(self.grid.cells[self.as_of].iloc[row])}"
 
     @cached_property
-    def _numbers(self) -> list[tuple[Cells, np.ndarray]]:
-        marks = self._marks[0]
-        return [(column, column.attempt(marks[column.name])) for column in self._cells.values() if column.name in marks]
+    def _numbers(self) -> list[tuple[NumberColumn, np.ndarray]]:
+        marks = self._decimal_marks[0]
+        return [
+            (column, column.values_or_inf(marks[column.name]))
+            for column in self._columns.values()
+            if column.name in marks
+        ]
 
     @cached_property
-    def _cells(self) -> dict[int, Cells]:
+    def _columns(self) -> dict[int, NumberColumn]:
         return {
-            position: Cells(name, self.grid.cells[position].to_numpy(dtype=object), self.data.place)
+            position: NumberColumn(name, self.grid.cells[position].to_numpy(dtype=object), self.data.place)
             for position, name in enumerate(self.grid.names)
             if name and position not in self.keys
         }
 
     @cached_property
     def _labels(self) -> tuple[str, ...]:
-        return tuple(column.name for column in self._cells.values() if column.is_text)
+        return tuple(column.name for column in self._columns.values() if column.is_text)
 
     @cached_property
-    def _marks(self) -> tuple[dict[str, str], dict[str, str]]:
-        """Each column's decimal mark, or else why it cannot be read."""
+    def _decimal_marks(self) -> tuple[dict[str, str], dict[str, str]]:
+        """By name, the decimal mark of each column that can be read, and the fault of each that cannot."""
         # Dates written with points go with decimal commas, as semicolons do.
         dotted = re.match(r"\d+\.\d+\.", text(self.grid.cells[self.keys[0]].iloc[0]))
         separator, marks, faults = ";" if dotted else self.grid.separator, {}, {}
-        for column in self._cells.values():
+        for column in self._columns.values():
             try:
                 self.grid.position(column.name)
-                marks[column.name] = self.decimal or column.mark(lambda: self._proven, separator)
+                marks[column.name] = self.decimal or column.mark(lambda: self._table_mark, separator)
             except InputError as error:
                 faults[column.name] = error.message
         return marks, faults
 
     @cached_property
-    def _proven(self) -> str | None:
-        spread = self.whole.cells.iloc[:: max(1, len(self.whole.cells) // 1000)]
-        samples = (Cells("", spread[position].to_numpy(dtype=object), str) for position in self._cells)
-        return proven_by([*self._cells.values(), *samples])
+    def _table_mark(self) -> str | None:
+        """The decimal mark that the table proves, in the rows that are kept or in a sample of the others."""
+        spread = self.unfiltered.cells.iloc[:: max(1, len(self.unfiltered.cells) // 1000)]
+        samples = (NumberColumn("", spread[position].to_numpy(dtype=object), str) for position in self._columns)
+        return proven_mark_of([*self._columns.values(), *samples])
 
 
 def with_derived(parts: Collection[Data], name: str, formula: str) -> list[Data]:
@@ -102,3 +117,96 @@ def _derived(data: Data, formula: str) -> np.ndarray:
 
 def _without(columns: Mapping[str, Any], name: str) -> dict[str, Any]:
     return {other: value for other, value in columns.items() if other != name}
+
+
+COLUMN = "`"
+"""Begins a name that is known to be a column's."""
+
+
+def derive(formula: str | float, names: Collection[str], numbers: Callable[[str], np.ndarray]) -> np.ndarray:
+    """The column that a `formula` gives, with infinity where that is undefined. `numbers` reads each of the `names`."""
+    expr = with_columns(formula, names)
+    columns = {name: numbers(name.removeprefix(COLUMN)) for name in sorted(expr.names)}
+    if not columns:
+        raise InputError('This reads no column. Write it as "recovered + dead" is written.')
+    values, blank = numeric(expr, columns), np.isnan(list(columns.values())).any(axis=0)
+    return np.where(blank, np.nan, np.where(np.isfinite(values), values, np.inf))
+
+
+def with_columns(formula: str | float, names: Collection[str], also: Collection[str] = ()) -> Expr:
+    """`formula` parsed, with `COLUMN` before each column whose name is quoted, or is no identifier.
+
+    Such a name may be in backticks or quotes, or stand bare; the longest that fits is meant. The operations in `also`
+    are allowed beside plain arithmetic.
+    """
+    odd = sorted((n for n in names if n and not n.isidentifier()), key=len, reverse=True)
+    bare = "|".join(map(re.escape, odd)) or "(?!)"
+    written: dict[str, str] = {}
+
+    def stand_in(found: re.Match[str]) -> str:
+        if not (name := found["quoted"] or found["bare"]):
+            return found[0]  # A stratum's label, in which a quote or a column's name means nothing.
+        if found["bare"] and is_number(name):
+            raise InputError(f"{name} could be the number or the column. Write `{name}` for the column, or {name}.0.")
+        symbol = "_" + re.sub(r"\W", "_", name) + f"_{len(written)}"  # Much the same to read, in an error.
+        written[symbol] = name
+        return f" {symbol} "
+
+    pattern = rf"(?P<quote>[`'\"])(?P<quoted>.+?)(?P=quote)|(?<![\w.])(?P<bare>{bare})(?![\w.])|(?<=[\w)`])\[[^\]]*\]"
+    expr = parse(re.sub(pattern, stand_in, text(formula), flags=re.IGNORECASE))
+    for node in expr.walk():
+        if isinstance(node, Call) and node.op not in (*OPERATORS, *NUMPY, *also):
+            raise InputError(f"{node.op}(...) is about a model, not about columns. Use it in the fit's observe.")
+    return substitute(expr, {symbol: Name(COLUMN + name) for symbol, name in written.items()})
+
+
+MAX_STRATA = 5000
+
+RowsByStratum = Mapping[Any, np.ndarray]
+"""The positions of each stratum's rows, in order of time; with no strata, under None."""
+
+
+def rows_by_label(grid: Grid, position: int, key: str, spelling: Callable[[str], str] = str) -> dict[str, np.ndarray]:
+    """The rows of each label in the column at `position`, which `key` names. Labels of one `spelling` are joined."""
+    codes, words = grid.distinct(position)
+    if len(words) > MAX_STRATA:
+        raise InputError(
+            f"{grid.names[position]} has {len(words):,} labels, and the limit is {MAX_STRATA:,}. "
+            "Name the column of age groups or regions, or keep fewer with where.",
+            (key,),
+        )
+    first = {spelling(word): word for word in reversed(words)}
+    joined, labels = pd.factorize(np.array([first[spelling(word)] for word in words], dtype=object))
+    codes = joined[codes]
+    return {label: np.flatnonzero(codes == code) for code, label in enumerate(labels)}
+
+
+def with_stratum_notes(data: Data, grid: Grid, position: int, series: RowsByStratum) -> Data:
+    """`data` saying that the column at `position` gave it strata, and warning of rows that have none."""
+    name, warnings = grid.names[position], data.warnings
+    if "" in series:
+        row = grid.cells.index[series[""][0]]
+        warnings += (f"{name} is blank in row {row} of {grid.source}. Such rows belong to no stratum.",)
+    return replace(data, layout=(*data.layout, f"a column for each {name}"), warnings=warnings)
+
+
+def side_by_side(data: Data, parts: Mapping[str, Data]) -> Data:
+    """`data` with each stratum's columns, named as cases[0-19] is. A column of text stays one column."""
+    row_of = {when: row for row, when in enumerate(dict.fromkeys(data.rows))}
+    require_cells(len(row_of) * sum(len(part.values) for part in parts.values()), MAX_CELLS, data.source)
+    rows = {label: [row_of[when] for when in part.rows] for label, part in parts.items()}
+    texts = {name: fault for part in parts.values() for name, fault in part.faults.items() if name in part.labels}
+    values, faults = {}, dict(texts)
+    for name in dict.fromkeys(n for part in parts.values() for n in (*part.values, *part.faults) if n not in texts):
+        for label, part in parts.items():
+            if name in part.faults:
+                faults[f"{name}[{label}]"] = part.faults[name]
+                continue
+            values[f"{name}[{label}]"] = column = np.full(len(row_of), np.nan)
+            column[rows[label]] = part.values[name]
+            column.flags.writeable = False
+    aliases = {f"{theirs}[{label}]": f"{ours}[{label}]" for theirs, ours in data.aliases.items() for label in parts}
+    aliases = {theirs: ours for theirs, ours in aliases.items() if ours in values or ours in faults}
+    absent = {f"{name}[{label}]": own for label, part in parts.items() for name, own in part.absent.items()}
+    data = replace(data, rows=tuple(row_of), values=values, absent=absent)
+    return replace(data, faults=faults, labels=tuple(texts), aliases=aliases)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from epicontrol.data.derived import derive
+from epicontrol.data.columns import derive
 from epicontrol.errors import SolveError
 from epicontrol.inference import posterior_of
 from epicontrol.inference.outlook import Outlook, Sampled, names_read

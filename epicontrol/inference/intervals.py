@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from epicontrol.errors import Check
 from epicontrol.inference.diagnostics import (
     OFF_BOUNDS,
     SEPARATED,
@@ -17,7 +18,6 @@ from epicontrol.inference.diagnostics import (
 from epicontrol.inference.posterior import Gaussian
 from epicontrol.inference.predictor import Predictor
 from epicontrol.language.wording import figure, listed
-from epicontrol.problems.results import Check
 from epicontrol.simulation.run import Run
 
 WEAK = 0.03

@@ -1,7 +1,9 @@
-"""One sentence for a finding that is repeated in several strata."""
+"""How numbers, lists and repeated findings are worded in messages and reports."""
 
+import json
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
 
 
 def figure(value: float, digits: int = 4) -> str:
@@ -15,14 +17,20 @@ def percent(share: float) -> str:
     return f"{figure(100 * share, 2 if abs(share) < 0.995 else 3)}%"
 
 
+def counted(count: int, one: str, several: str = "") -> str:
+    """A count with its noun: "1 row", "1,200 rows". `several` is the plural, if that is not `one` with an s."""
+    return f"{count:,} {one if count == 1 else several or one + 's'}"
+
+
 def listed(words: Iterable[str], joint: str = "and") -> str:
+    """The words as a list in a sentence: "a, b and c"."""
     *others, last = words
     separator = ", " if joint.isalpha() else f" {joint} "
     return f"{separator.join(others)} {joint} {last}" if others else last
 
 
 def few(words: Iterable[str], most: int = 4) -> str:
-    """The first so many that differ, and a count of the rest unless that is one."""
+    """The first `most` distinct words as a list, with a count of the rest: "a, b, c, d and 7 more"."""
     words = list(dict.fromkeys(words))
     return listed(words if len(words) <= most + 1 else [*words[:most], f"{len(words) - most:,} more"])
 
@@ -34,12 +42,28 @@ _DETAILS = re.compile(
 
 
 def without_details(sentence: str) -> str:
-    """Less its figures and dates."""
+    """A sentence without its figures and dates, so that findings of one kind compare equal."""
     return _DETAILS.sub("", sentence)
 
 
+def by_kind(sentences: Mapping[str, Iterable[str]], kind: Callable[[str, str], str]) -> list[list[tuple[str, str]]]:
+    """The `sentences` of several named things, sorted by `kind(name, sentence)`.
+
+    Each kind is a list of the names that have such a sentence, each with its first.
+    """
+    kinds: dict[str, dict[str, str]] = {}
+    for name, own in sentences.items():
+        for sentence in own:
+            kinds.setdefault(kind(name, sentence), {}).setdefault(name, sentence)
+    return [list(own.items()) for own in kinds.values()]
+
+
 def merged(sentences: Iterable[str], strata: Sequence[str]) -> dict[int, str]:
-    """The sentences that are kept, by position. One that differs only in its stratum and figures joins the first."""
+    """The `sentences` to keep, by position, when findings that are repeated in several `strata` are said once.
+
+    One that differs from an earlier one only in its stratum and figures is dropped, and the earlier one gains "Likewise
+    for ...".
+    """
     kept, firsts, others = dict[int, str](), dict[str, tuple[int, str]](), dict[int, list[str]]()
     for position, sentence in enumerate(sentences):
         if len(named := set(_SUBSCRIPT.findall(sentence)) & set(strata)) == 1:
@@ -54,3 +78,19 @@ def merged(sentences: Iterable[str], strata: Sequence[str]) -> dict[int, str]:
         every = 2 < len(labels) == len(strata) - 1
         kept[position] += f" Likewise for {'every other stratum' if every else listed(labels)}."
     return kept
+
+
+def spelt(value: Any) -> str:
+    """A study file's value, for people to read."""
+    if isinstance(value, list | Mapping | bool):
+        return json.dumps(value, default=str, ensure_ascii=False)
+    return f"{value:.12g}" if isinstance(value, float) else str(value)
+
+
+def short_key(key: str, keys: Iterable[str]) -> str:
+    """A scanned key without its tables, as "cap" for "model.parameters.cap", unless other `keys` share that."""
+
+    def short(key: str) -> str:
+        return key.split(".", 2)[-1]
+
+    return short(key) if list(map(short, keys)).count(short(key)) == 1 else key

@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import BeforeValidator, PlainValidator, StrictBool
 from scipy.special import roots_legendre
 
-from epicontrol.errors import InputError, SolveError, at_key
+from epicontrol.errors import Check, InputError, SolveError, at_key
 from epicontrol.language.clock import Period, every, merge
 from epicontrol.language.declaration import FrozenDict, Positive, Written, choice, formula, named
 from epicontrol.language.expression.algebra import as_text, derivative, slope
@@ -18,17 +18,17 @@ from epicontrol.language.expression.parse import parse
 from epicontrol.language.expression.tree import TIME, ZERO, Expr, Name, Number, call, stem
 from epicontrol.language.steps import Steps
 from epicontrol.language.wording import figure, listed, percent
-from epicontrol.model.controls import COST, Reading, cost
 from epicontrol.model.equations import Equations
 from epicontrol.model.feedback import INSTEAD, Response, effects, require_effect, require_of_state
+from epicontrol.model.keys import COST, Reading, cost
 from epicontrol.model.structure import stems
 from epicontrol.nlp.searches import lowest
 from epicontrol.problems.control import Control
 from epicontrol.problems.description import Decisions, Description
 from epicontrol.problems.extensive_form import in_one_case
 from epicontrol.problems.fit import Fit
-from epicontrol.problems.results import Check, Plan
-from epicontrol.problems.schedules import step_bounds
+from epicontrol.problems.policy import step_bounds
+from epicontrol.problems.results import Plan
 from epicontrol.problems.shape import Shape
 from epicontrol.problems.simulate import Simulate
 from epicontrol.simulation.cases import Cases

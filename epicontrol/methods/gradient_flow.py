@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pydantic import Field, StrictBool, model_validator
 
-from epicontrol.errors import InputError, SolveError
+from epicontrol.errors import Check, InputError, SolveError
 from epicontrol.inference import rates
 from epicontrol.inference.rate_solver import Judge, RateSolver
 from epicontrol.language.declaration import Bound, NotNegative, Positive, Whole, choice
@@ -18,7 +18,6 @@ from epicontrol.methods.gradient_descent import Reduced, Space, scheduled, spect
 from epicontrol.nlp.layout import Layout
 from epicontrol.problems.description import TOLERANCE, Decisions, Description
 from epicontrol.problems.fit import Fit
-from epicontrol.problems.results import Check
 from epicontrol.simulation.run import Run
 from epicontrol.simulation.schemes import Euler, Mesh
 from epicontrol.solving.check import Checker, Outcome, fault_in

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import numpy as np
 
-from epicontrol.errors import InputError, SolveError
+from epicontrol.errors import Check, InputError, SolveError
 from epicontrol.inference.diagnostics import bounds_check, rate_summary
 from epicontrol.inference.rate_start import sizes
 from epicontrol.inference.rates import futures
@@ -23,7 +23,6 @@ from epicontrol.nlp.searches import descend
 from epicontrol.problems.bound import BoundFit
 from epicontrol.problems.description import Decisions
 from epicontrol.problems.fit import Fit
-from epicontrol.problems.results import Check
 from epicontrol.solving.check import Checker
 from epicontrol.solving.method import Context, Effort, Method, require_free_rates
 from epicontrol.solving.solution import Solution

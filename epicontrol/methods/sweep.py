@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from epicontrol.errors import InputError, SolveError
+from epicontrol.errors import Check, InputError, SolveError
 from epicontrol.language.declaration import Positive, Whole, choice
 from epicontrol.language.steps import Steps
 from epicontrol.language.wording import percent
@@ -17,7 +17,7 @@ from epicontrol.methods.sweep_passes import SLOW, Sweeper, Swept
 from epicontrol.model.feedback import INSTEAD
 from epicontrol.problems.control import Control
 from epicontrol.problems.description import Decisions, Description
-from epicontrol.problems.results import Check, table
+from epicontrol.problems.results import table
 from epicontrol.simulation.run import Run
 from epicontrol.simulation.schemes import Mesh
 from epicontrol.solving.check import Checker

@@ -9,7 +9,7 @@ import numpy as np
 from epicontrol.language.expression.evaluate import symbolic, symbols
 from epicontrol.model.system import Buffered
 from epicontrol.problems.description import Description
-from epicontrol.problems.schedules import step_bounds
+from epicontrol.problems.policy import step_bounds
 from epicontrol.simulation.rollout import Rollout
 from epicontrol.simulation.schemes import Explicit, Mesh
 from epicontrol.solving.method import Effort

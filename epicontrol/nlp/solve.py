@@ -17,7 +17,7 @@ from epicontrol.nlp.single.condensed import Condensed, ShootingLayout, as_logari
 from epicontrol.nlp.single.solver import solve_condensed
 from epicontrol.nlp.switches import Switches
 from epicontrol.problems.description import Decisions, Description
-from epicontrol.problems.schedules import Schedules
+from epicontrol.problems.policy import Schedules
 from epicontrol.simulation.run import Run
 from epicontrol.simulation.schemes import Mesh
 

@@ -1,7 +1,7 @@
 """The times from which a forecast is made, and what is known at each."""
 
 from collections.abc import Mapping
-from datetime import date
+from datetime import date, timedelta
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +10,8 @@ from pydantic import model_validator
 from epicontrol.data.cells import text
 from epicontrol.data.spacing import later_rows, tolerance
 from epicontrol.errors import InputError, at_key
-from epicontrol.language.clock import Time, locate, moment
+from epicontrol.hub.submission import WEEKDAYS
+from epicontrol.language.clock import Time, locate, moment, moments
 from epicontrol.language.declaration import Declaration, Positive, Whole, one_or_more, require_table
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.problem import require_size
@@ -60,12 +61,12 @@ def is_backtest(fit: Fit, origins: Asked) -> bool:
 
 
 def origin_times(fit: Fit, origins: Asked) -> list[float]:
-    """On the model's clock, in order."""
+    """The origins on the model's clock, in order."""
     clock = fit.clock
     if not is_backtest(fit, origins):
         return [clock.time(fit.end)]
     with at_key("origins"):
-        given = map(clock.time, origins) if isinstance(origins, tuple) else _spaced(fit, origins or Origins())
+        given = map(clock.time, origins) if isinstance(origins, tuple) else _spaced_origins(fit, origins or Origins())
         _require_in_range(fit, times := sorted(set(given)))
     return times
 
@@ -103,10 +104,47 @@ def counts_from(at_origin: Fit, origin: float) -> float:
     return float(max([clock.time(data.rows[-1]), *due[due < origin - tolerance(data, clock)]]))
 
 
+def reference_times(
+    fit: Fit, origins: list[float], reference_date: str | float | date | None, horizon: float
+) -> dict[float, float]:
+    """The reference date of each of the `origins`, on the model's clock. `reference_date` is the forecast's key."""
+    if reference_date is None:
+        return dict(zip(origins, origins, strict=True))
+    with at_key("reference_date"):
+        if isinstance(reference_date, str):
+            return _next_weekdays(fit, origins, reference_date)
+        origin, *others = origins
+        if others:
+            raise InputError('One date cannot serve several origins. Name a weekday, such as "Saturday".')
+        if not origin <= (time := fit.clock.time(reference_date)) <= origin + horizon:
+            span = fit.clock.spell(origin, origin + horizon)
+            cure = "Correct it, lengthen the horizon, or end the fit earlier with until."
+            raise InputError(f"This must fall between the origin and the horizon: {span}. {cure}")
+        return {origin: time}
+
+
+def _next_weekdays(fit: Fit, origins: list[float], weekday: str) -> dict[float, float]:
+    """For each origin, the first such `weekday` that is not before it, and is after the last row known then."""
+    clock, found = fit.clock, dict[float, float]()
+    if clock.origin is None:
+        raise InputError("The study has no dates, so it has no weekdays. Give the model a start date.")
+    for origin in origins:
+        last_row = clock.time(fit.data.known_at(fit.row_time(origin)).rows[-1])
+        last_day, origin_day = moments(clock, [last_row, origin]).astype("datetime64[D]").tolist()
+        day = max(origin_day, last_day + timedelta(1))
+        day += timedelta((WEEKDAYS.index(weekday) - day.weekday()) % 7)
+        if clock.time(day) in found.values():
+            raise InputError(f"Two origins would share {day}, and a hub takes one forecast. Space them a week apart.")
+        found[origin] = clock.time(day)
+    return found
+
+
 def require_truth(fit: Fit) -> None:
-    for name in fit.observed if fit.data.final else ():
+    """Refuse a table of final counts that lacks an observed column."""
+    if fit.data.final:
         with at_key("data", "truth"):
-            fit.data.truth.numbers(name)
+            for name in fit.observed:
+                fit.data.truth.numbers(name)
 
 
 def _require_in_range(fit: Fit, times: list[float]) -> None:
@@ -123,7 +161,7 @@ def _require_in_range(fit: Fit, times: list[float]) -> None:
         )
 
 
-def _marks(fit: Fit) -> tuple[list[float], float, float]:
+def _candidate_times(fit: Fit) -> tuple[list[float], float, float]:
     """The times of the rows or of the versions, and the first and the last origin by default."""
     data, clock = fit.data, fit.clock
     if data.as_of is None:
@@ -138,8 +176,8 @@ def _marks(fit: Fit) -> tuple[list[float], float, float]:
     return times, times[0], max(complete, min(clock.time(data.end), times[-1]))
 
 
-def _spaced(fit: Fit, origins: Origins) -> list[float]:
-    clock, (marks, first, last) = fit.clock, _marks(fit)
+def _spaced_origins(fit: Fit, origins: Origins) -> list[float]:
+    clock, (candidates, first, last) = fit.clock, _candidate_times(fit)
     if origins.start is None and origins.last is None and fit.data.as_of is None:
         raise InputError("Say when the origins start; or how many there are, as in last = 4.", ("start",))
     start = first if origins.start is None else clock.time(origins.start)
@@ -148,7 +186,7 @@ def _spaced(fit: Fit, origins: Origins) -> list[float]:
         cure = "Move end later." if origins.start is None else "Move start earlier."
         raise InputError(f"They would end on {clock.label(end)}, before they start. {cure}")
     if origins.every is None:
-        times = ([time for time in marks if start <= time <= end] or [start])[-(origins.last or 0) :]
+        times = ([time for time in candidates if start <= time <= end] or [start])[-(origins.last or 0) :]
         require_size(len(times), MAX_ORIGINS, "fits", "Space the origins with every.")
         return times
     if origins.last and origins.start is None:
@@ -156,6 +194,6 @@ def _spaced(fit: Fit, origins: Origins) -> list[float]:
     require_size(count := (end - start) / origins.every, MAX_ORIGINS, "fits", "Lengthen every.")
     spaced = start + origins.every * np.arange(int(count + 0.1) + 1)
     # Months differ in length, so an origin that falls just off a row or a version is that one.
-    nearest = np.array(marks)[locate(np.array(marks), spaced)]
-    spaced = np.where(np.abs(nearest - spaced) < 0.1 * np.diff(marks).min(initial=origins.every), nearest, spaced)
+    nearest = np.array(candidates)[locate(np.array(candidates), spaced)]
+    spaced = np.where(np.abs(nearest - spaced) < 0.1 * np.diff(candidates).min(initial=origins.every), nearest, spaced)
     return [float(time) for time in spaced if time <= end + 1e-9 * origins.every][-(origins.last or 0) :]

@@ -7,11 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from epicontrol.errors import SolveError
-from epicontrol.problems.allowed import schedules_of
+from epicontrol.errors import Check, SolveError
 from epicontrol.problems.description import TOLERANCE, Decisions, Description
-from epicontrol.problems.results import Check
-from epicontrol.problems.schedules import Schedules
+from epicontrol.problems.policy import Schedules, schedules_of
 from epicontrol.reductions.batch import Batch
 from epicontrol.reductions.shapes import completed, found_by, searched, simulated
 from epicontrol.reductions.windows import Window, decisions_of

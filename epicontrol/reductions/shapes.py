@@ -8,13 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from epicontrol.errors import SolveError
+from epicontrol.errors import Check, SolveError
 from epicontrol.language.clock import merge, resolution
 from epicontrol.language.expression.tree import Expr, Name, Number, call
 from epicontrol.language.steps import Steps
 from epicontrol.language.wording import figure, listed
 from epicontrol.problems.description import Decisions, Description, Limit, Peak
-from epicontrol.problems.results import Check
 from epicontrol.solving import optimum
 from epicontrol.solving.check import Checker, Outcome, tightest
 from epicontrol.solving.feasibility import Compromise, explain, peaks_read

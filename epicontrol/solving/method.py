@@ -9,12 +9,12 @@ from epicontrol.language.declaration import Declaration
 from epicontrol.model.diagnose import never_starts
 from epicontrol.model.feedback import INSTEAD
 from epicontrol.nlp.solve import Extend
-from epicontrol.problems.allowed import key_of
 from epicontrol.problems.bound import BoundFit
 from epicontrol.problems.control import Control
 from epicontrol.problems.description import Decisions, Description
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.forecast import Forecast
+from epicontrol.problems.policy import key_of
 from epicontrol.problems.problem import Problem
 from epicontrol.problems.results import Matched, Plan
 from epicontrol.problems.simulate import Simulate

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from epicontrol.errors import Check
 from epicontrol.language.clock import subdivide
 from epicontrol.problems.description import Decisions, Description
-from epicontrol.problems.results import Check
 from epicontrol.simulation.run import Run
 from epicontrol.simulation.schemes import Euler, Mesh
 from epicontrol.solving.check import Checker, Outcome, disagreement

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from epicontrol.errors import Check
 from epicontrol.language.distribution import Distribution
 from epicontrol.language.expression.evaluate import rewrite
 from epicontrol.language.expression.tree import Expr, Name
@@ -18,7 +19,7 @@ from epicontrol.model.feedback import Response
 from epicontrol.model.structure import Structure
 from epicontrol.problems.description import Decisions, Description, Peak
 from epicontrol.problems.extensive_form import across_cases
-from epicontrol.problems.results import Check, table
+from epicontrol.problems.results import table
 from epicontrol.simulation.cases import TAIL, Cases, Variables, draws, gauss, variables_of
 from epicontrol.simulation.ensemble import Ensemble, Runs, TooMany, history
 from epicontrol.simulation.integrator import RELATIVE_ERROR

@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from time import perf_counter
 
-from epicontrol.errors import InputError, nearest
+from epicontrol.errors import InputError, explained, nearest
 from epicontrol.methods import METHODS, as_method
 from epicontrol.model.model import Model
 from epicontrol.problems.control import Control
@@ -19,7 +19,6 @@ from epicontrol.report.trials import Trial, Trials
 from epicontrol.solving.method import Method
 from epicontrol.study.file import Study, in_file, read_groups
 from epicontrol.study.solve import checked_method, solve
-from epicontrol.work.failures import explained
 from epicontrol.work.jobs import answered, logged_as
 
 log = logging.getLogger("epicontrol")

@@ -28,7 +28,16 @@ STUDIES = {
         if "[model" in text
     },
 }
-NOT_IN_FILES = {"Problem", "Method", "Direct", "Automatic", "Starter", "LassoSettings", "ReducedBasisSettings"}
+NOT_IN_FILES = {
+    "ModelKeys",
+    "Problem",
+    "Method",
+    "Direct",
+    "Automatic",
+    "Starter",
+    "LassoSettings",
+    "ReducedBasisSettings",
+}
 NOT_KEYS = {"ByStratum": {"values"}, **{own.__name__: {"model", "data", "fit"} for own in PROBLEMS.values()}}
 
 

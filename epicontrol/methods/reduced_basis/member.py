@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from epicontrol.errors import SolveError
+from epicontrol.errors import Check, SolveError
 from epicontrol.inference.diagnostics import ADRIFT, rate_summary, share_missed
 from epicontrol.inference.rate_solver import ProgramSolver
 from epicontrol.inference.rate_start import sizes
@@ -17,12 +17,12 @@ from epicontrol.methods.reduced_basis.bank import stratum_of
 from epicontrol.methods.reduced_basis.modes import Modes, Span, enlarged, reduced
 from epicontrol.methods.reduced_basis.points import Points
 from epicontrol.methods.reduced_basis.settings import ReducedBasisSettings
-from epicontrol.model.strata import wholes
+from epicontrol.model.strata import collapse_strata
 from epicontrol.nlp.lasso import Lasso, Region
-from epicontrol.problems.basis import Basis
 from epicontrol.problems.bound import BoundFit
 from epicontrol.problems.description import Decisions, Rate
-from epicontrol.problems.results import Check, table
+from epicontrol.problems.results import table
+from epicontrol.problems.varying import Basis
 from epicontrol.solving.check import Checker
 from epicontrol.solving.method import Context
 from epicontrol.solving.solution import Solution
@@ -224,7 +224,7 @@ def _future(fitter: Fitter, mean: Solution) -> Check:
     }
     if not cut:
         return Check("Future", True, f"The rates stay within their bounds until {end}, and hold from then on.")
-    names = listed(wholes([name for name in description.rates if name in cut], fitter.bound.model.strata))
+    names = listed(collapse_strata([name for name in description.rates if name in cut], fitter.bound.model.strata))
     cure = 'Try reduction = "nmf".' if fitter.method.reduction == "svd" else "Widen the bound, or use fewer modes."
     return Check("Future", False, f"A bound, not the modes, stops {names} before {end}. {cure}")
 

@@ -1,0 +1,306 @@
+"""From a grid to `Data`: finding the key columns, splitting the groups, and reading the times and numbers of each."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from datetime import date, timedelta
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epicontrol.data import rows, versions
+from epicontrol.data.cells import refuse_uncomputed, text
+from epicontrol.data.columns import (
+    ColumnReader,
+    RowsByStratum,
+    rows_by_label,
+    side_by_side,
+    with_derived,
+    with_stratum_notes,
+)
+from epicontrol.data.datasets import DATASETS
+from epicontrol.data.dates import BY_LAST_DAY, month_end
+from epicontrol.data.grid import Grid, date_columns, lengthen
+from epicontrol.data.names import is_monthly, period_edge
+from epicontrol.data.rows import (
+    filled_down,
+    refuse_repeats,
+    refuse_second_header,
+    select,
+    shared_labels,
+    undated_row_warnings,
+    without_footer,
+)
+from epicontrol.data.source import Source
+from epicontrol.data.spacing import due_times, last_days, with_zeros
+from epicontrol.data.table import Data
+from epicontrol.data.times import JOINT, Times, read_times, refuse_bad_weeks, time_columns
+from epicontrol.errors import InputError, at_key
+from epicontrol.language.wording import listed
+
+ROLES = {"stratum": "age groups or regions", "by": "the groups' labels", "as_of": "the date of each version"}
+
+
+@dataclass(frozen=True)
+class KeyedTable:
+    """A table whose key columns have been found, and whose times have been read.
+
+    Attributes:
+        keys: The keys of `[data]`.
+        unfiltered: All the rows of the file.
+        grid: Those that `where` keeps.
+        roles: The position of the column that each of `ROLES` names, if it names one.
+        time: The positions of the time's columns. A wide table has none until it is made long.
+        time_of: The time of each distinct word in those, and `form` a phrase for how they were read.
+        report_time_of: The same for `as_of`.
+        warnings: What was assumed or left out so far.
+    """
+
+    keys: Source
+    unfiltered: Grid
+    grid: Grid
+    roles: dict[str, int]
+    time: list[int]
+    time_of: dict[str, Any]
+    form: str
+    report_time_of: dict[str, Any]
+    warnings: tuple[str, ...]
+
+    def groups(self) -> dict[str, KeyedTable]:
+        """The rows of each label in `by`, or all under "". As in `where`, letter case does not tell labels apart."""
+        if (by := self.roles.get("by")) is None:
+            return {"": self}
+        found = rows_by_label(self.grid, by, "by", str.casefold)
+        if self.time:  # A note below the table is no group.
+            words = _time_words(self.grid, self.time)
+            found = {label: own for label, own in found.items() if any(re.search(r"\d", w) for w in words[own])}
+        name, source, warnings = self.grid.names[by], self.grid.source, self.warnings
+        if "" in found:
+            row = self.grid.cells.index[found.pop("")[0]]
+            warnings += (f"{name} is blank in row {row} of {source}. Such rows belong to no group.",)
+        if not found:
+            raise InputError(f"No row of {source} has both a time and a label in {name}. Name another column.", ("by",))
+        return {label: replace(self, grid=self.grid.only(found[label]), warnings=warnings) for label in sorted(found)}
+
+    def read(self) -> Data:
+        names = [*([self.keys.by] if self.keys.by else []), *self.keys.where]
+        table = self if self.time else self._lengthened()
+        return replace(table._read(), group=shared_labels(self.grid, names))
+
+    def _lengthened(self) -> KeyedTable:
+        grid = lengthen(self.grid, self.roles.get("stratum"))
+        return _with_times(self.keys, grid, grid, {}, [0], self.warnings)
+
+    def _read(self) -> Data:
+        keys, grid = self.keys, self.grid
+        with at_key("time"):
+            times, kept, undated = self._row_times()
+        data, due, order = self._empty_table(times)
+        data = replace(data, warnings=(*self.warnings, *undated, *data.warnings))
+        grid, stratum = grid.only(kept[order]), self.roles.get("stratum")
+        key_columns = [*self.time, *self.roles.values()]
+        columns = ColumnReader(data, self.unfiltered, grid, key_columns, keys.decimal, self.roles.get("as_of"))
+        series = {None: np.arange(len(order))} if stratum is None else rows_by_label(grid, stratum, "stratum")
+        if stratum is not None:
+            data = with_stratum_notes(data, grid, stratum, series)
+        build = partial(self._build, data, columns, due)
+        if "as_of" in self.roles:
+            reports = versions.rank_reports(self.grid.only(kept), self.roles["as_of"], self.report_time_of, order)
+            return versions.read_versions(columns, reports, series, build, keys)
+        for own in series.values():
+            refuse_repeats(grid, own, data.rows, key_columns, stratified=stratum is not None)
+        return build(series)
+
+    def _empty_table(self, times: list[Any]) -> tuple[Data, list[Any], np.ndarray]:
+        """`Data` with the rows that are kept, in order of time, but with no columns yet.
+
+        With it come the distinct times that are due in it, and the positions of its rows among `times`.
+        """
+        keys, grid = self.keys, self.grid
+        name, written = JOINT.join(grid.names[position] for position in self.time) or "time", rows.ranked(times)[0]
+        written = self._due_times(written) if keys.gaps == "zero" else written
+        by_start = (dating := self._dating(name, written)) == "start"
+        periods = rows.Periods(written, last_days(written, name, keys.gaps) if by_start else written)
+        exclude = [self._period_end(when, written[0]) for when in keys.exclude]
+        due, end_of = self._kept_period_ends(periods, exclude), dict(zip(*periods, strict=True))
+        rank = {when: number for number, when in enumerate(due)}
+        ranks = np.array([rank.get(end_of[when], -1) for when in times])
+        if not len(order := np.argsort(ranks, kind="stable")[np.sum(ranks < 0) :]):
+            raise InputError(f"start, end and exclude leave none of the rows of {grid.source}. Keep more.")
+        excluded = {when: periods.named_by(when) for when in exclude}
+        if by_start and (unmet := [when for when, own in excluded.items() if not own]):
+            firsts = rows.ranked([*written, *unmet])[0]  # The rows that they would have been.
+            ends = dict(zip(firsts, last_days(firsts, name, keys.gaps), strict=True))
+            end_of = {when: ends[when] for when in unmet} | end_of
+        data = Data(
+            keys.source or grid.source,
+            name,
+            tuple(due[rank] for rank in ranks[order].tolist()),
+            values={},
+            gaps=keys.gaps,
+            dating=dating,
+            first_days={last: first for first, last in end_of.items()} if by_start else {},
+            exclude=tuple((own[0] if own else end_of[when]) if by_start else when for when, own in excluded.items()),
+            aliases=grid.aliases,
+            layout=(*grid.layout, *self._where_phrases()),
+            time_form=self.form,
+            warnings=tuple(f"exclude names {text(t)}, but no row has that time." for t in excluded if not excluded[t]),
+            credit=DATASETS[keys.dataset].credit if keys.dataset else None,
+        )
+        return data, due, order
+
+    def _build(self, data: Data, columns: ColumnReader, due: list[Any], series: RowsByStratum) -> Data:
+        """The table of the rows in `series`, by stratum. With gaps = "zero", it has a row for each of `due`."""
+        parts = []
+        for label, own in series.items():
+            named = "" if label is None else f" ({self.grid.names[self.roles['stratum']]} {label})"
+            part = replace(data, source=data.source + named, rows=tuple(data.rows[row] for row in own.tolist()))
+            parts.append(columns.read(part, own))
+        for name, formula in self.keys.columns.items():
+            parts = with_derived(parts, text(name), formula)
+        times = [data.rows[row] for row in np.sort(np.concatenate(list(series.values()))).tolist()]
+        if self.keys.gaps == "zero":
+            times = due[: due.index(times[-1]) + 1] if "as_of" in self.roles else due  # A version knows no later day.
+            parts = [with_zeros(part, times) for part in parts]
+        if None not in series:
+            data = replace(data, rows=tuple(times))
+            parts = [side_by_side(data, dict(zip(map(str, series), parts, strict=True)))]
+        return replace(parts[0], smooth=self.keys.smooth)
+
+    def _row_times(self) -> tuple[list[Any], np.ndarray, list[str]]:
+        """The times of the rows that have one, the positions of those rows, and warnings of the others."""
+        grid, names = self.grid, [self.grid.names[position] for position in self.time]
+        words = _time_words(grid, self.time)
+        timed = np.array([word in self.time_of for word in words], dtype=bool)
+        if self.form.endswith(BY_LAST_DAY):
+            refuse_bad_weeks(grid, words, self.time_of, self.form, list(self.roles.values()))
+        warnings = undated_row_warnings(grid, words, timed, self.time, JOINT.join(names))
+        if not timed.any():
+            raise InputError(
+                f"No cell of {listed(names)} in {grid.source} is a time. Name another column, or a format."
+            )
+        codes, distinct = pd.factorize(words[timed])
+        settled = rows.by_day([self.time_of[word] for word in distinct])
+        times = [settled[code] for code in codes.tolist()]
+        if self.form == "numbers" and not self.keys.format:
+            series = [grid.distinct(position)[0][timed] for position in self.roles.values()]
+            for _, own in pd.Series(times).groupby(series or np.zeros(len(times))):
+                rows.refuse_wrapping(own.tolist(), names[0])
+        return times, np.flatnonzero(timed), warnings
+
+    def _due_times(self, own: list[Any]) -> list[Any]:
+        """`own` and the times of absent rows, from start to end; by default over the span of all the table's series."""
+        keys, unfiltered = self.keys, rows.ranked([*own, *rows.by_day(list(self.time_of.values()))])[0]
+        rows.within(own, keys.start, keys.end, ())  # Refuses a number for a date.
+        span = rows.ranked(
+            [when for when in (unfiltered[0], unfiltered[-1], keys.start, keys.end) if when is not None]
+        )[0]
+        return due_times(own, own if len(own) >= 10 else unfiltered, (span[0], span[-1]), self.grid.source)
+
+    def _dating(self, name: str, times: list[Any]) -> str | None:
+        """Which day of its period a row's time is, where the keys or the column say."""
+        if self.form.endswith(BY_LAST_DAY):
+            return "end"
+        firsts = isinstance(times[0], date) and all(when.day == 1 for when in times) and is_monthly(name)
+        return self.keys.dated or period_edge(name) or ("start" if firsts else None)
+
+    def _period_end(self, when: Any, row: Any) -> Any:
+        """Where the rows are numbered weeks or months, as `row` is, the last day of the one that holds `when`."""
+        if not self.form.endswith(BY_LAST_DAY) or not isinstance(when, date):
+            return when
+        if self.form.startswith("months"):
+            return month_end(when.year, when.month).date()
+        return when + timedelta((row.weekday() - when.weekday()) % 7)
+
+    def _kept_period_ends(self, periods: rows.Periods, exclude: list[Any]) -> list[Any]:
+        """The ends of the periods that start, end and exclude keep."""
+        keys, distinct = self.keys, periods.firsts
+        inside = periods.within(keys.start, keys.end, exclude)
+        if (count := int(inside.sum())) < keys.smooth:
+            raise InputError(
+                f"The rows of {self.grid.source} run from {text(distinct[0])} to {text(distinct[-1])}, and start, end, "
+                "exclude and smooth leave none of them. Keep more."
+            )
+        if count > rows.MAX_ROWS:
+            raise InputError(f"{count:,} rows are kept, and the limit is {rows.MAX_ROWS:,}. Narrow start and end.")
+        return [periods.lasts[row] for row in np.flatnonzero(inside)]
+
+    def _where_phrases(self) -> Iterator[str]:
+        for name, values in self.keys.where.items():
+            yield f"rows where {name} is {listed((text(v) or 'blank' for v in values), 'or')}"
+
+
+def find_keys(keys: Source, unfiltered: Grid) -> KeyedTable:
+    """The `unfiltered` grid with its key columns found. It raises what is wrong with the table as a whole."""
+    roles = _roles(keys, unfiltered)
+    if date_columns(unfiltered.names):
+        if keys.as_of:
+            cure = "Give it a row for each version and time, with a column for each of the two."
+            raise InputError(
+                f"{unfiltered.source} has dates as columns, so it cannot hold versions. {cure}", ("as_of",)
+            )
+        return KeyedTable(keys, unfiltered, select(unfiltered, keys.where), roles, [], {}, "", {}, ())
+    with at_key("time"):
+        time = time_columns(unfiltered, keys.time, roles.get("as_of"))
+    for key, position in roles.items():
+        if position in time:
+            raise InputError(f"This column is the time. Name the one with {ROLES[key]}.", (key,))
+    picking = dict.fromkeys([*_where_columns(keys, unfiltered), *roles.values()])
+    for position in (*time, *picking):
+        refuse_uncomputed(unfiltered.distinct(position)[1], unfiltered.source)
+    unfiltered, footer = without_footer(unfiltered, time, partial(_time_of_each_row, keys, time=time))
+    unfiltered, warnings = filled_down(unfiltered, [*picking, *time[: max(1, len(time) - 1)]])
+    return _with_times(keys, unfiltered, select(unfiltered, keys.where), roles, time, (*warnings, *footer))
+
+
+def _roles(keys: Source, grid: Grid) -> dict[str, int]:
+    roles: dict[str, int] = {}
+    for key in ROLES:
+        if (name := getattr(keys, key)) is not None:
+            with at_key(key):
+                position = grid.position(name)
+                if other := next((other for other, taken in roles.items() if taken == position), None):
+                    raise InputError(f"{other} names this column too. Keep one of them, or name another column.")
+            roles[key] = position
+    return roles
+
+
+def _where_columns(keys: Source, grid: Grid) -> Iterator[int]:
+    """The positions of the columns in which `where` looks for a label, and not for a blank."""
+    for name, values in keys.where.items():
+        if all(map(text, values)):
+            with at_key("where", name):
+                yield grid.position(name)
+
+
+def _with_times(
+    keys: Source, unfiltered: Grid, grid: Grid, roles: dict[str, int], time: list[int], warnings: tuple[str, ...]
+) -> KeyedTable:
+    with at_key("time"):
+        codes, words = unfiltered.distinct(time[0])
+        refuse_second_header(unfiltered, codes, words)
+        time_of, form = _read_times(keys, unfiltered, time)
+    with at_key("as_of"):
+        report_time_of = versions.report_times(unfiltered, roles["as_of"], time_of, keys) if "as_of" in roles else {}
+    return KeyedTable(keys, unfiltered, grid, roles, time, dict(time_of), form, report_time_of, warnings)
+
+
+def _read_times(keys: Source, grid: Grid, time: list[int]) -> Times:
+    words = list(dict.fromkeys(_time_words(grid, time))) if time[1:] else grid.distinct(time[0])[1]
+    names = [grid.names[position] for position in time]
+    return read_times(words, names, grid.source, keys.format, keys.weeks, keys.decimal)
+
+
+def _time_of_each_row(keys: Source, grid: Grid, time: list[int]) -> list[Any]:
+    """Each row's time, or None if it has none."""
+    return list(map(_read_times(keys, grid, time)[0].get, _time_words(grid, time)))
+
+
+def _time_words(grid: Grid, columns: list[int]) -> np.ndarray:
+    """Each row's time as text."""
+    first, *others = map(grid.words, columns)
+    return sum((JOINT + part for part in others), first)
