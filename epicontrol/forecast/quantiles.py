@@ -13,7 +13,7 @@ from epicontrol.inference.outlook import Outlook, Sampled, names_read
 from epicontrol.inference.posterior import LEAN, Variates, drift_of, sd_of
 from epicontrol.model.system import System
 from epicontrol.problems.bound import Fitted
-from epicontrol.problems.description import Series
+from epicontrol.problems.description import Series, bounds_of
 from epicontrol.problems.noise import Poisson
 from epicontrol.problems.observation import Column
 from epicontrol.simulation.rollout import PerturbedRuns, nodes_for
@@ -72,7 +72,7 @@ class Draws:
 
     def _paths(self, system: System, nodes: np.ndarray, state: np.ndarray) -> PerturbedRuns:
         description = self.fitted.bound.without_data
-        spans = {**description.constants, **{name: rate.bounds for name, rate in description.rates.items()}}
+        spans = bounds_of(description.variables)
         errors = {name: self._drawn[name] - own for name, own in self.posterior.centre.items()}
         shifts = {name: errors[name][None] for name in spans}
         shifts |= {name: shifts[name] + self._drift(name, nodes) for name in self.posterior.drifts if name in spans}

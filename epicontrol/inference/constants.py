@@ -14,7 +14,7 @@ from epicontrol.inference.predictor import FINE, Guess, Guesses, Predictor, gues
 from epicontrol.language.wording import listed
 from epicontrol.nlp.layout import has_corners
 from epicontrol.problems.bound import BoundFit
-from epicontrol.problems.description import Decisions
+from epicontrol.problems.description import Decisions, bounds_of
 from epicontrol.simulation.run import Run
 from epicontrol.simulation.schemes import Euler, Mesh, RungeKutta
 from epicontrol.solving.check import Checker, Outcome, disagreement
@@ -87,7 +87,7 @@ def _solved(predictor: Predictor, first: Guesses, context: Context) -> Solution:
             return answer
         held = starts[0].spreads
         if context.extend is None:
-            near = {name: 0.01 * size for name, size in optimiser.description.sizes.items()}
+            near = {name: 0.01 * own.size for name, own in optimiser.description.variables.items()}
             answer = replace(answer, outcome=_onto_bounds(optimiser.checker, answer.outcome, near, answer.mesh))
         starts = [_reached(predictor, answer.outcome)]
         if np.allclose(list(held.values()), list(starts[0].spreads.values()), rtol=1e-3, atol=0):
@@ -101,7 +101,7 @@ def _reached(predictor: Predictor, outcome: Outcome) -> Guess:
 
 def _left_open(predictor: Predictor, final: Guess, outcome: Outcome, seed: int) -> list[str]:
     bound = predictor.fit
-    description = replace(bound.describe(final.spreads), sizes=scales(predictor, final.values, final.spreads)[0])
+    description = bound.describe(final.spreads).sized(scales(predictor, final.values, final.spreads)[0])
     mesh = first_mesh(description, outcome.run, COLLOCATION)
     linear = LinearFit(bound, description, mesh, Checker(description).check(outcome.decisions, mesh).run, seed)
     return open_compartments(linear, linear.errors(Tuning(final.spreads, {})))
@@ -117,7 +117,7 @@ def _optimiser(
         undefined = "An observed expression is undefined, or an initial value negative, at every guess tried."
         raise SolveError(fault or f"{undefined} Check them, and declare better first guesses.")
     sizes, curvature = scales(predictor, first.values, first.spreads)
-    checker = Checker(replace(description, sizes=sizes))
+    checker = Checker(description.sized(sizes))
     best = checker.check(predictor.decisions(first.values))
     # Near-exact data make the cost so steep that, scaled by its own size, its gradient would be all rounding.
     size = max(1, 1e-3 * curvature)
@@ -130,7 +130,7 @@ def _onto_bounds(
     checker: Checker, outcome: Outcome, near: Mapping[str, float], mesh: Mesh | None, slack: float = 0
 ) -> Outcome:
     """Move each estimate that is `near` a bound onto it, unless that costs over `slack`. Solvers stop short."""
-    for name, bounds in checker.description.constants.items():
+    for name, bounds in bounds_of(checker.description.constants).items():
         constants = outcome.decisions.constants
         for bound in bounds:
             if 0 < abs(constants[name] - bound) < near[name]:

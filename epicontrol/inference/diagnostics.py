@@ -8,7 +8,7 @@ import numpy as np
 from epicontrol.errors import Check
 from epicontrol.language.wording import figure, listed, percent
 from epicontrol.problems.bound import BoundFit
-from epicontrol.problems.description import Decisions, Description
+from epicontrol.problems.description import Decisions, Description, bounds_of
 from epicontrol.problems.noise import EXACT, Poisson
 from epicontrol.problems.observation import Column
 
@@ -48,11 +48,11 @@ def flat_checks(bound: BoundFit, decisions: Decisions) -> Iterator[Check]:
 def _on_bounds(bound: BoundFit, description: Description, decisions: Decisions) -> Iterator[str]:
     for name, rate in description.rates.items():
         for edge in rate.bounds:
-            if share := np.mean(np.abs(decisions.policy[name].values - edge) < 1e-3 * description.sizes[name]):
+            if share := np.mean(np.abs(decisions.policy[name].values - edge) < 1e-3 * description.variables[name].size):
                 yield f"{name} (at {figure(edge)} for {percent(share)} of the time)"
-    for name, edges in description.constants.items():
+    for name, edges in bounds_of(description.constants).items():
         for edge in edges:
-            if abs(decisions.constants[name] - edge) < 1e-3 * description.sizes[name]:
+            if abs(decisions.constants[name] - edge) < 1e-3 * description.variables[name].size:
                 yield f"{bound.names[name]} (at {figure(edge)})"
 
 

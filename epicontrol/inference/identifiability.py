@@ -21,7 +21,7 @@ from epicontrol.inference.linearised import Errors, LinearFit, Tuning
 from epicontrol.inference.posterior import Gaussian
 from epicontrol.language.wording import figure, listed, percent
 from epicontrol.problems.bound import BoundFit
-from epicontrol.problems.description import Decisions, Description
+from epicontrol.problems.description import Decisions, Description, bounds_of
 from epicontrol.problems.fit import Fit
 from epicontrol.solving.solution import Solution
 
@@ -48,7 +48,7 @@ def assessed(
     borrowed = list(dict.fromkeys([*tuning.held, *wide]))
     priors = {name: prior.moments[1] for name, prior in bound.priors.items()}
     centre = {name: decisions.constants[name] for name in description.constants}
-    constants = Gaussian(centre, errors.root, description.constants)
+    constants = Gaussian(centre, errors.root, bounds_of(description.constants))
     constants = constants.with_deviations({name: min(sd[0], priors.get(name, np.inf)) for name, sd in wide.items()})
     reach = {name: NORMAL_95 * errors.of[name] for name in description.rates}
     reach |= dict(zip(centre, constants.half_widths, strict=True))
@@ -85,8 +85,11 @@ def assessed(
 def _vague(bound: BoundFit, description: Description, decisions: Decisions, reach: Mapping[str, Any]) -> set[str]:
     """The estimates with no prior whose 95% range is `OPEN`. One that may have either sign is not small near 0."""
     values: dict[str, Any] = {**decisions.constants, **{name: steps.values for name, steps in decisions.policy.items()}}
-    bounds = {**description.constants, **{name: rate.bounds for name, rate in description.rates.items()}}
-    sizes = {n: max(np.abs(values[n]).mean(), (1 if bounds[n][0] < 0 else 0.1) * description.sizes[n]) for n in reach}
+    bounds = bounds_of(description.variables)
+    sizes = {
+        n: max(np.abs(values[n]).mean(), (1 if bounds[n][0] < 0 else 0.1) * description.variables[n].size)
+        for n in reach
+    }
     informed = {name for name, prior in bound.priors.items() if not prior.uniform}
     return {name for name in reach.keys() - informed if reach[name].mean() > OPEN * sizes[name]}
 

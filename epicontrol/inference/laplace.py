@@ -96,7 +96,7 @@ def _laplace(fitted: Fitted, bound: BoundFit, decisions: Decisions, time: float,
     own |= {name: decisions.constants[name] for name in description.constants}
     own |= {name: decisions.policy[name].at(time) for name in description.rates}
     best, covariance = linear.moments(tuning, np.array(list(places.values())))
-    limits = _limits(bound, description.sizes, own)
+    limits = _limits(bound, {name: each.size for name, each in description.variables.items()}, own)
     root, narrowed = _narrowed(wide := _root(covariance), limits)
     gap, _ = _narrowed((best - list(own.values()))[:, None], 2 * limits)
 
@@ -105,7 +105,7 @@ def _laplace(fitted: Fitted, bound: BoundFit, decisions: Decisions, time: float,
         for name, rate in description.rates.items()
     }
     noises = {name: Variance(tuning.spreads[name], share.degrees_of_freedom) for name, share in columns.items()}
-    bounds = {name: fitted.bound.without_data.constants[name] for name in fitted.bound.lasting}
+    bounds = {name: fitted.bound.without_data.constants[name].bounds for name in fitted.bound.lasting}
     gaussian = Gaussian(own, root, bounds, sum(each.degrees_of_freedom for each in (drifts or noises).values()))
     return Laplace(bound, own, noises, drifts, gaussian, gap, wide if narrowed else None)
 
@@ -179,13 +179,13 @@ def _reference(fitted: Fitted, run: Run, walking: bool) -> tuple[BoundFit, Decis
     bound, decisions, description = fitted.bound, fitted.decisions, fitted.bound.without_data
     rates = {name: replace(rate, basis=None) for name, rate in description.rates.items()}
     if walking and not rates:
-        rates = {name: Rate(bound.rows_and_knots, description.constants[name]) for name in bound.lasting}
+        rates = {name: Rate(description.constants[name].bounds, knots=bound.rows_and_knots) for name in bound.lasting}
     policy = {n: own.through(run[n][run.index(own.knots)]) for n, own in rates.items()}
     rates = {name: replace(rate, pace=_pace(rate, policy[name], bound.window)) for name, rate in rates.items()}
     constants = {name: value for name, value in decisions.constants.items() if name not in rates}
     system = replace(description.system, constants=constants, inputs={**description.system.inputs, **policy})
-    spans = {name: description.constants[name] for name in constants}
-    description = replace(description, system=system, rates=rates, constants=spans, limits=(), peaks={})
+    kept = {name: description.constants[name] for name in constants}
+    description = replace(description, system=system, rates=rates, constants=kept, limits=(), peaks={})
     columns = [_plain(column, run) for column in bound.columns]
     names = {name: bound.names[name] for name in constants}
     return replace(bound, without_data=description, columns=columns, names=names), Decisions(constants, policy)

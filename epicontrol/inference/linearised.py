@@ -217,9 +217,9 @@ class LinearFit:
         layout = self.layout
         held = np.zeros(layout.size, dtype=bool)
         room = np.minimum(layout.start - layout.lower, layout.upper - layout.start)
-        for name in [*self.description.rates, *self.description.constants]:
+        for name in self.description.variables:
             index = layout.index[name]
-            held[index] = (room[index] < 1e-3 * self.description.sizes[name]) | (name in fixed)
+            held[index] = (room[index] < 1e-3 * self.description.variables[name].size) | (name in fixed)
         return held
 
     def _noise(self, rows: int, draws: int) -> np.ndarray:
@@ -236,10 +236,10 @@ class LinearFit:
         for name, differences in self._differences.items():
             rows.append(np.sqrt(tuning.smoothness[name]) * differences)
             targets.append(-(rows[-1] @ self.layout.start))
-        for name in [*self.description.rates, *self.description.constants]:
+        for name in self.description.variables:
             index = self.layout.index[name]
             # Without a prior, the bounds are a weak one. It keeps finite what the data say nothing about.
-            width = min((self.layout.upper - self.layout.lower)[index[0]], 100 * self.description.sizes[name])
+            width = min((self.layout.upper - self.layout.lower)[index[0]], 100 * self.description.variables[name].size)
             centre, sd = self.layout.start[index], width
             if priors and (prior := self.bound.priors.get(name)) and not prior.uniform:
                 centre, sd = prior.moments
@@ -248,7 +248,7 @@ class LinearFit:
             targets.append((centre - self.layout.start[index]) / sd)
         for name in (name for name, rate in self.description.rates.items() if rate.basis):
             index = self.layout.index[terms_of(name)]
-            rows.append(self._unit[index] / (100 * self.description.sizes[name]))
+            rows.append(self._unit[index] / (100 * self.description.variables[name].size))
             targets.append(np.zeros(len(index)))
         return sparse.vstack(rows, format="csr"), np.concatenate(targets)
 

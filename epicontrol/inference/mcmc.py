@@ -19,6 +19,7 @@ from epicontrol.language.clock import locate, merge
 from epicontrol.language.expression.evaluate import numeric
 from epicontrol.language.expression.tree import Name
 from epicontrol.problems.bound import Fitted
+from epicontrol.problems.description import bounds_of
 from epicontrol.problems.noise import Poisson
 from epicontrol.simulation.rollout import PerturbedRuns, nodes_for
 
@@ -110,7 +111,7 @@ class _Target:
         self.system = system = replace(description.system, constants=constants)
         self.own = np.array(list(constants.values()))
         reach = REACH * np.array([sizes(fitted.bound, fitted.decisions)[name] for name in constants])
-        spans = np.transpose([description.constants[name] for name in constants])
+        spans = np.transpose([description.constants[name].bounds for name in constants])
         self.bounds = spans.clip(self.own - reach, self.own + reach)[:, :, None]
         self.limits = [own for own in description.limits if own.stated and not own.names & description.peaks.keys()]
         rows = [column.readings for column in posterior.bound.columns]
@@ -150,7 +151,7 @@ class _Target:
                 yield np.where(np.atleast_2d(numeric(excess, values) > room).any(axis=0), np.inf, 0)
 
     def _paths(self, places: np.ndarray) -> PerturbedRuns:
-        system, spans = self.system, self.description.constants
+        system, spans = self.system, bounds_of(self.description.constants)
         values = system.at_start() | dict(zip(system.constants, places, strict=True))
         states = np.array([numeric(system.initial[name], values) + 0 * places[0] for name in system.states])
         shifts = dict(zip(system.constants, (places - self.own[:, None])[:, None], strict=True))

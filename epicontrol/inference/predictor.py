@@ -17,7 +17,7 @@ from epicontrol.model.structure import Structure
 from epicontrol.model.system import System
 from epicontrol.nlp.searches import Descents, Expansion, gauss_newton
 from epicontrol.problems.bound import BoundFit
-from epicontrol.problems.description import Decisions, Series, earlier
+from epicontrol.problems.description import Decisions, Series, bounds_of, earlier
 from epicontrol.simulation.integrator import RELATIVE_ERROR, Integrator, euler_grid
 from epicontrol.simulation.rollout import Rollout
 from epicontrol.simulation.run import Run
@@ -151,7 +151,7 @@ class Predictor:
         self.fit = fit
         self.description = description = fit.without_data
         self.names = list(description.constants)
-        self.bounds = np.array(list(description.constants.values())).T
+        self.bounds = np.array(list(bounds_of(description.constants).values())).T
         times = fit.describe({column.name: 1.0 for column in fit.columns}).breaks()
         self.rollout = RefinedRollout(description.system, description.structure, times, self.names)
         self._at_once = max(1, MOST_NUMBERS // (len(times) * len(description.system.rates)))

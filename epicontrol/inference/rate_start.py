@@ -12,7 +12,7 @@ from epicontrol.inference.rate_solver import RateSolver
 from epicontrol.language.expression.tree import Name, call
 from epicontrol.model.reproduction import effective_numbers
 from epicontrol.problems.bound import BoundFit
-from epicontrol.problems.description import Decisions, Description
+from epicontrol.problems.description import Decisions, Description, bounds_of
 from epicontrol.simulation.run import Run
 from epicontrol.simulation.schemes import Mesh
 from epicontrol.solving.check import Checker, Outcome
@@ -37,7 +37,7 @@ class Start:
 
 
 def described(bound: BoundFit, near: Decisions, tuning: Tuning) -> Description:
-    return replace(bound.describe(tuning.spreads, tuning.smoothness), sizes=sizes(bound, near))
+    return bound.describe(tuning.spreads, tuning.smoothness).sized(sizes(bound, near))
 
 
 def usual_smoothness(bound: BoundFit, sizes: Mapping[str, float]) -> dict[str, float]:
@@ -65,7 +65,7 @@ def anchored(bound: BoundFit, description: Description, near: Run) -> Descriptio
     centres = {**bound.declared().constants, **{name: prior.moments[0] for name, prior in bound.priors.items()}}
     pull, terms = 1.5 * max(most_degrees_of_freedom(bound), 2 * description.penalty(near)), []
     for name in bound.lasting:
-        if (centre := centres[name]) > 0 <= description.constants[name][0]:
+        if (centre := centres[name]) > 0 <= description.constants[name].bounds[0]:
             distance = call("log", (Name(name) + centre / 100) / (1.01 * centre))
             terms.append(pull * call("sqrt", distance**2 + 0.03**2))
     return replace(description, objective=call("+", description.objective, *terms))
@@ -77,7 +77,7 @@ def sizes(bound: BoundFit, near: Decisions) -> dict[str, float]:
     One that may have either sign, as a logarithm may, is not small for being near 0.
     """
     description, declared, found = bound.without_data, bound.declared(), {}
-    spans = {**description.constants, **{name: rate.bounds for name, rate in description.rates.items()}}
+    spans = bounds_of(description.variables)
     for name, (lower, upper) in spans.items():
         now, first = (
             abs(each.constants[name]) if name in each.constants else np.abs(each.policy[name].values).mean()
@@ -101,7 +101,7 @@ def first_run(bound: BoundFit, solver: RateSolver | None) -> Start:
     smoothness = usual_smoothness(bound, size)
     near = NEAR * sum(len(column.noise.y) for column in bound.columns)
     if solver and best.cost > near:
-        forgiving = anchored(bound, replace(bound.describe(None, smoothness), sizes=size), best.run)
+        forgiving = anchored(bound, bound.describe(None, smoothness).sized(size), best.run)
         mesh, best = solver.approach(forgiving, best.decisions)
         for _ in range(RETRIES):
             if best.cost < FAR * near:

@@ -140,9 +140,9 @@ class _Tuner:
     ) -> _Tuned:
         description, tuning, begin = self.posed(bound, start or self.start(bound, fixed), fixed)
         log.info("Fitting the rates")
-        constants = {**description.constants, **{name: (value, value) for name, value in tuning.held.items()}}
+        held = {name: (value, value) for name, value in tuning.held.items()}
         begin = replace(begin, constants={**begin.constants, **tuning.held})
-        solution = self.solver.solve(replace(description, constants=constants), begin, judge)
+        solution = self.solver.solve(description.within(held), begin, judge)
         return _Tuned(solution, description, tuning, futures(self.problem))
 
     def validated(self, trial: BoundFit) -> _Tuned:

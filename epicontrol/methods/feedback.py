@@ -24,7 +24,7 @@ from epicontrol.model.keys import COST, Reading, cost
 from epicontrol.model.structure import stems
 from epicontrol.nlp.searches import lowest
 from epicontrol.problems.control import Control
-from epicontrol.problems.description import Decisions, Description
+from epicontrol.problems.description import Decisions, Description, bounds_of
 from epicontrol.problems.extensive_form import in_one_case
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.policy import step_bounds
@@ -282,7 +282,7 @@ class _Loop:
         idle, law = self.runs(0, times), self.law
         pushes = [
             np.nan_to_num(np.abs(idle.of(law.effect[name] / law.cost[name]))).max() / (upper - lower or np.inf)
-            for name, (lower, upper) in self.description.controls.items()
+            for name, (lower, upper) in bounds_of(self.description.controls).items()
         ]
         return float(10 ** lowest(cost, DECADES - np.log10(max(pushes) or 1), 0.005))
 

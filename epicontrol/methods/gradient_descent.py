@@ -31,7 +31,7 @@ class Reduced:
 
     def __init__(self, layout: Layout, penalty: float, margin: float) -> None:
         self.layout, description = layout, layout.description
-        names = [*description.rates, *description.constants, *description.peaks]
+        names = [*description.variables, *description.peaks]
         self.decided = np.concatenate([layout.index[name] for name in names])
         decisions, state_map = ca.MX.sym("decisions", len(self.decided)), StateMap(layout)
         values = ca.MX(ca.DM(layout.start))
@@ -111,8 +111,9 @@ class Space:
         constants = len(self.start) - sum(len(rate.knots) for rate in self.rates)
         self.counts = np.array([*(len(rate.knots) for rate in self.rates), *[1] * constants])
         self.firsts = np.cumsum(self.counts) - self.counts
-        names = [*description.rates, *description.constants, *description.peaks]
-        self.sizes = np.array([description.sizes.get(n) or abs(layout.start[layout.index[n][0]]) or 1 for n in names])
+        names = [*description.variables, *description.peaks]
+        known = {name: variable.size for name, variable in description.variables.items()}
+        self.sizes = np.array([known.get(n) or abs(layout.start[layout.index[n][0]]) or 1 for n in names])
         t = np.concatenate([*(rate.knots - description.start for rate in self.rates), np.zeros(constants)])
         self._pace = 1 / (1 + method.a * t)
         carried = np.zeros(len(t)) if method.steepness is None else 1 / (1 + np.exp(-method.steepness * t))

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Annotated
 
@@ -82,7 +81,7 @@ def _fit(problem: Fit, method: SlidingWindow, effort: Effort) -> Solution:
     flat = dict.fromkeys(bound.without_data.rates, 0.0)
     run = bound.integrator.run(bound.rows_and_knots, inputs=decisions.policy)
     spreads = {column.name: column.spread(np.nan_to_num(column.mean(run))) for column in bound.columns}
-    description = replace(bound.describe(spreads, flat), sizes=sizes(bound, decisions))
+    description = bound.describe(spreads, flat).sized(sizes(bound, decisions))
     if (outcome := Checker(description).check(decisions)).fault:
         raise SolveError(f"With the rates of the windows, {outcome.fault}")
     rules = futures(problem)

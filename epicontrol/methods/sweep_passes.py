@@ -8,7 +8,7 @@ import numpy as np
 
 from epicontrol.language.expression.evaluate import symbolic, symbols
 from epicontrol.model.system import Buffered
-from epicontrol.problems.description import Description
+from epicontrol.problems.description import Description, bounds_of
 from epicontrol.problems.policy import step_bounds
 from epicontrol.simulation.rollout import Rollout
 from epicontrol.simulation.schemes import Explicit, Mesh
@@ -89,7 +89,7 @@ class Sweeper:
     def __init__(self, description: Description, mesh: Mesh, method: Any, effort: Effort, verbose: bool) -> None:
         self.method, self.effort, self.verbose = method, effort, verbose
         self.passes, self.bounds = Passes(description, mesh), step_bounds(description, mesh.steps)
-        widths = np.ptp(list(description.controls.values()), axis=1)[:, None]
+        widths = np.ptp(list(bounds_of(description.controls).values()), axis=1)[:, None]
         self.measure = np.diff(mesh.steps) / np.ptp(mesh.steps) / np.where(widths > 0, widths, 1) ** 2
 
     def sweep(self, policy: np.ndarray) -> Swept | None:

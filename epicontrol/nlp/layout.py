@@ -10,7 +10,7 @@ from epicontrol.language.clock import locate
 from epicontrol.language.expression.evaluate import numeric, rewrite, substitute, symbolic, symbols
 from epicontrol.language.expression.tree import TIME, ZERO, Call, Expr, Name, call, calls_in
 from epicontrol.language.steps import Steps
-from epicontrol.problems.description import Decisions, Description, Limit, Series, earlier
+from epicontrol.problems.description import Decisions, Description, Limit, Series, bounds_of, earlier
 from epicontrol.problems.policy import conformed
 from epicontrol.problems.shape import Form
 from epicontrol.simulation.run import Run
@@ -246,7 +246,7 @@ class Layout:
                 # A long step in an initial value could otherwise carry the run across a pole, such as S + I = 0.
                 self.lower[self.index[name] if name in divisors and name not in self.passive else first] = 0
         step_of_interval = np.searchsorted(self.mesh.steps, mesh.middles) - 1
-        for name, bounds in description.controls.items():
+        for name, bounds in bounds_of(description.controls).items():
             values = guess[name][guess.index((self.mesh.steps[1:] + self.mesh.steps[:-1]) / 2)]
             self.index[name] = self._add(values, *bounds)[step_of_interval]
             if (form := description.forms.get(name)) and (most := form.max_change):
@@ -257,8 +257,10 @@ class Layout:
             if rate.basis:
                 parts = rate.coefficients(self.start[self.index[name]]) * rate.term_sizes
                 self.index[terms_of(name)] = self._add(parts, -np.inf if rate.basis.signed else 0)
-        for name in [*description.constants, *description.peaks]:
-            self.index[name] = self._add(guess[name][:1], *description.constants.get(name, (-np.inf, np.inf)))
+        for name, constant in description.constants.items():
+            self.index[name] = self._add(guess[name][:1], *constant.bounds)
+        for name in description.peaks:
+            self.index[name] = self._add(guess[name][:1], -np.inf, np.inf)
 
     def _basis(self, name: str) -> Iterator[Condition]:
         """The conditions that a rate equals its sum of terms at each knot, and any limits on its coefficients."""
@@ -273,7 +275,7 @@ class Layout:
 
         own = summed(rate.terms)
         own = replace(own, expr=Name("knot") - own.expr, variables={"knot": self.index[name], **own.variables})
-        yield Condition(text, own, "==", np.full(own.count, self.description.sizes.get(name, 1.0)))
+        yield Condition(text, own, "==", np.full(own.count, rate.size or 1.0))
         if rate.basis.limits:
             weights, room = map(np.array, zip(*rate.basis.limits, strict=True))
             own = summed(weights)

@@ -33,13 +33,13 @@ class Scaling:
         description = layout.description
         scale, log = np.ones(layout.size), np.zeros(layout.size)
         for name, index in layout.index.items():
-            size = description.sizes.get(name, 0.0)
+            size = description.variables[name].size if name in description.variables else 0.0
             if name in description.controls:
-                lower, upper = description.controls[name]
+                lower, upper = description.controls[name].bounds
                 size = upper - lower or abs(upper)
             elif name in layout.states or not size:
                 size = np.abs(layout.start[index]).max() or size
-            elif name in description.objective.names and description.controls:
+            elif name in description.objective.names and description.kind == "plan":
                 # The slack on a limit may start at hundreds of times its size, and would come down by ones.
                 size = max(size, np.abs(layout.start[index]).max())
             scale[index] = size or (description.structure.population if name in layout.states else 1.0)

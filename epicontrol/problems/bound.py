@@ -16,7 +16,7 @@ from epicontrol.language.distribution import Distribution
 from epicontrol.language.steps import Steps
 from epicontrol.model.model import Model
 from epicontrol.problems import observation
-from epicontrol.problems.description import Decisions, Description, Series
+from epicontrol.problems.description import Decisions, Description, Series, bounds_of
 from epicontrol.problems.noise import OBSERVED
 from epicontrol.problems.observation import Column, Observation
 from epicontrol.problems.states import TableStates
@@ -104,7 +104,9 @@ class BoundFit:
         """The first guess, within the bounds."""
         description = self.without_data
         system = description.system
-        constants = {name: float(np.clip(system.constants[name], *own)) for name, own in description.constants.items()}
+        constants = {
+            name: float(np.clip(system.constants[name], *own)) for name, own in bounds_of(description.constants).items()
+        }
         return Decisions(constants, {name: system.inputs[name] for name in description.rates})
 
     def continued(self, decisions: Decisions, futures: Mapping[str, str]) -> Decisions:

@@ -14,7 +14,7 @@ from epicontrol.language.expression.tree import ZERO, Number
 from epicontrol.language.steps import Steps
 from epicontrol.model.equations import in_any_case
 from epicontrol.model.model import Model
-from epicontrol.problems.description import Description
+from epicontrol.problems.description import Description, Variable
 from epicontrol.problems.extensive_form import on_mean
 from epicontrol.problems.goals import Goals, Limits
 from epicontrol.problems.plausibility import require_plannable
@@ -122,13 +122,14 @@ class Control(Problem):
         goals.integrals |= {infections_in(label): each.incidence for label, each in structure.populations.items()}
         allowed, system = ControlRanges(equations, goals.span, self.step, self.policy), goals.extend(structure.system)
         description = Description(
+            "plan",
             structure,
             replace(system, start=start, inputs={**system.inputs, **allowed.inputs}),
             end=goals.span[1],
             objective=objective,
             limits=(*limits, *allowed.limits, *goals.floors(structure)),
             peaks=goals.peaks,
-            controls=allowed.widest,
+            controls={name: Variable(bounds) for name, bounds in allowed.widest.items()},
             fixed=allowed.fixed,
             step=self.step,
             maximize=self.minimize is None,

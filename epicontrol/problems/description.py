@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, reduce
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from scipy.optimize import nnls
@@ -122,11 +122,23 @@ def register(registry: dict[str, Any], kind: str, item: Any) -> Name:
 
 
 @dataclass(frozen=True)
-class Rate:
+class Variable:
+    """Something that a solve chooses within `bounds`: an estimate, a control, or a `Rate`."""
+
+    bounds: Span
+    size: float = 0.0
+    """Its typical size, by which it is scaled. 0 where none is known."""
+
+
+def bounds_of(variables: Mapping[str, Variable]) -> dict[str, Span]:
+    return {name: variable.bounds for name, variable in variables.items()}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rate(Variable):
     """An input that is chosen at `knots` and is linear between them. Its roughness costs `smoothness` / 2."""
 
     knots: np.ndarray
-    bounds: Span
     smoothness: float = 0.0
     basis: Basis | None = None
     drift: float | None = None
@@ -178,10 +190,11 @@ class Description:
     """Choose `constants`, `controls` and `rates` within their bounds to minimise `objective`, `series` and roughness.
 
     `objective` is read at the end of the run: integrals are states of `system`, and each of `peaks` is a
-    name. Controls change every `step`, or at each mesh interval. `sizes` are typical sizes of constants and rates.
+    name. Controls change every `step`, or at each mesh interval.
     Controls that are `fixed` are inputs like any other, and are listed with their bounds. Others may have `forms`.
     """
 
+    kind: Literal["fit", "plan"]
     structure: Structure
     system: System
     end: float
@@ -189,9 +202,8 @@ class Description:
     limits: tuple[Limit, ...] = ()
     series: tuple[Series, ...] = ()
     peaks: Mapping[str, Peak] = field(default_factory=dict)
-    constants: Mapping[str, Span] = field(default_factory=dict)
-    sizes: Mapping[str, float] = field(default_factory=dict)
-    controls: Mapping[str, Span] = field(default_factory=dict)
+    constants: Mapping[str, Variable] = field(default_factory=dict)
+    controls: Mapping[str, Variable] = field(default_factory=dict)
     rates: Mapping[str, Rate] = field(default_factory=dict)
     step: float | None = None
     maximize: bool = False
@@ -205,6 +217,24 @@ class Description:
     @property
     def clock(self) -> Clock:
         return self.structure.equations.clock
+
+    @cached_property
+    def variables(self) -> dict[str, Variable]:
+        """All that a solve chooses."""
+        return {**self.rates, **self.constants, **self.controls}
+
+    def sized(self, sizes: Mapping[str, float]) -> Self:
+        """The same description, with these typical sizes for its constants and rates."""
+        return replace(
+            self,
+            constants={name: replace(own, size=sizes[name]) for name, own in self.constants.items()},
+            rates={name: replace(own, size=sizes[name]) for name, own in self.rates.items()},
+        )
+
+    def within(self, bounds: Mapping[str, Span]) -> Self:
+        """The same description, with these bounds on some of its constants."""
+        changed = {name: replace(self.constants[name], bounds=span) for name, span in bounds.items()}
+        return replace(self, constants={**self.constants, **changed})
 
     @property
     def uncertain(self) -> Mapping[str, Distribution]:
@@ -225,7 +255,7 @@ class Description:
     @property
     def ranges(self) -> dict[str, Span]:
         """The bounds of a plan's controls, chosen or fixed, in the model's order."""
-        known = {**self.controls, **self.fixed}
+        known = {**bounds_of(self.controls), **self.fixed}
         return {name: known[name] for name in self.structure.equations.bounds if name in known}
 
     @property
@@ -236,7 +266,7 @@ class Description:
     @property
     def unknowns(self) -> set[str]:
         """The names whose values the decisions settle."""
-        return {*self.system.states, *self.constants, *self.controls, *self.rates, *self.peaks}
+        return {*self.system.states, *self.variables, *self.peaks}
 
     @property
     def all_limits(self) -> list[Limit]:

@@ -47,7 +47,7 @@ from epicontrol.model.model import Model
 from epicontrol.problems import observation, states, stratified, varying
 from epicontrol.problems.binding import in_unit_of, input_warnings, settled_start, with_data
 from epicontrol.problems.bound import BoundFit
-from epicontrol.problems.description import Description, Rate, Span
+from epicontrol.problems.description import Description, Rate, Span, Variable
 from epicontrol.problems.goals import Goals, Limits
 from epicontrol.problems.observation import Column, Observation
 from epicontrol.problems.plausibility import require_fittable
@@ -287,13 +287,14 @@ def _bind_fit(fit: Fit, data: Data) -> BoundFit:
     estimates = {equations.free[name]: estimate for name, estimate in fit.estimate.items()}
     priors = {name: estimate.prior for name, estimate in estimates.items() if estimate.prior}
     description = Description(
+        "fit",
         structure,
         goals.extend(structure.system),
         end=times[-1],
         objective=call("+", *(prior.negative_log_density(Name(name)) for name, prior in priors.items())),
         limits=(*limits, *goals.floors(structure)),
         peaks=goals.peaks,
-        constants={name: estimate.range for name, estimate in estimates.items()},
+        constants={name: Variable(estimate.range) for name, estimate in estimates.items()},
         rates=rates,
     )
     names = {symbol: name for name, symbol in equations.free.items()}
@@ -307,7 +308,9 @@ def _rate_and_guess(fit: Fit, name: str, declared: Equations, times: np.ndarray,
     """A varying rate with its knots and any basis, and its first guess, which is its declared value."""
     varying = fit.varying[name]
     with at_key(*(("varying", name, "step") if varying.step else ("step",))):
-        rate = Rate(knots(declared, times, spacing, varying.step or fit.step), varying.bounds, drift=varying.drift)
+        rate = Rate(
+            varying.bounds, knots=knots(declared, times, spacing, varying.step or fit.step), drift=varying.drift
+        )
     if varying.basis:
         with at_key("varying", name, "basis"):
             rate = _with_basis(rate, fit, name, declared)

@@ -16,7 +16,7 @@ from epicontrol.model.flows import Flow
 from epicontrol.model.reproduction import growth_rate, reproduction_number
 from epicontrol.model.structure import Structure, stems
 from epicontrol.model.system import System
-from epicontrol.problems.description import Decisions, Description, Span
+from epicontrol.problems.description import Decisions, Description, Span, bounds_of
 from epicontrol.problems.extensive_form import in_one_case
 from epicontrol.simulation.cases import variables_of
 from epicontrol.simulation.faults import negative_infection
@@ -63,7 +63,9 @@ def require_plannable(description: Description) -> None:
     if description.start > structure.system.start:
         require_runnable(structure, description.start, "start")
     probes = _probes(structure, description.system, description.end)
-    _refuse_negative_infection(structure, description.system, _with_policies(description, probes), description.controls)
+    _refuse_negative_infection(
+        structure, description.system, _with_policies(description, probes), bounds_of(description.controls)
+    )
     growth = _fastest_growth(structure, (description.start, description.end))
     if (
         growth * horizon > MAX_IMPLAUSIBLE_E_FOLDS
@@ -114,7 +116,7 @@ def _with_policies(description: Description, probes: Mapping[str, Any]) -> dict[
     Those that break a limit on the controls are dropped.
     """
     random, times, values = np.random.default_rng(1), probes[TIME], dict(probes)
-    for name, (lower, upper) in description.controls.items():
+    for name, (lower, upper) in bounds_of(description.controls).items():
         levels = description.forms[name].levels if name in description.forms else ()
         values[name] = random.choice(levels or [lower, (lower + upper) / 2, upper], len(times))
     allowed = np.ones(len(times), dtype=bool)

@@ -12,7 +12,7 @@ from epicontrol.language.expression.tree import TIME, Name, Number, stem
 from epicontrol.language.steps import Steps, switch
 from epicontrol.language.wording import figure
 from epicontrol.model.equations import Equations
-from epicontrol.problems.description import Description, Limit, Span
+from epicontrol.problems.description import Description, Limit, Span, bounds_of
 from epicontrol.problems.problem import require_on_grid, require_size
 from epicontrol.problems.shape import Form, Shape
 from epicontrol.simulation.cases import draws, variables_of
@@ -21,7 +21,9 @@ from epicontrol.simulation.cases import draws, variables_of
 def step_bounds(description: Description, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The lower and upper bounds (controls × steps) that hold throughout each step between `edges`, in every case."""
     system, names = description.system, list(description.controls)
-    lower, upper = np.repeat(np.transpose(list(description.controls.values()))[..., None], len(edges) - 1, axis=2)
+    lower, upper = np.repeat(
+        np.transpose(list(bounds_of(description.controls).values()))[..., None], len(edges) - 1, axis=2
+    )
     nodes = merge(edges, description.breaks())
     middles = (nodes[1:] + nodes[:-1]) / 2
     steps, times = np.searchsorted(edges, middles) - 1, np.array([nodes[:-1], middles, nodes[1:]])

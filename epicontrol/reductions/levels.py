@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from epicontrol.errors import Check, SolveError
-from epicontrol.problems.description import TOLERANCE, Decisions, Description
+from epicontrol.problems.description import TOLERANCE, Decisions, Description, Variable
 from epicontrol.problems.policy import Schedules, schedules_of
 from epicontrol.reductions.batch import Batch
 from epicontrol.reductions.shapes import completed, found_by, searched, simulated
@@ -239,7 +239,7 @@ def relaxed(description: Description) -> Description:
         if form.levels:
             resting = form.window or form.span != (description.start, description.end)
             values = [*form.levels, *[form.idle] * bool(resting)]
-            controls[name] = (min(values), max(values))
+            controls[name] = Variable((min(values), max(values)))
     return replace(description, controls=controls, forms=forms)
 
 

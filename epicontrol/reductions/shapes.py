@@ -114,7 +114,7 @@ def remainder(description: Description, decisions: Decisions, starts: Mapping[st
         description,
         system=replace(description.system, inputs={**description.system.inputs, **given}),
         controls={name: own for name, own in description.controls.items() if name not in given},
-        fixed={**description.fixed, **{name: description.controls[name] for name in given}},
+        fixed={**description.fixed, **{name: description.controls[name].bounds for name in given}},
         forms=forms,
         limits=tuple(limits),
     )

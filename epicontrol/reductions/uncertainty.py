@@ -11,7 +11,7 @@ from epicontrol.language.wording import figure, listed, percent
 from epicontrol.problems.description import TOLERANCE, Decisions, Description
 from epicontrol.problems.extensive_form import across_cases, extensive_form, on_mean
 from epicontrol.problems.results import Plan
-from epicontrol.simulation.cases import Cases, Variables, draws, gauss, variables_of
+from epicontrol.simulation.cases import Cases, RandomVariables, draws, gauss, variables_of
 from epicontrol.solving.check import ROUGH, tightest, trajectory
 from epicontrol.solving.method import Context, Solve
 from epicontrol.solving.solution import Solution
@@ -69,7 +69,7 @@ class UncertainCases:
         return replace(found, outcome=outcome).reporting(uncertainty={"cases": len(cases)}, trail=None)
 
 
-def _weighted(variables: Variables, level: int, seed: int) -> Cases:
+def _weighted(variables: RandomVariables, level: int, seed: int) -> Cases:
     """Gauss nodes where there can be at least two for each parameter, and otherwise draws."""
     nodes = round(WEIGHTED[level] ** (1 / len(variables)))
     if len(variables) > 3:

@@ -303,7 +303,7 @@ def _draw_rt(result: FitResult, axes: Axes, time: TimeAxis) -> None:
 def _draw_rate(result: FitResult, name: str, axes: Axes, time: TimeAxis) -> None:
     assert result.solution
     bound = result.solution.bound
-    rate = bound.without_data.rates.get(name) or Rate(bound.times[[0, -1]], (-np.inf, np.inf))
+    rate = bound.without_data.rates.get(name) or Rate((-np.inf, np.inf), knots=bound.times[[0, -1]])
     steps = result.solution.decisions.policy.get(name) or Steps.constant(result.parameters[name])
     axes.plot(time(rate.knots), values := steps.at(rate.knots), color=GREEN)
     if result.members and name in result.varying:

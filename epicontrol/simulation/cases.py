@@ -33,7 +33,7 @@ class Rule:
 
 
 @dataclass(frozen=True)
-class Variable:
+class RandomVariable:
     """An uncertain parameter, as a function of a standard variable: normal, uniform, gamma or beta.
 
     If `cut`, an unbounded distribution is truncated by `TAIL` at each end.
@@ -108,11 +108,11 @@ NEGLIGIBLE = 1e-13
 BAND_DRAWS = 2048
 MOST_CORNERS = 64
 
-Variables = Mapping[str, Variable]
+RandomVariables = Mapping[str, RandomVariable]
 
 
-def variables_of(uncertain: Mapping[str, Distribution], cut: bool) -> dict[str, Variable]:
-    return {name: Variable(own, cut) for name, own in uncertain.items()}
+def variables_of(uncertain: Mapping[str, Distribution], cut: bool) -> dict[str, RandomVariable]:
+    return {name: RandomVariable(own, cut) for name, own in uncertain.items()}
 
 
 @dataclass(frozen=True)
@@ -124,7 +124,7 @@ class Cases:
     below zero as empty.
     """
 
-    variables: Variables = field(default_factory=dict)
+    variables: RandomVariables = field(default_factory=dict)
     points: np.ndarray = field(default_factory=lambda: np.empty((1, 0)))
     weights: np.ndarray = field(default_factory=lambda: np.ones(1))
     grid: tuple[np.ndarray, ...] = ()
@@ -192,7 +192,7 @@ class Cases:
         return rows
 
 
-def gauss(variables: Variables, nodes: int) -> Cases:
+def gauss(variables: RandomVariables, nodes: int) -> Cases:
     """The tensor product of Gauss rules, with so many `nodes` for each variable."""
     rules = [own.rule(nodes) for own in variables.values()]
     kept = [rule.weights > NEGLIGIBLE for rule in rules]
@@ -206,7 +206,7 @@ def galerkin_nodes(degree: int) -> int:
     return (3 * degree + 3) // 2
 
 
-def galerkin(variables: Variables, degree: int) -> Cases:
+def galerkin(variables: RandomVariables, degree: int) -> Cases:
     """The cases of stochastic Galerkin, with the polynomials up to a total `degree`."""
     rules = [own.rule(galerkin_nodes(degree)) for own in variables.values()]
     orders = [each for each in product(range(degree + 1), repeat=len(rules)) if sum(each) <= degree]
@@ -215,7 +215,7 @@ def galerkin(variables: Variables, degree: int) -> Cases:
     return Cases(variables, np.array(list(product(*grid))), modes[0] ** 2, grid, modes)
 
 
-def draws(variables: Variables, count: int, seed: int | list[int]) -> Cases:
+def draws(variables: RandomVariables, count: int, seed: int | list[int]) -> Cases:
     """A randomly scrambled Halton sequence: each draw has the right distribution, and together they leave no gaps."""
     from scipy.stats.qmc import Halton  # scipy.stats takes half a second to import.
 

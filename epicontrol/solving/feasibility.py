@@ -6,10 +6,12 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+
 from epicontrol.errors import SolveError
 from epicontrol.language.expression.tree import Expr, Name, call
 from epicontrol.language.wording import figure, listed
-from epicontrol.problems.description import Decisions, Description, Limit, Peak
+from epicontrol.problems.description import Decisions, Description, Limit, Peak, Variable
 from epicontrol.solving.check import Checker, Outcome, Reading, by_text
 from epicontrol.solving.meshing import TooLarge
 from epicontrol.solving.optimiser import Optimiser
@@ -99,7 +101,7 @@ def explain(
             sentences.append("The result's nearest has the value in each stratum.")
         outcomes.append(found.outcome)
     chosen, cure = "values of the estimates", "or widen the bounds"
-    if description.controls:
+    if description.kind == "plan":
         chosen, cure = (
             "plan of this shape" if description.forms else "plan",
             "widen the bounds of a control, or start earlier",
@@ -155,8 +157,7 @@ def _elastic(description: Description, slacks: dict[str, Reading]) -> Descriptio
         series=(),
         rates={name: replace(rate, smoothness=0.0) for name, rate in description.rates.items()},
         peaks=peaks_read(description, {name for limit in limits for name in limit.names}),
-        constants={**description.constants, **dict.fromkeys(slacks, (0.0, float("inf")))},
-        sizes={**description.sizes, **dict.fromkeys(slacks, 1.0)},
+        constants={**description.constants, **dict.fromkeys(slacks, Variable((0.0, np.inf), size=1.0))},
         maximize=False,
     )
 

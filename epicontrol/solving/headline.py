@@ -10,7 +10,7 @@ from epicontrol.language.steps import Steps
 from epicontrol.language.wording import few, figure, listed
 from epicontrol.model.structure import stems
 from epicontrol.problems.control import Control, infections_in
-from epicontrol.problems.description import Description
+from epicontrol.problems.description import Description, bounds_of
 from epicontrol.solving.check import Outcome, Reading, tightest
 from epicontrol.solving.solution import Solution
 
@@ -45,7 +45,7 @@ def headline(
 
 def _why_idle(problem: Control, description: Description, solution: Solution, nothing: str) -> str:
     """Doing nothing is advice only if something else was allowed."""
-    if all(lower == upper for lower, upper in description.controls.values()):
+    if all(lower == upper for lower, upper in bounds_of(description.controls).values()):
         pinned = few(f"{stem(name)} = {figure(value)}" for name, value in description.idle.items())
         return f"The bounds allow nothing but {pinned}, so nothing was chosen. Widen them to let the plan act."
     on_controls = [

@@ -11,7 +11,7 @@ from epicontrol.language.clock import every, subdivide
 from epicontrol.model.system import Buffered
 from epicontrol.nlp.single.condensed import MOST_FOR_NEWTON
 from epicontrol.nlp.single.solver import FEW_CONTROLS, MAX_SENSITIVITIES
-from epicontrol.problems.description import Description
+from epicontrol.problems.description import Description, bounds_of
 from epicontrol.simulation.integrator import euler_grid
 from epicontrol.simulation.run import Run
 from epicontrol.simulation.schemes import Euler, Heun, Lobatto, Mesh, Radau, RungeKutta, Scheme
@@ -95,8 +95,8 @@ def first_mesh(description: Description, run: Run, method: Discretisation, speed
         return _mesh(description, euler_grid(euler, description.start, description.end), Euler(), method)
     span, breaks = description.end - description.start, description.breaks()
     fastest, growth = speeds or speeds_along(description, run)
-    fewest = FREE_STEPS if description.controls and not description.step else 20
-    per_growth = 1.0 if description.controls or description.rates else 2.5
+    fewest = FREE_STEPS if description.kind == "plan" and not description.step else 20
+    per_growth = 1.0 if description.kind == "plan" or description.rates else 2.5
     count = max(fewest, span * growth * per_growth, min(span * fastest / 1.5, 200))
     pieces = _pieces(breaks, count)
     _require_size(description, pieces.sum(), 1, method)
@@ -106,7 +106,7 @@ def first_mesh(description: Description, run: Run, method: Discretisation, speed
         count = max(count, span * growth * 5, min(span * fastest / 0.6, 400), span * fastest / 2)
         return _single_mesh(description, nodes, count, method)
     longest = np.diff(nodes).max()
-    if description.controls and method.flexible and longest * growth <= SLOW and longest * fastest <= MILD:
+    if description.kind == "plan" and method.flexible and longest * growth <= SLOW and longest * fastest <= MILD:
         return _mesh(description, nodes, Lobatto(), method)
     return _mesh(description, nodes, method.scheme(longest * fastest, longest * growth), method)
 
@@ -167,7 +167,7 @@ def _mesh(description: Description, nodes: np.ndarray, scheme: Scheme, method: D
 
 def speeds_along(description: Description, run: Run) -> Speeds:
     """The highest along `run`, with its own controls and at the controls' bounds."""
-    system, controls = description.system, description.controls
+    system, controls = description.system, bounds_of(description.controls)
     jacobian = Buffered(system.jacobian())
     count = 16 if len(system.rates) < COSTLY_EIGENVALUES else 5
     samples = np.unique(np.linspace(0, len(run.times) - 1, count).astype(int))

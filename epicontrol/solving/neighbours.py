@@ -9,7 +9,7 @@ import numpy as np
 from epicontrol.language.steps import Steps
 from epicontrol.model.system import System
 from epicontrol.nlp.ipopt import Multipliers
-from epicontrol.problems.description import Decisions, Description
+from epicontrol.problems.description import Decisions, Description, bounds_of
 from epicontrol.simulation.run import Run
 from epicontrol.simulation.schemes import Mesh
 from epicontrol.solving.check import Outcome, by_text
@@ -81,7 +81,7 @@ def branches(description: Description, near: Sequence[Neighbour]) -> list[list[N
     policies = [
         [
             each.trail.decisions.policy[name].at(times) / (high - low or 1)
-            for name, (low, high) in description.controls.items()
+            for name, (low, high) in bounds_of(description.controls).items()
         ]
         for each in line
     ]
@@ -113,7 +113,7 @@ def weights(near: Sequence[Neighbour]) -> np.ndarray:
 def blend(description: Description, shares: np.ndarray, policies: Sequence[Decisions]) -> Decisions:
     """Their weighted sum, on the steps of the first and within the bounds."""
     policy = {}
-    for name, bounds in description.controls.items():
+    for name, bounds in bounds_of(description.controls).items():
         times = policies[0].policy[name].times
         values = shares @ [each.policy[name].at(times.clip(description.start)) for each in policies]
         policy[name] = Steps.of(times, values.clip(*bounds))

@@ -236,7 +236,9 @@ def coordinates_for(description: Description, attempt: Attempt) -> tuple[bool, .
     if not (names := description.structure.multiplying):
         return (False,)
     infected = np.sum([attempt.guess[name] for name in names], axis=0)
-    capped = description.controls and any(limit.during and limit.names & set(names) for limit in description.limits)
+    capped = description.kind == "plan" and any(
+        limit.during and limit.names & set(names) for limit in description.limits
+    )
     return (False, True) if capped and np.max(infected) < 1e4 * infected[0] else (True, False)
 
 
@@ -280,7 +282,7 @@ def _for_single_shooting(description: Description, run: Run, speeds: Callable[[]
     system = description.system
     read = {name for rate in system.rates.values() for name in rate.names}
     states = len(read & system.feeding(description.read_names()) & system.rates.keys())
-    if not description.controls or states < MANY_STATES:
+    if description.kind == "fit" or states < MANY_STATES:
         return None
     try:
         mesh = first_mesh(description, run, SINGLE_SHOOTING, speeds())

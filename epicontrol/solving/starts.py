@@ -14,7 +14,7 @@ from epicontrol.language.expression.tree import stem
 from epicontrol.language.steps import Steps
 from epicontrol.nlp.layout import has_corners
 from epicontrol.nlp.solve import NlpResult
-from epicontrol.problems.description import Decisions, Description
+from epicontrol.problems.description import Decisions, Description, bounds_of
 from epicontrol.problems.policy import conformed, step_bounds
 from epicontrol.simulation.schemes import Mesh
 from epicontrol.solving.check import ROUGH, Checker, Outcome
@@ -52,7 +52,7 @@ def ranked_constants(checker: Checker, seed: int) -> list[Outcome]:
         form.held or (form.max_change and form.before != form.idle) for form in description.forms.values()
     )
     if not bound_to_act and all(
-        low <= idle[name].values[0] <= high for name, (low, high) in description.controls.items()
+        low <= idle[name].values[0] <= high for name, (low, high) in bounds_of(description.controls).items()
     ):
         outcomes.insert(0, checker.glance(Decisions(policy=idle)))
     return sorted(outcomes, key=lambda outcome: outcome.rank)
@@ -77,7 +77,7 @@ def _alone(controls: list[str]) -> np.ndarray:
 
 def starting_policies(description: Description, best: Decisions) -> list[Decisions]:
     """The best constant policy; then a weak one if that is strong, or the reverse; then two more."""
-    controls = description.controls.items()
+    controls = bounds_of(description.controls).items()
     strong = np.mean([best.policy[name].values.max() > low + 0.2 * (high - low) for name, (low, high) in controls])
     shares = (0.1, 1, 0.5) if strong >= 0.5 else (0.9, 0.5, 0.1)
     others = [_constant(description, np.full(len(controls), share)) for share in shares]
@@ -91,7 +91,9 @@ def best_burst(checker: Checker) -> Decisions:
     idle = {name: description.system.inputs[name] for name in description.controls}
     bursts = []
     for side, length in product((0, 1), (1, 2, 4, 8)):
-        levels = {name: [bounds[side], idle[name].values[0]] for name, bounds in description.controls.items()}
+        levels = {
+            name: [bounds[side], idle[name].values[0]] for name, bounds in bounds_of(description.controls).items()
+        }
         if any(level != rest for level, rest in levels.values()):
             for span in zip(edges, edges[length:], strict=False):
                 bursts.append(Decisions(policy={name: idle[name].then(Steps.of(span, levels[name])) for name in idle}))
@@ -101,7 +103,7 @@ def best_burst(checker: Checker) -> Decisions:
 
 def _constant(description: Description, shares: np.ndarray) -> Decisions:
     """Held at those shares of the controls' ranges, as far as moving bounds and `max_change` allow."""
-    lowest, highest = np.transpose(list(description.controls.values()))
+    lowest, highest = np.transpose(list(bounds_of(description.controls).values()))
     levels = dict(zip(description.controls, (1 - shares) * lowest + shares * highest, strict=True))
     if not description.forms and not any(map(description.is_bound, description.limits)):
         return Decisions(policy={name: Steps.constant(level) for name, level in levels.items()})
@@ -115,7 +117,7 @@ def _constant(description: Description, shares: np.ndarray) -> Decisions:
 
 def inside(description: Description, decisions: Decisions) -> Decisions:
     policy = {}
-    for name, (lower, upper) in description.controls.items():
+    for name, (lower, upper) in bounds_of(description.controls).items():
         steps, margin = decisions.policy[name], INSIDE * (upper - lower)
         policy[name] = Steps.of(steps.times, steps.values.clip(lower + margin, upper - margin / 10))
     return Decisions(policy=policy)
@@ -179,5 +181,5 @@ def _coarse(description: Description, growth: float) -> Description:
 def _differ(description: Description, solutions: Sequence[NlpResult]) -> bool:
     return any(
         np.ptp([each.decisions.policy[name].values for each in solutions], axis=0).mean() > ALIKE * (upper - lower)
-        for name, (lower, upper) in description.controls.items()
+        for name, (lower, upper) in bounds_of(description.controls).items()
     )

@@ -20,7 +20,7 @@ from epicontrol.model.structure import Structure
 from epicontrol.problems.description import Decisions, Description, Peak
 from epicontrol.problems.extensive_form import across_cases
 from epicontrol.problems.results import table
-from epicontrol.simulation.cases import TAIL, Cases, Variables, draws, gauss, variables_of
+from epicontrol.simulation.cases import TAIL, Cases, RandomVariables, draws, gauss, variables_of
 from epicontrol.simulation.ensemble import Ensemble, Runs, TooMany, history
 from epicontrol.simulation.integrator import RELATIVE_ERROR
 from epicontrol.simulation.run import COARSE, resolved
@@ -47,7 +47,7 @@ class Sampling(NamedTuple):
     setting: str
     levels: list[int]
     given: bool
-    cases: Callable[[Variables, int, int], Cases]
+    cases: Callable[[RandomVariables, int, int], Cases]
 
 
 def levels_up_to(given: int | None, ladder: Mapping[int, int], dimensions: int) -> list[int]:
@@ -63,7 +63,7 @@ def by_quadrature(dimensions: int, nodes: int | None = None) -> Sampling:
 
 
 def by_monte_carlo(count: int = USUAL_DRAWS) -> Sampling:
-    def cases(variables: Variables, level: int, seed: int) -> Cases:
+    def cases(variables: RandomVariables, level: int, seed: int) -> Cases:
         return draws(variables, level, [seed, level])
 
     return Sampling("monte_carlo", "draws", [count // 2, count], True, cases)

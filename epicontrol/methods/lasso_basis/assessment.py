@@ -1,7 +1,6 @@
 """Checks a regression by simulation, and says what it leaves open."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -75,7 +74,7 @@ def _bounds(bound: BoundFit, found: Regressed, method: LassoSettings) -> Check:
     sizes = {name: abs(value) or 1e-12 for name, value in decisions.constants.items()}
     sizes |= {name: np.abs(steps.values).mean() or 1e-12 for name, steps in decisions.policy.items()}
     ranges = {name: span for name, span in found.ranges.items() if not isinstance(method.grid.get(name), tuple)}
-    description = replace(description, sizes=sizes, constants={**description.constants, **ranges})
+    description = description.sized(sizes).within(ranges)
     return bounds_check(bound, description, decisions)
 
 

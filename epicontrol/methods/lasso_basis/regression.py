@@ -72,7 +72,7 @@ def form_of(bound: BoundFit, method: LassoSettings) -> Form:
         raise InputError(f"{name} is not in estimate. {nearest(name, description.constants)}", ("method", "grid", name))
     in_states = {name for expr in bound.states.exprs.values() for name in expr.names}
     slopes, searched = dict[str, dict[Flow, Expr]](), list[str]()
-    for name in [*description.rates, *description.constants]:
+    for name in description.variables:
         key = "varying" if name in description.rates else "estimate", name
         found = {flow: slope(rate, name) for flow, rate in flows.items() if name in rate.names}
         bent = [flow.key for flow, own in found.items() if own is None]
@@ -151,7 +151,7 @@ class Regressor:
         self.unknowns = {
             name: _rate(description.rates[name], bool(problem.varying[name].step or problem.step), steps.times)
             if name in description.rates
-            else Unknown(np.ones((1, 1)), np.ones((*steps.times.shape, 1)), description.constants[name])
+            else Unknown(np.ones((1, 1)), np.ones((*steps.times.shape, 1)), description.constants[name].bounds)
             for name in self.form.slopes
         }
         counts = [own.at_knots.shape[1] for own in self.unknowns.values()]
@@ -311,14 +311,15 @@ def _grid(regressor: Regressor, method: LassoSettings) -> tuple[dict[str, Span],
 def _range(regressor: Regressor, name: str) -> Span:
     """The constant's bounds, made finite, and narrowed to where no compartment is negative: the paper's q_min."""
     description, readings = regressor.bound.without_data, regressor.steps.readings
-    lower, upper = description.constants[name]
+    lower, upper = description.constants[name].bounds
     for expr in readings.exprs.values():
         if expr.names & set(regressor.form.searched) == {name} and (rise := slope(expr, name)):
             a, b = np.broadcast_arrays(*(numeric(each, {**readings.known, name: 0.0}) for each in (expr, rise)))
             lower, upper = np.max(-a[b > 0] / b[b > 0], initial=lower), np.min(-a[b < 0] / b[b < 0], initial=upper)
     if lower > upper:
         raise _impossible(
-            regressor, {**description.system.constants, name: float(np.clip(lower, *description.constants[name]))}
+            regressor,
+            {**description.system.constants, name: float(np.clip(lower, *description.constants[name].bounds))},
         )
     reach = 1000 * max(
         abs(end) for end in (description.system.constants[name] or 1, lower, upper) if math.isfinite(end)

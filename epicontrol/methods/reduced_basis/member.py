@@ -146,7 +146,7 @@ class Fitter:
         posed = bound.describe(self.spreads, dict.fromkeys(start.policy, 0.0))
         own = self.context.apart()
         try:
-            return ProgramSolver(own).solve(replace(posed, sizes=sizes(bound, start)), start, None)
+            return ProgramSolver(own).solve(posed.sized(sizes(bound, start)), start, None)
         finally:
             self.context.effort.iterations += own.effort.iterations
 
