@@ -37,13 +37,10 @@ def measures(rows: pd.DataFrame) -> pd.DataFrame:
 def weighted_interval_score(observed: pd.Series, quantiles: pd.DataFrame) -> pd.Series:
     """Twice the mean quantile score over the levels that are given.
 
-    For a median and central intervals, this is the score of Bracher et al. (2021). scoringrules' own
-    `weighted_interval_score` is not used: in version 0.10 it adds the median where it should add the median's error.
+    For a median and central intervals, this is the score of Bracher et al. (2021).
     """
-    from scoringrules import quantile_score
-
-    levels, values = quantiles.columns.to_numpy(float), quantiles.to_numpy(float)
-    losses = quantile_score(observed.to_numpy(float)[:, None], values, levels)
+    levels, errors = quantiles.columns.to_numpy(float), observed.to_numpy(float)[:, None] - quantiles.to_numpy(float)
+    losses = np.maximum(levels * errors, (levels - 1) * errors)
     return 2 * pd.DataFrame(losses, quantiles.index).mean(axis=1)
 
 

@@ -129,8 +129,8 @@ def loaded_by(*arguments):
 
 def test_a_plain_run_loads_only_what_it_uses(study):
     loaded = loaded_by("run", "study.toml")
-    libraries = "pyomo sklearn scipy.stats scipy.signal matplotlib.pyplot openpyxl pooch pycountry rdata scoringrules"
-    parts = "forecast.forecasting forecast.ensemble methods.lasso_basis.solver"
+    libraries = "pyomo sklearn scipy.stats scipy.signal matplotlib.pyplot openpyxl pooch pycountry rdata emcee"
+    parts = "forecast.forecasting forecast.ensemble study.compare"
     assert {"casadi", "epicontrol.report.page"} <= loaded
     assert not loaded & {*libraries.split(), "distributed", *(f"epicontrol.{part}" for part in parts.split())}
 
