@@ -221,5 +221,7 @@ def _is_vector(value: Any) -> bool:
     return isinstance(value, tuple) and not isinstance(value[0], tuple)
 
 
-def _cell(entry: str | float) -> str:
+def _cell(entry: str | float | Steps) -> str:
+    if isinstance(entry, Steps):
+        return "varies in time"
     return figure(expr.value, 6) if isinstance(expr := parse(entry), Number) else str(entry)
