@@ -12,6 +12,7 @@ from towns import AGES, GAMMA, C, N, by_age, columns, reference, sixteen
 
 import epicontrol as ec
 from epicontrol.language.wording import merged
+from epicontrol.report.model import vectors_table
 
 DAYS = np.arange(0, 49, 3.0)
 S, I, R = reference(DAYS)
@@ -41,6 +42,7 @@ def vector(values, name):
     return [values[f"{name}[{age}]"] for age in AGES]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", TRANSCRIPTIONS)
 def test_one_estimate_for_each_stratum(method):
     model = guessed(parameters={"gamma": 0.15})
@@ -52,6 +54,7 @@ def test_one_estimate_for_each_stratum(method):
     np.testing.assert_allclose(columns(fit.fitted, "ill"), I, rtol=1e-3, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("data", "observe"),
     [
@@ -92,6 +95,7 @@ def test_an_entry_for_one_stratum_overrides_the_vectors():
     assert fit == ec.Fit.from_toml(fit.to_toml()) == pickle.loads(pickle.dumps(fit))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["collocation", "gradient_flow"])
 def test_a_rate_varies_in_each_stratum(method):
     def factors(t):
@@ -105,6 +109,7 @@ def test_a_rate_varies_in_each_stratum(method):
     assert ec.Model.from_toml(fit.model.to_toml()) == fit.model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "error"), [("lasso_basis", 0.03), ("collocation", 1e-4)])
 def test_states_by_stratum(method, error):
     model = guessed(parameters={"gamma": [0.2] * 3})
@@ -113,6 +118,7 @@ def test_states_by_stratum(method, error):
     assert vector(fit.end_state, "S") == pytest.approx(S[-1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("states", "keys"),
     [
@@ -157,6 +163,7 @@ def test_sixteen_identical_strata_give_the_one_group_fit():
     assert many.parameters == pytest.approx(one.parameters, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_exported_models_have_the_names_of_the_strata():
     fit = ec.Fit(by_age(), LEVELS, observe={"ill": "I"}, estimate={"gamma[65+]": (0, 1)})
     pyomo, casadi = ec.to_pyomo(fit), ec.to_casadi(fit)
@@ -180,6 +187,7 @@ def test_a_warning_that_holds_in_several_strata_is_given_once():
     assert list(merged(bounds, AGES).values()) == bounds
 
 
+@pytest.mark.slow
 def test_a_study_fits_forecasts_and_plans(tmp_path):
     dates = [date(2020, 3, 1) + timedelta(day) for day in np.repeat(DAYS, 3)]
     frame(cases=NEW).assign(day=dates)[3:].to_csv(tmp_path / "cases.csv", index=False)
@@ -222,7 +230,7 @@ def test_a_study_fits_forecasts_and_plans(tmp_path):
 def test_a_fit_is_drawn_with_a_panel_for_each_stratum():
     fit = ec.solve(ec.Fit(guessed(), LEVELS, states=STATES, estimate=BETA), "lasso_basis")
     canvas = fit.plot()
-    assert [text.get_text() for text in canvas.texts][:2] == ["ill, modelled as I", "recovered, modelled as R"]
+    assert [part.get_suptitle() for part in canvas.subfigs][:2] == ["ill, modelled as I", "recovered, modelled as R"]
     assert [axes.get_title("left") for axes in canvas.axes] == AGES * 2
 
 
@@ -246,3 +254,17 @@ def test_a_fit_is_drawn_with_a_panel_for_each_stratum():
 def test_bad_fits(keys, message):
     with pytest.raises(ec.InputError, match=message):
         ec.Fit(**{"model": by_age(), "data": LEVELS, "observe": {"ill": "I"}, "estimate": BETA} | keys)
+
+
+def test_the_page_of_a_fit_whose_rates_vary_by_stratum():
+    model = ec.Model(
+        strata=["north", "south"],
+        compartments={"S": 990, "I": 10, "R": 0},
+        parameters={"beta": [0.5, 0.4], "gamma": 0.2},
+        flows={"S -> I": "beta * S * I / 1000", "I -> R": "gamma * I"},
+    )
+    run = ec.solve(ec.Simulate(model, horizon=12, step=1)).trajectory
+    data = {"day": run["time"], "north": run["I[north]"], "south": run["I[south]"]}
+    observe = {place: f"I[{place}]" for place in model.strata}
+    fit = ec.solve(ec.Fit(model, data, observe=observe, varying={"beta": {"bounds": [0, 2], "per": "stratum"}}))
+    assert vectors_table(fit.model).rows == [["north", "varies in time"], ["south", "varies in time"]]
