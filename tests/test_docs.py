@@ -9,13 +9,15 @@ import subprocess
 import sys
 import tomllib
 from importlib import import_module
+from operator import attrgetter
 from pathlib import Path
 
 import griffe
 import pandas as pd
 import pytest
 from markdown_it import MarkdownIt
-from support import ROOT, cli
+from scipy import stats
+from support import IN_BED, ROOT, cli
 
 import epicontrol as ec
 from epicontrol.data.datasets import DATASETS
@@ -101,7 +103,7 @@ class Reader:
         self.unrun &= words[0] != "run"
 
 
-def extrapolated_by_basis(page, request):
+def followed(page, request):
     reader = Reader()
     for language, text in blocks(page):
         assert language in ("toml", "sh", "text", "python", "math"), f"Nothing runs this block:\n{text}"
@@ -112,13 +114,15 @@ def extrapolated_by_basis(page, request):
     return reader
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.stem)
 def test_snippets(study, unpictured, page, request):
-    names = extrapolated_by_basis(page, request).names
+    names = followed(page, request).names
     if page.name == "contributing.md":
         assert "cases" in names["ebola"].grid("ebola").aliases.values()
 
 
+@pytest.mark.slow
 def test_a_new_method_is_one_file_and_one_line(study, tmp_path):
     """The manual's example, added to a copy of the package."""
     code = [text for _, text in blocks("contributing.md")]
@@ -133,6 +137,28 @@ def test_a_new_method_is_one_file_and_one_line(study, tmp_path):
     assert (plan["method"], plan["status"]) == ("constant", "feasible") and "By constant" in study.page
     assert all(limit["holds"] for limit in plan["outcomes"]["limits"].values())
     assert pd.read_csv(study.out / "policy.csv")["u"].nunique() == 1
+
+
+@pytest.mark.slow
+def test_a_new_noise_is_one_class_and_one_line(study, tmp_path):
+    """The manual's example, added to a copy of the package. The objective is SciPy's likelihood at its best scale."""
+    code = next(text for _, text in blocks("contributing.md") if "class Logistic" in text)
+    module = shutil.copytree(ROOT / "epicontrol", tmp_path / "epicontrol") / "problems/noise.py"
+    added = code[code.index("class Logistic") :] + '\nNOISES["logistic"] = Logistic\n'
+    module.write_text(module.read_text(encoding="utf-8") + added, encoding="utf-8")
+    study.without("[control]").edit('in_bed = "I"', 'in_bed = { value = "I", noise = "logistic" }')
+    subprocess.run([sys.executable, "-m", "epicontrol", "run", study.path, "--out", study.out], check=True)
+    errors = pd.read_csv(study.out / "fitted.csv")["in_bed"] - IN_BED
+    best = stats.logistic.nnlf(stats.logistic.fit(errors, floc=0), errors)
+    assert study.result["fit"]["objective"] == pytest.approx(best, rel=1e-5)
+
+
+def test_the_way_to_ipopt_names_what_is_there():
+    steps = re.findall(r"^ *(\S+\.py) +(\S+)", text_of("contributing.md"), flags=re.MULTILINE)
+    assert len(steps) > 10
+    for path, name in steps:
+        module = import_module("epicontrol." + path.removesuffix(".py").removesuffix("/__init__").replace("/", "."))
+        assert callable(attrgetter(name)(module))
 
 
 def in_code(*pages):
@@ -174,6 +200,7 @@ def test_the_reference_has_every_public_name_and_keyword():
             assert set(described) == set(own.known_keys()) - {"name"}, own
 
 
+@pytest.mark.slow
 def test_every_public_attribute_exists_and_is_described():
     package = griffe.load("epicontrol", search_paths=[ROOT])
     row = r"^\| \[?`(\w+)`(?:\]\(\.\./epicontrol/(\S+)\.py\))? \|.*\|(.*)\|$"

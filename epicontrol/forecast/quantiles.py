@@ -14,7 +14,6 @@ from epicontrol.inference.posterior import LEAN, Variates, drift_of, sd_of
 from epicontrol.model.system import System
 from epicontrol.problems.bound import Fitted
 from epicontrol.problems.description import Series, bounds_of
-from epicontrol.problems.noise import Poisson
 from epicontrol.problems.observation import Column
 from epicontrol.simulation.rollout import PerturbedRuns, nodes_for
 
@@ -63,7 +62,7 @@ class Draws:
         floor = 0 if predicted.min(initial=0) >= -column.noise.floor else -np.inf
         means = means[:, sound].clip(floor)
         sds = self._drawn[sd_of(name)][sound] * self._scales(column, means)
-        method: Any = "inverted_cdf" if isinstance(column.noise, Poisson) else "linear"  # A count's are whole.
+        method: Any = "inverted_cdf" if column.noise.counts else "linear"
         found = np.quantile(column.noise.draw(means, sds, self._random), levels, axis=1, method=method).clip(floor)
         if column.kind == "total":
             reached = column.noise.y[-1] if np.diff(column.noise.y).min(initial=0) >= 0 else floor

@@ -9,7 +9,7 @@ from epicontrol.errors import Check
 from epicontrol.language.wording import figure, listed, percent
 from epicontrol.problems.bound import BoundFit
 from epicontrol.problems.description import Decisions, Description, bounds_of
-from epicontrol.problems.noise import EXACT, Poisson
+from epicontrol.problems.noise import EXACT
 from epicontrol.problems.observation import Column
 
 NORMAL_95 = 1.959964
@@ -91,7 +91,7 @@ def noise_checks(column: Column, mean: np.ndarray, free_share: float) -> Iterato
 
 def overdispersion(column: Column, mean: np.ndarray, free_share: float) -> float:
     """How many times its variance a Poisson column has; or 0, where chance explains that."""
-    if type(column.noise) is not Poisson or (dof := free_share * len(mean)) <= 0:
+    if column.noise.has_spread or (dof := free_share * len(mean)) <= 0:
         return 0.0
     excess = float(np.sum(column.noise.residuals(mean, 0) ** 2) / dof)
     return excess if excess > 1.5 + 4 / np.sqrt(dof) else 0.0

@@ -20,7 +20,6 @@ from epicontrol.language.expression.evaluate import numeric
 from epicontrol.language.expression.tree import Name
 from epicontrol.problems.bound import Fitted
 from epicontrol.problems.description import bounds_of
-from epicontrol.problems.noise import Poisson
 from epicontrol.simulation.rollout import PerturbedRuns, nodes_for
 
 WALKERS = 1000
@@ -142,7 +141,7 @@ class _Target:
             each = column.loss(Name("mean"), self.posterior.noises[column.name].sd)
             loss = numeric(each, {"mean": runs.read(column.readings), **values}).sum(axis=0)
             # Where the spread is all of the noise, it is unknown too, and is integrated out.
-            yield loss if isinstance(column.noise, Poisson) else (len(column.noise.y) + 3) / 2 * np.log(3 + 2 * loss)
+            yield loss if column.noise.counts else (len(column.noise.y) + 3) / 2 * np.log(3 + 2 * loss)
         for limit in self.limits:
             first, end = limit.during or self.nodes[[-1, -1]]
             values = {name: own[(first <= self.nodes) & (self.nodes <= end)] for name, own in runs.values.items()}

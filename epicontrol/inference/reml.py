@@ -16,7 +16,7 @@ from epicontrol.inference.rate_solver import RateSolver
 from epicontrol.inference.rate_start import Start, anchored, described, most_degrees_of_freedom
 from epicontrol.problems.bound import BoundFit
 from epicontrol.problems.description import Decisions
-from epicontrol.problems.noise import EXACT, Poisson
+from epicontrol.problems.noise import EXACT
 from epicontrol.problems.observation import Column
 from epicontrol.simulation.run import Run
 
@@ -63,13 +63,13 @@ def needs_tuning(bound: BoundFit, fixed: Mapping[str, float | None]) -> bool:
 
 
 def _open(column: Column) -> bool:
-    return column.observation.sd is None and type(column.noise) is not Poisson
+    return column.observation.sd is None and column.noise.has_spread
 
 
 def _least(column: Column) -> float:
     """A thousandth of the data. Rates that are straight between knots cannot match even exact data better."""
     noise = column.noise
-    return noise.spread(noise.y) * (1 if isinstance(noise, Poisson) else 1e-3 / EXACT)
+    return noise.spread(noise.y) * (1 if noise.counts else 1e-3 / EXACT)
 
 
 def settled(

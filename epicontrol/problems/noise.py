@@ -18,9 +18,13 @@ _y, _log_y = Name(OBSERVED), Name(LOG_OBSERVED)
 class Noise(ABC):
     """The noise in one column, whose n filled rows have the values `y`. `mean` is what the model gives for them.
 
-    Each kind has one spread, `sd`, which Poisson's ignores.
+    Each kind has one spread, `sd`.
     """
 
+    counts = False
+    """Whether what it draws is whole."""
+    has_spread = True
+    """False if the mean alone sets the scatter, so that `sd` is ignored."""
     refuses = ""
     """The observations that this noise cannot have produced, in words."""
 
@@ -130,6 +134,7 @@ class Lognormal(Noise):
 
 
 class Poisson(Noise):
+    counts, has_spread = True, False
     refuses = "negative counts"
 
     def impossible(self) -> np.ndarray:
@@ -155,6 +160,8 @@ class Poisson(Noise):
 
 class NegativeBinomial(Poisson):
     """The variance is mean + (sd * mean)², so the size, often called k, is 1 / sd²."""
+
+    has_spread = True
 
     def loss(self, mean: Expr, sd: Expr | float) -> Expr:
         k, mean = sd**-2, self._positive(mean)

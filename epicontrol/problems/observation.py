@@ -42,8 +42,9 @@ class Observation(Declaration):
     @model_validator(mode="after")
     def _well_posed(self) -> Self:
         parse(self.value)
-        if self.sd and self.noise == "poisson":
-            raise InputError('Poisson noise has no spread to fix. Remove sd, or use "negative_binomial".', ("sd",))
+        if self.sd and not NOISES[self.noise].has_spread:
+            message = f"{self.noise.capitalize()} noise has no spread to fix."
+            raise InputError(f'{message} Remove sd, or use "negative_binomial".', ("sd",))
         if self.scale is not None and self.noise != "normal":
             raise InputError(f"{self.noise} noise already grows with the counts. Remove either key.", ("scale",))
         return self
