@@ -9,10 +9,13 @@ ifneq ($(wildcard ../shared/data/originals),)
 export EPICONTROL_DATA ?= $(abspath ../shared/data/originals)
 endif
 
-.PHONY: demo test test-newest test-lowest package lint docs bench
+.PHONY: demo quick test test-newest test-lowest package lint docs bench
 
 demo: .venv/run.stamp
 	$(BIN)/epicontrol run examples/school-influenza.toml --out out/demo
+
+quick: .venv/dev.stamp
+	OPENBLAS_NUM_THREADS=1 $(BIN)/$(PYTEST) -m "not slow"
 
 test: .venv/dev.stamp
 	OPENBLAS_NUM_THREADS=1 $(BIN)/$(PYTEST)

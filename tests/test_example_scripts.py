@@ -3,7 +3,10 @@
 import runpy
 
 import numpy as np
+import pytest
 from support import ROOT, scipy_sir
+
+pytestmark = pytest.mark.slow
 
 
 def test_the_promise_holds_and_has_a_cost():

@@ -12,6 +12,8 @@ from support import ROOT, cli
 import epicontrol as ec
 from epicontrol.study.file import study_from
 
+pytestmark = pytest.mark.slow
+
 STUDIES = sorted(path for folder in ("examples", "formulations") for path in (ROOT / folder).glob("*.toml"))
 
 

@@ -8,6 +8,8 @@ from support import ROOT, cli
 
 import epicontrol as ec
 
+pytestmark = pytest.mark.slow
+
 # Optima by hand-written multiple shooting. Where a source used Euler steps, they differ from its figure.
 ANSWERS = {
     "tuberculosis": pytest.approx(5152.0759, rel=1e-6),

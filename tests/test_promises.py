@@ -45,6 +45,7 @@ def beside_the_data(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(RELEASED.glob("*.toml")), ids=lambda path: path.stem)
 def test_a_released_study_loads_from_its_file_and_from_a_result(beside_the_data, path):
     keys = read_keys(path)
@@ -68,6 +69,7 @@ def test_a_result_that_is_run_away_from_its_data_says_where_to_run_it(tmp_path, 
     assert done.exit_code == 2 and "run it from the folder that its study file was in" in done.stderr
 
 
+@pytest.mark.slow
 def test_a_stored_result_of_format_1_runs_again_to_all_that_it_holds(beside_the_data, unpictured):
     done = cli("run", RELEASED / "result.json")
     assert done.exit_code == 0, done.stderr

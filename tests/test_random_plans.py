@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from random_plans import Case, judge
 
+pytestmark = pytest.mark.slow
+
 
 def test_deep_troughs_between_waves():
     """In plain coordinates this one wanders, until each step takes minutes."""

@@ -14,6 +14,7 @@ def judged(name, study, *answers):
     return faults([resimulate(study, np.array(answer)) for answer in answers], problem.excess, problem.gap)
 
 
+@pytest.mark.slow
 def test_a_plan_that_is_too_weak_too_dear_or_malformed():
     study = PROBLEMS["seir-cap"].study()
     study["control"]["horizon"] = 80

@@ -11,6 +11,7 @@ import epicontrol as ec
 COMMAND = [sys.executable, "-m", "epicontrol"]
 
 
+@pytest.mark.slow
 def test_init_then_run(study):
     done = study.run()
     assert done.exit_code == 0
@@ -41,6 +42,7 @@ def test_init_replaces_nothing(study):
     assert "800" in study.path.read_text()
 
 
+@pytest.mark.slow
 def test_the_demo(tmp_path):
     done = cli("run", ROOT / "examples/school-influenza.toml", "--out", tmp_path)
     assert done.exit_code == 0
@@ -48,6 +50,7 @@ def test_the_demo(tmp_path):
     assert "keeps in_bed at or below 100, against 303 if nothing is done" in done.stdout
 
 
+@pytest.mark.slow
 def test_later_problems_use_the_fit_and_a_plan_starts_where_the_data_end(study):
     study.edit("start = 0", "").edit("[control]", '[simulate]\nhorizon = 20\n[control]\nmethod = "shooting"')
     assert study.run().exit_code == 0
@@ -57,6 +60,7 @@ def test_later_problems_use_the_fit_and_a_plan_starts_where_the_data_end(study):
     assert study.result["control"]["method"] == "shooting"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
@@ -96,6 +100,7 @@ def test_what_is_no_study_exits_2(study, name):
     assert done.exit_code == 2 and name in done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("old", "new", "section", "status"),
     [
@@ -113,6 +118,7 @@ def test_no_answer_exits_3_and_still_says_why(study, old, new, section, status):
     assert not (study.out / "policy.csv").exists()
 
 
+@pytest.mark.slow
 def test_a_published_figure_that_differs_is_a_warning(study):
     figures = '"fit.parameters.beta" = { value = 1.66, tolerance = 0.01 }\n"fit.r00" = { value = 4, tolerance = 1 }'
     study.edit("[control]", f'[published]\ncitation = "A paper"\n[published.figures]\n{figures}\n[control]')
@@ -127,6 +133,7 @@ def loaded_by(*arguments):
     return {line.rpartition("|")[2].strip() for line in log.splitlines()}
 
 
+@pytest.mark.slow
 def test_a_plain_run_loads_only_what_it_uses(study):
     loaded = loaded_by("run", "study.toml")
     libraries = "pyomo sklearn scipy.stats scipy.signal matplotlib.pyplot openpyxl pooch pycountry rdata emcee"
@@ -141,6 +148,7 @@ def test_version_and_help_import_nothing_heavy():
     assert cli("--version").stdout == f"epicontrol {ec.__version__}\n"
 
 
+@pytest.mark.slow
 def test_only_verbose_prints_the_solvers_log(study):
     quiet, loud = (
         subprocess.check_output([*COMMAND, "run", "study.toml", *flag], text=True) for flag in ([], ["--verbose"])
@@ -149,6 +157,7 @@ def test_only_verbose_prints_the_solvers_log(study):
     assert len(quiet.splitlines()) == 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["ipopt", "cyipopt"])
 def test_ctrl_c_inside_the_solver_leaves_earlier_results_whole(study, solver):
     available({"solver": solver})
@@ -173,6 +182,7 @@ def hear_ctrl_c():
     signal.signal(signal.SIGINT, signal.SIG_DFL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_a_study_as_windows_saves_it(study, encoding):
     text = (
@@ -183,6 +193,7 @@ def test_a_study_as_windows_saves_it(study, encoding):
     assert study.result["title"] == "Grippe à in a boarding school"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
 def test_a_study_reads_the_same_however_it_is_saved(study, encoding):
     text = study.edit("Influenza", "Grippe à").path.read_text("utf-8")

@@ -27,6 +27,7 @@ def codes(shared):
     return list(map(str, matrices))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("country", ["italy", "france", "uk"])
 def test_the_publishers_numbers(shared, country):
     total = 0
@@ -40,6 +41,7 @@ def test_the_publishers_numbers(shared, country):
     assert read(country=country) == pytest.approx(total)
 
 
+@pytest.mark.slow
 def test_every_country_has_contacts_and_people(codes):
     assert len(codes) == 177
     for code in codes:
@@ -51,6 +53,7 @@ def test_every_country_has_contacts_and_people(codes):
     assert congos == pytest.approx([89.6, 5.5], abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strata", [BANDS, COARSE, ["0-64", "65+"], ["0-4", "5-14", "15-64", "65+"]], ids=len)
 def test_no_matrix_as_published_seems_transposed(codes, strata):
     for code in codes:
@@ -61,6 +64,7 @@ def test_no_matrix_as_published_seems_transposed(codes, strata):
             assert ratios.max() < LOPSIDED, (code, setting)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("strata", "least"), [(BANDS, 162), (COARSE, 173)])
 def test_most_do_once_transposed(codes, strata, least):
     ratios = [
@@ -70,6 +74,7 @@ def test_most_do_once_transposed(codes, strata, least):
     assert sum(own.max() >= LOPSIDED for own in ratios) >= least
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("country", "strata"), [("Nigeria", BANDS), ("India", BANDS), ("Italy", COARSE), ("Italy", BANDS)]
 )

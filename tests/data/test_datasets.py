@@ -64,6 +64,7 @@ def test_a_wrong_checksum_is_refused_and_not_kept(publisher, tmp_path):
     assert not [path for path in (tmp_path / "cache").rglob("*") if path.is_file()]
 
 
+@pytest.mark.slow
 def test_a_silent_server_is_tried_again_and_then_given_up(publisher, monkeypatch):
     monkeypatch.setattr(datasets, "TIMEOUT", 0.05)
     publisher.silences = 1000
@@ -80,6 +81,7 @@ def test_a_damaged_cache_is_fetched_again(publisher, tmp_path):
     assert in_bed() == IN_BED.tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["no network", "not found"])
 def test_a_failed_download_exits_2_with_the_way_round(publisher, study, fault):
     publisher.status = 404
@@ -91,6 +93,7 @@ def test_a_failed_download_exits_2_with_the_way_round(publisher, study, fault):
     assert all(word in done.stderr for word in ("data.dataset", "could not be downloaded", "EPICONTROL_DATA"))
 
 
+@pytest.mark.slow
 def test_a_folder_of_ones_own_is_used_checked_and_credited(publisher, study, tmp_path, monkeypatch):
     (own := tmp_path / "Ebola_outbreak_West_Africa_data.csv").write_bytes(CONTENT)
     monkeypatch.setenv("EPICONTROL_DATA", str(tmp_path))
@@ -107,6 +110,7 @@ def test_an_unknown_name():
         ec.read(dataset="Italia")
 
 
+@pytest.mark.slow
 def test_italy(shared):
     assert ec.read(dataset="italy").table.loc["2020-02-25", ["positives", "recovered", "dead"]].tolist() == [311, 1, 10]
     other = pd.read_csv(shared / "data/italy/dpc-covid19-ita-regioni-2020-2021.csv")
@@ -122,6 +126,7 @@ def test_the_french_columns_add_up(shared):
         assert len(rows) > 150 and rows[parts].sum(axis=1).tolist() == rows[total].tolist()
 
 
+@pytest.mark.slow
 def test_france(shared):
     assert ec.read(dataset="france").table.loc["2020-03-17", ["at_home", "in_ward", "dead"]].tolist() == [
         4374,

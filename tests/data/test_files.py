@@ -39,6 +39,7 @@ def assert_clean(data):
     assert (data.numbers("new cases").tolist(), data.numbers("rate").tolist()) == (CASES, RATES)
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(
     separator=st.sampled_from(",;\t|"),
@@ -91,6 +92,7 @@ SAVED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", SAVED)
 def test_a_long_weekly_table_reads_the_same_however_it_is_saved(tmp_path, way):
     SAVED[way](WEEKLY, path := tmp_path / "any.xlsx")
@@ -99,6 +101,7 @@ def test_a_long_weekly_table_reads_the_same_however_it_is_saved(tmp_path, way):
     assert (data.numbers("cases[20+]") - 1).tolist() == data.numbers("cases[0-19]").tolist() == CASES[8:16]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "text",
     [
@@ -197,6 +200,7 @@ def resaved(path, old, new):
     return path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("cell", "saved"), [("C5", b"<v/>"), ("C5", b"<v>0</v>"), ("A5", b""), ("C1", b"<v/>")])
 def test_a_formula_that_was_never_computed_is_named(tmp_path, cell, saved):
     path = resaved(sheet(tmp_path, **{cell: "=C4+1"}), rb"<v ?/>|<v></v>", saved)
@@ -211,6 +215,7 @@ def test_formulas_that_have_values_or_are_not_used_are_no_fault(tmp_path):
     assert ec.read(path).numbers("new cases")[0] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cell", [{"XFD1048576": "x"}, {"XFD3": "x"}, {"A900000": date(2031, 1, 1)}, {"C70000": 1}])
 def test_a_stray_cell_changes_nothing(tmp_path, cell):
     assert_clean(ec.read(sheet(tmp_path, **cell)))
@@ -288,12 +293,14 @@ def test_broken_files(table, text, message):
         ec.read(table(text)).numbers("new cases")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "cp1252", "utf-16", "utf-16-le", "utf-16-be"])
 @pytest.mark.parametrize("name", ["cost €", "décès", "£", "0–4", "±½‰"])
 def test_a_short_file_with_one_odd_name_is_decoded(table, name, encoding):
     assert ec.read(table(f"day,{name}\n1,2\n2,3\n", encoding)).table[unicodedata.normalize("NFKC", name)].sum() == 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
 def test_a_large_file_with_one_odd_letter_at_its_end_is_decoded(table, encoding):
     text = "day,place,cases\n" + f"1,{'x' * 1000},1\n" * 12_000 + "1,Île,2\n2,Île,3\n"
@@ -316,6 +323,7 @@ def test_a_file_past_the_limit_is_refused_unread(tmp_path):
         ec.read(path)
 
 
+@pytest.mark.slow
 def test_a_workbook_that_unpacks_past_the_limit(tmp_path):
     path = workbook(tmp_path / "a.xlsx", Daily=FRAME)
     with zipfile.ZipFile(path, "a", zipfile.ZIP_DEFLATED) as archive:
@@ -325,6 +333,7 @@ def test_a_workbook_that_unpacks_past_the_limit(tmp_path):
         ec.read(path)
 
 
+@pytest.mark.slow
 def test_a_small_workbook_with_a_huge_sheet(tmp_path):
     book, buffer = openpyxl.Workbook(), io.BytesIO()
     for row in range(1, 400):

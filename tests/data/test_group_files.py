@@ -168,6 +168,7 @@ def test_groups_with_strata(write, places, column, expected):
     assert populations(write(*edits, "N = {", "I0 = 0.1, N = {", places=places))["08"] == expected
 
 
+@pytest.mark.slow
 def test_flusight(shared, write):
     hub = shared / "data/hub"
     final, places = ec.read(hub / "truth.csv", by="location"), pd.read_csv(hub / "locations.csv", dtype=str)

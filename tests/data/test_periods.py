@@ -38,6 +38,7 @@ def calendar(frequency, count):
     return (pd.date_range(EVE, periods=count + 1, freq=frequency) - pd.Timestamp(EVE)).days.to_numpy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", [False, True], ids=["end", "start"])
 @pytest.mark.parametrize(
     "edges",
@@ -86,6 +87,7 @@ def test_the_baseline_of_a_pattern_allows_for_each_period():
     assert scores["predicted"].to_numpy() == pytest.approx(scores["observed"], rel=1e-5) and len(scores) == 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "first"),
     [
@@ -139,6 +141,7 @@ def test_versions_and_truth_of_a_table_dated_by_first_days():
     assert len(scores) == 4 and scores["predicted"].to_numpy() == pytest.approx(scores["observed"], rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "words"), [("week_start", "start of its period"), ("date", "period that ends")])
 def test_the_survey_and_the_report_say_how_rows_are_dated(tmp_path, unpictured, name, words):
     counted(WEEKS, name, name != "date").to_csv(path := tmp_path / "a.csv", index=False)
@@ -148,6 +151,7 @@ def test_the_survey_and_the_report_say_how_rows_are_dated(tmp_path, unpictured, 
     assert words in (tmp_path / "out/report.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "unit", "zero", "length", "step", "places"),
     [("week", "week", 0, 7, 1, 2), ("Time (years)", "year", 2020, 365.25, 7, 3), ("year", "year", 2020, 360, 30, 2)],
@@ -167,6 +171,7 @@ def test_rounded_times_are_evenly_spaced(name, unit, zero, length, step, places)
     assert scores.query("model == 'epicontrol'")["horizon"].tolist() == [1, 2, 3, 4]
 
 
+@pytest.mark.slow
 def test_a_column_of_weeks_sets_the_unit_or_is_refused(study):
     table = pd.DataFrame({"Week No.": range(1, 11), "cases": town_cases(WEEKS)})
     with pytest.raises(ec.InputError, match='time_unit = "week"'):

@@ -48,6 +48,7 @@ def test_every_file_is_covered(shared):
     assert {name for name in found if not name.endswith(".md")} == {*FILES, JHU, SWEDEN}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FILES)
 def test_every_cell(shared, name):
     keys, time = FILES[name]
@@ -63,6 +64,7 @@ def test_every_cell(shared, name):
     assert data.values and not data.warnings
 
 
+@pytest.mark.slow
 def test_the_wide_file(shared):
     header, *rows = csv.reader((shared / "data" / JHU).read_text(encoding="utf-8").splitlines())
     data = ec.read(shared / "data" / JHU)
@@ -82,6 +84,7 @@ def test_the_workbook(shared):
     assert deaths.times[-1] == date(2020, 4, 3) and "Uppgift saknas, 12" in deaths.warnings[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*FILES, JHU, SWEDEN])
 def test_init_writes_a_study_that_runs(shared, tmp_path, name):
     assert cli("data", shared / "data" / name).exit_code == 0
@@ -90,6 +93,7 @@ def test_init_writes_a_study_that_runs(shared, tmp_path, name):
     assert done.exit_code == 0, done.stderr
 
 
+@pytest.mark.slow
 def test_ebola_in_guinea(shared, tmp_path):
     """Althaus (2014) gives R0 = 1.51 (1.50 to 1.52)."""
     done = cli("run", ROOT / "examples/ebola-guinea.toml", "--out", tmp_path)
@@ -118,6 +122,7 @@ def test_the_data_command(table):
     assert "only its first series is taken" in cli("data", path).stdout
 
 
+@pytest.mark.slow
 def test_neither_command_guesses_day_or_month(table, tmp_path):
     path = table("date,cases\n" + "".join(f"0{day}/03/2020,{day**2}\n" for day in range(1, 9)))
     for command in (["data", path], ["init", path, "--out", tmp_path / "new"]):

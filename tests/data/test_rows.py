@@ -113,6 +113,7 @@ def test_bad_derived_columns(formula, message):
         ec.read(FLU, columns={"x": formula})
 
 
+@pytest.mark.slow
 def test_an_untidy_file_gives_the_clean_fit(study):
     rows = [f"{day:%d/%m/%y};{count};?" for day, count in zip(FLU["date"], IN_BED, strict=True)]
     study.data.write_bytes("\r\n".join(["Grippe", "", "Date ;Élèves au lit;note", *rows[::-1]]).encode("cp1252"))
@@ -175,6 +176,7 @@ def test_a_column_as_a_parameter_or_a_history(keys):
     assert ec.Model.from_toml(fit.model.to_toml()) == fit.model
 
 
+@pytest.mark.slow
 def test_a_column_drives_a_simulation_and_its_last_value_holds(study):
     study.data.write_text("day,closed\n0,0\n3,0.5\n4,\n6,0.25\n")
     study.path.write_text(
@@ -197,6 +199,7 @@ def test_a_column_that_cannot_serve():
         flu_fit(model, data=FLU.assign(doses=[None, None, *[1] * 12]))
 
 
+@pytest.mark.slow
 def test_too_many_rows_are_refused_unless_narrowed():
     table = {"day": np.arange(100_001), "y": np.ones(100_001)}
     with pytest.raises(ec.InputError, match="100,001 rows are kept, and the limit is 100,000"):

@@ -118,6 +118,7 @@ def test_refusals(table, old, new, keys, message):
         ec.read(table(REVISED.replace(old, new)), **keys)
 
 
+@pytest.mark.slow
 def test_a_later_version_never_changes_an_earlier_forecast():
     """The later ones revise every row and a parameter's column, and begin earlier, which moves the model's clock."""
     model = DECAY.replace(parameters={"k": 0.02, "push": {"column": "push"}}, flows={"X ->": "k * push * X"})
@@ -163,6 +164,7 @@ def test_the_last_origins_of_a_plain_table():
         forecast(history(), ["2033-11-04"])
 
 
+@pytest.mark.slow
 def test_a_poor_version_loses_only_its_own_origin():
     table = history(range(2, 8)).astype({"y": object})
     table.loc[(table["as_of"] == "2023-11-11") & (table["date"] == "2023-11-04"), "y"] = "<5"
@@ -175,6 +177,7 @@ def test_a_poor_version_loses_only_its_own_origin():
     assert ec.Forecast.from_toml(problem.to_toml()) == problem
 
 
+@pytest.mark.slow
 def test_a_version_that_lacks_its_newest_row_is_warned_of():
     table = history()
     delay = (table["as_of"] - table["date"]).dt.days

@@ -52,6 +52,7 @@ def test_monthly_rows_keep_to_the_calendar():
     assert list(table["target_end_date"]) == list(pd.date_range("2020-07-31", periods=3, freq="ME"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("future", ["damped", "hold", "mean", "trend"])
 def test_a_falling_rate_goes_on_within_its_bounds(future):
     data = counts(lambda t: 0.6 - 0.008 * t, days=50, seed=None)
@@ -64,6 +65,7 @@ def test_a_falling_rate_goes_on_within_its_bounds(future):
     assert result.forecast["value"].to_numpy() == pytest.approx(np.diff(total)[50:], rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("read", "keys", "method"),
     [
@@ -183,6 +185,7 @@ def test_bad_forecasts(keys, message):
         ec.Forecast(flu_fit(), **{"horizon": 3, **keys})
 
 
+@pytest.mark.slow
 def test_a_study_writes_its_forecast_and_scores(study):
     study.edit("[control]", "[forecast]\nhorizon = 3\norigins = [1978-01-29, 1978-01-31]\n\n[control]")
     assert study.run().exit_code == 0

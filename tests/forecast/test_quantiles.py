@@ -28,6 +28,7 @@ def assert_close(found, expected, share):
     assert (np.abs(found - expected) / np.ptp(expected, axis=1, keepdims=True)).max() < share
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dynamics", [None, {"euler": 0.5}])
 def test_a_straight_line_has_the_prediction_interval_of_least_squares(dynamics):
     t, ahead = np.arange(12), np.arange(12, 24)
@@ -39,6 +40,7 @@ def test_a_straight_line_has_the_prediction_interval_of_least_squares(dynamics):
     assert_close(fan(fit, 12), stats.t.ppf(LEVELS, 10, np.polyval(line, ahead)[:, None], sd[:, None]), 0.05)
 
 
+@pytest.mark.slow
 def test_a_stated_drift_spreads_as_a_random_walk_does():
     t, ahead, drift = np.arange(40), np.arange(1, 11), 0.5
     rate = 100 + drift * np.random.default_rng(0).normal(size=40).cumsum()
@@ -52,6 +54,7 @@ def test_a_stated_drift_spreads_as_a_random_walk_does():
     assert_close(fan(fit, 10), stats.norm.ppf(LEVELS, fit.varying["r"]["last"], sd), 0.05)
 
 
+@pytest.mark.slow
 def test_a_walk_that_is_seen_closely_spreads_at_its_own_pace():
     """The fit has one degree of freedom in seven rows, and so is much smoother than the walk."""
     t, drift = np.arange(300), 0.5
@@ -61,6 +64,7 @@ def test_a_walk_that_is_seen_closely_spreads_at_its_own_pace():
     assert high - low == pytest.approx(2 * 1.96 * drift * np.sqrt(50), rel=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", ["poisson", "negative_binomial", "lognormal", "scale"])
 def test_with_many_rows_the_noise_is_all_that_is_left(noise):
     random, mean = np.random.default_rng(1), 1000 * np.exp(-0.002 * np.arange(1003))
@@ -86,12 +90,14 @@ def test_counts_that_vary_more_than_poisson_get_wider_intervals():
     assert_close(found, stats.nbinom(10, 10 / (10 + mean[100:, None])).ppf(LEVELS), 0.2)
 
 
+@pytest.mark.slow
 def test_intervals_cover_simulated_outbreaks():
     shares = pd.DataFrame([intervals.covered("walk, held", seed) for seed in range(8)], columns=[0.5, 0.95])
     assert shares.notna().all(axis=None)
     assert all(abs(own.mean() - level) < 3 * own.sem() for level, own in shares.items())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["steady, weekly, shooting", *list(intervals.KINDS)[-4:]])
 def test_every_method_gives_quantiles_in_order(kind):
     make, method = intervals.KINDS[kind]
@@ -104,6 +110,7 @@ def test_every_method_gives_quantiles_in_order(kind):
     assert (found[0.75] - found[0.25]).median() < 0.5 * truth.median()
 
 
+@pytest.mark.slow
 def test_rates_that_cannot_be_told_apart_still_give_one_curve():
     t = np.arange(1, 15)
     data = {"day": t, "y": np.random.default_rng(0).poisson(30 * np.exp(0.2 * t))}
@@ -119,12 +126,14 @@ def test_rates_that_cannot_be_told_apart_still_give_one_curve():
     assert_close(found, np.exp(stats.norm.ppf(LEVELS, (ahead @ line)[:, None], sd[:, None])), 0.15)
 
 
+@pytest.mark.slow
 def test_an_early_forecast_stays_within_the_population_and_the_limits():
     free, limited = (fan(flu_fit(until="1978-01-25", subject_to=limits), 4) for limits in ([], ["gamma >= 1"]))
     assert free.min() > 0 and free.max() < 763
     assert limited[-1, -1] < 0.5 * free[-1, -1]
 
 
+@pytest.mark.slow
 def test_a_running_total_never_falls_and_a_missed_change_widens_it():
     data = counts(days=50).assign(total=lambda rows: 100 + rows["cases"].cumsum())
     keys = {"observe": {"total": "cumulative(I)"}, "varying": {}, "estimate": {"beta": (0, 2), "N": (1e3, 1e7)}}
@@ -133,6 +142,7 @@ def test_a_running_total_never_falls_and_a_missed_change_widens_it():
     assert (found[:, 0] <= data["total"][44:]).all() and (data["total"][44:] <= found[:, -1]).all()
 
 
+@pytest.mark.slow
 def test_a_row_after_a_gap_is_scored_on_quantiles_of_the_whole_gap():
     cases = np.random.default_rng(0).poisson(400, 30).astype(float)
     cases[26:28] = np.nan, cases[26:28].sum()
@@ -148,6 +158,7 @@ def test_a_row_after_a_gap_is_scored_on_quantiles_of_the_whole_gap():
     assert list(scores["target_end_date"]) == [26, 28, 29, 30] and scores["wis"].max() < 30
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", ["poisson", "negative_binomial"])
 def test_a_first_count_that_the_model_cannot_give_leaves_the_spread_alone(noise):
     model = ec.Model(**{**FILLING, "compartments": {"X": 0}})
@@ -156,6 +167,7 @@ def test_a_first_count_that_the_model_cannot_give_leaves_the_spread_alone(noise)
     assert found == pytest.approx(stats.poisson.ppf(LEVELS, [[3000], [3100], [3200]]), rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_sparse_early_count_does_not_pull_the_median_to_nothing():
     data = {"day": 7 * np.arange(1, 12), "y": [2, 0, 0, 2, 2, 2, 2, 1, 7, 15, 28]}
     model = ec.Model(use="sir", parameters={"N": 1.4e6, "I0": 1000, "beta": 0.3, "gamma": 0.25})
@@ -163,6 +175,7 @@ def test_a_sparse_early_count_does_not_pull_the_median_to_nothing():
     assert 20 < fan(ec.Fit(model, data, observe=observe, estimate={"beta": (0.1, 1), "I0": (1, 1e6)}), 7)[0, 2] < 60
 
 
+@pytest.mark.slow
 def test_a_very_fast_stage_changes_nothing():
     data, values = counts(lambda t: 0.4, days=30), {"N": 1e6, "I0": 200, "beta": 0.3, "gamma": 0.2}
     keys = {"observe": {"cases": {"value": "new(I)", "noise": "poisson"}}, "estimate": {"beta": (0, 2), "I0": (1, 1e4)}}
@@ -171,6 +184,7 @@ def test_a_very_fast_stage_changes_nothing():
     assert_close(fast, slow, 0.1)
 
 
+@pytest.mark.slow
 def test_an_interval_that_says_nothing_is_pointed_out():
     keys = {"observe": {"cases": "new(I)"}, "until": 12, "future": "hold"}
     wild, tame = (
@@ -182,6 +196,7 @@ def test_an_interval_that_says_nothing_is_pointed_out():
     assert warned(wild, "reaches 20 times") and not warned(tame, "reaches 20 times")
 
 
+@pytest.mark.slow
 def test_the_seed_fixes_the_draws():
     fit = ec.solve(flu_fit(until="1978-02-01"))
     first, again, other = (ec.solve(ec.Forecast(fit, horizon=3), seed=seed).forecast["value"] for seed in (1, 1, 2))

@@ -16,6 +16,7 @@ def wis(forecasts, outcomes=None):
     return next(iter(found["wis"].values()))
 
 
+@pytest.mark.slow
 def test_every_row_of_the_flusight_table_is_reproduced(shared):
     hub = shared / "data/hub"
     final = pd.read_csv(hub / "truth.csv", dtype={"location": str})
@@ -50,6 +51,7 @@ def test_an_outcome_on_an_intervals_end_is_inside():
     assert ec.score(rows, truth()).summaries["forecast"]["coverage"]["forecast"] == {"50": 0, "95": 1}
 
 
+@pytest.mark.slow
 def test_a_folder_of_weekly_files_in_any_form(tmp_path):
     (folder := tmp_path / "my-model").mkdir()
     first, second, third = (team(weeks=weeks) for weeks in ([6], [7], [8, 9]))
@@ -60,6 +62,7 @@ def test_a_folder_of_weekly_files_in_any_form(tmp_path):
     assert wis(folder) == pytest.approx(wis(team()))
 
 
+@pytest.mark.slow
 def test_a_hubs_own_truth_tables_serve():
     series = truth().rename(columns={"date": "target_end_date", "value": "observation"}).assign(target="hosp")
     versions = pd.concat([series.assign(as_of="2024-02-01"), series.assign(as_of="2024-01-01", observation=1)])
@@ -69,6 +72,7 @@ def test_a_hubs_own_truth_tables_serve():
         assert wis(team(), own) == pytest.approx(wis(team()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("forecasts", "outcomes", "message"),
     [
@@ -93,6 +97,7 @@ def test_bad_files(forecasts, outcomes, message):
         ec.score(forecasts, outcomes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rows", "words"),
     [
@@ -119,6 +124,7 @@ def test_rows_of_other_types_are_left_unchecked():
     assert not without.passed and check.passed and "pmf rows were not checked" in check.detail
 
 
+@pytest.mark.slow
 def test_warnings_need_more_than_chance():
     narrow = ec.score(team(0.01, range(1, 10)), truth(), baseline=team())
     assert warned(narrow, "95% intervals", "too narrow") and warned(narrow, '"baseline", did better')
@@ -127,6 +133,7 @@ def test_warnings_need_more_than_chance():
     assert warned(ec.score(team(), truth(), baseline=team().query("output_type_id > 0.1")), "lacks some of the levels")
 
 
+@pytest.mark.slow
 def test_a_ratio_is_over_the_levels_that_both_give():
     fewer = team().query("0.1 < output_type_id < 0.9")
     for forecast, baseline in [(team(), fewer), (fewer, team()), (team(), team()[1:])]:
@@ -134,6 +141,7 @@ def test_a_ratio_is_over_the_levels_that_both_give():
         assert ratios == {"baseline": pytest.approx(1)}
 
 
+@pytest.mark.slow
 def test_flawed_quantiles_are_named_without_a_hub():
     assert warned(ec.score(team(-1), truth()), "quantiles cross in 12 of the 12")
     assert warned(ec.score(team(), truth(), baseline=team(-1)), "quantiles cross", '"baseline"')
@@ -141,6 +149,7 @@ def test_flawed_quantiles_are_named_without_a_hub():
     assert warned(ec.score(team().query("output_type_id < 0.9"), truth()), "level 0.975 is missing from 12")
 
 
+@pytest.mark.slow
 def test_files_of_different_places_are_each_scored():
     both = pd.concat([truth(), truth().assign(location="08")])
     found = ec.score({"a": team(weeks=[6]), "b": team(weeks=[6], location="08")}, both)
@@ -158,6 +167,7 @@ def test_a_runs_folder_stands_for_its_forecast(tmp_path):
     assert wis(tmp_path) == pytest.approx(bracher(team()).mean())
 
 
+@pytest.mark.slow
 def test_the_command(table):
     files = [table(own.to_csv(index=False), name=f"{n}.csv") for n, own in enumerate([team(), team(2), truth()])]
     done = cli("score", files[0], "--truth", files[2], "--baseline", files[1])

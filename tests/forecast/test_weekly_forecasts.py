@@ -17,6 +17,7 @@ def forecast(counts, rows=9):
     return ec.solve(ec.Forecast(weekly(data={"date": WEEKS[:rows], "value": counts[:rows]}), **FOR_HUB))
 
 
+@pytest.mark.slow
 def test_a_forecast_is_told_by_its_target_date_and_interval():
     results = {"a": forecast(COUNTS), "b": forecast(COUNTS + 50), "late": forecast(COUNTS, 10)}
     a, b, late = (summed_up(Summary(name, name), [own]) for name, own in results.items())
@@ -59,6 +60,7 @@ def test_a_hubs_oracle_output_is_a_truth(name, keys):
     assert data.truth.numbers("value").tolist() == COUNTS.tolist()
 
 
+@pytest.mark.slow
 def test_small_counts_alone_leave_nothing_open():
     model = ec.Model(use="sir", parameters={"N": 1e6, "I0": 4, "beta": 0.25, "gamma": 0.25})
     data = {"day": np.arange(1, 26), "ill": np.random.default_rng(0).poisson(4, 25)}

@@ -14,6 +14,8 @@ from support import cli, warned
 
 import epicontrol as ec
 
+pytestmark = pytest.mark.slow
+
 ORIGINS = list(WEEKS[5:9])
 
 

@@ -60,6 +60,7 @@ def forecast(fit, **keys):
     return ec.solve(ec.Forecast(fit, **FOR_HUB | keys))
 
 
+@pytest.mark.slow
 def test_files_that_other_hubs_accepted_are_valid(shared):
     for name, part, valid in [
         ("respicast", "target == 'ILI incidence'", True),
@@ -96,6 +97,7 @@ def test_rows_of_one_type_do_not_stand_for_another():
     assert "requires pmf" in check(both, tasks(outputs={"median": median, "pmf": pmf})).detail
 
 
+@pytest.mark.slow
 def test_end_dates_are_refused_only_where_the_hub_checks_them(clone):
     early = team().assign(target_end_date=team()["target_end_date"] - 7 * DAY)
     described = tasks(about={"description": "The week ending [horizon] weeks after the reference_date."})
@@ -105,6 +107,7 @@ def test_end_dates_are_refused_only_where_the_hub_checks_them(clone):
     assert not check(early, clone(VALIDATIONS)).passed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shift", "weekday", "ends", "keys", "horizons"),
     [
@@ -125,6 +128,7 @@ def test_horizons_are_counted_as_the_hub_counts_them(shift, weekday, ends, keys,
     assert result.checks[0].passed and check(result, hub).passed
 
 
+@pytest.mark.slow
 def test_a_study_writes_respicasts_layout(shared):
     (file,) = (hub := shared / "data/other-hubs/respicast").glob("*.csv")
     fit = weekly(data={"date": pd.date_range(end="2026-01-04", periods=12, freq="7D"), "value": COUNTS})
@@ -134,6 +138,7 @@ def test_a_study_writes_respicasts_layout(shared):
     assert pairs[0] == pairs[1] and set(result.forecast) == set(theirs) and check(result, hub).passed
 
 
+@pytest.mark.slow
 def test_horizons_that_could_be_mislabelled_are_refused(fit):
     with pytest.raises(ec.InputError, match="horizon_offset = 0"):
         forecast(fit, hub=tasks(reference_date=days(WEEKS + 2 * DAY)), reference_date="Monday")
@@ -142,6 +147,7 @@ def test_horizons_that_could_be_mislabelled_are_refused(fit):
         forecast(daily, hub=tasks(target_end_date=None), horizon=2, reference_date=None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rule", "people"),
     [
@@ -162,6 +168,7 @@ def test_a_hubs_own_ceilings_are_checked_and_kept_to(fit, clone, rule, people):
     assert check(free, clone(validations.replace("'hosp'", "'deaths'"), people)).passed
 
 
+@pytest.mark.slow
 def test_counts_are_whole(fit):
     assert (forecast(fit, quantiles=True).forecast["value"] % 1 == 0).all()
     normal = weekly(observe={"value": "X"}, until=WEEKS[7])
@@ -173,6 +180,7 @@ def test_damaged_validations_are_refused(clone):
         check(team(), clone("default: [unclosed"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("saved", "cure"),
     [

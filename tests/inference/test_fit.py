@@ -7,9 +7,10 @@ from towns import DAYS, TOWN, estimates, town_cases, town_fit
 
 import epicontrol as ec
 from epicontrol.inference import predictor
-from epicontrol.inference import predictor as guessing
+from epicontrol.nlp.searches import gauss_newton
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, *ROUTES])
 def test_the_boarding_school(method):
     fit = ec.solve(flu_fit(), method and available(method))
@@ -21,6 +22,7 @@ def test_the_boarding_school(method):
     assert not fit.warnings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("guess", [(0.01, 1.9, 19), (5, 0.01, 0.1), (0, 0, 1)])
 def test_a_bad_first_guess_does_not_matter(guess):
     fit = ec.solve(flu_fit(sir(parameters=dict(zip(ESTIMATE, guess, strict=True)))))
@@ -40,6 +42,7 @@ def most_likely(surprise, start):
     return np.exp(found.x), found.fun
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, *TRANSCRIPTIONS[:2]])
 @pytest.mark.parametrize("noise", LIKELIHOODS)
 def test_each_noise_gives_scipys_maximum_likelihood(noise, method):
@@ -53,6 +56,7 @@ def test_each_noise_gives_scipys_maximum_likelihood(noise, method):
     assert fit.columns["in_bed"]["sd"] == (None if noise == "poisson" else pytest.approx(best[3], rel=1e-3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("prior", "density"),
     [
@@ -163,6 +167,7 @@ def test_tied_parameters_move_together():
     assert fit.parameters["gamma"] == pytest.approx(0.4557, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", TRANSCRIPTIONS)
 def test_a_limit_on_a_state(method):
     """The free fit ends with S near 19, so the limit binds, and settles beta once the others are given."""
@@ -191,14 +196,23 @@ def test_gauss_newton_answers_unless_a_limit_binds():
     assert scipy_sir(np.linspace(0, 13, 1000), **bound.parameters)[1].max() == pytest.approx(280, rel=1e-3)
 
 
-def test_small_batches_give_the_same_answer(monkeypatch):
-    whole = ec.solve(flu_fit())
-    monkeypatch.setattr(predictor, "MOST_NUMBERS", 400)
-    assert estimates(ec.solve(flu_fit())) == pytest.approx(estimates(whole), rel=1e-9)
+@pytest.mark.slow
+def test_points_too_many_for_one_batch_have_their_own_costs():
+    t = np.arange(2000.0)
+    decay = ec.Model(compartments={"A": 1, "B": 0}, parameters={"k": 1e-3}, flows={"A -> B": "k * A"})
+    observe = {"y": {"value": "A", "sd": 1}}
+    fit = ec.Fit(decay, {"day": t, "y": np.exp(-t / 1000)}, observe=observe, estimate={"k": (0, 1)})
+    rates = np.linspace(0, 0.002, 1300)[:, None]
+    expected = -stats.norm.logpdf(np.exp(-t / 1000), np.exp(-rates * t)).sum(axis=1)
+    assert predictor.Predictor(fit.bind()).costs(rates, predictor.FINE) == pytest.approx(expected, rel=1e-7)
 
 
 def test_a_descent_that_is_cut_short_is_no_answer(monkeypatch):
-    monkeypatch.setattr(guessing, "STEPS", 1)
+    monkeypatch.setattr(
+        predictor,
+        "gauss_newton",
+        lambda expand, starts, bounds, steps, **keys: gauss_newton(expand, starts, bounds, 1, **keys),
+    )
     fit = ec.solve(flu_fit())
     assert fit.solver == "ipopt" and estimates(fit) == pytest.approx([1.788, 0.4557, 2.093], rel=3e-4)
 
@@ -239,6 +253,7 @@ def test_the_same_seed_gives_the_same_digits():
     assert ec.solve(flu_fit(), seed=3).parameters == ec.solve(flu_fit(), seed=3).parameters
 
 
+@pytest.mark.slow
 def test_the_plague_at_eyam(shared):
     """Raggett's classic data: two columns, uneven times, and a rate with no division by the population."""
     table = pd.read_csv(shared / "data/outbreaks/plague_eyam_1666.csv")

@@ -16,6 +16,7 @@ def test_intervals_are_scipys():
     assert intervals == pytest.approx(np.column_stack([best - reach, best + reach]), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth():
     """Of 40 outbreaks, true 95% intervals miss more than 6 times in fewer than 1 run in 200."""
     random, mean = np.random.default_rng(0), town_cases(np.arange(0, 64, 3))
@@ -39,6 +40,7 @@ def test_a_running_total_gets_no_intervals():
     assert warned(fit, "correlated", "new(...)")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0, 0.02])
 def test_pure_growth_gives_one_curve_in_any_units_and_a_warning(noise):
     cases = 100 * np.exp(0.2 * DAYS) * np.random.default_rng(0).lognormal(0, noise, 14)

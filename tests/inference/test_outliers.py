@@ -28,6 +28,7 @@ def spoilt(rows, value, count=None):
     return values
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dated", [False, True])
 @pytest.mark.parametrize(
     ("values", "key"),
@@ -77,6 +78,7 @@ varying = { beta = [0, 1] }
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("days", "turn"), [(25, 15), (55, None), (80, 60)])
 def test_only_a_turn_that_lasts_is_reported_and_varying_rates_show_no_r0(study, unpictured, days, turn):
     times, policy = np.arange(days + 1), [(0, 0), (15, 0.5), (25, 0), (60, 0.5)]

@@ -24,6 +24,7 @@ def drawn(rate, parameters, estimate):
     return x - 100, fit, posterior_of(fit.solution, DAYS[-1], seed=0).draw(4000, seed=0).values
 
 
+@pytest.mark.slow
 def test_a_slope_has_the_t_distribution_of_least_squares_and_the_state_follows_it():
     rise, fit, draws = drawn("r", {"r": 3}, {"r": (0, 10)})
     slope = rise @ DAYS / (DAYS @ DAYS)
@@ -35,6 +36,7 @@ def test_a_slope_has_the_t_distribution_of_least_squares_and_the_state_follows_i
     assert np.median(draws[sd_of("x")]) == pytest.approx(sd, rel=0.05)
 
 
+@pytest.mark.slow
 def test_two_constants_that_are_known_only_by_their_product_are_sampled_along_its_curve():
     """With flat priors and a * b = c, the density of a is as 1 / a, so its logarithm is uniform."""
     _, fit, draws = drawn("a * b", {"a": 2, "b": 1.5}, {"a": (1, 3), "b": (0.5, 8)})
@@ -44,6 +46,7 @@ def test_two_constants_that_are_known_only_by_their_product_are_sampled_along_it
     assert draws["X"] == pytest.approx(100 + 20 * draws["a"] * draws["b"])
 
 
+@pytest.mark.slow
 def test_a_forecast_from_four_rows_is_that_of_the_exact_posterior():
     """The best fit has no recovery at all, but any rate fits as well. The reference weighs draws from the bounds."""
     random = np.random.default_rng(0)

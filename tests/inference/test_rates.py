@@ -9,7 +9,7 @@ from scipy.stats import chi2, poisson
 from support import ROUTES, available, flu_fit, sir, warned
 
 import epicontrol as ec
-from epicontrol.inference import linearised, rate_solver
+from epicontrol.inference import rate_solver
 
 
 @pytest.fixture(scope="module")
@@ -17,12 +17,14 @@ def default():
     return ec.solve(varying())
 
 
+@pytest.mark.slow
 def test_defaults_recover_the_rate(default):
     assert default.status == "optimal" and not default.warnings and not default.open
     assert recovery_error(default) < 0.1
     assert f"{default.varying['beta']['smoothness']:,.0f}" in " ".join(check.detail for check in default.checks)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
     [
@@ -39,6 +41,7 @@ def test_the_rate_is_recovered_from_other_data_too(keys):
     assert recovery_error(ec.solve(varying(**keys))) < 0.1
 
 
+@pytest.mark.slow
 def test_rates_csv_gives_the_fit_the_objective_and_rt(default):
     rates, m = default.rates, default.varying["beta"]["smoothness"]
     s, _, _, total = seir(through(rates), np.arange(121))
@@ -49,6 +52,7 @@ def test_rates_csv_gives_the_fit_the_objective_and_rt(default):
     assert (default.rt, default.end, default.end_state["S"]) == pytest.approx((rates["Rt"].iloc[-1], 120, s[-1]))
 
 
+@pytest.mark.slow
 def test_the_band_holds_the_truth_most_of_the_time(default):
     inside = np.abs(default.rates["beta"] - lockdown(default.rates["time"])) <= default.bands["beta"]
     assert inside.mean() > 0.85 and default.bands["beta"][10:-10].mean() < 0.05
@@ -68,6 +72,7 @@ def by_scipy():
     return varying(data, observe=observe, step=10, smoothness=3000), found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ROUTES)
 def test_every_route_finds_scipys_optimum(by_scipy, method):
     problem, found = by_scipy
@@ -76,6 +81,7 @@ def test_every_route_finds_scipys_optimum(by_scipy, method):
     assert result.rates["beta"][::10].to_numpy() == pytest.approx(found.x, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_program_can_be_handed_over_and_extended(by_scipy):
     problem, found = by_scipy
     nlp = ec.to_casadi(problem)
@@ -85,6 +91,7 @@ def test_the_program_can_be_handed_over_and_extended(by_scipy):
     assert found.x.max() > 0.46 and capped.rates["beta"].max() == pytest.approx(0.45, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_constant_beside_a_rate_has_honest_intervals():
     observe, ill = {**CASES, "ill": {"value": "I", "noise": "poisson"}}, seir(lockdown, np.arange(61))[2][1:]
     errors = []
@@ -95,11 +102,13 @@ def test_a_constant_beside_a_rate_has_honest_intervals():
     assert chi2.ppf(0.01, 12) < np.sum(np.square(errors)) < chi2.ppf(0.99, 12)
 
 
+@pytest.mark.slow
 def test_exact_data_from_a_constant_rate_give_that_rate():
     result = ec.solve(varying(counts(lambda t: 0.4, days=60, seed=None), observe={"cases": "new(I)"}))
     assert result.status == "optimal" and result.rates["beta"].to_numpy() == pytest.approx(0.4, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_units_do_not_change_the_rate(default):
     weeks = SEIR.with_values(beta=2.1, sigma=1.75, gamma=1.4)
     data = counts().assign(day=lambda table: table["day"] / 7)
@@ -134,6 +143,7 @@ def test_a_discrete_model_is_fitted_in_its_own_steps():
     assert ec.solve(problem).rates["beta"][:-1].to_numpy() == pytest.approx(beta[:-1], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_later_rows_are_only_scored():
     data = counts(days=70)
     spoilt = data.assign(cases=data["cases"].where(data["day"] <= 60, 7))
@@ -156,6 +166,7 @@ def test_validation_keeps_the_setting_that_forecasts_best():
     assert best["error"] == pytest.approx(100 * missed)
 
 
+@pytest.mark.slow
 def test_what_the_data_leave_open_is_named():
     observe = {"cases": {"value": "rho * new(I)", "noise": "poisson"}}
     model = SEIR.replace(parameters={**SEIR.parameters, "rho": 0.5})
@@ -175,6 +186,7 @@ def test_constants_that_are_open_name_their_compartments():
     assert set(result.open) == {"rho", "X", "Y"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["collocation", "gradient_flow"])
 def test_limits_and_bounds_that_bind_are_named(method):
     limits = ["S >= 0.99 * N", "R >= 0", "I <= N / 2"]
@@ -188,12 +200,14 @@ def test_a_limit_binds_in_a_fit_of_constants_too():
     assert ec.solve(flu_fit(subject_to=["S >= 50", "I <= 700"])).binding == ("S >= 50",)
 
 
+@pytest.mark.slow
 def test_limits_that_cannot_hold():
     result = ec.solve(varying(counts(days=30), varying={"beta": (0.4, 2)}, subject_to=["I <= 200"], smoothness=1e4))
     assert result.status == "infeasible"
     assert result.nearest["I <= 200"] == pytest.approx(seir(lambda t: 0.4, [0, 30])[2, -1], rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_plan_goes_on_from_the_fit(default):
     problem = ec.Control(default.model, start=default.end, horizon=60, step=5, minimize="integral(u^2)")
     cap = 1.2 * default.end_state["I"]
@@ -213,6 +227,7 @@ def test_the_problem_survives_toml():
     assert ec.Fit.from_toml(problem.to_toml()) == problem
 
 
+@pytest.mark.slow
 def test_a_study_plans_from_the_last_fitted_row(study):
     study.edit("beta = [0, 5], gamma = [0, 2], ", "").edit("start = 0", "").edit('"I <= 100"', '"I <= 200"')
     study.edit("[fit]", "[fit]\nvarying = { beta = [0, 5] }\nuntil = 1978-02-01")
@@ -222,6 +237,7 @@ def test_a_study_plans_from_the_last_fitted_row(study):
     assert "Smoothness" in study.page and "Rt on 1 February 1978" in study.page
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
@@ -250,6 +266,7 @@ def test_bad_keys(keys, message):
         varying(**keys)
 
 
+@pytest.mark.slow
 def test_an_override_does_not_make_the_catalogues_parameter_a_fault(study):
     text = (
         '[model]\nuse = "sir"\ncompartments = { S = 990, I = 10 }\nparameters = { N = 1000 }\n[simulate]\nhorizon = 9'
@@ -258,6 +275,7 @@ def test_an_override_does_not_make_the_catalogues_parameter_a_fault(study):
     assert study.run().exit_code == 0 and not study.result["warnings"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("column", ["new(I)", "I"])
 @pytest.mark.parametrize(
     "gamma", [(0.01, 1), {"bounds": (0, 1), "prior": {"normal": (0.2, 0.05)}}], ids=["flat", "prior"]
@@ -271,6 +289,7 @@ def test_a_constant_that_only_the_smoothness_would_set_stays_put(column, gamma):
     assert result.parameters["gamma"] == pytest.approx(0.2, rel=0.15) and recovery_error(result) < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("smoothness", [0, 1e-6, 1])
 def test_rates_that_follow_every_row_give_no_narrow_intervals(smoothness):
     result = ec.solve(
@@ -280,6 +299,7 @@ def test_rates_that_follow_every_row_give_no_narrow_intervals(smoothness):
     assert warned(result, "nearly every row") or "I0" in result.open
 
 
+@pytest.mark.slow
 def test_blank_rows_at_the_end_do_not_change_the_future():
     data = counts(days=100).assign(cases=lambda table: table["cases"].mask(table["day"] > 90))
     padded, cut = (ec.solve(varying(each, future="trend", smoothness=1e4)) for each in (data, data[:90]))
@@ -289,6 +309,7 @@ def test_blank_rows_at_the_end_do_not_change_the_future():
     assert [*padded.fitted["cases"][90:], *later["value"]] == pytest.approx(list(sooner["value"]), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_long_series_is_refitted_from_a_sound_start(shared):
     data = ec.read(dataset="italy", end="2021-06-14", smooth=7)
     model = ec.Model(use="sir", parameters={"N": 6e7, "I0": 300, "beta": 0.3})
@@ -297,6 +318,7 @@ def test_a_long_series_is_refitted_from_a_sound_start(shared):
     assert result.parameters["I0"] < 1000 and result.rates["Rt"][0] > 1.5
 
 
+@pytest.mark.slow
 def test_a_plan_before_the_validation_rows_is_pointed_out(study):
     study.edit("start = 0", "").edit('"I <= 100"', '"I <= 200"').edit(
         "[fit]", "[fit]\nvalidate = [1978-02-02, 1978-02-04]"
@@ -305,13 +327,16 @@ def test_a_plan_before_the_validation_rows_is_pointed_out(study):
     assert any("covers only the validation rows" in warning for warning in study.result["warnings"])
 
 
-def test_a_thinned_copy_leads_to_the_same_answer(monkeypatch):
-    problem = varying(smoothness=1e4)
-    whole = ec.solve(problem)
-    monkeypatch.setattr(rate_solver, "LARGE", 0)
-    copy = rate_solver.thinned(problem.bind().describe(None, {"beta": 1e4}))
-    assert (len(copy.series[0].times), len(copy.rates["beta"].knots)) == (30, 31)
-    assert ec.solve(problem).rates["beta"].to_numpy() == pytest.approx(whole.rates["beta"].to_numpy(), rel=1e-4)
+@pytest.mark.slow
+def test_a_long_series_starts_from_a_thinned_copy():
+    def seasonal(t):
+        return 0.24 + 0.04 * np.cos(t / 60)
+
+    problem = varying(counts(seasonal, days=450), smoothness=1e6)
+    copy = rate_solver.thinned(problem.bind().describe(None, {"beta": 1e6}))
+    assert (len(copy.series[0].times), len(copy.rates["beta"].knots)) == (90, 91)
+    rates = ec.solve(problem).rates[30:-30]
+    assert rates["beta"].to_numpy() == pytest.approx(seasonal(rates["time"].to_numpy()), rel=0.05)
 
 
 def test_rounding_does_not_stall_small_counts_of_a_large_total():
@@ -320,8 +345,12 @@ def test_rounding_does_not_stall_small_counts_of_a_large_total():
     assert fit.rates["beta"][:30].to_numpy() == pytest.approx(1.5, rel=0.02)
 
 
-def test_eliminating_the_states_inside_intervals_changes_no_band(monkeypatch):
-    problem = varying(counts(days=40), smoothness=1e4)
-    bands = ec.solve(problem).bands["beta"]
-    monkeypatch.setattr(linearised, "MOST_INNER", 0)
-    assert ec.solve(problem).bands["beta"] == pytest.approx(bands, rel=1e-6)
+@pytest.mark.slow
+def test_bystanders_too_many_to_eliminate_inside_intervals_change_no_band():
+    bystanders = {f"B{number}": 1 for number in range(30)}
+    crowded = SEIR.replace(
+        compartments={**SEIR.compartments, **bystanders},
+        flows={**SEIR.flows, **{f"{name} ->": f"0.01 * {name}" for name in bystanders}},
+    )
+    few, many = (ec.solve(varying(counts(days=40), model, smoothness=1e4)) for model in (SEIR, crowded))
+    assert many.bands["beta"] == pytest.approx(few.bands["beta"], rel=1e-4)

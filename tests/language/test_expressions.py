@@ -43,6 +43,7 @@ sums = st.recursive(
 )
 
 
+@pytest.mark.slow
 @given(sums)
 def test_precedence_is_pythons(text):
     assert numeric(parse(text), {"x": 1.5}) == pytest.approx(eval(text, {"x": 1.5}), abs=1e-9)

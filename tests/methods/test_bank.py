@@ -35,6 +35,7 @@ def bank():
     return rates()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("position", "name"), [(0, "sei5chrd"), (1, "se2iur")])
 def test_the_batch_gives_the_rates_of_scipy_and_they_drive_sir_exactly(bank, position, name):
     for case, values in list(enumerate(peer_bank.drawn(name, 40, [0, position])))[::13]:
@@ -54,12 +55,14 @@ def test_the_batch_gives_the_rates_of_scipy_and_they_drive_sir_exactly(bank, pos
     assert pytest.approx((run["I"][-1], run["R"][-1]), rel=1e-4) == (I, R)
 
 
+@pytest.mark.slow
 def test_the_bank_follows_the_seed(bank):
     simulated.cache_clear()
     assert np.array_equal(bank["beta"], rates()["beta"])
     assert not np.allclose(bank["beta"], rates(seed=1)["beta"])
 
 
+@pytest.mark.slow
 def test_the_collapse_follows_the_small_models_own_flows_names_and_unit(bank):
     weekly = ec.Model(
         compartments={"well": 4e3, "ill": 10, "gone": 0},
@@ -106,6 +109,7 @@ def test_loguniform_ranges():
     assert found == pytest.approx(reference.expect(lambda k: np.exp(-2 * k)), rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("entry", "words"),
     [
@@ -132,6 +136,7 @@ def test_a_wrong_bank_is_refused(entry, words):
         rates(bank=[entry])
 
 
+@pytest.mark.slow
 def test_greedy_picks_are_those_of_a_plain_search(bank):
     rows = reductions.normed(bank["beta"])
     picks = reductions.greedy(rows, 8)
@@ -140,6 +145,7 @@ def test_greedy_picks_are_those_of_a_plain_search(bank):
     assert len(reductions.greedy(reductions.normed(np.outer([1, 2, 3], np.ones(9))), 5)) == 1
 
 
+@pytest.mark.slow
 def test_the_enlargement_is_the_papers_algorithm_and_widens_the_cone(bank):
     rows = reductions.normed(bank["beta"])
     picked = rows[reductions.greedy(rows, 6)]
@@ -159,6 +165,7 @@ def test_the_enlargement_is_the_papers_algorithm_and_widens_the_cone(bank):
     assert after.mean() < 0.9 * before.mean()
 
 
+@pytest.mark.slow
 def test_nothing_in_the_bounded_cone_passes_the_bound(bank):
     rows = reductions.normed(bank["gamma"])
     picked = rows[reductions.greedy(rows, 5)]
@@ -168,6 +175,7 @@ def test_nothing_in_the_bounded_cone_passes_the_bound(bank):
     assert 0.27 < max(highest) <= 0.3 + 1e-9
 
 
+@pytest.mark.slow
 def test_the_errors_of_the_reductions(bank):
     found = {name: reductions.reduced(bank["beta"], name, range(1, 9), 0) for name in ("svd", "nmf", "greedy")}
     errors = {name: np.array([own.error(bank["beta"]) for own in modes.values()]) for name, modes in found.items()}

@@ -80,6 +80,7 @@ def method(name):
     return as_method({"name": name, **SETTINGS.get(name, {})})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", METHODS)
 @pytest.mark.parametrize("case", TABLE)
 def test_a_method_gives_the_known_answer_or_names_one_that_will(name, case):

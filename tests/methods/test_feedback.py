@@ -33,6 +33,7 @@ def closed_loop(times, kappa=lambda t: 300, since=0):
     return S, I, law(times, S, I)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("q", "kappa", "until", "peak", "cost", "optimum"), [row[:6] for row in ALBI])
 def test_the_law_and_the_optimum_of_test_1(q, kappa, until, peak, cost, optimum):
     plan = ec.solve(albi(q, kappa, until), ec.Feedback(look_ahead=1))
@@ -45,6 +46,7 @@ def test_the_law_and_the_optimum_of_test_1(q, kappa, until, peak, cost, optimum)
         assert not each.policy.query(f"time < 0.4999 or time > {until - 1e-4}")["u"].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("row", ALBI[3::4])
 def test_the_tuned_law_beats_a_scan_but_never_the_optimum(row):
     plan = ec.solve(albi(*row[:3]), ec.Feedback(compare=False))
@@ -52,6 +54,7 @@ def test_the_tuned_law_beats_a_scan_but_never_the_optimum(row):
     assert plan.optimum is None and not warned(plan, "Doing nothing")
 
 
+@pytest.mark.slow
 def test_the_study_in_days_gives_the_papers_law_and_reports_the_optimum(tmp_path):
     assert cli("run", ROOT / "formulations/feedback-test-1.toml", "--out", tmp_path).exit_code == 0
     found = json.loads((tmp_path / "result.json").read_text(encoding="utf-8"))["control"]
@@ -142,6 +145,7 @@ def test_bad_settings_are_named(settings, words):
         ec.solve(ec.Control(sir(), horizon=9, minimize="integral(I + u**2)"), ec.Feedback(**settings))
 
 
+@pytest.mark.slow
 def test_a_history_follows_the_law_and_r0_ignores_it():
     run = ec.solve(ec.Simulate(lawful(law={"active": [3, 99]}, parameters={"kappa": 60}), horizon=20))
     _, I, u = closed_loop(np.arange(21.0), lambda t: 60, since=3)
@@ -167,6 +171,7 @@ def test_a_history_that_has_no_law_is_refused(law, words):
         ec.Simulate(lawful(law=law), horizon=5)
 
 
+@pytest.mark.slow
 def test_the_cost_of_a_history_is_recovered():
     times = np.arange(25.0)
     data = pd.DataFrame({"time": times, "ill": closed_loop(times, lambda t: 200)[1]})
@@ -174,6 +179,7 @@ def test_the_cost_of_a_history_is_recovered():
     assert fit.parameters["kappa"] == pytest.approx(200, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keys", [{"observe": {"ill": "I"}}, {"states": {"S": "well", "I": "ill", "R": "N - S - I"}}])
 def test_the_sliding_window_follows_a_changing_cost(keys):
     times = np.arange(0, 10, 0.25)
@@ -184,6 +190,7 @@ def test_the_sliding_window_follows_a_changing_cost(keys):
     assert fit.rates["kappa"].to_numpy() == pytest.approx(150 + 10 * times, rel=0.02)
 
 
+@pytest.mark.slow
 def test_the_sliding_window_serves_any_rate_but_no_constant():
     times = np.arange(15.0)
     data = pd.DataFrame({"time": times, "ill": closed_loop(times, since=99)[1]})
@@ -193,6 +200,7 @@ def test_the_sliding_window_serves_any_rate_but_no_constant():
         ec.solve(problem.replace(estimate={"gamma": [0, 1]}), "sliding_window")
 
 
+@pytest.mark.slow
 def test_test_2_finds_only_the_growth_before_the_lockdown(shared, tmp_path):
     assert cli("run", ROOT / "formulations/feedback-test-2-growth.toml", "--out", tmp_path).exit_code == 0
     found = json.loads((tmp_path / "result.json").read_text(encoding="utf-8"))
@@ -200,6 +208,7 @@ def test_test_2_finds_only_the_growth_before_the_lockdown(shared, tmp_path):
     assert any("beta and gamma cannot be told apart" in warning for warning in found["warnings"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["sliding_window", "collocation"])
 @pytest.mark.parametrize(("q", "last"), [(1, 6.7e-3), (2, 1.21e-5)])
 def test_test_2_fits_the_cost_of_the_lockdown(shared, q, last, method):

@@ -7,6 +7,8 @@ from support import capped, flu_fit, warned
 
 import epicontrol as ec
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def short():

@@ -60,6 +60,7 @@ def noisy():
     return ec.solve(problem(counts(0.005)), method())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("routine", ["rates", "counts"])
 @pytest.mark.parametrize("reduction", ["greedy", "bounded_greedy", "nmf"])
 def test_a_fading_rate_comes_back_and_goes_on(reduction, routine):
@@ -72,6 +73,7 @@ def test_a_fading_rate_comes_back_and_goes_on(reduction, routine):
     assert not fit.warnings
 
 
+@pytest.mark.slow
 def test_a_forecast_is_the_mean_of_the_members_as_scipy_runs_them(noisy):
     days = np.arange(LAST, LAST + 29)
     runs = [rerun(own, days, [own.end_state["I"], own.end_state["R"]])[0, 1:] for own in noisy.members.values()]
@@ -85,6 +87,7 @@ def test_a_forecast_is_the_mean_of_the_members_as_scipy_runs_them(noisy):
     assert list(noisy.to_dict()["members"]) == ["3", "5"]
 
 
+@pytest.mark.slow
 def test_the_end_state_is_refitted_to_the_last_three_rows(noisy):
     member, days = noisy.members[5], np.arange(LAST - 2, LAST + 1)
     rows = counts(0.005).loc[days, ["ill", "gone"]].to_numpy().T
@@ -99,6 +102,7 @@ def test_the_end_state_is_refitted_to_the_last_three_rows(noisy):
     )
 
 
+@pytest.mark.slow
 def test_the_counts_routine_reaches_scipys_optimum_in_the_same_cone():
     rows = counts(0.02)
     fit = ec.solve(problem(rows), method(routine="counts", sizes=2, shift=0, exponential=False))
@@ -132,6 +136,7 @@ def test_the_shift_finds_where_in_a_scenario_the_rows_begin():
     assert ec.solve(problem(rows), method(**one, shift=0)).loss > 100 * fit.loss
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("routine", ["rates", "counts"])
 def test_the_bounded_cone_needs_no_cutting_off(routine):
     days = np.arange(31)
@@ -147,6 +152,7 @@ def test_the_bounded_cone_needs_no_cutting_off(routine):
     assert 0.2 < bounded.model.parameters["beta"].values.max() < 0.26
 
 
+@pytest.mark.slow
 def test_a_whole_run_can_be_fitted_to_new_cases_alone():
     rows = counts().assign(cases=(counts()["ill"] + counts()["gone"]).diff())[1:]
     model = ec.Model(use="sir", parameters={"gamma": 0.1, "I0": 1000}, compartments={"S": "N - 1100", "R": 100})
@@ -158,6 +164,7 @@ def test_a_whole_run_can_be_fitted_to_new_cases_alone():
     assert errors["epicontrol"] < min(errors["last_value"], errors["log_linear_trend"]) / 5
 
 
+@pytest.mark.slow
 def test_a_backtest_builds_one_bank_and_cannot_see_past_its_origin(monkeypatch):
     batches, runs = [], Ensemble.runs
     monkeypatch.setattr(Ensemble, "runs", lambda self, *args: batches.append(len(self.cases)) or runs(self, *args))
@@ -185,6 +192,7 @@ def test_held_rates_are_scored_beside_the_forecast():
     assert held.to_numpy() == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "routine"), [("sir-lagrangian", "rates"), ("sir-eulerian", "counts")])
 def test_regions_get_their_own_rates_through_the_travel(name, routine):
     fading = ["0.4 * exp(-t / 25)", "0.15 * exp(-t / 60)"]
@@ -202,6 +210,7 @@ def test_regions_get_their_own_rates_through_the_travel(name, routine):
     assert found == pytest.approx(truth["I[south]"][31:45], rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_plan_needs_one_member(noisy):
     with pytest.raises(ec.InputError, match=r"mean of 2 members.*sizes = 5"):
         _ = noisy.model
@@ -215,6 +224,7 @@ def with_cell(column, value):
     return rows
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "settings", "words"),
     [
@@ -239,6 +249,7 @@ def test_refusals(keys, settings, words):
         ec.solve(problem(**keys), method(**settings))
 
 
+@pytest.mark.slow
 def test_a_forecast_past_the_reach_is_refused(noisy):
     with pytest.raises(ec.InputError, match=r"horizon: This is beyond the basis's reach.*28 days.*reach = 29"):
         ec.solve(ec.Forecast(noisy, horizon=29, quantiles=False))
@@ -246,6 +257,7 @@ def test_a_forecast_past_the_reach_is_refused(noisy):
     assert len(predicted(ec.solve(ec.Forecast(problem(future="hold"), horizon=40, quantiles=False), method()))) == 40
 
 
+@pytest.mark.slow
 def test_the_paris_study(shared, tmp_path):
     whole, base = ROOT / "formulations/reduced-basis-paris.toml", tmp_path / "paris.toml"
     assert len(scenarios_of(read_study(whole))) == 8
@@ -261,12 +273,14 @@ def test_the_paris_study(shared, tmp_path):
     assert "the error against their number" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_the_greedy_cones_other_targets(shared):
     table, greedy = {"path": shared / "data/france/france-regions.csv"}, {"reduction": "greedy"}
     assert paris.errors(paris.backtest(table, paris.PARIS, paris.SPRING, greedy, peek=True))["epicontrol"].mean() <= 6
     assert paris.errors(paris.backtest(table, paris.PARIS, paris.AUTUMN, greedy))["epicontrol"].mean() <= 35
 
 
+@pytest.mark.slow
 def test_weekly_rows_give_the_rates_without_bias():
     days = np.arange(0, 64, 7)
     I, R = sir(lambda t: 0.3, lambda t: 0.1, days)

@@ -111,6 +111,7 @@ def test_bounded_least_squares_with_forgetting():
     assert result.objective == pytest.approx(2 * found.cost, rel=1e-7) and warned(result, "bound", "gamma (at 0.15)")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["nnls", "ipopt", "cyipopt"])
 @pytest.mark.parametrize(("signed", "upper"), [(False, 5), (False, 0.3), (True, 5)])
 def test_the_lasso_has_slsqps_optimum(solver, signed, upper):
@@ -134,6 +135,7 @@ def test_the_lasso_has_slsqps_optimum(solver, signed, upper):
     assert result.rates["beta"][result.rates["time"] % 1 == 0].to_numpy() == pytest.approx(rates @ found.x, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_the_right_terms_are_picked_and_followed():
     basis = ["1", {"each": "exp(-t / tau)", "tau": {"from": 10, "to": 40, "count": 4}}, {"polynomial": 2}]
     result = ec.solve(summed(basis, counts(beta=fading, days=100, every=0.1), until=60, future="basis"), "lasso_basis")
@@ -142,6 +144,7 @@ def test_the_right_terms_are_picked_and_followed():
     assert result.columns["ill"]["test_percentage_error"] < 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("beta", "keys"),
     [
@@ -160,6 +163,7 @@ def test_families(beta, keys, method):
     assert rates["beta"].to_numpy() == pytest.approx(beta(rates["time"]), rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [None, 2, 10])
 def test_a_rate_with_no_basis_is_straight_between_knots(step):
     rates = ec.solve(
@@ -168,6 +172,7 @@ def test_a_rate_with_no_basis_is_straight_between_knots(step):
     assert rates["beta"].to_numpy() == pytest.approx(fading(rates["time"]), rel=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [{"backend": "casadi"}, {"backend": "pyomo"}, {"name": "shooting"}], ids=str)
 def test_a_basis_in_an_nlp_needs_no_states(method):
     data = counts(beta=fading, days=40).assign(ill=lambda table: np.random.default_rng(0).poisson(table["ill"]))
@@ -183,6 +188,7 @@ def test_a_basis_in_an_nlp_needs_no_states(method):
     assert list(result.varying["beta"]["coefficients"].values()) == pytest.approx(found.x, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("problem", [fit(counts(every=7)), summed(["1", "exp(-t / 20)"], counts(every=7, beta=fading))])
 def test_a_regression_can_start_an_nlp_that_removes_its_bias(problem):
     regressed, solved = ec.solve(problem, "lasso_basis"), ec.solve(problem, {"start": "lasso_basis"})
@@ -190,6 +196,7 @@ def test_a_regression_can_start_an_nlp_that_removes_its_bias(problem):
     assert solved.status == "optimal" and solved.parameters["omega"] == pytest.approx(0.01, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_the_start_is_the_regressions_answer():
     problem = summed(["1", "exp(-t / 20)"])
     nlp = ec.to_pyomo(problem.replace(observe={}), {"start": "lasso_basis"})
@@ -205,6 +212,7 @@ def test_a_share_is_found_by_the_outer_search():
     assert even.tables["profile"]["q"].to_numpy() == pytest.approx(np.linspace(lowest, 1, 11))
 
 
+@pytest.mark.slow
 def test_two_constants_are_searched_together():
     parameters = {**SIRSV.parameters, "tau": 5, "beta": "b0 + b1 * exp(-t / tau)", "b0": 1, "b1": 1}
     estimate = {**OTHERS, "b0": (0, 1), "b1": (0, 1), "tau": (1, 100), "N": (0, 1e7)}
@@ -244,6 +252,7 @@ def test_a_product_can_be_searched_for_on_request():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("restart", "weights"),
     [("last", [1]), ({"last": 3}, [1 / 3] * 3), ("halving", [2**-30, *2.0 ** -np.arange(30, 0, -1)])],
@@ -273,6 +282,7 @@ def test_fitted_rows_are_one_step_ahead_across_blanks():
     assert list(result.end_state.values()) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("entries", "targets"),
     [
@@ -297,6 +307,7 @@ def test_the_columns_that_states_names_are_forecast(entries, targets):
     )
 
 
+@pytest.mark.slow
 def test_the_penalty_is_chosen_on_validation_rows():
     data, basis = counts(noise=0.01, beta=fading), ["1", {"exponential": [5, 10, 20, 40]}]
     problem = summed(basis, data, validate=[61, 70], future="basis")
@@ -306,6 +317,7 @@ def test_the_penalty_is_chosen_on_validation_rows():
     assert len({trial["penalty"] for trial in ec.solve(problem, "lasso_basis").validation}) == 5
 
 
+@pytest.mark.slow
 def test_rows_after_an_origin_do_not_change_a_regressions_forecast():
     data = counts(noise=0.01, beta=fading)
     changed = data.assign(ill=data["ill"].mask(data["day"] > 50, 9000))
@@ -348,6 +360,7 @@ def with_flow(rate):
     return SIRSV.replace(flows={**SIRSV.flows, "I -> R": rate})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "method", "message"),
     [
@@ -442,6 +455,7 @@ def test_a_whole_run_needs_a_complete_first_row():
         ec.solve(fit(data, SIRSV.replace(start=0)))
 
 
+@pytest.mark.slow
 def test_runs_that_do_not_begin_at_the_restart_say_so():
     model = ec.solve(fit(counts(days=30, noise=0.05)), "lasso_basis").model
     assert warned(ec.solve(ec.Simulate(model, horizon=40)), "On day 30", "jumps from")
@@ -451,6 +465,7 @@ def test_runs_that_do_not_begin_at_the_restart_say_so():
         assert warned(plan, "starts before day 30") == (start == 20)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["lasso_basis", "collocation"])
 def test_a_basis_that_leans_the_wrong_way_points_to_signed(method):
     data = counts(days=40, beta=falling)

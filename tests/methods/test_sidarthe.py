@@ -13,6 +13,8 @@ from support import ROOT, cli
 
 import epicontrol as ec
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(("country", "r0"), [("italy", 2.296), ("france", 1.948)])
 def test_r0_on_the_first_day(country, r0):

@@ -27,6 +27,7 @@ def test_the_closed_form_and_the_steady_state(beta):
     assert run["D"].iloc[-1] == pytest.approx(nu / (gamma + nu) * (s0 + i0 - spared), rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "on_the_grid", "free"),
     [
@@ -46,6 +47,7 @@ def test_constant_rates(shared, name, on_the_grid, free):
     assert searched.loss <= fine.loss and searched.parameters["q"] == pytest.approx(fine.parameters["q"], rel=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "date", "peak"),
     [
@@ -67,6 +69,7 @@ def test_the_turning_dates(shared, name, date, peak):
     assert abs(free["time"] - result.turning["growth_stops"]["time"]) <= 1
 
 
+@pytest.mark.slow
 def test_the_national_lasso_and_its_forecast(shared):
     problem, method = declared("italy-lasso")
     result = ec.solve(problem, method)
@@ -80,6 +83,7 @@ def test_the_national_lasso_and_its_forecast(shared):
     assert (ours < [15, 3, 1]).all() and all((ours < theirs).all() for theirs in baselines)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "formulations").glob("sird-*.toml")), ids=lambda path: path.stem)
 def test_every_study_agrees_with_the_paper(shared, path, tmp_path):
     assert cli("run", path, "--out", tmp_path).exit_code == 0
@@ -88,6 +92,7 @@ def test_every_study_agrees_with_the_paper(shared, path, tmp_path):
     assert {"profile.csv", "rate_points.csv", "scores.csv"} <= set(result["files"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("region", ["Lombardia", "Piemonte"])
 @pytest.mark.parametrize("method", ["collocation", {"start": "lasso_basis"}], ids=["plain", "started"])
 def test_daily_rates_by_collocation(shared, region, method):
@@ -97,6 +102,7 @@ def test_daily_rates_by_collocation(shared, region, method):
     assert result.status == "optimal" and max(own["percentage_error"] for own in result.columns.values()) < 20
 
 
+@pytest.mark.slow
 def test_a_first_row_with_no_case(shared):
     problem, method = declared("lombardia")
     problem = problem.replace(data=ec.read(dataset="italy-regions", where={"region": "Molise"}, end="2020-05-13"))

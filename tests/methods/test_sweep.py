@@ -6,6 +6,7 @@ from support import ALBI, ROOT, albi, capped, flu_fit, sir, warned
 import epicontrol as ec
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("q", "kappa", "until", "optimum"), [(*row[:3], row[5]) for row in ALBI])
 def test_the_sweep_finds_the_optima_of_test_1(q, kappa, until, optimum):
     plan = ec.solve(albi(q, kappa, until), "sweep")
@@ -23,6 +24,7 @@ def test_the_costate_of_a_linear_problem_is_its_closed_form():
     assert plan.policy["u"].to_numpy() == pytest.approx(exact(plan.policy["time"].to_numpy() + 0.025), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_costate_is_what_one_more_person_adds_to_the_stated_objective():
     def solved(more):
         model = sir(compartments={"S": 761, "I": 2 + more, "R": 0})
@@ -43,6 +45,7 @@ AGES = {
 RAMP = {"steps": [[0, 1.8], [20, 1.2]], "linear": True}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "keys"),
     [
@@ -62,6 +65,7 @@ def test_the_sweep_agrees_with_collocation(model, keys):
     assert swept.objective == pytest.approx(collocated.objective, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_sweep_gives_the_published_optimum_for_tuberculosis():
     problem = ec.Control.from_toml((ROOT / "formulations/tuberculosis.toml").read_text(encoding="utf-8"))
     assert ec.solve(problem, "sweep").objective == pytest.approx(5152.0759, rel=1e-6)
@@ -94,6 +98,7 @@ def test_a_policy_that_drains_a_compartment_is_no_answer(method):
     assert plan.status == "failed" and "S falls below zero" in plan.message and "collocation" in plan.message
 
 
+@pytest.mark.slow
 def test_a_study_writes_its_costates(study):
     study.edit('subject_to = ["I <= 100"]', 'method = "sweep"').edit("integral(u**2)", "integral(I + 300 * u**2)")
     assert study.run().exit_code == 0

@@ -28,6 +28,7 @@ R0 = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", catalogue.names())
 def test_catalogue_invariants(name):
     model = ec.Model(use=name)
@@ -41,6 +42,7 @@ def test_catalogue_invariants(name):
     assert ec.solve(capped(model, horizon=140, step=14, subject_to=["I <= 50000"])).status == "optimal"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", catalogue.names())
 @pytest.mark.parametrize(("unit", "days"), [("weeks", 7), ("hour", 1 / 24), ("year", 365.25)])
 def test_the_catalogue_gives_the_same_outbreak_in_any_unit_of_time(name, unit, days):

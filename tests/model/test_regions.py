@@ -91,6 +91,7 @@ def test_r0_is_that_of_the_next_generation_matrix():
         assert regional("sir-migration", migration=M, beta=beta).r0() == radius(np.diag(beta), v)
 
 
+@pytest.mark.slow
 def test_a_fit_finds_each_regions_varying_beta():
     times = np.arange(0, 41, 5.0)
     ill = by_scipy(lagrangian, times)[1]

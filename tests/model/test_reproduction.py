@@ -102,6 +102,7 @@ TEXTBOOK = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", TEXTBOOK)
 @pytest.mark.parametrize("order", [1, -1])
 def test_textbook_models_agree_with_their_closed_forms(make, order):
@@ -264,6 +265,7 @@ def grows(flows, infected, start):
     return late > early
 
 
+@pytest.mark.slow
 def test_r0_is_above_1_exactly_when_a_small_seeding_grows():
     random, verdicts = np.random.default_rng(12), []
     for _ in range(80):

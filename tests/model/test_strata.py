@@ -32,6 +32,7 @@ def test_sixteen_identical_strata_give_the_one_group_run():
     np.testing.assert_allclose(columns(table, "I", range(16)).sum(1), scipy_sir(table["time"])[1], rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("per", "cost"), [(None, "integral(u**2)"), ("stratum", "integral(sum(u**2) / 16)")])
 def test_sixteen_identical_strata_give_the_one_group_plan(per, cost):
     keys = {"horizon": 20, "step": 2}
@@ -41,6 +42,7 @@ def test_sixteen_identical_strata_give_the_one_group_plan(per, cost):
     assert list(plan.outcomes["infections"]) == ["S"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", TRANSCRIPTIONS)
 def test_a_limit_holds_in_each_stratum(method):
     flows = {"infection: S -> I": "beta * (1 - u) * S * (C @ ((1 - u) * I / N))"}
@@ -57,6 +59,7 @@ def test_a_limit_holds_in_each_stratum(method):
     assert len([check for check in plan.checks if check.name.startswith("I <=")]) == 1
 
 
+@pytest.mark.slow
 def test_a_cap_on_each_stratum_is_loosened_in_all_at_once():
     """The strata never meet, and each must be at its strongest control, so each has its own lowest peak."""
     rates = np.linspace(1.4, 1.8, 5)
@@ -74,6 +77,7 @@ def test_a_cap_on_each_stratum_is_loosened_in_all_at_once():
     assert re.search(r"\[e\].*\[d\].*\[c\].* 2 more", plan.message)
 
 
+@pytest.mark.slow
 def test_a_control_for_each_pair_is_taken_from_the_contacts():
     flows = {"infection: S -> I": "beta * S * ((C - u) @ (I / N))"}
     model = by_age(controls={"u": {"bounds": [0, "C"], "per": "pair"}}, flows=flows)
@@ -218,6 +222,7 @@ def test_an_objective_is_one_number():
         ec.Control(model, horizon=10, minimize="integral(I)")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("wanted", "where"),
     [

@@ -10,10 +10,12 @@ from scipy.optimize import brentq
 from support import ROOT, ROUTES, TRANSCRIPTIONS, available, capped, scipy_sir, sir
 
 import epicontrol as ec
+from epicontrol.methods.direct import DEFAULT
 from epicontrol.nlp.program import Block, Program, Scaling
 from epicontrol.simulation.schemes import Lobatto
 from epicontrol.solving import optimiser as optimise
 from epicontrol.solving import optimum
+from epicontrol.solving.method import Settings
 
 SEIR_CAP = ec.Control.from_toml((ROOT / "solvers/seir-cap.toml").read_text())
 
@@ -23,6 +25,7 @@ def in_people_and_days():
     return ec.solve(SEIR_CAP).policy["u"].to_numpy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ROUTES)
 def test_a_year_under_a_cap(method):
     plan = ec.solve(SEIR_CAP, available(method))
@@ -50,6 +53,7 @@ def test_the_same_plan_in_hours():
     assert plan.policy["u"].to_numpy() == pytest.approx(in_people_and_days(), abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["casadi", "pyomo"])
 def test_cyipopt_is_really_what_solves(backend, monkeypatch):
     method = available({"backend": backend, "solver": "cyipopt"})
@@ -77,6 +81,7 @@ def test_bad_methods(method, message):
         ec.solve(capped(), method)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "order", "longest"),
     [(ec.Collocation(degree=2), 3, 1 / 16), (ec.Collocation(), 5, 1 / 5), (ec.Shooting(), 4, 1 / 16)],
@@ -108,6 +113,7 @@ def test_lobatto_is_of_fourth_order_in_a_rate_that_reads_time():
     assert np.log2(errors[0] / errors[1]) == pytest.approx(4, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_coarse_solve_leaves_the_fine_one_few_steps(monkeypatch):
     solves, solve = [], optimise.Optimiser.solve
 
@@ -139,6 +145,7 @@ def test_a_program_has_the_derivatives_of_its_own_functions():
         assert ours.full() == pytest.approx(theirs.full())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", TRANSCRIPTIONS)
 def test_a_mesh_that_is_too_coarse_is_refined_until_the_check_passes(method, monkeypatch):
     first_mesh = optimise.first_mesh
@@ -152,16 +159,21 @@ def test_a_mesh_that_is_too_coarse_is_refined_until_the_check_passes(method, mon
     plan = ec.solve(capped(step=2), method)
     assert plan.objective == pytest.approx(expected, rel=1e-3)
     assert "refinement" in plan.checks[1].detail
-    monkeypatch.setattr(optimise, "MAX_ROUNDS", 1)
+    monkeypatch.setattr("epicontrol.solving.refine.subdivide", lambda nodes, pieces: nodes)
     assert ec.solve(capped(step=2), method).status == "failed"
 
 
-def test_a_very_large_problem_goes_to_shooting(monkeypatch):
-    assert ec.solve(capped()).method == "collocation"
-    monkeypatch.setattr("epicontrol.solving.optimiser.MANY_UNKNOWNS", 100)
-    assert ec.solve(capped()).method == "shooting"
+@pytest.mark.slow
+def test_a_very_large_problem_goes_to_shooting():
+    def chosen(problem):
+        return optimum.prepare(problem.describe(), Settings().context(DEFAULT))[0].method.name
+
+    bystanders = {f"B{number}": 1 for number in range(10)}
+    crowded = sir(compartments=bystanders, flows={f"{name} ->": f"0.01 * {name}" for name in bystanders})
+    assert (chosen(capped(crowded)), chosen(capped(crowded, step=0.005))) == ("collocation", "shooting")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["ipopt", "cyipopt"])
 def test_a_stray_options_file_is_not_read(solver, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -10,6 +10,7 @@ import epicontrol as ec
 PYOMO = ec.Collocation(backend="pyomo")
 
 
+@pytest.mark.slow
 def test_to_pyomo_is_a_discretised_and_initialised_dae_model():
     model = ec.to_pyomo(capped())
     assert isinstance(model, pyo.ConcreteModel) and isinstance(model.t, dae.ContinuousSet)
@@ -32,6 +33,7 @@ def test_names_that_pyomo_reserves():
     assert ec.solve(problem, PYOMO).objective == pytest.approx(1 - 1 / np.e)
 
 
+@pytest.mark.slow
 def test_to_casadi_solves_as_it_stands():
     nlp = ec.to_casadi(capped())
     found = nlp.opti.solve()
@@ -50,6 +52,7 @@ def gradual_casadi(model):
     model.subject_to(model.opti.bounded(-0.1, ca.diff(model.u[np.searchsorted(model.t, range(40))]), 0.1))
 
 
+@pytest.mark.slow
 def test_a_constraint_gives_one_plan_on_both_back_ends():
     plans = [ec.solve(capped(), PYOMO, extend=gradual_pyomo), ec.solve(capped(), extend=gradual_casadi)]
     for plan in plans:
@@ -71,6 +74,7 @@ def beds_casadi(model):
     model.add_cost(beds / 50)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "extend"), [(PYOMO, beds_pyomo), (None, beds_casadi), ("shooting", beds_casadi)])
 def test_a_variable_and_a_cost_do_what_the_grammar_does(method, extend):
     declared = ec.solve(capped(minimize="integral(u^2) + peak(I) / 50", subject_to=[]))
@@ -79,6 +83,7 @@ def test_a_variable_and_a_cost_do_what_the_grammar_does(method, extend):
     assert plan.added == {"beds": pytest.approx(declared.outcomes["peak"]["I"], rel=1e-2)}
 
 
+@pytest.mark.slow
 def test_fixing_a_value_and_extending_a_fit():
     assert ec.solve(capped(), PYOMO, extend=lambda m: m.u[20].fix(0.3)).policy["u"][20] == 0.3
     for method, extend in [
@@ -88,6 +93,7 @@ def test_fixing_a_value_and_extending_a_fit():
         assert ec.solve(flu_fit(), method, extend=extend).r0 == pytest.approx(3)
 
 
+@pytest.mark.slow
 def test_whatever_pyomo_can_write_smoothly_is_read():
     def extend(m):
         m.level, m.known = pyo.Param(initialize=2, mutable=True), pyo.Var(initialize=3)
@@ -117,6 +123,7 @@ def constrained(m, t, most):
     m.slowly = pyo.Constraint(expr=m.dI_dt[t] <= most)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "impose",
     [constrained, lambda m, t, most: m.dI_dt[t].setub(most), lambda m, t, most: m.dI_dt[t].fix(most)],
@@ -133,6 +140,7 @@ def test_a_derivative_is_the_true_slope_at_every_time(impose, euler, day):
     assert 1.8 * (1 - plan.policy["u"][step]) * S * I / 763 - 0.45 * I == pytest.approx(1, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_first_slope_that_no_policy_can_give_has_no_plan():
     assert not ec.solve(capped(horizon=4), PYOMO, extend=lambda m: m.dR_dt[0].setub(0.5)).ok
 
@@ -142,6 +150,7 @@ def test_the_exported_model_ties_the_first_slope():
     assert model.dR_dt[0].value == pytest.approx(0.45 * 2) and pyo.value(model.R_ode[0].body) == pytest.approx(0)
 
 
+@pytest.mark.slow
 def test_an_extension_can_make_a_limit_infeasible():
     plan = ec.solve(capped(), extend=lambda m: m.subject_to(m.u <= 0.2))
     weak = ec.solve(capped(sir(controls={"u": [0, 0.2]})))
@@ -153,6 +162,7 @@ def integer_casadi(model):
     model.opti.set_domain(model.variable("closed", start=1), "integer")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "extend", "message"),
     [

@@ -34,6 +34,7 @@ def resolved(case):
     return slope(lambda value: problem(limit, value, keys), bound)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [*TRANSCRIPTIONS, METHODS[-1]])
 @pytest.mark.parametrize("case", CASES)
 def test_a_price_is_what_solving_again_gains(case, method):
@@ -41,6 +42,7 @@ def test_a_price_is_what_solving_again_gains(case, method):
     assert list(plan.prices.values()) == [pytest.approx(resolved(case), rel=0.02)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_prices_in_closed_form(method):
     """To leave S0 exp(-∫u) at most b, the least ∫u² has u = ln(S0 / b) / T, and falls by 2u / b as b rises."""
@@ -58,6 +60,7 @@ def test_a_limit_that_repeats_a_bound_is_worth_nothing():
     assert plan.policy["u"].max() == 0.2 and set(plan.prices.values()) == {0}
 
 
+@pytest.mark.slow
 def test_a_cap_on_infections_that_are_solved_for_as_logarithms():
     def make(cap):
         return problem("I <= {}", cap, {"horizon": 30}, sir(parameters={"N": 6e7, "I0": 10}))
@@ -65,6 +68,7 @@ def test_a_cap_on_infections_that_are_solved_for_as_logarithms():
     assert ec.solve(make(8e6)).prices == {"I <= 8000000.0": pytest.approx(slope(make, 8e6), rel=0.02)}
 
 
+@pytest.mark.slow
 def test_each_stratum_has_its_own_price():
     def make(second):
         model = ec.Model(
@@ -81,6 +85,7 @@ def test_each_stratum_has_its_own_price():
     assert prices["I <= cap [a]"] < 0 and prices["I <= cap [a]"] != pytest.approx(prices["I <= cap [b]"], rel=0.1)
 
 
+@pytest.mark.slow
 def test_under_uncertainty_the_bound_moves_in_every_case():
     def make(cap):
         return problem("I <= {}", cap, {"step": 6}, sir(uncertain={"beta": {"uniform": [1.6, 2]}}))
@@ -88,6 +93,7 @@ def test_under_uncertainty_the_bound_moves_in_every_case():
     assert list(ec.solve(make(120)).prices.values()) == [pytest.approx(slope(make, 120), rel=0.02)]
 
 
+@pytest.mark.slow
 def test_the_report_and_the_result_give_the_price(study):
     assert study.without("[fit]").without("[data]").run().exit_code == 0
     (price,) = study.result["control"]["prices"].values()

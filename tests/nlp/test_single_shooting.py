@@ -19,6 +19,8 @@ from epicontrol.report import page
 from epicontrol.simulation.schemes import Mesh, RungeKutta
 from epicontrol.solving.check import Checker
 
+pytestmark = pytest.mark.slow
+
 SINGLE, LOST = ec.Shooting(kind="single"), EXITS["Restoration_Failed"]
 
 

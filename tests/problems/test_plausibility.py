@@ -39,6 +39,7 @@ def test_so_is_a_simulation_and_the_time_before_a_plan():
         ec.Simulate(ec.Model(use="seir-hospital-vaccination", parameters={"efficacy": "2 * 0.9"}), horizon=20)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "plan"),
     [
@@ -128,6 +129,7 @@ def test_a_plan_with_no_division_by_the_population_is_refused(start):
         capped(sir(flows={"S -> I": "beta * (1 - u) * S * I"}), start=start)
 
 
+@pytest.mark.slow
 def test_a_high_r0_is_blamed_on_the_population_only_where_that_fits():
     slow = ec.solve(ec.Simulate(sir(parameters={"beta": 0.3, "gamma": 0.001}), horizon=10))
     assert warned(slow, "R0 is 300") and not warned(slow, "/ N")
@@ -174,6 +176,7 @@ model.controls.u.per = false
 """
 
 
+@pytest.mark.slow
 def test_a_scenario_that_changes_nothing_says_so_and_per_can_be_undone(study, unpictured):
     study.path.write_text(f"[model]\n{AGES}")
     assert study.run().exit_code == 0

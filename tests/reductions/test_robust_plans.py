@@ -9,6 +9,8 @@ from support import ROOT, capped, flu_fit, sir
 
 import epicontrol as ec
 
+pytestmark = pytest.mark.slow
+
 UNSURE = sir(uncertain={"beta": {"uniform": [1.4, 2]}})
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(16)
 

@@ -68,6 +68,7 @@ def test_a_fixed_policy_that_breaks_a_limit_says_by_how_much():
     assert plan.nearest == {"I <= 100": pytest.approx(peaks(np.full((1, 10), 0.1), 4)[0], rel=1e-4)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, "sweep"])
 def test_a_fixed_control_acts_as_a_parameter_would(method):
     goal = {"minimize": "integral(u**2 + I / 100)", "subject_to": [], "step": 8}
@@ -76,6 +77,7 @@ def test_a_fixed_control_acts_as_a_parameter_would(method):
     assert plan.objective == pytest.approx(same.objective, rel=1e-4) and set(plan.policy["v"]) == {0.01}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [*TRANSCRIPTIONS[:2], {"name": "shooting", "kind": "single"}])
 def test_max_change_holds_from_the_value_before_the_plan(method):
     model = sir(parameters=SLOW, controls={"u": {"bounds": [0, 0.8], "history": {"steps": [[2, 0.6]]}}})
@@ -91,6 +93,7 @@ def test_the_nearest_plan_under_max_change_is_the_steepest_ramp():
     assert plan.nearest == {"I <= 100": pytest.approx(peaks(0.03 * np.arange(1, 11)[None], 4)[0], rel=1e-3)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("length", "start", "sigma", "peak"), [(13.573034, 88.9788, 0, 0.1853874), (58.825843, 81.7804, 0.44091, 0.0990485)]
 )
@@ -102,6 +105,7 @@ def test_the_published_windows(length, start, sigma, peak):
     assert (before, after, ends - begins) == (0, 0, pytest.approx(length, abs=1e-12))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "search"), [("peak-window", "window"), ("school-closure", "enumeration")])
 def test_the_formulations_agree_with_their_figures(name, search, tmp_path):
     assert cli("run", ROOT / f"formulations/{name}.toml", "--out", tmp_path).exit_code == 0
@@ -112,6 +116,7 @@ def test_the_formulations_agree_with_their_figures(name, search, tmp_path):
         assert runs(pd.read_csv(tmp_path / "policy.csv")["closed"]) == [(0, 3), (1, 5), (0, 22)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cap", "least", "weeks", "smooth"), [(0.06, 0, 5, 2.37), (0.07, 0, 2, 1.72), (0.07, 21, 3, 1.72)]
 )
@@ -124,6 +129,7 @@ def test_the_other_school_closures(cap, least, weeks, smooth):
     assert not least or runs(plan.policy["closed"]) == [(0, 4), (1, 3), (0, 23)]
 
 
+@pytest.mark.slow
 def test_a_window_on_the_steps_is_the_best_of_all_starts():
     def level(first):
         def excess(u):
@@ -145,6 +151,7 @@ def test_a_window_with_levels_dates_and_euler_steps():
     assert (found["level"], found["start"] % 1, found["end"] - found["start"]) == (0.4, 0, 12) and found["start"] >= 2
 
 
+@pytest.mark.slow
 def test_a_window_beside_a_free_control_beats_every_other_start():
     plan = ec.solve(vaccinating({"u": {"window": 16}}))
     assert plan.status == "feasible" and [count for level, count in runs(plan.policy["u"]) if level] == [2]
@@ -154,6 +161,7 @@ def test_a_window_beside_a_free_control_beats_every_other_start():
         assert plan.objective <= other.objective - 0.1 * other.prices["I <= 100"]  # The cap holds only to 0.1%.
 
 
+@pytest.mark.slow
 def test_enumeration_matches_brute_force_with_three_levels_and_a_short_last_step():
     shape = {"levels": [0, 0.25, 0.5], "min_duration": 8, "min_gap": 8, "max_change": 0.25}
     lengths = np.array([4] * 7 + [2])
@@ -169,6 +177,7 @@ def test_enumeration_matches_brute_force_with_three_levels_and_a_short_last_step
     assert plan.objective == pytest.approx((peaks(rows, 4, 2) + 10 * rows @ lengths).min(), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_nearest_values_are_those_of_on_off_plans():
     plan = ec.solve(shaped(ON_OFF, subject_to=["I <= 50", "integral(u) <= 4"]))
     rows = np.array(list(product([0, 0.5], repeat=10)))
@@ -179,11 +188,12 @@ def test_the_nearest_values_are_those_of_on_off_plans():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("edits", [True, False], ids=["from edited schedules", "from nothing"])
 def test_bonmin_finds_what_enumeration_does_and_prints_nothing(edits, monkeypatch, capfd):
     problem = shaped({**ON_OFF, "min_duration": 8, "min_gap": 8}, horizon=32, subject_to=["I <= 70"])
     exact = ec.solve(problem)
-    monkeypatch.setattr(levels, "MOST_WORK", 0)
+    monkeypatch.setattr(levels, "is_small", lambda *_: False)
     if not edits:
         monkeypatch.setattr(levels, "improved", lambda *_: [])
     plan = ec.solve(problem)
@@ -195,12 +205,13 @@ UNGUARDED = """
 import epicontrol as ec
 from epicontrol.reductions import levels
 
-levels.MOST_WORK, levels.improved = 0, lambda *_: []
+levels.is_small, levels.improved = lambda *_: False, lambda *_: []
 plan = ec.solve(ec.Control.from_toml(open("study.toml").read()))
 print(plan.search, plan.objective)
 """
 
 
+@pytest.mark.slow
 def test_bonmin_reads_no_stray_options_and_needs_no_main_guard(tmp_path):
     problem = shaped({**ON_OFF, "min_duration": 8, "min_gap": 8}, horizon=32, subject_to=["I <= 70"])
     files = {"study.toml": problem.to_toml(), "script.py": UNGUARDED, "bonmin.opt": "bonmin.time_limit 0\n"}
@@ -211,6 +222,7 @@ def test_bonmin_reads_no_stray_options_and_needs_no_main_guard(tmp_path):
     assert search == "bonmin" and float(objective) == pytest.approx(ec.solve(problem).objective)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("other", [{"max_change": 0.01}, {"window": 16, "levels": [0.013, 0.037]}], ids=max)
 def test_levels_beside_another_shape(other):
     policy, limit = {"u": {**ON_OFF, "active": [0, 24]}, "v": other}, {"subject_to": ["I <= 50"]}
@@ -221,11 +233,13 @@ def test_levels_beside_another_shape(other):
     assert plan.objective == pytest.approx(ec.solve(vaccinating({**policy, "u": given}, **limit)).objective, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_limit_may_leave_one_schedule():
     plan = ec.solve(vaccinating({"u": ON_OFF}, subject_to=["I <= 100", "u <= 0.1"]))
     assert plan.objective == pytest.approx(ec.solve(vaccinating({"u": {"fixed": 0}})).objective, rel=0.01)
 
 
+@pytest.mark.slow
 def test_levels_under_uncertainty_hold_in_the_worst_case():
     plan = ec.solve(shaped(ON_OFF, sir(parameters=SLOW, uncertain={"beta": {"uniform": [0.9, 1.1]}}), step=5))
     assert plan.status == "optimal" and set(plan.policy["u"]) == {0, 0.5}
@@ -245,6 +259,7 @@ def test_each_stratum_may_have_its_own_shape():
     assert min(count for name in ("u[a]", "u[b]") for level, count in runs(plan.policy[name]) if level) >= 2
 
 
+@pytest.mark.slow
 def test_the_schools_example(shared):
     plan = ec.solve(ec.Control.from_toml((ROOT / "examples/schools-on-off.toml").read_text(encoding="utf-8")))
     spells = runs(plan.policy["closed"])
@@ -298,6 +313,7 @@ def test_what_cannot_serve_a_shape_says_so(call, shape, words):
         call(shaped(shape, subject_to=[]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("history", "minimize", "expected"),
     [

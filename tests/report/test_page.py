@@ -37,6 +37,7 @@ def broken(page):
     return page.replace("</main>", added + "</main>")
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not CHROMIUM, reason="needs chromium on PATH")
 def test_sixteen_strata_are_legible_offline_on_a_phone_a_desktop_and_paper(study):
     Path("study.toml").write_text(SIXTEEN)
@@ -56,6 +57,7 @@ def test_sixteen_strata_are_legible_offline_on_a_phone_a_desktop_and_paper(study
         assert fault in found
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_long_labels_and_dollars_leave_the_panels_room(study):
     strata = ["The autonomous province of Bolzano and South Tyrol", "$a^$", *"bcdefg"]

@@ -41,6 +41,7 @@ def test_growth_has_its_closed_form_between_jumps(linear, restarts):
     assert set(restarts) == {0}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sigma", "beds", "by_lsoda"),
     [(0.2, 1e9, (1, 1)), (0.2, 2e4, (1, 12)), (2000, 1e9, (119, 119))],

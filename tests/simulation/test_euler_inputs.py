@@ -12,6 +12,7 @@ def model(jump, **parameters):
     return sir(parameters={"beta": beta, **parameters}, dynamics={"euler": 0.5})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["collocation", {"backend": "pyomo"}, ec.Shooting(kind="single"), "sweep"], ids=str)
 def test_a_plan_is_that_for_a_jump_at_the_next_step(method):
     goals = {"horizon": 10, "minimize": "integral(u**2 + I / 200)", "subject_to": []}

@@ -45,6 +45,7 @@ def batch(rollout, starts, inputs):
     return np.array([starts, *rollout.batch(starts, inputs)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scheme", "order"), [*zip(EXPLICIT, [1, 2, 4, 4], strict=True), (Rosenbrock(), 2)], ids=str)
 def test_the_order_of_convergence(scheme, order):
     def rates(t, x, gamma):
@@ -72,6 +73,7 @@ def test_an_euler_model_takes_its_own_steps_and_reads_a_jump_at_their_start():
     assert found[:, 0] == pytest.approx(np.cumprod([1, 0.85, 0.85, 0.75]), rel=1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", EXPLICIT, ids=str)
 @pytest.mark.parametrize(("groups", "runs"), [(1, 3), (1, 600), (24, 3), (24, 600)])
 def test_a_batch_and_the_symbolic_run_equal_each_run(scheme, groups, runs):
@@ -94,6 +96,7 @@ def test_a_run_that_fails_leaves_the_rest_of_its_batch_alone(runs):
     assert np.isnan(found[0]) and (found[1:] == 1).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", EXPLICIT, ids=str)
 @pytest.mark.parametrize("groups", [1, 24])
 def test_the_gradient_against_finite_differences(scheme, groups):
@@ -133,6 +136,7 @@ def test_a_stochastic_scheme_needs_only_a_step(runs):
     assert (counts.mean(), counts.var()) == pytest.approx((20, 20), rel=5 / np.sqrt(runs))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fast", [2, 5000], ids=["mild", "stiff"])
 def test_perturbed_runs_choose_steps_that_follow_the_matrix_exponential(fast):
     flows = {"a -> b": f"{fast} * a", "b ->": "u * b"}

@@ -97,6 +97,7 @@ def births(mu):
     return sir(parameters={"N": 1e6, "I0": 10, "beta": 2, "gamma": 0.5, "mu": mu}, flows=flows)
 
 
+@pytest.mark.slow
 def test_the_second_wave_after_a_trough_of_1e_100():
     def in_logarithms(_, x):
         return [2.4e-4 * (1 - x[0]) - 2 * x[0] * np.exp(x[1]), 2 * x[0] - 0.5 - 2.4e-4]
@@ -111,6 +112,7 @@ def test_the_second_wave_after_a_trough_of_1e_100():
     assert warned(result, "below one person", "returns")
 
 
+@pytest.mark.slow
 def test_a_trough_too_deep_to_follow_is_admitted():
     for horizon in (24_000, 25_000, 26_000):
         run = simulate(births(3e-5), horizon)
@@ -130,6 +132,7 @@ def test_a_peak_is_found_however_far_apart_the_rows_are(horizon, step):
     assert f"on day {times[infected.argmax()]:.2f} " in run.message
 
 
+@pytest.mark.slow
 def test_the_peak_of_a_mean_and_of_a_baseline_are_found_in_a_long_run():
     model = sir(uncertain={"beta": {"uniform": [1.5, 2]}})
     short, long = (ec.solve(ec.Simulate(model, horizon=end)).outcomes["peak"]["I"] for end in (30, 20_000))

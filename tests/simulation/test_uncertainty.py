@@ -27,6 +27,7 @@ def decay(**uncertain):
     return ec.Simulate(model, horizon=10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize(("method", "error"), [(None, 2e-5), ("galerkin", 2e-5), ("monte_carlo", 4e-3)])
 def test_means_deviations_and_bands_of_a_decay(family, method, error):
@@ -93,17 +94,20 @@ def error(reference, method):
     return np.abs(gaps).max()
 
 
+@pytest.mark.slow
 def test_five_gauss_nodes_and_the_corners_give_test_2(reference):
     assert error(reference, ec.Quadrature(nodes=5)) < 1e-4
     assert error(reference, None) < 1e-4
 
 
+@pytest.mark.slow
 def test_galerkins_error_falls_spectrally(reference):
     degrees = (4, 6, 8, 10) if reference[0].model.controls["u"].law.on == "minimum" else (1, 2, 3, 4)
     errors = np.array([error(reference, ec.Galerkin(degree=degree)) for degree in degrees])
     assert (errors[1:] < errors[:-1] / 10).all() and errors[-1] < 2e-5
 
 
+@pytest.mark.slow
 def test_galerkin_outlives_a_polynomial_that_goes_negative():
     uncertain = {"beta": {"lognormal": [-1, 0.05]}, "gamma": {"gamma": [400, 0.0005]}}
     problem = ec.Simulate(ec.Model(use="sir", uncertain=uncertain), horizon=200)
@@ -144,6 +148,7 @@ def test_a_case_that_makes_no_sense_is_named():
     assert run.status == "failed" and run.message.startswith("With k = -0.") and "y falls below zero" in run.message
 
 
+@pytest.mark.slow
 def test_many_parameters_are_drawn_and_the_seed_fixes_them():
     problem = decay(**{name: {"uniform": [0.6, 1]} for name in "abcdef"})
     first, again, other = (ec.solve(problem, seed=seed) for seed in (0, 0, 1))
@@ -155,6 +160,7 @@ def test_many_parameters_are_drawn_and_the_seed_fixes_them():
         ec.solve(problem, ec.Galerkin(degree=8))
 
 
+@pytest.mark.slow
 def test_stiff_and_discrete_models_and_restarts():
     model = decay(k={"uniform": [0.1, 0.5]}).model
     stiff = model.replace(compartments={"x": 1, "y": 0, "z": 0}, flows={"x -> y": "k * x", "y -> z": "1e6 * y"})
@@ -186,6 +192,7 @@ def test_a_certain_model_has_no_bands():
         _ = ec.solve(ec.Simulate(sir(), horizon=5)).bands
 
 
+@pytest.mark.slow
 def test_the_study_of_test_2_fits_and_then_spreads(shared, tmp_path):
     assert cli("run", ROOT / "formulations/feedback-test-2.toml", "--out", tmp_path).exit_code == 0
     found = json.loads((tmp_path / "result.json").read_text(encoding="utf-8"))

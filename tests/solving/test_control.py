@@ -23,6 +23,7 @@ def effort(plan, horizon=40, power=1):
     return np.diff([*plan.policy["time"], horizon]) @ plan.policy["u"] ** power
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", TRANSCRIPTIONS)
 def test_a_regulator_has_its_closed_form(method):
     plan = solved(ec.Control(TANK, horizon=1, minimize="integral(X^2 + u^2)"), method)
@@ -30,6 +31,7 @@ def test_a_regulator_has_its_closed_form(method):
     assert plan.policy["u"].to_numpy() == pytest.approx(-np.sinh(0.995 - plan.policy["time"]) / np.cosh(1), abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", TRANSCRIPTIONS)
 def test_a_weekly_cap_holds_between_mesh_points(method):
     plan = solved(capped(step=7, subject_to=["I <= 150"]), method)
@@ -42,6 +44,7 @@ def test_a_weekly_cap_holds_between_mesh_points(method):
     assert plan.baseline["limits"]["I <= 150"]["holds"] is False
 
 
+@pytest.mark.slow
 def test_a_coarser_policy_never_gains_by_slipping_between_points():
     model = sir(parameters=FRACTIONS, controls={"u": [0, 0.5]})
     fine, coarse = (
@@ -53,6 +56,7 @@ def test_a_coarser_policy_never_gains_by_slipping_between_points():
     assert coarse.objective > 2.336  # With the cap held on whole days alone, it is 2.33437.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", TRANSCRIPTIONS)
 def test_the_lowest_peak_for_a_budget_is_the_inverse_of_a_cap(method):
     budget = solved(capped()).objective
@@ -61,6 +65,7 @@ def test_the_lowest_peak_for_a_budget_is_the_inverse_of_a_cap(method):
     assert plan.objective == pytest.approx(100, rel=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "limit",
     [
@@ -76,6 +81,7 @@ def test_one_limit_in_many_spellings(limit):
     assert solved(capped(subject_to=[limit])).objective == pytest.approx(solved(capped()).objective, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", TRANSCRIPTIONS)
 def test_arithmetic_in_an_objective(method):
     def loss(levels):
@@ -89,6 +95,7 @@ def test_arithmetic_in_an_objective(method):
     assert plan.policy["u"].to_numpy() == pytest.approx(best.x, abs=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", TRANSCRIPTIONS)
 def test_equalities_and_windows(method):
     limits = [
@@ -106,6 +113,7 @@ def test_a_cap_during_a_window_alone():
     assert infected.max() > 250
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", TRANSCRIPTIONS[:2])
 def test_a_cap_that_steps_up(method):
     model = sir(parameters={"beds": {"steps": [[0, 50], [10.5, 120]]}})
@@ -142,6 +150,7 @@ def test_doses_stop_when_nobody_is_left(method):
     assert plan.trajectory["S"].min() >= 0
 
 
+@pytest.mark.slow
 def test_a_drain_that_no_policy_can_stop():
     model = sir(compartments={"V": 0}, flows={"S -> V": 50})
     plan = ec.solve(capped(model))
@@ -161,12 +170,14 @@ def test_a_plan_starts_from_the_state_that_its_history_led_to():
     assert plan.baseline["final"]["S"] == pytest.approx(scipy_sir([40], policy=[*history, (4, 0)])[0, 0])
 
 
+@pytest.mark.slow
 def test_doing_nothing_is_exactly_nothing_where_it_is_enough():
     plan = solved(capped(subject_to=["I <= 500"]))
     assert plan.objective == 0 and not plan.policy["u"].any()
     assert plan.message.startswith("No intervention is called for")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cost", ["u^2", "1.2 * u"])
 def test_a_control_with_no_gradient_at_idle(cost):
     model = sir(flows={"S -> I": "beta * (1 - u^2) * S * I / N"})
@@ -174,6 +185,7 @@ def test_a_control_with_no_gradient_at_idle(cost):
     assert plan.objective < 0.97 * plan.baseline["objective"]
 
 
+@pytest.mark.slow
 def test_a_huge_uncontrolled_run_does_not_set_the_scale():
     """With u costing 1e-6 of a case, the optimum suppresses the outbreak at once."""
     values = {"N": 1e10, "I0": 10, "beta": 0.5, "gamma": 0.2}
@@ -192,6 +204,7 @@ def test_a_huge_uncontrolled_run_does_not_set_the_scale():
     assert plan.objective == pytest.approx(best.fun, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", TRANSCRIPTIONS)
 @pytest.mark.parametrize("unit", [1, 1e-9])
 def test_corners_are_smoothed_in_the_solver_but_exact_in_the_answer(method, unit):
@@ -258,6 +271,7 @@ def test_a_mesh_past_the_size_limit_is_refused_before_it_is_built():
         ec.solve(capped(model, step=0.0025), "collocation")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", TRANSCRIPTIONS)
 def test_a_state_that_rides_a_corner(method):
     """At this price an overflow never pays, so the answer is that of the cap."""
@@ -266,6 +280,7 @@ def test_a_state_that_rides_a_corner(method):
     assert soft.objective == pytest.approx(solved(capped(model, subject_to=["I <= 50000"], **keys)).objective, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_a_second_strain_that_arrives_later():
     arrival = {"steps": [[0, 0], [20, 1], [21, 0]]}
     flows = {"S -> J": "2 * beta * (1 - u) * S * J / N", "-> J": "arrival", "J -> R": "gamma * J"}
@@ -277,11 +292,13 @@ def test_a_second_strain_that_arrives_later():
     assert plan.trajectory["J"][20] == 0 < plan.trajectory["J"][30]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("problem", [capped(subject_to=[]), capped(sir(parameters={"I0": 0}))])
 def test_nothing_to_do(problem):
     assert solved(problem).objective == 0
 
 
+@pytest.mark.slow
 def test_the_headline_claims_no_more_than_the_limits_do():
     limits = [{"limit": "I <= 50", "during": [0, 10]}, "I <= 100 + t"]
     message = solved(capped(subject_to=limits)).message
@@ -290,6 +307,7 @@ def test_the_headline_claims_no_more_than_the_limits_do():
     assert held.message.endswith("if nothing is done (u = 0.7).")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("bounds", "limits", "cause"),
     [

@@ -5,6 +5,7 @@ from support import TRANSCRIPTIONS, capped, replay, scipy_sir, sir
 import epicontrol as ec
 
 
+@pytest.mark.slow
 def test_a_limit_broken_at_the_start():
     plan = ec.solve(capped(subject_to=["I <= 1"]))
     assert plan.status == "infeasible"
@@ -15,6 +16,7 @@ def test_a_limit_broken_at_the_start():
         _ = plan.policy
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", TRANSCRIPTIONS)
 def test_the_lowest_cap_that_can_be_met(method):
     weak = sir(controls={"u": [0, 0.2]})
@@ -27,6 +29,7 @@ def test_the_lowest_cap_that_can_be_met(method):
     assert ec.solve(capped(weak, subject_to=[f"I <= {1.001 * lowest}"]), method).status == "optimal"
 
 
+@pytest.mark.slow
 def test_limits_that_conflict_each_get_their_nearest_value():
     plan = ec.solve(capped(subject_to=["I <= 100", "integral(u) <= 2", "u <= 0.79"]))
     assert plan.status == "infeasible"
@@ -45,6 +48,7 @@ def test_a_problem_that_no_constant_policy_meets_is_still_solved():
     assert replay(plan)[2].max() <= 100.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("limit", "nearest"), [("u >= 0.9", 0.8), ("integral(u) == 50", 32), ("final(S) >= 763", 753.9)]
 )

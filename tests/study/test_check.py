@@ -56,6 +56,7 @@ def test_it_says_what_would_run_and_writes_nothing(study, unsolvable):
     assert set(Path().rglob("*")) == before
 
 
+@pytest.mark.slow
 def test_its_warnings_are_those_that_a_run_begins_with(study, unpictured):
     study.data.write_text(study.data.read_text().replace(",76", ","))
     study.edit("step = 1", "step = 4\npolicy = { u = { active = [1, 30] } }").edit("N = 763", "N = 763, spare = 1")
@@ -68,6 +69,7 @@ def both(study):
     return cli("check", study.path), study.run()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "old", "new", "message"),
     [

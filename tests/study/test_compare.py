@@ -15,6 +15,7 @@ def rows(text):
     return {label: cells for label, *cells in found}
 
 
+@pytest.mark.slow
 def test_every_method_solves_a_plan_or_says_why_not(study, monkeypatch):
     def solve(problem, method, **keys):
         return 1 / 0 if getattr(method, "kind", None) == "single" else ec.solve(problem, method, **keys)
@@ -44,6 +45,7 @@ def test_a_regressions_loss_stands_apart_from_a_likelihood():
     assert "no likelihood" in second and "cannot be compared" in second and "collocation" not in second
 
 
+@pytest.mark.slow
 def test_simulations_are_compared_only_under_uncertainty(study):
     add(study.without("[fit]").without("[control]"), "[simulate]\nhorizon = 15")
     done = cli("compare", study.path)

@@ -64,6 +64,7 @@ def test_the_index_holds_each_files_checksum(earlier):
         assert index()["sha256"][name] == hashlib.sha256(earlier[name]).hexdigest()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "reader",
     [
@@ -94,6 +95,7 @@ def test_a_file_that_was_read_is_not_replaced(earlier, while_solving):
     assert contents() == earlier
 
 
+@pytest.mark.slow
 def test_a_compared_forecast_is_not_replaced_though_its_rows_are_remembered():
     study = MODEL + data("copy.csv") + FIT + FORECAST
     assert run(study).exit_code == 0
@@ -119,6 +121,7 @@ def test_an_edited_index_is_not_replaced(edit):
     assert done.exit_code == 2 and "result.json" in done.stderr and contents() == before
 
 
+@pytest.mark.slow
 def test_a_changed_file_of_a_scenario_stays():
     assert run(MODEL + SIMULATE + "[scenarios.slow]\nmodel.parameters.beta = 0.2\n").exit_code == 0
     (mine := OUT / "scenarios/slow/simulation.csv").write_text("mine")
@@ -126,6 +129,7 @@ def test_a_changed_file_of_a_scenario_stays():
     assert list(mine.parent.iterdir()) == [mine] and mine.read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_a_change_during_the_run_costs_neither_it_nor_the_results(earlier, while_solving):
     while_solving(lambda: TABLE.write_text("mine"))
     done = run(MODEL + SIMULATE)
@@ -156,6 +160,7 @@ def test_a_later_file_without_a_checksum_counts_as_changed(unsummed):
     assert run(MODEL + data("copy.csv") + FIT).exit_code == 0 and TABLE.read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_a_second_run_is_refused_and_the_first_goes_on(earlier, while_solving):
     second = []
     while_solving(lambda: second.extend(run(MODEL + SIMULATE, out) for out in (OUT, OUT.resolve())))
@@ -163,6 +168,7 @@ def test_a_second_run_is_refused_and_the_first_goes_on(earlier, while_solving):
     assert [done.exit_code for done in second] == [2, 2] and "Another run" in second[0].stderr
 
 
+@pytest.mark.slow
 def test_a_killed_run_leaves_no_lock(earlier):
     code = "from filelock import FileLock; lock = FileLock('results/.epicontrol.lock').acquire(); print(); input()"
     with subprocess.Popen([sys.executable, "-uc", code], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:

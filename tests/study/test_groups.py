@@ -46,6 +46,7 @@ def read(study, name):
     return pd.read_csv(study.out / name, dtype=dict.fromkeys(["group", "location"], str))
 
 
+@pytest.mark.slow
 def test_groups_with_scenarios_are_joined_and_a_bad_one_loses_no_other(grouped, unpictured):
     text = """[forecast]
 horizon = 2
@@ -80,6 +81,7 @@ model.parameters.gamma = 0.7
     assert re.search(r"(\d+) of \1 pieces were kept", study.run().stdout) and study.files == before
 
 
+@pytest.mark.slow
 def test_each_group_has_its_own_plan_and_simulation(grouped, unpictured):
     text = """[simulate]
 horizon = 20
@@ -102,6 +104,7 @@ figures."groups.06.fit.parameters.beta" = { value = 1.8, tolerance = 0.02 }
     assert re.search(r"The objective ranges from \S+ \(z/../&lt;b&gt;\) to \S+ \(06\)", study.page)
 
 
+@pytest.mark.slow
 def test_a_new_version_or_a_revised_truth_refits_no_earlier_origin(study, unpictured):
     def write(count, final):
         versions = (FLU[:rows].assign(place="06", seen=FLU["date"][rows]) for rows in range(8, 8 + count))
@@ -118,6 +121,7 @@ def test_a_new_version_or_a_revised_truth_refits_no_earlier_origin(study, unpict
     assert list(scores["observed"]) == [190, 129, 69, 129, 69, 69]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("required", "passed"), [(["06", "08"], True), (["06", "08", "13"], False)])
 def test_the_joined_forecast_is_checked_against_the_hub(study, unpictured, required, passed):
     rows = [pd.DataFrame({"date": WEEKS, "place": label, "value": COUNTS}) for label in ("06", "08")]
@@ -155,6 +159,7 @@ def test_a_fault_in_every_groups_scenarios_is_bad_input(grouped):
     assert done.exit_code == 2 and "Did you mean 'gamma'" in done.stderr and not study.out.exists()
 
 
+@pytest.mark.slow
 def test_compare_takes_one_group(grouped, monkeypatch):
     monkeypatch.setattr(compare, "METHODS", {"shooting": ec.Shooting})
     monkeypatch.setattr(compare, "_warm_up", lambda: None)

@@ -39,6 +39,7 @@ def full_disk():
     raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("owner", "name", "after"), [(os, "fsync", 2), (Path, "replace", 2), (Path, "replace", 6)])
 def test_a_full_disk_leaves_earlier_results_whole(study, earlier, monkeypatch, owner, name, after):
     failing(monkeypatch, owner, name, after, full_disk)
@@ -47,6 +48,7 @@ def test_a_full_disk_leaves_earlier_results_whole(study, earlier, monkeypatch, o
     assert study.snapshot() == earlier
 
 
+@pytest.mark.slow
 def test_ctrl_c_while_files_are_moved_never_mixes_two_runs(study, earlier, monkeypatch):
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     failing(monkeypatch, Path, "replace", 5, lambda: signal.raise_signal(signal.SIGINT))
@@ -58,6 +60,7 @@ def test_ctrl_c_while_files_are_moved_never_mixes_two_runs(study, earlier, monke
     assert now.keys() == earlier.keys() and all(now[name] != earlier[name] for name in now)
 
 
+@pytest.mark.slow
 def test_stale_files_go_and_other_peoples_stay(study, earlier):
     for name in ("notes.txt", "fitted.csv"):
         (study.out / name).write_text("mine")
@@ -86,6 +89,7 @@ def test_an_output_folder_that_is_a_file(study):
     assert done.exit_code == 2 and "not a folder" in done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["<script>alert(1)</script>", "=1+1", "$x^$ [/red]"])
 def test_names_stay_text(study, name):
     study.data.write_text(study.data.read_text().replace("in_bed", name))
@@ -97,6 +101,7 @@ def test_names_stay_text(study, name):
     assert header == "time,date," + ("'=1+1" if name == "=1+1" else name)
 
 
+@pytest.mark.slow
 def test_the_report_is_whole_and_needs_no_network(study):
     study.run()
     for words in (
@@ -114,6 +119,7 @@ def test_the_report_is_whole_and_needs_no_network(study):
     assert "Fitted model" in images[-1]
 
 
+@pytest.mark.slow
 def test_an_absurd_r0_is_at_the_top_of_the_report(study):
     study.without("[fit]").without("[control]").edit(" / N", "").edit("[data]", "[simulate]\nhorizon = 9\n[data]").run()
     top = study.page.partition("<section>")[0]
@@ -135,6 +141,7 @@ def test_equations_keep_their_meaning(text, shown):
     assert "".join(ElementTree.fromstring(typeset(parse(text))).itertext()) == shown
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "problem", [ec.Simulate(sir(), horizon=20), flu_fit(), capped(), capped(subject_to=["I <= 1"])]
 )

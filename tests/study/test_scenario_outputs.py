@@ -26,6 +26,7 @@ def table(study):
     return pd.read_csv(study.out / "scenarios.csv", index_col="scenario")
 
 
+@pytest.mark.slow
 def test_a_scan_with_an_infeasible_point_is_the_same_on_one_worker_or_two(study):
     study.without("[fit]").edit("gamma = 0.5 }", "gamma = 0.5, cap = 100 }").edit("I <= 100", "I <= cap")
     add(study.edit("step = 1", "step = 10"), '[scan]\n"model.parameters.cap" = [1, 130, 150]\ncontrol.horizon = [40]')
@@ -44,6 +45,7 @@ def test_a_scan_with_an_infeasible_point_is_the_same_on_one_worker_or_two(study)
     assert "Infeasible" in pictures(study)["The trade-off"]
 
 
+@pytest.mark.slow
 def test_names_stay_text_and_a_fault_in_one_scenario_loses_no_other(study, monkeypatch):
     def simulate(problem, *args, real=simulating.simulate):
         return 1 / 0 if problem.model.parameters["beta"] == 2 else real(problem, *args)
@@ -67,6 +69,7 @@ def test_names_stay_text_and_a_fault_in_one_scenario_loses_no_other(study, monke
     assert "Averted against the base" in pictures(study)
 
 
+@pytest.mark.slow
 def test_forecasts_stand_beside_the_baselines(study):
     study.without("[control]").edit("[fit]", "[forecast]\nhorizon = 4\n[fit]\nuntil = 1978-01-31")
     add(study, "[scenarios.quicker]\nmodel.parameters.gamma = 0.7\n[scenarios.futile]\nmodel.parameters.I0 = 9")
@@ -145,6 +148,7 @@ policy.u = { fixed = 0.5 }
 """
 
 
+@pytest.mark.slow
 def test_a_fixed_policy_that_breaks_a_limit_keeps_its_figures(study):
     study.path.write_text(FIXED + "[scenarios.none]\ncontrol.policy.u.fixed = 0")
     assert study.run().exit_code == 3
@@ -154,6 +158,7 @@ def test_a_fixed_policy_that_breaks_a_limit_keeps_its_figures(study):
     assert row["control.outcomes.limits.I <= 100000.value"] == pytest.approx(peak, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_warning_that_only_a_scenario_has_reaches_the_study(study):
     study.path.write_text(FIXED + "[scenarios.odd]\nmodel.parameters.I0 = 0")
     study.run()
@@ -186,6 +191,7 @@ def test_usual_slips_get_their_cure(study, text, words):
     assert words in " ".join(study.run().stderr.split())
 
 
+@pytest.mark.slow
 def test_compare_gives_one_row_where_no_program_is_solved(study):
     study.path.write_text(FIXED)
     printed = cli("compare", study.path).stdout

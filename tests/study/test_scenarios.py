@@ -47,6 +47,7 @@ def test_merging(key, old, new, expected):
     assert overlay(nested({key: old}), nested({key: new})) == nested({key: expected})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "words"),
     [
@@ -111,6 +112,7 @@ def onward(state, days, beta, gamma):
     return solve_ivp(slopes, (0, days[-1]), state[:2], t_eval=days, rtol=1e-10, atol=1e-10).y[1]
 
 
+@pytest.mark.slow
 def test_values_apply_after_the_fit(study):
     study.edit("start = 0", "").edit("I <= 100", "I <= 300").edit("[fit]", "[fit]\nuntil = 1978-01-29")
     study.edit(", I0 = [0.1, 20]", "").edit("step = 1", "step = 20")
@@ -154,6 +156,7 @@ def test_a_backtest_applies_them_after_the_fit_at_each_origin(study):
     assert forecast.mean_percentage_errors["last_value"] == base.mean_percentage_errors["last_value"]
 
 
+@pytest.mark.slow
 def test_a_scan_finds_the_same_plans_in_fewer_iterations(study):
     study.without("[fit]").edit("gamma = 0.5 }", "gamma = 0.5, cap = 100 }").edit("I <= 100", "I <= cap")
     _, found = solved_scenarios(add(study, '[scan]\n"model.parameters.cap" = [120, 60, 90, 150]').path)
@@ -163,6 +166,7 @@ def test_a_scan_finds_the_same_plans_in_fewer_iterations(study):
         assert plan.iterations < afresh.iterations and plan.warnings == afresh.warnings
 
 
+@pytest.mark.slow
 def test_a_start_from_neighbours_never_ends_worse_than_a_constant_policy():
     problem = capped(minimize="final(R) + integral(u)", subject_to=[], step=4)
     late = with_policy(ec.solve(capped(step=4)).trail, np.arange(10) // 9 / 100)
@@ -175,6 +179,7 @@ def with_policy(trail, values):
     return replace(trail, decisions=Decisions(policy={"u": Steps.of(steps, np.broadcast_to(values, len(steps)))}))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [ec.Collocation(), ec.Shooting(kind="single")])
 def test_neighbours_under_other_limits_spare_the_search_and_most_iterations(method, monkeypatch):
     problems = [capped(minimize="final(R)", subject_to=[f"integral(u**2) <= {most}"], step=8) for most in (2, 2.5, 3)]

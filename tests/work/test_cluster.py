@@ -59,6 +59,7 @@ def said(done):
     return " ".join(done.stderr.split())
 
 
+@pytest.mark.slow
 def test_a_cluster_from_its_first_worker_to_its_end(study, unpictured, tmp_path_factory, monkeypatch):
     add(study.without("[control]").without("[fit]"), QUICK_FIT + STUDY)
     assert study.run().exit_code == 0

@@ -60,6 +60,7 @@ class Pickling(Executor):
         return future
 
 
+@pytest.mark.slow
 def test_work_is_made_only_as_there_is_room_and_goes_on_across_jobs():
     made, ahead = [], []
 
@@ -83,6 +84,7 @@ def test_a_piece_has_one_thread_in_every_library():
     assert set(found.values()) == {1} and (sys.platform != "linux" or "libcasadi-tp-openblas" in found)
 
 
+@pytest.mark.slow
 def test_a_killed_worker_costs_only_its_own_task():
     tasks = [partial(operator.add, 1, 1), partial(os._exit, 9), partial(int, "x"), partial(operator.mul, 3, 3)]
     with Processes(1) as executor:
@@ -104,6 +106,7 @@ def test_a_worker_starts_deaf_to_ctrl_c_and_its_parent_is_not():
         assert signal.SIGINT in executor.submit(blocked).result() - blocked()
 
 
+@pytest.mark.slow
 def test_a_backtest_is_the_same_on_any_executor_and_keeps_no_fit():
     problem = ec.Forecast(flu_fit(estimate={"beta": (0, 5)}), horizon=3, origins=[10, 11, 13], quantiles=[0.1, 0.9])
     gc.collect()
@@ -131,6 +134,7 @@ def test_what_cannot_go_to_an_executor():
         ec.solve(problem, executor=2)
 
 
+@pytest.mark.slow
 def test_a_second_run_solves_only_what_failed_is_damaged_or_is_new(backtest, fits):
     FLU[:13].to_csv(backtest.data, index=False)
     fits.failing = (11, 13)
@@ -187,6 +191,7 @@ def test_any_change_to_a_fit_changes_its_key(tmp_path):
     assert len({key(fit), *map(key, changed)}) == 6 and key(pickle.loads(pickle.dumps(fit))) == key(fit)
 
 
+@pytest.mark.slow
 def test_a_run_that_is_killed_resumes(backtest, fits):
     add(backtest, "[scenarios.quicker]\nmodel.parameters.gamma = 0.7")
     command = [sys.executable, "-m", "epicontrol", "run", backtest.path, "--out", backtest.out]
