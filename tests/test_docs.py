@@ -24,13 +24,14 @@ from epicontrol.data.datasets import DATASETS
 from epicontrol.language.declaration import Declaration
 from epicontrol.methods import METHODS, registered
 from epicontrol.model import catalogue
+from epicontrol.problems.noise import NOISES
 from epicontrol.problems.results import Result
 from epicontrol.study.file import KEYS, PROBLEMS
 
 DOCS = ROOT / "docs"
 PAGES = [*sorted(ROOT.glob("*.md")), ROOT / "examples/README.md", *sorted(DOCS.rglob("*.md"))]
 
-# The only commands that are not run here: each needs a cluster, and tests/test_cluster.py starts one.
+# The only commands that are not run here: each needs a cluster, and tests/work/test_cluster.py starts one.
 ON_A_CLUSTER = re.compile(r"dask (scheduler|worker) ?.*|epicontrol run .* --scheduler .*")
 
 
@@ -88,6 +89,9 @@ class Reader:
     def math(self, text):
         """The site's build converts it."""
 
+    def drawing(self, text):
+        """A test below looks up what it names."""
+
     def finish(self):
         if self.unrun:
             self._command("epicontrol", "run", "study.toml")
@@ -106,7 +110,7 @@ class Reader:
 def followed(page, request):
     reader = Reader()
     for language, text in blocks(page):
-        assert language in ("toml", "sh", "text", "python", "math"), f"Nothing runs this block:\n{text}"
+        assert language in ("toml", "sh", "text", "python", "math", "drawing"), f"Nothing runs this block:\n{text}"
         if re.search(r"[dD]ataset( =|=|\()", text):
             request.getfixturevalue("shared")
         getattr(reader, language)(text)
@@ -119,7 +123,7 @@ def followed(page, request):
 def test_snippets(study, unpictured, page, request):
     names = followed(page, request).names
     if page.name == "contributing.md":
-        assert "cases" in names["ebola"].grid("ebola").aliases.values()
+        assert "cases" in names["DATASETS"]["ebola-guinea"].grid("ebola").aliases.values()
 
 
 @pytest.mark.slow
@@ -141,15 +145,15 @@ def test_a_new_method_is_one_file_and_one_line(study, tmp_path):
 
 @pytest.mark.slow
 def test_a_new_noise_is_one_class_and_one_line(study, tmp_path):
-    """The manual's example, added to a copy of the package. The objective is SciPy's likelihood at its best scale."""
-    code = next(text for _, text in blocks("contributing.md") if "class Logistic" in text)
+    """The manual's example, added to a copy of the package. The objective is SciPy's likelihood."""
+    code = next(text for _, text in blocks("contributing.md") if "class InverseGaussian" in text)
     module = shutil.copytree(ROOT / "epicontrol", tmp_path / "epicontrol") / "problems/noise.py"
-    added = code[code.index("class Logistic") :] + '\nNOISES["logistic"] = Logistic\n'
+    added = code[code.index("class InverseGaussian") :] + '\nNOISES["wald"] = InverseGaussian\n'
     module.write_text(module.read_text(encoding="utf-8") + added, encoding="utf-8")
-    study.without("[control]").edit('in_bed = "I"', 'in_bed = { value = "I", noise = "logistic" }')
+    study.without("[control]").edit('in_bed = "I"', 'in_bed = { value = "I", noise = "wald" }')
     subprocess.run([sys.executable, "-m", "epicontrol", "run", study.path, "--out", study.out], check=True)
-    errors = pd.read_csv(study.out / "fitted.csv")["in_bed"] - IN_BED
-    best = stats.logistic.nnlf(stats.logistic.fit(errors, floc=0), errors)
+    mean, sd = pd.read_csv(study.out / "fitted.csv")["in_bed"], study.result["fit"]["columns"]["in_bed"]["sd"]
+    best = -stats.invgauss.logpdf(IN_BED, mean * sd**2, scale=sd**-2).sum()
     assert study.result["fit"]["objective"] == pytest.approx(best, rel=1e-5)
 
 
@@ -175,6 +179,7 @@ def declarations(base=Declaration):
 
 
 def test_every_key_is_in_the_manual():
+    assert NOISES.keys() <= in_code("study-file.md")
     for module in pkgutil.walk_packages(ec.__path__, "epicontrol."):
         if module.name != "epicontrol.__main__":
             import_module(module.name)

@@ -16,7 +16,6 @@ from epicontrol.inference.rate_solver import RateSolver
 from epicontrol.inference.rate_start import Start, anchored, described, most_degrees_of_freedom
 from epicontrol.problems.bound import BoundFit
 from epicontrol.problems.description import Decisions
-from epicontrol.problems.noise import EXACT
 from epicontrol.problems.observation import Column
 from epicontrol.simulation.run import Run
 
@@ -55,7 +54,7 @@ def tuned(
 
 def first_spreads(bound: BoundFit, run: Run) -> dict[str, float]:
     spreads = {column.name: column.spread(column.mean(run)) for column in bound.columns}
-    return spreads | {c.name: max(spreads[c.name], _least(c)) for c in filter(_open, bound.columns)}
+    return spreads | {c.name: max(spreads[c.name], c.noise.least_spread) for c in filter(_open, bound.columns)}
 
 
 def needs_tuning(bound: BoundFit, fixed: Mapping[str, float | None]) -> bool:
@@ -64,12 +63,6 @@ def needs_tuning(bound: BoundFit, fixed: Mapping[str, float | None]) -> bool:
 
 def _open(column: Column) -> bool:
     return column.observation.sd is None and column.noise.has_spread
-
-
-def _least(column: Column) -> float:
-    """A thousandth of the data. Rates that are straight between knots cannot match even exact data better."""
-    noise = column.noise
-    return noise.spread(noise.y) * (1 if noise.counts else 1e-3 / EXACT)
 
 
 def settled(
@@ -94,7 +87,7 @@ def settled(
 
 def _spread(column: Column, sd: float, share: Share) -> float:
     factor = np.sqrt(share.squares / column.observation.weight / max(share.degrees_of_freedom, 0.5))
-    return float(max(sd * np.clip(factor, 0.1, 10), _least(column))) if _open(column) else sd
+    return float(max(sd * np.clip(factor, 0.1, 10), column.noise.least_spread)) if _open(column) else sd
 
 
 def _smoothness(

@@ -26,15 +26,15 @@ Origin = Literal["near", "neighbour", "midway", "midway on a cap"]
 Stop = Literal["optimum", "roughly", "midway"]
 
 COMMON: Options = {
-    "sb": "yes",
+    "sb": "yes",  # No banner.
     "option_file_name": "",  # An ipopt.opt in the working folder must not change the answer.
     # The cost is scaled up by the number of intervals, and its gradient's rounding error with it.
     "tol": 1e-6,
     "acceptable_tol": 1e-4,
     "constr_viol_tol": 1e-9,
     "compl_inf_tol": 1e-8,
-    "nlp_scaling_method": "none",
-    "bound_relax_factor": 0.0,
+    "nlp_scaling_method": "none",  # The program is scaled already.
+    "bound_relax_factor": 0.0,  # A rate just past its bound may be undefined.
     # MUMPS would pair and scale pivots once, from the first matrix. Later ones can then take minutes.
     # Leave mumps_pivot_order unset too: with AMD, a stiff problem took minutes.
     "mumps_permuting_scaling": 0,
@@ -43,6 +43,7 @@ COMMON: Options = {
     "theta_min_fact": 0.1,
 }
 QUASI_NEWTON: Options = {"hessian_approximation": "limited-memory", "limited_memory_max_history": 8}
+"""For a program that gives no Hessian."""
 
 MIDWAY = 1e-3
 """The barrier at which a coarse solve hands over to a fine one. It hides the differences between their optima."""
@@ -95,7 +96,7 @@ def from_multipliers(push: float) -> Options:
     }
 
 
-class Program(Protocol):
+class Solvable(Protocol):
     """Minimise f(z) within bounds on z and on g(z). The rest are CasADi functions, as `nlpsol` takes them."""
 
     start: np.ndarray
@@ -171,7 +172,7 @@ class Ipopt:
     push: float = 1e-2
     """How far a start with multipliers moves off its bounds. A cap on the states jams a start that is any nearer."""
 
-    def find(self, program: Program, warm: bool, near: Multipliers | None = None) -> Found:
+    def find(self, program: Solvable, warm: bool, near: Multipliers | None = None) -> Found:
         """Solve it. `warm` keeps near a start that is already good, and `near` are a like program's multipliers."""
         if np.any(program.lower > program.upper):
             zeros = np.zeros(len(program.row_lower)), np.zeros(len(program.start))
@@ -255,7 +256,7 @@ class _EachIteration(ca.Callback):
 
 
 def _through_casadi(
-    program: Program, options: Options, carry_on: Callable[[float], bool], near: Multipliers | None
+    program: Solvable, options: Options, carry_on: Callable[[float], bool], near: Multipliers | None
 ) -> tuple[str, Any]:
     """IPOPT's status, and its point with the multipliers of the rows and of the bounds."""
     callback = _EachIteration(carry_on, len(program.row_lower))
@@ -278,7 +279,7 @@ def _through_casadi(
 
 
 def _through_cyipopt(
-    program: Program, options: Options, carry_on: Callable[[float], bool], near: Multipliers | None
+    program: Solvable, options: Options, carry_on: Callable[[float], bool], near: Multipliers | None
 ) -> tuple[str, Any]:
     """cyipopt, fed from the same CasADi derivatives. It takes the lower triangle of the Hessian."""
     f, g = (ca.Function("value", [program.z], [expr]) for expr in (program.f, program.g))

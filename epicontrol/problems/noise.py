@@ -26,7 +26,7 @@ class Noise(ABC):
     has_spread = True
     """False if the mean alone sets the scatter, so that `sd` is ignored."""
     refuses = ""
-    """The observations that this noise cannot have produced, in words."""
+    """The observations that this noise cannot have produced, in words. If there are any, the mean must be above 0."""
 
     def __init__(self, y: np.ndarray) -> None:
         self.y = y
@@ -41,9 +41,17 @@ class Noise(ABC):
         """Which rows this noise cannot have produced."""
         return np.zeros(len(self.y), dtype=bool)
 
+    @property
+    def least_spread(self) -> float:
+        """For a fit of varying rates. Straight between their knots, they match even exact data only to a thousandth."""
+        return 1e-3 * self.has_spread
+
     @abstractmethod
     def loss(self, mean: Expr, sd: Expr | float) -> Expr:
-        """A row's negative log-likelihood, less its value for a perfect fit: half its deviance."""
+        """A row's negative log-likelihood, less its value for a perfect fit: half its deviance.
+
+        It is differentiated by complex steps too, so it may not use abs, min or max.
+        """
 
     @abstractmethod
     def perfect(self, sd: Any) -> Any:
@@ -74,7 +82,7 @@ class Noise(ABC):
         above = (mean + shift + call("sqrt", (mean + shift) ** 2 + (0.1 * shift) ** 2)) / 2
         return (call("log", above / (_y + shift)) / 0.2) ** 2 / 2
 
-    def _positive(self, mean: Expr) -> Expr:
+    def positive(self, mean: Expr) -> Expr:
         """`mean`, kept smoothly above zero so that it always has a logarithm."""
         return (mean + call("sqrt", mean**2 + 4 * self.floor**2)) / 2
 
@@ -89,6 +97,10 @@ class Normal(Noise):
     @property
     def columns(self) -> dict[str, np.ndarray]:
         return {OBSERVED: self.y, SCALE: self.scale}
+
+    @property
+    def least_spread(self) -> float:
+        return 1e-3 * float(_rms(self.y / self.scale) or 1)
 
     def loss(self, mean: Expr, sd: Expr | float) -> Expr:
         return ((mean - _y) / (sd * Name(SCALE))) ** 2 / 2
@@ -115,7 +127,7 @@ class Lognormal(Noise):
         return self.y <= 0
 
     def loss(self, mean: Expr, sd: Expr | float) -> Expr:
-        return ((call("log", self._positive(mean)) - _log_y) / sd) ** 2 / 2
+        return ((call("log", self.positive(mean)) - _log_y) / sd) ** 2 / 2
 
     def perfect(self, sd: Any) -> Any:
         return len(self.y) * np.log(sd * np.sqrt(2 * np.pi)) + np.log(self.y).sum()
@@ -141,7 +153,7 @@ class Poisson(Noise):
         return self.y < 0
 
     def loss(self, mean: Expr, sd: Expr | float) -> Expr:
-        return mean - _y - _y * (call("log", self._positive(mean)) - _log_y)
+        return mean - _y - _y * (call("log", self.positive(mean)) - _log_y)
 
     def perfect(self, sd: Any) -> Any:
         return float((self.y - xlogy(self.y, self.y) + gammaln(self.y + 1)).sum())
@@ -164,7 +176,7 @@ class NegativeBinomial(Poisson):
     has_spread = True
 
     def loss(self, mean: Expr, sd: Expr | float) -> Expr:
-        k, mean = sd**-2, self._positive(mean)
+        k, mean = sd**-2, self.positive(mean)
         return (_y + k) * call("log", (mean + k) / (_y + k)) - _y * (call("log", mean) - _log_y)
 
     def perfect(self, sd: Any) -> Any:

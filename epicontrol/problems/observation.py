@@ -46,7 +46,7 @@ class Observation(Declaration):
             message = f"{self.noise.capitalize()} noise has no spread to fix."
             raise InputError(f'{message} Remove sd, or use "negative_binomial".', ("sd",))
         if self.scale is not None and self.noise != "normal":
-            raise InputError(f"{self.noise} noise already grows with the counts. Remove either key.", ("scale",))
+            raise InputError(f"A scale goes only with normal noise, not {self.noise}. Remove either key.", ("scale",))
         return self
 
     @property
@@ -114,7 +114,7 @@ def bind_column(name: str, observation: Observation, data: Data, times: np.ndarr
             noise = Normal(y[filled], _scales(observation.scale, y, data)[filled])
     if len(impossible := np.flatnonzero(filled)[noise.impossible()]):
         row = impossible[0]
-        other = '"negative_binomial"' if y[row] == 0 else '"normal"'
+        other = '"negative_binomial"' if y[row] == 0 and not np.any(noise.y % 1) else '"normal"'
         raise InputError(
             f"{name} is {y[row]:g} in {data.place(row)}, but {observation.noise} noise cannot give "
             f"{noise.refuses}. Correct that cell or leave it blank, or use noise = {other}."

@@ -8,6 +8,7 @@ from towns import DAYS, TOWN, estimates, town_cases, town_fit
 import epicontrol as ec
 from epicontrol.inference import predictor
 from epicontrol.nlp.searches import gauss_newton
+from epicontrol.problems.noise import NOISES
 
 
 @pytest.mark.slow
@@ -35,6 +36,14 @@ LIKELIHOODS = {
     "poisson": lambda mean, sd: stats.poisson.logpmf(IN_BED, mean),
     "negative_binomial": lambda mean, sd: stats.nbinom.logpmf(IN_BED, sd**-2, 1 / (1 + mean * sd**2)),
 }
+
+
+@pytest.mark.parametrize("name", NOISES)
+def test_each_noise_draws_with_its_own_scatter_and_finds_that_spread_again(name):
+    mean, sd = np.full(20_000, 50.0), 0.05 * NOISES[name].has_spread
+    noise = NOISES[name](NOISES[name](mean).draw(mean, np.full(len(mean), sd), np.random.default_rng(0)))
+    assert name in LIKELIHOODS and noise.y.std() == pytest.approx(noise.scatter(mean, sd)[0], rel=0.03)
+    assert noise.spread(mean) == pytest.approx(sd, rel=0.1)
 
 
 def most_likely(surprise, start):
