@@ -1,16 +1,18 @@
 """Solves a Fit by its method, and finishes the result."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from epicontrol.errors import Check, SolveError
+from epicontrol.errors import Check, InputError, SolveError
 from epicontrol.inference.diagnostics import mean_percentage_error
 from epicontrol.inference.outliers import with_outliers_named
 from epicontrol.inference.outlook import Outlook, rate_table, rt_name, turning_points
+from epicontrol.inference.profile import profile
+from epicontrol.inference.summary import summary_of
 from epicontrol.language.expression.tree import Name, stem
 from epicontrol.language.wording import figure, listed
 from epicontrol.methods.direct import DEFAULT
@@ -22,7 +24,7 @@ from epicontrol.model.structure import Structure, stems
 from epicontrol.problems.bound import BoundFit, Fitted
 from epicontrol.problems.description import Description, Limit
 from epicontrol.problems.fit import Fit
-from epicontrol.problems.results import FitResult, Recipe, table
+from epicontrol.problems.results import FitResult, Inference, Recipe, table
 from epicontrol.simulation.faults import backwards_fault, run_warnings
 from epicontrol.simulation.run import Run
 from epicontrol.solving.check import Outcome
@@ -51,9 +53,26 @@ def plain_fit(problem: Fit, settings: Settings) -> FitResult:
         found = method.fit(problem, context)
         if found.infeasible:
             return result(status=found.status, **found.reported, **context.effort.reported())
-        return _finished(result(status=found.status, message="", **context.effort.reported()), bound, found)
+        inference = Inference(summary_of, partial(_profile, replace(settings, extend=None, verbose=False)))
+        blank = result(status=found.status, message="", inference=inference, **context.effort.reported())
+        return _finished(blank, bound, found)
     except SolveError as error:
         return result(status="failed", message=str(error), **context.effort.reported())
+
+
+def _profile(settings: Settings, result: FitResult, name: str, values: Iterable[float] | None) -> pd.DataFrame:
+    if result.recipe.extended:
+        raise InputError("This fit was solved with extend, which a profile cannot repeat. Write that in subject_to.")
+    return profile(result, name, values, partial(plain_fit, settings=settings))
+
+
+def _aic(result: FitResult, bound: BoundFit, found: Solution) -> float | None:
+    if not found.spreads:
+        return None
+    losses = sum(column.series(found.spreads[column.name]).along(found.outcome.run).sum() for column in bound.columns)
+    count = len(bound.names) + sum(column.estimates_spread for column in bound.columns)
+    count += sum(own["degrees_of_freedom"] for own in result.varying.values())
+    return float(2 * (losses + bound.offset(found.spreads) + count))
 
 
 def foreseen(problem: Fit) -> tuple[str, ...]:
@@ -109,6 +128,7 @@ def _finished(result: FitResult, bound: BoundFit, found: Solution) -> FitResult:
         tables=tables,
         objective=found.cost + (bound.offset(found.spreads) if found.spreads else 0),
         loss=found.cost,
+        aic=_aic(result, bound, found),
         parameters=parameters,
         binding=tuple(limit.text for limit in binding),
         turning=turning,
@@ -116,7 +136,15 @@ def _finished(result: FitResult, bound: BoundFit, found: Solution) -> FitResult:
         end_state=end_state,
         members=members,
         solution=Fitted(
-            bound, decisions, origin, solutions, found.rivals, np.inf if found.reach is None else found.reach
+            bound,
+            decisions,
+            origin,
+            solutions,
+            found.rivals,
+            np.inf if found.reach is None else found.reach,
+            spreads=found.spreads,
+            posterior=result.problem.posterior,
+            seed=result.recipe.seed,
         ),
     )
     return replace(_with_rows(result, found.stepwise or run, found.spreads, outlook), message=_message(result, found))

@@ -1,12 +1,16 @@
 """Solves a Control problem by the method asked for, and sets the plan beside doing nothing."""
 
 import logging
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from epicontrol.errors import InputError, SolveError
+from epicontrol.inference.chances import Chances
+from epicontrol.inference.worlds import Worlds
 from epicontrol.language.clock import merge
 from epicontrol.language.steps import Steps
 from epicontrol.language.wording import figure
@@ -18,30 +22,41 @@ from epicontrol.model.reproduction import reported_r0
 from epicontrol.model.structure import Structure
 from epicontrol.problems.control import Control, infections_in
 from epicontrol.problems.description import Decisions, Description
-from epicontrol.problems.extensive_form import on_mean
+from epicontrol.problems.extensive_form import in_one_case, on_mean
 from epicontrol.problems.policy import window_warnings
 from epicontrol.problems.results import Plan, table
 from epicontrol.problems.simulate import row_times
-from epicontrol.reductions import reduced
+from epicontrol.reductions import REDUCTIONS, reduced
+from epicontrol.reductions.chance import ChanceConstraint
+from epicontrol.reductions.odds import Odds
 from epicontrol.reductions.shapes import shape_checks, windows_found
 from epicontrol.reductions.uncertainty import first_description, with_spread
+from epicontrol.simulation.ensemble import Runs
 from epicontrol.simulation.faults import backwards_fault, run_warnings
 from epicontrol.simulation.integrator import early_start_warnings
 from epicontrol.solving import optimum
 from epicontrol.solving.check import Checker, Outcome, extremes, tightest, trajectory
 from epicontrol.solving.headline import headline
-from epicontrol.solving.method import Context, Method, Settings
+from epicontrol.solving.method import Context, Method, Settings, Solve
 from epicontrol.solving.optimiser import Optimiser
+from epicontrol.solving.outcomes import outcomes_table, sampled_outcomes, totals_and_named
 from epicontrol.solving.solution import Solution, as_warnings, limit_checks
-from epicontrol.solving.stress import stress_tests
+from epicontrol.solving.stress import aftermath, stress_tests
 from epicontrol.solving.uncertain import Outcomes, examine
 
 log = logging.getLogger("epicontrol")
 
 
 def prepare(problem: Control, context: Context) -> tuple[Optimiser, list[Decisions], Outcome]:
-    """The first program that `plan` would solve, where it should start, and the best constant policy."""
+    """The first program that `plan` would solve, where it should start, and the best constant policy.
+
+    For a probability it is the last, since only solving shows which draws decide the plan.
+    """
     _require_program(description := problem.describe(), "hand over")
+    if problem.level:
+        worlds = Worlds(description, problem.fitted, context.seed)
+        posed = _solver(problem, DEFAULT, worlds)(description, context.apart()).posed
+        return optimum.prepare(posed or description, context)
     many = first_description(description, context.seed) if description.uncertain else description
     return optimum.prepare(many, context)
 
@@ -60,19 +75,32 @@ def _require_program(description: Description, use: str) -> None:
 def plan(problem: Control, settings: Settings) -> Plan:
     if settings.extend:
         _require_program(problem.outline(), "extend")
+    problem.require_draws()
     method = settings.method or DEFAULT
     problem = method.restated(problem)
 
     def by_default(start: Decisions | None) -> Plan:
-        return _plan(problem, DEFAULT, replace(settings.context(DEFAULT), start=start))
+        return _plan(
+            problem.replace(fit=None, probability=None) if problem.level else problem,
+            DEFAULT,
+            replace(settings.context(DEFAULT), start=start),
+        )
 
     found = _plan(problem, method, settings.context(method))
     return method.finished(found, by_default) if found.ok else found
 
 
+def _solver(problem: Control, method: Method, worlds: Worlds | None) -> Solve:
+    if not method.discretisation:
+        return method.plan
+    if not (worlds and problem.level):
+        return reduced(method.plan)
+    return reduced(method.plan, (ChanceConstraint(worlds, problem.level, bool(problem.probability)), *REDUCTIONS))
+
+
 def _plan(problem: Control, method: Method, context: Context) -> Plan:
-    model, solve = problem.model, reduced(method.plan) if method.discretisation else method.plan
-    if model.uncertain or as_declared(model).laws:
+    model = problem.model
+    if model.uncertain or as_declared(model).laws or problem.fit:
         structure = Structure(Equations(at_means(model)) if model.uncertain else as_declared(model))
     else:
         structure = problem.outline().structure
@@ -80,55 +108,98 @@ def _plan(problem: Control, method: Method, context: Context) -> Plan:
     found["warnings"] = (*r0_warnings(structure, found["r0"]), *model_warnings(structure))
     try:
         found["description"] = description = problem.describe()
-        nothing = {name: Steps.constant(description.idle[name]) for name in description.fixed}
-        idle = examine(description, Decisions(policy=nothing), context.seed)
+        worlds = Worlds(description, problem.fitted, context.seed) if problem.fit or problem.level else None
+        nothing = Decisions(policy={name: Steps.constant(description.idle[name]) for name in description.fixed})
+        for_draws = bool(problem.level and method.discretisation)
+        odds, unknown = _odds(worlds, problem, nothing, for_draws)
+        idle = odds.idle if odds and for_draws else examine(description, nothing, context.seed)
         found["warnings"] += (
+            *unknown,
             *early_start_warnings(structure, description.start),
             *window_warnings(description, problem.policy),
         )
         if idle.fault:
             found["warnings"] += (f"Doing nothing gives no outcomes to compare with: {idle.fault}",)
         else:
-            found |= {"baseline": _outcomes(description, idle), "idle_run": idle.run}
-            found["idle_runs"] = idle.runs if isinstance(idle, Outcomes) else None
-        solution = solve(description, context)
+            found |= {"baseline": _outcomes(description, idle), "idle_run": idle.run, "idle_runs": _runs(idle)}
+        solution = _solver(problem, method, worlds)(description, context)
     except SolveError as error:
         return Plan(problem=problem, status="failed", message=str(error), **found, **context.effort.reported())
     outcome = replace(solution.outcome, cost=solution.cost)
     found |= {"outcomes": _outcomes(description, outcome), "run": outcome.run, **context.effort.reported()}
-    found["runs"] = outcome.runs if isinstance(outcome, Outcomes) else None
+    found["runs"] = _runs(outcome)
     plan = Plan(problem=problem, status=solution.status, **{"message": "", **found, **solution.reported})
     try:
-        return plan if solution.infeasible else _finished(plan, description, solution, idle)
+        if solution.infeasible:
+            plan = replace(plan, tables={"nearest_policy": _policy_table(description, _policy(description, solution))})
+            return replace(plan, probability=outcome.probability) if isinstance(outcome, Chances) else plan
+        return _finished(plan, description, solution, idle, odds)
     except SolveError as error:
         return Plan(problem=problem, status="failed", message=str(error), **found)
 
 
-def _finished(plan: Plan, description: Description, solution: Solution, idle: Outcome) -> Plan:
-    """`plan` with its tables, its headline, and the checks that every method's answer must pass."""
-    log.info("Testing the plan past its horizon and with other transmission")
-    outcome, steps = solution.outcome, solution.steps
+def _odds(worlds: Worlds | None, problem: Control, nothing: Decisions, needed: bool) -> tuple[Odds | None, list[str]]:
+    """If there are no draws to be had, a plan that has not `needed` them gets a warning in their place."""
+    try:
+        return Odds(worlds, problem, nothing) if worlds else None, []
+    except SolveError as error:
+        if needed:
+            raise SolveError(f"{error} To plan for the best fit alone, write probability = false.") from None
+        return None, [f"This plan is for the best fit alone, and its chance of holding is not known. {error}"]
+
+
+def _runs(outcome: Outcome) -> Runs | None:
+    return outcome.runs if isinstance(outcome, Outcomes | Chances) else None
+
+
+def _policy(description: Description, solution: Solution) -> dict[str, Steps]:
+    """Every control, chosen or fixed, on the same steps."""
+    inputs, steps = {**description.system.inputs, **solution.outcome.decisions.policy}, solution.steps
     if steps is None:
         steps = solution.mesh.steps if solution.mesh else description.edges
-    inputs = {**description.system.inputs, **outcome.decisions.policy}
-    times = merge(steps, [time for name in description.fixed for time in inputs[name].jumps])[:-1]
-    policy = {name: Steps.of(times, inputs[name].at(times)) for name in description.ranges}
-    rows = merge(row_times(description.start, description.end, description.system.euler), times)
-    objective, message = description.stated(solution.cost), headline(plan.problem, description, policy, solution, idle)
+    changing = description.ranges if solution.infeasible else description.fixed
+    times = merge(steps, [time for name in changing for time in inputs[name].jumps])[:-1]
+    return {name: Steps.of(times, inputs[name].at(times)) for name in description.ranges}
+
+
+def _policy_table(description: Description, policy: Mapping[str, Steps]) -> pd.DataFrame:
+    times = next(iter(policy.values())).times
+    return table(description.clock, times, {name: own.values for name, own in policy.items()})
+
+
+def _finished(plan: Plan, description: Description, solution: Solution, idle: Outcome, odds: Odds | None) -> Plan:
+    """`plan` with its tables, its headline, and the checks that every method's answer must pass."""
+    log.info("Testing the plan past its horizon and with other transmission")
+    outcome, policy = solution.outcome, _policy(description, solution)
+    rows = merge(
+        row_times(description.start, description.end, description.system.euler), next(iter(policy.values())).times
+    )
+    tested = odds.test(outcome) if odds else None
+    chances = (tested.probability, odds.idle.probability) if odds and tested else None
+    objective = description.stated(solution.cost)
+    message = headline(plan.problem, description, policy, solution, idle, chances)
     if plan.relaxation is not None:
         against = f"against {figure(plan.relaxation)} if any value between the levels were allowed"
         message += f" Its objective is {figure(objective)}, {against}."
-    policy_table = table(description.clock, times, {name: own.values for name, own in policy.items()})
     plan = replace(
         plan,
         message=message,
         objective=objective,
         windows=windows_found(description, policy),
         checks=(*solution.checks, *shape_checks(description, policy)),
-        tables={"policy": policy_table, **solution.tables},
+        tables={"policy": _policy_table(description, policy), **solution.tables},
     )
     if isinstance(outcome, Outcomes):
         plan = with_spread(plan, outcome, rows)
+    elif isinstance(outcome, Chances):
+        checker = Checker(description.map(in_one_case))
+        best = checker.check(outcome.decisions)
+        if fault := backwards_fault(description.structure, best.run):
+            raise SolveError(fault)
+        path = trajectory(description.structure, outcome.run, rows)
+        plan = replace(
+            plan, checks=(*plan.checks, aftermath(checker, best)), tables={**plan.tables, "trajectory": path}
+        )
     else:
         if fault := backwards_fault(description.structure, outcome.run):
             raise SolveError(fault)
@@ -138,6 +209,12 @@ def _finished(plan: Plan, description: Description, solution: Solution, idle: Ou
         path = trajectory(description.structure, run, rows)
         checks = (*plan.checks, *limit_checks(description, briefly), *stress_tests(checker, outcome))
         plan = replace(plan, checks=checks, tables={**plan.tables, "trajectory": path})
+    if description.outcomes:
+        runs = tested.runs if tested else _runs(outcome) or Runs.of_one(outcome.run)
+        drawn = sampled_outcomes(description.outcomes, runs, bool(description.system.euler))
+        named, baseline = ((own or {}).get("named", {}) for own in (plan.outcomes, plan.baseline))
+        plan = replace(plan, tables={**plan.tables, "outcomes": outcomes_table(named, drawn, baseline)})
+    plan = odds.reported(plan, tested, rows) if odds and tested else plan
     notes = (*run_warnings(description.structure, outcome.run), *as_warnings(plan.checks))
     return replace(plan, warnings=(*plan.warnings, *notes))
 
@@ -146,7 +223,7 @@ def _outcomes(description: Description, outcome: Outcome) -> dict[str, Any]:
     limits = {}
     for reading in (reading for reading in outcome.readings if reading.limit.stated):
         limits[reading.limit.text] = {"value": reading.value, "bound": reading.bound, "holds": reading.holds}
-        if isinstance(outcome, Outcomes) and not on_mean(description, reading.limit):
+        if isinstance(outcome, Outcomes | Chances) and not on_mean(description, reading.limit):
             limits[reading.limit.text]["share_broken"] = outcome.share_broken(reading.limit.item)
     return {
         "objective": description.stated(outcome.cost),
@@ -155,4 +232,5 @@ def _outcomes(description: Description, outcome: Outcome) -> dict[str, Any]:
             label: float(outcome.run[infections_in(label)][-1]) for label in description.structure.populations
         },
         **extremes(description.structure, outcome.run),
+        **totals_and_named(description.structure, description.outcomes, _runs(outcome) or Runs.of_one(outcome.run)),
     }

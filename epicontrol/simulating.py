@@ -1,13 +1,16 @@
 """Solves a Simulate."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from epicontrol.errors import SolveError
+from epicontrol.inference.worlds import replayed
 from epicontrol.language.clock import every, merge
-from epicontrol.language.expression.tree import Name
+from epicontrol.language.expression.tree import Expr, Name
 from epicontrol.language.wording import figure
 from epicontrol.model.diagnose import model_warnings, r0_warnings
 from epicontrol.model.equations import Equations, in_any_case
@@ -23,14 +26,16 @@ from epicontrol.simulation.run import COARSE, FINE, Run, resolved
 from epicontrol.solving.admissibility import admissibility
 from epicontrol.solving.check import SAMPLES, extremes, summit, trajectory
 from epicontrol.solving.method import Method
+from epicontrol.solving.outcomes import outcomes_table, sampled_outcomes, totals_and_named
 from epicontrol.solving.solution import as_warnings
 from epicontrol.solving.uncertain import Settled, settle, spread
 
-UNCERTAIN_SAMPLES = 500
+UNCERTAIN_SAMPLES, DRAWS = 500, 1000
 
 
 def simulate(problem: Simulate, method: Method | None = None, seed: int = 0) -> Simulation:
-    structure, uncertain = Structure(Equations(at_means(problem.model))), problem.model.uncertain
+    named = problem.outcomes_in(equations := Equations(at_means(problem.model)))
+    structure, uncertain = Structure(equations), problem.model.uncertain
     system = structure.system
     span = system.start, system.start + problem.horizon
     rows = every(problem.step, *span) if problem.step else row_times(*span, system.euler)
@@ -42,15 +47,14 @@ def simulate(problem: Simulate, method: Method | None = None, seed: int = 0) -> 
     runs = resolved(system, partial(legs, structure), merge(rows, np.linspace(*span, SAMPLES + 1)), joined, FINE)
     run = joined(runs)
     result = replace(result, warnings=(*warnings, *jump_warnings(structure, runs)))
-    return _summed_up(
-        result, structure, Runs.of_one(run), rows, run_fault(structure, run) or backwards_fault(structure, run)
-    )
+    fault = run_fault(structure, run) or backwards_fault(structure, run)
+    return _summed_up(result, structure, Runs.of_one(run), rows, fault, named, seed)
 
 
 def _uncertain(result: Simulation, times: np.ndarray, rows: np.ndarray, method: Method | None, seed: int) -> Simulation:
     model = result.problem.model
-    structure = Structure(in_any_case(model))
-
+    named = result.problem.outcomes_in(equations := in_any_case(model))
+    structure = Structure(equations)
     sampling = method.sampling(len(model.uncertain)) if method else None
 
     def settled(times: np.ndarray) -> Settled:
@@ -60,7 +64,7 @@ def _uncertain(result: Simulation, times: np.ndarray, rows: np.ndarray, method: 
     runs = found.runs
     if (fault := runs.fault(structure)) and runs.cases.modes is not None and not runs.mean.finite:
         fault = 'The polynomials went below zero and diverged. Use method = "quadrature", or a higher degree.'
-    if not (result := _summed_up(result, structure, runs, rows, fault)).ok:
+    if not (result := _summed_up(result, structure, runs, rows, fault, named, seed)).ok:
         return result
     checks, name = (found.check, *found.tail_checks()), structure.lead
     at = runs.mean.of(total := structure.total(name)).argmax(axis=0, keepdims=True)
@@ -81,11 +85,28 @@ def _uncertain(result: Simulation, times: np.ndarray, rows: np.ndarray, method: 
     )
 
 
-def _summed_up(result: Simulation, structure: Structure, runs: Runs, rows: np.ndarray, fault: str | None) -> Simulation:
+def _summed_up(
+    result: Simulation,
+    structure: Structure,
+    runs: Runs,
+    rows: np.ndarray,
+    fault: str | None,
+    named: Mapping[str, Expr],
+    seed: int,
+) -> Simulation:
     if fault:
         return replace(result, status="failed", message=fault)
     equations, run = structure.equations, runs.mean
     outcomes, tables = extremes(structure, run), {"simulation": trajectory(structure, run, rows)}
+    outcomes |= totals_and_named(structure, named, runs)
+    if named:
+        drawn, notes = _drawn_outcomes(result.problem, seed)
+        tables["outcomes"] = outcomes_table(
+            outcomes["named"], drawn or sampled_outcomes(named, runs, bool(structure.system.euler))
+        )
+        if notes:
+            tables["outcomes"][["lower", "upper"]] = np.nan
+            result = replace(result, warnings=(*result.warnings, *notes))
     checks = tuple(admissibility(equations.laws, runs, equations.clock, "The history's feedback law"))
     if controls := {name: run.of(equations.resolve(Name(name))) for name in equations.laws}:
         tables["controls"] = table(equations.clock, rows, {n: own[run.index(rows)] for n, own in controls.items()})
@@ -98,6 +119,24 @@ def _summed_up(result: Simulation, structure: Structure, runs: Runs, rows: np.nd
         outcomes=outcomes,
         run=replace(run, values={**run.values, **controls}),
     )
+
+
+def _drawn_outcomes(problem: Simulate, seed: int) -> tuple[dict[str, np.ndarray], list[str]]:
+    """After a fit, each named outcome in draws of its posterior; or why there are none."""
+    if not problem.fitted:
+        return {}, []
+    equations = Equations(at_means(problem.model), [*problem.model.uncertain, *problem.drawn])
+    named, start, euler = problem.outcomes_in(equations), equations.start, equations.system().euler
+    end = start + problem.horizon
+    times = every(euler, start, end) if euler else np.linspace(start, end, UNCERTAIN_SAMPLES + 1)
+    try:
+        batches = replayed(
+            Structure(equations), problem.fitted, merge(times, problem.fitted.bound.times[-1:]), DRAWS, seed
+        )
+        each = [sampled_outcomes(named, runs, bool(euler)) for runs in batches]
+    except SolveError as error:
+        return {}, [str(error)]
+    return {name: np.concatenate([own[name] for own in each]) for name in named}, []
 
 
 def _course(structure: Structure, run: Run, outcomes: dict[str, Any]) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 
 from epicontrol.data.columns import derive
 from epicontrol.errors import SolveError
-from epicontrol.inference import posterior_of
+from epicontrol.inference import forecasting_posterior
 from epicontrol.inference.outlook import Outlook, Sampled, names_read
 from epicontrol.inference.posterior import LEAN, Variates, drift_of, sd_of
 from epicontrol.model.system import System
@@ -40,13 +40,14 @@ class Draws:
         system, decisions = outlook.description.system, fitted.decisions
         system = replace(system, constants=decisions.constants, inputs={**system.inputs, **decisions.policy})
         times, state = outlook.taken_up(fitted.run, rows)
-        self.posterior = posterior_of(fitted, times[0], seed)
+        self.posterior = forecasting_posterior(fitted)
         nodes, names = nodes_for(system, times), names_read(system, (own.loss for own in rows))
         room = MAX_VALUES // (len(nodes) * (len(names) + len(self.posterior.drifts) + 1))
         self._count = 2 * int(np.clip(room, FEWEST_DRAWS, DRAWS) // 2)
-        self._drawn = self.posterior.draw(self._count, self._random).values
+        drawn = self.posterior.draw(self._count, self._random, times[0])
+        self._drawn = self.posterior.with_spreads(drawn, self._random)
         paths = self._paths(system, nodes, state)
-        self._runs = Sampled(nodes, paths.run(paths.pieces(), names), 1 + self._count)
+        self._runs = Sampled(nodes, paths.run(paths.rollout(), names), 1 + self._count)
 
     def quantiles(self, name: str, rows: Series, predicted: np.ndarray, levels: Sequence[float]) -> np.ndarray:
         """The runs are moved so that the fit's own gives `predicted`."""
@@ -72,7 +73,11 @@ class Draws:
     def _paths(self, system: System, nodes: np.ndarray, state: np.ndarray) -> PerturbedRuns:
         description = self.fitted.bound.without_data
         spans = bounds_of(description.variables)
-        errors = {name: self._drawn[name] - own for name, own in self.posterior.centre.items()}
+        errors = {
+            name: self._drawn[name] - own
+            for name, own in self.posterior.centre(nodes[0]).items()
+            if name in self._drawn
+        }
         shifts = {name: errors[name][None] for name in spans}
         shifts |= {name: shifts[name] + self._drift(name, nodes) for name in self.posterior.drifts if name in spans}
         moved, own_first = [errors.get(name, np.zeros(self._count)) for name in system.states], ((0, 0), (1, 0))
@@ -81,9 +86,7 @@ class Draws:
 
     def _drift(self, name: str, nodes: np.ndarray) -> np.ndarray:
         """A random walk; and since a walk has no trend, any that the rate's future has is itself in doubt."""
-        steps = np.sqrt(np.diff(nodes, prepend=nodes[0]))[:, None]
-        moves = steps * Variates(self._count, self._random).normal(len(steps))
-        walk = self._drawn[drift_of(name)] * np.cumsum(moves, axis=0)
+        walk = self._drawn[drift_of(name)] * Variates(self._count, self._random).walk(nodes)
         if name in (policy := self.fitted.decisions.policy):
             future = policy[name].at(nodes)
             walk += (future[0] - future)[:, None] * self._drawn[LEAN]

@@ -45,7 +45,7 @@ def fit(bound: BoundFit, context: Context) -> Solution:
     descended = _descended(predictor, starts, context.effort) if free and starts.settled else None
     if (found := descended or _solved(predictor, starts, context)).infeasible:
         return found
-    log.info("Working out intervals")
+    log.info("Working out what the data leave open")
     final = _reached(predictor, found.outcome)
     assessment = assess(predictor, final.values, final.spreads, found.outcome.run)
     checks = [*found.checks, *assessment.checks]
@@ -53,7 +53,7 @@ def fit(bound: BoundFit, context: Context) -> Solution:
         checks.append(Check("Compartments", False, f"With those values, the size of {listed(hidden)} is open too."))
     outcome = replace(found.outcome, cost=final.cost - bound.offset(final.spreads))
     found = replace(found, outcome=outcome, checks=tuple(checks), spreads=final.spreads)
-    return found.reporting(intervals=assessment.intervals, open=(*assessment.open, *hidden))
+    return found.reporting(open=(*assessment.open, *hidden))
 
 
 def _descended(predictor: Predictor, starts: Guesses, effort: Effort) -> Solution | None:

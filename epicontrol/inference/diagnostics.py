@@ -1,6 +1,7 @@
 """Checks of any fit: its errors, its residuals, and which estimates its bounds set."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,9 @@ from epicontrol.errors import Check
 from epicontrol.language.wording import figure, listed, percent
 from epicontrol.problems.bound import BoundFit
 from epicontrol.problems.description import Decisions, Description, bounds_of
-from epicontrol.problems.noise import EXACT
+from epicontrol.problems.noise import EXACT, NegativeBinomial
 from epicontrol.problems.observation import Column
+from epicontrol.simulation.run import Run
 
 NORMAL_95 = 1.959964
 OPEN = 0.5
@@ -56,15 +58,31 @@ def _on_bounds(bound: BoundFit, description: Description, decisions: Decisions) 
                 yield f"{bound.names[name]} (at {figure(edge)})"
 
 
+def autocorrelation(residuals: np.ndarray) -> float:
+    """Between neighbours."""
+    return float(residuals[1:] @ residuals[:-1] / (residuals @ residuals or 1))
+
+
+def correlated(correlation: float, rows: int) -> bool:
+    """Whether independent residuals would seldom have this much: once in a few hundred fits."""
+    return bool(correlation > 2.5 / np.sqrt(rows))
+
+
+def residual_correlation(column: Column, mean: np.ndarray, sd: float) -> float:
+    """nan if the residuals are too few or too small to tell."""
+    y = column.noise.y
+    if len(y) < 4 or np.abs(y - mean).max() <= 10 * EXACT * np.abs(y).max():
+        return np.nan
+    return autocorrelation((y - mean) / column.noise.scatter(mean, sd))
+
+
 def correlation_check(column: Column, mean: np.ndarray, sd: float) -> Check:
-    """Intervals assume independent errors. A running total's are not, so it gets less benefit of the doubt."""
+    """Whether the model misses a clear pattern. A running total gets less benefit of the doubt."""
     y, name = column.noise.y, f"Residuals of {column.name}"
-    residuals = (y - mean) / column.noise.scatter(mean, sd)
-    if len(y) < 4 or np.abs(y - mean).max() < 10 * EXACT * np.abs(y).max() or not residuals.any():
+    if np.isnan(correlation := residual_correlation(column, mean, sd)):
         return Check(name, True, "The residuals are too few or too small to test for correlation.")
-    correlation = float(residuals[1:] @ residuals[:-1] / (residuals @ residuals))
     running = column.kind == "total"
-    if correlation <= (0 if running else max(0.5, 2.5 / np.sqrt(len(y)))):
+    if correlation <= (0 if running else 0.5) or not (running or correlated(correlation, len(y))):
         return Check(name, True, f"The correlation of neighbouring residuals is {correlation:.2f}.")
     cure = "The model misses a pattern in the data."
     if column.kind == "level":
@@ -74,8 +92,8 @@ def correlation_check(column: Column, mean: np.ndarray, sd: float) -> Check:
     return Check(
         name,
         False,
-        f"The residuals of {column.name} are correlated ({correlation:.2f} between neighbours), so the estimates' 95% "
-        f"intervals would be too narrow, and are left out. {cure}",
+        f"The residuals of {column.name} are correlated ({correlation:.2f} between neighbours), so the rows say less "
+        f"than their number suggests. {cure}",
     )
 
 
@@ -84,17 +102,33 @@ def noise_checks(column: Column, mean: np.ndarray, free_share: float) -> Iterato
     if noise.refuses and np.any((mean < noise.floor) & (noise.y > 0)):
         detail = f"The model gives 0 for a row where {column.name} is above 0, which distorts the fit."
         yield Check(name, False, f"{detail} Start the model earlier, or estimate its initial values.")
-    elif excess := overdispersion(column, mean, free_share):
+    elif not noise.has_spread and (excess := dispersion(column, mean, free_share)):
         detail = f"{column.name} varies {figure(excess, 2)} times as much as Poisson noise allows"
-        yield Check(name, False, f'{detail}, so its errors are understated. Use "negative_binomial".')
+        yield Check(name, False, f'{detail}, so its large counts weigh too much. Use "negative_binomial".')
 
 
-def overdispersion(column: Column, mean: np.ndarray, free_share: float) -> float:
-    """How many times its variance a Poisson column has; or 0, where chance explains that."""
-    if column.noise.has_spread or (dof := free_share * len(mean)) <= 0:
+def dispersion(column: Column, mean: np.ndarray, free_share: float) -> float:
+    """How many times its declared variance a column has; or 0, where chance or an estimated spread explains that."""
+    if column.estimates_spread or (dof := free_share * len(mean)) <= 0:
         return 0.0
-    excess = float(np.sum(column.noise.residuals(mean, 0) ** 2) / dof)
+    excess = float(np.sum(column.noise.residuals(mean, column.observation.sd or 0) ** 2) / dof)
     return excess if excess > 1.5 + 4 / np.sqrt(dof) else 0.0
+
+
+def informative(column: Column, run: Run) -> Column:
+    """Without any count where the model gives none at all, as at a start from 0. That says nothing of the noise."""
+    noise, filled, mean = column.noise, column.filled.copy(), column.mean(run)
+    if noise.refuses and (kept := mean > 1e-3 * noise.y - noise.floor).any():
+        filled[filled], noise = kept, type(noise)(noise.y[kept])
+    return replace(column, noise=noise, filled=filled)
+
+
+def as_observed(column: Column, run: Run) -> Column:
+    """With the noise that its rows show: no stated spread or weight, and no Poisson noise that they refute."""
+    column = replace(informative(column, run), observation=column.observation.replace(sd=None, weight=1))
+    return (
+        replace(column, noise=NegativeBinomial(column.noise.y)) if dispersion(column, column.mean(run), 1) else column
+    )
 
 
 ADRIFT = 0.25

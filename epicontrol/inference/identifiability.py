@@ -18,7 +18,6 @@ from epicontrol.inference.diagnostics import (
     rate_summary,
 )
 from epicontrol.inference.linearised import Errors, LinearFit, Tuning
-from epicontrol.inference.posterior import Gaussian
 from epicontrol.language.wording import figure, listed, percent
 from epicontrol.problems.bound import BoundFit
 from epicontrol.problems.description import Decisions, Description, bounds_of
@@ -39,7 +38,7 @@ def assessed(
     trials: Sequence[Mapping[str, Any]],
     seed: int,
 ) -> Solution:
-    """A fit of rates with its intervals, and the checks of what the data leave open."""
+    """A fit of rates, with the checks of what the data leave open."""
     assert found.mesh
     decisions = found.outcome.decisions
     linear = LinearFit(bound, description, found.mesh, found.outcome.run, seed)
@@ -47,18 +46,15 @@ def assessed(
     wide = {} if all(rate.drift for rate in description.rates.values()) else linear.unheld(tuning)
     borrowed = list(dict.fromkeys([*tuning.held, *wide]))
     priors = {name: prior.moments[1] for name, prior in bound.priors.items()}
-    centre = {name: decisions.constants[name] for name in description.constants}
-    constants = Gaussian(centre, errors.root, bounds_of(description.constants))
-    constants = constants.with_deviations({name: min(sd[0], priors.get(name, np.inf)) for name, sd in wide.items()})
-    reach = {name: NORMAL_95 * errors.of[name] for name in description.rates}
-    reach |= dict(zip(centre, constants.half_widths, strict=True))
+    sds = dict(zip(description.constants, np.linalg.norm(errors.root, axis=1), strict=True))
+    sds |= {name: min(sd[0], priors.get(name, np.inf)) for name, sd in wide.items()}
+    reach = {name: NORMAL_95 * (sds[name] if name in sds else errors.of[name]) for name in description.variables}
     vague = _vague(bound, description, decisions, reach)
     unknown = [bound.names.get(name, name) for name in reach if name in borrowed or name in vague]
     hidden = open_compartments(linear, errors)
     noisy = [] if unknown else _as_noisy_as_the_counts(linear, errors, hidden)
     hidden = [name for name in hidden if name not in noisy]
     residuals = _residuals(linear, tuning.spreads, errors)
-    intervals = {bound.names[name]: own for name, own in constants.intervals().items()}
     varying = {
         name: {
             "smoothness": tuning.smoothness[name],
@@ -74,11 +70,9 @@ def assessed(
         checks += noise_checks(column, mean, errors.columns[column.name].degrees_of_freedom / len(mean))
     status = "feasible" if tuning.held else found.status
     return replace(found, status=status, checks=tuple(checks), spreads=tuning.spreads).reporting(
-        intervals=intervals if residuals.passed else None,
         open=tuple(dict.fromkeys([*unknown, *hidden])),
         varying=varying,
         validation=trials,
-        bands={name: reach[name] for name in description.rates if residuals.passed},
     )
 
 
@@ -141,7 +135,7 @@ def _residuals(linear: LinearFit, spreads: Mapping[str, float], errors: Errors) 
     if dof < max(3, sum(map(len, linear.means)) / 5):
         detail = f"The rates follow nearly every row, leaving {dof:.1f} degrees of freedom to measure the noise"
         cure = "Raise the smoothness, or add rows."
-        return Check("Residuals", False, f"{detail}, so the estimates have no intervals. {cure}")
+        return Check("Residuals", False, f"{detail}. {cure}")
     pairs = zip(linear.bound.columns, linear.means, strict=True)
     failed = [column for column, mean in pairs if not correlation_check(column, mean, spreads[column.name]).passed]
     if not failed:
@@ -150,7 +144,7 @@ def _residuals(linear: LinearFit, spreads: Mapping[str, float], errors: Errors) 
     if totals := [column.name for column in failed if column.kind == "total"]:
         cure = f"A running total carries each error onwards: fit the increases of {listed(totals)} with new(...)."
     detail = f"The residuals of {listed(column.name for column in failed)} are correlated"
-    effect = "the estimates' 95% intervals would be too narrow, and are left out"
+    effect = "the rows say less than their number suggests"
     return Check("Residuals", False, f"{detail}, so {effect}. {cure}")
 
 

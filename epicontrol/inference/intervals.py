@@ -1,9 +1,10 @@
-"""How well the data determine a fit: 95% intervals, and the reasons not to trust them."""
+"""How well the data determine a fit of constants, by its Fisher information."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import stdtrit
 
 from epicontrol.errors import Check
 from epicontrol.inference.diagnostics import (
@@ -15,7 +16,6 @@ from epicontrol.inference.diagnostics import (
     noise_checks,
     unit_columns,
 )
-from epicontrol.inference.posterior import Gaussian
 from epicontrol.inference.predictor import Predictor
 from epicontrol.language.wording import figure, listed
 from epicontrol.simulation.run import Run
@@ -59,13 +59,12 @@ def scales(predictor: Predictor, values: np.ndarray, spreads: Mapping[str, float
 
 @dataclass(frozen=True)
 class Assessment:
-    intervals: dict[str, tuple[float, float]] | None
     checks: list[Check]
     open: list[str]
 
 
 def assess(predictor: Predictor, values: np.ndarray, spreads: Mapping[str, float], run: Run) -> Assessment:
-    """Wald intervals from the Fisher information, with Student's t where a spread was estimated."""
+    """Which estimates are open, and the checks of the bounds and the residuals."""
     fit, bounds = predictor.fit, predictor.bounds
     names = [fit.names[name] for name in predictor.names]
     cells = sum(len(column.noise.y) for column in fit.columns)
@@ -80,19 +79,20 @@ def assess(predictor: Predictor, values: np.ndarray, spreads: Mapping[str, float
     directions[(strengths < UNSEEN)[:, None] & (np.abs(directions) < UNSEEN)] = 0
     root = (directions / np.maximum(strengths, 1e-15)[:, None] / np.where(norms > 0, norms, 1)).T
     root[norms == 0] = np.inf
-    spans = {name: (low, high) for name, low, high in zip(names, *bounds, strict=True)}
-    gaussian = Gaussian(dict(zip(names, values, strict=True)), root, spans, tails)
+    half_widths = stdtrit(tails, 0.975) * np.linalg.norm(root, axis=1)
     means = [column.mean(run) for column in fit.columns]
     residuals = [correlation_check(c, mean, spreads[c.name]) for c, mean in zip(fit.columns, means, strict=True)]
     if estimated and dof <= 0:
-        detail = f"There are only {cells} observations for {len(values)} estimates, so the estimates have no intervals."
+        detail = (
+            f"There are only {cells} observations for {len(values)} estimates, so none is left to measure the noise."
+        )
         residuals.append(Check("Observations", False, f"{detail} Add data, or estimate less."))
-    groups = _inseparable(names, norms, strengths, directions, vague=gaussian.half_widths > np.abs(values))
+    groups = _inseparable(names, norms, strengths, directions, vague=half_widths > np.abs(values))
     checks = [*_bounds(names, values, bounds), *_separation(groups), *residuals]
     for column, mean in zip(fit.columns, means, strict=True):
         checks += noise_checks(column, mean, dof / cells)
     unknown = [name for name in names if any(name in group for group in groups)]
-    return Assessment(gaussian.intervals() if all(check.passed for check in residuals) else None, checks, unknown)
+    return Assessment(checks, unknown)
 
 
 def _bounds(names: list[str], values: np.ndarray, bounds: np.ndarray) -> Iterator[Check]:

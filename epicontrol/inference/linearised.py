@@ -14,6 +14,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from epicontrol.errors import SolveError
+from epicontrol.inference.diagnostics import autocorrelation, correlated
 from epicontrol.language.expression.tree import ZERO
 from epicontrol.nlp.collocation import block, dynamics
 from epicontrol.nlp.layout import Layout, terms_of
@@ -120,6 +121,8 @@ class Tuning:
     smoothness: Mapping[str, float]
     held: Mapping[str, float] = field(default_factory=dict)
     """The constants that only the chosen smoothness would set, with the values at which they stay."""
+    inflation: Mapping[str, float] = field(default_factory=dict)
+    """What multiplies the variance of each column whose residuals are correlated, in a covariance or a draw."""
 
 
 @dataclass(frozen=True)
@@ -177,12 +180,37 @@ class LinearFit:
         sides = np.column_stack([targets, self._noise(len(targets), 48) * moving[:, None]])
         return self._split(sides - design @ self._linear.solver(design, held, self._mend)(sides))
 
-    def moments(self, tuning: Tuning, unknowns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Their values at the linear optimum, and their covariance."""
-        held, (design, targets) = self._held(()), self._weighted(tuning)
-        solve = self._linear.solver(design, held, self._mend)
-        best = (self.layout.start + solve(targets[:, None])[:, 0])[unknowns]
-        return best, (self._linear.solver(design, np.zeros_like(held)) if held.any() else solve).covariance(unknowns)
+    def optimum(self, tuning: Tuning) -> np.ndarray:
+        """All the unknowns at the linear optimum."""
+        design, targets = self._weighted(tuning)
+        solve = self._linear.solver(design, self._held(()), self._mend)
+        return np.asarray(self.layout.start + solve(targets[:, None])[:, 0])
+
+    def inflation(self, tuning: Tuning) -> dict[str, float]:
+        """For each column whose residuals at the linear optimum are correlated, how many of its rows count as one."""
+        design, targets = self._weighted(tuning)
+        residuals = np.split(
+            targets - design @ (self.optimum(tuning) - self.layout.start), np.cumsum([*map(len, self.means)])
+        )
+        found = {}
+        for column, own in zip(self.bound.columns, residuals, strict=False):
+            if correlated(rho := autocorrelation(own), len(own)) and own @ own > 1e-4 * len(own):
+                found[column.name] = min((1 + rho) / (1 - rho), len(own))
+        return found
+
+    def covariance(self, tuning: Tuning, unknowns: np.ndarray) -> np.ndarray:
+        return self._free(tuning)[0].covariance(unknowns)
+
+    def draws(self, tuning: Tuning, unknowns: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
+        """Their errors (unknowns, count), from fits to pure noise."""
+        solve, rows = self._free(tuning)
+        sizes = np.diff([*range(0, count, 4 * CHUNK), count])
+        return np.hstack([solve(random.standard_normal((rows, size)))[unknowns] for size in sizes])
+
+    def _free(self, tuning: Tuning) -> tuple[LeastSquares, int]:
+        """The least squares in which nothing is held, and its number of rows."""
+        design, _ = self._weighted(tuning, inflated=True)
+        return self._linear.solver(design, np.zeros(self.layout.size, dtype=bool)), design.shape[0]
 
     def errors(self, tuning: Tuning, factor: float | None = None, priors: bool = True) -> Errors:
         """`factor` multiplies every variance. By default it is what the columns, or all the terms, ask for.
@@ -225,11 +253,14 @@ class LinearFit:
     def _noise(self, rows: int, draws: int) -> np.ndarray:
         return np.random.default_rng(self.seed).choice([-1.0, 1.0], (rows, draws))
 
-    def _weighted(self, tuning: Tuning, priors: bool = True) -> tuple[sparse.csr_array, np.ndarray]:
+    def _weighted(
+        self, tuning: Tuning, priors: bool = True, inflated: bool = False
+    ) -> tuple[sparse.csr_array, np.ndarray]:
         """The design and its targets: the observed rows, the rates' differences, and the priors."""
         weights, targets = [], []
         for column, mean in zip(self.bound.columns, self.means, strict=True):
             root, sd = np.sqrt(column.observation.weight), tuning.spreads[column.name]
+            root /= np.sqrt(tuning.inflation.get(column.name, 1) if inflated else 1)
             weights.append(root / column.noise.scatter(mean, sd))
             targets.append(root * column.noise.residuals(mean, sd))
         rows = [sparse.diags_array(np.concatenate(weights)) @ self._linear.slopes]

@@ -1,6 +1,6 @@
 """What a fitted model gives beyond its estimates: its runs past the last row, its rates and Rt."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from epicontrol.errors import SolveError
-from epicontrol.language.clock import locate, merge
+from epicontrol.language.clock import locate, merge, resolution
 from epicontrol.language.expression.evaluate import numeric
 from epicontrol.language.expression.tree import TIME, Expr, Name, call
 from epicontrol.model.reproduction import disease_free, effective_numbers
 from epicontrol.model.system import System
 from epicontrol.problems.bound import BoundFit, Fitted
-from epicontrol.problems.description import Decisions, Description, Series, earlier
+from epicontrol.problems.description import Decisions, Description, Series, Span, earlier
 from epicontrol.problems.results import table
 from epicontrol.simulation.rollout import Rollout
 from epicontrol.simulation.run import Run, mean_run
@@ -125,11 +125,41 @@ class Sampled:
         values |= {earlier(name): own[then] for name, own in self.values.items()}
         return np.broadcast_to(numeric(rows.loss, values), (len(now), self.count))
 
+    def between(self, name: str, times: np.ndarray) -> np.ndarray:
+        """A name at other `times`: straight between the nodes, and level beyond them."""
+        place = np.interp(times, self.nodes, np.arange(len(self.nodes)))
+        rows, share = self.values[name], (place % 1)[:, None]
+        return np.asarray((1 - share) * rows[place.astype(int)] + share * rows[np.ceil(place).astype(int)])
+
+    def excesses(self, description: Description) -> Iterator[np.ndarray]:
+        """By how much each run breaks each stated limit at these nodes, in units of its tolerance."""
+        values, close = dict(self.values), resolution(np.array([description.start, description.end]))
+
+        def during(span: Span | None, expr: Expr) -> np.ndarray:
+            first, last = span or (description.end, description.end)
+            rows = np.broadcast_to(numeric(expr, values), (len(self.nodes), self.count))
+            return np.asarray(rows[(first - close <= self.nodes) & (self.nodes <= last + close)])
+
+        for name, peak in description.peaks.items():
+            values[name] = during(peak.during, peak.value).max(axis=0, initial=-np.inf)
+        for limit in (limit for limit in description.limits if limit.stated and limit.names <= values.keys()):
+            value, bound = during(limit.during, limit.value), during(limit.during, limit.bound)
+            over = (value - bound) / np.where(bound != 0, np.abs(bound), np.abs(value).max(axis=0, initial=1e-300))
+            over = {"<=": over, ">=": -over, "==": np.abs(over)}[limit.relation]
+            yield over.max(axis=0, initial=-np.inf) / limit.tolerance
+
 
 def names_read(system: System, exprs: Iterable[Expr]) -> list[str]:
     """The system's names that these expressions read, at a row's time or at the one before."""
     read = {name for expr in exprs for name in expr.names}
     return [name for name in (*system.states, *system.given) if name in read or earlier(name) in read]
+
+
+def past_run(bound: BoundFit, decisions: Decisions, times: np.ndarray, whole: bool = False) -> Run:
+    """The fitted model over its rows: as the table gives it if it does, unless it must be one `whole` run."""
+    if bound.states and not whole:
+        return data_run(bound, decisions, times)
+    return bound.integrator.run(times, decisions.constants, decisions.policy)
 
 
 def data_run(bound: BoundFit, decisions: Decisions, times: np.ndarray | None = None) -> Run:
@@ -149,13 +179,18 @@ WAVE = 1.25
 """A rise in the number infected by more than this factor is a new wave."""
 
 
-def rate_table(description: Description, run: Run, times: np.ndarray) -> pd.DataFrame:
-    """The varying rates, the parameters that are tied to them, and Rt."""
-    structure, at = description.structure, run.index(times)
-    equations = structure.equations
+def reported_rates(description: Description) -> dict[str, Expr]:
+    """The varying rates, and the parameters that are tied to them."""
+    equations = description.structure.equations
     tied = [name for name, value in equations.model.parameters.items() if isinstance(value, str | Expr)]
     resolved = {name: equations.resolve(Name(name)) for name in [*description.rates, *tied, *equations.laws]}
-    columns = {name: run.of(expr)[at] for name, expr in resolved.items() if expr.names & description.rates.keys()}
+    return {name: expr for name, expr in resolved.items() if expr.names & description.rates.keys()}
+
+
+def rate_table(description: Description, run: Run, times: np.ndarray) -> pd.DataFrame:
+    """The `reported_rates`, and Rt."""
+    structure, at = description.structure, run.index(times)
+    columns = {name: run.of(expr)[at] for name, expr in reported_rates(description).items()}
     if structure.infected:
         rt = effective_numbers(structure, {name: run[name][at] for name in run.values}, len(times))
         columns[rt_name(description)] = rt

@@ -1,23 +1,27 @@
-"""What a fit does not know, as a distribution to draw from. `laplace` and `mcmc` are the two kinds."""
+"""What a fit does not know, as a distribution to draw from. `exact` and `laplace` are the two kinds."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Self
+from typing import Any
 
 import numpy as np
-from scipy.special import chdtri, stdtrit
+from scipy.special import chdtri
 
-from epicontrol.problems.bound import BoundFit
-from epicontrol.problems.description import Span
-from epicontrol.simulation.cases import Cases
+from epicontrol.errors import Check
+from epicontrol.inference.outlook import Sampled, past_run
+from epicontrol.language.wording import few, figure
+from epicontrol.problems.bound import BoundFit, Fitted
 
 LEAST_DEGREES_OF_FREEDOM = 3
 """Of a draw from Student's t. With fewer, the tails would be absurd."""
-REDRAWS = 10
 LEAN = "(lean)"
 """A standard normal draw: how far a case leans from the method's own answer, towards that of a plain random walk."""
+RANK = "(rank)"
+POSTERIOR = "Posterior"
+
+Seed = int | list[int] | np.random.Generator
 
 
 def sd_of(column: str) -> str:
@@ -30,10 +34,15 @@ def drift_of(name: str) -> str:
     return f"drift({name})"
 
 
+def _student(degrees_of_freedom: float, ranks: np.ndarray) -> np.ndarray:
+    dof = max(degrees_of_freedom, LEAST_DEGREES_OF_FREEDOM)
+    return np.asarray(np.sqrt(dof / chdtri(dof, ranks)) if dof < np.inf else np.ones(len(ranks)))
+
+
 class Variates:
     """An even `count` of standard draws, in antithetic pairs, which keeps their median at the centre."""
 
-    def __init__(self, count: int, seed: int | np.random.Generator) -> None:
+    def __init__(self, count: int, seed: Seed) -> None:
         self.count, self.random = count, np.random.default_rng(seed)
 
     def normal(self, rows: int) -> np.ndarray:
@@ -48,53 +57,12 @@ class Variates:
 
     def student(self, degrees_of_freedom: float) -> np.ndarray:
         """The factors that turn normal draws into Student's t, for a variance that is itself an estimate."""
-        dof = max(degrees_of_freedom, LEAST_DEGREES_OF_FREEDOM)
-        return np.asarray(np.sqrt(dof / chdtri(dof, self.ranks)) if dof < np.inf else np.ones(self.count))
+        return _student(degrees_of_freedom, self.ranks)
 
-
-@dataclass(frozen=True)
-class Gaussian:
-    """A multivariate normal distribution, or with finite `degrees_of_freedom` Student's t, cut at some `bounds`.
-
-    `root` has a row for each name in `centre`, and `root @ root.T` is the covariance.
-    """
-
-    centre: Mapping[str, float]
-    root: np.ndarray
-    bounds: Mapping[str, Span]
-    degrees_of_freedom: float = np.inf
-
-    @property
-    def half_widths(self) -> np.ndarray:
-        """Of each name's 95% interval, before it is cut at the bounds."""
-        return np.asarray(stdtrit(self.degrees_of_freedom, 0.975) * np.linalg.norm(self.root, axis=1))
-
-    def intervals(self) -> dict[str, Span]:
-        """Wald's 95% interval for each name that has bounds."""
-        reach = dict(zip(self.centre, self.half_widths.tolist(), strict=True))
-        return {
-            name: (float(max(self.centre[name] - reach[name], low)), float(min(self.centre[name] + reach[name], high)))
-            for name, (low, high) in self.bounds.items()
-        }
-
-    def with_deviations(self, sds: Mapping[str, float]) -> Self:
-        """With these names' standard deviations replaced, and the same correlations."""
-        own = dict(zip(self.centre, np.linalg.norm(self.root, axis=1), strict=True))
-        factors = np.array([sds[name] / own[name] if name in sds else 1 for name in own])
-        return replace(self, root=self.root * factors[:, None])
-
-    def errors(self, variates: Variates, shifts: np.ndarray) -> dict[str, np.ndarray]:
-        """Each draw's distance from the centre, plus its column of `shifts`. One outside the bounds is drawn again."""
-        widening, inside = variates.student(self.degrees_of_freedom), np.zeros(variates.count, dtype=bool)
-        errors = dict(zip(self.centre, drawn := np.empty((len(self.centre), variates.count)), strict=True))
-        for _ in range(REDRAWS):
-            fresh = self.root @ (widening * variates.normal(self.root.shape[1])) + shifts
-            drawn[:, ~inside] = fresh[:, ~inside]
-            moved = {name: self.centre[name] + errors[name] for name in self.bounds}
-            inside[:] = np.all([own.clip(*self.bounds[name]) == own for name, own in moved.items()], axis=0)
-            if inside.all():
-                break
-        return errors
+    def walk(self, times: np.ndarray) -> np.ndarray:
+        """Standard random walks (times, count) that set out from 0 at the first time."""
+        steps = np.sqrt(np.diff(times, prepend=times[0]))[:, None]
+        return np.cumsum(steps * self.normal(len(times)), axis=0)
 
 
 @dataclass(frozen=True)
@@ -107,27 +75,64 @@ class Variance:
 
 @dataclass(frozen=True)
 class Posterior(ABC):
-    """The joint distribution of a fit's constants, and of its rates and states at one time.
+    """The joint distribution of a fit's constants, rates, states and spreads.
 
-    `centre` is the method's own answer for each. `noises` belong to the columns of `bound`, whose kind of noise may be
-    wider than the fit's. `drifts` are the random walks of the rates, or of constants that the rows show to move.
+    `noises` belong to the columns of `bound`, whose kind of noise may be wider than the fit's. `drifts` are the random
+    walks of the rates. `diagnostics` are as result.json holds them.
     """
 
+    fitted: Fitted
     bound: BoundFit
-    centre: Mapping[str, float]
     noises: Mapping[str, Variance]
     drifts: Mapping[str, Variance]
+    diagnostics: Mapping[str, Any]
 
-    def draw(self, count: int, seed: int | np.random.Generator) -> Cases:
-        """An even `count` of equally likely cases: each name in `centre`, `sd_of` and `drift_of` each, and `LEAN`."""
+    def __getstate__(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(self)}
+
+    @property
+    @abstractmethod
+    def checks(self) -> Iterator[Check]:
+        """The diagnostics, in words."""
+
+    def centre(self, time: float) -> dict[str, float]:
+        """The method's own answer at `time`, for each state, constant and rate."""
+        run, decisions = self.fitted.run, self.fitted.decisions
+        if time < run.times[0]:
+            run = past_run(self.fitted.bound, decisions, self.fitted.bound.rows_and_knots)
+        states = {name: float(run[name][run.index(time)]) for name in run.states}
+        return {
+            **states,
+            **decisions.constants,
+            **{name: float(own.at(time)) for name, own in decisions.policy.items()},
+        }
+
+    def draw(self, count: int, seed: Seed, time: float) -> dict[str, np.ndarray]:
+        """An even `count` of equally likely draws at `time`, which is that of a row or a knot.
+
+        They hold each name of `centre`, `drift_of` each rate, and `LEAN`.
+        """
         variates = Variates(count, seed)
-        variances = {sd_of(name): own for name, own in self.noises.items()}
-        variances |= {drift_of(name): own for name, own in self.drifts.items()}
-        given = {name: own.sd * variates.student(own.degrees_of_freedom) for name, own in variances.items()}
-        given[LEAN] = variates.normal(1)[0]
-        given |= self._estimates(variates, given[LEAN])
-        return Cases(points=np.empty((count, 0)), weights=np.full(count, 1 / count), given=given)
+        drawn = {drift_of(name): own.sd * variates.student(own.degrees_of_freedom) for name, own in self.drifts.items()}
+        drawn |= {RANK: variates.ranks, LEAN: variates.normal(1)[0]}
+        return drawn | self._estimates(variates, drawn[LEAN], time)
+
+    def with_spreads(self, drawn: dict[str, np.ndarray], seed: Seed) -> dict[str, np.ndarray]:
+        """Some draws, with the `sd_of` each column that goes with each."""
+        return drawn | {
+            sd_of(n): own.sd * _student(own.degrees_of_freedom, drawn[RANK]) for n, own in self.noises.items()
+        }
 
     @abstractmethod
-    def _estimates(self, variates: Variates, leans: np.ndarray) -> dict[str, np.ndarray]:
-        """Each draw's value of each name in `centre`."""
+    def _estimates(self, variates: Variates, leans: np.ndarray, time: float) -> dict[str, np.ndarray]:
+        """Each draw's value of each name of `centre`."""
+
+    @abstractmethod
+    def paths(self, count: int, seed: Seed) -> Sampled:
+        """An even `count` of draws of each name of `centre`, at all the fit's rows and knots."""
+
+
+def widening_checks(inflation: float, causes: Sequence[str]) -> Iterator[Check]:
+    if causes:
+        times = figure(np.sqrt(inflation), 2)
+        yield Check("Widening", True, f"The posterior was widened by a factor of up to {times}, since {few(causes)}.")

@@ -54,15 +54,11 @@ def tuned(
 
 def first_spreads(bound: BoundFit, run: Run) -> dict[str, float]:
     spreads = {column.name: column.spread(column.mean(run)) for column in bound.columns}
-    return spreads | {c.name: max(spreads[c.name], c.noise.least_spread) for c in filter(_open, bound.columns)}
+    return spreads | {c.name: max(spreads[c.name], c.noise.least_spread) for c in bound.columns if c.estimates_spread}
 
 
 def needs_tuning(bound: BoundFit, fixed: Mapping[str, float | None]) -> bool:
-    return None in fixed.values() or any(map(_open, bound.columns))
-
-
-def _open(column: Column) -> bool:
-    return column.observation.sd is None and column.noise.has_spread
+    return None in fixed.values() or any(column.estimates_spread for column in bound.columns)
 
 
 def settled(
@@ -87,7 +83,7 @@ def settled(
 
 def _spread(column: Column, sd: float, share: Share) -> float:
     factor = np.sqrt(share.squares / column.observation.weight / max(share.degrees_of_freedom, 0.5))
-    return float(max(sd * np.clip(factor, 0.1, 10), column.noise.least_spread)) if _open(column) else sd
+    return float(max(sd * np.clip(factor, 0.1, 10), column.noise.least_spread)) if column.estimates_spread else sd
 
 
 def _smoothness(

@@ -17,6 +17,17 @@ def percent(share: float) -> str:
     return f"{figure(100 * share, 2 if abs(share) < 0.995 else 3)}%"
 
 
+def chance(share: float) -> str:
+    """A probability that was found from draws, which never show one to be 0 or 1."""
+    return (
+        "under 0.1%"
+        if share < 0.001
+        else "over 99.9%"
+        if share > 0.999
+        else f"{100 * share:.{0 if 0.01 <= share < 0.99 else 1}f}%"
+    )
+
+
 def counted(count: int, one: str, several: str = "") -> str:
     """A count with its noun: "1 row", "1,200 rows". `several` is the plural, if that is not `one` with an s."""
     return f"{count:,} {one if count == 1 else several or one + 's'}"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from copy import copy
 from datetime import date
 from functools import cached_property
@@ -182,6 +182,16 @@ class Equations:
         totals = self._totals.items()
         return rates | {state: self._into(of) if of in self.initial else self._lookup(of) for state, of in totals}
 
+    def stoichiometry(self, states: Sequence[str]) -> np.ndarray:
+        """What one person who takes each flow adds to each of these states: (states, flows)."""
+
+        def change(state: str, flow: Flow) -> int:
+            if state in self._totals:
+                return self._totals[state] in (flow.name, flow.target)
+            return (state == flow.target) - (state == flow.source)
+
+        return np.array([[change(state, flow) for flow in self.rates] for state in states], dtype=float)
+
     def known_inputs(self) -> dict[str, Steps]:
         """The parameters that are steps in time."""
         inputs = {}
@@ -356,11 +366,11 @@ def as_declared(model: ModelKeys) -> Equations:
     return model._remembered("equations", lambda: Equations(model))
 
 
-def in_any_case(model: ModelKeys) -> Equations:
-    """The equations that many cases share: uncertain parameters stay symbols, and each control an input."""
-    if not model.uncertain and not as_declared(model).laws:
+def in_any_case(model: ModelKeys, drawn: Collection[str] = ()) -> Equations:
+    """The equations that many cases share: uncertain and `drawn` parameters stay symbols, and each control an input."""
+    if not model.uncertain and not drawn and not as_declared(model).laws:
         return as_declared(model).copy()
-    return Equations(at_means(model), free=model.uncertain, closed=False)
+    return Equations(at_means(model), free=[*model.uncertain, *drawn], closed=False)
 
 
 def refuse(node: Call) -> Expr:
@@ -369,6 +379,8 @@ def refuse(node: Call) -> Expr:
         raise InputError("first(...) belongs in an initial value or a parameter. Give it a name there, and use that.")
     if node.op == "new":
         raise InputError("new(...) belongs in a fit's observe. Here, use a flow's name or cumulative(...).")
+    if node.op == "time_of_peak":
+        raise InputError("time_of_peak(...) cannot be optimised or limited. It belongs in outcomes, outside any other.")
     if node.op in ACROSS_CASES:
         raise InputError(f"{node.op}(...) is taken over uncertain cases, and belongs in a plan's objective or limits.")
     raise InputError(f"{node.op}(...) belongs in an objective or a limit, and not inside another of its kind.")

@@ -54,6 +54,27 @@ def reproduction_number(structure: Structure, system: System | None = None) -> t
     return _spectral_number(structure, values), at
 
 
+def reproduction_numbers(structure: Structure, system: System, drawn: Mapping[str, np.ndarray]) -> np.ndarray:
+    """R0 for each draw of some of the system's constants and inputs."""
+    count = len(next(iter(drawn.values())))
+    start = system.at_start() | dict(drawn)
+    start |= {name: numeric(system.initial[name], start) for name in system.states}
+
+    def alone(draw: int) -> System:
+        return replace(
+            system, constants={**system.constants, **{name: float(own[draw]) for name, own in drawn.items()}}
+        )
+
+    values = _without_infection(structure, start)
+    if settled := _settled(structure, _never_infected(structure, system))[0]:
+        others = (_settled(structure, _never_infected(structure, alone(draw)))[0] for draw in range(min(count, 4)))
+        if not all(
+            np.allclose([own.get(name, np.nan) for name in settled], list(settled.values()), 1e-4) for own in others
+        ):
+            return np.array([reproduction_number(structure, alone(draw))[0] for draw in range(count)])
+    return _spectral_numbers(structure, values | settled, *_next_generation(structure, values | settled, count))
+
+
 def reported_r0(structure: Structure, system: System | None = None) -> Reported:
     value, at = reproduction_number(structure, system)
     return Reported(r0=value, r0_at=at) if np.isfinite(value) else Reported(r0=None, r0_at=None)
@@ -86,6 +107,11 @@ def effective_numbers(structure: Structure, values: Mapping[str, Any], count: in
     with np.errstate(all="ignore"):
         scaling = caused / np.einsum("kij,kj->ki", f, x)
     f = f * np.where(np.isfinite(scaling) & (scaling >= 0), scaling, 1)[:, :, None]
+    return _spectral_numbers(structure, values, f, v)
+
+
+def _spectral_numbers(structure: Structure, values: Mapping[str, Any], f: np.ndarray, v: np.ndarray) -> np.ndarray:
+    """The reproduction number of each F and V in a stack, which are for these `values`."""
     radii = _spectral_radii(f, v)
     for k in np.flatnonzero(np.isinf(radii)):
         radii[k] = _spectral_number(structure, {name: own[k] if np.ndim(own) else own for name, own in values.items()})
@@ -94,8 +120,13 @@ def effective_numbers(structure: Structure, values: Mapping[str, Any], count: in
 
 def disease_free(structure: Structure, system: System | None = None) -> DiseaseFree:
     """Each species at the equilibrium to which its births and deaths lead, if they do; otherwise as at the start."""
-    values, at = _never_infected(structure, system), "start"
-    demography, susceptible = _demography(structure, values), set(structure.transmission.susceptible)
+    settled, at = _settled(structure, values := _never_infected(structure, system))
+    return DiseaseFree(values | settled, at)
+
+
+def _settled(structure: Structure, values: Mapping[str, Any]) -> tuple[dict[str, float], str]:
+    """The compartments that come to an equilibrium from these `values`, and `DiseaseFree.at`."""
+    demography, susceptible, at = _demography(structure, values), set(structure.transmission.susceptible), "start"
     read = {name for carrier in structure.carriers for name in structure.system.rates[carrier].names}
     settled: dict[str, float] = {}
     for names in structure.species.values():
@@ -106,17 +137,22 @@ def disease_free(structure: Structure, system: System | None = None) -> DiseaseF
                     found = _equilibrium_of_shares(structure, demography, own, names)
                 at = "equilibrium" if found else at
             settled |= {name: found[name] for name in own if found}
-    return DiseaseFree(values | settled, at)
+    return settled, at
 
 
 def _never_infected(structure: Structure, system: System | None) -> dict[str, Any]:
-    """The start, with idle controls, empty reservoirs, and all who are or were infected back among the susceptible."""
-    start = (system or structure.system).at_start()
+    return _without_infection(structure, (system or structure.system).at_start())
+
+
+def _without_infection(structure: Structure, start: dict[str, Any]) -> dict[str, Any]:
+    """`start` with idle controls, empty reservoirs, and all who are or were infected back among the susceptible."""
     values = start | dict.fromkeys([*structure.carriers, *structure.transmission.homes], 0.0)
     for name, homes in structure.transmission.homes.items():
         total = sum(start[home] for home in homes)
         for home in homes:
-            values[home] += start[name] * (start[home] / total if total else 1 / len(homes))
+            values[home] = values[home] + start[name] * (start[home] + (total == 0)) / (
+                total + len(homes) * (total == 0)
+            )
     return values | _idle(structure)
 
 

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -23,6 +23,8 @@ from epicontrol.problems.states import TableStates
 from epicontrol.problems.varying import continued, extrapolated_by_basis, recent
 from epicontrol.simulation.integrator import Integrator
 from epicontrol.simulation.run import Run
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,9 @@ class BoundFit:
     def window(self) -> float:
         """How far back from the last row the trend of a rate is read."""
         return min(recent(self.without_data.clock, self.spacing), (self.last_observed - self.without_data.start) / 2)
+
+    def with_columns(self, columns: list[Column]) -> BoundFit:
+        return replace(self, columns=columns)
 
     def describe(self, spreads: Mapping[str, float] | None, smoothness: Mapping[str, float] = {}) -> Description:
         """The description whose objective is the negative log-posterior, less `offset`, with each column's spread held.
@@ -163,3 +168,15 @@ class Fitted:
     reach: float = np.inf
     source: Fitted | None = None
     """The fit itself, where this is a scenario's change to it."""
+    spreads: Mapping[str, float] = field(default_factory=dict)
+    """Each column's, if the fit is by a whole run's likelihood."""
+    posterior: str | None = None
+    """How the user asks for the posterior to be found."""
+    seed: int = 0
+    memo: dict[str, Any] = field(default_factory=dict, init=False, compare=False)
+
+    def remembered(self, key: str, work_out: Callable[[], T]) -> T:
+        """The result of `work_out`, computed once. Unlike a declaration's, it is pickled too."""
+        if key not in self.memo:
+            self.memo[key] = work_out()
+        return cast(T, self.memo[key])

@@ -2,14 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self, cast
 
 import numpy as np
-from pydantic import BeforeValidator, model_validator
+from pydantic import BeforeValidator, PlainValidator, model_validator
 
 from epicontrol.errors import InputError, SolveError, at_key
-from epicontrol.language.clock import Time
-from epicontrol.language.declaration import AT_IMPORT, FlatNamed, FrozenDict, Positive
+from epicontrol.language.clock import Time, resolution
+from epicontrol.language.declaration import AT_IMPORT, FlatNamed, FrozenDict, Positive, Written, number
 from epicontrol.language.expression.tree import ZERO, Number
 from epicontrol.language.steps import Steps
 from epicontrol.model.equations import in_any_case
@@ -17,9 +17,10 @@ from epicontrol.model.model import Model
 from epicontrol.problems.description import Description, Variable
 from epicontrol.problems.extensive_form import on_mean
 from epicontrol.problems.goals import Goals, Limits
+from epicontrol.problems.onward import Onward
 from epicontrol.problems.plausibility import require_plannable
 from epicontrol.problems.policy import ControlRanges, key_of, require_possible, steps_owed, value_before
-from epicontrol.problems.problem import Problem, require_on_grid, require_size, require_span, structure_of
+from epicontrol.problems.problem import require_on_grid, require_size, require_span, structure_of
 from epicontrol.problems.shape import Form, Shape, as_shape
 from epicontrol.simulation.cases import Cases
 from epicontrol.simulation.ensemble import history
@@ -27,6 +28,25 @@ from epicontrol.simulation.faults import run_fault
 from epicontrol.simulation.integrator import SMALLEST, legs
 
 MAX_STEPS = 20_000
+USUAL, SUREST = 0.95, 0.999
+
+
+def _probability(value: Any) -> float | Literal[False] | None:
+    if value is None or isinstance(value, bool):
+        return USUAL if value else value
+    if not 0 < (share := number(value)) < 1:
+        cure = f"For {share:g}%, write {share / 100:g}." if 1 < share < 100 else "Write one such as 0.95."
+        raise InputError(
+            f"A probability lies above 0 and below 1. {cure} With false, the plan is for the best fit alone."
+        )
+    if share > SUREST:
+        raise InputError(f"Draws cannot show a probability above {SUREST}. Lower it.")
+    return share
+
+
+def held_rates(fit: Any) -> list[str]:
+    """The varying rates of a fit's result for which its problem states no future."""
+    return [name for name in fit.varying if not (fit.problem.future or fit.problem.varying[name].future)]
 
 
 def infections_in(population: str) -> str:
@@ -34,20 +54,24 @@ def infections_in(population: str) -> str:
     return f"infections({population})"
 
 
-class Control(Problem):
+class Control(Onward):
     """Choose a model's controls over time.
 
     Args:
-        model: A `Model` with controls. For a fitted one, take the fit's `model`.
+        model: A `Model` with controls; or a fit's result, to plan for all that the fit leaves unknown.
         horizon: The plan's length, in the model's unit of time.
         minimize: Arithmetic on `integral(e)`, `final(e)` and `peak(e)`. Give this or `maximize`.
         maximize: The same, where more is better.
         subject_to: Limits. "I <= 100" holds at all times, to 0.1% between mesh points too;
             "integral(u) <= 10" holds once; `{"limit": ..., "during": [from, to]}` narrows either.
-        start: When the plan begins, on the model's clock. Until then the controls follow their history.
+        start: When the plan begins, on the model's clock. Until then the controls follow their history. After a
+            fit it is by default the fit's end.
         step: The policy changes only this often. If omitted, at each mesh interval.
         policy: The shape of each control, by its name: `active`, `fixed`, `max_change`, `window`, or `levels` with
             `min_duration` and `min_gap`. For instance `{"u": {"levels": [0, 1], "min_duration": 21}}`.
+        probability: The chance that all the limits hold at once: after a fit, 0.95 by default. With false, the plan is
+            for the best fit alone.
+        outcomes: Figures to report and not to optimise, by name, such as `{"peak_day": "time_of_peak(H)"}`.
 
     Where the model has uncertain parameters, one policy serves all their values. The objective is its mean over them
     and a limit holds for each, unless it is wrapped in `worst(...)` or `mean(...)`.
@@ -63,9 +87,35 @@ class Control(Problem):
     maximize: str | None = None
     subject_to: Limits = ()
     policy: FlatNamed[Annotated[Shape, BeforeValidator(as_shape)]] = FrozenDict()
+    probability: Annotated[float | Literal[False] | None, PlainValidator(_probability), Written(float, bool)] = None
 
-    def __init__(self, /, model: Model, **keys: Any) -> None:
+    def __init__(self, /, model: Any, **keys: Any) -> None:
         super().__init__(model, **keys)
+
+    @classmethod
+    def _keys_after(cls, fit: Any) -> dict[str, Any]:
+        return {"start": fit.end}
+
+    @classmethod
+    def _model_after(cls, fit: Any) -> Model:
+        """With each rate held at its last level, unless the fit states its future."""
+        model, held = fit.model, {}
+        for name in held_rates(fit):
+            steps, last = fit.solution.decisions.policy[name], fit.solution.bound.last_observed
+            times = np.append(steps.times[steps.times < last - resolution(steps.times)], last)
+            held[name] = Steps.of(times, steps.at(times), linear=True)
+        return cast(Model, model.with_values(**held) if held else model)
+
+    @property
+    def level(self) -> float | None:
+        """The probability with which the limits must hold, if they are to hold by chance."""
+        return (USUAL if self.fit and self.probability is None else self.probability) or None
+
+    def require_draws(self, after_fit: bool = False) -> None:
+        """Refuse a probability where nothing is uncertain."""
+        if self.probability and not (after_fit or self.fit or self.model.uncertain):
+            cure = "Plan after a fit, as in Control(fit, ...); give the model uncertain parameters; or remove this."
+            raise InputError(f"Nothing here is uncertain, so a limit either holds or not. {cure}", ("probability",))
 
     @model_validator(mode="after")
     def _well_posed(self) -> Self:
@@ -104,7 +154,7 @@ class Control(Problem):
         return self._remembered("outline", self._outline)
 
     def _outline(self) -> Description:
-        equations = in_any_case(self.model)
+        equations = in_any_case(self.model, [name for name in self.drawn if name not in self.fit.end_state])
         with at_key("start"):
             start = equations.start if self.start is None else equations.clock.time(self.start)
             if start < equations.start:
@@ -116,7 +166,7 @@ class Control(Problem):
         goals = Goals(equations, (start, start + self.horizon))
         with at_key("maximize" if self.minimize is None else "minimize"):
             objective = goals.objective(self.minimize or self.maximize or "", self.minimize is None)
-        limits = goals.limits(self.subject_to)
+        limits, outcomes = goals.limits(self.subject_to), goals.outcomes(self.outcomes)
         structure = structure_of(equations)
         goals.refuse_elimination(limits, structure)
         goals.integrals |= {infections_in(label): each.incidence for label, each in structure.populations.items()}
@@ -133,6 +183,7 @@ class Control(Problem):
             fixed=allowed.fixed,
             step=self.step,
             maximize=self.minimize is None,
+            outcomes=outcomes,
         )
         _refuse_equality_in_every_case(description)
         require_plannable(description := self._with_forms(description, allowed.forms, {}))

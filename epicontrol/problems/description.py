@@ -209,6 +209,8 @@ class Description:
     maximize: bool = False
     fixed: Mapping[str, Span] = field(default_factory=dict)
     forms: Mapping[str, Form] = field(default_factory=dict)
+    outcomes: Mapping[str, Expr] = field(default_factory=dict)
+    """What is only reported, by name. Each still holds its calls of `integral`, `peak` and their kin."""
 
     @property
     def start(self) -> float:

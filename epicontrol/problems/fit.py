@@ -49,6 +49,7 @@ from epicontrol.problems.binding import in_unit_of, input_warnings, settled_star
 from epicontrol.problems.bound import BoundFit
 from epicontrol.problems.description import Description, Rate, Span, Variable
 from epicontrol.problems.goals import Goals, Limits
+from epicontrol.problems.noise import NOISES
 from epicontrol.problems.observation import Column, Observation
 from epicontrol.problems.plausibility import require_fittable
 from epicontrol.problems.problem import Problem, require_on_grid, require_span, structure_of
@@ -115,6 +116,8 @@ class Fit(Problem):
         until: The last time that is fitted. Later rows are only scored.
         validate: `[from, to]`, the rows on which a `smoothness` or a `future` that is a list, or left out, is chosen.
         subject_to: Limits on what the data leave open, as in `Control`.
+        noise: That of each column that states none.
+        posterior: "laplace" or "mcmc". By default it is chosen, and the result says which.
     """
 
     model_config = AT_IMPORT
@@ -132,6 +135,8 @@ class Fit(Problem):
     until: Time | None = None
     validate: Period | None = None  # type: ignore[assignment]
     subject_to: Limits = ()
+    noise: Annotated[str, choice(*NOISES)] | None = None
+    posterior: Annotated[str, choice("laplace", "mcmc")] | None = None
 
     def __init__(self, /, model: Model, data: Any, **keys: Any) -> None:
         with at_key("data"):
@@ -171,10 +176,22 @@ class Fit(Problem):
 
     @property
     def observed(self) -> Mapping[str, Observation]:
-        """`observe`, or the columns that `states` names."""
-        if not self.states:
-            return self.observe
-        return self._remembered("observed", lambda: observations(self.states, flat(self.model), self.data))
+        """`observe`, or the columns that `states` names, each with its noise."""
+        return self._remembered("observed", self._observed)
+
+    def _observed(self) -> Mapping[str, Observation]:
+        found = dict(observations(self.states, flat(self.model), self.data) if self.states else self.observe)
+        for name, own in found.items():
+            if self.noise and "noise" not in own.model_fields_set:
+                with at_key("observe", name):
+                    found[name] = own.replace(noise=self.noise)
+        return found
+
+    def to_dict(self) -> dict[str, Any]:
+        found = super().to_dict()
+        for name, own in found.get("observe", {}).items() if self.noise else ():
+            own["noise"] = self.observed[name].noise
+        return found
 
     @property
     def counts_new(self) -> bool:

@@ -1,7 +1,7 @@
 """The grammar of objectives and limits, and how it lowers to extra states, peaks and Limits."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Annotated, Any
 
@@ -41,6 +41,9 @@ def _listed(value: Any) -> Any:
 Limits = Annotated[tuple[Annotated[StatedLimit, or_table("limit")], ...], OneOrMore(_listed)]
 
 
+TAKEN = ("scenario", "folder", "status", "objective", "message")
+
+
 class Goals:
     """Lowers expressions about a run over `span`, collecting the integrals and peaks that they name."""
 
@@ -59,6 +62,21 @@ class Goals:
             raise InputError('This is a fixed number. Write what a plan costs, such as "integral(u**2)".')
         self._require_lower_peaks_better(expr)
         return expr
+
+    def outcomes(self, texts: Mapping[str, str]) -> dict[str, Expr]:
+        """Each resolved, but with its calls of `integral`, `peak` and their kin left for runs to answer."""
+
+        def kept(node: Call) -> Expr:
+            return Call(node.op, (self.equations.resolve(node.args[0]),)) if node.op in OVER_TIME else refuse(node)
+
+        found = {}
+        for name, text in texts.items():
+            with at_key("outcomes", name):
+                if name in TAKEN or not name.strip():
+                    raise InputError("scenarios.csv has a column of its own by this name. Choose another.")
+                self._require_one_number(expr := self.equations.strata.scalar(parse(text)))
+                found[name] = self.equations.resolve(expr, kept)
+        return found
 
     def limits(self, stated: Sequence[StatedLimit]) -> list[Limit]:
         """The `stated` limits, lowered. One on a vector gives a limit for each stratum."""
@@ -154,19 +172,22 @@ class Goals:
 
     def _at_end(self, expr: Expr, span: Span) -> Expr:
         """Arithmetic on `integral`, `final` and `peak`, as an expression to be read at the end of the run."""
+        self._require_one_number(expr)
+        return self.equations.resolve(expr, lambda node: self._lower_summary(node, span))
+
+    def _require_one_number(self, expr: Expr) -> None:
         for name in sorted(_names_outside_summaries(expr)):
             if self.equations.resolve(Name(name)).names - set(self.equations.free):
                 raise InputError(
                     f"{name} changes with time, but one number is needed here. "
                     f"Put it inside integral(...), final(...) or peak(...)."
                 )
-        return self.equations.resolve(expr, lambda node: self._lower_summary(node, span))
 
     def _lower_summary(self, node: Call, span: Span) -> Expr:
         """What stands for one call of `integral`, `final`, `peak`, `mean` or `worst` at the end of the run."""
         if node.op in ACROSS_CASES:
             return self._across_cases(node.op, self._at_end(node.args[0], span))
-        if node.op not in OVER_TIME:
+        if node.op not in OVER_TIME or node.op == "time_of_peak":
             return self.equations.resolve(node)
         if node.op != "integral" and (within := _without_worst(node.args[0])) != node.args[0]:
             return self._across_cases("worst", self._lower_summary(Call(node.op, (within,)), span))
@@ -223,6 +244,7 @@ class Goals:
         signs = dict.fromkeys(equations.model.compartments, 1)
         signs |= {name: 1 for name in expr.names if name.startswith("cumulative(")}
         signs |= {name: 1 for name, (lower, _) in equations.bounds.items() if equations.value(lower) >= 0}
+        signs |= {name: 1 for name in equations.free.keys() & expr.names if equations.value(Name(name)) > 0}
         inner = {**self.integrals, **{name: peak.value for name, peak in self.peaks.items()}}
         tops = dict.fromkeys(expr.names & set(self.peaks), expr)
         for number, node in enumerate(node for node in across_cases(expr) if node.op == "worst"):

@@ -77,6 +77,10 @@ class Column:
         """The model's value at the filled rows."""
         return self.predict(run)[self.filled]
 
+    @property
+    def estimates_spread(self) -> bool:
+        return self.observation.sd is None and self.noise.has_spread
+
     def spread(self, mean: np.ndarray) -> float:
         return self.observation.sd or self.noise.spread(mean)
 

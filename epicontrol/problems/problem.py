@@ -26,7 +26,7 @@ from epicontrol.model.model import Model
 from epicontrol.model.structure import Structure
 from epicontrol.simulation.integrator import euler_grid
 
-SHARED = ("model", "data")
+SHARED = ("model", "data", "fit")
 """Keys of a problem that are tables of their own in a study file."""
 
 
@@ -37,7 +37,7 @@ class Problem(Declaration):
 
     def __init__(self, /, model: Model, **keys: Any) -> None:
         if not isinstance(model, Model | Mapping):
-            cure = "For the fitted one, write fit.model." if hasattr(model, "solution") else "Declare one first."
+            cure = "For the fitted one, write fit.model." if is_fit(model) else "Declare one first."
             raise InputError(f"This must be a Model, not {type(model).__name__}. {cure}", ("model",))
         if "method" in keys:
             raise InputError("A problem has no method. Give it to solve, as in solve(problem, method).", ("method",))
@@ -60,8 +60,12 @@ class Problem(Declaration):
         study = parse_toml(text)
         with at_key(cls.section):
             own = require_table(study.get(cls.section))
-        shared: dict[str, Any] = {key: study.get(key) for key in SHARED if key in cls.model_fields}
+        shared: dict[str, Any] = {key: study.get(key) for key in SHARED[:2] if key in cls.model_fields}
         return cls(**shared, **own)
+
+
+def is_fit(value: Any) -> bool:
+    return hasattr(value, "solution") and hasattr(value, "recipe")
 
 
 def structure_of(equations: Equations) -> Structure:

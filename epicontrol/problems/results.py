@@ -1,10 +1,10 @@
 """What comes back. A result always has a status and a message; its tables exist only if it was solved."""
 
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,11 +12,12 @@ import pandas as pd
 from epicontrol.errors import Check, InputError, SolveError
 from epicontrol.language.clock import Clock, moments
 from epicontrol.language.declaration import Declaration
+from epicontrol.language.steps import Steps
 from epicontrol.model.equations import in_any_case
 from epicontrol.model.model import Model
 from epicontrol.problems.bound import Fitted
 from epicontrol.problems.control import Control
-from epicontrol.problems.description import Description
+from epicontrol.problems.description import Description, Span
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.forecast import Forecast
 from epicontrol.problems.simulate import Simulate
@@ -98,7 +99,10 @@ class Ran(Result):
     """What a simulation and a plan share. Under uncertainty `run` is the mean of `runs`, and so are the tables."""
 
     outcomes: Mapping[str, Any] | None = None
-    """Each compartment's `peak` and `final`; for a plan, also its `objective`, `infections` and `limits`."""
+    """Each compartment's `peak` and `final`, the total of the `flows`, and any that are `named`.
+
+    A plan's also has its `objective`, `infections` and `limits`, and after a fit its `probability`.
+    """
     uncertainty: Mapping[str, Any] | None = None
     """How the means were taken, if the model is uncertain."""
     run: Run | None = None
@@ -170,6 +174,31 @@ class Recipe(NamedTuple):
     extended: bool
 
 
+@dataclass(frozen=True)
+class PosteriorSummary:
+    """What a fit reports of its posterior.
+
+    `bands` holds the two ends of each column of the rates, in every row; and `curves` those of each observed column.
+    """
+
+    diagnostics: Mapping[str, Any]
+    checks: tuple[Check, ...]
+    draws: pd.DataFrame | None = None
+    intervals: Mapping[str, Span] | None = None
+    r0: Span | None = None
+    rt: Span | None = None
+    bands: Mapping[str, np.ndarray] = field(default_factory=dict)
+    flows: Mapping[str, Mapping[str, float]] | None = None
+    curves: Mapping[str, np.ndarray] = field(default_factory=dict)
+
+
+class Inference(NamedTuple):
+    """How a fit's result works out what it is seldom asked for."""
+
+    summary: Callable[["FitResult"], PosteriorSummary]
+    profile: Callable[["FitResult", str, Iterable[float] | None], pd.DataFrame]
+
+
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class FitResult(Optimised):
     """What `solve` returns for a `Fit`."""
@@ -178,6 +207,7 @@ class FitResult(Optimised):
         *Optimised.saved,
         *("loss", "parameters", "intervals", "varying", "penalty", "validation", "open", "binding"),
         *("columns", "end", "end_state", "rt", "turning"),
+        *("r0_interval", "rt_interval", "aic", "posterior", "flows"),
     )
 
     problem: Fit
@@ -187,8 +217,8 @@ class FitResult(Optimised):
     """`objective` less the part that a perfect fit would also have."""
     parameters: Mapping[str, float] = field(default_factory=dict)
     """The estimated constants, by name."""
-    intervals: Mapping[str, tuple[float, float]] | None = None
-    """Their 95% bounds. None where the method gives none, or correlated residuals would make them too narrow."""
+    aic: float | None = None
+    """Akaike's criterion. It counts the spreads, and each rate's degrees of freedom. None without a likelihood."""
     varying: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     """Each varying rate's `smoothness`, `future`, `degrees_of_freedom`, and `first` and `last` values."""
     validation: tuple[Mapping[str, Any], ...] = ()
@@ -211,8 +241,7 @@ class FitResult(Optimised):
     """A regression's λ."""
     solution: Fitted | None = None
     curves: Mapping[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
-    bands: Mapping[str, np.ndarray] = field(default_factory=dict)
-    """How far each rate's 95% interval reaches, at its knots."""
+    inference: Inference | None = None
     members: Mapping[int, "FitResult"] = field(default_factory=dict)
     """From a reduced basis, the fits of which this is the mean, by their number of modes."""
 
@@ -220,6 +249,64 @@ class FitResult(Optimised):
         keys = ("status", "loss", "parameters", "varying", "end_state", "rt")
         members = {str(size): {key: getattr(own, key) for key in keys} for size, own in self.members.items()}
         return super().to_dict() | ({"members": members} if members else {})
+
+    @property
+    def summary(self) -> PosteriorSummary:
+        """It is worked out when first asked for."""
+        if not (self.solution and (inference := self.inference)):
+            return PosteriorSummary({}, ())
+        return (self.solution.source or self.solution).remembered("summary", lambda: inference.summary(self))
+
+    @property
+    def intervals(self) -> Mapping[str, Span] | None:
+        """Each estimate's 95% interval, from the posterior. None if that could not be found: `posterior` says why."""
+        return self.summary.intervals
+
+    @property
+    def r0_interval(self) -> Span | None:
+        """The same for `r0`."""
+        return self.summary.r0
+
+    @property
+    def rt_interval(self) -> Span | None:
+        """The same for `rt`."""
+        return self.summary.rt
+
+    @property
+    def flows(self) -> Mapping[str, Mapping[str, float]] | None:
+        """Each flow's total up to `end`, as its `value`, `lower` and `upper`."""
+        return self.summary.flows
+
+    @property
+    def posterior(self) -> Mapping[str, Any] | None:
+        """The `method` by which it was found, its diagnostics, and a `message` that says what they mean."""
+        summary = self.summary
+        return {**summary.diagnostics, "message": " ".join(c.detail for c in summary.checks)} if self.ok else None
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """1,000 joint draws from the posterior: each estimate; and R0, or with varying rates the last Rt."""
+        if (draws := self._solved(self.summary).draws) is None:
+            raise SolveError(self.summary.checks[0].detail)
+        return draws
+
+    def profile(self, name: str, values: Iterable[float] | None = None) -> pd.DataFrame:
+        """The best fit with one estimate held at each of some `values`, by default across its 95% interval.
+
+        The columns are `name`, the `objective`, its `deviance` from the best, whether that is `inside` the interval,
+        and the other estimates.
+        """
+        return self._solved(self.inference).profile(self, name, values)
+
+    def with_posterior(self) -> Self:
+        """With the posterior's checks and tables, as a study reports them."""
+        summary = self.summary
+        if not summary.checks or summary.checks[0] in self.checks:
+            return self
+        tables = {**self.tables, **({"rates": self.rates} if self.varying else {})}
+        tables |= {} if summary.draws is None else {"draws": summary.draws}
+        warnings = (*self.warnings, *(check.detail for check in summary.checks if not check.passed))
+        return replace(self, tables=tables, checks=(*self.checks, *summary.checks), warnings=warnings)
 
     @property
     def model(self) -> Model:
@@ -252,10 +339,14 @@ class FitResult(Optimised):
 
     @property
     def rates(self) -> pd.DataFrame:
-        """The varying rates, the parameters tied to them, and Rt."""
+        """The varying rates, the parameters tied to them, and Rt; then the `_lower` and `_upper` end of each."""
         if self.ok and not self.varying:
             raise InputError("This fit has constants only; they are in .parameters. Name rates in varying.")
-        return self._table("rates")
+        rates, bands = self._table("rates"), self.summary.bands
+        ends = {
+            f"{name}_{end}": own for name in bands for end, own in zip(("lower", "upper"), bands[name], strict=True)
+        }
+        return pd.concat([rates, pd.DataFrame({name: own for name, own in ends.items() if name not in rates})], axis=1)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -351,6 +442,9 @@ class Plan(Optimised, Ran):
         "search",
         "relaxation",
         "windows",
+        "probability",
+        "review_by",
+        "best_fit",
     )
 
     problem: Control
@@ -359,6 +453,8 @@ class Plan(Optimised, Ran):
     description: Description | None = None
     idle_run: Run | None = None
     idle_runs: Runs | None = None
+    drawn_runs: Runs | None = None
+    drawn_idle_runs: Runs | None = None
     law: Mapping[str, Any] | None = None
     """By feedback, the law's `perception`, `cost`, `look_ahead` and `on`."""
     optimum: "Plan | None" = None
@@ -374,6 +470,16 @@ class Plan(Optimised, Ran):
     """The objective if controls with levels could take any value between them, for any length of time."""
     windows: Mapping[str, Mapping[str, float | None]] | None = None
     """The `start`, `end` and `level` of each control with a window."""
+    probability: float | None = None
+    """The share of fresh draws in which every limit holds, to 1%.
+
+    None unless it follows a fit, or one was asked for.
+    """
+    review_by: float | date | None = None
+    """With varying rates, the last time up to which that probability holds though they drift as they have."""
+    best_fit: Mapping[str, float] | None = None
+    """The `objective` and the `probability` of the plan for the best fit alone, where this one is for the draws."""
+    best_fit_policy: Mapping[str, Steps] = field(default_factory=dict)
     trail: Any = None
     """What the solver leaves for this plan's neighbours in a scan."""
 
@@ -395,6 +501,13 @@ class Plan(Optimised, Ran):
     def policy(self) -> pd.DataFrame:
         """Each control. A row holds from its time until the next row's, and the last until the horizon."""
         return self._table("policy")
+
+    @property
+    def nearest_policy(self) -> pd.DataFrame:
+        """Where no plan meets the limits, the policy that comes nearest."""
+        if "nearest_policy" not in self.tables:
+            raise InputError(f"Only an infeasible plan has a nearest policy, and this one is {self.status}.")
+        return self.tables["nearest_policy"]
 
     @property
     def trajectory(self) -> pd.DataFrame:

@@ -9,21 +9,24 @@ from pydantic import model_validator
 from epicontrol.errors import at_key
 from epicontrol.language.clock import every
 from epicontrol.language.declaration import Positive
-from epicontrol.model.equations import in_any_case
-from epicontrol.model.model import Model
+from epicontrol.language.expression.tree import Expr
+from epicontrol.model.equations import Equations, in_any_case
+from epicontrol.problems.goals import Goals
+from epicontrol.problems.onward import Onward
 from epicontrol.problems.plausibility import require_runnable
-from epicontrol.problems.problem import Problem, require_on_grid, require_size, require_span, structure_of
+from epicontrol.problems.problem import require_on_grid, require_size, require_span, structure_of
 
 MAX_ROWS = 1_000_000
 
 
-class Simulate(Problem):
+class Simulate(Onward):
     """Run a model from its start, with each control following its history.
 
     Args:
-        model: A `Model`.
+        model: A `Model`; or a fit's result, whose posterior then gives the `outcomes` their intervals.
         horizon: The length of the run, in the model's unit of time.
         step: The time between rows of the result. It does not affect accuracy.
+        outcomes: Figures to report, by name, such as `{"peak_day": "time_of_peak(I)", "deaths": "final(D)"}`.
     """
 
     section = "simulate"
@@ -31,12 +34,13 @@ class Simulate(Problem):
     horizon: Positive
     step: Positive | None = None
 
-    def __init__(self, /, model: Model, **keys: Any) -> None:
+    def __init__(self, /, model: Any, **keys: Any) -> None:
         super().__init__(model, **keys)
 
     @model_validator(mode="after")
     def _well_posed(self) -> Self:
-        structure = structure_of(in_any_case(self.model))
+        self.outcomes_in(equations := in_any_case(self.model))
+        structure = structure_of(equations)
         with at_key("horizon"):
             require_span(structure.equations, structure.system.start, self.horizon)
         require_runnable(structure, structure.system.start + self.horizon, "horizon")
@@ -45,6 +49,10 @@ class Simulate(Problem):
                 require_size(self.horizon / self.step, MAX_ROWS, "rows", "Lengthen the step.")
                 require_on_grid(self.model, self.step, "The step")
         return self
+
+    def outcomes_in(self, equations: Equations) -> dict[str, Expr]:
+        """The `outcomes`, resolved. Any running totals that they read are added to the `equations`."""
+        return Goals(equations, (equations.start, equations.start + self.horizon)).outcomes(self.outcomes)
 
 
 def row_times(start: float, end: float, euler: float | None) -> np.ndarray:

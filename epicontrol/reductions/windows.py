@@ -18,7 +18,7 @@ from epicontrol.problems.shape import Form
 from epicontrol.reductions.shapes import completed, found_by, remainder, searched, simulated
 from epicontrol.simulation.run import Run
 from epicontrol.solving import optimum
-from epicontrol.solving.check import Checker, Outcome, highest
+from epicontrol.solving.check import Checker, Outcome, highest, samples
 from epicontrol.solving.method import Context, Effort, Solve
 from epicontrol.solving.solution import Solution, doubt
 from epicontrol.solving.starts import inside
@@ -124,7 +124,7 @@ class Simulated:
 
     def _spells(self, run: Run, limit: Limit, edges: np.ndarray) -> list[np.ndarray]:
         """The samples at which a limit applies, between each two edges; or the nearest, where there are none."""
-        whole = self.checker.samples(run, limit.during, limit.names)
+        whole = samples(self.checker.description, run, limit.during, limit.names)
         if not limit.during:
             return [whole]
         spells = [(whole[run.between(*span)[whole]], span[0]) for span in pairwise(edges)]

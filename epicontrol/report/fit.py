@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from epicontrol.data.table import Data
+from epicontrol.inference.outlook import rt_name
 from epicontrol.language.clock import Clock
 from epicontrol.language.expression.algebra import as_text
 from epicontrol.language.expression.evaluate import rewrite
@@ -38,8 +39,8 @@ from epicontrol.report.figures import (
     in_unit,
     sheet_of,
 )
-from epicontrol.report.readings import Section
-from epicontrol.report.tables import NONE, Table
+from epicontrol.report.readings import Section, r0_label
+from epicontrol.report.tables import NONE, Table, interval_words
 from epicontrol.report.units import PURE, column_units, fit_units
 
 FEW_PANELS = 4
@@ -62,6 +63,7 @@ def fit_section(result: FitResult) -> Section:
         tables=list(_tables(result)),
         workings=list(_workings(result)),
         validation=_validation_table(result),
+        flows=_flows_table(result),
     )
 
 
@@ -83,16 +85,16 @@ def _question(result: FitResult) -> str:
         text += f" Each is a centred mean of {data.smooth}, so they stop {counted(lost, 'row')} short."
     if problem.validate:
         text += f" The rows {clock.spell(*map(clock.time, problem.validate))} choose the settings."
-    return text
+    return text if result.aic is None else f"{text} Its AIC is {result.aic:,.1f}."
 
 
 def _tables(result: FitResult) -> Iterator[Table]:
-    if result.parameters:
-        intervals = result.intervals or {}
-        rows = [
-            [name, figure(value), _interval(*intervals[name]) if name in intervals else "not given"]
-            for name, value in result.parameters.items()
-        ]
+    intervals = result.intervals or {}
+    rows = [[name, figure(value), interval_words(intervals.get(name))] for name, value in result.parameters.items()]
+    number, ends = (result.rt, result.rt_interval) if result.varying else (result.r0, result.r0_interval)
+    if number is not None and "R0" not in result.parameters:
+        rows.append(["Rt at the end" if result.varying else r0_label(result), figure(number, 3), interval_words(ends)])
+    if rows:
         yield Table(["Parameter", "Estimate", "95% interval"], rows)
     if result.varying:
         labels = {"first": "At the start", "last": "At the end", "smoothness": "Smoothness"}
@@ -129,10 +131,10 @@ def _validation_table(result: FitResult) -> Table | None:
     return Table(["Smoothness" if result.penalty is None else "Penalty", *rules], cells) if rows else None
 
 
-def _interval(lower: float, upper: float) -> str:
-    """The two ends, with as many digits as it takes to tell them apart."""
-    digits = next((count for count in (3, 4, 5) if figure(lower, count) != figure(upper, count)), 3)
-    return f"{figure(lower, digits)} to {figure(upper, digits)}"
+def _flows_table(result: FitResult) -> Table | None:
+    flows = (result.flows or {}).items()
+    rows = [[name, figure(own["value"], 3), interval_words((own["lower"], own["upper"]))] for name, own in flows]
+    return Table(["Flow", "Total over the fitted time", "95% interval"], rows) if rows else None
 
 
 def errors_table(problem: Fit, names: list[str], errors: Mapping[str, Mapping[str, float | None]]) -> Table:
@@ -248,6 +250,10 @@ def _draw_column(result: FitResult, name: str, axes: Axes, time: TimeAxis) -> No
         lw=1.6,
         label="One step ahead" if result.matched == "steps" else "Fitted model",
     )
+    if (band := result.summary.curves.get(name)) is not None:
+        lower, upper = band.clip(min(values.min(), 0))
+        rows = time(result.fitted["time"][: len(lower)])
+        axes.fill_between(rows, lower, upper, color=BLUE, alpha=0.18, lw=0, label="95% interval")
     if len(later := result.fitted[result.fitted["time"].between(end, last)]) > 1:
         axes.plot(time(later["time"]), later[name], color=BLUE, lw=1.6, ls=(0, (3, 1.5)), label="Forecast")
     draw_counts(counts_by_time(problem, problem.data, name).loc[:last], end, axes, time)
@@ -292,10 +298,19 @@ def _rate_panels(result: FitResult) -> Iterator[tuple[str, Panel]]:
     )
 
 
+def _draw_band(result: FitResult, name: str, colour: str, axes: Axes, time: TimeAxis) -> None:
+    if (band := result.summary.bands.get(name)) is not None:
+        times = time(result.tables["rates"]["time"])
+        axes.fill_between(times, band[0], band[1], color=colour, alpha=0.18, lw=0, label="95% interval")
+
+
 def _draw_rt(result: FitResult, axes: Axes, time: TimeAxis) -> None:
     axes.axhline(1, color=GREY, lw=1, ls="--")
-    axes.plot(time(result.rates["time"]), result.rates.iloc[:, -1], color=BLUE)
-    if axes.dataLim.y1 > (top := 5 * max(result.rates.iloc[:, -1].quantile(0.9), 1)):
+    assert result.solution
+    rates, name = result.tables["rates"], rt_name(result.solution.bound.without_data)
+    axes.plot(time(rates["time"]), rates[name], color=BLUE)
+    _draw_band(result, name, BLUE, axes, time)
+    if axes.dataLim.y1 > (top := 5 * max(rates[name].quantile(0.9), 1)):
         axes.set_ylim(top=top)
     axes.set_title("Rt")
 
@@ -313,11 +328,9 @@ def _draw_rate(result: FitResult, name: str, axes: Axes, time: TimeAxis) -> None
         # A few wild points would flatten the curve.
         if axes.dataLim.y1 > (top := 2 * max(points[name].quantile(0.95), values.max())) > 0:
             axes.set_ylim(top=top)
-    if name in result.bands:
-        low, high = ((values + sign * result.bands[name]).clip(*rate.bounds) for sign in (-1, 1))
-        axes.fill_between(time(rate.knots), low, high, color=GREEN, alpha=0.18, lw=0, label="95% interval")
-        if high.max() > 3 * values.max() > 0:
-            axes.set_ylim(top=3 * values.max())
+    _draw_band(result, name, GREEN, axes, time)
+    if name in result.summary.bands and result.summary.bands[name].max() > 3 * values.max() > 0:
+        axes.set_ylim(top=3 * values.max())
     axes.set_title(f"{name} (left open)" if name in result.open else name)
 
 

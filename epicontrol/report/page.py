@@ -20,9 +20,12 @@ from epicontrol.report.plan import plan_section, simulation_section
 from epicontrol.report.readings import Section, answering, r0_label
 from epicontrol.report.scenarios import compared
 from epicontrol.report.summary import Summary
-from epicontrol.report.tables import KeyFigure, Table, key_value
+from epicontrol.report.tables import KeyFigure, Table, interval_words, key_value
 
 MEANING = "how cases multiply in a generation"
+ON_FITS = ("Separation", "Compartments", "Residuals", "Noise of")
+ON_METHODS = ("Settings", "Basis", "Descent", "Averaging", "Gaps", "Penalty", "Members", "Means", "Admissibility")
+"""How the names begin of the checks whose warnings are advice on modelling."""
 R0_AT = {
     "equilibrium": "at the disease-free equilibrium to which births and deaths lead",
     "start": "with the population and the rates of the start, had nobody been infected",
@@ -72,12 +75,14 @@ def study_page(
     ordered = sorted(results, key=lambda result: (result is not lead, type(result) is not type(lead)))
     sections = [section_of(result, published.values if published else {}) for result in ordered]
     model = fit.mean_model if fit else lead.problem.model
+    advice = _advice([*results, *filter(None, [fit])], lead)
     return render(
         "report.html",
         title=title,
         lead=lead,
         figures=[*sections[0].key_figures, *_reproduction_figure(fit or lead)],
-        warnings=warnings,
+        risks=[warning for warning in warnings if warning not in advice],
+        advice=[warning for warning in warnings if warning in advice],
         sections=sections,
         checked=[own for own in sections if isinstance(own.result, Optimised) or own.result.checks],
         how=lambda result: _how(result) if isinstance(result, Optimised) else None,
@@ -91,6 +96,18 @@ def study_page(
         about=about,
         keeps_fit=keeps_fit,
     )
+
+
+def _advice(results: Sequence[Result], lead: Result) -> set[str]:
+    """The warnings that are for the modeller, on a page that is for someone who decides.
+
+    The doubts about a fit that its posterior carries into the `lead` are no further risk.
+    """
+    carried = (isinstance(lead, Plan) and bool(lead.best_fit)) or (
+        isinstance(lead, ForecastResult) and bool(lead.problem.quantiles)
+    )
+    names = (*ON_METHODS, *(ON_FITS if carried else ())) if not isinstance(lead, FitResult) else ()
+    return {check.detail for result in results for check in result.checks if check.name.startswith(names)}
 
 
 def _prominence(result: Result) -> tuple[bool, ...]:
@@ -149,10 +166,17 @@ def _reproduction_figure(result: Result) -> Iterator[KeyFigure]:
     if isinstance(result, FitResult) and result.varying:
         if result.rt is not None and result.end is not None:
             when = result.problem.clock.label(result.problem.clock.time(result.end))
-            yield KeyFigure(f"Rt on {when}", key_value(result.rt), f"{MEANING}, as things then stand")
+            yield KeyFigure(
+                f"Rt on {when}", key_value(result.rt), f"{_range(result.rt_interval)}{MEANING}, as things then stand"
+            )
     elif result.r0 is not None:
         label, note = r0_label(result), f"{MEANING}, {R0_AT[str(result.r0_at)]}"
+        note = _range(result.r0_interval) + note if isinstance(result, FitResult) else note
         if label != "R0":
             note += "; the model's parameter R0 is another figure"
         implausible = result.r0 > IMPLAUSIBLE_R0
         yield KeyFigure(label, key_value(result.r0), "implausibly high" if implausible else note, implausible)
+
+
+def _range(ends: tuple[float, float] | None) -> str:
+    return f"95% interval {interval_words(ends)}; " if ends else ""

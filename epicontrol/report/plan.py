@@ -13,10 +13,11 @@ from scipy.integrate import trapezoid
 from epicontrol.forecast.sentences import rounded
 from epicontrol.language.clock import Clock
 from epicontrol.language.expression.tree import Expr, Name, call, subscripted
-from epicontrol.language.wording import figure, listed, percent
+from epicontrol.language.wording import chance, figure, listed, percent
 from epicontrol.model.equations import as_declared
 from epicontrol.model.model import Model
 from epicontrol.model.structure import Structure, stems
+from epicontrol.problems.control import USUAL
 from epicontrol.problems.description import TOLERANCE, Limit
 from epicontrol.problems.results import Plan, Result, Simulation
 from epicontrol.problems.shape import Shape
@@ -36,7 +37,7 @@ from epicontrol.report.figures import (
 )
 from epicontrol.report.model import value_text
 from epicontrol.report.readings import Section, clock_of, extreme_label, look_up, plan_name, sinks_of, tightest_limits
-from epicontrol.report.tables import KeyFigure, Table, cell, key_value
+from epicontrol.report.tables import KeyFigure, Table, cell, interval_words, key_value
 from epicontrol.report.units import Units, units_of
 from epicontrol.simulation.ensemble import Runs
 from epicontrol.simulation.run import Run
@@ -59,6 +60,7 @@ def plan_section(plan: Plan) -> Section:
         strata=_strata_sheet(plan) if plan.problem.model.strata else None,
         costates=_costates_sheet(plan) if "costates" in plan.tables else None,
         schedule=_schedule_table(plan),
+        flows=_flows_table({plan_name(plan): plan.outcomes, "Doing nothing": plan.baseline}),
     )
 
 
@@ -68,6 +70,7 @@ def simulation_section(result: Simulation) -> Section:
         header = ["Highest mean", "Mean at the end"] if result.runs else ["Highest", "At the end"]
         rows = [[name, figure(outcomes["peak"][name]), figure(outcomes["final"][name])] for name in model.compartments]
         tables.append(Table(["Compartment", *header], rows))
+        tables[:0] = _named_tables(result)
         if model.strata:
             tables.append(_strata_table(model, outcomes))
     return Section(
@@ -77,6 +80,7 @@ def simulation_section(result: Simulation) -> Section:
         _compartments_sheet(result) if result.run else None,
         tables,
         strata=_strata_sheet(result) if result.ok and model.strata else None,
+        flows=_flows_table({"Total": outcomes}) if outcomes else None,
     )
 
 
@@ -92,10 +96,19 @@ def _question(plan: Plan) -> str:
     for name, shape in problem.policy.items():
         if clauses := list(_shape_clauses(shape, clock)):
             text += f" {name} {listed(clauses)}."
+    if level := _level(plan):
+        drawn = listed([*["the fit's posterior"] * bool(problem.fit), *problem.model.uncertain])
+        text += f" Lines and figures are means over draws of {drawn}."
+        return f"{text} A limit is read where {percent(level)} of the draws fare no worse." if limits else text
     text += _about_means(problem.model)
     if problem.model.uncertain and limits:
         text += " A limit is read in its worst case."
     return text
+
+
+def _level(plan: Plan) -> float | None:
+    """The probability that the plan was made for, if it was made for draws."""
+    return (plan.uncertainty or {}).get("probability") or (plan.problem.level if plan.runs and not plan.ok else None)
 
 
 def _shape_clauses(shape: Shape, clock: Clock) -> Iterator[str]:
@@ -123,6 +136,7 @@ def _about_means(model: Model) -> str:
 def _key_figures(plan: Plan) -> Iterator[KeyFigure]:
     """The extremes that the limits bear on and the infections, against doing nothing; and any law's objective."""
     if plan.ok and plan.description:
+        yield from _chance_figures(plan)
         structure, controls = plan.description.structure, set(plan.description.ranges)
         paths: dict[str, tuple[str, ...]] = {
             extreme_label(limit): ("limits", limit.text, "value")
@@ -132,13 +146,52 @@ def _key_figures(plan: Plan) -> Iterator[KeyFigure]:
         paths |= {f"Infections{structure.among(label)}": ("infections", label) for label in structure.populations}
         for label, path in list(paths.items())[:5]:
             ours, idle = look_up(plan.outcomes, path), look_up(plan.baseline, path)
+            if (level := _level(plan)) and path[0] == "limits":
+                label += f", in {percent(level)} of draws"
             yield KeyFigure(label, key_value(ours), "" if idle is None else f"{key_value(idle)} if nothing is done")
     if plan.optimum and plan.objective is not None:
         note = f"{key_value(plan.optimum.objective or 0)} with the best plan found"
         yield KeyFigure("Objective", key_value(plan.objective), note)
 
 
+def _chance_figures(plan: Plan) -> Iterator[KeyFigure]:
+    if plan.probability is not None and plan.problem.subject_to:
+        idle = f"{chance(plan.baseline['probability'])} if nothing is done" if plan.baseline else ""
+        short = plan.probability < (plan.problem.level or USUAL)
+        yield KeyFigure("Chance that the limits hold", chance(plan.probability), idle, short)
+    if plan.review_by is not None:
+        clock = clock_of(plan)
+        yield KeyFigure("Review by", clock.label(clock.time(plan.review_by)), "since the rates may drift")
+
+
+def _safety_table(plan: Plan, best: Mapping[str, float]) -> Table:
+    sides = {plan_name(plan): plan.outcomes, "A plan for the best fit alone": best, "Doing nothing": plan.baseline}
+    rows = [[name, chance(own["probability"]), figure(own["objective"])] for name, own in sides.items() if own]
+    return Table(["What safety costs", "Chance that the limits hold", "Objective"], rows)
+
+
+def _named_tables(result: Plan | Simulation) -> list[Table]:
+    if (table := result.tables.get("outcomes")) is None:
+        return []
+    columns = {"Outcome": table["name"], "Value": map(cell, table["value"])}
+    if (table["lower"] < table["upper"]).any():
+        columns["95% interval"] = map(interval_words, zip(table["lower"], table["upper"], strict=True))
+    if "baseline" in table:
+        columns["Doing nothing"] = map(cell, table["baseline"])
+    return [Table(list(columns), list(map(list, zip(*columns.values(), strict=True))))]
+
+
+def _flows_table(sides: Mapping[str, Mapping[str, Any] | None]) -> Table:
+    """A column for each of `sides`, which holds outcomes by their heading."""
+    totals = {heading: own["flows"] for heading, own in sides.items() if own}
+    rows = [[name, *(figure(own[name]) for own in totals.values())] for name in next(iter(totals.values()))]
+    return Table(["Flow", *totals], rows)
+
+
 def _tables(plan: Plan) -> Iterator[Table]:
+    if plan.ok and plan.best_fit and plan.problem.subject_to and plan.search != "none":
+        yield _safety_table(plan, plan.best_fit)
+    yield from _named_tables(plan)
     if plan.outcomes or plan.baseline:
         best = {"The optimum": plan.optimum.outcomes} if plan.optimum else {}
         yield _outcomes_table(plan, {plan_name(plan): plan.outcomes, **best, "Doing nothing": plan.baseline})
@@ -314,8 +367,11 @@ def _draw_against_idle(plan: Plan, title: str, value: Expr, limits: list[Limit],
     axes.plot(time(run.times), _mean(run, plan.runs, value), color=BLUE, label=plan_name(plan))
     if (best := plan.optimum) and best.run:
         axes.plot(time(best.run.times), _mean(best.run, best.runs, value), label="The optimum", **OPTIMUM)
-    if plan.runs:
-        _draw_bands(plan.runs, value, axes, time)
+    if runs := plan.drawn_runs or plan.runs:
+        _draw_bands(runs, value, axes, time)
+    if idle and plan.drawn_idle_runs:
+        _draw_bands(plan.drawn_idle_runs, value, axes, time, idle=True)
+    if plan.runs and plan.runs.cases.variables:
         rows = plan.runs.of(value)[plan.runs.cases.possible]
         if limits and np.ptp(rows, axis=0).any():
             worst = rows.min(axis=0) if limits[0].relation == ">=" else rows.max(axis=0)
@@ -344,6 +400,9 @@ def _draw_policy(plan: Plan, name: str, axes: Axes, time: TimeAxis) -> None:
     axes.step(times, values, where="post", color=GREEN)
     if (best := plan.optimum) and best.run:
         axes.step(time(best.run.times), best.run[name], where="post", label="The optimum", **OPTIMUM)
+    if (steps := plan.best_fit_policy.get(name)) and plan.problem.subject_to:
+        edges = np.append(steps.times.clip(plan.description.start), plan.description.end)
+        axes.step(time(edges), steps.at(edges), where="post", label="For the best fit alone", **OPTIMUM)
     allowed = f"allowed {figure(lower)} to {figure(upper)}"
     if (form := plan.description.forms.get(name)) and 0 < len(form.levels) < 6:
         allowed = listed(map(figure, form.levels), "or")
@@ -370,10 +429,11 @@ def _mean(run: Run, runs: Runs | None, value: Expr) -> np.ndarray:
     return runs.cases.weights @ runs.of(value) if runs else run.of(value)
 
 
-def _draw_bands(runs: Runs, value: Expr, axes: Axes, time: TimeAxis) -> None:
-    at = np.unique(np.linspace(0, len(runs.times) - 1, 400).astype(int))
-    lowest, low, high, highest = runs.quantiles(value, (0.025, 0.25, 0.75, 0.975), at).clip(
-        min(runs.of(value).min(), 0)
-    )
-    for lower, upper, alpha, label in ((low, high, 0.28, "50% of cases"), (lowest, highest, 0.14, "95% of cases")):
-        axes.fill_between(time(runs.times[at]), lower, upper, color=BLUE, alpha=alpha, lw=0, label=label)
+def _draw_bands(runs: Runs, value: Expr, axes: Axes, time: TimeAxis, idle: bool = False) -> None:
+    """Doing nothing has one faint band, if it is `idle`."""
+    at, floor = np.unique(np.linspace(0, len(runs.times) - 1, 400).astype(int)), min(runs.of(value).min(), 0)
+    lowest, low, high, highest = runs.quantiles(value, (0.025, 0.25, 0.75, 0.975), at).clip(floor)
+    each = "cases" if runs.cases.variables else "draws"
+    bands = [(low, high, BLUE, 0.28, f"50% of {each}"), (lowest, highest, BLUE, 0.14, f"95% of {each}")]
+    for lower, upper, colour, alpha, label in [(lowest, highest, GREY, 0.12, "")] if idle else bands:
+        axes.fill_between(time(runs.times[at]), lower, upper, color=colour, alpha=alpha, lw=0, label=label)

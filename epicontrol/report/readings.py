@@ -42,6 +42,7 @@ class Section:
     workings: Sequence[tuple[str, "Sheet"]] = ()
     """Figures of the method's own steps, each with its caption."""
     validation: Table | None = None
+    flows: Table | None = None
     strata: "Sheet | None" = None
     compartments: "Sheet | None" = None
     costates: "Sheet | None" = None

@@ -30,7 +30,7 @@ from epicontrol.report.units import column_units, fit_units, units_of
 
 OBJECTIVE, ERRORS = "control.objective", "forecast.mean_percentage_errors."
 WIS, RATIOS = f"forecast.wis.{OURS}", "forecast.wis_ratios."
-LAST = "forecast.last."
+LAST, NAMED = "forecast.last.", ".outcomes.named."
 
 
 class Outlook(NamedTuple):
@@ -121,6 +121,7 @@ class Summary:
     def numbers(self) -> dict[str, float]:
         """The measures, and the harms averted, by their columns in scenarios.csv."""
         values = {"objective" if key == OBJECTIVE else key: own.value for key, own in self.measures.items()}
+        values |= {key.partition(NAMED)[2]: value for key, value in reversed(values.items()) if NAMED in key}
         averted = {key.replace(".outcomes.", ".averted.", 1): self.averted(key) for key in self.measures}
         return values | {key: value for key, value in averted.items() if value is not None}
 
@@ -152,7 +153,13 @@ def _measures(result: Result) -> Iterator[tuple[str, Measure]]:
         ours, idle = (look_up(found, ("objective",)) for found in (result.outcomes, result.baseline))
         goal = result.problem.minimize or result.problem.maximize
         yield "objective", Measure(f"Objective: {goal}", ours, against=idle)
+        if result.probability is not None and result.problem.subject_to:
+            nothing = (result.baseline or {}).get("probability")
+            yield "probability", Measure("Chance that the limits hold", result.probability, against=nothing)
     if isinstance(result, Plan | Simulation):
+        for name, value in (result.outcomes or {}).get("named", {}).items():
+            idle = look_up(getattr(result, "baseline", None), ("named", name))
+            yield f"{NAMED[1:]}{name}", Measure(name, value, against=idle)
         units = units_of(result)
         limits = {limit.text: limit for limit in single_limits(result)}
         for path, label, harm in _outcomes(result):

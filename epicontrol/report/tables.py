@@ -108,3 +108,11 @@ def _cells(scores: Mapping[str, Any], model: str, ratios: list[float | None], in
         *(NONE if value is None else f"{value:.3f}" for value in ratios),
         *(NONE if share is None else f"{share:.1%}" for share in shares),
     ]
+
+
+def interval_words(ends: tuple[float, float] | None) -> str:
+    """The two ends, with as many digits as it takes to tell them apart."""
+    if ends is None or any(map(math.isnan, ends)):
+        return "not given"
+    digits = next((count for count in (3, 4, 5) if figure(ends[0], count) != figure(ends[1], count)), 3)
+    return " to ".join(figure(end, digits) for end in ends)

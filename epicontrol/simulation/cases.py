@@ -132,6 +132,8 @@ class Cases:
     clipped: bool = False
     given: Mapping[str, np.ndarray] = field(default_factory=dict)
     """Other names that have a value for each case, such as a control's level."""
+    limited: np.ndarray | None = None
+    """The cases in which a plan's limits must hold, if not all that are possible."""
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -143,7 +145,9 @@ class Cases:
 
     @cached_property
     def possible(self) -> np.ndarray:
-        """Which cases lie within every variable's ends."""
+        """Which cases lie within every variable's ends, and are `limited`."""
+        if self.limited is not None:
+            return self.limited
         lower, upper = np.reshape([own.ends for own in self.variables.values()], (-1, 2)).T
         return np.asarray(((self.points >= lower) & (self.points <= upper)).all(axis=1))
 

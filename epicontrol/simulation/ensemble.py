@@ -36,6 +36,22 @@ class Runs:
     def of_one(cls, run: Run) -> Self:
         return cls(Cases(), run.times, run.side, run.values, run.states)
 
+    @classmethod
+    def equally_likely(
+        cls, times: np.ndarray, side: np.ndarray, values: Mapping[str, Any], states: list[str], count: int
+    ) -> Self:
+        return cls(Cases(points=np.empty((count, 0)), weights=np.full(count, 1 / count)), times, side, values, states)
+
+    @classmethod
+    def together(cls, batches: Sequence[Self]) -> Self:
+        """Batches of equally likely runs, as one."""
+        first, count = batches[0], sum(len(own.cases) for own in batches)
+        values = {
+            name: np.vstack([own.values[name] for own in batches]) if np.ndim(rows) == 2 else rows
+            for name, rows in first.values.items()
+        }
+        return cls.equally_likely(first.times, first.side, values, first.states, count)
+
     def of(self, expr: Expr) -> np.ndarray:
         """The value (cases, samples) of `expr`, which may hold `mean` and `worst`."""
         shape, cases = (len(self.cases), len(self.times)), self.cases

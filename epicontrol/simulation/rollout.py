@@ -7,14 +7,14 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, S
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import casadi as ca
 import numpy as np
 
 from epicontrol.errors import SolveError
-from epicontrol.language.clock import merge, subdivide
-from epicontrol.language.expression.evaluate import evaluate_all, symbolic, symbols, vectorised
+from epicontrol.language.clock import locate, merge, subdivide
+from epicontrol.language.expression.evaluate import Tape, symbolic, symbols, vectorised
 from epicontrol.language.expression.tree import NUMPY, TIME, Expr
 from epicontrol.model.system import Buffered, System
 from epicontrol.simulation.schemes import Euler, Explicit, Rosenbrock, RungeKutta, Stepping
@@ -76,11 +76,20 @@ class Rollout:
         """The CasADi SX function (states, free, known) -> rates."""
         return _rates(tuple(self.system.rates.items()), self.free, self.known)
 
+    @cached_property
+    def tape(self) -> Tape:
+        """The rates, on arrays."""
+        return Tape(self.system.rates.values(), NUMPY)
+
     def run(self, start: np.ndarray, inputs: np.ndarray) -> np.ndarray:
         """The states (nodes, states). `inputs` (intervals, free) hold throughout each interval; one row serves all."""
         states = np.empty((len(self.nodes), len(start)))
         states[0], states.reshape(-1)[len(start) :] = start, self._forward(start, self._each(inputs), self._table)[0]
         return states
+
+    def runs(self, starts: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+        """`run` for each column of `starts` and of `inputs`, which hold throughout: (nodes, states, runs)."""
+        return np.stack([self.run(start, own) for start, own in zip(starts.T, inputs.T, strict=True)], axis=-1)
 
     def symbolic(self, start: Any, inputs: Any) -> Any:
         """`run` as a CasADi expression, with a column for each node. `inputs` has a column for each interval."""
@@ -164,7 +173,7 @@ class BatchRates:
             rates = rollout.mapped(count)(states.T, free.T, rollout.known_at(fraction, self._interval))[0]
             return np.asarray(self.length * rates.reshape(count, -1).T)
         values = self.given(fraction) | dict(zip(rollout.system.rates, states, strict=True))
-        changes = _stacked(evaluate_all(rollout.system.rates.values(), values, NUMPY), states.shape)
+        changes = _stacked(rollout.tape(values), states.shape)
         return np.multiply(changes, self.length, out=changes)
 
     def jacobian(self, states: np.ndarray) -> np.ndarray:
@@ -269,7 +278,7 @@ def nodes_for(system: System, times: np.ndarray) -> np.ndarray:
 class PerturbedRuns:
     """A batch of runs, such as draws from a posterior, each with its own start and its own shifts to some names.
 
-    `starts` is (states, runs). A shift is added to a constant or an input, within its `bounds`. It is (nodes, runs)
+    `starts` is (states, runs). A shift is added to a constant or an input, within any `bounds`. It is (nodes, runs)
     and linear between the nodes, or (1, runs) and constant.
     """
 
@@ -279,43 +288,77 @@ class PerturbedRuns:
     shifts: Mapping[str, np.ndarray]
     bounds: Mapping[str, tuple[float, float]]
 
-    def pieces(self) -> np.ndarray:
-        """How many steps to take from each node to the next. They are halved until a few of the runs converge."""
+    def rollout(self) -> Rollout:
+        """Its steps are halved until a few of the runs converge.
+
+        It serves any runs of the same system, on the same nodes, that shift the same names.
+        """
         gaps = np.diff(self.nodes)
         if euler := self.system.euler:
-            return np.asarray(np.round(gaps / euler).clip(1))
+            return self.in_steps(np.round(gaps / euler).clip(1))
         shifts, shares = {name: own[:, :TRIED] for name, own in self.shifts.items()}, gaps / gaps.max()
         few = replace(self, starts=self.starts[:, :TRIED], shifts=shifts)
-        coarse: Mapping[str, np.ndarray] = {}
-        for halvings in range(max(int(np.log2(MAX_STEPS / shares.sum())), 2) + 1):
-            fine = few.run(pieces := np.ceil(shares * 2**halvings), self.system.states)
-            if coarse and all(_agree(coarse[name], own) for name, own in fine.items()):
-                return np.asarray(pieces)
-            coarse = fine
+        coarse = few.run(coarser := self.in_steps(1), self.system.states)
+        for halvings in range(1, max(int(np.log2(MAX_STEPS / shares.sum())), 2) + 1):
+            fine = few.run(finer := self.in_steps(np.ceil(shares * 2**halvings - 1e-9)), self.system.states)
+            for rollout, accuracy in ((coarser, ACCURACY), (finer, 16 * ACCURACY)):
+                if all(_agree(coarse[name], own, accuracy) for name, own in fine.items()):
+                    return rollout
+            coarse, coarser = fine, finer
         raise SolveError(
-            "The runs that give the quantiles did not settle: a fast rate differs too much among them, or a flow is "
-            "undefined. Shorten the horizon, or set quantiles = false."
+            "The runs of the posterior's draws did not settle: a fast rate differs too much among them, or a flow is "
+            "undefined. Shorten the horizon; or do without them, by quantiles = false or probability = false."
         )
 
-    def run(self, pieces: np.ndarray, names: Collection[str]) -> dict[str, np.ndarray]:
+    def run(self, rollout: Rollout, names: Collection[str]) -> dict[str, np.ndarray]:
         """The value (nodes, runs) of each of `names`, which are states or anything else that the rates read."""
-        counts = pieces.astype(int)
-        grid, gaps, ends = subdivide(self.nodes, counts), np.arange(len(counts)).repeat(counts), set(counts.cumsum())
+        rows = {name: row for row, name in enumerate(self.system.rates) if name in names}
+        states = self._states(rollout, list(rows.values()))
+        found = {name: states[:, position] for position, name in enumerate(rows)}
+        return {name: found[name] if name in found else self._along(name) for name in names}
+
+    def only(self, names: Iterable[str]) -> Self:
+        """Without the states that these names do not depend on."""
+        system = self.system
+        needed = system.feeding(names)
+        rows = [row for row, name in enumerate(system.rates) if name in needed]
+        rates = {name: system.rates[name] for name in np.take(system.states, rows).tolist()}
+        return replace(self, system=replace(system, rates=rates), starts=self.starts[rows]) if rows else self
+
+    def in_steps(self, pieces: np.ndarray | int) -> Rollout:
+        """With this many steps from each node to the next."""
+        return Rollout(self.system, subdivide(self.nodes, pieces), self.shifts, self._scheme)
+
+    def _states(self, rollout: Rollout, rows: list[int]) -> np.ndarray:
+        """Some of the states: (nodes, rows, runs)."""
+        grid, count = rollout.nodes, self.starts.shape[1]
+        ends = locate(grid, self.nodes)
+        constant = all(name in self.system.constants and len(own) == 1 for name, own in self.shifts.items())
+        held = _stacked((self._along(name)[0] for name in self.shifts), (len(self.shifts), count))
+        if constant and count < MANY_RUNS and not isinstance(rollout.scheme, Rosenbrock):
+            return rollout.runs(self.starts, held)[ends][:, rows]
+        gaps = np.arange(len(ends) - 1).repeat(np.diff(ends))
 
         @lru_cache(maxsize=1)
-        def inputs(interval: int, fraction: float) -> list[Any]:
+        def inputs(interval: int, fraction: float) -> Iterable[Any]:
             since, node = grid[interval], gaps[interval]
             time = since + fraction * (grid[interval + 1] - since)
-            return [self._value(name, time, since, node) for name in self.shifts]
+            return held if constant else [self._value(name, time, since, node) for name in self.shifts]
 
-        rollout = Rollout(self.system, grid, self.shifts, self._scheme)
-        later = (states for done, states in enumerate(rollout.batch(self.starts, inputs), 1) if done in ends)
-        found = {name: np.empty((len(self.nodes), self.starts.shape[1])) for name in names}
-        for node, (time, states) in enumerate(zip(self.nodes, chain([self.starts], later), strict=True)):
-            by_name = dict(zip(self.system.rates, states, strict=True))
-            for name, own in found.items():
-                own[node] = by_name[name] if name in by_name else self._value(name, time, time, node)
+        found, wanted = np.empty((len(ends), len(rows), count)), {end: node for node, end in enumerate(ends.tolist())}
+        for step, states in enumerate(chain([self.starts], rollout.batch(self.starts, inputs))):
+            if step in wanted:
+                found[wanted[step]] = states[rows]
         return found
+
+    def _along(self, name: str) -> np.ndarray:
+        """A name that is no state: (nodes, runs)."""
+        steps = self.system.inputs.get(name)
+        values = self.nodes if name == TIME else steps.at(self.nodes) if steps else [self.system.constants[name]]
+        column = np.reshape(values, (-1, 1))
+        if name in self.shifts:
+            column = np.clip(column + self.shifts[name], *self.bounds.get(name, (-np.inf, np.inf)))
+        return np.broadcast_to(column, (len(self.nodes), self.starts.shape[1]))
 
     @cached_property
     def _scheme(self) -> Stepping | None:
@@ -337,11 +380,11 @@ class PerturbedRuns:
         shift, elapsed = rows[min(node, len(rows) - 1)], time - self.nodes[node]
         if len(rows) > 1 and elapsed > 0:
             shift = shift + elapsed / (self.nodes[node + 1] - self.nodes[node]) * (rows[node + 1] - shift)
-        return np.clip(value + shift, *self.bounds[name])
+        return np.clip(value + shift, *self.bounds.get(name, (-np.inf, np.inf)))
 
 
-def _agree(coarse: np.ndarray, fine: np.ndarray) -> bool:
+def _agree(coarse: np.ndarray, fine: np.ndarray, accuracy: float) -> bool:
     """Whether halving the steps left most runs unchanged. A wild one may fail at any step."""
     with np.errstate(all="ignore"):
-        close = np.abs(coarse - fine) <= 16 * ACCURACY * np.ptp(fine, axis=0) + 1e-9 * np.abs(fine).max(axis=0)
+        close = np.abs(coarse - fine) <= accuracy * np.ptp(fine, axis=0) + 1e-9 * np.abs(fine).max(axis=0)
     return bool(close.all(axis=0).mean() >= 0.9)

@@ -82,7 +82,6 @@ class Checker:
         self.description, self._relative = description, relative
         self.integrator = Integrator(description.system, description.structure, relative)
         self.breaks = replace(description, step=None).breaks()
-        self._controls = {*description.controls, *description.fixed}
 
     def glance(self, decisions: Decisions) -> Outcome:
         """An outcome from few samples: enough to rank candidates."""
@@ -138,19 +137,14 @@ class Checker:
     def _smooth(self) -> bool:
         return not self.description.system.euler
 
-    def samples(self, run: Run, span: Span | None, names: frozenset[str]) -> np.ndarray:
-        """Those at which an expression of these names is read, over a span or at the end."""
-        if span is None:
-            return np.array([len(run.times) - 1])
-        samples = np.flatnonzero(run.between(*span))
-        # In discrete time, the controls at a span's last moment belong to the step after it.
-        return samples[:-1] if not self._smooth and names & self._controls else samples
-
     def peak(self, peak: Peak, run: Run) -> float:
-        return max(highest(run, run.of(e), self.samples(run, peak.during, e.names), self._smooth) for e in peak.values)
+        return max(
+            highest(run, run.of(e), samples(self.description, run, peak.during, e.names), self._smooth)
+            for e in peak.values
+        )
 
     def read(self, limit: Limit, run: Run) -> Reading:
-        at = self.samples(run, limit.during, limit.names)
+        at = samples(self.description, run, limit.during, limit.names)
         values, bounds, sizes = run.of(limit.value)[at], run.of(limit.bound)[at], limit.sizes(run)[at]
         excesses = (values - bounds) / sizes
         excesses = {"<=": excesses, ">=": -excesses, "==": np.abs(excesses)}[limit.relation]
@@ -161,6 +155,15 @@ class Checker:
             over = highest(run, sign * run.of(limit.value - limit.bound), at, self._smooth, at[worst])
             value, excesses[worst] = bound + sign * over, max(excesses[worst], over / size)
         return Reading(limit, run.times[at], excesses, value, bound, time, size)
+
+
+def samples(description: Description, run: Run, span: Span | None, names: frozenset[str]) -> np.ndarray:
+    """Those at which an expression of these names is read, over a span or at the end."""
+    if span is None:
+        return np.array([len(run.times) - 1])
+    found = np.flatnonzero(run.between(*span))
+    # In discrete time, the controls at a span's last moment belong to the step after it.
+    return found[:-1] if description.system.euler and names & {*description.controls, *description.fixed} else found
 
 
 def highest(run: Run, values: np.ndarray, at: np.ndarray, smooth: bool, top: int | None = None) -> float:

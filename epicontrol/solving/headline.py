@@ -7,9 +7,9 @@ import numpy as np
 
 from epicontrol.language.expression.tree import labels_in, stem
 from epicontrol.language.steps import Steps
-from epicontrol.language.wording import few, figure, listed
+from epicontrol.language.wording import chance, few, figure, listed
 from epicontrol.model.structure import stems
-from epicontrol.problems.control import Control, infections_in
+from epicontrol.problems.control import USUAL, Control, infections_in
 from epicontrol.problems.description import Description, bounds_of
 from epicontrol.solving.check import Outcome, Reading, tightest
 from epicontrol.solving.solution import Solution
@@ -20,8 +20,15 @@ ALIKE = 1e-3
 
 
 def headline(
-    problem: Control, description: Description, policy: Mapping[str, Steps], solution: Solution, idle: Outcome
+    problem: Control,
+    description: Description,
+    policy: Mapping[str, Steps],
+    solution: Solution,
+    idle: Outcome,
+    chances: tuple[float, float] | None = None,
 ) -> str:
+    """`chances` are those that every limit holds: with the plan, and with nothing done."""
+    chances = chances if problem.subject_to else None
     idling, plan = description.idle, replace(solution.outcome, cost=solution.cost)
     kind = "fixed policy" if not description.controls else "feedback law" if solution.reported.get("law") else "plan"
     held = list({stem(name): f"{name} = {figure(value)}" for name, value in idling.items() if value}.values())
@@ -32,18 +39,45 @@ def headline(
     }
     if max(efforts.values()) <= (1e-4 if idle.holds else 0):
         if solution.reported.get("law") or description.fixed:
-            return f"The {kind} leaves every control idle."
-        return _why_idle(problem, description, solution, nothing)
+            return f"The {kind} leaves every control idle{_holding(chances)}."
+        return _why_idle(problem, description, solution, nothing, chances)
     acting = [name for name, effort in efforts.items() if effort > 1e-3 * max(efforts.values())]
     groups = [{name: policy[name] for name in acting if stem(name) == group} for group in stems(acting)]
     actions = [_action(description, group, idling, dated=len(groups) < 3) for group in groups]
     if idle.fault:
-        return f"The {kind} has {listed(actions)}."
+        return f"The {kind} has {listed(actions)}{_holding(chances)}."
+    if chances:
+        kept, (ours, theirs) = _aims(problem, description, plan), map(chance, chances)
+        return f"A {kind} with {listed(actions)} {kept} with a probability of {ours}, against {theirs} if {nothing}."
     gains = list(_limits_kept(problem, description, plan, idle)) or [_other_gain(problem, description, plan, idle)]
     return f"A {kind} with {listed(actions)} {'; and '.join(gains)} if {nothing}."
 
 
-def _why_idle(problem: Control, description: Description, solution: Solution, nothing: str) -> str:
+def _holding(chances: tuple[float, float] | None) -> str:
+    return f", and every limit holds with a probability of {chance(chances[0])}" if chances else ""
+
+
+def _aims(problem: Control, description: Description, plan: Outcome) -> str:
+    """What a plan is to keep, in words."""
+    readings = [own for own in tightest(plan.readings) if not description.is_bound(own.limit)]
+    if not 0 < len(readings) < 3:
+        return "keeps every limit"
+    return listed(
+        _kept(plan, own) or f'meets "{problem.subject_to[own.limit.item].limit}{own.limit.when}"' for own in readings
+    )
+
+
+def _kept(plan: Outcome, reading: Reading) -> str | None:
+    """None where no one number stands for the bound, since it moves or differs between strata."""
+    limit = reading.limit
+    if limit.bound.names or sum(other.limit.item == limit.item for other in plan.readings) > 1:
+        return None
+    return f"keeps {limit.subject} {SIDES[limit.relation]} {figure(reading.bound)}{limit.when}"
+
+
+def _why_idle(
+    problem: Control, description: Description, solution: Solution, nothing: str, chances: tuple[float, float] | None
+) -> str:
     """Doing nothing is advice only if something else was allowed."""
     if all(lower == upper for lower, upper in bounds_of(description.controls).values()):
         pinned = few(f"{stem(name)} = {figure(value)}" for name, value in description.idle.items())
@@ -57,8 +91,12 @@ def _why_idle(problem: Control, description: Description, solution: Solution, no
         cure = "Loosen that to see whether acting would help."
         return f"The plan leaves every control idle, and is at the edge of {few(on_controls)}. {cure}"
     if not solution.optimal:
-        return "No plan was found that does better than doing nothing."
+        return f"No plan was found that does better than doing nothing{_holding(chances)}."
+    if chances and chances[1] < (problem.level or USUAL):
+        only = f"every limit holds with a probability of only {chance(chances[1])}"
+        return f"The plan leaves every control idle, but {only} if {nothing}."
     within = "every limit is met" if problem.subject_to else "the objective is at its best"
+    within += f" with a probability of {chance(chances[1])}" if chances else ""
     return f"No intervention is called for: {within} if {nothing}."
 
 
@@ -106,12 +144,9 @@ def _limits_kept(problem: Control, description: Description, plan: Outcome, idle
     theirs = {reading.limit.text: reading for reading in idle.readings}
     for ours in (reading for reading in tightest(plan.readings) if reading.limit.item in broken):
         limit, against = ours.limit, figure(theirs[ours.limit.text].value, 3)
-        kept = f"keeps {limit.subject} {SIDES[limit.relation]} {figure(ours.bound)}{limit.when}"
-        # No one number stands for a bound that moves, or that differs between strata.
-        if limit.bound.names or sum(other.limit.item == limit.item for other in plan.readings) > 1:
-            stated = problem.subject_to[limit.item].limit + limit.when
-            kept = f'meets "{stated}" with {limit.subject} at {figure(ours.value, 3)} where it is tightest'
-        yield f"{kept}, against {against}"
+        stated = problem.subject_to[limit.item].limit + limit.when
+        tightest_at = f'meets "{stated}" with {limit.subject} at {figure(ours.value, 3)} where it is tightest'
+        yield f"{_kept(plan, ours) or tightest_at}, against {against}"
 
 
 def _other_gain(problem: Control, description: Description, plan: Outcome, idle: Outcome) -> str:

@@ -33,7 +33,7 @@ class Solution:
     tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
     """The method's own, by the stem of each file."""
     reported: Mapping[str, Any] = field(default_factory=dict)
-    """Fields of the result that the method fills, such as `intervals` or `prices`; if infeasible, its `message`."""
+    """Fields of the result that the method fills, such as `open` or `prices`; if infeasible, its `message`."""
     added_cost: float = 0.0
     """What the user's `extend` adds to the objective."""
     restart: Any = None
@@ -41,6 +41,8 @@ class Solution:
 
     steps: np.ndarray | None = None
     """A plan's policy is constant between these times. By default they are the mesh's steps, or else the plan's."""
+    posed: Description | None = None
+    """The last problem that was solved, where a reduction chose what that should be."""
 
     spreads: Mapping[str, float] = field(default_factory=dict)
     """A fit's noise in each column, if its cost is a likelihood."""

@@ -261,14 +261,14 @@ def in_section(section: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        if not error.key or error.key[0] not in SHARED:
+        if not error.key or error.key[0] not in ("model", "data"):
             error.key = (section, *error.key)
         raise
 
 
 def _take_method(section: str, table: dict[str, Any]) -> Method | None:
     """Remove `method` from a problem's `table`, and return it checked. Any unknown key is refused."""
-    known = [key for key in PROBLEMS[section].known_keys() if key not in (*SHARED, "fit")]
+    known = [key for key in PROBLEMS[section].known_keys() if key not in SHARED]
     with at_key(section):
         for key in sorted(table.keys() - set(known)) if section != "forecast" else ():
             for name in owners(key):
@@ -304,7 +304,9 @@ def _problems(
             yield Simulate(model, **tables["simulate"])
     if "control" in tables:
         with in_section("control"):
-            yield Control(model, **{"start": data.times[-1] if data else None, **tables["control"]})
+            control = Control(model, **{"start": data.times[-1] if data else None, **tables["control"]})
+            control.require_draws(after_fit="fit" in tables)
+            yield control
 
 
 def _early_start_warnings(problems: list[Asked], tables: dict[str, dict[str, Any]]) -> Iterator[str]:

@@ -22,9 +22,9 @@ from epicontrol.study.folder import INDEX, with_index
 
 TABLES = {
     "simulate": ["simulation"],
-    "fit": ["observed", "fitted"],
+    "fit": ["observed", "fitted", "draws"],
     "forecast": ["forecast"],
-    "control": ["policy", "trajectory"],
+    "control": ["policy", "trajectory", "nearest_policy"],
 }
 SPREAD = ("bands", "deviations")
 
@@ -35,7 +35,9 @@ def table_stems(study: Study) -> Iterator[str]:
         yield from TABLES[problem.section]
         if isinstance(problem, Fit) and problem.varying:
             yield "rates"
-        if isinstance(problem, Simulate | Control) and problem.model.uncertain:
+        if isinstance(problem, Simulate | Control) and problem.outcomes:
+            yield from ("outcomes", "simulation_outcomes")
+        if isinstance(problem, Simulate | Control) and (problem.model.uncertain or study.fit):
             yield from SPREAD
             yield from (f"simulation_{name}" for name in SPREAD if {"simulate", "control"} <= study.methods.keys())
         if isinstance(problem, Simulate) and any(control.law for control in problem.model.controls.values()):

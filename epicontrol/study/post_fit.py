@@ -56,7 +56,8 @@ class PostFitOverrides:
 
         If it starts after the fit ends, it begins from the fitted state.
         """
-        model, clock = fit.model, fit.problem.clock
+        problem = problem.replace(model=fit)
+        model, clock = problem.model, fit.problem.clock
         assert problem.start is not None and fit.end is not None
         if clock.time(problem.start) >= clock.time(fit.end):
             model = model if model.uncertain else model.replace(restart={"time": fit.end, "state": fit.end_state})

@@ -2,9 +2,11 @@
 
 import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import pairwise
 from math import isfinite
 from numbers import Real
+from time import perf_counter
 from typing import Any, NamedTuple, TypeVar, cast
 
 from epicontrol.errors import InputError, SolveError, explained
@@ -110,12 +112,14 @@ def _after_fit(fit: FitResult | None, study: Study, problem: Asked) -> Asked:
         return problem
     if study.post_fit_overrides and isinstance(problem, Control):
         return study.post_fit_overrides.plan(problem, fit)
-    return problem.replace(fit=fit) if isinstance(problem, Forecast) else problem.replace(model=fit.model)
+    return problem.replace(fit=fit) if isinstance(problem, Forecast) else problem.replace(model=fit)
 
 
 def _fit(problem: Fit, settings: Settings) -> FitResult:
     with in_section("fit"):
-        return cast(FitResult, solved(problem, settings))
+        began = perf_counter()
+        fit = cast(FitResult, solved(problem, settings)).with_posterior()
+        return replace(fit, seconds=perf_counter() - began)
 
 
 def _backtest_job(study: Study, problem: Forecast, verbose: bool) -> Job[Result]:

@@ -239,6 +239,8 @@ def _export(problem: Fit | Control, method: Chosen, backend: str) -> Any:
             raise InputError(f"Single shooting builds no program to hand over. {KEEPS_STATES}")
         context = Settings().context(chosen.replace(backend=backend))
     chosen.require(problem)
+    if isinstance(problem, Control):
+        problem.require_draws()
     context = replace(context, discretisation=context.discretisation.shared())
     optimiser, starts, _ = (
         prepare_fit(problem, context) if isinstance(problem, Fit) else planning.prepare(problem, context)

@@ -31,7 +31,7 @@ log = logging.getLogger("epicontrol")
 
 SOLVING_LIBRARIES = ("casadi", "numpy", "pandas", "pydantic", "scipy")
 """The libraries that every solve uses, or whose objects travel between processes."""
-OTHER_LIBRARIES = ("cyipopt", "emcee", "jinja2", "matplotlib", "pyomo", "scikit-learn")
+OTHER_LIBRARIES = ("arviz-stats", "cyipopt", "emcee", "jinja2", "matplotlib", "pyomo", "scikit-learn")
 
 
 @cache

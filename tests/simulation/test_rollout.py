@@ -142,7 +142,7 @@ def test_perturbed_runs_choose_steps_that_follow_the_matrix_exponential(fast):
     flows = {"a -> b": f"{fast} * a", "b ->": "u * b"}
     system, shifts = system_of(compartments={"a": 1, "b": 0}, flows=flows), np.array([[0.1, 0.4, 3]])
     runs = PerturbedRuns(system, NODES, np.tile([[1.0], [0]], 3), {"u": shifts}, {"u": (0, 1)})
-    found = runs.run(runs.pieces(), ["b", "u", TIME])
+    found = runs.run(runs.rollout(), ["b", "u", TIME])
     exact = [[expm(t * np.array([[-fast, 0], [fast, -u]]))[1, 0] for u in (0.1, 0.4, 1)] for t in NODES]
     assert found["b"] == pytest.approx(np.array(exact), abs=0.01)
     assert (found["u"] == [0.1, 0.4, 1]).all() and (found[TIME][:, 0] == NODES).all()

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import lru_cache
 from itertools import chain
+from operator import add
 from typing import Any
 
 import casadi as ca
@@ -125,10 +126,37 @@ def numeric(expr: Expr, values: Mapping[str, Any]) -> np.ndarray:
         return np.asarray(evaluate(expr, arrays, NUMPY))
 
 
+class Tape:
+    """Several expressions as one list of operations. A subexpression that they share, as strata do, comes once."""
+
+    def __init__(self, exprs: Iterable[Expr], functions: Functions) -> None:
+        self._slots: dict[Expr, int] = {}
+        self._functions, self._steps = functions, list[tuple[int, Callable[..., Any], list[int]]]()
+        self._results = list(map(self._slot, exprs))
+        self._blank = [node.value if isinstance(node, Number) else None for node in self._slots]
+        self._names = [(slot, node.name) for node, slot in self._slots.items() if isinstance(node, Name)]
+
+    def __call__(self, values: Mapping[str, Any]) -> list[Any]:
+        found: list[Any] = self._blank.copy()
+        for slot, name in self._names:
+            found[slot] = values[name]
+        for slot, function, args in self._steps:
+            found[slot] = function(*[found[arg] for arg in args])
+        return [found[slot] for slot in self._results]
+
+    def _slot(self, expr: Expr) -> int:
+        if (slot := self._slots.get(expr)) is None:
+            args = list(map(self._slot, expr.args)) if isinstance(expr, Call) else []
+            slot = self._slots[expr] = len(self._slots)
+            if isinstance(expr, Call):
+                pair = expr.op == "+" and len(args) == 2
+                self._steps.append((slot, add if pair else OPERATORS.get(expr.op) or self._functions[expr.op], args))
+        return slot
+
+
 def evaluate_all(exprs: Iterable[Expr], values: Mapping[str, Any], functions: Functions) -> list[Any]:
-    """`evaluate` for several expressions. A subexpression that they share, as strata do, is computed once."""
-    seen: dict[Expr, Any] = {}
-    return [_memoised(expr, values, functions, seen) for expr in exprs]
+    """`evaluate` for several expressions that may share much."""
+    return Tape(exprs, functions)(values)
 
 
 def evaluate_at_zero(expr: Expr, name: str | None, values: Mapping[str, Any], seen: dict[Expr, Any]) -> Any:

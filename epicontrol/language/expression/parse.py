@@ -19,7 +19,7 @@ from epicontrol.language.expression.tree import ACROSS_CASES, NUMPY, Call, Expr,
 
 MAX_LENGTH = 50_000
 MAX_DEPTH = 60
-OVER_TIME = ("integral", "final", "peak")
+OVER_TIME = ("integral", "final", "peak", "time_of_peak")
 FUNCTIONS = (*NUMPY, "new", "cumulative", "first", "sum", "outer", "diag", "shares", *OVER_TIME, *ACROSS_CASES)
 RELATIONS = ("<=", ">=", "==")
 

@@ -1,0 +1,232 @@
+"""The worlds that a plan may meet: joint draws of a fit's posterior and of uncertain parameters, and their runs."""
+
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+
+from epicontrol.inference import posterior_of
+from epicontrol.inference.exact import moved
+from epicontrol.inference.posterior import drift_of
+from epicontrol.language.clock import locate, merge, resolution, subdivide
+from epicontrol.language.expression.evaluate import substitute
+from epicontrol.language.expression.tree import Expr, Name
+from epicontrol.language.steps import Steps
+from epicontrol.model.structure import Structure
+from epicontrol.model.system import System
+from epicontrol.problems.bound import Fitted
+from epicontrol.problems.description import Description, bounds_of
+from epicontrol.problems.extensive_form import extensive_form
+from epicontrol.simulation.cases import Cases, draws, variables_of
+from epicontrol.simulation.ensemble import Ensemble, Runs, history
+from epicontrol.simulation.rollout import PerturbedRuns, nodes_for
+
+FEWEST_NODES = 50
+MOST_NUMBERS = 8_000_000
+"""Draws are run in batches whose runs hold about this many."""
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Equally likely worlds. `starts` is (states, draws), and all else has a value for each draw, by name.
+
+    `errors` move each varying rate: they multiply one that cannot be negative, and are added to any other. `drifts` are
+    the standard deviations of the rates' walks over one unit of time.
+    """
+
+    starts: np.ndarray
+    constants: Mapping[str, np.ndarray]
+    errors: Mapping[str, np.ndarray] = field(default_factory=dict)
+    drifts: Mapping[str, np.ndarray] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return int(self.starts.shape[1])
+
+    def only(self, numbers: np.ndarray) -> Self:
+        tables = ({name: own[numbers] for name, own in table.items()} for table in self._tables)
+        return type(self)(self.starts[:, numbers], *tables)
+
+    def joined(self, other: Self) -> Self:
+        pairs = zip(self._tables, other._tables, strict=True)
+        tables = ({name: np.append(own, theirs[name]) for name, own in ours.items()} for ours, theirs in pairs)
+        return type(self)(np.hstack([self.starts, other.starts]), *tables)
+
+    @property
+    def _tables(self) -> tuple[Mapping[str, np.ndarray], ...]:
+        return self.constants, self.errors, self.drifts
+
+
+class Worlds:
+    """Draws for a plan's `description`, which has the uncertain parameters and the fit's estimates as its constants."""
+
+    def __init__(self, description: Description, fitted: Fitted | None, seed: int) -> None:
+        self.description, self.fitted, self.seed = description, fitted, seed
+        self._drawn: dict[tuple[int, int], Draws] = {}
+        self._variables = variables_of(description.uncertain, cut=True)
+        rates = bounds_of(fitted.bound.without_data.rates) if fitted else {}
+        self.rates = {name: span for name, span in rates.items() if name in description.system.inputs}
+        times = fitted.bound.rows_and_knots if fitted else np.array([description.structure.system.start])
+        self.known = float(
+            times[max(int(np.searchsorted(times, description.start + resolution(description.edges))) - 1, 0)]
+        )
+        """When the state is drawn: at the fit's last row or knot that is not after the plan's start."""
+
+    @property
+    def best(self) -> Draws:
+        """The best fit alone, with any uncertain parameters at their means."""
+        system = self.description.system
+        constants = {name: np.array([value]) for name, value in system.constants.items()}
+        errors = {name: np.array([float(self._multiplied(name))]) for name in self.rates}
+        return Draws(system.initial_state(system.constants, system.inputs)[:, None], constants, errors)
+
+    def draw(self, count: int, stream: int) -> Draws:
+        """Each `stream` has its own."""
+        if (count, stream) not in self._drawn:
+            self._drawn[count, stream] = self._draw(count, stream)
+        return self._drawn[count, stream]
+
+    def _draw(self, count: int, stream: int) -> Draws:
+        description, structure, seed = self.description, self.description.structure, [self.seed, 2, stream]
+        cases = draws(self._variables, count, seed) if self._variables else Cases()
+        states = _reached(structure, cases, self.known).repeat(count // len(cases), axis=0)
+        found = Draws(states.T, dict(cases.values))
+        if self.fitted:
+            posterior = posterior_of(self.fitted)
+            drawn, centre = posterior.draw(count, seed, self.known), posterior.centre(self.known)
+            for row, name in enumerate(structure.system.states):
+                states[:, row] = moved(states[:, row], centre[name], drawn[name]) if name in drawn else states[:, row]
+            estimates = {name: drawn[name] for name in description.system.constants if name in drawn}
+            errors = {n: drawn[n] / centre[n] if self._multiplied(n) else drawn[n] - centre[n] for n in self.rates}
+            drifts = {name: drawn[drift_of(name)] for name in self.rates}
+            found = Draws(states.T, {**found.constants, **estimates}, errors, drifts)
+        if description.start > self.known + resolution(description.edges):
+            cases = replace(cases, weights=np.full(count, 1 / count), given=self._given(found))
+            points = cases.points if self._variables else np.empty((count, 0))
+            system = structure.system.map(self._with_errors)
+            onward = Ensemble(system, structure, replace(cases, points=points), structure.equations.laws)
+            states = onward.runs(np.array([self.known, description.start]), states=states).last
+        states[:, : len(structure.compartments)] = states[:, : len(structure.compartments)].clip(0)
+        return replace(found, starts=np.pad(states.T, ((0, len(description.system.states) - states.shape[1]), (0, 0))))
+
+    def posed(self, drawn: Draws, weights: np.ndarray, limited: np.ndarray) -> Description:
+        """One plan for a few draws, whose objective is their mean by `weights`. The limits hold in the `limited`."""
+        cases = Cases(points=np.empty((len(drawn), 0)), weights=weights, given=self._given(drawn), limited=limited)
+        return extensive_form(self.description.map(self._with_errors), cases, drawn.starts.T)
+
+    def runs(
+        self,
+        drawn: Draws,
+        policy: Mapping[str, Steps],
+        names: Collection[str],
+        times: np.ndarray | None = None,
+        drift_until: float = -np.inf,
+    ) -> Iterator[Runs]:
+        """The draws' runs of `names` under a policy, a batch at a time. They are sampled at every step, and at `times`.
+
+        The rates drift from the fit's end `drift_until` some time.
+        """
+        description = self.description
+        system = replace(description.system, inputs={**description.system.inputs, **policy})
+        nodes = nodes_for(system, description.breaks())
+        if not system.euler:
+            nodes = subdivide(nodes, np.ceil(np.diff(nodes) / np.ptp(nodes) * FEWEST_NODES))
+        random = np.random.default_rng([self.seed, 3])
+        nodes = (
+            self._perturbed(system, nodes, drawn.only(np.arange(min(len(drawn), 32))), random, -np.inf).rollout().nodes
+        )
+        if times is not None:
+            step, nodes = np.diff(nodes).max(), merge(nodes_for(system, description.breaks()), times)
+            nodes = subdivide(nodes, np.ceil(np.diff(nodes) / step - 0.2).clip(1))
+        batches = 1 + len(drawn) * len(nodes) * (len(names) + len(self.rates)) // MOST_NUMBERS
+        for numbers in np.array_split(np.arange(len(drawn)), batches):
+            perturbed = self._perturbed(system, nodes, drawn.only(numbers), random, drift_until).only(names)
+            yield _as_runs(perturbed, perturbed.run(perturbed.in_steps(1), names))
+
+    def _perturbed(
+        self, system: System, nodes: np.ndarray, drawn: Draws, random: np.random.Generator, drift_until: float
+    ) -> PerturbedRuns:
+        shifts = {name: (own - system.constants[name])[None] for name, own in drawn.constants.items()}
+        for name, error in drawn.errors.items():
+            levels = np.unique(path) if np.ptp(path := system.inputs[name].at(nodes)) == 0 else path
+            shifts[name] = levels[:, None] * (error - 1) if self._multiplied(name) else error[None]
+            if drift_until > (since := self.fitted.bound.last_observed if self.fitted else np.inf):
+                steps = np.sqrt(np.diff(nodes.clip(since, drift_until), prepend=since))[:, None]
+                walk = np.cumsum(steps * random.standard_normal((len(nodes), len(drawn))), axis=0)
+                shifts[name] = shifts[name] + drawn.drifts[name] * walk
+        bounds = self.rates if drift_until > -np.inf else {}
+        return PerturbedRuns(system, nodes, drawn.starts, shifts, bounds)
+
+    def _multiplied(self, rate: str) -> bool:
+        return bool(self.rates[rate][0] >= 0 < self.description.system.inputs[rate].at(self.known))
+
+    def _given(self, drawn: Draws) -> dict[str, np.ndarray]:
+        return {**drawn.constants, **{f"error({name})": own for name, own in drawn.errors.items()}}
+
+    def _with_errors(self, expr: Expr) -> Expr:
+        errors = {name: Name(f"error({name})") for name in self.rates}
+        moved = {n: Name(n) * error if self._multiplied(n) else Name(n) + error for n, error in errors.items()}
+        return substitute(expr, moved) if moved else expr
+
+
+def _reached(structure: Structure, cases: Cases, time: float) -> np.ndarray:
+    """The states (cases, states) at `time`."""
+    if time <= structure.system.start:
+        return Ensemble.initial(structure.system, cases).copy()
+    return history(structure, cases, np.array([structure.system.start, time])).last
+
+
+def _as_runs(perturbed: PerturbedRuns, values: Mapping[str, np.ndarray]) -> Runs:
+    """From `values` (nodes, runs). Each jump of an input gets a sample on either side."""
+    system, nodes = perturbed.system, perturbed.nodes
+    stepped = {name: steps for name, steps in system.inputs.items() if not steps.linear}
+    jumps = np.concatenate([[], *(steps.jumps for steps in stepped.values() if not system.euler)])
+    twice = np.unique(
+        locate(nodes, jumps[(nodes[0] + resolution(nodes) < jumps) & (jumps < nodes[-1] - resolution(nodes))])
+    )
+    at = np.sort(np.append(np.arange(len(nodes)), twice))
+    side = (np.diff(at, prepend=-1) == 0) * 1.0 - (np.diff(at, append=-1) == 0)
+    before = at - ((side < 0) | (at == at[-1]) & (not system.euler))
+    found = {
+        name: own[before if name in stepped else at].T if own.strides[1] else own[before if name in stepped else at, 0]
+        for name, own in values.items()
+    }
+    states = [name for name in system.states if name in values]
+    return Runs.equally_likely(nodes[at], side, found, states, perturbed.starts.shape[1])
+
+
+def replayed(structure: Structure, fitted: Fitted, times: np.ndarray, count: int, seed: int) -> Iterator[Runs]:
+    """Runs of a fitted model from its start, a batch at a time, in draws of the posterior and of uncertain parameters.
+
+    `structure` has those as its constants. Each run takes up its own draw of a `restart`'s state.
+    """
+    system, model, posterior = structure.system, structure.equations.model, posterior_of(fitted)
+    nodes, random = nodes_for(system, times), np.random.default_rng([seed, 4])
+    batches = 1 + count * len(nodes) * len(system.states + system.given) // MOST_NUMBERS
+    rates = {name: span for name, span in bounds_of(fitted.bound.without_data.rates).items() if name in system.inputs}
+    for batch in range(batches):
+        paths = posterior.paths(size := 2 * -(-count // (2 * batches)), random)
+        drawn = {name: own[-1] for name, own in paths.values.items() if name in system.constants}
+        drawn |= (
+            draws(variables_of(model.uncertain, cut=True), size, [seed, 4, batch]).values if model.uncertain else {}
+        )
+        starts = Ensemble.initial(system, Cases(weights=np.ones(size), given=drawn)).T
+        shifts = {name: (own - system.constants[name])[None] for name, own in drawn.items()}
+        for name in rates:
+            shifts[name] = paths.between(name, nodes) - system.inputs[name].at(nodes.clip(max=paths.nodes[-1]))[:, None]
+        whole = PerturbedRuns(system, nodes, starts, shifts, rates)
+        values = whole.run(whole.rollout(), system.states + system.given)
+        if model.restart and (first := int(locate(nodes, paths.nodes[-1]))) < len(nodes) - 1:
+            centre, known = posterior.centre(float(paths.nodes[-1])), model.restart.state
+            starts = np.array(
+                [
+                    moved(known[n], centre[n], paths.values[n][-1]) if n in known else values[n][first]
+                    for n in system.states
+                ]
+            )
+            rest = PerturbedRuns(
+                system, nodes[first:], starts, {n: own[min(first, len(own) - 1) :] for n, own in shifts.items()}, rates
+            )
+            for name, own in rest.run(rest.rollout(), system.states).items():
+                values[name][first:] = own
+        yield _as_runs(whole, values)

@@ -1,0 +1,218 @@
+"""A plan whose limits hold with a stated probability: the scenario approach, with the worst draws given up.
+
+The plan is solved for a few draws, and run in a pool of many. The worst of the pool are given up, and those of the rest
+that decide the plan join the few. Once the pool is content, fresh draws have the last word.
+"""
+
+import logging
+from dataclasses import dataclass, replace
+from itertools import compress, count
+from typing import Any
+
+import numpy as np
+
+from epicontrol.inference.chances import Chances, Fared, chances, fare
+from epicontrol.inference.worlds import Draws, Worlds
+from epicontrol.language.wording import chance, percent
+from epicontrol.problems.description import Description
+from epicontrol.solving.method import Context, Solve
+from epicontrol.solving.solution import Solution
+
+log = logging.getLogger("epicontrol")
+
+
+DRAWS, FEWEST_BROKEN = 2000, 20
+"""In a pool or a test; or more, so that this many may break a limit."""
+AIM = 0.007
+"""The excess at which the pool is content. It leaves a margin inside the 1% that counts as held."""
+CAUTIOUS = 0.6
+"""A plan is eased if under this share of the draws that may be given up are broken."""
+MAX_TURNS, EASINGS, RETRIES = 14, 2, 2
+"""The most solves; and of those, the most that ease a plan, and that follow an infeasible one."""
+MOST_ADDED, SLACK = 5, 0.02
+"""The most draws that join in a turn; and the room inside every limit at which one leaves."""
+WEIGHTED, AGREEMENT = (4, 8, 16), 0.01
+"""The draws that stand for the mean objective, and how near to the pool's they must bring it."""
+LOWER_LEVELS, CLOSE = 4, 0.03
+"""The most probabilities that are tried below one that is out of reach, and how closely they bracket the highest."""
+
+
+def draws_for(level: float) -> int:
+    return max(DRAWS, 2 * round(FEWEST_BROKEN / 2 / (1 - level)))
+
+
+@dataclass(frozen=True)
+class ChanceConstraint:
+    """The limits must hold together in the share `level` of the `worlds`.
+
+    If that cannot be reached, a level that the user `stated` is infeasible, and any other gives the safest plan found.
+    """
+
+    worlds: Worlds
+    level: float
+    stated: bool
+
+    def applies(self, description: Description, context: Context) -> bool:
+        return True
+
+    def solve(self, description: Description, context: Context, inner: Solve) -> Solution:
+        search = _Search(self.worlds, replace(context, neighbours=()), inner, draws_for(self.level))
+        best, first = search.best_fit()
+        figures = {"objective": description.stated(best.cost), "probability": first.probability}
+        beside: dict[str, Any] = {"best_fit": figures, "best_fit_policy": best.outcome.decisions.policy}
+        if best.infeasible and self.level >= 0.5:
+            return search.tested(best, self.level)
+        found = search.at(self.level, best, first)
+        if not found.infeasible:
+            return found if best.infeasible else found.reporting(**beside)
+        if self.stated or best.infeasible:
+            message = f"No plan was found that keeps the limits with a probability of {percent(self.level)}."
+            worst = f"For the worst draws that this would have to cover: {found.reported['message']}"
+            found = found.reporting(message=f"{message} {worst} Or lower the probability.")
+            return search.tested(found, self.level)
+        return search.safest(self.level, best, first, found).reporting(**beside)
+
+
+class _Search:
+    """The pool, and the solves for some of its draws."""
+
+    def __init__(self, worlds: Worlds, context: Context, inner: Solve, size: int) -> None:
+        self.worlds, self.context, self.inner, self.size = worlds, context, inner, size
+        self._streams = count()
+        self.pool = self._fresh()
+
+    def best_fit(self) -> tuple[Solution, Fared]:
+        found = self._solve(self.worlds.best, np.ones(1), np.ones(1, dtype=bool), self.context)
+        return found, fare(self.worlds, self.pool, found.outcome.decisions)
+
+    def tested(self, found: Solution, level: float) -> Solution:
+        """With its outcome in fresh draws."""
+        return replace(found, outcome=self._test(found, level)).reporting(trail=None)
+
+    def at(self, level: float, found: Solution, fared: Fared) -> Solution:
+        """The cheapest plan that holds at this `level`, from an earlier one and how that `fared` in the pool."""
+        solved, weighted, aim = list[int](), iter(WEIGHTED), level
+        standing, easings, retries = list[int](), EASINGS, RETRIES
+        for turn in range(MAX_TURNS):
+            excesses, threshold = self._ranked(fared, aim)
+            worst = excesses.max(axis=(0, 1), initial=-np.inf)
+            if found.infeasible:
+                if turn and ((worst[solved] <= threshold).all() or (retries := retries - 1) < 0):
+                    return found
+            elif threshold <= AIM and turn + 1 > _differ(fared.costs):
+                cautious = (
+                    threshold < -AIM and np.mean(worst > AIM) < CAUTIOUS * (1 - aim) and self._binds(found, fared)
+                )
+                if cautious and easings:
+                    easings -= 1
+                elif not self._mean_is_right(found, fared) and (more := next(weighted, None)):
+                    standing = _standing_for(fared.costs, more)
+                elif (test := self._test(found, level)).probability >= level:
+                    return self._finished(found, test, fared)
+                else:
+                    self.pool, fared, easings = self.pool.joined(test.drawn), fared.joined(test.fared), 0
+                    aim += min(level - test.probability + 0.1 * (1 - aim), 0.3 * (1 - aim))
+                    excesses, threshold = self._ranked(fared, aim)
+            standing = standing if turn else _standing_for(fared.costs, next(weighted))
+            solved = _deciding(excesses, threshold, solved)
+            found = self._solve_for(solved, standing, found)
+            fared = fare(self.worlds, self.pool, found.outcome.decisions)
+        return found if found.infeasible else self._finished(found, self._test(found, level), fared)
+
+    def safest(self, level: float, best: Solution, first: Fared, nearest: Solution) -> Solution:
+        """The plan for the highest probability below `level` that can be reached, by bisection."""
+        found, low, high = best, first.probability, level
+        start, fared = nearest, fare(self.worlds, self.pool, nearest.outcome.decisions)
+        trial = fared.probability - 0.01 if fared.probability > low + CLOSE else (low + high) / 2
+        for _ in range(LOWER_LEVELS if self.worlds.description.controls else 0):
+            if high - low < CLOSE:
+                break
+            log.info("Trying a probability of %s", percent(trial))
+            if (other := self.at(trial, start, fared)).infeasible:
+                high = trial
+            else:
+                found, low = other, trial
+            trial = (low + high) / 2
+        outcome = found.outcome
+        if not isinstance(outcome, Chances):
+            outcome = chances(self.worlds, self._fresh(), outcome.decisions, 0.5)
+        found = replace(found, outcome=outcome, status="feasible")
+        return found.reporting(trail=None, prices=None)
+
+    def _test(self, found: Solution, level: float) -> Chances:
+        return chances(self.worlds, self._fresh(), found.outcome.decisions, level)
+
+    def _finished(self, found: Solution, test: Chances, fared: Fared) -> Solution:
+        if test.probability < test.level:
+            found = found.doubted(f"after {MAX_TURNS} solves its probability is still only {chance(test.probability)}")
+        elif not self._mean_is_right(found, fared):
+            found = found.doubted("the draws that it was solved for give another objective than the mean over all")
+        return replace(found, outcome=test).reporting(trail=None)
+
+    @staticmethod
+    def _ranked(fared: Fared, level: float) -> tuple[np.ndarray, float]:
+        """The excesses of the limits that differ between draws, and the worst of them in the share `level` of draws."""
+        excesses = fared.excesses[_varying(fared)]
+        return excesses, float(np.quantile(excesses.max(axis=(0, 1), initial=-np.inf), level, method="higher"))
+
+    def _binds(self, found: Solution, fared: Fared) -> bool:
+        """Whether a limit that differs between the draws holds the plan back."""
+        texts = {limit.text for limit in compress(self.worlds.description.limits, _varying(fared))}
+        return any(own.limit.text in texts and own.excess > -AIM for own in found.outcome.readings)
+
+    @staticmethod
+    def _mean_is_right(found: Solution, fared: Fared) -> bool:
+        mean = fared.costs[np.isfinite(fared.costs)].mean() if _differ(fared.costs) else found.outcome.cost
+        return bool(abs(found.outcome.cost - mean) <= AGREEMENT * abs(mean))
+
+    def _solve_for(self, limited: list[int], weighted: list[int], last: Solution) -> Solution:
+        """The objective is the mean over the `weighted` draws; with none, it is the same in all."""
+        numbers = np.array(list(dict.fromkeys([*weighted, *limited])) or [0])
+        weights = np.isin(numbers, weighted or numbers[:1]) / (len(set(weighted)) or 1)
+        context = replace(self.context, start=last.outcome.decisions, mesh=last.mesh)
+        log.info("Solving for %d draws", len(numbers))
+        return self._solve(self.pool.only(numbers), weights, np.isin(numbers, limited or numbers[:1]), context)
+
+    def _solve(self, drawn: Draws, weights: np.ndarray, limited: np.ndarray, context: Context) -> Solution:
+        found = self.inner(posed := self.worlds.posed(drawn, weights, limited), context)
+        return replace(found, posed=posed).reporting(uncertainty={"cases": len(drawn)})
+
+    def _fresh(self) -> Draws:
+        return self.worlds.draw(self.size, next(self._streams))
+
+
+def _differ(costs: np.ndarray) -> bool:
+    finite = costs[np.isfinite(costs)]
+    return bool(len(finite) and np.ptp(finite) > 1e-6 * np.abs(finite).max())
+
+
+def _standing_for(costs: np.ndarray, count: int) -> list[int]:
+    """Draws whose mean stands for all: of each of `count` equal groups by cost, the one nearest to the group's mean."""
+    if not _differ(costs):
+        return []
+    groups = np.array_split(np.argsort(costs)[: np.isfinite(costs).sum()], count)
+    return [int(own[np.abs(costs[own] - costs[own].mean()).argmin()]) for own in groups if len(own)]
+
+
+def _deciding(excesses: np.ndarray, threshold: float, solved: list[int]) -> list[int]:
+    """The draws to solve for, of those whose `excesses` never pass the `threshold`.
+
+    They are the `solved` that come near it, and those that fare worst in some period where none of these stands for
+    them.
+    """
+    worst, floor = excesses.max(axis=(0, 1), initial=-np.inf), min(threshold, 0)
+    kept = (worst <= threshold) & (worst < np.inf)
+    rows = np.where(kept, excesses.reshape(-1, len(kept)), -np.inf)
+    found = [draw for draw in solved if kept[draw] and worst[draw] > floor - SLACK]
+    tops, most = rows.max(axis=1), len(found) + MOST_ADDED
+    # At first the plan has far to move, so periods with room to spare count too.
+    near = np.maximum(AIM / 2, 0.25 * (tops - floor)) if solved else 0.1 * np.abs(1 + tops)
+    uncovered = tops > (floor - AIM if solved else -1)
+    while (uncovered := uncovered & (rows[:, found] < (tops - near)[:, None]).all(axis=1)).any() and len(found) < most:
+        found.append(int(rows[np.where(uncovered, tops, -np.inf).argmax()].argmax()))
+    return found
+
+
+def _varying(fared: Fared) -> np.ndarray:
+    """Which limits differ between the draws. One on the controls alone does not."""
+    return np.asarray(np.ptp(fared.excesses.max(axis=1).clip(-1e9, 1e9), axis=1) > 1e-9)
