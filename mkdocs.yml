@@ -56,8 +56,10 @@ nav:
       - data.md
       - strata.md
       - rates.md
+      - posterior.md
       - forecasts.md
       - Forecast hubs: hubs.md
+      - plans.md
       - policies.md
       - uncertainty.md
       - scenarios.md

@@ -52,7 +52,7 @@ def prepare(problem: Control, context: Context) -> tuple[Optimiser, list[Decisio
 
     For a probability it is the last, since only solving shows which draws decide the plan.
     """
-    _require_program(description := problem.describe(), "hand over")
+    _require_program(description := (problem if problem.level else problem.plain).describe(), "hand over")
     if problem.level:
         worlds = Worlds(description, problem.fitted, context.seed)
         posed = _solver(problem, DEFAULT, worlds)(description, context.apart()).posed
@@ -81,7 +81,7 @@ def plan(problem: Control, settings: Settings) -> Plan:
 
     def by_default(start: Decisions | None) -> Plan:
         return _plan(
-            problem.replace(fit=None, probability=None) if problem.level else problem,
+            problem.plain,
             DEFAULT,
             replace(settings.context(DEFAULT), start=start),
         )
@@ -100,17 +100,19 @@ def _solver(problem: Control, method: Method, worlds: Worlds | None) -> Solve:
 
 def _plan(problem: Control, method: Method, context: Context) -> Plan:
     model = problem.model
-    if model.uncertain or as_declared(model).laws or problem.fit:
+    if model.uncertain or as_declared(model).laws:
         structure = Structure(Equations(at_means(model)) if model.uncertain else as_declared(model))
     else:
-        structure = problem.outline().structure
+        structure = problem.plain.outline().structure
     found: dict[str, Any] = {**reported_r0(structure)}
     found["warnings"] = (*r0_warnings(structure, found["r0"]), *model_warnings(structure))
     try:
-        found["description"] = description = problem.describe()
-        worlds = Worlds(description, problem.fitted, context.seed) if problem.fit or problem.level else None
-        nothing = Decisions(policy={name: Steps.constant(description.idle[name]) for name in description.fixed})
         for_draws = bool(problem.level and method.discretisation)
+        found["description"] = description = (problem if for_draws else problem.plain).describe()
+        worlds = None
+        if problem.fit or problem.level:
+            worlds = Worlds(description if for_draws else problem.describe(), problem.fitted, context.seed)
+        nothing = Decisions(policy={name: Steps.constant(description.idle[name]) for name in description.fixed})
         odds, unknown = _odds(worlds, problem, nothing, for_draws)
         idle = odds.idle if odds and for_draws else examine(description, nothing, context.seed)
         found["warnings"] += (

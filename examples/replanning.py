@@ -36,7 +36,7 @@ def planned(policy: list, today: int, end: int, noise: np.ndarray) -> list:
     fit = ec.solve(ec.Fit(under(GUESS, policy), counts, observe=observe, estimate={"beta": (0, 2), "I0": (1, 1000)}))
     cap = {"limit": f"I <= {CAP}", "during": (today + 2, end)}  # Today's level can no longer be helped.
     goals = {"minimize": "integral(u**2)", "subject_to": [cap]}
-    plan = ec.solve(ec.Control(fit.model, start=today, horizon=end - today, step=7, **goals))
+    plan = ec.solve(ec.Control(fit, horizon=end - today, step=7, **goals))
     return plan.policy[["time", "u"]].to_numpy().tolist() if plan.ok else [[today, 0.8]]
 
 

@@ -25,6 +25,8 @@ LEAST_SHARE, MOST_EXCESS = 0.5, 5
 """Chance counts if it, or the noise of counting, makes up this share of the rows' variance; unless it would scatter
 them this many times as much as they are, which refutes it.
 """
+REVISED = 0.05
+"""A total that falls in more than this share of its rows is no sum of counts, but is measured afresh each time."""
 RUNS, NUDGE = 1000, 1e-4
 
 
@@ -71,7 +73,7 @@ def _variances(
     """What one column's errors add to each estimate's variance, and how they differ from the declared noise."""
     y, causes = column.noise.y, []
     rho = residual_correlation(column, mean, column.spread(mean))
-    if column.kind == "total" and rho > 0:
+    if column.kind == "total" and rho > 0 and np.mean(np.diff(y) < 0) <= REVISED:
         rises = np.abs(np.diff(mean, prepend=0)) + 1e-300
         each = np.sum(np.diff(y - mean, prepend=0) ** 2) / rises.sum() / max(free_share, 0.1)
         onward = np.cumsum((gains / scatter)[:, ::-1], axis=1)[:, ::-1]

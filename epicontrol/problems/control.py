@@ -111,6 +111,13 @@ class Control(Onward):
         """The probability with which the limits must hold, if they are to hold by chance."""
         return (USUAL if self.fit and self.probability is None else self.probability) or None
 
+    @property
+    def plain(self) -> Self:
+        """The same problem for the best fit alone, with no chances to find."""
+        if not self.fit and not self.probability:
+            return self
+        return self._remembered("plain", lambda: self.replace(fit=None, probability=None))
+
     def require_draws(self, after_fit: bool = False) -> None:
         """Refuse a probability where nothing is uncertain."""
         if self.probability and not (after_fit or self.fit or self.model.uncertain):
