@@ -67,7 +67,7 @@ def _profile(settings: Settings, result: FitResult, name: str, values: Iterable[
 
 
 def _aic(result: FitResult, bound: BoundFit, found: Solution) -> float | None:
-    if not found.spreads:
+    if not found.spreads or not all("degrees_of_freedom" in own for own in result.varying.values()):
         return None
     losses = sum(column.series(found.spreads[column.name]).along(found.outcome.run).sum() for column in bound.columns)
     count = len(bound.names) + sum(column.estimates_spread for column in bound.columns)

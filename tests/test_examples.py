@@ -1,6 +1,7 @@
 """The examples. No paper gives numbers for them, so SciPy is the reference."""
 
 import tomllib
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -88,14 +89,20 @@ def test_more_beds_allow_a_milder_plan_for_italy(shared):
     costs = [own.objective for _, (_, own) in found.values()]
     assert costs == sorted(costs, reverse=True) and costs[0] > plan.objective > costs[1]
 
-    def slopes(t, x):
-        S, E, I, Ill, C, _ = x
-        u = plan.policy["u"].iloc[min(int(t // 14), 12)]
-        infection = fit.parameters["beta"] * (1 - fit.parameters["effect"] * u) * S * I / 60.4e6
-        return [-infection, infection - E / 3, E / 3 - I / 4, 0.005 * I / 4 - Ill / 3, Ill / 3 - C / 10, 0]
+    beta, effect, first = fit.draws.to_numpy().T[:3]
+    times, levels = [0, 15, 27, *plan.policy["time"], 36 + 182], [0, 0.75, 1, *plan.policy["u"]]
 
-    beds = solve_ivp(slopes, (0, 182), list(fit.end_state.values()), rtol=1e-9, max_step=0.5).y[4]
-    assert beds.max() == pytest.approx(5000, rel=1e-3)
+    def slopes(_, x, u):
+        S, E, I, Ill, C = x.reshape(5, -1)
+        infection = beta * (1 - effect * u) * S * I / 60.4e6
+        return np.concatenate([-infection, infection - E / 3, E / 3 - I / 4, 0.005 * I / 4 - Ill / 3, Ill / 3 - C / 10])
+
+    state, beds = np.concatenate([60.4e6 - 2.005 * first - 26, first, first, 0.005 * first, 26 + 0 * first]), 0
+    for span, u in zip(pairwise(times), levels, strict=True):
+        run = solve_ivp(slopes, span, state, args=(u,), rtol=1e-7, max_step=0.5).y
+        state, beds = run[:, -1], np.maximum(beds, run[-1000:].max(axis=1))
+    held = (beds <= 5050) & (0.005 * 10 * state[2000:3000] / 4 <= 5050)
+    assert plan.probability >= 0.95 and held.mean() == pytest.approx(plan.probability, abs=0.025)
 
 
 def test_the_best_order_of_vaccines_beats_both_rules_on_the_same_supply(shared):

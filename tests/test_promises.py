@@ -80,10 +80,13 @@ def test_a_stored_result_of_format_1_runs_again_to_all_that_it_holds(beside_the_
         assert set(STORED[section]) <= set(again[section])
         assert all({"name", "passed", "detail"} <= set(check) for check in again[section]["checks"])
         old = {place: value for place, value in leaves(STORED[section]) if place[0] not in HOW_SOLVED}
+        old.pop(("uncertainty",), None)  # It was null, or a table.
         new = dict(leaves(again[section]))
         assert {place: type(new.get(place, ...)) for place in old} == {place: type(old[place]) for place in old}
-        if section != "forecast":  # That rests on random draws, which a release may make otherwise.
-            numbers = {place: value for place, value in old.items() if isinstance(value, float)}
+        if section == "control":  # It is now for the posterior, with the stored plan beside it.
+            assert new["best_fit", "objective"] == pytest.approx(old["objective",], rel=1e-4)
+        elif section != "forecast":  # That and the intervals rest on random draws, which a release may make otherwise.
+            numbers = {at: value for at, value in old.items() if isinstance(value, float) and at[0] != "intervals"}
             assert {place: new[place] for place in numbers} == pytest.approx(numbers, rel=0.005, abs=0.001)
 
 

@@ -59,6 +59,7 @@ class Control(Onward):
 
     Args:
         model: A `Model` with controls; or a fit's result, to plan for all that the fit leaves unknown.
+        fit: That result, if one was given.
         horizon: The plan's length, in the model's unit of time.
         minimize: Arithmetic on `integral(e)`, `final(e)` and `peak(e)`. Give this or `maximize`.
         maximize: The same, where more is better.

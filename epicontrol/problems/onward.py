@@ -52,6 +52,7 @@ class Onward(Problem):
         return Declaration.to_dict(self.model_construct(**{**dict(self), "fit": None}))
 
     def to_toml(self) -> str:
+        """The text of a study file that holds this problem and all that it needs, with any fit as a problem."""
         if not self.fit:
             return super().to_toml()
         study, method = parse_toml(self.fit.problem.to_toml()), self.fit.recipe.method

@@ -24,6 +24,7 @@ class Simulate(Onward):
 
     Args:
         model: A `Model`; or a fit's result, whose posterior then gives the `outcomes` their intervals.
+        fit: That result, if one was given.
         horizon: The length of the run, in the model's unit of time.
         step: The time between rows of the result. It does not affect accuracy.
         outcomes: Figures to report, by name, such as `{"peak_day": "time_of_peak(I)", "deaths": "final(D)"}`.

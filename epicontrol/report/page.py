@@ -81,6 +81,7 @@ def study_page(
         title=title,
         lead=lead,
         figures=[*sections[0].key_figures, *_reproduction_figure(fit or lead)],
+        warnings=warnings,
         risks=[warning for warning in warnings if warning not in advice],
         advice=[warning for warning in warnings if warning in advice],
         sections=sections,

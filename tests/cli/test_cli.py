@@ -22,17 +22,20 @@ def test_init_then_run(study):
     assert (result["format"], result["versions"]["epicontrol"]) == (1, ec.__version__)
     assert result["study"]["control"]["subject_to"] == ["I <= 100"]
     assert {"status", "method", "objective", "iterations", "seconds", "parameters", "intervals"} <= set(result["fit"])
-    assert result["control"]["baseline"]["peak"]["I"] == pytest.approx(303.25, abs=0.01)
+    assert result["control"]["probability"] >= 0.95 and result["control"]["baseline"]["probability"] == 0
     tables = {path.stem: pd.read_csv(path) for path in study.out.glob("*.csv")}
     assert {name: list(table) for name, table in tables.items()} == {
         "observed": ["time", "date", "in_bed"],
         "fitted": ["time", "date", "in_bed"],
+        "draws": ["beta", "gamma", "I0", "R0"],
+        "bands": ["time", "date", "quantile", "S", "I", "R"],
+        "deviations": ["time", "date", "S", "I", "R"],
         "policy": ["time", "date", "u"],
         "trajectory": ["time", "date", "S", "I", "R"],
     }
     assert tables["policy"]["date"][1] == "1978-01-23"
     assert (tables["policy"]["u"] ** 2).sum() == pytest.approx(result["control"]["objective"], rel=1e-9)
-    assert replay(pd.Series(tables), **result["fit"]["parameters"])[2].max() == pytest.approx(100, rel=1e-3)
+    assert replay(pd.Series(tables), **result["fit"]["parameters"])[2].max() < 100
 
 
 def test_init_replaces_nothing(study):
@@ -47,12 +50,14 @@ def test_the_demo(tmp_path):
     done = cli("run", ROOT / "examples/school-influenza.toml", "--out", tmp_path)
     assert done.exit_code == 0
     assert "beta = 1.788, gamma = 0.4557 and I0 = 2.093" in done.stdout
-    assert "keeps in_bed at or below 100, against 303 if nothing is done" in done.stdout
+    assert "keeps in_bed at or below 100 with a probability of 9" in done.stdout and "Warning" not in done.stdout
 
 
 @pytest.mark.slow
 def test_later_problems_use_the_fit_and_a_plan_starts_where_the_data_end(study):
-    study.edit("start = 0", "").edit("[control]", '[simulate]\nhorizon = 20\n[control]\nmethod = "shooting"')
+    study.edit("start = 0", "").edit(
+        "[control]", '[simulate]\nhorizon = 20\n[control]\nmethod = "shooting"\nprobability = false'
+    )
     assert study.run().exit_code == 0
     simulation, trajectory = (pd.read_csv(study.out / f"{name}.csv") for name in ("simulation", "trajectory"))
     assert trajectory["date"][0] == "1978-02-04"
@@ -150,11 +155,12 @@ def test_version_and_help_import_nothing_heavy():
 
 @pytest.mark.slow
 def test_only_verbose_prints_the_solvers_log(study):
+    study.edit("step = 1 ", "step = 10")
     quiet, loud = (
         subprocess.check_output([*COMMAND, "run", "study.toml", *flag], text=True) for flag in ([], ["--verbose"])
     )
     assert "EXIT: Optimal Solution Found" in loud
-    assert len(quiet.splitlines()) == 4
+    assert len(quiet.splitlines()) == 3
 
 
 @pytest.mark.slow

@@ -1,19 +1,21 @@
 import numpy as np
 import pytest
 from scipy import optimize, stats
-from support import ESTIMATE, IN_BED, flu_fit, scipy_sir, sir, warned
+from support import ESTIMATE, flu_fit, scipy_sir, sir, warned
 from towns import DAYS, TOWN, town_cases, town_fit
 
 import epicontrol as ec
 
 
-def test_intervals_are_scipys():
+@pytest.mark.slow
+def test_with_little_noise_intervals_are_scipys():
+    rows = scipy_sir(DAYS)[1] + np.random.default_rng(0).normal(0, 1, len(DAYS))
     best, covariance = optimize.curve_fit(
-        lambda t, *values: scipy_sir(t, *values)[1], DAYS, IN_BED, [1.8, 0.45, 2], epsfcn=1e-10
+        lambda t, *own: scipy_sir(t, *own)[1], DAYS, rows, [1.8, 0.45, 2], epsfcn=1e-10
     )
     reach = stats.t.ppf(0.975, 11) * np.sqrt(np.diag(covariance))
-    intervals = np.array(list(ec.solve(flu_fit()).intervals.values()))
-    assert intervals == pytest.approx(np.column_stack([best - reach, best + reach]), abs=1e-3)
+    intervals = np.array(list(ec.solve(flu_fit(data={"day": DAYS, "in_bed": rows})).intervals.values()))
+    assert (intervals - best[:, None]) / reach[:, None] == pytest.approx(np.tile([-1, 1], (3, 1)), abs=0.12)
 
 
 @pytest.mark.slow
@@ -32,11 +34,14 @@ def test_intervals_cover_the_truth():
     assert np.sum(np.array(errors) > 0.34) >= 12  # Half should pass 0.34, unless the intervals are too wide.
 
 
-def test_a_running_total_gets_no_intervals():
+def test_a_running_total_is_widened_to_about_the_interval_of_its_rises():
     total = np.cumsum(np.random.default_rng(0).poisson(town_cases(np.arange(61))))
     fit = town_fit({"day": np.arange(61), "total": np.append(0, total)}, observe={"total": "cumulative(infection)"})
     assert fit.status == "optimal"
-    assert fit.intervals is None
+    rises = town_fit(
+        {"day": np.arange(1, 61), "cases": np.diff(total, prepend=0)}, observe={"cases": "new(I)"}, noise="poisson"
+    )
+    assert 0.9 < np.ptp(fit.intervals["beta"]) / np.ptp(rises.intervals["beta"]) < 2
     assert warned(fit, "correlated", "new(...)")
 
 
@@ -68,7 +73,7 @@ def test_only_a_product_is_seen():
     assert fit.parameters["contacts"] * fit.parameters["risk"] == pytest.approx(1.788, rel=1e-3)
     assert warned(fit, "contacts and risk cannot be told apart")
     assert warned(fit, "say nothing about spare")
-    assert (fit.intervals["contacts"], fit.intervals["spare"]) == ((1, 50), (0, 3))
+    assert fit.intervals["spare"] == pytest.approx((0.075, 2.925), abs=0.05) and np.ptp(fit.intervals["contacts"]) > 40
     assert fit.intervals["gamma"] == pytest.approx((0.41, 0.50), abs=0.01)
 
 
@@ -78,5 +83,5 @@ def test_poisson_noise_that_is_too_small_is_pointed_out():
 
 def test_fewer_rows_than_estimates():
     fit = ec.solve(flu_fit(data={"day": [0, 3], "in_bed": [3, 76]}, estimate=ESTIMATE))
-    assert fit.intervals is None
+    assert np.ptp(fit.intervals["beta"]) > 4
     assert warned(fit, "only 2 observations for 3 estimates")

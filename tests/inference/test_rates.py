@@ -54,8 +54,8 @@ def test_rates_csv_gives_the_fit_the_objective_and_rt(default):
 
 @pytest.mark.slow
 def test_the_band_holds_the_truth_most_of_the_time(default):
-    inside = np.abs(default.rates["beta"] - lockdown(default.rates["time"])) <= default.bands["beta"]
-    assert inside.mean() > 0.85 and default.bands["beta"][10:-10].mean() < 0.05
+    lower, upper = default.rates["beta_lower"], default.rates["beta_upper"]
+    assert lockdown(default.rates["time"]).between(lower, upper).mean() > 0.85 and (upper - lower)[10:-10].mean() < 0.1
 
 
 @pytest.fixture(scope="module")
@@ -128,7 +128,7 @@ def test_tied_rates_and_first_values():
     result = ec.solve(
         ec.Fit(model, data, observe={"y": {"value": "X / 2", "sd": 1e-2}}, varying={"a": (0, 1)}, smoothness=1)
     )
-    assert list(result.rates) == ["time", "a", "b"] and result.rt is None
+    assert list(result.rates) == ["time", "a", "b", "a_lower", "a_upper", "b_lower", "b_upper"] and result.rt is None
     assert result.rates["b"][2:-2].to_numpy() == pytest.approx(3 * (0.01 + 0.002 * t[2:-2]), rel=0.05)
 
 
@@ -233,7 +233,16 @@ def test_a_study_plans_from_the_last_fitted_row(study):
     study.edit("[fit]", "[fit]\nvarying = { beta = [0, 5] }\nuntil = 1978-02-01")
     assert study.run().exit_code == 0
     assert pd.read_csv(study.out / "policy.csv")["date"][0] == study.result["fit"]["end"] == "1978-02-01"
-    assert list(pd.read_csv(study.out / "rates.csv")) == ["time", "date", "beta", "Rt"]
+    assert list(pd.read_csv(study.out / "rates.csv")) == [
+        "time",
+        "date",
+        "beta",
+        "Rt",
+        "beta_lower",
+        "beta_upper",
+        "Rt_lower",
+        "Rt_upper",
+    ]
     assert "Smoothness" in study.page and "Rt on 1 February 1978" in study.page
 
 
@@ -353,4 +362,4 @@ def test_bystanders_too_many_to_eliminate_inside_intervals_change_no_band():
         flows={**SEIR.flows, **{f"{name} ->": f"0.01 * {name}" for name in bystanders}},
     )
     few, many = (ec.solve(varying(counts(days=40), model, smoothness=1e4)) for model in (SEIR, crowded))
-    assert many.bands["beta"] == pytest.approx(few.bands["beta"], rel=1e-4)
+    assert many.rates["beta_upper"].to_numpy() == pytest.approx(few.rates["beta_upper"], rel=1e-4)

@@ -190,6 +190,6 @@ def test_slips_get_their_own_cure():
     with pytest.raises(ec.InputError, match="step from 0 to 1"):
         sir(controls={"u": {"history": {"steps": [[5, "effect"]]}}})
     with pytest.raises(ec.InputError, match=r"write fit.model"):
-        capped(ec.solve(flu_fit()))
+        flu_fit(ec.solve(flu_fit()))
     with pytest.raises(ec.InputError, match='backend = "pyomo"'):
         ec.solve(capped(), "pyomo")

@@ -151,4 +151,4 @@ def test_perturbed_runs_choose_steps_that_follow_the_matrix_exponential(fast):
 def test_a_shift_is_linear_between_the_nodes():
     system, shifts = system_of(compartments={"x": 0}, flows={"-> x": "u"}), np.outer(NODES, [0.1, 0.2])
     runs = PerturbedRuns(system, NODES, np.zeros((1, 2)), {"u": shifts}, {"u": (0, 1)})
-    assert runs.run(np.full(8, 3), ["x"])["x"] == pytest.approx(np.outer(NODES**2 / 2, [0.1, 0.2]), abs=1e-14)
+    assert runs.run(runs.in_steps(3), ["x"])["x"] == pytest.approx(np.outer(NODES**2 / 2, [0.1, 0.2]), abs=1e-14)

@@ -91,6 +91,7 @@ horizon = 20
 step = 10
 minimize = "integral(u**2)"
 subject_to = ["I <= 150"]
+probability = false
 [published]
 citation = "The truth"
 figures."groups.06.fit.parameters.beta" = { value = 1.8, tolerance = 0.02 }

@@ -137,7 +137,8 @@ def test_values_apply_after_the_fit(study):
     assert kept is fit
     assert simulation.trajectory["I"].to_numpy() == pytest.approx(scipy_sir(range(21), beta, 0.3, 3)[1], rel=1e-6)
     assert forecast.forecast["value"].to_numpy() == pytest.approx(onward(state, range(1, 6), beta, 0.3), rel=1e-6)
-    assert plan.trajectory[["S", "I", "R"]].to_numpy()[0] == pytest.approx(state)
+    middle = plan.bands[plan.bands["quantile"].isin([0.025, 0.975])][["S", "I", "R"]].to_numpy()
+    assert (middle[0] < state).all() and (state < middle[1]).all() and "gamma" not in plan.problem.drawn
     scenario, (own, _, simulation, _) = found["refitted"]
     assert own.parameters != fit.parameters and simulation.problem.model.parameters["gamma"] == 0.3
     assert "takes the place of the estimate" in scenario.study.warnings[0]

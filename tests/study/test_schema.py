@@ -35,6 +35,7 @@ NOT_IN_FILES = {
     "Direct",
     "Automatic",
     "Starter",
+    "Onward",
     "LassoSettings",
     "ReducedBasisSettings",
 }
