@@ -60,6 +60,8 @@ def _summary(result: FitResult, posterior: Posterior) -> PosteriorSummary:
     if last:
         bands[rt] = _rt_band(result.tables["rates"][rt].to_numpy(), drawn["rows", rt], last)
     curves = {name: np.quantile(own, ENDS, axis=1) for (kind, name), own in drawn.items() if kind == "column"}
+    if posterior.diagnostics.get("curvature", 0) > 1:
+        curves = {}  # Such draws leave the ridge along which the estimates' effects on the rows cancel.
     totals = flow_totals(structure)
     run = past_run(bound, fitted.decisions, merge(bound.rows_and_knots, _between(fitted)))
     flows = {
