@@ -39,7 +39,7 @@ from epicontrol.solving.check import Checker, Outcome, extremes, tightest, traje
 from epicontrol.solving.headline import headline
 from epicontrol.solving.method import Context, Method, Settings, Solve
 from epicontrol.solving.optimiser import Optimiser
-from epicontrol.solving.outcomes import outcomes_table, sampled_outcomes, totals_and_named
+from epicontrol.solving.outcomes import outcomes_table, sampled_outcomes, totals_and_named, undefined
 from epicontrol.solving.solution import Solution, as_warnings, limit_checks
 from epicontrol.solving.stress import aftermath, stress_tests
 from epicontrol.solving.uncertain import Outcomes, examine
@@ -87,6 +87,10 @@ def plan(problem: Control, settings: Settings) -> Plan:
         )
 
     found = _plan(problem, method, settings.context(method))
+    if settings.extend and found.ok and found.probability is not None:
+        note = "What extend adds holds only in the draws that were solved for, and has no part in the probability."
+        found = replace(found, warnings=(*found.warnings, f"{note} Put any limit on a compartment in subject_to."))
+        found = found if problem.subject_to else replace(found, probability=None)
     return method.finished(found, by_default) if found.ok else found
 
 
@@ -159,7 +163,7 @@ def _policy(description: Description, solution: Solution) -> dict[str, Steps]:
     inputs, steps = {**description.system.inputs, **solution.outcome.decisions.policy}, solution.steps
     if steps is None:
         steps = solution.mesh.steps if solution.mesh else description.edges
-    changing = description.ranges if solution.infeasible else description.fixed
+    changing = description.fixed if solution.mesh or solution.steps is not None else description.ranges
     times = merge(steps, [time for name in changing for time in inputs[name].jumps])[:-1]
     return {name: Steps.of(times, inputs[name].at(times)) for name in description.ranges}
 
@@ -213,11 +217,13 @@ def _finished(plan: Plan, description: Description, solution: Solution, idle: Ou
         plan = replace(plan, checks=checks, tables={**plan.tables, "trajectory": path})
     if description.outcomes:
         runs = tested.runs if tested else _runs(outcome) or Runs.of_one(outcome.run)
-        drawn = sampled_outcomes(description.outcomes, runs, bool(description.system.euler))
+        drawn = sampled_outcomes(
+            (odds.worlds.description if odds else description).outcomes, runs, bool(description.system.euler)
+        )
         named, baseline = ((own or {}).get("named", {}) for own in (plan.outcomes, plan.baseline))
         plan = replace(plan, tables={**plan.tables, "outcomes": outcomes_table(named, drawn, baseline)})
     plan = odds.reported(plan, tested, rows) if odds and tested else plan
-    notes = (*run_warnings(description.structure, outcome.run), *as_warnings(plan.checks))
+    notes = (*undefined(plan.outcomes), *run_warnings(description.structure, outcome.run), *as_warnings(plan.checks))
     return replace(plan, warnings=(*plan.warnings, *notes))
 
 

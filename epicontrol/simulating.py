@@ -26,7 +26,7 @@ from epicontrol.simulation.run import COARSE, FINE, Run, resolved
 from epicontrol.solving.admissibility import admissibility
 from epicontrol.solving.check import SAMPLES, extremes, summit, trajectory
 from epicontrol.solving.method import Method
-from epicontrol.solving.outcomes import outcomes_table, sampled_outcomes, totals_and_named
+from epicontrol.solving.outcomes import outcomes_table, sampled_outcomes, totals_and_named, undefined
 from epicontrol.solving.solution import as_warnings
 from epicontrol.solving.uncertain import Settled, settle, spread
 
@@ -113,7 +113,7 @@ def _summed_up(
     return replace(
         result,
         message=_course(structure, run, outcomes),
-        warnings=(*result.warnings, *run_warnings(structure, run), *as_warnings(checks)),
+        warnings=(*result.warnings, *undefined(outcomes), *run_warnings(structure, run), *as_warnings(checks)),
         checks=checks,
         tables=tables,
         outcomes=outcomes,

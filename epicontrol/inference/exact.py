@@ -30,17 +30,18 @@ log = logging.getLogger("epicontrol")
 class Exact(Posterior):
     """Each draw is a point from `source`, with the run that it gives.
 
-    `walks` and `inflation` are its `Likelihood`'s.
+    `walks`, `inflation` and `probes` are its `Likelihood`'s.
     """
 
     source: Approximation | mcmc.Chains
     walks: Mapping[str, np.ndarray]
     inflation: float
     causes: Sequence[str] = ()
+    probes: np.ndarray | None = None
 
     @cached_property
     def likelihood(self) -> Likelihood:
-        return Likelihood(self.fitted, self.walks, self.inflation)
+        return Likelihood(self.fitted, self.walks, self.inflation, self.probes)
 
     @property
     def checks(self) -> Iterator[Check]:
@@ -106,13 +107,17 @@ def of_constants(fitted: Fitted) -> Exact:
     diagnostics: dict[str, Any] = {"method": "laplace", "efficiency": near.efficiency}
     source: Approximation | mcmc.Chains = near
     if fitted.posterior == "mcmc" or (near.efficiency < GOOD and not fitted.posterior):
-        source = mcmc.sample(likelihood, _drawn_in(likelihood, first.draw(mcmc.PARTICLES, random)[0], random), random)
+        points = first.draw(mcmc.PARTICLES, random)[0]
+        likelihood = Likelihood(fitted, {}, factor, points[:, :32])
+        source = mcmc.sample(likelihood, _drawn_in(likelihood, points, random), random)
         diagnostics |= _convergence(source)
     share = 1 - len(plain.best) / plain.cells
     columns = [as_observed(column, plain.run) for column in bound.columns]
     noises = {c.name: Variance(c.spread(c.mean(plain.run)), share * len(c.noise.y)) for c in columns}
     diagnostics["inflation"] = factor
-    return Exact(fitted, bound.with_columns(columns), noises, {}, diagnostics, source, {}, factor, causes)
+    return Exact(
+        fitted, bound.with_columns(columns), noises, {}, diagnostics, source, {}, factor, causes, likelihood.probes
+    )
 
 
 def of_rates(near: Laplace) -> Exact:

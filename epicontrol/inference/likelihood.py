@@ -1,6 +1,7 @@
 """A fit's exact posterior density, at many points at once."""
 
 from collections.abc import Collection, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -39,12 +40,19 @@ class Likelihood:
         fitted: The fit. Its estimates are `best`.
         walks: For each rate, the standard deviation of its move from each knot to the next.
         inflation: Divides the log-likelihood, which multiplies each variance.
+        probes: Points whose runs the steps must suit, besides the best fit's.
     """
 
-    def __init__(self, fitted: Fitted, walks: Mapping[str, np.ndarray] = {}, inflation: float = 1.0) -> None:
+    def __init__(
+        self,
+        fitted: Fitted,
+        walks: Mapping[str, np.ndarray] = {},
+        inflation: float = 1.0,
+        probes: np.ndarray | None = None,
+    ) -> None:
         bound, decisions = fitted.bound, fitted.decisions
         self.description, self.walks, self.inflation = bound.without_data, walks, inflation
-        description = self.description
+        description, self.probes = self.description, probes
         inputs = {**description.system.inputs, **decisions.policy}
         self.system = replace(description.system, constants=decisions.constants, inputs=inputs)
         own = {name: np.array([value]) for name, value in decisions.constants.items()}
@@ -74,7 +82,11 @@ class Likelihood:
 
     @cached_property
     def rollout(self) -> Rollout:
-        return self._perturbed(self.best[:, None]).rollout()
+        found = [self._perturbed(self.best[:, None]).rollout()]
+        if self.probes is not None:
+            with suppress(SolveError):  # The model may make no sense at some.
+                found.append(self._perturbed(self.probes).rollout())
+        return max(found, key=lambda rollout: len(rollout.nodes))
 
     def runs(self, points: np.ndarray, names: Collection[str]) -> Sampled:
         return Sampled(self.nodes, self._perturbed(points).run(self.rollout, names), points.shape[1])
@@ -90,7 +102,7 @@ class Likelihood:
         for batch in self._batches(inside):
             with np.errstate(all="ignore"):
                 costs[batch] = sum(self._terms(points[:, batch]))
-        return np.where(np.isnan(costs), np.inf, costs)
+        return np.where(np.isfinite(costs), costs, np.inf)
 
     def allowed(self, points: np.ndarray) -> np.ndarray:
         """The numbers of the points that can be run, and that keep the limits; or SolveError if there are none."""
@@ -131,6 +143,8 @@ class Likelihood:
         ):
             yield np.where(lowest < -1e-9 * structure.population, np.inf, 0)
         for k, mean in enumerate(self.means(runs)):
+            if (noise := self.columns[k].noise).refuses:
+                yield np.where(mean.min(axis=0) < -1e-3 * (1 + noise.y.max()), np.inf, 0)
             yield -np.logaddexp.reduce(-self._costs_by_spread(k, mean), axis=1)
         for name, sds in self.walks.items():
             yield np.sum((np.diff(points[self.rows[name]], axis=0) / sds[:, None]) ** 2, axis=0) / 2

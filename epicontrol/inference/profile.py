@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epicontrol.errors import InputError, nearest
+from epicontrol.errors import InputError, at_key, nearest
+from epicontrol.language.declaration import number
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.results import FitResult
 
@@ -20,15 +21,18 @@ Refit = Callable[[Fit], FitResult]
 
 def profile(result: FitResult, name: str, values: Iterable[float] | None, refit: Refit) -> pd.DataFrame:
     """A row for each of `values`; by default, for enough to pass both ends of the 95% interval, or to reach a bound."""
-    if name not in result.parameters:
-        raise InputError(f"'{name}' is not one of the fit's estimated constants. {nearest(name, result.parameters)}")
+    if not isinstance(name, str) or name not in result.parameters:
+        raise InputError(
+            f"'{name}' is not one of the fit's estimated constants. {nearest(str(name), result.parameters)}"
+        )
     if result.aic is None:
         raise InputError(f'{result.method} maximises no likelihood, so it has no profile. Fit with "collocation".')
     lower, upper = result.problem.estimate[name].range
     if values is None:
         fits = [result, *_outwards(result, name, lower, refit), *_outwards(result, name, upper, refit)]
     else:
-        values = list(values)
+        with at_key("values"):
+            values = [number(value) for value in (values if isinstance(values, Iterable) else [values])]
         if outside := [value for value in values if not lower <= value <= upper]:
             raise InputError(f"{outside[0]:g} is outside the bounds of {name}, {lower:g} to {upper:g}. Leave it out.")
         fits = [fit for value in values if (fit := refit(_held(result, name, value))).ok]

@@ -13,6 +13,7 @@ from epicontrol.language.expression.evaluate import rewrite
 from epicontrol.language.expression.parse import OVER_TIME, normalise, parse, parse_relation
 from epicontrol.language.expression.tree import ACROSS_CASES, TIME, ZERO, Call, Expr, Name, subscripted
 from epicontrol.language.steps import Steps
+from epicontrol.language.wording import listed
 from epicontrol.model.equations import Equations, refuse
 from epicontrol.model.structure import Structure
 from epicontrol.model.system import System
@@ -73,7 +74,7 @@ class Goals:
         for name, text in texts.items():
             with at_key("outcomes", name):
                 if name in TAKEN or not name.strip():
-                    raise InputError("scenarios.csv has a column of its own by this name. Choose another.")
+                    raise InputError(f"A name may not be blank, nor {listed(TAKEN, 'or')}. Choose another.")
                 self._require_one_number(expr := self.equations.strata.scalar(parse(text)))
                 found[name] = self.equations.resolve(expr, kept)
         return found

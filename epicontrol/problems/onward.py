@@ -1,6 +1,6 @@
 """What a simulation and a plan share: either may go on from a fit, and may name outcomes to report."""
 
-from typing import Annotated, Any, cast
+from typing import Annotated, Any, Self, cast
 
 import tomli_w
 
@@ -21,6 +21,8 @@ class Onward(Problem):
     def __init__(self, /, model: Any, **keys: Any) -> None:
         if is_fit(model):
             keys, model = self._keys_after(model) | keys | {"fit": model}, self._model_after(model)
+        if isinstance(model, Problem) and model.section == "fit":
+            raise InputError("This fit is not solved yet. Give the result of solve(fit).", ("model",))
         if keys.get("fit") is not None and not is_fit(keys["fit"]):
             raise InputError("Give a fit's result in place of the model, as in Control(fit, ...).", ("fit",))
         super().__init__(model, **keys)
@@ -47,6 +49,14 @@ class Onward(Problem):
             raise InputError("This model has other compartments than the fit. Declare a new problem.", ("model",))
         held = {**model.parameters, **model.compartments}
         return [name for name, value in self.fit.parameters.items() if held.get(name) == value]
+
+    @classmethod
+    def from_toml(cls, text: str) -> Self:
+        """The problem that `to_toml` wrote, unless it follows a fit. The text holds that fit, but not its result."""
+        if "fit" in parse_toml(text):
+            cure = f"Run it as a study; or solve Fit.from_toml(text), and give that to {cls.__name__}."
+            raise InputError(f"This [{cls.section}] follows a fit, which must be solved first. {cure}", ("fit",))
+        return super().from_toml(text)
 
     def to_dict(self) -> dict[str, Any]:
         return Declaration.to_dict(self.model_construct(**{**dict(self), "fit": None}))

@@ -25,14 +25,16 @@ DRAWS, FEWEST_BROKEN = 2000, 20
 """In a pool or a test; or more, so that this many may break a limit."""
 AIM = 0.007
 """The excess at which the pool is content. It leaves a margin inside the 1% that counts as held."""
-CAUTIOUS = 0.6
-"""A plan is eased if under this share of the draws that may be given up are broken."""
-MAX_TURNS, EASINGS, RETRIES = 14, 2, 2
+CAUTIOUS = 0.02
+"""A plan is eased if it holds in this share of the draws too many, or in half of those that it may give up."""
+MAX_TURNS, EASINGS, RETRIES = 14, 3, 2
 """The most solves; and of those, the most that ease a plan, and that follow an infeasible one."""
 MOST_ADDED, SLACK = 5, 0.02
 """The most draws that join in a turn; and the room inside every limit at which one leaves."""
 WEIGHTED, AGREEMENT = (4, 8, 16), 0.01
 """The draws that stand for the mean objective, and how near to the pool's they must bring it."""
+HOPELESS = 0.05
+"""If the nearest plan for an infeasible best fit holds in fewer draws, the default is not sought."""
 LOWER_LEVELS, CLOSE = 4, 0.03
 """The most probabilities that are tried below one that is out of reach, and how closely they bracket the highest."""
 
@@ -58,18 +60,19 @@ class ChanceConstraint:
     def solve(self, description: Description, context: Context, inner: Solve) -> Solution:
         search = _Search(self.worlds, replace(context, neighbours=()), inner, draws_for(self.level))
         best, first = search.best_fit()
-        figures = {"objective": description.stated(best.cost), "probability": first.probability}
-        beside: dict[str, Any] = {"best_fit": figures, "best_fit_policy": best.outcome.decisions.policy}
-        if best.infeasible and self.level >= 0.5:
-            return search.tested(best, self.level)
-        found = search.at(self.level, best, first)
-        if not found.infeasible:
-            return found if best.infeasible else found.reporting(**beside)
-        if self.stated or best.infeasible:
+        beside: dict[str, Any] = {}
+        if not best.infeasible:
+            beside["best_fit"] = {"objective": description.stated(best.cost), "probability": first.probability}
+            beside["best_fit_policy"] = best.outcome.decisions.policy
+        hopeless = best.infeasible and not self.stated and first.probability < HOPELESS
+        if not hopeless and not (found := search.at(self.level, best, first)).infeasible:
+            return found.reporting(**beside)
+        if self.stated:
             message = f"No plan was found that keeps the limits with a probability of {percent(self.level)}."
             worst = f"For the worst draws that this would have to cover: {found.reported['message']}"
-            found = found.reporting(message=f"{message} {worst} Or lower the probability.")
-            return search.tested(found, self.level)
+            return search.tested(found.reporting(message=f"{message} {worst} Or lower the probability."), self.level)
+        if best.infeasible and first.probability < 0.5:
+            return search.tested(best.reporting(message=f"For the best fit: {best.reported['message']}"), self.level)
         return search.safest(self.level, best, first, found).reporting(**beside)
 
 
@@ -87,21 +90,26 @@ class _Search:
 
     def tested(self, found: Solution, level: float) -> Solution:
         """With its outcome in fresh draws."""
-        return replace(found, outcome=self._test(found, level)).reporting(trail=None)
+        return _with_test(found, self._test(found, level))
 
     def at(self, level: float, found: Solution, fared: Fared) -> Solution:
         """The cheapest plan that holds at this `level`, from an earlier one and how that `fared` in the pool."""
         solved, weighted, aim = list[int](), iter(WEIGHTED), level
-        standing, easings, retries = list[int](), EASINGS, RETRIES
+        standing, easings, retries, lost = list[int](), EASINGS, RETRIES, np.empty(0, int)
         for turn in range(MAX_TURNS):
-            excesses, threshold = self._ranked(fared, aim)
+            excesses, threshold = _ranked(fared, aim, lost)
             worst = excesses.max(axis=(0, 1), initial=-np.inf)
             if found.infeasible:
+                # What even the nearest plan breaks is given up for good, if that is few enough.
+                if threshold <= 0:
+                    excesses, threshold = _ranked(fared, aim, lost := np.flatnonzero(worst > 0))
                 if turn and ((worst[solved] <= threshold).all() or (retries := retries - 1) < 0):
-                    return found
+                    break
             elif threshold <= AIM and turn + 1 > _differ(fared.costs):
                 cautious = (
-                    threshold < -AIM and np.mean(worst > AIM) < CAUTIOUS * (1 - aim) and self._binds(found, fared)
+                    threshold < -AIM
+                    and np.mean(worst <= AIM) > aim + min(CAUTIOUS, (1 - aim) / 2)
+                    and self._binds(found, fared)
                 )
                 if cautious and easings:
                     easings -= 1
@@ -112,17 +120,23 @@ class _Search:
                 else:
                     self.pool, fared, easings = self.pool.joined(test.drawn), fared.joined(test.fared), 0
                     aim += min(level - test.probability + 0.1 * (1 - aim), 0.3 * (1 - aim))
-                    excesses, threshold = self._ranked(fared, aim)
+                    excesses, threshold = _ranked(fared, aim, lost)
             standing = standing if turn else _standing_for(fared.costs, next(weighted))
             solved = _deciding(excesses, threshold, solved)
             found = self._solve_for(solved, standing, found)
             fared = fare(self.worlds, self.pool, found.outcome.decisions)
-        return found if found.infeasible else self._finished(found, self._test(found, level), fared)
+        if found.infeasible and fared.probability < level:
+            return found
+        test = self._test(found, level)
+        if found.infeasible and test.probability >= level:
+            return _with_test(_as_feasible(found), test).doubted("it was found by seeking only to meet the limits")
+        return found if found.infeasible else self._finished(found, test, fared)
 
     def safest(self, level: float, best: Solution, first: Fared, nearest: Solution) -> Solution:
         """The plan for the highest probability below `level` that can be reached, by bisection."""
-        found, low, high = best, first.probability, level
+        found, low, high = best, 0 if best.infeasible else first.probability, level
         start, fared = nearest, fare(self.worlds, self.pool, nearest.outcome.decisions)
+        start, fared = (best, first) if first.probability > fared.probability else (start, fared)
         trial = fared.probability - 0.01 if fared.probability > low + CLOSE else (low + high) / 2
         for _ in range(LOWER_LEVELS if self.worlds.description.controls else 0):
             if high - low < CLOSE:
@@ -136,8 +150,7 @@ class _Search:
         outcome = found.outcome
         if not isinstance(outcome, Chances):
             outcome = chances(self.worlds, self._fresh(), outcome.decisions, 0.5)
-        found = replace(found, outcome=outcome, status="feasible")
-        return found.reporting(trail=None, prices=None)
+        return replace(_with_test(_as_feasible(found), outcome), status="feasible").reporting(prices=None)
 
     def _test(self, found: Solution, level: float) -> Chances:
         return chances(self.worlds, self._fresh(), found.outcome.decisions, level)
@@ -147,13 +160,7 @@ class _Search:
             found = found.doubted(f"after {MAX_TURNS} solves its probability is still only {chance(test.probability)}")
         elif not self._mean_is_right(found, fared):
             found = found.doubted("the draws that it was solved for give another objective than the mean over all")
-        return replace(found, outcome=test).reporting(trail=None)
-
-    @staticmethod
-    def _ranked(fared: Fared, level: float) -> tuple[np.ndarray, float]:
-        """The excesses of the limits that differ between draws, and the worst of them in the share `level` of draws."""
-        excesses = fared.excesses[_varying(fared)]
-        return excesses, float(np.quantile(excesses.max(axis=(0, 1), initial=-np.inf), level, method="higher"))
+        return _with_test(found, test)
 
     def _binds(self, found: Solution, fared: Fared) -> bool:
         """Whether a limit that differs between the draws holds the plan back."""
@@ -179,6 +186,29 @@ class _Search:
 
     def _fresh(self) -> Draws:
         return self.worlds.draw(self.size, next(self._streams))
+
+
+def _with_test(found: Solution, test: Chances) -> Solution:
+    """Without what is true only of the few draws that were solved for."""
+    return replace(found, outcome=test).reporting(trail=None, relaxation=None)
+
+
+def _as_feasible(found: Solution) -> Solution:
+    """The nearest plan for some draws, where it does well enough in all."""
+    if not found.infeasible:
+        return found
+    reported = {key: own for key, own in found.reported.items() if key not in ("message", "nearest")}
+    return replace(found, status="optimal", reported=reported)
+
+
+def _ranked(fared: Fared, level: float, lost: np.ndarray) -> tuple[np.ndarray, float]:
+    """The excesses of the limits that differ between draws, and their worst in the share `level` of the draws.
+
+    The `lost` draws rank last.
+    """
+    excesses = fared.excesses[_varying(fared)]
+    excesses[:, :, lost] = np.inf
+    return excesses, float(np.quantile(excesses.max(axis=(0, 1), initial=-np.inf), level, method="higher"))
 
 
 def _differ(costs: np.ndarray) -> bool:

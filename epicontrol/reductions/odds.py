@@ -36,6 +36,8 @@ class Odds:
         if tested.fault:
             raise SolveError(f"{tested.fault} Narrow the bounds of what is estimated, or what is uncertain.")
         review = review_time(self.worlds, tested) if self.worlds.rates and self.problem.subject_to else None
+        if review is not None:  # The rates cannot drift before the data end.
+            review = min(max(review, self.problem.fit.solution.bound.last_observed), description.end)
         how = {"method": "draws", "cases": None, "fresh_draws": len(tested.drawn), **(plan.uncertainty or {})}
         sentences = [plan.message, *self._costs(plan, tested, for_draws), *self._rates(review)]
         return replace(
@@ -62,7 +64,8 @@ class Odds:
         best = plan.best_fit
         if best and plan.objective is not None and self.problem.subject_to and best["probability"] < tested.level:
             whose = "the best fit" if self.problem.fit else "the means"
-            if self.worlds.description.controls and figure(best["objective"], 3) != figure(plan.objective, 3):
+            dearer = plan.cost - self.worlds.description.stated(best["objective"]) > 0.005 * abs(plan.cost)
+            if self.worlds.description.controls and dearer:
                 yield (
                     f"Its objective is {figure(plan.objective, 3)}, against {figure(best['objective'], 3)} for a "
                     f"plan made for {whose} alone, whose probability is {chance(best['probability'])}."

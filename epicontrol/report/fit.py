@@ -104,7 +104,7 @@ def _tables(result: FitResult) -> Iterator[Table]:
             [name, *(figure(own[key], 3) if key in own else NONE for key in keys), own["future"]]
             for name, own in result.varying.items()
         ]
-        yield Table(["Rate", *map(labels.__getitem__, keys), "Future"], rows)
+        yield Table(["Rate", *map(labels.__getitem__, keys), "Future, in a forecast"], rows)
     if sums := [[name, _as_sum(own["coefficients"])] for name, own in result.varying.items() if "coefficients" in own]:
         yield Table(["Rate", "As a sum of its terms"], sums)
     clock = result.problem.clock

@@ -94,6 +94,8 @@ class Summary:
     clock: Clock | None = None
     measures: Mapping[str, Measure] = field(default_factory=dict)
     curves: Mapping[str, Curve] = field(default_factory=dict)
+    named: Mapping[str, str] = field(default_factory=dict)
+    """The key among `measures` of each named outcome. Where a plan and a simulation share a name, it is the plan's."""
 
     @property
     def ok(self) -> bool:
@@ -121,7 +123,7 @@ class Summary:
     def numbers(self) -> dict[str, float]:
         """The measures, and the harms averted, by their columns in scenarios.csv."""
         values = {"objective" if key == OBJECTIVE else key: own.value for key, own in self.measures.items()}
-        values |= {key.partition(NAMED)[2]: value for key, value in reversed(values.items()) if NAMED in key}
+        values |= {name: values[key] for name, key in self.named.items() if key in values}
         averted = {key.replace(".outcomes.", ".averted.", 1): self.averted(key) for key in self.measures}
         return values | {key: value for key, value in averted.items() if value is not None}
 
@@ -139,7 +141,9 @@ def summed_up(blank: Summary, results: Sequence[Result]) -> Summary:
             curves |= dict(_curves(result))
     blank = replace(blank, status=lead.status, message=lead.message, clock=clock_of(lead))
     cautions = tuple(text for result in results for text in result.warnings)
-    return replace(blank, measures=measures, curves=curves, cautions=cautions)
+    problems = [result.problem for result in results if isinstance(result, Plan | Simulation)]
+    named = {name: f"{problem.section}{NAMED}{name}" for problem in problems for name in problem.outcomes}
+    return replace(blank, measures=measures, curves=curves, cautions=cautions, named=named)
 
 
 def _has_outcomes(result: Result) -> bool:

@@ -46,6 +46,9 @@ def headline(
     actions = [_action(description, group, idling, dated=len(groups) < 3) for group in groups]
     if idle.fault:
         return f"The {kind} has {listed(actions)}{_holding(chances)}."
+    if chances and chances[1] >= chances[0]:  # The limits are not what the plan is for.
+        gain = _other_gain(problem, description, plan, idle)
+        return f"A {kind} with {listed(actions)} {gain} if {nothing}{_holding(chances)}."
     if chances:
         kept, (ours, theirs) = _aims(problem, description, plan), map(chance, chances)
         return f"A {kind} with {listed(actions)} {kept} with a probability of {ours}, against {theirs} if {nothing}."

@@ -130,6 +130,9 @@ class Method(Declaration):
         if isinstance(problem, Simulate):
             self.sampling(len(problem.model.uncertain))
         elif isinstance(problem, Fit):
+            if problem.posterior == "mcmc" and self.matched(problem) != "run":
+                message = f"{self.name} fits no whole run here, so it has no likelihood to sample."
+                raise InputError(f"{message} Leave this out, or fit with {INSTEAD}.", ("posterior",))
             self.require_fit(problem)
         else:
             self.require_plan(self.restated(problem))

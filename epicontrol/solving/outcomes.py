@@ -1,6 +1,6 @@
 """Figures that are read off runs and never optimised: a problem's named `outcomes`, and each flow's total."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -68,6 +68,13 @@ def totals_and_named(structure: Structure, named: Mapping[str, Expr], runs: Runs
     euler = bool(structure.system.euler)
     found = {"flows": means_of(flow_totals(structure), runs, euler)}
     return found | ({"named": means_of(named, runs, euler)} if named else {})
+
+
+def undefined(outcomes: Mapping[str, Any] | None) -> Iterator[str]:
+    """A warning for each named outcome that is no finite number."""
+    for name, value in (outcomes or {}).get("named", {}).items():
+        if not np.isfinite(value):
+            yield f"The outcome {name} is not a finite number. Look for a log, root or division at zero."
 
 
 def interval(values: np.ndarray, estimate: float) -> tuple[float, float]:

@@ -41,7 +41,7 @@ def compare_methods(path: Path, group: str | None = None) -> Iterator[Trials]:
         with in_file(path):
             raise InputError("A plain simulation has one method. Add a [fit] or [control] table, or model.uncertain.")
     _warm_up()
-    model = None
+    model: Model | FitResult | None = None
     for problem in problems:
         own = study.methods[problem.section]
         if study.fit and not isinstance(problem, Fit):
@@ -51,7 +51,7 @@ def compare_methods(path: Path, group: str | None = None) -> Iterator[Trials]:
             problem = problem.replace(model=model)
         yield (trials := _trials(problem, own, study.seed))
         if isinstance(problem, Fit) and trials.tried and isinstance(fit := trials.tried[0].result, FitResult):
-            model = fit.mean_model if fit.ok else None
+            model = None if not fit.ok else fit.mean_model if len(fit.members) > 1 else fit
 
 
 def _one(studies: Mapping[str, Study | InputError], label: str | None) -> Study:

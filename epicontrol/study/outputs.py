@@ -11,7 +11,7 @@ from epicontrol.language.wording import figure
 from epicontrol.problems.control import Control
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.forecast import Forecast
-from epicontrol.problems.results import FitResult, ForecastResult, Optimised, Result, Simulation
+from epicontrol.problems.results import FitResult, ForecastResult, Optimised, Plan, Result, Simulation
 from epicontrol.problems.simulate import Simulate
 from epicontrol.report import page
 from epicontrol.report.readings import answering
@@ -129,6 +129,8 @@ def _tables_by_stem(results: list[Result]) -> dict[str, pd.DataFrame]:
     for result in results:
         if isinstance(result, Simulation):
             tables |= {f"simulation_{name}": own for name, own in result.tables.items() if tables[name] is not own}
+            if isinstance(last := results[-1], Plan) and last.problem.outcomes and not last.ok and "outcomes" in tables:
+                tables["simulation_outcomes"] = tables.pop("outcomes")
     return tables
 
 

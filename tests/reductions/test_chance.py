@@ -218,6 +218,8 @@ def test_the_problem_is_a_value_and_its_program_can_be_handed_over(fit):
     assert problem.start == date(1978, 2, 4) and problem.replace(step=1).fit is fit
     assert pickle.loads(pickle.dumps(problem)).fit.intervals == fit.intervals
     assert ec.Fit.from_toml(problem.to_toml()) == fit.problem
+    with pytest.raises(ec.InputError, match="must be solved first"):
+        ec.Control.from_toml(problem.to_toml())
     handed = ec.to_casadi(ec.Control(fit, **GOALS))
     assert handed.opti.solve().value(handed.objective) == pytest.approx(
         ec.solve(ec.Control(fit, **GOALS)).objective, rel=1e-3
@@ -244,3 +246,36 @@ def test_a_probability_that_is_none_is_refused(value, message):
 def test_a_probability_needs_something_uncertain():
     with pytest.raises(ec.InputError, match="Nothing here is uncertain"):
         ec.solve(capped(probability=0.9))
+
+
+@pytest.mark.slow
+def test_draws_that_start_over_the_cap_are_given_up_first():
+    """X starts anywhere from 50 to 101, and grows by up to 10 unless u stops it."""
+    keys = {"controls": {"u": [0, 1]}, "uncertain": {"X0": {"uniform": [50, 101]}, "r": {"uniform": [0, 10]}}}
+    model = ec.Model(compartments={"X": "X0"}, flows={"-> X": "r * (1 - u)"}, **keys)
+    plan = ec.solve(
+        ec.Control(model, horizon=1, step=1, minimize="integral(u**2)", subject_to=["X <= 100"], probability=0.95)
+    )
+    first, rate = np.random.default_rng(0).uniform([[50], [0]], [[101], [10]], (2, 100_000))
+    assert plan.status == "optimal" and 0.94 < np.mean(first + rate * (1 - plan.policy["u"][0]) <= 101) < 0.98
+
+
+@pytest.mark.slow
+def test_a_probability_is_sought_though_the_central_case_is_infeasible():
+    """The mean of X0 is over the cap, but 70% of its draws are under it."""
+    model = ec.Model(
+        compartments={"X": "X0"},
+        flows={"-> X": "1 - u"},
+        controls={"u": [0, 1]},
+        uncertain={"X0": {"lognormal": [3, 2]}},
+    )
+    plan = ec.solve(
+        ec.Control(model, horizon=1, step=1, minimize="integral(u**2)", subject_to=["X <= 58"], probability=0.6)
+    )
+    assert plan.ok and plan.probability == pytest.approx(stats.norm.cdf((np.log(57.58) - 3) / 2), abs=0.02)
+
+
+@pytest.mark.slow
+def test_a_best_fit_plans_outcomes_carry_the_doubt_in_the_estimates_that_they_name(fit):
+    plan = ec.solve(ec.Control(fit, **GOALS, probability=False, outcomes={"ratio": "beta / gamma"}))
+    assert plan.tables["outcomes"].iloc[0, 1:4].tolist() == pytest.approx([fit.r0, *fit.r0_interval], rel=0.02)
