@@ -9,7 +9,7 @@ from scipy.special import expit, logit, softmax
 from epicontrol.inference.likelihood import Likelihood
 
 TRIALS, ROUNDS = 2000, 3
-HOPELESS, GOOD, FINE = 0.03, 0.25, 0.6
+HOPELESS, GOOD, FINE = 0.03, 0.15, 0.6
 """The shares of its draws that are effective when an approximation is given up, is used, and needs no recentring."""
 TAILS = (4, 30)
 """The least and most degrees of freedom of the approximation. Its tails must outlast the posterior's."""
