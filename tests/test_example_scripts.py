@@ -18,7 +18,7 @@ def test_the_promise_holds_and_has_a_cost():
     assert plan.trajectory["I"].max() < 15_015
 
 
-def test_planning_every_week_keeps_nearer_to_the_cap():
+def test_planning_once_and_planning_every_week_both_keep_the_cap():
     policies = runpy.run_path(ROOT / "examples/replanning.py")["policies"]
     found, times = policies(0, end=49), np.linspace(0, 49, 491)
     once, weekly = (scipy_sir(times, 0.4, 0.2, 50, 1e6, policy)[1].max() for policy in found.values())

@@ -94,8 +94,11 @@ def _moved(result: FitResult, other: FitResult) -> list[str]:
     for name, value in reversed(theirs.items()):
         if value is None or name in vague:
             continue
-        (lower, upper), was = (other.intervals or {}).get(name, (value, value)), ours[name]
-        clearly |= was is None or (abs(was - value) > INFLUENCE * abs(value) and not lower <= was <= upper)
+        if (was := ours[name]) is None:
+            clearly = True
+        elif not clearly and abs(was - value) > INFLUENCE * abs(value):
+            ends = (other.intervals or {}).get(name) if name in other.parameters else None
+            clearly = not (ends and ends[0] <= was <= ends[1])
         if was is None or figure(was, 2) != figure(value, 2):
             found.append(f"{name} is {figure(value, 3)}")
     return found if clearly else []

@@ -101,11 +101,15 @@ class Worlds:
             drifts = {name: drawn[drift_of(name)] for name in self.rates}
             found = Draws(states.T, {**found.constants, **estimates}, errors, drifts)
         if description.start > self.known + resolution(description.edges):
-            cases = replace(cases, weights=np.full(count, 1 / count), given=self._given(found))
             points = cases.points if self._variables else np.empty((count, 0))
-            system = structure.system.map(self._with_errors)
-            onward = Ensemble(system, structure, replace(cases, points=points), structure.equations.laws)
-            states = onward.runs(np.array([self.known, description.start]), states=states).last
+            cases = Cases(self._variables, points, np.full(count, 1 / count), given=self._given(found))
+            system, times = structure.system.map(self._with_errors), np.array([self.known, description.start])
+            states = np.vstack(
+                [
+                    Ensemble(system, structure, some, structure.equations.laws).runs(times, states=states[numbers]).last
+                    for numbers, some in _batches(cases, system)
+                ]
+            )
         states[:, : len(structure.compartments)] = states[:, : len(structure.compartments)].clip(0)
         return replace(found, starts=np.pad(states.T, ((0, len(description.system.states) - states.shape[1]), (0, 0))))
 
@@ -173,7 +177,19 @@ def _reached(structure: Structure, cases: Cases, time: float) -> np.ndarray:
     """The states (cases, states) at `time`."""
     if time <= structure.system.start:
         return Ensemble.initial(structure.system, cases).copy()
-    return history(structure, cases, np.array([structure.system.start, time])).last
+    times = np.array([structure.system.start, time])
+    return np.vstack([history(structure, some, times).last for _, some in _batches(cases, structure.system)])
+
+
+def _batches(cases: Cases, system: System) -> Iterator[tuple[np.ndarray, Cases]]:
+    """Equally likely `cases`, in parts that an `Ensemble` can hold, each after its numbers."""
+    parts = 1 + len(cases) * len(system.states) * max(5 * len(system.states), 1000 * bool(system.euler)) // MOST_NUMBERS
+    for numbers in np.array_split(np.arange(len(cases)), min(parts, len(cases))):
+        given = {name: own[numbers] for name, own in cases.given.items()}
+        yield (
+            numbers,
+            Cases(cases.variables, cases.points[numbers], np.full(len(numbers), 1 / len(numbers)), given=given),
+        )
 
 
 def _as_runs(perturbed: PerturbedRuns, values: Mapping[str, np.ndarray]) -> Runs:

@@ -18,7 +18,7 @@ IMPORTS = "import pandas, casadi, matplotlib.pyplot"
 MAIN = "from epicontrol.cli import main; main()"
 COMMANDS = {
     "`epicontrol --help`": (["--help"], 2),
-    "the demo study, with its report": (["run", str(ROOT / "examples/school-influenza.toml"), "--out", "out"], 3),
+    "the demo study, with its report": (["run", str(ROOT / "examples/school-influenza.toml"), "--out", "out"], 7.5),
 }
 
 

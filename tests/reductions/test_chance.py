@@ -279,3 +279,12 @@ def test_a_probability_is_sought_though_the_central_case_is_infeasible():
 def test_a_best_fit_plans_outcomes_carry_the_doubt_in_the_estimates_that_they_name(fit):
     plan = ec.solve(ec.Control(fit, **GOALS, probability=False, outcomes={"ratio": "beta / gamma"}))
     assert plan.tables["outcomes"].iloc[0, 1:4].tolist() == pytest.approx([fit.r0, *fit.r0_interval], rel=0.02)
+
+
+@pytest.mark.slow
+def test_a_plan_that_starts_after_the_data_end_takes_each_draw_there():
+    fit = ec.solve(flu_fit(until="1978-01-29"))
+    plan = ec.solve(ec.Control(fit, start=10, horizon=4, minimize="integral(u**2)"))
+    ill = runs(pd.DataFrame({"time": [0], "u": [0]}), *fit.draws.to_numpy().T[:3], horizon=10)[1][:, -1]
+    first = plan.bands[plan.bands["time"] == 10]
+    assert [(ill <= value).mean() for value in first["I"]] == pytest.approx(first["quantile"], abs=0.05)
