@@ -97,7 +97,7 @@ KINDS: dict[str, Callable[[Random], Held]] = {
 
 
 def held(kind: str, seed: int) -> Held:
-    return KINDS[kind](np.random.default_rng(seed))
+    return KINDS[kind](np.random.default_rng([1, seed]))
 
 
 def main(count: int = 200, only: str = "") -> int:

@@ -39,7 +39,7 @@ SLOWEST, WILDEST = 0.1, 2.5
 INFECTED, RATE, CONSTANT = 1.0, 0.5, 0.25
 """The largest standard deviations of draws that are run onwards, as shares of size. Estimates that the data leave open
 lie on a curve, and further out a straight line leaves it: such runs would not fit the data at all."""
-REDRAWS = 20
+LEAST_FREEDOM, REDRAWS = 1.3, 20
 
 
 @dataclass(frozen=True)
@@ -208,6 +208,8 @@ def approximate(fitted: Fitted, walking: bool) -> Laplace:
         for name, rate in bound.without_data.rates.items()
     }
     noises = {name: Variance(tuning.spreads[name], share.degrees_of_freedom) for name, share in columns.items()}
+    if fitted.decisions.policy:
+        tuning = _not_rigid(linear, tuning, usual, rates)
     tuning = replace(tuning, inflation=linear.inflation(tuning))
     diagnostics: dict[str, Any] = {"method": "laplace", "inflation": max(tuning.inflation.values(), default=1.0)}
     found = Laplace(fitted, bound, noises, drifts, diagnostics, decisions, tuning, mesh)
@@ -259,6 +261,22 @@ def _retuned(
         most = max(first.spreads[name], 0.5) * np.sqrt(rows / max(columns[name].degrees_of_freedom, 1))
         spreads[name] = min(spreads[name], most)
     return replace(tuning, spreads=spreads), columns, rates
+
+
+def _not_rigid(linear: LinearFit, tuning: Tuning, usual: Mapping[str, float], rates: Mapping[str, Share]) -> Tuning:
+    """With walks that are quick enough to take `LEAST_FREEDOM`, but no quicker than the `usual` for that.
+
+    The likeliest walk is often none at all, though the rows could hide a slow one. Its intervals would be far too
+    narrow.
+    """
+    for _ in range(4):
+        freedom = sum(rates[name].degrees_of_freedom for name in usual)
+        room = min((tuning.smoothness[name] / usual[name] for name in usual), default=1)
+        if (factor := min((LEAST_FREEDOM / max(freedom, 0.1)) ** 1.5, room)) < 1.3:
+            break
+        tuning = replace(tuning, smoothness={n: m / factor if n in usual else m for n, m in tuning.smoothness.items()})
+        rates = linear.shares(tuning)[1]
+    return tuning
 
 
 def _limits(bound: BoundFit, sizes: Mapping[str, float], values: Mapping[str, float]) -> np.ndarray:

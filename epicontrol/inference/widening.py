@@ -58,12 +58,11 @@ def inflation(likelihood: Likelihood, linear: Linearisation, judged: list[int], 
     ):
         variance, cause = _variances(column, mean, scatter, own, free_share)
         variances, causes = variances + variance, causes + cause
-    for by_chance in _by_chance(likelihood, linear, gains, seed):
-        variances, causes = (
-            np.maximum(variances, by_chance),
-            [*causes, "the outbreak is small enough for chance to matter"],
-        )
     factor = float(np.max((variances / usual)[judged]))
+    for by_chance in _by_chance(likelihood, linear, gains, seed):
+        # Chance tells most while cases are few, so the first values count too, in a mean.
+        factor = max(factor, float(np.max((by_chance / usual)[judged])), float(np.mean(by_chance / usual)))
+        causes.append("the outbreak is small enough for chance to matter")
     return (factor, causes) if causes and factor > 1 else (1.0, [])
 
 

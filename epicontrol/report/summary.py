@@ -157,9 +157,7 @@ def _measures(result: Result) -> Iterator[tuple[str, Measure]]:
         ours, idle = (look_up(found, ("objective",)) for found in (result.outcomes, result.baseline))
         goal = result.problem.minimize or result.problem.maximize
         yield "objective", Measure(f"Objective: {goal}", ours, against=idle)
-        if result.probability is not None and result.problem.subject_to:
-            nothing = (result.baseline or {}).get("probability")
-            yield "probability", Measure("Chance that the limits hold", result.probability, against=nothing)
+        yield from _chance(result, as_asked=False)
     if isinstance(result, Plan | Simulation):
         for name, value in (result.outcomes or {}).get("named", {}).items():
             idle = look_up(getattr(result, "baseline", None), ("named", name))
@@ -171,6 +169,7 @@ def _measures(result: Result) -> Iterator[tuple[str, Measure]]:
             value, idle = (look_up(found, path) for found in (result.outcomes, getattr(result, "baseline", None)))
             yield ".".join(("outcomes", *path)), Measure(label, value, harm, idle, unit=unit)
     if isinstance(result, Plan):
+        yield from _chance(result, as_asked=True)
         for text, price in (result.prices or {}).items():
             yield f"prices.{text}", Measure(f"Price of {text}", price)
     if isinstance(result, ForecastResult):
@@ -180,6 +179,14 @@ def _measures(result: Result) -> Iterator[tuple[str, Measure]]:
         yield from _last_rows(result)
     if isinstance(result, FitResult):
         yield from _estimates(result)
+
+
+def _chance(plan: Plan, as_asked: bool) -> Iterator[tuple[str, Measure]]:
+    """A plan's probability, if it is `as_asked` or else if it is not. One that was chosen to reach it tells little."""
+    reached = plan.search != "none" and (plan.probability or 0) >= (plan.problem.level or np.inf)
+    if plan.probability is not None and plan.problem.subject_to and reached == as_asked:
+        nothing = (plan.baseline or {}).get("probability")
+        yield "probability", Measure("Chance that the limits hold", plan.probability, against=nothing)
 
 
 def _estimates(result: FitResult) -> Iterator[tuple[str, Measure]]:
