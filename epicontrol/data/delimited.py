@@ -43,7 +43,9 @@ def read_delimited(raw: bytes, source: str) -> Grid:
     header, names = find_header(_beside_row_names(head), source)
     width = max(mode([len(row) for row in head[header + 1 :] if any(row)] or [0]), len(names))
     if len(raw) > MAX_CELLS / width:
-        require_cells(max(raw.count(b"\n"), raw.count(b"\r")) * width, MAX_CELLS, source)
+        require_cells(
+            max((raw.count(end) for end in (b"\n", b"\r") if end in raw), default=1) * width, MAX_CELLS, source
+        )
     cells, ragged = _cells(raw, separator, width, source)
     cells = cells.loc[header + 2 :]
     _refuse_misaligned(cells, ragged, len(names), b'"' in raw, separator, source)
