@@ -22,6 +22,7 @@ from epicontrol.inference.widening import Linearisation, inflation
 from epicontrol.language.clock import locate
 from epicontrol.language.wording import percent
 from epicontrol.problems.bound import Fitted
+from epicontrol.simulation.rollout import TRIED
 
 log = logging.getLogger("epicontrol")
 
@@ -108,7 +109,7 @@ def of_constants(fitted: Fitted) -> Exact:
     source: Approximation | mcmc.Chains = near
     if fitted.posterior == "mcmc" or (near.efficiency < GOOD and not fitted.posterior):
         points = first.draw(mcmc.PARTICLES, random)[0]
-        likelihood = Likelihood(fitted, {}, factor, points[:, :32])
+        likelihood = Likelihood(fitted, {}, factor, points[:, :TRIED])
         source = mcmc.sample(likelihood, _drawn_in(likelihood, points, random), random)
         diagnostics |= _convergence(source)
     share = 1 - len(plain.best) / plain.cells

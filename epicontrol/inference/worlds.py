@@ -20,7 +20,7 @@ from epicontrol.problems.description import Description, bounds_of
 from epicontrol.problems.extensive_form import extensive_form
 from epicontrol.simulation.cases import Cases, draws, variables_of
 from epicontrol.simulation.ensemble import Ensemble, Runs, history
-from epicontrol.simulation.rollout import PerturbedRuns, nodes_for
+from epicontrol.simulation.rollout import TRIED, PerturbedRuns, nodes_for
 
 FEWEST_NODES = 50
 MOST_NUMBERS = 8_000_000
@@ -136,9 +136,8 @@ class Worlds:
         if not system.euler:
             nodes = subdivide(nodes, np.ceil(np.diff(nodes) / np.ptp(nodes) * FEWEST_NODES))
         random = np.random.default_rng([self.seed, 3])
-        nodes = (
-            self._perturbed(system, nodes, drawn.only(np.arange(min(len(drawn), 32))), random, -np.inf).rollout().nodes
-        )
+        few = drawn.only(np.arange(min(len(drawn), TRIED)))
+        nodes = self._perturbed(system, nodes, few, random, -np.inf).rollout().nodes
         if times is not None:
             step, nodes = np.diff(nodes).max(), merge(nodes_for(system, description.breaks()), times)
             nodes = subdivide(nodes, np.ceil(np.diff(nodes) / step - 0.2).clip(1))
@@ -186,10 +185,8 @@ def _batches(cases: Cases, system: System) -> Iterator[tuple[np.ndarray, Cases]]
     parts = 1 + len(cases) * len(system.states) * max(5 * len(system.states), 1000 * bool(system.euler)) // MOST_NUMBERS
     for numbers in np.array_split(np.arange(len(cases)), min(parts, len(cases))):
         given = {name: own[numbers] for name, own in cases.given.items()}
-        yield (
-            numbers,
-            Cases(cases.variables, cases.points[numbers], np.full(len(numbers), 1 / len(numbers)), given=given),
-        )
+        weights = np.full(len(numbers), 1 / len(numbers))
+        yield numbers, Cases(cases.variables, cases.points[numbers], weights, given=given)
 
 
 def _as_runs(perturbed: PerturbedRuns, values: Mapping[str, np.ndarray]) -> Runs:
@@ -197,16 +194,14 @@ def _as_runs(perturbed: PerturbedRuns, values: Mapping[str, np.ndarray]) -> Runs
     system, nodes = perturbed.system, perturbed.nodes
     stepped = {name: steps for name, steps in system.inputs.items() if not steps.linear}
     jumps = np.concatenate([[], *(steps.jumps for steps in stepped.values() if not system.euler)])
-    twice = np.unique(
-        locate(nodes, jumps[(nodes[0] + resolution(nodes) < jumps) & (jumps < nodes[-1] - resolution(nodes))])
-    )
+    twice = np.setdiff1d(locate(nodes, jumps), [0, len(nodes) - 1])
     at = np.sort(np.append(np.arange(len(nodes)), twice))
     side = (np.diff(at, prepend=-1) == 0) * 1.0 - (np.diff(at, append=-1) == 0)
     before = at - ((side < 0) | (at == at[-1]) & (not system.euler))
-    found = {
-        name: own[before if name in stepped else at].T if own.strides[1] else own[before if name in stepped else at, 0]
-        for name, own in values.items()
-    }
+    found = {}
+    for name, own in values.items():
+        rows, shared = before if name in stepped else at, not own.strides[1]  # One row may be broadcast to all runs.
+        found[name] = own[rows, 0] if shared else own[rows].T
     states = [name for name in system.states if name in values]
     return Runs.equally_likely(nodes[at], side, found, states, perturbed.starts.shape[1])
 
@@ -223,9 +218,8 @@ def replayed(structure: Structure, fitted: Fitted, times: np.ndarray, count: int
     for batch in range(batches):
         paths = posterior.paths(size := 2 * -(-count // (2 * batches)), random)
         drawn = {name: own[-1] for name, own in paths.values.items() if name in system.constants}
-        drawn |= (
-            draws(variables_of(model.uncertain, cut=True), size, [seed, 4, batch]).values if model.uncertain else {}
-        )
+        if model.uncertain:
+            drawn |= draws(variables_of(model.uncertain, cut=True), size, [seed, 4, batch]).values
         starts = Ensemble.initial(system, Cases(weights=np.ones(size), given=drawn)).T
         shifts = {name: (own - system.constants[name])[None] for name, own in drawn.items()}
         for name in rates:
@@ -234,15 +228,10 @@ def replayed(structure: Structure, fitted: Fitted, times: np.ndarray, count: int
         values = whole.run(whole.rollout(), system.states + system.given)
         if model.restart and (first := int(locate(nodes, paths.nodes[-1]))) < len(nodes) - 1:
             centre, known = posterior.centre(float(paths.nodes[-1])), model.restart.state
-            starts = np.array(
-                [
-                    moved(known[n], centre[n], paths.values[n][-1]) if n in known else values[n][first]
-                    for n in system.states
-                ]
-            )
-            rest = PerturbedRuns(
-                system, nodes[first:], starts, {n: own[min(first, len(own) - 1) :] for n, own in shifts.items()}, rates
-            )
+            restarts = {name: moved(state, centre[name], paths.values[name][-1]) for name, state in known.items()}
+            starts = np.array([restarts.get(name, values[name][first]) for name in system.states])
+            later = {name: own[min(first, len(own) - 1) :] for name, own in shifts.items()}
+            rest = PerturbedRuns(system, nodes[first:], starts, later, rates)
             for name, own in rest.run(rest.rollout(), system.states).items():
                 values[name][first:] = own
         yield _as_runs(whole, values)

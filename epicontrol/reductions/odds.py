@@ -9,6 +9,7 @@ from epicontrol.errors import Check, SolveError
 from epicontrol.inference.chances import HELD, Chances, chances, review_time
 from epicontrol.inference.worlds import Worlds
 from epicontrol.language.wording import chance, few, figure, listed, percent
+from epicontrol.model.feedback import INSTEAD
 from epicontrol.model.strata import collapse_strata
 from epicontrol.problems.control import USUAL, Control, held_rates
 from epicontrol.problems.description import Decisions
@@ -16,6 +17,8 @@ from epicontrol.problems.results import Plan
 from epicontrol.reductions.chance import draws_for
 from epicontrol.solving.check import Outcome, tightest
 from epicontrol.solving.uncertain import spread
+
+SIDES = {"<=": "at most", ">=": "at least", "==": "no further off than"}
 
 
 class Odds:
@@ -57,7 +60,7 @@ class Odds:
     def _costs(self, plan: Plan, tested: Chances, for_draws: bool) -> Iterator[str]:
         """What safety costs, or why the plan has not bought it."""
         if not for_draws:
-            yield "It was made for the best fit alone."
+            yield "It was made for the best fit alone." if self.problem.fit else "This method aims at no probability."
         elif tested.level < self.level:
             safest = "No safer plan was found, though" if self.worlds.description.controls else "Here"
             yield f"{safest} the aim was {percent(self.level)}."
@@ -76,12 +79,9 @@ class Odds:
             return
         clock, fit = self.worlds.description.clock, self.problem.fit
         held, last = held_rates(fit), clock.label(fit.solution.bound.last_observed)
-        names = {True: held, False: [name for name in self.worlds.rates if name not in held]}
-        said = {key: few(collapse_strata(own, self.problem.model.strata)) for key, own in names.items() if own}
-        parts = [
-            f"{words} {'to stay as on ' + last if key else 'to follow the stated future'}"
-            for key, words in said.items()
-        ]
+        stated, strata = [name for name in self.worlds.rates if name not in held], self.problem.model.strata
+        futures = {f"to stay as on {last}": held, "to follow the stated future": stated}
+        parts = [f"{few(collapse_strata(names, strata))} {future}" for future, names in futures.items() if names]
         until = f"; review it by {clock.label(review)}" if review is not None else ""
         yield f"It takes {listed(parts)}{until}."
 
@@ -92,11 +92,7 @@ class Odds:
             held = f"Every limit holds to {percent(HELD)} in {chance(tested.probability)} of {count}"
             cure = "Act sooner, allow stronger measures, or prepare for more than the limit."
             if not for_draws:
-                cure = (
-                    "Leave out probability = false."
-                    if self.problem.probability is False
-                    else 'Plan with "collocation".'
-                )
+                cure = f"Plan with {INSTEAD}." if self.problem.level else "Leave out probability = false."
             risk = f"The chance that a limit is broken is {chance(1 - tested.probability)}. {cure}"
             yield Check("Probability", enough, f"{held}." if enough else risk)
         if review is not None and review < description.end:
@@ -107,9 +103,6 @@ class Odds:
                 f"{description.clock.label(review)}. Fit and plan again by then.",
             )
         for reading in tightest(tested.readings) if for_draws else ():
-            limit, side = (
-                reading.limit,
-                {"<=": "at most", ">=": "at least", "==": "no further off than"}[reading.limit.relation],
-            )
+            limit, side = reading.limit, SIDES[reading.limit.relation]
             found = f"{limit.subject} is {side} {figure(reading.value, 6)}, against {figure(reading.bound, 6)}"
             yield Check(limit.label, True, f"In {percent(tested.level)} of the draws, {found}.")

@@ -62,6 +62,7 @@ def test_pure_growth_gives_one_curve_in_any_units_and_a_warning(noise):
         assert warned(fit, "beta and gamma cannot be told apart")
 
 
+@pytest.mark.slow
 def test_only_a_product_is_seen():
     model = sir(parameters={"beta": "contacts * risk", "contacts": 10, "risk": 0.1, "spare": 1})
     fit = ec.solve(

@@ -75,3 +75,14 @@ def test_each_is_a_column_of_the_scenarios_and_an_infeasible_one_leaves_its_near
 def test_refusals(keys, message):
     with pytest.raises(ec.InputError, match=message):
         capped(sir(), **keys)
+
+
+@pytest.mark.slow
+def test_after_a_fit_of_states_each_draw_goes_on_from_its_own_end_state():
+    s, i, r = scipy_sir(np.arange(11)) * np.random.default_rng(0).lognormal(0, 0.02, (3, 11))
+    states, estimate = {"S": "well", "I": "ill", "R": "gone"}, {"beta": (0, 5), "gamma": (0, 2)}
+    data = {"day": np.arange(11), "well": s, "ill": i, "gone": r}
+    fit = ec.solve(ec.Fit(sir(), data, states=states, estimate=estimate))
+    [row] = ec.solve(ec.Simulate(fit, horizon=14, outcomes={"ill": "final(I)"})).tables["outcomes"].itertuples()
+    assert row.lower < row.value < row.upper < 1.5 * row.lower
+    assert row.value == pytest.approx(scipy_sir([0, 14])[1, -1], rel=0.1)
