@@ -31,7 +31,7 @@ from epicontrol.study.file import KEYS, PROBLEMS
 DOCS = ROOT / "docs"
 PAGES = [*sorted(ROOT.glob("*.md")), ROOT / "examples/README.md", *sorted(DOCS.rglob("*.md"))]
 
-# The only commands that are not run here: each needs a cluster, and tests/work/test_cluster.py starts one.
+# The only commands that are not run here: each needs a cluster, and test_cluster.py starts one.
 ON_A_CLUSTER = re.compile(r"dask (scheduler|worker) ?.*|epicontrol run .* --scheduler .*")
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from epicontrol.inference import posterior_of
 from epicontrol.inference.exact import moved
-from epicontrol.inference.posterior import drift_of
+from epicontrol.inference.posterior import Variates, drift_of
 from epicontrol.language.clock import locate, merge, resolution, subdivide
 from epicontrol.language.expression.evaluate import substitute
 from epicontrol.language.expression.tree import Expr, Name
@@ -154,9 +154,10 @@ class Worlds:
             levels = np.unique(path) if np.ptp(path := system.inputs[name].at(nodes)) == 0 else path
             shifts[name] = levels[:, None] * (error - 1) if self._multiplied(name) else error[None]
             if drift_until > (since := self.fitted.bound.last_observed if self.fitted else np.inf):
-                steps = np.sqrt(np.diff(nodes.clip(since, drift_until), prepend=since))[:, None]
-                walk = np.cumsum(steps * random.standard_normal((len(nodes), len(drawn))), axis=0)
-                shifts[name] = shifts[name] + drawn.drifts[name] * walk
+                walk = Variates(len(drawn) + len(drawn) % 2, random).walk(
+                    np.append(since, nodes.clip(since, drift_until))
+                )
+                shifts[name] = shifts[name] + drawn.drifts[name] * walk[1:, : len(drawn)]
         bounds = self.rates if drift_until > -np.inf else {}
         return PerturbedRuns(system, nodes, drawn.starts, shifts, bounds)
 
