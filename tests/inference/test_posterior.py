@@ -163,6 +163,19 @@ def test_a_few_knots_can_be_sampled_and_agree_with_the_approximation():
     assert near.rates[ends].to_numpy() == pytest.approx(sampled.rates[ends].to_numpy(), rel=0.1)
 
 
+@pytest.mark.slow
+def test_italys_rt_is_that_of_coris_method_six_days_later(shared):
+    """That reads the week of cases before each date, with the same generation time."""
+    rows = ec.read(dataset="italy", start="2020-09-01", end="2020-11-30")
+    model = ec.Model(use="seir", parameters={"N": 60.4e6, "I0": 2e4, "E0": 2e4, "sigma": 1 / 3, "gamma": 1 / 3.5})
+    keys = {"noise": "negative_binomial", "varying": {"beta": (0, 2)}, "estimate": {"I0": (100, 1e6)}}
+    fit = ec.solve(ec.Fit(model, rows, observe={"new_cases": "0.3 * new(I)"}, **keys))
+    found = fit.rates.set_index("date").loc[pd.to_datetime(["2020-10-12", "2020-10-26", "2020-11-02"])]
+    cori = np.array([1.78, 1.53, 1.25])
+    assert found["Rt"].to_numpy() == pytest.approx(cori, abs=0.05)
+    assert ((found["Rt_lower"] < cori) & (cori < found["Rt_upper"]) & (found["Rt_upper"] < 1.3 * cori)).all()
+
+
 def test_the_fits_noise_serves_each_column_that_states_none():
     problem = flu_fit(
         data=FLU.assign(other=IN_BED),
