@@ -26,7 +26,7 @@ from epicontrol.simulation.run import COARSE, FINE, Run, resolved
 from epicontrol.solving.admissibility import admissibility
 from epicontrol.solving.check import SAMPLES, extremes, summit, trajectory
 from epicontrol.solving.method import Method
-from epicontrol.solving.outcomes import outcomes_table, sampled_outcomes, totals_and_named, undefined
+from epicontrol.solving.outcomes import ENDS, outcomes_table, sampled_outcomes, totals_and_named, undefined
 from epicontrol.solving.solution import as_warnings
 from epicontrol.solving.uncertain import Settled, settle, spread
 
@@ -68,7 +68,7 @@ def _uncertain(result: Simulation, times: np.ndarray, rows: np.ndarray, method: 
         return result
     checks, name = (found.check, *found.tail_checks()), structure.lead
     at = runs.mean.of(total := structure.total(name)).argmax(axis=0, keepdims=True)
-    low, high = (figure(value, 3) for value in runs.quantiles(total, (0.025, 0.975), at).ravel().clip(0))
+    low, high = (figure(value, 3) for value in runs.quantiles(total, ENDS, at).ravel().clip(0))
     notes = as_warnings(checks)
     if model.restart and (known := structure.equations.clock.time(model.restart.time)) <= times[-1]:
         notes.append(

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -116,9 +116,8 @@ def of_constants(fitted: Fitted) -> Exact:
     columns = [as_observed(column, plain.run) for column in bound.columns]
     noises = {c.name: Variance(c.spread(c.mean(plain.run)), share * len(c.noise.y)) for c in columns}
     diagnostics["inflation"] = factor
-    return Exact(
-        fitted, bound.with_columns(columns), noises, {}, diagnostics, source, {}, factor, causes, likelihood.probes
-    )
+    bound = replace(bound, columns=columns)
+    return Exact(fitted, bound, noises, {}, diagnostics, source, {}, factor, causes, likelihood.probes)
 
 
 def of_rates(near: Laplace) -> Exact:
@@ -136,7 +135,7 @@ def _linearised(fitted: Fitted, likelihood: Likelihood) -> Linearisation:
     """The bounds count as a uniform prior."""
     columns, means = likelihood.columns, likelihood.fitted_means
     spreads = {column.name: float(likelihood.spread(k)) for k, column in enumerate(columns)}
-    predictor = Predictor(fitted.bound.with_columns(columns))
+    predictor = Predictor(replace(fitted.bound, columns=columns))
     priors = predictor.prior_derivatives(likelihood.best[None])[1][0] + 12 / np.diff(likelihood.bounds, axis=0)[0] ** 2
     scatter = [c.noise.scatter(mean, spreads[c.name]) for c, mean in zip(columns, means, strict=True)]
     return Linearisation(sensitivities(predictor, likelihood.best, spreads), priors, scatter)

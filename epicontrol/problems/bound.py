@@ -88,9 +88,6 @@ class BoundFit:
         """How far back from the last row the trend of a rate is read."""
         return min(recent(self.without_data.clock, self.spacing), (self.last_observed - self.without_data.start) / 2)
 
-    def with_columns(self, columns: list[Column]) -> BoundFit:
-        return replace(self, columns=columns)
-
     def describe(self, spreads: Mapping[str, float] | None, smoothness: Mapping[str, float] = {}) -> Description:
         """The description whose objective is the negative log-posterior, less `offset`, with each column's spread held.
 

@@ -105,7 +105,7 @@ class _Search:
                     excesses, threshold = _ranked(fared, aim, lost := np.flatnonzero(worst > 0))
                 if turn and ((worst[solved] <= threshold).all() or (retries := retries - 1) < 0):
                     break
-            elif threshold <= AIM and turn + 1 > _differ(fared.costs):
+            elif threshold <= AIM and (turn > 0 or not _differ(fared.costs)):
                 cautious = (
                     threshold < -AIM
                     and np.mean(worst <= AIM) > aim + min(CAUTIOUS, (1 - aim) / 2)
@@ -147,10 +147,8 @@ class _Search:
             else:
                 found, low = other, trial
             trial = (low + high) / 2
-        outcome = found.outcome
-        if not isinstance(outcome, Chances):
-            outcome = chances(self.worlds, self._fresh(), outcome.decisions, 0.5)
-        return replace(_with_test(_as_feasible(found), outcome), status="feasible").reporting(prices=None)
+        test = found.outcome if isinstance(found.outcome, Chances) else self._test(found, 0.5)
+        return replace(_with_test(_as_feasible(found), test), status="feasible").reporting(prices=None)
 
     def _test(self, found: Solution, level: float) -> Chances:
         return chances(self.worlds, self._fresh(), found.outcome.decisions, level)
