@@ -36,7 +36,7 @@ from epicontrol.simulation.faults import backwards_fault, run_warnings
 from epicontrol.simulation.integrator import early_start_warnings
 from epicontrol.solving import optimum
 from epicontrol.solving.check import Checker, Outcome, extremes, tightest, trajectory
-from epicontrol.solving.headline import headline
+from epicontrol.solving.headline import headline, other_strategy
 from epicontrol.solving.method import Context, Method, Settings, Solve
 from epicontrol.solving.optimiser import Optimiser
 from epicontrol.solving.outcomes import outcomes_table, sampled_outcomes, totals_and_named, undefined
@@ -56,9 +56,11 @@ def prepare(problem: Control, context: Context) -> tuple[Optimiser, list[Decisio
     if problem.level:
         worlds = Worlds(description, problem.fitted, context.seed)
         posed = _solver(problem, DEFAULT, worlds)(description, context.apart()).posed
-        return optimum.prepare(posed or description, context)
-    many = first_description(description, context.seed) if description.uncertain else description
-    return optimum.prepare(many, context)
+        description = posed or description
+    elif description.uncertain:
+        description = first_description(description, context.seed)
+    setup = optimum.prepare(description, context)
+    return setup.optimiser, setup.starts, setup.best
 
 
 def _require_program(description: Description, use: str) -> None:
@@ -83,7 +85,7 @@ def plan(problem: Control, settings: Settings) -> Plan:
         return _plan(
             problem.plain,
             DEFAULT,
-            replace(settings.context(DEFAULT), start=start),
+            replace(settings.context(DEFAULT), guesses=(start,) if start else ()),
         )
 
     found = _plan(problem, method, settings.context(method))
@@ -128,6 +130,7 @@ def _plan(problem: Control, method: Method, context: Context) -> Plan:
             found["warnings"] += (f"Doing nothing gives no outcomes to compare with: {idle.fault}",)
         else:
             found |= {"baseline": _outcomes(description, idle), "idle_run": idle.run, "idle_runs": _runs(idle)}
+        context = replace(context, guesses=(*method.guesses(description), *context.guesses))
         solution = _solver(problem, method, worlds)(description, context)
     except SolveError as error:
         return Plan(problem=problem, status="failed", message=str(error), **found, **context.effort.reported())
@@ -135,6 +138,8 @@ def _plan(problem: Control, method: Method, context: Context) -> Plan:
     found |= {"outcomes": _outcomes(description, outcome), "run": outcome.run, **context.effort.reported()}
     found["runs"] = _runs(outcome)
     plan = Plan(problem=problem, status=solution.status, **{"message": "", **found, **solution.reported})
+    if plan.search:  # The starts were those of a relaxation, and say nothing of this answer.
+        plan = replace(plan, starts=None)
     try:
         if solution.infeasible:
             plan = replace(plan, tables={"nearest_policy": _policy_table(description, _policy(description, solution))})
@@ -215,6 +220,7 @@ def _finished(plan: Plan, description: Description, solution: Solution, idle: Ou
         path = trajectory(description.structure, run, rows)
         checks = (*plan.checks, *limit_checks(description, briefly), *stress_tests(checker, outcome))
         plan = replace(plan, checks=checks, tables={**plan.tables, "trajectory": path})
+        plan = _with_alternatives(plan, description, solution) if solution.alternatives else plan
     if description.outcomes:
         runs = tested.runs if tested else _runs(outcome) or Runs.of_one(outcome.run)
         drawn = sampled_outcomes(
@@ -225,6 +231,24 @@ def _finished(plan: Plan, description: Description, solution: Solution, idle: Ou
     plan = odds.reported(plan, tested, rows) if odds and tested else plan
     notes = (*undefined(plan.outcomes), *run_warnings(description.structure, outcome.run), *as_warnings(plan.checks))
     return replace(plan, warnings=(*plan.warnings, *notes))
+
+
+def _with_alternatives(plan: Plan, description: Description, solution: Solution) -> Plan:
+    found, tables = [], []
+    for number, other in enumerate(solution.alternatives, 1):
+        policy = _policy(description, other)
+        outcomes = _outcomes(description, replace(other.outcome, cost=other.cost))
+        message = other_strategy(description, policy, other.cost, solution.cost)
+        found.append({"objective": outcomes["objective"], "message": message, "outcomes": outcomes})
+        tables.append(own := _policy_table(description, policy))
+        own.insert(0, "alternative", number, allow_duplicates=True)
+    return replace(
+        plan,
+        message=f"{plan.message} {found[0]['message']}",
+        alternatives=tuple(found),
+        alternative_runs=tuple(other.outcome.run for other in solution.alternatives),
+        tables={**plan.tables, "alternatives": pd.concat(tables, ignore_index=True)},
+    )
 
 
 def _outcomes(description: Description, outcome: Outcome) -> dict[str, Any]:

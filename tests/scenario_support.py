@@ -11,7 +11,7 @@ def solved_scenarios(path):
     """The base's results, and by name each scenario with its own."""
     base = read_study(path)
     scenarios, results = scenarios_of(base), solve_all(base)
-    found = run(solve_scenarios(base, results, scenarios, lambda _, own: own, verbose=False))
+    results, found = run(solve_scenarios(base, results, scenarios, lambda _, own: own, verbose=False))
     return results, {scenario.name: (scenario, own) for scenario, own in zip(scenarios, found, strict=True)}
 
 

@@ -7,14 +7,15 @@ from dataclasses import replace
 import numpy as np
 
 from epicontrol.errors import Check, SolveError
+from epicontrol.inference.fit_search import Guesses, guesses
 from epicontrol.inference.identifiability import open_compartments
 from epicontrol.inference.intervals import assess, scales
 from epicontrol.inference.linearised import LinearFit, Tuning
-from epicontrol.inference.predictor import FINE, Guess, Guesses, Predictor, guesses
+from epicontrol.inference.predictor import FINE, Guess, Predictor
 from epicontrol.language.wording import listed
 from epicontrol.nlp.layout import has_corners
-from epicontrol.problems.bound import BoundFit
 from epicontrol.problems.description import Decisions, bounds_of
+from epicontrol.problems.fit import Fit
 from epicontrol.simulation.run import Run
 from epicontrol.simulation.schemes import Euler, Mesh, RungeKutta
 from epicontrol.solving.check import Checker, Outcome, disagreement
@@ -33,14 +34,17 @@ AGREEMENT, NEGLIGIBLE = 1e-5, 0.01
 """How closely a solver's states and cost must match the check's, and a difference in cost that never matters."""
 
 
-def prepare(bound: BoundFit, context: Context) -> tuple[Optimiser, list[Decisions], Outcome]:
-    predictor = Predictor(bound)
-    return _optimiser(predictor, list(map(predictor.guess, guesses(predictor, context.seed).points)), context)
+def prepare(problem: Fit, context: Context) -> tuple[Optimiser, list[Decisions], Outcome]:
+    predictor = Predictor(problem.bind())
+    return _optimiser(
+        predictor, list(map(predictor.guess, guesses(problem, predictor, context.starts).points)), context
+    )
 
 
-def fit(bound: BoundFit, context: Context) -> Solution:
-    predictor = Predictor(bound)
-    starts = guesses(predictor, context.seed)
+def fit(problem: Fit, context: Context) -> Solution:
+    predictor = Predictor(bound := problem.bind())
+    starts = guesses(problem, predictor, context.starts)
+    context.effort.tally = starts.tally
     free = context.discretisation.automatic and context.extend is None
     descended = _descended(predictor, starts, context.effort) if free and starts.settled else None
     if (found := descended or _solved(predictor, starts, context)).infeasible:

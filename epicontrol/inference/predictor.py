@@ -1,6 +1,5 @@
-"""A fit of constants as a function of its estimates, and the search for where it starts."""
+"""A fit of constants as a function of its estimates."""
 
-import logging
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -15,16 +14,13 @@ from epicontrol.language.expression.evaluate import evaluate, numeric, symbolic,
 from epicontrol.language.expression.tree import NUMPY, TIME, ZERO, Name
 from epicontrol.model.structure import Structure
 from epicontrol.model.system import System
-from epicontrol.nlp.searches import Descents, Expansion, gauss_newton
+from epicontrol.nlp.searches import Expansion
 from epicontrol.problems.bound import BoundFit
 from epicontrol.problems.description import Decisions, Series, bounds_of, earlier
 from epicontrol.simulation.integrator import RELATIVE_ERROR, Integrator, euler_grid
 from epicontrol.simulation.rollout import Rollout
 from epicontrol.simulation.run import Run
 from epicontrol.simulation.schemes import Rates, RungeKutta
-
-log = logging.getLogger("epicontrol")
-
 
 FEWEST, FEWEST_IN_TIME = 12, 200
 """Steps in a run. A rate written in t may hide a short pulse, which long steps would miss."""
@@ -34,12 +30,13 @@ ERROR = "(error)"
 class Precision(NamedTuple):
     """`error` bounds the sum of the steps' estimated errors, which is many times the run's true error.
 
-    A run that needs over `most` steps is left to the adaptive integrator, at its own `relative` error.
+    A run that needs over `most` steps is left to the adaptive integrator, at its own `relative` error. If that
+    is None, the run is given up.
     """
 
     error: float
     most: int
-    relative: float = RELATIVE_ERROR
+    relative: float | None = RELATIVE_ERROR
 
 
 ROUGH, FAIR, FINE = Precision(0.3, 500, 1e-4), Precision(2e-2, 3000), Precision(3e-5, 8000)
@@ -124,6 +121,8 @@ class RefinedRollout:
             level = min(level + wanted, finest)
 
     def _adapting(self, state: np.ndarray, constants: np.ndarray, precision: Precision) -> np.ndarray:
+        if precision.relative is None:
+            return np.full((len(self.times), len(state)), np.nan)
         integrator = self._adaptive(precision.relative)
         run = integrator.run(self.times, dict(zip(self._names, constants, strict=True)), state=state)
         return np.transpose([run[name] for name in run.states])[run.index(self.times)]
@@ -254,64 +253,3 @@ class _Reader:
         values |= {name: points[..., i, None] for i, name in enumerate(self._names)}
         # The zeros give every row a value, even where the expression reads no state, and carry a failed run's nan.
         return np.asarray(numeric(self._expr, {**self._known, **values}) + self._rows + 0 * states[:, :, :1, 0])
-
-
-SCATTER = 32
-"""Points tried for each estimate."""
-DESCENTS, FURTHER, STEPS = 4, 8, 40
-"""The best points that are descended from, those that follow if the ends differ, and the steps allowed to each."""
-ALIKE = 0.1
-"""Costs this near are of one optimum, or of one ridge."""
-SETTLED = 1e-6
-"""Values are an optimum if a full step would add less than this to their log-likelihood."""
-
-
-@dataclass(frozen=True)
-class Guesses:
-    """Distinct starting points, best first. If `settled`, the first is an optimum of the fit without its limits."""
-
-    points: list[np.ndarray]
-    settled: bool
-    steps: int
-
-
-def guesses(predictor: Predictor, seed: int) -> Guesses:
-    """Multi-start Gauss-Newton: rank scattered points, descend roughly from the best few, and polish the winner."""
-    log.info("Searching for a starting point")
-    bounds = predictor.bounds
-    declared = np.clip([predictor.description.system.constants[name] for name in predictor.names], *bounds)
-    points = np.vstack([declared, _scatter(declared, bounds, seed)])
-    costs = predictor.costs(points, ROUGH)
-    chosen = np.append(0, 1 + np.argsort(costs[1:], kind="stable"))
-    near = _descend_roughly(predictor, points[chosen])
-    finalists = near.leaders[[0, int(near.costs.argmin())]]
-    starts = near.values[finalists[:1] if finalists[0] == finalists[1] else finalists]
-    found = gauss_newton(partial(predictor.expand, precision=FINE), starts, bounds, STEPS, gain=1e-10)
-    # Between optima that are equally good, keep the one that the user's own guess leads to.
-    best = found.leaders[0 if found.costs[0] <= found.costs.min() + 0.01 else -1]
-    ends = [(near.costs[i], near.values[i]) for i in sorted(set(near.leaders))]
-    others = sorted([*ends, *((costs[i], points[i]) for i in chosen[:2])], key=lambda pair: pair[0])
-    worse = [values for cost, values in others if max(found.costs[best], near.costs.min()) + ALIKE < cost < np.inf]
-    return Guesses([found.values[best], *worse[:2]], bool(found.left[best] < SETTLED), near.steps + found.steps)
-
-
-def _descend_roughly(predictor: Predictor, points: np.ndarray) -> Descents:
-    """Descend from the first few points; and from more, unless those all end at one cost."""
-    descend = partial(gauss_newton, partial(predictor.expand, precision=FAIR), bounds=predictor.bounds, steps=STEPS)
-    first = descend(points[: (count := 1 + DESCENTS)], gain=1e-3)
-    if first.costs[first.leaders].max() < first.costs.min() + ALIKE:
-        return first
-    more = descend(points[count : count + FURTHER], gain=1e-3, rival=first.costs.min())
-    values, costs, left = (np.concatenate(pair) for pair in zip(first[:3], more[:3], strict=True))
-    return Descents(values, costs, left, np.append(first.leaders, count + more.leaders), first.steps + more.steps)
-
-
-def _scatter(declared: np.ndarray, bounds: np.ndarray, seed: int) -> np.ndarray:
-    """Random points. Each value is near its declared one, or anywhere in its range on a linear or a log scale."""
-    random = np.random.default_rng(seed)
-    shape = (min(SCATTER * len(declared), 8 * SCATTER), len(declared))
-    reach = 100 * np.where(declared != 0, np.abs(declared), 1)
-    lower, upper = np.where(np.isfinite(bounds), bounds, [declared - reach, declared + reach])
-    u = random.random(shape)
-    kinds = [declared * 10 ** (2 * u - 1), lower + (upper - lower) * u, lower + (upper - lower) * 1e-5**u]
-    return np.clip(np.choose(random.integers(3, size=shape), kinds), lower, upper)

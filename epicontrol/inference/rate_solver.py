@@ -1,5 +1,6 @@
 """What a solver of varying rates must do, and the one that makes them unknowns of a nonlinear program."""
 
+import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -8,17 +9,19 @@ from typing import Self
 import numpy as np
 
 from epicontrol.language.expression.evaluate import numeric
-from epicontrol.nlp.solve import Backend
+from epicontrol.nlp.solve import Attempt, Backend
 from epicontrol.problems.description import Decisions, Description
 from epicontrol.simulation.run import Run
 from epicontrol.simulation.schemes import Mesh
 from epicontrol.solving.check import Checker, Outcome
-from epicontrol.solving.feasibility import search
+from epicontrol.solving.feasibility import not_beaten, search
 from epicontrol.solving.meshing import COLLOCATION, first_mesh, rough_mesh, speeds_along
-from epicontrol.solving.method import Context
+from epicontrol.solving.method import Context, Tally
 from epicontrol.solving.optimiser import Optimiser, optimiser_for
 from epicontrol.solving.refine import Accuracy
 from epicontrol.solving.solution import Solution
+
+log = logging.getLogger("epicontrol")
 
 Judge = Callable[[Decisions, Run], float]
 """The error on the validation rows of some decisions, given their run up to there."""
@@ -88,7 +91,9 @@ def at_knots(description: Description, decisions: Decisions) -> Decisions:
     return replace(decisions, policy={**decisions.policy, **policy})
 
 
-ROUGH_ITERATIONS = 80
+ROUGH_ITERATIONS, PLAIN_ITERATIONS = 80, 40
+CLEARLY = 0.03
+"""Another start takes the place of the first if its rough cost is lower by this share."""
 ROUNDING = 3e-9
 """A number's rounding error over IPOPT's tolerance. A steep cost is scaled down so that its gradient can meet that."""
 
@@ -107,7 +112,37 @@ class ProgramSolver(RateSolver):
     def outset(self, description: Description, first: Decisions, tuned: Decisions | None) -> Decisions:
         if self.starter:
             return self.starter.outset(description, first, tuned)
+        # One rate follows from its rows. Several may share out the same fit in quite different ways.
+        if (starts := self.context.starts or min(len(description.rates), 2)) > 1:
+            return self._best_start(description, tuned or first, starts) or tuned or first
         return tuned or self._on_a_copy(description, first) or first  # `first` has met only the forgiving loss.
+
+    def _best_start(self, description: Description, first: Decisions, starts: int) -> Decisions | None:
+        """The best rough optimum from `first`, from the middle of the rates' bounds, and then from random levels.
+
+        The other starts keep the states of the first's answer, since their own runs would be far from the data.
+        """
+        log.info("Trying other starts")
+        copy = thinned(description) or description
+        optimiser, attempt = self._rough(copy, at_knots(copy, first), coarse=True)
+        found, random = [optimiser.solve(attempt)], np.random.default_rng(self.context.seed)
+        near = optimiser.attempt(found[0].decisions, attempt.mesh)
+        near = near if near.guess.finite and found[0].exit.status != "failed" else attempt
+        for number in range(1, starts):
+            values = dict(near.guess.values)
+            for name, rate in copy.rates.items():
+                ends = np.where(
+                    np.isfinite(rate.bounds), rate.bounds, near.guess[name].mean() + rate.size * np.array([-2, 2])
+                )
+                values[name] = np.interp(0.5 if number == 1 else random.random(), [0, 1], ends) + 0 * near.guess.times
+            other = replace(near, guess=replace(near.guess, values=values), logarithms=False, warm=True)
+            found.append(optimiser.with_ipopt(origin="centre").solve(other))
+        costs = np.array([np.inf if own.exit.status == "failed" else own.cost for own in found])
+        equal = costs <= costs.min() + CLEARLY * abs(costs.min()) + 0.1
+        self.context.effort.tally = Tally(0, starts, int(np.sum(equal & np.isfinite(costs))))
+        best = found[int(equal.argmax())].decisions
+        outcome = optimiser.checker.glance(best)
+        return at_knots(description, best) if np.isfinite(costs.min()) and not outcome.fault else None
 
     def optimiser(self, description: Description, start: Decisions) -> tuple[Optimiser, Outcome]:
         checker = Checker(description)
@@ -119,18 +154,21 @@ class ProgramSolver(RateSolver):
         return replace(optimiser_for(checker, best, accuracy, self.context), warm=best.holds), best
 
     def rough(self, description: Description, start: Decisions, coarse: bool = False) -> tuple[Mesh, Outcome]:
+        optimiser, attempt = self._rough(description, start, coarse)
+        solution = optimiser.solve(attempt)
+        found = optimiser.checker.check(solution.decisions, attempt.mesh)
+        if found.fault or (not found.cost < description.cost(attempt.guess) and solution.exit.status == "failed"):
+            found = optimiser.checker.check(start, attempt.mesh)
+        return attempt.mesh, found
+
+    def _rough(self, description: Description, start: Decisions, coarse: bool) -> tuple[Optimiser, Attempt]:
         """It only finds a start and the settings, so it takes the back end that is quicker to build."""
         optimiser, best = self.optimiser(description, start)
         ipopt = optimiser.backend.ipopt
         loose = replace(ipopt, stop="roughly", max_iterations=min(ROUGH_ITERATIONS, ipopt.max_iterations))
         coarse = coarse and not description.system.euler
         mesh = rough_mesh(description, speeds_along(description, best.run), optimiser.method) if coarse else None
-        attempt = optimiser.attempt(start, mesh)
-        solution = replace(optimiser, backend=Backend("casadi", loose)).solve(attempt)
-        found = optimiser.checker.check(solution.decisions, attempt.mesh)
-        if found.fault or (not found.cost < description.cost(attempt.guess) and solution.exit.status == "failed"):
-            found = optimiser.checker.check(start, attempt.mesh)
-        return attempt.mesh, found
+        return replace(optimiser, backend=Backend("casadi", loose)), optimiser.attempt(start, mesh)
 
     def approach(self, description: Description, start: Decisions) -> tuple[Mesh, Outcome]:
         if not (near := self._on_a_copy(description, start)):
@@ -150,6 +188,11 @@ class ProgramSolver(RateSolver):
 
     def solve(self, description: Description, start: Decisions, judge: Judge | None) -> Solution:
         optimiser, best = self.optimiser(description, start := self.begin(description, start))
+        if len(description.rates) > 1 and best.run.finite and not optimiser.backend.extend:
+            # Several rates let an unseen compartment all but empty, and its logarithm then slows IPOPT down.
+            attempt = replace(optimiser.attempt(start), logarithms=False, warm=True)
+            if answer := optimiser.with_ipopt(origin="rough").promptly(attempt, PLAIN_ITERATIONS):
+                return not_beaten(optimiser, answer, best)
         return search(optimiser, [start], best)
 
 

@@ -105,6 +105,10 @@ class _Tuned(NamedTuple):
     trials: tuple[dict[str, Any], ...] = ()
 
 
+def _holding(description: Description, tuning: Tuning) -> Description:
+    return description.within({name: (value, value) for name, value in tuning.held.items()})
+
+
 @dataclass
 class _Tuner:
     """Settles what the user left open of the spreads and the smoothness. `held` constants are not estimated."""
@@ -133,16 +137,15 @@ class _Tuner:
         tuning = replace(tuning, held=self.held or tuning.held)
         if self.solver.as_declared:
             return description, tuning, bound.declared()
-        return description, tuning, self.solver.outset(description, start.outcome.decisions, moved)
+        return description, tuning, self.solver.outset(_holding(description, tuning), start.outcome.decisions, moved)
 
     def solved(
         self, bound: BoundFit, fixed: Smoothness, start: Start | None = None, judge: Judge | None = None
     ) -> _Tuned:
         description, tuning, begin = self.posed(bound, start or self.start(bound, fixed), fixed)
         log.info("Fitting the rates")
-        held = {name: (value, value) for name, value in tuning.held.items()}
         begin = replace(begin, constants={**begin.constants, **tuning.held})
-        solution = self.solver.solve(description.within(held), begin, judge)
+        solution = self.solver.solve(_holding(description, tuning), begin, judge)
         return _Tuned(solution, description, tuning, futures(self.problem))
 
     def validated(self, trial: BoundFit) -> _Tuned:

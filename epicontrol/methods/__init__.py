@@ -1,7 +1,7 @@
 """The methods, each in a module of its own, and their registry. `solving/method.py` says what a method must do."""
 
 from pkgutil import resolve_name
-from typing import Any
+from typing import Any, cast
 
 from epicontrol.errors import InputError, nearest
 from epicontrol.language.declaration import require_table
@@ -21,6 +21,8 @@ METHODS = {
     "monte_carlo": "epicontrol.methods.propagation:MonteCarlo",
 }
 """Where each is, by the name that a study gives it. A method is imported only when it is asked for."""
+SEARCH = ("starts", "guess")
+"""With these settings alone, the choice of method stays ours."""
 
 
 def registered() -> dict[str, type[Method]]:
@@ -40,6 +42,8 @@ def as_method(method: Any) -> Method | None:
     if isinstance(method, type) and issubclass(method, Method):
         return method()
     keys = {"name": method} if isinstance(method, str) else require_table(method)
+    if keys and keys.keys() <= set(SEARCH):
+        return cast(Method, resolve_name("epicontrol.methods.direct:Automatic")(**keys))
     if (name := str(keys.get("name", "collocation"))) not in METHODS:
         key = {"pyomo": "backend", "casadi": "backend", "ipopt": "solver", "cyipopt": "solver"}.get(name)
         hint = f'It is a setting: method = {{ {key} = "{name}" }}.' if key else nearest(name, METHODS)

@@ -17,6 +17,8 @@ class Collocation(Direct):
         degree: The collocation points in each interval. The order of accuracy is 2 * degree - 1. By default 3;
             but on CasADi, a plan whose intervals are short for its rates takes Lobatto's points, which are quicker.
         max_iterations: IPOPT's budget for each solve.
+        starts: How many starts the search tries. By default few if they agree, and more if they do not.
+        guess: One of those starts: a value or steps for each name, a policy's table or file, or an earlier result.
         start: Another method, whose answer is the starting point of a fit.
     """
 

@@ -8,13 +8,14 @@ from epicontrol.errors import InputError
 from epicontrol.inference import constants, rates
 from epicontrol.inference.rate_solver import ProgramSolver, RateSolver
 from epicontrol.language.declaration import AT_IMPORT, Whole, Written, choice
-from epicontrol.methods import as_method
+from epicontrol.methods import SEARCH, as_method
 from epicontrol.problems.control import Control
 from epicontrol.problems.description import Decisions, Description
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.simulate import Simulate
 from epicontrol.solving import optimum
 from epicontrol.solving.check import Outcome
+from epicontrol.solving.guess import Searching
 from epicontrol.solving.meshing import AUTOMATIC, Discretisation
 from epicontrol.solving.method import Context, Method
 from epicontrol.solving.optimiser import Optimiser
@@ -47,8 +48,8 @@ def _starter(start: Any) -> Starter | None:
 STARTS = Written(Literal["gradient_flow", "lasso_basis"], "GradientFlow", "LassoBasis")
 
 
-class Direct(Method):
-    """Its settings are the fields of a `Discretisation`."""
+class Direct(Searching):
+    """Its settings are those of a search, and the fields of a `Discretisation`."""
 
     backend: str
     solver: Annotated[str, choice("ipopt", "cyipopt")] = "ipopt"
@@ -57,14 +58,14 @@ class Direct(Method):
 
     @property
     def discretisation(self) -> Discretisation:
-        return Discretisation(**{key: getattr(self, key) for key in type(self).model_fields})
+        return Discretisation(**{key: getattr(self, key) for key in type(self).model_fields if key not in SEARCH})
 
     def plan(self, description: Description, context: Context) -> Solution:
         return optimum.solve(description, context)
 
     def fit(self, problem: Fit, context: Context) -> Solution:
-        problem, solver = _started(problem, context)
-        return rates.fit(problem, solver, context.seed) if problem.varying else constants.fit(problem.bind(), context)
+        problem, solver = _started(self.guessed(problem), context)
+        return rates.fit(problem, solver, context.seed) if problem.varying else constants.fit(problem, context)
 
     def require_plan(self, problem: Control) -> None:
         if self.start:
@@ -88,19 +89,21 @@ class Automatic(Direct):
         return AUTOMATIC
 
     def require(self, problem: Simulate | Fit | Control) -> None:
-        if isinstance(problem, Fit):
+        if self.model_fields_set:
+            super().require(problem)
+        elif isinstance(problem, Fit):
             self.require_fit(problem)
 
 
 DEFAULT = Automatic()
 
 
-def prepare_fit(problem: Fit, context: Context) -> tuple[Optimiser, list[Decisions], Outcome]:
+def prepare_fit(problem: Fit, method: Direct, context: Context) -> tuple[Optimiser, list[Decisions], Outcome]:
     """The program that a direct method's fit would solve last, where it would start, and the outcome there."""
-    problem, solver = _started(problem, context)
+    problem, solver = _started(method.guessed(problem), context)
     if problem.varying:
         return rates.prepare(problem, solver, context.seed)
-    return constants.prepare(problem.bind(), context)
+    return constants.prepare(problem, context)
 
 
 def _started(problem: Fit, context: Context) -> tuple[Fit, ProgramSolver]:

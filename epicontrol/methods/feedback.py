@@ -96,9 +96,7 @@ class Feedback(Method):
         log.info("Finding the optimum, to compare the law with")
         best = by_default(None)
         if not best.ok or plan.cost < best.cost:
-            assert plan.description
-            policy = {name: Steps.of(plan.policy["time"], plan.policy[name]) for name in plan.description.controls}
-            again = by_default(Decisions(policy=policy))
+            again = by_default(plan.decisions)
             best = again if again.ok else best
         return _compared(plan, best)
 

@@ -18,6 +18,8 @@ class Shooting(Direct):
         backend: Only "casadi".
         solver: "ipopt", the copy in CasADi's wheel, or "cyipopt".
         max_iterations: IPOPT's budget for each solve.
+        starts: How many starts the search tries. By default few if they agree, and more if they do not.
+        guess: One of those starts: a value or steps for each name, a policy's table or file, or an earlier result.
         start: Another method, whose answer is the starting point of a fit.
     """
 

@@ -24,9 +24,12 @@ from epicontrol.problems.results import table
 from epicontrol.simulation.rollout import Rollout
 from epicontrol.simulation.run import Run
 from epicontrol.simulation.schemes import Explicit, Mesh
+from epicontrol.solving.candidates import Efforts, Pool, coarsened
 from epicontrol.solving.check import Checker
-from epicontrol.solving.meshing import MULTIPLE_SHOOTING, TooLarge, first_mesh
-from epicontrol.solving.method import Context, Effort, Method, require_no_limits
+from epicontrol.solving.guess import Searching
+from epicontrol.solving.meshing import MULTIPLE_SHOOTING, TooLarge, first_mesh, speeds_along
+from epicontrol.solving.method import Context, Effort, Tally, require_no_limits
+from epicontrol.solving.multistart import SAME
 from epicontrol.solving.refine import Accuracy, Candidate, Checked, refine
 from epicontrol.solving.solution import Solution, local_optimum, require_holds
 from epicontrol.solving.starts import ranked_constants, starting_policies
@@ -158,11 +161,11 @@ class Sweeper:
 
 
 AGREEMENT, ROUNDS = 1e-4, 6
-STARTS = 3
-"""Passes are cheap, and a weak and a strong start often lead to different optima."""
+STARTS = 4
+"""The best constant policy, and the best candidates that differ in kind."""
 
 
-class Sweep(Method):
+class Sweep(Searching):
     """Pontryagin's forward-backward sweep, with the adjoint derived from the model. The plan has `costates` too.
 
     Each pass runs the states forward and the costates backward, and moves the policy towards the one that minimises
@@ -171,6 +174,8 @@ class Sweep(Method):
     Args:
         tolerance: It stops when minimising the Hamiltonian promises less than this share of the objective.
         max_iterations: The most passes.
+        starts: From how many policies it sweeps. By default 4.
+        guess: One of those, as for `Collocation`.
     """
 
     backend: ClassVar[str] = "casadi"
@@ -189,16 +194,20 @@ class Sweep(Method):
 
     def plan(self, description: Description, context: Context) -> Solution:
         checker = Checker(description)
-        best = ranked_constants(checker, context.seed)[0]
+        best = (ranked := ranked_constants(checker, context.seed))[0]
         if not best.run.finite:
             raise SolveError(best.fault or "")
-        simple = starting_policies(description, best.decisions)[:STARTS]
+        speeds, count = speeds_along(description, best.run), context.starts or STARTS
+        pool = Pool(Efforts(coarsened(description, speeds.growth)), speeds, [own.run for own in ranked], context.seed)
+        constants = starting_policies(description, best.decisions)
+        simple = [*context.guesses, constants[0], *pool.take(count - 1), *constants[1:]][:count]
 
         def sweep(mesh: Mesh, last: Checked | None) -> Candidate:
             log.info("Sweeping on %s intervals", f"{mesh.intervals:,}")
             starts = [last.candidate.decisions] if last else simple
             rows = [np.array([steps.at(mesh.steps[:-1]) for steps in start.policy.values()]) for start in starts]
-            swept = _best(Sweeper(description, mesh, self, context.effort, context.verbose), rows)
+            swept, reached = _best(Sweeper(description, mesh, self, context.effort, context.verbose), rows)
+            context.effort.tally = context.effort.tally if last else Tally(pool.simulated, len(rows), reached)
             return _candidate(description, mesh, swept)
 
         mesh = first_mesh(description, best.run, MULTIPLE_SHOOTING)
@@ -225,12 +234,13 @@ def _candidate(description: Description, mesh: Mesh, swept: Swept) -> Candidate:
     return Candidate(Decisions(policy=policy), replace(run, values={**run.values, **inputs}), swept.cost, detail=swept)
 
 
-def _best(sweeper: Sweeper, starts: list[np.ndarray]) -> Swept:
-    """The cheapest; and among equals, one that converged."""
+def _best(sweeper: Sweeper, starts: list[np.ndarray]) -> tuple[Swept, int]:
+    """The cheapest, and among equals one that converged; and how many starts reached it."""
     if not (found := list(filter(None, map(sweeper.sweep, starts)))):
         raise SolveError(f"The sweep's steps or their slopes cannot be computed here. Plan with {INSTEAD}.")
     least = min(swept.cost for swept in found)
-    return max((own for own in found if own.cost <= least + SLOW * abs(least)), key=lambda own: own.converged)
+    best = max((own for own in found if own.cost <= least + SLOW * abs(least)), key=lambda own: own.converged)
+    return best, sum(own.cost <= least + SAME * abs(least) for own in found)
 
 
 def _costates(description: Description, mesh: Mesh, swept: Swept) -> pd.DataFrame:

@@ -21,8 +21,11 @@ log = logging.getLogger("epicontrol")
 
 Options = dict[str, Any]
 
-Origin = Literal["near", "neighbour", "midway", "midway on a cap"]
-"""What a warm start is: nearly this program's answer, a like program's answer, or where one stopped midway."""
+Origin = Literal["near", "neighbour", "midway", "midway on a cap", "centre", "rough"]
+"""What a warm start is: nearly this program's answer, a like program's answer, or where one stopped midway.
+
+The "centre" is the middle of the bounds, where nothing is known. "rough" is a fit of several rates, as yet unfinished.
+"""
 Stop = Literal["optimum", "roughly", "midway"]
 
 COMMON: Options = {
@@ -69,6 +72,9 @@ WARM: dict[Origin, Options] = {
     "midway": _warm(MIDWAY) | _CENTRAL,
     # The adaptive barrier saves steps along a cap, and not elsewhere.
     "midway on a cap": _warm(MIDWAY) | _CENTRAL | _ADAPTIVE,
+    # So high a barrier has one optimum, and the path from it does not depend on any first guess.
+    "centre": _warm(1e-3) | {"mu_init": 1.0, "min_refinement_steps": 0},
+    "rough": _warm(1e-5) | _ADAPTIVE,
 }
 
 STOPS: dict[Stop, Options] = {

@@ -17,7 +17,7 @@ from epicontrol.model.equations import in_any_case
 from epicontrol.model.model import Model
 from epicontrol.problems.bound import Fitted
 from epicontrol.problems.control import Control
-from epicontrol.problems.description import Description, Span
+from epicontrol.problems.description import Decisions, Description, Span
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.forecast import Forecast
 from epicontrol.problems.simulate import Simulate
@@ -145,7 +145,7 @@ class Simulation(Ran):
 class Optimised(Result):
     """What a fit and a plan share. The status is "optimal", "feasible", "infeasible" or "failed"."""
 
-    saved = (*Result.saved, "method", "backend", "solver", "choice", "objective", "iterations", "nearest")
+    saved = (*Result.saved, "method", "backend", "solver", "choice", "objective", "iterations", "starts", "nearest")
 
     method: str
     """The name of the method that solved it."""
@@ -156,6 +156,8 @@ class Optimised(Result):
     iterations: int
     """Over all solves: IPOPT's iterations, or the method's own epochs, passes or runs."""
     iteration: tuple[str, str] = ("iteration", "iterations")
+    starts: Mapping[str, int] | None = None
+    """Of a search: the `candidates` that it ranked, the starts that it `tried`, and those that `reached` the best."""
     choice: str | None = None
     """Why this method was used, where it was not named and is not the usual one."""
     objective: float | None = None
@@ -445,6 +447,7 @@ class Plan(Optimised, Ran):
         "probability",
         "review_by",
         "best_fit",
+        "alternatives",
     )
 
     problem: Control
@@ -480,6 +483,9 @@ class Plan(Optimised, Ran):
     best_fit: Mapping[str, float] | None = None
     """The `objective` and the `probability` of the plan for the best fit alone, where this one is for the draws."""
     best_fit_policy: Mapping[str, Steps] = field(default_factory=dict)
+    alternatives: tuple[Mapping[str, Any], ...] = ()
+    """Other strategies that cost under 5% more: each one's `objective`, a `message` and its `outcomes`."""
+    alternative_runs: tuple[Run, ...] = ()
     trail: Any = None
     """What the solver leaves for this plan's neighbours in a scan."""
 
@@ -501,6 +507,13 @@ class Plan(Optimised, Ran):
     def policy(self) -> pd.DataFrame:
         """Each control. A row holds from its time until the next row's, and the last until the horizon."""
         return self._table("policy")
+
+    @property
+    def decisions(self) -> Decisions:
+        policy = self.policy
+        return Decisions(
+            policy={name: Steps.of(policy["time"], policy[name]) for name in self._solved(self.description).ranges}
+        )
 
     @property
     def nearest_policy(self) -> pd.DataFrame:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from epicontrol.problems.description import Description
 from epicontrol.reductions.levels import Levels, Relaxation
+from epicontrol.reductions.search import Search
 from epicontrol.reductions.shapes import FixedPolicy
 from epicontrol.reductions.uncertainty import UncertainCases
 from epicontrol.reductions.warm_start import WarmStart
@@ -11,7 +12,15 @@ from epicontrol.reductions.windows import Windows
 from epicontrol.solving.method import Context, Reduction, Solve
 from epicontrol.solving.solution import Solution
 
-REDUCTIONS: tuple[Reduction, ...] = (FixedPolicy(), WarmStart(), Relaxation(), UncertainCases(), Levels(), Windows())
+REDUCTIONS: tuple[Reduction, ...] = (
+    FixedPolicy(),
+    WarmStart(),
+    Relaxation(),
+    UncertainCases(),
+    Levels(),
+    Windows(),
+    Search(),
+)
 """From the outermost in. Each hands its inner problems to those after it."""
 
 

@@ -81,7 +81,7 @@ class _Search:
 
     def __init__(self, worlds: Worlds, context: Context, inner: Solve, size: int) -> None:
         self.worlds, self.context, self.inner, self.size = worlds, context, inner, size
-        self._streams = count()
+        self._streams, self._given = count(), context.guesses
         self.pool = self._fresh()
 
     def best_fit(self) -> tuple[Solution, Fared]:
@@ -174,7 +174,14 @@ class _Search:
         """The objective is the mean over the `weighted` draws; with none, it is the same in all."""
         numbers = np.array(list(dict.fromkeys([*weighted, *limited])) or [0])
         weights = np.isin(numbers, weighted or numbers[:1]) / (len(set(weighted)) or 1)
-        context = replace(self.context, start=last.outcome.decisions, mesh=last.mesh)
+        context = replace(
+            self.context,
+            start=last.outcome.decisions,
+            mesh=last.mesh,
+            guesses=(*self._given, *last.leads),
+            provisional=True,
+        )
+        self._given = ()
         log.info("Solving for %d draws", len(numbers))
         return self._solve(self.pool.only(numbers), weights, np.isin(numbers, limited or numbers[:1]), context)
 

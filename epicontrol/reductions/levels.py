@@ -10,11 +10,11 @@ import numpy as np
 from epicontrol.errors import Check, SolveError
 from epicontrol.problems.description import TOLERANCE, Decisions, Description, Variable
 from epicontrol.problems.policy import Schedules, schedules_of
-from epicontrol.reductions.batch import Batch
 from epicontrol.reductions.shapes import completed, found_by, searched, simulated
 from epicontrol.reductions.windows import Window, decisions_of
 from epicontrol.simulation.schemes import Mesh
 from epicontrol.solving import optimum
+from epicontrol.solving.batch import Batch
 from epicontrol.solving.check import Checker, Outcome
 from epicontrol.solving.meshing import MULTIPLE_SHOOTING, TooLarge, first_mesh
 from epicontrol.solving.method import Context, Effort, Solve
@@ -47,7 +47,7 @@ class Relaxation:
             smooth = inner(relaxed(description), context.apart())
         if smooth is None or smooth.infeasible:
             return inner(description, context)
-        found = inner(description, replace(context, start=smooth.outcome.decisions))
+        found = inner(description, replace(context, start=smooth.outcome.decisions, guesses=()))
         margin = 1e-4 * abs(found.cost)
         # A relaxation that costs more than the plan was only a poor local optimum, and says nothing.
         if found.infeasible or smooth.cost > found.cost + margin:
@@ -247,7 +247,7 @@ def _search(description: Description, context: Context) -> Solution | None:
     schedules = schedules_of(description, [name for name, form in description.searched.items() if not form.window])
     if not all(own.counts()[-1] for own in schedules.values()):
         return None
-    start = context.start or optimum.prepare(relaxed(description), context)[1][0]
+    start = context.start or optimum.prepare(relaxed(description), context).starts[0]
     blocks = placed(description, start)
     tries = rounded(schedules, Decisions(policy={**start.policy, **decisions_of(description, blocks).policy}))
     if len(schedules) == len(description.controls):
@@ -270,7 +270,7 @@ def _branch(
     context: Context,
 ) -> Solution | None:
     """A schedule that meets the limits on the mesh may break them between its points. Then a finer mesh is tried."""
-    optimiser = optimum.prepare(relaxed(description), context)[0]
+    optimiser = optimum.prepare(relaxed(description), context).optimiser
     method = optimiser.fallback or (MULTIPLE_SHOOTING if optimiser.method.single else optimiser.method)
     mesh = first_mesh(description, optimiser.checker.glance(start).run, method)
     work = mesh.intervals * description.system.function().n_instructions() * len(description.system.states)

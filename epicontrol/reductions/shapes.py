@@ -10,13 +10,13 @@ import numpy as np
 
 from epicontrol.errors import Check, SolveError
 from epicontrol.language.clock import merge, resolution
-from epicontrol.language.expression.tree import Expr, Name, Number, call
+from epicontrol.language.expression.tree import Name, Number
 from epicontrol.language.steps import Steps
 from epicontrol.language.wording import figure, listed
-from epicontrol.problems.description import Decisions, Description, Limit, Peak
+from epicontrol.problems.description import Decisions, Description, Limit
 from epicontrol.solving import optimum
 from epicontrol.solving.check import Checker, Outcome, tightest
-from epicontrol.solving.feasibility import Compromise, explain, peaks_read
+from epicontrol.solving.feasibility import Compromise, explain, least_violation
 from epicontrol.solving.method import Context, Engine, Solve
 from epicontrol.solving.solution import Solution, infeasible
 from epicontrol.solving.starts import inside
@@ -55,7 +55,7 @@ def searched(search: Search, description: Description, context: Context) -> Solu
     idle = checker.glance(Decisions())
 
     def nearest(loosened: Collection[str]) -> Solution | None:
-        return search(_least_violation(description, idle, loosened), context)
+        return search(least_violation(description, idle, loosened), context)
 
     stated = [limit.text for limit in description.limits if limit.stated]
     if not stated or not (least := nearest(stated)):
@@ -79,20 +79,6 @@ def searched(search: Search, description: Description, context: Context) -> Solu
 def _compromise(checker: Checker, solution: Solution) -> Compromise:
     outcome = checker.check(solution.outcome.decisions)
     return Compromise(outcome, list(dict.fromkeys(r.limit.text for r in outcome.readings if not r.holds)))
-
-
-def _least_violation(description: Description, sized: Outcome, loosened: Collection[str]) -> Description:
-    """The plan whose cost is 1 plus the worst excesses of the `loosened` limits. As peaks, they suit every search."""
-    peaks: dict[str, Peak] = {}
-    for reading in (reading for reading in sized.readings if reading.limit.text in loosened):
-        limit, size = reading.limit, reading.size if 0 < reading.size < float("inf") else 1.0
-        values: tuple[Expr, ...] = peaks[key].values if (key := f"excess({limit.text})") in peaks else (Number(1.0),)
-        peaks[key] = Peak((*values, *(1 + excess for excess in limit.excesses(size))), limit.during)
-    limits = tuple(limit for limit in description.limits if limit.text not in loosened)
-    read = [*(limit.names for limit in limits), *(value.names for peak in peaks.values() for value in peak.values)]
-    objective = call("+", *map(Name, peaks), Number(1.0 - len(peaks)))
-    peaks = peaks_read(description, frozenset().union(*read)) | peaks
-    return replace(description, objective=objective, limits=limits, peaks=peaks, maximize=False)
 
 
 def remainder(description: Description, decisions: Decisions, starts: Mapping[str, float]) -> Description:
@@ -128,7 +114,7 @@ def completed(
     if not rest.controls:
         return simulated(description, checker.check(decisions))
     with suppress(SolveError):
-        optimiser = optimum.prepare(rest, context)[0]
+        optimiser = optimum.prepare(rest, context).optimiser
         if answer := optimiser.first_answer([inside(rest, decisions)]):
             policy = {**decisions.policy, **answer.outcome.decisions.policy}
             assert answer.mesh

@@ -40,7 +40,8 @@ class UncertainCases:
 
     def solve(self, description: Description, context: Context, inner: Solve) -> Solution:
         variables, seed = variables_of(description.uncertain, cut=True), context.seed
-        added, level = np.empty((0, len(variables))), 0
+        given, added, level = context.guesses, np.empty((0, len(variables))), 0
+        context = replace(context, provisional=True)
         for turn in range(MAX_TURNS):
             cases = _weighted(variables, level, seed).beside(added)
             log.info("Solving for %d cases", len(cases))
@@ -48,7 +49,8 @@ class UncertainCases:
             policy = found.outcome.decisions
             if found.infeasible:
                 return replace(found, outcome=examine(description, policy, seed, turn, cases.points))
-            context = replace(context, start=policy, mesh=found.mesh)
+            given = () if turn else given
+            context = replace(context, start=policy, mesh=found.mesh, guesses=(*given, *found.leads))
             glance = on_draws(description, policy, cases, seed, turn, ROUGH)
             if turn + 1 < MAX_TURNS and (missed := _missed(description, glance, range(len(cases)))):
                 added = np.vstack([added, glance.runs.cases.points[missed]])

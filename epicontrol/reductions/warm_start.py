@@ -29,12 +29,14 @@ MOST_ITERATIONS = 40
 
 
 class WarmStart:
-    """The plan has neighbours in a scan. If starting from theirs fails, it is solved afresh."""
+    """The plan has neighbours in a scan, whose searches met no rival optimum. If starting from them fails, it is
+    searched for afresh."""
 
     def applies(self, description: Description, context: Context) -> bool:
         near = context.neighbours
         covered = all(description.controls.keys() == each.trail.decisions.policy.keys() for each in near)
-        return bool(near) and covered and not description.uncertain and not description.searched
+        agreed = all(each.trail.unrivalled for each in near) and not context.starts and not context.guesses
+        return bool(near) and covered and agreed and not description.uncertain and not description.searched
 
     def solve(self, description: Description, context: Context, inner: Solve) -> Solution:
         trial = context.apart()
@@ -51,7 +53,8 @@ def _from_neighbours(description: Description, context: Context) -> Solution | N
     if shared := all(each.trail.shares_runs_with(description) for each in near):
         optimiser, constant = _inherited(Checker(description), context, sides)
     else:
-        optimiser, _, constant = optimum.prepare(description, context)
+        setup = optimum.prepare(description, context)
+        optimiser, constant = setup.optimiser, setup.best
     answer = _best(optimiser, near, shared)
     if answer is None:
         return None

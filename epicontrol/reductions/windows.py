@@ -136,8 +136,8 @@ class Solved:
 
     def __init__(self, description: Description, context: Context) -> None:
         self.description = description
-        self._optimiser, starts, _ = optimum.prepare(description, context)
-        self._others, self._least = starts[0].policy, np.inf
+        setup = optimum.prepare(description, context)
+        self._optimiser, self._others, self._least = setup.optimiser, setup.starts[0].policy, np.inf
 
     def tuned(self, blocks: Blocks) -> Trial:
         start = Decisions(policy={**self._others, **decisions_of(self.description, blocks).policy})

@@ -116,7 +116,8 @@ def in_unit(unit: str, panel: Panel) -> Panel:
     return labelled
 
 
-COLOURS = ("#56B4E9", ORANGE, GREEN, "#CC79A7", INK, "#661100")
+PURPLE = "#CC79A7"
+COLOURS = ("#56B4E9", ORANGE, GREEN, PURPLE, INK, "#661100")
 """Not the colours of a plan and its limit, which share a legend with the strata."""
 MOST_LABELS, MOST_COLUMNS, LETTERS_ACROSS = 16, 400, 24
 LONGEST_LABEL = 21

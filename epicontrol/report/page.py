@@ -146,6 +146,9 @@ def _how(result: Optimised) -> str:
     counted = steps[result.solver] if result.solver else one if result.iterations == 1 else several
     effort = f"{result.iterations:,} {counted}"
     how = f"Status: {result.status}. By {result.method.replace('_', ' ')} on {backend}, in {effort}."
+    if (starts := result.starts) and starts["tried"] > 1:
+        best = "came as near as any" if result.status == "infeasible" else "reached the best answer"
+        how += f" Of {starts['tried']} starts, {starts['reached']} {best}."
     return f"{how} {result.choice}" if result.choice else how
 
 

@@ -27,6 +27,7 @@ from epicontrol.report.figures import (
     GREEN,
     GREY,
     ORANGE,
+    PURPLE,
     TALL,
     VERMILION,
     Panel,
@@ -46,6 +47,10 @@ MOST_CONTROLS = 40
 
 
 OPTIMUM: dict[str, Any] = {"color": ORANGE, "lw": 1.4}
+OTHERS: dict[str, dict[str, Any]] = {
+    "Another strategy": OPTIMUM,
+    "A third strategy": {"color": PURPLE, "lw": 1.2, "ls": (0, (4, 1.5))},
+}
 
 
 def plan_section(plan: Plan) -> Section:
@@ -194,6 +199,7 @@ def _tables(plan: Plan) -> Iterator[Table]:
     yield from _named_tables(plan)
     if plan.outcomes or plan.baseline:
         best = {"The optimum": plan.optimum.outcomes} if plan.optimum else {}
+        best |= {name: own["outcomes"] for name, own in zip(OTHERS, plan.alternatives, strict=False)}
         yield _outcomes_table(plan, {plan_name(plan): plan.outcomes, **best, "Doing nothing": plan.baseline})
     if plan.prices and any(plan.prices.values()):
         yield _prices_table(plan, plan.prices)
@@ -367,6 +373,8 @@ def _draw_against_idle(plan: Plan, title: str, value: Expr, limits: list[Limit],
     axes.plot(time(run.times), _mean(run, plan.runs, value), color=BLUE, label=plan_name(plan))
     if (best := plan.optimum) and best.run:
         axes.plot(time(best.run.times), _mean(best.run, best.runs, value), label="The optimum", **OPTIMUM)
+    for (label, style), other in zip(OTHERS.items(), plan.alternative_runs, strict=False):
+        axes.plot(time(other.times), other.of(value), label=label, **style)
     if runs := plan.drawn_runs or plan.runs:
         _draw_bands(runs, value, axes, time)
     if idle and plan.drawn_idle_runs:
@@ -400,6 +408,8 @@ def _draw_policy(plan: Plan, name: str, axes: Axes, time: TimeAxis) -> None:
     axes.step(times, values, where="post", color=GREEN)
     if (best := plan.optimum) and best.run:
         axes.step(time(best.run.times), best.run[name], where="post", label="The optimum", **OPTIMUM)
+    for (label, style), other in zip(OTHERS.items(), plan.alternative_runs, strict=False):
+        axes.step(time(other.times), other[name], where="post", label=label, **style)
     if (steps := plan.best_fit_policy.get(name)) and plan.problem.subject_to:
         edges = np.append(steps.times.clip(plan.description.start), plan.description.end)
         axes.step(time(edges), steps.at(edges), where="post", label="For the best fit alone", **OPTIMUM)

@@ -1,15 +1,16 @@
 """From starts to a checked optimum; or, by minimising the violation of the limits, to why there is none."""
 
 import logging
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
 from epicontrol.errors import SolveError
-from epicontrol.language.expression.tree import Expr, Name, call
+from epicontrol.language.expression.tree import Expr, Name, Number, call
 from epicontrol.language.wording import figure, listed
 from epicontrol.problems.description import Decisions, Description, Limit, Peak, Variable
 from epicontrol.solving.check import Checker, Outcome, Reading, by_text
@@ -38,11 +39,17 @@ class Compromise:
         return by_text(self.outcome)[text]
 
 
-def compromise(optimiser: Optimiser, starts: Sequence[Decisions], loosened: Collection[str]) -> Compromise | None:
+Scout = Callable[[Optimiser, Sequence[Decisions], Collection[str]], Iterable[Decisions]]
+"""Given some starts and the texts of some limits, better starts from which to break those limits least."""
+
+
+def compromise(
+    optimiser: Optimiser, scout: Scout | None, starts: Sequence[Decisions], loosened: Collection[str]
+) -> Compromise | None:
     """Give slack to the `loosened` limits, hold the others, and minimise the total slack."""
     log.info("Looking for the nearest way to meet the limits")
-    outcomes = [optimiser.checker.glance(start) for start in starts]
-    slacks = {f"slack({i})": r for i, r in enumerate(by_text(outcomes[0]).values()) if r.limit.text in loosened}
+    readings = by_text(optimiser.checker.glance(starts[0])).values()
+    slacks = {f"slack({i})": r for i, r in enumerate(readings) if r.limit.text in loosened}
     elastic = replace(
         optimiser,
         checker=Checker(_elastic(optimiser.description, slacks)),
@@ -51,13 +58,19 @@ def compromise(optimiser: Optimiser, starts: Sequence[Decisions], loosened: Coll
         warm=False,
     )
     answers: list[Solution] = []
-    for outcome in outcomes:
-        excesses = {text: max(r.excess * r.size, 0) for text, r in by_text(outcome).items()}
+
+    def with_slack(start: Decisions) -> Decisions:
+        excesses = {text: max(r.excess * r.size, 0) for text, r in by_text(optimiser.checker.glance(start)).items()}
         needed = {name: excesses[r.limit.text] / r.size + 0.01 for name, r in slacks.items()}
-        start = replace(outcome.decisions, constants={**outcome.decisions.constants, **needed})
-        # A further start is worth refining only if it soon does clearly better.
-        if answers and not ((rough := elastic.rough(start)) and rough.cost < 0.98 * answers[0].cost):
-            continue
+        return replace(start, constants={**start.constants, **needed})
+
+    def unscouted() -> Iterator[Decisions]:
+        for start in map(with_slack, [] if answers else starts):
+            # A further start is worth refining only if it soon does clearly better.
+            if not answers or ((rough := elastic.rough(start)) and rough.cost < 0.98 * answers[0].cost):
+                yield start
+
+    for start in chain(map(with_slack, scout(optimiser, starts, loosened) if scout else ()), unscouted()):
         if answer := elastic.first_answer([start]):
             answers.append(answer)
             if answer.cost < MET:
@@ -138,6 +151,20 @@ def peaks_read(description: Description, names: Collection[str]) -> dict[str, Pe
     return {name: peak for name, peak in description.peaks.items() if name in read}
 
 
+def least_violation(description: Description, sized: Outcome, loosened: Collection[str]) -> Description:
+    """The plan whose cost is 1 plus the worst excesses of the `loosened` limits. As peaks, they suit every search."""
+    peaks: dict[str, Peak] = {}
+    for reading in (reading for reading in sized.readings if reading.limit.text in loosened):
+        limit, size = reading.limit, reading.size if 0 < reading.size < float("inf") else 1.0
+        values: tuple[Expr, ...] = peaks[key].values if (key := f"excess({limit.text})") in peaks else (Number(1.0),)
+        peaks[key] = Peak((*values, *(1 + excess for excess in limit.excesses(size))), limit.during)
+    limits = tuple(limit for limit in description.limits if limit.text not in loosened)
+    read = [*(limit.names for limit in limits), *(value.names for peak in peaks.values() for value in peak.values)]
+    objective = call("+", *map(Name, peaks), Number(1.0 - len(peaks)))
+    peaks = peaks_read(description, frozenset().union(*read)) | peaks
+    return replace(description, objective=objective, limits=limits, peaks=peaks, maximize=False)
+
+
 def _elastic(description: Description, slacks: dict[str, Reading]) -> Description:
     loosened = {reading.limit.text: Name(name) * reading.size for name, reading in slacks.items()}
     limits: list[Limit] = []
@@ -167,42 +194,45 @@ def _shifted(limit: Limit, relation: str, slack: Expr) -> Limit:
     return replace(limit, relation=relation, value=limit.value - slack)
 
 
-def search(optimiser: Optimiser, starts: Sequence[Decisions], best: Outcome) -> Solution:
+def search(optimiser: Optimiser, starts: Sequence[Decisions], best: Outcome, scout: Scout | None = None) -> Solution:
     """`best` is the best simple candidate, such as a constant policy. No answer that it beats is optimal."""
     if not best.run.finite and best.fault:
         raise SolveError(best.fault)
     if (fallback := optimiser.fallback) is None:
-        return _search(optimiser, starts, best)
+        return _search(optimiser, starts, best, scout)
     with suppress(SolveError, TooLarge):
-        return _search(optimiser, starts, best)
+        return _search(optimiser, starts, best, scout)
     effort, other = optimiser.effort, "multiple shooting" if fallback.name == "shooting" else fallback.name
     log.info("Single shooting found no answer; trying %s", other)
     effort.switch_to(fallback)
     effort.choice = f"Single shooting was tried first and found no answer, so {other} took over."
     try:
-        return _search(replace(optimiser, method=fallback, fallback=None), starts, best)
+        return _search(replace(optimiser, method=fallback, fallback=None), starts, best, scout)
     except TooLarge as error:
         raise SolveError(f"Single shooting found no checked answer, and {other} cannot take over. {error}") from None
 
 
-def _search(optimiser: Optimiser, starts: Sequence[Decisions], best: Outcome) -> Solution:
+def _search(optimiser: Optimiser, starts: Sequence[Decisions], best: Outcome, scout: Scout | None) -> Solution:
     extended = optimiser.backend.extend is not None
     answer = optimiser.first_answer(starts) if best.holds else None
     stated = [limit.text for limit in optimiser.description.limits if limit.stated]
     if answer is None and (extended or not best.holds):
-        if found := compromise(optimiser, starts[:2], stated) if stated else None:
+        if found := compromise(optimiser, scout, starts[:2], stated) if stated else None:
             if found.broken:
-                loosening = partial(compromise, optimiser, [found.outcome.decisions])
+                loosening = partial(compromise, optimiser, scout, [found.outcome.decisions])
                 return explain(optimiser.description, found, loosening, extended)
             starts = [starts[0], found.outcome.decisions, *starts[1:]]
         if found or not best.holds:
             answer = optimiser.first_answer(starts)
     if answer is None:
         raise SolveError(_failure(optimiser, best))
-    return answer if extended or best.violation else _not_beaten(optimiser, answer, best)
+    return not_beaten(optimiser, answer, best)
 
 
-def _not_beaten(optimiser: Optimiser, answer: Solution, best: Outcome) -> Solution:
+def not_beaten(optimiser: Optimiser, answer: Solution, best: Outcome) -> Solution:
+    """The answer; or if the `best` simple candidate keeps the limits for less, what that leads to."""
+    if optimiser.backend.extend or best.violation:
+        return answer
     margin = optimiser.accuracy.margin(best.cost)
     if answer.cost > best.cost + margin:
         again = replace(optimiser, warm=True).first_answer([best.decisions])

@@ -7,7 +7,7 @@ import numpy as np
 
 from epicontrol.language.expression.tree import labels_in, stem
 from epicontrol.language.steps import Steps
-from epicontrol.language.wording import chance, few, figure, listed
+from epicontrol.language.wording import chance, few, figure, listed, percent
 from epicontrol.model.structure import stems
 from epicontrol.problems.control import USUAL, Control, infections_in
 from epicontrol.problems.description import Description, bounds_of
@@ -33,17 +33,10 @@ def headline(
     kind = "fixed policy" if not description.controls else "feedback law" if solution.reported.get("law") else "plan"
     held = list({stem(name): f"{name} = {figure(value)}" for name, value in idling.items() if value}.values())
     nothing = f"nothing is done ({listed(held)})" if held else "nothing is done"
-    efforts = {
-        name: np.abs(policy[name].values - idling[name]).max() / (upper - lower or 1)
-        for name, (lower, upper) in description.ranges.items()
-    }
-    if max(efforts.values()) <= (1e-4 if idle.holds else 0):
+    if not (actions := _actions(description, policy, 1e-4 if idle.holds else 0, apart=bool(solution.alternatives))):
         if solution.reported.get("law") or description.fixed:
             return f"The {kind} leaves every control idle{_holding(chances)}."
         return _why_idle(problem, description, solution, nothing, chances)
-    acting = [name for name, effort in efforts.items() if effort > 1e-3 * max(efforts.values())]
-    groups = [{name: policy[name] for name in acting if stem(name) == group} for group in stems(acting)]
-    actions = [_action(description, group, idling, dated=len(groups) < 3) for group in groups]
     if idle.fault:
         return f"The {kind} has {listed(actions)}{_holding(chances)}."
     if chances and chances[1] >= chances[0]:  # The limits are not what the plan is for.
@@ -54,6 +47,28 @@ def headline(
         return f"A {kind} with {listed(actions)} {kept} with a probability of {ours}, against {theirs} if {nothing}."
     gains = list(_limits_kept(problem, description, plan, idle)) or [_other_gain(problem, description, plan, idle)]
     return f"A {kind} with {listed(actions)} {'; and '.join(gains)} if {nothing}."
+
+
+def other_strategy(description: Description, policy: Mapping[str, Steps], cost: float, best: float) -> str:
+    """A sentence about a `policy` whose `cost` is near the `best`."""
+    actions = _actions(description, policy, 1e-4, apart=True) or ["every control idle"]
+    gap = (cost - best) / (abs(best) or 1)
+    verdict = f"is only {percent(float(f'{gap:.2g}'))} worse" if gap >= ALIKE else "does as well"
+    return f"A different strategy {verdict}: {listed(actions)}."
+
+
+def _actions(description: Description, policy: Mapping[str, Steps], least: float, apart: bool = False) -> list[str]:
+    """What each control does; nothing, unless one moves by over the share `least` of its range."""
+    idling = description.idle
+    efforts = {
+        name: np.abs(policy[name].values - idling[name]).max() / (upper - lower or 1)
+        for name, (lower, upper) in description.ranges.items()
+    }
+    if max(efforts.values()) <= least:
+        return []
+    acting = [name for name, effort in efforts.items() if effort > 1e-3 * max(efforts.values())]
+    groups = [{name: policy[name] for name in acting if stem(name) == group} for group in stems(acting)]
+    return [_action(description, group, idling, dated=len(groups) < 3, apart=apart) for group in groups]
 
 
 def _holding(chances: tuple[float, float] | None) -> str:
@@ -109,7 +124,9 @@ def _only_controls(description: Description, reading: Reading) -> bool:
     return bool(names & description.controls.keys()) and names.isdisjoint(description.structure.compartments)
 
 
-def _action(description: Description, group: Mapping[str, Steps], idling: Mapping[str, float], dated: bool) -> str:
+def _action(
+    description: Description, group: Mapping[str, Steps], idling: Mapping[str, float], dated: bool, apart: bool
+) -> str:
     """How far a control goes from idle, in any stratum, and when it does more than a twentieth of that."""
     efforts = np.array([np.abs(steps.values - idling[name]) for name, steps in group.items()])
     name, effort = list(group)[efforts.max(axis=1).argmax()], efforts.max(axis=0)
@@ -120,7 +137,7 @@ def _action(description: Description, group: Mapping[str, Steps], idling: Mappin
     switched = bool((form := description.forms.get(name)) and form.searched) or name in description.fixed
     if switched and len(set(steps.values) - {idling[name]}) == 1:
         level = f"{stem(name)} at {figure(furthest, 2)}"
-    notes = [_when(description, edges, acting, apart=switched)] if dated else []
+    notes = [_when(description, edges, acting, apart=apart or switched)] if dated else []
     notes += _where(description, dict(zip(group, efforts @ np.diff(edges), strict=True)))
     return f"{level} ({', '.join(notes)})" if notes else level
 

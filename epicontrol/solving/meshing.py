@@ -1,6 +1,7 @@
 """How a problem is discretised, and its first mesh, which follows from the model's rates. `refine` goes on from it."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
@@ -28,6 +29,8 @@ FREE_STEPS = 100
 MAX_ROUGH = 20_000
 SLOW, MILD, ROUGHLY_MILD = 0.3, 1, 6
 """The most growth and decay in an interval for which Lobatto's points are accurate; and decay, on a rough mesh."""
+STIFF = 20
+"""A decay that is this many times faster than any growth is stepped implicitly in a batch."""
 COSTLY_EIGENVALUES = 40
 """From this many states, the rates are sampled at fewer times."""
 
@@ -91,8 +94,8 @@ def first_mesh(description: Description, run: Run, method: Discretisation, speed
 
     `speeds` are those along `run`, if they are known already.
     """
-    if euler := description.system.euler:
-        return _mesh(description, euler_grid(euler, description.start, description.end), Euler(), method)
+    if description.system.euler:
+        return _euler_mesh(description, method)
     span, breaks = description.end - description.start, description.breaks()
     fastest, growth = speeds or speeds_along(description, run)
     fewest = FREE_STEPS if description.kind == "plan" and not description.step else 20
@@ -109,6 +112,11 @@ def first_mesh(description: Description, run: Run, method: Discretisation, speed
     if description.kind == "plan" and method.flexible and longest * growth <= SLOW and longest * fastest <= MILD:
         return _mesh(description, nodes, Lobatto(), method)
     return _mesh(description, nodes, method.scheme(longest * fastest, longest * growth), method)
+
+
+def _euler_mesh(description: Description, method: Discretisation) -> Mesh:
+    assert description.system.euler
+    return _mesh(description, euler_grid(description.system.euler, description.start, description.end), Euler(), method)
 
 
 def _single_mesh(description: Description, nodes: np.ndarray, count: float, method: Discretisation) -> Mesh:
@@ -141,6 +149,11 @@ def rough_mesh(description: Description, speeds: Speeds, method: Discretisation)
     """A mesh that follows growth and nothing else; None where even that is too large to solve on in passing."""
     breaks, span = description.breaks(), description.end - description.start
     fastest, growth = speeds
+    if description.system.euler:
+        with suppress(TooLarge):
+            mesh = _euler_mesh(description, method)
+            return mesh if mesh.intervals * len(description.system.states) <= MAX_ROUGH else None
+        return None
     if method.single:
         try:
             mesh = _single_mesh(description, breaks, max(20, span * max(2 * growth, fastest / 1.5)), method)
@@ -153,6 +166,20 @@ def rough_mesh(description: Description, speeds: Speeds, method: Discretisation)
     nodes = subdivide(breaks, pieces)
     scheme: Scheme = Lobatto() if np.diff(nodes).max() * fastest <= ROUGHLY_MILD else Radau(3)
     return _mesh(description, nodes, scheme, COLLOCATION)
+
+
+def batch_mesh(description: Description, speeds: Speeds) -> Mesh:
+    """The longest steps by which runs can be ranked.
+
+    Its scheme is Radau's where a fast decay calls for implicit ones.
+    """
+    breaks, span = description.breaks(), description.end - description.start
+    if euler := description.system.euler:
+        return Mesh(euler_grid(euler, description.start, description.end), description.edges, Euler(), single=True)
+    stiff = speeds.fastest > STIFF * max(speeds.growth, len(breaks) / span)
+    count = span * (5 * speeds.growth if stiff else max(speeds.growth / 1.2, speeds.fastest / 2))
+    nodes = subdivide(breaks, _pieces(breaks, min(max(20, count), MAX_SINGLE_STEPS)))
+    return Mesh(nodes, description.edges, Radau(1) if stiff else RungeKutta(1), single=True)
 
 
 def _pieces(breaks: np.ndarray, count: float) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The contract between a problem and whatever solves it: `Method`, `Reduction`, and the `Context` of both."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeVar
 
@@ -25,6 +25,7 @@ from epicontrol.solving.solution import Solution
 from epicontrol.solving.uncertain import Sampling
 
 P = TypeVar("P", bound=Problem)
+Map = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 
 ALONE = 'Use "collocation" or "shooting" alone.'
 
@@ -38,6 +39,16 @@ class Engine(NamedTuple):
     iteration: tuple[str, str] = ("iteration", "iterations")
 
 
+class Tally(NamedTuple):
+    """What a search did: the `candidates` that it ranked, the starts that it `tried`, and those that `reached` the
+    best.
+    """
+
+    candidates: int
+    tried: int
+    reached: int
+
+
 @dataclass
 class Effort:
     """What all the solves of one problem have taken so far, and why those that failed did so."""
@@ -47,13 +58,15 @@ class Effort:
     failures: list[str] = field(default_factory=list)
     choice: str | None = None
     """Why the method is not the usual one, where we chose it."""
+    tally: Tally | None = None
 
     def switch_to(self, method: Discretisation) -> None:
         self.engine = Engine(method.name, method.backend, method.solver)
 
     def reported(self) -> dict[str, Any]:
         """Its fields of a result."""
-        return {**self.engine._asdict(), "iterations": self.iterations, "choice": self.choice}
+        starts = self.tally._asdict() if self.tally else None
+        return {**self.engine._asdict(), "iterations": self.iterations, "choice": self.choice, "starts": starts}
 
 
 @dataclass(frozen=True)
@@ -72,6 +85,14 @@ class Context:
     """One on which single shooting has passed the check of a like problem."""
     neighbours: tuple[Neighbour, ...] = ()
     """The optimal plans that lie near this one in a scan."""
+    starts: int | None = None
+    """How many starts a search is to try, where that is not left to it."""
+    guesses: tuple[Decisions, ...] = ()
+    """Starts that it must try."""
+    provisional: bool = False
+    """Whether the problem is likely to be solved again with more cases, so that only its best optimum is finished."""
+    map: Map = map
+    """How it makes calls that do not depend on each other. They can be pickled."""
 
     def apart(self, **keys: Any) -> Self:
         """For a solve on the side, whose effort is counted separately."""
@@ -156,6 +177,10 @@ class Method(Declaration):
         if description.uncertain and not self.plans_for_cases:
             message = f"{self.name} follows one run, and this model is uncertain. Plan with {INSTEAD}."
             raise InputError(message, ("method",))
+
+    def guesses(self, description: Description) -> tuple[Decisions, ...]:
+        """The policies that the user gave it to start from."""
+        return ()
 
     def matched(self, problem: Fit) -> Matched:
         """What its fit brings near the data."""
@@ -243,15 +268,21 @@ class Reduction(Protocol):
 
 @dataclass(frozen=True)
 class Settings:
-    """How the user asks for a problem to be solved. Unlike a `Context`, it can be pickled and compared."""
+    """How the user asks for a problem to be solved. Unlike a `Context`, it can be pickled."""
 
     method: Method | None = None
     extend: Extend | None = None
     verbose: bool = False
     seed: int = 0
     neighbours: tuple[Neighbour, ...] = ()
+    guesses: tuple[Decisions, ...] = ()
+    """Policies to start from, beside the method's own."""
+    map: Map = map
 
     def context(self, method: Method) -> Context:
         """A fresh one for `method`, which is the user's or the default."""
         discretisation, effort = method.discretisation or COLLOCATION, Effort(method.engine)
-        return Context(effort, self.seed, self.verbose, discretisation, self.extend, neighbours=self.neighbours)
+        search: dict[str, Any] = {"starts": getattr(method, "starts", None), "guesses": self.guesses, "map": self.map}
+        return Context(
+            effort, self.seed, self.verbose, discretisation, self.extend, neighbours=self.neighbours, **search
+        )

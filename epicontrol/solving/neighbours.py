@@ -42,6 +42,8 @@ class Trail:
     choice: str | None
     system: System
     frame: tuple[object, ...]
+    unrivalled: bool = True
+    """Whether its search found no other optimum that a change of the problem might soon make the best."""
 
     def promise(self, other: Outcome) -> float:
         """The cost that its prices predict under the other's limits. That is too low, if easing gains less and less."""

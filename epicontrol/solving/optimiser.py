@@ -99,21 +99,28 @@ class Optimiser:
                 break
         return min(doubtful, key=lambda answer: answer.cost, default=None)
 
-    def rough(self, start: Decisions, mesh: Mesh | None = None) -> NlpResult | None:
-        """One brief solve with no check, if it converges."""
+    def rough(self, start: Decisions, mesh: Mesh | None = None, size: float = 0) -> NlpResult | None:
+        """One brief solve with no check, if it converges. By default the cost is scaled by its `size` at the start.
+
+        It takes logarithms, since the infections may have far to go.
+        """
         attempt = self.attempt(start, mesh)
-        logarithms = coordinates_for(self.description, attempt)[0]
-        solution = self._briefly(BRIEF).solve(replace(attempt, logarithms=logarithms, corner=CORNERS[0]))
+        if not attempt.guess.finite:
+            return None
+        solution = self._briefly(BRIEF).solve(replace(attempt, size=size or attempt.size, corner=CORNERS[0]))
         return None if solution.exit.status == "failed" else solution
 
     def continued(self, start: Decisions, mesh: Mesh) -> Solution | None:
         """The answer that follows from where a coarse solve paused, if it comes soon and is beyond doubt."""
         attempt = self._from(Checker(self.description, ROUGH).along(start, mesh), mesh)
         attempt = replace(attempt, warm=True, logarithms=coordinates_for(self.description, attempt)[0])
-        earlier = len(self.effort.failures)
         capped = any(limit.stated and limit.during for limit in self.description.limits)
-        onward = self._briefly(BRIEF).with_ipopt(origin="midway on a cap" if capped else "midway")
-        answer = onward.converge(attempt) if attempt.guess.finite else None
+        return self.with_ipopt(origin="midway on a cap" if capped else "midway").promptly(attempt, BRIEF)
+
+    def promptly(self, attempt: Attempt, iterations: int) -> Solution | None:
+        """The answer, if it is beyond doubt and no solve takes more `iterations`. A failure leaves no trace."""
+        earlier = len(self.effort.failures)
+        answer = self._briefly(iterations).converge(attempt) if attempt.guess.finite else None
         del self.effort.failures[earlier:]
         return answer if answer and answer.optimal else None
 

@@ -1,7 +1,9 @@
 """The optimum of a plan's description, by a method that builds a nonlinear program."""
 
 import logging
-from dataclasses import replace
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -9,13 +11,14 @@ from epicontrol.language.steps import Steps
 from epicontrol.problems.description import Decisions, Description
 from epicontrol.simulation.run import Run
 from epicontrol.solving.check import ROUGH, Checker, Outcome, by_text
-from epicontrol.solving.feasibility import search
+from epicontrol.solving.feasibility import least_violation, search
 from epicontrol.solving.method import Context
+from epicontrol.solving.multistart import SAME, MultiStart
 from epicontrol.solving.neighbours import Trail, frame_of
 from epicontrol.solving.optimiser import Optimiser, optimiser_for
-from epicontrol.solving.refine import Accuracy
+from epicontrol.solving.refine import LEAST_SIZE, Accuracy
 from epicontrol.solving.solution import Solution
-from epicontrol.solving.starts import best_burst, coarse_start, inside, ranked_constants, starting_policies
+from epicontrol.solving.starts import inside, ranked_constants, starting_policies
 
 log = logging.getLogger("epicontrol")
 
@@ -24,8 +27,26 @@ BINDING, NO_WORTH = 2e-3, 1e-6
 """A limit binds within this share of its size, unless easing it by its whole size would gain under that of the cost."""
 
 
-def prepare(description: Description, context: Context) -> tuple[Optimiser, list[Decisions], Outcome]:
-    """The optimiser, where it should start, and the best constant policy."""
+FEWEST, NEAR_MISS = 8, 0.25
+"""The fewest starts before limits are called infeasible; twice as many if they are missed by under this share."""
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What every solve of a plan begins with. `best` is the simple policy that an answer must beat.
+
+    `constant` is the best constant policy, and `starts` are it and some others. `runs` are those of all that were
+    tried.
+    """
+
+    optimiser: Optimiser
+    starts: list[Decisions]
+    best: Outcome
+    constant: Decisions
+    runs: list[Run]
+
+
+def prepare(description: Description, context: Context) -> Setup:
     log.info("Simulating constant policies")
     checker = Checker(description)
     ranked = ranked_constants(Checker(description, ROUGH), context.seed)
@@ -35,24 +56,46 @@ def prepare(description: Description, context: Context) -> tuple[Optimiser, list
     starts = starting_policies(description, best.decisions)
     # The smallest cost on offer sets what counts as none: the largest may be off by many powers of ten.
     smallest = min((abs(outcome.cost) for outcome in ranked if 0 < abs(outcome.cost) < np.inf), default=1.0)
-    accuracy = Accuracy(states=1e-4, cost=1e-4, negligible=1e-10 * smallest, least_size=1e-6 * smallest)
-    return optimiser_for(checker, best, accuracy, context), starts, best
+    accuracy = Accuracy(states=1e-4, cost=1e-4, negligible=1e-10 * smallest, least_size=LEAST_SIZE * smallest)
+    optimiser = optimiser_for(checker, best, accuracy, context)
+    return Setup(optimiser, starts, best, best.decisions, [best.run, *(outcome.run for outcome in ranked)])
 
 
 def solve(description: Description, context: Context) -> Solution:
-    """From the context's start, or else the best coarse plan; and failing those, from simple policies."""
-    optimiser, starts, best = prepare(description, context)
-    start = context.start
-    if not start and (coarse := coarse_start(optimiser, starts[:2])):
-        start = coarse.decisions
-        found = optimiser.continued(start, coarse.fine) if coarse.fine else None
-        if found and found.cost < best.cost:
-            return priced(_better_than_nothing(optimiser, found, best), optimiser, best.decisions)
-    if start:
-        starts = [inside(description, start), *starts]
-    if (found := search(optimiser, starts, best)).infeasible:
-        return found
-    return priced(_better_than_nothing(optimiser, found, best), optimiser, best.decisions)
+    """The local optimum that the context's start leads to."""
+    return from_starts(prepare(description, context), [context.start] if context.start else [], context)
+
+
+def from_starts(setup: Setup, starts: Sequence[Decisions], context: Context) -> Solution:
+    """The first answer from any of `starts`, or failing those from simple policies."""
+    optimiser = setup.optimiser
+    starts = [*(inside(optimiser.description, start) for start in starts), *setup.starts]
+    found = search(optimiser, starts, setup.best, partial(_least_broken, setup, context))
+    return found if found.infeasible else priced(found, optimiser, setup.constant)
+
+
+def _least_broken(
+    setup: Setup, context: Context, optimiser: Optimiser, starts: Sequence[Decisions], loosened: Collection[str]
+) -> Iterator[Decisions]:
+    """The policies that break the `loosened` limits least, by the search that finds the cheapest.
+
+    It pauses at one that seems to keep them, and goes on if asked for more.
+    """
+    checker = Checker(least_violation(optimiser.description, setup.best, loosened), ROUGH)
+    accuracy = Accuracy(states=1e-4, least_size=LEAST_SIZE)
+    search = MultiStart(replace(optimiser, checker=checker, accuracy=accuracy), setup.runs, context)
+    if not search.mesh:
+        return
+    joint = loosened == [limit.text for limit in optimiser.description.limits if limit.stated]
+    search.explore(starts[:1], enough=1 + SAME)
+    given = [own for own in search.optima[:1] if own.cost <= 1 + SAME]
+    yield from (own.decisions for own in given)
+    if joint and search.optima:
+        search.explore(fewest=FEWEST * (2 if search.optima[0].cost < 1 + NEAR_MISS else 1))
+    winners = list(search.winners())
+    if joint:
+        context.effort.tally = search.tally(winners[:1])
+    yield from (own.decisions for own in winners if not any(own is other for other in given))
 
 
 def priced(found: Solution, optimiser: Optimiser, constant: Decisions) -> Solution:
@@ -90,15 +133,3 @@ def _trail(found: Solution, optimiser: Optimiser, constant: Decisions) -> Trail:
         system=description.system,
         frame=frame_of(description),
     )
-
-
-def _better_than_nothing(optimiser: Optimiser, answer: Solution, constant: Outcome) -> Solution:
-    """Doing nothing is a local optimum wherever a little effort has no effect. Look once more, further off."""
-    if answer.cost < constant.cost - 20 * optimiser.accuracy.margin(constant.cost):
-        return answer
-    idle = Checker(optimiser.description, ROUGH).glance(Decisions())
-    margin = optimiser.accuracy.margin(idle.cost)
-    if abs(answer.cost - idle.cost) > 10 * margin or not idle.holds:
-        return answer
-    other = replace(optimiser, warm=True).first_answer([best_burst(optimiser.checker)])
-    return other if other and other.cost < answer.cost - margin else answer

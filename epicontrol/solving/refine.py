@@ -20,6 +20,8 @@ MOST_PIECES = 8
 """Into which one round may cut an interval."""
 RESOLUTION = 1e-7
 """What a solver can tell apart, relative to the size by which it scales the cost."""
+LEAST_SIZE = 1e-6
+"""A plan's cost is never scaled by less than this share of a typical one."""
 CORNER_ALLOWANCE = 10
 """Corners lower a scheme's order, so with them the solver may be this many times further from the check."""
 

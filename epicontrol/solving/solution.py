@@ -41,6 +41,10 @@ class Solution:
 
     steps: np.ndarray | None = None
     """A plan's policy is constant between these times. By default they are the mesh's steps, or else the plan's."""
+    alternatives: tuple[Solution, ...] = ()
+    """Other strategies that a search found to cost little more."""
+    leads: tuple[Decisions, ...] = ()
+    """Other local optima, roughly, which may be the best of a like problem."""
     posed: Description | None = None
     """The last problem that was solved, where a reduction chose what that should be."""
 

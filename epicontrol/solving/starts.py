@@ -1,28 +1,18 @@
-"""Where a plan's optimiser starts: simple policies, and coarse solves from them."""
+"""Constant policies.
 
-import logging
-import math
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from itertools import product
-from typing import NamedTuple
+They size a plan's program, are the least that its answer must beat, and start it if all else fails.
+"""
+
+from collections.abc import Iterator
 
 import numpy as np
 
 from epicontrol.language.clock import every
 from epicontrol.language.expression.tree import stem
 from epicontrol.language.steps import Steps
-from epicontrol.nlp.layout import has_corners
-from epicontrol.nlp.solve import NlpResult
 from epicontrol.problems.description import Decisions, Description, bounds_of
 from epicontrol.problems.policy import conformed, step_bounds
-from epicontrol.simulation.schemes import Mesh
-from epicontrol.solving.check import ROUGH, Checker, Outcome
-from epicontrol.solving.meshing import first_mesh, rough_mesh, speeds_along
-from epicontrol.solving.optimiser import Optimiser
-
-log = logging.getLogger("epicontrol")
-
+from epicontrol.solving.check import Checker, Outcome
 
 LEVELS = (0, 0.01, *np.linspace(0, 1, 9)[1:])
 HALVINGS = 5
@@ -84,23 +74,6 @@ def starting_policies(description: Description, best: Decisions) -> list[Decisio
     return [inside(description, decisions) for decisions in (best, *others)]
 
 
-def best_burst(checker: Checker) -> Decisions:
-    """The best single spell at a bound, idle otherwise: a start for when no constant effort pays."""
-    description = checker.description
-    edges = np.linspace(description.start, description.end, 17)
-    idle = {name: description.system.inputs[name] for name in description.controls}
-    bursts = []
-    for side, length in product((0, 1), (1, 2, 4, 8)):
-        levels = {
-            name: [bounds[side], idle[name].values[0]] for name, bounds in bounds_of(description.controls).items()
-        }
-        if any(level != rest for level, rest in levels.values()):
-            for span in zip(edges, edges[length:], strict=False):
-                bursts.append(Decisions(policy={name: idle[name].then(Steps.of(span, levels[name])) for name in idle}))
-    best = min(bursts, key=lambda burst: checker.glance(burst).rank, default=Decisions(policy=idle))
-    return inside(description, best)
-
-
 def _constant(description: Description, shares: np.ndarray) -> Decisions:
     """Held at those shares of the controls' ranges, as far as moving bounds and `max_change` allow."""
     lowest, highest = np.transpose(list(bounds_of(description.controls).values()))
@@ -121,65 +94,3 @@ def inside(description: Description, decisions: Decisions) -> Decisions:
         steps, margin = decisions.policy[name], INSIDE * (upper - lower)
         policy[name] = Steps.of(steps.times, steps.values.clip(lower + margin, upper - margin / 10))
     return Decisions(policy=policy)
-
-
-STEPS, FOLDS = 25, 2
-"""A coarse policy has this many steps, or more if infections could grow by so many powers of e in one."""
-ALIKE = 0.02
-"""Policies that are within this share of each control's range, on average, lead to the same optimum."""
-
-
-class CoarseStart(NamedTuple):
-    """`fine` is the mesh on which to go on from where the coarse solve paused; None if that ran to its end."""
-
-    decisions: Decisions
-    fine: Mesh | None
-
-
-def coarse_start(optimiser: Optimiser, starts: Sequence[Decisions]) -> CoarseStart | None:
-    """The best coarse policy that any of `starts` leads to, if that is worth finding and one converges."""
-    # An extension is written for the real mesh, and a start that breaks a limit takes too long to mend.
-    if optimiser.backend.extend:
-        return None
-    description, glancing = optimiser.description, Checker(optimiser.description, ROUGH)
-    holding = [outcome for start in starts if (outcome := glancing.glance(start)).holds]
-    pauses = not optimiser.method.single and not has_corners(description)
-    if not holding or (len(holding) < len(starts) and not pauses):
-        return None
-    speeds = speeds_along(description, run := holding[0].run)
-    coarse = _coarse(description, growth=speeds.growth if pauses else 0)
-    mesh = rough_mesh(coarse, speeds, optimiser.method)
-    fine = first_mesh(description, run, optimiser.method, speeds) if pauses else None
-    if not mesh or (fine and len(holding) == 1 and 2 * mesh.intervals > fine.intervals):
-        return None
-    log.info("Trying coarse plans")
-    rough = replace(optimiser, checker=Checker(coarse, ROUGH), backend=replace(optimiser.backend, name="casadi"))
-    stop = "midway" if pauses else "optimum"
-    found = (rough.with_ipopt(stop=stop).rough(outcome.decisions, mesh) for outcome in holding)
-    if not (solutions := [solution for solution in found if solution]):
-        return None
-    costs = [solution.cost for solution in solutions]
-    if pauses and _differ(description, solutions):
-        # The barrier adds more to the cost of one optimum than to another's, so they are compared without it.
-        onward = replace(rough, warm=True).with_ipopt(origin="midway")
-        costs = [(onward.rough(solution.decisions, mesh) or solution).cost for solution in solutions]
-    enough = min(costs) + optimiser.accuracy.margin(min(costs))
-    return CoarseStart(
-        next(each for each, cost in zip(solutions, costs, strict=True) if cost <= enough).decisions, fine
-    )
-
-
-def _coarse(description: Description, growth: float) -> Description:
-    span = description.end - description.start
-    step = span / max(STEPS, span * growth / FOLDS)
-    step = description.step * math.ceil(step / description.step) if description.step else step
-    longer = step / (description.step or step)
-    forms = {n: replace(f, max_change=f.max_change * longer) for n, f in description.forms.items() if f.max_change}
-    return replace(description, step=step, forms=forms, system=replace(description.system, euler=None))
-
-
-def _differ(description: Description, solutions: Sequence[NlpResult]) -> bool:
-    return any(
-        np.ptp([each.decisions.policy[name].values for each in solutions], axis=0).mean() > ALIKE * (upper - lower)
-        for name, (lower, upper) in bounds_of(description.controls).items()
-    )

@@ -9,6 +9,7 @@ from time import perf_counter
 
 from epicontrol.errors import InputError, explained, nearest
 from epicontrol.methods import METHODS, as_method
+from epicontrol.methods.direct import Automatic
 from epicontrol.model.model import Model
 from epicontrol.problems.control import Control
 from epicontrol.problems.fit import Fit
@@ -74,7 +75,7 @@ def _trials(problem: Fit | Control | Simulate, own: Method | None, seed: int) ->
     trials = Trials(problem.section, [], {})
     for name in sorted(METHODS, key=lambda name: not own or name != own.name):
         try:
-            method = own if own and own.name == name else as_method(name)
+            method = own if own and own.name == name and not isinstance(own, Automatic) else as_method(name)
             assert method
             method.require(problem)
         except InputError as error:

@@ -3,6 +3,7 @@
 import json
 import logging
 import math
+import os
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -32,7 +33,7 @@ from epicontrol.language.declaration import (
     words_in,
 )
 from epicontrol.language.wording import merged
-from epicontrol.methods import owners
+from epicontrol.methods import SEARCH, owners
 from epicontrol.methods.direct import DEFAULT
 from epicontrol.model.catalogue import overrides, written_out
 from epicontrol.model.keys import is_table
@@ -44,7 +45,7 @@ from epicontrol.problems.forecast import Forecast
 from epicontrol.problems.problem import SHARED, require_read, unread_warnings
 from epicontrol.problems.simulate import Simulate
 from epicontrol.solving.method import Method
-from epicontrol.study.folder import FORMAT
+from epicontrol.study.folder import FORMAT, INDEX
 from epicontrol.study.post_fit import PostFitOverrides
 from epicontrol.study.solve import checked_method
 
@@ -170,7 +171,7 @@ def study_from(
         seed = whole(keys.get("seed", 0))
     with at_key("published"):
         published = Published(**tables["published"]) if "published" in tables else None
-    methods = {name: _take_method(name, tables[name]) for name in PROBLEMS if name in tables}
+    methods = {name: _take_method(name, tables[name], folder) for name in PROBLEMS if name in tables}
     data = base.data if base and base.keys.get("data") == keys.get("data") else data
     if data is None and "data" in tables:
         with at_key("data"):
@@ -266,15 +267,23 @@ def in_section(section: str) -> Iterator[None]:
         raise
 
 
-def _take_method(section: str, table: dict[str, Any]) -> Method | None:
+def _take_method(section: str, table: dict[str, Any], folder: Path) -> Method | None:
     """Remove `method` from a problem's `table`, and return it checked. Any unknown key is refused."""
     known = [key for key in PROBLEMS[section].known_keys() if key not in SHARED]
     with at_key(section):
         for key in sorted(table.keys() - set(known)) if section != "forecast" else ():
             for name in owners(key):
-                raise InputError(f'This is a method\'s setting: method = {{ name = "{name}", {key} = ... }}.', (key,))
+                naming = "" if key in SEARCH else f'name = "{name}", '
+                raise InputError(f"This is a method's setting: method = {{ {naming}{key} = ... }}.", (key,))
         require_known(table, [*known, "method"] if section != "forecast" else known)
-        return checked_method(table.pop("method", None))
+        method = table.pop("method", None)
+        if isinstance(method, Mapping) and isinstance(method.get("guess"), str):
+            path = _with_full_path({"path": method["guess"]}, folder)["path"]
+            method = {
+                **method,
+                "guess": path / (INDEX if section == "fit" else "policy.csv") if os.path.isdir(path) else path,
+            }
+        return checked_method(method)
 
 
 def _problems(

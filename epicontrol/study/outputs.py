@@ -24,7 +24,7 @@ TABLES = {
     "simulate": ["simulation"],
     "fit": ["observed", "fitted", "draws"],
     "forecast": ["forecast"],
-    "control": ["policy", "trajectory", "nearest_policy"],
+    "control": ["policy", "trajectory", "nearest_policy", "alternatives"],
 }
 SPREAD = ("bands", "deviations")
 

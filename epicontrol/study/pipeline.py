@@ -63,7 +63,7 @@ def study_job(study: Study, scenarios: Sequence[Scenario], verbose: bool) -> Job
     results = yield from solving(study, verbose)
     if not scenarios:
         return SolvedStudy(results, ScenarioOutputs(), all_answered(results))
-    answers = yield from solve_scenarios(study, results, scenarios, _pack_scenario, verbose)
+    results, answers = yield from solve_scenarios(study, results, scenarios, _pack_scenario, verbose)
     solved = [
         _failed_scenario(scenario, answer) if isinstance(answer, SolveError) else answer
         for scenario, answer in zip(scenarios, answers, strict=True)

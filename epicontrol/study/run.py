@@ -113,11 +113,11 @@ class _Run:
         names = [*file_names(study), *pipeline.scenario_file_names(scenarios), *([ANY_PIECE] if many else [])]
         folder.require_usable(self.out, names, self.read)
         with in_file(self.path):
-            if many or self.executor:
+            if many or (self.executor and "control" not in study.methods):
                 solved = run(study_job(study, scenarios, self.verbose), self.executor, self.store if many else None)
             else:
                 solved = SolvedStudy(
-                    results := solve_all(study, self.verbose), ScenarioOutputs(), all_answered(results)
+                    results := solve_all(study, self.verbose, self.executor), ScenarioOutputs(), all_answered(results)
                 )
         log.info("Writing the report")
         scenario_outputs = replace(solved.scenarios, warnings=[*solved.scenarios.warnings, *self._death_warnings()])

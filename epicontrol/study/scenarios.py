@@ -304,7 +304,7 @@ def require_members(base: Study, scenarios: Mapping[str, Study]) -> None:
 def overlay(old: Any, new: Any, place: Place = ()) -> Any:
     """The `new` value laid over the `old`, at `place` in a study."""
     if place[1:] == ("method",) and isinstance(new, Mapping):
-        old = old if isinstance(old, Mapping) else {"name": old or "collocation"}
+        old = old if isinstance(old, Mapping) else {"name": old} if old else {}
         old = old if new.get("name") in (None, old.get("name", "collocation")) else {}
     if old is not None and (key := _rule_at(SHORTHANDS, place)):
         old, new = (value if isinstance(value, Mapping) else {key: value} for value in (old, new))

@@ -2,7 +2,9 @@
 
 import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Executor
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from math import isfinite
 from numbers import Real
@@ -11,17 +13,21 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 from epicontrol.errors import InputError, SolveError, explained
 from epicontrol.language.wording import spelt
+from epicontrol.methods.direct import DEFAULT
 from epicontrol.problems.control import Control
+from epicontrol.problems.description import Decisions
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.forecast import Forecast
 from epicontrol.problems.results import FitResult, ForecastResult, Plan, Result
 from epicontrol.problems.simulate import Simulate
+from epicontrol.solving.guess import Searching
 from epicontrol.solving.method import Settings
 from epicontrol.solving.neighbours import Neighbour, Trail
 from epicontrol.study.file import Asked, Study, in_section
+from epicontrol.study.restart import better_policies
 from epicontrol.study.scenarios import Scenario
 from epicontrol.study.solve import backtested, lost, solved
-from epicontrol.work.jobs import Job, Named, answered, piece, run
+from epicontrol.work.jobs import Job, Named, answered, piece, run, spread_over
 
 T = TypeVar("T")
 log = logging.getLogger("epicontrol")
@@ -42,12 +48,15 @@ def backtest_of(study: Study) -> Forecast | None:
     return next((problem for problem in study.problems if isinstance(problem, Forecast) and problem.backtest), None)
 
 
-def solve_all(study: Study, verbose: bool = False) -> list[Result]:
-    """The study's results, solved in this process. Without a backtest, an exception is raised, not made a result."""
+def solve_all(study: Study, verbose: bool = False, executor: Executor | None = None) -> list[Result]:
+    """The study's results, solved in this process, but for the starts of a plan's search if there is an `executor`.
+
+    Without a backtest, an exception is raised, not made a result.
+    """
     if backtest_of(study):
         return run(solving(study, verbose))
     fit = _fit(study.fit, _settings(study, study.fit, verbose)) if study.fit else None
-    return _solve_remaining(study, FromData(fit), verbose)
+    return _solve_remaining(study, FromData(fit), verbose, map=spread_over(executor))
 
 
 def solving(study: Study, verbose: bool) -> Job[list[Result]]:
@@ -83,10 +92,8 @@ def _fit_job(study: Study, verbose: bool) -> Job[Result]:
         return lost(study.fit, settings, error)
 
 
-def _solve_remaining(
-    study: Study, from_data: FromData, verbose: bool, neighbours: tuple[Neighbour, ...] = ()
-) -> list[Result]:
-    """All of the study's results, solving those that follow its fit. A plan may start from its `neighbours`."""
+def _solve_remaining(study: Study, from_data: FromData, verbose: bool, **for_plan: Any) -> list[Result]:
+    """All of the study's results, solving those that follow its fit. `for_plan` are more of its plan's `Settings`."""
     results, rest = from_data.results, _remaining(study, from_data)
     fit = (
         study.post_fit_overrides.result(from_data.fit)
@@ -97,7 +104,8 @@ def _solve_remaining(
         if isinstance(problem, Simulate):
             log.info("Simulating")
         with in_section(problem.section):
-            results.append(solved(_after_fit(fit, study, problem), _settings(study, problem, verbose, neighbours)))
+            settings = replace(_settings(study, problem, verbose), **(for_plan if isinstance(problem, Control) else {}))
+            results.append(solved(_after_fit(fit, study, problem), settings))
     return results
 
 
@@ -128,9 +136,9 @@ def _backtest_job(study: Study, problem: Forecast, verbose: bool) -> Job[Result]
         return (yield from backtested(problem, _settings(study, problem, verbose), adjust))
 
 
-def _settings(study: Study, problem: Asked, verbose: bool, neighbours: tuple[Neighbour, ...] = ()) -> Settings:
+def _settings(study: Study, problem: Asked, verbose: bool) -> Settings:
     method = study.methods["fit" if isinstance(problem, Forecast) else problem.section]
-    return Settings(method, None, verbose, study.seed, neighbours if isinstance(problem, Control) else ())
+    return Settings(method, None, verbose, study.seed)
 
 
 Round = dict[int, dict[int, float]]
@@ -195,26 +203,29 @@ class _WarmStart(NamedTuple):
 
 def solve_scenarios(
     base: Study, solved: list[Result], scenarios: Sequence[Scenario], keep: Keep[T], verbose: bool
-) -> Job[list[T | SolveError]]:
+) -> Job[tuple[list[Result], list[T | SolveError]]]:
     """The job that solves the scenarios, given the `base` study's `solved` results.
 
-    Its answer is what `keep` makes of each one's results, or why it has none. `keep` runs on the worker, so that the
-    results need not all be held here.
+    Its answer is those results, with a better plan if a scenario led to one; and what `keep` makes of each scenario's
+    results, or why it has none. `keep` runs on the worker, so that the results need not all be held here.
     """
     fits = yield from _distinct_fits_job(base, solved, scenarios, verbose)
     found: dict[int, T | SolveError] = {}
     warm_starts: dict[int, _WarmStart | None] = {}
+    policies: dict[int, Decisions | None] = {}
 
     def one(number: int, near: Mapping[float, _WarmStart]) -> Job[None]:
         scenario = scenarios[number]
         try:
             if scenario.same:
-                found[number], warm_starts[number] = yield from piece(_kept_with_start, scenario, solved, {}, keep)
+                found[number], warm_starts[number], policies[number] = yield from piece(
+                    _kept_with_start, scenario, solved, {}, keep
+                )
             else:
                 from_data = yield from _from_data_job(
                     scenario.study, verbose, answered(fits.get(_fit_key(scenario.study)))
                 )
-                found[number], warm_starts[number] = yield from piece(
+                found[number], warm_starts[number], policies[number] = yield from piece(
                     _solve_scenario, scenario, from_data, near, keep, verbose
                 )
         except Exception as error:
@@ -226,7 +237,27 @@ def solve_scenarios(
             Named(scenarios[number].name, one(number, _neighbouring_starts(offsets, warm_starts)))
             for number, offsets in batch.items()
         )
-    return [found[number] for number in range(len(scenarios))]
+    others = [own for number in sorted(policies) if (own := policies[number]) and not scenarios[number].same]
+    if others and isinstance(plan := solved[-1], Plan):
+        (better,) = yield [partial(_restarted, base, plan, others, verbose)]
+        if isinstance(better, Plan):
+            solved = [*solved[:-1], better]
+            yield (Named(each.name, one(number, {})) for number, each in enumerate(scenarios) if each.same)
+    return solved, [found[number] for number in range(len(scenarios))]
+
+
+def _restarted(base: Study, plan: Plan, policies: Sequence[Decisions], verbose: bool) -> Plan | None:
+    """The `base` study's plan, solved again from any of the scenarios' `policies` that beat it; if that helps."""
+    settings = _settings(base, plan.problem, verbose)
+    if not isinstance(settings.method or DEFAULT, Searching) or not (
+        better := better_policies(plan, policies, base.seed)
+    ):
+        return None
+    log.info("A scenario's plan beats the base study's, so that starts again from it")
+    again = cast(Plan, solved(plan.problem, replace(settings, guesses=tuple(better))))
+    if not again.ok or (plan.ok and again.cost >= plan.cost):
+        return None
+    return replace(again, iterations=plan.iterations + again.iterations, seconds=plan.seconds + again.seconds)
 
 
 def _neighbouring_starts(
@@ -255,20 +286,22 @@ def _distinct_fits_job(
 
 def _solve_scenario(
     scenario: Scenario, from_data: FromData, near: Mapping[float, _WarmStart], keep: Keep[T], verbose: bool
-) -> tuple[T, _WarmStart | None]:
+) -> tuple[T, _WarmStart | None, Decisions | None]:
     neighbours = tuple(Neighbour(offset, start.trail) for offset, start in near.items())
-    return _kept_with_start(scenario, _solve_remaining(scenario.study, from_data, verbose, neighbours), near, keep)
+    return _kept_with_start(
+        scenario, _solve_remaining(scenario.study, from_data, verbose, neighbours=neighbours), near, keep
+    )
 
 
 def _kept_with_start(
     scenario: Scenario, results: list[Result], near: Mapping[float, _WarmStart], keep: Keep[T]
-) -> tuple[T, _WarmStart | None]:
-    """What `keep` makes of a scenario's results, and the warm start that its plan gives to its neighbours in a scan.
+) -> tuple[T, _WarmStart | None, Decisions | None]:
+    """What `keep` makes of a scenario's results, the warm start that its plan gives to its neighbours, and its policy.
 
-    It gives none if it is not optimal, or if starting from `near` made it slower than a cold start.
+    It gives no warm start if it is not optimal, or if starting from `near` made it slower than a cold start.
     """
     start = None
     if isinstance(plan := results[-1], Plan) and plan.status == "optimal" and plan.trail:
         cold_iterations = max((each.cold_iterations for each in near.values()), default=plan.iterations)
         start = _WarmStart(plan.trail, cold_iterations) if plan.iterations <= MOST_EFFORT * cold_iterations else None
-    return keep(scenario, results), start
+    return keep(scenario, results), start, plan.decisions if isinstance(plan, Plan) and plan.ok else None

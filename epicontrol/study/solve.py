@@ -12,7 +12,7 @@ from epicontrol.errors import InputError, at_key, explained
 from epicontrol.language.declaration import whole
 from epicontrol.language.wording import merged
 from epicontrol.methods import as_method
-from epicontrol.methods.direct import DEFAULT, prepare_fit
+from epicontrol.methods.direct import DEFAULT, Automatic, Direct, prepare_fit
 from epicontrol.nlp.ipopt import import_cyipopt
 from epicontrol.nlp.solve import Extend
 from epicontrol.problems.control import Control
@@ -23,7 +23,7 @@ from epicontrol.problems.results import FitResult, ForecastResult, Plan, Recipe,
 from epicontrol.problems.simulate import Simulate
 from epicontrol.simulating import simulate
 from epicontrol.solving.method import Effort, Method, Settings
-from epicontrol.work.jobs import Job, run
+from epicontrol.work.jobs import Job, run, spread_over
 
 if TYPE_CHECKING:
     from epicontrol.forecast.forecasting import Adjust
@@ -117,6 +117,7 @@ def solve(
     extend: Extend | None = None,
     verbose: bool = False,
     seed: int | None = None,
+    executor: Executor | None = None,
 ) -> Plan: ...
 def solve(
     problem: Simulate | Fit | Forecast | Control,
@@ -140,7 +141,8 @@ def solve(
             add constraints, terms of the objective and continuous variables.
         verbose: Print IPOPT's log.
         seed: Fixes every random draw. By default 0, or for a forecast from a fit's result, that fit's.
-        executor: Any `concurrent.futures.Executor`, over which a backtest spreads its origins. The result is the same.
+        executor: Any `concurrent.futures.Executor`, over which a backtest spreads its origins, or a plan its
+            starts. The result is the same.
     """
     if isinstance(problem, Forecast):
         if problem.result:
@@ -154,7 +156,7 @@ def solve(
         _require_usable(executor, problem, extend)
     if isinstance(problem, Forecast) and problem.backtest:
         return run(backtested(problem, settings), executor)
-    return solved(problem, settings)
+    return solved(problem, replace(settings, map=spread_over(executor)))
 
 
 def checked_method(method: Chosen) -> Method | None:
@@ -182,10 +184,11 @@ def _require_usable(executor: Executor, problem: Any, extend: Extend | None) -> 
     if not isinstance(executor, Executor):
         cure = "For a dask Client, pass client.get_executor()."
         raise InputError(f"This must be a concurrent.futures.Executor, not {type(executor).__name__}. {cure}", EXECUTOR)
-    if not isinstance(problem, Forecast):
-        raise InputError("Only a backtest has parts to spread. Leave this out, or submit the call of solve.", EXECUTOR)
+    if not isinstance(problem, Forecast | Control):
+        cure = "Leave this out, or submit the call of solve."
+        raise InputError(f"Only a backtest or a plan has parts to spread. {cure}", EXECUTOR)
     try:
-        pickle.dumps(None if isinstance(executor, ThreadPoolExecutor) else extend)
+        pickle.dumps(None if isinstance(executor, ThreadPoolExecutor) or isinstance(problem, Control) else extend)
     except Exception as error:
         raise InputError(
             f"It cannot be pickled, so it cannot reach the executor's workers ({error}). Define it at the top level of "
@@ -232,8 +235,9 @@ def _export(problem: Fit | Control, method: Chosen, backend: str) -> Any:
     require_optimisation(problem)
     with at_key("method"):
         chosen = as_method(method or {})
+        chosen = as_method({"name": "collocation", **chosen.to_dict()}) if isinstance(chosen, Automatic) else chosen
         assert chosen
-        if not chosen.discretisation:
+        if not isinstance(chosen, Direct):
             raise InputError(f'{chosen.name} builds no program to hand over. Use "collocation" or "shooting".')
         if chosen.discretisation.single:
             raise InputError(f"Single shooting builds no program to hand over. {KEEPS_STATES}")
@@ -243,6 +247,6 @@ def _export(problem: Fit | Control, method: Chosen, backend: str) -> Any:
         problem.require_draws()
     context = replace(context, discretisation=context.discretisation.shared())
     optimiser, starts, _ = (
-        prepare_fit(problem, context) if isinstance(problem, Fit) else planning.prepare(problem, context)
+        prepare_fit(problem, chosen, context) if isinstance(problem, Fit) else planning.prepare(problem, context)
     )
     return optimiser.backend.export(optimiser.description, optimiser.attempt(starts[0]))

@@ -57,6 +57,15 @@ def run(job: Job[T], executor: Executor | None = None, store: Store | None = Non
     return cast(T, _Driver(executor, store).run(job))
 
 
+def spread_over(executor: Executor | None) -> Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]:
+    """A `map` whose calls are pieces, for a solve that runs in this process and is no piece itself."""
+
+    def each(function: Callable[[Any], T], items: Iterable[Any]) -> Job[list[T]]:
+        return list(map(answered, (yield (partial(function, item) for item in items))))
+
+    return (lambda function, items: run(each(function, items), executor)) if executor else map
+
+
 @contextmanager
 def logged_as(name: str) -> Iterator[None]:
     """Put `name` before each stage that is logged inside."""

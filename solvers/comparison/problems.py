@@ -117,7 +117,7 @@ PROBLEMS = {
     for problem in (
         Problem(
             "seir-cap", "solvers/seir-cap.toml", PLANNERS, ("beta", "sigma", "gamma", "I0", "limit"), 80.408,
-            factor=5, on_pyomo=True,
+            on_pyomo=True,
         ),
         Problem(
             "italy-ages", "solvers/italy-ages.toml", ("shooting", *PLANNERS), ("beta", "sigma", "limit"), 8.3203,
@@ -137,10 +137,10 @@ PROBLEMS = {
             gap=0.03, excess=0.01,
         ),
         Problem("influenza", "examples/school-influenza.toml", FITTERS, ("in_bed",), 3589.85),
-        # It has local optima at 5.49, where a tenth of Italy has been infected, and at 7.13. Either is right.
+        # It has another local optimum at 7.13.
         Problem(
-            "sidarthe", "formulations/sidarthe-italy.toml", FITTERS, ("smoothness", "theta", "tau"), 5.49,
-            gap=1 / 3, prepare=_one_fit,
+            "sidarthe", "formulations/sidarthe-italy.toml", FITTERS, ("smoothness", "theta", "tau"), 5.4896,
+            prepare=_one_fit,
         ),
     )
 }  # fmt: skip

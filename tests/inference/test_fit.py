@@ -6,7 +6,7 @@ from support import ESTIMATE, FLU, IN_BED, ROUTES, TRANSCRIPTIONS, available, fl
 from towns import DAYS, TOWN, estimates, town_cases, town_fit
 
 import epicontrol as ec
-from epicontrol.inference import predictor
+from epicontrol.inference import fit_search, predictor
 from epicontrol.nlp.searches import gauss_newton
 from epicontrol.problems.noise import NOISES
 
@@ -218,7 +218,7 @@ def test_points_too_many_for_one_batch_have_their_own_costs():
 
 def test_a_descent_that_is_cut_short_is_no_answer(monkeypatch):
     monkeypatch.setattr(
-        predictor,
+        fit_search,
         "gauss_newton",
         lambda expand, starts, bounds, steps, **keys: gauss_newton(expand, starts, bounds, 1, **keys),
     )

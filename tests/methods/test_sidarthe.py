@@ -41,11 +41,11 @@ def replayed(result):
 def test_the_italian_nlp(shared):
     result = ec.solve(italy())
     states, loss = replayed(result)
-    assert result.status == "optimal" and result.iterations < 150
-    assert result.loss == pytest.approx(loss, rel=1e-6) and loss <= 7.2
+    assert result.status == "optimal" and result.iterations < 200
+    assert result.loss == pytest.approx(loss, rel=1e-6) and loss <= 5.495
     assert result.fitted.iloc[:189, 2:].to_numpy() == pytest.approx(states, rel=1e-4)
     errors = [own["percentage_error"] for own in result.columns.values()]
-    assert (np.array(errors) < [7, 7, 7, 9, 7]).all()
+    assert errors == pytest.approx([4.7, 4.9, 3.3, 10.4, 2.0], abs=0.1)  # At the optimum of solvers/peers/opti.py.
     assert {"I", "A"} <= set(result.open) and not {"D", "R", "T", "H", "E"} & set(result.open)
 
 

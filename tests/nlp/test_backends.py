@@ -124,10 +124,10 @@ def test_a_coarse_solve_leaves_the_fine_one_few_steps(monkeypatch):
 
     monkeypatch.setattr(optimise.Optimiser, "solve", watched)
     plan = ec.solve(SEIR_CAP)
-    (coarse, _), (fine, steps) = solves
-    assert (coarse < 60, fine, steps <= 12) == (True, 365, True)
-    monkeypatch.setattr(optimum, "coarse_start", lambda *_: None)
-    assert ec.solve(SEIR_CAP, ec.Collocation(degree=3)).objective == pytest.approx(plan.objective, rel=1e-6)
+    *coarse, (fine, steps) = solves
+    assert (max(coarse)[0] < 60, fine, steps <= 12) == (True, 365, True)
+    whole = optimum.solve(SEIR_CAP.describe(), Settings().context(ec.Collocation(degree=3)))
+    assert whole.cost == pytest.approx(plan.objective, rel=1e-6)
 
 
 def test_a_program_has_the_derivatives_of_its_own_functions():
@@ -156,6 +156,7 @@ def test_a_mesh_that_is_too_coarse_is_refined_until_the_check_passes(method, mon
 
     expected = ec.solve(capped(step=2), method).objective
     monkeypatch.setattr(optimise, "first_mesh", coarse)
+    monkeypatch.setattr("epicontrol.reductions.search.first_mesh", coarse)
     plan = ec.solve(capped(step=2), method)
     assert plan.objective == pytest.approx(expected, rel=1e-3)
     assert "refinement" in plan.checks[1].detail
@@ -166,7 +167,7 @@ def test_a_mesh_that_is_too_coarse_is_refined_until_the_check_passes(method, mon
 @pytest.mark.slow
 def test_a_very_large_problem_goes_to_shooting():
     def chosen(problem):
-        return optimum.prepare(problem.describe(), Settings().context(DEFAULT))[0].method.name
+        return optimum.prepare(problem.describe(), Settings().context(DEFAULT)).optimiser.method.name
 
     bystanders = {f"B{number}": 1 for number in range(10)}
     crowded = sir(compartments=bystanders, flows={f"{name} ->": f"0.01 * {name}" for name in bystanders})

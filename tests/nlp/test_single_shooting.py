@@ -183,7 +183,7 @@ def test_a_limit_that_is_missed_by_far_is_soon_refused():
     plan = ec.solve(capped(model, step=1.6, minimize="integral(sum(u**2))", subject_to=["sum(I) <= 4.5"]), SINGLE)
     expected = 9 * ec.solve(capped(sir(controls={"u": [0, 0.2]}), step=1.6)).nearest["I <= 100"]
     assert (plan.status, plan.nearest) == ("infeasible", {"sum(I) <= 4.5": pytest.approx(expected, rel=2e-3)})
-    assert plan.iterations < 100
+    assert plan.iterations < 30 * plan.starts["tried"]
 
 
 def test_a_fit():

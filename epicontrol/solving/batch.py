@@ -1,6 +1,6 @@
 """The costs and limits of many policies at once, by a `Rollout`, to rank them. The check has the last word."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from epicontrol.language.expression.tree import NUMPY, Expr
 from epicontrol.problems.description import Description, Limit
 from epicontrol.simulation.rollout import Rollout
 from epicontrol.simulation.run import Run
+from epicontrol.simulation.schemes import Mesh, Radau, Rosenbrock
 from epicontrol.solving.meshing import SINGLE_SHOOTING, first_mesh
 
 CHUNK = 4096
@@ -19,14 +20,15 @@ CHUNK = 4096
 class Batch:
     """A run is a row: its states, the highest yet of each peak, and the worst excess yet of any limit over time.
 
-    `run` sets the length of the intervals and the limits' sizes. `first` is the row (1, size) at the start, and `work`
+    `run` sets the limits' sizes, and by default the `mesh`. `first` is the row (1, size) at the start, and `work`
     estimates a row's arithmetic operations in each of the policy's steps.
     """
 
-    def __init__(self, description: Description, run: Run) -> None:
+    def __init__(self, description: Description, run: Run, mesh: Mesh | None = None) -> None:
         self.description, system = description, description.system
-        mesh = first_mesh(description, run, SINGLE_SHOOTING)
-        self._rollout = Rollout(system, mesh.nodes, description.controls)
+        mesh = mesh or first_mesh(description, run, SINGLE_SHOOTING)
+        stiff = Rosenbrock() if isinstance(mesh.scheme, Radau) else None
+        self._rollout = Rollout(system, mesh.nodes, description.controls, stiff)
         self._middles, self._step_of = mesh.middles, np.searchsorted(description.edges, mesh.middles) - 1
         self._peaks = {name: peak for name, peak in description.peaks.items() if peak.during}
         excesses = [(excess, limit.during) for limit in description.limits for excess in _excesses(limit, run)]
@@ -65,6 +67,13 @@ class Batch:
         for step in range(policies.shape[1]):
             rows = self.advance(rows, policies[:, step], step)
         return self.results(rows, policies[:, -1])
+
+    def read(self, exprs: Sequence[Expr], rows: np.ndarray, controls: np.ndarray, step: int, end: bool) -> np.ndarray:
+        """The values (exprs, runs), if these are the `rows` at the start of a step, or at its `end`."""
+        interval = int(np.flatnonzero(self._step_of == step)[-1 if end else 0])
+        values = self._values(rows.T[: len(self.description.system.states)], controls.T, interval, float(end))
+        with np.errstate(all="ignore"):
+            return np.array([own + np.zeros(len(rows)) for own in evaluate_all(exprs, values, NUMPY)])
 
     def _cross(self, columns: np.ndarray, controls: np.ndarray, intervals: np.ndarray) -> np.ndarray:
         """`advance` on a column for each run. Peaks and limits are read at both ends of each interval."""

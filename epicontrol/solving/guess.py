@@ -1,0 +1,147 @@
+"""A method's `starts` and `guess`: how a user helps a search."""
+
+import json
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import pandas as pd
+from pydantic import Field, PlainValidator
+
+from epicontrol.data.files import read_text
+from epicontrol.data.reading import read
+from epicontrol.errors import InputError, at_key, nearest
+from epicontrol.language.declaration import FrozenDict, Whole, Written, flat_name, named, number, require_known
+from epicontrol.language.expression.tree import stem
+from epicontrol.language.steps import Steps
+from epicontrol.problems.control import Control
+from epicontrol.problems.description import Decisions, Description
+from epicontrol.problems.fit import Fit
+from epicontrol.problems.results import FitResult, Plan, Result
+from epicontrol.problems.simulate import Simulate
+from epicontrol.solving.method import Method
+
+MOST_STARTS, MAX_BYTES = 1000, 250_000_000
+GUESS = ("method", "guess")
+
+Values = Mapping[str, float | Steps]
+
+
+def _values(guess: Any) -> Values | None:
+    """From a table of values, a policy as a DataFrame or a file, or an earlier result or its result.json."""
+    if guess is None:
+        return None
+    if isinstance(guess, Plan | FitResult):
+        return _of_result(guess)
+    if isinstance(guess, str | Path) and Path(guess).suffix.lower() == ".json":
+        return _stored_estimates(Path(guess))
+    if isinstance(guess, str | Path | pd.DataFrame):
+        return _columns(guess)
+    if isinstance(guess, Result) or not isinstance(guess, Mapping) or not guess:
+        raise InputError("Give a value for each name, as in { u = 0.3 }; a policy.csv; or an earlier fit or plan.")
+    found = {}
+    for name, value in named(guess, flat_name).items():
+        with at_key(name):
+            found[name] = _value(value)
+    return FrozenDict(found)
+
+
+def _value(value: Any) -> float | Steps:
+    if isinstance(value, list | tuple):
+        raise InputError("Write a number, or { steps = [[time, value], ...] }.")
+    if isinstance(value, Mapping):
+        require_known(value, Steps.known_keys())
+        return Steps(**value)
+    return value if isinstance(value, Steps) else number(value)
+
+
+def _of_result(result: Plan | FitResult) -> Values:
+    if isinstance(result, Plan) and (own := result.tables.keys() & {"policy", "nearest_policy"}):
+        return _columns(result.tables[own.pop()])
+    if not isinstance(result, FitResult) or not result.ok:
+        raise InputError(f"That result is {result.status}, so it holds no answer. Give another, or a table of values.")
+    rates = _columns(result.tables["rates"], result.varying, linear=True) if result.varying else {}
+    return FrozenDict({**result.parameters, **rates})
+
+
+def _stored_estimates(path: Path) -> Values:
+    try:
+        fit = json.loads(read_text(path, MAX_BYTES))["fit"]
+        constants, varying = {name: float(own) for name, own in fit["parameters"].items()}, list(fit["varying"])
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
+        constants, varying = {}, []
+    if not constants and not varying:
+        raise InputError(f"{path.name} holds no fitted values. Name the folder of an earlier run, or a policy.csv.")
+    return FrozenDict({**constants, **(_columns(path.with_name("rates.csv"), varying, linear=True) if varying else {})})
+
+
+def _columns(table: Any, names: Collection[str] | None = None, linear: bool = False) -> Values:
+    """Each column as steps. They are on dates if the table has any, since an earlier run may have had another start."""
+    data, found = read(table), {}
+    for name in names or [name for name in (*data.values, *data.faults) if name.lower() not in ("time", "date")]:
+        rows = [
+            (time, value) for time, value in zip(data.times, data.numbers(name), strict=True) if not np.isnan(value)
+        ]
+        with at_key(name):
+            found[flat_name(name)] = Steps(steps=tuple(rows), linear=linear)
+    return FrozenDict(found)
+
+
+class Searching(Method):
+    """A method that searches from several starts."""
+
+    starts: Annotated[Whole, Field(ge=1, le=MOST_STARTS)] | None = None
+    guess: Annotated[Values | None, PlainValidator(_values), Written(str, {str: Written(float, Steps)})] = None
+
+    def require(self, problem: Simulate | Fit | Control) -> None:
+        super().require(problem)
+        if self.guess and isinstance(problem, Fit):
+            self.guessed(problem).bind()
+        elif self.guess and isinstance(problem, Control):
+            self.guesses(problem.outline())
+
+    def guesses(self, description: Description) -> tuple[Decisions, ...]:
+        """A control that the guess leaves out is idle. One for all strata takes their mean, and the reverse."""
+        if not self.guess:
+            return ()
+        given, policy = dict[str, Steps](), {}
+        for name, own in self.guess.items():
+            with at_key(*GUESS, name):
+                _require_known(name, description.ranges, "control")
+                given[name] = own.on(description.clock) if isinstance(own, Steps) else Steps.constant(own)
+        for name in description.controls:
+            exact = [given[key] for key in (name, stem(name)) if key in given][:1]
+            parts = exact or [own for key, own in given.items() if stem(key) == name]
+            parts = parts or [Steps.constant(description.idle[name])]
+            times = np.unique(np.concatenate([own.times for own in parts]).clip(description.start))
+            policy[name] = Steps.of(times, np.mean([own.at(times) for own in parts], axis=0))
+        return (Decisions(policy=policy),)
+
+    def guessed(self, problem: Fit) -> Fit:
+        """The fit with the guess for its declared values. A value that it does not estimate stays as it is."""
+        if not self.guess:
+            return problem
+        bound, model = problem.bind(), problem.model
+        constants, rates, values = list(bound.names.values()), list(bound.without_data.rates), {}
+        for name, own in self.guess.items():
+            with at_key(*GUESS, name):
+                _require_known(name, [*constants, *rates, *model.parameters, *model.compartments], "parameter")
+                if isinstance(own, Steps) and _among(name, constants):
+                    raise InputError("This is estimated as a constant. Give one number.")
+            if _among(name, [*constants, *rates]):
+                values[name] = own
+        try:
+            return problem.replace(model=model.with_values(**values))
+        except InputError as error:
+            raise InputError(error.message, GUESS) from None
+
+
+def _among(name: str, names: Collection[str]) -> bool:
+    """Whether it is one of them, or the whole of which one is a stratum."""
+    return name in names or name in map(stem, names)
+
+
+def _require_known(name: str, names: Collection[str], kind: str) -> None:
+    if not _among(name, names) and (stem(name) not in names or any(stem(name) == stem(own) != own for own in names)):
+        raise InputError(f"The model has no such {kind}. {nearest(name, names)}")
