@@ -155,7 +155,11 @@ class ProgramSolver(RateSolver):
 
     def rough(self, description: Description, start: Decisions, coarse: bool = False) -> tuple[Mesh, Outcome]:
         optimiser, attempt = self._rough(description, start, coarse)
-        solution = optimiser.solve(attempt)
+        solution = None
+        if coarse and len(description.rates) > 1:  # As in `solve`, plain sizes are the quicker if they work at all.
+            solution = optimiser.with_ipopt(origin="midway on a cap").solve(replace(attempt, logarithms=False))
+        if solution is None or solution.exit.status == "failed":
+            solution = optimiser.solve(attempt)
         found = optimiser.checker.check(solution.decisions, attempt.mesh)
         if found.fault or (not found.cost < description.cost(attempt.guess) and solution.exit.status == "failed"):
             found = optimiser.checker.check(start, attempt.mesh)

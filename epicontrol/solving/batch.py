@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from epicontrol.language.clock import locate
 from epicontrol.language.expression.evaluate import evaluate_all, numeric
 from epicontrol.language.expression.tree import NUMPY, Expr
 from epicontrol.problems.description import Description, Limit
@@ -30,6 +31,7 @@ class Batch:
         stiff = Rosenbrock() if isinstance(mesh.scheme, Radau) else None
         self._rollout = Rollout(system, mesh.nodes, description.controls, stiff)
         self._middles, self._step_of = mesh.middles, np.searchsorted(description.edges, mesh.middles) - 1
+        self._opens = np.isin(np.arange(mesh.intervals), locate(mesh.nodes, description.breaks()))
         self._peaks = {name: peak for name, peak in description.peaks.items() if peak.during}
         excesses = [(excess, limit.during) for limit in description.limits for excess in _excesses(limit, run)]
         self._at_end = [excess for excess, during in excesses if not during]
@@ -76,12 +78,13 @@ class Batch:
             return np.array([own + np.zeros(len(rows)) for own in evaluate_all(exprs, values, NUMPY)])
 
     def _cross(self, columns: np.ndarray, controls: np.ndarray, intervals: np.ndarray) -> np.ndarray:
-        """`advance` on a column for each run. Peaks and limits are read at both ends of each interval."""
+        """`advance` on a column for each run. Peaks and limits are read at each interval's end, and after a break."""
         system = self.description.system
         states, tops = np.split(columns, [len(system.states)])
         for k, later in zip(intervals, self._rollout.batch(states, lambda *_: controls, intervals), strict=True):
             watched = [(place, value) for place, value, (start, end) in self._watched if start < self._middles[k] < end]
-            _raise(tops, watched, self._values(states, controls, k, 0))
+            if self._opens[k] or system.euler:
+                _raise(tops, watched, self._values(states, controls, k, 0))
             if system.euler:  # In discrete time, a step's inputs meet only the states at its start.
                 watched = [(place, value) for place, value in watched if not value.names & system.inputs.keys()]
             _raise(tops, watched, self._values(states := later, controls, k, 1))

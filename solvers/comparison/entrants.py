@@ -64,7 +64,7 @@ def ready(who: str, problem: str, study: dict[str, Any]) -> Callable[[], Any]:
             return solve(Control(model, **study["control"])).policy.drop(columns="time").to_numpy()
         fit = solve(Fit(model, study["data"], **study["fit"]))
         if varying := study["fit"].get("varying"):
-            return fit.rates[list(varying)].to_numpy()
+            return fit.tables["rates"][list(varying)].to_numpy()  # `rates` would add intervals, which no peer gives.
         return [fit.parameters[name] for name in study["fit"]["estimate"]]
 
     return run
