@@ -41,7 +41,7 @@ from epicontrol.solving.method import Context, Method, Settings, Solve
 from epicontrol.solving.optimiser import Optimiser
 from epicontrol.solving.outcomes import outcomes_table, sampled_outcomes, totals_and_named, undefined
 from epicontrol.solving.solution import Solution, as_warnings, limit_checks
-from epicontrol.solving.stress import aftermath, stress_tests
+from epicontrol.solving.stress import AFTER, aftermath, stress_tests
 from epicontrol.solving.uncertain import Outcomes, examine
 
 log = logging.getLogger("epicontrol")
@@ -234,12 +234,22 @@ def _finished(plan: Plan, description: Description, solution: Solution, idle: Ou
 
 
 def _with_alternatives(plan: Plan, description: Description, solution: Solution) -> Plan:
-    found, tables = [], []
+    found, tables = list[dict[str, Any]](), []
     for number, other in enumerate(solution.alternatives, 1):
         policy = _policy(description, other)
         outcomes = _outcomes(description, replace(other.outcome, cost=other.cost))
         message = other_strategy(description, policy, other.cost, solution.cost)
-        found.append({"objective": outcomes["objective"], "message": message, "outcomes": outcomes})
+        checks = list(stress_tests(Checker(description), other.outcome))
+        if any(check.name == AFTER and not check.passed for check in checks):
+            message += " It leaves a wave or a broken limit for after the horizon."
+        found.append(
+            {
+                "objective": outcomes["objective"],
+                "message": message,
+                "warnings": as_warnings(checks),
+                "outcomes": outcomes,
+            }
+        )
         tables.append(own := _policy_table(description, policy))
         own.insert(0, "alternative", number, allow_duplicates=True)
     return replace(

@@ -198,7 +198,8 @@ class Sweep(Searching):
         if not best.run.finite:
             raise SolveError(best.fault or "")
         speeds, count = speeds_along(description, best.run), context.starts or STARTS
-        pool = Pool(Efforts(coarsened(description, speeds.growth)), speeds, [own.run for own in ranked], context.seed)
+        runs = [own.run for own in ranked]
+        pool = Pool(Efforts(coarsened(description, speeds.growth), runs), speeds, runs, context.seed)
         constants = starting_policies(description, best.decisions)
         simple = [*context.guesses, constants[0], *pool.take(count - 1), *constants[1:]][:count]
 

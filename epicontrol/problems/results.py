@@ -484,7 +484,7 @@ class Plan(Optimised, Ran):
     """The `objective` and the `probability` of the plan for the best fit alone, where this one is for the draws."""
     best_fit_policy: Mapping[str, Steps] = field(default_factory=dict)
     alternatives: tuple[Mapping[str, Any], ...] = ()
-    """Other strategies that cost under 5% more: each one's `objective`, a `message` and its `outcomes`."""
+    """Other strategies that cost under 5% more: each one's `objective`, `message`, `warnings` and `outcomes`."""
     alternative_runs: tuple[Run, ...] = ()
     trail: Any = None
     """What the solver leaves for this plan's neighbours in a scan."""

@@ -105,7 +105,7 @@ def _attempt(optimiser: Optimiser, near: Sequence[Neighbour], shared: bool) -> A
     mesh = nearest.mesh if inherits else first_mesh(description, optimiser.checker.glance(start).run, optimiser.method)
     alike = [each for each in near if _same(each.trail.mesh, mesh)]
     if shared and len(alike) == len(near):
-        size = max(weights(sides) @ [abs(each.trail.cost) for each in sides], optimiser.accuracy.least_size)
+        size = optimiser.accuracy.size(weights(sides) @ [abs(each.trail.cost) for each in sides])
         attempt = Attempt(mesh, run_between(description, near, start), size, nearest.logarithms)
     else:
         attempt = optimiser.attempt(start, mesh)

@@ -35,6 +35,8 @@ MOST, FEWEST, WORK = 400, 16, 1e8
 """Candidates that are simulated at once; and the operations that one stage of all their steps may take."""
 LARGE, MOST_IF_LARGE = 400, 64
 """Rates of so many operations are too slow on NumPy, so they get a number of candidates that CasADi can run."""
+HARM = 0.1
+"""A control is turned round if its whole range raises the logarithm of the peak by this much."""
 KIND = 0.15
 """Policies at this distance are different strategies."""
 PENALTY, NEARLY = 1.0, 0.02
@@ -60,27 +62,32 @@ class _Load(NamedTuple):
 
 
 class Efforts:
-    """Policies as arrays (steps, controls) in which 0 is idle, and 1 the bound that lies furthest from idle."""
+    """Policies as arrays (steps, controls) in which 0 is at `rest`, and 1 the bound at which a control does the most.
 
-    def __init__(self, description: Description) -> None:
+    A control rests where it is idle, and does the most at the further bound. If the `runs` of constant policies show
+    that this raises infections, as a multiplier of contacts does, it is turned round.
+    """
+
+    def __init__(self, description: Description, runs: Sequence[Run] = ()) -> None:
         self.description, self.edges = description, description.edges
         self.middles = (self.edges[1:] + self.edges[:-1]) / 2
         lowest, highest = np.transpose(list(bounds_of(description.controls).values()))
-        self.idle = np.clip(
-            [description.system.inputs[name].values[0] for name in description.controls], lowest, highest
-        )
-        furthest = np.where(highest - self.idle >= self.idle - lowest, highest, lowest)
-        self.reach = np.where(highest > lowest, furthest - self.idle, 1)
-        self.least = (np.where(self.reach > 0, lowest, highest) - self.idle) / self.reach
+        idle = np.clip([description.system.inputs[name].values[0] for name in description.controls], lowest, highest)
+        upwards = highest - idle >= idle - lowest
+        turned = _effects(description, runs) * (highest - lowest) * np.where(upwards, 1, -1) > HARM
+        most, least = np.where(upwards != turned, [highest, lowest], [lowest, highest])
+        self.rest = np.where(turned, least, idle)
+        self.reach = np.where(highest > lowest, most - self.rest, 1)
+        self.least = (least - self.rest) / self.reach
         self.lower, self.upper = (side.T for side in step_bounds(description, self.edges))
 
     def of(self, decisions: Decisions) -> np.ndarray:
         values = [decisions.policy[name].at(self.middles) for name in self.description.controls]
-        return np.asarray((np.transpose(values) - self.idle) / self.reach)
+        return np.asarray((np.transpose(values) - self.rest) / self.reach)
 
     def values(self, efforts: np.ndarray, step: int | slice = slice(None)) -> np.ndarray:
         """The controls' values in a step, or in all, within their bounds there."""
-        return np.asarray(np.clip(self.idle + efforts * self.reach, self.lower[step], self.upper[step]))
+        return np.asarray(np.clip(self.rest + efforts * self.reach, self.lower[step], self.upper[step]))
 
     def decisions(self, efforts: np.ndarray) -> Decisions:
         """The nearest policy that has the controls' shapes."""
@@ -91,6 +98,16 @@ class Efforts:
                 self.edges[:-1], conformed(forms[name], self.edges, *own) if name in forms else own[0]
             )
         return Decisions(policy=policy)
+
+
+def _effects(description: Description, runs: Sequence[Run]) -> np.ndarray:
+    """The slope in each control of the logarithm of the peak of infections, by least squares over `runs`."""
+    peaks = np.array([np.max(sum(run[name] for name in description.structure.infected)) for run in runs])
+    levels = [[1, *(run[name].mean() for name in description.controls)] for run in runs]
+    if not (known := np.isfinite(peaks) & (peaks > 0)).any():
+        return np.zeros(len(description.controls))
+    sizes = np.abs(levels).max(axis=0).clip(1e-300)
+    return np.asarray(np.linalg.lstsq((levels / sizes)[known], np.log(peaks[known]), rcond=1e-6)[0] / sizes)[1:]
 
 
 def distances(efforts: np.ndarray, other: np.ndarray) -> np.ndarray:
@@ -118,8 +135,9 @@ def coarsened(description: Description, growth: float) -> Description:
 class Pool:
     """Candidates in order of merit, which are handed out so that each differs in kind from those before.
 
-    `runs` are those of constant policies, the best first. `size` is that of the best candidate's cost, and `holds`
-    whether any keeps the limits. The pool is empty if the model is too large to be run so many times.
+    `runs` are those of constant policies, the best first. `size` is that of the best candidate's cost, without any
+    constant in it; and `holds` whether any keeps the limits. The pool is empty if the model is too large to be run so
+    many times.
     """
 
     def __init__(self, efforts: Efforts, speeds: Speeds, runs: Sequence[Run], seed: int) -> None:
@@ -138,7 +156,8 @@ class Pool:
         if self._simulator and np.isfinite((drawn := self._simulator.drawn(self._count)).costs).any():
             self.holds = bool((drawn.excesses == 0).any())
             nearest = drawn.excesses <= drawn.excesses.min() + NEARLY
-            self.size = abs(drawn.costs[nearest].min())
+            finite = drawn.costs[np.isfinite(drawn.costs)]
+            self.size = min(abs(drawn.costs[nearest].min()), 2 * np.ptp(finite) or np.inf)
             self._ranked = self._by_merit(drawn)
 
     def take(self, count: int, known: Sequence[np.ndarray] = ()) -> list[Decisions]:
@@ -214,7 +233,7 @@ class _Simulator:
             wanted = (intentions[:, step], np.where(pushes, 1, intentions[:, step]))
             mild, strong = (np.clip(efforts.values(own, step), last - most, last + most) for own in wanted)
             last, rows = self._filtered(rows, mild, strong, step, levels, foresight)
-            found[:, step] = (last - efforts.idle) / efforts.reach
+            found[:, step] = (last - efforts.rest) / efforts.reach
         costs, excesses = batch.results(rows, last)
         return Candidates(found, costs, excesses.clip(0))
 

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,12 +12,14 @@ from pydantic import Field, PlainValidator
 
 from epicontrol.data.files import read_text
 from epicontrol.data.reading import read
+from epicontrol.data.rows import SeveralSeries
 from epicontrol.errors import InputError, at_key, nearest
 from epicontrol.language.declaration import FrozenDict, Whole, Written, flat_name, named, number, require_known
 from epicontrol.language.expression.tree import stem
 from epicontrol.language.steps import Steps
+from epicontrol.language.wording import few
 from epicontrol.problems.control import Control
-from epicontrol.problems.description import Decisions, Description
+from epicontrol.problems.description import Decisions, Description, Span
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.results import FitResult, Plan, Result
 from epicontrol.problems.simulate import Simulate
@@ -26,6 +29,13 @@ MOST_STARTS, MAX_BYTES = 1000, 250_000_000
 GUESS = ("method", "guess")
 
 Values = Mapping[str, float | Steps]
+
+
+class _Stored(FrozenDict[float | Steps]):
+    """Values from a table or a result, where names that the model lacks are other columns and no slips."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Stored, (dict(self),)
 
 
 def _values(guess: Any) -> Values | None:
@@ -49,7 +59,7 @@ def _values(guess: Any) -> Values | None:
 
 def _value(value: Any) -> float | Steps:
     if isinstance(value, list | tuple):
-        raise InputError("Write a number, or { steps = [[time, value], ...] }.")
+        raise InputError('Write a number, or { steps = [[time, value], ...] }. One stratum has its own key: "u[65+]".')
     if isinstance(value, Mapping):
         require_known(value, Steps.known_keys())
         return Steps(**value)
@@ -62,7 +72,7 @@ def _of_result(result: Plan | FitResult) -> Values:
     if not isinstance(result, FitResult) or not result.ok:
         raise InputError(f"That result is {result.status}, so it holds no answer. Give another, or a table of values.")
     rates = _columns(result.tables["rates"], result.varying, linear=True) if result.varying else {}
-    return FrozenDict({**result.parameters, **rates})
+    return _Stored({**result.parameters, **rates})
 
 
 def _stored_estimates(path: Path) -> Values:
@@ -72,20 +82,28 @@ def _stored_estimates(path: Path) -> Values:
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
         constants, varying = {}, []
     if not constants and not varying:
-        raise InputError(f"{path.name} holds no fitted values. Name the folder of an earlier run, or a policy.csv.")
-    return FrozenDict({**constants, **(_columns(path.with_name("rates.csv"), varying, linear=True) if varying else {})})
+        raise InputError(f"{path.name} holds no fitted values. Name the folder of a run that solved a [fit].")
+    return _Stored({**constants, **(_columns(path.with_name("rates.csv"), varying, linear=True) if varying else {})})
 
 
 def _columns(table: Any, names: Collection[str] | None = None, linear: bool = False) -> Values:
-    """Each column as steps. They are on dates if the table has any, since an earlier run may have had another start."""
-    data, found = read(table), {}
-    for name in names or [name for name in (*data.values, *data.faults) if name.lower() not in ("time", "date")]:
-        rows = [
-            (time, value) for time, value in zip(data.times, data.numbers(name), strict=True) if not np.isnan(value)
-        ]
-        with at_key(name):
-            found[flat_name(name)] = Steps(steps=tuple(rows), linear=linear)
-    return FrozenDict(found)
+    """Each column as steps, on dates if the table has any, since an earlier run may have had another start.
+
+    Of several alternatives, it is the first.
+    """
+    try:
+        data = read(table)
+    except SeveralSeries:
+        data = read(table, where={"alternative": 1})
+    found: dict[str, float | Steps] = {}
+    for name in names or [*data.values, *(name for name in data.faults if name not in data.labels)]:
+        rows = tuple(row for row in zip(data.times, data.numbers(name), strict=True) if not np.isnan(row[1]))
+        if rows and name.lower() not in ("time", "date"):
+            with suppress(InputError):  # What is no name is no control.
+                found[flat_name(name)] = Steps(steps=rows, linear=linear)
+    if not found:
+        raise InputError(f"{data.source} has no column of values. Give it one for each control, under its name.")
+    return _Stored(found)
 
 
 class Searching(Method):
@@ -106,10 +124,14 @@ class Searching(Method):
         if not self.guess:
             return ()
         given, policy = dict[str, Steps](), {}
-        for name, own in self.guess.items():
+        for name, own in self._chosen(description.ranges, description.ranges, "control").items():
             with at_key(*GUESS, name):
-                _require_known(name, description.ranges, "control")
-                given[name] = own.on(description.clock) if isinstance(own, Steps) else Steps.constant(own)
+                given[name] = steps = own.on(description.clock) if isinstance(own, Steps) else Steps.constant(own)
+                if len(steps.times) > 1 and not (
+                    steps.times[0] < description.end and steps.times[-1] > description.start
+                ):
+                    span = description.clock.spell(description.start, description.end)
+                    raise InputError(f"Its times lie outside the plan, {span}. Move them.")
         for name in description.controls:
             exact = [given[key] for key in (name, stem(name)) if key in given][:1]
             parts = exact or [own for key, own in given.items() if stem(key) == name]
@@ -122,26 +144,36 @@ class Searching(Method):
         """The fit with the guess for its declared values. A value that it does not estimate stays as it is."""
         if not self.guess:
             return problem
-        bound, model = problem.bind(), problem.model
-        constants, rates, values = list(bound.names.values()), list(bound.without_data.rates), {}
-        for name, own in self.guess.items():
-            with at_key(*GUESS, name):
-                _require_known(name, [*constants, *rates, *model.parameters, *model.compartments], "parameter")
-                if isinstance(own, Steps) and _among(name, constants):
-                    raise InputError("This is estimated as a constant. Give one number.")
-            if _among(name, [*constants, *rates]):
-                values[name] = own
+        bound, model, variables = problem.bind(), problem.model, problem.bind().without_data.variables
+        ranges = {bound.names.get(name, name): own.bounds for name, own in variables.items()}
+        values = self._chosen(ranges, [*ranges, *model.parameters, *model.compartments], "estimate")
+        for name, own in values.items():
+            if isinstance(own, Steps) and _among(name, bound.names.values()):
+                raise InputError("This is estimated as a constant. Give one number.", (*GUESS, name))
         try:
             return problem.replace(model=model.with_values(**values))
         except InputError as error:
             raise InputError(error.message, GUESS) from None
 
+    def _chosen(self, ranges: Mapping[str, Span], known: Collection[str], kind: str) -> Values:
+        """The guess's values for what the problem chooses within `ranges`. A name that is not `known` is a slip."""
+        assert self.guess
+        found = {}
+        for name, own in self.guess.items():
+            if spans := [span for key, span in ranges.items() if name in (key, stem(key)) or key == stem(name)]:
+                found[name], values = own, [value for _, value in own.steps] if isinstance(own, Steps) else [own]
+                lower, upper = min(span[0] for span in spans), max(span[1] for span in spans)
+                far = [value for value in values if max(lower - value, value - upper) > upper - lower > 0]
+                if far and not (isinstance(self.guess, _Stored) and kind == "estimate"):
+                    message = f"{far[0]:g} is far outside the bounds, which are {lower:g} to {upper:g}."
+                    raise InputError(f"{message} Check its units.", (*GUESS, name))
+            elif not isinstance(self.guess, _Stored) and not _among(name, known):
+                raise InputError(f"There is no such {kind}. {nearest(name, known)}", (*GUESS, name))
+        if not found:
+            raise InputError(f"It names no {kind}, but only {few(self.guess)}. Give a value for {few(ranges)}.", GUESS)
+        return found
+
 
 def _among(name: str, names: Collection[str]) -> bool:
     """Whether it is one of them, or the whole of which one is a stratum."""
     return name in names or name in map(stem, names)
-
-
-def _require_known(name: str, names: Collection[str], kind: str) -> None:
-    if not _among(name, names) and (stem(name) not in names or any(stem(name) == stem(own) != own for own in names)):
-        raise InputError(f"The model has no such {kind}. {nearest(name, names)}")

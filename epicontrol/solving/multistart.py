@@ -90,7 +90,7 @@ class MultiStart:
     def __init__(self, optimiser: Optimiser, runs: Sequence[Run], context: Context) -> None:
         self.optimiser, self.context, self._runs = optimiser, context, runs
         self.speeds = speeds_along(optimiser.description, runs[0])
-        self.efforts = Efforts(coarsened(optimiser.description, self.speeds.growth))
+        self.efforts = Efforts(coarsened(optimiser.description, self.speeds.growth), runs)
         self.mesh = rough_mesh(self.efforts.description, self.speeds, optimiser.method)
         work = self.mesh.intervals * len(optimiser.description.system.states) if self.mesh else WORK
         self._round = ROUND if work < LARGE else ROUND // 2
@@ -115,7 +115,7 @@ class MultiStart:
         ipopt = replace(optimiser.backend.ipopt, stop="midway")
         if self.mesh.single:  # SQP comes first there, so a solve that takes longer than this seldom ends at all.
             ipopt = replace(ipopt, stop="roughly", max_iterations=min(ipopt.max_iterations, SINGLE_ITERATIONS))
-        size = size if size > optimiser.accuracy.least_size else self._typical
+        size = optimiser.accuracy.size(size) if size > optimiser.accuracy.least_size else self._typical
         solve = CoarseSolve(
             efforts.description, optimiser.method, Backend("casadi", ipopt), optimiser.accuracy, self.mesh, size
         )
@@ -177,4 +177,4 @@ class MultiStart:
 
     def _share(self, share: float) -> float:
         """Of the best cost; or of a typical one, where that is all but 0."""
-        return share * max(abs(self.optima[0].cost), 0.01 * self._typical)
+        return share * max(self.optimiser.accuracy.size(self.optima[0].cost), 0.01 * self._typical)

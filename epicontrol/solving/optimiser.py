@@ -196,8 +196,7 @@ class Optimiser:
         return solution
 
     def _from(self, outcome: Outcome, mesh: Mesh) -> Attempt:
-        size = max(abs(outcome.cost), self.accuracy.least_size)
-        return Attempt(mesh, outcome.run, size if np.isfinite(size) else 1.0, warm=self.warm)
+        return Attempt(mesh, outcome.run, self.accuracy.size(outcome.cost), warm=self.warm)
 
     def with_ipopt(self, **keys: Any) -> "Optimiser":
         return replace(self, backend=replace(self.backend, ipopt=replace(self.backend.ipopt, **keys)))

@@ -55,8 +55,11 @@ def prepare(description: Description, context: Context) -> Setup:
     best = next((outcome for outcome in checked if outcome.holds), None) or checker.check(ranked[0].decisions)
     starts = starting_policies(description, best.decisions)
     # The smallest cost on offer sets what counts as none: the largest may be off by many powers of ten.
-    smallest = min((abs(outcome.cost) for outcome in ranked if 0 < abs(outcome.cost) < np.inf), default=1.0)
-    accuracy = Accuracy(states=1e-4, cost=1e-4, negligible=1e-10 * smallest, least_size=LEAST_SIZE * smallest)
+    costs = [outcome.cost for outcome in ranked if np.isfinite(outcome.cost)] or [0.0]
+    smallest = min((abs(cost) for cost in costs if cost), default=1.0)
+    spread = 2 * float(np.ptp(costs)) if np.ptp(costs) > LEAST_SIZE * smallest else np.inf
+    typical = min(smallest, spread)
+    accuracy = Accuracy(1e-4, 1e-4, negligible=1e-10 * typical, least_size=LEAST_SIZE * typical, most_size=spread)
     optimiser = optimiser_for(checker, best, accuracy, context)
     return Setup(optimiser, starts, best, best.decisions, [best.run, *(outcome.run for outcome in ranked)])
 
@@ -83,7 +86,8 @@ def _least_broken(
     """
     checker = Checker(least_violation(optimiser.description, setup.best, loosened), ROUGH)
     accuracy = Accuracy(states=1e-4, least_size=LEAST_SIZE)
-    search = MultiStart(replace(optimiser, checker=checker, accuracy=accuracy), setup.runs, context)
+    thorough = replace(context, starts=context.starts if (context.starts or 0) > 2 * FEWEST else None)
+    search = MultiStart(replace(optimiser, checker=checker, accuracy=accuracy), setup.runs, thorough)
     if not search.mesh:
         return
     joint = loosened == [limit.text for limit in optimiser.description.limits if limit.stated]

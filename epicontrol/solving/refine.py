@@ -30,13 +30,18 @@ CORNER_ALLOWANCE = 10
 class Accuracy:
     """How closely a solver must agree with the check, relative to each state's size and to the cost.
 
-    Differences in cost below `negligible` never matter. A cost is never scaled by less than `least_size`.
+    Differences in cost below `negligible` never matter. A cost is scaled by no less than `least_size`, and by no more
+    than `most_size`, since a constant in the objective would otherwise let the barrier hide all but one optimum.
     """
 
     states: float
     cost: float = np.inf
     negligible: float = 0.0
     least_size: float = 0.0
+    most_size: float = np.inf
+
+    def size(self, cost: float) -> float:
+        return max(min(abs(cost), self.most_size), self.least_size) if np.isfinite(cost) else 1.0
 
     def margin(self, cost: float) -> float:
         return self.cost * abs(cost) + self.negligible

@@ -29,6 +29,8 @@ FRAGILE = 0.01
 ACCURACY = 1e-7
 """Of the runs with other transmission, whose figures are given to four digits."""
 
+AFTER = "After the plan"
+
 
 def stress_tests(checker: Checker, outcome: Outcome) -> Iterator[Check]:
     yield aftermath(checker, outcome)
@@ -42,7 +44,7 @@ def aftermath(checker: Checker, outcome: Outcome) -> Check:
     length = min(AFTERMATH * (end - description.start), MAX_EULER_STEPS * (description.system.euler or np.inf))
     run_at = partial(checker.integrator.run, state=plan.state(-1))
     after = resolved(description.system, run_at, np.linspace(end, end + length, 1500), lambda run: run, COARSE)
-    name, opening = "After the plan", f"Followed for {clock.length(length)} past its end with the controls idle"
+    name, opening = AFTER, f"Followed for {clock.length(length)} past its end with the controls idle"
     if not after.finite:
         return Check(name, False, f"{opening}, the equations could not be computed, so a later wave is not ruled out.")
     broken, verdict = [], ""

@@ -279,6 +279,7 @@ def _take_method(section: str, table: dict[str, Any], folder: Path) -> Method | 
         method = table.pop("method", None)
         if isinstance(method, Mapping) and isinstance(method.get("guess"), str):
             path = _with_full_path({"path": method["guess"]}, folder)["path"]
+            path = path.parent if path.name == INDEX and path.is_file() else path
             method = {
                 **method,
                 "guess": path / (INDEX if section == "fit" else "policy.csv") if os.path.isdir(path) else path,

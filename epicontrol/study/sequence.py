@@ -257,7 +257,9 @@ def _restarted(base: Study, plan: Plan, policies: Sequence[Decisions], verbose: 
     again = cast(Plan, solved(plan.problem, replace(settings, guesses=tuple(better))))
     if not again.ok or (plan.ok and again.cost >= plan.cost):
         return None
-    return replace(again, iterations=plan.iterations + again.iterations, seconds=plan.seconds + again.seconds)
+    note = "A scenario's plan did better here than the first search, so this plan was solved again from it."
+    effort: dict[str, Any] = {"iterations": plan.iterations + again.iterations, "seconds": plan.seconds + again.seconds}
+    return replace(again, choice=" ".join(filter(None, (again.choice, note))), **effort)
 
 
 def _neighbouring_starts(

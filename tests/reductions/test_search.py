@@ -78,6 +78,24 @@ def test_every_direct_method_finds_the_better_strategy(method):
     assert 1 <= plan.starts["reached"] <= plan.starts["tried"] < plan.starts["candidates"]
 
 
+CONTACTS = SIR.replace(controls={"c": [0.2, 1]}, flows={"S -> I": "0.3 * c * S * I", "I -> R": "0.1 * I"})
+
+
+@slow
+@pytest.mark.parametrize(
+    ("keys", "offset"),
+    [
+        ({"minimize": "integral(u + 20 * I) + 1e5"}, 1e5),
+        ({"minimize": None, "maximize": "integral(3 - u - 20 * I)"}, -3 * 588),
+        ({"model": CONTACTS, "minimize": "integral(1 - c + 20 * I)"}, 0),
+    ],
+    ids=["a constant", "output", "contacts"],
+)
+def test_the_same_problem_in_other_words_has_the_same_answer(keys, offset):
+    plan = ec.solve(LONG.replace(**keys))
+    assert plan.status == "optimal" and plan.cost - offset == pytest.approx(RIDE, rel=1e-3)
+
+
 @slow
 def test_limits_that_only_the_best_strategy_meets_are_met():
     plan = ec.solve(LONG.replace(minimize="integral(u^2)", subject_to=["I <= 0.02", "integral(u + 20 * I) <= 296"]))
@@ -114,6 +132,8 @@ def test_a_different_strategy_that_comes_close_is_reported():
     assert other["objective"] == pytest.approx(cost, rel=1e-6) and peak <= 0.02002
     assert plan.objective <= cost <= 1.05 * plan.objective
     assert np.abs(table["u"].to_numpy() - plan.policy["u"]).mean() > 0.1
+    again = ec.solve(plan.problem, {"starts": 1, "guess": plan.tables["alternatives"]})
+    assert again.objective == pytest.approx(cost, rel=1e-4)
     assert other["message"] in plan.message and "Another strategy" in plan._repr_html_()
 
 
@@ -167,6 +187,9 @@ def test_a_better_scenario_restarts_the_base_and_a_study_can_start_from_an_earli
         ({"starts": 0}, "starts.*1"),
         ({"starts": 10**6}, "starts.*1000"),
         ({"guess": {"v": 0.3}}, "guess.v.*no such control"),
+        ({"guess": {"u": 70}}, "guess.u.*far outside the bounds"),
+        ({"guess": {"u": {"steps": [[400, 0.1], [500, 0]]}}}, "guess.u.*outside the plan"),
+        ({"guess": pd.DataFrame({"time": [0, 7], "I": [1, 2]})}, "guess.*names no control"),
         ({"guess": {"u": [0.1, 0.2]}}, "guess.u.*steps"),
         ({"guess": 0.3}, "guess.*a value for each name"),
         ({"guess": "absent.csv"}, "guess.*absent.csv"),
