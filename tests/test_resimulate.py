@@ -56,5 +56,5 @@ def test_the_best_is_the_known_cost_or_a_confirmed_one():
     ],
 )
 def test_five_times_faster(ours, peer, met):
-    rows = [Row("seir-cap", "epicontrol", 8, **ours), Row("seir-cap", "opti", 38, **peer)]
-    assert [target.met for target in targets.of_problem(PROBLEMS["seir-cap"], rows, 30)] == [met]
+    rows = [Row("italy-ages", "epicontrol", 8, **ours), Row("italy-ages", "shooting", 38, **peer)]
+    assert next(targets.of_problem(PROBLEMS["italy-ages"], rows, 30)).met == met

@@ -21,11 +21,10 @@ from epicontrol.simulation.schemes import Mesh
 from epicontrol.solving.batch import Batch
 from epicontrol.solving.check import Checker
 from epicontrol.solving.meshing import Speeds, batch_mesh
+from epicontrol.solving.starts import FEW
 
 log = logging.getLogger("epicontrol")
 
-FEW = 8
-"""With more controls than this, a control's strata move together."""
 MOST_SWITCHES = 6
 STEPS, MOST_STEPS, FOLDS = 25, 400, 2
 """A coarse policy has this many steps, or more if infections could grow by so many powers of e in one."""
@@ -147,12 +146,9 @@ class Pool:
         operations = description.system.function().n_instructions()
         self._count = min(MOST if operations < LARGE else MOST_IF_LARGE, int(WORK / mesh.intervals / operations))
         self._simulator = _Simulator(efforts, mesh, runs, seed) if self._count >= FEWEST else None
-        self.size, self.holds, self._ranked = (
-            abs(Checker(description).judge(Decisions(), runs[0]).cost),
-            False,
-            np.empty((0, *efforts.lower.shape)),
-        )
-        self.size = self.size if np.isfinite(self.size) else 1.0
+        self.holds, self._ranked = False, np.empty((0, *efforts.lower.shape))
+        cost = Checker(description).judge(Decisions(), runs[0]).cost
+        self.size = abs(cost) if np.isfinite(cost) else 1.0
         if self._simulator and np.isfinite((drawn := self._simulator.drawn(self._count)).costs).any():
             self.holds = bool((drawn.excesses == 0).any())
             nearest = drawn.excesses <= drawn.excesses.min() + NEARLY

@@ -94,9 +94,10 @@ def _least_broken(
     search.explore(starts[:1], enough=1 + SAME)
     given = [own for own in search.optima[:1] if own.cost <= 1 + SAME]
     yield from (own.decisions for own in given)
+    near = bool(search.optima) and search.optima[0].cost < 1 + NEAR_MISS
     if joint and search.optima:
-        search.explore(fewest=FEWEST * (2 if search.optima[0].cost < 1 + NEAR_MISS else 1))
-    winners = list(search.winners())
+        search.explore(fewest=FEWEST * (2 if near else 1))
+    winners = list(search.winners())[: None if near else 1]
     if joint:
         context.effort.tally = search.tally(winners[:1])
     yield from (own.decisions for own in winners if not any(own is other for other in given))

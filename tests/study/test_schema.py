@@ -29,6 +29,7 @@ STUDIES = {
     },
 }
 NOT_IN_FILES = {
+    "Searching",
     "ModelKeys",
     "Problem",
     "Method",
