@@ -22,7 +22,7 @@ from epicontrol.solving.check import ROUGH, Checker
 from epicontrol.solving.meshing import Discretisation, rough_mesh, speeds_along
 from epicontrol.solving.method import Context, Effort, Engine, Tally
 from epicontrol.solving.optimiser import Optimiser
-from epicontrol.solving.refine import LEAST_SIZE, Accuracy
+from epicontrol.solving.refine import Accuracy
 from epicontrol.solving.starts import inside
 
 log = logging.getLogger("epicontrol")
@@ -97,7 +97,6 @@ class MultiStart:
         self._most = context.starts or int(np.clip(WORK / work, ROUND // 2 if self.mesh else 1, MOST_STARTS))
         self.optima: list[Optimum] = []
         self.tried = 0
-        self._typical = optimiser.accuracy.least_size / LEAST_SIZE
 
     @cached_property
     def pool(self) -> Pool:
@@ -115,7 +114,7 @@ class MultiStart:
         ipopt = replace(optimiser.backend.ipopt, stop="midway")
         if self.mesh.single:  # SQP comes first there, so a solve that takes longer than this seldom ends at all.
             ipopt = replace(ipopt, stop="roughly", max_iterations=min(ipopt.max_iterations, SINGLE_ITERATIONS))
-        size = optimiser.accuracy.size(size) if size > optimiser.accuracy.least_size else self._typical
+        size = optimiser.accuracy.size(size) if size > optimiser.accuracy.least_size else optimiser.accuracy.typical
         solve = CoarseSolve(
             efforts.description, optimiser.method, Backend("casadi", ipopt), optimiser.accuracy, self.mesh, size
         )
@@ -177,4 +176,4 @@ class MultiStart:
 
     def _share(self, share: float) -> float:
         """Of the best cost; or of a typical one, where that is all but 0."""
-        return share * max(self.optimiser.accuracy.size(self.optima[0].cost), 0.01 * self._typical)
+        return share * max(self.optimiser.accuracy.size(self.optima[0].cost), 0.01 * self.optimiser.accuracy.typical)

@@ -16,7 +16,7 @@ from epicontrol.solving.method import Context
 from epicontrol.solving.multistart import SAME, MultiStart
 from epicontrol.solving.neighbours import Trail, frame_of
 from epicontrol.solving.optimiser import Optimiser, optimiser_for
-from epicontrol.solving.refine import LEAST_SIZE, Accuracy
+from epicontrol.solving.refine import Accuracy
 from epicontrol.solving.solution import Solution
 from epicontrol.solving.starts import inside, ranked_constants, starting_policies
 
@@ -27,6 +27,8 @@ BINDING, NO_WORTH = 2e-3, 1e-6
 """A limit binds within this share of its size, unless easing it by its whole size would gain under that of the cost."""
 
 
+LEAST_SIZE = 1e-6
+"""A cost is never scaled by less than this share of a typical one."""
 FEWEST, NEAR_MISS = 8, 0.25
 """The fewest starts before limits are called infeasible; twice as many if they are missed by under this share."""
 
@@ -59,7 +61,9 @@ def prepare(description: Description, context: Context) -> Setup:
     smallest = min((abs(cost) for cost in costs if cost), default=1.0)
     spread = 2 * float(np.ptp(costs)) if np.ptp(costs) > LEAST_SIZE * smallest else np.inf
     typical = min(smallest, spread)
-    accuracy = Accuracy(1e-4, 1e-4, negligible=1e-10 * typical, least_size=LEAST_SIZE * typical, most_size=spread)
+    # If a policy that costs nothing keeps the limits, ever smaller costs would only chase the scale down to rounding.
+    least = typical if best.holds and best.cost == 0 else LEAST_SIZE * typical
+    accuracy = Accuracy(1e-4, 1e-4, negligible=1e-4 * least, least_size=least, most_size=spread, typical=typical)
     optimiser = optimiser_for(checker, best, accuracy, context)
     return Setup(optimiser, starts, best, best.decisions, [best.run, *(outcome.run for outcome in ranked)])
 

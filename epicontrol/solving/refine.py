@@ -20,8 +20,6 @@ MOST_PIECES = 8
 """Into which one round may cut an interval."""
 RESOLUTION = 1e-7
 """What a solver can tell apart, relative to the size by which it scales the cost."""
-LEAST_SIZE = 1e-6
-"""A plan's cost is never scaled by less than this share of a typical one."""
 CORNER_ALLOWANCE = 10
 """Corners lower a scheme's order, so with them the solver may be this many times further from the check."""
 
@@ -39,6 +37,8 @@ class Accuracy:
     negligible: float = 0.0
     least_size: float = 0.0
     most_size: float = np.inf
+    typical: float = 1.0
+    """A size for the cost where a start gives none."""
 
     def size(self, cost: float) -> float:
         return max(min(abs(cost), self.most_size), self.least_size) if np.isfinite(cost) else 1.0

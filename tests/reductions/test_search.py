@@ -146,9 +146,11 @@ def test_workers_give_the_same_answer():
     assert spread.starts == alone.starts and spread.iterations == alone.iterations
 
 
-def test_where_doing_nothing_is_best_the_mesh_is_not_refined_for_ever():
-    plan = ec.solve(SHORT.replace(minimize="integral(u)", subject_to=["integral(I) <= 100"]))
-    assert (plan.status, plan.objective) == ("optimal", 0) and plan.iterations < 300
+@pytest.mark.parametrize("cost", ["integral(u)", "integral(u^2)"])
+def test_where_doing_nothing_is_best_the_mesh_is_not_refined_for_ever(cost):
+    waning = SIR.replace(flows={**SIR.flows, "R -> S": "0.008 * R"})
+    plan = ec.solve(LONG.replace(model=waning, minimize=cost, subject_to=["integral(u + I) <= 100"]))
+    assert (plan.status, plan.objective) == ("optimal", 0) and plan.iterations < 200
 
 
 STUDY = """
