@@ -13,7 +13,7 @@ import numpy as np
 
 from epicontrol.errors import InputError
 from epicontrol.inference.predictor import FAIR, FINE, ROUGH, Precision, Predictor
-from epicontrol.nlp.searches import Descents, gauss_newton
+from epicontrol.nlp.searches import NUDGE, Descents, gauss_newton
 from epicontrol.problems.fit import Fit
 from epicontrol.solving.method import Tally
 
@@ -27,7 +27,7 @@ FIRST, ROUND, STEPS = 5, 8, 40
 HARD, MOST_ROUNDS, SURE = 3, 10, 3
 """Waves and wide bounds get so many further rounds, and more until so many starts reach the best.
 
-Twice as many that reach it end the search.
+After two rounds, three times as many end it.
 """
 ALIKE = 0.1
 """Costs this near are of one optimum, or of one ridge."""
@@ -38,6 +38,8 @@ SETTLED = 1e-6
 WIDE = 1e4
 """Positive bounds that are more than this factor apart are scattered on logarithms alone."""
 STEPS_IN_ROW = 17
+RIDGED, LEAPS = 4, (-2, -1, 1, 2)
+"""With so many estimates, there are also starts at these distances along a ridge, on logarithms."""
 GROWTH, FEWEST_ROWS = 1.8, 30
 """Each window is so many times as long as the last. Fewer rows than this are never cut into windows."""
 
@@ -84,12 +86,14 @@ class _Search:
         bounds, hard = self.predictor.bounds, self.hard
         ranked = self._ranked(self.predictor)
         self._descend(np.array([self.declared, *_next(ranked, min(FIRST, starts or FIRST) - 1)]))
+        if len(self.declared) >= RIDGED and not starts:
+            self._descend(self._along_ridge())
         on_bound = (self.values[self.costs.argmin()] == bounds).any()
         due = HARD if hard else int(self._reached < len(self.costs) or on_bound)
         early = self._ranked(self.windows[0]) if self.windows else ranked
         for done in range(starts or MOST_ROUNDS):
             count = min(ROUND, starts - len(self.costs)) if starts else ROUND
-            doubtful = (done < due and (not done or self._reached < 2 * SURE)) or (hard and self._reached < SURE)
+            doubtful = (done < due and (done < 2 or self._reached < 3 * SURE)) or (hard and self._reached < SURE)
             if count <= 0 or not (starts or doubtful):
                 break
             before, hops = self.costs.min(), count // 2 if hard else count // 4
@@ -156,6 +160,21 @@ class _Search:
         redrawn = (self.random.random((count, len(best))) < 0.25) | (best == bounds).any(axis=0)
         redrawn[np.arange(count), self.random.integers(len(best), size=count)] = True
         return np.where(redrawn, _scatter(best, bounds, count, self.random), best)
+
+    def _along_ridge(self) -> np.ndarray:
+        """Points far off on each side of the best, in the direction that the data fix least.
+
+        Twin optima lie there, as where a latent and an infectious period change places.
+        """
+        best, bounds = self.values[self.costs.argmin()], self.predictor.bounds
+        with np.errstate(all="ignore"):
+            nudges = NUDGE * np.where(best != 0, -best, 1)
+            curvature = self.predictor.expand(best[None], nudges[None], self.precision)[2][0] * np.outer(best, best)
+        free = np.flatnonzero((best != bounds).all(axis=0) & (best != 0))
+        direction = np.zeros(len(best))
+        if len(free) and np.isfinite(curvature).all():
+            direction[free] = np.linalg.eigh(curvature[np.ix_(free, free)])[1][:, 0]
+        return np.asarray(np.clip(best * np.exp(np.outer(LEAPS, direction)), *bounds))
 
     def _descend(self, points: np.ndarray) -> None:
         found = self._descents(self.predictor, points, STEPS, gain=1e-3, rival=self.costs.min(initial=np.inf))

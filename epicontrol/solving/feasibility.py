@@ -4,7 +4,6 @@ import logging
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import chain
 
 import numpy as np
@@ -219,8 +218,16 @@ def _search(optimiser: Optimiser, starts: Sequence[Decisions], best: Outcome, sc
     if answer is None and (extended or not best.holds):
         if found := compromise(optimiser, scout, starts[:2], stated) if stated else None:
             if found.broken:
-                loosening = partial(compromise, optimiser, scout, [found.outcome.decisions])
-                return explain(optimiser.description, found, loosening, extended)
+                tried, joint = list[Compromise | None](), [found.outcome.decisions]
+
+                def alone(texts: Collection[str]) -> Compromise | None:
+                    tried.append(compromise(optimiser, scout, joint, texts))
+                    return tried[-1]
+
+                why = explain(optimiser.description, found, alone, extended)
+                # With one limit loosened and the rest held, a search may find that all can be met after all.
+                if not (found := next((own for own in tried if own and not own.broken), None)):
+                    return why
             starts = [starts[0], found.outcome.decisions, *starts[1:]]
         if found or not best.holds:
             answer = optimiser.first_answer(starts)

@@ -30,7 +30,8 @@ BINDING, NO_WORTH = 2e-3, 1e-6
 LEAST_SIZE = 1e-6
 """A cost is never scaled by less than this share of a typical one."""
 FEWEST, NEAR_MISS = 8, 0.25
-"""The fewest starts before limits are called infeasible; twice as many if they are missed by under this share."""
+"""The fewest starts before limits are called infeasible; twice as many if they are missed by under this share, and
+twice that if by a tenth of it."""
 
 
 @dataclass(frozen=True)
@@ -100,7 +101,7 @@ def _least_broken(
     yield from (own.decisions for own in given)
     near = bool(search.optima) and search.optima[0].cost < 1 + NEAR_MISS
     if joint and search.optima:
-        search.explore(fewest=FEWEST * (2 if near else 1))
+        search.explore(fewest=FEWEST * (4 if search.optima[0].cost < 1 + NEAR_MISS / 10 else 2 if near else 1))
     winners = list(search.winners())[: None if near else 1]
     if joint:
         context.effort.tally = search.tally(winners[:1])

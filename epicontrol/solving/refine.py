@@ -148,16 +148,29 @@ def _finer(checker: Checker, last: Checked, limits: bool, spare: float) -> Mesh 
         # The cheapest mesh that cuts the sum of errors by a given factor makes the error of each piece equal.
         shares = errors ** (1 / (order + 1))
         pieces = np.ceil(shares * (spare * last.shortfall * shares.sum() / errors.sum()) ** (1 / order))
-    for reading in last.judged.readings:
-        if limits and not reading.holds:
-            intervals = np.clip(np.searchsorted(mesh.nodes, reading.times) - 1, 0, mesh.intervals - 1)
-            # An overshoot between points falls with the square of their spacing.
-            needed = np.ceil(np.sqrt(3 * reading.excesses.clip(0) / reading.limit.tolerance))
-            for shift in (-1, 0, 1):  # The solver would move the overshoot next door.
-                np.maximum.at(pieces, np.clip(intervals + shift, 0, mesh.intervals - 1), needed)
+    for times, excesses in _overshoots(checker.description, last) if limits else ():
+        intervals = np.clip(np.searchsorted(mesh.nodes, times) - 1, 0, mesh.intervals - 1)
+        # An overshoot between points falls with the square of their spacing.
+        needed = np.ceil(np.sqrt(3 * excesses.clip(0)))
+        for shift in (-1, 0, 1):  # The solver would move the overshoot next door.
+            np.maximum.at(pieces, np.clip(intervals + shift, 0, mesh.intervals - 1), needed)
     if pieces.max() <= 1:
         pieces += 1
     return replace(mesh, nodes=subdivide(mesh.nodes, pieces.clip(1, MOST_PIECES)))
+
+
+def _overshoots(description: Description, last: Checked) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The times of each broken limit, and its excess there in tolerances.
+
+    One on a peak is read at the end, but is broken wherever the run passes the height that the solver gave that peak.
+    """
+    run, claimed = last.judged.run, last.candidate.run
+    for reading in (reading for reading in last.judged.readings if not reading.holds):
+        yield reading.times, reading.excesses / reading.limit.tolerance
+        for name, peak in description.peaks.items():
+            if name in reading.limit.names and peak.during and claimed and name in claimed.values:
+                at, height = run.between(*peak.during), claimed[name][0]
+                yield run.times[at], (run.of(peak.value)[at] - height) / (abs(height) or 1) / reading.limit.tolerance
 
 
 def _local_errors(checker: Checker, run: Run, decisions: Decisions) -> np.ndarray:
