@@ -65,6 +65,7 @@ nav:
       - scenarios.md
       - groups.md
   - Running:
+      - search.md
       - checks.md
       - outputs.md
       - cluster.md

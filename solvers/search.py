@@ -3,8 +3,8 @@
     python solvers/search.py [--plans COUNT] [--fits COUNT] [--first SEED] [--workers N]
 
 The multi-starts in `audit/` find the best known, which takes most of the time, so those are kept in out/audit. Each
-plan is then asked again for another cost, with the best known plus 1% as a limit. The search was tuned on seeds
-below 1000.
+plan is then asked again for another cost, with the best known plus 1% as a limit. Seeds below 2000 have shaped
+the search, so a change to it is best judged on later ones.
 """
 
 import argparse

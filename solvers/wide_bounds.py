@@ -4,7 +4,7 @@
 
 The model and its declared values are those of Okuonghae and Omame (2020), for COVID-19 in Lagos. A file has the
 columns time, active and total. With none, 46 days are simulated. SciPy works on logarithms, over `solve_ivp`, from the
-declared values and from four points within a factor of 30 of them.
+declared values and from four points within a factor of 30 of them, for at most 200 steps each.
 """
 
 import sys
@@ -17,7 +17,7 @@ from scipy.optimize import least_squares
 
 import epicontrol as ec
 
-STARTS, SUSCEPTIBLE = 5, 14_367_982
+STARTS, STEPS, SUSCEPTIBLE = 5, 200, 14_367_982
 RATES = {"alpha": 0.5, "d0": 0.015, "dD": 0.015, "g0": 0.13978, "ga": 0.13978, "gi": 0.0667, "psi": 0.0135}
 DECLARED = RATES | {"sigma": 0.1923, "b": 0.4236, "nu": 0.5, "theta": 2e-12, "A0": 188, "I0": 212, "E0": 441}
 BOUNDS = dict.fromkeys(DECLARED, (1e-5, 1000)) | {"nu": (1e-5, 1), "theta": (1e-13, 1000)}
@@ -65,7 +65,13 @@ def main(path: str | None = None) -> int:
     began, bounds = process_time(), np.log(list(BOUNDS.values())).T
     moves = np.log(30) * random.uniform(-1, 1, (STARTS, len(declared))) * (np.arange(STARTS) > 0)[:, None]
     ends = [
-        least_squares(lambda z: (simulated(np.exp(z), times) - counts).ravel(), start, bounds=bounds, diff_step=1e-5).x
+        least_squares(
+            lambda z: (simulated(np.exp(z), times) - counts).ravel(),
+            start,
+            bounds=bounds,
+            diff_step=1e-5,
+            max_nfev=STEPS,
+        ).x
         for start in np.clip(np.log(declared) + moves, *bounds)
     ]
     theirs, began = process_time() - began, process_time()

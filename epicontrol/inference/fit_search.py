@@ -83,17 +83,18 @@ class _Search:
         self.precision = self.precision._replace(relative=1e-7) if self.stiff else self.precision
 
     def explore(self, starts: int | None) -> None:
-        bounds, hard = self.predictor.bounds, self.hard
+        hard = self.hard
         ranked = self._ranked(self.predictor)
         self._descend(np.array([self.declared, *_next(ranked, min(FIRST, starts or FIRST) - 1)]))
         if len(self.declared) >= RIDGED and not starts:
             self._descend(self._along_ridge())
-        on_bound = (self.values[self.costs.argmin()] == bounds).any()
-        due = HARD if hard else int(self._reached < len(self.costs) or on_bound)
+        due = HARD if hard else int(self._reached < len(self.costs) or self._on_bound)
         early = self._ranked(self.windows[0]) if self.windows else ranked
         for done in range(starts or MOST_ROUNDS):
             count = min(ROUND, starts - len(self.costs)) if starts else ROUND
-            doubtful = (done < due and (done < 2 or self._reached < 3 * SURE)) or (hard and self._reached < SURE)
+            doubtful = (done < due and (done < 2 or self._reached < 3 * SURE)) or (
+                hard and (self._reached < SURE or self._on_bound)
+            )
             if count <= 0 or not (starts or doubtful):
                 break
             before, hops = self.costs.min(), count // 2 if hard else count // 4
@@ -140,6 +141,11 @@ class _Search:
                 found.append(Predictor(self.problem.bind(bound.data.times[rows])))
             rows = int(GROWTH * rows)
         return found
+
+    @property
+    def _on_bound(self) -> bool:
+        """Whether the best has a value on its bound. Many starts may slide there, past a better optimum."""
+        return bool((self.values[self.costs.argmin()] == self.predictor.bounds).any())
 
     @property
     def _reached(self) -> int:

@@ -60,7 +60,7 @@ class Case:
         mean, sd = clean.simulate(truth), random.uniform(0.03, 0.2)
         y = {
             "normal": np.abs(mean * random.normal(1, sd, len(mean))),
-            "lognormal": mean * random.lognormal(0, sd, len(mean)),
+            "lognormal": np.where(mean > 0, mean, 1e-9) * random.lognormal(0, sd, len(mean)),
             "poisson": random.poisson(mean).astype(float),
         }[noise]
         return cls(kind, truth, guess, bounds, times, clean.incidence, noise, y)

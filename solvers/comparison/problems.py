@@ -133,7 +133,7 @@ PROBLEMS = {
         ),
         # Its local optima lie 2% apart, and a plan that uses up the 1% is cheaper still.
         Problem(
-            "incubation", "formulations/uncertain-incubation.toml", PLANNERS, ("beta", "limit"), 69.02,
+            "incubation", "formulations/uncertain-incubation.toml", PLANNERS, ("beta", "limit"), 68.49,
             gap=0.03, excess=0.01,
         ),
         Problem("influenza", "examples/school-influenza.toml", FITTERS, ("in_bed",), 3589.85),
