@@ -16,6 +16,9 @@ ENCODINGS = {"utf_8": "UTF-8", "cp1252": "Windows-1252"} | dict.fromkeys(["utf_1
 
 _READ: ContextVar[set[Path]] = ContextVar("read")
 
+MAX_RESULT_BYTES = 250_000_000
+"""The largest result.json that is read."""
+
 
 @contextmanager
 def recording_reads() -> Iterator[set[Path]]:

@@ -38,6 +38,7 @@ SETTLED = 1e-6
 WIDE = 1e4
 """Positive bounds that are more than this factor apart are scattered on logarithms alone."""
 STEPS_IN_ROW = 17
+"""With waves or wide bounds, a rough run may take about so many Runge-Kutta steps for each row."""
 RIDGED, LEAPS = 4, (-2, -1, 1, 2)
 """With so many estimates, there are also starts at these distances along a ridge, on logarithms."""
 GROWTH, FEWEST_ROWS = 1.8, 30
@@ -152,7 +153,7 @@ class _Search:
         return int(np.sum(self.costs <= self.costs.min() + ALIKE))
 
     def _ranked(self, predictor: Predictor) -> Iterator[np.ndarray]:
-        """Scattered points, best first. Once the best quarter has been taken, more are drawn."""
+        """Scattered points, best first. Once the best eighth has been taken, more are drawn."""
         count = min(SCATTER * len(self.declared), MOST_SCATTERED)
         while True:
             points = _scatter(self.declared, predictor.bounds, count, self.random)

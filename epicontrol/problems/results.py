@@ -510,6 +510,7 @@ class Plan(Optimised, Ran):
 
     @property
     def decisions(self) -> Decisions:
+        """The `policy`, in the form that a solver starts from."""
         policy = self.policy
         return Decisions(
             policy={name: Steps.of(policy["time"], policy[name]) for name in self._solved(self.description).ranges}

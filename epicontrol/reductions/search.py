@@ -69,7 +69,7 @@ def _best_of(setup: optimum.Setup, guesses: Sequence[Decisions]) -> Outcome:
     if not optimiser.description.step or not guesses:
         return setup.best
     efforts = Efforts(optimiser.description)
-    outcomes = [optimiser.checker.check(efforts.decisions(efforts.of(guess))) for guess in guesses]
+    outcomes = [optimiser.checker.check(efforts.nearest(guess)) for guess in guesses]
     return min([setup.best, *(own for own in outcomes if own.holds)], key=lambda own: own.rank)
 
 

@@ -88,6 +88,10 @@ class Efforts:
         """The controls' values in a step, or in all, within their bounds there."""
         return np.asarray(np.clip(self.rest + efforts * self.reach, self.lower[step], self.upper[step]))
 
+    def nearest(self, decisions: Decisions) -> Decisions:
+        """Any policy, moved onto these steps and within the controls' bounds and shapes."""
+        return self.decisions(self.of(decisions))
+
     def decisions(self, efforts: np.ndarray) -> Decisions:
         """The nearest policy that has the controls' shapes."""
         policy, forms = {}, self.description.forms

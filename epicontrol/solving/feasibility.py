@@ -217,23 +217,27 @@ def _search(optimiser: Optimiser, starts: Sequence[Decisions], best: Outcome, sc
     stated = [limit.text for limit in optimiser.description.limits if limit.stated]
     if answer is None and (extended or not best.holds):
         if found := compromise(optimiser, scout, starts[:2], stated) if stated else None:
-            if found.broken:
-                tried, joint = list[Compromise | None](), [found.outcome.decisions]
-
-                def alone(texts: Collection[str]) -> Compromise | None:
-                    tried.append(compromise(optimiser, scout, joint, texts))
-                    return tried[-1]
-
-                why = explain(optimiser.description, found, alone, extended)
-                # With one limit loosened and the rest held, a search may find that all can be met after all.
-                if not (found := next((own for own in tried if own and not own.broken), None)):
-                    return why
-            starts = [starts[0], found.outcome.decisions, *starts[1:]]
+            settled = _settled(optimiser, scout, found) if found.broken else found
+            if isinstance(settled, Solution):
+                return settled
+            starts = [starts[0], settled.outcome.decisions, *starts[1:]]
         if found or not best.holds:
             answer = optimiser.first_answer(starts)
     if answer is None:
         raise SolveError(_failure(optimiser, best))
     return not_beaten(optimiser, answer, best)
+
+
+def _settled(optimiser: Optimiser, scout: Scout | None, joint: Compromise) -> Solution | Compromise:
+    """Why the limits are infeasible; or a way to meet them all, if loosening each in turn comes upon one."""
+    tried = list[Compromise | None]()
+
+    def alone(texts: Collection[str]) -> Compromise | None:
+        tried.append(compromise(optimiser, scout, [joint.outcome.decisions], texts))
+        return tried[-1]
+
+    why = explain(optimiser.description, joint, alone, optimiser.backend.extend is not None)
+    return next((own for own in tried if own and not own.broken), why)
 
 
 def not_beaten(optimiser: Optimiser, answer: Solution, best: Outcome) -> Solution:

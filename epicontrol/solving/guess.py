@@ -10,22 +10,22 @@ import numpy as np
 import pandas as pd
 from pydantic import Field, PlainValidator
 
-from epicontrol.data.files import read_text
+from epicontrol.data.files import MAX_RESULT_BYTES, read_text
 from epicontrol.data.reading import read
 from epicontrol.data.rows import SeveralSeries
 from epicontrol.errors import InputError, at_key, nearest
-from epicontrol.language.declaration import FrozenDict, Whole, Written, flat_name, named, number, require_known
+from epicontrol.language.declaration import FrozenDict, Whole, Written, flat_name, named, number
 from epicontrol.language.expression.tree import stem
 from epicontrol.language.steps import Steps
 from epicontrol.language.wording import few
 from epicontrol.problems.control import Control
 from epicontrol.problems.description import Decisions, Description, Span
 from epicontrol.problems.fit import Fit
-from epicontrol.problems.results import FitResult, Plan, Result
+from epicontrol.problems.results import FitResult, Plan
 from epicontrol.problems.simulate import Simulate
 from epicontrol.solving.method import Method
 
-MOST_STARTS, MAX_BYTES = 1000, 250_000_000
+MOST_STARTS = 1000
 GUESS = ("method", "guess")
 
 Values = Mapping[str, float | Steps]
@@ -48,7 +48,7 @@ def _values(guess: Any) -> Values | None:
         return _stored_estimates(Path(guess))
     if isinstance(guess, str | Path | pd.DataFrame):
         return _columns(guess)
-    if isinstance(guess, Result) or not isinstance(guess, Mapping) or not guess:
+    if not isinstance(guess, Mapping) or not guess:
         raise InputError("Give a value for each name, as in { u = 0.3 }; a policy.csv; or an earlier fit or plan.")
     found = {}
     for name, value in named(guess, flat_name).items():
@@ -61,7 +61,6 @@ def _value(value: Any) -> float | Steps:
     if isinstance(value, list | tuple):
         raise InputError('Write a number, or { steps = [[time, value], ...] }. One stratum has its own key: "u[65+]".')
     if isinstance(value, Mapping):
-        require_known(value, Steps.known_keys())
         return Steps(**value)
     return value if isinstance(value, Steps) else number(value)
 
@@ -77,7 +76,7 @@ def _of_result(result: Plan | FitResult) -> Values:
 
 def _stored_estimates(path: Path) -> Values:
     try:
-        fit = json.loads(read_text(path, MAX_BYTES))["fit"]
+        fit = json.loads(read_text(path, MAX_RESULT_BYTES))["fit"]
         constants, varying = {name: float(own) for name, own in fit["parameters"].items()}, list(fit["varying"])
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
         constants, varying = {}, []
@@ -120,7 +119,7 @@ class Searching(Method):
             self.guesses(problem.outline())
 
     def guesses(self, description: Description) -> tuple[Decisions, ...]:
-        """A control that the guess leaves out is idle. One for all strata takes their mean, and the reverse."""
+        """A control that the guess leaves out is idle. A shared control takes the mean of its strata's guesses."""
         if not self.guess:
             return ()
         given, policy = dict[str, Steps](), {}
@@ -144,8 +143,8 @@ class Searching(Method):
         """The fit with the guess for its declared values. A value that it does not estimate stays as it is."""
         if not self.guess:
             return problem
-        bound, model, variables = problem.bind(), problem.model, problem.bind().without_data.variables
-        ranges = {bound.names.get(name, name): own.bounds for name, own in variables.items()}
+        bound, model = problem.bind(), problem.model
+        ranges = {bound.names.get(name, name): own.bounds for name, own in bound.without_data.variables.items()}
         values = self._chosen(ranges, [*ranges, *model.parameters, *model.compartments], "estimate")
         for name, own in values.items():
             if isinstance(own, Steps) and _among(name, bound.names.values()):

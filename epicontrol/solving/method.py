@@ -282,7 +282,14 @@ class Settings:
     def context(self, method: Method) -> Context:
         """A fresh one for `method`, which is the user's or the default."""
         discretisation, effort = method.discretisation or COLLOCATION, Effort(method.engine)
-        search: dict[str, Any] = {"starts": getattr(method, "starts", None), "guesses": self.guesses, "map": self.map}
         return Context(
-            effort, self.seed, self.verbose, discretisation, self.extend, neighbours=self.neighbours, **search
+            effort,
+            self.seed,
+            self.verbose,
+            discretisation,
+            self.extend,
+            neighbours=self.neighbours,
+            starts=getattr(method, "starts", None),
+            guesses=self.guesses,
+            map=self.map,
         )

@@ -6,7 +6,7 @@ further candidates from the best of them. Rounds do not depend on who solves the
 
 import logging
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -42,7 +42,7 @@ CONTENDING, MOST_WINNERS = 0.06, 3
 PARENTS, SINGLE_ITERATIONS = 3, 50
 
 
-@dataclass
+@dataclass(eq=False)
 class Optimum:
     """A local optimum of the coarse problem, and how many starts `reached` it."""
 
@@ -118,7 +118,7 @@ class MultiStart:
         solve = CoarseSolve(
             efforts.description, optimiser.method, Backend("casadi", ipopt), optimiser.accuracy, self.mesh, size
         )
-        for reached in self.context.map(solve, [efforts.decisions(efforts.of(start)) for start in starts]):
+        for reached in self.context.map(solve, list(map(efforts.nearest, starts))):
             self.tried += 1
             optimiser.effort.iterations += reached.iterations
             if reached.decisions:
@@ -129,7 +129,7 @@ class MultiStart:
         while (count := min(self._wanted(fewest) - self.tried, self._round)) > 0 or guesses:
             if self.optima and self.optima[0].cost <= enough:
                 break
-            log.info("Solving coarsely, after %d starts" if self.tried else "Solving coarsely%.0s", self.tried)
+            log.info("Solving coarsely%s", f", after {self.tried} starts" if self.tried else "")
             known = [*map(self.efforts.of, guesses), *(optimum.efforts for optimum in self.optima)]
             count -= len(guesses) if self.context.starts else 0
             parents = [optimum.efforts for optimum in self.optima[:PARENTS]] if len(self.optima) > 1 else []
@@ -139,14 +139,13 @@ class MultiStart:
             self.follow(starts, self.pool.size)
             guesses = ()
 
-    def winners(self) -> Iterator[Optimum]:
+    def winners(self) -> list[Optimum]:
         """The best, and those that come near it. An optimum that differs in kind comes before one that does not."""
         near = [own for own in self.optima if own.cost <= self.optima[0].cost + self._share(CONTENDING)]
         kinds = [own for i, own in enumerate(near) if all(distances(own.efforts, o.efforts) > KIND for o in near[:i])]
         alike = [own for own in near if own.cost <= near[0].cost + self._share(CONTENDING / 5)]
-        yield from list({id(own): own for own in (*kinds, *alike)}.values())[
-            : 1 if self.context.provisional else MOST_WINNERS
-        ]
+        most = 1 if self.context.provisional else MOST_WINNERS
+        return [*kinds, *(own for own in alike if own not in kinds)][:most]
 
     def differ(self, one: Decisions, other: Decisions) -> bool:
         """Whether two policies are different strategies."""

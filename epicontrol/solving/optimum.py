@@ -102,10 +102,10 @@ def _least_broken(
     near = bool(search.optima) and search.optima[0].cost < 1 + NEAR_MISS
     if joint and search.optima:
         search.explore(fewest=FEWEST * (4 if search.optima[0].cost < 1 + NEAR_MISS / 10 else 2 if near else 1))
-    winners = list(search.winners())[: None if near else 1]
+    winners = search.winners()[: None if near else 1]
     if joint:
         context.effort.tally = search.tally(winners[:1])
-    yield from (own.decisions for own in winners if not any(own is other for other in given))
+    yield from (own.decisions for own in winners if own not in given)
 
 
 def priced(found: Solution, optimiser: Optimiser, constant: Decisions) -> Solution:

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from epicontrol._version import __version__
-from epicontrol.data.files import NO_FILE, read_text
+from epicontrol.data.files import MAX_RESULT_BYTES, NO_FILE, read_text
 from epicontrol.data.parameters import GROUP, Group, credit_for
 from epicontrol.data.reading import read_by_group, read_series
 from epicontrol.data.source import Source
@@ -51,7 +51,7 @@ from epicontrol.study.solve import checked_method
 
 log = logging.getLogger("epicontrol")
 
-MAX_BYTES, MAX_RESULT_BYTES = 2_000_000, 250_000_000
+MAX_BYTES = 2_000_000
 VARIANTS = ("scenarios", "scan")
 KEYS = ["title", "seed", "model", "data", "simulate", "fit", "forecast", "control", "published", *VARIANTS]
 

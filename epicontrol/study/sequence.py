@@ -13,18 +13,16 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 from epicontrol.errors import InputError, SolveError, explained
 from epicontrol.language.wording import spelt
-from epicontrol.methods.direct import DEFAULT
 from epicontrol.problems.control import Control
 from epicontrol.problems.description import Decisions
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.forecast import Forecast
 from epicontrol.problems.results import FitResult, ForecastResult, Plan, Result
 from epicontrol.problems.simulate import Simulate
-from epicontrol.solving.guess import Searching
 from epicontrol.solving.method import Settings
 from epicontrol.solving.neighbours import Neighbour, Trail
 from epicontrol.study.file import Asked, Study, in_section
-from epicontrol.study.restart import better_policies
+from epicontrol.study.restart import restarted
 from epicontrol.study.scenarios import Scenario
 from epicontrol.study.solve import backtested, lost, solved
 from epicontrol.work.jobs import Job, Named, answered, piece, run, spread_over
@@ -239,27 +237,11 @@ def solve_scenarios(
         )
     others = [own for number in sorted(policies) if (own := policies[number]) and not scenarios[number].same]
     if others and isinstance(plan := solved[-1], Plan):
-        (better,) = yield [partial(_restarted, base, plan, others, verbose)]
+        (better,) = yield [partial(restarted, plan, others, _settings(base, plan.problem, verbose))]
         if isinstance(better, Plan):
             solved = [*solved[:-1], better]
             yield (Named(each.name, one(number, {})) for number, each in enumerate(scenarios) if each.same)
     return solved, [found[number] for number in range(len(scenarios))]
-
-
-def _restarted(base: Study, plan: Plan, policies: Sequence[Decisions], verbose: bool) -> Plan | None:
-    """The `base` study's plan, solved again from any of the scenarios' `policies` that beat it; if that helps."""
-    settings = _settings(base, plan.problem, verbose)
-    if not isinstance(settings.method or DEFAULT, Searching) or not (
-        better := better_policies(plan, policies, base.seed)
-    ):
-        return None
-    log.info("A scenario's plan beats the base study's, so that starts again from it")
-    again = cast(Plan, solved(plan.problem, replace(settings, guesses=tuple(better))))
-    if not again.ok or (plan.ok and again.cost >= plan.cost):
-        return None
-    note = "A scenario's plan did better here than the first search, so this plan was solved again from it."
-    effort: dict[str, Any] = {"iterations": plan.iterations + again.iterations, "seconds": plan.seconds + again.seconds}
-    return replace(again, choice=" ".join(filter(None, (again.choice, note))), **effort)
 
 
 def _neighbouring_starts(
