@@ -3,7 +3,7 @@
     python solvers/search.py [--plans COUNT] [--fits COUNT] [--first SEED] [--workers N]
 
 The multi-starts in `audit/` find the best known, which takes most of the time, so those are kept in out/audit. Each
-plan is then asked again for another cost, with the best known plus 1% as a limit. Seeds below 2000 have shaped
+plan is then asked again for another cost, with the best known plus 1% as a limit. Seeds below 3000 have shaped
 the search, so a change to it is best judged on later ones.
 """
 
@@ -93,7 +93,7 @@ def passes(kind: str, rows: list[Row]) -> bool:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    for name, default in {"plans": 200, "fits": 100, "first": 1000, "workers": 2}.items():
+    for name, default in {"plans": 200, "fits": 100, "first": 3000, "workers": 2}.items():
         parser.add_argument(f"--{name}", type=int, default=default)
     options, passed = parser.parse_args(), True
     with ProcessPoolExecutor(options.workers) as pool:

@@ -12,6 +12,8 @@ from scipy.special import xlogy
 
 STARTS = 12
 POPULATION = 1e6
+# Incidence is a difference of running totals, so below this its logarithm is the integrator's error.
+RESOLVED = 0.01
 KINDS = ("waves", "seasons", "wide bounds")
 NARROW = {
     "beta": (0, 3),
@@ -58,9 +60,11 @@ class Case:
         noise = str(random.choice(["normal", "normal", "poisson", "lognormal"]))
         clean = cls(kind, truth, guess, bounds, times, bool(random.random() < 0.5), noise, np.empty(0))
         mean, sd = clean.simulate(truth), random.uniform(0.03, 0.2)
+        if noise == "lognormal" and mean.min() < RESOLVED:
+            noise = "normal"
         y = {
             "normal": np.abs(mean * random.normal(1, sd, len(mean))),
-            "lognormal": np.where(mean > 0, mean, 1e-9) * random.lognormal(0, sd, len(mean)),
+            "lognormal": mean * random.lognormal(0, sd, len(mean)),
             "poisson": random.poisson(mean).astype(float),
         }[noise]
         return cls(kind, truth, guess, bounds, times, clean.incidence, noise, y)
