@@ -22,7 +22,17 @@ from epicontrol.data.grid import Grid, from_frame
 from epicontrol.data.names import matching
 from epicontrol.errors import InputError, at_key
 from epicontrol.language.clock import Time
-from epicontrol.language.declaration import Declaration, FrozenDict, Many, Table, Whole, Written, choice, is_list
+from epicontrol.language.declaration import (
+    AT_IMPORT,
+    Declaration,
+    FrozenDict,
+    Many,
+    Table,
+    Whole,
+    Written,
+    choice,
+    is_list,
+)
 
 MAX_BYTES = 250_000_000
 
@@ -82,6 +92,7 @@ class Source(Declaration):
             they are in the column's next value, and with "skip" they are unknown.
     """
 
+    model_config = AT_IMPORT
     path: File | None = None
     dataset: Annotated[str, choice(*DATASETS)] | None = None
     values: Annotated[Any, Written({str: [object]})] = None

@@ -13,7 +13,7 @@ import numpy as np
 
 from epicontrol.errors import InputError
 from epicontrol.inference.predictor import FAIR, FINE, ROUGH, Precision, Predictor
-from epicontrol.nlp.searches import NUDGE, Descents, gauss_newton
+from epicontrol.nlp.searches import NUDGE, SAME, Descents, gauss_newton
 from epicontrol.problems.fit import Fit
 from epicontrol.solving.method import Tally
 
@@ -116,7 +116,8 @@ class _Search:
         ]
         finalists = [0] if self.costs[0] <= self.costs.min() + ALIKE else []
         finalists += [i for i in distinct[:3] if self.costs[i] <= self.costs.min() + CONTENDING]
-        starts = np.array(list({self.values[i].tobytes(): self.values[i] for i in finalists or [0]}.values()))
+        starts = self.values[finalists or [0]]
+        starts = starts[~np.tril(np.isclose(starts[:, None], starts, rtol=SAME, atol=0).all(axis=2), -1).any(axis=1)]
         found = gauss_newton(partial(predictor.expand, precision=FINE), starts, predictor.bounds, STEPS, gain=1e-10)
         # Between optima that are equally good, keep the one that the user's own guess leads to.
         best = found.leaders[0 if found.costs[0] <= found.costs.min() + 0.01 else found.costs.argmin()]

@@ -23,8 +23,8 @@ NEAR = 0.05
 """Another strategy is reported if its cost is within this share of the best."""
 RIVAL = 0.25
 """If another optimum is within this share, the plan's neighbours in a scan get searches of their own."""
-PROMISING, MOST_LEADS = 0.5, 2
-"""One within this share is tried again, if the problem is solved again for more cases; later on, only a close one."""
+MOST_LEADS = 2
+"""So many rivals are tried again, if the problem is solved again for more cases; later on, only close ones."""
 
 
 class Search:
@@ -60,7 +60,7 @@ class Search:
         rivalled = any(own.cost <= best.cost + RIVAL * abs(best.cost) for own in search.optima[1:])
         if trail := best.reported.get("trail"):
             best = best.reporting(trail=replace(trail, unrivalled=not rivalled))
-        return replace(best, leads=_leads(search, best, NEAR / 2 if context.start else PROMISING))
+        return replace(best, leads=_leads(search, best, NEAR / 2 if context.start else RIVAL))
 
 
 def _best_of(setup: optimum.Setup, guesses: Sequence[Decisions]) -> Outcome:

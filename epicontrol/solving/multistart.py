@@ -39,7 +39,7 @@ SAME = 1e-3
 CONTENDING, MOST_WINNERS = 0.06, 3
 """An optimum is finished if its coarse cost is within this share of the best, since a finer mesh may change the order.
 """
-PARENTS, SINGLE_ITERATIONS = 3, 50
+PARENTS, SINGLE_ITERATIONS = 3, 40
 
 
 @dataclass(eq=False)
@@ -94,7 +94,8 @@ class MultiStart:
         self.mesh = rough_mesh(self.efforts.description, self.speeds, optimiser.method)
         work = self.mesh.intervals * len(optimiser.description.system.states) if self.mesh else WORK
         self._round = ROUND if work < LARGE else ROUND // 2
-        self._most = context.starts or int(np.clip(WORK / work, ROUND // 2 if self.mesh else 1, MOST_STARTS))
+        affordable = int(np.clip(WORK / work, ROUND // 2, MOST_STARTS)) // 2 * 2 if self.mesh else 1
+        self._most = context.starts or affordable
         self.optima: list[Optimum] = []
         self.tried = 0
 
