@@ -3,13 +3,14 @@
 import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from epicontrol.data.cells import NumberColumn, is_number, is_uncomputed, proven_mark_of, text, uncomputed_fault
+from epicontrol.data.censored import holds_counts, split_ranges
 from epicontrol.data.grid import MAX_CELLS, Grid, require_cells
 from epicontrol.data.table import Data
 from epicontrol.errors import InputError
@@ -48,7 +49,8 @@ class ColumnReader:
                 faults[column.name] = uncomputed_fault(word, self.grid.source) if is_uncomputed(word) else fault
             else:
                 values[column.name], own.flags.writeable = own, False
-        return replace(part, values=values, faults=faults, labels=self._labels)
+        censored = {name: own[rows] for name, own in self._half_widths.items() if name in values and own[rows].any()}
+        return replace(part, values=values, censored=censored, faults=faults, labels=self._labels)
 
     def _version(self, row: int) -> str:
         return "" if self.as_of is None else f" as of {text(self.grid.cells[self.as_of].iloc[row])}"
@@ -64,11 +66,24 @@ class ColumnReader:
 
     @cached_property
     def _columns(self) -> dict[int, NumberColumn]:
+        return {p: NumberColumn(self.grid.names[p], cells, self.data.place) for p, (cells, _) in self._cells.items()}
+
+    @cached_property
+    def _half_widths(self) -> dict[str, np.ndarray]:
+        return {self.grid.names[position]: own for position, (_, own) in self._cells.items() if own is not None}
+
+    @cached_property
+    def _cells(self) -> dict[int, tuple[np.ndarray, np.ndarray | None]]:
+        """By position, what `split_ranges` makes of each column that is read."""
         return {
-            position: NumberColumn(name, self.grid.cells[position].to_numpy(dtype=object), self.data.place)
+            position: split_ranges(self.grid.cells[position].to_numpy(dtype=object), partial(self._is_count, position))
             for position, name in enumerate(self.grid.names)
             if name and position not in self.keys
         }
+
+    def _is_count(self, position: int) -> bool:
+        """By the whole file, since the rows that are kept may all be <5."""
+        return holds_counts(self.grid.names[position], self.unfiltered.distinct(position)[1])
 
     @cached_property
     def _labels(self) -> tuple[str, ...]:
@@ -96,23 +111,27 @@ class ColumnReader:
         return proven_mark_of([*self._columns.values(), *samples])
 
 
+Ranges = tuple[np.ndarray, np.ndarray]
+"""A column's midpoints, and its half-widths."""
+
+
 def with_derived(parts: Collection[Data], name: str, formula: str) -> list[Data]:
     """Each stratum's part with one more column. Where it cannot be derived, the reason is among the faults."""
     done = []
     for part in parts:
         try:
-            values, faults = {**part.values, name: _derived(part, formula)}, _without(part.faults, name)
+            done.append(part.with_column(name, *_derived(part, formula)))
         except InputError as error:
-            values, faults = _without(part.values, name), {**part.faults, name: error.message}
-        done.append(replace(part, values=values, faults=faults))
+            values, censored = _without(part.values, name), _without(part.censored, name)
+            done.append(replace(part, values=values, censored=censored, faults={**part.faults, name: error.message}))
     return done
 
 
-def _derived(data: Data, formula: str) -> np.ndarray:
-    values = derive(formula, [*data.values, *data.faults, *data.aliases], data.numbers)
+def _derived(data: Data, formula: str) -> Ranges:
+    values, half_widths = derive_ranges(formula, data)
     if len(bad := np.flatnonzero(np.isinf(values))):
         raise InputError(f"This is not a finite number in {data.place(bad[0])}. Leave that row out with exclude.")
-    return values
+    return values, half_widths
 
 
 def _without(columns: Mapping[str, Any], name: str) -> dict[str, Any]:
@@ -126,7 +145,31 @@ COLUMN = "`"
 def derive(formula: str | float, names: Collection[str], numbers: Callable[[str], np.ndarray]) -> np.ndarray:
     """The column that a `formula` gives, with infinity where that is undefined. `numbers` reads each of the `names`."""
     expr = with_columns(formula, names)
-    columns = {name: numbers(name.removeprefix(COLUMN)) for name in sorted(expr.names)}
+    return _evaluated(expr, {name: numbers(name.removeprefix(COLUMN)) for name in sorted(expr.names)})
+
+
+def derive_ranges(formula: str | float, data: Data) -> Ranges:
+    """As `derive`, on the rows of `data` before smoothing, with the half-widths that censored cells give.
+
+    Each column adds half the change that its own range makes. That is exact for sums and multiples.
+    """
+    expr = with_columns(formula, [*data.values, *data.faults, *data.aliases])
+    own = {name: name.removeprefix(COLUMN) for name in sorted(expr.names)}
+    return _propagated(expr, {name: (data.unsmoothed(c), data.unsmoothed_half_widths(c)) for name, c in own.items()})
+
+
+def _propagated(expr: Expr, columns: Mapping[str, Ranges]) -> Ranges:
+    midpoints = {name: own[0] for name, own in columns.items()}
+    values = _evaluated(expr, midpoints)
+    half_widths = np.zeros(len(values))
+    for name, (middle, half) in columns.items():
+        if half.any():
+            ends = np.array([numeric(expr, midpoints | {name: middle + side * half}) for side in (-1, 1)])
+            half_widths += np.ptp(np.where(np.isfinite(ends), ends, np.nan_to_num(values, posinf=0)), axis=0) / 2
+    return values, half_widths
+
+
+def _evaluated(expr: Expr, columns: Mapping[str, np.ndarray]) -> np.ndarray:
     if not columns:
         raise InputError('This reads no column. Write it as "recovered + dead" is written.')
     values, blank = numeric(expr, columns), np.isnan(list(columns.values())).any(axis=0)
@@ -196,7 +239,7 @@ def side_by_side(data: Data, parts: Mapping[str, Data]) -> Data:
     require_cells(len(row_of) * sum(len(part.values) for part in parts.values()), MAX_CELLS, data.source)
     rows = {label: [row_of[when] for when in part.rows] for label, part in parts.items()}
     texts = {name: fault for part in parts.values() for name, fault in part.faults.items() if name in part.labels}
-    values, faults = {}, dict(texts)
+    values, censored, faults = {}, {}, dict(texts)
     for name in dict.fromkeys(n for part in parts.values() for n in (*part.values, *part.faults) if n not in texts):
         for label, part in parts.items():
             if name in part.faults:
@@ -205,8 +248,10 @@ def side_by_side(data: Data, parts: Mapping[str, Data]) -> Data:
             values[f"{name}[{label}]"] = column = np.full(len(row_of), np.nan)
             column[rows[label]] = part.values[name]
             column.flags.writeable = False
+            if name in part.censored:
+                censored[f"{name}[{label}]"] = np.bincount(rows[label], part.censored[name], len(row_of))
     aliases = {f"{theirs}[{label}]": f"{ours}[{label}]" for theirs, ours in data.aliases.items() for label in parts}
     aliases = {theirs: ours for theirs, ours in aliases.items() if ours in values or ours in faults}
     absent = {f"{name}[{label}]": own for label, part in parts.items() for name, own in part.absent.items()}
-    data = replace(data, rows=tuple(row_of), values=values, absent=absent)
+    data = replace(data, rows=tuple(row_of), values=values, censored=censored, absent=absent)
     return replace(data, faults=faults, labels=tuple(texts), aliases=aliases)

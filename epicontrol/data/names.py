@@ -115,6 +115,7 @@ def period_edge(name: str) -> str | None:
 
 DATE_NAME = re.compile(r"(^|_)(data|dato|dt|jour)$|date|datum|fecha")
 TIME_NAME = re.compile(r"t|time|(hour|day|week|month|year)s?|tag|dia|giorno|semaine|semana|woche|settimana|kw|wk")
+AGE_NAME = re.compile(r"ages?|age(group|grp|band|class|cat)s?|alter|altersgruppe|eta|edad|idade|leeftijd")
 VERSION_NAME = re.compile(r"as_?(of|at)|version|issue|vintage|snapshot|release|publi|report|reference")
 
 

@@ -309,8 +309,9 @@ def with_zeros(data: Data, times: list[Any]) -> Data:
     for name, column in values.items():
         column[present] = data.values[name]
         column.flags.writeable = False
+    censored = {name: np.bincount(present, own, len(times)) for name, own in data.censored.items()}
     absent = frozenset(times).difference(data.rows)
-    return replace(data, rows=tuple(times), values=values, absent=dict.fromkeys(values, absent))
+    return replace(data, rows=tuple(times), values=values, censored=censored, absent=dict.fromkeys(values, absent))
 
 
 def with_zeros_only_in(data: Data, counts: Collection[str]) -> Data:

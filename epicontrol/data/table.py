@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from epicontrol.data.cells import text
+from epicontrol.data.censored import as_cells
 from epicontrol.data.names import find, time_unit
 from epicontrol.data.rows import sortable, within
 from epicontrol.data.strata import in_spelling, stratum_columns
@@ -59,6 +60,8 @@ class Data:
     earlier: tuple[Self, ...] = ()
     final: Self | None = None
     """The table that `truth` named."""
+    censored: Mapping[str, np.ndarray] = field(default_factory=dict)
+    """For the columns that have cells such as <5, half the width of each row's range. `values` holds its midpoint."""
 
     @property
     def versions(self) -> tuple[Self, ...]:
@@ -132,10 +135,30 @@ class Data:
         return self.values[self.column(column)]
 
     def numbers(self, column: str) -> np.ndarray:
-        """A column's values, with nan for a blank. A mean over a blank is blank."""
+        """A column's values, with nan for a blank and the midpoint for a range. A mean over a blank is blank."""
+        return self._smoothed(self.unsmoothed(column))
+
+    def unsmoothed_half_widths(self, column: str) -> np.ndarray:
+        name = self.column(column)
+        if name not in self.censored:
+            return np.zeros(len(self.rows))
+        return np.where(np.isnan(self.values[name]), 0.0, self.censored[name])
+
+    def half_widths(self, column: str) -> np.ndarray:
+        """Half the width of the range about each of `numbers`: 2 for <5, and 0 for an exact cell or a blank."""
+        return np.where(np.isnan(self.numbers(column)), 0.0, self._smoothed(self.unsmoothed_half_widths(column)))
+
+    def _smoothed(self, values: np.ndarray) -> np.ndarray:
         if self.smooth == 1:
-            return self.unsmoothed(column).copy()
-        return np.lib.stride_tricks.sliding_window_view(self.unsmoothed(column), self.smooth).mean(axis=1)
+            return values.copy()
+        return np.asarray(np.lib.stride_tricks.sliding_window_view(values, self.smooth).mean(axis=1))
+
+    def with_column(self, name: str, values: np.ndarray, half_widths: np.ndarray) -> Self:
+        """With one more column, or another in place of the one called `name`. Both arrays are before smoothing."""
+        censored = {other: own for other, own in self.censored.items() if other != name}
+        censored |= {name: half_widths} if half_widths.any() else {}
+        faults = {other: fault for other, fault in self.faults.items() if other != name}
+        return replace(self, values={**self.values, name: values}, censored=censored, faults=faults)
 
     def by_stratum(self, column: str, strata: Sequence[str]) -> list[str] | None:
         """The names of the columns `column[label]`, in the order of `strata`; None if there are no such columns."""
@@ -152,6 +175,7 @@ class Data:
         return replace(
             self,
             values={new.get(name, name): own for name, own in self.values.items()},
+            censored={new.get(name, name): own for name, own in self.censored.items()},
             absent={new.get(name, name): own for name, own in self.absent.items()},
             faults={new.get(name, name): own for name, own in self.faults.items()},
             aliases={**{alias: new.get(name, name) for alias, name in self.aliases.items()}, **new},
@@ -183,13 +207,15 @@ class Data:
         """This version less the rows at these times, as `exclude` would leave it."""
         kept = [when not in times for when in self.rows]
         values = {name: own[kept] for name, own in self.values.items()}
+        censored = {name: own[kept] for name, own in self.censored.items()}
         rows = tuple(compress(self.rows, kept))
-        return replace(self, rows=rows, values=values, exclude=(*self.exclude, *times), earlier=())
+        return replace(self, rows=rows, values=values, censored=censored, exclude=(*self.exclude, *times), earlier=())
 
     def _only(self, rows: slice) -> Self:
         values = {name: own[rows] for name, own in self.values.items()}
         absent = {name: own.intersection(self.rows[rows]) for name, own in self.absent.items()}
-        return replace(self, rows=self.rows[rows], values=values, absent=absent)
+        censored = {name: own[rows] for name, own in self.censored.items()}
+        return replace(self, rows=self.rows[rows], values=values, censored=censored, absent=absent)
 
     def place(self, row: int) -> str:
         """Where the row at this position is, for a message."""
@@ -197,7 +223,7 @@ class Data:
 
     def to_dict(self) -> dict[str, Any]:
         """A `[data]` table that holds these rows itself."""
-        columns = {name: values.tolist() for name, values in self.values.items()}
+        columns = {name: self._cells(name) for name in self.values}
         own: dict[str, Any] = {
             "source": self.source,
             "smooth": self.smooth,
@@ -211,18 +237,23 @@ class Data:
         values = self._reports() if self.as_of_column else {self.time: self.as_written(self.rows), **columns}
         return {"time": self.time, **own, **form, "values": values}
 
+    def _cells(self, name: str) -> list[Any]:
+        """A column as `to_dict` writes it. One that was not read is infinite."""
+        if name in self.censored:
+            return as_cells(self.values[name], self.unsmoothed_half_widths(name))
+        return list(self.values.get(name, np.full(len(self.rows), np.inf)).tolist())
+
     def _reports(self) -> dict[Any, list[Any]]:
         """The columns of a table with `as_of`: each version's new and revised rows, and its last.
 
         An unread value is infinite.
         """
-        names, known, reports = list({n: 0 for own in self.versions for n in own.values}), dict[Any, bytes](), []
+        names, known, reports = list({n: 0 for own in self.versions for n in own.values}), dict[Any, str](), []
         for version in self.versions:
-            columns = [version.values.get(name, np.full(len(version.rows), np.inf)) for name in names]
-            for when, row in zip(version.rows, np.reshape(columns, (len(names), len(version.rows))).T, strict=True):
-                if known.get(when) != row.tobytes() or when == version.rows[-1]:
-                    known[when] = row.tobytes()
-                    reports.append((version.as_of, self.first_days.get(when, when), *row.tolist()))
+            for when, *row in zip(version.rows, *map(version._cells, names), strict=True):
+                if known.get(when) != (written := repr(row)) or when == version.rows[-1]:
+                    known[when] = written
+                    reports.append((version.as_of, self.first_days.get(when, when), *row))
         return dict(zip([self.as_of_column, self.time, *names], map(list, zip(*reports, strict=True)), strict=True))
 
     def __eq__(self, other: object) -> bool:
@@ -234,7 +265,9 @@ class Data:
     @property
     def _identity(self) -> tuple[Any, ...]:
         columns = frozenset((name, np.nan_to_num(v, nan=np.inf).tobytes()) for name, v in self.values.items())
-        others = tuple(self.as_written(self.rows)), self.as_of, self.end, self.earlier, self.final
+        widths = {name: self.unsmoothed_half_widths(name) for name in self.censored}
+        ranges = frozenset((name, own.tobytes()) for name, own in widths.items() if own.any())
+        others = tuple(self.as_written(self.rows)), ranges, self.as_of, self.end, self.earlier, self.final
         return self.source, self.time, self.rows, columns, self.gaps, self.smooth, self.exclude, others
 
     def __repr__(self) -> str:

@@ -1,13 +1,13 @@
 """`states`: every compartment read from a table, and so the columns as expressions of the compartments."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import Field
 
-from epicontrol.data.columns import COLUMN, derive, with_columns
+from epicontrol.data.columns import COLUMN, derive_ranges, with_columns
 from epicontrol.data.table import Data
 from epicontrol.errors import InputError, at_key, nearest
 from epicontrol.language.declaration import Declaration, Whole, Written, formula, require_table
@@ -117,12 +117,12 @@ def _parsed(states: Formulas, model: Flat, data: Data) -> dict[str, Expr]:
 def with_sums(states: Formulas, model: Flat, data: Data) -> Data:
     """`data` with a column for each entry whose own columns cannot be worked back, such as "recovered + dead"."""
     exprs = _parsed(states, model, data)
-    solved, sums = _solved_for_columns(exprs), {}
+    solved = _solved_for_columns(exprs)
     for name, expr in exprs.items():
         only_columns = set(_column_names(expr)) == expr.names
         if only_columns and expr.names - solved.keys():
-            sums[str(states[name]).strip()] = derive(states[name], [*data.values, *data.aliases], data.unsmoothed)
-    return replace(data, values={**data.values, **sums}) if sums else data
+            data = data.with_column(str(states[name]).strip(), *derive_ranges(states[name], data))
+    return data
 
 
 def observations(states: Formulas, model: Flat, data: Data) -> dict[str, Observation]:

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -60,7 +59,6 @@ def unknowns(model: Model, section: str, declared: Mapping[str, Any], others: Co
 
 def with_totals(model: Model, data: Data, observe: Iterable[str]) -> Data:
     """`data` with the sum over the strata, for each key such as "sum(cases)". It is blank where any stratum is."""
-    totals = {}
     for name in observe:
         with at_key("observe", name):
             if name in data.values or not (total := TOTAL.fullmatch(name)):
@@ -69,13 +67,13 @@ def with_totals(model: Model, data: Data, observe: Iterable[str]) -> Data:
                 data.numbers(total[1])
                 raise InputError(f"{total[1]} is one column, so there is nothing to add up. Remove sum(...) here.")
             values = np.array([data.unsmoothed(column) for column in columns])
-            totals[name] = values.sum(axis=0)
-            if data.gaps == "accumulate" and not np.isnan(values[:, np.isnan(totals[name])]).all():
+            data = data.with_column(name, values.sum(axis=0), np.sum([*map(data.unsmoothed_half_widths, columns)], 0))
+            if data.gaps == "accumulate" and not np.isnan(values[:, np.isnan(data.values[name])]).all():
                 raise InputError(
                     f"The strata of {total[1]} are blank in different rows, so their counts cover different spans "
                     "and cannot be added. Observe each stratum."
                 )
-    return replace(data, values={**data.values, **totals}) if totals else data
+    return data
 
 
 def observations(model: Model, data: Data, observe: Mapping[str, Observation]) -> dict[str, Observation]:

@@ -273,7 +273,7 @@ def test_marks_that_could_be_either_are_refused(table, cells, separator, other):
     [
         (TEXT.replace(",1337,", ",1,337,"), "Row 8 of cases.csv has 5 cells for 4 names"),
         (TEXT.replace(".", ","), "Row 2 of cases.csv has 5 cells for 4 names"),
-        (TEXT.replace(",1337,", ",<5,"), "new cases is '<5' in cases.csv, in the row for date 2020-03-07"),
+        (TEXT.replace(",1337,", ",few,"), "new cases is 'few' in cases.csv, in the row for date 2020-03-07"),
         (TEXT.replace(",1337,", ",inf,"), "not a number"),
         (TEXT.replace(",1337,", ',"1,5",').replace(",930,", ",9.5,"), "decimal mark"),
         (TEXT.replace("Île,1337", '"Île,1337'), "never closed"),

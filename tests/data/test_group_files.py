@@ -118,7 +118,7 @@ def test_labels_may_be_in_another_column_and_where_may_pick_a_row(write):
     ("files", "message"),
     [
         ({"cases": CASES + "2024-01-02,13,7\n"}, "data: Rows 5 and 17 of cases.csv are both for 2024-01-02"),
-        ({"cases": CASES.replace("13,9", "13,<5")}, "cases is '<5'"),
+        ({"cases": CASES.replace("13,9", "13,few")}, "cases is 'few'"),
         ({"places": PLACES.replace("1300", "")}, "model.parameters.N: population is blank in row 5 of places.csv"),
         ({"places": PLACES + "13,Again,1,2\n"}, "Rows 5 and 6 of places.csv are both for location '13'"),
         ({"places": PLACES.replace("13,Geo", "14,Geo")}, "No row of places.csv is for location '13'"),

@@ -12,7 +12,7 @@ LONG = """day,land,age,cases,tests
 1,IT,0–19,1,20
 1,IT,total,11,0
 2,IT,0–19,2,20
-2,IT,total,<5,120
+2,IT,total,few,120
 3,IT,20+,30,100
 3,IT,0–19,6,20
 """
@@ -30,7 +30,7 @@ def test_a_long_table_is_pivoted_and_other_labels_are_left_unread(table):
     assert columns(data, "share") == [[0.05, 0.1, 0.3], [0.1, -1, 0.3]]
     assert data.by_stratum("deaths", AGES) is data.by_stratum("land", AGES) is None
     assert ec.read(**data.to_dict()) == data
-    with pytest.raises(ec.InputError, match=r"'<5' in .* \(age total\), in the row for day 2"):
+    with pytest.raises(ec.InputError, match=r"'few' in .* \(age total\), in the row for day 2"):
         data.numbers("cases[total]")
 
 

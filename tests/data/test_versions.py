@@ -167,11 +167,11 @@ def test_the_last_origins_of_a_plain_table():
 @pytest.mark.slow
 def test_a_poor_version_loses_only_its_own_origin():
     table = history(range(2, 8)).astype({"y": object})
-    table.loc[(table["as_of"] == "2023-11-11") & (table["date"] == "2023-11-04"), "y"] = "<5"
+    table.loc[(table["as_of"] == "2023-11-11") & (table["date"] == "2023-11-04"), "y"] = "few"
     problem = forecast(table, start="2023-10-21")
     result = ec.solve(problem)
     assert [str(when) for when in result.failed_origins] == ["2023-10-28", "2023-11-11"] and len(result.origins) == 3
-    assert warned(result, "11 November", "'<5'", "2023-11-04 as of 2023-11-11") and warned(
+    assert warned(result, "11 November", "'few'", "2023-11-04 as of 2023-11-11") and warned(
         problem.fit.data, "up to 2023-10-21", "left out"
     )
     assert ec.Forecast.from_toml(problem.to_toml()) == problem
