@@ -107,6 +107,7 @@ def _finished(result: FitResult, bound: BoundFit, found: Solution) -> FitResult:
     replaced = {check.name for check in binding.values()}
     checks = (*found.checks, *limit_checks(description, found.outcome))
     checks = (*(check for check in checks if check.name not in replaced), *binding.values())
+    checks += tuple(check for column in bound.columns for check in column.reporting.checks(column.name))
     solutions = tuple(member.solution for member in members.values() if member.solution)
     tables, rt, turning, r0 = dict(found.tables), None, {}, reported_r0(structure, fitted)
     if description.rates:
@@ -160,7 +161,7 @@ def _with_rows(result: FitResult, run: Run, spreads: Mapping[str, float], outloo
     fitted = {column.name: column.predict(run) for column in bound.columns}
     columns, curves = {}, {}
     for column in bound.columns:
-        name, counts = column.name, column.observation.counts_new
+        name = column.name
         known = ~np.isnan(fitted[name])
         columns[name] = {
             "noise": column.observation.noise if spreads else None,
@@ -168,8 +169,9 @@ def _with_rows(result: FitResult, run: Run, spreads: Mapping[str, float], outloo
             "rows": int(column.filled.sum()),
             "squared_error": float(np.nansum((fitted[name] - observed[name][:count]) ** 2)),
             "percentage_error": mean_percentage_error(fitted[name][known], observed[name][:count][known]),
+            **column.reporting.summary(),
         }
-        curves[name] = (bound.times, fitted[name]) if counts else (run.times, run.of(column.every_row.loss))
+        curves[name] = (run.times, run.of(column.value)) if column.is_direct else (bound.times, fitted[name])
     if len(times) > count:
         rows = bound.rows_in(problem.data, bound.times[-1], result.solution.reach)
         for name, later in outlook.read(outlook.ahead(result.solution, rows.values()), rows).items():

@@ -19,6 +19,7 @@ from epicontrol.language.wording import few
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.forecast import Forecast
 from epicontrol.problems.origins import clock_lag, counts_from
+from epicontrol.problems.reporting.revisions import with_recent_revisions
 from epicontrol.problems.results import FitResult, ForecastResult
 from epicontrol.solving.method import Settings
 from epicontrol.work.jobs import Job, piece
@@ -128,9 +129,9 @@ def _require_served(problem: Forecast, settings: Settings) -> None:
 
 
 def _from(problem: Forecast, origin: float, settings: Settings, adjust: Adjust | None) -> Job[Issued]:
-    """Made on the clock of the origin's own fit, and given on the problem's. The piece holds no other version."""
+    """Made on the clock of the origin's own fit, and given on the problem's. The piece holds no later version."""
     lag = clock_lag(problem.fit, own := problem.fit_at(origin))
-    own = own.replace(data=own.data.versions[-1]) if own.data.earlier else own
+    own = own.replace(data=with_recent_revisions(own.data)) if own.data.earlier else own
     asked = _asked(problem, own, origin - lag, settings)
     blind = asked._replace(truth=blinded(asked.truth, own, asked.start + asked.horizon))
     made = revealed((yield from piece(_refitted, own, settings, adjust, blind)), asked.truth, own)

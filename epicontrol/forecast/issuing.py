@@ -115,8 +115,7 @@ def _rows_ahead(bound: BoundFit, origin: float, horizon: float) -> tuple[np.ndar
     if not (later := grid[1:] > origin + bound.tolerance).any():
         raise SolveError("No row falls within the horizon. Lengthen it.")
     times, since = grid[1:][later], grid[:-1][later]
-    rows = {c.name: Series(c.every_row.loss, times, since if c.kind == "new" else times, {}) for c in bound.columns}
-    return times, rows
+    return times, {column.name: column.rows(times, since) for column in bound.columns}
 
 
 def _require_defined(lines: Found, times: np.ndarray, clock: Clock) -> None:

@@ -10,7 +10,7 @@ from epicontrol.errors import Check
 from epicontrol.language.wording import figure, listed, percent
 from epicontrol.problems.bound import BoundFit
 from epicontrol.problems.description import Decisions, Description, bounds_of
-from epicontrol.problems.noise import EXACT, NegativeBinomial
+from epicontrol.problems.noise import EXACT, Binomial
 from epicontrol.problems.observation import Column
 from epicontrol.simulation.run import Run
 
@@ -73,7 +73,7 @@ def residual_correlation(column: Column, mean: np.ndarray, sd: float) -> float:
     y = column.noise.y
     if len(y) < 4 or np.abs(y - mean).max() <= 10 * EXACT * np.abs(y).max():
         return np.nan
-    return autocorrelation((y - mean) / column.noise.scatter(mean, sd))
+    return autocorrelation((y - mean) * (column.noise.half_widths == 0) / column.noise.scatter(mean, sd))
 
 
 def correlation_check(column: Column, mean: np.ndarray, sd: float) -> Check:
@@ -103,7 +103,8 @@ def noise_checks(column: Column, mean: np.ndarray, free_share: float) -> Iterato
         detail = f"The model gives 0 for a row where {column.name} is above 0, which distorts the fit."
         yield Check(name, False, f"{detail} Start the model earlier, or estimate its initial values.")
     elif not noise.has_spread and (excess := dispersion(column, mean, free_share)):
-        detail = f"{column.name} varies {figure(excess, 2)} times as much as Poisson noise allows"
+        kind = "binomial" if isinstance(noise, Binomial) else "Poisson"
+        detail = f"{column.name} varies {figure(excess, 2)} times as much as {kind} noise allows"
         yield Check(name, False, f'{detail}, so its large counts weigh too much. Use "negative_binomial".')
 
 
@@ -119,16 +120,14 @@ def informative(column: Column, run: Run) -> Column:
     """Without any count where the model gives none at all, as at a start from 0. That says nothing of the noise."""
     noise, filled, mean = column.noise, column.filled.copy(), column.mean(run)
     if noise.refuses and (kept := mean > 1e-3 * noise.y - noise.floor).any():
-        filled[filled], noise = kept, type(noise)(noise.y[kept])
+        filled[filled], noise = kept, noise.only(kept)
     return replace(column, noise=noise, filled=filled)
 
 
 def as_observed(column: Column, run: Run) -> Column:
     """With the noise that its rows show: no stated spread or weight, and no Poisson noise that they refute."""
     column = replace(informative(column, run), observation=column.observation.replace(sd=None, weight=1))
-    return (
-        replace(column, noise=NegativeBinomial(column.noise.y)) if dispersion(column, column.mean(run), 1) else column
-    )
+    return replace(column, noise=column.noise.overdispersed()) if dispersion(column, column.mean(run), 1) else column
 
 
 ADRIFT = 0.25

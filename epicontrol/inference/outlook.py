@@ -14,7 +14,7 @@ from epicontrol.language.expression.tree import TIME, Expr, Name, call
 from epicontrol.model.reproduction import disease_free, effective_numbers
 from epicontrol.model.system import System
 from epicontrol.problems.bound import BoundFit, Fitted
-from epicontrol.problems.description import Decisions, Description, Series, Span, earlier
+from epicontrol.problems.description import Decisions, Description, Series, Span, at_any_time
 from epicontrol.problems.results import table
 from epicontrol.simulation.rollout import Rollout
 from epicontrol.simulation.run import Run, mean_run
@@ -34,7 +34,7 @@ class Outlook:
 
     def taken_up(self, past: Run, rows: Iterable[Series]) -> tuple[np.ndarray, np.ndarray]:
         """The times at which `run` is sampled, and the state at the first."""
-        times = np.concatenate([[], *(np.append(each.times, each.since) for each in rows)])
+        times = np.concatenate([[], *(each.moments.ravel() for each in rows)])
         sample = max(int(past.index(times.min(initial=self._known))), 0)
         begin, system = past.times[sample], self.description.system
         ends = np.array([begin, times.max(initial=begin + (system.euler or 1e-3))])
@@ -102,7 +102,7 @@ class Outlook:
         """The model's value in each row. A step that falls on a row counts there, as it does in the fit."""
         steps = {name: each for name, each in self.description.system.inputs.items() if not each.linear}
         return {
-            name: replace(own, data={key: each.at(own.times) for key, each in steps.items()}).along(run)
+            name: own.knowing({key: each.at(own.times) for key, each in steps.items()}).along(run)
             for name, own in rows.items()
         }
 
@@ -120,10 +120,12 @@ class Sampled:
 
     def read(self, rows: Series) -> np.ndarray:
         """The series' expression: (rows, runs)."""
-        now, then = (locate(self.nodes, times) for times in (rows.times, rows.since))
-        values = {name: own[now] for name, own in self.values.items()}
-        values |= {earlier(name): own[then] for name, own in self.values.items()}
-        return np.broadcast_to(numeric(rows.loss, values), (len(now), self.count))
+        values = {name: own[:, None] for name, own in rows.data.items()}
+        for key, (name, times) in rows.reads(self.values).items():
+            nearest = locate(self.nodes, times)
+            on_nodes = np.allclose(self.nodes[nearest], times, rtol=0, atol=resolution(self.nodes))
+            values[key] = self.values[name][nearest] if on_nodes else self.between(name, times)
+        return np.broadcast_to(numeric(rows.loss, values), (len(rows.times), self.count))
 
     def between(self, name: str, times: np.ndarray) -> np.ndarray:
         """A name at other `times`: straight between the nodes, and level beyond them."""
@@ -150,9 +152,9 @@ class Sampled:
 
 
 def names_read(system: System, exprs: Iterable[Expr]) -> list[str]:
-    """The system's names that these expressions read, at a row's time or at the one before."""
-    read = {name for expr in exprs for name in expr.names}
-    return [name for name in (*system.states, *system.given) if name in read or earlier(name) in read]
+    """The system's names that these expressions read, at a row's time or before it."""
+    read = at_any_time(name for expr in exprs for name in expr.names)
+    return [name for name in (*system.states, *system.given) if name in read]
 
 
 def past_run(bound: BoundFit, decisions: Decisions, times: np.ndarray, whole: bool = False) -> Run:

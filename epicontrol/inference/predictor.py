@@ -16,7 +16,7 @@ from epicontrol.model.structure import Structure
 from epicontrol.model.system import System
 from epicontrol.nlp.searches import Expansion
 from epicontrol.problems.bound import BoundFit
-from epicontrol.problems.description import Decisions, Series, bounds_of, earlier
+from epicontrol.problems.description import Decisions, Series, bounds_of
 from epicontrol.simulation.integrator import RELATIVE_ERROR, Integrator, euler_grid
 from epicontrol.simulation.rollout import Rollout
 from epicontrol.simulation.run import Run
@@ -240,13 +240,11 @@ class _Reader:
     def __init__(self, series: Series, predictor: Predictor) -> None:
         system, times = predictor.description.system, predictor.rollout.times
         clock = Run(times, 0 * times, {}, [])
-        now, then = clock.index(series.times), clock.index(series.since)
-        places = {name: (now, i) for i, name in enumerate(system.rates)}
-        places |= {earlier(name): (then, i) for i, name in enumerate(system.rates)}
+        numbers = {name: i for i, name in enumerate(system.rates)}
         inputs = {name: steps.at(series.times) for name, steps in system.inputs.items()}
-        self._expr, self._names, self._rows = series.loss, predictor.names, np.zeros(len(now))
+        self._expr, self._names, self._rows = series.loss, predictor.names, np.zeros(len(series.times))
         self._known: Mapping[str, Any] = {**system.constants, **inputs, TIME: series.times, **series.data}
-        self._places = {name: place for name, place in places.items() if name in series.loss.names}
+        self._places = {key: (clock.index(at), numbers[name]) for key, (name, at) in series.reads(numbers).items()}
 
     def __call__(self, states: np.ndarray, points: np.ndarray) -> np.ndarray:
         values = {name: states[:, :, rows, i] for name, (rows, i) in self._places.items()}

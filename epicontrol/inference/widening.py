@@ -15,7 +15,6 @@ from epicontrol.inference.outlook import Sampled
 from epicontrol.inference.posterior import Variates
 from epicontrol.language.clock import locate
 from epicontrol.language.expression.evaluate import numeric
-from epicontrol.problems.noise import NegativeBinomial
 from epicontrol.problems.observation import Column
 from epicontrol.simulation.rollout import Rollout
 
@@ -79,7 +78,7 @@ def _variances(
         return each * onward**2 @ rises, [f"{column.name} is a running total, which carries each error onwards"]
     if excess := dispersion(column, mean, free_share):
         causes.append(f"{column.name} varies more than its noise allows")
-        wider = NegativeBinomial(y) if column.noise.counts else None
+        wider = column.noise.overdispersed() if column.noise.counts else None
         gains = gains * (wider.scatter(mean, wider.spread(mean)) / scatter if wider else np.sqrt(excess))
     if correlated(rho, len(y)):
         causes.append(f"the residuals of {column.name} are correlated")

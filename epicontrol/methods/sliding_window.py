@@ -55,6 +55,9 @@ class SlidingWindow(Method):
             if getattr(problem, key):
                 message = "sliding_window fits the varying rates alone, one window at a time."
                 raise InputError(f"{message} Remove {key}, or fit with {INSTEAD}.", (key,))
+        if name := next((name for name, own in problem.observe.items() if own.delay), None):
+            message = "sliding_window sets each window out from the rows, which a delay ties to earlier ones."
+            raise InputError(f"{message} Remove it, or fit with {INSTEAD}.", ("observe", name, "delay"))
         self.reach(problem.bind().spacing)
 
     def fit(self, problem: Fit, context: Context) -> Solution:
@@ -164,7 +167,7 @@ class _Windows:
         run = self.bound.integrator.run(times, inputs=inputs, state=state)
         for column in self.bound.columns:
             rows = column.readings
-            inside = (rows.times > begin) & (rows.since >= begin - close) & (rows.times <= times[-1])
+            inside = (rows.times > begin) & (rows.moments.min(axis=0) >= begin - close) & (rows.times <= times[-1])
             if inside.any():
                 y = column.noise.y[inside]
                 size = column.observation.sd or np.sqrt(np.mean(y**2)) or 1.0

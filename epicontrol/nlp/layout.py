@@ -10,7 +10,7 @@ from epicontrol.language.clock import locate
 from epicontrol.language.expression.evaluate import numeric, rewrite, substitute, symbolic, symbols
 from epicontrol.language.expression.tree import TIME, ZERO, Call, Expr, Name, call, calls_in
 from epicontrol.language.steps import Steps
-from epicontrol.problems.description import Decisions, Description, Limit, Series, bounds_of, earlier
+from epicontrol.problems.description import Decisions, Description, Limit, Series, bounds_of
 from epicontrol.problems.policy import conformed
 from epicontrol.problems.shape import Form
 from epicontrol.simulation.run import Run
@@ -180,8 +180,8 @@ class Layout:
     def rows(self, series: Series) -> Term:
         """A series' loss, with a place for each of its rows."""
         mesh, expr = self.mesh, self.lowered(series.loss)
-        now, then = (locate(mesh.nodes, times) * mesh.stages for times in (series.times, series.since))
-        lagged = {earlier(name): self.index[name][then] for name in self.states if earlier(name) in expr.names}
+        now, reads = locate(mesh.nodes, series.times) * mesh.stages, series.reads(self.states).items()
+        lagged = {key: self.index[n][locate(mesh.nodes, at) * mesh.stages] for key, (n, at) in reads if key != n}
         variables, data = self.sources(expr.names - {*lagged, *series.data}, now, mesh.onward[now])
         data |= {name: values for name, values in series.data.items() if name in expr.names}
         return Term(expr, len(now), variables | lagged, data)

@@ -15,10 +15,9 @@ from epicontrol.language.clock import merge
 from epicontrol.language.distribution import Distribution
 from epicontrol.language.steps import Steps
 from epicontrol.model.model import Model
-from epicontrol.problems import observation
 from epicontrol.problems.description import Decisions, Description, Series, bounds_of
 from epicontrol.problems.noise import OBSERVED
-from epicontrol.problems.observation import Column, Observation
+from epicontrol.problems.observation import Column, period_starts_of
 from epicontrol.problems.states import TableStates
 from epicontrol.problems.varying import continued, extrapolated_by_basis, recent
 from epicontrol.simulation.integrator import Integrator
@@ -75,7 +74,7 @@ class BoundFit:
     @property
     def read(self) -> set[str]:
         """The names that the flows and the observations read."""
-        exprs = [*self.without_data.system.rates.values(), *(column.every_row.loss for column in self.columns)]
+        exprs = [*self.without_data.system.rates.values(), *(column.value for column in self.columns)]
         return {name for expr in exprs for name in expr.names}
 
     @property
@@ -134,15 +133,15 @@ class BoundFit:
     def rows_in(self, data: Data, after: float, until: float = np.inf) -> dict[str, Series]:
         """Each column's rows of `data` in (`after`, `until`], to score against.
 
-        Any value is accepted, whatever the noise.
+        Any value is accepted, whatever the noise. The model reads nothing of them but their periods.
         """
         equations, found = self.without_data.structure.equations, {}
         times = np.array([equations.clock.time(when) for when in data.times])
         close = self.tolerance
         for column in self.columns:
-            plain = Observation(value=column.observation.value)
-            rows = observation.bind_column(column.name, plain, data, times, equations).every_row
-            rows = replace(rows, data={OBSERVED: data.numbers(column.name)})
+            since = period_starts_of(column.name, data, times, equations) if column.kind == "new" else times
+            rows = column.rows(times, since)
+            rows = rows.knowing({OBSERVED: data.numbers(column.name)})
             found[column.name] = rows.only((times > after + close) & (times <= until + close))
         return found
 

@@ -1,6 +1,7 @@
 """The one form to which Fit and Control both lower. Each back end transcribes this, and the check reads it."""
 
-from collections.abc import Callable, Iterator, Mapping
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, reduce
 from typing import Any, Literal, Self
@@ -86,32 +87,52 @@ class Peak:
 class Series:
     """A term of the objective: `loss` summed over rows of data.
 
-    `loss` reads the states at `times`, `earlier(state)` at `since`, and the columns in `data`.
+    `loss` reads the states at `times`, `earlier(state)` at `since`, `earlier(state, k)` at the k-th of `lagged` from
+    1, and the columns in `data`.
     """
 
     loss: Expr
     times: np.ndarray
     since: np.ndarray
     data: Mapping[str, np.ndarray]
+    lagged: tuple[np.ndarray, ...] = ()
+
+    @property
+    def moments(self) -> np.ndarray:
+        """All the times (times, rows) at which each row reads the states."""
+        return np.array([self.times, self.since, *self.lagged])
+
+    def reads(self, names: Iterable[str]) -> dict[str, tuple[str, np.ndarray]]:
+        """Each name by which `loss` reads one of `names`, with that one, and when in each row."""
+        read, before = self.loss.names, list(enumerate((self.since, *self.lagged)))
+        found = {name: (name, self.times) for name in names}
+        found |= {earlier(name, lag): (name, times) for name in found for lag, times in before}
+        return {key: own for key, own in found.items() if key in read}
 
     def values(self, run: Run) -> dict[str, Any]:
-        now, then = run.index(self.times), run.index(self.since)
-        sampled = {name: run[name][now] for name in run.values}
-        return {**sampled, **{earlier(name): run[name][then] for name in run.values}, **self.data}
+        """What `loss` reads, in each row."""
+        return {key: run[name][run.index(at)] for key, (name, at) in self.reads(run.values).items()} | dict(self.data)
+
+    def knowing(self, columns: Mapping[str, np.ndarray]) -> Self:
+        return replace(self, data={**self.data, **columns})
 
     def only(self, rows: np.ndarray) -> Self:
         data = {name: values[rows] for name, values in self.data.items()}
-        return replace(self, times=self.times[rows], since=self.since[rows], data=data)
+        lagged = tuple(times[rows] for times in self.lagged)
+        return replace(self, times=self.times[rows], since=self.since[rows], data=data, lagged=lagged)
 
     def along(self, run: Run) -> np.ndarray:
         """`loss` in each row."""
-        read = self.loss.names
-        run = replace(run, values={n: own for n, own in run.values.items() if n in read or earlier(n) in read})
         return np.broadcast_to(numeric(self.loss, self.values(run)), self.times.shape)
 
 
-def earlier(state: str) -> str:
-    return f"earlier({state})"
+def earlier(state: str, lag: int = 0) -> str:
+    return f"earlier({state}, {lag})" if lag else f"earlier({state})"
+
+
+def at_any_time(names: Iterable[str]) -> set[str]:
+    """These names, with each state in place of its `earlier` values."""
+    return {re.sub(r"^earlier\((.*?)(, \d+)?\)$", r"\1", name) for name in names}
 
 
 def register(registry: dict[str, Any], kind: str, item: Any) -> Name:
@@ -284,7 +305,7 @@ class Description:
         """The times that every mesh must include, the start and the end among them."""
         known = [steps.jumps for name, steps in self.system.inputs.items() if name not in self.controls]
         spans = [limit.during for limit in self.all_limits if limit.during]
-        rows = [np.append(series.times, series.since) for series in self.series]
+        rows = [series.moments.ravel() for series in self.series]
         knots = [rate.knots for rate in self.rates.values()]
         return merge(self.edges, np.concatenate([[], *known, *spans, *rows, *knots]))
 
@@ -305,8 +326,7 @@ class Description:
 
     def read_names(self) -> set[str]:
         """The names that the objective and the limits read."""
-        names = {name for expr in self.goals() for name in expr.names}
-        return names | {state for state in self.system.states if earlier(state) in names}
+        return at_any_time(name for expr in self.goals() for name in expr.names)
 
     def goals(self) -> Iterator[Expr]:
         yield self.objective

@@ -100,8 +100,8 @@ class Fit(Problem):
         model: A `Model`, whose values are the first guesses.
         data: A DataFrame, the path of a file, or what `read` returns.
         observe: Each column's expression, such as "I" or "rho * new(I)"; or a table of
-            `value`, `noise`, `sd`, `scale` and `weight`. With strata, the key "cases" is that column in each
-            stratum, "cases[65+]" in one, and "sum(cases)" their total.
+            `value`, `noise`, `sd`, `scale`, `weight`, `trials`, `delay`, `weekday` and `incomplete`. With strata, the
+            key "cases" is that column in each stratum, "cases[65+]" in one, and "sum(cases)" their total.
         states: In place of `observe`, every compartment as an expression of the columns, such as "N - I - R".
         restart: With `states`, the rows from which the end state is found: "last", `{"last": 3}` or "halving".
             By default the last, or for a reduced basis the last three.
@@ -199,6 +199,9 @@ class Fit(Problem):
 
     @property
     def clock(self) -> Clock:
+        return self._remembered("clock", self._clock)
+
+    def _clock(self) -> Clock:
         start = settled_start(self.model, self.data, self.counts_new)
         return Clock(self.model.time_unit, start if isinstance(start, date) else None)
 
@@ -245,7 +248,9 @@ class Fit(Problem):
             yield from quality.dating_warnings(bound.data)
         for column in bound.columns:
             yield from quality.blank_warnings(bound.data, column.name, column.kind == "new")
-            yield from quality.column_warnings(bound.data, column.name, column.kind, bool(self.states))
+            yield from column.reporting.warnings(column.name)
+            kept = bound.data.until(bound.data.rows[-1 - len(column.reporting.set_aside)])
+            yield from quality.column_warnings(kept, column.name, column.kind, bool(self.states))
 
     def _with_settled_gaps(self, counts: list[str]) -> Data:
         """The data with `gaps` settled, and the zeros of absent rows only in the columns that are `counts`."""
@@ -300,7 +305,7 @@ def _bind_fit(fit: Fit, data: Data) -> BoundFit:
     limits = goals.limits(fit.subject_to)
     structure = structure_of(equations)
     known = {name: steps.at(times) for name, steps in structure.system.inputs.items() if not steps.linear}
-    columns = [replace(column, every_row=replace(column.every_row, data=known)) for column in columns]
+    columns = [replace(column, every_row=column.every_row.knowing(known)) for column in columns]
     estimates = {equations.free[name]: estimate for name, estimate in fit.estimate.items()}
     priors = {name: estimate.prior for name, estimate in estimates.items() if estimate.prior}
     description = Description(
@@ -388,7 +393,7 @@ def _with_basis(rate: Rate, fit: Fit, name: str, equations: Equations) -> Rate:
 def _checked_column(name: str, declared: Observation, data: Data, times: np.ndarray, equations: Equations) -> Column:
     with at_key("observe", name):
         column = observation.bind_column(name, declared, data, times, equations)
-        for time in _off_grid(column.every_row.since, equations):
+        for time in _off_grid(column.every_row.moments.ravel(), equations):
             require_on_grid(equations.model, time - equations.start, f"The time from the start to {time:g}")
     return column
 

@@ -134,7 +134,10 @@ def _observed_in(own: Observation, values: Values, position: int, strata: Strata
     """An observation whose expression has these `values`, for the stratum at `position`."""
     with at_key("scale"):
         scale = own.scale and _in_stratum(own.scale, position, strata, data)
-    return own.replace(value=as_text(strata.fitted(values, 1)[position]) if values.ndim else own.value, scale=scale)
+    with at_key("trials"):
+        columns = own.trials and data.by_stratum(own.trials, strata.labels)
+    value = as_text(strata.fitted(values, 1)[position]) if values.ndim else own.value
+    return own.replace(value=value, scale=scale, trials=columns[position] if columns else own.trials)
 
 
 def _in_stratum(formula: str, position: int, strata: Strata, data: Data) -> str:

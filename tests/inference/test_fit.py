@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -41,8 +43,9 @@ LIKELIHOODS = {
 @pytest.mark.parametrize("name", NOISES)
 def test_each_noise_draws_with_its_own_scatter_and_finds_that_spread_again(name):
     mean, sd = np.full(20_000, 50.0), 0.05 * NOISES[name].has_spread
-    noise = NOISES[name](NOISES[name](mean).draw(mean, np.full(len(mean), sd), np.random.default_rng(0)))
-    assert name in LIKELIHOODS and noise.y.std() == pytest.approx(noise.scatter(mean, sd)[0], rel=0.03)
+    kind = partial(NOISES[name].of, trials=np.full(len(mean), 80))
+    noise = kind(kind(mean).draw(mean, np.full(len(mean), sd), np.random.default_rng(0)))
+    assert noise.y.std() == pytest.approx(noise.scatter(mean, sd)[0], rel=0.03)
     assert noise.spread(mean) == pytest.approx(sd, rel=0.1)
 
 
