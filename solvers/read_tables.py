@@ -1,15 +1,18 @@
-"""Times reading one region from a long table, beside a plain `pandas.read_csv` of the same file.
+"""Times reading one region from a long table, and counting a line list, beside `pandas.read_csv` of the same file.
 
     python solvers/read_tables.py [REPEATS]
 
-The run fails if a million rows take us more than three times pandas' time, or more than 12 times what 100,000 rows do.
+The run fails if a million rows take us more than three times pandas' processor time, or more than 12 times what
+100,000 rows do.
 """
 
 import statistics
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from time import perf_counter
+from time import process_time
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,9 +22,9 @@ import epicontrol as ec
 DAYS = 1000
 
 
-def write_table(path: Path, regions: int) -> np.ndarray:
+def write_table(path: Path, rows: int) -> np.ndarray:
     """Returns the cases in "Region 7"."""
-    random, rows = np.random.default_rng(0), DAYS * regions
+    random, regions = np.random.default_rng(0), rows // DAYS
     table = pd.DataFrame(
         {
             "date": np.repeat(pd.date_range("2020-01-01", periods=DAYS).strftime("%d/%m/%Y"), regions),
@@ -35,29 +38,53 @@ def write_table(path: Path, regions: int) -> np.ndarray:
     return table["cases"].to_numpy()[7::regions]
 
 
-def medians(path: Path, expected: np.ndarray, repeats: int) -> tuple[float, float]:
+def write_line_list(path: Path, rows: int) -> np.ndarray:
+    """Returns the cases on each day. The rows are in no order."""
+    random = np.random.default_rng(0)
+    days = random.integers(0, DAYS, rows)
+    table = pd.DataFrame(
+        {
+            "case_id": np.arange(rows),
+            "onset": pd.date_range("2020-01-01", periods=DAYS).strftime("%d/%m/%Y")[days],
+            "age": random.integers(0, 100, rows),
+            "sex": random.choice(["F", "M"], rows),
+            "region": random.choice([f"Region {number}" for number in range(20)], rows),
+        }
+    )
+    table.to_csv(path, index=False)
+    return np.bincount(days)
+
+
+def medians(path: Path, expected: np.ndarray, keys: dict[str, Any], repeats: int) -> tuple[float, float]:
     ours, theirs = [], []
     for _ in range(repeats):
-        began = perf_counter()
-        data = ec.read(path, where={"region": "Region 7"})
-        between = perf_counter()
+        began = process_time()
+        data = ec.read(path, **keys)
+        between = process_time()
         pd.read_csv(path)
         ours.append(between - began)
-        theirs.append(perf_counter() - between)
+        theirs.append(process_time() - between)
         np.testing.assert_array_equal(data.table["cases"], expected)
     return statistics.median(ours), statistics.median(theirs)
 
 
-def main(repeats: int = 5) -> int:
+def misses(write: Callable[[Path, int], np.ndarray], keys: dict[str, Any], repeats: int) -> bool:
     seconds = {}
     with TemporaryDirectory() as folder:
         for rows in (100_000, 1_000_000):
             path = Path(folder, f"{rows}.csv")
-            ours, theirs = seconds[rows] = medians(path, write_table(path, rows // DAYS), repeats)
+            ours, theirs = seconds[rows] = medians(path, write(path, rows), keys, repeats)
             print(f"{rows:9,} rows: epicontrol {ours:.2f} s, pandas {theirs:.2f} s, a ratio of {ours / theirs:.2f}")
     growth = ours / seconds[100_000][0]
     print(f"Ten times the rows cost {growth:.1f} times as much (medians of {repeats})")
-    return int(ours > 3 * theirs or growth > 12)
+    return ours > 3 * theirs or growth > 12
+
+
+def main(repeats: int = 5) -> int:
+    print("One region of a long table")
+    long_table = misses(write_table, {"where": {"region": "Region 7"}}, repeats)
+    print("A line list")
+    return int(misses(write_line_list, {"count": "cases"}, repeats) or long_table)
 
 
 if __name__ == "__main__":

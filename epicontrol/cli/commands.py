@@ -118,6 +118,8 @@ DATA_OPTIONS = {
     "where": ("COLUMN=VALUE", "Picks rows of a long table. It may be repeated."),
     "stratum": ("COLUMN", "The column of age groups or regions in a long table."),
     "by": ("COLUMN", "The column of locations or other groups, each with a study of its own."),
+    "count": ("NAME", "For a line list: counts the rows at each time into a column of this name."),
+    "sum_over": ("COLUMN", "Adds up the rows that differ only in this column. It may be repeated."),
     "as_of": ("COLUMN", "The column that says when each row was reported, in a table that was revised."),
     "format": ("PATTERN", "The pattern of the dates, such as %d/%m/%Y."),
     "decimal": ("MARK", "The decimal mark: a point or a comma."),
@@ -126,7 +128,7 @@ DATA_OPTIONS = {
     "gaps": ("KIND", "What became of the events where a row is absent: zero, accumulate or skip."),
     "sheet": ("NAME", "The sheet of a workbook."),
 }
-REPEATED = ("time", "where")
+REPEATED = ("time", "where", "sum_over")
 
 
 def _with_data_options(*, but: tuple[str, ...] = ()) -> Callable[[Command], Command]:
@@ -158,10 +160,13 @@ def data(
 
         table, _, chosen = survey.read_choosing(survey.keys_for(file, **keys))
         facts, columns, warnings = survey.facts(table), dict(survey.columns(table)), list(survey.warnings(table))
+        advice = list(survey.advice(table))
     for label, fact in facts.items():
         say(stdout, label, "", fact)
     stdout.print(Text("Columns:", "bold"))
     show_columns(columns)
+    for sentence in advice:
+        stdout.print(Text(sentence))
     warn([*chosen, *warnings])
 
 

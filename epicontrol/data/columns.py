@@ -11,10 +11,11 @@ import pandas as pd
 
 from epicontrol.data.cells import NumberColumn, is_number, is_uncomputed, proven_mark_of, text, uncomputed_fault
 from epicontrol.data.censored import holds_counts, split_ranges
+from epicontrol.data.differences import difference
 from epicontrol.data.grid import MAX_CELLS, Grid, require_cells
 from epicontrol.data.table import Data
 from epicontrol.errors import InputError
-from epicontrol.language.expression.evaluate import numeric, substitute
+from epicontrol.language.expression.evaluate import numeric, rewrite, substitute
 from epicontrol.language.expression.parse import parse
 from epicontrol.language.expression.tree import NUMPY, OPERATORS, Call, Expr, Name
 
@@ -111,6 +112,7 @@ class ColumnReader:
         return proven_mark_of([*self._columns.values(), *samples])
 
 
+DIFF = "diff"
 Ranges = tuple[np.ndarray, np.ndarray]
 """A column's midpoints, and its half-widths."""
 
@@ -120,7 +122,8 @@ def with_derived(parts: Collection[Data], name: str, formula: str) -> list[Data]
     done = []
     for part in parts:
         try:
-            done.append(part.with_column(name, *_derived(part, formula)))
+            differenced = part.differenced | ({name} if re.search(rf"\b{DIFF}\s*\(", formula) else set())
+            done.append(replace(part.with_column(name, *_derived(part, formula)), differenced=differenced))
         except InputError as error:
             values, censored = _without(part.values, name), _without(part.censored, name)
             done.append(replace(part, values=values, censored=censored, faults={**part.faults, name: error.message}))
@@ -153,9 +156,25 @@ def derive_ranges(formula: str | float, data: Data) -> Ranges:
 
     Each column adds half the change that its own range makes. That is exact for sums and multiples.
     """
-    expr = with_columns(formula, [*data.values, *data.faults, *data.aliases])
-    own = {name: name.removeprefix(COLUMN) for name in sorted(expr.names)}
-    return _propagated(expr, {name: (data.unsmoothed(c), data.unsmoothed_half_widths(c)) for name, c in own.items()})
+    expr = with_columns(formula, [*data.values, *data.faults, *data.aliases], also=(DIFF,))
+    return _ranges(expr, data)
+
+
+def _ranges(expr: Expr, data: Data) -> Ranges:
+    """`expr` on the columns of `data`. Each `diff(...)` in it is worked out first, and then stands as a column."""
+    columns: dict[str, Ranges] = {}
+
+    def as_column(node: Expr) -> Expr | None:
+        if isinstance(node, Name):
+            name = node.name.removeprefix(COLUMN)
+            columns[node.name] = data.unsmoothed(name), data.unsmoothed_half_widths(name)
+        elif isinstance(node, Call) and node.op == DIFF:
+            with np.errstate(invalid="ignore"):  # An infinite total is refused by the caller.
+                columns[name := f"{DIFF} {len(columns)}"] = difference(data, *_ranges(node.args[0], data))
+            return Name(name)
+        return None
+
+    return _propagated(rewrite(expr, as_column), columns)
 
 
 def _propagated(expr: Expr, columns: Mapping[str, Ranges]) -> Ranges:
@@ -196,9 +215,11 @@ def with_columns(formula: str | float, names: Collection[str], also: Collection[
         return f" {symbol} "
 
     pattern = rf"(?P<quote>[`'\"])(?P<quoted>.+?)(?P=quote)|(?<![\w.])(?P<bare>{bare})(?![\w.])|(?<=[\w)`])\[[^\]]*\]"
-    expr = parse(re.sub(pattern, stand_in, text(formula), flags=re.IGNORECASE))
+    expr = parse(re.sub(pattern, stand_in, text(formula), flags=re.IGNORECASE), (DIFF,))
     for node in expr.walk():
         if isinstance(node, Call) and node.op not in (*OPERATORS, *NUMPY, *also):
+            if node.op == DIFF:
+                raise InputError("diff(...) makes a column of its own. Write it in the columns of [data].")
             raise InputError(f"{node.op}(...) is about a model, not about columns. Use it in the fit's observe.")
     return substitute(expr, {symbol: Name(COLUMN + name) for symbol, name in written.items()})
 
@@ -254,4 +275,5 @@ def side_by_side(data: Data, parts: Mapping[str, Data]) -> Data:
     aliases = {theirs: ours for theirs, ours in aliases.items() if ours in values or ours in faults}
     absent = {f"{name}[{label}]": own for label, part in parts.items() for name, own in part.absent.items()}
     data = replace(data, rows=tuple(row_of), values=values, censored=censored, absent=absent)
-    return replace(data, faults=faults, labels=tuple(texts), aliases=aliases)
+    differenced = frozenset[str]().union(*(part.differenced for part in parts.values()))
+    return replace(data, faults=faults, labels=tuple(texts), aliases=aliases, differenced=differenced)

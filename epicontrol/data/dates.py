@@ -38,7 +38,7 @@ _MONTHS = [
     "december decembre dezember dicembre diciembre dezembro",
 ]
 _FILLER = re.compile(r"(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?|st|nd|rd|th|of|de|er|年|月|日")
-_CLOCK = re.compile(
+CLOCK = re.compile(
     r"[T ,]+(\d\d?):(\d\d)(?::(\d\d)(?:[.,]\d+)?)? ?(?:([ap])\.?m\.?)? ?(?:Z|UTC|GMT|CES?T)?(?:[-+]\d\d(?::?\d\d)?)?$",
     re.I,
 )
@@ -74,7 +74,7 @@ def month_number(word: str) -> int | None:
 def written(word: str) -> WrittenDate | None:
     """`word` taken apart, if it has the form of a date."""
     clock = time()
-    if found := _CLOCK.search(word):
+    if found := CLOCK.search(word):
         hour = int(found[1])
         if found[4]:
             hour = hour % 12 + (12 if found[4].lower() == "p" else 0)
@@ -154,7 +154,7 @@ def read_formatted(words: Collection[str], pattern: str) -> dict[str, datetime]:
     for word in words:
         form = written(word) if not re.search("%[HI]", pattern) else None
         with suppress(ValueError, re.error):
-            day = datetime.strptime(_CLOCK.sub("", word) if form else word, pattern).replace(tzinfo=None)
+            day = datetime.strptime(CLOCK.sub("", word) if form else word, pattern).replace(tzinfo=None)
             day = day.replace(year=full_year(day.year % 100)) if "%y" in pattern else day
             day = month_end(day.year, day.month) if monthly else day
             found[word] = datetime.combine(day, form.clock) if form else day

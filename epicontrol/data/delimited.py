@@ -34,7 +34,7 @@ def read_delimited(raw: bytes, source: str) -> Grid:
     raw, encoding = to_utf8(raw, source)
     raw = _without_comments(raw, source)
     first_lines = b"".join(_head(raw))
-    if not (separator := _separator(first_lines, source)):
+    if not (separator := _separator(first_lines, source) or _lone_dates_separator(first_lines)):
         raise InputError(
             f"{source} has no data. It needs a row of column names, then a row for each time, with the time and "
             "at least one value, and commas, semicolons or tabs between them."
@@ -166,6 +166,12 @@ def _separator(head: bytes, source: str) -> str | None:
             scores[separator] = widths.total() + max(widths.values(), default=0)
     best = max(scores.values(), default=0)
     return next((separator for separator, score in scores.items() if score and score >= 0.6 * best), None)
+
+
+def _lone_dates_separator(head: bytes) -> str | None:
+    """A separator for the barest line list: one column of dates, some of which repeat."""
+    dates = [word for line in head.decode().splitlines() if is_dated(word := text(line).strip('"'))]
+    return "\t" if len(set(dates)) < len(dates) else None
 
 
 def _refuse_misaligned(

@@ -179,6 +179,33 @@ def _header_score(row: list[str], anchor: int) -> tuple[float, bool, int]:
     return sum(0.6 if is_value(word) else 1 for word in words), timely, -sum(word[0] in "([" for word in words)
 
 
+def melted(grid: Grid) -> Grid:
+    """A wide table with a row for each of its rows and dates: its labels, then `date` or `year`, then `value`."""
+    dated = date_columns(grid.names)
+    others = _beside_dates(grid, dated)
+    cells = _with_values(grid, dated)
+    long = cells.loc[cells.index.repeat(len(dated)), others].set_axis(range(len(others)), axis=1)
+    long[len(others)] = np.tile(np.array([grid.names[position] for position in dated], dtype=object), len(cells))
+    long[len(others) + 1] = cells[dated].to_numpy(dtype=object).ravel()
+    names = [*(grid.names[position] for position in others), _time_name(grid, dated), "value"]
+    return replace(grid, names=names, cells=long, layout=(*grid.layout, "wide, with dates as columns"))
+
+
+def _beside_dates(grid: Grid, dated: list[int]) -> list[int]:
+    others = [position for position in range(len(grid.names)) if position not in dated]
+    if name := next((grid.names[p] for p in others if p > dated[0] and re.search(r"\d\D+\d", grid.names[p])), None):
+        raise InputError(f"The column '{name}' of {grid.source} is among the dates, but is not one. Correct its name.")
+    return others
+
+
+def _with_values(grid: Grid, dated: list[int]) -> pd.DataFrame:
+    return grid.cells[[any(not is_missing(text(cell)) for cell in row) for row in grid.cells[dated].to_numpy()]]
+
+
+def _time_name(grid: Grid, dated: list[int]) -> str:
+    return "year" if all(grid.names[position].isdigit() for position in dated) else "date"
+
+
 def lengthen(grid: Grid, stratum: int | None) -> Grid:
     """A wide table transposed, so that it has a row for each date.
 
@@ -186,10 +213,7 @@ def lengthen(grid: Grid, stratum: int | None) -> Grid:
     those names a subscript.
     """
     dated = date_columns(grid.names)
-    others = [position for position in range(len(grid.names)) if position not in dated]
-    if name := next((grid.names[p] for p in others if p > dated[0] and re.search(r"\d\D+\d", grid.names[p])), None):
-        raise InputError(f"The column '{name}' of {grid.source} is among the dates, but is not one. Correct its name.")
-    cells = grid.cells[[any(not is_missing(text(cell)) for cell in row) for row in grid.cells[dated].to_numpy()]]
+    others, cells = _beside_dates(grid, dated), _with_values(grid, dated)
     labels = {position: [text(cell) for cell in cells[position]] for position in others}
     strata = None if stratum is None else [text(cell) for cell in cells[stratum]]
     worded = [p for p, words in labels.items() if not all(is_number(word) or not word for word in words)] or others
@@ -202,7 +226,7 @@ def lengthen(grid: Grid, stratum: int | None) -> Grid:
     turned = pd.DataFrame([[grid.names[p] for p in dated], *cells[dated].to_numpy()], dtype=object).T
     aliases = dict.fromkeys(["value", *(labels[p][0] for p in worded)], names[0]) if len(names) == 1 else {}
     layout = (*grid.layout, "wide, with dates as columns")
-    time = "year" if all(grid.names[position].isdigit() for position in dated) else "date"
+    time = _time_name(grid, dated)
     return replace(
         grid, names=[time, *names], cells=turned.set_axis([p + 1 for p in dated]), aliases=aliases, layout=layout
     )

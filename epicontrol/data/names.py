@@ -92,6 +92,19 @@ def time_unit(name: str, times: Sequence[Any]) -> str | None:
     return next(iter(units), None)
 
 
+_NUMBERED = re.compile(r"(?P<word>[^\W\d_]+)\.?(?: ?[#_:] ?| - |-| ?)(?P<number>[-+−]?[0-9]+(?:\.[0-9]+)?)")
+_UNIT_MARKS = {"week": "w|ew", "day": "d"}
+
+
+def numbered_time(cell: str) -> tuple[str, float] | None:
+    """The unit and the number of a time such as "Week 1", "Day -3" or "W01"."""
+    if not (found := _NUMBERED.fullmatch(cell)):
+        return None
+    word, patterns = slug(found["word"]), [*_UNITS.items(), *_UNIT_MARKS.items()]
+    unit = next((unit for unit, pattern in patterns if re.fullmatch(pattern, word)), None)
+    return (unit, float(found["number"].replace("−", "-"))) if unit else None
+
+
 def is_monthly(name: str) -> bool:
     """Whether a column's name says that each row is a month, a quarter or a year."""
     return any(re.fullmatch(f"{_UNITS['month']}|quarter|{_UNITS['year']}", word) for word in words_of(name))
@@ -115,8 +128,36 @@ def period_edge(name: str) -> str | None:
 
 DATE_NAME = re.compile(r"(^|_)(data|dato|dt|jour)$|date|datum|fecha")
 TIME_NAME = re.compile(r"t|time|(hour|day|week|month|year)s?|tag|dia|giorno|semaine|semana|woche|settimana|kw|wk")
+CUMULATIVE_WORD = re.compile(r"cum|(a?cc?|k)umul\w*|running|total[ei]?|tot|sum")
 AGE_NAME = re.compile(r"ages?|age(group|grp|band|class|cat)s?|alter|altersgruppe|eta|edad|idade|leeftijd")
 VERSION_NAME = re.compile(r"as_?(of|at)|version|issue|vintage|snapshot|release|publi|report|reference")
+
+
+_TOTAL = re.compile(
+    r"(grand_)?totale?s?(_\w+)?|all(_(ages?|age_groups|sexes|persons|regions|areas|groups))?|both(_sexes)?|overall|sum"
+    r"|alle|(ins)?gesamt|tous(_ages)?|todos|tutti"
+)
+_IDENTIFIER = re.compile(r"(case|patient|record|object|row)?id|uuid|identifier|case|patient|person|record|row|index")
+_ATTRIBUTE = re.compile(r"sex|gender|year|month|week|day|code|fips|zip|postcode|lat(itude)?|lon(g|gitude)?")
+
+
+def is_total(label: str) -> bool:
+    """Whether a label, such as "All ages", stands for all the others together."""
+    return bool(_TOTAL.fullmatch(slug(label)))
+
+
+def is_identifier(name: str) -> bool:
+    """Whether a column's name is like `case_id`, `PatientNo` or `id`."""
+    words = [word for word in words_of(name) if word not in ("no", "nr", "number", "num")]
+    return bool(words) and (words[0] == "id" or bool(_IDENTIFIER.fullmatch(words[-1])))
+
+
+def is_attribute(name: str) -> bool:
+    """Whether numbers under this name describe or identify a row, as an age or a code does, and count nothing."""
+    words = words_of(name)
+    if re.search(r"(?i)\d|all.?age|cases|deaths|count\b|per[_ ]", name):
+        return False
+    return is_identifier(name) or any(AGE_NAME.fullmatch(word) or _ATTRIBUTE.fullmatch(word) for word in words)
 
 
 def is_time_name(name: str) -> bool:

@@ -87,7 +87,9 @@ def gap_warnings(data: Data, counts_new: bool) -> Iterator[str]:
 
 
 def blank_warnings(data: Data, name: str, counts_new: bool) -> Iterator[str]:
-    absent = data.absent.get(data.column(name), ())
+    absent = set(data.absent.get(column := data.column(name), ()))
+    if {column, column.partition("[")[0]} & data.differenced:
+        absent.add(data.rows[0])
     blank = np.array([row for row in np.flatnonzero(np.isnan(data.unsmoothed(name))) if data.rows[row] not in absent])
     if len(blank) and not (counts_new and data.gaps == "accumulate"):
         cells = f"is blank{_in_rows(blank)} for {text(data.as_written(data.rows)[blank[0]])}"

@@ -10,7 +10,7 @@ from typing import Any, overload
 import numpy as np
 
 from epicontrol.data.cells import text
-from epicontrol.data.columns import derive
+from epicontrol.data.columns import COLUMN, DIFF, with_columns
 from epicontrol.data.grid import Grid
 from epicontrol.data.names import find, matching, period_edge, slug
 from epicontrol.data.series import KeyedTable, find_keys
@@ -32,9 +32,9 @@ def read(table: Any = None, /, *, by: str, **keys: Any) -> dict[str, Data]: ...
 def read(table: Any = None, /, *, by: str | None = None, **keys: Any) -> Data | dict[str, Data]:
     """Read a file, a DataFrame or a dictionary of columns; or, with `dataset=`, a public data set.
 
-    The keywords are the keys of a study's `[data]`: `time`, `stratum`, `as_of`, `truth`, `where`, `start`, `end`,
-    `exclude`, `columns`, `smooth`, `dated` and `gaps`; and, for what a file leaves ambiguous, `format`, `decimal`,
-    `weeks` and `sheet`. With `by`, the result is a dictionary of each group's data, by its label.
+    The keywords are the keys of a study's `[data]`: `time`, `stratum`, `count`, `sum_over`, `as_of`, `truth`, `where`,
+    `start`, `end`, `exclude`, `columns`, `smooth`, `dated` and `gaps`; and, for what a file leaves ambiguous, `format`,
+    `decimal`, `weeks` and `sheet`. With `by`, the result is a dictionary of each group's data, by its label.
     """
     source, found = Source(**path_or_values(table), by=by, **keys), {}
     if by is None:
@@ -131,6 +131,8 @@ def _open_truth(keys: Source, own: Source) -> KeyedTable:
     taken: dict[str, Any] = {key: getattr(keys, key) for key in INHERITED_KEYS}
     taken |= {key: name for key in ("stratum", "as_of") if (name := getattr(keys, key)) and has(name)}
     taken |= {"time": keys.time} if all(map(has, keys.time)) else {}
+    taken |= {"sum_over": tuple(filter(has, keys.sum_over))}
+    taken |= {"count": keys.count} if keys.count and not has(keys.count) else {}
     where = {name: values for name, values in keys.where.items() if has(name) and name not in own.where}
     where = {name: _as_spelt(values, grid, name) for name, values in where.items() if not keys.is_by(name)}
     columns = dict(own.columns)
@@ -171,10 +173,9 @@ def _without_repeats(grid: Grid, keys: Source, own: Source) -> Grid:
 
 
 def _can_derive(formula: str, names: list[str]) -> bool:
-    ones = dict.fromkeys(names, np.ones(1))
     with suppress(InputError):
-        derive(formula, names, lambda name: ones[find(name, names, "the truth", {})])
-        return True
+        read = with_columns(formula, names, also=(DIFF,)).names
+        return bool([find(name.removeprefix(COLUMN), names, "the truth", {}) for name in read])
     return False
 
 

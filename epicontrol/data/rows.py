@@ -5,15 +5,15 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from datetime import date, datetime
 from itertools import pairwise
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from epicontrol.data.cells import as_words, is_missing, is_number, text, to_number
-from epicontrol.data.dates import is_value, month_number, written
+from epicontrol.data.dates import is_value, month_number
 from epicontrol.data.grid import FOOTER_ROWS, HEAD_ROWS, Grid
-from epicontrol.data.names import VERSION_NAME, slug
+from epicontrol.data.names import slug
 from epicontrol.errors import InputError, at_key, nearest
 from epicontrol.language.clock import Clock, instant, moment
 
@@ -245,76 +245,3 @@ def refuse_second_header(grid: Grid, codes: np.ndarray, words: list[str]) -> Non
                 f"Row {grid.cells.index[row]} of {grid.source} begins another table: '{others[0]}' has moved. "
                 "Save each table as a file or a sheet of its own."
             )
-
-
-class SeveralSeries(InputError):
-    """Rows share a time and differ in a label. `where` would pick the first of them."""
-
-    where: Mapping[str, str] = {}
-
-
-class SeveralVersions(InputError):
-    """A time has a row in each version of the table. `column` tells them apart."""
-
-    column = ""
-
-    @classmethod
-    def suggested(cls, opening: str, column: str) -> Self:
-        error = cls(f'{opening} If {column} says when each row was reported, write as_of = "{column}".')
-        error.column = column
-        return error
-
-
-def refuse_repeats(
-    grid: Grid, rows: np.ndarray, times: Sequence[Any], columns: list[int], stratified: bool, version: str = ""
-) -> None:
-    """Refuse two of `rows` that have the same time, and say what tells them apart.
-
-    `columns` are the positions of the time and of the labels already in use. `version` names the report that they are
-    in.
-    """
-    if not (pair := _first_repeat(rows, times)):
-        return
-    when, numbers = times[pair[0]], grid.cells.index[pair]
-    opening = f"Rows {numbers[0]} and {numbers[1]} of {grid.source} are both for {text(when)}"
-    opening += f" as of {version}" if version else ""
-    a, b = ([text(cell) for cell in grid.cells.iloc[row]] for row in pair)
-    # Letter case is no difference, since `where` could not pick by it.
-    differing = [p for p, name in enumerate(grid.names) if name and a[p].casefold() != b[p].casefold()]
-    if not (differing := [p for p in differing if p not in columns]):
-        raise InputError(f"{opening}, with the same values. Remove one.")
-
-    def unlike_a_label(p: int) -> tuple[bool, int, int]:
-        """A label is more often a word than a number, and has few values, each in many rows."""
-        return is_number(a[p]) or is_number(b[p]), len(grid.distinct(p)[1]), -len(a[p] + b[p])
-
-    position = min(differing, key=unlike_a_label)
-    name, label, labels = grid.names[position], a[position], list(dict.fromkeys(grid.distinct(position)[1]))
-    opening += f", and differ in {name}: '{label}' and '{b[position]}'."
-    if not version and _is_version(name, label, when):
-        raise SeveralVersions.suggested(opening, name)
-    if is_number(label) and 2 * len(labels) > len(rows):
-        raise InputError(f"{opening} Remove one, or leave that time out with exclude.")
-    raise _several_series(opening, name, label, labels, stratified)
-
-
-def _first_repeat(rows: np.ndarray, times: Sequence[Any]) -> list[int]:
-    seen: dict[Any, int] = {}
-    for row in rows.tolist():
-        if (first := seen.setdefault(times[row], row)) != row:
-            return [first, row]
-    return []
-
-
-def _is_version(name: str, label: str, when: Any) -> bool:
-    """Whether the column `name` may say when a row was reported, given its `label` in the row for the time `when`."""
-    return bool(written(label) if isinstance(when, date) else VERSION_NAME.fullmatch(slug(name)) and is_number(label))
-
-
-def _several_series(opening: str, name: str, label: str, labels: list[str], stratified: bool) -> SeveralSeries:
-    key = name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else f'"{name}"'
-    pick = f'Pick one series, as in where = {{ {key} = "{label}" }}. {nearest("", filter(None, labels))}'
-    as_strata = "" if stratified else f' Or read them all as strata, with stratum = "{name}".'
-    error = SeveralSeries(f'{opening} {pick}{as_strata} Or run a study for each, with by = "{name}".')
-    error.where = {name: label}
-    return error

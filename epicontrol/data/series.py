@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
 from functools import partial
@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epicontrol.data import rows, versions
+from epicontrol.data import rows, sums, versions
 from epicontrol.data.cells import refuse_uncomputed, text
 from epicontrol.data.columns import (
     ColumnReader,
@@ -24,11 +24,11 @@ from epicontrol.data.columns import (
 )
 from epicontrol.data.datasets import DATASETS
 from epicontrol.data.dates import BY_LAST_DAY, month_end
-from epicontrol.data.grid import Grid, date_columns, lengthen
+from epicontrol.data.grid import Grid, date_columns, lengthen, melted
 from epicontrol.data.names import is_monthly, period_edge
+from epicontrol.data.repeats import refuse_repeats
 from epicontrol.data.rows import (
     filled_down,
-    refuse_repeats,
     refuse_second_header,
     select,
     shared_labels,
@@ -38,7 +38,7 @@ from epicontrol.data.rows import (
 from epicontrol.data.source import Source
 from epicontrol.data.spacing import due_times, last_days, with_zeros
 from epicontrol.data.table import Data
-from epicontrol.data.times import JOINT, Times, read_times, refuse_bad_weeks, time_columns
+from epicontrol.data.times import JOINT, Times, numbered_unit, read_times, refuse_bad_weeks, time_columns
 from epicontrol.errors import InputError, at_key
 from epicontrol.language.wording import listed
 
@@ -88,8 +88,21 @@ class KeyedTable:
 
     def read(self) -> Data:
         names = [*([self.keys.by] if self.keys.by else []), *self.keys.where]
-        table = self if self.time else self._lengthened()
+        table = self._addable() if self.time else self._lengthened()
         return replace(table._read(), group=shared_labels(self.grid, names))
+
+    @property
+    def _summed(self) -> list[int]:
+        """The positions of the columns in `sum_over`."""
+        return [] if self.keys.count else _summed_columns(self.keys, self.grid, ())
+
+    def _addable(self) -> KeyedTable:
+        """Less the rows that `count` or `sum_over` must not add: cases with no time, and totals of other rows."""
+        if self.keys.count:
+            grid, warnings = sums.without_undated(self.grid, self.time)
+        else:
+            grid, warnings = sums.without_totals(self.grid, self._summed)
+        return replace(self, grid=grid, warnings=(*self.warnings, *warnings))
 
     def _lengthened(self) -> KeyedTable:
         grid = lengthen(self.grid, self.roles.get("stratum"))
@@ -102,17 +115,24 @@ class KeyedTable:
         data, due, order = self._empty_table(times)
         data = replace(data, warnings=(*self.warnings, *undated, *data.warnings))
         grid, stratum = grid.only(kept[order]), self.roles.get("stratum")
-        key_columns = [*self.time, *self.roles.values()]
+        key_columns = [*self.time, *self.roles.values(), *self._summed]
+        key_columns += map(grid.position, keys.where) if keys.count else []
         columns = ColumnReader(data, self.unfiltered, grid, key_columns, keys.decimal, self.roles.get("as_of"))
+        series: RowsByStratum
         series = {None: np.arange(len(order))} if stratum is None else rows_by_label(grid, stratum, "stratum")
         if stratum is not None:
             data = with_stratum_notes(data, grid, stratum, series)
+        if self._summed:
+            series, names = sums.summands(grid, self._summed, series), [grid.names[p] for p in self._summed]
+            warnings = (*data.warnings, *sums.sum_warnings(data, grid, series, names))
+            data = replace(data, layout=(*data.layout, f"added up over {listed(names)}"), warnings=warnings)
         build = partial(self._build, data, columns, due)
         if "as_of" in self.roles:
             reports = versions.rank_reports(self.grid.only(kept), self.roles["as_of"], self.report_time_of, order)
             return versions.read_versions(columns, reports, series, build, keys)
-        for own in series.values():
-            refuse_repeats(grid, own, data.rows, key_columns, stratified=stratum is not None)
+        if not keys.count:
+            for own in series.values():
+                refuse_repeats(grid, own, data.rows, key_columns, stratified=stratum is not None)
         return build(series)
 
     def _empty_table(self, times: list[Any]) -> tuple[Data, list[Any], np.ndarray]:
@@ -148,6 +168,7 @@ class KeyedTable:
             aliases=grid.aliases,
             layout=(*grid.layout, *self._where_phrases()),
             time_form=self.form,
+            written_unit=numbered_unit(self.form),
             warnings=tuple(f"exclude names {text(t)}, but no row has that time." for t in excluded if not excluded[t]),
             credit=DATASETS[keys.dataset].credit if keys.dataset else None,
         )
@@ -155,11 +176,12 @@ class KeyedTable:
 
     def _build(self, data: Data, columns: ColumnReader, due: list[Any], series: RowsByStratum) -> Data:
         """The table of the rows in `series`, by stratum. With gaps = "zero", it has a row for each of `due`."""
-        parts = []
+        parts, series = [], sums.by_stratum(series)
         for label, own in series.items():
             named = "" if label is None else f" ({self.grid.names[self.roles['stratum']]} {label})"
             part = replace(data, source=data.source + named, rows=tuple(data.rows[row] for row in own.tolist()))
-            parts.append(columns.read(part, own))
+            part = columns.read(part, own)
+            parts.append(sums.summed(part) if self.keys.count or self.keys.sum_over else part)
         for name, formula in self.keys.columns.items():
             parts = with_derived(parts, text(name), formula)
         times = [data.rows[row] for row in np.sort(np.concatenate(list(series.values()))).tolist()]
@@ -176,8 +198,9 @@ class KeyedTable:
         grid, names = self.grid, [self.grid.names[position] for position in self.time]
         words = _time_words(grid, self.time)
         timed = np.array([word in self.time_of for word in words], dtype=bool)
+        labels = [*self.roles.values(), *self._summed]
         if self.form.endswith(BY_LAST_DAY):
-            refuse_bad_weeks(grid, words, self.time_of, self.form, list(self.roles.values()))
+            refuse_bad_weeks(grid, words, self.time_of, self.form, labels)
         warnings = undated_row_warnings(grid, words, timed, self.time, JOINT.join(names))
         if not timed.any():
             raise InputError(
@@ -186,8 +209,8 @@ class KeyedTable:
         codes, distinct = pd.factorize(words[timed])
         settled = rows.by_day([self.time_of[word] for word in distinct])
         times = [settled[code] for code in codes.tolist()]
-        if self.form == "numbers" and not self.keys.format:
-            series = [grid.distinct(position)[0][timed] for position in self.roles.values()]
+        if (self.form == "numbers" or numbered_unit(self.form)) and not self.keys.format and not self.keys.count:
+            series = [grid.distinct(position)[0][timed] for position in labels]
             for _, own in pd.Series(times).groupby(series or np.zeros(len(times))):
                 rows.refuse_wrapping(own.tolist(), names[0])
         return times, np.flatnonzero(timed), warnings
@@ -199,7 +222,8 @@ class KeyedTable:
         span = rows.ranked(
             [when for when in (unfiltered[0], unfiltered[-1], keys.start, keys.end) if when is not None]
         )[0]
-        return due_times(own, own if len(own) >= 10 else unfiltered, (span[0], span[-1]), self.grid.source)
+        sample = sums.counting_steps(unfiltered) if keys.count else own if len(own) >= 10 else unfiltered
+        return due_times(own, sample, (span[0], span[-1]), self.grid.source)
 
     def _dating(self, name: str, times: list[Any]) -> str | None:
         """Which day of its period a row's time is, where the keys or the column say."""
@@ -236,8 +260,17 @@ class KeyedTable:
 
 def find_keys(keys: Source, unfiltered: Grid) -> KeyedTable:
     """The `unfiltered` grid with its key columns found. It raises what is wrong with the table as a whole."""
+    wide = bool(date_columns(unfiltered.names))
+    if wide and keys.count:
+        cure = "To add up its rows, use sum_over."
+        raise InputError(f"{unfiltered.source} has dates as columns, so it is no line list. {cure}", ("count",))
+    if wide and keys.sum_over and not keys.as_of:
+        unfiltered = melted(unfiltered)
+        roles, time = _roles(keys, unfiltered), [len(unfiltered.names) - 2]
+        _summed_columns(keys, unfiltered, [*time, *roles.values()])
+        return _with_times(keys, unfiltered, select(unfiltered, keys.where), roles, time, ())
     roles = _roles(keys, unfiltered)
-    if date_columns(unfiltered.names):
+    if wide:
         if keys.as_of:
             cure = "Give it a row for each version and time, with a column for each of the two."
             raise InputError(
@@ -245,16 +278,44 @@ def find_keys(keys: Source, unfiltered: Grid) -> KeyedTable:
             )
         return KeyedTable(keys, unfiltered, select(unfiltered, keys.where), roles, [], {}, "", {}, ())
     with at_key("time"):
-        time = time_columns(unfiltered, keys.time, roles.get("as_of"))
+        time = time_columns(unfiltered, keys.time, roles.get("as_of"), cases=bool(keys.count))
     for key, position in roles.items():
         if position in time:
             raise InputError(f"This column is the time. Name the one with {ROLES[key]}.", (key,))
-    picking = dict.fromkeys([*_where_columns(keys, unfiltered), *roles.values()])
+    summed = _summed_columns(keys, unfiltered, [*time, *roles.values()])
+    if keys.count:
+        return _counted(keys, unfiltered, roles, time)
+    picking = dict.fromkeys([*_where_columns(keys, unfiltered), *roles.values(), *summed])
     for position in (*time, *picking):
         refuse_uncomputed(unfiltered.distinct(position)[1], unfiltered.source)
     unfiltered, footer = without_footer(unfiltered, time, partial(_time_of_each_row, keys, time=time))
     unfiltered, warnings = filled_down(unfiltered, [*picking, *time[: max(1, len(time) - 1)]])
     return _with_times(keys, unfiltered, select(unfiltered, keys.where), roles, time, (*warnings, *footer))
+
+
+def _counted(keys: Source, cases: Grid, roles: dict[str, int], time: list[int]) -> KeyedTable:
+    """A line list, tallied. A blank in it is a fact that is not known, so nothing is filled down."""
+    labels = list(roles.values())
+    for name in keys.where:
+        with at_key("where", name):
+            labels.append(cases.position(name))
+    cases, footer = without_footer(cases, time, partial(_time_of_each_row, keys, time=time))
+    grid = sums.tallied(cases, str(keys.count), [*time, *([roles["as_of"]] if "as_of" in roles else [])], labels)
+    for position in (*time, *labels):
+        refuse_uncomputed(grid.distinct(position)[1], grid.source)
+    pattern = keys.format and re.sub(r"[T ,]*%[HI].*", "", keys.format)  # The time of day has been dropped.
+    keys = keys.replace(gaps=keys.gaps or "zero", format=pattern)
+    table = _with_times(keys, grid, select(grid, keys.where), roles, time, tuple(footer))
+    return replace(table, time_of={word: sums.counting_time(when) for word, when in table.time_of.items()})
+
+
+def _summed_columns(keys: Source, grid: Grid, taken: Collection[int]) -> list[int]:
+    """The positions of the columns in `sum_over`. None may be `taken` by another key."""
+    with at_key("sum_over"):
+        positions = list(dict.fromkeys(map(grid.position, keys.sum_over)))
+        if name := next((grid.names[position] for position in positions if position in taken), None):
+            raise InputError(f"{name} keeps rows apart, as the time, stratum, by or as_of. Name other columns here.")
+    return positions
 
 
 def _roles(keys: Source, grid: Grid) -> dict[str, int]:

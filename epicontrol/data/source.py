@@ -75,6 +75,8 @@ class Source(Declaration):
         time: The time column; or those of a year and a week, a year and a month, or a year, a month and a day.
         stratum: The column of age groups or regions in a long table.
         by: The column of locations or other groups, each with a study of its own.
+        count: For a line list, in which each row is a case: the name of a new column that counts the rows at each time.
+        sum_over: Columns of labels, such as age and sex. Rows that differ only in these are added up.
         as_of: The column that says when each row was reported, in a table that was revised.
         truth: The final counts, on which forecasts are scored: a file, or a table of these same keys.
         format: How times are written: a pattern such as "%d/%m/%Y", "spreadsheet" or "number".
@@ -86,7 +88,7 @@ class Source(Declaration):
         start: The first time that is kept.
         end: The last time that is kept.
         exclude: Times whose rows are left out.
-        columns: New columns, each an expression of others, such as "recovered + dead".
+        columns: New columns, each an expression of others, such as "recovered + dead" or "diff(total_deaths)".
         smooth: An odd number of rows, over which to take a centred mean.
         gaps: What became of the new events where a row is absent. With "zero" there were none, with "accumulate"
             they are in the column's next value, and with "skip" they are unknown.
@@ -101,6 +103,8 @@ class Source(Declaration):
     time: Annotated[tuple[str, ...], Many, Field(max_length=3)] = ()
     stratum: Text | None = None
     by: Text | None = None
+    count: Text | None = None
+    sum_over: Annotated[tuple[Text, ...], Many] = ()
     as_of: Text | None = None
     truth: Annotated[Any, PlainValidator(_truth), Written(str, "Source", {str: [object]})] = None
     format: str | None = None
@@ -122,6 +126,8 @@ class Source(Declaration):
         if self.as_of and written(self.as_of):
             cure = f"To forecast from that day, write origins = [{self.as_of}] in [forecast]."
             raise InputError(f"This names the column that says when each row was reported. {cure}", ("as_of",))
+        if self.count == "":
+            raise InputError('This names the column that the rows are counted into, as in count = "cases".', ("count",))
         if self.smooth % 2 == 0:
             raise InputError("A centred mean needs an odd number of rows, such as 7.", ("smooth",))
         if self.smooth > 1 and self.gaps == "accumulate":

@@ -1,6 +1,7 @@
 """A first look at a file: what `epicontrol data` prints, and what `epicontrol init` builds on."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,9 +12,10 @@ from epicontrol.data.binary import SeveralSheets
 from epicontrol.data.cells import text
 from epicontrol.data.datasets import DATASETS
 from epicontrol.data.dates import UnknownWeeks
-from epicontrol.data.quality import column_warnings, dating_warnings, gap_warnings, looks_cumulative
+from epicontrol.data.names import CUMULATIVE_WORD, matching, slug, words_of
+from epicontrol.data.quality import LONG, column_warnings, dating_warnings, gap_warnings, looks_cumulative
 from epicontrol.data.reading import read_by_group
-from epicontrol.data.rows import SeveralSeries, SeveralVersions
+from epicontrol.data.repeats import LineList, SeveralSeries, SeveralVersions
 from epicontrol.data.source import Source
 from epicontrol.data.spacing import after_gaps, spacing_of, tolerance
 from epicontrol.data.strata import quoted
@@ -23,6 +25,10 @@ from epicontrol.language.clock import Clock
 from epicontrol.language.wording import counted, figure, listed
 
 MOST_COLUMNS = 40
+NEW_NAME = (
+    r"(^|_)(new|daily|weekly|neue?|nouveaux|nuev[oa]s)|nuovi|inciden|onset|admission|^cases$|anzahlfaelle$|ilitotal"
+)
+PREVALENCE_NAME = r"bed|hospital|active|positiv|prevalen|infect|^i$"
 
 
 def keys_for(file: str, where: list[str] | None, **keys: Any) -> dict[str, Any]:
@@ -36,18 +42,32 @@ def keys_for(file: str, where: list[str] | None, **keys: Any) -> dict[str, Any]:
     return table | {key: value for key, value in keys.items() if value}
 
 
-def read_choosing(keys: dict[str, Any]) -> tuple[Data, dict[str, Any], list[str]]:
+Picker = Callable[[dict[str, Any], SeveralSeries], tuple[dict[str, Any], str]]
+"""From the keys so far and a long table's error: the keys to add, and a sentence that says why."""
+
+
+def first_series(keys: dict[str, Any], error: SeveralSeries) -> tuple[dict[str, Any], str]:
+    where = {**keys.get("where", {}), **error.where}
+    return {"where": where}, f"This is a long table, and only its first series is taken. {error.message}"
+
+
+def read_choosing(keys: dict[str, Any], pick: Picker = first_series) -> tuple[Data, dict[str, Any], list[str]]:
     """The data, the keys that read it, and a sentence for each key that had to be chosen here.
 
-    Only choices that pick among right readings are made: a series, a version, a sheet, or weeks a day apart.
+    Only choices that pick among right readings are made: a series, a version, a sheet, weeks a day apart, or counting
+    the rows of a line list.
     """
     keys, chosen = dict(keys), list[str]()
     while True:
         try:
             return _first_group(Source(**keys)), keys, chosen
         except SeveralSeries as error:
-            keys["where"] = {**keys.get("where", {}), **error.where}
-            chosen.append(f"This is a long table, and only its first series is taken. {error.message}")
+            more, why = pick(keys, error)
+            keys |= more
+            chosen.append(why)
+        except LineList as error:
+            keys["count"] = error.count
+            chosen.append(f'This is read as a line list, in which each row is one case, with count = "{error.count}".')
         except SeveralVersions as error:
             if "as_of" in keys:
                 raise
@@ -109,12 +129,58 @@ def columns(data: Data) -> Iterator[tuple[str, str]]:
         notes = [f"{figure(np.nanmin(values), 7)} to {figure(np.nanmax(values), 7)}"]
         if looks_cumulative(values):
             notes.append("like a running total")
+        if censored := np.count_nonzero(data.unsmoothed_half_widths(name)):
+            notes.append(f"{censored:,} censored")
         if blank:
             notes.append(f"{blank:,} blank")
         yield name, ", ".join(notes)
     if len(data.values) > MOST_COLUMNS:
         yield "...", f"and {len(data.values) - MOST_COLUMNS:,} more"
     yield from ((name, "text" if name in data.labels else "not read") for name in list(data.faults)[:MOST_COLUMNS])
+
+
+def is_running_total(data: Data, name: str) -> bool:
+    """Whether a column is a running total. A short one that keeps rising may as well be an outbreak's growth, so
+    its name must not say that it counts new cases or those who are ill."""
+    values = data.values[name]
+    if name in data.differenced or not looks_cumulative(values):
+        return False
+    if np.count_nonzero(values > 0) >= LONG or any(map(CUMULATIVE_WORD.fullmatch, words_of(name))):
+        return True
+    return not re.search(f"{NEW_NAME}|{PREVALENCE_NAME}", slug(name))
+
+
+def differences(data: Data) -> dict[str, str]:
+    """The `columns` that would give new counts: a name and a formula for each running total."""
+    found: dict[str, str] = {}
+    for name in list(data.values)[:MOST_COLUMNS]:
+        if is_running_total(data, name) and "[" not in name:
+            found[new_name(data, name, found)] = diff_of(name)
+    return found
+
+
+def new_name(data: Data, total: str, taken: Collection[str] = ()) -> str:
+    """A name for the differences of the column `total`, which no column has: `new_deaths` for `total_deaths`."""
+    name = "_".join(["new", *(word for word in words_of(total) if not CUMULATIVE_WORD.fullmatch(word))])
+    while name in taken or matching(name, [*data.values, *data.faults, data.time], data.source, data.aliases):
+        name += "_diff"
+    return name
+
+
+def diff_of(name: str) -> str:
+    return f"diff({name})" if name.isidentifier() else f"diff(`{name}`)"
+
+
+def advice(data: Data) -> Iterator[str]:
+    """Sentences on the running totals and the censored cells, with any key to write."""
+    if found := differences(data):
+        name, formula = next(iter(found.items()))
+        yield f'For the new counts in a running total, write columns = {{ {name} = "{formula}" }}.'
+    if censored := [name for name in data.censored if data.unsmoothed_half_widths(name).any()]:
+        yield (
+            f"Cells such as <5 in {listed(censored[:6])} are censored counts, and need no key. "
+            "The figures above take the middle of each range."
+        )
 
 
 def warnings(data: Data) -> Iterator[str]:

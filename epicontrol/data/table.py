@@ -62,6 +62,10 @@ class Data:
     """The table that `truth` named."""
     censored: Mapping[str, np.ndarray] = field(default_factory=dict)
     """For the columns that have cells such as <5, half the width of each row's range. `values` holds its midpoint."""
+    written_unit: str | None = None
+    """The unit that the times themselves name, as "Week 1" does."""
+    differenced: frozenset[str] = frozenset()
+    """The columns that `diff` derived, whose first row is blank. With strata, their names without the label."""
 
     @property
     def versions(self) -> tuple[Self, ...]:
@@ -112,8 +116,8 @@ class Data:
 
     @property
     def time_unit(self) -> str | None:
-        """The unit of times that are plain numbers, if their column's name gives one."""
-        return time_unit(self.time, self.as_written(self.rows))
+        """The unit of times that are plain numbers, if they or their column's name give one."""
+        return self.written_unit or time_unit(self.time, self.as_written(self.rows))
 
     def as_written(self, times: Sequence[Any]) -> list[Any]:
         """The times of these rows as the table has them."""
@@ -235,6 +239,10 @@ class Data:
         own |= {"as_of": self.as_of_column} if self.as_of_column else {}
         own |= {"truth": self.final.to_dict()} if self.final else {}
         values = self._reports() if self.as_of_column else {self.time: self.as_written(self.rows), **columns}
+        if self.written_unit:
+            values[self.time] = [
+                f"{self.written_unit} {np.format_float_positional(t, trim='-')}" for t in values[self.time]
+            ]
         return {"time": self.time, **own, **form, "values": values}
 
     def _cells(self, name: str) -> list[Any]:
@@ -267,7 +275,15 @@ class Data:
         columns = frozenset((name, np.nan_to_num(v, nan=np.inf).tobytes()) for name, v in self.values.items())
         widths = {name: self.unsmoothed_half_widths(name) for name in self.censored}
         ranges = frozenset((name, own.tobytes()) for name, own in widths.items() if own.any())
-        others = tuple(self.as_written(self.rows)), ranges, self.as_of, self.end, self.earlier, self.final
+        others = (
+            tuple(self.as_written(self.rows)),
+            ranges,
+            self.time_unit,
+            self.as_of,
+            self.end,
+            self.earlier,
+            self.final,
+        )
         return self.source, self.time, self.rows, columns, self.gaps, self.smooth, self.exclude, others
 
     def __repr__(self) -> str:

@@ -21,14 +21,16 @@ from epicontrol.data.dates import (
     year_and_week,
 )
 from epicontrol.data.grid import Grid
-from epicontrol.data.names import DATE_NAME, VERSION_NAME, is_time_name, period_edge, slug, time_unit
-from epicontrol.data.rows import SeveralVersions
+from epicontrol.data.names import DATE_NAME, VERSION_NAME, is_time_name, numbered_time, period_edge, slug, time_unit
+from epicontrol.data.repeats import SeveralVersions
 from epicontrol.errors import InputError, nearest
 
 Times = tuple[dict[str, float] | dict[str, datetime], str]
 """The time of each cell that is one, and a phrase for how they were read."""
 
 JOINT = " & "
+NUMBERED = "numbered "
+"""Begins the description of times such as "Week 1", which their unit ends."""
 _YEAR = re.compile(r"(\w+_)?(iso|mmwr|epi)?(year|yr|annee|jahr|anno|ano)")
 _WEEK = re.compile(r"week|wk|semaine|semana|woche|settimana|kw")
 _MONTH = re.compile(r"month|mois|monat|mese|mes$")
@@ -37,11 +39,11 @@ _DOTTED = re.compile(r"\d\d?\.(\d\d|\d{4})")
 _DAY = re.compile(r"day|jour|tag|giorno|dia")
 
 
-def time_columns(grid: Grid, named: Sequence[str], as_of: int | None = None) -> list[int]:
+def time_columns(grid: Grid, named: Sequence[str], as_of: int | None = None, cases: bool = False) -> list[int]:
     """The positions of the columns that hold the time: those `named`, or else the only ones that can.
 
     That is one column, or a year with its week, its month, or its month and day. The column at `as_of` is not
-    considered.
+    considered. If the rows are `cases`, none is preferred for telling them apart, as a date of birth would.
     """
     if named:
         return [grid.position(name) for name in named]
@@ -65,12 +67,13 @@ def time_columns(grid: Grid, named: Sequence[str], as_of: int | None = None) -> 
     candidates = (
         candidates
         or [position for position in slugs if is_time_name(slugs[position])]
+        or [position for position, words in samples.items() if _mostly(numbered_time, words)]
         or [position for position in week if year_and_week(samples[position][0])]
         or [position for position in numeric if _is_evenly_spaced(grid.cells[position].iloc[:1000])]
         or [position for position in numeric if time_unit(grid.names[position], [0])]
     )
     version = _version_column(grid, candidates) if as_of is None and candidates[1:] else None
-    if version is None and candidates[1:]:
+    if version is None and candidates[1:] and not cases:
         candidates = _finest_columns(grid, candidates)
     if len(candidates) != 1:
         names = [grid.names[position] for position in candidates or slugs]
@@ -105,8 +108,8 @@ def _version_column(grid: Grid, candidates: list[int]) -> str | None:
     return None
 
 
-def _mostly(test: Callable[[str], bool], words: list[str]) -> bool:
-    return 2 * sum(map(test, words)) >= len(words) > 0
+def _mostly(test: Callable[[str], object], words: list[str]) -> bool:
+    return 2 * sum(bool(test(word)) for word in words) >= len(words) > 0
 
 
 def _are_seasons(words: Collection[str]) -> bool:
@@ -133,6 +136,8 @@ def read_times(
     if form and form not in ("number", "spreadsheet"):
         how = f"months as {form}, {dates.BY_LAST_DAY}" if dates.names_months(form) else f"dates as {form}"
         return dates.read_formatted(words, form), how
+    if _mostly(numbered_time, words):
+        return _read_numbered(words, column)
     name = slug(names[0])
     numbers = [word for word in words if is_number(word) and not is_dated(word)]
     if not form and (weeks or _WEEK.search(name)) and _mostly(lambda word: bool(year_and_week(word)), words):
@@ -200,6 +205,21 @@ def _read_parts(words: list[str], names: Sequence[str], weeks: str | None) -> Ti
     if _MONTH.search(slug(names[1])) and not weeks:
         return _month_ends(parts)
     return read_weeks(parts, weeks, JOINT.join(names))
+
+
+def _read_numbered(words: list[str], column: str) -> Times:
+    """Times such as "Week 1", as their numbers."""
+    found = {word: own for word in words if (own := numbered_time(word))}
+    examples = {unit: word for word, (unit, _) in found.items()}
+    if len(examples) > 1:
+        first, second, *_ = examples.values()
+        raise InputError(f"{column} mixes times such as '{first}' and '{second}'. Write them all in one unit.")
+    return {word: number for word, (_, number) in found.items()}, f"{NUMBERED}{examples.popitem()[0]}s"
+
+
+def numbered_unit(form: str) -> str | None:
+    """The unit of times such as "Week 1", from the phrase that `read_times` gave for them."""
+    return form.removeprefix(NUMBERED).removesuffix("s") if form.startswith(NUMBERED) else None
 
 
 def _month_ends(months: Mapping[str, Sequence[int]]) -> Times:

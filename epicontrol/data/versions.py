@@ -14,7 +14,7 @@ from epicontrol.data import rows
 from epicontrol.data.cells import text
 from epicontrol.data.columns import ColumnReader, RowsByStratum
 from epicontrol.data.grid import MAX_CELLS, Grid
-from epicontrol.data.rows import refuse_repeats
+from epicontrol.data.repeats import refuse_repeats
 from epicontrol.data.source import Source
 from epicontrol.data.table import Data
 from epicontrol.data.times import read_times
@@ -88,12 +88,17 @@ def read_versions(
             f"{len(partial):,} of the rows of {data.source}, such as row {columns.grid.cells.index[partial[0]]}, were "
             "reported before their period had ended. They are taken to count the whole of it."
         )
-    _require_one_row_each(columns, reports, series, time_of_row)
+    if keys.count:
+        day_of_row = date_of_stamp[reports.of_row]
+        if repeated := _repeats_the_list(time_of_row, day_of_row):
+            warnings.append(f"Each {name} of {data.source} has its first time, so each is read as the whole list.")
+        known_by_day = _cases_known_by_day(series, day_of_row, repeated)
+    else:
+        _require_one_row_each(columns, reports, series, time_of_row)
+        known_by_day = _rows_known_by_day(series, time_of_row, reports.of_row, date_of_stamp)
     *earlier, newest = (
         replace(build(known), as_of=as_of, as_of_column=name, end=keys.end)
-        for as_of, known in zip(
-            dates, _rows_known_by_day(series, time_of_row, reports.of_row, date_of_stamp), strict=True
-        )
+        for as_of, known in zip(dates, known_by_day, strict=True)
         if known and len(np.unique(time_of_row[np.concatenate(list(known.values()))])) >= keys.smooth
     )
     if left_out := dates[: -len(earlier) - 1]:
@@ -139,6 +144,21 @@ def _rows_known_by_day(
         latest[stratum[own], when[own]] = own
         if number + 1 == len(day) or day[number + 1] != day[number]:
             yield {label: own[own >= 0] for label, own in zip(series, latest, strict=True) if own.max() >= 0}
+
+
+def _repeats_the_list(when: np.ndarray, day: np.ndarray) -> bool:
+    """Whether a line list is given whole on each day of reports. `when` and `day` are each row's ranks.
+
+    Otherwise each case is listed once, and the reports soon leave the first time behind.
+    """
+    return bool(day.max() > 1 and len(np.unique(day[when == 0])) == day.max() + 1)
+
+
+def _cases_known_by_day(series: RowsByStratum, day: np.ndarray, repeated: bool) -> Iterator[RowsByStratum]:
+    """For each day of reports, the rows of a line list that were reported by then; or on that day, if `repeated`."""
+    for number in range(day.max() + 1):
+        known = day == number if repeated else day <= number
+        yield {label: own[known[own]] for label, own in series.items() if known[own].any()}
 
 
 def _early_report_warnings(columns: ColumnReader, early: np.ndarray, name: str) -> Iterator[str]:

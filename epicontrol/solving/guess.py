@@ -12,7 +12,7 @@ from pydantic import Field, PlainValidator
 
 from epicontrol.data.files import MAX_RESULT_BYTES, read_text
 from epicontrol.data.reading import read
-from epicontrol.data.rows import SeveralSeries
+from epicontrol.data.repeats import SeveralSeries
 from epicontrol.errors import InputError, at_key, nearest
 from epicontrol.language.declaration import FrozenDict, Whole, Written, flat_name, named, number
 from epicontrol.language.expression.tree import stem

@@ -54,10 +54,11 @@ def label(text: str) -> str:
 
 
 @lru_cache(maxsize=1024)
-def parse(source: str | float) -> Expr:
+def parse(source: str | float, also: tuple[str, ...] = ()) -> Expr:
+    """The tree of `source`. `also` names functions of one value that are allowed beside `FUNCTIONS`."""
     if not isinstance(source, str):
         return Number(float(source))
-    parser = _Parser(source)
+    parser = _Parser(source, also)
     expr = parser.sum()
     parser.finish()
     return expr
@@ -81,8 +82,8 @@ def parse_relation(text: str) -> tuple[Expr, str, Expr]:
 class _Parser:
     """One method for each rule of the grammar above. `next` is the token that is looked ahead to."""
 
-    def __init__(self, text: str) -> None:
-        self.text = text
+    def __init__(self, text: str, also: tuple[str, ...] = ()) -> None:
+        self.text, self.functions = text, (*FUNCTIONS, *also)
         if len(text) > MAX_LENGTH:
             raise self.error(f"An expression may have {MAX_LENGTH:,} characters. Use definitions", MAX_LENGTH)
         if raised := _RAISED.search(text):  # Normalising would turn I² into the name I2.
@@ -221,8 +222,8 @@ class _Parser:
         return expr
 
     def function(self, name: _Token) -> Expr:
-        if name.text not in FUNCTIONS:
-            hint = nearest(name.text, FUNCTIONS)
+        if name.text not in self.functions:
+            hint = nearest(name.text, self.functions)
             raise self.error(f"'{name.text}' is not a function. {hint} To multiply, write '*'", name.at)
         opening, args = self.take(), self.values()
         self.close(opening)
