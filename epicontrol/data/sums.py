@@ -34,8 +34,8 @@ def tallied(grid: Grid, name: str, times: Sequence[int], labels: Sequence[int]) 
             ("count",),
         )
     grid = _without_notes(_without_clocks(grid, times), times[0])
-    keys, groups = list(dict.fromkeys([*times, *labels])), np.zeros(len(grid.cells), dtype=np.int64)
-    for position in keys:
+    keys, groups = list(dict.fromkeys([*times, *labels])), grid.distinct(times[0])[0]
+    for position in keys[1:]:
         codes, words = grid.distinct(position)
         groups = pd.factorize(groups * len(words) + codes)[0]
     firsts = np.flatnonzero(np.diff(np.maximum.accumulate(groups), prepend=-1))  # Codes are in order of appearance.
@@ -54,7 +54,7 @@ def _without_clocks(grid: Grid, times: Sequence[int]) -> Grid:
             if pd.api.types.is_datetime64_any_dtype(column):
                 cells[position] = column.dt.normalize()
             else:
-                cells[position] = column.astype("string[pyarrow]").str.replace(f"(?i){CLOCK.pattern}", "", regex=True)
+                cells[position] = column.astype("string[pyarrow]").str.replace(r"[T ,]+\d\d?:\d\d.*", "", regex=True)
             grid = replace(grid, cells=cells)
     return grid
 

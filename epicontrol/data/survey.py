@@ -1,7 +1,7 @@
 """A first look at a file: what `epicontrol data` prints, and what `epicontrol init` builds on."""
 
 import re
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,7 @@ from epicontrol.data.binary import SeveralSheets
 from epicontrol.data.cells import text
 from epicontrol.data.datasets import DATASETS
 from epicontrol.data.dates import UnknownWeeks
-from epicontrol.data.names import CUMULATIVE_WORD, matching, slug, words_of
+from epicontrol.data.names import CUMULATIVE_WORD, is_attribute, matching, slug, words_of
 from epicontrol.data.quality import LONG, column_warnings, dating_warnings, gap_warnings, looks_cumulative
 from epicontrol.data.reading import read_by_group
 from epicontrol.data.repeats import LineList, SeveralSeries, SeveralVersions
@@ -140,10 +140,13 @@ def columns(data: Data) -> Iterator[tuple[str, str]]:
 
 
 def is_running_total(data: Data, name: str) -> bool:
-    """Whether a column is a running total. A short one that keeps rising may as well be an outbreak's growth, so
-    its name must not say that it counts new cases or those who are ill."""
+    """Whether a column is a running total.
+
+    A short one that keeps rising may as well be an outbreak's growth, so its name must not say that it counts new cases
+    or those who are ill.
+    """
     values = data.values[name]
-    if name in data.differenced or not looks_cumulative(values):
+    if name in data.differenced or is_attribute(name) or not looks_cumulative(values):
         return False
     if np.count_nonzero(values > 0) >= LONG or any(map(CUMULATIVE_WORD.fullmatch, words_of(name))):
         return True
@@ -152,17 +155,14 @@ def is_running_total(data: Data, name: str) -> bool:
 
 def differences(data: Data) -> dict[str, str]:
     """The `columns` that would give new counts: a name and a formula for each running total."""
-    found: dict[str, str] = {}
-    for name in list(data.values)[:MOST_COLUMNS]:
-        if is_running_total(data, name) and "[" not in name:
-            found[new_name(data, name, found)] = diff_of(name)
-    return found
+    totals = [name for name in list(data.values)[:MOST_COLUMNS] if "[" not in name and is_running_total(data, name)]
+    return {new_name(data, name): diff_of(name) for name in totals}
 
 
-def new_name(data: Data, total: str, taken: Collection[str] = ()) -> str:
+def new_name(data: Data, total: str) -> str:
     """A name for the differences of the column `total`, which no column has: `new_deaths` for `total_deaths`."""
     name = "_".join(["new", *(word for word in words_of(total) if not CUMULATIVE_WORD.fullmatch(word))])
-    while name in taken or matching(name, [*data.values, *data.faults, data.time], data.source, data.aliases):
+    while matching(name, [*data.values, *data.faults, data.time], data.source, data.aliases):
         name += "_diff"
     return name
 

@@ -43,7 +43,7 @@ def time_columns(grid: Grid, named: Sequence[str], as_of: int | None = None, cas
     """The positions of the columns that hold the time: those `named`, or else the only ones that can.
 
     That is one column, or a year with its week, its month, or its month and day. The column at `as_of` is not
-    considered. If the rows are `cases`, none is preferred for telling them apart, as a date of birth would.
+    considered. If the rows are `cases`, none is taken for telling them apart, as a date of birth or a number would.
     """
     if named:
         return [grid.position(name) for name in named]
@@ -69,7 +69,7 @@ def time_columns(grid: Grid, named: Sequence[str], as_of: int | None = None, cas
         or [position for position in slugs if is_time_name(slugs[position])]
         or [position for position, words in samples.items() if _mostly(numbered_time, words)]
         or [position for position in week if year_and_week(samples[position][0])]
-        or [position for position in numeric if _is_evenly_spaced(grid.cells[position].iloc[:1000])]
+        or [position for position in numeric if not cases and _is_evenly_spaced(grid.cells[position].iloc[:1000])]
         or [position for position in numeric if time_unit(grid.names[position], [0])]
     )
     version = _version_column(grid, candidates) if as_of is None and candidates[1:] else None
