@@ -170,7 +170,7 @@ def data(
     warn([*chosen, *warnings])
 
 
-@_with_data_options(but=("stratum", "by"))
+@_with_data_options(but=("stratum",))
 def init(
     file: Annotated[str | None, typer.Argument(help="A table, or the name of a public data set.")] = None,
     out: Annotated[Path, typer.Option(help="The folder for the study.")] = Path(),
@@ -181,8 +181,9 @@ def init(
         from epicontrol.data.survey import keys_for
         from epicontrol.study.starter import write_example, write_tailored
 
-        study, chosen = (write_example(out), []) if file is None else write_tailored(keys_for(file, **keys), out)
-    warn(chosen)
+        study, assumed = (write_example(out), []) if file is None else write_tailored(keys_for(file, **keys), out)
+    for sentence in assumed:
+        say(stdout, "Assumed", "yellow", sentence)
     stdout.print(Text(f"Wrote {study}. Run it with: epicontrol run {shlex.quote(str(study))}"))
 
 

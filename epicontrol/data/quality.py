@@ -181,6 +181,12 @@ def likely_gaps(data: Data, counts: Collection[str]) -> str | None:
     )
 
 
+class UnclearGaps(InputError):
+    """A column's gaps need the key `gaps`. `likely` is the value that the counts suggest."""
+
+    likely = "skip"
+
+
 def require_clear_gaps(data: Data, name: str) -> None:
     """Refuse a column of new(...) counts whose gaps no key explains, if they look like zeros or like late reports."""
     data = replace(data, smooth=1)
@@ -188,36 +194,41 @@ def require_clear_gaps(data: Data, name: str) -> None:
     if data.gaps or not len(after := after_gaps(data, filled)):
         return
     before = np.flatnonzero(filled)[np.cumsum(filled)[after] - 2]
-    if not (reason := _reason_not_to_skip(data, values, before, after)):
+    if not (found := _reason_not_to_skip(data, values, before, after)):
         return
+    reason, likely = found
     first, then = map(text, data.as_written([data.times[before[0]], data.times[after[0]]]))
     gaps = f"{len(after):,} gaps, the first" if after[1:].size else "a gap"
     beside = "the row before" if data.first_days else "the next row"
     blanks = "" if filled.all() else " For a count of 0, a blank cell needs a 0 written in it."
-    raise InputError(
+    error = UnclearGaps(
         f"{name} in {data.source} has {gaps} between {first} and {then}. {reason} Say what became of the events "
         f'there: gaps = "zero" if there were none, gaps = "accumulate" if they are in {beside}, or gaps = "skip" if '
         f"they are unknown.{blanks}",
         ("data", "gaps"),
     )
+    error.likely = likely
+    raise error
 
 
-def _reason_not_to_skip(data: Data, values: np.ndarray, before: np.ndarray, after: np.ndarray) -> str | None:
-    """Why the gaps between the rows `before` and those `after` should not just be skipped, as a sentence."""
+def _reason_not_to_skip(
+    data: Data, values: np.ndarray, before: np.ndarray, after: np.ndarray
+) -> tuple[str, str] | None:
+    """Why the gaps between the rows `before` and those `after` should not just be skipped, and the likeliest `gaps`."""
     (starts, ends), (wide_starts, wide_ends) = _intervals(data), _intervals(data)
     known, absent = values[~np.isnan(values)], np.sum((starts[after] - ends[before]) / (ends - starts)[after])
     small = np.all(known % 1 == 0) and np.median(values[[*before, *after]]) < SMALL_COUNT
     if small and known.all() and (len(after) > 2 or (len(after) == 2 and absent > 4.5)):
-        return "It is never 0, so its zeros may have been left out."
+        return "It is never 0, so its zeros may have been left out.", "zero"
     if data.first_days:
         wide_ends[before] = starts[after]
     else:
         wide_starts[after] = ends[before]
     accumulated = _log_likelihood_ratio(values, (wide_starts, wide_ends), (starts, ends))
     if accumulated > CLEAR_RATIO:
-        return "The counts there are large enough to include what was missed."
+        return "The counts there are large enough to include what was missed.", "accumulate"
     if accumulated > -LIKELY_RATIO and len(after) > max(2, len(known) / 3):
-        return "The counts do not show what each one covers."
+        return "The counts do not show what each one covers.", "skip"
     return None
 
 

@@ -30,6 +30,8 @@ class SeveralSeries(InputError):
 
     where: Mapping[str, str] = {}
     sum_over: Sequence[str] = ()
+    labels: Sequence[str] = ()
+    """All those in the column that `where` names."""
 
 
 class SeveralVersions(InputError):
@@ -148,5 +150,5 @@ def _several_series(
     as_strata = "" if stratified else f' Or read them all as strata, with stratum = "{name}".'
     add = f"Or add them up, with sum_over = {json.dumps(sum_over, ensure_ascii=False)}."
     error = SeveralSeries(f'{opening} {pick} {add}{as_strata} Or run a study for each, with by = "{name}".')
-    error.where, error.sum_over = {name: label}, sum_over
+    error.where, error.sum_over, error.labels = {name: label}, sum_over, list(filter(None, labels))
     return error

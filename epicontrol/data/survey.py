@@ -27,6 +27,7 @@ from epicontrol.language.wording import counted, figure, listed
 MOST_COLUMNS = 40
 NEW_NAME = (
     r"(^|_)(new|daily|weekly|neue?|nouveaux|nuev[oa]s)|nuovi|inciden|onset|admission|^cases$|anzahlfaelle$|ilitotal"
+    r"|^(hospitali[sz]ation|infection)s$"
 )
 PREVALENCE_NAME = r"bed|hospital|active|positiv|prevalen|infect|^i$"
 
