@@ -59,7 +59,7 @@ def test_any_other_curve_has_a_varying_rate_and_a_forecast(init, columns):
 def test_a_long_series_is_fitted_on_its_newest_rows(init):
     study = init({"week": [f"Week {n}" for n in range(1, 241)], "cases": np.tile(WAVES, 4)})
     assert study["data"]["start"] == 61 and study["forecast"]["horizon"] == 4
-    assert study["model"]["parameters"]["gamma"] == "1 / 0.714"
+    assert study["model"]["parameters"]["gamma"] == "1 / 0.714" and study["model"]["time_unit"] == "week"
 
 
 @pytest.mark.parametrize(
@@ -81,6 +81,11 @@ def test_a_long_series_is_fitted_on_its_newest_rows(init):
 )
 def test_the_keys_that_a_table_needs(init, table, keys):
     assert init(table)["data"] == {"path": "a.csv", **keys}
+
+
+def test_reports_that_went_on_as_zeros_are_cut_short(init):
+    study = init({"day": range(300), "cases": np.append(WAVES, np.zeros(240))})
+    assert 60 < study["data"]["end"] < 180
 
 
 def test_a_study_for_each_group(init):

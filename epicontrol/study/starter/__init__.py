@@ -24,7 +24,7 @@ TEMPLATE = """\
 title = {title}
 
 [model]
-use = "sir"
+{model}
 # Rates are for each {unit}. Those that are fitted are first guesses.
 parameters = {parameters}
 
@@ -82,6 +82,7 @@ def write_tailored(keys: dict[str, Any], folder: Path) -> tuple[Path, list[str]]
     study = TEMPLATE.format(
         assumed="\n".join(textwrap.fill(own, 118, initial_indent="# - ", subsequent_indent="#   ") for own in assumed),
         title=_toml_value(f"{counts.column} in {counts.data.source}"),
+        model=_toml_lines({"use": "sir"} | ({} if draft.unit in (None, "day") else {"time_unit": draft.unit})),
         unit=draft.unit or "unit of the time column",
         parameters=_toml_value(draft.parameters()),
         data=_toml_lines(keys),

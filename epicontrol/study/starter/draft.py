@@ -47,6 +47,7 @@ class Draft:
             and is_closed_outbreak(values[first:end], counts.is_new, daily=days <= 1)
             and self._cases(values) >= LEAST_SHARE * (self._known_population or 0)
         )
+        end = min(end, np.flatnonzero(values > 0)[-1] + MOST_ROWS // 2)  # Reports that stopped may go on as zeros.
         self.rows = slice(first if self.closed else max(first, end - MOST_ROWS), end)
         self.values = values[self.rows]
 
@@ -110,7 +111,7 @@ class Draft:
         cases, rate = self._cases(self.values), 1 / self.generation
         if not self.closed:
             return {"varying": {"beta": [0, rounded(10 * rate)]}, "estimate": {"I0": self._seeds_estimate()}}
-        estimate = {"beta": [0, 30 * rate], "I0": [0, cases / 2], "N": [cases / 2, 1000 * cases]}
+        estimate = {"beta": [0, 30 * rate], "I0": [0, cases / 5], "N": [cases / 2, 20 * cases]}
         estimate |= {} if self.counts.is_new else {"gamma": [0, 10 * rate]}
         return {"estimate": {name: list(map(rounded, bounds)) for name, bounds in estimate.items()}}
 

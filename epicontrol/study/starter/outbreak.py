@@ -6,7 +6,7 @@ import pandas as pd
 MOST_ROWS = 180
 """A study with a varying rate fits this many of the newest rows: half a year of days, or three seasons of weeks."""
 LOW = 0.2
-"""An outbreak begins and ends below this share of its peak."""
+"""An outbreak has ended once it is below this share of its peak."""
 
 
 def first_row(counts: np.ndarray, generation: float) -> int:
@@ -24,10 +24,13 @@ def first_row(counts: np.ndarray, generation: float) -> int:
 def is_closed_outbreak(counts: np.ndarray, is_new: bool, daily: bool) -> bool:
     """Whether the curve is one wave that rose and died away, as a model with constant rates gives."""
     width = 7 if daily and len(counts) > 28 else 3
-    curve = pd.Series(counts).rolling(width, center=True, min_periods=1).mean().dropna().to_numpy()
+    series = pd.Series(counts)
+    if width == 7:  # A backlog on one day is no wave.
+        series = series.rolling(3, center=True, min_periods=1).median()
+    curve = series.rolling(width, center=True, min_periods=1).mean().dropna().to_numpy()
     peak = int(curve.argmax())
     top, rise, fall = curve[peak], curve[peak::-1], curve[peak:]
-    if rise[-1] > 2 * LOW * top or fall[-1] > LOW * top:
+    if rise[-1] > top / 2 or fall[-1] > LOW * top:
         return False
     for side in map(np.sqrt, (rise, fall)):  # On this scale, a count's noise is about 1/2 whatever its size.
         if np.max(side - np.minimum.accumulate(side)) > max(0.1 * side[0], min(1, 0.4 * side[0])):
