@@ -15,9 +15,14 @@ from epicontrol.model.system import System
 from epicontrol.problems.bound import Fitted
 from epicontrol.problems.description import Series, bounds_of
 from epicontrol.problems.observation import Column
+from epicontrol.problems.varying import recent
 from epicontrol.simulation.rollout import PerturbedRuns, nodes_for
 
 DRAWS, FEWEST_DRAWS, MAX_VALUES = 4000, 400, 20_000_000
+FADE_DOUBT, LEAST_DRIFT = 0.5, 0.15
+"""For a fading rate: the standard deviation of its fade, as a share of that; and what is added to its drift, as a share
+of the rate over the span of a trend, since a calm past promises no calm future."""
+OWN_FIRST = ((0, 0), (1, 0))
 
 
 def quantiles(
@@ -71,26 +76,45 @@ class Draws:
         return np.asarray(found)
 
     def _paths(self, system: System, nodes: np.ndarray, state: np.ndarray) -> PerturbedRuns:
-        description = self.fitted.bound.without_data
-        spans = bounds_of(description.variables)
-        errors = {
-            name: self._drawn[name] - own
-            for name, own in self.posterior.centre(nodes[0]).items()
-            if name in self._drawn
-        }
-        shifts = {name: errors[name][None] for name in spans}
-        shifts |= {name: shifts[name] + self._drift(name, nodes) for name in self.posterior.drifts if name in spans}
-        moved, own_first = [errors.get(name, np.zeros(self._count)) for name in system.states], ((0, 0), (1, 0))
-        shifts = {name: np.pad(rows, own_first) for name, rows in shifts.items()}
-        return PerturbedRuns(system, nodes, state[:, None] + np.pad(moved, own_first), shifts, spans)
+        spans, errors = bounds_of(self.fitted.bound.without_data.variables), self._errors(nodes)
+        shifts = {name: errors[name][-1:] for name in spans}
+        shifts |= {name: self._drift(name, nodes, errors[name]) for name in self.posterior.drifts if name in spans}
+        moved = [errors[name][0] if name in errors else np.zeros(self._count) for name in system.states]
+        shifts = {name: np.pad(rows, OWN_FIRST) for name, rows in shifts.items()}
+        return PerturbedRuns(system, nodes, state[:, None] + np.pad(moved, OWN_FIRST), shifts, spans)
 
-    def _drift(self, name: str, nodes: np.ndarray) -> np.ndarray:
-        """A random walk; and since a walk has no trend, any that the rate's future has is itself in doubt."""
-        walk = self._drawn[drift_of(name)] * Variates(self._count, self._random).walk(nodes)
-        if name in (policy := self.fitted.decisions.policy):
-            future = policy[name].at(nodes)
-            walk += (future[0] - future)[:, None] * self._drawn[LEAN]
-        return np.asarray(walk)
+    def _errors(self, nodes: np.ndarray) -> dict[str, np.ndarray]:
+        """How far each draw is from the fit (1 or nodes, draws), at the first node.
+
+        With a delay, the runs set out among the fitted rows, and follow draws of the rates' whole paths to the last.
+        """
+        posterior, bound = self.posterior, self.fitted.bound
+        if not (posterior.drifts and any(column.reporting.delay for column in bound.columns)):
+            centre = posterior.centre(nodes[0])
+            return {name: self._drawn[name][None] - own for name, own in centre.items() if name in self._drawn}
+        paths = posterior.paths(self._count, self._random)
+        rows = slice(max(np.searchsorted(paths.nodes, nodes[0]) - 1, 0), None)
+        centres = [posterior.centre(time) for time in paths.nodes[rows]]
+        errors = {n: paths.values[n][rows] - [[own[n]] for own in centres] for n in centres[0] if n in paths.values}
+        drawn = Sampled(paths.nodes[rows], errors, self._count)
+        return {name: drawn.between(name, nodes.clip(max=bound.last_observed)) for name in errors}
+
+    def _drift(self, name: str, nodes: np.ndarray, error: np.ndarray) -> np.ndarray:
+        """A rate's `error` and its random walk. Where its growth fades, so do both, and they cannot compound for ever.
+
+        Since a walk has no trend, any that the rate's future has is itself in doubt.
+        """
+        bound, decisions = self.fitted.bound, self.fitted.decisions
+        memory, ahead = decisions.fading.get(name, np.inf), nodes.clip(bound.last_observed)
+        pace, doubt = self._drawn[drift_of(name)], 1.0
+        future = decisions.policy[name].at(ahead) if name in decisions.policy else np.zeros(len(nodes))
+        if name in decisions.fading:
+            rate, doubt = bound.without_data.rates[name], FADE_DOUBT
+            least = LEAST_DRIFT * future[[0, -1]].mean() / np.sqrt(recent(bound.without_data.clock, bound.spacing))
+            pace = pace if rate.drift or rate.bounds[0] < 0 else np.hypot(pace, least)
+        walk = pace * Variates(self._count, self._random).walk(ahead, memory)
+        kept = np.exp((ahead[0] - ahead) / memory)[:, None]
+        return np.asarray(kept * error + walk + doubt * (future[0] - future)[:, None] * self._drawn[LEAN])
 
     def _scales(self, column: Column, means: np.ndarray) -> np.ndarray | float:
         """A `scale` reads each run's own value for its column, and the last that any other had."""

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtri
+from scipy.special import chdtri, exprel
 
 from epicontrol.errors import Check
 from epicontrol.inference.outlook import Sampled, past_run
@@ -59,10 +59,16 @@ class Variates:
         """The factors that turn normal draws into Student's t, for a variance that is itself an estimate."""
         return _student(degrees_of_freedom, self.ranks)
 
-    def walk(self, times: np.ndarray) -> np.ndarray:
-        """Standard random walks (times, count) that set out from 0 at the first time."""
-        steps = np.sqrt(np.diff(times, prepend=times[0]))[:, None]
-        return np.cumsum(steps * self.normal(len(times)), axis=0)
+    def walk(self, times: np.ndarray, memory: float = np.inf) -> np.ndarray:
+        """Standard random walks (times, count) that set out from 0 at the first time.
+
+        With a `memory`, they are Ornstein and Uhlenbeck's: a departure falls by a factor of e in that time.
+        """
+        gaps = np.diff(times, prepend=times[0])
+        walks = np.sqrt(gaps * exprel(-2 * gaps / memory))[:, None] * self.normal(len(times))
+        for row in range(1, len(times)):
+            walks[row] += np.exp(-gaps[row] / memory) * walks[row - 1]
+        return np.asarray(walks)
 
 
 @dataclass(frozen=True)

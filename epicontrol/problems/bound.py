@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar, cast
@@ -11,11 +11,13 @@ import numpy as np
 
 from epicontrol.data.spacing import tolerance
 from epicontrol.data.table import Data
-from epicontrol.language.clock import merge
+from epicontrol.language.clock import merge, resolution
 from epicontrol.language.distribution import Distribution
+from epicontrol.language.expression.tree import TIME
 from epicontrol.language.steps import Steps
 from epicontrol.model.model import Model
 from epicontrol.problems.description import Decisions, Description, Series, bounds_of
+from epicontrol.problems.fading import Fade, fade
 from epicontrol.problems.noise import OBSERVED
 from epicontrol.problems.observation import Column, period_starts_of
 from epicontrol.problems.states import TableStates
@@ -72,6 +74,11 @@ class BoundFit:
         return float(max(self.times[column.filled][-1] for column in self.columns))
 
     @property
+    def last_reported(self) -> float:
+        """The time of the last row that is not blank, though it may have been set aside."""
+        return float(max(self.times[~np.isnan(self.data.numbers(column.name))][-1] for column in self.columns))
+
+    @property
     def read(self) -> set[str]:
         """The names that the flows and the observations read."""
         exprs = [*self.without_data.system.rates.values(), *(column.value for column in self.columns)]
@@ -111,19 +118,35 @@ class BoundFit:
         return Decisions(constants, {name: system.inputs[name] for name in description.rates})
 
     def continued(self, decisions: Decisions, futures: Mapping[str, str]) -> Decisions:
-        """`decisions` with each rate carried on past the last row that is not blank."""
-        policy = {}
-        for name, rate in self.without_data.rates.items():
+        """`decisions` with each rate carried on past the last row that is fitted."""
+        description, known, policy = self.without_data, {}, {}
+        for name, rate in description.rates.items():
             times = merge(np.array([rate.knots[0], self.last_observed]), rate.knots)
-            known = Steps.of(times, decisions.policy[name].at(times), linear=True)
+            known[name] = Steps.of(times, decisions.policy[name].at(times), linear=True)
+        fading = self._fade(replace(decisions, policy=known), [name for name in known if futures[name] == "fading"])
+        for name, rate in description.rates.items():
             if futures[name] == "basis" and rate.basis:
-                year = self.without_data.clock.days(365)
-                policy[name] = extrapolated_by_basis(
-                    known, rate.basis, self.coefficients(decisions, name), rate.bounds, year
-                )
+                coefficients, year = self.coefficients(decisions, name), description.clock.days(365)
+                policy[name] = extrapolated_by_basis(known[name], rate.basis, coefficients, rate.bounds, year)
+            elif name in fading.levels:
+                policy[name] = fading.continued(name, known[name], self.last_reported)
             else:
-                policy[name] = continued(known, futures[name], rate.bounds, self.window)
-        return replace(decisions, policy=policy)
+                policy[name] = continued(known[name], futures[name], rate.bounds, self.window)
+        return replace(decisions, policy=policy, fading=dict.fromkeys(fading.levels, fading.time))
+
+    def _fade(self, decisions: Decisions, names: list[str]) -> Fade:
+        description = self.without_data
+        if not (names and description.structure.infected):
+            return Fade({}, 0.0)
+        times = merge(np.array([description.start, self.last_observed]), self.rows_and_knots)
+        run = self.integrator.run(times[:2] if self.states else times, decisions.constants, decisions.policy)
+        now = {name: run[name][-1] for name in run.values} | {TIME: self.last_observed}
+        if self.states:
+            now |= dict(zip(self.states.exprs, self.states.at(decisions.constants)[:, -1].clip(0), strict=True))
+            inputs = {**description.system.inputs, **decisions.policy}
+            now |= {name: steps.at(self.last_observed) for name, steps in inputs.items()}
+        window = recent(description.clock, self.spacing)
+        return fade(description, now, {name: decisions.policy[name] for name in names}, window)
 
     def coefficients(self, decisions: Decisions, name: str) -> np.ndarray:
         if name in decisions.coefficients:
@@ -171,8 +194,17 @@ class Fitted:
     seed: int = 0
     memo: dict[str, Any] = field(default_factory=dict, init=False, compare=False)
 
+    def held(self, names: Iterable[str]) -> dict[str, Steps]:
+        """These rates, with no future but their last fitted level."""
+        return {name: _until(self.decisions.policy[name], self.bound.last_observed) for name in names}
+
     def remembered(self, key: str, work_out: Callable[[], T]) -> T:
         """The result of `work_out`, computed once. Unlike a declaration's, it is pickled too."""
         if key not in self.memo:
             self.memo[key] = work_out()
         return cast(T, self.memo[key])
+
+
+def _until(rate: Steps, end: float) -> Steps:
+    times = np.append(rate.times[rate.times < end - resolution(rate.times)], end)
+    return Steps.of(times, rate.at(times), linear=True)

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import BeforeValidator, PlainValidator, model_validator
 
 from epicontrol.errors import InputError, SolveError, at_key
-from epicontrol.language.clock import Time, resolution
+from epicontrol.language.clock import Time
 from epicontrol.language.declaration import AT_IMPORT, FlatNamed, FrozenDict, Positive, Written, number
 from epicontrol.language.expression.tree import ZERO, Number
 from epicontrol.language.steps import Steps
@@ -42,11 +42,6 @@ def _probability(value: Any) -> float | Literal[False] | None:
     if share > SUREST:
         raise InputError(f"Draws cannot show a probability above {SUREST}. Lower it.")
     return share
-
-
-def held_rates(fit: Any) -> list[str]:
-    """The varying rates of a fit's result for which its problem states no future."""
-    return [name for name in fit.varying if not (fit.problem.future or fit.problem.varying[name].future)]
 
 
 def infections_in(population: str) -> str:
@@ -100,11 +95,7 @@ class Control(Onward):
     @classmethod
     def _model_after(cls, fit: Any) -> Model:
         """With each rate held at its last level, unless the fit states its future."""
-        model, held = fit.model, {}
-        for name in held_rates(fit):
-            steps, last = fit.solution.decisions.policy[name], fit.solution.bound.last_observed
-            times = np.append(steps.times[steps.times < last - resolution(steps.times)], last)
-            held[name] = Steps.of(times, steps.at(times), linear=True)
+        model, held = fit.model, fit.solution.held(fit.unstated_futures)
         return cast(Model, model.with_values(**held) if held else model)
 
     @property

@@ -199,11 +199,15 @@ class Rate(Variable):
 
 @dataclass(frozen=True)
 class Decisions:
-    """`policy` holds the functions of time: a plan's controls, or a fit's rates, with any `coefficients`."""
+    """`policy` holds the functions of time: a plan's controls, or a fit's rates, with any `coefficients`.
+
+    `fading` has the time over which each rate whose growth fades forgets a departure from its level.
+    """
 
     constants: Mapping[str, float] = field(default_factory=dict)
     policy: Mapping[str, Steps] = field(default_factory=dict)
     coefficients: Mapping[str, np.ndarray] = field(default_factory=dict)
+    fading: Mapping[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -112,7 +112,7 @@ class Fit(Problem):
             any of the next three keys.
         step: The time between a rate's knots, in the model's unit. By default there is one at each row.
         smoothness: m in the penalty m/2 ∫ (d rate/dt)² dt. By default it is chosen from the data.
-        future: How the rates go on after the fitted rows: "damped", "hold", "mean", "trend" or "basis".
+        future: How the rates go on after the fitted rows: "fading", "damped", "hold", "mean", "trend" or "basis".
         until: The last time that is fitted. Later rows are only scored.
         validate: `[from, to]`, the rows on which a `smoothness` or a `future` that is a list, or left out, is chosen.
         subject_to: Limits on what the data leave open, as in `Control`.

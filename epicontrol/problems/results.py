@@ -314,17 +314,26 @@ class FitResult(Optimised):
     def model(self) -> Model:
         """The model with the estimates in place, and its start settled.
 
-        It restarts from `end_state` if that was read from the data, or if uncertain rates would stray from them.
+        It restarts from `end_state` if that was read from the data, or if uncertain rates would stray from them. Its
+        growth fades only if the fit says so, since that stands for the responses that a simulation or a plan states.
         """
         if len(self.members) > 1:
             raise InputError(f"{several_members(self.members)}, or in Python take .members[{max(self.members)}].model.")
         return self.mean_model
 
+    @property
+    def unstated_futures(self) -> list[str]:
+        """The varying rates for which the problem states no future."""
+        return [name for name in self.varying if not (self.problem.future or self.problem.varying[name].future)]
+
     @cached_property
     def mean_model(self) -> Model:
         """With the members' mean rates. It is for display: its run is not the mean of theirs."""
         solution = self._solved(self.solution)
-        model = solution.bound.model.with_values(**self.parameters, **solution.decisions.policy)
+        unasked = [name for name in self.unstated_futures if name in solution.decisions.fading]
+        model = solution.bound.model.with_values(
+            **self.parameters, **{**solution.decisions.policy, **solution.held(unasked)}
+        )
         initial = [value.names for value in in_any_case(model).initial.values()] if model.uncertain else []
         known = self.problem.states or (model.uncertain and not any(model.uncertain.keys() & own for own in initial))
         return model.replace(restart={"time": self.end, "state": self.end_state}) if known else model

@@ -200,7 +200,7 @@ def _frozen(value: Any) -> Any:
     return tuple(map(_frozen, value)) if is_list(value) or isinstance(value, range) else value
 
 
-FUTURES = ("damped", "hold", "mean", "trend")
+FUTURES = ("fading", "damped", "hold", "mean", "trend")
 MAX_KNOTS = 20_000
 HALVINGS = 8
 MOST_CURVATURE_ERROR, MOST_PIECES = 2e-3, 16
@@ -293,7 +293,10 @@ def recent(clock: Clock, spacing: float) -> float:
 
 
 def continued(rate: Steps, future: str, bounds: tuple[float, float], window: float) -> Steps:
-    """A fitted `rate` extrapolated by the rule `future`, from its mean and slope over the last `window`."""
+    """A fitted `rate` extrapolated by the rule `future`, from its mean and slope over the last `window`.
+
+    "fading" is for rates that move Rt. Any other rate that has it is damped.
+    """
     end, last, (lower, upper) = rate.times[-1], rate.values[-1], bounds
     back = np.linspace(-window, 0, 57)
     values = rate.at(end + back)
@@ -305,7 +308,7 @@ def continued(rate: Steps, future: str, bounds: tuple[float, float], window: flo
     elif future == "trend" and slope:
         ahead = np.array([min(((upper if slope > 0 else lower) - last) / slope, 1000 * window)])
         later = last + slope * ahead
-    elif future == "damped" and slope:
+    elif future in ("damped", "fading") and slope:
         halvings = np.arange(1, HALVINGS + 1)
         ahead, change = window / 2 * halvings, slope * window / 2 * (1 - 0.5**halvings)
         # A fall is in proportion, so that a rate which has just dropped does not run on to nothing.

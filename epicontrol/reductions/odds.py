@@ -11,7 +11,7 @@ from epicontrol.inference.worlds import Worlds
 from epicontrol.language.wording import chance, few, figure, listed, percent
 from epicontrol.model.feedback import INSTEAD
 from epicontrol.model.strata import collapse_strata
-from epicontrol.problems.control import USUAL, Control, held_rates
+from epicontrol.problems.control import USUAL, Control
 from epicontrol.problems.description import Decisions
 from epicontrol.problems.results import Plan
 from epicontrol.reductions.chance import draws_for
@@ -78,7 +78,7 @@ class Odds:
         if not self.worlds.rates:
             return
         clock, fit = self.worlds.description.clock, self.problem.fit
-        held, last = held_rates(fit), clock.label(fit.solution.bound.last_observed)
+        held, last = fit.unstated_futures, clock.label(fit.solution.bound.last_observed)
         stated, strata = [name for name in self.worlds.rates if name not in held], self.problem.model.strata
         futures = {f"to stay as on {last}": held, "to follow the stated future": stated}
         parts = [f"{few(collapse_strata(names, strata))} {future}" for future, names in futures.items() if names]

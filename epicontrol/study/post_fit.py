@@ -65,7 +65,8 @@ class PostFitOverrides:
 
     def _fitted(self, fitted: Fitted, bound: BoundFit) -> Fitted:
         def kept(found: Decisions) -> Decisions:
-            return Decisions({name: found.constants[name] for name in bound.names}, self._still_estimated(found.policy))
+            constants = {name: found.constants[name] for name in bound.names}
+            return Decisions(constants, self._still_estimated(found.policy), fading=found.fading)
 
         members = tuple(self._fitted(member, bound) for member in fitted.members)
         rivals = {name: kept(own) for name, own in fitted.rivals.items()}

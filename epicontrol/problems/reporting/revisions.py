@@ -70,7 +70,7 @@ def _share(then: np.ndarray, final: np.ndarray, say: np.ndarray) -> tuple[float,
     ratios = ratios.clip(middle - reach, middle + reach)
     share, count = np.average(ratios, weights=weights), weights.sum() ** 2 / (weights @ weights)
     # One more revision is imagined, which departs by half of what is missing: a few can agree by chance.
-    variance = (count * np.average((ratios - share) ** 2, weights=weights) + ((1 - share) / 2) ** 2) / count
+    variance = (count * np.average((ratios - share) ** 2, weights=weights) + ((1 - share) / 2) ** 2 / count) / count
     share = max(share, 1e-3)
     thinning = np.average(max(1 - share, 0) * share / final, weights=weights)  # The count's own noise holds this.
     return float(share), float(np.sqrt(max(variance - thinning, 0) + variance / count) / share)
