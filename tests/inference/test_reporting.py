@@ -150,7 +150,11 @@ def test_completeness_is_learnt_from_revisions_and_its_doubt_is_carried_forward(
     assert regular.columns["cases"]["completeness"] == pytest.approx(shares, abs=0.005)
     assert regular.rt == pytest.approx(ec.solve(changing(dated(final), **model)).rt, abs=0.02)
     assert erratic.columns["cases"]["completeness"] == pytest.approx(shares, abs=0.1)
-    assert np.ptp(erratic.rt_interval) > 1.15 * np.ptp(regular.rt_interval)
+    tomorrow = [
+        ec.solve(ec.Forecast(own.problem, horizon=1, origins={"last": 1})).forecast["value"]
+        for own in (erratic, regular)
+    ]
+    assert np.ptp(tomorrow[0]) > 1.3 * np.ptp(tomorrow[1])
 
 
 def test_an_origin_learns_from_the_versions_before_it_alone():

@@ -213,8 +213,8 @@ class _Counts:
         if not (wanted or (wanted is None and kind == "new" and self._daily and self._dated)):
             return None
         rates = self.counts / self._lengths / shares
-        rough = shares * Weekdays.of(self.days, rates).on(self.days)
-        found = Weekdays.of(self.days, rates, np.where(rough > QUIET, self.weights(rough), 1))
+        rough = shares * Weekdays.of(self.days, rates, self._lengths).on(self.days)
+        found = Weekdays.of(self.days, rates, self._lengths, np.where(rough > QUIET, self.weights(rough), 1))
         return found if wanted or found.shows else None
 
 

@@ -41,7 +41,9 @@ def completeness(data: Data, name: str, clock: Clock, spacing: float) -> tuple[n
         shares[int(age)], doubts[int(age)] = _share(then[own], now[own] / shares[later], say[own])
     newest = _ages(data, clock, spacing)[::-1].astype(int).clip(int(ages.min()), len(shares) - 1)
     count = np.flatnonzero(np.abs(np.log(shares[newest])) + doubts[newest] > SETTLED).max(initial=-1) + 1
-    return shares[newest[:count]], doubts[newest[:count]]
+    shares, doubts = shares[newest[:count]], doubts[newest[:count]]
+    # The rows of one version are late together, so their errors do not average out.
+    return shares, doubts * doubts.sum() / (np.linalg.norm(doubts) or 1)
 
 
 def _ages(version: Data, clock: Clock, spacing: float) -> np.ndarray:

@@ -7,13 +7,14 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import fdtrc
 
 MEMORY = 42
 """The days over which a row's say in the factors falls by a factor of e. Habits of reporting change."""
 LEAST, QUIET = 1e-3, 0.2
 """The factor of a day on which nothing is ever reported; and that below which a day says little about the trend."""
-CHANCE, SMALLEST = 0.01, 0.02
+CHANCE, SMALLEST = 0.01, 0.03
 """A pattern shows if noise would give it this seldom, and its factors have at least this standard deviation."""
 NAMES = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 
@@ -27,16 +28,20 @@ class Weekdays:
     shows: bool
 
     @classmethod
-    def of(cls, days: np.ndarray, counts: np.ndarray, weights: np.ndarray | None = None) -> Self:
-        """From the `counts` on these `days`. Without the rows' `weights`, by medians, which a holiday does not move."""
+    def of(cls, days: np.ndarray, counts: np.ndarray, spans: np.ndarray, weights: np.ndarray | None = None) -> Self:
+        """From the `counts` per day in the `spans` that end on these `days`.
+
+        Without the rows' `weights`, it goes by medians, which a holiday does not move.
+        """
         every = np.arange(days[0], days[-1] + 1)
-        y, trust = np.zeros((2, len(every)))
+        y, trust, early = np.zeros((3, len(every)))
+        early[days - days[0]] = (spans - 1) / 2
         y[days - days[0]] = np.nan_to_num(counts).clip(0)
         trust[days - days[0]] = (counts >= 0) * (1 if weights is None else weights)
         on = (every % 7)[:, None] == np.arange(7)
         factors = np.ones(on.shape)
         for _ in range(3):
-            trend = _weekly_mean(y / factors[on], trust * (factors[on] > QUIET))
+            trend = _weekly_mean(y / factors[on], trust * (factors[on] > QUIET), early)
             ratios = np.divide(y, trend, out=np.ones(len(y)), where=trend > 0)
             precision = trust * trend / (1 + 0.02 * trend)  # That of a count that also varies by about 15%.
             factors = _medians(ratios, precision, on) if weights is None else _local_means(ratios, precision, on)
@@ -49,12 +54,20 @@ class Weekdays:
         return np.asarray(self.factors[(days - self.first).clip(0, len(self.factors) - 1), days % 7])
 
 
-def _weekly_mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Centred on each day, and 0 in the first and last three."""
+def _weekly_mean(values: np.ndarray, weights: np.ndarray, early: np.ndarray) -> np.ndarray:
+    """Centred on each day, and 0 in the first and last three. Each value is for a time that is `early` by some days.
+
+    A week that lacks some days is not centred on its middle, so its growth is allowed for.
+    """
     if len(values) < 7:
         return np.zeros(len(values))
-    sums, total = (np.convolve(own, np.ones(7), "valid") for own in (values * weights, weights))
-    return np.pad(sums / total.clip(1e-300), 3)
+    values, weights, times = (sliding_window_view(own, 7) for own in (values, weights, np.arange(len(early)) - early))
+    sums, weeks = np.sum(values * weights, axis=1), np.arange(len(values))
+    logs = np.log((sums + 0.5) / (weights.sum(axis=1) + 1e-9))
+    before, after = np.where(weeks < 7, weeks, weeks - 7), np.where(weeks + 7 < len(weeks), weeks + 7, weeks)
+    growth = ((logs[after] - logs[before]) / (after - before).clip(1)).clip(-0.5, 0.5)
+    expected = np.sum(weights * np.exp(growth[:, None] * (times - times[:, 3:4]).clip(-10, 10)), axis=1)
+    return np.pad(sums / expected.clip(1e-300), 3)
 
 
 def _medians(ratios: np.ndarray, precision: np.ndarray, on: np.ndarray) -> np.ndarray:
