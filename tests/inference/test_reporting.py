@@ -154,7 +154,8 @@ def test_completeness_is_learnt_from_revisions_and_its_doubt_is_carried_forward(
         ec.solve(ec.Forecast(own.problem, horizon=1, origins={"last": 1})).forecast["value"]
         for own in (erratic, regular)
     ]
-    assert np.ptp(tomorrow[0]) > 1.3 * np.ptp(tomorrow[1])
+    assert np.ptp(np.log(tomorrow[0])) > np.ptp(np.log(tomorrow[1]))
+    assert all(own.min() < 10 * means(lockdown, 71)[-1] < own.max() for own in tomorrow)
 
 
 def test_an_origin_learns_from_the_versions_before_it_alone():
