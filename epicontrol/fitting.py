@@ -1,6 +1,7 @@
 """Solves a Fit by its method, and finishes the result."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -34,7 +35,7 @@ from epicontrol.solving.solution import Solution, as_warnings, limit_checks
 
 def fit(problem: Fit, settings: Settings) -> FitResult:
     """The fit as its user is to see it, with any rows that decide it named."""
-    result = plain_fit(problem, settings)
+    result = persistent_fit(problem, settings)
     return (
         with_outliers_named(result, partial(plain_fit, settings=replace(settings, verbose=False)))
         if result.ok
@@ -42,8 +43,33 @@ def fit(problem: Fit, settings: Settings) -> FitResult:
     )
 
 
+def persistent_fit(problem: Fit, settings: Settings) -> FitResult:
+    """One solve; and if a fit of rates fails, others that start from its answers to fewer rows."""
+    result = plain_fit(problem, settings)
+    if result.status == "failed" and problem.varying:
+        for earlier in earlier_fits(problem, settings):
+            with suppress(InputError):
+                guessed = problem.replace(model=problem.model.with_values(**earlier.estimates))
+                if (again := plain_fit(guessed, settings)).ok:
+                    return replace(again, problem=problem)
+    return result
+
+
+LEFT_OUT = (1, 4)
+
+
+def earlier_fits(problem: Fit, settings: Settings) -> Iterator[FitResult]:
+    """The fits that succeed when the newest few rows are left out, the fullest first."""
+    rows = problem.bind().data.rows
+    for count in LEFT_OUT:
+        with suppress(InputError):  # Too few rows may be left.
+            if len(rows) > 4 * count and (found := plain_fit(problem.replace(until=rows[-1 - count]), settings)).ok:
+                yield found
+
+
 def plain_fit(problem: Fit, settings: Settings) -> FitResult:
-    """One solve, which is all that an origin of a backtest needs."""
+    """One solve."""
+    problem.require_unpooled()
     method = settings.method or DEFAULT
     problem, context = method.restated(problem), settings.context(method)
     recipe = Recipe(settings.method, settings.seed, extended=settings.extend is not None)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from statistics import median_low
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,11 +15,12 @@ from epicontrol.data.table import Data
 from epicontrol.errors import InputError, SolveError, explained
 from epicontrol.forecast.assembly import solved
 from epicontrol.forecast.issuing import Issued, issue
+from epicontrol.inference.pooling import Borrowed
+from epicontrol.language.clock import Clock
 from epicontrol.language.wording import few
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.forecast import Forecast
 from epicontrol.problems.origins import clock_lag, counts_from
-from epicontrol.problems.reporting.revisions import with_recent_revisions
 from epicontrol.problems.results import FitResult, ForecastResult
 from epicontrol.solving.method import Settings
 from epicontrol.work.jobs import Job, piece
@@ -107,15 +108,19 @@ def forecast(problem: Forecast, settings: Settings) -> ForecastResult:
     return _result(problem, {origin: issued}, () if problem.result else fit.warnings)
 
 
-def backtest(problem: Forecast, settings: Settings, adjust: Adjust | None = None) -> Job[ForecastResult]:
-    """`adjust` changes each origin's fit before it is run on, as a scenario does."""
+def backtest(
+    problem: Forecast, settings: Settings, adjust: Adjust | None = None, borrowed: Mapping[Any, Borrowed] = {}
+) -> Job[ForecastResult]:
+    """`adjust` changes each origin's fit before it is run on, as a scenario does. `borrowed` is by origin."""
+    if not borrowed:
+        problem.fit.require_unpooled()
     _require_served(problem, settings)
     origins = problem.origin_times()
 
     def one(number: int, origin: float) -> Job[Issued | SolveError]:
         log.info("Forecasting from %s (origin %d of %d)", problem.fit.clock.label(origin), number, len(origins))
         try:
-            return (yield from _from(problem, origin, settings, adjust))
+            return (yield from _from(problem, origin, settings, adjust, borrowed.get(problem.fit.clock.moment(origin))))
         except Exception as error:
             return explained(error, extended=bool(settings.extend))
 
@@ -128,13 +133,14 @@ def _require_served(problem: Forecast, settings: Settings) -> None:
         settings.method.require_after(problem.fit, problem)
 
 
-def _from(problem: Forecast, origin: float, settings: Settings, adjust: Adjust | None) -> Job[Issued]:
-    """Made on the clock of the origin's own fit, and given on the problem's. The piece holds no later version."""
+def _from(
+    problem: Forecast, origin: float, settings: Settings, adjust: Adjust | None, borrowed: Borrowed | None
+) -> Job[Issued]:
+    """Made on the clock of the origin's own fit, and given on the problem's."""
     lag = clock_lag(problem.fit, own := problem.fit_at(origin))
-    own = own.replace(data=with_recent_revisions(own.data)) if own.data.earlier else own
     asked = _asked(problem, own, origin - lag, settings)
     blind = asked._replace(truth=blinded(asked.truth, own, asked.start + asked.horizon))
-    made = revealed((yield from piece(_refitted, own, settings, adjust, blind)), asked.truth, own)
+    made = revealed((yield from piece(_refitted, own, borrowed, settings, adjust, blind)), asked.truth, own)
     lines, scored = (table.assign(origin=origin, time=table["time"] + lag) for table in (made.lines, made.scored))
     return replace(made, lines=lines, scored=scored)
 
@@ -144,10 +150,33 @@ def _asked(problem: Forecast, own: Fit, origin: float, settings: Settings) -> _A
     return _Asked(counts_from(own, origin), problem.horizon, truth, problem.quantiles, settings.seed)
 
 
-def _refitted(problem: Fit, settings: Settings, adjust: Adjust | None, asked: _Asked) -> Issued:
-    """The fit's warnings are dropped: a backtest would repeat them many times over."""
-    fit = fitting.plain_fit(problem, settings)
-    return _issued(adjust(fit) if adjust and fit.ok else fit, asked)
+def _refitted(
+    problem: Fit, borrowed: Borrowed | None, settings: Settings, adjust: Adjust | None, asked: _Asked
+) -> Issued:
+    """The fit's warnings are dropped: a backtest would repeat them many times over.
+
+    If it gives no forecast, that of an earlier origin is run on instead.
+    """
+
+    def issued(fit: FitResult) -> Issued:
+        return _issued(adjust(fit) if adjust and fit.ok else fit, asked)
+
+    problem = borrowed.applied(problem) if borrowed else problem
+    try:
+        return issued(fitting.persistent_fit(problem, settings))
+    except SolveError:
+        for earlier in fitting.earlier_fits(problem, settings):
+            with suppress(SolveError):
+                return replace(issued(earlier), stale=True)
+        raise
+
+
+def _stale_warnings(issued: Mapping[float, Issued], clock: Clock) -> Iterator[str]:
+    if stale := [clock.label(origin) for origin, own in issued.items() if own.stale]:
+        yield (
+            f"The fit to all the rows known on {few(stale, 3)} gave no forecast. A fit without the newest rows is run "
+            "on in its place. Look at those rows."
+        )
 
 
 def _issued(fit: FitResult, asked: _Asked) -> Issued:
@@ -167,7 +196,12 @@ def _result(
         problem=problem,
         status="solved" if issued else "failed",
         message="" if issued else reasons[0],
-        warnings=(*warnings, *reasons[not issued :], *late_warnings(problem.fit, list(issued))),
+        warnings=(
+            *warnings,
+            *reasons[not issued :],
+            *_stale_warnings(issued, clock),
+            *late_warnings(problem.fit, list(issued)),
+        ),
         origins=tuple(map(clock.moment, issued)),
         failed_origins=tuple(map(clock.moment, failed)),
     )

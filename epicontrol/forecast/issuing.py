@@ -76,6 +76,8 @@ class Issued:
     lines: pd.DataFrame
     scored: pd.DataFrame
     rates: pd.DataFrame | None
+    stale: bool = False
+    """Whether it goes on from a fit that lacks the newest rows."""
 
 
 def issue(fit: FitResult, origin: float, horizon: float, truth: Data, levels: Sequence[float], seed: int) -> Issued:
@@ -95,7 +97,7 @@ def issue(fit: FitResult, origin: float, horizon: float, truth: Data, levels: Se
     if levels:
         ours = _with_quantiles(fitted, (wanted, tests), ours, levels, seed)
     rivals = {name: outlook.run(outlook.origin(fitted.run, own), own, needed) for name, own in fitted.rivals.items()}
-    histories = {"": bound.data}
+    histories = {"": problem.data.until(problem.row_time(origin + close))}
     if seen > origin + close:
         histories[WITH_VALIDATION] = problem.data.until(problem.last_seen)
 

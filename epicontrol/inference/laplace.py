@@ -85,6 +85,11 @@ class Laplace(Posterior):
         _, _, root, limits = self._moments(time)
         return float(np.linalg.norm(root / limits[:, None], 2))
 
+    def variances(self) -> dict[str, float]:
+        index = {name: self.linear.layout.index[name][-1] for name in self.fitted.decisions.constants}
+        covariance = self.linear.covariance(self.tuning, np.array(list(index.values())))
+        return dict(zip(index, covariance.diagonal().tolist(), strict=True))
+
     def paths(self, count: int, seed: Seed) -> Sampled:
         nodes, variates = self.fitted.bound.rows_and_knots, Variates(count, seed)
         run = past_run(self.bound, self.decisions, nodes)

@@ -123,6 +123,11 @@ class Posterior(ABC):
         drawn |= {RANK: variates.ranks, LEAN: variates.normal(1)[0]}
         return drawn | self._estimates(variates, drawn[LEAN], time)
 
+    def variances(self) -> dict[str, float]:
+        """Those of the estimated constants."""
+        drawn = self.draw(2000, self.fitted.seed, float(self.fitted.bound.times[-1]))
+        return {name: float(drawn[name].var()) for name in self.fitted.decisions.constants}
+
     def with_spreads(self, drawn: dict[str, np.ndarray], seed: Seed) -> dict[str, np.ndarray]:
         """Some draws, with the `sd_of` each column that goes with each."""
         return drawn | {

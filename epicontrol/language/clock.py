@@ -94,6 +94,11 @@ class Clock:
         first, last = self.label(start), self.label(end)
         return f"from {first.removesuffix(last[-5:]) if self.origin and last[-4:].isdigit() else first} to {last}"
 
+    def year(self, time: Any) -> Any:
+        """The calendar year at `time`, with its fraction: 2024.5 early in July. Without dates, it is 0 at time 0."""
+        since = -self.time(date(self.origin.year, 1, 1)) if self.origin else 0.0
+        return (time + since) / self.days(365.25) + (self.origin.year if self.origin else 0)
+
     def days(self, count: float) -> float:
         """That many days, in the model's unit."""
         return count * 86_400 / SECONDS[self.unit]

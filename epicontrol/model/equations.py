@@ -19,6 +19,7 @@ from epicontrol.language.expression.parse import OVER_TIME, parse
 from epicontrol.language.expression.tree import (
     ACROSS_CASES,
     ACROSS_STRATA,
+    BUILT_IN,
     TIME,
     ZERO,
     Call,
@@ -40,7 +41,6 @@ MAX_INITIAL = 1e20
 MAX_NODES = 20_000
 MAX_DEPTH = 100
 
-_BUILT_IN = {"t": Name(TIME), "pi": Number(math.pi)}
 
 Special = Callable[[Call], Expr]
 """Gives a meaning to `new`, `integral`, `final` or `peak`, where one of them is allowed."""
@@ -277,8 +277,8 @@ class Equations:
     def _lookup(self, name: str) -> Expr:
         """What a name resolves to: itself for a state, an input or a free parameter, and otherwise its definition."""
         if name not in self._declared:
-            if name in _BUILT_IN:
-                return _BUILT_IN[name]
+            if name in BUILT_IN:
+                return {"t": Name(TIME), "pi": Number(math.pi), "year": self.clock.year(Name(TIME))}[name]
             if stem(name) in self._declared:
                 raise InputError(f"{name} is one stratum's value. {NEEDS_STRATA} To multiply, write '*'.")
             raise InputError(f"'{name}' is not declared. {nearest(name, self._declared)}")

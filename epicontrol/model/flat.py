@@ -14,7 +14,7 @@ from epicontrol.errors import InputError, at_key, nearest
 from epicontrol.language.declaration import one_or_more, words_in
 from epicontrol.language.expression.algebra import as_text
 from epicontrol.language.expression.parse import parse
-from epicontrol.language.expression.tree import ZERO, Call, Expr, Name, Number, labels_in, stem, subscripted
+from epicontrol.language.expression.tree import BUILT_IN, ZERO, Call, Expr, Name, Number, labels_in, stem, subscripted
 from epicontrol.language.steps import FromColumn, Steps
 from epicontrol.model.flows import Flow
 from epicontrol.model.keys import ControlVariable, Euler, KnownState, ModelKeys
@@ -150,7 +150,7 @@ class _Flattener:
     def _meaning(self, name: str) -> Values:
         """What a declared name stands for in an expression: its subscripted names, or a matrix's own entries."""
         if name not in self.declared:
-            if name in ("t", "pi"):
+            if name in BUILT_IN:
                 return single(Name(name))
             raise InputError(f"'{name}' is not declared. {nearest(name, self.declared)}")
         if name not in self._meanings:

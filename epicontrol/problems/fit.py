@@ -11,7 +11,7 @@ from functools import partial
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import InstanceOf, PlainValidator, model_validator
+from pydantic import InstanceOf, PlainValidator, StrictBool, model_validator
 
 from epicontrol.data import quality
 from epicontrol.data.cells import text
@@ -67,6 +67,8 @@ class Estimate(Declaration):
         bounds: `[lower, upper]`. Either may be infinite.
         prior: Its distribution before the data. The estimate is then the posterior mode.
         per: With "stratum", one in each stratum, though it is declared as one number.
+        pool: In a study with `[data] by`, the groups' values come from one distribution, which is learnt from them.
+            Any `prior` is then that of its mean.
     """
 
     model_config = AT_IMPORT
@@ -74,6 +76,7 @@ class Estimate(Declaration):
     bounds: Bounds = (-math.inf, math.inf)
     prior: Distribution | None = None
     per: Annotated[str, choice("stratum")] | None = None
+    pool: StrictBool = False
 
     @model_validator(mode="after")
     def _well_posed(self) -> Self:
@@ -192,6 +195,16 @@ class Fit(Problem):
         for name, own in found.get("observe", {}).items() if self.noise else ():
             own["noise"] = self.observed[name].noise
         return found
+
+    @property
+    def pooled(self) -> dict[str, Estimate]:
+        return {name: own for name, own in self.estimate.items() if own.pool}
+
+    def require_unpooled(self) -> None:
+        """Refuse to solve alone a fit that is to borrow from other groups."""
+        if name := next(iter(self.pooled), None):
+            cure = 'Run it as a study whose [data] has a key such as by = "region", or remove pool.'
+            raise InputError(f"This borrows from other groups, and there are none. {cure}", ("estimate", name, "pool"))
 
     @property
     def counts_new(self) -> bool:

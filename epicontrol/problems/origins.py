@@ -15,6 +15,7 @@ from epicontrol.language.clock import Time, locate, moment, moments
 from epicontrol.language.declaration import Declaration, Positive, Whole, one_or_more, require_table
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.problem import require_size
+from epicontrol.problems.reporting.revisions import with_recent_revisions
 
 MAX_ORIGINS = 2000
 
@@ -81,7 +82,7 @@ def fit_at(fit: Fit, origin: float) -> Fit:
             window = (clock.moment(end - (last - first)), clock.moment(end))
         if len(data.times) < 2:
             raise InputError("Fewer than two rows come before it. Move it later.")
-        return fit.replace(data=data, until=data.rows[-1], validate=window)
+        return fit.replace(data=with_recent_revisions(data), until=data.rows[-1], validate=window)
     except InputError as error:
         known = "up to" if fit.data.as_of is None else "known on"
         raise InputError(f"The rows {known} {clock.label(origin)} cannot be fitted alone: {error}") from None

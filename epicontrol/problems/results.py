@@ -322,6 +322,11 @@ class FitResult(Optimised):
         return self.mean_model
 
     @property
+    def estimates(self) -> dict[str, float | Steps]:
+        """The constants, and the rates up to the last fitted row, as values for the model."""
+        return {**self.parameters, **self._solved(self.solution).held(self.varying)}
+
+    @property
     def unstated_futures(self) -> list[str]:
         """The varying rates for which the problem states no future."""
         return [name for name in self.varying if not (self.problem.future or self.problem.varying[name].future)]

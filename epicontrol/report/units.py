@@ -10,7 +10,7 @@ from itertools import count
 import numpy as np
 
 from epicontrol.language.expression.parse import parse
-from epicontrol.language.expression.tree import ONE, TIME, Call, Expr, Name, Number, stem
+from epicontrol.language.expression.tree import BUILT_IN, ONE, TIME, Call, Expr, Name, Number, stem
 from epicontrol.model.flows import Flow
 from epicontrol.model.model import Model
 from epicontrol.model.structure import Structure
@@ -41,8 +41,8 @@ class Units:
         self._time, self._fresh = model.time_unit, (f"({number})" for number in count())
         self._reservoirs = set(map(stem, structure.transmission.reservoirs))
         hosts = [name for name in model.compartments if name not in self._reservoirs]
-        declared: dict[str, Unit] = {"t": {TIME: 1}, "pi": {}} | {name: {PEOPLE: 1} for name in hosts}
-        for name in {*model.parameters, *model.definitions, *model.controls} & {"t", "pi"}:
+        declared: dict[str, Unit] = {"t": {TIME: 1}, "pi": {}, "year": {}} | {name: {PEOPLE: 1} for name in hosts}
+        for name in {*model.parameters, *model.definitions, *model.controls} & set(BUILT_IN):
             del declared[name]
         self._known, self._inconsistent = dict(declared), False
         self._equate_declarations(model)

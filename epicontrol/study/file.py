@@ -7,7 +7,8 @@ import os
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from datetime import date
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from epicontrol.data.reading import read_by_group, read_series
 from epicontrol.data.source import Source
 from epicontrol.data.table import Data
 from epicontrol.errors import InputError, at_key
+from epicontrol.inference.pooling import Borrowed
 from epicontrol.language.declaration import (
     Declaration,
     Finite,
@@ -126,6 +128,8 @@ class Study:
     credit: str | None
     warnings: list[str]
     group: str = ""
+    borrowed: Mapping[float | date | None, Borrowed] = field(default_factory=dict)
+    """What it takes from the other groups at each origin of a backtest; and under None, in its own fit."""
 
     @property
     def fit(self) -> Fit | None:

@@ -28,6 +28,7 @@ from epicontrol.study.file import Study
 from epicontrol.study.folder import INDEX, with_index
 from epicontrol.study.outputs import REPORT, Outputs, as_text, beside_published, file_names, outputs, to_csv
 from epicontrol.study.pipeline import ENSEMBLE_FILES, SCENARIOS_TABLE, SolvedStudy, study_job
+from epicontrol.study.pooling import pooling_job
 from epicontrol.study.scenarios import Scenario, folder_names, scenarios_of
 from epicontrol.work.jobs import Job, Named, answered, piece
 
@@ -98,10 +99,11 @@ def checked_groups(studies: Mapping[str, Study | InputError]) -> list[GroupStudy
 
 def groups_job(groups: Sequence[GroupStudy], verbose: bool) -> Job[list[SolvedGroup]]:
     """Solves every group. One that fails is reported as failed; bad input is raised only if all have it."""
-    done = []
+    done, sound = [], {group.label: group.asked for group in groups if not isinstance(group.asked, InputError)}
+    pooled = dict(zip(sound, (yield from pooling_job(list(sound.values()))), strict=True))
 
     def one(group: GroupStudy) -> Job[SolvedGroup]:
-        study, scenarios = answered(group.asked)
+        study, scenarios = answered(pooled.get(group.label, group.asked))
         solved = yield from study_job(study, scenarios, verbose)
         packed = yield from piece(_pack_group, Summary(group.label, group.folder), study, solved)
         done.append(group.label)

@@ -83,7 +83,8 @@ def _fit_job(study: Study, verbose: bool) -> Job[Result]:
     assert study.fit
     settings = _settings(study, study.fit, verbose)
     try:
-        return (yield from piece(_fit, study.fit, settings))
+        fit = study.borrowed[None].applied(study.fit) if study.borrowed else study.fit
+        return (yield from piece(_fit, fit, settings))
     except InputError:
         raise
     except Exception as error:
@@ -131,7 +132,7 @@ def _fit(problem: Fit, settings: Settings) -> FitResult:
 def _backtest_job(study: Study, problem: Forecast, verbose: bool) -> Job[Result]:
     with in_section("forecast"):
         adjust = study.post_fit_overrides.result if study.post_fit_overrides else None
-        return (yield from backtested(problem, _settings(study, problem, verbose), adjust))
+        return (yield from backtested(problem, _settings(study, problem, verbose), adjust, study.borrowed))
 
 
 def _settings(study: Study, problem: Asked, verbose: bool) -> Settings:
@@ -221,7 +222,7 @@ def solve_scenarios(
                 )
             else:
                 from_data = yield from _from_data_job(
-                    scenario.study, verbose, answered(fits.get(_fit_key(scenario.study)))
+                    scenario.study, verbose, answered(fits.get(fit_key(scenario.study)))
                 )
                 found[number], warm_starts[number], policies[number] = yield from piece(
                     _solve_scenario, scenario, from_data, near, keep, verbose
@@ -253,7 +254,7 @@ def _neighbouring_starts(
     return near if all(side and min(side, key=abs) in near for side in sides) else {}
 
 
-def _fit_key(study: Study) -> Any:
+def fit_key(study: Study) -> Any:
     """What makes two studies' fits the same."""
     return study.fit, study.methods.get("fit"), study.seed
 
@@ -261,9 +262,9 @@ def _fit_key(study: Study) -> Any:
 def _distinct_fits_job(
     base: Study, solved: list[Result], scenarios: Sequence[Scenario], verbose: bool
 ) -> Job[dict[Any, FitResult | Exception]]:
-    """The job that solves each distinct fit among the scenarios once. Its answer is keyed by `_fit_key`."""
-    known = {_fit_key(base): fit} if isinstance(fit := solved[0], FitResult) else {}
-    studies = {key: each.study for each in scenarios if each.study.fit and (key := _fit_key(each.study)) not in known}
+    """The job that solves each distinct fit among the scenarios once. Its answer is keyed by `fit_key`."""
+    known = {fit_key(base): fit} if isinstance(fit := solved[0], FitResult) else {}
+    studies = {key: each.study for each in scenarios if each.study.fit and (key := fit_key(each.study)) not in known}
     answers = yield (_fit_job(study, verbose) for study in studies.values())
     return known | dict(zip(studies, answers, strict=True))
 

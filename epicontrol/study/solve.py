@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, overload
 
 from epicontrol import fitting, planning
 from epicontrol.errors import InputError, at_key, explained
+from epicontrol.inference.pooling import Borrowed
 from epicontrol.language.declaration import whole
 from epicontrol.language.wording import merged
 from epicontrol.methods import as_method
@@ -46,11 +47,13 @@ def solved(problem: Simulate | Fit | Forecast | Control, settings: Settings) -> 
     return _finished(result, began)
 
 
-def backtested(problem: Forecast, settings: Settings, adjust: "Adjust | None" = None) -> Job[ForecastResult]:
+def backtested(
+    problem: Forecast, settings: Settings, adjust: "Adjust | None" = None, borrowed: Mapping[Any, Borrowed] = {}
+) -> Job[ForecastResult]:
     from epicontrol.forecast.forecasting import backtest
 
     began = perf_counter()
-    return _finished((yield from backtest(problem, settings, adjust)), began)
+    return _finished((yield from backtest(problem, settings, adjust, borrowed)), began)
 
 
 def lost(problem: Simulate | Fit | Forecast | Control, settings: Settings, error: Exception) -> Result:

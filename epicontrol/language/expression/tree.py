@@ -141,6 +141,9 @@ ACROSS_STRATA = ("sum", "outer", "diag", "shares", "@", ".T", "list", "at")
 """Operations on vectors and matrices. They are written out, stratum by stratum, before anything is evaluated."""
 
 
+BUILT_IN = ("t", "pi", "year")
+"""The names that need no declaration. One that is declared wins."""
+
 ACROSS_CASES = ("mean", "worst")
 """Summaries over the cases of an uncertain model. Only a plan's objective and limits hold them."""
 
