@@ -15,13 +15,16 @@ from epicontrol.model.system import System
 from epicontrol.problems.bound import Fitted
 from epicontrol.problems.description import Series, bounds_of
 from epicontrol.problems.observation import Column
-from epicontrol.problems.varying import recent
 from epicontrol.simulation.rollout import PerturbedRuns, nodes_for
 
 DRAWS, FEWEST_DRAWS, MAX_VALUES = 4000, 400, 20_000_000
-FADE_DOUBT, LEAST_DRIFT = 0.5, 0.15
-"""For a fading rate: the standard deviation of its fade, as a share of that; and what is added to its drift, as a share
-of the rate over the span of a trend, since a calm past promises no calm future."""
+FADE_DOUBT, LEVEL_DOUBT = 0.5, 0.13
+"""The standard deviations of a rate's fade, and of the level that it tends to, each as a share of itself."""
+TAILS, CORE = 3, 0.75
+"""A fading rate moves as Student's t with so many degrees of freedom, since a new wave is seldom foreseen. Its
+estimated drift is narrowed to this share, which leaves the middle of the forecast about as wide."""
+UNRULY = 4
+"""The same degrees of freedom for the noise of a column that has had holidays or backlogs, since it will again."""
 OWN_FIRST = ((0, 0), (1, 0))
 
 
@@ -68,6 +71,8 @@ class Draws:
         floor = 0 if predicted.min(initial=0) >= -column.noise.floor else -np.inf
         means = means[:, sound].clip(floor)
         sds = self._drawn[sd_of(name)][sound] * self._scales(column, means)
+        if column.reporting.discounted:
+            sds = sds * Variates(self._count, self._random).student(UNRULY)[sound]
         method: Any = "inverted_cdf" if column.noise.counts else "linear"
         found = np.quantile(column.noise.draw(means, sds, self._random), levels, axis=1, method=method).clip(floor)
         if column.kind == "total":
@@ -106,15 +111,18 @@ class Draws:
         """
         bound, decisions = self.fitted.bound, self.fitted.decisions
         memory, ahead = decisions.fading.get(name, np.inf), nodes.clip(bound.last_observed)
-        pace, doubt = self._drawn[drift_of(name)], 1.0
-        future = decisions.policy[name].at(ahead) if name in decisions.policy else np.zeros(len(nodes))
-        if name in decisions.fading:
-            rate, doubt = bound.without_data.rates[name], FADE_DOUBT
-            least = LEAST_DRIFT * future[[0, -1]].mean() / np.sqrt(recent(bound.without_data.clock, bound.spacing))
-            pace = pace if rate.drift or rate.bounds[0] < 0 else np.hypot(pace, least)
-        walk = pace * Variates(self._count, self._random).walk(ahead, memory)
-        kept = np.exp((ahead[0] - ahead) / memory)[:, None]
-        return np.asarray(kept * error + walk + doubt * (future[0] - future)[:, None] * self._drawn[LEAN])
+        variates, kept = Variates(self._count, self._random), np.exp((ahead[0] - ahead) / memory)[:, None]
+        future = decisions.policy[name].at(ahead)[:, None] if name in decisions.policy else 0 * kept
+        walk, trend = (
+            self._drawn[drift_of(name)] * variates.walk(ahead, memory),
+            (future[0] - future) * self._drawn[LEAN],
+        )
+        if name not in decisions.fading:
+            return np.asarray(error + walk + trend)
+        rate = bound.without_data.rates[name]
+        level = LEVEL_DOUBT * (rate.bounds[0] >= 0) * (1 - kept) * future * variates.normal(1)
+        walk = walk if rate.drift else variates.student(TAILS) * (CORE * walk + level)
+        return np.asarray(kept * error + walk + FADE_DOUBT * trend)
 
     def _scales(self, column: Column, means: np.ndarray) -> np.ndarray | float:
         """A `scale` reads each run's own value for its column, and the last that any other had."""

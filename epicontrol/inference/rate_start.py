@@ -46,13 +46,14 @@ def usual_smoothness(bound: BoundFit, sizes: Mapping[str, float]) -> dict[str, f
 
 
 def most_degrees_of_freedom(bound: BoundFit) -> float:
-    """The degrees of freedom that a rate may take: one in seven rows, or one a week if that is more.
+    """The degrees of freedom that a rate may take: one in seven rows, or one a week if that is more; less three.
 
-    Likelihood alone would follow the days of the week, or interpolate a series that is already smooth.
+    Likelihood alone would interpolate a series that is already smooth, or bend the rate to hide a fault of the model.
+    The three are for the ends, where few rows hold the rate, and each new row would swing it.
     """
     rows = max(len(column.noise.y) for column in bound.columns)
     weeks = (bound.times[-1] - bound.times[0]) / bound.without_data.clock.days(7)
-    return min(0.75 * rows, max(rows / 7, weeks, 5))
+    return min(0.75 * rows, max(rows / 7 - 3, weeks - 3, 5))
 
 
 def anchored(bound: BoundFit, description: Description, near: Run) -> Description:

@@ -41,9 +41,7 @@ def completeness(data: Data, name: str, clock: Clock, spacing: float) -> tuple[n
         shares[int(age)], doubts[int(age)] = _share(then[own], now[own] / shares[later], say[own])
     newest = _ages(data, clock, spacing)[::-1].astype(int).clip(int(ages.min()), len(shares) - 1)
     count = np.flatnonzero(np.abs(np.log(shares[newest])) + doubts[newest] > SETTLED).max(initial=-1) + 1
-    shares, doubts = shares[newest[:count]], doubts[newest[:count]]
-    # The rows of one version are late together, so their errors do not average out.
-    return shares, doubts * doubts.sum() / (np.linalg.norm(doubts) or 1)
+    return shares[newest[:count]], doubts[newest[:count]]
 
 
 def _ages(version: Data, clock: Clock, spacing: float) -> np.ndarray:
@@ -73,6 +71,7 @@ def _share(then: np.ndarray, final: np.ndarray, say: np.ndarray) -> tuple[float,
     share, count = np.average(ratios, weights=weights), weights.sum() ** 2 / (weights @ weights)
     # One more revision is imagined, which departs by half of what is missing: a few can agree by chance.
     variance = (count * np.average((ratios - share) ** 2, weights=weights) + ((1 - share) / 2) ** 2 / count) / count
-    share = max(share, 1e-3)
+    # A departure from 1 that its own standard error could explain is mostly not believed.
+    share = max(1 + (share - 1) ** 3 / ((share - 1) ** 2 + 2 * variance / count + 1e-300), 1e-3)
     thinning = np.average(max(1 - share, 0) * share / final, weights=weights)  # The count's own noise holds this.
     return float(share), float(np.sqrt(max(variance - thinning, 0) + variance / count) / share)

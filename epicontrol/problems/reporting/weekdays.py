@@ -55,9 +55,10 @@ class Weekdays:
 
 
 def _weekly_mean(values: np.ndarray, weights: np.ndarray, early: np.ndarray) -> np.ndarray:
-    """Centred on each day, and 0 in the first and last three. Each value is for a time that is `early` by some days.
+    """Centred on each day. It is 0 in the first three, and goes on as it has grown in the last three.
 
-    A week that lacks some days is not centred on its middle, so its growth is allowed for.
+    Each value is for a time that is `early` by some days. A week that lacks some days is not centred on its middle, so
+    its growth is allowed for.
     """
     if len(values) < 7:
         return np.zeros(len(values))
@@ -67,7 +68,8 @@ def _weekly_mean(values: np.ndarray, weights: np.ndarray, early: np.ndarray) -> 
     before, after = np.where(weeks < 7, weeks, weeks - 7), np.where(weeks + 7 < len(weeks), weeks + 7, weeks)
     growth = ((logs[after] - logs[before]) / (after - before).clip(1)).clip(-0.5, 0.5)
     expected = np.sum(weights * np.exp(growth[:, None] * (times - times[:, 3:4]).clip(-10, 10)), axis=1)
-    return np.pad(sums / expected.clip(1e-300), 3)
+    means, days = sums / expected.clip(1e-300), np.arange(1, 4)
+    return np.concatenate([np.zeros(3), means, means[-1] * np.exp(growth[-1] * days) * (len(means) > 7)])
 
 
 def _medians(ratios: np.ndarray, precision: np.ndarray, on: np.ndarray) -> np.ndarray:
