@@ -55,6 +55,7 @@ nav:
       - editors.md
       - data.md
       - strata.md
+      - reporting.md
       - rates.md
       - posterior.md
       - forecasts.md

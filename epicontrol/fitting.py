@@ -69,7 +69,6 @@ def earlier_fits(problem: Fit, settings: Settings) -> Iterator[FitResult]:
 
 def plain_fit(problem: Fit, settings: Settings) -> FitResult:
     """One solve."""
-    problem.require_unpooled()
     method = settings.method or DEFAULT
     problem, context = method.restated(problem), settings.context(method)
     recipe = Recipe(settings.method, settings.seed, extended=settings.extend is not None)

@@ -1,7 +1,8 @@
 """Backtests the default forecast on Italy's daily cases, and measures Rt on simulated reports.
 
-    python solvers/daily.py
+    python solvers/daily.py [REGIONS.csv]
 
+REGIONS.csv is dpc-covid19-ita-regioni.csv from pcm-dpc/COVID-19, up to May 2021 or later. The data set ends with 2020.
 The nation's rows of 2020 and 2021 chose the default future. The regions, and 2022, chose nothing. The run fails if the
 first backtest misses a target, or if Rt is further than 0.05 from the truth on average.
 """
@@ -39,7 +40,8 @@ def backtest(name: str, people: float, dates: tuple[date, date, date], pool: Exe
     keys = {"observe": {"nuovi_positivi": CASES}, "varying": {"beta": (0, 3)}, "estimate": {"I0": (1, 1e5)}}
     fit = ec.Fit(seir(people, people / 30_000), data.until(dates[2] + timedelta(31)), **keys)
     found = ec.solve(
-        ec.Forecast(fit, horizon=28, origins={"start": dates[1], "end": dates[2], "every": 8}), executor=pool
+        ec.Forecast(fit, horizon=28, origins={"start": dates[1], "end": min(dates[2], data.rows[-29]), "every": 8}),
+        executor=pool,
     )
     weeks = found.scores.assign(week=(found.scores["horizon"] - 1) // 7).pivot_table("wis", "week", "model")
     by_week, ratio = weeks["epicontrol"] / weeks["last_value"], found.wis_ratios["last_value"]
@@ -73,13 +75,14 @@ def simulated(seed: int) -> tuple[float, bool]:
     return np.abs(fit.rates["Rt"] - truth)[14:-14].mean(), fit.rt_interval[0] <= truth[-1] <= fit.rt_interval[1]
 
 
-def main() -> int:
+def main(*path: str) -> int:
+    regions = {"table": path[0]} if path else {"dataset": "italy-regions"}
     with ProcessPoolExecutor(2) as pool:
         met = backtest("Italy, September 2020 to April 2021", 60e6, WINTER, pool, dataset="italy")
         for name, dates in OTHERS.items():
             backtest(name, 60e6, dates, pool, dataset="italy")
         for name, people in REGIONS.items():
-            backtest(name, people, WINTER, pool, dataset="italy-regions", where={"denominazione_regione": name})
+            backtest(name, people, WINTER, pool, **regions, where={"denominazione_regione": name})
         errors, covered = np.transpose(list(pool.map(simulated, range(WORLDS))))
     print(f"Rt is off by {errors.mean():.3f} on average, and by {errors.max():.3f} in the worst of {WORLDS} worlds.")
     print(f"Its last interval holds the truth in {covered.sum():.0f}; by weekday:", covered.reshape(-1, 7).sum(axis=0))
@@ -87,4 +90,4 @@ def main() -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(main(*sys.argv[1:]))

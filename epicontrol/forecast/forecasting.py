@@ -112,8 +112,6 @@ def backtest(
     problem: Forecast, settings: Settings, adjust: Adjust | None = None, borrowed: Mapping[Any, Borrowed] = {}
 ) -> Job[ForecastResult]:
     """`adjust` changes each origin's fit before it is run on, as a scenario does. `borrowed` is by origin."""
-    if not borrowed:
-        problem.fit.require_unpooled()
     _require_served(problem, settings)
     origins = problem.origin_times()
 

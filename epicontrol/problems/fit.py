@@ -40,6 +40,7 @@ from epicontrol.language.declaration import (
 from epicontrol.language.distribution import Distribution
 from epicontrol.language.expression.tree import Name, call
 from epicontrol.language.steps import Steps
+from epicontrol.language.wording import listed
 from epicontrol.model.equations import Equations, as_declared
 from epicontrol.model.flat import flat
 from epicontrol.model.keys import with_entries
@@ -173,6 +174,10 @@ class Fit(Problem):
                 raise InputError("A list is to choose from. Add validate = [from, to], or give one value.", (key,))
         if self.validate:
             self._check_validation()
+        if self.pooled and not self.data.group:
+            cure = 'Give [data] a key such as by = "region", or remove pool.'
+            place = ("estimate", min(self.pooled), "pool")
+            raise InputError(f"This borrows from other groups, and there are none. {cure}", place)
         bound = self.bind()
         require_fittable(bound.without_data, bound.declared(), seeded=bool(self.states))
         return self
@@ -199,12 +204,6 @@ class Fit(Problem):
     @property
     def pooled(self) -> dict[str, Estimate]:
         return {name: own for name, own in self.estimate.items() if own.pool}
-
-    def require_unpooled(self) -> None:
-        """Refuse to solve alone a fit that is to borrow from other groups."""
-        if name := next(iter(self.pooled), None):
-            cure = 'Run it as a study whose [data] has a key such as by = "region", or remove pool.'
-            raise InputError(f"This borrows from other groups, and there are none. {cure}", ("estimate", name, "pool"))
 
     @property
     def counts_new(self) -> bool:
@@ -256,6 +255,8 @@ class Fit(Problem):
 
     def data_warnings(self, bound: BoundFit) -> Iterator[str]:
         yield from input_warnings(self.model, bound.data)
+        if self.pooled:
+            yield f"This group is fitted alone. To pool {listed(self.pooled)}, run a study with by in [data]."
         yield from quality.gap_warnings(bound.data, self.counts_new)
         if self.counts_new:
             yield from quality.dating_warnings(bound.data)

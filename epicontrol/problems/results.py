@@ -209,7 +209,7 @@ class FitResult(Optimised):
         *Optimised.saved,
         *("loss", "parameters", "intervals", "varying", "penalty", "validation", "open", "binding"),
         *("columns", "end", "end_state", "rt", "turning"),
-        *("r0_interval", "rt_interval", "aic", "posterior", "flows"),
+        *("r0_interval", "rt_interval", "aic", "posterior", "flows", "priors"),
     )
 
     problem: Fit
@@ -320,6 +320,11 @@ class FitResult(Optimised):
         if len(self.members) > 1:
             raise InputError(f"{several_members(self.members)}, or in Python take .members[{max(self.members)}].model.")
         return self.mean_model
+
+    @property
+    def priors(self) -> dict[str, dict[str, Any]]:
+        """The prior of each estimate that has one: as it was stated, or as it was learnt from other groups."""
+        return {name: own.prior.to_dict() for name, own in self.problem.estimate.items() if own.prior}
 
     @property
     def estimates(self) -> dict[str, float | Steps]:

@@ -70,5 +70,5 @@ def _evidence_job(study: Study, time: float | None) -> Job[Evidence | None]:
 
 
 def _evidence(fit: Fit, settings: Settings) -> Evidence | None:
-    result = fitting.persistent_fit(Borrowed().applied(fit), settings)
+    result = fitting.persistent_fit(fit, settings)
     return Evidence.of(result) if result.ok else None
