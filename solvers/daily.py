@@ -34,9 +34,11 @@ def seir(people: float, infected: float) -> ec.Model:
     return ec.Model(use="seir", parameters=parameters)
 
 
-def backtest(name: str, people: float, dates: tuple[date, date, date], pool: Executor, **source: object) -> bool:
+def backtest(
+    name: str, people: float, dates: tuple[date, date, date], pool: Executor, *path: str, **source: object
+) -> bool:
     """Whether it meets the targets. `dates` are those of the first row, and of the first and the last origin."""
-    data = ec.read(start=dates[0], **source)
+    data = ec.read(*path, start=dates[0], **source)
     keys = {"observe": {"nuovi_positivi": CASES}, "varying": {"beta": (0, 3)}, "estimate": {"I0": (1, 1e5)}}
     fit = ec.Fit(seir(people, people / 30_000), data.until(dates[2] + timedelta(31)), **keys)
     found = ec.solve(
@@ -76,13 +78,13 @@ def simulated(seed: int) -> tuple[float, bool]:
 
 
 def main(*path: str) -> int:
-    regions = {"table": path[0]} if path else {"dataset": "italy-regions"}
+    regions = {} if path else {"dataset": "italy-regions"}
     with ProcessPoolExecutor(2) as pool:
         met = backtest("Italy, September 2020 to April 2021", 60e6, WINTER, pool, dataset="italy")
         for name, dates in OTHERS.items():
             backtest(name, 60e6, dates, pool, dataset="italy")
         for name, people in REGIONS.items():
-            backtest(name, people, WINTER, pool, **regions, where={"denominazione_regione": name})
+            backtest(name, people, WINTER, pool, *path, **regions, where={"denominazione_regione": name})
         errors, covered = np.transpose(list(pool.map(simulated, range(WORLDS))))
     print(f"Rt is off by {errors.mean():.3f} on average, and by {errors.max():.3f} in the worst of {WORLDS} worlds.")
     print(f"Its last interval holds the truth in {covered.sum():.0f}; by weekday:", covered.reshape(-1, 7).sum(axis=0))

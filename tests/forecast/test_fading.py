@@ -88,5 +88,6 @@ def test_an_origin_whose_fit_fails_still_gets_a_forecast(failing):
     failing(lambda fit: False)
     stale = ec.solve(problem)
     assert not stale.failed_origins and warned(stale, "without the newest rows") and not warned(restarted, "newest")
-    assert stale.forecast["value"].to_numpy() == pytest.approx(usual.forecast["value"], rel=0.1)
+    earlier = ec.solve(problem.replace(origins=[39], horizon=5)).forecast["value"][1:]
+    assert stale.forecast["value"].to_numpy() == pytest.approx(earlier)
     pd.testing.assert_frame_equal(*(own.scores.query("model == 'last_value'") for own in (stale, usual)))
