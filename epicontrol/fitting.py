@@ -196,6 +196,8 @@ def _with_rows(result: FitResult, run: Run, spreads: Mapping[str, float], outloo
             "percentage_error": mean_percentage_error(fitted[name][known], observed[name][:count][known]),
             **column.reporting.summary(),
         }
+        if shares := column.reporting.completeness:
+            columns[name]["nowcast"] = (fitted[name][::-1][: len(shares)] / shares[:count]).tolist()
         curves[name] = (run.times, run.of(column.value)) if column.is_direct else (bound.times, fitted[name])
     if len(times) > count:
         rows = bound.rows_in(problem.data, bound.times[-1], result.solution.reach)

@@ -58,13 +58,13 @@ def require_not_cumulative(data: Data, name: str) -> None:
 
 def require_some_count(data: Data, names: Collection[str]) -> None:
     """Refuse a fit in which every value is 0. One column of zeros beside others does say something."""
-    if not any(np.nan_to_num(data.numbers(name)).any() for name in names):
+    if not any(np.nan_to_num(data.numbers(name) - data.half_widths(name)).any() for name in names):
         columns = (
             f"{listed(names)} {'are' if len(names) > 1 else 'is'}" if len(names) < 4 else "Every observed column is"
         )
         raise InputError(
-            f"{columns} 0 in all the rows of {data.source} up to {text(data.times[-1])}, so there is nothing to fit. "
-            "Observe another column, or keep rows that have counts.",
+            f"{columns} 0{', or may be,' * bool(data.censored)} in all the rows of {data.source} up to "
+            f"{text(data.times[-1])}, so there is nothing to fit. Observe another column, or keep rows that have counts.",
             ("observe",),
         )
 

@@ -165,6 +165,7 @@ class KeyedTable:
             dating=dating,
             first_days={last: first for first, last in end_of.items()} if by_start else {},
             exclude=tuple((own[0] if own else end_of[when]) if by_start else when for when, own in excluded.items()),
+            newest=None if periods.lasts[-1] == due[-1] else periods.lasts[-1],
             aliases=grid.aliases,
             layout=(*grid.layout, *self._where_phrases()),
             time_form=self.form,

@@ -57,6 +57,8 @@ class Data:
     """In a table that was revised, the version that the rows are. It keeps the `earlier` ones, and its `end`."""
     as_of_column: str | None = None
     end: Any = None
+    newest: Any = None
+    """The time of the table's last row, where `end`, `exclude` or `until` has left that out."""
     earlier: tuple[Self, ...] = ()
     final: Self | None = None
     """The table that `truth` named."""
@@ -201,19 +203,23 @@ class Data:
         last = sortable(self.rows[kept - 1])
         counts = [(version, bisect_right(version.rows, last, key=sortable)) for version in self.earlier]
         earlier = tuple(version._only(slice(count)) for version, count in counts if count >= self.smooth)
-        return replace(self._only(slice(kept)), earlier=earlier, final=None)
+        return replace(self._only(slice(kept)), earlier=earlier, final=None, newest=self._newest_without(kept))
+
+    def _newest_without(self, kept: int) -> Any:
+        return self.rows[-1] if self.newest is None and kept < len(self.rows) else self.newest
 
     def since(self, start: Any) -> Self:
         """This version's rows from `start` on."""
         return self._only(slice(bisect_left(self.rows, sortable(start), key=sortable), None))
 
     def without(self, times: Sequence[Any]) -> Self:
-        """This version less the rows at these times, as `exclude` would leave it."""
+        """The table less the rows at these times, as `exclude` would leave it."""
         kept = [when not in times for when in self.rows]
         values = {name: own[kept] for name, own in self.values.items()}
         censored = {name: own[kept] for name, own in self.censored.items()}
         rows = tuple(compress(self.rows, kept))
-        return replace(self, rows=rows, values=values, censored=censored, exclude=(*self.exclude, *times), earlier=())
+        exclude, newest = (*self.exclude, *times), self._newest_without(len(rows))
+        return replace(self, rows=rows, values=values, censored=censored, exclude=exclude, newest=newest)
 
     def _only(self, rows: slice) -> Self:
         values = {name: own[rows] for name, own in self.values.items()}

@@ -104,6 +104,7 @@ def read_versions(
     if left_out := dates[: -len(earlier) - 1]:
         last = text(left_out[-1])
         warnings.append(f"The versions of {data.source} up to {last} have too few rows, and are left out.")
+    earlier = [replace(own, newest=None) if own.rows[-1] != newest.rows[-1] else own for own in earlier]
     return replace(newest, earlier=tuple(earlier), warnings=(*newest.warnings, *warnings))
 
 

@@ -144,7 +144,7 @@ def _from(
 
 
 def _asked(problem: Forecast, own: Fit, origin: float, settings: Settings) -> _Asked:
-    truth = problem.fit.data.truth.since(own.data.rows[0])
+    truth = problem.fit.truth.since(own.data.rows[0])
     return _Asked(counts_from(own, origin), problem.horizon, truth, problem.quantiles, settings.seed)
 
 

@@ -99,7 +99,10 @@ def correlation_check(column: Column, mean: np.ndarray, sd: float) -> Check:
 
 def noise_checks(column: Column, mean: np.ndarray, free_share: float) -> Iterator[Check]:
     noise, name = column.noise, f"Noise of {column.name}"
-    if noise.refuses and np.any((mean < noise.floor) & (noise.y > 0)):
+    if isinstance(noise, Binomial) and np.any((mean > 0.999 * noise.trials) & (noise.y < 0.9 * noise.trials)):
+        detail = f"The model's chance for {column.name} reaches {figure(np.max(mean / noise.trials), 3)}."
+        yield Check(name, False, f'{detail} With trials, value is the chance of each, as in "I / N".')
+    elif noise.refuses and np.any((mean < noise.floor) & (noise.y > 0)):
         detail = f"The model gives 0 for a row where {column.name} is above 0, which distorts the fit."
         yield Check(name, False, f"{detail} Start the model earlier, or estimate its initial values.")
     elif not noise.has_spread and (excess := dispersion(column, mean, free_share)):

@@ -40,15 +40,17 @@ class Fade:
 
 
 def fade(description: Description, now: Mapping[str, Any], rates: Mapping[str, Steps], span: float) -> Fade:
-    """For those of the fitted `rates` that an infection reads, which move together. `now` has each name's last value.
+    """For the fitted `rates` that an infection reads; or if it reads none, for any that move Rt. They move together.
 
-    Nothing fades faster than in a generation, since fewer contacts would then cut the new cases at once.
+    `now` has each name's last value. Nothing fades faster than in a generation, since fewer contacts would then cut
+    the new cases at once.
     """
     structure = description.structure
     read = {name for flow in structure.infections for name in structure.equations.rates[flow].names}
-    tried = {name: _raising_rt(description, now, name) for name in rates if name in read}
+    tried = {name: _raising_rt(description, now, name) for name in rates}
+    tried = {name: own for name, own in tried.items() if len(own) and (name in read or read.isdisjoint(rates))}
     rt = effective_numbers(structure, {**now, **tried}, len(MOVES))
-    if not tried or not np.isfinite(last := rt[len(MOVES) // 2]) or not np.nanmax(rt) > np.nanmin(rt):
+    if not tried or not np.isfinite(last := rt[len(MOVES) // 2]):
         return Fade({}, span)
     sound = np.isfinite(rt)
     levels = {name: float(np.interp(1, rt[sound], values[sound])) for name, values in tried.items()}
@@ -59,13 +61,13 @@ def fade(description: Description, now: Mapping[str, Any], rates: Mapping[str, S
 
 
 def _raising_rt(description: Description, now: Mapping[str, Any], name: str) -> np.ndarray:
-    """Values of a rate about its last, in the order in which they raise Rt. One that has a sign moves in proportion."""
+    """Values of a rate about its last, in the order in which they raise Rt; none if they do not move it."""
     (lower, upper), last = description.rates[name].bounds, now[name]
     values = np.clip(last * np.exp(MOVES) if lower >= 0 else last + max(abs(last), 1) * MOVES, lower, upper)
     below, above = effective_numbers(
         description.structure, {**now, name: values[len(MOVES) // 2 + np.array([-1, 1])]}, 2
     )
-    return np.asarray(values[::-1] if above < below else values)
+    return np.asarray(values[::-1] if above < below else values if above > below else [])
 
 
 def _generation(description: Description, now: Mapping[str, Any]) -> float:

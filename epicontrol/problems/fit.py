@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from datetime import date
 from functools import partial
@@ -54,6 +55,7 @@ from epicontrol.problems.noise import NOISES
 from epicontrol.problems.observation import Column, Observation
 from epicontrol.problems.plausibility import require_fittable
 from epicontrol.problems.problem import Problem, require_on_grid, require_span, structure_of
+from epicontrol.problems.reporting.revisions import stray_version_warnings
 from epicontrol.problems.states import RESTARTS, LastRows, entry, observations, restart_rule, with_sums
 from epicontrol.problems.varying import Future, Varying, knots, refined_knots
 
@@ -253,6 +255,20 @@ class Fit(Problem):
         end = self.end if end is None else end
         return self._remembered(end, lambda: _bind_fit(self, self.data.until(end)))
 
+    @property
+    def truth(self) -> Data:
+        """What forecasts are scored against: the final counts; or else the newest, but for any that are unfinished."""
+        return self._remembered("truth", self._truth)
+
+    def _truth(self) -> Data:
+        truth = self.data.truth
+        with suppress(InputError):  # Rows after `until` may hold what the noise refuses.
+            for column in () if self.data.final else self.bind(self.data.rows[-1]).columns:
+                finished = np.arange(len(truth.rows)) < len(truth.rows) - column.reporting.unfinished
+                values = {truth.column(column.name): np.where(finished, truth.unsmoothed(column.name), np.nan)}
+                truth = replace(truth, values={**truth.values, **values})
+        return truth
+
     def data_warnings(self, bound: BoundFit) -> Iterator[str]:
         yield from input_warnings(self.model, bound.data)
         if self.pooled:
@@ -262,6 +278,7 @@ class Fit(Problem):
             yield from quality.dating_warnings(bound.data)
         for column in bound.columns:
             yield from quality.blank_warnings(bound.data, column.name, column.kind == "new")
+            yield from stray_version_warnings(bound.data, column.name, self.clock) if column.kind == "new" else ()
             yield from column.reporting.warnings(column.name)
             kept = bound.data.until(bound.data.rows[-1 - len(column.reporting.set_aside)])
             yield from quality.column_warnings(kept, column.name, column.kind, bool(self.states))

@@ -1,6 +1,7 @@
 """The times from which a forecast is made, and what is known at each."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from datetime import date, timedelta
 from typing import Any, Self
 
@@ -82,6 +83,8 @@ def fit_at(fit: Fit, origin: float) -> Fit:
             window = (clock.moment(end - (last - first)), clock.moment(end))
         if len(data.times) < 2:
             raise InputError("Fewer than two rows come before it. Move it later.")
+        if not any(own.incomplete for own in fit.observed.values()):  # Later rows then leave its kept answer valid.
+            data = data.throughout(lambda version: replace(version, newest=None))
         return fit.replace(data=with_recent_revisions(data), until=data.rows[-1], validate=window)
     except InputError as error:
         known = "up to" if fit.data.as_of is None else "known on"

@@ -254,6 +254,9 @@ def _draw_column(result: FitResult, name: str, axes: Axes, time: TimeAxis) -> No
         lower, upper = band.clip(min(values.min(), 0))
         rows = time(result.fitted["time"][: len(lower)])
         axes.fill_between(rows, lower, upper, color=BLUE, alpha=0.18, lw=0, label="95% interval")
+    if nowcast := result.columns[name].get("nowcast"):
+        final = np.append(nowcast, values[::-1][len(nowcast) :][:1])
+        axes.plot(time(times[::-1][: len(final)]), final, color=GREEN, lw=1.6, label="Once all is reported")
     if len(later := result.fitted[result.fitted["time"].between(end, last)]) > 1:
         axes.plot(time(later["time"]), later[name], color=BLUE, lw=1.6, ls=(0, (3, 1.5)), label="Forecast")
     draw_counts(counts_by_time(problem, problem.data, name).loc[:last], end, axes, time)

@@ -97,6 +97,8 @@ def test_days_on_which_nothing_is_reported():
     mean = means(lockdown, 84) * np.tile([3, 1, 1, 1, 1, 0, 0], 12)
     fit = ec.solve(changing(dated(noisy(mean))))
     assert np.abs(fit.rates["Rt"] - true_rt(lockdown, 84))[10:].mean() < 0.06 and not warned(fit, "unfinished")
+    table = ec.solve(ec.Forecast(fit, horizon=7)).forecast
+    assert list(table.groupby("horizon")["value"].max() == 0) == [False] * 5 + [True] * 2
 
 
 @pytest.mark.slow
@@ -234,3 +236,43 @@ def test_what_is_refused(keys, words):
 def test_the_keys_are_written_back():
     fit = constant(dated(noisy(means(steady, 30))), delay=GAMMA, weekday=True, incomplete=[0.5, 0.9])
     assert ec.Fit.from_toml(fit.to_toml()).observe == fit.observe
+
+
+@pytest.mark.parametrize("cut", [{"exclude": [date(2024, 2, 29)]}, {"end": date(2024, 2, 28)}, {"until": 50}])
+def test_stated_shares_count_back_from_the_tables_last_row(cut):
+    mean = means(steady, 60)
+    until, table = cut.get("until"), dated(mean * np.append(np.ones(57), [0.8, 0.5, 0.2]))
+    fit = ec.solve(constant(ec.read(table, **{} if until else cut), incomplete=[0.2, 0.5, 0.8]).replace(until=until))
+    assert fit.parameters == pytest.approx({"beta": 0.32, "I0": 100}, rel=1e-4)
+    assert fit.columns["cases"].get("nowcast", []) == pytest.approx([] if until else mean[[-2, -3]], rel=1e-4)
+
+
+def test_unfinished_rows_are_not_scored_against():
+    data = versions(noisy(means(steady, 60)), lambda day: [0.4, 0.75, 0.9], 40)
+    scores = ec.solve(ec.Forecast(constant(data), horizon=7, origins=[date(2024, 2, 23)], quantiles=False)).scores
+    assert scores["target_end_date"].max() == pd.Timestamp("2024-02-26")
+
+
+def test_a_mistyped_date_of_a_report_is_named():
+    final = noisy(means(steady, 40))
+    days = MONDAY + pd.to_timedelta(np.arange(40).repeat(final), "D")
+    cases = pd.DataFrame({"date": days, "report": days + pd.to_timedelta(np.arange(len(days)) % 3, "D")})
+    cases = cases[cases["report"] <= days[-1]].copy()
+    cases.loc[5, "report"] = pd.Timestamp("2025-01-01")
+    assert warned(ec.solve(constant(ec.read(cases, time="date", as_of="report", count="cases"))), "of 2025-01-01")
+
+
+def test_late_tests_are_not_allowed_for_twice():
+    tested, tables = np.full(50, 1e5), []
+    for day in range(30, 51):
+        known = tested[:day] * np.append(np.ones(day - 2), [0.7, 0.3])
+        positive = known * seir(steady, np.arange(day))[2] / 1e6
+        tables.append(dated(positive).assign(tested=known, as_of=MONDAY + pd.Timedelta(days=day - 1)))
+    observe = {"cases": {"value": "I / N", "noise": "binomial", "trials": "tested"}}
+    fit = only_beta(ec.read(pd.concat(tables), time="date", as_of="as_of"), observe)
+    assert fit.parameters["beta"] == pytest.approx(0.32, rel=1e-4)
+
+
+def test_a_column_that_is_censored_throughout_is_refused():
+    with pytest.raises(ec.InputError, match="0, or may be, in all the rows"):
+        constant(dated(["<5"] * 20))

@@ -24,6 +24,8 @@ from epicontrol.problems.reporting.weekdays import NAMES, QUIET, Weekdays
 FACTOR = "(factor)"
 BEFORE_START = 0.5
 """The doubt about the rate of events before the model's start, as a share of the rate just after."""
+FINISHED = 0.05
+"""A row that is within this share of its final count can be scored against."""
 DISCOUNTED, NEGLIGIBLE = 0.3, 0.01
 """A row whose weight is below the first is named, and below the second is not fitted."""
 
@@ -33,6 +35,8 @@ class Keys(Protocol):
 
     @property
     def delay(self) -> Distribution | tuple[float, ...] | None: ...
+    @property
+    def trials(self) -> str | None: ...
     @property
     def weekday(self) -> bool | None: ...
     @property
@@ -44,6 +48,7 @@ class Reporting:
     """How one column is reported.
 
     Attributes:
+        unfinished: How many of the last rows are far from their final counts.
         completeness: The newest rows' shares of their final counts, newest first.
         set_aside: The rows that are far too low to be finished, with their counts, by their times as written.
         discounted: The same for the rows that are out of line, and count for little.
@@ -52,6 +57,7 @@ class Reporting:
     clock: Clock
     delay: Delay | None = None
     weekdays: Weekdays | None = None
+    unfinished: int = 0
     completeness: tuple[float, ...] = ()
     set_aside: dict[Any, float] = field(default_factory=dict)
     discounted: dict[Any, float] = field(default_factory=dict)
@@ -69,7 +75,7 @@ class Reporting:
         """What result.json holds of it. Without dates, the weekdays are numbered as the days are, modulo 7."""
         names = NAMES if self.clock.origin else map(str, range(7))
         found = {
-            "weekday": dict(zip(names, self.weekdays.factors[-1].tolist(), strict=True)) if self.weekdays else None,
+            "weekday": dict(zip(names, self.weekdays.latest, strict=True)) if self.weekdays else None,
             "completeness": list(self.completeness),
             "set_aside": list(self.set_aside),
             "discounted": list(self.discounted),
@@ -117,20 +123,23 @@ def learn(
     clock, plain = equations.clock, replace(data, smooth=1)
     spacing = usual_spacing(plain, clock) if len(data.rows) > 1 else rows.times[0] - equations.start
     column = _Counts(plain, name, clock, spacing, kind == "new")
+    steady = kind == "new" and not keys.trials  # Whether the counts should follow a smooth trend.
     with at_key("incomplete"):
-        shares, unsure = _shares(keys.incomplete, data, name, clock, spacing)
+        shares, unsure = _shares(keys, data, name, clock, spacing)
     with at_key("weekday"):
-        weekdays = column.weekdays(keys.weekday, kind, shares)
+        weekdays = column.weekdays(keys.weekday if steady else bool(keys.weekday), kind, shares)
     exposure = shares * (weekdays.on(column.days) if weekdays else 1)
     unfinished, weights = np.zeros(len(shares), dtype=bool), np.ones(len(shares))
-    if kind == "new" and keys.incomplete is None:
+    if steady and keys.incomplete is None:
         unfinished = column.unfinished(exposure)
     exposure[unfinished] = np.nan
-    if kind == "new" and equations.varying and data.smooth == 1:
+    if steady and equations.varying and data.smooth == 1:
         weights = column.weights(exposure)
         weights[-1] = 1 if keys.incomplete == 0 else weights[-1]
+    weights[exposure == 0] = 0
     reporting = Reporting(
         clock,
+        unfinished=len(np.trim_zeros(unfinished | ~(np.abs(shares - 1) < FINISHED), "f")),
         weekdays=weekdays if data.smooth == 1 else None,
         completeness=tuple(np.trim_zeros(np.nan_to_num(shares[::-1] - 1), "b") + 1.0) * bool(np.isfinite(shares).all()),
         set_aside=column.cells(unfinished),
@@ -147,31 +156,38 @@ def learn(
             factors = factors / np.where(covered > 0.05, covered, np.nan)
             variances += (BEFORE_START * (1 - covered)) ** 2
     if variances.any():
-        noise = column.trend(exposure)[1].spread ** 2 + 1 / np.nan_to_num(_smoothed(column.counts, data)).clip(1)
+        noise = column.trend(exposure)[1].spread ** 2 + 1 / np.nan_to_num(data.numbers(name) / column.unit).clip(1)
         weights = weights * noise / (noise + variances)
     return reporting, Rows(factors, np.where(weights < NEGLIGIBLE, np.nan, weights))
 
 
-def _shares(
-    declared: int | tuple[float, ...] | None, data: Data, name: str, clock: Clock, spacing: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's share of its final count, which is nan if nothing says; and the doubt about it."""
+def _shares(keys: Keys, data: Data, name: str, clock: Clock, spacing: float) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's share of its final count, which is nan if nothing says; and the doubt about it.
+
+    What is stated counts back from the table's newest row, fitted or not. Trials come in as late as their counts do.
+    """
+    declared, found = keys.incomplete, np.array([np.ones(len(data.rows)), np.zeros(len(data.rows))])
+    times = np.array([clock.time(when) for when in data.rows])
+    ages = np.arange(len(times))[::-1]
+    if data.newest is not None or data.exclude:
+        ages = np.round((clock.time(data.rows[-1] if data.newest is None else data.newest) - times) / spacing)
     if isinstance(declared, tuple):
-        shares, doubts = np.array(declared), np.zeros(len(declared))
-    else:
-        shares, doubts = (own[:declared] for own in completeness(data, name, clock, spacing))
-        if declared and not len(shares):
-            shares, doubts = np.full(min(declared, len(data.rows)), np.nan), np.zeros(0)
-    found = np.array([np.ones(len(data.rows)), np.zeros(len(data.rows))])
-    for row, own in zip(found[:, ::-1], (np.where(shares > 0, shares, np.nan), doubts), strict=True):
-        row[: len(own)] = own[: len(row)]
+        found[0] = np.append(declared, 1)[ages.astype(int).clip(0, len(declared))]
+    elif not keys.trials and len((learnt := np.array(completeness(data, name, clock, spacing))[:, :declared]).T):
+        found[:, ::-1][:, : learnt.shape[1]] = learnt
+    elif declared:
+        found[0, ages < declared] = np.nan
+    found[0, found[0] == 0] = np.nan
     if np.isnan(found[0] * data.unsmoothed(name)).all():
         raise InputError(f"This leaves no row of {name} to fit. Lower it, or give the rows' shares as a list.")
     return found[0], found[1]
 
 
 class _Counts:
-    """A column before any smoothing, as counts: one that is not whole is in units of its least value."""
+    """A column before any smoothing, as counts: one that is not whole is in `unit`s of its least value.
+
+    A censored cell is blank here.
+    """
 
     def __init__(self, data: Data, name: str, clock: Clock, spacing: float, new: bool) -> None:
         self._data, self._values, self._dated = data, data.unsmoothed(name), clock.origin is not None
@@ -180,8 +196,10 @@ class _Counts:
         if new and data.gaps == "accumulate":
             filled = np.flatnonzero(~np.isnan(self._values))
             self._lengths[filled[1:]] = np.diff(self._times[filled]) / spacing
-        positive = self._values[self._values > 0]
-        self.counts = self._values / (positive.min() if np.any(positive % 1) else 1)
+        exact = np.nan_to_num(data.half_widths(name)) == 0
+        positive = self._values[exact & (self._values > 0)]
+        self.unit = positive.min() if np.any(positive % 1) else 1
+        self.counts = np.where(exact, self._values / self.unit, np.nan)
         self.days = _days(clock, self._times)
         self._daily = bool(np.isclose(spacing, clock.days(1), rtol=0.01) and np.all(np.diff(self.days) > 0))
 
@@ -210,7 +228,7 @@ class _Counts:
             raise InputError("The rows are not daily, so they show no day of the week. Remove this key.")
         if wanted and kind == "total":
             raise InputError("A running total has no factor for each day. Observe its increases, with new(...).")
-        if not (wanted or (wanted is None and kind == "new" and self._daily and self._dated)):
+        if not (wanted or (wanted is None and self._daily and self._dated)):
             return None
         rates = self.counts / self._lengths / shares
         rough = shares * Weekdays.of(self.days, rates, self._lengths).on(self.days)

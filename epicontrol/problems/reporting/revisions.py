@@ -3,9 +3,11 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
+from epicontrol.data.cells import text
 from epicontrol.data.table import Data
 from epicontrol.errors import InputError
 from epicontrol.language.clock import Clock
@@ -42,6 +44,25 @@ def completeness(data: Data, name: str, clock: Clock, spacing: float) -> tuple[n
     newest = _ages(data, clock, spacing)[::-1].astype(int).clip(int(ages.min()), len(shares) - 1)
     count = np.flatnonzero(np.abs(np.log(shares[newest])) + doubts[newest] > SETTLED).max(initial=-1) + 1
     return shares[newest[:count]], doubts[newest[:count]]
+
+
+def stray_version_warnings(data: Data, name: str, clock: Clock) -> Iterator[str]:
+    """A mistyped date of a report makes a version of its own, and the rows before it then seem to be finished."""
+    if len(versions := data.versions[-9:]) < 5:
+        return
+    with suppress(InputError):  # An earlier version may have a bad cell.
+        gaps = np.diff([clock.time(own.as_of) for own in versions])
+        counts = [
+            dict(zip(own.rows[-ROWS:], np.nan_to_num(own.unsmoothed(name))[-ROWS:], strict=True)) for own in versions
+        ]
+        added = [sum(count - old.get(when, 0) for when, count in new.items()) for old, new in pairwise(counts)]
+        if gaps[-1] > 1.5 * np.median(gaps) and abs(added[-1]) < 0.1 * np.median(added):
+            last, before = (text(own.as_of) for own in versions[:-3:-1])
+            yield (
+                f"The newest version, of {last}, comes long after that of {before} and adds next to nothing to {name}. "
+                f"If that {data.as_of_column} is mistyped, correct it: unfinished rows now pass for finished, which "
+                "lowers Rt and the forecast."
+            )
 
 
 def _ages(version: Data, clock: Clock, spacing: float) -> np.ndarray:

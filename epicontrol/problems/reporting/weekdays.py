@@ -13,7 +13,7 @@ from scipy.special import fdtrc
 MEMORY = 42
 """The days over which a row's say in the factors falls by a factor of e. Habits of reporting change."""
 LEAST, QUIET = 1e-3, 0.2
-"""The factor of a day on which nothing is ever reported; and that below which a day says little about the trend."""
+"""The factor that stands for 0; and that below which a day says little about the trend."""
 CHANCE, SMALLEST = 0.01, 0.03
 """A pattern shows if noise would give it this seldom, and its factors have at least this standard deviation."""
 NAMES = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
@@ -45,13 +45,19 @@ class Weekdays:
             ratios = np.divide(y, trend, out=np.ones(len(y)), where=trend > 0)
             precision = trust * trend / (1 + 0.02 * trend)  # That of a count that also varies by about 15%.
             factors = _medians(ratios, precision, on) if weights is None else _local_means(ratios, precision, on)
-            present = on[trust > 0].any(axis=0)
+            present = on[trust > 0].any(axis=0) | ~trust.any()
             factors = (factors / factors[:, present].mean(axis=1, keepdims=True).clip(LEAST)).clip(LEAST)
         return cls(factors, int(days[0]), _shows(ratios, precision, on))
 
+    @property
+    def latest(self) -> list[float]:
+        """Those that a forecast takes, from Monday on."""
+        return list(map(float, self.on(7 * ((self.first + len(self.factors)) // 7 + 1) + np.arange(7))))
+
     def on(self, days: np.ndarray) -> np.ndarray:
         """The factor of each day. Later days have the last that were seen."""
-        return np.asarray(self.factors[(days - self.first).clip(0, len(self.factors) - 1), days % 7])
+        factors = self.factors[(days - self.first).clip(0, len(self.factors) - 1), days % 7]
+        return np.where(factors > 2 * LEAST, factors, 0)
 
 
 def _weekly_mean(values: np.ndarray, weights: np.ndarray, early: np.ndarray) -> np.ndarray:
