@@ -64,7 +64,8 @@ def require_some_count(data: Data, names: Collection[str]) -> None:
         )
         raise InputError(
             f"{columns} 0{', or may be,' * bool(data.censored)} in all the rows of {data.source} up to "
-            f"{text(data.times[-1])}, so there is nothing to fit. Observe another column, or keep rows that have counts.",
+            f"{text(data.times[-1])}, so there is nothing to fit. Observe another column, or keep rows that have "
+            "counts.",
             ("observe",),
         )
 
