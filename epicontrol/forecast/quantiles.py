@@ -20,9 +20,9 @@ from epicontrol.simulation.rollout import PerturbedRuns, nodes_for
 DRAWS, FEWEST_DRAWS, MAX_VALUES = 4000, 400, 20_000_000
 FADE_DOUBT, LEVEL_DOUBT = 0.5, 0.13
 """The standard deviations of a rate's fade, and of the level that it tends to, each as a share of itself."""
-TAILS, CORE = 3, 0.75
-"""A fading rate moves as Student's t with so many degrees of freedom, since a new wave is seldom foreseen. Its
-estimated drift is narrowed to this share, which leaves the middle of the forecast about as wide."""
+TAILS, MOST_DRIFT = 3, 0.2
+"""A fading rate moves as Student's t with so many degrees of freedom, since a new wave is seldom foreseen. In the time
+of its fade it drifts by at most this share of its level, though an outbreak's first weeks would suggest far more."""
 UNRULY = 4
 """The same degrees of freedom for the noise of a column that has had holidays or backlogs, since it will again."""
 OWN_FIRST = ((0, 0), (1, 0))
@@ -113,16 +113,16 @@ class Draws:
         memory, ahead = decisions.fading.get(name, np.inf), nodes.clip(bound.last_observed)
         variates, kept = Variates(self._count, self._random), np.exp((ahead[0] - ahead) / memory)[:, None]
         future = decisions.policy[name].at(ahead)[:, None] if name in decisions.policy else 0 * kept
-        walk, trend = (
-            self._drawn[drift_of(name)] * variates.walk(ahead, memory),
-            (future[0] - future) * self._drawn[LEAN],
-        )
+        walk, trend = variates.walk(ahead, memory), (future[0] - future) * self._drawn[LEAN]
         if name not in decisions.fading:
-            return np.asarray(error + walk + trend)
-        rate = bound.without_data.rates[name]
-        level = LEVEL_DOUBT * (rate.bounds[0] >= 0) * (1 - kept) * future * variates.normal(1)
-        walk = walk if rate.drift else variates.student(TAILS) * (CORE * walk + level)
-        return np.asarray(kept * error + walk + FADE_DOUBT * trend)
+            return np.asarray(error + self._drawn[drift_of(name)] * walk + trend)
+        rate, pace = bound.without_data.rates[name], self.posterior.drifts[name].sd
+        if rate.drift:
+            return np.asarray(kept * error + pace * walk + FADE_DOUBT * trend)
+        size = future[-1] if rate.bounds[0] >= 0 else None
+        pace = pace if size is None else min(pace, MOST_DRIFT * size / np.sqrt(memory))
+        level = 0 if size is None else LEVEL_DOUBT * (1 - kept) * future * variates.normal(1)
+        return np.asarray(kept * error + variates.student(TAILS) * (pace * walk + level) + FADE_DOUBT * trend)
 
     def _scales(self, column: Column, means: np.ndarray) -> np.ndarray | float:
         """A `scale` reads each run's own value for its column, and the last that any other had."""
