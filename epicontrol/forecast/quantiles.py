@@ -18,9 +18,9 @@ from epicontrol.problems.observation import Column
 from epicontrol.simulation.rollout import PerturbedRuns, nodes_for
 
 DRAWS, FEWEST_DRAWS, MAX_VALUES = 4000, 400, 20_000_000
-FADE_DOUBT, LEVEL_DOUBT = 0.5, 0.13
+FADE_DOUBT, LEVEL_DOUBT = 0.5, 0.14
 """The standard deviations of a rate's fade, and of the level that it tends to, each as a share of itself."""
-TAILS, MOST_DRIFT = 3, 0.2
+TAILS, MOST_DRIFT = 3, 0.22
 """A fading rate moves as Student's t with so many degrees of freedom, since a new wave is seldom foreseen. In the time
 of its fade it drifts by at most this share of its level, though an outbreak's first weeks would suggest far more."""
 UNRULY = 4
@@ -110,7 +110,7 @@ class Draws:
         Since a walk has no trend, any that the rate's future has is itself in doubt.
         """
         bound, decisions = self.fitted.bound, self.fitted.decisions
-        memory, ahead = decisions.fading.get(name, np.inf), nodes.clip(bound.last_observed)
+        (memory, generation), ahead = decisions.fading.get(name, (np.inf, 0)), nodes.clip(bound.last_observed)
         variates, kept = Variates(self._count, self._random), np.exp((ahead[0] - ahead) / memory)[:, None]
         future = decisions.policy[name].at(ahead)[:, None] if name in decisions.policy else 0 * kept
         walk, trend = variates.walk(ahead, memory), (future[0] - future) * self._drawn[LEAN]
@@ -119,9 +119,12 @@ class Draws:
         rate, pace = bound.without_data.rates[name], self.posterior.drifts[name].sd
         if rate.drift:
             return np.asarray(kept * error + pace * walk + FADE_DOUBT * trend)
-        size = future[-1] if rate.bounds[0] >= 0 else None
-        pace = pace if size is None else min(pace, MOST_DRIFT * size / np.sqrt(memory))
-        level = 0 if size is None else LEVEL_DOUBT * (1 - kept) * future * variates.normal(1)
+        level = 0 * kept
+        if rate.bounds[0] >= 0:
+            # Where generations are short, a small change in transmission is a large one in growth.
+            size = future.mean() * min(generation / bound.without_data.clock.days(7) or 1, 1)
+            pace = min(pace, MOST_DRIFT * size / np.sqrt(memory))
+            level = LEVEL_DOUBT * size * (1 - kept) * variates.normal(1)
         return np.asarray(kept * error + variates.student(TAILS) * (pace * walk + level) + FADE_DOUBT * trend)
 
     def _scales(self, column: Column, means: np.ndarray) -> np.ndarray | float:

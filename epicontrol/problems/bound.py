@@ -132,12 +132,12 @@ class BoundFit:
                 policy[name] = fading.continued(name, known[name], self.last_reported)
             else:
                 policy[name] = continued(known[name], futures[name], rate.bounds, self.window)
-        return replace(decisions, policy=policy, fading=dict.fromkeys(fading.levels, fading.time))
+        return replace(decisions, policy=policy, fading=dict.fromkeys(fading.levels, (fading.time, fading.generation)))
 
     def _fade(self, decisions: Decisions, names: list[str]) -> Fade:
         description = self.without_data
         if not (names and description.structure.infected):
-            return Fade({}, 0.0)
+            return Fade({})
         times = merge(np.array([description.start, self.last_observed]), self.rows_and_knots)
         run = self.integrator.run(times[:2] if self.states else times, decisions.constants, decisions.policy)
         now = {name: run[name][-1] for name in run.values} | {TIME: self.last_observed}

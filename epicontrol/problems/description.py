@@ -201,13 +201,14 @@ class Rate(Variable):
 class Decisions:
     """`policy` holds the functions of time: a plan's controls, or a fit's rates, with any `coefficients`.
 
-    `fading` has the time over which each rate whose growth fades forgets a departure from its level.
+    `fading` has, for each rate whose growth fades, the time over which it forgets a departure from its level, and the
+    time that an infection lasts.
     """
 
     constants: Mapping[str, float] = field(default_factory=dict)
     policy: Mapping[str, Steps] = field(default_factory=dict)
     coefficients: Mapping[str, np.ndarray] = field(default_factory=dict)
-    fading: Mapping[str, float] = field(default_factory=dict)
+    fading: Mapping[str, tuple[float, float]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

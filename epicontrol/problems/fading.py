@@ -29,7 +29,9 @@ class Fade:
     """Each rate's distance from its level in `levels` falls by a factor of e in this `time`."""
 
     levels: Mapping[str, float]
-    time: float
+    time: float = 0.0
+    generation: float = 0.0
+    """How long an infection lasts."""
 
     def continued(self, name: str, rate: Steps, since: float) -> Steps:
         """`rate`, which holds its last value until `since`, and then fades."""
@@ -51,13 +53,14 @@ def fade(description: Description, now: Mapping[str, Any], rates: Mapping[str, S
     tried = {name: own for name, own in tried.items() if len(own) and (name in read or read.isdisjoint(rates))}
     rt = effective_numbers(structure, {**now, **tried}, len(MOVES))
     if not tried or not np.isfinite(last := rt[len(MOVES) // 2]):
-        return Fade({}, span)
+        return Fade({})
     sound = np.isfinite(rt)
     levels = {name: float(np.interp(1, rt[sound], values[sound])) for name, values in tried.items()}
     for name in levels if last < 1 else ():
         seen = rates[name].at(rates[name].times[-1] - np.linspace(0, SEEN * span, 57))
         levels[name] = float(np.clip(levels[name], seen.min(), seen.max()))
-    return Fade(levels, max((DECLINE if last < 1 else GROWTH) * span, _generation(description, now)))
+    generation = _generation(description, now)
+    return Fade(levels, max((DECLINE if last < 1 else GROWTH) * span, generation), generation)
 
 
 def _raising_rt(description: Description, now: Mapping[str, Any], name: str) -> np.ndarray:
