@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -30,16 +31,17 @@ from epicontrol.reductions import REDUCTIONS, reduced
 from epicontrol.reductions.chance import ChanceConstraint
 from epicontrol.reductions.odds import Odds
 from epicontrol.reductions.shapes import shape_checks, windows_found
+from epicontrol.reductions.timing import has_unknown_times, with_unknown_times
 from epicontrol.reductions.uncertainty import first_description, with_spread
 from epicontrol.simulation.ensemble import Runs
 from epicontrol.simulation.faults import backwards_fault, run_warnings
 from epicontrol.simulation.integrator import early_start_warnings
 from epicontrol.solving import optimum
 from epicontrol.solving.check import Checker, Outcome, extremes, tightest, trajectory
-from epicontrol.solving.headline import headline, other_strategy
+from epicontrol.solving.headline import headline, other_strategy, settings, soft_sentences
 from epicontrol.solving.method import Context, Method, Settings, Solve
 from epicontrol.solving.optimiser import Optimiser
-from epicontrol.solving.outcomes import outcomes_table, sampled_outcomes, totals_and_named, undefined
+from epicontrol.solving.outcomes import outcomes_table, sampled_outcomes, soft_reading, totals_and_named, undefined
 from epicontrol.solving.solution import Solution, as_warnings, limit_checks
 from epicontrol.solving.stress import AFTER, aftermath, stress_tests
 from epicontrol.solving.uncertain import Outcomes, examine
@@ -50,9 +52,13 @@ log = logging.getLogger("epicontrol")
 def prepare(problem: Control, context: Context) -> tuple[Optimiser, list[Decisions], Outcome]:
     """The first program that `plan` would solve, where it should start, and the best constant policy.
 
-    For a probability it is the last, since only solving shows which draws decide the plan.
+    For a probability or an unknown time it is the last, since only solving shows which draws or times decide the plan.
     """
     _require_program(description := (problem if problem.level else problem.plain).describe(), "hand over")
+    if has_unknown_times(problem):
+        asked = problem if problem.level else problem.plain
+        timed = with_unknown_times(asked, context.apart(), partial(_in_its_own_worlds, problem, DEFAULT))
+        description, context = timed.posed, replace(context, start=timed.start)
     if problem.level:
         worlds = Worlds(description, problem.fitted, context.seed)
         posed = _solver(problem, DEFAULT, worlds)(description, context.apart()).posed
@@ -60,7 +66,7 @@ def prepare(problem: Control, context: Context) -> tuple[Optimiser, list[Decisio
     elif description.uncertain:
         description = first_description(description, context.seed)
     setup = optimum.prepare(description, context)
-    return setup.optimiser, setup.starts, setup.best
+    return setup.optimiser, [*filter(None, [context.start]), *setup.starts], setup.best
 
 
 def _require_program(description: Description, use: str) -> None:
@@ -92,7 +98,7 @@ def plan(problem: Control, settings: Settings) -> Plan:
     if settings.extend and found.ok and found.probability is not None:
         note = "What extend adds holds only in the draws that were solved for, and has no part in the probability."
         found = replace(found, warnings=(*found.warnings, f"{note} Put any limit on a compartment in subject_to."))
-        found = found if problem.subject_to else replace(found, probability=None)
+        found = found if problem.hard_limits else replace(found, probability=None)
     return method.finished(found, by_default) if found.ok else found
 
 
@@ -102,6 +108,16 @@ def _solver(problem: Control, method: Method, worlds: Worlds | None) -> Solve:
     if not (worlds and problem.level):
         return reduced(method.plan)
     return reduced(method.plan, (ChanceConstraint(worlds, problem.level, bool(problem.probability)), *REDUCTIONS))
+
+
+def _in_its_own_worlds(problem: Control, method: Method, description: Description, context: Context) -> Solution:
+    worlds = Worlds(description, problem.fitted, context.seed) if problem.level else None
+    return _solver(problem, method, worlds)(description, context)
+
+
+def _chosen(description: Description, decisions: Decisions) -> dict[str, float] | None:
+    policy, held = {**description.system.inputs, **decisions.policy}, description.structure.equations.held
+    return {name: float(policy[symbol].values[0]) for name, symbol in held.items()} or None
 
 
 def _plan(problem: Control, method: Method, context: Context) -> Plan:
@@ -114,10 +130,16 @@ def _plan(problem: Control, method: Method, context: Context) -> Plan:
     found["warnings"] = (*r0_warnings(structure, found["r0"]), *model_warnings(structure))
     try:
         for_draws = bool(problem.level and method.discretisation)
-        found["description"] = description = (problem if for_draws else problem.plain).describe()
-        worlds = None
+        asked = problem if for_draws else problem.plain
+        found["description"] = description = asked.describe()
+        context, timed = replace(context, guesses=(*method.guesses(description), *context.guesses)), None
+        if has_unknown_times(asked):
+            timed = with_unknown_times(asked, context, partial(_in_its_own_worlds, problem, method))
+            found["description"] = description = timed.description
+        found["horizon"], worlds = description.end - description.start, None
         if problem.fit or problem.level:
-            worlds = Worlds(description if for_draws else problem.describe(), problem.fitted, context.seed)
+            drawn = description if for_draws else timed.like(problem) if timed else problem.describe()
+            worlds = Worlds(drawn, problem.fitted, context.seed)
         nothing = Decisions(policy={name: Steps.constant(description.idle[name]) for name in description.fixed})
         odds, unknown = _odds(worlds, problem, nothing, for_draws)
         idle = odds.idle if odds and for_draws else examine(description, nothing, context.seed)
@@ -130,13 +152,14 @@ def _plan(problem: Control, method: Method, context: Context) -> Plan:
             found["warnings"] += (f"Doing nothing gives no outcomes to compare with: {idle.fault}",)
         else:
             found |= {"baseline": _outcomes(description, idle), "idle_run": idle.run, "idle_runs": _runs(idle)}
-        context = replace(context, guesses=(*method.guesses(description), *context.guesses))
-        solution = _solver(problem, method, worlds)(description, context)
+        solution = (
+            timed.checked(worlds, context.seed) if timed else _solver(problem, method, worlds)(description, context)
+        )
     except SolveError as error:
         return Plan(problem=problem, status="failed", message=str(error), **found, **context.effort.reported())
     outcome = replace(solution.outcome, cost=solution.cost)
     found |= {"outcomes": _outcomes(description, outcome), "run": outcome.run, **context.effort.reported()}
-    found["runs"] = _runs(outcome)
+    found |= {"runs": _runs(outcome), "chosen": _chosen(description, outcome.decisions)}
     plan = Plan(problem=problem, status=solution.status, **{"message": "", **found, **solution.reported})
     if plan.search:  # The starts were those of a relaxation, and say nothing of this answer.
         plan = replace(plan, starts=None)
@@ -174,7 +197,7 @@ def _policy(description: Description, solution: Solution) -> dict[str, Steps]:
 
 
 def _policy_table(description: Description, policy: Mapping[str, Steps]) -> pd.DataFrame:
-    times = next(iter(policy.values())).times
+    times = next(iter(policy.values())).times if policy else np.array([description.start])
     return table(description.clock, times, {name: own.values for name, own in policy.items()})
 
 
@@ -182,13 +205,15 @@ def _finished(plan: Plan, description: Description, solution: Solution, idle: Ou
     """`plan` with its tables, its headline, and the checks that every method's answer must pass."""
     log.info("Testing the plan past its horizon and with other transmission")
     outcome, policy = solution.outcome, _policy(description, solution)
-    rows = merge(
-        row_times(description.start, description.end, description.system.euler), next(iter(policy.values())).times
-    )
+    policy_table = _policy_table(description, policy)
+    rows = merge(row_times(description.start, description.end, description.system.euler), policy_table["time"])
     tested = odds.test(outcome) if odds else None
     chances = (tested.probability, odds.idle.probability) if odds and tested else None
     objective = description.stated(solution.cost)
     message = headline(plan.problem, description, policy, solution, idle, chances)
+    message = " ".join(
+        [*settings(plan.problem, description, plan.chosen), message, *soft_sentences(description, plan.outcomes)]
+    )
     if plan.relaxation is not None:
         against = f"against {figure(plan.relaxation)} if any value between the levels were allowed"
         message += f" Its objective is {figure(objective)}, {against}."
@@ -198,7 +223,7 @@ def _finished(plan: Plan, description: Description, solution: Solution, idle: Ou
         objective=objective,
         windows=windows_found(description, policy),
         checks=(*solution.checks, *shape_checks(description, policy)),
-        tables={"policy": _policy_table(description, policy), **solution.tables},
+        tables={"policy": policy_table, **solution.tables},
     )
     if isinstance(outcome, Outcomes):
         plan = with_spread(plan, outcome, rows)
@@ -216,7 +241,11 @@ def _finished(plan: Plan, description: Description, solution: Solution, idle: Ou
             raise SolveError(fault)
         checker, briefly = Checker(description), replace(outcome, readings=tightest(outcome.readings))
         sampled = np.array_equal(outcome.run.times[outcome.run.index(rows)], rows)
-        run = outcome.run if sampled and not plan.law else checker.integrator.run(rows, inputs=policy)
+        run = (
+            outcome.run
+            if sampled and not plan.law
+            else checker.integrator.run(rows, inputs={**outcome.decisions.policy, **policy})
+        )
         path = trajectory(description.structure, run, rows)
         checks = (*plan.checks, *limit_checks(description, briefly), *stress_tests(checker, outcome))
         plan = replace(plan, checks=checks, tables={**plan.tables, "trajectory": path})
@@ -267,6 +296,8 @@ def _outcomes(description: Description, outcome: Outcome) -> dict[str, Any]:
         limits[reading.limit.text] = {"value": reading.value, "bound": reading.bound, "holds": reading.holds}
         if isinstance(outcome, Outcomes | Chances) and not on_mean(description, reading.limit):
             limits[reading.limit.text]["share_broken"] = outcome.share_broken(reading.limit.item)
+    for soft in description.soft:
+        limits[soft.limit.text] = soft_reading(description, soft, outcome, _runs(outcome))
     return {
         "objective": description.stated(outcome.cost),
         "limits": limits,

@@ -1,14 +1,25 @@
 """A function of time. A known input, a control's history, a fitted rate and a policy are all this one type."""
 
+import re
+from collections.abc import Mapping, Sequence
 from datetime import date
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import BeforeValidator, StrictBool, field_validator
+from pydantic import BeforeValidator, PlainValidator, StrictBool, field_validator
 
 from epicontrol.errors import InputError, at_key
-from epicontrol.language.clock import Clock, Time
-from epicontrol.language.declaration import Cache, Declaration, Finite, pair, require_known, require_table
+from epicontrol.language.clock import Clock, Time, moment
+from epicontrol.language.declaration import (
+    Cache,
+    Declaration,
+    Finite,
+    Written,
+    is_list,
+    pair,
+    require_known,
+    require_table,
+)
 
 
 def _row(row: Any) -> tuple[Any, Any]:
@@ -50,6 +61,13 @@ class Steps(Declaration):
     @classmethod
     def constant(cls, value: float) -> Self:
         return cls.of([-np.inf], [value])
+
+    @classmethod
+    def summed(cls, times: Sequence[float], values: Sequence[float]) -> Self:
+        """From `times` in any order: at each, the value changes by as much as it differs from the one listed before."""
+        order = np.argsort(times[1:], kind="stable")
+        levels = dict(zip(np.take(times[1:], order), values[0] + np.cumsum(np.diff(values)[order]), strict=True))
+        return cls.of([-np.inf, *levels], [values[0], *levels.values()])
 
     @property
     def dated(self) -> bool:
@@ -101,10 +119,49 @@ class Steps(Declaration):
         nudged = times + 1e-12 * np.abs(times)
         return self.values[np.maximum(np.searchsorted(self.times, nudged, side="right") - 1, 0)]
 
+    def shifted(self, lag: float) -> Self:
+        """The same steps, so much later."""
+        return self.of(self.times + lag, self.values, self.linear)
+
     def then(self, later: "Steps") -> Self:
         """These steps until `later` begins, and `later` from then on."""
         begins = later.times[0]
         return self.model_construct(steps=(*(row for row in self.steps if row[0] < begins), *later.steps))
+
+
+def _time_or_formula(value: Any) -> float | date | str:
+    return value if _is_formula(value) else moment(value)
+
+
+def _is_formula(time: Any) -> bool:
+    return isinstance(time, str) and any(letter.isalpha() for letter in time) and not re.match(r"\s*\d+-\d", time)
+
+
+class MovingSteps(Declaration):
+    """A parameter's steps, some of whose times are other parameters. Those may be estimated, uncertain or chosen.
+
+    Args:
+        steps: `[[time, value], ...]`, in which a time may be an expression such as "t1" or "t1 + 30".
+    """
+
+    steps: tuple[
+        Annotated[
+            tuple[Annotated[float | date | str, PlainValidator(_time_or_formula), Written(float, date, str)], Finite],
+            BeforeValidator(_row),
+        ],
+        ...,
+    ]
+
+    @property
+    def dated(self) -> bool:
+        return any(isinstance(time, date) for time, _ in self.steps)
+
+
+def moves(value: Any) -> bool:
+    """Whether a declared value is `MovingSteps`, or is to be read as such."""
+    rows = value.get("steps") if isinstance(value, Mapping) else None
+    written = is_list(rows) and any(is_list(row) and len(row) and _is_formula(row[0]) for row in rows or ())
+    return written or isinstance(value, MovingSteps)
 
 
 def switch(active: tuple[float | date, float | date] | None, clock: Clock) -> Steps:

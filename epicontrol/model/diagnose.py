@@ -41,7 +41,7 @@ def model_warnings(structure: Structure, seeded: bool = False) -> Iterator[str]:
     for name, flow in {(stem(name), flow.kind): (name, flow) for name, flow in structure.drains}.values():
         if flow.source != name:
             yield f'The flow "{flow.key}" can be negative, and would then run backwards. {SIGNS}'
-        elif not equations.rates[flow].names & set(equations.model.controls):
+        elif not equations.rates[flow].names & {*equations.model.controls, *structure.system.delays}:
             yield (
                 f'The flow "{flow.key}" goes on when {name} is empty. Flows are in people for each '
                 f"{equations.clock.unit}: if this one is a rate per head, multiply it by {name}."

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from copy import copy
+from dataclasses import replace
 from datetime import date
 from functools import cached_property
 from typing import Any
@@ -13,7 +14,7 @@ import numpy as np
 
 from epicontrol.data.parameters import NEEDS_STRATA
 from epicontrol.errors import InputError, at_key, nearest
-from epicontrol.language.clock import Clock
+from epicontrol.language.clock import Clock, on_grid
 from epicontrol.language.expression.evaluate import numeric, rewrite, substitute
 from epicontrol.language.expression.parse import OVER_TIME, parse
 from epicontrol.language.expression.tree import (
@@ -29,11 +30,13 @@ from epicontrol.language.expression.tree import (
     call,
     stem,
 )
-from epicontrol.language.steps import FromColumn, Steps, switch
+from epicontrol.language.steps import FromColumn, MovingSteps, Steps, switch
 from epicontrol.model.feedback import Response, effects, gate_of, require_effect, require_of_state
 from epicontrol.model.flat import DefinitionChain, Flat, Source, at_means, blaming, declarations, flat, read_flows
 from epicontrol.model.flows import Flow
 from epicontrol.model.keys import ModelKeys
+from epicontrol.model.stages import Stages
+from epicontrol.model.step_times import Cells, smooth_step
 from epicontrol.model.strata import fault_in_shares
 from epicontrol.model.system import System
 
@@ -55,16 +58,27 @@ class Equations:
         varying: The steps in time that are only a first guess at a rate.
         closed: Whether a control whose history is a feedback law stands for that law. Otherwise it stays an input,
             for whoever runs the equations to set from `laws`.
+        held: Parameters and initial values that a plan chooses. Each is an input that holds its declared value.
+        cells: How to follow each free or held name that sets the time of a step.
     """
 
     def __init__(
-        self, model: ModelKeys | Flat, free: Collection[str] = (), varying: Collection[str] = (), closed: bool = True
+        self,
+        model: ModelKeys | Flat,
+        free: Collection[str] = (),
+        varying: Collection[str] = (),
+        closed: bool = True,
+        held: Collection[str] = (),
+        cells: Mapping[str, Cells] = {},
     ) -> None:
-        self.model = model = model if isinstance(model, Flat) else flat(model)
+        given = model if isinstance(model, Flat) else flat(model)
+        self.held = {name: f"{name}(0)" if name in given.compartments else name for name in held}
+        self.model = model = _holding(given, self.held) if held else given
+        self.cells = {**{name: Cells.of(own) for name, own in model.uncertain.items()}, **cells}
         self.strata = model.strata
         self.free = {name: f"{name}(0)" if name in model.compartments else name for name in free}
-        self.varying = list(varying)
-        self.chosen = {*self.free, *varying}
+        self.varying = [*varying, *self.held.values()]
+        self.chosen = {*self.free, *self.varying}
         dated = isinstance(model.start, date)
         self.clock = Clock(model.time_unit, model.start if isinstance(model.start, date) else None)
         self.start = 0.0 if dated or model.start is None else self.clock.time(model.start)
@@ -74,23 +88,47 @@ class Equations:
         self._resolved: dict[str, Expr] = {}
         self._rewritten: dict[Expr, Expr] = {}
         self._chain = DefinitionChain()
-        self._systems: dict[int, System] = {}
+        self._systems: dict[tuple[int, int], System] = {}
+        self.delays: dict[str, tuple[str, float]] = {}
+        self._made_inputs: dict[str, Steps] = {}
+        self.step_times: set[str] = set()
+        """The free and held names that set the time of a step."""
         self._first_calls: dict[tuple[str, ...], str] = {}
         closes_loop = closed and any(control.law for control in model.controls.values())
-        if open_loop := Equations(model, free, varying, closed=False) if closes_loop else None:
-            self._resolved, self._totals = open_loop.feedback.closed(), dict(open_loop._totals)
+        if open_loop := Equations(given, free, varying, False, held, cells) if closes_loop else None:
+            self._resolved = open_loop.feedback.closed()
+            self._take_over(open_loop)
+        self.exponential = (
+            Equations(replace(given, stages={}), free, varying, closed, held, cells) if model.stages else self
+        )
+        """The same with no stages. Each stay has the same mean, so this gives R0 and who infects whom."""
+        self.stages = Stages(model.stages, self.exponential.rates if model.stages else {}, model.compartments)
+        self._take_over(self.exponential)
+        self._resolved |= {flow.name: rate for flow, rate in self.stages.rates.items() if flow.name}
         for name in self._declared:
             self._lookup(name)
-        self.rates = {flow: self._rate(flow) for flow in self.flows}
+        self.rates: dict[Flow, Expr] = {flow: self._rate(flow) for flow in self.flows} | self.stages.rates
         self.initial = {name: self._initial(name) for name in model.compartments}
+        self.auxiliary = {
+            name: self._define(("auxiliary", name, "derivative"), own.derivative)
+            for name, own in model.auxiliary.items()
+        }
+        self._others_initial = {name: self._auxiliary_initial(name) for name in model.auxiliary}
+        self._others_initial |= self.stages.initial(self.initial)
         self.bounds = {name: self._bounds(name) for name in model.controls}
         self.named_infections = [self._flow(name) for name in model.infections or ()]
         self.feedback: FeedbackLaws = open_loop.feedback if open_loop else FeedbackLaws(self)
+
+    def _take_over(self, other: Equations) -> None:
+        """The states and inputs that were added while another version of these equations was resolved."""
+        self._totals, self.delays = self._totals | other._totals, self.delays | other.delays
+        self._made_inputs, self.step_times = self._made_inputs | other._made_inputs, self.step_times | other.step_times
 
     def copy(self) -> Equations:
         """A copy in which `cumulative(...)` can be resolved without adding states to this one."""
         other = copy(self)
         other._totals, other._systems, other._chain = dict(self._totals), dict(self._systems), DefinitionChain()
+        other.delays = dict(self.delays)
         return other
 
     @property
@@ -101,7 +139,7 @@ class Equations:
         if undated and self.feedback.dated:
             return True
         return bool(self._first_calls) or any(
-            isinstance(f, FromColumn) or (isinstance(f, Steps) and f.dated and undated) for f in functions
+            isinstance(f, FromColumn) or (isinstance(f, Steps | MovingSteps) and f.dated and undated) for f in functions
         )
 
     @property
@@ -119,6 +157,8 @@ class Equations:
                 return self._lookup(node.name)
             if isinstance(node, Call) and node.op == "cumulative":
                 return self.total(node)
+            if isinstance(node, Call) and node.op == "delay":
+                return self._delayed(*(self._resolve(arg, None) for arg in node.args))
             if isinstance(node, Call) and node.op in ("new", "first", *OVER_TIME, *ACROSS_CASES):
                 return (special or refuse)(node)
             if isinstance(node, Call) and node.op in ACROSS_STRATA:
@@ -135,6 +175,62 @@ class Equations:
         if not result.finite:
             raise InputError("This is not a finite number. Look for an overflow or a division by zero.")
         return result
+
+    def _delayed(self, expr: Expr, lag: Expr) -> Expr:
+        """`expr` as it was, a `lag` earlier. Each control and input in it gets an input of its own for that."""
+        if not isinstance(lag, Number):
+            raise InputError(
+                "The length of a delay must be a fixed number. To let it vary, use a compartment with stages."
+            )
+        if lag.value < 0:
+            raise InputError(f"A delay of {lag.value:g} would read the future. Write one of 0 or more.")
+        if self.model.dynamics and not on_grid(lag.value, self.model.dynamics.euler):
+            raise InputError("This delay is not a whole number of the model's Euler steps. Change either.")
+        earlier: dict[str, Expr] = {TIME: Name(TIME) - lag}
+        for name in sorted(expr.names - {TIME, *self.free.values(), *self.held.values()}) if lag.value else ():
+            source, before = self.delays.get(name, (name, 0.0))
+            control = self.model.controls.get(source)
+            known = source in self._made_inputs or source in self.model.parameters
+            if source in self.varying or (control.law if control else not known):
+                what = "a rate that is fitted" if source in self.varying else "part of the state, or follows it"
+                cure = (
+                    "Let people wait in a compartment with stages; or for a late report, give its observation a delay."
+                )
+                raise InputError(f"Only a control or a function of time can be delayed, and {source} is {what}. {cure}")
+            self.delays[key := f"delay({source}, {before + lag.value:.12g})"] = source, before + lag.value
+            earlier[name] = Name(key)
+        return substitute(expr, earlier)
+
+    def _moving(self, name: str, steps: MovingSteps) -> Expr:
+        """A parameter whose steps have times that are expressions. If all are known, it is an input like any other."""
+        key, values = ("parameters", name, "steps"), [value for _, value in steps.steps]
+        if steps.dated and self.model.start is None:  # It waits for a table to give the start.
+            return Name(TIME)
+        with blaming(key):
+            times = [self._define(key, self.clock.time(at) if isinstance(at, date) else at) for at, _ in steps.steps]
+            if other := min(
+                {n for time in times for n in time.names} - {*self.free.values(), *self.held}, default=None
+            ):
+                raise InputError(f"The time of a step must be one number, but {other} changes with time.")
+            declared = [self.value(time) for time in times]
+            if times[0].names or declared[0] > max(self.start, 0):
+                raise InputError(f"Begin with the value from the model's start: [{self.start:g}, value].")
+            if not any(time.names for time in times):
+                self._made_inputs[name] = Steps.summed(declared, values)
+                return Name(name)
+            if self.model.dynamics:
+                raise InputError("In discrete time, the time of a step must be known. Try several with [scan].")
+            total: Expr = Number(values[0])
+            for number, (time, change) in enumerate(zip(times[1:], np.diff(values).tolist(), strict=True), 1):
+                rise, cell = (
+                    Name(input_name := f"cell({name}, {number})"),
+                    Steps.summed([-np.inf, declared[number]], [0, 1]),
+                )
+                after, self._made_inputs[input_name] = (
+                    smooth_step(time, input_name, self.cells, declared[number]) if time.names else (rise, cell)
+                )
+                total, self.step_times = total + change * after, self.step_times | time.names
+        return total
 
     def total(self, node: Call) -> Name:
         """Add the running total that the call `cumulative(x)` or `new(x)` reads as a state, and return its name."""
@@ -157,29 +253,31 @@ class Equations:
 
     def system(self) -> System:
         """The compartments and every total asked for so far, with each control following its history."""
-        if len(self._totals) not in self._systems:
-            self._systems[len(self._totals)] = self._system()
-        return self._systems[len(self._totals)]
+        if (key := (len(self._totals), len(self.delays))) not in self._systems:
+            self._systems[key] = self._system()
+        return self._systems[key]
 
     def _system(self) -> System:
         if self._first_calls:
             key, column = next(iter(self._first_calls.items()))
             raise InputError(f"first({column}) needs a table. Add [data] to the study, or write a number here.", key)
-        initial = self.initial | {state: self.initial.get(of, ZERO) for state, of in self._totals.items()}
+        initial = self.initial | self._others_initial
+        initial |= {state: self.initial.get(of, ZERO) for state, of in self._totals.items()}
         inputs = self.known_inputs()
         now = {name: Number(float(steps.at(self.start))) for name, steps in inputs.items() if name not in self.varying}
         initial = {name: substitute(value, {TIME: Number(self.start), **now}) for name, value in initial.items()}
         inputs |= {name: self._history(name) for name in self.model.controls}
-        inputs |= self.feedback.gates()
+        late = {name: own for name, own in self.delays.items() if own[0] in self.model.controls}
+        inputs |= {name: inputs[control].shifted(lag) for name, (control, lag) in late.items()} | self.feedback.gates()
         euler = self.model.dynamics.euler if self.model.dynamics else None
-        system = System(self.slopes(), initial, inputs, self._declared_values, self.start, euler)
+        system = System(self.slopes(), initial, inputs, self._declared_values, self.start, euler, late)
         self._check_start(system)
         return system
 
     def slopes(self) -> dict[str, Expr]:
         """Each state's rate of change."""
         rates = {name: self._into(name) - self._out_of(name) for name in self.model.compartments}
-        totals = self._totals.items()
+        rates, totals = rates | self.auxiliary | self.stages.slopes(self.rates), self._totals.items()
         return rates | {state: self._into(of) if of in self.initial else self._lookup(of) for state, of in totals}
 
     def stoichiometry(self, states: Sequence[str]) -> np.ndarray:
@@ -204,7 +302,18 @@ class Equations:
                             f"The first step is at {self.clock.label(inputs[name].times[0])}, after the model's start. "
                             f"Begin with the value until then: [{self.start:g}, value]."
                         )
-        return inputs
+        inputs |= self._made_inputs
+        return inputs | {
+            name: inputs[source].shifted(lag) for name, (source, lag) in self.delays.items() if source in inputs
+        }
+
+    def restarted(self, values: Mapping[str, Any], known: Mapping[str, Any]) -> dict[str, Any]:
+        """`values` with the compartments that are `known` in their place, each spread over its stages as it was."""
+        found = {**values, **known}
+        for name, stages in self.stages.names.items():
+            for stage in stages:
+                found[stage] = known[name] * (values[stage] + 1e-300) / (values[name] + 1e-300)
+        return found
 
     def idle(self, control: str) -> float:
         """The control's value when nothing is done."""
@@ -285,8 +394,12 @@ class Equations:
         if name not in self._resolved:
             section, key = self._declared[name]
             source = getattr(self.model, section)[key]
-            if section in ("compartments", "controls") or isinstance(source, Steps | FromColumn) or name in self.free:
+            plain = section in ("compartments", "controls", "auxiliary") or isinstance(source, Steps | FromColumn)
+            if plain or name in self.free:
                 self._resolved[name] = Name(name)
+            elif isinstance(source, MovingSteps):
+                with self._chain.following(name):
+                    self._resolved[name] = self._moving(name, source)
             else:
                 define = self.of_parameters if section == "parameters" else self._define
                 with self._chain.following(name):
@@ -313,7 +426,8 @@ class Equations:
         """The declaration at `key`, resolved. It may read only parameters, time and the names in `also`."""
         expr = self._define(key, source)
         with blaming(key):
-            if name := min(expr.names - {TIME, *self.model.parameters, *also}, default=None):
+            read = {self.delays.get(name, (name,))[0] for name in expr.names}
+            if name := min(read - {TIME, *self.model.parameters, *self._made_inputs, *also}, default=None):
                 raise InputError(
                     f"This may depend only on parameters, but it reads {name}. "
                     "An expression of compartments or controls belongs in [model.definitions]."
@@ -331,6 +445,10 @@ class Equations:
                 others = {other: self._initial(other) for other in sorted(expr.names & set(compartments))}
                 self._resolved[state] = substitute(expr, others)
         return self._resolved[state]
+
+    def _auxiliary_initial(self, name: str) -> Expr:
+        key, compartments = ("auxiliary", name, "initial"), self.model.compartments
+        return substitute(self.of_parameters(key, self.model.auxiliary[name].initial, compartments), self.initial)
 
     def _bounds(self, control: str) -> tuple[Expr, Expr]:
         lower, upper = self.model.controls[control].bounds
@@ -361,16 +479,26 @@ class Equations:
                 raise InputError(fault, ("parameters", name))
 
 
+def _holding(model: Flat, symbols: Mapping[str, str]) -> Flat:
+    """With each of these parameters and initial values as an input, under its symbol, that holds its declared value."""
+    plain, compartments = Equations(model), {n: Name(own) for n, own in symbols.items() if n in model.compartments}
+    values = {own: plain.value(plain.initial.get(n) or plain.resolve(Name(n))) for n, own in symbols.items()}
+    model = model.with_parameters({name: Steps.constant(value) for name, value in values.items()})
+    return replace(model, compartments={**model.compartments, **compartments})
+
+
 def as_declared(model: ModelKeys) -> Equations:
     """The model's equations with nothing free, made once. They are shared, so resolve no `cumulative` in them."""
     return model._remembered("equations", lambda: Equations(model))
 
 
-def in_any_case(model: ModelKeys, drawn: Collection[str] = ()) -> Equations:
+def in_any_case(
+    model: ModelKeys, drawn: Collection[str] = (), held: Collection[str] = (), cells: Mapping[str, Cells] = {}
+) -> Equations:
     """The equations that many cases share: uncertain and `drawn` parameters stay symbols, and each control an input."""
-    if not model.uncertain and not drawn and not as_declared(model).laws:
+    if not model.uncertain and not drawn and not held and not as_declared(model).laws:
         return as_declared(model).copy()
-    return Equations(at_means(model), free=[*model.uncertain, *drawn], closed=False)
+    return Equations(at_means(model), free=[*model.uncertain, *drawn], closed=False, held=held, cells=cells)
 
 
 def refuse(node: Call) -> Expr:

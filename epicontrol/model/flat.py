@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -15,9 +15,9 @@ from epicontrol.language.declaration import one_or_more, words_in
 from epicontrol.language.expression.algebra import as_text
 from epicontrol.language.expression.parse import parse
 from epicontrol.language.expression.tree import BUILT_IN, ZERO, Call, Expr, Name, Number, labels_in, stem, subscripted
-from epicontrol.language.steps import FromColumn, Steps
+from epicontrol.language.steps import FromColumn, MovingSteps, Steps
 from epicontrol.model.flows import Flow
-from epicontrol.model.keys import ControlVariable, Euler, KnownState, ModelKeys
+from epicontrol.model.keys import Auxiliary, ControlVariable, Euler, KnownState, ModelKeys
 from epicontrol.model.strata import PER, RANKS, Strata, Values, fault_in_shares, single
 
 MAX_COMPARTMENTS, MAX_WITH_STRATA = 200, 1000
@@ -32,10 +32,13 @@ class Flat:
     """The keys of a Model, under names such as I[65+]. A matrix has no name here: its entries stand in its place."""
 
     compartments: Mapping[str, Source]
-    parameters: Mapping[str, Source | Steps | FromColumn]
+    parameters: Mapping[str, Source | Steps | MovingSteps | FromColumn]
     controls: Mapping[str, ControlVariable]
     definitions: Mapping[str, Source]
     flows: Mapping[str, Source]
+    stages: Mapping[str, int]
+    """By the compartment's name as declared, without its strata."""
+    auxiliary: Mapping[str, Auxiliary]
     infections: tuple[str, ...] | None
     start: Any
     time_unit: str
@@ -71,7 +74,29 @@ def _flatten(model: ModelKeys) -> Flat:
     keys = {key: value for key, value in model if key not in ("strata", "shared")}
     means = {name: own.moments[0] for name, own in model.uncertain.items() if name not in model.parameters}
     plain = Flat(**{**keys, "parameters": {**model.parameters, **means}})
-    return _Flattener(plain, model.strata, model.shared).flattened() if model.strata else plain
+    _check_stages(model)
+    if not model.strata:
+        return plain
+    scalar = set(model.auxiliary)  # An auxiliary state is one for all strata, until it is found to read them.
+    while vectors := (flattener := _Flattener(plain, model.strata, (*model.shared, *scalar))).vectors(scalar):
+        scalar -= vectors
+    return flattener.flattened()
+
+
+def _check_stages(model: ModelKeys) -> None:
+    for name in model.stages:
+        if name not in model.compartments:
+            raise InputError(f"'{name}' is not a compartment. {nearest(name, model.compartments)}", ("stages", name))
+    each = {name: 1 if name in model.shared else len(model.strata) or 1 for name in model.compartments}
+    total, most = (
+        sum(model.stages.get(n, 1) * own for n, own in each.items()),
+        MAX_WITH_STRATA if model.strata else MAX_COMPARTMENTS,
+    )
+    if model.stages and total > most:
+        message = f"With its stages the model has {total:,} compartments, and the limit is {most:,}."
+        raise InputError(
+            f"{message} Use fewer stages: ten already give a stay that varies by only a third.", ("stages",)
+        )
 
 
 class _Flattener:
@@ -88,6 +113,24 @@ class _Flattener:
         self._sources: dict[str, Values] = {}
         self._meanings: dict[str, Values] = {}
         self._chain = DefinitionChain()
+
+    def vectors(self, auxiliary: Collection[str]) -> set[str]:
+        """Those of these auxiliary states whose derivative or initial value differs by stratum."""
+        found = set()
+        for name in auxiliary:
+            with suppress(InputError):  # It may add up another, which has yet to be found to have strata.
+                found |= {name for own in self._auxiliary(name) if own.ndim}
+        return found
+
+    def _auxiliary(self, name: str) -> list[Values]:
+        with blaming(("auxiliary", name)):
+            return [self._values(getattr(self.model.auxiliary[name], key)) for key in ("derivative", "initial")]
+
+    def _auxiliary_copies(self, name: str) -> Iterator[tuple[str, Auxiliary]]:
+        with blaming(("auxiliary", name)):
+            columns = [self.strata.fitted(own, self._rank(name)).flat for own in self._auxiliary(name)]
+        for place, derivative, initial in zip(self.strata.places(self._rank(name)), *columns, strict=True):
+            yield subscripted(name, *place), Auxiliary.model_construct(derivative=derivative, initial=initial)
 
     def flattened(self) -> Flat:
         model, count = self.model, len(self.strata.labels)
@@ -110,6 +153,7 @@ class _Flattener:
             key for name in model.infections for key in _infection_names(name, copies)
         )
         sections |= {"controls": controls, "flows": flows, "infections": infections}
+        sections["auxiliary"] = {flat: own for name in model.auxiliary for flat, own in self._auxiliary_copies(name)}
         matrices = dict(self._contact_matrices())
         return replace(model, **sections, strata=self.strata, matrices=matrices, shares=dict(self._unchecked_shares()))
 
@@ -155,7 +199,7 @@ class _Flattener:
             raise InputError(f"'{name}' is not declared. {nearest(name, self.declared)}")
         if name not in self._meanings:
             section, key = self.declared[name]
-            if section == "compartments":
+            if section in ("compartments", "auxiliary"):
                 found = self.strata.names(name, self._rank(name))
             elif section == "controls":
                 found = self.strata.names(name, PER[self.model.controls[name].per])
@@ -280,13 +324,13 @@ def read_flows(model: Flat) -> Iterator[Flow]:
 
 def declarations(model: Flat, flows: list[Flow]) -> dict[str, tuple[str, str]]:
     """Each declared name, with its section and key."""
-    sections = ("compartments", "parameters", "controls", "definitions")
+    sections = ("compartments", "parameters", "controls", "definitions", "auxiliary")
     places = [(name, (section, name)) for section in sections for name in getattr(model, section)]
     declared: dict[str, tuple[str, str]] = {}
     for name, place in [*places, *((flow.name, ("flows", flow.key)) for flow in flows if flow.name)]:
         if name in declared:
             raise InputError(f"'{name}' is already declared in {declared[name][0]}. Rename one of them.", place)
-        if name in ("time", "date") and place[0] in ("compartments", "controls"):
+        if name in ("time", "date") and place[0] in ("compartments", "controls", "auxiliary"):
             raise InputError(f"'{name}' is the name of a column in every output table. Choose another.", place)
         declared[name] = place
     return declared

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, PlainValidator
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator
 
 from epicontrol.data.parameters import NEEDS_STRATA, NO_STRATA, read_by_stratum
 from epicontrol.errors import InputError, at_key
@@ -20,6 +20,7 @@ from epicontrol.language.declaration import (
     NotNegative,
     Positive,
     Table,
+    Whole,
     Written,
     choice,
     formula,
@@ -30,7 +31,7 @@ from epicontrol.language.declaration import (
 from epicontrol.language.distribution import Distribution
 from epicontrol.language.expression.parse import label, normalise
 from epicontrol.language.expression.tree import Expr, labels_in, stem
-from epicontrol.language.steps import FromColumn, Steps, function_of_time
+from epicontrol.language.steps import FromColumn, MovingSteps, Steps, function_of_time, moves
 from epicontrol.language.wording import listed
 from epicontrol.model.strata import Strata, checked_labels
 
@@ -196,7 +197,9 @@ def with_entries(declared: Mapping[str, Any], given: Mapping[str, Any], labels: 
 UNITS = Written(Literal[(*SECONDS, *(f"{unit}s" for unit in SECONDS))])
 
 
-def _parameter(value: Any) -> float | str | Steps | FromColumn:
+def _parameter(value: Any) -> float | str | Steps | MovingSteps | FromColumn:
+    if moves(value):
+        return value if isinstance(value, MovingSteps) else MovingSteps(**value)
     return function_of_time(value) if isinstance(value, Mapping | Steps | FromColumn) else formula(value)
 
 
@@ -228,6 +231,18 @@ class KnownState(Declaration):
     state: FlatNamed[NotNegative]
 
 
+class Auxiliary(Declaration):
+    """A state that is not people, such as debt or fatigue. It may be negative, and is no part of R0.
+
+    Args:
+        derivative: Its rate of change.
+        initial: Its value at the start: a number, or an expression of parameters.
+    """
+
+    derivative: Formula
+    initial: Formula = 0.0
+
+
 class ModelKeys(Declaration):
     """The keys of a `Model`, each valid by itself. `Model` documents them, and checks that they fit together."""
 
@@ -235,12 +250,14 @@ class ModelKeys(Declaration):
     shared: Annotated[tuple[Annotated[str, AfterValidator(normalise)], ...], Many] = ()
     compartments: Named[Annotated[Any, PlainValidator(one_or_each(formula)), for_each(Formula)]]
     parameters: Named[
-        Annotated[Any, PlainValidator(one_or_each(_parameter)), for_each(Formula | Steps | FromColumn)]
+        Annotated[Any, PlainValidator(one_or_each(_parameter)), for_each(Formula | Steps | MovingSteps | FromColumn)]
     ] = FrozenDict()
     uncertain: Named[Distribution] = FrozenDict()
     controls: Named[Annotated[ControlVariable, or_table("bounds")]] = FrozenDict()
     definitions: Named[Formula] = FrozenDict()
     flows: Table[Formula]
+    stages: Named[Annotated[Whole, Field(ge=1)]] = FrozenDict()
+    auxiliary: Named[Auxiliary] = FrozenDict()
     infections: tuple[Annotated[str, AfterValidator(normalise)], ...] | None = None
     start: Time | None = None
     time_unit: Annotated[str, choice(*SECONDS), BeforeValidator(singular), UNITS] = "day"

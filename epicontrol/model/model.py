@@ -28,9 +28,11 @@ class Model(ModelKeys):
         compartments: Each compartment's initial value, a number or an expression of parameters.
         flows: "S -> I", or "infection: S -> I", to its rate in people (not per head) for each unit of time.
         parameters: Numbers, expressions of other parameters and `t`, `{"steps": [[time, value], ...]}`, or in a
-            fit `{"column": name}`.
+            fit `{"column": name}`. A step's time may be a parameter.
         controls: `[lower, upper]`, or a table of `bounds`, `idle`, `history` and `per`.
         definitions: Named sub-expressions, such as `N = "S + I + R"`.
+        stages: For a stay that is not exponential, a compartment's number of stages, such as `{"E": 3}`.
+        auxiliary: States that are not people, each a table of `derivative` and `initial`.
         infections: The flows that infect, where that cannot be inferred.
         start: When the initial values hold: a number or a date.
         time_unit: How dates convert to time.

@@ -127,7 +127,7 @@ def disease_free(structure: Structure, system: System | None = None) -> DiseaseF
 def _settled(structure: Structure, values: Mapping[str, Any]) -> tuple[dict[str, float], str]:
     """The compartments that come to an equilibrium from these `values`, and `DiseaseFree.at`."""
     demography, susceptible, at = _demography(structure, values), set(structure.transmission.susceptible), "start"
-    read = {name for carrier in structure.carriers for name in structure.system.rates[carrier].names}
+    read = {name for carrier in structure.carriers for name in structure.mean_slopes[carrier].names}
     settled: dict[str, float] = {}
     for names in structure.species.values():
         if own := [name for name in names if name in read and name in demography.rates]:
@@ -159,13 +159,17 @@ def _without_infection(structure: Structure, start: dict[str, Any]) -> dict[str,
 def _idle(structure: Structure) -> dict[str, float]:
     """Each control's idle value, with every feedback law switched off."""
     equations = structure.equations
-    return {name: equations.idle(name) for name in equations.bounds} | dict.fromkeys(map(gate_of, equations.laws), 0.0)
+    idle = {name: equations.idle(name) for name in equations.bounds}
+    idle |= {name: idle[control] for name, (control, _) in structure.system.delays.items()}
+    return idle | dict.fromkeys(map(gate_of, equations.laws), 0.0)
 
 
 def _demography(structure: Structure, values: Mapping[str, Any]) -> System:
     """The equations of the species that have births, with no infection. All else keeps its `values`, time included."""
     carriers, now = set(structure.carriers), {TIME: Number(values[TIME])}
-    rates = {flow: rate for flow, rate in structure.equations.rates.items() if carriers.isdisjoint(flow.route)}
+    rates = {
+        flow: rate for flow, rate in structure.equations.exponential.rates.items() if carriers.isdisjoint(flow.route)
+    }
     born = {flow.target for flow in rates if not flow.source}
     moving = [name for own in structure.species.values() if born.intersection(own) for name in own]
     terms: dict[str, list[Expr]] = {name: [] for name in moving if name not in carriers}
@@ -225,13 +229,17 @@ def _equilibrium_of_shares(
     if not (found := _equilibrium(structure, replace(demography, rates={**demography.rates, **held}), names)):
         return {}
     values = structure.system.at_start() | demography.at_start() | found
-    births = [rate for flow, rate in structure.equations.rates.items() if not flow.source and flow.target in living]
+    births = [
+        rate
+        for flow, rate in structure.equations.exponential.rates.items()
+        if not flow.source and flow.target in living
+    ]
     return found if abs(numeric(growth, values)) < BALANCE * numeric(call("+", *births), values) else {}
 
 
 def _new_infections(structure: Structure, growth: bool = False) -> list[Expr]:
     """The rate of new infections into each carrier. With `growth`, a pathogen's growth in its reservoir counts too."""
-    rates, reservoirs = structure.equations.rates, structure.transmission.reservoirs if growth else []
+    rates, reservoirs = structure.equations.exponential.rates, structure.transmission.reservoirs if growth else []
     new = {flow: structure.transmission.incidence(flow) for flow in structure.infections}
     new |= {flow: rate for flow, rate in rates.items() if flow.target in reservoirs and flow.target in rate.names}
     return [call("+", *(rate for flow, rate in new.items() if flow.target == name)) for name in structure.carriers]
@@ -256,7 +264,7 @@ def _next_generation(
 
     An entry of F is nan if it has no limit, as with I^0.9.
     """
-    carriers, totals = structure.carriers, [structure.system.rates[name] for name in structure.carriers]
+    carriers, totals = structure.carriers, [structure.mean_slopes[name] for name in structure.carriers]
     function, others = _jacobians(tuple(carriers), tuple(_new_infections(structure, growth)), tuple(totals))
     mapped, given = function.map(count), _as_columns([values[name] for name in others], count).T
 

@@ -48,8 +48,13 @@ class Structure:
         at_start = self.system.at_start()
         self.population = float(sum(abs(at_start[name]) for name in self.compartments)) or 1.0
         self.probes = self._random_probes()
-        self.transmission = Transmission(equations, self.probes, self.population / len(self.compartments))
+        self.transmission = Transmission(equations.exponential, self.probes, self.population / len(self.compartments))
         equations.feedback.require_effects(self.probes)
+
+    @cached_property
+    def mean_slopes(self) -> Mapping[str, Expr]:
+        """The states' rates of change if each stay were exponential, with the same mean."""
+        return self.equations.exponential.slopes() if self.equations.stages.names else self.system.rates
 
     @cached_property
     def groups(self) -> dict[str, list[str]]:
@@ -118,7 +123,7 @@ class Structure:
         with np.errstate(all="ignore"):
             return [
                 (name, flow)
-                for flow, rate in self.equations.rates.items()
+                for flow, rate in self.equations.exponential.rates.items()
                 for name, sign in ((flow.source, 1), (flow.target, -1))
                 if name and np.any(sign * evaluate_at_zero(rate, name, probes, seen) > 0)
             ]
@@ -130,8 +135,9 @@ class Structure:
 
     @cached_property
     def multiplying(self) -> list[str]:
-        """Compartments that can grow back from next to nothing, so that their relative error matters."""
-        return [name for name in self.carriers if name not in self.drainable]
+        """Compartments and stages that can grow back from next to nothing, so that their relative error matters."""
+        names, stages = [name for name in self.carriers if name not in self.drainable], self.equations.stages.names
+        return [*names, *(stage for name in names for stage in stages.get(name, ()))]
 
     def outward(self, name: str) -> dict[str, Expr]:
         """The rate at which each flow takes from a compartment, by the flow's key."""
@@ -161,6 +167,9 @@ class Structure:
             lower, upper = (numeric(bound, probes) for bound in bounds)
             chosen = lower + (upper - lower) * random.choice([0, 0.5, 1], PROBES)
             probes[name] = np.where(random.random(PROBES) < 0.25, probes[name], chosen)
+        probes |= {name: probes[control] for name, (control, _) in system.delays.items()}
+        probes |= {stage: probes[name] for name, own in self.equations.stages.names.items() for stage in own}
+        probes |= {name: system.at_start()[name] for name in self.equations.auxiliary}
         return probes | dict.fromkeys(map(gate_of, self.equations.laws), 0.0)
 
 

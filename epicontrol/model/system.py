@@ -1,15 +1,15 @@
 """State equations with every name resolved: what integrators and transcriptions work on."""
 
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any, Self
 
 import casadi as ca
 import numpy as np
 
-from epicontrol.language.expression.evaluate import numeric, symbolic, symbols
-from epicontrol.language.expression.tree import TIME, Expr
+from epicontrol.language.expression.evaluate import numeric, substitute, symbolic, symbols
+from epicontrol.language.expression.tree import TIME, Expr, Number
 from epicontrol.language.steps import Steps
 
 
@@ -18,8 +18,8 @@ class System:
     """d(state)/dt = rates[state], from `initial` at `start`.
 
     Rates read states, inputs, constants and time. Initial values read constants, and inputs that are being
-    fitted. The states are the compartments, then any totals and integrals. `euler` is the step of a model in
-    discrete time.
+    fitted or chosen. The states are the compartments, any auxiliary states and stages, then any totals and integrals.
+    `euler` is the step of a model in discrete time. `delays` are the inputs that repeat a control, each with its lag.
     """
 
     rates: Mapping[str, Expr]
@@ -28,6 +28,21 @@ class System:
     constants: Mapping[str, float]
     start: float
     euler: float | None
+    delays: Mapping[str, tuple[str, float]] = field(default_factory=dict)
+
+    def under(self, policy: Mapping[str, Steps]) -> dict[str, Steps]:
+        """All the inputs, where some follow a `policy` from the start on. A delay first shows what went before."""
+        late = {}
+        for name, (control, lag) in self.delays.items():
+            if steps := policy.get(control):
+                times = np.append(self.start, steps.times[steps.times > self.start])
+                late[name] = self.inputs[name].then(Steps.of(times + lag, steps.at(times)))
+        return {**self.inputs, **late, **policy}
+
+    def start_moves(self, names: Collection[str]) -> dict[str, Expr]:
+        """For each state whose initial value reads these inputs, how far they move it from where they now put it."""
+        now: dict[str, Expr] = {name: Number(float(self.inputs[name].at(self.start))) for name in names}
+        return {state: own - substitute(own, now) for state, own in self.initial.items() if own.names & now.keys()}
 
     @property
     def states(self) -> list[str]:
@@ -72,6 +87,7 @@ class System:
                 found.add(name)
                 if name in self.rates:
                     pending += self.rates[name].names | self.initial[name].names
+                pending += self.delays.get(name, ())[:1]
         return found
 
 

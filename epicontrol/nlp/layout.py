@@ -18,7 +18,7 @@ from epicontrol.simulation.schemes import Euler, Mesh
 
 
 class Ramps:
-    """Each input that is linear in time, written in `lines` by t and names that are constant in an interval.
+    """Each linear or delayed input, written in `lines` by t and names that are constant in an interval.
 
     Those names have, for each interval, an unknown's number in `variables` or a value in `data`.
     """
@@ -27,6 +27,12 @@ class Ramps:
         self.lines: dict[str, Expr] = {}
         self.variables: dict[str, np.ndarray] = {}
         self.data: dict[str, np.ndarray] = {}
+        for name, (control, lag) in description.delayed.items():
+            step, begun, before = (f"{part}({name})" for part in ("step", "begun", "before"))
+            intervals = np.searchsorted(mesh.nodes, mesh.middles - lag) - 1
+            self.variables[step], self.data[begun] = index[control][intervals.clip(0)], 1.0 * (intervals >= 0)
+            self.data[before] = description.system.inputs[name].at(mesh.middles) * (intervals < 0)
+            self.lines[name] = Name(begun) * Name(step) + Name(before)
         for name, steps in description.system.inputs.items():
             if not steps.linear:
                 continue
@@ -105,7 +111,7 @@ class Layout:
     """
 
     def __init__(self, description: Description, mesh: Mesh, guess: Run, complete: bool) -> None:
-        description, self.running_cost = split_running_cost(description)
+        description, self.running_cost = split_running_cost(description.with_constants())
         self.description, self.mesh, self.guess = description, mesh, guess
         system = description.system
         # A compartment whose initial value is being chosen stays, since that value must not be negative.
@@ -161,7 +167,7 @@ class Layout:
         return True
 
     def lowered(self, expr: Expr) -> Expr:
-        """`expr` with each input that is linear in time written out, in names that `sources` knows."""
+        """`expr` with each linear or delayed input written out, in names that `sources` knows."""
         return substitute(expr, self._ramps.lines) if expr.names & self._ramps.lines.keys() else expr
 
     def term(self, expr: Expr, points: np.ndarray, intervals: np.ndarray) -> Term:
@@ -205,6 +211,7 @@ class Layout:
         policy = {name: Steps.of(steps, values[np.unique(self.index[name])]) for name in description.controls}
         policy |= {name: rate.through(values[self.index[name]]) for name, rate in description.rates.items()}
         constants = {name: float(values[self.index[name][0]]) for name in description.constants}
+        policy |= {name: Steps.constant(constants.pop(name)) for name in description.held if name in constants}
         sums = {name: rate for name, rate in description.rates.items() if rate.basis}
         coefficients = {n: values[self.index[terms_of(n)]] / rate.term_sizes for n, rate in sums.items()}
         return Decisions(constants, policy, coefficients)

@@ -26,7 +26,8 @@ def _shadow_prices(layout: Layout, values: np.ndarray, on_rows: np.ndarray, on_b
     """The derivative of the least cost by each limit's bound, where that moves alike at all times and in all cases.
 
     The multipliers are in the user's units, and positive where an upper bound binds. `on_rows` has those of the
-    layout's conditions, one after another, and `on_bounds` one for each unknown.
+    layout's conditions, one after another, and `on_bounds` one for each unknown. A design constant's price is that of
+    whichever of its own bounds it is on.
     """
     prices, first = defaultdict[str, float](float), 0
     for condition in layout.conditions:
@@ -45,7 +46,8 @@ def _shadow_prices(layout: Layout, values: np.ndarray, on_rows: np.ndarray, on_b
         for text, numbers in setting.items():
             alone = [number for number in numbers if claims[number] == 1]
             prices[text] -= sign * float((sign * on_bounds[alone]).clip(0).sum())
-    return dict(prices)
+    held = [name for name in layout.description.held if name in layout.index]
+    return dict(prices) | {name: -float(on_bounds[layout.index[name][0]]) for name in held}
 
 
 Extend = Callable[[Any], object]

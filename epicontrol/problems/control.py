@@ -9,14 +9,28 @@ from pydantic import BeforeValidator, PlainValidator, model_validator
 
 from epicontrol.errors import InputError, SolveError, at_key
 from epicontrol.language.clock import Time
-from epicontrol.language.declaration import AT_IMPORT, FlatNamed, FrozenDict, Positive, Written, number
-from epicontrol.language.expression.tree import ZERO, Number
+from epicontrol.language.declaration import (
+    AT_IMPORT,
+    Bounds,
+    FlatNamed,
+    FrozenDict,
+    Positive,
+    Written,
+    is_list,
+    not_negative,
+    number,
+    pair,
+    positive,
+)
+from epicontrol.language.expression.tree import ZERO, Number, call
 from epicontrol.language.steps import Steps
 from epicontrol.model.equations import in_any_case
 from epicontrol.model.model import Model
-from epicontrol.problems.description import Description, Variable
+from epicontrol.model.step_times import Cells
+from epicontrol.problems.description import Description, Span, Variable
+from epicontrol.problems.design import design_constants, require_servable
 from epicontrol.problems.extensive_form import on_mean
-from epicontrol.problems.goals import Goals, Limits
+from epicontrol.problems.goals import Goals, Limits, StatedLimit
 from epicontrol.problems.onward import Onward
 from epicontrol.problems.plausibility import require_plannable
 from epicontrol.problems.policy import ControlRanges, key_of, require_possible, steps_owed, value_before
@@ -28,6 +42,9 @@ from epicontrol.simulation.faults import run_fault
 from epicontrol.simulation.integrator import SMALLEST, legs
 
 MAX_STEPS = 20_000
+EQUAL_STEPS = 100
+"""The steps of a policy with no `step`, where its mesh cannot set them."""
+FIRST_CELLS = 100
 USUAL, SUREST = 0.95, 0.999
 
 
@@ -44,6 +61,15 @@ def _probability(value: Any) -> float | Literal[False] | None:
     return share
 
 
+def _horizon(value: Any) -> float | Span:
+    if not is_list(value):
+        return positive(value)
+    shortest, longest = map(not_negative, pair(value, "[shortest, longest]"))
+    if not shortest < longest:
+        raise InputError("Write [shortest, longest], with the shortest first. For a fixed end, write one number.")
+    return shortest, longest
+
+
 def infections_in(population: str) -> str:
     """The state that counts a population's infections during a plan, for its outcomes."""
     return f"infections({population})"
@@ -55,14 +81,17 @@ class Control(Onward):
     Args:
         model: A `Model` with controls; or a fit's result, to plan for all that the fit leaves unknown.
         fit: That result, if one was given.
-        horizon: The plan's length, in the model's unit of time.
+        horizon: The plan's length, in the model's unit of time. With `[shortest, longest]` the plan chooses it, and
+            `final(t)` is its end.
+        choose: The `[lower, upper]` of each declared parameter or initial value that the plan also sets.
         minimize: Arithmetic on `integral(e)`, `final(e)` and `peak(e)`. Give this or `maximize`.
         maximize: The same, where more is better.
         subject_to: Limits. "I <= 100" holds at all times, to 0.1% between mesh points too;
-            "integral(u) <= 10" holds once; `{"limit": ..., "during": [from, to]}` narrows either.
+            "integral(u) <= 10" holds once; `{"limit": ..., "during": [from, to]}` narrows either, and
+            `{"limit": ..., "penalty": 50}` makes it soft.
         start: When the plan begins, on the model's clock. Until then the controls follow their history. After a
             fit it is by default the fit's end.
-        step: The policy changes only this often. If omitted, at each mesh interval.
+        step: The policy changes only this often. If omitted, at each mesh interval; with a free end, 100 times.
         policy: The shape of each control, by its name: `active`, `fixed`, `max_change`, `window`, or `levels` with
             `min_duration` and `min_gap`. For instance `{"u": {"levels": [0, 1], "min_duration": 21}}`.
         probability: The chance that all the limits hold at once: after a fit, 0.95 by default. With false, the plan is
@@ -77,7 +106,8 @@ class Control(Onward):
     section = "control"
 
     start: Time | None = None
-    horizon: Positive
+    horizon: Annotated[float | Span, PlainValidator(_horizon), Written(Positive, Bounds)]
+    choose: FlatNamed[Bounds] = FrozenDict()
     step: Positive | None = None
     minimize: str | None = None
     maximize: str | None = None
@@ -99,6 +129,15 @@ class Control(Onward):
         return cast(Model, model.with_values(**held) if held else model)
 
     @property
+    def longest(self) -> float:
+        """The horizon; or if that is free, the longest that it may be."""
+        return self.horizon[1] if isinstance(self.horizon, tuple) else self.horizon
+
+    @property
+    def hard_limits(self) -> list[StatedLimit]:
+        return [limit for limit in self.subject_to if not limit.penalty]
+
+    @property
     def level(self) -> float | None:
         """The probability with which the limits must hold, if they are to hold by chance."""
         return (USUAL if self.fit and self.probability is None else self.probability) or None
@@ -118,21 +157,24 @@ class Control(Onward):
 
     @model_validator(mode="after")
     def _well_posed(self) -> Self:
-        if not self.model.controls:
+        if not self.model.controls and not self.choose:
             raise InputError("A plan needs a control. Declare one, as in u = [0, 0.8].", ("model", "controls"))
         if (self.minimize is None) == (self.maximize is None):
             message = 'Give either minimize or maximize, as in minimize = "integral(u**2)".'
             raise InputError(message, ("minimize",))
         if self.step:
             with at_key("step"):
-                require_size(self.horizon / self.step, MAX_STEPS, "policy steps", "Lengthen the step.")
+                require_size(self.longest / self.step, MAX_STEPS, "policy steps", "Lengthen the step.")
                 require_on_grid(self.model, self.step, "The step")
         self.outline()
         return self
 
-    def describe(self) -> Description:
-        """The problem in its lowered form, from the state that the model reaches at the plan's start."""
-        description = self.outline()
+    def describe(self, near: Mapping[str, Cells] = {}) -> Description:
+        """The problem in its lowered form, from the state that the model reaches at the plan's start.
+
+        A free end is at its latest. Chosen times of steps may be sought only `near` where they have been found.
+        """
+        description = self._outline(near) if near else self.outline()
         structure, system = description.structure, description.system
         initial, responses = dict(system.initial), {}
         if system.start > structure.system.start:
@@ -144,16 +186,22 @@ class Control(Onward):
             gone = [name for name in structure.compartments if run[name][-1] < SMALLEST * structure.population]
             initial |= dict.fromkeys(gone, ZERO)
             responses = {name: float(run[name][-1]) for name in structure.equations.laws}
-        idle = {name: Steps.constant(structure.equations.idle(name)) for name in description.controls}
-        system = replace(system, initial=initial, inputs={**system.inputs, **idle})
+        idle = {name: Steps.constant(own) for name, own in description.idle.items() if name in description.controls}
+        system = replace(system, initial=initial, inputs=system.under(idle))
         return self._with_forms(replace(description, system=system), description.forms, responses)
 
     def outline(self) -> Description:
         """The same with nothing simulated, so that its initial state is still the model's."""
         return self._remembered("outline", self._outline)
 
-    def _outline(self) -> Description:
-        equations = in_any_case(self.model, [name for name in self.drawn if name not in self.fit.end_state])
+    def _outline(self, near: Mapping[str, Cells] = {}) -> Description:
+        drawn = [name for name in self.drawn if name not in self.fit.end_state]
+        chosen = design_constants(self.model, self.choose, self.drawn) | {name: own[:2] for name, own in near.items()}
+        cells = dict(self.fitted.bound.without_data.structure.equations.cells) if self.fitted else {}
+        cells |= {name: Cells(lower, upper, (upper - lower) / FIRST_CELLS) for name, (lower, upper) in chosen.items()}
+        with at_key("model"):
+            equations = in_any_case(self.model, drawn, chosen, {**cells, **near})
+        held = {equations.held[name]: bounds for name, bounds in chosen.items()}
         with at_key("start"):
             start = equations.start if self.start is None else equations.clock.time(self.start)
             if start < equations.start:
@@ -161,29 +209,36 @@ class Control(Onward):
                 raise InputError(f"The plan cannot start before the model does, on {begins}. Move either start.")
             require_on_grid(self.model, start - equations.start, "The time from the model's start")
         with at_key("horizon"):
-            require_span(equations, start, self.horizon)
-        goals = Goals(equations, (start, start + self.horizon))
+            require_span(equations, start, self.longest)
+        goals = Goals(equations, (start, start + self.longest), isinstance(self.horizon, tuple))
         with at_key("maximize" if self.minimize is None else "minimize"):
             objective = goals.objective(self.minimize or self.maximize or "", self.minimize is None)
         limits, outcomes = goals.limits(self.subject_to), goals.outcomes(self.outcomes)
+        soft = [goals.softened(own, penalty) for own in limits if (penalty := self.subject_to[own.item].penalty)]
+        limits = [limit for limit in limits if not self.subject_to[limit.item].penalty]
         structure = structure_of(equations)
         goals.refuse_elimination(limits, structure)
         goals.integrals |= {infections_in(label): each.incidence for label, each in structure.populations.items()}
-        allowed, system = ControlRanges(equations, goals.span, self.step, self.policy), goals.extend(structure.system)
+        allowed = ControlRanges(equations, goals.span, self.step, self.policy, held)
+        system = replace(goals.extend(structure.system), start=start)
         description = Description(
             "plan",
             structure,
-            replace(system, start=start, inputs={**system.inputs, **allowed.inputs}),
+            replace(system, inputs=system.under(allowed.inputs)),
             end=goals.span[1],
-            objective=objective,
+            objective=call("+", objective, *(own.penalty * own.excess for own in soft)),
             limits=(*limits, *allowed.limits, *goals.floors(structure)),
             peaks=goals.peaks,
-            controls={name: Variable(bounds) for name, bounds in allowed.widest.items()},
+            controls={name: Variable(bounds) for name, bounds in (allowed.widest | held).items()},
+            held=tuple(held),
+            soft=tuple(soft),
             fixed=allowed.fixed,
             step=self.step,
             maximize=self.minimize is None,
             outcomes=outcomes,
         )
+        description = replace(description, step=self.step or _default_step(description))
+        require_servable(description, isinstance(self.horizon, tuple), self.policy)
         _refuse_equality_in_every_case(description)
         require_plannable(description := self._with_forms(description, allowed.forms, {}))
         return description
@@ -205,6 +260,14 @@ class Control(Onward):
                     raise InputError(f"{message} Give it steps as its history, or remove this.", ("max_change",))
                 require_possible(description, name)
         return description
+
+
+def _default_step(description: Description) -> float | None:
+    """None, unless a delay or the cells of a step's time would give the mesh intervals that suit no policy."""
+    usual = (description.end - description.start) / EQUAL_STEPS
+    if lags := [lag for _, lag in description.delayed.values()]:
+        return description.system.euler or (min(lags) / np.ceil(min(lags) / usual) if min(lags) > usual else usual)
+    return usual if description.structure.equations.step_times.intersection(description.held) else None
 
 
 def _refuse_equality_in_every_case(description: Description) -> None:

@@ -72,6 +72,15 @@ class Limit:
 
 
 @dataclass(frozen=True)
+class SoftLimit:
+    """A `limit` that may be broken. Its `excess` is read at the end, and the objective holds `penalty` times that."""
+
+    limit: Limit
+    excess: Expr
+    penalty: float
+
+
+@dataclass(frozen=True)
 class Peak:
     """The highest of `values` throughout `during`; or, where that is None, at the end. It may read earlier peaks."""
 
@@ -218,6 +227,8 @@ class Description:
     `objective` is read at the end of the run: integrals are states of `system`, and each of `peaks` is a
     name. Controls change every `step`, or at each mesh interval.
     Controls that are `fixed` are inputs like any other, and are listed with their bounds. Others may have `forms`.
+    Those that are `held` keep one value throughout: they are a plan's design constants. So a policy holds all that a
+    plan decides, and only a program needs to tell them apart.
     """
 
     kind: Literal["fit", "plan"]
@@ -235,6 +246,8 @@ class Description:
     maximize: bool = False
     fixed: Mapping[str, Span] = field(default_factory=dict)
     forms: Mapping[str, Form] = field(default_factory=dict)
+    held: tuple[str, ...] = ()
+    soft: tuple[SoftLimit, ...] = ()
     outcomes: Mapping[str, Expr] = field(default_factory=dict)
     """What is only reported, by name. Each still holds its calls of `integral`, `peak` and their kin."""
 
@@ -294,7 +307,26 @@ class Description:
     @property
     def unknowns(self) -> set[str]:
         """The names whose values the decisions settle."""
-        return {*self.system.states, *self.variables, *self.peaks}
+        return {*self.system.states, *self.variables, *self.peaks, *self.delayed}
+
+    @property
+    def delayed(self) -> dict[str, tuple[str, float]]:
+        """The inputs that repeat a chosen control, each with that and its lag."""
+        return {name: own for name, own in self.system.delays.items() if own[0] in self.controls}
+
+    def with_constants(self) -> Self:
+        """The same, with the held controls as constants."""
+        if not (held := {name: self.controls[name].bounds for name in self.held if name in self.controls}):
+            return self
+        system, constants = self.system, {name: Variable(own, own[1] - own[0]) for name, own in held.items()}
+        values = {name: float(system.inputs[name].values[0]) for name in held}
+        inputs = {name: steps for name, steps in system.inputs.items() if name not in held}
+        return replace(
+            self,
+            system=replace(system, inputs=inputs, constants={**system.constants, **values}),
+            controls={name: own for name, own in self.controls.items() if name not in held},
+            constants={**self.constants, **constants},
+        )
 
     @property
     def all_limits(self) -> list[Limit]:
@@ -312,7 +344,8 @@ class Description:
         spans = [limit.during for limit in self.all_limits if limit.during]
         rows = [series.moments.ravel() for series in self.series]
         knots = [rate.knots for rate in self.rates.values()]
-        return merge(self.edges, np.concatenate([[], *known, *spans, *rows, *knots]))
+        late = [self.edges + lag for _, lag in self.delayed.values()]
+        return merge(self.edges, np.concatenate([[], *known, *spans, *rows, *knots, *late]))
 
     def is_bound(self, limit: Limit) -> bool:
         """Whether a limit only holds one control to something that is known in advance."""

@@ -9,6 +9,7 @@ import numpy as np
 from epicontrol.language.expression.evaluate import rewrite, substitute
 from epicontrol.language.expression.tree import (
     ACROSS_CASES,
+    ZERO,
     Call,
     Expr,
     Name,
@@ -63,7 +64,7 @@ class _CopiedStructure(Structure):
         self.equations, self.system, self.population = original.equations, original.system, original.population
         self.compartments = list(self._origins)
         for key in ("infected", "multiplying", "drainable"):
-            vars(self)[key] = [copy for copy, (name, _) in self._origins.items() if name in getattr(original, key)]
+            vars(self)[key] = [_name_in_case(name, k) for k in cases for name in getattr(original, key)]
 
     def outward(self, name: str) -> dict[str, Expr]:
         origin, case = self._origins[name]
@@ -88,12 +89,12 @@ class _ExtensiveForm:
 
     def described(self, states: np.ndarray) -> Description:
         original, system = self.original, self.original.system
-        rates, initial = {}, {}
+        rates, initial, moves = {}, {}, system.start_moves(original.held)
         for k, state in enumerate(states.tolist()):
             for (name, rate), value in zip(system.rates.items(), state, strict=True):
                 if name in self.per_case or not k:
                     copy = _name_in_case(name, k)
-                    rates[copy], initial[copy] = self._in_case(k, rate), Number(value)
+                    rates[copy], initial[copy] = self._in_case(k, rate), value + self._in_case(k, moves.get(name, ZERO))
         objective = self._mean(original.objective)
         limits = dict.fromkeys(
             replace(limit, value=self._in_case(k, limit.value), bound=self._in_case(k, limit.bound))
@@ -107,6 +108,7 @@ class _ExtensiveForm:
             objective=objective,
             limits=tuple(limits),
             peaks=self.peaks,
+            soft=(),
         )
 
     def _in_case(self, case: int, expr: Expr) -> Expr:

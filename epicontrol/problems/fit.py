@@ -46,6 +46,7 @@ from epicontrol.model.equations import Equations, as_declared
 from epicontrol.model.flat import flat
 from epicontrol.model.keys import with_entries
 from epicontrol.model.model import Model
+from epicontrol.model.step_times import Cells
 from epicontrol.problems import observation, states, stratified, varying
 from epicontrol.problems.binding import in_unit_of, input_warnings, settled_start, with_data
 from epicontrol.problems.bound import BoundFit
@@ -174,6 +175,10 @@ class Fit(Problem):
                 raise InputError("This is about rates that change with time. Name some in varying.", (key,))
             if key != "step" and len(getattr(self, key)) > 1 and not self.validate:
                 raise InputError("A list is to choose from. Add validate = [from, to], or give one value.", (key,))
+        for item in (item for item, own in enumerate(self.subject_to) if own.penalty):
+            raise InputError(
+                "Only a plan's limits can be soft. Remove this, or use a prior.", ("subject_to", item, "penalty")
+            )
         if self.validate:
             self._check_validation()
         if self.pooled and not self.data.group:
@@ -329,7 +334,9 @@ def _bind_fit(fit: Fit, data: Data) -> BoundFit:
     rates, guesses = {}, {}
     for name in fit.varying:
         rates[name], guesses[name] = _rate_and_guess(fit, name, declared, times, spacing)
-    equations = Equations(declared.model.with_parameters(guesses), fit.estimate, fit.varying)
+    cells = {name: Cells(*own.range, max(spacing / 10, np.ptp(own.range) / 600)) for name, own in fit.estimate.items()}
+    with at_key("model"):
+        equations = Equations(declared.model.with_parameters(guesses), fit.estimate, fit.varying, cells=cells)
     columns = [_checked_column(name, each, data, times, equations) for name, each in fit.observed.items()]
     _check_rows(data, columns)
     goals = Goals(equations, (equations.start, times[-1]))

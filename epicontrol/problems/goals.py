@@ -7,32 +7,34 @@ from typing import Annotated, Any
 
 from epicontrol.errors import InputError, at_key
 from epicontrol.language.clock import Period
-from epicontrol.language.declaration import Declaration, OneOrMore, or_table
+from epicontrol.language.declaration import Declaration, OneOrMore, Positive, or_table
 from epicontrol.language.expression.algebra import direction, slope
 from epicontrol.language.expression.evaluate import rewrite
 from epicontrol.language.expression.parse import OVER_TIME, normalise, parse, parse_relation
-from epicontrol.language.expression.tree import ACROSS_CASES, TIME, ZERO, Call, Expr, Name, subscripted
+from epicontrol.language.expression.tree import ACROSS_CASES, TIME, ZERO, Call, Expr, Name, call, subscripted
 from epicontrol.language.steps import Steps
 from epicontrol.language.wording import listed
 from epicontrol.model.equations import Equations, refuse
 from epicontrol.model.structure import Structure
 from epicontrol.model.system import System
-from epicontrol.problems.description import SECOND, Limit, Peak, Span, register
+from epicontrol.problems.description import SECOND, Limit, Peak, SoftLimit, Span, register
 from epicontrol.problems.extensive_form import across_cases, in_one_case
 from epicontrol.problems.problem import require_on_grid
 from epicontrol.simulation.faults import UNDERSHOOT
 
 
 class StatedLimit(Declaration):
-    """A limit that holds for part of the time.
+    """A limit that holds for part of the time, or that may be broken at a price.
 
     Args:
         limit: Such as "I <= 100".
         during: `[from, to]`, on the model's clock.
+        penalty: Makes it soft. A plan's objective gains this times the integral of the excess, as a share of the bound.
     """
 
     limit: str
     during: Period | None = None
+    penalty: Positive | None = None
 
 
 def _listed(value: Any) -> Any:
@@ -42,13 +44,16 @@ def _listed(value: Any) -> Any:
 Limits = Annotated[tuple[Annotated[StatedLimit, or_table("limit")], ...], OneOrMore(_listed)]
 
 
+TINY_BOUND = 1e-9
+"""A bound that is chosen may reach 0, and an excess is then a share of this."""
 TAKEN = ("scenario", "folder", "status", "objective", "message")
 
 
 class Goals:
     """Lowers expressions about a run over `span`, collecting the integrals and peaks that they name."""
 
-    def __init__(self, equations: Equations, span: Span) -> None:
+    def __init__(self, equations: Equations, span: Span, free_end: bool = False) -> None:
+        self._free_end = free_end
         self.equations = equations
         self.span = span
         self.integrals: dict[str, Expr] = {}
@@ -88,6 +93,22 @@ class Goals:
                     text = f"{limit.text}{SECOND}{i + 1}" if limit.text in limits else limit.text
                     limits[text] = replace(limit, text=text, item=i)
         return list(limits.values())
+
+    def softened(self, limit: Limit, penalty: float) -> SoftLimit:
+        """Its excess is a share of its bound, or where that is 0, in its own units. One over time is integrated."""
+        if across_cases(limit.value - limit.bound):
+            message = "A soft limit is paid for in each case, and its mean is taken. Remove mean(...) or worst(...)."
+            raise InputError(message, ("subject_to", limit.item))
+        size = (
+            call("sqrt", limit.bound**2 + TINY_BOUND**2)
+            if limit.bound.names
+            else abs(self.equations.value(limit.bound))
+        )
+        overs = [over / (size or 1) for over in limit.excesses(1)]
+        if not limit.during:
+            return SoftLimit(limit, register(self.peaks, "peak", Peak((ZERO, *overs), None)), penalty)
+        excess = self._within(call("+", *(call("max", over, 0) for over in overs)), limit.during)
+        return SoftLimit(limit, register(self.integrals, "integral", excess), penalty)
 
     def refuse_elimination(self, limits: Sequence[Limit], structure: Structure) -> None:
         """Refuse a limit of 0 on the infected. Infections decay exponentially, and never get there."""
@@ -133,13 +154,14 @@ class Goals:
         with at_key("during"):
             span = self._during(stated)
         during: Span | None = span
-        if _has_summary([left, right]):
+        if once := _has_summary([left, right]):
             value, bound, during = self._at_end(left, span), self._at_end(right, span), None
         else:
             value = self._at_each_time(_without_worst(left) if relation == "<=" else left)
             bound = self._at_each_time(_without_worst(right) if relation == ">=" else right)
         model = self.equations.model
-        known = {TIME, *model.parameters} - self.equations.chosen
+        known = {TIME, *self.equations.known_inputs(), *model.parameters} - self.equations.chosen
+        known -= {TIME} if once and self._free_end else set()
         decided = [side.names - known for side in (value, bound)]
         if not any(decided):
             over = self.equations.value(value - bound) * (-1 if relation == ">=" else 1)
@@ -178,7 +200,7 @@ class Goals:
 
     def _require_one_number(self, expr: Expr) -> None:
         for name in sorted(_names_outside_summaries(expr)):
-            if self.equations.resolve(Name(name)).names - set(self.equations.free):
+            if self.equations.resolve(Name(name)).names - {*self.equations.free, *self.equations.held.values()}:
                 raise InputError(
                     f"{name} changes with time, but one number is needed here. "
                     f"Put it inside integral(...), final(...) or peak(...)."
@@ -199,13 +221,15 @@ class Goals:
             return inner
         if node.op == "peak":
             return register(self.peaks, "peak", Peak((inner,), span))
-        if span != self.span:
-            window = Steps.constant(0).then(Steps.of(span, [1, 0]))
-            inner = register(self._windows, "window", window) * inner
-        if not across_cases(inner):
+        if not across_cases(inner := self._within(inner, span)):
             return register(self.integrals, "integral", inner)
         self._require_linear_in_means(inner)
         return self._across_cases("mean", register(self.integrals, "integral", in_one_case(inner)))
+
+    def _within(self, rate: Expr, span: Span) -> Expr:
+        """`rate` during `span`, and otherwise 0."""
+        window = Steps.constant(0).then(Steps.of(span, [1, 0]))
+        return rate if span == self.span else register(self._windows, "window", window) * rate
 
     def _at_each_time(self, expr: Expr) -> Expr:
         """An expression that is read at each time. It may hold `mean`, but no summary over time."""
@@ -245,7 +269,11 @@ class Goals:
         signs = dict.fromkeys(equations.model.compartments, 1)
         signs |= {name: 1 for name in expr.names if name.startswith("cumulative(")}
         signs |= {name: 1 for name, (lower, _) in equations.bounds.items() if equations.value(lower) >= 0}
-        signs |= {name: 1 for name in equations.free.keys() & expr.names if equations.value(Name(name)) > 0}
+        signs |= {
+            name: 1
+            for name in {*equations.free, *equations.held.values()} & expr.names
+            if equations.value(Name(name)) > 0
+        }
         inner = {**self.integrals, **{name: peak.value for name, peak in self.peaks.items()}}
         tops = dict.fromkeys(expr.names & set(self.peaks), expr)
         for number, node in enumerate(node for node in across_cases(expr) if node.op == "worst"):

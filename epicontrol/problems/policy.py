@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
 from epicontrol.errors import InputError, at_key, nearest
 from epicontrol.language.clock import every, merge, on_grid, resolution
-from epicontrol.language.expression.evaluate import numeric
-from epicontrol.language.expression.tree import TIME, Name, Number, stem
+from epicontrol.language.expression.evaluate import numeric, substitute
+from epicontrol.language.expression.tree import TIME, Expr, Name, Number, stem
 from epicontrol.language.steps import Steps, switch
 from epicontrol.language.wording import figure
 from epicontrol.model.equations import Equations
@@ -259,7 +260,14 @@ class ControlRanges:
         forms: The shapes of chosen controls, where they have more than `active`.
     """
 
-    def __init__(self, equations: Equations, span: Span, step: float | None, policy: Mapping[str, Shape]) -> None:
+    def __init__(
+        self,
+        equations: Equations,
+        span: Span,
+        step: float | None,
+        policy: Mapping[str, Shape],
+        held: Mapping[str, Span],
+    ) -> None:
         self.widest, self.limits, self.inputs = dict[str, Span](), list[Limit](), dict[str, Steps]()
         self.fixed, self.forms = dict[str, Span](), dict[str, Form]()
         self._equations, self._span, self._step = equations, span, step
@@ -274,7 +282,7 @@ class ControlRanges:
         jumps = [steps.jumps for steps in (*equations.known_inputs().values(), *gates.values())]
         self._times = merge(np.linspace(*span, 1001), np.concatenate([[], *jumps]))[:-1]
         for name, bounds in equations.bounds.items():
-            lows, highs = (equations.values(bound, self._times) for bound in bounds)
+            lows, highs = (self._extremes(bound, held)[side] for side, bound in enumerate(bounds))
             if not np.all((lows <= highs) & np.isfinite(highs - lows)):
                 message = "The bounds must stay finite, with the lower under the upper, throughout the plan."
                 raise InputError(message, ("model", "controls", name))
@@ -286,6 +294,13 @@ class ControlRanges:
                 with at_key("fixed"):
                     self.inputs[name] = _fixed_steps(equations, name, shape.fixed, gate, self._times, span[1])
                 self.fixed[name] = (float(lows.min()), float(highs.max()))
+
+    def _extremes(self, bound: Expr, held: Mapping[str, Span]) -> tuple[np.ndarray, np.ndarray]:
+        """A bound's lowest and highest value at each time, over the ranges of any `held` names that it reads."""
+        names = sorted(bound.names & held.keys())
+        corners = (dict(zip(names, map(Number, own), strict=True)) for own in product(*(held[name] for name in names)))
+        values = [self._equations.values(substitute(bound, corner), self._times) for corner in corners]
+        return np.min(values, axis=0), np.max(values, axis=0)
 
     def _add_chosen(
         self, name: str, key: str, shape: Shape, gate: Steps | None, lows: np.ndarray, highs: np.ndarray

@@ -467,9 +467,15 @@ class Plan(Optimised, Ran):
         "review_by",
         "best_fit",
         "alternatives",
+        "chosen",
+        "horizon",
     )
 
     problem: Control
+    chosen: Mapping[str, float] | None = None
+    """The value of each name in `choose`."""
+    horizon: float | None = None
+    """The plan's length: as it was stated, or as it was chosen."""
     baseline: Mapping[str, Any] | None = None
     """The `outcomes` of doing nothing."""
     description: Description | None = None
@@ -484,7 +490,8 @@ class Plan(Optimised, Ran):
     prices: Mapping[str, float] | None = None
     """For each limit, the change in the objective for each unit that its bound rises; 0 where it does not bind.
 
-    A limit over time has its bound raised at all times. None unless the plan is the optimum of one smooth program.
+    A limit over time has its bound raised at all times. What is chosen has the price of any bound that it is on.
+    None unless the plan is the optimum of one smooth program.
     """
     search: str | None = None
     """What settled the levels or windows: "enumeration", "bonmin" or "window"; "none" if every control is fixed."""
@@ -530,10 +537,10 @@ class Plan(Optimised, Ran):
     @property
     def decisions(self) -> Decisions:
         """The `policy`, in the form that a solver starts from."""
-        policy = self.policy
-        return Decisions(
-            policy={name: Steps.of(policy["time"], policy[name]) for name in self._solved(self.description).ranges}
-        )
+        policy, description = self.policy, self._solved(self.description)
+        held = description.structure.equations.held
+        chosen = {held[name]: Steps.constant(value) for name, value in (self.chosen or {}).items()}
+        return Decisions(policy={name: Steps.of(policy["time"], policy[name]) for name in description.ranges} | chosen)
 
     @property
     def nearest_policy(self) -> pd.DataFrame:

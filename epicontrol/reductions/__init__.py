@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from epicontrol.problems.description import Description
+from epicontrol.reductions.finer_policy import FinerPolicy
 from epicontrol.reductions.levels import Levels, Relaxation
 from epicontrol.reductions.search import Search
 from epicontrol.reductions.shapes import FixedPolicy
@@ -14,6 +15,7 @@ from epicontrol.solving.solution import Solution
 
 REDUCTIONS: tuple[Reduction, ...] = (
     FixedPolicy(),
+    FinerPolicy(),
     WarmStart(),
     Relaxation(),
     UncertainCases(),

@@ -38,7 +38,7 @@ class Odds:
         description, for_draws = self.worlds.description, plan.runs is tested.runs
         if tested.fault:
             raise SolveError(f"{tested.fault} Narrow the bounds of what is estimated, or what is uncertain.")
-        review = review_time(self.worlds, tested) if self.worlds.rates and self.problem.subject_to else None
+        review = review_time(self.worlds, tested) if self.worlds.rates and self.problem.hard_limits else None
         if review is not None:  # The rates cannot drift before the data end.
             review = min(max(review, self.problem.fit.solution.bound.last_observed), description.end)
         how = {"method": "draws", "cases": None, "fresh_draws": len(tested.drawn), **(plan.uncertainty or {})}
@@ -65,7 +65,7 @@ class Odds:
             safest = "No safer plan was found, though" if self.worlds.description.controls else "Here"
             yield f"{safest} the aim was {percent(self.level)}."
         best = plan.best_fit
-        if best and plan.objective is not None and self.problem.subject_to and best["probability"] < tested.level:
+        if best and plan.objective is not None and self.problem.hard_limits and best["probability"] < tested.level:
             whose = "the best fit" if self.problem.fit else "the means"
             dearer = plan.cost - self.worlds.description.stated(best["objective"]) > 0.005 * abs(plan.cost)
             if self.worlds.description.controls and dearer:
@@ -87,7 +87,7 @@ class Odds:
 
     def _checks(self, tested: Chances, for_draws: bool, review: float | None) -> Iterator[Check]:
         description, count = self.worlds.description, f"{len(tested.drawn):,} fresh draws"
-        if self.problem.subject_to:
+        if self.problem.hard_limits:
             enough = tested.probability >= self.level
             held = f"Every limit holds to {percent(HELD)} in {chance(tested.probability)} of {count}"
             cure = "Act sooner, allow stronger measures, or prepare for more than the limit."

@@ -98,7 +98,7 @@ def remainder(description: Description, decisions: Decisions, starts: Mapping[st
             ]
     return replace(
         description,
-        system=replace(description.system, inputs={**description.system.inputs, **given}),
+        system=replace(description.system, inputs=description.system.under(given)),
         controls={name: own for name, own in description.controls.items() if name not in given},
         fixed={**description.fixed, **{name: description.controls[name].bounds for name in given}},
         forms=forms,

@@ -9,7 +9,7 @@ from typing import Any
 
 from epicontrol.language.expression.parse import parse
 from epicontrol.language.expression.tree import ZERO, Call, Expr, Name, Number, labels_in, stem, subscripted
-from epicontrol.language.steps import FromColumn, Steps
+from epicontrol.language.steps import FromColumn, MovingSteps, Steps
 from epicontrol.language.wording import figure
 from epicontrol.model.flows import Flow
 from epicontrol.model.keys import ByFeedback
@@ -30,8 +30,10 @@ def typeset_equations(model: Model) -> Iterator[tuple[str, str]]:
         leaving = [(flow, rate) for flow, rate in flows.items() if stem(flow.source or "") == name]
         terms += [Call("neg", (_flow_term(name, flow.source, flow, rate, model),)) for flow, rate in leaving]
         yield _equation(_derivative(name), terms or [ZERO])
+    auxiliary = {name: parse(own.derivative) for name, own in model.auxiliary.items()}
+    yield from (_equation(_derivative(name), [expr]) for name, expr in auxiliary.items())
     definitions = {name: parse(source) for name, source in model.definitions.items()}
-    used = {name for expr in [*flows.values(), *definitions.values()] for name in expr.names}
+    used = {name for expr in [*flows.values(), *auxiliary.values(), *definitions.values()] for name in expr.names}
     for name, expr in (definitions | {f.name: rate for f, rate in flows.items() if f.name and f.name in used}).items():
         yield _equation(_symbol(name), [expr])
 
@@ -178,6 +180,10 @@ def values_table(model: Model, fit: FitResult | None) -> Table:
     rows += [parameter(name) for name in model.parameters if name not in model.uncertain]
     rows += [[name, "uncertain", own.words] for name, own in model.uncertain.items()]
     rows += [[name, "initial value", _declared(value)] for name, value in model.compartments.items()]
+    rows += [
+        [name, "stages", f"{count}, for an Erlang stay with the same mean"] for name, count in model.stages.items()
+    ]
+    rows += [[name, "auxiliary, at the start", _declared(own.initial)] for name, own in model.auxiliary.items()]
     for name, control in model.controls.items():
         history = f"; history: {value_text(control.history)}" if control.history else ""
         kind = f"control for each {control.per}" if control.per else "control"
@@ -204,10 +210,11 @@ def value_text(value: Any) -> str:
         return f"feedback on {value.feedback.perception}, at the cost {value_text(value.feedback.cost)}"
     if isinstance(value, FromColumn):
         return f"the column {value.column}"
-    if isinstance(value, Steps):
-        word = "at" if value.linear else "from"
+    if isinstance(value, Steps | MovingSteps):
+        word = "at" if isinstance(value, Steps) and value.linear else "from"
         first = [
-            f"{figure(level)} {word} {at if isinstance(at, date) else figure(at, 6)}" for at, level in value.steps[:6]
+            f"{figure(level)} {word} {at if isinstance(at, date | str) else figure(at, 6)}"
+            for at, level in value.steps[:6]
         ]
         return "; ".join(first) + ("; …" if value.steps[6:] else "")
     return value if isinstance(value, str) else figure(value, 6)

@@ -38,7 +38,7 @@ from epicontrol.report.figures import (
 )
 from epicontrol.report.model import value_text
 from epicontrol.report.readings import Section, clock_of, extreme_label, look_up, plan_name, sinks_of, tightest_limits
-from epicontrol.report.tables import KeyFigure, Table, cell, interval_words, key_value
+from epicontrol.report.tables import NONE, KeyFigure, Table, cell, interval_words, key_value
 from epicontrol.report.units import Units, units_of
 from epicontrol.simulation.ensemble import Runs
 from epicontrol.simulation.run import Run
@@ -92,10 +92,15 @@ def simulation_section(result: Simulation) -> Section:
 def _question(plan: Plan) -> str:
     problem, clock = plan.problem, clock_of(plan)
     text = f"Minimise {problem.minimize}" if problem.minimize else f"Maximise {problem.maximize}"
-    text += f" over {clock.length(problem.horizon)}"
+    shortest = f"{figure(problem.horizon[0])} to " if isinstance(problem.horizon, tuple) else ""
+    text += f" over {shortest}{clock.length(problem.longest)}"
     if limits := tightest_limits(plan) if plan.description else []:
-        text += ", subject to " + "; ".join(problem.subject_to[limit.item].limit + limit.when for limit in limits)
-    text += "."
+        stated = ((problem.subject_to[limit.item], limit.when) for limit in limits)
+        words = (
+            f"{own.limit}{when}{f' (soft, at {figure(own.penalty)})' if own.penalty else ''}" for own, when in stated
+        )
+        text += ", subject to " + "; ".join(words)
+    text += f", choosing {listed(problem.choose)} too." if problem.choose else "."
     if problem.step:
         text += f" The policy may change every {clock.length(problem.step).removeprefix('1 ')}."
     for name, shape in problem.policy.items():
@@ -141,6 +146,9 @@ def _about_means(model: Model) -> str:
 def _key_figures(plan: Plan) -> Iterator[KeyFigure]:
     """The extremes that the limits bear on and the infections, against doing nothing; and any law's objective."""
     if plan.ok and plan.description:
+        if isinstance(plan.problem.horizon, tuple) and plan.horizon:
+            yield KeyFigure("The plan's length", clock_of(plan).length(float(f"{plan.horizon:.4g}")), "")
+        yield from (KeyFigure(name, key_value(own), "chosen") for name, own in list((plan.chosen or {}).items())[:3])
         yield from _chance_figures(plan)
         structure, controls = plan.description.structure, set(plan.description.ranges)
         paths: dict[str, tuple[str, ...]] = {
@@ -160,7 +168,7 @@ def _key_figures(plan: Plan) -> Iterator[KeyFigure]:
 
 
 def _chance_figures(plan: Plan) -> Iterator[KeyFigure]:
-    if plan.probability is not None and plan.problem.subject_to:
+    if plan.probability is not None and plan.problem.hard_limits:
         idle = f"{chance(plan.baseline['probability'])} if nothing is done" if plan.baseline else ""
         short = plan.probability < (plan.problem.level or USUAL)
         yield KeyFigure("Chance that the limits hold", chance(plan.probability), idle, short)
@@ -194,23 +202,38 @@ def _flows_table(sides: Mapping[str, Mapping[str, Any] | None]) -> Table:
 
 
 def _tables(plan: Plan) -> Iterator[Table]:
-    if plan.ok and plan.best_fit and plan.problem.subject_to and plan.search != "none":
+    if plan.ok and plan.best_fit and plan.problem.hard_limits and plan.search != "none":
         yield _safety_table(plan, plan.best_fit)
+    if plan.chosen:
+        yield _chosen_table(plan, plan.chosen)
     yield from _named_tables(plan)
     if plan.outcomes or plan.baseline:
         best = {"The optimum": plan.optimum.outcomes} if plan.optimum else {}
         best |= {name: own["outcomes"] for name, own in zip(OTHERS, plan.alternatives, strict=False)}
         yield _outcomes_table(plan, {plan_name(plan): plan.outcomes, **best, "Doing nothing": plan.baseline})
-    if plan.prices and any(plan.prices.values()):
-        yield _prices_table(plan, plan.prices)
+    if plan.prices and (prices := _prices_table(plan, plan.prices)).rows:
+        yield prices
     if plan.outcomes and plan.problem.model.strata:
         yield _strata_table(plan.problem.model, plan.outcomes)
+
+
+def _chosen_table(plan: Plan, chosen: Mapping[str, float]) -> Table:
+    """A price is the change in the objective for each unit that the bound rises, where the value is on one."""
+    assert plan.description
+    rows, outline, prices = [], plan.problem.outline(), plan.prices or {}
+    for name, symbol in outline.structure.equations.held.items():
+        bounds = " to ".join(map(figure, outline.controls[symbol].bounds))
+        price = figure(prices[symbol], 3) if prices.get(symbol) else "not on a bound" if symbol in prices else NONE
+        rows.append([symbol, figure(chosen[name]), bounds, figure(outline.system.inputs[symbol].values[0]), price])
+    return Table(
+        ["Chosen", "Value", "Allowed", "If nothing is done", "Change in the objective, per unit of its bound"], rows
+    )
 
 
 def _schedule_table(plan: Plan) -> Table | None:
     """The policy, with a row only where it visibly changes; unless it has too many columns to read."""
     assert plan.description
-    if len(plan.description.ranges) > MOST_CONTROLS:
+    if not 0 < len(plan.description.ranges) <= MOST_CONTROLS:
         return None
     controls, rows = plan.description.ranges, list[list[str]]()
     for _, row in plan.policy.iterrows():
@@ -247,6 +270,8 @@ def _outcome_cell(found: Any) -> str:
         near = value != figure(found["bound"]) and math.isclose(found["value"], found["bound"], rel_tol=TOLERANCE)
         if 0 < found.get("share_broken", 0) < 1:
             return f"{value} (broken in {percent(found['share_broken'])} of draws)"
+        if found.get("cost") and not found["holds"]:
+            return f"{value} (broken, at a cost of {figure(found['cost'], 3)})"
         return f"{value} ({'broken' if not found['holds'] else 'met to 0.1%' if near else 'met'})"
     return cell(found)
 
@@ -287,6 +312,10 @@ def _compartments_sheet(result: Plan | Simulation) -> Sheet:
     for name in result.problem.model.compartments:
         total = call("+", *equations.strata.expand(Name(name)).flat)
         panels.append(in_unit(units.of_compartment(name), partial(_draw_compartment, result, name, total)))
+    for name in result.problem.model.auxiliary:
+        values = equations.strata.expand(Name(name))
+        title, mean = f"{name}{' (mean)' if values.ndim else ''}", call("+", *values.flat) / values.size
+        panels.append(in_unit(units.of(name), partial(_draw_compartment, result, title, mean)))
     if isinstance(result, Simulation):
         for name, control in result.problem.model.controls.items():
             if control.law:
@@ -410,7 +439,7 @@ def _draw_policy(plan: Plan, name: str, axes: Axes, time: TimeAxis) -> None:
         axes.step(time(best.run.times), best.run[name], where="post", label="The optimum", **OPTIMUM)
     for (label, style), other in zip(OTHERS.items(), plan.alternative_runs, strict=False):
         axes.step(time(other.times), other[name], where="post", label=label, **style)
-    if (steps := plan.best_fit_policy.get(name)) and plan.problem.subject_to:
+    if (steps := plan.best_fit_policy.get(name)) and plan.problem.hard_limits:
         edges = np.append(steps.times.clip(plan.description.start), plan.description.end)
         axes.step(time(edges), steps.at(edges), where="post", label="For the best fit alone", **OPTIMUM)
     allowed = f"allowed {figure(lower)} to {figure(upper)}"

@@ -105,7 +105,8 @@ def tightest_limits(plan: Plan) -> list[Limit]:
         value, bound = (found[limit.text][key] if found else 0.0 for key in ("value", "bound"))
         return (bound - value if limit.relation == ">=" else value - bound) / (abs(bound) or 1)
 
-    stated = groupby((limit for limit in plan.description.limits if limit.stated), key=lambda limit: limit.item)
+    limits = [*plan.description.limits, *(soft.limit for soft in plan.description.soft)]
+    stated = groupby((limit for limit in limits if limit.stated), key=lambda limit: limit.item)
     return [max(own, key=nearness) for _, own in stated]
 
 

@@ -184,7 +184,7 @@ def _measures(result: Result) -> Iterator[tuple[str, Measure]]:
 def _chance(plan: Plan, as_asked: bool) -> Iterator[tuple[str, Measure]]:
     """A plan's probability, if it is `as_asked` or else if it is not. One that was chosen to reach it tells little."""
     reached = plan.search != "none" and (plan.probability or 0) >= (plan.problem.level or np.inf)
-    if plan.probability is not None and plan.problem.subject_to and reached == as_asked:
+    if plan.probability is not None and plan.problem.hard_limits and reached == as_asked:
         nothing = (plan.baseline or {}).get("probability")
         yield "probability", Measure("Chance that the limits hold", plan.probability, against=nothing)
 

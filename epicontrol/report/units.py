@@ -88,6 +88,8 @@ class Units:
         for name, source in model.compartments.items():
             if isinstance(source, str):
                 self._equate(self._unit(parse(source), shares=True), {name: 1})
+        for name, own in model.auxiliary.items():
+            self._equate(self._unit(parse(own.derivative)), {name: 1, TIME: -1})
         for key, source in model.flows.items():
             flow = Flow.read(key)
             rate: Unit = {stem(flow.source or flow.target or ""): 1, TIME: -1}
@@ -105,6 +107,8 @@ class Units:
         if not isinstance(expr, Call):
             return {} if shares and isinstance(expr, Number) and 0 < expr.value < 1 else {next(self._fresh): 1}
         parts = [self._unit(arg, shares and expr.op == "*") for arg in expr.args]
+        if expr.op == "delay":
+            return parts[0]
         if expr.op in ("+", "min", "max", "list", *FUNCTIONS):
             pure = expr.op in FUNCTIONS or (expr.op == "+" and expr.args[0] == ONE)
             for part in parts:

@@ -151,7 +151,7 @@ class Ensemble(Integrator):
 
     def runs(self, times: np.ndarray, inputs: Mapping[str, Steps] = {}, states: np.ndarray | None = None) -> Runs:
         """As `run`, from `states` (cases, states) if they are given."""
-        system, count, inputs = self.system, len(self.cases), {**self.system.inputs, **inputs}
+        system, count, inputs = self.system, len(self.cases), self.system.under(inputs)
         samples = max(len(times), np.ptp(times) / (system.euler or np.inf), 5 * len(system.states))
         if (size := count * len(system.states) * samples) > MAX_VALUES:
             raise TooMany(
@@ -248,7 +248,7 @@ def history(structure: Structure, cases: Cases, times: np.ndarray) -> Runs:
     before = ensemble.runs(merge(np.array([times[0], time]), times))
     known = {name: np.full((len(cases), 1), value) for name, value in restart.state.items()}
     last = {name: own[..., -1:] if np.ndim(own) else own for name, own in before.values.items()}
-    after = replace(before, times=before.times[-1:], side=np.zeros(1), values=last | known)
+    after = replace(before, times=before.times[-1:], side=np.zeros(1), values=equations.restarted(last, known))
     if time < times[-1] - resolution(times):
         after = ensemble.runs(merge(np.array([time, times[-1]]), times), states=after.last)
     moving = [name for name, own in before.values.items() if np.shape(own)[-1:] == before.times.shape]

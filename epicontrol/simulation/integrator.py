@@ -62,7 +62,7 @@ class Integrator:
     ) -> Run:
         """A run from `times[0]`, sampled at `times` and at every jump; for an Euler model, at every step."""
         system = self.system
-        constants, inputs = {**system.constants, **(constants or {})}, {**system.inputs, **(inputs or {})}
+        constants, inputs = {**system.constants, **(constants or {})}, system.under(inputs or {})
         state = system.initial_state(constants, inputs) if state is None else state
         times, side, states, given = self._advance(times, constants, inputs, state)
         return Run(times, side, {**dict(zip(system.states, states.T, strict=True)), **given}, system.states)
@@ -255,7 +255,7 @@ def legs(structure: Structure, times: np.ndarray) -> list[Run]:
     if not restart or (time := structure.equations.clock.time(restart.time)) > times[-1] + resolution(times):
         return [integrator.run(times)]
     before = integrator.run(merge(np.array([times[0], time]), times))
-    last = {name: restart.state.get(name, before[name][-1]) for name in before.values}
+    last = structure.equations.restarted({name: before[name][-1] for name in before.values}, restart.state)
     after = Run(before.times[-1:], np.zeros(1), last, before.states)
     if time < times[-1] - resolution(times):
         state = np.array([last[name] for name in before.states])

@@ -79,6 +79,8 @@ class Efforts:
         self.reach = np.where(highest > lowest, most - self.rest, 1)
         self.least = (least - self.rest) / self.reach
         self.lower, self.upper = (side.T for side in step_bounds(description, self.edges))
+        self.held = np.isin(list(description.controls), description.held)
+        self.lower[:, self.held], self.upper[:, self.held] = self.lower.max(0)[self.held], self.upper.min(0)[self.held]
 
     def of(self, decisions: Decisions) -> np.ndarray:
         values = [decisions.policy[name].at(self.middles) for name in self.description.controls]
@@ -215,7 +217,9 @@ class _Simulator:
 
     def _intentions(self, count: int) -> np.ndarray:
         shape = (count, len(self.efforts.middles), self._groups.max() + 1)
-        return _intentions(self.random, shape, self.efforts.least.min())[..., self._groups]
+        found, held = _intentions(self.random, shape, self.efforts.least.min())[..., self._groups], self.efforts.held
+        found[..., held] = self.random.uniform(self.efforts.least[held], 1, (count, 1, held.sum()))
+        return found
 
     def run(self, intentions: np.ndarray) -> Candidates:
         """What comes of these intentions (candidates, steps, controls) under the safety filter."""
@@ -225,7 +229,8 @@ class _Simulator:
         levels = ranges[:, 0] + (ranges[:, 1] - ranges[:, 0]) * random.random(count) ** 2
         foresight = random.uniform(0, 1.2, count)
         pushes = (random.random((count, self._groups.max() + 1)) < 0.75)[:, self._groups]
-        pushes |= ~pushes.any(axis=1, keepdims=True)
+        pushes = (pushes | ~pushes[:, ~efforts.held].any(axis=1, keepdims=True)) & ~efforts.held
+        intentions = np.where(efforts.held, intentions[:, :1], intentions)
         forms = [self.description.forms.get(name) for name in self.description.controls]
         most = np.array([(form and form.max_change) or np.inf for form in forms])
         last = np.array([form.before if form else 0.0 for form in forms])

@@ -91,7 +91,7 @@ class Checker:
         """Gives the glance at any of them, by its number. Constant policies for a small model share one run."""
         system, policies = self.description.system, [each.policy for each in candidates]
         constant = all(len(steps.values) == 1 for policy in policies for steps in policy.values())
-        if constant and len(candidates) * len(system.states) <= MOST_ABREAST:
+        if constant and not self.description.delayed and len(candidates) * len(system.states) <= MOST_ABREAST:
             levels = {name: np.array([policy[name].values[0] for policy in policies]) for name in policies[0]}
             cases = Cases(weights=np.ones(len(candidates)), given=levels)
             with suppress(TooMany):
@@ -220,9 +220,10 @@ def fault_in(outcome: Outcome, gap: float, description: Description) -> str:
 
 
 def trajectory(structure: Structure, run: Run, times: np.ndarray) -> pd.DataFrame:
-    """The compartments at `times`. What is left below zero in a run that passed its check is rounding."""
+    """The compartments and auxiliary states at `times`. What a checked run leaves of people below zero is rounding."""
     at = run.index(times)
-    return table(structure.equations.clock, times, {name: run[name][at].clip(0) for name in structure.compartments})
+    columns = {name: run[name][at].clip(0) for name in structure.compartments}
+    return table(structure.equations.clock, times, columns | {n: run[n][at] for n in structure.equations.auxiliary})
 
 
 def extremes(structure: Structure, run: Run) -> dict[str, Any]:
@@ -230,7 +231,9 @@ def extremes(structure: Structure, run: Run) -> dict[str, Any]:
     everywhere, smooth = np.arange(len(run.times)), not structure.system.euler
     curves = {name: run.of(structure.total(name)) for name in structure.groups}
     curves |= {name: run[name] for name in structure.compartments}
+    others = {name: run[name] for name in structure.equations.auxiliary}
     return {
-        "peak": {name: highest(run, values, everywhere, smooth) for name, values in curves.items()},
-        "final": {name: max(float(values[-1]), 0.0) for name, values in curves.items()},
+        "peak": {name: highest(run, values, everywhere, smooth) for name, values in (curves | others).items()},
+        "final": {name: max(float(values[-1]), 0.0) for name, values in curves.items()}
+        | {name: float(values[-1]) for name, values in others.items()},
     }

@@ -123,7 +123,8 @@ class Searching(Method):
         if not self.guess:
             return ()
         given, policy = dict[str, Steps](), {}
-        for name, own in self._chosen(description.ranges, description.ranges, "control").items():
+        ranges = description.ranges | {name: description.controls[name].bounds for name in description.held}
+        for name, own in self._chosen(ranges, ranges, "control").items():
             with at_key(*GUESS, name):
                 given[name] = steps = own.on(description.clock) if isinstance(own, Steps) else Steps.constant(own)
                 if len(steps.times) > 1 and not (
@@ -134,7 +135,9 @@ class Searching(Method):
         for name in description.controls:
             exact = [given[key] for key in (name, stem(name)) if key in given][:1]
             parts = exact or [own for key, own in given.items() if stem(key) == name]
-            parts = parts or [Steps.constant(description.idle[name])]
+            parts = parts or [
+                description.system.inputs[name] if name in description.held else Steps.constant(description.idle[name])
+            ]
             times = np.unique(np.concatenate([own.times for own in parts]).clip(description.start))
             policy[name] = Steps.of(times, np.mean([own.at(times) for own in parts], axis=0))
         return (Decisions(policy=policy),)

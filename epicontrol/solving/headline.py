@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from itertools import groupby
+from typing import Any
 
 import numpy as np
 
@@ -28,12 +30,16 @@ def headline(
     chances: tuple[float, float] | None = None,
 ) -> str:
     """`chances` are those that every limit holds: with the plan, and with nothing done."""
-    chances = chances if problem.subject_to else None
+    chances = chances if problem.hard_limits else None
     idling, plan = description.idle, replace(solution.outcome, cost=solution.cost)
     kind = "fixed policy" if not description.controls else "feedback law" if solution.reported.get("law") else "plan"
     held = list({stem(name): f"{name} = {figure(value)}" for name, value in idling.items() if value}.values())
     nothing = f"nothing is done ({listed(held)})" if held else "nothing is done"
     if not (actions := _actions(description, policy, 1e-4 if idle.holds else 0, apart=bool(solution.alternatives))):
+        if description.held:
+            gain = _other_gain(problem, description, plan, idle)
+            unused = ", with every control idle," if description.ranges else ""
+            return f"That{unused} {gain} as declared{_holding(chances)}."
         if solution.reported.get("law") or description.fixed:
             return f"The {kind} leaves every control idle{_holding(chances)}."
         return _why_idle(problem, description, solution, nothing, chances)
@@ -47,6 +53,33 @@ def headline(
         return f"A {kind} with {listed(actions)} {kept} with a probability of {ours}, against {theirs} if {nothing}."
     gains = list(_limits_kept(problem, description, plan, idle)) or [_other_gain(problem, description, plan, idle)]
     return f"A {kind} with {listed(actions)} {'; and '.join(gains)} if {nothing}."
+
+
+def settings(problem: Control, description: Description, chosen: Mapping[str, float] | None) -> Iterator[str]:
+    """The sentences that give a free end and the design constants."""
+    clock, equations = description.clock, description.structure.equations
+    if isinstance(problem.horizon, tuple):
+        length = description.end - description.start
+        edges = dict(zip(("shortest", "longest"), problem.horizon, strict=True))
+        edge = "".join(f", the {word} allowed" for word, own in edges.items() if abs(length - own) <= 1e-6 * own)
+        day = f" on {clock.label(description.end)}," if clock.origin or description.start else ""
+        yield f"The plan ends{day} after {clock.length(float(f'{length:.4g}'))}{edge}."
+    if chosen:
+        dates = {n: f" ({clock.label(chosen[n])})" for n in chosen if n in equations.step_times and clock.origin}
+        parts = (f"{equations.held[name]} = {figure(own)}{dates.get(name, '')}" for name, own in chosen.items())
+        yield f"It is best to set {few(parts, 6)}."
+
+
+def soft_sentences(description: Description, outcomes: Mapping[str, Any] | None) -> Iterator[str]:
+    """Of each soft limit that is broken; with strata, where it costs the most."""
+    for _, own in groupby(description.soft if outcomes else (), key=lambda soft: soft.limit.item):
+        assert outcomes
+        readings = {soft.limit: outcomes["limits"][soft.limit.text] for soft in own}
+        limit, worst = max(readings.items(), key=lambda pair: pair[1]["cost"])
+        cost = sum(reading["cost"] for reading in readings.values())
+        if not worst["holds"] or cost > ALIKE * abs(outcomes["objective"]):
+            how = "in some cases" if worst["holds"] else f"with {limit.subject} at {figure(worst['value'], 3)}"
+            yield f'It breaks the soft limit "{limit.label}", {how}, at a cost of {figure(cost, 3)}.'
 
 
 def other_strategy(description: Description, policy: Mapping[str, Steps], cost: float, best: float) -> str:
@@ -64,7 +97,7 @@ def _actions(description: Description, policy: Mapping[str, Steps], least: float
         name: np.abs(policy[name].values - idling[name]).max() / (upper - lower or 1)
         for name, (lower, upper) in description.ranges.items()
     }
-    if max(efforts.values()) <= least:
+    if max(efforts.values(), default=0) <= least:
         return []
     acting = [name for name, effort in efforts.items() if effort > 1e-3 * max(efforts.values())]
     groups = [{name: policy[name] for name in acting if stem(name) == group} for group in stems(acting)]
@@ -113,7 +146,7 @@ def _why_idle(
     if chances and chances[1] < (problem.level or USUAL):
         only = f"every limit holds with a probability of only {chance(chances[1])}"
         return f"The plan leaves every control idle, but {only} if {nothing}."
-    within = "every limit is met" if problem.subject_to else "the objective is at its best"
+    within = "every limit is met" if problem.hard_limits else "the objective is at its best"
     within += f" with a probability of {chance(chances[1])}" if chances else ""
     return f"No intervention is called for: {within} if {nothing}."
 

@@ -203,6 +203,8 @@ def speeds_along(description: Description, run: Run) -> Speeds:
     for bounds in zip(*controls.values(), strict=True):
         corners.append(given.copy())
         corners[-1][:, decided] = bounds
+        for name, (control, _) in description.delayed.items():
+            corners[-1][:, system.given.index(name)] = corners[-1][:, system.given.index(control)]
     matrices = [jacobian(*at)[0].copy() for corner in corners for at in zip(states, corner, strict=True)]
     finite = np.nan_to_num(np.reshape(matrices, (-1, *2 * [len(system.states)])), posinf=0, neginf=0)
     eigenvalues = np.linalg.eigvals(finite.swapaxes(1, 2))

@@ -169,6 +169,11 @@ class Method(Declaration):
         if not description.controls:
             message = f"Every control is fixed, so {self.name} has nothing to choose. Leave it out."
             raise InputError(message, ("method",))
+        if description.held or isinstance(problem.horizon, tuple):
+            what, key = ("sets no constants", "choose") if description.held else ("needs a fixed end", "horizon")
+            raise InputError(f"{self.name} {what}. Plan with {INSTEAD}.", (key,))
+        if description.delayed:
+            raise InputError(f"{self.name} cannot follow the delay of a control. Plan with {INSTEAD}.", ("method",))
         if description.forms:
             name, form = next(iter(description.forms.items()))
             key = "window" if form.window else "levels" if form.levels else "max_change"

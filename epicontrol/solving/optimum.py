@@ -119,6 +119,9 @@ def priced(found: Solution, optimiser: Optimiser, constant: Decisions) -> Soluti
         binds = reading.excess > -BINDING and abs(slope) * reading.size > NO_WORTH * abs(found.cost) > 0
         if reading.limit.stated:
             prices[text] = description.stated(slope if binds else 0.0)
+    for name in (name for name in description.held if name in description.controls):
+        on_bound = found.outcome.decisions.policy[name].values[0] in description.controls[name].bounds
+        prices[name] = description.stated(found.restart.prices.get(name, 0.0) * on_bound)
     return found.reporting(prices=prices, trail=_trail(found, optimiser, constant))
 
 

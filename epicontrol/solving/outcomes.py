@@ -10,9 +10,10 @@ from epicontrol.language.expression.evaluate import numeric, rewrite
 from epicontrol.language.expression.parse import OVER_TIME
 from epicontrol.language.expression.tree import Call, Expr, Name, call
 from epicontrol.model.structure import Structure
+from epicontrol.problems.description import Description, SoftLimit
 from epicontrol.simulation.ensemble import Runs
 from epicontrol.simulation.run import Run
-from epicontrol.solving.check import summit
+from epicontrol.solving.check import Checker, Outcome, summit
 
 ENDS = (0.025, 0.975)
 """Of every interval that a result gives."""
@@ -97,3 +98,11 @@ def outcomes_table(
 def sampled_outcomes(exprs: Mapping[str, Expr], runs: Runs, euler: bool) -> dict[str, np.ndarray]:
     """Each outcome in equally likely cases, whatever the weights of those that were run."""
     return {name: runs.cases.sample(in_each_case(expr, runs, euler)) for name, expr in exprs.items()}
+
+
+def soft_reading(description: Description, soft: SoftLimit, outcome: Outcome, runs: Runs | None) -> dict[str, Any]:
+    """How a soft limit fares, with its `excess` and what that costs. Over many cases, it is read on their mean run."""
+    reading = Checker(description).read(soft.limit, outcome.run)
+    excess = float(runs.cases.weights @ runs.of(soft.excess)[:, -1] if runs else outcome.run.of(soft.excess)[-1])
+    found = {"value": reading.value, "bound": reading.bound, "holds": reading.holds}
+    return found | {"excess": excess, "cost": soft.penalty * excess}

@@ -26,11 +26,7 @@ INSIDE = 0.01
 def ranked_constants(checker: Checker, seed: int) -> list[Outcome]:
     """Constant policies, best first: those within the limits by cost, then the others by violation."""
     description = checker.description
-    count = len(description.controls)
-    shares = [np.full(count, level) for level in (LEVELS if count <= FEW else FEWER_LEVELS)]
-    if count > 1:
-        draws = np.random.default_rng(seed).random((4 * count if count <= FEW else 0, count))
-        shares += [*(own for own in _alone(list(description.controls)) if not own.all()), *draws]
+    count, shares = len(description.controls), _shares(description, seed)
     outcomes = list(map(checker.glances([_constant(description, share) for share in shares]), range(len(shares))))
     best, outcome = min(tried := list(zip(shares, outcomes, strict=True)), key=lambda pair: pair[1].rank)
     cheaper = [share for share, other in tried if other.cost < outcome.cost]
@@ -46,6 +42,20 @@ def ranked_constants(checker: Checker, seed: int) -> list[Outcome]:
     ):
         outcomes.insert(0, checker.glance(Decisions(policy=idle)))
     return sorted(outcomes, key=lambda outcome: outcome.rank)
+
+
+def constant_policies(description: Description, seed: int) -> list[Decisions]:
+    return [_constant(description, share) for share in _shares(description, seed)]
+
+
+def _shares(description: Description, seed: int) -> list[np.ndarray]:
+    """Of each control's range: all alike, each alone, and some at random."""
+    count = len(description.controls)
+    shares = [np.full(count, level) for level in (LEVELS if count <= FEW else FEWER_LEVELS)]
+    if count > 1:
+        draws = np.random.default_rng(seed).random((4 * count if count <= FEW else 0, count))
+        shares += [*(own for own in _alone(list(description.controls)) if not own.all()), *draws]
+    return shares
 
 
 def _towards(checker: Checker, holding: np.ndarray, beyond: np.ndarray, halvings: int) -> Iterator[Outcome]:
@@ -84,6 +94,7 @@ def _constant(description: Description, shares: np.ndarray) -> Decisions:
     policy = {}
     for (name, level), lower, upper in zip(levels.items(), *step_bounds(description, edges), strict=True):
         values, form = np.clip(level, lower, upper), description.forms.get(name)
+        values = np.full(len(values), np.clip(level, lower.max(), upper.min())) if name in description.held else values
         policy[name] = Steps.of(edges[:-1], conformed(form, edges, values, lower, upper) if form else values)
     return Decisions(policy=policy)
 

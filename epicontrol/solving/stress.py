@@ -42,7 +42,10 @@ def aftermath(checker: Checker, outcome: Outcome) -> Check:
     description, plan = checker.description, outcome.run
     clock, end = description.clock, description.end
     length = min(AFTERMATH * (end - description.start), MAX_EULER_STEPS * (description.system.euler or np.inf))
-    run_at = partial(checker.integrator.run, state=plan.state(-1))
+    policy = {**description.system.inputs, **outcome.decisions.policy}
+    kept = {name: policy[name].then(Steps.of([end], [idle])) for name, idle in description.idle.items()}
+    kept |= {name: policy[name] for name in description.held}
+    run_at = partial(checker.integrator.run, inputs=kept, state=plan.state(-1))
     after = resolved(description.system, run_at, np.linspace(end, end + length, 1500), lambda run: run, COARSE)
     name, opening = AFTER, f"Followed for {clock.length(length)} past its end with the controls idle"
     if not after.finite:

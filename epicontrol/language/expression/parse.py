@@ -20,7 +20,7 @@ from epicontrol.language.expression.tree import ACROSS_CASES, NUMPY, Call, Expr,
 MAX_LENGTH = 50_000
 MAX_DEPTH = 60
 OVER_TIME = ("integral", "final", "peak", "time_of_peak")
-FUNCTIONS = (*NUMPY, "new", "cumulative", "first", "sum", "outer", "diag", "shares", *OVER_TIME, *ACROSS_CASES)
+FUNCTIONS = (*NUMPY, "new", "cumulative", "first", "delay", "sum", "outer", "diag", "shares", *OVER_TIME, *ACROSS_CASES)
 RELATIONS = ("<=", ">=", "==")
 
 _TYPESET = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "≤": "<=", "≥": ">="})
@@ -28,8 +28,10 @@ _NUMBER = re.compile(r"([0-9]+(_[0-9]+)*\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _RAISED = re.compile("[⁰¹²³⁴⁵⁶⁷⁸⁹⁻]")
 _OPERATOR = re.compile(r"\*\*|<=|>=|==|\.T\b|[-+*/^(),@\[\]]")
 _HINTS = {
-    "<": "Write '<=' in a limit",
-    ">": "Write '>=' in a limit",
+    **{
+        sign: f"Write '{sign}=' in a limit; or for a change at a time, a parameter {{ steps = [[0, 0], [\"t1\", 1]] }}"
+        for sign in "<>"
+    },
     "=": "A limit uses '<=', '>=' or '=='",
     "%": "Write a percentage as a fraction, such as 0.05",
     **dict.fromkeys("{}", "Use round brackets"),
@@ -231,7 +233,7 @@ class _Parser:
             if len(args) < 2:
                 raise self.error(f"{name.text} takes two or more values. Over time, use peak(...)", name.at)
             return reduce(lambda a, b: self.build(name.text, (a, b), name.at), args)
-        if len(args) != (count := 2 if name.text == "outer" else 1):
+        if len(args) != (count := 2 if name.text in ("outer", "delay") else 1):
             raise self.error(f"{name.text} takes {'one value' if count == 1 else 'two values'}", name.at)
         if name.text == "first" and not isinstance(args[0], Name):
             raise self.error("first takes the name of one column. Do any arithmetic outside it", name.at)

@@ -87,7 +87,8 @@ class ReducedBasis(ReducedBasisSettings):
         if len(self.sizes) > 1:
             raise InputError(f"{several_members(self.sizes)}.")
         bound, start = fit.bind(), getattr(problem, "start", None)
-        end = (bound.without_data.start if start is None else clock.time(start)) + problem.horizon
+        horizon = problem.longest if isinstance(problem, Control) else problem.horizon
+        end = (bound.without_data.start if start is None else clock.time(start)) + horizon
         if not follows_modes or end <= (reach := span_of(self, bound).reach) + 1e-9:
             return []
         return [

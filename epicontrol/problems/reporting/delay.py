@@ -41,13 +41,13 @@ def as_delay(value: Any) -> Distribution | tuple[float, ...] | None:
 class Delay:
     """The `shares` of events that are reported 0, 1, 2... times `step` later.
 
-    The model has these `compartments`, and begins at `start`.
+    Besides its totals, the model has these `states`, and begins at `start`.
     """
 
     shares: np.ndarray
     step: float
     start: float
-    compartments: frozenset[str]
+    states: frozenset[str]
 
     @classmethod
     def of(cls, declared: Distribution | tuple[float, ...], spacing: float, equations: Equations) -> Self:
@@ -56,7 +56,8 @@ class Delay:
         A delay between two lags is shared between them in proportion. That keeps its mean, and is exact for events
         that are spread evenly through each step.
         """
-        model = equations.start, frozenset(equations.model.compartments)
+        stages = (stage for own in equations.stages.names.values() for stage in own)
+        model = equations.start, frozenset([*equations.model.compartments, *equations.auxiliary, *stages])
         if not isinstance(declared, Distribution):
             _require_short(len(declared) - 1)
             return cls(np.trim_zeros(np.array(declared), "b") / sum(declared), spacing, *model)
@@ -87,9 +88,7 @@ class Delay:
             lagged.append(times)
             return Name(earlier(state, len(lagged)))
 
-        states = sorted(
-            n for n in at_any_time(rows.loss.names) if n in self.compartments or n.startswith("cumulative(")
-        )
+        states = sorted(n for n in at_any_time(rows.loss.names) if n in self.states or n.startswith("cumulative("))
         used = [(float(share), lag) for share, lag in zip(self.shares, self.lags, strict=True) if share]
         means = {
             key: call("+", *(share * at(state, times - lag) for share, lag in used))
