@@ -234,7 +234,10 @@ class Sensitivities:
         by_states, by_inputs = jacobians[..., :size], jacobians[..., size:] * self._input_scale[:, None, None]
         for k, (live, columns) in enumerate(zip(self._live, self._input_columns, strict=True)):
             after = np.matmul(by_states[k], table[k, ..., :live], out=table[k + 1, ..., :live])
-            after[..., columns] += by_inputs[k]
+            if isinstance(columns, slice):
+                after[..., columns] += by_inputs[k]
+            else:  # A decision can be two of a step's inputs: as it is, and delayed.
+                np.add.at(after, (..., columns), by_inputs[k])
 
     @property
     def running(self) -> np.ndarray:
@@ -264,7 +267,8 @@ class Sensitivities:
             live, inputs = self._live[batch.stop - 1], self._inputs[batch]
             products, back = blocks[batch, ..., :size] @ table[batch, ..., :live], back[..., :live]
             by_inputs = blocks[batch, ..., size:] * self._input_scale[batch, None, None]
-            products[np.arange(len(inputs))[:, None], :, :, inputs] += np.moveaxis(by_inputs, -1, 1)
+            for place, own in enumerate(inputs.T):
+                products[np.arange(len(inputs)), :, :, own] += by_inputs[..., place]
             for k in reversed(range(batch.start, batch.stop)):
                 if (at := slice(edges[k + 1], edges[k + 2])).start < at.stop:
                     back[np.divmod(places[at], size)] += sources[at, :live]
@@ -353,7 +357,7 @@ class InexactJacobian:
                 back = carried[: live[k]] @ change
                 carried[: live[k]] += back[:, :count]
                 by_inputs[: live[k]] += back[:, count:]
-            total[: live[first], column[inputs[first]]] += by_inputs
+            np.add.at(total, (slice(live[first]), column[inputs[first]]), by_inputs)
         chosen = np.isin(states[0], decided)
         total[:, column[states[0, chosen]]] += carried[:, chosen]
         found[ranked] += total
