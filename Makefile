@@ -43,7 +43,7 @@ docs: .venv/docs.stamp
 bench: .venv/peers.stamp
 	$(BIN)/python solvers/compare.py $(ARGS)
 
-FIGURES := many_states random_plans random_fits search wide_bounds read_tables sidarthe sidarthe_ablations regions uncertainty bank paris \
+FIGURES := many_states random_plans random_ends random_fits search wide_bounds read_tables sidarthe sidarthe_ablations regions uncertainty bank paris \
 	scan intervals posteriors worlds daily flusight backtest
 
 figures: .venv/run.stamp

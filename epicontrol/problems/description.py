@@ -243,6 +243,8 @@ class Description:
     controls: Mapping[str, Variable] = field(default_factory=dict)
     rates: Mapping[str, Rate] = field(default_factory=dict)
     step: float | None = None
+    step_is_default: bool = False
+    """Whether that only stands in for a policy that may change at any time."""
     maximize: bool = False
     fixed: Mapping[str, Span] = field(default_factory=dict)
     forms: Mapping[str, Form] = field(default_factory=dict)

@@ -30,6 +30,7 @@ def ended(description: Description, horizon: float) -> Description:
         description,
         end=end,
         step=description.step or horizon / EQUAL_STEPS,
+        step_is_default=not description.step,
         limits=tuple(map(cut, filter(begins, description.limits))),
         peaks={name: cut(peak) for name, peak in description.peaks.items()},
         soft=tuple(replace(own, limit=cut(own.limit)) for own in description.soft if begins(own.limit)),

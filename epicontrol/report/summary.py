@@ -157,6 +157,9 @@ def _measures(result: Result) -> Iterator[tuple[str, Measure]]:
         ours, idle = (look_up(found, ("objective",)) for found in (result.outcomes, result.baseline))
         goal = result.problem.minimize or result.problem.maximize
         yield "objective", Measure(f"Objective: {goal}", ours, against=idle)
+        if result.horizon is not None and isinstance(result.problem.horizon, tuple) and goal != "final(t)":
+            yield "horizon", Measure("Horizon", result.horizon)
+        yield from ((f"chosen.{name}", Measure(name, value)) for name, value in (result.chosen or {}).items())
         yield from _chance(result, as_asked=False)
     if isinstance(result, Plan | Simulation):
         for name, value in (result.outcomes or {}).get("named", {}).items():

@@ -131,7 +131,8 @@ def coarsened(description: Description, growth: float) -> Description:
     span, own = description.end - description.start, description.step or description.system.euler
     step = span / min(max(STEPS, span * growth / FOLDS), MOST_STEPS)
     if own:
-        step = own if span / own <= min(max(KEPT, span * growth), MOST_STEPS) else own * math.ceil(step / own)
+        kept = span / own <= min(max(KEPT, span * growth), MOST_STEPS) and not description.step_is_default
+        step = own if kept else own * math.ceil(step / own)
     longer = step / (description.step or step)
     forms = {n: replace(f, max_change=f.max_change * longer) for n, f in description.forms.items() if f.max_change}
     return replace(description, step=step, forms=forms)

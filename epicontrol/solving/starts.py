@@ -3,7 +3,7 @@
 They size a plan's program, are the least that its answer must beat, and start it if all else fails.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -45,13 +45,14 @@ def ranked_constants(checker: Checker, seed: int) -> list[Outcome]:
 
 
 def constant_policies(description: Description, seed: int) -> list[Decisions]:
-    return [_constant(description, share) for share in _shares(description, seed)]
+    """A few that span the controls' ranges."""
+    return [_constant(description, share) for share in _shares(description, seed, FEWER_LEVELS)]
 
 
-def _shares(description: Description, seed: int) -> list[np.ndarray]:
+def _shares(description: Description, seed: int, levels: Sequence[float] = LEVELS) -> list[np.ndarray]:
     """Of each control's range: all alike, each alone, and some at random."""
     count = len(description.controls)
-    shares = [np.full(count, level) for level in (LEVELS if count <= FEW else FEWER_LEVELS)]
+    shares = [np.full(count, level) for level in (levels if count <= FEW else FEWER_LEVELS)]
     if count > 1:
         draws = np.random.default_rng(seed).random((4 * count if count <= FEW else 0, count))
         shares += [*(own for own in _alone(list(description.controls)) if not own.all()), *draws]

@@ -40,7 +40,9 @@ def missing(who: str) -> str:
 
 
 def _task(study: dict[str, Any]) -> str:
-    return "plan" if "control" in study else "rates" if "varying" in study["fit"] else "fit"
+    if "control" in study:
+        return "quickest" if isinstance(study["control"]["horizon"], list) else "plan"
+    return "rates" if "varying" in study["fit"] else "fit"
 
 
 def ready(who: str, problem: str, study: dict[str, Any]) -> Callable[[], Any]:
@@ -50,10 +52,12 @@ def ready(who: str, problem: str, study: dict[str, Any]) -> Callable[[], Any]:
         declare = getattr(import_module("peers.models"), problem.replace("-", "_"))
         return lambda: solve(declare(study))
     import casadi
+    import pandas
 
     from epicontrol import Collocation, Control, Fit, Model, solve
 
     casadi.has_nlpsol("ipopt")  # Loads the library, as the peers do.
+    pandas.Index(["time"])  # Finishes pandas' own imports.
     if who == ON_PYOMO:
         import_module("pyomo.environ")
         solve = partial(solve, method=Collocation(backend="pyomo"))
@@ -61,7 +65,9 @@ def ready(who: str, problem: str, study: dict[str, Any]) -> Callable[[], Any]:
     def run() -> Any:
         model = Model(**study["model"])
         if "control" in study:
-            return solve(Control(model, **study["control"])).policy.drop(columns="time").to_numpy()
+            plan = solve(Control(model, **study["control"]))
+            policy = plan.policy.drop(columns="time")
+            return (policy.assign(horizon=plan.horizon) if _task(study) == "quickest" else policy).to_numpy()
         fit = solve(Fit(model, study["data"], **study["fit"]))
         if varying := study["fit"].get("varying"):
             return fit.tables["rates"][list(varying)].to_numpy()  # `rates` would add intervals, which no peer gives.

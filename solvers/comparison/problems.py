@@ -136,6 +136,7 @@ PROBLEMS = {
             "incubation", "formulations/uncertain-incubation.toml", PLANNERS, ("beta", "limit"), 68.49,
             gap=0.03, excess=0.01,
         ),
+        Problem("eradication", "formulations/quickest-eradication.toml", ("opti", "rockit"), ("R0", "mu"), 3.518495),
         Problem("influenza", "examples/school-influenza.toml", FITTERS, ("in_bed",), 3589.85),
         # It has another local optimum at 7.13.
         Problem(

@@ -12,6 +12,7 @@ from scipy.integrate import solve_ivp
 Study = Mapping[str, Any]
 DRAWS, SAMPLES = 1000, 20
 """The fresh draws of an uncertain parameter, and the times in each step at which the limits are read."""
+FREE_STEPS = 100
 
 
 class Outcome(NamedTuple):
@@ -98,6 +99,19 @@ def _plan(study: Study, policy: np.ndarray) -> Outcome:
     return Outcome(run.state[-1].mean(), max(run.excess, _outside(policy, [*controls.values()])))
 
 
+def _quickest(study: Study, answer: np.ndarray) -> Outcome:
+    """The time that a policy of equal steps takes, and by how much it misses its one limit at the end."""
+    control, controls, (policy, horizon) = study["control"], study["model"]["controls"], (answer[:, :-1], answer[0, -1])
+    run = _Run(study, {})
+    ((load, _, bound),), run.limits = run.limits, []
+    for row in policy:
+        run.advance(horizon / len(policy), lambda t, row=row: dict(zip(controls, row, strict=True)))
+    scope = run.scope(run.state, {})
+    missed = np.max(scope.value(load.removeprefix("final")) / scope.value(bound) - 1)
+    outside = max(_outside(policy, [*controls.values()]), _outside(horizon, [control["horizon"]]))
+    return Outcome(horizon, max(0, missed, outside))
+
+
 def _fit(study: Study, answer: np.ndarray) -> Outcome:
     """The sum of squared errors; with varying rates, half that and their penalty."""
     fit, data = study["fit"], study["data"]
@@ -121,16 +135,22 @@ def _fit(study: Study, answer: np.ndarray) -> Outcome:
 def _shape(study: Study) -> tuple[int, ...]:
     if control := study.get("control"):
         width = len(study["model"]["controls"]) * len(study["model"].get("strata", "1"))
+        if isinstance(control["horizon"], list):
+            return FREE_STEPS, width + 1
         return round(control["horizon"] / control["step"]), width
     varying = study["fit"].get("varying")
     return (len(study["data"]["date"]), len(varying)) if varying else (len(study["fit"]["estimate"]),)
 
 
 def resimulate(study: Study, answer: np.ndarray) -> Outcome:
-    """`answer` has a row of controls for each decision, a row of rates for each day, or the constants."""
+    """`answer` has a row of controls for each decision, a row of rates for each day, or the constants.
+
+    Where the end is free, a last column holds it.
+    """
     if answer.shape != _shape(study) or not np.isfinite(answer).all():
         return Outcome(np.inf, np.inf)
-    return Outcome(*map(float, (_plan if "control" in study else _fit)(study, answer)))
+    judge = _fit if "control" not in study else _quickest if isinstance(study["control"]["horizon"], list) else _plan
+    return Outcome(*map(float, judge(study, answer)))
 
 
 def faults(outcomes: list[Outcome], excess: float, gap: float, known: float = np.inf) -> list[str]:

@@ -36,6 +36,20 @@ class Plan:
 
 
 @dataclass
+class Quickest:
+    """Choose a control in [0, `upper`], in equal steps, so that `left(x)` falls to 1 at the earliest end in `horizon`."""
+
+    start: Sequence[float]
+    slope: Formula
+    left: Callable[[Sequence[Any]], Any]
+    upper: float
+    horizon: Sequence[float]
+    guess: float
+    """Of the end."""
+    steps: int = 100
+
+
+@dataclass
 class Fit:
     """Choose constants p to minimise the squares of `seen(x)` less the daily `counts`."""
 
@@ -80,6 +94,17 @@ def seir_cap(study: Study) -> Plan:
 
     start = [1 - p.I0 / p.N, 0, p.I0 / p.N]
     return Plan(study, start, slope, lambda x, u: u[0] ** 2, 1, 0.5, lambda x: [x[2] * (p.N / most)])
+
+
+def eradication(study: Study) -> Quickest:
+    p, most = numbers(study), cap(study)
+
+    def slope(x: Any, u: Any) -> list[Any]:
+        infection = p.R0 * p.mu * x[0] * x[1]
+        return [-infection, infection - (p.mu + u[0]) * x[1]]
+
+    upper = study["model"]["controls"]["u"][1]
+    return Quickest([1, p.I / p.N], slope, lambda x: x[1] * (p.N / most), upper, study["control"]["horizon"], 4)
 
 
 def italy_ages(study: Study) -> Plan:

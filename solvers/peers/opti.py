@@ -5,7 +5,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from peers.models import Fit, Formula, Plan, Rates
+from peers.models import Fit, Formula, Plan, Quickest, Rates
 
 QUIET = {"print_level": 0, "sb": "yes"}
 OPTIONS = {"expand": True, "print_time": False, "detect_simple_bounds": True}
@@ -43,6 +43,32 @@ def plan(p: Plan) -> np.ndarray:
     opti.set_initial(u, p.guess)
     opti.solver("ipopt", OPTIONS, QUIET)
     return np.reshape(opti.solve().value(u), (p.controls, p.steps)).T
+
+
+def first_run(p: Quickest) -> Any:
+    """The states under a middling control, up to the guessed end."""
+    step = rk4(p.slope, lambda x, u: 0, len(p.start), 1, p.guess / p.steps)
+    return ca.horzcat(ca.DM(p.start), step.mapaccum(p.steps)(p.start, p.upper / 2)[0])
+
+
+def quickest(p: Quickest) -> np.ndarray:
+    step = rk4(lambda x, u: [u[1] * own for own in p.slope(x, u)], lambda x, u: 0, len(p.start), 2, 1 / p.steps)
+    opti = ca.Opti()
+    x, u, end = opti.variable(len(p.start), p.steps + 1), opti.variable(p.steps), opti.variable()
+    opti.subject_to(x[:, 0] == p.start)
+    for k in range(p.steps):
+        opti.subject_to(x[:, k + 1] == step(x[:, k], ca.vertcat(u[k], end))[0])
+    opti.subject_to(opti.bounded(0, u, p.upper))
+    opti.subject_to(opti.bounded(p.horizon[0], end, p.horizon[1]))
+    opti.subject_to(ca.vec(x[:, 1:]) >= 0)
+    opti.subject_to(p.left(x[:, -1]) <= 1)
+    opti.minimize(end)
+    opti.set_initial(x, first_run(p))
+    opti.set_initial(u, p.upper / 2)
+    opti.set_initial(end, p.guess)
+    opti.solver("ipopt", OPTIONS, QUIET)
+    found = opti.solve()
+    return np.column_stack([found.value(u), np.full(p.steps, found.value(end))])
 
 
 def fit(p: Fit) -> np.ndarray:

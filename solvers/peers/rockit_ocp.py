@@ -2,10 +2,10 @@
 
 import casadi as ca
 import numpy as np
-from rockit import MultipleShooting, Ocp
+from rockit import FreeTime, MultipleShooting, Ocp
 
-from peers.models import Fit, Plan, Rates
-from peers.opti import OPTIONS, QUIET
+from peers.models import Fit, Plan, Quickest, Rates
+from peers.opti import OPTIONS, QUIET, first_run
 
 
 def plan(p: Plan) -> np.ndarray:
@@ -23,6 +23,24 @@ def plan(p: Plan) -> np.ndarray:
     ocp.method(MultipleShooting(N=p.steps, M=p.parts, intg="rk"))
     ocp.solver("ipopt", OPTIONS | {"ipopt": QUIET})
     return np.reshape(ocp.solve().sample(u, grid="control")[1][:-1], (p.steps, p.controls))
+
+
+def quickest(p: Quickest) -> np.ndarray:
+    ocp = Ocp(T=FreeTime(p.guess))
+    x, u = ocp.state(len(p.start)), ocp.control()
+    ocp.set_der(x, ca.vertcat(*p.slope(x, u)))
+    ocp.add_objective(ocp.T)
+    ocp.subject_to(ocp.at_t0(x) == p.start)
+    ocp.subject_to((u <= p.upper) >= 0)
+    ocp.subject_to(ca.Opti.bounded(p.horizon[0], ocp.T, p.horizon[1]))
+    ocp.subject_to(x >= 0, include_first=False)
+    ocp.subject_to(ocp.at_tf(p.left(x)) <= 1)
+    ocp.set_initial(x, first_run(p))
+    ocp.set_initial(u, p.upper / 2)
+    ocp.method(MultipleShooting(N=p.steps, intg="rk"))
+    ocp.solver("ipopt", OPTIONS | {"ipopt": QUIET})
+    found = ocp.solve()
+    return np.column_stack([found.sample(u, grid="control")[1][:-1], np.full(p.steps, found.value(ocp.T))])
 
 
 def fit(p: Fit) -> np.ndarray:

@@ -126,7 +126,7 @@ def test_every_key_is_there_with_its_help():
         assert [key for key, own in keys.items() if not own.get("description")] == [], declared
     methods = [top[section]["properties"]["method"] for section in ("simulate", "fit", "control")]
     assert {name for own in methods for name in own["anyOf"][0]["enum"]} == set(METHODS)
-    assert top["control"]["properties"]["subject_to"]["description"].endswith("during = [from, to]}` narrows either.")
+    assert top["control"]["properties"]["subject_to"]["description"].endswith("penalty = 50}` makes it soft.")
 
 
 def test_a_key_with_a_plain_validator_must_say_how_it_is_written():
