@@ -55,6 +55,7 @@ nav:
       - editors.md
       - data.md
       - strata.md
+      - delays.md
       - reporting.md
       - rates.md
       - posterior.md
@@ -62,6 +63,7 @@ nav:
       - Forecast hubs: hubs.md
       - plans.md
       - policies.md
+      - design.md
       - uncertainty.md
       - scenarios.md
       - groups.md

@@ -37,7 +37,7 @@ class Plan:
 
 @dataclass
 class Quickest:
-    """Choose a control in [0, `upper`], in equal steps, so that `left(x)` falls to 1 at the earliest end in `horizon`."""
+    """Choose a control in [0, `upper`], in equal steps, so that `left(x)` falls to 1 soonest in the `horizon`."""
 
     start: Sequence[float]
     slope: Formula

@@ -237,7 +237,7 @@ class Sensitivities:
             if isinstance(columns, slice):
                 after[..., columns] += by_inputs[k]
             else:  # A decision can be two of a step's inputs: as it is, and delayed.
-                np.add.at(after, (..., columns), by_inputs[k])
+                np.add.at(after.T, columns, by_inputs[k].T)
 
     @property
     def running(self) -> np.ndarray:
@@ -357,7 +357,7 @@ class InexactJacobian:
                 back = carried[: live[k]] @ change
                 carried[: live[k]] += back[:, :count]
                 by_inputs[: live[k]] += back[:, count:]
-            np.add.at(total, (slice(live[first]), column[inputs[first]]), by_inputs)
+            np.add.at(total[: live[first]].T, column[inputs[first]], by_inputs.T)
         chosen = np.isin(states[0], decided)
         total[:, column[states[0, chosen]]] += carried[:, chosen]
         found[ranked] += total
