@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from datetime import date
 from typing import Annotated, Any, Self
 
@@ -162,6 +163,16 @@ def moves(value: Any) -> bool:
     rows = value.get("steps") if isinstance(value, Mapping) else None
     written = is_list(rows) and any(is_list(row) and len(row) and _is_formula(row[0]) for row in rows or ())
     return written or isinstance(value, MovingSteps)
+
+
+def as_step(value: Any) -> Any:
+    """A comparison such as "t > t1" as the steps that it stands for. Any other value stays as it is."""
+    if not (isinstance(value, str) and (match := re.fullmatch(r"\s*t\s*([<>])=?\s*([^<>=]+?)\s*", value))):
+        return value
+    time, before = match[2], float(match[1] == "<")
+    with suppress(ValueError):
+        time = float(time)
+    return {"steps": [[0, before], [time, 1 - before]]}
 
 
 def switch(active: tuple[float | date, float | date] | None, clock: Clock) -> Steps:

@@ -90,7 +90,7 @@ def test_a_delay_reads_the_history_and_any_function_of_time():
 
 
 def changing(t1=20, **keys):
-    parameters = {"N": 1e5, "beta": 0.5, "effect": 0.3, "t1": t1, "change": {"steps": [[0, 0], ["t1", 1]]}}
+    parameters = {"N": 1e5, "beta": 0.5, "effect": 0.3, "t1": t1, "change": "t > t1"}
     flows = {"S -> I": "beta * (1 - effect * change) * S * I / N", "I -> R": "0.2 * I"}
     return ec.Model(compartments={"S": "N - 20", "I": 20, "R": 0}, parameters=parameters, flows=flows, **keys)
 
@@ -114,6 +114,12 @@ def test_the_time_of_a_step_is_estimated_from_any_first_guess(truth, guess, meth
     assert fit.parameters["t1"] == pytest.approx(truth, abs=0.03) and not fit.warnings[1:]
     assert [fit.parameters["beta"], fit.parameters["effect"]] == pytest.approx([0.4, 0.6], rel=2e-3)
     assert -np.diff(run(fit.model, 60, step=1)["S"])[-20:] == pytest.approx(cases(truth)["cases"][-20:], rel=0.01)
+
+
+@pytest.mark.parametrize(("on", "total"), [("t > 4", 6), ("t <= 2 * 3 / t1", 3), ("t>=t1", 8), ("t > 2020-01-04", 7)])
+def test_a_comparison_with_the_time_is_a_step(on, total):
+    keys = {"parameters": {"on": on, "t1": 2}, "start": date(2020, 1, 1)}
+    assert run(ec.Model(compartments={"X": 0}, flows={"-> X": "on"}, **keys), 10)["X"].iloc[-1] == pytest.approx(total)
 
 
 def test_an_uncertain_time_of_a_step():

@@ -28,10 +28,7 @@ _NUMBER = re.compile(r"([0-9]+(_[0-9]+)*\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _RAISED = re.compile("[⁰¹²³⁴⁵⁶⁷⁸⁹⁻]")
 _OPERATOR = re.compile(r"\*\*|<=|>=|==|\.T\b|[-+*/^(),@\[\]]")
 _HINTS = {
-    **{
-        sign: f"Write '{sign}=' in a limit; or for a change at a time, a parameter {{ steps = [[0, 0], [\"t1\", 1]] }}"
-        for sign in "<>"
-    },
+    **{sign: f"Write '{sign}=' in a limit. A switch is a parameter that is just 't {sign} t1'" for sign in "<>"},
     "=": "A limit uses '<=', '>=' or '=='",
     "%": "Write a percentage as a fraction, such as 0.05",
     **dict.fromkeys("{}", "Use round brackets"),
