@@ -133,3 +133,14 @@ def test_the_flusight_example_serves_the_hub_on_its_data_set_and_on_weekly_versi
     assert [check.passed for check in (*live.checks, *scored.checks)] == [True, True]
     assert set(live.forecast["reference_date"]) == {pd.Timestamp("2024-05-04")} and len(live.forecast) == 4 * 23
     assert scored.scored["epicontrol"] == 8 and scored.wis_ratios["baseline"] < 0.8
+
+
+def test_dearer_beds_are_replaced_by_distancing(tmp_path):
+    assert cli("run", ROOT / "examples/beds-or-distancing.toml", "--out", tmp_path).exit_code == 0
+    scan = pd.read_csv(tmp_path / "scenarios.csv")[1:]
+    prices, built, distancing = (
+        scan[k].to_numpy() for k in ("model.parameters.price", "control.chosen.built", "distancing")
+    )
+    assert [built[0], built[-1], distancing[-1]] == pytest.approx([4090, 0, 17.9], rel=5e-3, abs=0.01)
+    costs = distancing + np.outer(prices, built) / 1000  # Each plan is allowed at each price, and is best at its own.
+    assert list(costs.argmin(axis=1)) == list(range(len(scan)))

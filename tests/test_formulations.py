@@ -60,3 +60,8 @@ def test_the_five_dengue_strategies(dynamics):
         assert (plan.status, plan.objective) == ("optimal", pytest.approx(optimum, rel=1e-6))
         assert [name for name in plan.policy.columns[1:] if plan.policy[name].any()] == controls.split()
         assert scenario.study.published.compare({"control": plan.to_dict()})["control.objective"]["agrees"]
+
+
+def test_the_quickest_eradication(tmp_path):
+    assert cli("run", ROOT / "formulations/quickest-eradication.toml", "--out", tmp_path).exit_code == 0
+    assert list(pd.read_csv(tmp_path / "scenarios.csv")["objective"]) == pytest.approx([3.518495, 2.058234], rel=1e-4)

@@ -1,7 +1,8 @@
-"""A few of the problems that `solvers/random_plans.py` draws by the hundred."""
+"""A few of the problems that `solvers/random_plans.py` and `random_ends.py` draw by the hundred."""
 
 import numpy as np
 import pytest
+import random_ends
 from random_plans import Case, judge
 
 pytestmark = pytest.mark.slow
@@ -17,3 +18,9 @@ def test_deep_troughs_between_waves():
 def test_a_random_plan_is_confirmed_by_scipy_or_rightly_refused(seed):
     verdict, reason = judge(Case.draw(np.random.default_rng([2, seed])))
     assert verdict in ("solved", "refused"), reason
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_random_minimum_time_is_confirmed_by_scipy(seed):
+    verdict, reason = random_ends.judge(random_ends.Case.draw(np.random.default_rng([3, seed])))
+    assert verdict == "solved", reason

@@ -26,6 +26,13 @@ def test_a_plan_that_is_too_weak_too_dear_or_malformed():
     assert resimulate(study, np.ones((80, 1))).excess == pytest.approx(0.25)  # The control's bound is 0.8.
 
 
+def test_an_end_that_is_too_early_or_too_late():
+    study = PROBLEMS["eradication"].study()
+    best = opti.quickest(models.eradication(study))
+    right, early, late = judged("eradication", study, best, best * [1, 0.99], best * [1, 1.01])
+    assert not right and early.startswith("passes a limit") and late == "costs 1.00% more than the best"
+
+
 def test_a_plan_for_the_ends_of_a_range_fails_in_between():
     study = PROBLEMS["incubation"].study()
     study["control"] |= {"horizon": 2, "subject_to": ["i * (xi - 0.1) * (0.6 - xi) <= 1e-9"]}

@@ -37,7 +37,16 @@ from epicontrol.report.figures import (
     sheet_of,
 )
 from epicontrol.report.model import value_text
-from epicontrol.report.readings import Section, clock_of, extreme_label, look_up, plan_name, sinks_of, tightest_limits
+from epicontrol.report.readings import (
+    Section,
+    clock_of,
+    extreme_label,
+    look_up,
+    objective_label,
+    plan_name,
+    sinks_of,
+    tightest_limits,
+)
 from epicontrol.report.tables import NONE, KeyFigure, Table, cell, interval_words, key_value
 from epicontrol.report.units import Units, units_of
 from epicontrol.simulation.ensemble import Runs
@@ -260,7 +269,7 @@ def _outcomes_table(plan: Plan, sides: Mapping[str, Mapping[str, Any] | None]) -
     highest = "Highest mean" if plan.runs else "Highest"
     rows += [row(f"{highest} {name}", "peak", name) for name in stems(structure.infected)]
     rows += [row(f"{name} at the end", "final", name) for name in sinks_of(structure)]
-    return Table(["", *sides], [*rows, row(f"Objective: {problem.minimize or problem.maximize}", "objective")])
+    return Table(["", *sides], [*rows, row(objective_label(problem), "objective")])
 
 
 def _outcome_cell(found: Any) -> str:

@@ -17,6 +17,7 @@ from epicontrol.language.expression.tree import Name, stem
 from epicontrol.model.equations import Equations, as_declared
 from epicontrol.model.flat import at_means
 from epicontrol.model.structure import Structure
+from epicontrol.problems.control import Control
 from epicontrol.problems.description import Limit
 from epicontrol.problems.results import FitResult, ForecastResult, Plan, Result, Simulation
 from epicontrol.report.tables import KeyFigure, Table
@@ -138,3 +139,8 @@ def forecast_lines(result: ForecastResult) -> list[tuple[str, str, pd.DataFrame]
         return []
     ours, targets = result.lines[result.lines["model"] == OURS], result.problem.target_names()
     return [(name, targets[name], rows) for name, rows in ours.groupby("target", sort=False)]
+
+
+def objective_label(problem: Control) -> str:
+    soft = len(problem.hard_limits) < len(problem.subject_to)
+    return f"Objective: {problem.minimize or problem.maximize}{', with the cost of soft limits' if soft else ''}"

@@ -21,6 +21,7 @@ from epicontrol.report.readings import (
     forecast_lines,
     look_up,
     middle,
+    objective_label,
     r0_label,
     single_limits,
     sinks_of,
@@ -155,9 +156,12 @@ def _measures(result: Result) -> Iterator[tuple[str, Measure]]:
     """Each measure, by its path within the result's object in result.json."""
     if isinstance(result, Plan):
         ours, idle = (look_up(found, ("objective",)) for found in (result.outcomes, result.baseline))
-        goal = result.problem.minimize or result.problem.maximize
-        yield "objective", Measure(f"Objective: {goal}", ours, against=idle)
-        if result.horizon is not None and isinstance(result.problem.horizon, tuple) and goal != "final(t)":
+        yield "objective", Measure(objective_label(result.problem), ours, against=idle)
+        if (
+            result.horizon is not None
+            and isinstance(result.problem.horizon, tuple)
+            and result.problem.minimize != "final(t)"
+        ):
             yield "horizon", Measure("Horizon", result.horizon)
         yield from ((f"chosen.{name}", Measure(name, value)) for name, value in (result.chosen or {}).items())
         yield from _chance(result, as_asked=False)

@@ -11,6 +11,7 @@ from epicontrol.language.clock import every
 from epicontrol.language.expression.tree import stem
 from epicontrol.language.steps import Steps
 from epicontrol.problems.description import Decisions, Description, bounds_of
+from epicontrol.problems.free_end import HORIZON
 from epicontrol.problems.policy import conformed, step_bounds
 from epicontrol.solving.check import Checker, Outcome
 
@@ -30,7 +31,7 @@ def ranked_constants(checker: Checker, seed: int) -> list[Outcome]:
     outcomes = list(map(checker.glances([_constant(description, share) for share in shares]), range(len(shares))))
     best, outcome = min(tried := list(zip(shares, outcomes, strict=True)), key=lambda pair: pair[1].rank)
     cheaper = [share for share, other in tried if other.cost < outcome.cost]
-    if cheaper and not outcome.violation:
+    if cheaper and not outcome.violation and HORIZON not in description.controls:  # A free end starts at that edge.
         beyond = min(cheaper, key=lambda share: float(np.linalg.norm(share - best)))
         outcomes += _towards(checker, best, beyond, HALVINGS if count <= FEW else FEWER_HALVINGS)
     idle = {name: description.system.inputs[name] for name in description.controls}
@@ -46,7 +47,7 @@ def ranked_constants(checker: Checker, seed: int) -> list[Outcome]:
 
 def constant_policies(description: Description, seed: int) -> list[Decisions]:
     """A few that span the controls' ranges."""
-    return [_constant(description, share) for share in _shares(description, seed, FEWER_LEVELS)]
+    return [_constant(description, share) for share in _shares(description, seed, (0, 0.25, 0.5, 0.75, 1))]
 
 
 def _shares(description: Description, seed: int, levels: Sequence[float] = LEVELS) -> list[np.ndarray]:

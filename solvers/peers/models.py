@@ -44,9 +44,12 @@ class Quickest:
     left: Callable[[Sequence[Any]], Any]
     upper: float
     horizon: Sequence[float]
-    guess: float
-    """Of the end."""
     steps: int = 100
+
+    @property
+    def guess(self) -> float:
+        """Of the end."""
+        return sum(self.horizon) / 2
 
 
 @dataclass
@@ -104,7 +107,7 @@ def eradication(study: Study) -> Quickest:
         return [-infection, infection - (p.mu + u[0]) * x[1]]
 
     upper = study["model"]["controls"]["u"][1]
-    return Quickest([1, p.I / p.N], slope, lambda x: x[1] * (p.N / most), upper, study["control"]["horizon"], 4)
+    return Quickest([1, p.I / p.N], slope, lambda x: x[1] * (p.N / most), upper, study["control"]["horizon"])
 
 
 def italy_ages(study: Study) -> Plan:
