@@ -24,7 +24,7 @@ from epicontrol.model.structure import Structure
 from epicontrol.problems.control import Control, infections_in
 from epicontrol.problems.description import Decisions, Description
 from epicontrol.problems.extensive_form import in_one_case, on_mean
-from epicontrol.problems.policy import window_warnings
+from epicontrol.problems.policy import idle_when_too_late, window_warnings
 from epicontrol.problems.results import Plan, table
 from epicontrol.problems.simulate import row_times
 from epicontrol.reductions import REDUCTIONS, reduced
@@ -193,7 +193,7 @@ def _policy(description: Description, solution: Solution) -> dict[str, Steps]:
         steps = solution.mesh.steps if solution.mesh else description.edges
     changing = description.fixed if solution.mesh or solution.steps is not None else description.ranges
     times = merge(steps, [time for name in changing for time in inputs[name].jumps])[:-1]
-    return {name: Steps.of(times, inputs[name].at(times)) for name in description.ranges}
+    return idle_when_too_late(description, {n: Steps.of(times, inputs[n].at(times)) for n in description.ranges})
 
 
 def _policy_table(description: Description, policy: Mapping[str, Steps]) -> pd.DataFrame:

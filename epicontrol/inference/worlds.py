@@ -215,8 +215,8 @@ def replayed(structure: Structure, fitted: Fitted, times: np.ndarray, count: int
 
     `structure` has those as its constants. Each run takes up its own draw of a `restart`'s state.
     """
-    system, model, posterior = structure.system, structure.equations.model, posterior_of(fitted)
-    nodes, random = nodes_for(system, times), np.random.default_rng([seed, 4])
+    system, equations, posterior = structure.system, structure.equations, posterior_of(fitted)
+    model, nodes, random = equations.model, nodes_for(system, times), np.random.default_rng([seed, 4])
     batches = 1 + count * len(nodes) * len(system.states + system.given) // MOST_NUMBERS
     rates = {name: span for name, span in bounds_of(fitted.bound.without_data.rates).items() if name in system.inputs}
     for batch in range(batches):
@@ -231,9 +231,12 @@ def replayed(structure: Structure, fitted: Fitted, times: np.ndarray, count: int
         whole = PerturbedRuns(system, nodes, starts, shifts, rates)
         values = whole.run(whole.rollout(), system.states + system.given)
         if model.restart and (first := int(locate(nodes, paths.nodes[-1]))) < len(nodes) - 1:
-            centre, known = posterior.centre(float(paths.nodes[-1])), model.restart.state
+            centre, known = posterior.centre(float(paths.nodes[-1])), model.restart.values
             restarts = {name: moved(state, centre[name], paths.values[name][-1]) for name, state in known.items()}
-            starts = np.array([restarts.get(name, values[name][first]) for name in system.states])
+            signed = known.keys() & equations.auxiliary.keys()
+            restarts |= {name: known[name] + paths.values[name][-1] - centre[name] for name in signed}
+            restarts = equations.restarted({name: values[name][first] for name in system.states}, restarts)
+            starts = np.array([restarts[name] for name in system.states])
             later = {name: own[min(first, len(own) - 1) :] for name, own in shifts.items()}
             rest = PerturbedRuns(system, nodes[first:], starts, later, rates)
             for name, own in rest.run(rest.rollout(), system.states).items():

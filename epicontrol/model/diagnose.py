@@ -36,6 +36,8 @@ def model_warnings(structure: Structure, seeded: bool = False) -> Iterator[str]:
     equations = structure.equations
     if not seeded and never_starts(structure):
         yield f"Nobody is infected at the start. Give {stem(structure.infected[-1])} an initial value above 0."
+    for name in {stem(name): None for name in structure.auxiliary_reservoirs}:
+        yield f"Infection passes through the auxiliary state {name}, so there is no R0. Make it a compartment."
     yield from _transposed_warnings(structure)
     yield from _travel_warnings(structure)
     for name, flow in {(stem(name), flow.kind): (name, flow) for name, flow in structure.drains}.values():

@@ -248,6 +248,8 @@ class Equations:
         known = [*self.model.parameters, *self.model.compartments]
         if name not in known and stem(name) in map(stem, self._declared) and stem(name) != name:
             self.strata.expand(Name(name))
+        if stem(name) in map(stem, self.model.auxiliary):
+            raise InputError(f"{name} is an auxiliary state. Make its initial value a parameter, and name that.")
         if name not in known:
             raise InputError(f"'{name}' is not one of the model's parameters. {nearest(name, known)}")
 
@@ -307,11 +309,16 @@ class Equations:
             name: inputs[source].shifted(lag) for name, (source, lag) in self.delays.items() if source in inputs
         }
 
+    @property
+    def other_states(self) -> list[str]:
+        """The auxiliary states and the stages."""
+        return [*self.auxiliary, *(stage for own in self.stages.names.values() for stage in own)]
+
     def restarted(self, values: Mapping[str, Any], known: Mapping[str, Any]) -> dict[str, Any]:
-        """`values` with the compartments that are `known` in their place, each spread over its stages as it was."""
+        """`values` with the `known` states in their place. Stages that are not known keep their shares."""
         found = {**values, **known}
         for name, stages in self.stages.names.items():
-            for stage in stages:
+            for stage in set(stages) - known.keys():
                 found[stage] = known[name] * (values[stage] + 1e-300) / (values[name] + 1e-300)
         return found
 

@@ -12,6 +12,7 @@ from epicontrol.language.declaration import (
     AT_IMPORT,
     OR_FALSE,
     Declaration,
+    Finite,
     FlatNamed,
     Formula,
     FrozenDict,
@@ -225,10 +226,16 @@ class KnownState(Declaration):
     Args:
         time: When it holds.
         state: Every compartment's value then.
+        others: Those of any auxiliary states and stages. One that is left out goes on as it was.
     """
 
     time: Time
     state: FlatNamed[NotNegative]
+    others: Table[Finite] = FrozenDict()
+
+    @property
+    def values(self) -> dict[str, float]:
+        return {**self.state, **self.others}
 
 
 class Auxiliary(Declaration):

@@ -72,6 +72,8 @@ class Model(ModelKeys):
             equations.system()
         if self.restart and self.restart.state.keys() != equations.initial.keys():
             raise InputError(f"Give every compartment, and no more: {listed(equations.initial)}.", ("restart", "state"))
+        if self.restart and (name := min(self.restart.others.keys() - equations.other_states, default=None)):
+            raise InputError(f"{name} is no auxiliary state or stage. Remove it.", ("restart", "others"))
         if self.restart and not equations.awaits_data:
             with at_key("restart", "time"):
                 span = equations.clock.time(self.restart.time) - equations.start

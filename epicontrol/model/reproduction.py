@@ -262,7 +262,7 @@ def _next_generation(
 ) -> tuple[np.ndarray, np.ndarray]:
     """F and V in the limit of no infection, each (count × carriers × carriers), where each name has `count` `values`.
 
-    An entry of F is nan if it has no limit, as with I^0.9.
+    An entry of F is nan if it has no limit, as with I^0.9. All are, if infection passes through an auxiliary state.
     """
     carriers, totals = structure.carriers, [structure.mean_slopes[name] for name in structure.carriers]
     function, others = _jacobians(tuple(carriers), tuple(_new_infections(structure, growth)), tuple(totals))
@@ -276,7 +276,7 @@ def _next_generation(
     with np.errstate(invalid="ignore"):
         vanishing = np.abs(f) < 0.999 * np.abs(nearly)
         unbounded = np.abs(f) > 1.001 * np.abs(nearly) + 1e-9 * np.abs(f).max(axis=(1, 2), keepdims=True)
-        f = np.where(vanishing, 0, np.where(unbounded, np.nan, f))
+        f = np.where(vanishing, 0, np.where(unbounded, np.nan, f)) * (np.nan if structure.auxiliary_reservoirs else 1)
         return f, f - f_less_v
 
 

@@ -32,7 +32,7 @@ class Stages:
             if each.names.isdisjoint(compartments) and not _keeps_stage(flow)
         }
         if name := min({stem(n) for n in self.names} - {flow.kind[1] for flow in self._ending}, default=None):
-            example = f'"{name} -> R" = "gamma * {name}"'
+            example = f'"{name} ->" = "gamma * {name}"'
             raise InputError(
                 f"No flow ends a stay in {name}. Add one such as {example}, or remove this.", ("stages", name)
             )

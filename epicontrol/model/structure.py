@@ -82,6 +82,17 @@ class Structure:
         return [*self.infected, *self.transmission.reservoirs]
 
     @cached_property
+    def auxiliary_reservoirs(self) -> list[str]:
+        """The auxiliary states that the infected drive, and that infect without them. R0 cannot follow those."""
+        if not (auxiliary := self.equations.auxiliary):
+            return []
+        system, incidence = self.system, call("+", *(self.equations.exponential.rates[f] for f in self.infections))
+        nobody = system.at_start() | dict.fromkeys(self.carriers, 0.0)
+        driven = [name for name in auxiliary if system.feeding([name]).intersection(self.carriers)]
+        with np.errstate(all="ignore"):
+            return [n for n in driven if numeric(incidence, nobody | {n: 1.0}) > numeric(incidence, nobody | {n: 0.0})]
+
+    @cached_property
     def species(self) -> dict[str, list[str]]:
         """The compartments in sets that no flow joins, such as people, mosquitoes and water, by the first of each."""
         links = [flow.kind[1:] for flow in self.equations.flows]

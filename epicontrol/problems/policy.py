@@ -13,7 +13,7 @@ from epicontrol.language.expression.tree import TIME, Expr, Name, Number, stem
 from epicontrol.language.steps import Steps, switch
 from epicontrol.language.wording import figure
 from epicontrol.model.equations import Equations
-from epicontrol.problems.description import Description, Limit, Span, bounds_of
+from epicontrol.problems.description import Description, Limit, Span, at_any_time, bounds_of
 from epicontrol.problems.problem import require_on_grid, require_size
 from epicontrol.problems.shape import Form, Shape
 from epicontrol.simulation.cases import draws, variables_of
@@ -41,6 +41,20 @@ def step_bounds(description: Description, edges: np.ndarray) -> tuple[np.ndarray
         if limit.relation != ">=":
             np.minimum.at(upper[row], steps[inside], bounds.min(axis=0))
     return lower, upper
+
+
+def idle_when_too_late(description: Description, policy: Mapping[str, Steps]) -> dict[str, Steps]:
+    """`policy`, idle in the last steps of a control that is read only through delays, since those change nothing."""
+    found, delayed = dict(policy), description.delayed.values()
+    sides = [e for own in description.all_limits if not description.is_bound(own) for e in (own.value, own.bound)]
+    read = at_any_time(n for e in (*description.system.rates.values(), description.objective, *sides) for n in e.names)
+    shaped = {name for name, own in description.forms.items() if own.searched or own.max_change}
+    for name in {name for name, _ in delayed} - read - shaped:
+        own, edges = policy[name], np.append(policy[name].times, description.end)
+        late = own.times >= description.end - min(lag for of, lag in delayed if of == name) - resolution(edges)
+        bounds = np.array(step_bounds(description, edges))[:, list(description.controls).index(name)]
+        found[name] = Steps.of(own.times, np.where(late, np.clip(description.idle[name], *bounds), own.values))
+    return found
 
 
 def reachable(max_change: float, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

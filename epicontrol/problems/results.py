@@ -346,7 +346,14 @@ class FitResult(Optimised):
         )
         initial = [value.names for value in in_any_case(model).initial.values()] if model.uncertain else []
         known = self.problem.states or (model.uncertain and not any(model.uncertain.keys() & own for own in initial))
-        return model.replace(restart={"time": self.end, "state": self.end_state}) if known else model
+        return model.replace(restart=self.restart) if known else model
+
+    @property
+    def restart(self) -> dict[str, Any]:
+        """The whole state at `end`, as a model's `restart`."""
+        solution = self._solved(self.solution)
+        others = solution.bound.without_data.structure.equations.other_states
+        return {"time": self.end, "state": self.end_state, "others": {n: float(solution.run[n][-1]) for n in others}}
 
     @property
     def observed(self) -> pd.DataFrame:

@@ -37,6 +37,8 @@ def with_free_end(longest: Description, bounds: Span, context: Context, inner: S
     # If only the time counts, no end that is later than a constant policy's can be the best.
     further = 1.1 if guess and longest.objective.names == {TIME} and not longest.maximize else FURTHEST
     context, reach, settled = replace(context, neighbours=()), np.inf, list[tuple[float, Solution]]()
+    walls: dict[float, float] = {}  # For each end that could be no earlier, the date that stopped it.
+    passed: set[float] = set()  # Those dates before which an end has since been sought.
     for _ in range(MAX_TURNS):
         end = start + horizon
         stretch = Stretch(
@@ -51,11 +53,19 @@ def with_free_end(longest: Description, bounds: Span, context: Context, inner: S
         hemmed = [abs(horizon - edge) <= margin and edge != bound for edge, bound in zip(span, bounds, strict=True)]
         moved = np.any((dates > stretch.anchor) & (dates < start + max(horizon, last)))
         if exact := not moved or abs(horizon - last) <= SETTLED * last:
-            if not found.infeasible and any(abs(horizon - own) <= 10 * margin for own, _ in settled):
-                break  # The best end is on a date, and has been reached from both sides.
+            again = not found.infeasible and any(abs(horizon - own) <= 10 * margin for own, _ in settled)
             settled += [] if found.infeasible else [(horizon, found)]
-            if not any(hemmed):
-                break
+            if hemmed[0] and not found.infeasible:
+                walls[horizon] = stretch.anchor
+            if again or not any(hemmed):
+                if not settled or (best := min(settled, key=lambda pair: pair[1].cost))[0] not in walls:
+                    break
+                if (wall := walls[best[0]]) in passed:
+                    break  # The best end is on a date, and has been reached from both sides.
+                passed.add(wall)
+                horizon, reach = wall - start, 0
+                context = replace(context, start=best[1].outcome.decisions, guesses=())
+                continue
         # An end that is hemmed in by the anchor goes on past it, with twice as much stretched.
         reach = 2 * (end - stretch.anchor) if hemmed[0] else 0 if exact else min(abs(horizon - last), reach) / 2
         further = FURTHEST
@@ -80,6 +90,8 @@ def _in_real_time(stretch: Stretch, found: Solution) -> tuple[float, Solution]:
     found = replace(found, outcome=replace(found.outcome, decisions=decisions), mesh=None, steps=steps, alternatives=())
     if policy := found.reported.get("best_fit_policy"):
         found = found.reporting(best_fit_policy=stretch.unstretched(Decisions(policy=policy))[1].policy)
+    if prices := found.reported.get("prices"):
+        found = found.reporting(prices={name: price for name, price in prices.items() if name != HORIZON})
     return horizon, found.reporting(trail=None)
 
 

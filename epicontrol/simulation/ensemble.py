@@ -246,7 +246,7 @@ def history(structure: Structure, cases: Cases, times: np.ndarray) -> Runs:
     if not restart or (time := equations.clock.time(restart.time)) > times[-1] + resolution(times):
         return ensemble.runs(times)
     before = ensemble.runs(merge(np.array([times[0], time]), times))
-    known = {name: np.full((len(cases), 1), value) for name, value in restart.state.items()}
+    known = {name: np.full((len(cases), 1), value) for name, value in restart.values.items()}
     last = {name: own[..., -1:] if np.ndim(own) else own for name, own in before.values.items()}
     after = replace(before, times=before.times[-1:], side=np.zeros(1), values=equations.restarted(last, known))
     if time < times[-1] - resolution(times):

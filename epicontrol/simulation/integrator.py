@@ -255,7 +255,7 @@ def legs(structure: Structure, times: np.ndarray) -> list[Run]:
     if not restart or (time := structure.equations.clock.time(restart.time)) > times[-1] + resolution(times):
         return [integrator.run(times)]
     before = integrator.run(merge(np.array([times[0], time]), times))
-    last = structure.equations.restarted({name: before[name][-1] for name in before.values}, restart.state)
+    last = structure.equations.restarted({name: before[name][-1] for name in before.values}, restart.values)
     after = Run(before.times[-1:], np.zeros(1), last, before.states)
     if time < times[-1] - resolution(times):
         state = np.array([last[name] for name in before.states])

@@ -114,10 +114,8 @@ def explain(
         outcomes.append(found.outcome)
     chosen, cure = "values of the estimates", "or widen the bounds"
     if description.kind == "plan":
-        chosen, cure = (
-            "plan of this shape" if description.forms else "plan",
-            "widen the bounds of a control, or start earlier",
-        )
+        chosen, held = "plan of this shape" if description.forms else "plan", description.structure.equations.held
+        cure = f"widen the bounds {'in choose or ' if held else ''}of a control, or start earlier"
     together = (" together" if len(labels) > 1 else "") + (" within the constraints of extend" if extended else "")
     advice = f"Loosen {'a' if len(items) > 1 else 'the'} limit{' or the shape' if description.forms else ''}, {cure}."
     message = " ".join(

@@ -60,7 +60,7 @@ class PostFitOverrides:
         model, clock = problem.model, fit.problem.clock
         assert problem.start is not None and fit.end is not None
         if clock.time(problem.start) >= clock.time(fit.end):
-            model = model if model.uncertain else model.replace(restart={"time": fit.end, "state": fit.end_state})
+            model = model if model.uncertain else model.replace(restart=fit.restart)
         return problem.replace(model=model)
 
     def _fitted(self, fitted: Fitted, bound: BoundFit) -> Fitted:

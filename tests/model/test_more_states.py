@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 from scipy.integrate import solve_ivp
+from support import cli
 
 import epicontrol as ec
 
@@ -149,3 +150,38 @@ def test_an_uncertain_time_of_a_step():
 def test_what_is_refused(keys, words):
     with pytest.raises(ec.InputError, match=words):
         ec.Model(use="seir", **keys)
+
+
+def test_there_is_no_r0_if_infection_passes_through_an_auxiliary_state():
+    def simulated(force):
+        keys = {"auxiliary": {"W": {"derivative": "I - W"}}, "flows": {"S -> I": f"{force} * S", "I -> R": "0.2 * I"}}
+        return ec.solve(ec.Simulate(ec.Model(compartments={"S": 0.999, "I": 0.001, "R": 0}, **keys), horizon=5))
+
+    water, caution = simulated("(0.1 * I + 0.3 * W)"), simulated("0.4 * I / (1 + W)")
+    assert water.r0 is None and "Make it a compartment" in water.warnings[0]
+    assert caution.r0 == pytest.approx(2) and not caution.warnings
+
+
+@pytest.mark.slow
+def test_a_scenarios_plan_goes_on_from_the_fitted_stages_and_auxiliary_states(tmp_path):
+    cases(30)[:40].to_csv(tmp_path / "cases.csv", index=False)
+    (tmp_path / "study.toml").write_text(
+        """
+        data.path = "cases.csv"
+        fit = { observe.cases = "new(I)", estimate = { beta = [0, 3], effect = [0, 1] } }
+        control = { horizon = 14, step = 14, minimize = "integral(u^2)", probability = false }
+        scenarios.earlier.model.parameters.t1 = 10
+
+        [model]
+        compartments = { S = "N - 20", I = 20, R = 0 }
+        parameters = { N = 1e5, beta = 0.5, effect = 0.3, t1 = 30, change = "t > t1" }
+        controls.u = [0, 1]
+        stages.I = 3
+        auxiliary.debt.derivative = "-change"
+        flows = { "S -> I" = "beta * (1 - effect * change) * (1 - u) * S * I / N", "I -> R" = "0.2 * I" }
+        """,
+        encoding="utf-8",
+    )
+    assert cli("run", tmp_path / "study.toml", "--out", tmp_path / "out").exit_code == 0
+    base, earlier = (pd.read_csv(tmp_path / f"out/{own}trajectory.csv") for own in ("", "scenarios/earlier/"))
+    assert earlier.to_numpy() == pytest.approx(base.to_numpy(), rel=1e-4) and base["debt"][0] == pytest.approx(-10)

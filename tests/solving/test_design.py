@@ -257,3 +257,23 @@ def test_pyomo_has_the_end_as_a_variable():
 def test_what_is_refused(keys, method, words):
     with pytest.raises(ec.InputError, match=words):
         ec.solve(ec.Control(SHARES, **{"horizon": 50, "minimize": "integral(u^2 + I)", **keys}), method)
+
+
+def test_a_step_that_comes_too_late_to_act_is_idle():
+    plan = solved(ec.Control(filling("delay(u, 14)"), horizon=28, step=7, maximize="final(X)"))
+    assert list(plan.policy["u"]) == pytest.approx([1, 1, 0, 0]) and "to day 14" in plan.message
+
+
+@pytest.mark.slow
+def test_a_free_end_does_not_stop_at_the_edge_of_a_step():
+    model = ec.Model(
+        compartments={"S": 9900, "I": 100, "R": 0},
+        controls={"u": [0, 0.8]},
+        stages={"I": 2},
+        auxiliary={"f": {"derivative": "(u - f) / 60"}},
+        flows={"S -> I": "3e-5 * (1 - delay(u, 5) * (1 - f)) * S * I", "I -> R": "0.2 * I"},
+    )
+    limits = ["final(I) <= 5", {"limit": "I <= 150", "penalty": 1}]
+    keys = {"step": 7, "minimize": "final(t) + 20 * integral(u^2)", "subject_to": limits}
+    free, fixed = (solved(ec.Control(model, horizon=own, **keys)) for own in ((10, 200), 97))
+    assert free.objective <= fixed.objective * (1 + 1e-5) and set(free.prices) == {"final(I) <= 5"}

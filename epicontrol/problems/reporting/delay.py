@@ -56,8 +56,7 @@ class Delay:
         A delay between two lags is shared between them in proportion. That keeps its mean, and is exact for events
         that are spread evenly through each step.
         """
-        stages = (stage for own in equations.stages.names.values() for stage in own)
-        model = equations.start, frozenset([*equations.model.compartments, *equations.auxiliary, *stages])
+        model = equations.start, frozenset([*equations.model.compartments, *equations.other_states])
         if not isinstance(declared, Distribution):
             _require_short(len(declared) - 1)
             return cls(np.trim_zeros(np.array(declared), "b") / sum(declared), spacing, *model)
