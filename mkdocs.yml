@@ -65,6 +65,7 @@ nav:
       - policies.md
       - design.md
       - uncertainty.md
+      - chance.md
       - scenarios.md
       - groups.md
   - Running:

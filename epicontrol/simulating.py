@@ -6,20 +6,24 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from epicontrol.errors import SolveError
+from epicontrol.errors import InputError, SolveError
 from epicontrol.inference.worlds import replayed
 from epicontrol.language.clock import every, merge
 from epicontrol.language.expression.tree import Expr, Name
-from epicontrol.language.wording import figure
+from epicontrol.language.wording import counted, figure
 from epicontrol.model.diagnose import model_warnings, r0_warnings
 from epicontrol.model.equations import Equations, in_any_case
 from epicontrol.model.flat import at_means
 from epicontrol.model.reproduction import reported_r0
 from epicontrol.model.structure import Structure
 from epicontrol.problems.results import Simulation, table
-from epicontrol.problems.simulate import Simulate, row_times
+from epicontrol.problems.simulate import RUNS, Simulate
+from epicontrol.problems.simulate import SAMPLES as FEWER_SAMPLES
+from epicontrol.simulation.cases import Cases, draws, variables_of
 from epicontrol.simulation.ensemble import Runs, history
+from epicontrol.simulation.events import chance_runs, endings
 from epicontrol.simulation.faults import backwards_fault, run_fault, run_warnings
 from epicontrol.simulation.integrator import joined, jump_warnings, legs
 from epicontrol.simulation.run import COARSE, FINE, Run, resolved
@@ -30,7 +34,7 @@ from epicontrol.solving.outcomes import ENDS, outcomes_table, sampled_outcomes, 
 from epicontrol.solving.solution import as_warnings
 from epicontrol.solving.uncertain import Settled, settle, spread
 
-UNCERTAIN_SAMPLES, DRAWS = 500, 1000
+DRAWS = 1000
 
 
 def simulate(problem: Simulate, method: Method | None = None, seed: int = 0) -> Simulation:
@@ -38,12 +42,16 @@ def simulate(problem: Simulate, method: Method | None = None, seed: int = 0) -> 
     structure, uncertain = Structure(equations), problem.model.uncertain
     system = structure.system
     span = system.start, system.start + problem.horizon
-    rows = every(problem.step, *span) if problem.step else row_times(*span, system.euler)
+    rows = problem.rows(system)
     r0 = reported_r0(structure)
     warnings = (*r0_warnings(structure, r0["r0"]), *model_warnings(structure))
     result = Simulation(problem=problem, status="solved", message="", warnings=warnings, **r0)
+    if problem.model.stochastic:
+        if method:
+            raise InputError("Each run of a stochastic model draws its own parameters. Remove this.", ("method",))
+        return _by_chance(result, merge(rows, np.linspace(*span, FEWER_SAMPLES + 1)), rows, seed)
     if uncertain:
-        return _uncertain(result, merge(rows, np.linspace(*span, UNCERTAIN_SAMPLES + 1)), rows, method, seed)
+        return _uncertain(result, merge(rows, np.linspace(*span, FEWER_SAMPLES + 1)), rows, method, seed)
     runs = resolved(system, partial(legs, structure), merge(rows, np.linspace(*span, SAMPLES + 1)), joined, FINE)
     run = joined(runs)
     result = replace(result, warnings=(*warnings, *jump_warnings(structure, runs)))
@@ -85,6 +93,39 @@ def _uncertain(result: Simulation, times: np.ndarray, rows: np.ndarray, method: 
     )
 
 
+def _by_chance(result: Simulation, times: np.ndarray, rows: np.ndarray, seed: int) -> Simulation:
+    problem, model, count = result.problem, result.problem.model, result.problem.runs or RUNS
+    named = problem.outcomes_in(equations := Equations(at_means(model), model.uncertain))
+    structure, alike = Structure(equations), Cases(points=np.empty((count, 0)), weights=np.full(count, 1 / count))
+    cases = draws(variables_of(model.uncertain, cut=False), count, seed) if model.uncertain else alike
+    try:
+        runs = chance_runs(structure, cases, times, seed)
+    except SolveError as error:
+        return replace(result, status="failed", message=str(error))
+    result = _summed_up(result, structure, runs, rows, None, named, seed)
+    ends = endings(structure, runs, result.r0) if structure.infected else {}
+    shares = {key: float(own.mean()) for key, own in ends.items()}
+    each = [{"run": np.arange(1, count + 1)}, sampled_outcomes(named, runs, False), cases.values]
+    each.append({key: own.astype(int) for key, own in ends.items()})
+    table = pd.concat(map(pd.DataFrame, each), axis=1)
+    notes = ["These runs are of the best fit, and leave out what the fit does not know."] * bool(problem.fit)
+    return replace(
+        result,
+        message=f"{_endings_sentence(shares, count)}Over {counted(count, 'run')}, the mean of {result.message}",
+        warnings=(*result.warnings, *notes),
+        outcomes={**(result.outcomes or {}), **shares},
+        runs=runs,
+        tables={**result.tables, **spread(structure, runs, rows), "runs": table.loc[:, ~table.columns.duplicated()]},
+    )
+
+
+def _endings_sentence(shares: Mapping[str, float], count: int) -> str:
+    if (share := shares.get("died_out")) is None:
+        return f"The infection is gone by the end in {shares['gone']:.1%} of the runs. " if shares else ""
+    margin = 1.96 * np.sqrt((share * (1 - share) * count + 1) / (count + 4) ** 2)  # Wilson's interval.
+    return f"The outbreak dies out by itself in {share:.1%} of the runs, give or take {margin:.1%}. "
+
+
 def _summed_up(
     result: Simulation,
     structure: Structure,
@@ -113,7 +154,12 @@ def _summed_up(
     return replace(
         result,
         message=_course(structure, run, outcomes),
-        warnings=(*result.warnings, *undefined(outcomes), *run_warnings(structure, run), *as_warnings(checks)),
+        warnings=(
+            *result.warnings,
+            *undefined(outcomes),
+            *([] if runs.jumping else run_warnings(structure, run)),
+            *as_warnings(checks),
+        ),
         checks=checks,
         tables=tables,
         outcomes=outcomes,
@@ -123,12 +169,12 @@ def _summed_up(
 
 def _drawn_outcomes(problem: Simulate, seed: int) -> tuple[dict[str, np.ndarray], list[str]]:
     """After a fit, each named outcome in draws of its posterior; or why there are none."""
-    if not problem.fitted:
+    if not problem.fitted or problem.model.stochastic:
         return {}, []
     equations = Equations(at_means(problem.model), [*problem.model.uncertain, *problem.drawn])
     named, start, euler = problem.outcomes_in(equations), equations.start, equations.system().euler
     end = start + problem.horizon
-    times = every(euler, start, end) if euler else np.linspace(start, end, UNCERTAIN_SAMPLES + 1)
+    times = every(euler, start, end) if euler else np.linspace(start, end, FEWER_SAMPLES + 1)
     try:
         batches = replayed(
             Structure(equations), problem.fitted, merge(times, problem.fitted.bound.times[-1:]), DRAWS, seed

@@ -43,6 +43,7 @@ class Flat:
     start: Any
     time_unit: str
     dynamics: Euler | None
+    stochastic: bool
     restart: KnownState | None
     uncertain: Mapping[str, Any]
     strata: Strata = field(default_factory=Strata)

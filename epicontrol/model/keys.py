@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, StrictBool
 
 from epicontrol.data.parameters import NEEDS_STRATA, NO_STRATA, read_by_stratum
 from epicontrol.errors import InputError, at_key
@@ -269,4 +269,5 @@ class ModelKeys(Declaration):
     start: Time | None = None
     time_unit: Annotated[str, choice(*SECONDS), BeforeValidator(singular), UNITS] = "day"
     dynamics: Annotated[Euler | None, BeforeValidator(_dynamics), Written(Literal["continuous"], Euler)] = None
+    stochastic: StrictBool = False
     restart: KnownState | None = None

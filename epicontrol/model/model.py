@@ -32,6 +32,7 @@ class Model(ModelKeys):
         controls: `[lower, upper]`, or a table of `bounds`, `idle`, `history` and `per`.
         definitions: Named sub-expressions, such as `N = "S + I + R"`.
         stages: For a stay that is not exponential, a compartment's number of stages, such as `{"E": 3}`.
+        stochastic: Whether a simulation's flows are chance events among whole people. Fits and plans use the mean.
         auxiliary: States that are not people, each a table of `derivative` and `initial`.
         infections: The flows that infect, where that cannot be inferred.
         start: When the initial values hold: a number or a date.

@@ -6,10 +6,28 @@ value in each, and its total decays as its last stage does, with no sum to drift
 """
 
 from collections.abc import Collection, Mapping
+from itertools import pairwise
+from typing import NamedTuple
 
 from epicontrol.errors import InputError
 from epicontrol.language.expression.tree import ONE, ZERO, Call, Expr, Name, call, stem
 from epicontrol.model.flows import Flow
+
+
+class Place(NamedTuple):
+    """Where a person can be: in a hidden `stage` of a compartment, or else in its last or only one."""
+
+    compartment: str
+    stage: str | None = None
+
+
+class Transition(NamedTuple):
+    """A way from one place to another, with its rate in people. One between two stages belongs to no `flow`."""
+
+    source: Place | None
+    target: Place | None
+    rate: Expr
+    flow: Flow | None = None
 
 
 class Stages:
@@ -66,6 +84,33 @@ class Stages:
                 moves = (self._each[f] * Name(self.names[f.source or ""][number]) for f in entering if _keeps_stage(f))
                 found[stage] = call("+", arrivals, *moves) - (pace + others) * Name(stage)
                 arrivals = pace * Name(stage)
+        return found
+
+    def places(self, name: str) -> list[Place]:
+        """Those of a compartment, in the order in which people pass them."""
+        return [Place(name, stage) for stage in (*self.names.get(name, ()), None)]
+
+    def arrival(self, place: Place) -> dict[str, int]:
+        """What one more person in this place adds to the states."""
+        name, stage = place
+        return {name: 1} | ({stage: len(self.names[name]) + 1} if stage else {})
+
+    def transitions(self, rates: Mapping[Flow, Expr]) -> list[Transition]:
+        """The flows with these `rates`, each split by the stage that it takes people from; and the moves in a stay."""
+        found = []
+        for flow, rate in rates.items():
+            sources, targets = (list[Place | None](self.places(n) if n else [None]) for n in flow.route)
+            if not flow.source or flow not in self._each or flow in self._ending:
+                found.append(Transition(sources[-1], targets[0], rate, flow))
+                continue
+            for number, source in enumerate(self.places(flow.source)):
+                people = (Name(source.stage) if source.stage else self._last(source.compartment)) / len(sources)
+                found.append(Transition(source, targets[number * _keeps_stage(flow)], self._each[flow] * people, flow))
+        for name, own in self.names.items():
+            pace = call("+", *(each for flow, each in self._ending.items() if flow.source == name))
+            found += (
+                Transition(*pair, pace * Name(s)) for s, pair in zip(own, pairwise(self.places(name)), strict=True)
+            )
         return found
 
 

@@ -1,22 +1,27 @@
 """Simulate: a plain run."""
 
 import math
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
-from epicontrol.errors import at_key
+from epicontrol.errors import InputError, at_key
 from epicontrol.language.clock import every
-from epicontrol.language.declaration import Positive
+from epicontrol.language.declaration import Positive, Whole
 from epicontrol.language.expression.tree import Expr
 from epicontrol.model.equations import Equations, in_any_case
+from epicontrol.model.structure import Structure
+from epicontrol.model.system import System
 from epicontrol.problems.goals import Goals
 from epicontrol.problems.onward import Onward
 from epicontrol.problems.plausibility import require_runnable
 from epicontrol.problems.problem import require_on_grid, require_size, require_span, structure_of
+from epicontrol.simulation.ensemble import MAX_VALUES
 
 MAX_ROWS = 1_000_000
+RUNS, SAMPLES = 1000, 500
+"""A stochastic model's runs by default; and the times besides the rows at which each of many runs is sampled."""
 
 
 class Simulate(Onward):
@@ -27,6 +32,7 @@ class Simulate(Onward):
         fit: That result, if one was given.
         horizon: The length of the run, in the model's unit of time.
         step: The time between rows of the result. It does not affect accuracy.
+        runs: How many runs a `stochastic` model gets; by default 1,000.
         outcomes: Figures to report, by name, such as `{"peak_day": "time_of_peak(I)", "deaths": "final(D)"}`.
     """
 
@@ -34,6 +40,7 @@ class Simulate(Onward):
 
     horizon: Positive
     step: Positive | None = None
+    runs: Annotated[Whole, Field(ge=1)] | None = None
 
     def __init__(self, /, model: Any, **keys: Any) -> None:
         super().__init__(model, **keys)
@@ -49,7 +56,28 @@ class Simulate(Onward):
             with at_key("step"):
                 require_size(self.horizon / self.step, MAX_ROWS, "rows", "Lengthen the step.")
                 require_on_grid(self.model, self.step, "The step")
+        if self.model.stochastic:
+            self._require_whole_people(structure)
+        elif self.runs:
+            raise InputError(
+                "Every run of this model is the same. Give it stochastic = true, or remove this.", ("runs",)
+            )
         return self
+
+    def _require_whole_people(self, structure: Structure) -> None:
+        system, key = structure.system, ("model", "stochastic")
+        if system.euler:
+            raise InputError("Chance events happen in continuous time. Remove dynamics, or this.", key)
+        if structure.population < 2:
+            raise InputError("This needs whole people, and these compartments hold shares. Write them as counts.", key)
+        with at_key("runs"):
+            size = (self.runs or RUNS) * len(system.states) * (len(self.rows(system)) + SAMPLES)
+            require_size(size, MAX_VALUES, "numbers in all the runs", "Ask for fewer runs, or a longer step.")
+
+    def rows(self, system: System) -> np.ndarray:
+        """The times of the result's rows."""
+        span = system.start, system.start + self.horizon
+        return every(self.step, *span) if self.step else row_times(*span, system.euler)
 
     def outcomes_in(self, equations: Equations) -> dict[str, Expr]:
         """The `outcomes`, resolved. Any running totals that they read are added to the `equations`."""

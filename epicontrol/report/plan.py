@@ -90,7 +90,7 @@ def simulation_section(result: Simulation) -> Section:
     return Section(
         result,
         "The simulation",
-        f"A run of {clock_of(result).length(result.problem.horizon)}.{_about_means(model)}",
+        f"A run of {clock_of(result).length(result.problem.horizon)}.{_about_means(model, model.stochastic)}",
         _compartments_sheet(result) if result.run else None,
         tables,
         strata=_strata_sheet(result) if result.ok and model.strata else None,
@@ -148,7 +148,9 @@ def _shape_clauses(shape: Shape, clock: Clock) -> Iterator[str]:
         yield f"changes by at most {figure(shape.max_change)} a step"
 
 
-def _about_means(model: Model) -> str:
+def _about_means(model: Model, by_chance: bool = False) -> str:
+    if by_chance:
+        return " Its flows are chance events among whole people. Lines and figures are means over the runs."
     return f" Lines and figures are means over {listed(model.uncertain)}." if model.uncertain else ""
 
 
@@ -481,7 +483,7 @@ def _draw_bands(runs: Runs, value: Expr, axes: Axes, time: TimeAxis, idle: bool 
     """Doing nothing has one faint band, if it is `idle`."""
     at, floor = np.unique(np.linspace(0, len(runs.times) - 1, 400).astype(int)), min(runs.of(value).min(), 0)
     lowest, low, high, highest = runs.quantiles(value, (0.025, 0.25, 0.75, 0.975), at).clip(floor)
-    each = "cases" if runs.cases.variables else "draws"
+    each = "runs" if runs.jumping else "cases" if runs.cases.variables else "draws"
     bands = [(low, high, BLUE, 0.28, f"50% of {each}"), (lowest, highest, BLUE, 0.14, f"95% of {each}")]
     for lower, upper, colour, alpha, label in [(lowest, highest, GREY, 0.12, "")] if idle else bands:
         axes.fill_between(time(runs.times[at]), lower, upper, color=colour, alpha=alpha, lw=0, label=label)

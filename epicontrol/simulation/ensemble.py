@@ -31,6 +31,8 @@ class Runs:
     side: np.ndarray
     values: Mapping[str, Any]
     states: list[str]
+    jumping: bool = False
+    """Whether they move by chance events, so that no curve can be drawn between samples."""
 
     @classmethod
     def of_one(cls, run: Run) -> Self:

@@ -43,7 +43,9 @@ def in_each_case(expr: Expr, runs: Runs, euler: bool) -> np.ndarray:
         if node.op in ("integral", "final"):
             found = integrals(rows, runs.times, euler) if node.op == "integral" else rows[:, -1]
         else:
-            found = np.array([summit(clock, row, everywhere, not euler)[node.op == "peak"] for row in rows])
+            found = np.array(
+                [summit(clock, row, everywhere, not (euler or runs.jumping))[node.op == "peak"] for row in rows]
+            )
         values[name := f"outcome({len(values)})"] = found
         return Name(name)
 

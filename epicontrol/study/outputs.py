@@ -37,7 +37,9 @@ def table_stems(study: Study) -> Iterator[str]:
             yield "rates"
         if isinstance(problem, Simulate | Control) and problem.outcomes:
             yield from ("outcomes", "simulation_outcomes")
-        if isinstance(problem, Simulate | Control) and (problem.model.uncertain or study.fit):
+        if by_chance := isinstance(problem, Simulate) and problem.model.stochastic:
+            yield "runs"
+        if by_chance or (isinstance(problem, Simulate | Control) and (problem.model.uncertain or study.fit)):
             yield from SPREAD
             yield from (f"simulation_{name}" for name in SPREAD if {"simulate", "control"} <= study.methods.keys())
         if isinstance(problem, Simulate) and any(control.law for control in problem.model.controls.values()):

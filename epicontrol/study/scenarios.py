@@ -32,7 +32,7 @@ log = logging.getLogger("epicontrol")
 
 MAX_SCENARIOS = 400
 ONLY_SHOWN = ("title", "published")
-AFTER_THE_FIT = {"parameters", "compartments", "controls", "uncertain", "definitions", "infections"}
+AFTER_THE_FIT = {"parameters", "compartments", "controls", "uncertain", "definitions", "infections", "stochastic"}
 """The keys of a model that a scenario can change and keep the fit."""
 LONGEST_FOLDER = 48
 RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)")
