@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import betaincinv
 
 from epicontrol.errors import InputError, SolveError
 from epicontrol.inference.worlds import replayed
@@ -122,8 +123,10 @@ def _by_chance(result: Simulation, times: np.ndarray, rows: np.ndarray, seed: in
 def _endings_sentence(shares: Mapping[str, float], count: int) -> str:
     if (share := shares.get("died_out")) is None:
         return f"The infection is gone by the end in {shares['gone']:.1%} of the runs. " if shares else ""
-    margin = 1.96 * np.sqrt((share * (1 - share) * count + 1) / (count + 4) ** 2)  # Wilson's interval.
-    return f"The outbreak dies out by itself in {share:.1%} of the runs, give or take {margin:.1%}. "
+    died, spread_on = share * count, (1 - share) * count  # The interval is Clopper and Pearson's.
+    low = betaincinv(died, spread_on + 1, ENDS[0]) if died else 0
+    high = betaincinv(died + 1, spread_on, ENDS[1]) if spread_on else 1
+    return f"The outbreak dies out by itself in {share:.1%} of the runs (95% interval {low:.1%} to {high:.1%}). "
 
 
 def _summed_up(

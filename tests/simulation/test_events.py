@@ -34,6 +34,10 @@ def test_the_chance_of_dying_out(people, r0, first):
     assert simulated(sir(people, first, r0), 200).outcomes["died_out"] == within_chance(min(1, r0**-first))
 
 
+def test_the_interval_when_no_run_dies_out():
+    assert "in 0.0% of the runs (95% interval 0.0% to 3.6%)" in simulated(sir(1e5, 100), 5, runs=100).message
+
+
 def test_an_erlang_stay_dies_out_less_often():
     """The offspring are negative binomial, and the chance is the fixed point of their generating function."""
     chance = optimize.brentq(lambda q: (1 + 2 * (1 - q) / 4) ** -4 - q, 0, 0.9)
