@@ -38,7 +38,7 @@ from epicontrol.simulation.faults import backwards_fault, run_warnings
 from epicontrol.simulation.integrator import early_start_warnings
 from epicontrol.solving import optimum
 from epicontrol.solving.check import Checker, Outcome, extremes, tightest, trajectory
-from epicontrol.solving.headline import headline, other_strategy, settings, soft_sentences
+from epicontrol.solving.headline import chosen_sentences, headline, other_strategy, soft_sentences
 from epicontrol.solving.method import Context, Method, Settings, Solve
 from epicontrol.solving.optimiser import Optimiser
 from epicontrol.solving.outcomes import outcomes_table, sampled_outcomes, soft_reading, totals_and_named, undefined
@@ -211,9 +211,8 @@ def _finished(plan: Plan, description: Description, solution: Solution, idle: Ou
     chances = (tested.probability, odds.idle.probability) if odds and tested else None
     objective = description.stated(solution.cost)
     message = headline(plan.problem, description, policy, solution, idle, chances)
-    message = " ".join(
-        [*settings(plan.problem, description, plan.chosen), message, *soft_sentences(description, plan.outcomes)]
-    )
+    chosen = chosen_sentences(plan.problem, description, plan.chosen)
+    message = " ".join([*chosen, message, *soft_sentences(description, plan.outcomes)])
     if plan.relaxation is not None:
         against = f"against {figure(plan.relaxation)} if any value between the levels were allowed"
         message += f" Its objective is {figure(objective)}, {against}."

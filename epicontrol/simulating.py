@@ -20,8 +20,7 @@ from epicontrol.model.flat import at_means
 from epicontrol.model.reproduction import reported_r0
 from epicontrol.model.structure import Structure
 from epicontrol.problems.results import Simulation, table
-from epicontrol.problems.simulate import RUNS, Simulate
-from epicontrol.problems.simulate import SAMPLES as FEWER_SAMPLES
+from epicontrol.problems.simulate import RUNS, SAMPLES_OF_MANY, Simulate
 from epicontrol.simulation.cases import Cases, draws, variables_of
 from epicontrol.simulation.ensemble import Runs, history
 from epicontrol.simulation.events import chance_runs, endings
@@ -50,9 +49,9 @@ def simulate(problem: Simulate, method: Method | None = None, seed: int = 0) -> 
     if problem.model.stochastic:
         if method:
             raise InputError("Each run of a stochastic model draws its own parameters. Remove this.", ("method",))
-        return _by_chance(result, merge(rows, np.linspace(*span, FEWER_SAMPLES + 1)), rows, seed)
+        return _by_chance(result, merge(rows, np.linspace(*span, SAMPLES_OF_MANY + 1)), rows, seed)
     if uncertain:
-        return _uncertain(result, merge(rows, np.linspace(*span, FEWER_SAMPLES + 1)), rows, method, seed)
+        return _uncertain(result, merge(rows, np.linspace(*span, SAMPLES_OF_MANY + 1)), rows, method, seed)
     runs = resolved(system, partial(legs, structure), merge(rows, np.linspace(*span, SAMPLES + 1)), joined, FINE)
     run = joined(runs)
     result = replace(result, warnings=(*warnings, *jump_warnings(structure, runs)))
@@ -97,7 +96,7 @@ def _uncertain(result: Simulation, times: np.ndarray, rows: np.ndarray, method: 
 def _by_chance(result: Simulation, times: np.ndarray, rows: np.ndarray, seed: int) -> Simulation:
     problem, model, count = result.problem, result.problem.model, result.problem.runs or RUNS
     named = problem.outcomes_in(equations := Equations(at_means(model), model.uncertain))
-    structure, alike = Structure(equations), Cases(points=np.empty((count, 0)), weights=np.full(count, 1 / count))
+    structure, alike = Structure(equations), Cases.equally_likely(count)
     cases = draws(variables_of(model.uncertain, cut=False), count, seed) if model.uncertain else alike
     try:
         runs = chance_runs(structure, cases, times, seed)
@@ -177,7 +176,7 @@ def _drawn_outcomes(problem: Simulate, seed: int) -> tuple[dict[str, np.ndarray]
     equations = Equations(at_means(problem.model), [*problem.model.uncertain, *problem.drawn])
     named, start, euler = problem.outcomes_in(equations), equations.start, equations.system().euler
     end = start + problem.horizon
-    times = every(euler, start, end) if euler else np.linspace(start, end, FEWER_SAMPLES + 1)
+    times = every(euler, start, end) if euler else np.linspace(start, end, SAMPLES_OF_MANY + 1)
     try:
         batches = replayed(
             Structure(equations), problem.fitted, merge(times, problem.fitted.bound.times[-1:]), DRAWS, seed

@@ -142,7 +142,7 @@ class Data:
 
     def numbers(self, column: str) -> np.ndarray:
         """A column's values, with nan for a blank and the midpoint for a range. A mean over a blank is blank."""
-        return self._smoothed(self.unsmoothed(column))
+        return self.smoothed(self.unsmoothed(column))
 
     def unsmoothed_half_widths(self, column: str) -> np.ndarray:
         name = self.column(column)
@@ -152,9 +152,10 @@ class Data:
 
     def half_widths(self, column: str) -> np.ndarray:
         """Half the width of the range about each of `numbers`: 2 for <5, and 0 for an exact cell or a blank."""
-        return np.where(np.isnan(self.numbers(column)), 0.0, self._smoothed(self.unsmoothed_half_widths(column)))
+        return np.where(np.isnan(self.numbers(column)), 0.0, self.smoothed(self.unsmoothed_half_widths(column)))
 
-    def _smoothed(self, values: np.ndarray) -> np.ndarray:
+    def smoothed(self, values: np.ndarray) -> np.ndarray:
+        """The centred means of `values`, which has one for each row, over `smooth` rows."""
         if self.smooth == 1:
             return values.copy()
         return np.asarray(np.lib.stride_tricks.sliding_window_view(values, self.smooth).mean(axis=1))

@@ -10,7 +10,7 @@ from epicontrol.inference import posterior_of
 from epicontrol.inference.exact import moved
 from epicontrol.inference.posterior import Variates, drift_of
 from epicontrol.language.clock import locate, merge, resolution, subdivide
-from epicontrol.language.expression.evaluate import numeric, substitute
+from epicontrol.language.expression.evaluate import substitute
 from epicontrol.language.expression.tree import Expr, Name
 from epicontrol.language.steps import Steps
 from epicontrol.model.structure import Structure
@@ -132,9 +132,7 @@ class Worlds:
         """
         description = self.description
         system = replace(description.system, inputs=description.system.under(policy))
-        drawn = replace(drawn, starts=drawn.starts.copy())
-        for name, move in description.system.start_moves(description.held).items():
-            drawn.starts[system.states.index(name)] += numeric(move, system.at_start() | dict(drawn.constants))
+        drawn = replace(drawn, starts=description.starts_under(policy, drawn.starts, drawn.constants))
         nodes = nodes_for(system, description.breaks())
         if not system.euler:
             nodes = subdivide(nodes, np.ceil(np.diff(nodes) / np.ptp(nodes) * FEWEST_NODES))

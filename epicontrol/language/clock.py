@@ -107,6 +107,10 @@ class Clock:
         """A span of time in words, such as "7 days"."""
         return f"{span:,.6g} {self.unit}{'' if span == 1 else 's'}"
 
+    def rough_length(self, span: float) -> str:
+        """The same to four digits, for a span that was worked out and not stated."""
+        return self.length(float(f"{span:.4g}"))
+
 
 def moments(clock: Clock, times: Any) -> Any:
     """`Clock.moment` for an array of times: datetime64 values, or the times themselves if there are no dates."""

@@ -158,7 +158,7 @@ class MovingSteps(Declaration):
         return any(isinstance(time, date) for time, _ in self.steps)
 
 
-def moves(value: Any) -> bool:
+def is_moving(value: Any) -> bool:
     """Whether a declared value is `MovingSteps`, or is to be read as such."""
     rows = value.get("steps") if isinstance(value, Mapping) else None
     written = is_list(rows) and any(is_list(row) and len(row) and _is_formula(row[0]) for row in rows or ())

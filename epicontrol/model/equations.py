@@ -222,13 +222,11 @@ class Equations:
                 raise InputError("In discrete time, the time of a step must be known. Try several with [scan].")
             total: Expr = Number(values[0])
             for number, (time, change) in enumerate(zip(times[1:], np.diff(values).tolist(), strict=True), 1):
-                rise, cell = (
-                    Name(input_name := f"cell({name}, {number})"),
-                    Steps.summed([-np.inf, declared[number]], [0, 1]),
-                )
-                after, self._made_inputs[input_name] = (
-                    smooth_step(time, input_name, self.cells, declared[number]) if time.names else (rise, cell)
-                )
+                cell = f"cell({name}, {number})"
+                if time.names:
+                    after, self._made_inputs[cell] = smooth_step(time, cell, self.cells, declared[number])
+                else:
+                    after, self._made_inputs[cell] = Name(cell), Steps.summed([-np.inf, declared[number]], [0, 1])
                 total, self.step_times = total + change * after, self.step_times | time.names
         return total
 

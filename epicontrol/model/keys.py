@@ -32,7 +32,7 @@ from epicontrol.language.declaration import (
 from epicontrol.language.distribution import Distribution
 from epicontrol.language.expression.parse import label, normalise
 from epicontrol.language.expression.tree import Expr, labels_in, stem
-from epicontrol.language.steps import FromColumn, MovingSteps, Steps, as_step, function_of_time, moves
+from epicontrol.language.steps import FromColumn, MovingSteps, Steps, as_step, function_of_time, is_moving
 from epicontrol.language.wording import listed
 from epicontrol.model.strata import Strata, checked_labels
 
@@ -199,7 +199,7 @@ UNITS = Written(Literal[(*SECONDS, *(f"{unit}s" for unit in SECONDS))])
 
 
 def _parameter(value: Any) -> float | str | Steps | MovingSteps | FromColumn:
-    if moves(value := as_step(value)):
+    if is_moving(value := as_step(value)):
         return value if isinstance(value, MovingSteps) else MovingSteps(**value)
     return function_of_time(value) if isinstance(value, Mapping | Steps | FromColumn) else formula(value)
 

@@ -129,6 +129,10 @@ class Control(Onward):
         return cast(Model, model.with_values(**held) if held else model)
 
     @property
+    def free_end(self) -> bool:
+        return isinstance(self.horizon, tuple)
+
+    @property
     def longest(self) -> float:
         """The horizon; or if that is free, the longest that it may be."""
         return self.horizon[1] if isinstance(self.horizon, tuple) else self.horizon
@@ -210,7 +214,7 @@ class Control(Onward):
             require_on_grid(self.model, start - equations.start, "The time from the model's start")
         with at_key("horizon"):
             require_span(equations, start, self.longest)
-        goals = Goals(equations, (start, start + self.longest), isinstance(self.horizon, tuple))
+        goals = Goals(equations, (start, start + self.longest), self.free_end)
         with at_key("maximize" if self.minimize is None else "minimize"):
             objective = goals.objective(self.minimize or self.maximize or "", self.minimize is None)
         limits, outcomes = goals.limits(self.subject_to), goals.outcomes(self.outcomes)
@@ -238,7 +242,7 @@ class Control(Onward):
             outcomes=outcomes,
         )
         description = replace(description, step=self.step or _default_step(description))
-        require_servable(description, isinstance(self.horizon, tuple), self.policy)
+        require_servable(description, self.free_end, self.policy)
         _refuse_equality_in_every_case(description)
         require_plannable(description := self._with_forms(description, allowed.forms, {}))
         return description

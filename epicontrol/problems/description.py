@@ -316,6 +316,14 @@ class Description:
         """The inputs that repeat a chosen control, each with that and its lag."""
         return {name: own for name, own in self.system.delays.items() if own[0] in self.controls}
 
+    def starts_under(self, policy: Mapping[str, Steps], starts: np.ndarray, cases: Mapping[str, Any]) -> np.ndarray:
+        """`starts` (states, cases), with the initial values that `policy` chooses. `cases` has each one's constants."""
+        system, found = self.system, starts.copy()
+        for name, move in system.start_moves(self.held).items():
+            values = replace(system, inputs=system.under(policy)).at_start() | dict(cases)
+            found[system.states.index(name)] += numeric(move, values)
+        return found
+
     def with_constants(self) -> Self:
         """The same, with the held controls as constants."""
         if not (held := {name: self.controls[name].bounds for name in self.held if name in self.controls}):

@@ -19,7 +19,7 @@ from epicontrol.language.declaration import (
     require_table,
     words_in,
 )
-from epicontrol.language.steps import moves
+from epicontrol.language.steps import is_moving
 from epicontrol.language.wording import few
 from epicontrol.model.equations import Equations
 from epicontrol.model.flat import Flat
@@ -133,7 +133,7 @@ def unread_warnings(model: Model, asked: Any, written: Collection[str] = ()) -> 
 def _names_read(model: Model, asked: Any) -> set[str]:
     """The names that the flows, the initial values, the controls and the texts `asked` read, directly or not."""
     texts = [list(model.flows), model.flows, model.compartments, plain(model.controls), plain(model.auxiliary), asked]
-    steps = {name: plain(own) for name, own in model.parameters.items() if any(map(moves, one_or_more(own)))}
+    steps = {name: plain(own) for name, own in model.parameters.items() if any(map(is_moving, one_or_more(own)))}
     return words_in(texts, {**model.parameters, **steps, **model.definitions})
 
 

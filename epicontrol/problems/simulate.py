@@ -20,7 +20,7 @@ from epicontrol.problems.problem import require_on_grid, require_size, require_s
 from epicontrol.simulation.ensemble import MAX_VALUES
 
 MAX_ROWS = 1_000_000
-RUNS, SAMPLES = 1000, 500
+RUNS, SAMPLES_OF_MANY = 1000, 500
 """A stochastic model's runs by default; and the times besides the rows at which each of many runs is sampled."""
 
 
@@ -71,7 +71,7 @@ class Simulate(Onward):
         if structure.population < 2:
             raise InputError("This needs whole people, and these compartments hold shares. Write them as counts.", key)
         with at_key("runs"):
-            size = (self.runs or RUNS) * len(system.states) * (len(self.rows(system)) + SAMPLES)
+            size = (self.runs or RUNS) * len(system.states) * (len(self.rows(system)) + SAMPLES_OF_MANY)
             require_size(size, MAX_VALUES, "numbers in all the runs", "Ask for fewer runs, or a longer step.")
 
     def rows(self, system: System) -> np.ndarray:

@@ -31,7 +31,7 @@ def _step_times(description: Description) -> list[str]:
 
 
 def has_unknown_times(problem: Control) -> bool:
-    return isinstance(problem.horizon, tuple) or bool(_step_times(problem.outline()))
+    return problem.free_end or bool(_step_times(problem.outline()))
 
 
 @dataclass(frozen=True)
@@ -45,8 +45,8 @@ class Timed:
 
     def like(self, problem: Control) -> Description:
         """The same description of another version of the problem."""
-        own, free = problem.describe(self.near), isinstance(problem.horizon, tuple)
-        return ended(own, self.description.end - self.description.start) if free else own
+        own = problem.describe(self.near)
+        return ended(own, self.description.end - self.description.start) if problem.free_end else own
 
     @property
     def posed(self) -> Description:
@@ -66,13 +66,12 @@ class Timed:
             self.solution.outcome.decisions,
             Steps.constant(self.description.end - self.description.start),
         )
-        free = isinstance(self.problem.horizon, tuple)
-        return Decisions(policy={**decisions.policy, HORIZON: horizon}) if free else decisions
+        return Decisions(policy={**decisions.policy, HORIZON: horizon}) if self.problem.free_end else decisions
 
     def checked(self, worlds: Worlds | None, seed: int) -> Solution:
         """The solution, with its outcome in real time."""
         found, decisions = self.solution, self.solution.outcome.decisions
-        if not isinstance(self.problem.horizon, tuple):
+        if not self.problem.free_end:
             return found
         if worlds and isinstance(old := found.outcome, Chances):
             return replace(found, outcome=chances(worlds, old.drawn, decisions, old.level))

@@ -157,8 +157,8 @@ def _about_means(model: Model, by_chance: bool = False) -> str:
 def _key_figures(plan: Plan) -> Iterator[KeyFigure]:
     """The extremes that the limits bear on and the infections, against doing nothing; and any law's objective."""
     if plan.ok and plan.description:
-        if isinstance(plan.problem.horizon, tuple) and plan.horizon:
-            yield KeyFigure("The plan's length", clock_of(plan).length(float(f"{plan.horizon:.4g}")), "")
+        if plan.problem.free_end and plan.horizon:
+            yield KeyFigure("The plan's length", clock_of(plan).rough_length(plan.horizon), "")
         yield from (KeyFigure(name, key_value(own), "chosen") for name, own in list((plan.chosen or {}).items())[:3])
         yield from _chance_figures(plan)
         structure, controls = plan.description.structure, set(plan.description.ranges)

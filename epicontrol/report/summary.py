@@ -157,11 +157,7 @@ def _measures(result: Result) -> Iterator[tuple[str, Measure]]:
     if isinstance(result, Plan):
         ours, idle = (look_up(found, ("objective",)) for found in (result.outcomes, result.baseline))
         yield "objective", Measure(objective_label(result.problem), ours, against=idle)
-        if (
-            result.horizon is not None
-            and isinstance(result.problem.horizon, tuple)
-            and result.problem.minimize != "final(t)"
-        ):
+        if result.horizon is not None and result.problem.free_end and result.problem.minimize != "final(t)":
             yield "horizon", Measure("Horizon", result.horizon)
         yield from ((f"chosen.{name}", Measure(name, value)) for name, value in (result.chosen or {}).items())
         yield from _chance(result, as_asked=False)

@@ -175,6 +175,11 @@ class Cases:
         back = np.vstack([on_grid, self._interpolation(self.points[count:]) @ on_grid])
         return np.pad(self.modes * roots, ((0, 0), (0, len(self) - count))), back
 
+    @classmethod
+    def equally_likely(cls, count: int) -> Self:
+        """So many cases, with no random variable to tell them apart."""
+        return cls(points=np.empty((count, 0)), weights=np.full(count, 1 / count))
+
     def sample(self, values: np.ndarray) -> np.ndarray:
         """Equally likely rows, from a row for each case. Those between Gauss nodes are read off a polynomial."""
         if not self.grid:

@@ -42,7 +42,7 @@ class Runs:
     def equally_likely(
         cls, times: np.ndarray, side: np.ndarray, values: Mapping[str, Any], states: list[str], count: int
     ) -> Self:
-        return cls(Cases(points=np.empty((count, 0)), weights=np.full(count, 1 / count)), times, side, values, states)
+        return cls(Cases.equally_likely(count), times, side, values, states)
 
     @classmethod
     def together(cls, batches: Sequence[Self]) -> Self:

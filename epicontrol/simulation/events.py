@@ -5,7 +5,6 @@ touches a compartment with few people is drawn alone, as in Gillespie's algorith
 """
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,7 @@ from epicontrol.model.structure import Structure
 from epicontrol.simulation.cases import Cases
 from epicontrol.simulation.ensemble import Ensemble, Runs
 from epicontrol.simulation.integrator import Integrator
-from epicontrol.simulation.rollout import BatchRates, Rollout
+from epicontrol.simulation.rollout import BatchRates, Rollout, stacked
 
 FEW, LEAP = 20, 0.05
 """Events that touch fewer people than this come one by one. In a leap, this share of any others may come and go."""
@@ -77,12 +76,13 @@ class Events:
         speeds = np.abs(np.diag(rates.jacobian(first))[self._smooth]) if self._smooth else np.zeros(0)
         longest = rates.length / max(1, speeds.max(initial=0) / (2 * LEAP))
         while (going := np.flatnonzero(left > 0)).size:
-            if (leaps := self._leaps + 1) > MAX_LEAPS:
+            self._leaps += 1
+            if self._leaps > MAX_LEAPS:
                 cure = "Shorten the horizon, take out the fastest compartment, or remove stochastic."
                 raise SolveError(f"A run takes more than {MAX_LEAPS:,} steps of chance events. {cure}")
             own = {name: value[going] if np.ndim(value) else value for name, value in given.items()}
             states[:, going], lengths = self._leap(states[:, going], own, left[going].clip(max=longest))
-            left[going], self._leaps = left[going] - lengths, leaps
+            left[going] -= lengths
         return states
 
     def _leap(self, states: np.ndarray, given: dict[str, Any], longest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -103,9 +103,8 @@ class Events:
 
     def _rates(self, states: np.ndarray, heads: np.ndarray, given: dict[str, Any]) -> np.ndarray:
         """(transitions, runs). A negative one runs backwards, and none takes anybody from where there is nobody."""
-        rates, empty = np.empty((self._effects.shape[1], states.shape[1])), heads < 1
-        for row, rate in zip(rates, self._tape(given | dict(zip(self._states, states, strict=True))), strict=True):
-            row[:] = rate
+        values, empty = given | dict(zip(self._states, states, strict=True)), heads < 1
+        rates = stacked(self._tape(values), (self._effects.shape[1], states.shape[1]))
         rates[np.where(rates < 0, self._targets.T @ empty, self._sources.T @ empty) > 0] = 0
         if not np.isfinite(rates).all():
             raise SolveError(
@@ -135,7 +134,7 @@ def chance_runs(structure: Structure, cases: Cases, times: np.ndarray, seed: int
     paths = np.stack([found[at] for at in locate(kept, frame.times)], axis=-1)
     values = {**frame.values, **dict(zip(system.states, paths, strict=True))}
     values |= {name: own[:, None] for name, own in drawn.items()}
-    return replace(Runs(cases, frame.times, frame.side, values, system.states), jumping=True)
+    return Runs(cases, frame.times, frame.side, values, system.states, jumping=True)
 
 
 def endings(structure: Structure, runs: Runs, r0: float | None) -> dict[str, np.ndarray]:

@@ -169,11 +169,11 @@ class BatchRates:
     def __call__(self, states: np.ndarray, fraction: float) -> np.ndarray:
         rollout, count = self.rollout, states.shape[1]
         if 0 < count < MANY_RUNS:
-            free = _stacked(self._free(fraction), (len(rollout.free), count))
+            free = stacked(self._free(fraction), (len(rollout.free), count))
             rates = rollout.mapped(count)(states.T, free.T, rollout.known_at(fraction, self._interval))[0]
             return np.asarray(self.length * rates.reshape(count, -1).T)
         values = self.given(fraction) | dict(zip(rollout.system.rates, states, strict=True))
-        changes = _stacked(rollout.tape(values), states.shape)
+        changes = stacked(rollout.tape(values), states.shape)
         return np.multiply(changes, self.length, out=changes)
 
     def jacobian(self, states: np.ndarray) -> np.ndarray:
@@ -186,7 +186,7 @@ class BatchRates:
         return self._inputs(self._interval, fraction) if callable(self._inputs) else self._inputs[self._interval]
 
 
-def _stacked(rows: Iterable[Any], shape: tuple[int, ...]) -> np.ndarray:
+def stacked(rows: Iterable[Any], shape: tuple[int, ...]) -> np.ndarray:
     """An array of these rows, each of which may be one number."""
     found = np.empty(shape)
     for i, row in enumerate(rows):
@@ -334,7 +334,7 @@ class PerturbedRuns:
         grid, count = rollout.nodes, self.starts.shape[1]
         ends = locate(grid, self.nodes)
         constant = all(name in self.system.constants and len(own) == 1 for name, own in self.shifts.items())
-        held = _stacked((self._along(name)[0] for name in self.shifts), (len(self.shifts), count))
+        held = stacked((self._along(name)[0] for name in self.shifts), (len(self.shifts), count))
         if constant and count < MANY_RUNS and not isinstance(rollout.scheme, Rosenbrock):
             return rollout.runs(self.starts, held)[ends][:, rows]
         gaps = np.arange(len(ends) - 1).repeat(np.diff(ends))

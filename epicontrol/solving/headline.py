@@ -55,7 +55,7 @@ def headline(
     return f"A {kind} with {listed(actions)} {'; and '.join(gains)} if {nothing}."
 
 
-def settings(problem: Control, description: Description, chosen: Mapping[str, float] | None) -> Iterator[str]:
+def chosen_sentences(problem: Control, description: Description, chosen: Mapping[str, float] | None) -> Iterator[str]:
     """The sentences that give a free end and the design constants."""
     clock, equations = description.clock, description.structure.equations
     if isinstance(problem.horizon, tuple):
@@ -63,7 +63,7 @@ def settings(problem: Control, description: Description, chosen: Mapping[str, fl
         edges = dict(zip(("shortest", "longest"), problem.horizon, strict=True))
         edge = "".join(f", the {word} allowed" for word, own in edges.items() if abs(length - own) <= 1e-6 * own)
         day = f" on {clock.label(description.end)}," if clock.origin or description.start else ""
-        yield f"The plan ends{day} after {clock.length(float(f'{length:.4g}'))}{edge}."
+        yield f"The plan ends{day} after {clock.rough_length(length)}{edge}."
     if chosen:
         dates = {n: f" ({clock.label(chosen[n])})" for n in chosen if n in equations.step_times and clock.origin}
         parts = (f"{equations.held[name]} = {figure(own)}{dates.get(name, '')}" for name, own in chosen.items())

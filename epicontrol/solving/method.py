@@ -169,7 +169,7 @@ class Method(Declaration):
         if not description.controls:
             message = f"Every control is fixed, so {self.name} has nothing to choose. Leave it out."
             raise InputError(message, ("method",))
-        if description.held or isinstance(problem.horizon, tuple):
+        if description.held or problem.free_end:
             what, key = ("sets no constants", "choose") if description.held else ("needs a fixed end", "horizon")
             raise InputError(f"{self.name} {what}. Plan with {INSTEAD}.", (key,))
         if description.delayed:

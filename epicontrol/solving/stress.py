@@ -47,7 +47,7 @@ def aftermath(checker: Checker, outcome: Outcome) -> Check:
     kept |= {name: policy[name] for name in description.held}
     run_at = partial(checker.integrator.run, inputs=kept, state=plan.state(-1))
     after = resolved(description.system, run_at, np.linspace(end, end + length, 1500), lambda run: run, COARSE)
-    name, opening = AFTER, f"Followed for {clock.length(float(f'{length:.4g}'))} past its end with the controls idle"
+    name, opening = AFTER, f"Followed for {clock.rough_length(length)} past its end with the controls idle"
     if not after.finite:
         return Check(name, False, f"{opening}, the equations could not be computed, so a later wave is not ruled out.")
     broken, verdict = [], ""

@@ -11,7 +11,7 @@ import pandas as pd
 
 from epicontrol.errors import Check
 from epicontrol.language.distribution import Distribution
-from epicontrol.language.expression.evaluate import numeric, rewrite
+from epicontrol.language.expression.evaluate import rewrite
 from epicontrol.language.expression.tree import Expr, Name
 from epicontrol.language.steps import Steps
 from epicontrol.language.wording import listed, percent
@@ -216,10 +216,7 @@ class Together:
         self._reader = Checker(description)
 
     def runs(self, times: np.ndarray, inputs: Mapping[str, Steps]) -> Runs:
-        starts, system = self.starts.copy(), self.description.system
-        for name, move in system.start_moves(self.description.held).items():
-            values = replace(system, inputs=system.under(inputs)).at_start() | self.cases.values
-            starts[:, system.states.index(name)] += numeric(move, values)
+        starts = self.description.starts_under(inputs, self.starts.T, self.cases.values).T
         return self.ensemble.runs(times, inputs, starts)
 
     def evenly(self, count: int) -> np.ndarray:

@@ -145,14 +145,14 @@ def learn(
         set_aside=column.cells(unfinished),
         discounted=column.cells((weights < DISCOUNTED) & (exposure > QUIET)),
     )
-    factors, unsure, weights = (_smoothed(own, data) for own in (np.where(unfinished, np.nan, shares), unsure, weights))
+    factors, unsure, weights = map(data.smoothed, (np.where(unfinished, np.nan, shares), unsure, weights))
     variances = doubts**2 + unsure**2
     if keys.delay:
         with at_key("delay"):
             delay = Delay.of(keys.delay, spacing, equations)
         reporting = replace(reporting, delay=delay)
         if kind == "new":
-            covered = delay.covered(rows, _smoothed(column.counts / exposure.clip(QUIET), data))
+            covered = delay.covered(rows, data.smoothed(column.counts / exposure.clip(QUIET)))
             factors = factors / np.where(covered > 0.05, covered, np.nan)
             variances += (BEFORE_START * (1 - covered)) ** 2
     if variances.any():
@@ -239,10 +239,6 @@ class _Counts:
 def _days(clock: Clock, times: np.ndarray) -> np.ndarray:
     """The number of each time's day. With dates, it is a multiple of 7 on Mondays."""
     return np.floor(times / clock.days(1) + 0.1).astype(int) + (clock.origin.weekday() if clock.origin else 0)
-
-
-def _smoothed(values: np.ndarray, data: Data) -> np.ndarray:
-    return np.asarray(np.lib.stride_tricks.sliding_window_view(values, data.smooth).mean(axis=1))
 
 
 def _extremes(factors: dict[str, float]) -> tuple[str, str]:
