@@ -63,6 +63,7 @@ nav:
       - Forecast hubs: hubs.md
       - plans.md
       - policies.md
+      - closed-loop.md
       - design.md
       - uncertainty.md
       - chance.md

@@ -20,14 +20,17 @@ if TYPE_CHECKING:
     from epicontrol.methods.sliding_window import SlidingWindow
     from epicontrol.methods.sweep import Sweep
     from epicontrol.model.model import Model
+    from epicontrol.problems.closed_loop import ClosedLoop
     from epicontrol.problems.control import Control
     from epicontrol.problems.fit import Fit
     from epicontrol.problems.forecast import Forecast
-    from epicontrol.problems.results import FitResult, ForecastResult, Plan, Simulation
+    from epicontrol.problems.results import ClosedLoopResult, FitResult, ForecastResult, Plan, Simulation
     from epicontrol.problems.simulate import Simulate
     from epicontrol.study.solve import solve, to_casadi, to_pyomo
 
 __all__ = [
+    "ClosedLoop",
+    "ClosedLoopResult",
     "Collocation",
     "Control",
     "Feedback",
@@ -61,6 +64,8 @@ __all__ = [
 
 # Loaded on first use, so that `epicontrol --help` does not wait for pandas and CasADi.
 _HOMES = {
+    "ClosedLoop": "problems.closed_loop",
+    "ClosedLoopResult": "problems.results",
     "Collocation": "methods.collocation",
     "Control": "problems.control",
     "Feedback": "methods.feedback",

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,11 @@ import pandas as pd
 
 from epicontrol.errors import InputError, SolveError
 from epicontrol.inference.chances import Chances
+from epicontrol.inference.world import by_rule
 from epicontrol.inference.worlds import Worlds
 from epicontrol.language.clock import merge
 from epicontrol.language.steps import Steps
-from epicontrol.language.wording import figure
+from epicontrol.language.wording import chance, figure
 from epicontrol.methods.direct import DEFAULT
 from epicontrol.model.diagnose import model_warnings, r0_warnings
 from epicontrol.model.equations import Equations, as_declared
@@ -26,10 +28,14 @@ from epicontrol.problems.description import Decisions, Description
 from epicontrol.problems.extensive_form import in_one_case, on_mean
 from epicontrol.problems.policy import idle_when_too_late, window_warnings
 from epicontrol.problems.results import Plan, table
+from epicontrol.problems.rules import only_rules_read
 from epicontrol.problems.simulate import row_times
 from epicontrol.reductions import REDUCTIONS, reduced
 from epicontrol.reductions.chance import ChanceConstraint
+from epicontrol.reductions.decision import with_outlook
 from epicontrol.reductions.odds import Odds
+from epicontrol.reductions.replan import Replanning
+from epicontrol.reductions.rules import Rules
 from epicontrol.reductions.shapes import shape_checks, windows_found
 from epicontrol.reductions.timing import has_unknown_times, with_unknown_times
 from epicontrol.reductions.uncertainty import first_description, with_spread
@@ -38,8 +44,8 @@ from epicontrol.simulation.faults import backwards_fault, run_warnings
 from epicontrol.simulation.integrator import early_start_warnings
 from epicontrol.solving import optimum
 from epicontrol.solving.check import Checker, Outcome, extremes, tightest, trajectory
-from epicontrol.solving.headline import chosen_sentences, headline, other_strategy, soft_sentences
-from epicontrol.solving.method import Context, Method, Settings, Solve
+from epicontrol.solving.headline import chosen_sentences, headline, other_strategy, rule_sentence, soft_sentences
+from epicontrol.solving.method import Context, Method, Reduction, Settings, Solve
 from epicontrol.solving.optimiser import Optimiser
 from epicontrol.solving.outcomes import outcomes_table, sampled_outcomes, soft_reading, totals_and_named, undefined
 from epicontrol.solving.solution import Solution, as_warnings, limit_checks
@@ -54,15 +60,15 @@ def prepare(problem: Control, context: Context) -> tuple[Optimiser, list[Decisio
 
     For a probability or an unknown time it is the last, since only solving shows which draws or times decide the plan.
     """
+    if problem.replans:
+        raise InputError("replan solves several programs, so there is no one to hand over. Remove it.", ("replan",))
     _require_program(description := (problem if problem.level else problem.plain).describe(), "hand over")
     if has_unknown_times(problem):
         asked = problem if problem.level else problem.plain
-        timed = with_unknown_times(asked, context.apart(), partial(_in_its_own_worlds, problem, DEFAULT))
+        timed = with_unknown_times(asked, context.apart(), partial(solution, problem, DEFAULT))
         description, context = timed.posed, replace(context, start=timed.start)
     if problem.level:
-        worlds = Worlds(description, problem.fitted, context.seed)
-        posed = _solver(problem, DEFAULT, worlds)(description, context.apart()).posed
-        description = posed or description
+        description = solution(problem, DEFAULT, description, context.apart()).posed or description
     elif description.uncertain:
         description = first_description(description, context.seed)
     setup = optimum.prepare(description, context)
@@ -70,6 +76,8 @@ def prepare(problem: Control, context: Context) -> tuple[Optimiser, list[Decisio
 
 
 def _require_program(description: Description, use: str) -> None:
+    if description.rules:
+        raise InputError(f"Rules are simulated, so there is no program to {use}. Remove them.", ("policy",))
     if not description.controls:
         raise InputError(f"Every control is fixed, so there is no program to {use}. Leave one free.", ("policy",))
     for name, form in description.searched.items():
@@ -83,7 +91,7 @@ def _require_program(description: Description, use: str) -> None:
 def plan(problem: Control, settings: Settings) -> Plan:
     if settings.extend:
         _require_program(problem.outline(), "extend")
-    problem.require_draws()
+    problem.require_grounds()
     method = settings.method or DEFAULT
     problem = method.restated(problem)
 
@@ -95,6 +103,9 @@ def plan(problem: Control, settings: Settings) -> Plan:
         )
 
     found = _plan(problem, method, settings.context(method))
+    if problem.has_rules and found.ok:
+        log.info("Finding the optimum, to compare the rule with")
+        return _beside_optimum(found, _plan(problem.freed, method, replace(settings.context(method), guesses=())))
     if settings.extend and found.ok and found.probability is not None:
         note = "What extend adds holds only in the draws that were solved for, and has no part in the probability."
         found = replace(found, warnings=(*found.warnings, f"{note} Put any limit on a compartment in subject_to."))
@@ -102,17 +113,39 @@ def plan(problem: Control, settings: Settings) -> Plan:
     return method.finished(found, by_default) if found.ok else found
 
 
-def _solver(problem: Control, method: Method, worlds: Worlds | None) -> Solve:
+def _beside_optimum(rule: Plan, best: Plan) -> Plan:
+    """What a rule costs, against one plan that may take any value at each step."""
+    if not best.ok or rule.objective is None or best.objective is None:
+        return rule
+    odds = (
+        f", with a probability of {chance(best.probability)}" if best.probability and best.problem.hard_limits else ""
+    )
+    free = "the best plan that is fixed today" if rule.problem.level else "the best plan that needs no rule"
+    compared = f"Its objective is {figure(rule.objective, 3)}, against {figure(best.objective, 3)} for {free}{odds}."
+    return replace(rule, message=f"{rule.message} {compared}", optimum=best)
+
+
+def _outermost(problem: Control, method: Method, worlds: Worlds) -> Reduction | None:
+    """What deals with all that the `worlds` leave in doubt, or with what is decided later."""
     if not method.discretisation:
-        return method.plan
-    if not (worlds and problem.level):
-        return reduced(method.plan)
-    return reduced(method.plan, (ChanceConstraint(worlds, problem.level, bool(problem.probability)), *REDUCTIONS))
+        return None
+    if problem.has_rules:
+        return Rules(worlds, problem.level, bool(problem.probability))
+    if problem.replan and problem.replans:
+        return Replanning(worlds, problem.level, problem.replan)
+    return ChanceConstraint(worlds, problem.level, bool(problem.probability)) if problem.level else None
 
 
-def _in_its_own_worlds(problem: Control, method: Method, description: Description, context: Context) -> Solution:
-    worlds = Worlds(description, problem.fitted, context.seed) if problem.level else None
-    return _solver(problem, method, worlds)(description, context)
+def _solver(method: Method, outermost: Reduction | None) -> Solve:
+    return reduced(method.plan, (*filter(None, [outermost]), *REDUCTIONS)) if method.discretisation else method.plan
+
+
+def solution(
+    problem: Control, method: Method, description: Description, context: Context, seen: bool = False
+) -> Solution:
+    """The bare answer to a `description` of the problem, in its own worlds. Its first state may have been `seen`."""
+    worlds = Worlds(description, problem.fitted, context.seed, seen)
+    return _solver(method, _outermost(problem, method, worlds))(description, context)
 
 
 def _chosen(description: Description, decisions: Decisions) -> dict[str, float] | None:
@@ -130,19 +163,24 @@ def _plan(problem: Control, method: Method, context: Context) -> Plan:
     found["warnings"] = (*r0_warnings(structure, found["r0"]), *model_warnings(structure))
     try:
         for_draws = bool(problem.level and method.discretisation)
-        asked = problem if for_draws else problem.plain
+        asked = problem if for_draws or (problem.replans and method.discretisation) else problem.plain
         found["description"] = description = asked.describe()
         context, timed = replace(context, guesses=(*method.guesses(description), *context.guesses)), None
         if has_unknown_times(asked):
-            timed = with_unknown_times(asked, context, partial(_in_its_own_worlds, problem, method))
+            timed = with_unknown_times(asked, context, partial(solution, problem, method))
             found["description"] = description = timed.description
-        found["horizon"], worlds = description.end - description.start, None
-        if problem.fit or problem.level:
-            drawn = description if for_draws else timed.like(problem) if timed else problem.describe()
-            worlds = Worlds(drawn, problem.fitted, context.seed)
+        found["horizon"], in_doubt = description.end - description.start, bool(problem.fit or problem.level)
+        drawn = description if asked is problem else timed.like(problem) if timed else problem.describe()
+        worlds = Worlds(drawn, problem.fitted, context.seed)
+        outermost = _outermost(problem, method, worlds)
         nothing = Decisions(policy={name: Steps.constant(description.idle[name]) for name in description.fixed})
-        odds, unknown = _odds(worlds, problem, nothing, for_draws)
-        idle = odds.idle if odds and for_draws else examine(description, nothing, context.seed)
+        odds, unknown = _odds(worlds if in_doubt else None, problem, nothing, for_draws)
+        replanning = outermost if isinstance(outermost, Replanning) else None
+        if replanning:
+            found["description"] = description = description.map(in_one_case)
+            idle = Checker(description).check(nothing)
+        else:
+            idle = odds.idle if odds and for_draws else examine(description, nothing, context.seed)
         found["warnings"] += (
             *unknown,
             *early_start_warnings(structure, description.start),
@@ -152,22 +190,23 @@ def _plan(problem: Control, method: Method, context: Context) -> Plan:
             found["warnings"] += (f"Doing nothing gives no outcomes to compare with: {idle.fault}",)
         else:
             found |= {"baseline": _outcomes(description, idle), "idle_run": idle.run, "idle_runs": _runs(idle)}
-        solution = (
-            timed.checked(worlds, context.seed) if timed else _solver(problem, method, worlds)(description, context)
-        )
+        answer = timed.checked(worlds, context.seed) if timed else _solver(method, outermost)(description, context)
     except SolveError as error:
         return Plan(problem=problem, status="failed", message=str(error), **found, **context.effort.reported())
-    outcome = replace(solution.outcome, cost=solution.cost)
+    outcome = replace(answer.outcome, cost=answer.cost)
     found |= {"outcomes": _outcomes(description, outcome), "run": outcome.run, **context.effort.reported()}
     found |= {"runs": _runs(outcome), "chosen": _chosen(description, outcome.decisions)}
-    plan = Plan(problem=problem, status=solution.status, **{"message": "", **found, **solution.reported})
+    found |= {"rule": rule_sentence(problem, found["chosen"] or {})} if description.rules else {}
+    plan = Plan(problem=problem, status=answer.status, **{"message": "", **found, **answer.reported})
     if plan.search:  # The starts were those of a relaxation, and say nothing of this answer.
         plan = replace(plan, starts=None)
     try:
-        if solution.infeasible:
-            plan = replace(plan, tables={"nearest_policy": _policy_table(description, _policy(description, solution))})
+        if answer.infeasible:
+            plan = replace(plan, tables={"nearest_policy": _policy_table(description, _policy(description, answer))})
             return replace(plan, probability=outcome.probability) if isinstance(outcome, Chances) else plan
-        return _finished(plan, description, solution, idle, odds)
+        if problem.replans:
+            return with_outlook(_finished(plan, description, answer, idle, None), outcome, replanning, bool(odds))
+        return _finished(plan, description, answer, idle, odds)
     except SolveError as error:
         return Plan(problem=problem, status="failed", message=str(error), **found)
 
@@ -211,7 +250,8 @@ def _finished(plan: Plan, description: Description, solution: Solution, idle: Ou
     chances = (tested.probability, odds.idle.probability) if odds and tested else None
     objective = description.stated(solution.cost)
     message = headline(plan.problem, description, policy, solution, idle, chances)
-    chosen = chosen_sentences(plan.problem, description, plan.chosen)
+    others = {n: own for n, own in (plan.chosen or {}).items() if not only_rules_read(description, n)}
+    chosen = [*filter(None, [plan.rule]), *chosen_sentences(plan.problem, description, others)]
     message = " ".join([*chosen, message, *soft_sentences(description, plan.outcomes)])
     if plan.relaxation is not None:
         against = f"against {figure(plan.relaxation)} if any value between the levels were allowed"
@@ -246,7 +286,9 @@ def _finished(plan: Plan, description: Description, solution: Solution, idle: Ou
             else checker.integrator.run(rows, inputs={**outcome.decisions.policy, **policy})
         )
         path = trajectory(description.structure, run, rows)
-        checks = (*plan.checks, *limit_checks(description, briefly), *stress_tests(checker, outcome))
+        tests = stress_tests(checker, outcome, by_rule) if description.rules else stress_tests(checker, outcome)
+        tests = islice(tests, 1) if plan.problem.replans else tests  # Later plans will see other transmission.
+        checks = (*plan.checks, *limit_checks(description, briefly), *tests)
         plan = replace(plan, checks=checks, tables={**plan.tables, "trajectory": path})
         plan = _with_alternatives(plan, description, solution) if solution.alternatives else plan
     if description.outcomes:

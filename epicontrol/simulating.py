@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import betaincinv
 
 from epicontrol.errors import InputError, SolveError
 from epicontrol.inference.worlds import replayed
@@ -30,7 +29,14 @@ from epicontrol.simulation.run import COARSE, FINE, Run, resolved
 from epicontrol.solving.admissibility import admissibility
 from epicontrol.solving.check import SAMPLES, extremes, summit, trajectory
 from epicontrol.solving.method import Method
-from epicontrol.solving.outcomes import ENDS, outcomes_table, sampled_outcomes, totals_and_named, undefined
+from epicontrol.solving.outcomes import (
+    ENDS,
+    exact_interval,
+    outcomes_table,
+    sampled_outcomes,
+    totals_and_named,
+    undefined,
+)
 from epicontrol.solving.solution import as_warnings
 from epicontrol.solving.uncertain import Settled, settle, spread
 
@@ -122,9 +128,7 @@ def _by_chance(result: Simulation, times: np.ndarray, rows: np.ndarray, seed: in
 def _endings_sentence(shares: Mapping[str, float], count: int) -> str:
     if (share := shares.get("died_out")) is None:
         return f"The infection is gone by the end in {shares['gone']:.1%} of the runs. " if shares else ""
-    died, spread_on = share * count, (1 - share) * count  # The interval is Clopper and Pearson's.
-    low = betaincinv(died, spread_on + 1, ENDS[0]) if died else 0
-    high = betaincinv(died + 1, spread_on, ENDS[1]) if spread_on else 1
+    low, high = exact_interval(round(share * count), count)
     return f"The outbreak dies out by itself in {share:.1%} of the runs (95% interval {low:.1%} to {high:.1%}). "
 
 

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from epicontrol.data.columns import derive
 from epicontrol.errors import SolveError
 from epicontrol.inference import forecasting_posterior
 from epicontrol.inference.outlook import Outlook, Sampled, names_read
@@ -14,7 +13,6 @@ from epicontrol.inference.posterior import LEAN, Variates, drift_of, sd_of
 from epicontrol.model.system import System
 from epicontrol.problems.bound import Fitted
 from epicontrol.problems.description import Series, bounds_of
-from epicontrol.problems.observation import Column
 from epicontrol.simulation.rollout import PerturbedRuns, nodes_for
 
 DRAWS, FEWEST_DRAWS, MAX_VALUES = 4000, 400, 20_000_000
@@ -70,7 +68,7 @@ class Draws:
             )
         floor = 0 if predicted.min(initial=0) >= -column.noise.floor else -np.inf
         means = means[:, sound].clip(floor)
-        sds = self._drawn[sd_of(name)][sound] * self._scales(column, means)
+        sds = self._drawn[sd_of(name)][sound] * column.scales(means, self.fitted.bound.data)
         if column.reporting.discounted:
             sds = sds * Variates(self._count, self._random).student(UNRULY)[sound]
         method: Any = "inverted_cdf" if column.noise.counts else "linear"
@@ -126,14 +124,3 @@ class Draws:
             pace = min(pace, MOST_DRIFT * size / np.sqrt(memory))
             level = LEVEL_DOUBT * size * (1 - kept) * variates.normal(1)
         return np.asarray(kept * error + variates.student(TAILS) * (pace * walk + level) + FADE_DOUBT * trend)
-
-    def _scales(self, column: Column, means: np.ndarray) -> np.ndarray | float:
-        """A `scale` reads each run's own value for its column, and the last that any other had."""
-        data, formula = self.fitted.bound.data, column.observation.scale
-        if formula is None:
-            return 1.0
-
-        def read(name: str) -> np.ndarray:
-            return means.ravel() if name in ("y", column.name) else np.full(means.size, data.steps(name).values[-1])
-
-        return np.abs(np.nan_to_num(derive(formula, [*data.values, *data.aliases], read))).reshape(means.shape)

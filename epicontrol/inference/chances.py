@@ -56,13 +56,17 @@ class Fared:
 
 def fare(worlds: Worlds, drawn: Draws, decisions: Decisions, drift_until: float = -np.inf) -> Fared:
     description = worlds.description
+    batches = worlds.runs(drawn, decisions, goal_names(description), None, drift_until)
+    return reduce(Fared.joined, (fared_in(description, runs) for runs in batches))
+
+
+def goal_names(description: Description) -> set[str]:
+    """What a run must hold for `fared_in`."""
     exprs = [*description.goals(), *(peak.value for peak in description.peaks.values())]
-    names = {name for expr in exprs for name in expr.names} - description.peaks.keys()
-    batches = worlds.runs(drawn, decisions.policy, names, None, drift_until)
-    return reduce(Fared.joined, (_fared(description, runs) for runs in batches))
+    return {name for expr in exprs for name in expr.names} - description.peaks.keys()
 
 
-def _fared(description: Description, runs: Runs) -> Fared:
+def fared_in(description: Description, runs: Runs) -> Fared:
     values, count = dict(runs.values), len(runs.cases)
     runs, smooth = replace(runs, values=values), not description.system.euler
     for name, peak in description.peaks.items():
@@ -134,9 +138,9 @@ class Chances(Outcome):
         return float(np.mean(self.fared.excesses[own].max(axis=(0, 1)) > HELD))
 
 
-def chances(worlds: Worlds, drawn: Draws, decisions: Decisions, level: float) -> Chances:
+def chances(worlds: Worlds, drawn: Draws, decisions: Decisions, level: float, drift_until: float = -np.inf) -> Chances:
     description, system = worlds.description, worlds.description.system
-    fared = fare(worlds, drawn, decisions)
+    fared = fare(worlds, drawn, decisions, drift_until)
     rows = row_times(description.start, description.end, system.euler)
     rows = rows if system.euler else subdivide(rows, np.ceil(150 / len(rows)))
     shown = int(np.clip(MOST_NUMBERS / len(rows) / len(system.states), FEWEST_SHOWN, SHOWN))
@@ -145,9 +149,10 @@ def chances(worlds: Worlds, drawn: Draws, decisions: Decisions, level: float) ->
         [
             *worlds.runs(
                 drawn.only(sound[:shown] if len(sound) else np.arange(2)),
-                decisions.policy,
+                decisions,
                 system.states + system.given,
                 rows,
+                drift_until,
             )
         ]
     )

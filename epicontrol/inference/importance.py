@@ -1,6 +1,6 @@
 """Laplace's approximation on scales that respect the bounds, tested and corrected by importance sampling."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -38,7 +38,7 @@ class Logits:
 class Approximation:
     """Student's t on the `scale`, with the scale matrix `root @ root.T`.
 
-    `efficiency` is its share of effective draws.
+    `efficiency` is its share of effective draws, in the points and weights of its `trial`.
     """
 
     scale: Logits
@@ -46,6 +46,7 @@ class Approximation:
     root: np.ndarray
     degrees_of_freedom: float
     efficiency: float = 0.0
+    trial: tuple[np.ndarray, np.ndarray] | None = None
 
     @classmethod
     def at_mode(cls, likelihood: Likelihood, covariance: np.ndarray) -> Self:
@@ -76,8 +77,11 @@ class Approximation:
         return points, softmax(-costs - density) if np.isfinite(costs).any() else np.zeros(count)
 
     def resampled(self, likelihood: Likelihood, count: int, random: np.random.Generator) -> np.ndarray:
-        """Points of equal weight from the posterior itself, by systematic resampling."""
-        points, weights = self.weighted(likelihood, max(int(count / self.efficiency), TRIALS), random)
+        """Points of equal weight from the posterior itself, by systematic resampling. The trial's serve, if enough."""
+        needed = int(count / self.efficiency)
+        points, weights = (
+            self.trial if self.trial and needed <= TRIALS else self.weighted(likelihood, max(needed, TRIALS), random)
+        )
         chosen = np.searchsorted(weights.cumsum(), (random.random() + np.arange(count)) / count)
         return np.asarray(points[:, random.permutation(chosen.clip(max=len(weights) - 1))])
 
@@ -88,7 +92,7 @@ def tested(first: Approximation, likelihood: Likelihood, random: np.random.Gener
     for _ in range(ROUNDS):
         points, weights = own.weighted(likelihood, TRIALS, random)
         efficiency = float(weights.sum() / (TRIALS * weights @ weights + 1e-300))
-        found.append(Approximation(own.scale, own.centre, own.root, own.degrees_of_freedom, efficiency))
+        found.append(replace(own, efficiency=efficiency, trial=(points, weights)))
         if not max(HOPELESS, 3 * len(points) / TRIALS) <= efficiency < FINE:
             break
         logits = own.scale.of(points)

@@ -2,21 +2,21 @@
 
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from epicontrol.inference import posterior_of
 from epicontrol.inference.exact import moved
+from epicontrol.inference.observer import Observer, moments_of, names_seen, steered, switch_times
 from epicontrol.inference.posterior import Variates, drift_of
 from epicontrol.language.clock import locate, merge, resolution, subdivide
 from epicontrol.language.expression.evaluate import substitute
 from epicontrol.language.expression.tree import Expr, Name
-from epicontrol.language.steps import Steps
 from epicontrol.model.structure import Structure
 from epicontrol.model.system import System
 from epicontrol.problems.bound import Fitted
-from epicontrol.problems.description import Description, bounds_of
+from epicontrol.problems.description import Decisions, Description, bounds_of
 from epicontrol.problems.extensive_form import extensive_form
 from epicontrol.simulation.cases import Cases, draws, variables_of
 from epicontrol.simulation.ensemble import Ensemble, Runs, history
@@ -60,13 +60,14 @@ class Draws:
 class Worlds:
     """Draws for a plan's `description`, which has the uncertain parameters and the fit's estimates as its constants."""
 
-    def __init__(self, description: Description, fitted: Fitted | None, seed: int) -> None:
-        self.description, self.fitted, self.seed = description, fitted, seed
+    def __init__(self, description: Description, fitted: Fitted | None, seed: int, seen: bool = False) -> None:
+        """If the state at the plan's start is `seen`, every draw begins there."""
+        self.description, self.fitted, self.seed, self._seen = description, fitted, seed, seen
         self._drawn: dict[tuple[int, int], Draws] = {}
         self._variables = variables_of(description.uncertain, cut=True)
         rates = bounds_of(fitted.bound.without_data.rates) if fitted else {}
         self.rates = {name: span for name, span in rates.items() if name in description.system.inputs}
-        times = fitted.bound.rows_and_knots if fitted else np.array([description.structure.system.start])
+        times = fitted.bound.rows_and_knots if fitted else np.array([description.start])
         self.known = float(
             times[max(int(np.searchsorted(times, description.start + resolution(description.edges))) - 1, 0)]
         )
@@ -78,7 +79,8 @@ class Worlds:
         system = self.description.system
         constants = {name: np.array([value]) for name, value in system.constants.items()}
         errors = {name: np.array([float(self._multiplied(name))]) for name in self.rates}
-        return Draws(system.initial_state(system.constants, system.inputs)[:, None], constants, errors)
+        drifts = {name: np.zeros(1) for name in self.rates}
+        return Draws(system.initial_state(system.constants, system.inputs)[:, None], constants, errors, drifts)
 
     def draw(self, count: int, stream: int) -> Draws:
         """Each `stream` has its own."""
@@ -89,6 +91,9 @@ class Worlds:
     def _draw(self, count: int, stream: int) -> Draws:
         description, structure, seed = self.description, self.description.structure, [self.seed, 2, stream]
         cases = draws(self._variables, count, seed) if self._variables else Cases()
+        starts = self.best.starts.repeat(count, axis=1)
+        if self._seen:
+            return Draws(starts, dict(cases.values))
         states = _reached(structure, cases, self.known).repeat(count // len(cases), axis=0)
         found = Draws(states.T, dict(cases.values))
         if self.fitted:
@@ -111,7 +116,8 @@ class Worlds:
                 ]
             )
         states[:, : len(structure.compartments)] = states[:, : len(structure.compartments)].clip(0)
-        return replace(found, starts=np.pad(states.T, ((0, len(description.system.states) - states.shape[1]), (0, 0))))
+        starts[: states.shape[1]] = states.T
+        return replace(found, starts=starts)
 
     def posed(self, drawn: Draws, weights: np.ndarray, limited: np.ndarray) -> Description:
         """One plan for a few draws, whose objective is their mean by `weights`. The limits hold in the `limited`."""
@@ -121,7 +127,7 @@ class Worlds:
     def runs(
         self,
         drawn: Draws,
-        policy: Mapping[str, Steps],
+        decisions: Decisions,
         names: Collection[str],
         times: np.ndarray | None = None,
         drift_until: float = -np.inf,
@@ -130,27 +136,41 @@ class Worlds:
 
         The rates drift from the fit's end `drift_until` some time.
         """
-        description = self.description
+        description, rules = self.description, self.description.rules if decisions.by_rule else {}
+        policy = {name: steps for name, steps in decisions.policy.items() if name not in rules}
         system = replace(description.system, inputs=description.system.under(policy))
         drawn = replace(drawn, starts=description.starts_under(policy, drawn.starts, drawn.constants))
-        nodes = nodes_for(system, description.breaks())
+        nodes = breaks = nodes_for(system, moments_of(description) if rules else description.breaks())
         if not system.euler:
             nodes = subdivide(nodes, np.ceil(np.diff(nodes) / np.ptp(nodes) * FEWEST_NODES))
         random = np.random.default_rng([self.seed, 3])
         few = drawn.only(np.arange(min(len(drawn), TRIED)))
-        nodes = self._perturbed(system, nodes, few, random, -np.inf).rollout().nodes
+        tried = self._perturbed(system, nodes, few, random, -np.inf)
+        extremes = {n: np.resize(description.fixed[n], (1, len(few))) - rule.idle for n, rule in rules.items()}
+        nodes = replace(tried, shifts={**tried.shifts, **extremes}).rollout().nodes
         if times is not None:
-            step, nodes = np.diff(nodes).max(), merge(nodes_for(system, description.breaks()), times)
+            step, nodes = np.diff(nodes).max(), merge(breaks, times)
             nodes = subdivide(nodes, np.ceil(np.diff(nodes) / step - 0.2).clip(1))
+        names = {*names, *names_seen(description)} if rules else names
         batches = 1 + len(drawn) * len(nodes) * (len(names) + len(self.rates)) // MOST_NUMBERS
         for numbers in np.array_split(np.arange(len(drawn)), batches):
             perturbed = self._perturbed(system, nodes, drawn.only(numbers), random, drift_until).only(names)
-            yield _as_runs(perturbed, perturbed.run(perturbed.in_steps(1), names))
+            if rules:
+                observer = Observer(description, nodes, names, len(numbers), self.fitted, [int(random.integers(2**63))])
+                yield _as_runs(perturbed, steered(perturbed, observer), switch_times(description))
+            else:
+                yield _as_runs(perturbed, perturbed.run(perturbed.in_steps(1), names))
+
+    def rate_paths(self, drawn: Draws, times: np.ndarray, random: np.random.Generator) -> dict[str, np.ndarray]:
+        """Each varying rate (times, draws), with its error, and drifting throughout."""
+        perturbed = self._perturbed(self.description.system, times, drawn, random, times[-1])
+        return {name: np.array([perturbed.at_node(name, node) for node in range(len(times))]) for name in self.rates}
 
     def _perturbed(
         self, system: System, nodes: np.ndarray, drawn: Draws, random: np.random.Generator, drift_until: float
     ) -> PerturbedRuns:
-        shifts = {name: (own - system.constants[name])[None] for name, own in drawn.constants.items()}
+        usual = {name: system.inputs[name].values[0] for name in self.description.held} | dict(system.constants)
+        shifts = {name: (own - usual[name])[None] for name, own in drawn.constants.items()}
         for name, error in drawn.errors.items():
             levels = np.unique(path) if np.ptp(path := system.inputs[name].at(nodes)) == 0 else path
             shifts[name] = levels[:, None] * (error - 1) if self._multiplied(name) else error[None]
@@ -191,12 +211,12 @@ def _batches(cases: Cases, system: System) -> Iterator[tuple[np.ndarray, Cases]]
         yield numbers, Cases(cases.variables, cases.points[numbers], weights, given=given)
 
 
-def _as_runs(perturbed: PerturbedRuns, values: Mapping[str, np.ndarray]) -> Runs:
-    """From `values` (nodes, runs). Each jump of an input gets a sample on either side."""
+def _as_runs(perturbed: PerturbedRuns, values: Mapping[str, np.ndarray], switches: Any = ()) -> Runs:
+    """From `values` (nodes, runs). Each jump of an input gets a sample on either side, as does each of `switches`."""
     system, nodes = perturbed.system, perturbed.nodes
     stepped = {name: steps for name, steps in system.inputs.items() if not steps.linear}
     jumps = np.concatenate([[], *(steps.jumps for steps in stepped.values() if not system.euler)])
-    twice = np.setdiff1d(locate(nodes, jumps), [0, len(nodes) - 1])
+    twice = np.setdiff1d(locate(nodes, jumps if system.euler else np.append(jumps, switches)), [0, len(nodes) - 1])
     at = np.sort(np.append(np.arange(len(nodes)), twice))
     side = (np.diff(at, prepend=-1) == 0) * 1.0 - (np.diff(at, append=-1) == 0)
     before = at - ((side < 0) | (at == at[-1]) & (not system.euler))

@@ -8,9 +8,10 @@ import numpy as np
 from pydantic import BeforeValidator, PlainValidator, model_validator
 
 from epicontrol.errors import InputError, SolveError, at_key
-from epicontrol.language.clock import Time
+from epicontrol.language.clock import Time, merge, on_grid, resolution
 from epicontrol.language.declaration import (
     AT_IMPORT,
+    OR_FALSE,
     Bounds,
     FlatNamed,
     FrozenDict,
@@ -25,9 +26,10 @@ from epicontrol.language.declaration import (
 from epicontrol.language.expression.tree import ZERO, Number, call
 from epicontrol.language.steps import Steps
 from epicontrol.model.equations import in_any_case
+from epicontrol.model.flat import flat
 from epicontrol.model.model import Model
 from epicontrol.model.step_times import Cells
-from epicontrol.problems.description import Description, Span, Variable
+from epicontrol.problems.description import Description, Peak, Span, Variable
 from epicontrol.problems.design import design_constants, require_servable
 from epicontrol.problems.extensive_form import on_mean
 from epicontrol.problems.goals import Goals, Limits, StatedLimit
@@ -35,11 +37,12 @@ from epicontrol.problems.onward import Onward
 from epicontrol.problems.plausibility import require_plannable
 from epicontrol.problems.policy import ControlRanges, key_of, require_possible, steps_owed, value_before
 from epicontrol.problems.problem import require_on_grid, require_size, require_span, structure_of
+from epicontrol.problems.rules import Signals, only_rules_read, rule_of
 from epicontrol.problems.shape import Form, Shape, as_shape
 from epicontrol.simulation.cases import Cases
 from epicontrol.simulation.ensemble import history
 from epicontrol.simulation.faults import run_fault
-from epicontrol.simulation.integrator import SMALLEST, legs
+from epicontrol.simulation.integrator import SMALLEST, Integrator, legs
 
 MAX_STEPS = 20_000
 EQUAL_STEPS = 100
@@ -92,8 +95,11 @@ class Control(Onward):
         start: When the plan begins, on the model's clock. Until then the controls follow their history. After a
             fit it is by default the fit's end.
         step: The policy changes only this often. If omitted, at each mesh interval; with a free end, 100 times.
-        policy: The shape of each control, by its name: `active`, `fixed`, `max_change`, `window`, or `levels` with
-            `min_duration` and `min_gap`. For instance `{"u": {"levels": [0, 1], "min_duration": 21}}`.
+        replan: How often a new plan will be made, on new rows. The answer is then a decision for that long, with a
+            margin only for what later plans cannot mend, and an outlook. It is the default `step`.
+        policy: The shape of each control, by its name: `active`, `fixed`, `max_change`, `window`, `levels`, or a rule's
+            `on`, `off` and `level`; and `min_duration` and `min_gap`.
+            For instance `{"u": {"levels": [0, 1], "min_duration": 21}}`.
         probability: The chance that all the limits hold at once: after a fit, 0.95 by default. With false, the plan is
             for the best fit alone.
         outcomes: Figures to report and not to optimise, by name, such as `{"peak_day": "time_of_peak(H)"}`.
@@ -109,6 +115,7 @@ class Control(Onward):
     horizon: Annotated[float | Span, PlainValidator(_horizon), Written(Positive, Bounds)]
     choose: FlatNamed[Bounds] = FrozenDict()
     step: Positive | None = None
+    replan: Annotated[Positive | None, OR_FALSE, Written(Positive, Literal[False])] = None
     minimize: str | None = None
     maximize: str | None = None
     subject_to: Limits = ()
@@ -144,7 +151,39 @@ class Control(Onward):
     @property
     def level(self) -> float | None:
         """The probability with which the limits must hold, if they are to hold by chance."""
-        return (USUAL if self.fit and self.probability is None else self.probability) or None
+        in_doubt = self.fit or (self.model.uncertain and self.adapts)
+        return (USUAL if in_doubt and self.probability is None else self.probability) or None
+
+    @property
+    def _shapes(self) -> list[Shape]:
+        return [self.policy.get(key_of(name, self.policy), Shape()) for name in flat(self.model).controls]
+
+    @property
+    def has_rules(self) -> bool:
+        return any(shape.is_rule for shape in self.policy.values()) and any(own.is_rule for own in self._shapes)
+
+    @property
+    def replans(self) -> bool:
+        """Whether later plans will follow. Where every control is fixed or has a rule, they have nothing to decide."""
+        return bool(self.replan) and any(own.fixed is None and not own.is_rule for own in self._shapes)
+
+    @property
+    def adapts(self) -> bool:
+        """Whether what is done later depends on how the world turns out."""
+        return self.replans or self.has_rules
+
+    @property
+    def freed(self) -> Self:
+        """One plan, in which the controls that have rules are chosen freely; or all of them, if all are fixed."""
+        every = all(own.fixed is not None for own in self._shapes)
+        policy = {key: Shape(active=own.active) if own.is_rule or every else own for key, own in self.policy.items()}
+        choose = {name: own for name, own in self.choose.items() if not only_rules_read(self.outline(), name)}
+        probability = self.level if self.adapts and self.model.uncertain else self.probability
+        return self.replace(policy=policy, choose=choose, replan=None, step=self._step, probability=probability)
+
+    @property
+    def _step(self) -> float | None:
+        return self.step or self.replan
 
     @property
     def plain(self) -> Self:
@@ -153,9 +192,12 @@ class Control(Onward):
             return self
         return self._remembered("plain", lambda: self.replace(fit=None, probability=None))
 
-    def require_draws(self, after_fit: bool = False) -> None:
-        """Refuse a probability where nothing is uncertain."""
-        if self.probability and not (after_fit or self.fit or self.model.uncertain):
+    def require_grounds(self) -> None:
+        """Refuse a probability where nothing is uncertain, and a decision that would know the future."""
+        if self.replans and self.observing and (own := self.outline()).start < own.clock.time(self.observing.end):
+            message = "replan decides from today's rows, and this is before the last of them."
+            raise InputError(f"{message} Leave it out, or end the fit there with until.", ("start",))
+        if self.probability and not (self.observing or self.model.uncertain):
             cure = "Plan after a fit, as in Control(fit, ...); give the model uncertain parameters; or remove this."
             raise InputError(f"Nothing here is uncertain, so a limit either holds or not. {cure}", ("probability",))
 
@@ -166,19 +208,66 @@ class Control(Onward):
         if (self.minimize is None) == (self.maximize is None):
             message = 'Give either minimize or maximize, as in minimize = "integral(u**2)".'
             raise InputError(message, ("minimize",))
-        if self.step:
-            with at_key("step"):
-                require_size(self.longest / self.step, MAX_STEPS, "policy steps", "Lengthen the step.")
-                require_on_grid(self.model, self.step, "The step")
+        if self._step:
+            with at_key("step" if self.step else "replan"):
+                require_size(self.longest / self._step, MAX_STEPS, "policy steps", "Lengthen the step.")
+                require_on_grid(self.model, self._step, "The step")
+        if self.adapts:
+            self._require_adaptable()
         self.outline()
         return self
+
+    def _require_adaptable(self) -> None:
+        what = "replan" if self.replans else "A rule"
+        if self.free_end:
+            raise InputError(f"{what} needs a fixed end. Give one number.", ("horizon",))
+        if self.probability is False and self.model.uncertain:
+            message = f"{what} has no best fit to go by, since the model is uncertain."
+            raise InputError(f"{message} Give a probability, or leave this out for 95%.", ("probability",))
+        if self.has_rules and any(own.fixed is None and not own.is_rule for own in self._shapes):
+            cure = "Give each other control a rule too, or write fixed = 0 for it."
+            raise InputError(f"No control can be chosen freely beside a rule. {cure}", ("policy",))
+        if not (self.replans and self.replan):
+            return
+        if self.step and (self.replan < self.step / 2 or not on_grid(self.replan, self.step)):
+            cure = f"Write {max(1, round(self.replan / self.step)) * self.step:g}, or change the step."
+            raise InputError(f"This is not a whole number of the policy's steps. {cure}", ("replan",))
+        if self.replan >= self.longest:
+            cure = "Lengthen the horizon, so that it takes in what later plans will face."
+            raise InputError(f"The plan would end before the next is made. {cure}", ("replan",))
+        if self.choose:
+            cure = "Find it without replan, and declare the value."
+            raise InputError(f"What is chosen is set once, and every new plan would set it again. {cure}", ("choose",))
+        for key in (key for key, own in self.policy.items() if own.window and own.fixed is None):
+            cure = "Use levels with min_duration, or remove replan."
+            raise InputError(f"A window comes once, and every new plan would have its own. {cure}", ("policy", key))
 
     def describe(self, near: Mapping[str, Cells] = {}) -> Description:
         """The problem in its lowered form, from the state that the model reaches at the plan's start.
 
         A free end is at its latest. Chosen times of steps may be sought only `near` where they have been found.
         """
-        description = self._outline(near) if near else self.outline()
+        return self._begun(self._outline(near) if near else self.outline())
+
+    def as_world(self) -> Description:
+        """The same as a world runs it: with all the rows that a later plan would be fitted to."""
+        return self._begun(self._outline(watched=self.replans))
+
+    def rest(self, now: float, seen: Mapping[str, float] = {}) -> Description:
+        """What is left of the problem at a later time, by which the controls have followed their history.
+
+        Integrals keep what they have gathered, so a budget is spent only once. States that are `seen` are known.
+        """
+        whole = self.outline()
+        found = self._begun(_cut_at(whole, now))
+        system = replace(whole.system, start=whole.structure.system.start)
+        run = Integrator(system, whole.structure).run(merge(np.array([system.start, now]), [whole.start]))
+        integrals = [name for name in system.states if name not in whole.structure.system.rates]
+        known = {name: run[name][-1] - run[name][run.index(whole.start)] for name in integrals} | dict(seen)
+        initial = {n: Number(float(known[n])) if n in known else own for n, own in found.system.initial.items()}
+        return replace(found, system=replace(found.system, initial=initial))
+
+    def _begun(self, description: Description) -> Description:
         structure, system = description.structure, description.system
         initial, responses = dict(system.initial), {}
         if system.start > structure.system.start:
@@ -198,7 +287,7 @@ class Control(Onward):
         """The same with nothing simulated, so that its initial state is still the model's."""
         return self._remembered("outline", self._outline)
 
-    def _outline(self, near: Mapping[str, Cells] = {}) -> Description:
+    def _outline(self, near: Mapping[str, Cells] = {}, watched: bool = False) -> Description:
         drawn = [name for name in self.drawn if name not in self.fit.end_state]
         chosen = design_constants(self.model, self.choose, self.drawn) | {name: own[:2] for name, own in near.items()}
         cells = dict(self.fitted.bound.without_data.structure.equations.cells) if self.fitted else {}
@@ -220,10 +309,13 @@ class Control(Onward):
         limits, outcomes = goals.limits(self.subject_to), goals.outcomes(self.outcomes)
         soft = [goals.softened(own, penalty) for own in limits if (penalty := self.subject_to[own.item].penalty)]
         limits = [limit for limit in limits if not self.subject_to[limit.item].penalty]
+        allowed = ControlRanges(equations, goals.span, self._step, self.policy, held)
+        signals = Signals(equations, self.observing, goals.span, self._step)
+        rules = {name: rule_of(signals, name, self.policy, span) for name, span in allowed.ruled.items()}
+        reported = signals.all_columns() if watched else signals.read
         structure = structure_of(equations)
         goals.refuse_elimination(limits, structure)
         goals.integrals |= {infections_in(label): each.incidence for label, each in structure.populations.items()}
-        allowed = ControlRanges(equations, goals.span, self.step, self.policy, held)
         system = replace(goals.extend(structure.system), start=start)
         description = Description(
             "plan",
@@ -237,11 +329,13 @@ class Control(Onward):
             held=tuple(held),
             soft=tuple(soft),
             fixed=allowed.fixed,
-            step=self.step,
+            step=self._step,
             maximize=self.minimize is None,
             outcomes=outcomes,
+            rules=rules,
+            reported=reported,
         )
-        description = replace(description, step=self.step or _default_step(description))
+        description = replace(description, step=self._step or _default_step(description))
         require_servable(description, self.free_end, self.policy)
         _refuse_equality_in_every_case(description)
         require_plannable(description := self._with_forms(description, allowed.forms, {}))
@@ -264,6 +358,26 @@ class Control(Onward):
                     raise InputError(f"{message} Give it steps as its history, or remove this.", ("max_change",))
                 require_possible(description, name)
         return description
+
+
+def _cut_at(description: Description, now: float) -> Description:
+    """From `now` on. A limit or a peak whose time is over is gone, so a past excess never excuses a new one."""
+
+    def left(span: Span | None) -> Span | None:
+        return span and (max(span[0], now), span[1])
+
+    def over(span: Span | None) -> bool:
+        return bool(span and span[1] <= now + 1e3 * resolution(description.edges))
+
+    return replace(
+        description,
+        system=replace(description.system, start=now),
+        limits=tuple(replace(own, during=left(own.during)) for own in description.limits if not over(own.during)),
+        peaks={
+            name: Peak((ZERO,), None) if over(own.during) else Peak(own.values, left(own.during))
+            for name, own in description.peaks.items()
+        },
+    )
 
 
 def _default_step(description: Description) -> float | None:

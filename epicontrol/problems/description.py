@@ -16,7 +16,7 @@ from epicontrol.language.expression.tree import Expr, Name, call
 from epicontrol.language.steps import Steps
 from epicontrol.model.structure import Structure
 from epicontrol.model.system import System
-from epicontrol.problems.shape import Form
+from epicontrol.problems.shape import Form, Rule
 from epicontrol.problems.varying import Basis
 from epicontrol.simulation.run import Run
 
@@ -135,6 +135,31 @@ class Series:
         return np.broadcast_to(numeric(self.loss, self.values(run)), self.times.shape)
 
 
+@dataclass(frozen=True)
+class Reported:
+    """A quantity that becomes known a row at a time, up to a plan's end. `rows` give its mean in each.
+
+    It may be an observed `column`. The first rows are then `known` from the table, the newest few are `unfinished` at
+    any time, and a reading is the mean of `smooth` rows.
+    """
+
+    rows: Series
+    column: str | None = None
+    known: np.ndarray = field(default_factory=lambda: np.empty(0))
+    unfinished: int = 0
+    smooth: int = 1
+
+    def count(self, time: float) -> int:
+        """How many rows there are by then."""
+        times = self.rows.times
+        return int(np.searchsorted(times, time + 1e-3 * np.diff(times).min(initial=np.ptp(times) or 1)))
+
+    def newest(self, time: float) -> np.ndarray:
+        """The numbers of the rows that make a reading then."""
+        last = max(self.count(time) - self.unfinished, 0)
+        return np.arange(max(last - self.smooth, 0), last)
+
+
 def earlier(state: str, lag: int = 0) -> str:
     return f"earlier({state}, {lag})" if lag else f"earlier({state})"
 
@@ -218,6 +243,8 @@ class Decisions:
     policy: Mapping[str, Steps] = field(default_factory=dict)
     coefficients: Mapping[str, np.ndarray] = field(default_factory=dict)
     fading: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    by_rule: bool = False
+    """Whether controls follow their rules in each world. `policy` then has only what they do in the best fit."""
 
 
 @dataclass(frozen=True)
@@ -252,6 +279,10 @@ class Description:
     soft: tuple[SoftLimit, ...] = ()
     outcomes: Mapping[str, Expr] = field(default_factory=dict)
     """What is only reported, by name. Each still holds its calls of `integral`, `peak` and their kin."""
+    rules: Mapping[str, Rule] = field(default_factory=dict)
+    """Those of the `fixed` controls that follow a rule. As inputs they are idle."""
+    reported: Mapping[str, Reported] = field(default_factory=dict)
+    """What is read from rows and not from the state, under the names by which rules read it."""
 
     @property
     def start(self) -> float:

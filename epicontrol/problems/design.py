@@ -52,7 +52,8 @@ def _require_choosable(name: str, lower: float, equations: Equations, estimated:
 def require_servable(description: Description, free_end: bool, policy: Mapping[str, Shape]) -> None:
     """Refuse design constants that could have no effect, and a free end with what needs a fixed one."""
     system, structure = description.system, description.structure
-    read = system.feeding(description.read_names() | set(structure.compartments))
+    ruled = [name for rule in description.rules.values() for name in rule.names]
+    read = system.feeding([*description.read_names(), *structure.compartments, *ruled])
     for name, symbol in structure.equations.held.items():
         if symbol not in read:
             raise InputError(f"Nothing reads {name}. Put it in a flow, a limit or the objective.", ("choose", name))

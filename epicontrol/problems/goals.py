@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 from epicontrol.errors import InputError, at_key
 from epicontrol.language.clock import Period
@@ -17,7 +17,7 @@ from epicontrol.language.wording import listed
 from epicontrol.model.equations import Equations, refuse
 from epicontrol.model.structure import Structure
 from epicontrol.model.system import System
-from epicontrol.problems.description import SECOND, Limit, Peak, SoftLimit, Span, register
+from epicontrol.problems.description import SECOND, Description, Limit, Peak, SoftLimit, Span, register
 from epicontrol.problems.extensive_form import across_cases, in_one_case
 from epicontrol.problems.problem import require_on_grid
 from epicontrol.simulation.faults import UNDERSHOOT
@@ -59,6 +59,16 @@ class Goals:
         self.integrals: dict[str, Expr] = {}
         self.peaks: dict[str, Peak] = {}
         self._windows: dict[str, Steps] = {}
+
+    @classmethod
+    def beside(cls, description: Description) -> Self:
+        """For more goals than those that `description` has already."""
+        system, own = description.system, description.structure.system
+        goals = cls(description.structure.equations, (description.start, description.end))
+        goals.integrals = {name: rate for name, rate in system.rates.items() if name not in own.rates}
+        goals.peaks = dict(description.peaks)
+        goals._windows = {name: steps for name, steps in system.inputs.items() if name.startswith("window(")}
+        return goals
 
     def objective(self, text: str, maximize: bool) -> Expr:
         """The expression to minimise, to be read at the end of the run."""
@@ -131,7 +141,7 @@ class Goals:
         return replace(
             system,
             rates={**system.rates, **self.integrals},
-            initial={**system.initial, **dict.fromkeys(self.integrals, ZERO)},
+            initial={**system.initial, **{name: system.initial.get(name, ZERO) for name in self.integrals}},
             inputs={**system.inputs, **self._windows},
         )
 

@@ -116,6 +116,16 @@ class Column:
         rows = Series(self.value, times, since if self.kind == "new" else times, {})
         return self.reporting.reported(rows, usual_trials(self.noise.trials) if self.observation.trials else 1)
 
+    def scales(self, means: np.ndarray, data: Data) -> np.ndarray | float:
+        """Those of later rows. A `scale` reads `means` for this column, and the last value in `data` of any other."""
+        if (formula := self.observation.scale) is None:
+            return 1.0
+
+        def read(name: str) -> np.ndarray:
+            return means.ravel() if name in ("y", self.name) else np.full(means.size, data.steps(name).values[-1])
+
+        return np.abs(np.nan_to_num(derive(formula, [*data.values, *data.aliases], read))).reshape(means.shape)
+
     @property
     def is_direct(self) -> bool:
         """Whether each row is the model's own value at its time."""
@@ -150,15 +160,21 @@ class Column:
         return replace(self.readings, loss=self.noise.forgiving_loss(mean) if sd is None else self.loss(mean, sd))
 
 
-def bind_column(name: str, observation: Observation, data: Data, times: np.ndarray, equations: Equations) -> Column:
-    """The column `name` of `data`, whose rows are at `times`, as an observation of these `equations`."""
+def in_a_row(expr: Expr, equations: Equations) -> Expr:
+    """`expr` resolved, with each `new(x)` as the rise in a running total since the row's period began."""
 
     def new(node: Call) -> Expr:
         total = equations.total(node) if node.op == "new" else refuse(node)
         assert isinstance(total, Name)
         return total - Name(earlier(total.name))
 
-    value = equations.resolve(parse(observation.value), new)
+    return equations.resolve(expr, new)
+
+
+def bind_column(name: str, observation: Observation, data: Data, times: np.ndarray, equations: Equations) -> Column:
+    """The column `name` of `data`, whose rows are at `times`, as an observation of these `equations`."""
+
+    value = in_a_row(parse(observation.value), equations)
     kind = "new" if observation.counts_new else _level_or_total(value, equations)
     y, each_row = data.numbers(name), dict[str, np.ndarray]()
     if observation.trials is not None:

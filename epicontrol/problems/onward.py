@@ -16,11 +16,16 @@ class Onward(Problem):
     """A problem that may go on from a fit's result, in place of a model. It then draws on that fit's posterior."""
 
     fit: Annotated[Any, Written()] = None
+    observing: Annotated[Any, Written()] = None
+    """The `Fit` itself. It says what the rows measure, which is known before it is solved."""
     outcomes: Table[str] = FrozenDict()
 
     def __init__(self, /, model: Any, **keys: Any) -> None:
         if is_fit(model):
-            keys, model = self._keys_after(model) | keys | {"fit": model}, self._model_after(model)
+            keys, model = (
+                self._keys_after(model) | keys | {"fit": model, "observing": model.problem},
+                self._model_after(model),
+            )
         if isinstance(model, Problem) and model.section == "fit":
             raise InputError("This fit is not solved yet. Give the result of solve(fit).", ("model",))
         if keys.get("fit") is not None and not is_fit(keys["fit"]):
@@ -59,7 +64,7 @@ class Onward(Problem):
         return super().from_toml(text)
 
     def to_dict(self) -> dict[str, Any]:
-        return Declaration.to_dict(self.model_construct(**{**dict(self), "fit": None}))
+        return Declaration.to_dict(self.model_construct(**{**dict(self), "fit": None, "observing": None}))
 
     def to_toml(self) -> str:
         """The text of a study file that holds this problem and all that it needs, with any fit as a problem."""

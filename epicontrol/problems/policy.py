@@ -172,10 +172,7 @@ def form_of(equations: Equations, name: str, shape: Shape, span: Span, bounds: S
     for key in ("max_change", "levels"):
         if getattr(shape, key) and not step and not shape.window:
             raise InputError("This needs the policy's steps. Say how often it may change, as in step = 7.", (key,))
-    for key in ("window", "min_duration", "min_gap"):
-        if length := getattr(shape, key):
-            with at_key(key):
-                _require_length(equations, name, shape, length, span, step)
+    _require_lengths(equations, name, shape, span, step)
     if outside := [level for level in shape.levels or () if level != idle and not bounds[0] <= level <= bounds[1]]:
         message = f"{outside[0]:g} is outside the bounds of {name}, which are {bounds[0]:g} to {bounds[1]:g}."
         raise InputError(f"{message} Change it, or widen the bounds.", ("levels",))
@@ -185,6 +182,13 @@ def form_of(equations: Equations, name: str, shape: Shape, span: Span, bounds: S
     duration, gap = (round(length / (step or 1)) for length in (shape.min_duration, shape.min_gap))
     levels = tuple(sorted(set(shape.levels or ())))
     return Form(span, bounds, idle, idle, shape.max_change, shape.window, levels, duration, gap)
+
+
+def _require_lengths(equations: Equations, name: str, shape: Shape, span: Span, step: float | None) -> None:
+    for key in ("window", "min_duration", "min_gap"):
+        if length := getattr(shape, key):
+            with at_key(key):
+                _require_length(equations, name, shape, length, span, step)
 
 
 def _require_length(
@@ -272,6 +276,7 @@ class ControlRanges:
         inputs: The steps that those limits read, and those of each fixed control.
         fixed: Each fixed control's lowest and highest bound.
         forms: The shapes of chosen controls, where they have more than `active`.
+        ruled: The time in which each control with a rule is active. It is among the `fixed`, and idle as an input.
     """
 
     def __init__(
@@ -283,7 +288,7 @@ class ControlRanges:
         held: Mapping[str, Span],
     ) -> None:
         self.widest, self.limits, self.inputs = dict[str, Span](), list[Limit](), dict[str, Steps]()
-        self.fixed, self.forms = dict[str, Span](), dict[str, Form]()
+        self.fixed, self.forms, self.ruled = dict[str, Span](), dict[str, Form](), dict[str, Span]()
         self._equations, self._span, self._step = equations, span, step
         if key := min(policy.keys() - {*equations.bounds, *map(stem, equations.bounds)}, default=None):
             hint = nearest(key, equations.bounds if stem(key) != key else map(stem, equations.bounds))
@@ -302,12 +307,23 @@ class ControlRanges:
                 raise InputError(message, ("model", "controls", name))
             shape, gate = policy.get(key := key_of(name, policy), Shape()), gates.get(key)
             with at_key("policy", key):
-                if shape.fixed is None:
+                if shape.fixed is not None:
+                    with at_key("fixed"):
+                        self.inputs[name] = _fixed_steps(equations, name, shape.fixed, gate, self._times, span[1])
+                elif shape.is_rule:
+                    self._add_ruled(name, shape, gate)
+                else:
                     self._add_chosen(name, key, shape, gate, lows, highs)
                     continue
-                with at_key("fixed"):
-                    self.inputs[name] = _fixed_steps(equations, name, shape.fixed, gate, self._times, span[1])
                 self.fixed[name] = (float(lows.min()), float(highs.max()))
+
+    def _add_ruled(self, name: str, shape: Shape, gate: Steps | None) -> None:
+        if not self._step:
+            raise InputError("A rule is read at each of the policy's steps. Say how often, as in step = 7.", ("on",))
+        edges = _active_edges(gate, self._span, self._step) if gate else self._span
+        self.ruled[name] = span = float(edges[0]), float(edges[-1])
+        self.inputs[name] = Steps.constant(self._equations.idle(name))
+        _require_lengths(self._equations, name, shape, span, self._step)
 
     def _extremes(self, bound: Expr, held: Mapping[str, Span]) -> tuple[np.ndarray, np.ndarray]:
         """A bound's lowest and highest value at each time, over the ranges of any `held` names that it reads."""

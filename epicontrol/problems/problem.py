@@ -27,8 +27,8 @@ from epicontrol.model.model import Model
 from epicontrol.model.structure import Structure
 from epicontrol.simulation.integrator import euler_grid
 
-SHARED = ("model", "data", "fit")
-"""Keys of a problem that are tables of their own in a study file."""
+SHARED = ("model", "data", "fit", "control", "observing")
+"""Keys of a problem that a study file holds in tables of their own."""
 
 
 class Problem(Declaration):
@@ -104,12 +104,12 @@ def require_read(model: Model, asked: Any, overrides: Mapping[str, str], complet
     `asked` holds the text of the problems and their methods. Unless that is `complete`, another problem may yet read
     the name, and only one that looks mistaken is refused. `overrides` gives each name's table.
     """
-    read = _names_read(model, asked) if overrides else set()
+    read = names_read(model, asked) if overrides else set()
     faults = []
     for name, table in overrides.items():
         if name not in read and (_looks_mistaken(model, name, read) or (complete and table != "definitions")):
             fault = f"Nothing reads the {KINDS.get(table, 'parameter')} {name}, so it would have no effect."
-            faults.append((f"{fault} {_unread_cure(model, name, read)}", ("model", table, name)))
+            faults.append((f"{fault} {unread_cure(model, name, read)}", ("model", table, name)))
     if faults:
         raise InputError(" ".join(text for text, _ in faults[:3]), faults[0][1])
 
@@ -120,17 +120,17 @@ def unread_warnings(model: Model, asked: Any, written: Collection[str] = ()) -> 
     A parameter draws one if it looks mistaken, or is among those `written` in a whole study's own text. Any other may
     be read by another problem, or be a catalogue model's, which the user cannot remove.
     """
-    read, in_model = _names_read(model, asked), _names_read(model, [])
+    read, in_model = names_read(model, asked), names_read(model, [])
     for name in {**model.parameters, **model.uncertain}:
         matrix = any(map(is_list, one_or_more(model.parameters.get(name))))  # No catalogue model brings one.
         if name not in read and (_looks_mistaken(model, name, read) or matrix or name in (*written, *model.uncertain)):
-            yield f"Nothing reads the parameter {name}, so it has no effect. {_unread_cure(model, name, read)}"
+            yield f"Nothing reads the parameter {name}, so it has no effect. {unread_cure(model, name, read)}"
     for name in model.controls:
         if name not in in_model:
             yield f"No flow reads the control {name}, so it cannot change the epidemic. Put it in a flow."
 
 
-def _names_read(model: Model, asked: Any) -> set[str]:
+def names_read(model: Model, asked: Any) -> set[str]:
     """The names that the flows, the initial values, the controls and the texts `asked` read, directly or not."""
     texts = [list(model.flows), model.flows, model.compartments, plain(model.controls), plain(model.auxiliary), asked]
     steps = {name: plain(own) for name, own in model.parameters.items() if any(map(is_moving, one_or_more(own)))}
@@ -158,7 +158,7 @@ def _looks_mistaken(model: Model, name: str, read: set[str]) -> bool:
     return _is_r0(name) or bool(_similar_names(model, name, read))
 
 
-def _unread_cure(model: Model, name: str, read: set[str]) -> str:
+def unread_cure(model: Model, name: str, read: set[str]) -> str:
     if _is_r0(name) and {"beta", "gamma"} <= read:
         return f'Make a rate follow it, as in beta = "{name} * gamma", or remove it.'
     if alike := _similar_names(model, name, read):

@@ -16,6 +16,7 @@ from epicontrol.language.steps import Steps
 from epicontrol.model.equations import in_any_case
 from epicontrol.model.model import Model
 from epicontrol.problems.bound import Fitted
+from epicontrol.problems.closed_loop import ClosedLoop
 from epicontrol.problems.control import Control
 from epicontrol.problems.description import Decisions, Description, Span
 from epicontrol.problems.fit import Fit
@@ -39,7 +40,7 @@ class Result:
 
     saved: ClassVar[tuple[str, ...]] = ("status", "message", "r0", "r0_at", "seconds")
 
-    problem: Simulate | Fit | Forecast | Control
+    problem: Simulate | Fit | Forecast | Control | ClosedLoop
     status: str
     """"optimal", "feasible" or "solved" with an answer; "infeasible" or "failed" without."""
     message: str
@@ -476,6 +477,8 @@ class Plan(Optimised, Ran):
         "alternatives",
         "chosen",
         "horizon",
+        "decision",
+        "rule",
     )
 
     problem: Control
@@ -483,6 +486,11 @@ class Plan(Optimised, Ran):
     """The value of each name in `choose`."""
     horizon: float | None = None
     """The plan's length: as it was stated, or as it was chosen."""
+    decision: Mapping[str, float] | None = None
+    """With `replan`, each control's value from the start. What follows `review_by` is only an outlook."""
+    margins: Mapping[str, Steps] = field(default_factory=dict)
+    rule: str | None = None
+    """If controls follow rules, those in a sentence. The `policy` is what they do in the best fit."""
     baseline: Mapping[str, Any] | None = None
     """The `outcomes` of doing nothing."""
     description: Description | None = None
@@ -493,7 +501,7 @@ class Plan(Optimised, Ran):
     law: Mapping[str, Any] | None = None
     """By feedback, the law's `perception`, `cost`, `look_ahead` and `on`."""
     optimum: "Plan | None" = None
-    """By feedback, the true optimum to compare with."""
+    """By feedback or by rule, the true optimum to compare with."""
     prices: Mapping[str, float] | None = None
     """For each limit, the change in the objective for each unit that its bound rises; 0 where it does not bind.
 
@@ -501,18 +509,22 @@ class Plan(Optimised, Ran):
     None unless the plan is the optimum of one smooth program.
     """
     search: str | None = None
-    """What settled the levels or windows: "enumeration", "bonmin" or "window"; "none" if every control is fixed."""
+    """What settled the levels or windows: "enumeration", "bonmin" or "window". It is "rule" for rules, and "none" if
+    every control is fixed."""
     relaxation: float | None = None
     """The objective if controls with levels could take any value between them, for any length of time."""
     windows: Mapping[str, Mapping[str, float | None]] | None = None
     """The `start`, `end` and `level` of each control with a window."""
     probability: float | None = None
-    """The share of fresh draws in which every limit holds, to 1%.
+    """The share of fresh draws in which every limit holds, to 1%; with `replan`, in which later plans can keep them.
 
     None unless it follows a fit, or one was asked for.
     """
     review_by: float | date | None = None
-    """With varying rates, the last time up to which that probability holds though they drift as they have."""
+    """With varying rates, the last time up to which that probability holds though they drift as they have.
+
+    With `replan`, it is when the next plan is due.
+    """
     best_fit: Mapping[str, float] | None = None
     """The `objective` and the `probability` of the plan for the best fit alone, where this one is for the draws."""
     best_fit_policy: Mapping[str, Steps] = field(default_factory=dict)
@@ -543,11 +555,13 @@ class Plan(Optimised, Ran):
 
     @property
     def decisions(self) -> Decisions:
-        """The `policy`, in the form that a solver starts from."""
-        policy, description = self.policy, self._solved(self.description)
+        """The `policy` or else the `nearest_policy`, in the form that a solver starts from."""
+        policy, description = self.nearest_policy if self.status == "infeasible" else self.policy, self.description
+        assert description
         held = description.structure.equations.held
         chosen = {held[name]: Steps.constant(value) for name, value in (self.chosen or {}).items()}
-        return Decisions(policy={name: Steps.of(policy["time"], policy[name]) for name in description.ranges} | chosen)
+        steps = {name: Steps.of(policy["time"], policy[name]) for name in description.ranges}
+        return Decisions(policy=steps | chosen, by_rule=bool(description.rules))
 
     @property
     def nearest_policy(self) -> pd.DataFrame:
@@ -560,3 +574,62 @@ class Plan(Optimised, Ran):
     def trajectory(self) -> pd.DataFrame:
         """Each compartment under the plan; under uncertainty, its mean."""
         return self._table("trajectory")
+
+
+class Fan(NamedTuple):
+    """A value over all worlds: its `quantiles` (0, 2.5%, 25%, 50%, 75%, 97.5% and 1) at `times`, and any `limit`."""
+
+    times: np.ndarray
+    quantiles: np.ndarray
+    limit: np.ndarray | None
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class ClosedLoopResult(Result):
+    """What `solve` returns for a `ClosedLoop`. Its status is "solved" or "failed"."""
+
+    saved = (
+        *("status", "message", "seconds", "count", "held", "held_interval", "cost_ratio", "objective", "excess"),
+        *("changes", "failed_solves", "failed_worlds"),
+    )
+
+    problem: ClosedLoop
+    count: int = 0
+    """The number of worlds."""
+    held: float = np.nan
+    """The share of them in which every limit held, to 1%."""
+    held_interval: Span = (np.nan, np.nan)
+    """Its 95% interval."""
+    cost_ratio: float | None = None
+    """The median of the objective over the optimum with the world known."""
+    objective: float = np.nan
+    """The median objective."""
+    excess: Mapping[str, float] | None = None
+    """Where a limit broke, the `median` and the `worst` excess, as shares of its bound."""
+    changes: float = np.nan
+    """The median number of times at which some control moved by over 1% of its range."""
+    failed_solves: int = 0
+    """The later plans that could not be made. Each time, the last plan was kept."""
+    failed_worlds: int = 0
+    """The worlds that could not be run. Each counts as one in which a limit broke."""
+    fans: Mapping[str, Fan] = field(default_factory=dict)
+    plan: Plan | None = None
+    """The plan with which every world began."""
+
+    @property
+    def strategy(self) -> str:
+        """In a few words."""
+        control = self.problem.control
+        if control.replan and control.replans:
+            return f"A new plan every {control.outline().clock.length(control.replan).removeprefix('1 ')}"
+        return "The rule" if control.has_rules else "One plan" if control.outline().controls else "The fixed policy"
+
+    @property
+    def worlds(self) -> pd.DataFrame:
+        """A row for each: its drawn constants, and how the strategy fared there."""
+        return self._table("worlds")
+
+    @property
+    def world_policies(self) -> pd.DataFrame:
+        """Each control as it was applied in each world. A row holds from its time until that world's next."""
+        return self._table("world_policies")

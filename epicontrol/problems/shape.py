@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
 from pydantic import BeforeValidator, PlainValidator, model_validator
@@ -13,6 +13,7 @@ from epicontrol.language.declaration import (
     AT_IMPORT,
     Declaration,
     Finite,
+    Formula,
     NotNegative,
     Positive,
     Written,
@@ -20,9 +21,13 @@ from epicontrol.language.declaration import (
     number,
     require_known,
 )
+from epicontrol.language.expression.evaluate import numeric
+from epicontrol.language.expression.tree import Expr
 from epicontrol.language.steps import Steps
 
 MOST_LEVELS = 20
+RULE, NO_RULE = ("on", "off", "level"), ("levels", "window", "max_change")
+"""The keys of a rule, and those that cannot go with one."""
 
 
 def _fixed_values(value: Any) -> float | Steps | None:
@@ -58,6 +63,9 @@ class Shape(Declaration):
         max_change: The most that it moves from one step to the next, and at first from its value before the plan.
         window: It is idle but for one block of this length, whose start and level are chosen.
         levels: The only values that it takes.
+        on: Makes it follow a rule, which switches it on at any step where this holds, such as "H >= 1000".
+        off: When the rule switches it off again, such as "H <= 400". By default, as soon as `on` does not hold.
+        level: Its value while the rule has it on: a number or an expression. By default its upper bound.
         min_duration: The least time for which a level other than idle is held.
         min_gap: The least time for which it is idle between two spells.
     """
@@ -68,6 +76,9 @@ class Shape(Declaration):
     max_change: Positive | None = None
     window: Positive | None = None
     levels: Annotated[tuple[Finite, ...], BeforeValidator(_levels)] | None = None
+    on: str | None = None
+    off: str | None = None
+    level: Formula | None = None
     min_duration: NotNegative = 0.0
     min_gap: NotNegative = 0.0
 
@@ -75,6 +86,12 @@ class Shape(Declaration):
     def _coherent(self) -> Self:
         if self.fixed is not None:
             return self
+        if self.on is not None:
+            for key in (key for key in NO_RULE if getattr(self, key)):
+                raise InputError("A rule is either off or at its level, so this cannot apply. Remove either.", (key,))
+            return self
+        for key in (key for key in RULE if getattr(self, key) is not None):
+            raise InputError('This is part of a rule. Say when it acts, as in on = "H >= 1000".', (key,))
         for key in ("max_change", "min_duration", "min_gap"):
             if getattr(self, key) and self.window:
                 raise InputError("A window is one block at one level, so this cannot apply. Remove either.", (key,))
@@ -83,6 +100,10 @@ class Shape(Declaration):
         if self.levels and not self.window and len(set(self.levels)) < 2:
             raise InputError(f"List two different levels or more, or write fixed = {self.levels[0]:g}.", ("levels",))
         return self
+
+    @property
+    def is_rule(self) -> bool:
+        return self.on is not None and self.fixed is None
 
 
 @dataclass(frozen=True)
@@ -131,3 +152,43 @@ class Form:
         """The policy of a window that begins at `start`, at this `level`."""
         assert self.window
         return Steps.constant(self.idle).then(Steps.of([start, start + self.window], [level, self.idle]))
+
+
+class Condition(NamedTuple):
+    """It holds where `gap` is above 0, and unless it is `strict` at 0 too."""
+
+    gap: Expr
+    strict: bool
+
+    def holds(self, values: Mapping[str, Any]) -> Any:
+        return (np.greater if self.strict else np.greater_equal)(numeric(self.gap, values), 0)
+
+
+@dataclass(frozen=True)
+class Rule:
+    """A control's rule on the model's clock. It acts only within `span`, and is otherwise `idle`.
+
+    A spell lasts at least `duration`, and a rest between two at least `gap`. As the plan starts, the control
+    `was_on` or not, and has been so `since` some time.
+    """
+
+    on: Condition
+    off: Condition
+    level: Expr
+    idle: float
+    span: tuple[float, float]
+    duration: float
+    gap: float
+    was_on: bool
+    since: float
+
+    @property
+    def names(self) -> frozenset[str]:
+        return self.on.gap.names | self.off.gap.names | self.level.names
+
+    def is_on(self, time: float, values: Mapping[str, Any], was_on: np.ndarray, since: np.ndarray) -> np.ndarray:
+        """For the step that begins at `time`, in each of some worlds. Where both conditions hold, it is on."""
+        close = 1e3 * resolution(np.array([*self.span, time]))
+        wanted = self.on.holds(values) | (was_on & ~self.off.holds(values))
+        free = time - since >= np.where(was_on, self.duration, self.gap) - close
+        return np.asarray(np.where(free, wanted, was_on) & (self.span[0] - close <= time < self.span[1] - close))

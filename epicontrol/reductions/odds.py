@@ -62,7 +62,11 @@ class Odds:
         if not for_draws:
             yield "It was made for the best fit alone." if self.problem.fit else "This method aims at no probability."
         elif tested.level < self.level:
-            safest = "No safer plan was found, though" if self.worlds.description.controls else "Here"
+            safest = (
+                f"No safer {'rule' if plan.rule else 'plan'} was found, though"
+                if self.worlds.description.controls
+                else "Here"
+            )
             yield f"{safest} the aim was {percent(self.level)}."
         best = plan.best_fit
         if best and plan.objective is not None and self.problem.hard_limits and best["probability"] < tested.level:

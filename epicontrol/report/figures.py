@@ -251,7 +251,7 @@ def by_strata(quantities: Mapping[str, Mapping[str, Panel]], others: Sequence[Pa
     most = min(MOST_PANELS, max(MOST_IN_ALL // len(quantities), 1))
     grids = [PanelGrid(others[:most], min(len(others), 2), 1.35)] if others else []
     for heading, panels in quantities.items():
-        note = f" (the first {most} of {len(panels)} strata)" if len(panels) > most else ""
+        note = f" (the first {most} of {len(panels)})" if len(panels) > most else ""
         grids.append(multiples(heading + note, dict(list(panels.items())[:most])))
     return Sheet(grids, clock)
 

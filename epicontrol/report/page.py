@@ -11,7 +11,8 @@ from matplotlib.figure import Figure
 from epicontrol._version import __version__
 from epicontrol.errors import SolveError
 from epicontrol.model.diagnose import IMPLAUSIBLE_R0
-from epicontrol.problems.results import FitResult, ForecastResult, Optimised, Plan, Result, Simulation
+from epicontrol.problems.results import ClosedLoopResult, FitResult, ForecastResult, Optimised, Plan, Result, Simulation
+from epicontrol.report.closed_loop import closed_loop_section
 from epicontrol.report.figures import as_figure, pictures
 from epicontrol.report.fit import fit_section
 from epicontrol.report.forecast import forecast_section
@@ -72,15 +73,20 @@ def study_page(
     if keeps_fit := bool(about and not about.refits and fit and results[1:]):
         results = results[1:]
     lead = max(answering(results), key=_prominence)
-    ordered = sorted(results, key=lambda result: (result is not lead, type(result) is not type(lead)))
+    ordered = sorted(results, key=lambda own: (own is not lead, not isinstance(own, type(lead) | ClosedLoopResult)))
     sections = [section_of(result, published.values if published else {}) for result in ordered]
+    trials = [own for own in sections[1:] if isinstance(own.result, ClosedLoopResult)]
     model = fit.mean_model if fit else lead.problem.model
     advice = _advice([*results, *filter(None, [fit])], lead)
     return render(
         "report.html",
         title=title,
         lead=lead,
-        figures=[*sections[0].key_figures, *_reproduction_figure(fit or lead)],
+        figures=[
+            *(each for own in (sections[0], *trials) for each in own.key_figures),
+            *_reproduction_figure(fit or lead),
+        ],
+        trial=trials[0].result if trials else None,
         warnings=warnings,
         risks=[warning for warning in warnings if warning not in advice],
         advice=[warning for warning in warnings if warning in advice],
@@ -133,6 +139,8 @@ def section_of(result: Result, published: Mapping[str, float] = {}) -> Section:
         return forecast_section(result, published)
     if isinstance(result, Plan):
         return plan_section(result)
+    if isinstance(result, ClosedLoopResult):
+        return closed_loop_section(result)
     assert isinstance(result, Simulation)
     return simulation_section(result)
 

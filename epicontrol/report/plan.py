@@ -22,6 +22,7 @@ from epicontrol.problems.description import TOLERANCE, Limit
 from epicontrol.problems.results import Plan, Result, Simulation
 from epicontrol.problems.shape import Shape
 from epicontrol.report import figures
+from epicontrol.report.decision import decided_until, decision_figures, next_time, shade_outlook
 from epicontrol.report.figures import (
     BLUE,
     GREEN,
@@ -74,6 +75,7 @@ def plan_section(plan: Plan) -> Section:
         strata=_strata_sheet(plan) if plan.problem.model.strata else None,
         costates=_costates_sheet(plan) if "costates" in plan.tables else None,
         schedule=_schedule_table(plan),
+        next_time=list(next_time(plan)) if plan.decision else (),
         flows=_flows_table({plan_name(plan): plan.outcomes, "Doing nothing": plan.baseline}),
     )
 
@@ -110,11 +112,14 @@ def _question(plan: Plan) -> str:
         )
         text += ", subject to " + "; ".join(words)
     text += f", choosing {listed(problem.choose)} too." if problem.choose else "."
-    if problem.step:
-        text += f" The policy may change every {clock.length(problem.step).removeprefix('1 ')}."
+    if step := problem.step or problem.replan:
+        text += f" The policy may change every {clock.length(step).removeprefix('1 ')}."
     for name, shape in problem.policy.items():
         if clauses := list(_shape_clauses(shape, clock)):
             text += f" {name} {listed(clauses)}."
+    if problem.replans:
+        whose = ", in the best fit" if problem.fit else ", at the means" if problem.model.uncertain else ""
+        return f"{text} Lines and figures take in the outlook{whose}, which later plans will revise."
     if level := _level(plan):
         drawn = listed([*["the fit's posterior"] * bool(problem.fit), *problem.model.uncertain])
         text += f" Lines and figures are means over draws of {drawn}."
@@ -136,6 +141,9 @@ def _shape_clauses(shape: Shape, clock: Clock) -> Iterator[str]:
     if shape.fixed is not None:
         yield f"is fixed at {value_text(shape.fixed)}"
         return
+    if shape.is_rule:
+        yield "follows a rule"
+        return
     if shape.window:
         yield f"acts in one block of {clock.length(shape.window)}"
     if shape.levels:
@@ -156,7 +164,9 @@ def _about_means(model: Model, by_chance: bool = False) -> str:
 
 def _key_figures(plan: Plan) -> Iterator[KeyFigure]:
     """The extremes that the limits bear on and the infections, against doing nothing; and any law's objective."""
-    if plan.ok and plan.description:
+    if plan.decision:
+        yield from decision_figures(plan)
+    elif plan.ok and plan.description:
         if plan.problem.free_end and plan.horizon:
             yield KeyFigure("The plan's length", clock_of(plan).rough_length(plan.horizon), "")
         yield from (KeyFigure(name, key_value(own), "chosen") for name, own in list((plan.chosen or {}).items())[:3])
@@ -252,8 +262,9 @@ def _schedule_table(plan: Plan) -> Table | None:
             figure(0 if abs(row[name]) < 1e-3 * (upper - lower) else row[name], 3)
             for name, (lower, upper) in controls.items()
         ]
-        if not rows or rows[-1][1:] != levels:
-            rows.append([plan.description.clock.label(row["time"]), *levels])
+        later = " (outlook)" if row["time"] >= decided_until(plan) else ""
+        if not rows or rows[-1][1:] != levels or not rows[-1][0].endswith(later):
+            rows.append([plan.description.clock.label(row["time"]) + later, *levels])
     table = Table(["From", *controls], rows)
     return table.transposed() if len(controls) > max(len(rows), 6) else table
 
@@ -416,7 +427,7 @@ def _draw_against_idle(plan: Plan, title: str, value: Expr, limits: list[Limit],
     for (label, style), other in zip(OTHERS.items(), plan.alternative_runs, strict=False):
         axes.plot(time(other.times), other.of(value), label=label, **style)
     if runs := plan.drawn_runs or plan.runs:
-        _draw_bands(runs, value, axes, time)
+        _draw_bands(runs, value, axes, time, until=decided_until(plan))
     if idle and plan.drawn_idle_runs:
         _draw_bands(plan.drawn_idle_runs, value, axes, time, idle=True)
     if plan.runs and plan.runs.cases.variables:
@@ -429,6 +440,10 @@ def _draw_against_idle(plan: Plan, title: str, value: Expr, limits: list[Limit],
         axes.plot(
             time(run.times[at]), _mean(run, plan.runs, limit.bound)[at], color=VERMILION, lw=1.3, ls="--", label="Limit"
         )
+        if (margin := plan.margins.get(limit.text)) and margin.values.any():
+            kept = run.of(limit.bound)[at] - margin.at(run.times[at]) * (1 if limit.relation == "<=" else -1)
+            axes.plot(time(run.times[at]), kept, color=VERMILION, lw=0.8, ls=":", label="With its margin")
+    shade_outlook(plan, axes, time)
     top = max(np.max(line.get_ydata()) for line in axes.lines[1 if idle else 0 :])
     if idle and idle_curve.max() > 10 * top > 0:  # At full height, the plan would lie flat on the axis.
         axes.set_ylim(top=2.5 * top)
@@ -444,6 +459,10 @@ def _draw_policy(plan: Plan, name: str, axes: Axes, time: TimeAxis) -> None:
     lower, upper = plan.description.ranges[name]
     changes = np.unique([0, *(np.flatnonzero(np.diff(values)) + 1), len(values) - 1])
     times, values = times[changes], values[changes]
+    if plan.rule:
+        edges = np.append((applied := plan.decisions.policy[name]).times, plan.description.end)
+        times, values = time(edges), applied.at(edges)
+    shade_outlook(plan, axes, time)
     axes.fill_between(times, idle, values, step="post", color=GREEN, alpha=0.18, lw=0)
     axes.step(times, values, where="post", color=GREEN)
     if (best := plan.optimum) and best.run:
@@ -456,7 +475,9 @@ def _draw_policy(plan: Plan, name: str, axes: Axes, time: TimeAxis) -> None:
     allowed = f"allowed {figure(lower)} to {figure(upper)}"
     if (form := plan.description.forms.get(name)) and 0 < len(form.levels) < 6:
         allowed = listed(map(figure, form.levels), "or")
-    axes.set_title(f"Policy: {name} ({'fixed' if name in plan.description.fixed else allowed})")
+    allowed = "fixed" if name in plan.description.fixed else allowed
+    ruled = f"by rule{', in the best fit' * bool(plan.problem.fit)}"
+    axes.set_title(f"Policy: {name} ({ruled if name in plan.description.rules else allowed})")
 
 
 def _draw_compartment(result: Result, name: str, total: Expr, axes: Axes, time: TimeAxis) -> None:
@@ -479,9 +500,10 @@ def _mean(run: Run, runs: Runs | None, value: Expr) -> np.ndarray:
     return runs.cases.weights @ runs.of(value) if runs else run.of(value)
 
 
-def _draw_bands(runs: Runs, value: Expr, axes: Axes, time: TimeAxis, idle: bool = False) -> None:
+def _draw_bands(runs: Runs, value: Expr, axes: Axes, time: TimeAxis, idle: bool = False, until: float = np.inf) -> None:
     """Doing nothing has one faint band, if it is `idle`."""
     at, floor = np.unique(np.linspace(0, len(runs.times) - 1, 400).astype(int)), min(runs.of(value).min(), 0)
+    at = at[runs.times[at] <= until + 1e-6 * np.ptp(runs.times)]
     lowest, low, high, highest = runs.quantiles(value, (0.025, 0.25, 0.75, 0.975), at).clip(floor)
     each = "runs" if runs.jumping else "cases" if runs.cases.variables else "draws"
     bands = [(low, high, BLUE, 0.28, f"50% of {each}"), (lowest, highest, BLUE, 0.14, f"95% of {each}")]

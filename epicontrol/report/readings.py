@@ -48,6 +48,8 @@ class Section:
     compartments: "Sheet | None" = None
     costates: "Sheet | None" = None
     schedule: Table | None = None
+    next_time: Sequence[tuple[str, str]] = ()
+    """What to do before the next plan: each sentence, with any line for the study file."""
 
 
 def answering(results: Sequence[Result]) -> Sequence[Result]:
@@ -87,6 +89,8 @@ def r0_label(result: Result) -> str:
 
 
 def plan_name(plan: Plan) -> str:
+    if plan.rule:
+        return "The rule"
     if plan.description and not plan.description.controls:
         return "The fixed policy"
     return "The nearest plan" if plan.status == "infeasible" else "The feedback law" if plan.law else "The plan"

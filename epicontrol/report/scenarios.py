@@ -13,6 +13,7 @@ from matplotlib.transforms import ScaledTranslation
 from epicontrol.hub.layout import OURS, is_naive
 from epicontrol.language.clock import Clock
 from epicontrol.language.wording import counted, figure, listed, short_key, spelt
+from epicontrol.report.closed_loop import ceiling, draw_fan
 from epicontrol.report.figures import (
     BLUE,
     COLOURS,
@@ -24,6 +25,7 @@ from epicontrol.report.figures import (
     Panel,
     Sheet,
     TimeAxis,
+    by_strata,
     sheet_of,
     shortened,
     tick,
@@ -31,7 +33,13 @@ from epicontrol.report.figures import (
 from epicontrol.report.summary import ERRORS, OBJECTIVE, RATIOS, WIS, Outlook, Summary
 from epicontrol.report.tables import NONE, Table, cell
 
-HEADINGS = {"control": "Plans", "forecast": "Forecasts", "simulate": "Simulations", "fit": "Fits"}
+HEADINGS = {
+    "closed_loop": "The strategies, in the same worlds",
+    "control": "Plans",
+    "forecast": "Forecasts",
+    "simulate": "Simulations",
+    "fit": "Fits",
+}
 SUBJECTS = {OBJECTIVE: "The objective", ERRORS + OURS: "The forecast's error, in percent,", WIS: "The mean WIS"}
 MOST_COLUMNS = 6
 
@@ -77,7 +85,7 @@ def _value_of(summary: Summary, keys: Sequence[str]) -> float | None:
 def _differing_sections(summaries: Sequence[Summary]) -> list[str]:
     """The problems in which some scenario differs from the base; failing that, the first problem."""
     held = [name for name in HEADINGS if measure_labels(summaries, name)]
-    solved = [each for each in summaries if each.ok]
+    solved = [each for each in summaries if each.ok or each.fans]
     differing = [
         name
         for name in held
@@ -168,8 +176,12 @@ MARKS = {"infeasible": ("x", "Infeasible"), "failed": ("s", "Failed")}
 def _sheets(summaries: Sequence[Summary]) -> Iterator[tuple[str, Sheet]]:
     """Each figure with its heading: a scan's trade-off, bars of what is averted or of scores, and curves over time."""
     named, scanned = [each for each in summaries if not each.point], [each for each in summaries if each.point]
+    if len(tried := [each for each in summaries if each.fans]) > 1:
+        yield "The worlds under each strategy", _fans_sheet(tried)
     if scanned and (panels := _trade_off_panels(summaries, scanned)):
         yield "The trade-off", sheet_of(panels, Clock("day"), min(2, len(panels)), TALL)
+    if len(tried) > 1:  # An outlook's curves would not be what its strategy leads to.
+        return
     barred = [each for each in (named if named[1:] or len(summaries) > MOST_BARS else summaries) if each.ok]
     if len(barred := barred[:MOST_BARS]) > 1:
         for heading, panels in _bar_panels(barred, _differing_sections(summaries)):
@@ -177,6 +189,22 @@ def _sheets(summaries: Sequence[Summary]) -> Iterator[tuple[str, Sheet]]:
     for heading, group in (("Over time", named if named[1:] else []), ("The scan over time", scanned)):
         if drawn := [each for each in group if each.curves]:
             yield heading, _curves_sheet(drawn)
+
+
+def _fans_sheet(summaries: Sequence[Summary]) -> Sheet:
+    """A row for each quantity, with a small panel for each strategy. The panels of a row share one scale."""
+
+    def panel(title: str, summary: Summary, top: float, axes: Axes, time: TimeAxis) -> None:
+        fan, unit = summary.fans[title]
+        draw_fan(title, fan, axes, time)
+        axes.set(ylabel=unit, ylim=(None, top if top > 0 else None))
+
+    rows = {}
+    for title in dict.fromkeys(title for each in summaries for title in each.fans):
+        top = 1.05 * max(ceiling(each.fans[title][0]) for each in summaries if title in each.fans)
+        rows[title] = {each.name: partial(panel, title, each, top) for each in summaries if title in each.fans}
+    assert summaries[0].clock
+    return by_strata(rows, [], summaries[0].clock)
 
 
 def _short_name(name: str) -> str:

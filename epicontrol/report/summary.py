@@ -13,7 +13,8 @@ from epicontrol.language.clock import Clock
 from epicontrol.language.expression.tree import Expr, stem
 from epicontrol.language.wording import figure
 from epicontrol.model.structure import stems
-from epicontrol.problems.results import FitResult, ForecastResult, Plan, Result, Simulation
+from epicontrol.problems.results import ClosedLoopResult, Fan, FitResult, ForecastResult, Plan, Result, Simulation
+from epicontrol.report.closed_loop import fans_of
 from epicontrol.report.figures import TimeAxis
 from epicontrol.report.readings import (
     clock_of,
@@ -95,6 +96,8 @@ class Summary:
     clock: Clock | None = None
     measures: Mapping[str, Measure] = field(default_factory=dict)
     curves: Mapping[str, Curve] = field(default_factory=dict)
+    fans: Mapping[str, tuple[Fan, str]] = field(default_factory=dict)
+    """A closed loop's, each with its unit."""
     named: Mapping[str, str] = field(default_factory=dict)
     """The key among `measures` of each named outcome. Where a plan and a simulation share a name, it is the plan's."""
 
@@ -106,7 +109,7 @@ class Summary:
     def brief(self) -> str:
         """Its leading figures, or why it has none."""
         leading = (f"{own.label} = {own.shown}" for own in list(self.measures.values())[:2])
-        return "; ".join(leading) + "." if self.ok and self.measures else self.message
+        return "; ".join(leading) + "." if (self.ok or self.fans) and self.measures else self.message
 
     def value(self, key: str) -> float | None:
         return self.measures[key].value if key in self.measures else None
@@ -134,7 +137,8 @@ class Summary:
 
 def summed_up(blank: Summary, results: Sequence[Result]) -> Summary:
     """The named but `blank` summary, filled in. Its status is that of the last result, unless another has no answer."""
-    lead = min(reversed(results), key=lambda result: result.ok)
+    trial = next((own for own in results if isinstance(own, ClosedLoopResult) and own.ok), None)
+    lead = min(reversed(results), key=lambda result: (result.ok, result is trial))
     measures, curves = dict[str, Measure](), dict[str, Curve]()
     for result in filter(_has_outcomes, reversed(results)):
         measures |= {f"{result.problem.section}.{key}": own for key, own in _measures(result)}
@@ -144,7 +148,8 @@ def summed_up(blank: Summary, results: Sequence[Result]) -> Summary:
     cautions = tuple(text for result in results for text in result.warnings)
     problems = [result.problem for result in results if isinstance(result, Plan | Simulation)]
     named = {name: f"{problem.section}{NAMED}{name}" for problem in problems for name in problem.outcomes}
-    return replace(blank, measures=measures, curves=curves, cautions=cautions, named=named)
+    fans = fans_of(trial) if trial else {}
+    return replace(blank, measures=measures, curves=curves, fans=fans, cautions=cautions, named=named)
 
 
 def _has_outcomes(result: Result) -> bool:
@@ -182,12 +187,27 @@ def _measures(result: Result) -> Iterator[tuple[str, Measure]]:
         yield from _last_rows(result)
     if isinstance(result, FitResult):
         yield from _estimates(result)
+    if isinstance(result, ClosedLoopResult):
+        yield from _in_worlds(result)
+
+
+def _in_worlds(result: ClosedLoopResult) -> Iterator[tuple[str, Measure]]:
+    limited = bool(result.problem.control.hard_limits)
+    numbers = {
+        "held": ("Share of worlds in which the limits held", result.held if limited else None),
+        "cost_ratio": ("Median cost ÷ the optimum", result.cost_ratio),
+        "excess.worst": ("Worst excess ÷ its limit", (result.excess or {}).get("worst", 0.0) if limited else None),
+        "objective": ("Median objective", result.objective),
+        "changes": ("Median number of changes", result.changes),
+        "failed_solves": ("Failed solves", result.failed_solves if result.problem.control.replans else None),
+    }
+    yield from ((key, Measure(label, value)) for key, (label, value) in numbers.items() if value is not None)
 
 
 def _chance(plan: Plan, as_asked: bool) -> Iterator[tuple[str, Measure]]:
     """A plan's probability, if it is `as_asked` or else if it is not. One that was chosen to reach it tells little."""
     reached = plan.search != "none" and (plan.probability or 0) >= (plan.problem.level or np.inf)
-    if plan.probability is not None and plan.problem.hard_limits and reached == as_asked:
+    if plan.probability is not None and plan.problem.hard_limits and reached == as_asked and not plan.decision:
         nothing = (plan.baseline or {}).get("probability")
         yield "probability", Measure("Chance that the limits hold", plan.probability, against=nothing)
 

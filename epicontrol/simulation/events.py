@@ -12,7 +12,7 @@ import numpy as np
 from epicontrol.errors import SolveError
 from epicontrol.language.clock import locate, merge, subdivide
 from epicontrol.language.expression.evaluate import Tape
-from epicontrol.language.expression.tree import NUMPY, Name
+from epicontrol.language.expression.tree import NUMPY, Expr, Name
 from epicontrol.model.reproduction import effective_numbers
 from epicontrol.model.stages import Place, Transition
 from epicontrol.model.structure import Structure
@@ -27,11 +27,15 @@ MAX_LEAPS, MOST_DAYS = 200_000, 20_000
 
 
 class Events:
-    """The scheme, for a batch of runs. Reservoirs and auxiliary states are not people, and move by their equations."""
+    """The scheme, for a batch of runs. Reservoirs and auxiliary states are not people, and move by their equations.
 
-    def __init__(self, structure: Structure, random: np.random.Generator) -> None:
+    So do any `integrals`, which are further states, with their rates.
+    """
+
+    def __init__(self, structure: Structure, random: np.random.Generator, integrals: Mapping[str, Expr] = {}) -> None:
         equations, self._random, self._leaps = structure.equations, random, 0
-        self._states = states = structure.system.states
+        self._states = states = [*structure.system.states, *integrals]
+        others = {**equations.auxiliary, **integrals}
         stages, moves = equations.stages, equations.stages.transitions(equations.rates)
         people = [name for name in structure.compartments if name not in structure.transmission.reservoirs]
         places = [place for name in people for place in stages.places(name)]
@@ -50,10 +54,10 @@ class Events:
         def in_stage(place: Place | None) -> np.ndarray:
             return self._column({place.stage: stages.arrival(place)[place.stage]} if place and place.stage else {})
 
-        self._effects = np.transpose([*map(effect, moves), *(self._column({n: 1}) for n in equations.auxiliary)])
-        self._tape = Tape([*(move.rate for move in moves), *equations.auxiliary.values()], NUMPY)
+        self._effects = np.transpose([*map(effect, moves), *(self._column({n: 1}) for n in others)])
+        self._tape = Tape([*(move.rate for move in moves), *others.values()], NUMPY)
         self._sources, self._targets = (
-            np.pad(own, ((0, 0), (0, len(equations.auxiliary)))) for own in (self._sources, self._targets)
+            np.pad(own, ((0, 0), (0, len(others)))) for own in (self._sources, self._targets)
         )
         self._touches = self._sources + self._targets
         self._whole = self._touches.sum(axis=0)[:, None] > 0

@@ -6,7 +6,7 @@ Optimisers use these, since their results are smooth in the decisions. The check
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from itertools import chain
+from itertools import chain, compress
 from typing import Any, NamedTuple, Self
 
 import casadi as ca
@@ -331,25 +331,37 @@ class PerturbedRuns:
 
     def _states(self, rollout: Rollout, rows: list[int]) -> np.ndarray:
         """Some of the states: (nodes, rows, runs)."""
-        grid, count = rollout.nodes, self.starts.shape[1]
-        ends = locate(grid, self.nodes)
-        constant = all(name in self.system.constants and len(own) == 1 for name, own in self.shifts.items())
-        held = stacked((self._along(name)[0] for name in self.shifts), (len(self.shifts), count))
-        if constant and count < MANY_RUNS and not isinstance(rollout.scheme, Rosenbrock):
-            return rollout.runs(self.starts, held)[ends][:, rows]
+        count, held = self.starts.shape[1], self._held()
+        if held is not None and count < MANY_RUNS and not isinstance(rollout.scheme, Rosenbrock):
+            return rollout.runs(self.starts, held)[locate(rollout.nodes, self.nodes)][:, rows]
+        found = np.empty((len(self.nodes), len(rows), count))
+        for node, states in enumerate(self.stepping(rollout)):
+            found[node] = states[rows]
+        return found
+
+    def _held(self) -> np.ndarray | None:
+        """The shifted names' values (names, runs), if all are constant."""
+        if not all(name in self.system.constants and len(own) == 1 for name, own in self.shifts.items()):
+            return None
+        return stacked((self._along(name)[0] for name in self.shifts), (len(self.shifts), self.starts.shape[1]))
+
+    def stepping(self, rollout: Rollout) -> Iterator[np.ndarray]:
+        """The states (states, runs) at each node. An input's shift is read afresh after each, so it can be steered."""
+        grid, held, ends = rollout.nodes, self._held(), locate(rollout.nodes, self.nodes)
         gaps = np.arange(len(ends) - 1).repeat(np.diff(ends))
 
         @lru_cache(maxsize=1)
         def inputs(interval: int, fraction: float) -> Iterable[Any]:
             since, node = grid[interval], gaps[interval]
             time = since + fraction * (grid[interval + 1] - since)
-            return held if constant else [self._value(name, time, since, node) for name in self.shifts]
+            return [self._value(name, time, since, node) for name in self.shifts] if held is None else held
 
-        found, wanted = np.empty((len(ends), len(rows), count)), {end: node for node, end in enumerate(ends.tolist())}
-        for step, states in enumerate(chain([self.starts], rollout.batch(self.starts, inputs))):
-            if step in wanted:
-                found[wanted[step]] = states[rows]
-        return found
+        every = chain([self.starts], rollout.batch(self.starts, inputs))
+        return compress(every, np.isin(np.arange(len(grid)), ends))
+
+    def at_node(self, name: str, node: int) -> Any:
+        """A name that is no state, from that node on."""
+        return self._value(name, self.nodes[node], self.nodes[node], node)
 
     def _along(self, name: str) -> np.ndarray:
         """A name that is no state: (nodes, runs)."""

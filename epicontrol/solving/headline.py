@@ -1,5 +1,6 @@
 """A plan in a sentence: what it does, and what that achieves."""
 
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import groupby
@@ -10,9 +11,11 @@ import numpy as np
 from epicontrol.language.expression.tree import labels_in, stem
 from epicontrol.language.steps import Steps
 from epicontrol.language.wording import chance, few, figure, listed, percent
+from epicontrol.model.equations import as_declared
 from epicontrol.model.structure import stems
 from epicontrol.problems.control import USUAL, Control, infections_in
 from epicontrol.problems.description import Description, bounds_of
+from epicontrol.problems.shape import Shape
 from epicontrol.solving.check import Outcome, Reading, tightest
 from epicontrol.solving.solution import Solution
 
@@ -33,9 +36,12 @@ def headline(
     chances = chances if problem.hard_limits else None
     idling, plan = description.idle, replace(solution.outcome, cost=solution.cost)
     kind = "fixed policy" if not description.controls else "feedback law" if solution.reported.get("law") else "plan"
+    kind = "rule" if description.rules else kind
     held = list({stem(name): f"{name} = {figure(value)}" for name, value in idling.items() if value}.values())
     nothing = f"nothing is done ({listed(held)})" if held else "nothing is done"
-    if not (actions := _actions(description, policy, 1e-4 if idle.holds else 0, apart=bool(solution.alternatives))):
+    if not (acts := actions(description, policy, 1e-4 if idle.holds else 0, apart=bool(solution.alternatives))):
+        if description.rules:
+            return f"The rule never acts{' in the best fit' * bool(problem.fit)}{_holding(chances)}."
         if description.held:
             gain = _other_gain(problem, description, plan, idle)
             unused = ", with every control idle," if description.ranges else ""
@@ -44,15 +50,15 @@ def headline(
             return f"The {kind} leaves every control idle{_holding(chances)}."
         return _why_idle(problem, description, solution, nothing, chances)
     if idle.fault:
-        return f"The {kind} has {listed(actions)}{_holding(chances)}."
+        return f"The {kind} has {listed(acts)}{_holding(chances)}."
     if chances and chances[1] >= chances[0]:  # The limits are not what the plan is for.
         gain = _other_gain(problem, description, plan, idle)
-        return f"A {kind} with {listed(actions)} {gain} if {nothing}{_holding(chances)}."
+        return f"A {kind} with {listed(acts)} {gain} if {nothing}{_holding(chances)}."
     if chances:
         kept, (ours, theirs) = _aims(problem, description, plan), map(chance, chances)
-        return f"A {kind} with {listed(actions)} {kept} with a probability of {ours}, against {theirs} if {nothing}."
+        return f"A {kind} with {listed(acts)} {kept} with a probability of {ours}, against {theirs} if {nothing}."
     gains = list(_limits_kept(problem, description, plan, idle)) or [_other_gain(problem, description, plan, idle)]
-    return f"A {kind} with {listed(actions)} {'; and '.join(gains)} if {nothing}."
+    return f"A {kind} with {listed(acts)} {'; and '.join(gains)} if {nothing}."
 
 
 def chosen_sentences(problem: Control, description: Description, chosen: Mapping[str, float] | None) -> Iterator[str]:
@@ -70,6 +76,34 @@ def chosen_sentences(problem: Control, description: Description, chosen: Mapping
         yield f"It is best to set {few(parts, 6)}."
 
 
+def rule_sentence(problem: Control, chosen: Mapping[str, float]) -> str:
+    """The rules in the user's own words, with the value of each number that was named."""
+    equations = as_declared(problem.model)
+    values = {name: own for name, own in {**problem.model.parameters, **chosen}.items() if isinstance(own, float)}
+    values = {name: own for name, own in values.items() if name not in (*problem.drawn, *problem.model.uncertain)}
+
+    def told(text: float | str) -> str:
+        if not isinstance(text, str):
+            return figure(text, 6)
+        return re.sub(
+            r"[^\W\d]\w*",
+            lambda word: figure(values[word[0]], 6) if word[0] in values else word[0],
+            " ".join(text.split()),
+        )
+
+    def clause(name: str, shape: Shape) -> str:
+        level = "its upper bound" if shape.level is None else told(shape.level)
+        lengths = {"on": shape.min_duration, "off": shape.min_gap}
+        least = [f"{state} for at least {equations.clock.length(own)}" for state, own in lengths.items() if own]
+        off = f"if {told(shape.off)}" if shape.off else "once that no longer holds"
+        when = f", only {equations.clock.spell(*map(equations.clock.time, shape.active))}" if shape.active else ""
+        kept = f", but keep it {listed(least)}" if least else ""
+        return f"set {name} to {level} if {told(shape.on or '')}, and lift it {off}{kept}{when}"
+
+    every = equations.clock.length(problem.outline().step or 0).removeprefix("1 ")
+    return f"Every {every}, {'; and '.join(clause(*own) for own in problem.policy.items() if own[1].is_rule)}."
+
+
 def soft_sentences(description: Description, outcomes: Mapping[str, Any] | None) -> Iterator[str]:
     """Of each soft limit that is broken; with strata, where it costs the most."""
     for _, own in groupby(description.soft if outcomes else (), key=lambda soft: soft.limit.item):
@@ -84,13 +118,13 @@ def soft_sentences(description: Description, outcomes: Mapping[str, Any] | None)
 
 def other_strategy(description: Description, policy: Mapping[str, Steps], cost: float, best: float) -> str:
     """A sentence about a `policy` whose `cost` is near the `best`."""
-    actions = _actions(description, policy, 1e-4, apart=True) or ["every control idle"]
+    acts = actions(description, policy, 1e-4, apart=True) or ["every control idle"]
     gap = (cost - best) / (abs(best) or 1)
     verdict = f"is only {percent(float(f'{gap:.2g}'))} worse" if gap >= ALIKE else "does as well"
-    return f"A different strategy {verdict}: {listed(actions)}."
+    return f"A different strategy {verdict}: {listed(acts)}."
 
 
-def _actions(description: Description, policy: Mapping[str, Steps], least: float, apart: bool = False) -> list[str]:
+def actions(description: Description, policy: Mapping[str, Steps], least: float, apart: bool = False) -> list[str]:
     """What each control does; nothing, unless one moves by over the share `least` of its range."""
     idling = description.idle
     efforts = {

@@ -166,6 +166,10 @@ class Method(Declaration):
     def require_plan(self, problem: Control) -> None:
         """The part of `require` for a plan. By default it refuses what only a reduction can serve."""
         description = problem.outline()
+        if description.rules:
+            raise InputError(
+                f"The controls follow rules, so {self.name} has nothing to choose. Leave it out.", ("method",)
+            )
         if not description.controls:
             message = f"Every control is fixed, so {self.name} has nothing to choose. Leave it out."
             raise InputError(message, ("method",))

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import betaincinv
 
 from epicontrol.language.expression.evaluate import numeric, rewrite
 from epicontrol.language.expression.parse import OVER_TIME
@@ -108,3 +109,9 @@ def soft_reading(description: Description, soft: SoftLimit, outcome: Outcome, ru
     excess = float(runs.cases.weights @ runs.of(soft.excess)[:, -1] if runs else outcome.run.of(soft.excess)[-1])
     found = {"value": reading.value, "bound": reading.bound, "holds": reading.holds}
     return found | {"excess": excess, "cost": soft.penalty * excess}
+
+
+def exact_interval(successes: int, trials: int) -> tuple[float, float]:
+    """Clopper and Pearson's 95% interval for a chance."""
+    lower = betaincinv(successes, trials - successes + 1, ENDS[0]) if successes else 0
+    return float(lower), float(betaincinv(successes + 1, trials - successes, ENDS[1]) if successes < trials else 1)

@@ -112,9 +112,9 @@ def resimulation(mesh: Mesh, refinements: int, gap: float) -> Check:
 
 
 def limit_checks(description: Description, outcome: Outcome) -> Iterator[Check]:
-    """One for each stated limit of an outcome that keeps them all."""
+    """One for each stated limit that the outcome keeps."""
     for reading in outcome.readings:
-        if (limit := reading.limit).stated:
+        if (limit := reading.limit).stated and reading.holds:
             value, bound = figure(reading.value, 6), figure(reading.bound, 6)
             when = f"comes nearest on {description.clock.label(reading.time)}, at" if limit.during else "is"
             yield Check(

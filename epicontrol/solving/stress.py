@@ -1,6 +1,6 @@
 """What a plan's own problem does not ask: what follows its end, and what if transmission is a little off."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -13,7 +13,7 @@ from epicontrol.language.expression.tree import Expr, Name, Number
 from epicontrol.language.steps import Steps
 from epicontrol.language.wording import figure, listed, percent
 from epicontrol.problems.control import infections_in
-from epicontrol.problems.description import Description
+from epicontrol.problems.description import Decisions, Description
 from epicontrol.problems.extensive_form import in_one_case, on_mean
 from epicontrol.simulation.ensemble import Runs
 from epicontrol.simulation.integrator import MAX_EULER_STEPS
@@ -32,10 +32,18 @@ ACCURACY = 1e-7
 AFTER = "After the plan"
 
 
-def stress_tests(checker: Checker, outcome: Outcome) -> Iterator[Check]:
+Follow = Callable[[Description, Decisions], Outcome]
+
+
+def _replayed(description: Description, decisions: Decisions) -> Outcome:
+    return Checker(description, ACCURACY).check(decisions)
+
+
+def stress_tests(checker: Checker, outcome: Outcome, follow: Follow = _replayed) -> Iterator[Check]:
+    """`follow` says what the decisions lead to in another world."""
     yield aftermath(checker, outcome)
     if checker.description.structure.infections:
-        yield shifted_transmission(checker, outcome)
+        yield shifted_transmission(checker, outcome, follow)
 
 
 def aftermath(checker: Checker, outcome: Outcome) -> Check:
@@ -84,12 +92,13 @@ def _come_anyway(checker: Checker, count: str, length: float) -> float:
     return float(np.nan_to_num(run[count][-1] - run[count][run.index(description.end)]))
 
 
-def shifted_transmission(checker: Checker, outcome: Outcome) -> Check:
+def shifted_transmission(checker: Checker, outcome: Outcome, follow: Follow = _replayed) -> Check:
     description = checker.description
     sentences, fragile, limited = [], False, any(limit.stated for limit in description.limits)
-    shifted, decisions = Checker(_with_transmission(description), ACCURACY), outcome.decisions
+    system = (shifted := _with_transmission(description)).system
     for word, factor in (("higher", 1 + SHIFT), ("lower", 1 - SHIFT)):
-        result = shifted.check(replace(decisions, constants={**decisions.constants, FACTOR: factor}))
+        world = replace(shifted, system=replace(system, constants={**system.constants, FACTOR: factor}))
+        result = follow(world, outcome.decisions)
         effects = [
             f'{r.limit.subject} reaches {figure(r.value)}, which breaks "{r.limit.label}" by {percent(r.excess)}'
             for r in tightest(result.readings)
@@ -112,8 +121,7 @@ def _with_transmission(description: Description) -> Description:
         rate, new = structure.equations.rates[flow], structure.transmission.incidence(flow)
         faster[rate] = Name(FACTOR) * rate if new == rate else rate + (Name(FACTOR) - 1) * new
         faster[new] = Name(FACTOR) * new
-    scaled = description.map(lambda expr: rewrite(expr, faster.get, done))
-    return replace(scaled, system=replace(scaled.system, constants={**scaled.system.constants, FACTOR: 1.0}))
+    return description.map(lambda expr: rewrite(expr, faster.get, done))
 
 
 def stress_tests_in_cases(description: Description, outcome: Outcomes) -> Iterator[Check]:

@@ -55,6 +55,8 @@ def _summary_lines(study: Study, scenarios: Sequence[Scenario]) -> Iterator[Line
     for problem in study.problems:
         how = f" (by {method.name})" if (method := study.methods[problem.section]) else ""
         yield Line(problem.section.capitalize() + how, _asks(problem))
+    if loop := study.closed_loop:
+        yield Line("Closed loop", f"{counted(loop.worlds, 'world')}, which take {counted(loop.size, 'plan')}.")
     if scenarios:
         refits = f" Fitted anew: {count:,}." if (count := sum(own.refits for own in scenarios)) else ""
         yield Line(f"Scenarios ({len(scenarios):,})", _some([f'"{own.name}"' for own in scenarios]) + f".{refits}")
@@ -74,7 +76,9 @@ def _asks(problem: Asked) -> str:
         return f"{problem.fit.clock.length(problem.horizon)} ahead, from {origins}."
     if isinstance(problem, Control):
         outline = problem.outline()
-        controls = _some(collapse_strata(outline.controls, problem.model.strata) or ["Fixed controls"])
+        controls = _some(
+            collapse_strata(outline.controls, problem.model.strata) or ["Rules" if outline.rules else "Fixed controls"]
+        )
         goal = f"minimize {problem.minimize}" if problem.minimize else f"maximize {problem.maximize}"
         limits = f", with {counted(len(problem.subject_to), 'limit')}" if problem.subject_to else ""
         return f"{controls} {outline.clock.spell(outline.start, outline.end)}, to {' '.join(goal.split())}{limits}."

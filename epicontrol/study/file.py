@@ -41,6 +41,7 @@ from epicontrol.model.catalogue import overrides, written_out
 from epicontrol.model.keys import is_table
 from epicontrol.model.model import Model
 from epicontrol.problems.binding import input_warnings, without_fit
+from epicontrol.problems.closed_loop import ClosedLoop
 from epicontrol.problems.control import Control
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.forecast import Forecast
@@ -55,10 +56,25 @@ log = logging.getLogger("epicontrol")
 
 MAX_BYTES = 2_000_000
 VARIANTS = ("scenarios", "scan")
-KEYS = ["title", "seed", "model", "data", "simulate", "fit", "forecast", "control", "published", *VARIANTS]
+KEYS = [
+    "title",
+    "seed",
+    "model",
+    "data",
+    "simulate",
+    "fit",
+    "forecast",
+    "control",
+    "closed_loop",
+    "published",
+    *VARIANTS,
+]
 
 Asked = Fit | Forecast | Simulate | Control
-PROBLEMS: dict[str, type[Asked]] = {"fit": Fit, "forecast": Forecast, "simulate": Simulate, "control": Control}
+PROBLEMS: dict[str, type[Asked | ClosedLoop]] = {
+    own.section: own for own in (Fit, Forecast, Simulate, Control, ClosedLoop)
+}
+WITH_METHODS = ("fit", "simulate", "control")
 
 
 class PublishedFigure(Declaration):
@@ -130,6 +146,8 @@ class Study:
     group: str = ""
     borrowed: Mapping[float | date | None, Borrowed] = field(default_factory=dict)
     """What it takes from the other groups at each origin of a backtest; and under None, in its own fit."""
+    closed_loop: ClosedLoop | None = None
+    """The trial that follows the `problems`."""
 
     @property
     def fit(self) -> Fit | None:
@@ -191,12 +209,17 @@ def study_from(
         tables["forecast"] = _forecast_with_paths(tables["forecast"], folder)
     post_fit = None if given is None else PostFitOverrides(model, given)
     problems = list(_problems(tables, model, data, fit, post_fit))
+    loop = (
+        _closed_loop(tables["closed_loop"], problems[-1], folder, Group(labels, by))
+        if "closed_loop" in tables
+        else None
+    )
     readers = [problem for problem in problems if not isinstance(problem, Forecast)]
     for problem in readers:
         with in_section(problem.section):
             (methods[problem.section] or DEFAULT).require(problem)
     inputs = input_warnings(model, data.labelled(model.strata)) if data else ()
-    asked = [[problem._texts() for problem in readers], plain(methods)]
+    asked = [[problem._texts() for problem in readers], plain(methods), loop.world if loop else {}]
     elsewhere = words_in([(base.keys if base else keys).get(key) for key in VARIANTS])
     require_read(model, asked if base else [asked, list(elsewhere)], _own_overrides(keys, base), complete=True)
     written = named(tables["model"].get("parameters", {})).keys() - elsewhere
@@ -212,8 +235,31 @@ def study_from(
                 warnings += method.require_after(fitted, later_problem)
     credit = _credit(tables["model"], data)
     return Study(
-        keys, folder, title, seed, model, data, problems, methods, post_fit, published, credit, warnings, group
+        keys,
+        folder,
+        title,
+        seed,
+        model,
+        data,
+        problems,
+        methods,
+        post_fit,
+        published,
+        credit,
+        warnings,
+        group,
+        {},
+        loop,
     )
+
+
+def _closed_loop(table: dict[str, Any], last: Asked, folder: Path, group: Group) -> ClosedLoop:
+    if not isinstance(last, Control):
+        raise InputError("A closed loop tries the strategy of a [control] table. Add one.", ("closed_loop",))
+    if isinstance(world := table.get("world"), dict):
+        table = table | {"world": _model_with_paths(world, folder, group)}
+    with in_section("closed_loop"):
+        return ClosedLoop(last, **table)
 
 
 def _infer_time_unit(model: dict[str, Any], data: Data | None) -> list[str]:
@@ -266,7 +312,7 @@ def in_section(section: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        if not error.key or error.key[0] not in ("model", "data"):
+        if not error.key or error.key[0] not in ("model", "data", "control"):
             error.key = (section, *error.key)
         raise
 
@@ -275,11 +321,11 @@ def _take_method(section: str, table: dict[str, Any], folder: Path) -> Method | 
     """Remove `method` from a problem's `table`, and return it checked. Any unknown key is refused."""
     known = [key for key in PROBLEMS[section].known_keys() if key not in SHARED]
     with at_key(section):
-        for key in sorted(table.keys() - set(known)) if section != "forecast" else ():
+        for key in sorted(table.keys() - set(known)) if section in WITH_METHODS else ():
             for name in owners(key):
                 naming = "" if key in SEARCH else f'name = "{name}", '
                 raise InputError(f"This is a method's setting: method = {{ {naming}{key} = ... }}.", (key,))
-        require_known(table, [*known, "method"] if section != "forecast" else known)
+        require_known(table, [*known, "method"] if section in WITH_METHODS else known)
         method = table.pop("method", None)
         if isinstance(method, Mapping) and isinstance(method.get("guess"), str):
             path = _with_full_path({"path": method["guess"]}, folder)["path"]
@@ -318,8 +364,9 @@ def _problems(
             yield Simulate(model, **tables["simulate"])
     if "control" in tables:
         with in_section("control"):
-            control = Control(model, **{"start": data.times[-1] if data else None, **tables["control"]})
-            control.require_draws(after_fit="fit" in tables)
+            given = {"start": data.times[-1] if data else None, "observing": fit if "fit" in tables else None}
+            control = Control(model, **given | tables["control"])
+            control.require_grounds()
             yield control
 
 

@@ -11,7 +11,7 @@ from epicontrol.language.wording import figure
 from epicontrol.problems.control import Control
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.forecast import Forecast
-from epicontrol.problems.results import FitResult, ForecastResult, Optimised, Plan, Result, Simulation
+from epicontrol.problems.results import FitResult, ForecastResult, Optimised, Result, Simulation
 from epicontrol.problems.simulate import Simulate
 from epicontrol.report import page
 from epicontrol.report.readings import answering
@@ -19,6 +19,7 @@ from epicontrol.report.summary import Summary
 from epicontrol.report.tables import NONE, Table
 from epicontrol.study.file import Study, numbers_in
 from epicontrol.study.folder import INDEX, with_index
+from epicontrol.study.sequence import plan_in
 
 TABLES = {
     "simulate": ["simulation"],
@@ -31,6 +32,7 @@ SPREAD = ("bands", "deviations")
 
 def table_stems(study: Study) -> Iterator[str]:
     """The stems of the files that the study may write."""
+    yield from ("worlds", "world_policies") if study.closed_loop else ()
     for problem in study.problems:
         yield from TABLES[problem.section]
         if isinstance(problem, Fit) and problem.varying:
@@ -87,9 +89,8 @@ def outputs(
     sections = {result.problem.section: result.to_dict() for result in results}
     sections |= {"ensemble": scenarios.ensemble.to_dict()} if scenarios.ensemble else {}
     compared, shown, differing = beside_published(study, sections, all(result.ok for result in results))
-    skipped = [
-        f"[{problem.section}] was not run, because the fit gave no model." for problem in study.problems[len(results) :]
-    ]
+    unsolved = [*study.problems, *filter(None, [study.closed_loop])][len(results) :]
+    skipped = [f"[{problem.section}] was not run, because the fit gave no model." for problem in unsolved]
     if len(answering(results)) < len(results):
         skipped.insert(0, f"The fit on all rows has no answer, but the backtest does not need it. {results[0].message}")
     own = [warning for result in results for warning in result.warnings]
@@ -131,7 +132,7 @@ def _tables_by_stem(results: list[Result]) -> dict[str, pd.DataFrame]:
     for result in results:
         if isinstance(result, Simulation):
             tables |= {f"simulation_{name}": own for name, own in result.tables.items() if tables[name] is not own}
-            if isinstance(last := results[-1], Plan) and last.problem.outcomes and not last.ok and "outcomes" in tables:
+            if (last := plan_in(results)) and last.problem.outcomes and not last.ok and "outcomes" in tables:
                 tables["simulation_outcomes"] = tables.pop("outcomes")
     return tables
 

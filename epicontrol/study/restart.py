@@ -49,7 +49,7 @@ def restarted(plan: Plan, policies: Sequence[Decisions], settings: Settings) -> 
 
 def _better_policies(base: Plan, policies: Sequence[Decisions], seed: int) -> list[Decisions]:
     """The best few of `policies` that beat the `base` plan on its own terms, or that keep limits which it could not."""
-    if not (description := base.description) or not description.controls:
+    if not (description := base.description) or not description.controls or base.problem.adapts:
         return []
     problem = base.problem
     bar = base.cost - (GAIN_IN_DRAWS if problem.level else GAIN) * abs(base.cost) if base.ok else float("inf")

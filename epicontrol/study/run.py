@@ -16,7 +16,7 @@ from epicontrol.study.groups import checked_groups, group_file_names, groups_job
 from epicontrol.study.outputs import REPORT, Outputs, ScenarioOutputs, file_names, outputs
 from epicontrol.study.pipeline import SolvedStudy, all_answered, study_job
 from epicontrol.study.scenarios import scenarios_of
-from epicontrol.study.sequence import backtest_of, solve_all
+from epicontrol.study.sequence import has_many_pieces, solve_all
 from epicontrol.work.jobs import run
 from epicontrol.work.store import Store
 
@@ -50,7 +50,9 @@ def _resumed_lines(store: Store) -> Iterator[Line]:
 def _study_lines(solved: SolvedStudy, warnings: Sequence[str]) -> Iterator[Line]:
     for result in solved.results:
         how = f", by {method}" if (method := getattr(result, "method", None)) else ""
-        label = f"{result.problem.section.capitalize()} ({result.status}{how}, {result.seconds:.1f} s)"
+        label = (
+            f"{result.problem.section.capitalize().replace('_', ' ')} ({result.status}{how}, {result.seconds:.1f} s)"
+        )
         yield Line(label, result.message, GOOD if result.ok else BAD)
     yield from (_line("Scenario", each, each.brief) for each in solved.scenarios.summaries[1:])
     if (ensemble := solved.scenarios.ensemble) and ensemble.ok:
@@ -109,7 +111,7 @@ class _Run:
     def one(self, study: Study) -> tuple[Outputs, list[Line], bool]:
         with in_file(self.path):
             scenarios = scenarios_of(study)
-        many = bool(scenarios or backtest_of(study))
+        many = bool(scenarios) or has_many_pieces(study)
         names = [*file_names(study), *pipeline.scenario_file_names(scenarios), *([ANY_PIECE] if many else [])]
         folder.require_usable(self.out, names, self.read)
         with in_file(self.path):

@@ -1,7 +1,4 @@
-"""`[scenarios]` and `[scan]`: each is laid over the study's keys, and checked as a study of its own.
-
-Tables merge key by key, and anything else is replaced.
-"""
+"""`[scenarios]` and `[scan]`: each is laid over the study's keys, and checked as a study of its own."""
 
 import logging
 import math
@@ -17,13 +14,12 @@ from typing import Any
 from epicontrol.data.names import slug
 from epicontrol.errors import InputError, at_key, nearest
 from epicontrol.language.declaration import flat_name, named, require_known, require_table, words_in
-from epicontrol.language.distribution import Distribution
-from epicontrol.language.expression.parse import normalise
 from epicontrol.language.expression.tree import stem
 from epicontrol.language.wording import few, listed, short_key, spelt
-from epicontrol.model.catalogue import override_flows
 from epicontrol.model.model import Model
+from epicontrol.problems.closed_loop import require_trial_size
 from epicontrol.problems.forecast import Forecast
+from epicontrol.problems.overlay import Place, overlay
 from epicontrol.problems.problem import require_size
 from epicontrol.study.file import KEYS, VARIANTS, Study, study_from
 
@@ -37,27 +33,6 @@ AFTER_THE_FIT = {"parameters", "compartments", "controls", "uncertain", "definit
 LONGEST_FOLDER = 48
 RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)")
 """Windows takes these for devices."""
-
-Place = tuple[str, ...]
-"""The path of a key in a study, such as ("model", "parameters", "beta"). In a rule, "*" stands for any name."""
-
-SHORTHANDS: dict[Place, str] = {
-    ("model", "controls", "*"): "bounds",
-    ("fit", "estimate", "*"): "bounds",
-    ("fit", "varying", "*"): "bounds",
-    ("fit", "observe", "*"): "value",
-}
-"""Where a bare value stands for a table that holds it under one key."""
-SOURCES = {"path", "dataset", "values"}
-KINDS: dict[Place, set[str]] = {
-    ("model", "parameters", "*"): {"steps", *SOURCES},
-    ("model", "compartments", "*"): SOURCES,
-    ("model", "controls", "*", "history"): {"steps", "column", "feedback"},
-    ("model", "uncertain", "*"): set(Distribution.model_fields),
-}
-"""Keys that say what kind of thing a table is. A table of another kind takes the old one's place whole."""
-EXCLUSIVE: dict[Place, set[str]] = {("control",): {"minimize", "maximize"}, ("data",): SOURCES}
-"""Keys of which a table holds one."""
 
 
 @dataclass(frozen=True)
@@ -94,6 +69,9 @@ def scenarios_of(base: Study) -> list[Scenario]:
             study = _scenario_study(base, name, changes)
         same, refits = _repeats_base(study, base), study.fit is not base.fit
         found.append(Scenario(name, folder, study, changes, points.get(name, {}), same, refits))
+    loops = [own.closed_loop for own in (base, *(each.study for each in found if not each.same)) if own.closed_loop]
+    with at_key("closed_loop"):
+        require_trial_size(sum(own.worlds for own in loops), sum(own.size for own in loops))
     require_members(base, {each.name: each.study for each in found})
     return found
 
@@ -301,30 +279,6 @@ def require_members(base: Study, scenarios: Mapping[str, Study]) -> None:
         require_alike(problem, {name: forecasts[name] for name in members})
 
 
-def overlay(old: Any, new: Any, place: Place = ()) -> Any:
-    """The `new` value laid over the `old`, at `place` in a study."""
-    if place[1:] == ("method",) and isinstance(new, Mapping):
-        old = old if isinstance(old, Mapping) else {"name": old} if old else {}
-        old = old if new.get("name") in (None, old.get("name", "collocation")) else {}
-    if old is not None and (key := _rule_at(SHORTHANDS, place)):
-        old, new = (value if isinstance(value, Mapping) else {key: value} for value in (old, new))
-    if not isinstance(old, Mapping) or not isinstance(new, Mapping) or _replaces(old, new, place):
-        return new
-    if place == ("model", "flows"):
-        with at_key("model"):
-            return override_flows(dict(old), new)
-    if place[:2] == ("control", "policy") and len(place) == 3:
-        old, new = _shapes_to_merge(old, new)
-    exclusive, spelt = EXCLUSIVE.get(place, set()), {normalise(key): key for key in old}
-    found = {
-        key: value for key, value in old.items() if key not in exclusive or key in new or not exclusive & new.keys()
-    }
-    for key, value in new.items():
-        key = spelt.get(normalise(key), key)
-        found[key] = overlay(old.get(key), value, (*place, key))
-    return _without_settled_uncertainty(found, new) if place == ("model",) else found
-
-
 def nested(table: Mapping[str, Any]) -> dict[str, Any]:
     """With each key such as "model.parameters.cap" written out as tables."""
     found: dict[str, Any] = {}
@@ -348,36 +302,6 @@ def leaves(table: Mapping[str, Any], place: Place = ()) -> Iterator[tuple[Place,
             yield from leaves(value, (*place, key))
         else:
             yield (*place, key), value
-
-
-def _rule_at(rules: Mapping[Place, Any], place: Place) -> Any:
-    return rules.get((*place[:2], "*", *place[3:])) if len(place) > 2 else None
-
-
-def _replaces(old: Mapping[str, Any], new: Mapping[str, Any], place: Place) -> bool:
-    """Whether the `new` table is of another kind than the `old`, and so replaces it whole."""
-    if not new:
-        return place[:2] == ("control", "policy")
-    kinds = _rule_at(KINDS, place) or set()
-    return bool(kinds & new.keys() - old.keys()) or ("steps" in old and "column" in new)
-
-
-def _shapes_to_merge(old: Mapping[str, Any], new: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """A control's `old` and `new` shape, without the keys that are set to false or that the new ones contradict."""
-    spells, gone = {"max_change", "min_duration", "min_gap"}, {key for key, own in new.items() if own is False}
-    kept = {key: own for key, own in new.items() if key not in gone}
-    gone |= {"fixed"} if kept.keys() - {"active"} else set()
-    gone |= spells if "window" in kept else {"window"} if spells & kept.keys() else set()
-    return {key: own for key, own in old.items() if key not in gone}, kept
-
-
-def _without_settled_uncertainty(model: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """The merged `model`, in which a parameter that `changes` gives a value is no longer uncertain."""
-    uncertain, given, again = model.get("uncertain"), changes.get("parameters"), changes.get("uncertain", {})
-    if not all(isinstance(table, Mapping) for table in (uncertain, given, again)):
-        return model
-    gone = set(map(normalise, changes["parameters"])) - set(map(normalise, again))
-    return model | {"uncertain": {name: own for name, own in model["uncertain"].items() if normalise(name) not in gone}}
 
 
 def _disjoint_union(first: Any, second: Any, key: str) -> dict[str, Any]:

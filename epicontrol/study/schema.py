@@ -15,7 +15,7 @@ from epicontrol.language.declaration import Choice, Declaration, OneOrMore, OrTa
 from epicontrol.methods import registered
 from epicontrol.model.model import Model
 from epicontrol.problems.problem import SHARED
-from epicontrol.study.file import PROBLEMS, Published
+from epicontrol.study.file import PROBLEMS, WITH_METHODS, Published
 
 Schema = dict[str, Any]
 
@@ -180,10 +180,10 @@ def _keys(forms: Forms) -> Schema:
         "seed": described(forms.of(Whole), HELP["seed"], 0),
         "model": forms.table(Model),
         "data": forms.table(Source),
-        **{section: forms.table(problem, without=(*SHARED, "fit")) for section, problem in PROBLEMS.items()},
+        **{section: forms.table(problem, without=SHARED) for section, problem in PROBLEMS.items()},
         "published": forms.table(Published),
     }
-    for section in ("simulate", "fit", "control"):
+    for section in WITH_METHODS:
         keys[section]["properties"]["method"] = described(_methods(forms, section), HELP["method"])
     return keys
 

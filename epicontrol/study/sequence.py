@@ -24,7 +24,7 @@ from epicontrol.solving.neighbours import Neighbour, Trail
 from epicontrol.study.file import Asked, Study, in_section
 from epicontrol.study.restart import restarted
 from epicontrol.study.scenarios import Scenario
-from epicontrol.study.solve import backtested, lost, solved
+from epicontrol.study.solve import backtested, lost, solved, tried
 from epicontrol.work.jobs import Job, Named, answered, piece, run, spread_over
 
 T = TypeVar("T")
@@ -46,12 +46,20 @@ def backtest_of(study: Study) -> Forecast | None:
     return next((problem for problem in study.problems if isinstance(problem, Forecast) and problem.backtest), None)
 
 
+def has_many_pieces(study: Study) -> bool:
+    return bool(backtest_of(study) or study.closed_loop)
+
+
+def plan_in(results: Sequence[Result]) -> Plan | None:
+    return next((own for own in results if isinstance(own, Plan)), None)
+
+
 def solve_all(study: Study, verbose: bool = False, executor: Executor | None = None) -> list[Result]:
     """The study's results, solved in this process, but for the starts of a plan's search if there is an `executor`.
 
-    Without a backtest, an exception is raised, not made a result.
+    Without many pieces, an exception is raised, not made a result.
     """
-    if backtest_of(study):
+    if has_many_pieces(study):
         return run(solving(study, verbose))
     fit = _fit(study.fit, _settings(study, study.fit, verbose)) if study.fit else None
     return _solve_remaining(study, FromData(fit), verbose, map=spread_over(executor))
@@ -63,11 +71,21 @@ def solving(study: Study, verbose: bool) -> Job[list[Result]]:
     if not (rest := _remaining(study, from_data)):
         return from_data.results
     try:
-        return (yield from piece(_solve_remaining, study, from_data, verbose))
+        results = yield from piece(_solve_remaining, study, from_data, verbose)
     except InputError:
         raise
     except Exception as error:
-        return [*from_data.results, *(lost(problem, _settings(study, problem, verbose), error) for problem in rest)]
+        results = [*from_data.results, *(lost(problem, _settings(study, problem, verbose), error) for problem in rest)]
+    return (yield from _with_trial(study, results))
+
+
+def _with_trial(study: Study, results: list[Result]) -> Job[list[Result]]:
+    """The `results` up to the plan, and then that of any closed loop."""
+    if not (study.closed_loop and (plan := plan_in(results))):
+        return results
+    with in_section("closed_loop"):
+        trial = yield from tried(study.closed_loop.replace(control=plan), _settings(study, plan.problem, False))
+    return [*results[: results.index(plan) + 1], trial]
 
 
 def _from_data_job(study: Study, verbose: bool, fit: FitResult | None = None) -> Job[FromData]:
@@ -224,8 +242,8 @@ def solve_scenarios(
                 from_data = yield from _from_data_job(
                     scenario.study, verbose, answered(fits.get(fit_key(scenario.study)))
                 )
-                found[number], warm_starts[number], policies[number] = yield from piece(
-                    _solve_scenario, scenario, from_data, near, keep, verbose
+                found[number], warm_starts[number], policies[number] = yield from _scenario_job(
+                    scenario, from_data, near, keep, verbose
                 )
         except Exception as error:
             found[number] = explained(error)
@@ -237,10 +255,10 @@ def solve_scenarios(
             for number, offsets in batch.items()
         )
     others = [own for number in sorted(policies) if (own := policies[number]) and not scenarios[number].same]
-    if others and isinstance(plan := solved[-1], Plan):
+    if others and (plan := plan_in(solved)):
         (better,) = yield [partial(restarted, plan, others, _settings(base, plan.problem, verbose))]
         if isinstance(better, Plan):
-            solved = [*solved[:-1], better]
+            solved = yield from _with_trial(base, [*solved[: solved.index(plan)], better])
             yield (Named(each.name, one(number, {})) for number, each in enumerate(scenarios) if each.same)
     return solved, [found[number] for number in range(len(scenarios))]
 
@@ -269,6 +287,16 @@ def _distinct_fits_job(
     return known | dict(zip(studies, answers, strict=True))
 
 
+def _scenario_job(
+    scenario: Scenario, from_data: FromData, near: Mapping[float, _WarmStart], keep: Keep[T], verbose: bool
+) -> Job[tuple[T, _WarmStart | None, Decisions | None]]:
+    """One piece, so that the results stay on their worker; unless a closed loop must spread its worlds."""
+    if not scenario.study.closed_loop:
+        return (yield from piece(_solve_scenario, scenario, from_data, near, keep, verbose))
+    results = yield from piece(_solve_remaining, scenario.study, from_data, verbose)
+    return (yield from piece(_kept_with_start, scenario, (yield from _with_trial(scenario.study, results)), {}, keep))
+
+
 def _solve_scenario(
     scenario: Scenario, from_data: FromData, near: Mapping[float, _WarmStart], keep: Keep[T], verbose: bool
 ) -> tuple[T, _WarmStart | None, Decisions | None]:
@@ -286,7 +314,7 @@ def _kept_with_start(
     It gives no warm start if it is not optimal, or if starting from `near` made it slower than a cold start.
     """
     start = None
-    if isinstance(plan := results[-1], Plan) and plan.status == "optimal" and plan.trail:
+    if (plan := plan_in(results)) and plan.status == "optimal" and plan.trail:
         cold_iterations = max((each.cold_iterations for each in near.values()), default=plan.iterations)
         start = _WarmStart(plan.trail, cold_iterations) if plan.iterations <= MOST_EFFORT * cold_iterations else None
-    return keep(scenario, results), start, plan.decisions if isinstance(plan, Plan) and plan.ok else None
+    return keep(scenario, results), start, plan.decisions if plan and plan.ok else None

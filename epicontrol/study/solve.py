@@ -16,15 +16,16 @@ from epicontrol.methods import as_method
 from epicontrol.methods.direct import DEFAULT, Automatic, Direct, prepare_fit
 from epicontrol.nlp.ipopt import import_cyipopt
 from epicontrol.nlp.solve import Extend
+from epicontrol.problems.closed_loop import ClosedLoop
 from epicontrol.problems.control import Control
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.forecast import Forecast
 from epicontrol.problems.problem import unread_warnings
-from epicontrol.problems.results import FitResult, ForecastResult, Plan, Recipe, Result, Simulation
+from epicontrol.problems.results import ClosedLoopResult, FitResult, ForecastResult, Plan, Recipe, Result, Simulation
 from epicontrol.problems.simulate import Simulate
 from epicontrol.simulating import simulate
 from epicontrol.solving.method import Effort, Method, Settings
-from epicontrol.work.jobs import Job, run, spread_over
+from epicontrol.work.jobs import Job, piece, run, spread_over
 
 if TYPE_CHECKING:
     from epicontrol.forecast.forecasting import Adjust
@@ -56,11 +57,22 @@ def backtested(
     return _finished((yield from backtest(problem, settings, adjust, borrowed)), began)
 
 
-def lost(problem: Simulate | Fit | Forecast | Control, settings: Settings, error: Exception) -> Result:
+def tried(problem: ClosedLoop, settings: Settings) -> Job[ClosedLoopResult]:
+    """The job of a trial, with its first plan if that is yet to be made."""
+    from epicontrol.closed_loop.trial import trial
+
+    began = perf_counter()
+    plan: Any = problem.plan or (yield from piece(solved, problem.control, settings))
+    return _finished((yield from trial(problem, plan, settings)), began)
+
+
+def lost(problem: Simulate | Fit | Forecast | Control | ClosedLoop, settings: Settings, error: Exception) -> Result:
     """The result of a solve that raised `error`, or whose worker died."""
     message = str(explained(error))
     if isinstance(problem, Simulate):
         return Simulation(problem=problem, status="failed", message=message)
+    if isinstance(problem, ClosedLoop):
+        return ClosedLoopResult(problem=problem, status="failed", message=message)
     if isinstance(problem, Forecast):
         return ForecastResult(problem=problem, status="failed", message=message)
     found = {"status": "failed", "message": message, **Effort((settings.method or DEFAULT).engine).reported()}
@@ -122,8 +134,12 @@ def solve(
     seed: int | None = None,
     executor: Executor | None = None,
 ) -> Plan: ...
+@overload
 def solve(
-    problem: Simulate | Fit | Forecast | Control,
+    problem: ClosedLoop, method: Chosen = None, *, seed: int | None = None, executor: Executor | None = None
+) -> ClosedLoopResult: ...
+def solve(
+    problem: Simulate | Fit | Forecast | Control | ClosedLoop,
     method: Chosen = None,
     *,
     extend: Extend | None = None,
@@ -137,26 +153,37 @@ def solve(
     say why; asking that result for its tables raises SolveError.
 
     Args:
-        problem: A `Simulate`, a `Fit`, a `Forecast` or a `Control`.
+        problem: A `Simulate`, a `Fit`, a `Forecast`, a `Control` or a `ClosedLoop`.
         method: One such as `Collocation(...)` or `Feedback(...)`, or its name. By default collocation, or shooting for
-            a large problem. A forecast's is that of its fits. A simulation takes one only if the model is uncertain.
+            a large problem. A forecast's is that of its fits, and a closed loop's that of its plans.
+            A simulation takes one only if the model is uncertain.
         extend: Called on the discretised model of each mesh, as `to_pyomo` or `to_casadi` would give it. It may
             add constraints, terms of the objective and continuous variables.
         verbose: Print IPOPT's log.
         seed: Fixes every random draw. By default 0, or for a forecast from a fit's result, that fit's.
-        executor: Any `concurrent.futures.Executor`, over which a backtest spreads its origins, or a plan its
-            starts. The result is the same.
+        executor: Any `concurrent.futures.Executor`, over which a backtest spreads its origins, a closed loop its
+            worlds, or a plan its starts. The result is the same.
     """
     if isinstance(problem, Forecast):
         if problem.result:
             method, seed = _as_fitted(problem, method, extend, seed)
-    elif not isinstance(problem, Simulate):
+    elif not isinstance(problem, Simulate | ClosedLoop):
         require_optimisation(problem)
     elif extend:
-        raise InputError("A simulation builds no program to extend. Leave it out.")
-    settings = _settings(problem.fit if isinstance(problem, Forecast) else problem, method, extend, verbose, seed)
+        kind = "simulation" if isinstance(problem, Simulate) else "closed loop"
+        raise InputError(f"A {kind} builds no program to extend. Leave it out.")
+    asked = (
+        problem.fit
+        if isinstance(problem, Forecast)
+        else problem.control
+        if isinstance(problem, ClosedLoop)
+        else problem
+    )
+    settings = _settings(asked, method, extend, verbose, seed)
     if executor is not None:
         _require_usable(executor, problem, extend)
+    if isinstance(problem, ClosedLoop):
+        return run(tried(problem, settings), executor)
     if isinstance(problem, Forecast) and problem.backtest:
         return run(backtested(problem, settings), executor)
     return solved(problem, replace(settings, map=spread_over(executor)))
@@ -187,9 +214,9 @@ def _require_usable(executor: Executor, problem: Any, extend: Extend | None) -> 
     if not isinstance(executor, Executor):
         cure = "For a dask Client, pass client.get_executor()."
         raise InputError(f"This must be a concurrent.futures.Executor, not {type(executor).__name__}. {cure}", EXECUTOR)
-    if not isinstance(problem, Forecast | Control):
+    if not isinstance(problem, Forecast | Control | ClosedLoop):
         cure = "Leave this out, or submit the call of solve."
-        raise InputError(f"Only a backtest or a plan has parts to spread. {cure}", EXECUTOR)
+        raise InputError(f"Only a backtest, a plan or a closed loop has parts to spread. {cure}", EXECUTOR)
     try:
         pickle.dumps(None if isinstance(executor, ThreadPoolExecutor) or isinstance(problem, Control) else extend)
     except Exception as error:
@@ -247,7 +274,7 @@ def _export(problem: Fit | Control, method: Chosen, backend: str) -> Any:
         context = Settings().context(chosen.replace(backend=backend))
     chosen.require(problem)
     if isinstance(problem, Control):
-        problem.require_draws()
+        problem.require_grounds()
     context = replace(context, discretisation=context.discretisation.shared())
     optimiser, starts, _ = (
         prepare_fit(problem, chosen, context) if isinstance(problem, Fit) else planning.prepare(problem, context)

@@ -1,0 +1,169 @@
+"""ClosedLoop: a trial of a plan's strategy in simulated worlds."""
+
+import re
+from math import ceil
+from typing import Annotated, Any, ClassVar, Self
+
+import tomli_w
+from pydantic import Field, InstanceOf, PrivateAttr, model_validator
+
+from epicontrol.errors import InputError, at_key
+from epicontrol.language.declaration import (
+    Declaration,
+    FrozenDict,
+    Table,
+    Whole,
+    Written,
+    named,
+    parse_toml,
+    plain,
+    require_known,
+    require_table,
+)
+from epicontrol.language.expression.tree import stem
+from epicontrol.model.model import Model
+from epicontrol.problems.control import Control
+from epicontrol.problems.overlay import overlay
+from epicontrol.problems.problem import names_read, unread_cure
+
+MAX_WORLDS, MAX_PLANS = 10_000, 50_000
+SHARED_WITH_WORLDS = ("use", "controls", "strata", "start", "time_unit")
+
+
+class ClosedLoop(Declaration):
+    """Try a strategy in simulated worlds, in each of which the planner sees only the rows that it reports.
+
+    Args:
+        control: A `Control`, or its `Plan`. The strategy is one plan; a new plan every `replan`; or its rules.
+        worlds: How many. They are drawn from the fit's posterior, and from the model's uncertain parameters.
+        world: Keys of the model that hold in the worlds alone, such as `{"stochastic": true}`. After a fit, they apply
+            from the plan's start.
+    """
+
+    section: ClassVar[str] = "closed_loop"
+
+    control: InstanceOf[Control]
+    worlds: Annotated[Whole, Field(ge=1)] = 100
+    world: Annotated[Table[Any], Written("Model")] = FrozenDict()
+    _plan: Any = PrivateAttr(None)
+
+    def __init__(self, /, control: Any, **keys: Any) -> None:
+        if not isinstance(problem := getattr(control, "problem", control), Control):
+            raise InputError(
+                f"This must be a Control or its plan, not {type(control).__name__}. Declare one first.", ("control",)
+            )
+        Declaration.__init__(self, control=problem, **keys)
+        self._plan = None if control is problem else control
+
+    @model_validator(mode="after")
+    def _well_posed(self) -> Self:
+        control = self.control
+        if control.free_end:
+            raise InputError("Worlds need a fixed end. Give the horizon that the plan chose.", ("control", "horizon"))
+        require_trial_size(self.worlds, self.size)
+        for name, own in self.model.controls.items() if control.replans else ():
+            if own.law or own.per == "pair":
+                kind = "follows a feedback law" if own.law else "is for each pair of strata"
+                message = f"Each decision joins the control's history, and {name} {kind}, so it cannot."
+                raise InputError(f"{message} Change that, or remove replan.", ("model", "controls", name))
+        with at_key("world"):
+            self._require_world()
+        return self
+
+    def _require_world(self) -> None:
+        require_known(self.world, Model.known_keys())
+        for key in (key for key in SHARED_WITH_WORLDS if key in self.world):
+            raise InputError("The planner and the worlds share this. Set it in [model].", (key,))
+        model, control = self.in_worlds(self.model), self.control
+        try:
+            self.known(model).as_world()
+        except InputError as error:
+            raise InputError(error.message, error.key[1:] if error.key[:1] == ("model",) else ()) from None
+        texts = [control._texts(), plain(control.observing.observed) if control.observing else []]
+        read = names_read(model, texts)
+        lasting = names_read(model._unchecked(compartments={}), texts) if control.observing else read
+        for key in ("parameters", "uncertain"):
+            for name in sorted(named(self.world.get(key, {})).keys() - lasting):
+                if name not in read:
+                    raise InputError(
+                        f"Nothing reads {name}, so it would have no effect. {unread_cure(model, name, read)}",
+                        (key, name),
+                    )
+                message = f"{name} sets only initial values, and the worlds go on from the state that the fit found."
+                raise InputError(f"{message} Remove it; or for another state, give a restart.", (key, name))
+
+    def in_worlds(self, model: Model) -> Model:
+        """A version of the planner's `model`, with the keys of `world` laid over it."""
+        if not self.world:
+            return model
+        with at_key("uncertain"):
+            redrawn = named(self.world.get("uncertain", {}))
+        keys = model.to_dict()
+        keys["parameters"] = {name: own for name, own in keys.get("parameters", {}).items() if name not in redrawn}
+        return Model(**overlay(keys | ({"restart": None} if "restart" in self.world else {}), self.world, ("model",)))
+
+    def known(self, model: Model) -> Control:
+        """The plan's problem in a world with this `model`, where a mean or a worst case is that world's own."""
+
+        def alone(text: str) -> str:
+            return re.sub(r"\b(mean|worst)\s*\(", "(", text)
+
+        control = self.control
+        goals = {key: alone(text) for key in ("minimize", "maximize") if (text := getattr(control, key))}
+        limits = [own.replace(limit=alone(own.limit)) for own in control.subject_to]
+        return control.replace(model=model, fit=None, probability=None, subject_to=limits, **goals)
+
+    @property
+    def overridden(self) -> set[str]:
+        """The names, without any stratum, to which `world` gives a value of its own."""
+        return {stem(name) for key in ("parameters", "uncertain") for name in named(self.world.get(key, {}))}
+
+    @property
+    def model(self) -> Model:
+        return self.control.model
+
+    @property
+    def plan(self) -> Any:
+        """The `Plan` that this was made from, if it was."""
+        return self._plan
+
+    @property
+    def size(self) -> int:
+        """The plans that it takes: in each world, any later ones of the strategy, and one with that world known."""
+        control = self.control
+        return self.worlds * (
+            ceil(control.longest / control.replan - 1e-7) if control.replan and control.replans else 1
+        )
+
+    def _texts(self) -> list[Any]:
+        return [self.control._texts(), self.world]
+
+    def replace(self, **keys: Any) -> Self:
+        return super().replace(**{"control": self._plan or self.control, **keys})
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ClosedLoop) and dict(self) == dict(other)
+
+    def __hash__(self) -> int:
+        return hash((self.control, self.worlds))
+
+    def to_toml(self) -> str:
+        """The text of a study file that holds this trial and all that it needs."""
+        own = {key: value for key, value in self.to_dict().items() if key != "control"}
+        return f"{self.control.to_toml()}\n{tomli_w.dumps({self.section: own})}"
+
+    @classmethod
+    def from_toml(cls, text: str) -> Self:
+        """The trial that `to_toml` wrote, unless it follows a fit."""
+        with at_key(cls.section):
+            own = require_table(parse_toml(text).get(cls.section))
+        return cls(Control.from_toml(text), **own)
+
+
+def require_trial_size(worlds: int, plans: int) -> None:
+    if worlds > MAX_WORLDS or plans > MAX_PLANS:
+        raise InputError(
+            f"This trial has {worlds:,} worlds and takes {plans:,} plans, and the limits are {MAX_WORLDS:,} and "
+            f"{MAX_PLANS:,}. Ask for fewer worlds or scenarios, or replan less often.",
+            ("worlds",),
+        )

@@ -1,0 +1,117 @@
+"""What a plan that will be made again reports: its decision, its outlook marked as such, and what is left to mend."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from epicontrol.errors import Check
+from epicontrol.inference.chances import chances, fare
+from epicontrol.language.clock import resolution
+from epicontrol.language.expression.tree import stem
+from epicontrol.language.steps import Steps
+from epicontrol.language.wording import chance, few, figure, listed, percent
+from epicontrol.problems.control import USUAL
+from epicontrol.problems.description import Decisions, Description
+from epicontrol.problems.results import Plan
+from epicontrol.reductions.chance import draws_for
+from epicontrol.reductions.replan import Replanning
+from epicontrol.solving.check import Checker, Outcome, Reading, tightest
+from epicontrol.solving.headline import actions
+from epicontrol.solving.solution import as_warnings
+from epicontrol.solving.uncertain import spread
+
+OUTLOOK = "outlook"
+
+
+def with_outlook(plan: Plan, outcome: Outcome, replanning: Replanning | None, in_doubt: bool) -> Plan:
+    """`plan`, whose `outcome` is that of the best fit. Its draws are run only if something is `in_doubt`."""
+    description, problem, policy = plan.description, plan.problem, plan.policy
+    assert description and problem.replan
+    clock, until = description.clock, description.start + problem.replan
+    later = policy["time"].to_numpy() > until - 1e3 * resolution(description.edges)
+    decided = {name: Steps.of(policy["time"][~later], policy[name][~later]) for name in description.ranges}
+    outlook = {name: Steps.of(policy["time"][later], policy[name][later]) for name in description.ranges}
+    readings = Checker(replanning.description).judge(outcome.decisions, outcome.run).readings if replanning else []
+    checks = [_excess(description, own) for own in tightest(readings) if not own.holds]
+    sentences = [f"Until {clock.label(until)}, {_decision(description, decided)}, and then plan again."]
+    sentences += [check.detail for check in checks]
+    if replanning and in_doubt and problem.hard_limits:
+        plan = _with_draws(plan, outcome.decisions, replanning, until)
+        assert plan.probability is not None
+        theirs = chance((plan.baseline or {}).get("probability", plan.probability))
+        idle = f", against {theirs} if nothing is done until then" if theirs != chance(plan.probability) else ""
+        detail = f"The chance that later plans can then still keep every limit is {chance(plan.probability)}{idle}."
+        enough = plan.probability >= (problem.level or USUAL)
+        sentences.append(detail)
+        checks.append(Check("Probability", enough, detail + ("" if enough else " Prepare for more than the limit.")))
+    acts = listed(actions(description, outlook, 1e-3) or ["every control idle"])
+    sentences.append(f"The outlook, which those plans will revise, has {acts}{''.join(_margins(plan, readings))}.")
+    marked = policy.copy()
+    marked.insert(len(policy.columns), OUTLOOK if OUTLOOK not in policy else f"({OUTLOOK})", later.astype(int))
+    return replace(
+        plan,
+        status="feasible" if any(not own.holds for own in readings) else plan.status,
+        message=" ".join(sentences),
+        decision={name: float(own.values[0]) for name, own in decided.items()},
+        review_by=clock.moment(until),
+        checks=(*checks, *plan.checks),
+        warnings=(*as_warnings(checks), *plan.warnings),
+        tables={**plan.tables, "policy": marked},
+    )
+
+
+def _decision(description: Description, decided: dict[str, Steps]) -> str:
+    def words(name: str) -> str:
+        group = [own.values for other, own in decided.items() if stem(other) == name]
+        size = max(upper - lower for other, (lower, upper) in description.ranges.items() if stem(other) == name)
+        levels = [figure(0 if abs(value) < 1e-3 * size else value, 3) for value in np.sort(group, axis=None)[[0, -1]]]
+        return (
+            f"{name} to {levels[0]}"
+            if levels[0] == levels[1]
+            else f"{name} between {levels[0]} and {levels[1]}, as the policy has it"
+        )
+
+    return "set " + few(map(words, map(stem, decided)))
+
+
+def _excess(description: Description, reading: Reading) -> Check:
+    limit, over = reading.limit, reading.times[reading.excesses > reading.limit.tolerance]
+    when = f", and is past it {description.clock.spell(*np.round(over[[0, -1]], 1))}" if limit.during else ""
+    return Check(
+        limit.label,
+        False,
+        f'"{limit.label}" can no longer be kept. With the smallest and briefest excess that was found, '
+        f"{limit.subject} reaches {figure(reading.value)}{when}.",
+    )
+
+
+def _margins(plan: Plan, readings: list[Reading]) -> Iterator[str]:
+    shares = {
+        r.limit.subject: np.max(own.values) / r.size
+        for r in tightest(readings)
+        if (own := plan.margins.get(r.limit.text))
+    }
+    if kept := [f"{percent(share)} on {subject}" for subject, share in shares.items() if share > 1e-3]:
+        yield f", and keeps a margin of {few(kept, 3)}"
+
+
+def _with_draws(plan: Plan, decisions: Decisions, replanning: Replanning, until: float) -> Plan:
+    """The bands end with the decision, since what follows depends on rows that are yet to come."""
+    worlds, level = replanning.worlds, plan.problem.level or USUAL
+    description, drawn = worlds.description, worlds.draw(draws_for(level), 1)
+    tested = chances(worlds, drawn, replanning.mended(decisions, until), level, until)
+    nothing = Decisions(policy={name: Steps.constant(description.idle[name]) for name in description.controls})
+    idle = fare(worlds, drawn, replanning.mended(nothing, until), until).probability
+    rows = plan.trajectory["time"].to_numpy()
+    return replace(
+        plan,
+        probability=tested.probability,
+        outcomes={**(plan.outcomes or {}), "probability": tested.probability},
+        baseline=plan.baseline and {**plan.baseline, "probability": idle},
+        tables={
+            **plan.tables,
+            **spread(description.structure, tested.runs, rows[rows <= until + 1e3 * resolution(rows)]),
+        },
+        drawn_runs=tested.runs,
+    )
