@@ -100,8 +100,8 @@ def timed(problem: ec.Control) -> tuple[Any, float]:
     return ec.solve(problem), process_time() - began
 
 
-def trial(name: str, seed: int) -> dict[str, float]:
-    kind, random = KINDS[name], np.random.default_rng(seed)
+def outbreak(kind: Kind, random: np.random.Generator) -> tuple[ec.Model, np.ndarray, dict[str, np.ndarray]]:
+    """A world, its `run` until the alarm, and its rows."""
     truth = MODEL.with_values(**kind.draws(random))
     world: Any = truth.parameters
     past = run(world, np.array([N - 2 * world["I0"], world["I0"], world["I0"], 0, 0, 0, 0]), np.arange(150))
@@ -109,8 +109,14 @@ def trial(name: str, seed: int) -> dict[str, float]:
     today, (onsets, admitted, deaths) = past.shape[1] - 1, np.diff(past[4:])
     means = {"admitted": admitted, "cases": 0.3 * onsets, "beds": past[3, 1:], "deaths": deaths}
     rows = {column: random.negative_binomial(SIZE, SIZE / (SIZE + means[column])) for column in kind.observe}
+    return truth, past, {"day": np.arange(1, today + 1), **rows}
+
+
+def trial(name: str, seed: int) -> dict[str, float]:
+    truth, past, data = outbreak(kind := KINDS[name], np.random.default_rng(seed))
+    world: Any = truth.parameters
+    today = past.shape[1] - 1
     model, keys = MODEL.with_values(fatal=0.15 * ("fatal" in kind.estimate)), {"noise": "negative_binomial"}
-    data = {"day": np.arange(1, today + 1), **rows}
     fit = ec.solve(ec.Fit(model.replace(start=0), data, observe=kind.observe, estimate=kind.estimate, **keys))
     known = ec.solve(ec.Control(truth, start=today, **GOALS))
     best, plain = timed(ec.Control(fit.model, start=today, **GOALS))

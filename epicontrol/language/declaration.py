@@ -83,9 +83,11 @@ class Declaration(BaseModel):
     """Keys that `__init__` works into the fields, each with its form as in `Written`."""
     inheritable: ClassVar[tuple[str, ...]] = ()
     """Required keys that a model from the catalogue may supply."""
+    hidden: ClassVar[tuple[str, ...]] = ()
+    """Fields that epicontrol fills in, and no user does."""
 
     def __init__(self, /, **keys: Any) -> None:
-        require_known(keys, self.known_keys())
+        require_known({key: own for key, own in keys.items() if key not in self.hidden}, self.known_keys())
         try:
             super().__init__(**keys)
         except ValidationError as error:
@@ -100,7 +102,7 @@ class Declaration(BaseModel):
 
     @classmethod
     def known_keys(cls) -> list[str]:
-        return [*cls.model_fields, *cls.other_keys]
+        return [key for key in (*cls.model_fields, *cls.other_keys) if key not in cls.hidden]
 
     def replace(self, **keys: Any) -> Self:
         """A copy with some keys replaced, validated afresh."""

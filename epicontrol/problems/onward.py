@@ -15,6 +15,8 @@ from epicontrol.problems.problem import SHARED, Problem, is_fit
 class Onward(Problem):
     """A problem that may go on from a fit's result, in place of a model. It then draws on that fit's posterior."""
 
+    hidden = ("observing",)
+
     fit: Annotated[Any, Written()] = None
     observing: Annotated[Any, Written()] = None
     """The `Fit` itself. It says what the rows measure, which is known before it is solved."""
