@@ -229,7 +229,8 @@ def _message(result: ClosedLoopResult) -> str:
     text = f"{result.strategy} was followed in {worlds}."
     if result.problem.control.hard_limits:
         held, (lower, upper) = round(result.held * result.count), map(percent, result.held_interval)
-        text = f"{result.strategy} kept the limits in {held:,} of {worlds} (95% interval {lower} to {upper})."
+        interval = f" (95% interval {lower} to {upper})" * _differ(result.problem)
+        text = f"{result.strategy} kept the limits in {held:,} of {worlds}{interval}."
     if result.excess:
         median, worst = (percent(result.excess[key]) for key in ("median", "worst"))
         sizes = worst if median == worst else f"{median} at the median and {worst} at worst"
@@ -239,17 +240,19 @@ def _message(result: ClosedLoopResult) -> str:
     return f"{text}, and the policy changed {counted(round(result.changes), 'time')}."
 
 
+def _differ(problem: ClosedLoop) -> bool:
+    model = problem.in_worlds(problem.model)
+    return bool(problem.control.fit or model.uncertain or model.stochastic)
+
+
 def _checks(result: ClosedLoopResult, failures: Sequence[str], lost: Sequence[str]) -> Iterator[Check]:
     problem, worlds = result.problem, result.worlds
     if problem.control.hard_limits:
         level = problem.control.level or USUAL
         enough = result.held_interval[1] >= level
         verdict = "agrees with" if enough else "falls short of"
-        cure = (
-            ""
-            if enough
-            else " Plan more often, raise the probability, or put what the worlds differ in into the model."
-        )
+        surer = " raise the probability," * bool(problem.control.fit or problem.model.uncertain)
+        cure = "" if enough else f" Plan more often,{surer} or put what the worlds differ in into the model."
         yield Check(
             "Limits",
             enough,
@@ -272,9 +275,7 @@ def _checks(result: ClosedLoopResult, failures: Sequence[str], lost: Sequence[st
     if hopeless := int((worlds["clairvoyant"].isna() & worlds["objective"].notna()).sum()):
         detail = f"In {counted(hopeless, 'world')}, no plan was found that keeps the limits even with that world known."
         yield Check("Optimum", False, f"{detail} The cost ratio leaves those out.")
-    if result.count > 1 and not (
-        problem.control.fit or (model := problem.in_worlds(problem.model)).uncertain or model.stochastic
-    ):
+    if result.count > 1 and not _differ(problem):
         yield Check(
             "Worlds",
             False,

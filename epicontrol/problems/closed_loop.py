@@ -71,6 +71,8 @@ class ClosedLoop(Declaration):
         return self
 
     def _require_world(self) -> None:
+        for name in (name for name in self.world if name in self.model.parameters):
+            raise InputError(f"This is a parameter. Write parameters.{name}, or uncertain.{name}.", (name,))
         require_known(self.world, Model.known_keys())
         for key in (key for key in SHARED_WITH_WORLDS if key in self.world):
             raise InputError("The planner and the worlds share this. Set it in [model].", (key,))

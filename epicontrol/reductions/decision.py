@@ -2,16 +2,16 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import groupby
 
 import numpy as np
 
 from epicontrol.errors import Check
 from epicontrol.inference.chances import chances, fare
 from epicontrol.language.clock import resolution
-from epicontrol.language.expression.tree import stem
 from epicontrol.language.steps import Steps
 from epicontrol.language.wording import chance, few, figure, listed, percent
-from epicontrol.problems.control import USUAL
+from epicontrol.problems.control import USUAL, Control
 from epicontrol.problems.description import Decisions, Description
 from epicontrol.problems.results import Plan
 from epicontrol.reductions.chance import draws_for
@@ -33,7 +33,7 @@ def with_outlook(plan: Plan, outcome: Outcome, replanning: Replanning | None, in
     decided = {name: Steps.of(policy["time"][~later], policy[name][~later]) for name in description.ranges}
     outlook = {name: Steps.of(policy["time"][later], policy[name][later]) for name in description.ranges}
     readings = Checker(replanning.description).judge(outcome.decisions, outcome.run).readings if replanning else []
-    checks = [_excess(description, own) for own in tightest(readings) if not own.holds]
+    checks = [_excess(description, own, in_doubt) for own in tightest(readings) if not own.holds]
     sentences = [f"Until {clock.label(until)}, {_decision(description, decided)}, and then plan again."]
     sentences += [check.detail for check in checks]
     if replanning and in_doubt and problem.hard_limits:
@@ -47,6 +47,7 @@ def with_outlook(plan: Plan, outcome: Outcome, replanning: Replanning | None, in
         checks.append(Check("Probability", enough, detail + ("" if enough else " Prepare for more than the limit.")))
     acts = listed(actions(description, outlook, 1e-3) or ["every control idle"])
     sentences.append(f"The outlook, which those plans will revise, has {acts}{''.join(_margins(plan, readings))}.")
+    sentences += _past(problem)
     marked = policy.copy()
     marked.insert(len(policy.columns), OUTLOOK if OUTLOOK not in policy else f"({OUTLOOK})", later.astype(int))
     return replace(
@@ -63,25 +64,28 @@ def with_outlook(plan: Plan, outcome: Outcome, replanning: Replanning | None, in
 
 def _decision(description: Description, decided: dict[str, Steps]) -> str:
     def words(name: str) -> str:
-        group = [own.values for other, own in decided.items() if stem(other) == name]
-        size = max(upper - lower for other, (lower, upper) in description.ranges.items() if stem(other) == name)
-        levels = [figure(0 if abs(value) < 1e-3 * size else value, 3) for value in np.sort(group, axis=None)[[0, -1]]]
-        return (
-            f"{name} to {levels[0]}"
-            if levels[0] == levels[1]
-            else f"{name} between {levels[0]} and {levels[1]}, as the policy has it"
-        )
+        least = 1e-3 * np.ptp(description.ranges[name])
+        levels = [own for own, _ in groupby(figure(own * (abs(own) >= least), 3) for own in decided[name].values)]
+        return f"{name} to {', then '.join(levels) if len(levels) <= 3 else f'{levels[0]} at first'}"
 
-    return "set " + few(map(words, map(stem, decided)))
+    return "set " + few(map(words, decided))
 
 
-def _excess(description: Description, reading: Reading) -> Check:
+def _past(problem: Control) -> Iterator[str]:
+    """Rows that came in under measures would be misread if the study did not record those."""
+    controls = problem.observing.model.controls if problem.observing else {}
+    if silent := [name for name, own in controls.items() if own.history is None and not own.law]:
+        yield f"With no history given, {few(silent)} {'are' if silent[1:] else 'is'} taken to have been idle so far."
+
+
+def _excess(description: Description, reading: Reading, in_doubt: bool) -> Check:
     limit, over = reading.limit, reading.times[reading.excesses > reading.limit.tolerance]
     when = f", and is past it {description.clock.spell(*np.round(over[[0, -1]], 1))}" if limit.during else ""
     return Check(
         limit.label,
         False,
-        f'"{limit.label}" can no longer be kept. With the smallest and briefest excess that was found, '
+        f'"{limit.label}" can no longer be kept{" in the best fit" * in_doubt}. '
+        "With the smallest and briefest excess that was found, "
         f"{limit.subject} reaches {figure(reading.value)}{when}.",
     )
 
@@ -90,10 +94,10 @@ def _margins(plan: Plan, readings: list[Reading]) -> Iterator[str]:
     shares = {
         r.limit.subject: np.max(own.values) / r.size
         for r in tightest(readings)
-        if (own := plan.margins.get(r.limit.text))
+        if r.holds and (own := plan.margins.get(r.limit.text))
     }
     if kept := [f"{percent(share)} on {subject}" for subject, share in shares.items() if share > 1e-3]:
-        yield f", and keeps a margin of {few(kept, 3)}"
+        yield f", and aims at a margin of up to {few(kept, 3)}"
 
 
 def _with_draws(plan: Plan, decisions: Decisions, replanning: Replanning, until: float) -> Plan:

@@ -4,7 +4,7 @@ This is model predictive control with tightened limits. The margins come from dr
 """
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -40,6 +40,8 @@ REACH, WIDEST = 0.25, 0.5
 """A margin is at most this share of what the controls can change by its time, and this share of its limit."""
 TURNS, SETTLED = 3, 0.1
 """The most solves with margins. They stop once no control that the margins rest on moves by this share of its range."""
+BLENDS = 17
+"""Under a budget, so many policies are tried, from the safest back to the plan itself."""
 DEAR = 0.01
 """An excess of this share, from one plan to the next, costs as much as the dearest policy does over the cheapest."""
 
@@ -79,13 +81,25 @@ class Replanning:
         return replace(found, outcome=outcome, alternatives=())
 
     def mended(self, decisions: Decisions, since: float) -> Decisions:
-        """`decisions`, and from some time on the safest policy that the shapes allow."""
+        """`decisions`, and from some time on as near to the safest policy as the shapes and any budget allow."""
+        budgets = [k for k, own in enumerate(self.description.limits) if k not in self._open and own.stated]
+        if not budgets:
+            return self._blended(decisions, self._safest, since, 1)
+        strongest = min(self._constants, key=lambda own: self._danger(own, self._open)).decisions
+        checker = Checker(self.description, ROUGH)
+        for share in np.linspace(1, 0, BLENDS):
+            found = self._blended(decisions, strongest, since, share)
+            if all(reading.holds for k, reading in enumerate(checker.glance(found).readings) if k in budgets):
+                break
+        return found
+
+    def _blended(self, first: Decisions, second: Decisions, since: float, share: float) -> Decisions:
+        """The `first`, moved from some time on by this share of the way to the `second`."""
         description, edges, policy = self.description, self.description.edges, {}
+        middles = (edges[1:] + edges[:-1]) / 2
         for name, lower, upper in zip(description.controls, *step_bounds(description, edges), strict=True):
-            middles, form = (edges[1:] + edges[:-1]) / 2, description.forms.get(name)
-            values = np.where(
-                middles < since, decisions.policy[name].at(middles), self._safest.policy[name].at(middles)
-            )
+            shares, form = share * (middles >= since), description.forms.get(name)
+            values = (1 - shares) * first.policy[name].at(middles) + shares * second.policy[name].at(middles)
             policy[name] = Steps.of(edges[:-1], conformed(form, edges, values, lower, upper) if form else values)
         return Decisions(policy=policy)
 
@@ -150,13 +164,14 @@ class Replanning:
 
     @cached_property
     def _safest(self) -> Decisions:
-        """The constant policy that breaks the limits least; and of those, the one that leaves the most room."""
+        every = range(len(self.description.limits))
+        return min(self._constants, key=lambda own: self._danger(own, every)).decisions
 
-        def rank(outcome: Outcome) -> tuple[float, float]:
-            broken = sum(reading.excesses.clip(0).mean() for reading in outcome.readings if not reading.holds)
-            return broken, sum(outcome.readings[number].excesses.mean() for number in self._open)
-
-        return min(self._constants, key=rank).decisions
+    def _danger(self, outcome: Outcome, limits: Iterable[int]) -> tuple[float, float]:
+        """How far these limits are broken; and to part policies that break them alike, how little room is left."""
+        readings = [outcome.readings[number] for number in limits]
+        broken = sum(reading.excesses.clip(0).mean() for reading in readings if not reading.holds)
+        return broken, sum(outcome.readings[number].excesses.mean() for number in self._open)
 
     def _size(self, limit: Limit) -> float:
         return float(limit.sizes(self._constants[0].run).max())

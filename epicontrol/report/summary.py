@@ -201,6 +201,8 @@ def _in_worlds(result: ClosedLoopResult) -> Iterator[tuple[str, Measure]]:
         "changes": ("Median number of changes", result.changes),
         "failed_solves": ("Failed solves", result.failed_solves if result.problem.control.replans else None),
     }
+    if limited and result.held < 0.5:  # A scenario's line has the first two, and a cost says little of a broken limit.
+        numbers = {key: numbers[key] for key in ("held", "excess.worst")} | numbers
     yield from ((key, Measure(label, value)) for key, (label, value) in numbers.items() if value is not None)
 
 

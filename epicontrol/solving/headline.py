@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from itertools import groupby
+from itertools import groupby, starmap
 from typing import Any
 
 import numpy as np
@@ -95,13 +95,19 @@ def rule_sentence(problem: Control, chosen: Mapping[str, float]) -> str:
         level = "its upper bound" if shape.level is None else told(shape.level)
         lengths = {"on": shape.min_duration, "off": shape.min_gap}
         least = [f"{state} for at least {equations.clock.length(own)}" for state, own in lengths.items() if own]
-        off = f"if {told(shape.off)}" if shape.off else "once that no longer holds"
+        off = "once that no longer holds" + (f" and {told(shape.off)}" if shape.off else "")
         when = f", only {equations.clock.spell(*map(equations.clock.time, shape.active))}" if shape.active else ""
         kept = f", but keep it {listed(least)}" if least else ""
         return f"set {name} to {level} if {told(shape.on or '')}, and lift it {off}{kept}{when}"
 
     every = equations.clock.length(problem.outline().step or 0).removeprefix("1 ")
-    return f"Every {every}, {'; and '.join(clause(*own) for own in problem.policy.items() if own[1].is_rule)}."
+    rules = {name: own for name, own in problem.policy.items() if own.is_rule}
+    text = f"Every {every}, {'; and '.join(starmap(clause, rules.items()))}."
+    if any(problem.model.controls[stem(name)].per for name in rules):
+        read = set(re.findall(r"[^\W\d]\w*", text))
+        each = [f"{n} = {figure(own, 6)}" for n, own in chosen.items() if stem(n) in read - {n}]
+        text += " Each stratum switches by itself" + (f", with {few(each, 8)}." if each else ".")
+    return text
 
 
 def soft_sentences(description: Description, outcomes: Mapping[str, Any] | None) -> Iterator[str]:

@@ -87,3 +87,11 @@ def test_what_cannot_be_planned_again_is_refused(keys, key, words):
     with pytest.raises(ec.InputError, match=words) as error:
         weekly(fitted(), **keys)
     assert error.value.key[0] == key
+
+
+def test_under_a_tight_budget_later_plans_can_do_at_least_what_the_outlook_does():
+    fit = fitted()
+    spent = 7 * weekly(fit, replan=None, step=7).policy["u"].sum()
+    plan = weekly(fit, subject_to=[*GOALS["subject_to"], f"integral(u) <= {1.02 * spent}"])
+    held = [beds(plan.policy["u"], beta=beta, I0=first).max() <= CAP for beta, first in fit.draws.to_numpy()[:200, :2]]
+    assert plan.probability >= np.mean(held) - 0.03 > 0.9
