@@ -116,7 +116,7 @@ PANEL = "How to read the file, as in a study's \\[data]"
 DATA_OPTIONS = {
     "time": ("COLUMN", "The time column. Give it twice for a year and a week."),
     "where": ("COLUMN=VALUE", "Picks rows of a long table. It may be repeated."),
-    "stratum": ("COLUMN", "The column of age groups or regions in a long table."),
+    "stratum": ("COLUMN", "The column of age groups or regions in a long table. Repeat it for each axis."),
     "by": ("COLUMN", "The column of locations or other groups, each with a study of its own."),
     "count": ("NAME", "For a line list: counts the rows at each time into a column of this name."),
     "sum_over": ("COLUMN", "Adds up the rows that differ only in this column. It may be repeated."),
@@ -128,7 +128,7 @@ DATA_OPTIONS = {
     "gaps": ("KIND", "What became of the events where a row is absent: zero, accumulate or skip."),
     "sheet": ("NAME", "The sheet of a workbook."),
 }
-REPEATED = ("time", "where", "sum_over")
+REPEATED = ("time", "stratum", "where", "sum_over")
 
 
 def _with_data_options(*, but: tuple[str, ...] = ()) -> Callable[[Command], Command]:

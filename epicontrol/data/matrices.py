@@ -27,6 +27,7 @@ from epicontrol.data.grid import require_cells
 from epicontrol.data.names import position_of, slug
 from epicontrol.data.strata import date_hint, match, quoted
 from epicontrol.errors import InputError, at_key, nearest
+from epicontrol.language.axes import JOINT, Labels
 from epicontrol.language.wording import counted
 
 MAX_BYTES = 20_000_000
@@ -215,6 +216,44 @@ def arrange(table: StrataTable, strata: Sequence[str], column: str | None, decim
     return numbers[np.ix_(order, columns or order)]  # A side with no labels is in the order of the other.
 
 
+def joined(table: StrataTable, strata: Labels, column: str | None) -> tuple[StrataTable, Labels, str | None]:
+    """What `arrange` needs, for a table that gives each of several axes a column of labels, or one of them its header.
+
+    Any other table stays as it is.
+    """
+    places, wide = dict[str, int](), dict[str, list[int]]()
+    for axis, labels in strata.axes.items():
+        free = [p for p in range(len(table.names)) if p not in places.values() and table.names[p] != column]
+        fitting = [p for p in free if _share_of_strata(table.words(p), labels) > 0.5]
+        headed = [p for p in free if _share_of_strata([table.names[p]], labels)]
+        if fitting and (len(headed) < len(labels) or set(fitting) - set(headed)):
+            places[axis] = max(fitting, key=lambda p: (slug(table.names[p]) == slug(axis), -p))
+        elif headed:
+            wide[axis] = headed
+    if len(places) + len(wide) < len(strata.axes) or len(wide) > 1:
+        return table, strata, column
+    words = {axis: table.words(position) for axis, position in places.items()}
+    rows = [
+        r for r in range(len(table.rows)) if not any(_is_total(words[axis][r], strata.axes[axis]) for axis in words)
+    ]
+
+    def label(row: int, position: int) -> str:
+        return JOINT.join(words[axis][row] if axis in words else table.names[position] for axis in strata.axes)
+
+    if wide:
+        cells = [(row, position) for row in rows for position in next(iter(wide.values()))]
+        columns = [[label(*cell) for cell in cells], [table.columns[position][row] for row, position in cells]]
+        return replace(table, names=["", ""], columns=columns, rows=[table.rows[row] for row, _ in cells]), strata, None
+    others = [position for position in range(len(table.names)) if position not in places.values()]
+    columns = [[label(row, 0) for row in rows], *([table.columns[p][row] for row in rows] for p in others)]
+    names = ["", *(table.names[position] for position in others)]
+    return replace(table, names=names, columns=columns, rows=[table.rows[row] for row in rows]), strata, column
+
+
+def _is_total(word: str, strata: Sequence[str]) -> bool:
+    return word[:1].isalpha() and slug(word) in TOTALS and match([word], strata) == [None]
+
+
 def _labels_and_values(table: StrataTable, strata: Sequence[str], column: str | None) -> tuple[list[int], list[int]]:
     """The positions of the columns of labels, and of those to read."""
     with at_key("column"):
@@ -229,14 +268,10 @@ def _labels_and_values(table: StrataTable, strata: Sequence[str], column: str | 
 
 def _without_totals(table: StrataTable, strata: Sequence[str], column: str | None) -> StrataTable:
     """The table without any row of totals; nor a column of them, where the others are headed by strata."""
-
-    def is_total(word: str) -> bool:
-        return word[:1].isalpha() and slug(word) in TOTALS and match([word], strata) == [None]
-
     labels = [own for own in map(table.words, range(len(table.names))) if _share_of_strata(own, strata) > 0.4]
-    rows = [row for row in range(len(table.rows)) if not any(is_total(own[row]) for own in labels)]
+    rows = [row for row in range(len(table.rows)) if not any(_is_total(own[row], strata) for own in labels)]
     margin = column is None and _share_of_strata(table.names, strata) > 0
-    kept = [position for position, name in enumerate(table.names) if not (margin and is_total(name))]
+    kept = [position for position, name in enumerate(table.names) if not (margin and _is_total(name, strata))]
     columns = [[table.columns[position][row] for row in rows] for position in kept]
     return replace(table, names=[table.names[p] for p in kept], columns=columns, rows=[table.rows[r] for r in rows])
 

@@ -13,12 +13,13 @@ from epicontrol.data import mixing
 from epicontrol.data.cells import NumberColumn, is_number, proven_mark_of, text
 from epicontrol.data.datasets import FLUSIGHT_LOCATIONS
 from epicontrol.data.grid import Grid
-from epicontrol.data.matrices import StrataTable, arrange, table_from_file, table_from_frame
+from epicontrol.data.matrices import StrataTable, arrange, joined, table_from_file, table_from_frame
 from epicontrol.data.names import find, matching, slug
 from epicontrol.data.source import File, Source, Text
 from epicontrol.data.strata import match
 from epicontrol.errors import InputError, at_key, nearest
-from epicontrol.language.declaration import Declaration, FrozenDict, Table, Written, choice
+from epicontrol.language.axes import Along, Axes, Labels
+from epicontrol.language.declaration import Declaration, FrozenDict, Many, Table, Written, choice
 from epicontrol.language.wording import listed
 
 NEEDS_STRATA = 'Add strata to the model, as in strata = ["0-19", "20-64", "65+"].'
@@ -65,11 +66,15 @@ class ByStratum(Declaration):
         country: Whose contacts, or population, to take from the data set contacts.
         setting: Where those contacts take place. By default all.
         where: Keeps the rows that have this label in each named column.
+        values: The numbers themselves, as a list or a list of lists.
+        axis: With several axes of strata, the one that the values belong to, or a list. By default their labels or
+            their number show it.
     """
 
     path: File | None = None
     dataset: Annotated[str, choice(*_CREDITS)] | None = None
-    values: Annotated[Any, Written()] = None
+    values: Annotated[Any, Written([object])] = None
+    axis: Annotated[tuple[str, ...], Many] = ()
     column: Text | None = None
     sheet: Text | None = None
     decimal: Annotated[str, choice(".", ",")] | None = None
@@ -117,7 +122,31 @@ class ByStratum(Declaration):
             return mixing.age_populations(self.country, strata)
         if self.country:
             return mixing.contact_matrix(self.country, self.setting or "all", strata)
+        if isinstance(strata, Labels) and strata.crossed:
+            known = [*strata, *dict.fromkeys(label for own in strata.axes.values() for label in own)]
+            table = self._group_table(group, known) or self._table(known)
+            return arrange(*joined(table, strata, self.column), self.decimal)
         return arrange(self._group_table(group, strata) or self._table(strata), strata, self.column, self.decimal)
+
+    def on_axes(self, strata: Labels, group: Group) -> tuple[np.ndarray, Axes]:
+        """`read`, for whichever of several axes the table has the labels or the length of."""
+        with at_key("axis"):
+            choices = [strata.ordered(strata.named(self.axis))] if self.axis else strata.subsets
+        found, faults = dict[Axes, np.ndarray](), dict[Axes, InputError]()
+        for axes in choices:
+            try:
+                found[axes] = self.read(strata.along(axes), group)
+            except InputError as error:
+                faults[axes] = error
+        if len(found) == 1 or (found and not next(iter(found.values())).ndim):
+            return next((values, axes) for axes, values in found.items())
+        if found:
+            either = listed((" by ".join(axes) for axes in found), "or")
+            raise InputError(f'This fits the axis {either}. Say which, as in axis = "{[*found][-1][0]}".')
+        if len({error.message for error in faults.values()}) == 1:
+            raise faults[choices[0]]
+        causes = " ".join(f"For {' by '.join(axes)}: {error.message}" for axes, error in reversed(faults.items()))
+        raise InputError(f"This fits no axis of the strata. {causes}")
 
     def _scalar(self, group: Group) -> float:
         if self.country or (self.dataset and not self.column):
@@ -175,14 +204,16 @@ class ByStratum(Declaration):
         return grid
 
 
-def read_by_stratum(keys: Mapping[str, Any], strata: Sequence[str]) -> Any:
+def read_by_stratum(keys: Mapping[str, Any], strata: Labels) -> Any:
     """The number, vector or matrix that a parameter's table in a study names, in the order of `strata`."""
     keys = dict(keys)
     group = keys.pop(GROUP) if isinstance(keys.get(GROUP), Group) else Group()
-    values = ByStratum(**keys).read(strata, group)
+    table = ByStratum(**keys)
+    values, axes = table.on_axes(strata, group) if strata.crossed or table.axis else (table.read(strata, group), ())
     if not values.ndim:
         return float(values)
-    return tuple(values.tolist()) if values.ndim == 1 else tuple(map(tuple, values.tolist()))
+    rows = values.tolist() if values.ndim == 1 else map(tuple, values.tolist())
+    return Along(rows, axes) if strata.crossed else tuple(rows)
 
 
 def credit_for(keys: Mapping[str, Any]) -> str | None:

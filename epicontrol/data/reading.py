@@ -19,6 +19,7 @@ from epicontrol.data.spacing import later_rows, own_clock, tolerance, usual_spac
 from epicontrol.data.strata import match
 from epicontrol.data.table import Data
 from epicontrol.errors import InputError, at_key, nearest
+from epicontrol.language.declaration import one_or_more
 
 INHERITED_KEYS = ("by", "start", "smooth", "gaps", "weeks", "decimal")
 """The keys of `[data]` that always apply to its `truth` too. Others do if that table has their columns."""
@@ -129,7 +130,9 @@ def _open_truth(keys: Source, own: Source) -> KeyedTable:
         return matching(name, grid.names, grid.source, grid.aliases) is not None
 
     taken: dict[str, Any] = {key: getattr(keys, key) for key in INHERITED_KEYS}
-    taken |= {key: name for key in ("stratum", "as_of") if (name := getattr(keys, key)) and has(name)}
+    taken |= {
+        key: name for key in ("stratum", "as_of") if (name := getattr(keys, key)) and all(map(has, one_or_more(name)))
+    }
     taken |= {"time": keys.time} if all(map(has, keys.time)) else {}
     taken |= {"sum_over": tuple(filter(has, keys.sum_over))}
     taken |= {"count": keys.count} if keys.count and not has(keys.count) else {}

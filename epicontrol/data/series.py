@@ -40,6 +40,7 @@ from epicontrol.data.spacing import due_times, last_days, with_zeros
 from epicontrol.data.table import Data
 from epicontrol.data.times import JOINT, Times, numbered_unit, read_times, refuse_bad_weeks, time_columns
 from epicontrol.errors import InputError, at_key
+from epicontrol.language import axes
 from epicontrol.language.wording import listed
 
 ROLES = {"stratum": "age groups or regions", "by": "the groups' labels", "as_of": "the date of each version"}
@@ -261,6 +262,8 @@ class KeyedTable:
 
 def find_keys(keys: Source, unfiltered: Grid) -> KeyedTable:
     """The `unfiltered` grid with its key columns found. It raises what is wrong with the table as a whole."""
+    if isinstance(keys.stratum, tuple):
+        keys, unfiltered = _with_one_stratum(keys, unfiltered, keys.stratum)
     wide = bool(date_columns(unfiltered.names))
     if wide and keys.count:
         cure = "To add up its rows, use sum_over."
@@ -292,6 +295,23 @@ def find_keys(keys: Source, unfiltered: Grid) -> KeyedTable:
     unfiltered, footer = without_footer(unfiltered, time, partial(_time_of_each_row, keys, time=time))
     unfiltered, warnings = filled_down(unfiltered, [*picking, *time[: max(1, len(time) - 1)]])
     return _with_times(keys, unfiltered, select(unfiltered, keys.where), roles, time, (*warnings, *footer))
+
+
+def _with_one_stratum(keys: Source, grid: Grid, names: tuple[str, ...]) -> tuple[Source, Grid]:
+    """With a column that joins the labels of several, as in 65+:North. Those stay only if `where` reads them."""
+    with at_key("stratum"):
+        positions = list(dict.fromkeys(map(grid.position, names)))
+    if len(positions) < 2:
+        return keys.replace(stratum=names[0] if names else None), grid
+    picked = list(_where_columns(keys, grid))
+    parts = [pd.Series(grid.words(position), grid.cells.index) for position in positions]
+    if not keys.count:  # Merged cells leave an outer label blank where it repeats.
+        parts[:-1] = [part.mask(part == "").ffill().fillna("") for part in parts[:-1]]
+    labels = parts[0].str.cat(parts[1:], axes.JOINT).where(np.all([part != "" for part in parts], axis=0), "")
+    kept = [position for position in range(len(grid.names)) if position not in positions or position in picked]
+    name, cells = " and ".join(grid.names[position] for position in positions), grid.cells.assign(joined=labels)
+    cells = cells[["joined", *kept]].set_axis(range(1 + len(kept)), axis=1)
+    return keys.replace(stratum=name), replace(grid, names=[name, *(grid.names[p] for p in kept)], cells=cells)
 
 
 def _counted(keys: Source, cases: Grid, roles: dict[str, int], time: list[int]) -> KeyedTable:

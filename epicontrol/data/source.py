@@ -73,7 +73,7 @@ class Source(Declaration):
         source: What messages and the report call the table. By default the file's name.
         sheet: A workbook's sheet. By default the first with times.
         time: The time column; or those of a year and a week, a year and a month, or a year, a month and a day.
-        stratum: The column of age groups or regions in a long table.
+        stratum: The column of age groups or regions in a long table; or a list, with one for each axis of strata.
         by: The column of locations or other groups, each with a study of its own.
         count: For a line list, in which each row is a case: the name of a new column that counts the rows at each time.
         sum_over: Columns of labels, such as age and sex. Rows that differ only in these are added up.
@@ -101,7 +101,7 @@ class Source(Declaration):
     source: str | None = None
     sheet: Text | None = None
     time: Annotated[tuple[str, ...], Many, Field(max_length=3)] = ()
-    stratum: Text | None = None
+    stratum: Annotated[tuple[Text, ...] | Text | None, Field(union_mode="left_to_right"), Written(Text, [Text])] = None
     by: Text | None = None
     count: Text | None = None
     sum_over: Annotated[tuple[Text, ...], Many] = ()

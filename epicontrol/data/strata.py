@@ -6,11 +6,15 @@ from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import lru_cache
+from itertools import permutations
+
+import numpy as np
 
 from epicontrol.data.cells import text
 from epicontrol.data.dates import month_number, written
 from epicontrol.data.names import matching, slug
 from epicontrol.errors import InputError
+from epicontrol.language.axes import JOINT, Labels
 
 Ages = tuple[int, float]
 """The first age of a band, and the first beyond it, which may be infinite."""
@@ -43,12 +47,24 @@ def ages(label: str) -> Ages | None:
 
 def match(labels: Iterable[str], strata: Sequence[str]) -> list[int | None]:
     """Each label's position among `strata`, by the strictest spelling that fits one stratum and no other."""
+    if isinstance(strata, Labels) and strata.crossed:
+        return [_crossed_position(label, strata) for label in labels]
     tables, labels = _spellings(tuple(strata)), list(labels)
     found = {
         label: next((known[word] for spelling, known in tables if (word := spelling(label)) in known), None)
         for label in set(labels)
     }
     return [found[label] for label in labels]
+
+
+def _crossed_position(label: str, strata: Labels) -> int | None:
+    """That of a label with a part for each axis: in their order if it can be, and otherwise in any."""
+    if len(parts := label.split(JOINT)) == len(axes := list(strata.axes.values())):
+        for order in permutations(parts):
+            places = [match([part.strip()], own)[0] for part, own in zip(order, axes, strict=True)]
+            if None not in places:
+                return int(np.ravel_multi_index(places, list(map(len, axes))))  # type: ignore[arg-type]
+    return None
 
 
 @lru_cache(maxsize=16)
@@ -123,8 +139,9 @@ def stratum_columns(
 def in_spelling(column: str, strata: Sequence[str]) -> str:
     """A name such as cases[0 to 19], with its label as `strata` spell it. Any other name is left as it is."""
     for family, labels in _families({column: column}).items():
-        if (position := match((label.strip("\"' ") for label in labels), strata)[0]) is not None:
-            return f"{family}[{strata[position]}]"
+        for own in map(strata.along, strata.subsets) if isinstance(strata, Labels) else [strata]:
+            if (position := match((label.strip("\"' ") for label in labels), own)[0]) is not None:
+                return f"{family}[{own[position]}]"
     return column
 
 

@@ -18,6 +18,7 @@ from epicontrol.data.names import find, time_unit
 from epicontrol.data.rows import sortable, within
 from epicontrol.data.strata import in_spelling, stratum_columns
 from epicontrol.errors import InputError
+from epicontrol.language.axes import Along, Labels
 from epicontrol.language.clock import moment
 from epicontrol.language.steps import Steps
 
@@ -170,6 +171,19 @@ class Data:
     def by_stratum(self, column: str, strata: Sequence[str]) -> list[str] | None:
         """The names of the columns `column[label]`, in the order of `strata`; None if there are no such columns."""
         return stratum_columns(column, strata, [*self.values, *self.faults], self.source, self.aliases)
+
+    def along_axes(self, column: str, strata: Labels) -> Along | None:
+        """The same, for whichever of the strata's axes the table has."""
+        faults = []
+        for axes in strata.subsets:
+            try:
+                if found := self.by_stratum(column, strata.along(axes)):
+                    return Along(found, axes)
+            except InputError as error:
+                faults.append(error)
+        if faults:
+            raise faults[0]
+        return None
 
     def labelled(self, strata: Sequence[str]) -> Self:
         """With each stratum's columns named by its label in `strata`. The table's own spellings become aliases."""

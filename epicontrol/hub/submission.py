@@ -22,6 +22,7 @@ from epicontrol.hub.config import Hub, Task
 from epicontrol.hub.files import Forecasts
 from epicontrol.hub.layout import END, IDS, KIND, LEVEL, OUTPUT, REFERENCE, SYNONYMS
 from epicontrol.hub.rules import REPEATED, Fault, faults, maxima, tasks_of
+from epicontrol.language.axes import every_label
 from epicontrol.language.clock import Clock, moment
 from epicontrol.language.expression.tree import stem
 from epicontrol.language.wording import listed
@@ -75,7 +76,7 @@ class Submission:
         targets, known = self.targets, set(self.observed)
         found: dict[str, dict[str, str]] = {}
         for name in self.observed:
-            label = next((label for label in self.strata if name.endswith(f"[{label}]")), None)
+            label = next((label for label in every_label(self.strata) if name.endswith(f"[{label}]")), None)
             known.add(family := name if label is None else name.replace(f"[{label}]", ""))
             if not targets or name in targets or family in targets:
                 suffix = f"[{label}]" if label and not self.stratum else ""
@@ -91,7 +92,7 @@ class Submission:
         return found
 
     def _require_distinct(self, column_ids: Mapping[str, Mapping[str, str]]) -> None:
-        if self.stratum and not any(ids[self.stratum] in self.strata for ids in column_ids.values()):
+        if self.stratum and not any(ids[self.stratum] in every_label(self.strata) for ids in column_ids.values()):
             raise InputError("No column that is forecast is one stratum's. Remove this key.", ("stratum",))
         if self.stratum in OUR_COLUMNS - {"location"}:
             raise InputError('Name the column for the strata, such as "location" or "age_group".', ("stratum",))

@@ -76,8 +76,9 @@ def merged(sentences: Iterable[str], strata: Sequence[str]) -> dict[int, str]:
     for ...".
     """
     kept, firsts, others = dict[int, str](), dict[str, tuple[int, str]](), dict[int, list[str]]()
+    labels_known = set(getattr(strata, "every", strata))
     for position, sentence in enumerate(sentences):
-        if len(named := set(_SUBSCRIPT.findall(sentence)) & set(strata)) == 1:
+        if len(named := set(_SUBSCRIPT.findall(sentence)) & labels_known) == 1:
             label = named.pop()
             form = without_details(sentence.replace(f"[{label}]", "[]"))
             first, its_label = firsts.setdefault(form, (position, label))
@@ -87,7 +88,7 @@ def merged(sentences: Iterable[str], strata: Sequence[str]) -> dict[int, str]:
         kept[position] = sentence
     for position, labels in others.items():
         every = 2 < len(labels) == len(strata) - 1
-        kept[position] += f" Likewise for {'every other stratum' if every else listed(labels)}."
+        kept[position] += f" Likewise for {'every other stratum' if every else few(labels, 12)}."
     return kept
 
 

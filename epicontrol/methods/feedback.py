@@ -198,7 +198,7 @@ def _given_costs(description: Description, given: float | str | Mapping[str, flo
     if by_control.keys() != set(groups):
         raise InputError(f"Give a cost for each control, and no more: {listed(groups)}.")
     for group, own in by_control.items():
-        values = strata.fitted(strata.expand(parse(own)), strata.rank(group)).flat
+        values = strata.fitted(strata.expand(parse(own)), strata.extent(group))
         costs |= dict(zip(strata.flat_names(group), values, strict=True))
     resolved = {own: _resolved(description, own) for own in set(costs.values())}
     return {name: resolved[own] for name, own in costs.items()}

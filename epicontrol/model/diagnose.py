@@ -1,5 +1,6 @@
 """What is suspect about a model as it is declared."""
 
+from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
@@ -89,9 +90,14 @@ def _travel_warnings(structure: Structure) -> Iterator[str]:
 def _transposed_warnings(structure: Structure) -> Iterator[str]:
     """Of a contact matrix that breaks reciprocity, N_i C_ij = N_j C_ji, where its transpose would keep it."""
     model, at_start = structure.equations.model, structure.system.at_start()
-    labels = model.strata.labels
-    sizes = np.array([sum(at_start[n] for n in structure.compartments if labels_in(n) == [own]) for own in labels])
-    for name, matrix in model.matrices.items():
+    everyone, people = model.strata.labels, Counter[str]()
+    for name in structure.compartments if model.matrices else ():
+        people[",".join(labels_in(name))] += at_start[name]
+    for name, (matrix, axes) in model.matrices.items():
+        labels, others = everyone.along(axes), tuple(k for k, axis in enumerate(everyone.axes) if axis not in axes)
+        sizes = (
+            np.reshape([people[own] for own in everyone], list(map(len, everyone.axes.values()))).sum(others).ravel()
+        )
         if (ratios := reciprocity_ratios(matrix, sizes)).max() >= LOPSIDED:
             a, b = (labels[position] for position in np.unravel_index(ratios.argmax(), ratios.shape))
             yield (

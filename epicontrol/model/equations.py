@@ -479,8 +479,7 @@ class Equations:
                 message = "This is not a finite number at the start. Look for a division by zero, or log(0)."
                 raise InputError(message, ("flows", flow.key))
         for name, cells in self.model.shares.items():
-            matrix = np.array([[numeric(self.resolve(cell), values) for cell in row] for row in cells])
-            if fault := fault_in_shares(name, matrix, self.strata.labels):
+            if fault := fault_in_shares(name, cells, self.strata, lambda cell: numeric(self.resolve(cell), values)):
                 raise InputError(fault, ("parameters", name))
 
 

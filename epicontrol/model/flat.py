@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from epicontrol.errors import InputError, at_key, nearest
+from epicontrol.language.axes import Along, Axes, Labels
 from epicontrol.language.declaration import one_or_more, words_in
 from epicontrol.language.expression.algebra import as_text
 from epicontrol.language.expression.parse import parse
@@ -18,9 +19,9 @@ from epicontrol.language.expression.tree import BUILT_IN, ZERO, Call, Expr, Name
 from epicontrol.language.steps import FromColumn, MovingSteps, Steps
 from epicontrol.model.flows import Flow
 from epicontrol.model.keys import Auxiliary, ControlVariable, Euler, KnownState, ModelKeys
-from epicontrol.model.strata import PER, RANKS, Strata, Values, fault_in_shares, single
+from epicontrol.model.strata import RANKS, Extent, Strata, Values, fault_in_shares, single
 
-MAX_COMPARTMENTS, MAX_WITH_STRATA = 200, 1000
+MAX_COMPARTMENTS, MAX_WITH_STRATA, MAX_FLOWS = 200, 5000, 50_000
 EACH_PAIR = ("from", "to")
 FIRST = re.compile(r"\bfirst\s*\(\s*([^\s()\[]+(?:\[[^\]]*\])?)\s*\)")
 
@@ -47,8 +48,8 @@ class Flat:
     restart: KnownState | None
     uncertain: Mapping[str, Any]
     strata: Strata = field(default_factory=Strata)
-    matrices: Mapping[str, np.ndarray] = field(default_factory=dict)
-    """The parameters that may be contact matrices: given as numbers, and not used transposed, as shares or as moves."""
+    matrices: Mapping[str, tuple[np.ndarray, Axes]] = field(default_factory=dict)
+    """Any contact matrices, each with its axes: those given as numbers, and not transposed, shares or moves."""
     shares: Mapping[str, Values] = field(default_factory=dict)
     """The arguments of `shares(...)` that hold expressions, and so can be checked only once those have values."""
 
@@ -78,9 +79,9 @@ def _flatten(model: ModelKeys) -> Flat:
     _check_stages(model)
     if not model.strata:
         return plain
-    scalar = set(model.auxiliary)  # An auxiliary state is one for all strata, until it is found to read them.
-    while vectors := (flattener := _Flattener(plain, model.strata, (*model.shared, *scalar))).vectors(scalar):
-        scalar -= vectors
+    extents = dict.fromkeys([*model.shared, *model.auxiliary], Extent())
+    while wider := (flattener := _Flattener(plain, model.strata, extents)).wider_auxiliary():
+        extents |= wider  # An auxiliary state is one for all strata, until it is found to read them.
     return flattener.flattened()
 
 
@@ -101,10 +102,13 @@ def _check_stages(model: ModelKeys) -> None:
 
 
 class _Flattener:
-    """Writes a `model` out over the strata with these `labels`. Its keys still hold lists and matrices."""
+    """Writes a `model` out over the strata with these `labels`. Its keys still hold lists and matrices.
 
-    def __init__(self, model: Flat, labels: tuple[str, ...], shared: tuple[str, ...]) -> None:
-        self.model, self.shared = model, shared
+    States have a value in each stratum, but for those that have other `extents`.
+    """
+
+    def __init__(self, model: Flat, labels: Labels, extents: Mapping[str, Extent]) -> None:
+        self.model, self.extents = model, extents
         self.flows = {flow.key: flow for flow in read_flows(model)}
         self.declared = declarations(model, list(self.flows.values()))
         values = [*model.compartments.values(), *model.parameters.values()]
@@ -115,13 +119,13 @@ class _Flattener:
         self._meanings: dict[str, Values] = {}
         self._chain = DefinitionChain()
 
-    def vectors(self, auxiliary: Collection[str]) -> set[str]:
-        """Those of these auxiliary states whose derivative or initial value differs by stratum."""
-        found = set()
-        for name in auxiliary:
+    def wider_auxiliary(self) -> dict[str, Extent]:
+        """The auxiliary states whose derivative or initial value varies along more axes than they do."""
+        found = {}
+        for name in self.model.auxiliary:
             with suppress(InputError):  # It may add up another, which has yet to be found to have strata.
-                found |= {name for own in self._auxiliary(name) if own.ndim}
-        return found
+                found[name] = Extent(self.strata.common([self._meaning(name), *self._auxiliary(name)]).axes)
+        return {name: own for name, own in found.items() if own != self.extents[name]}
 
     def _auxiliary(self, name: str) -> list[Values]:
         with blaming(("auxiliary", name)):
@@ -129,13 +133,15 @@ class _Flattener:
 
     def _auxiliary_copies(self, name: str) -> Iterator[tuple[str, Auxiliary]]:
         with blaming(("auxiliary", name)):
-            columns = [self.strata.fitted(own, self._rank(name)).flat for own in self._auxiliary(name)]
-        for place, derivative, initial in zip(self.strata.places(self._rank(name)), *columns, strict=True):
+            columns = [self.strata.fitted(own, self._extent(name)) for own in self._auxiliary(name)]
+        for place, derivative, initial in zip(self.strata.places(self._extent(name)), *columns, strict=True):
             yield subscripted(name, *place), Auxiliary.model_construct(derivative=derivative, initial=initial)
 
     def flattened(self) -> Flat:
-        model, count = self.model, len(self.strata.labels)
-        if (total := sum(count ** self._rank(name) for name in model.compartments)) > MAX_WITH_STRATA:
+        model = self.model
+        if (
+            total := sum(self.strata.labels.size(self._extent(name).axes) for name in model.compartments)
+        ) > MAX_WITH_STRATA:
             message = f"With its strata the model has {total:,} compartments, and the limit is {MAX_WITH_STRATA:,}."
             raise InputError(f"{message} Merge some strata.", ("strata",))
         sections: dict[str, Any] = {
@@ -150,6 +156,9 @@ class _Flattener:
         flows = {key: rate for own in copies.values() for key, rate in own.items()}
         if len(flows) < sum(map(len, copies.values())):
             raise InputError("A flow is declared for all strata, and again for one. Give each a name.", ("flows",))
+        if len(flows) > MAX_FLOWS:
+            message = f"With its strata the model has {len(flows):,} flows, and the limit is {MAX_FLOWS:,}."
+            raise InputError(f"{message} Let people move along one axis, or between fewer strata.", ("flows",))
         infections = model.infections and tuple(
             key for name in model.infections for key in _infection_names(name, copies)
         )
@@ -175,10 +184,10 @@ class _Flattener:
                 raise InputError(f"{name} has {RANKS[values.ndim]}, but needs {RANKS[2]}. {cure}", key)
             if not all(isinstance(cell, Number) for cell in values.flat):
                 yield name, values
-            elif fault := fault_in_shares(name, np.array([[c.value for c in r] for r in values]), self.strata.labels):
+            elif fault := fault_in_shares(name, values, self.strata, lambda cell: cell.value):
                 raise InputError(fault, key)
 
-    def _contact_matrices(self) -> Iterator[tuple[str, np.ndarray]]:
+    def _contact_matrices(self) -> Iterator[tuple[str, tuple[np.ndarray, Axes]]]:
         model = self.model
         moves = [parse(rate) for key, rate in model.flows.items() if self._is_between_strata(self.flows[key])]
         names = [name for expr in (*self._operands(".T", "shares"), *moves) for name in expr.names]
@@ -186,11 +195,10 @@ class _Flattener:
         for name, value in model.parameters.items():
             rows = [row for row in one_or_more(value) if isinstance(row, tuple) and name not in others]
             if rows and all(isinstance(cell, float) for row in rows for cell in row):
-                yield name, np.array(rows)
+                yield name, (np.array(rows), self._source(name).extent.across)
 
-    def _rank(self, compartment: str) -> int:
-        """1 if the compartment has a value in each stratum; 0 if it is shared, or names one stratum."""
-        return int(compartment not in self.shared and not labels_in(compartment))
+    def _extent(self, state: str) -> Extent:
+        return self.extents.get(state, self.strata.vector)
 
     def _meaning(self, name: str) -> Values:
         """What a declared name stands for in an expression: its subscripted names, or a matrix's own entries."""
@@ -201,18 +209,19 @@ class _Flattener:
         if name not in self._meanings:
             section, key = self.declared[name]
             if section in ("compartments", "auxiliary"):
-                found = self.strata.names(name, self._rank(name))
+                found = self.strata.names(name, self._extent(name))
             elif section == "controls":
-                found = self.strata.names(name, PER[self.model.controls[name].per])
+                found = self.strata.names(name, self.strata.per(self.model.controls[name].per))
             elif section == "flows" and self._is_between_strata(flow := self.flows[key]):
-                places = self.strata.places(2)
+                extent = self._pair_rates(flow).extent if self.strata.labels.crossed else self.strata.per("pair")
+                places = self.strata.places(extent)
                 found = self.strata.shaped(
-                    [Name(subscripted(name, *p)) if _has_copy(flow, p) else ZERO for p in places], 2
+                    [Name(subscripted(name, *p)) if _has_copy(flow, p) else ZERO for p in places], extent
                 )
             elif section == "flows":
-                found = self.strata.names(name, self._flow_rank(self.flows[key]))
+                found = self.strata.names(name, self._ends(self.flows[key])[0])
             else:
-                found = values if (values := self._source(name)).ndim == 2 else self.strata.names(name, values.ndim)
+                found = values if (values := self._source(name)).ndim == 2 else self.strata.names(name, values.extent)
             self._meanings[name] = found
         return self._meanings[name]
 
@@ -224,44 +233,71 @@ class _Flattener:
                 self._sources[name] = self._values(getattr(self.model, section)[name])
         return self._sources[name]
 
-    def _values(self, source: Any) -> Values:
-        """A declared value, expanded.
+    def _values(self, source: Any, usual: Extent | None = None) -> Values:
+        """A declared value, expanded. A list that knows no axes has the `usual` extent, or is in every stratum.
 
         In a list, an entry that is itself a vector stands for its own stratum's value.
         """
         if isinstance(source, tuple):
+            extent = Extent(source.axes) if isinstance(source, Along) else usual or self.strata.vector
             if isinstance(source[0], tuple):
-                return self.strata.shaped([self.strata.scalar(parse(cell)) for row in source for cell in row], 2)
-            found = {own: self.strata.fitted(self._values(own), 1) for own in source}
-            return self.strata.shaped([found[own][position] for position, own in enumerate(source)], 1)
+                cells = [
+                    Number(c) if isinstance(c, float) else self.strata.scalar(parse(c)) for row in source for c in row
+                ]
+                return self.strata.shaped(cells, Extent(extent.axes, extent.axes))
+            found = {own: self._values(own) for own in source}
+            wide = Extent(
+                self.strata.labels.ordered([*extent.axes, *(a for own in found.values() for a in own.extent.axes)])
+            )
+            spread = {
+                own: self.strata.fitted(values, wide) if values.ndim else values.flat for own, values in found.items()
+            }
+            sources = self.strata.fitted(self.strata.shaped(source, extent), wide)
+            return self.strata.shaped([spread[own][k % len(spread[own])] for k, own in enumerate(sources)], wide)
         return self.strata.expand(parse(source)) if isinstance(source, str | float) else single(source)
 
     def _entries(self, name: str) -> Iterator[tuple[str, Any]]:
         """The plain name and the value of `name` in each stratum. A matrix has none."""
         values = self._source(name)
-        if name in self.model.compartments:
-            with blaming(self.declared[name]):
-                values = self.strata.fitted(values, self._rank(name))
-        if values.ndim == 2:
+        if (extent := self._extent(name) if name in self.model.compartments else values.extent).across:
             return
-        for place, value in zip(self.strata.places(values.ndim), values.flat, strict=True):
+        with blaming(self.declared[name]):
+            entries = self.strata.fitted(values, extent)
+        for place, value in zip(self.strata.places(extent), entries, strict=True):
             yield subscripted(name, *place), value.value if isinstance(value, Number) else value
 
     def _control_copies(self, name: str) -> Iterator[tuple[str, ControlVariable]]:
         control, strata = self.model.controls[name], self.strata
-        rank = PER[control.per]
+        extent = strata.per(control.per)
         with blaming(("controls", name)):
             cost = control.law.cost if control.law else None
             columns = [
-                strata.fitted(self._values(source), rank).flat
+                strata.fitted(self._values(source, Extent(extent.axes) if extent.axes else None), extent)
                 for source in (*control.bounds, control.idle, control.history, cost)
             ]
-        for place, lower, upper, idle, history, cost in zip(strata.places(rank), *columns, strict=True):
+        for place, lower, upper, idle, history, cost in zip(strata.places(extent), *columns, strict=True):
             history = history if cost is None else history.costing(cost)
             yield subscripted(name, *place), control.model_construct(bounds=(lower, upper), idle=idle, history=history)
 
-    def _flow_rank(self, flow: Flow) -> int:
-        return max(self._rank(end) for end in flow.route if end)
+    def _ends(self, flow: Flow) -> tuple[Extent, list[Values]]:
+        """Where a flow within strata has a copy, and the compartments at its ends. Any that is missing is ""."""
+        with blaming(("flows", flow.key)):
+            ends = [self.strata.expand(Name(end)) if end else single(Name("")) for end in flow.route]
+            if len({own.extent for own in ends if own.ndim}) > 1 or any(
+                labels_in(end or "") and own.extent != self.strata.common(ends)
+                for end, own in zip(flow.route, ends, strict=True)
+            ):
+                raise InputError('Name a stratum at both ends, as in "S[young] -> S[old]", or at neither.')
+        return self.strata.common(ends), ends
+
+    def _pair_rates(self, flow: Flow) -> Values:
+        """Those of a flow between strata. It leads along the axes of its matrix."""
+        with blaming(("flows", flow.key)), self._chain.following(flow.name or flow.key):
+            if any(stem(end or "") in self.extents for end in flow.route):
+                raise InputError("A shared compartment is in no stratum. Remove [from] and [to].")
+            rates, axes = self._values(self.model.flows[flow.key]), self.strata.vector.axes
+            extent = Extent(axes, rates.extent.across or axes)
+            return self.strata.shaped(self.strata.fitted(rates, extent), extent)
 
     def _is_between_strata(self, flow: Flow) -> bool:
         """Whether it is written as "S[from] -> S[to]", and so leads from every stratum to every other."""
@@ -271,27 +307,22 @@ class _Flattener:
     def _pair_flow_copies(self, flow: Flow) -> Iterator[tuple[str, Expr]]:
         """The key and the rate of a flow between strata, for each pair."""
         source, target = (stem(end or "") for end in flow.route)
-        with blaming(("flows", flow.key)):
-            if not self._rank(source) or not self._rank(target):
-                raise InputError("A shared compartment is in no stratum. Remove [from] and [to].")
-            rates = self.strata.fitted(self._values(self.model.flows[flow.key]), 2)
-        for (a, b), rate in zip(self.strata.places(2), rates.flat, strict=True):
+        rates = self._pair_rates(flow)
+        for (a, b), rate in zip(self.strata.places(rates.extent), rates.flat, strict=True):
             if _has_copy(flow, (a, b)) and (flow.name or rate != ZERO):
                 name = subscripted(flow.name, a, b) + ": " if flow.name else ""
                 yield f"{name}{subscripted(source, a)} -> {subscripted(target, b)}", rate
 
     def _flow_copies(self, flow: Flow) -> Iterator[tuple[str, Expr]]:
         """The key and the rate of a flow within strata, for each stratum."""
-        rank = self._flow_rank(flow)
+        extent, ends = self._ends(flow)
         with blaming(("flows", flow.key)):
-            if any(labels_in(end) for end in flow.route if end) and rank:
-                raise InputError('Name a stratum at both ends, as in "S[young] -> S[old]", or at neither.')
-            for end in filter(None, flow.route):
-                self.strata.expand(Name(end))
-            rates = self.strata.fitted(self._values(self.model.flows[flow.key]), rank)
-        for place, rate in zip(self.strata.places(rank), rates.flat, strict=True):
-            source, target = (subscripted(end, *place[: self._rank(end)]) if end else "" for end in flow.route)
-            yield f"{subscripted(flow.name, *place) + ': ' if flow.name else ''}{source} -> {target}".strip(), rate
+            columns = [self.strata.fitted(own, extent) for own in (*ends, self._values(self.model.flows[flow.key]))]
+        for place, source, target, rate in zip(self.strata.places(extent), *columns, strict=True):
+            yield (
+                f"{subscripted(flow.name, *place) + ': ' if flow.name else ''}{source.name} -> {target.name}".strip(),
+                rate,
+            )
 
 
 def _has_copy(flow: Flow, pair: tuple[str, ...]) -> bool:

@@ -1,5 +1,6 @@
 """The keys of `[model.flows]`, "name: source -> target", and the graph of compartments that they make."""
 
+import re
 from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -22,14 +23,14 @@ class Flow:
 
     @classmethod
     def read(cls, key: str) -> "Flow":
-        name, _, route = key.replace("→", "->").rpartition(":")
+        *name, route = re.split(r":(?![^\[\]]*\])", key.replace("→", "->"))  # A label may hold a colon too.
         ends = [end.strip() for end in route.split("->")]
         if len(ends) != 2 or not any(ends):
             raise InputError('A flow is written "S -> I", "-> S" or "S ->", or with a name: "infection: S -> I".')
         source, target = (flat_name(end) if end else None for end in ends)
         if source == target:
             raise InputError(f"This flow leads from {source} back to {source}. Change one end.")
-        return cls(key, flat_name(name) if name.strip() else None, source, target)
+        return cls(key, flat_name(named) if (named := ":".join(name).strip()) else None, source, target)
 
     @property
     def route(self) -> Route:

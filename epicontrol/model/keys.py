@@ -1,12 +1,15 @@
 """The keys of `[model]`, each read and checked by itself: controls with their histories, and values by stratum."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
+from itertools import permutations
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, StrictBool
 
 from epicontrol.data.parameters import NEEDS_STRATA, NO_STRATA, read_by_stratum
-from epicontrol.errors import InputError, at_key
+from epicontrol.errors import InputError, at_key, nearest
+from epicontrol.language.axes import Along, Axes, Labels, like
 from epicontrol.language.clock import SECONDS, Period, Time, singular
 from epicontrol.language.declaration import (
     AT_IMPORT,
@@ -28,13 +31,14 @@ from epicontrol.language.declaration import (
     is_list,
     or_table,
     pair,
+    require_known,
 )
 from epicontrol.language.distribution import Distribution
 from epicontrol.language.expression.parse import label, normalise
 from epicontrol.language.expression.tree import Expr, labels_in, stem
 from epicontrol.language.steps import FromColumn, MovingSteps, Steps, as_step, function_of_time, is_moving
 from epicontrol.language.wording import listed
-from epicontrol.model.strata import Strata, checked_labels
+from epicontrol.model.strata import Extent, Strata, checked_labels
 
 Reading = Annotated[str, choice("mean", "minimum")]
 """What a feedback law responds to, among the cases of an uncertain model."""
@@ -86,7 +90,7 @@ HISTORIES = Written(History, [Steps | FromColumn])
 
 def _history(value: Any) -> History | tuple[History, ...]:
     if is_list(value) and len(value) and all(isinstance(each, Mapping | Steps) for each in value):
-        return tuple(map(_steps, value))
+        return like(value, map(_steps, value))
     if isinstance(value, Mapping) and "feedback" in value:
         return ByFeedback(**value)
     return value if isinstance(value, ByFeedback) else _steps(value)
@@ -105,7 +109,8 @@ class ControlVariable(Declaration):
         bounds: `[lower, upper]`, as numbers or expressions of parameters.
         idle: The value when nothing is done. By default 0, or the bound nearest to 0.
         history: What it does in fits, in simulations and before a plan: `steps`, a `column` or a `feedback` law.
-        per: With strata, one control for each "stratum" or each "pair". By default, or if false, one for all.
+        per: With strata, one control for each "stratum" or each "pair"; or for each label of an axis, by its name.
+            By default, or if false, one for all.
     """
 
     model_config = AT_IMPORT
@@ -114,9 +119,7 @@ class ControlVariable(Declaration):
     bounds: Annotated[tuple[Formula, Formula], BeforeValidator(lambda value: pair(value))]
     idle: Formula | None = None
     history: Annotated[History | tuple[History, ...], PlainValidator(_history), HISTORIES] | None = None
-    per: Annotated[
-        Annotated[str, choice("stratum", "pair")] | None, OR_FALSE, Written(Literal["stratum", "pair", False])
-    ] = None
+    per: Annotated[str | None, OR_FALSE, Written(Literal["stratum", "pair", False], str)] = None
 
     @property
     def law(self) -> Law | None:
@@ -128,22 +131,80 @@ def is_table(value: Any) -> bool:
     return isinstance(value, Mapping) and bool(value.keys() & {"path", "dataset"})
 
 
-def in_stratum_order(value: Any, labels: Sequence[str]) -> Any:
-    """A value that has labels of its own, as lists in the order of the strata's `labels`.
+def in_stratum_order(value: Any, labels: Labels) -> Any:
+    """A value that has labels or an axis of its own, as lists in the order of the strata's `labels`.
 
-    It may be a table by label, a Series or a DataFrame, or name a file. Any other value is returned as it is.
+    It may be a table by label or of `values`, a Series or a DataFrame, or name a file. With several axes, any list
+    learns which it belongs to. Any other value is returned as it is.
     """
-    if is_table(value) or hasattr(value, "iloc"):
+    if isinstance(value, Mapping) and any(label(str(key)) in labels.every for key in value.keys() - {"axis"}):
+        return _by_label(value, labels)
+    if isinstance(value, Mapping) and "values" in value and not hasattr(value["values"], "iloc"):
+        require_known(value, ["values", "axis"])
+        with at_key("axis"):
+            axes = labels.named(value["axis"]) if "axis" in value else ()
+        own = value["values"]
+        return _on_axes(own, labels, axes) if is_list(own) else in_stratum_order(own, labels)
+    if is_table(value) or hasattr(value, "iloc") or (isinstance(value, Mapping) and "values" in value):
         if not labels and not is_table(value):
             raise InputError(NO_STRATA)
-        return read_by_stratum(value if is_table(value) else {"values": value}, labels)
-    if isinstance(value, Mapping) and (given := {label(str(key)): own for key, own in value.items()}).keys() & labels:
-        for key in given:
-            Strata(labels).position(key)
-        if missing := [each for each in labels if each not in given]:
-            raise InputError(f"There is no value for {listed(missing)}. Give one for each stratum.")
-        return [in_stratum_order(given[each], labels) for each in labels]
-    return value
+        return read_by_stratum(value if isinstance(value, Mapping) else {"values": value}, labels)
+    return _on_axes(value, labels, ()) if is_list(value) and bool(getattr(value, "ndim", True)) else value
+
+
+def _by_label(table: Mapping[Any, Any], labels: Labels) -> Any:
+    """A table from the labels of some axes. Each entry may be another, for the other axes."""
+    given = {label(str(key)): own for key, own in table.items() if key != "axis" or key in labels.every}
+    with at_key("axis"):
+        choices = [labels.ordered(labels.named(table["axis"]))] if len(given) < len(table) else labels.subsets
+    shared = {axes: len(given.keys() & labels.along(axes)) for axes in choices}
+    axes, *rivals = (own for own in choices if shared[own] == max(shared.values()))
+    if exact := [own for own in (axes, *rivals) if given.keys() == set(labels.along(own))]:
+        if len(exact) > 1:
+            raise InputError(f'These are the labels of more than one axis. Say which: add axis = "{exact[0][0]}".')
+        axes = exact[0]
+    own = labels.along(axes)
+    for key in given.keys() - set(own):
+        raise InputError(f"'{key}' is not a stratum. {nearest(key, own)}")
+    if missing := [each for each in own if each not in given]:
+        raise InputError(f"There is no value for {listed(missing)}. Give one for each stratum.")
+    rest = labels.along(name for name in labels.axes if name not in axes)
+    if rest and all(isinstance(each, Mapping) and set(map(str, each)) & rest.every.keys() for each in given.values()):
+        return _on_axes([cell for each in own for cell in _by_label(given[each], rest)], labels, (*axes, *rest.axes))
+    return _on_axes([in_stratum_order(given[each], own) for each in own], labels, axes)
+
+
+def _on_axes(values: Any, labels: Labels, axes: Axes) -> Any:
+    """A list on the `axes` that it is given in, or that its shape shows; in the model's order of them.
+
+    Lists that are nested one deep for each axis are a vector. A square list of lists on its axes is a matrix.
+    """
+    if not labels.crossed or (isinstance(values, Along) and not axes):
+        return values
+    cells = np.array(values, dtype=object)
+    what = f"This is {' × '.join(map(str, cells.shape))}" if cells.ndim > 1 else f"This list has {len(cells)} values"
+    tables = [
+        own
+        for own in ([axes] if axes else permutations(labels.axes, cells.ndim))
+        if cells.shape == tuple(labels.size([a]) for a in own)
+    ]
+    square = cells.ndim == 2 and len(cells) == len(cells.T)
+    if not axes:
+        if cells.ndim > 1 and len(tables) > 1:
+            both = ", ".join(f'"{name}"' for name in tables[0])
+            matrix = f', or axis = "{tables[0][0]}" for a matrix' * square
+            raise InputError(
+                f"{what}, which fits more than one axis. Write {{ values = ..., axis = [{both}] }} for a table{matrix}."
+            )
+        axes = (
+            tables[0] if cells.ndim > 1 and tables else labels.of_length(len(cells) * (square or cells.ndim == 1), what)
+        )
+    size, copies = labels.size(axes), 2 if square and axes not in tables else 1
+    if axes not in tables and cells.shape != (size,) * copies:
+        raise InputError(f"{what}, but the axis {' by '.join(axes)} has {size:,} labels. Correct either.")
+    order = [copy * len(axes) + axes.index(name) for copy in range(copies) for name in labels.ordered(axes)]
+    cells = cells.reshape([labels.size([name]) for name in axes] * copies).transpose(order)
+    return Along(cells.reshape((size,) * copies).tolist(), labels.ordered(axes))
 
 
 def one_or_each(read: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -154,7 +215,7 @@ def one_or_each(read: Callable[[Any], Any]) -> Callable[[Any], Any]:
         for position, value in enumerate(values):
             with at_key(position):
                 found.append(read(value))
-        return tuple(found)
+        return like(values, found)
 
     def validate(value: Any) -> Any:
         if not is_list(value) or not getattr(value, "ndim", 1):
@@ -167,13 +228,14 @@ def one_or_each(read: Callable[[Any], Any]) -> Callable[[Any], Any]:
 def for_each(form: Any) -> Written:
     """For the schema, the ways to write a value of this `form` by stratum: one, a list, a matrix or a table."""
     entry = Written(form, [Formula], {str: Formula})
-    return Written(form, "ByStratum", [Written(form, [Formula])], {str: entry})
+    return Written(form, "ByStratum", [Written(form, [object])], {str: Written(entry, {str: object})})
 
 
-def require_shape(value: Any, count: int) -> None:
-    """Refuse a list or a matrix that does not fit `count` strata."""
+def require_shape(value: Any, labels: Labels) -> None:
+    """Refuse a list or a matrix that does not fit the strata with these `labels`."""
     if not isinstance(value, tuple):
         return
+    count = labels.size(labels.named(value.axes)) if isinstance(value, Along) else len(labels)
     if not count:
         raise InputError(f"This must be a number, or an expression in quotes. A list is for strata. {NEEDS_STRATA}")
     widths = sorted({len(row) for row in value if isinstance(row, tuple)})
@@ -184,14 +246,19 @@ def require_shape(value: Any, count: int) -> None:
         raise InputError(f"This list has {len(value)} values for {count} strata. Give one for each.")
 
 
-def with_entries(declared: Mapping[str, Any], given: Mapping[str, Any], labels: Sequence[str]) -> dict[str, Any]:
-    """`declared` with some values replaced. A name such as beta[65+] replaces one stratum's."""
+def with_entries(declared: Mapping[str, Any], given: Mapping[str, Any], labels: Labels) -> dict[str, Any]:
+    """`declared` with some values replaced. A name such as beta[65+] replaces those of the strata that it names."""
     found = {name: given.get(name, old) for name, old in declared.items()}
     for name, value in given.items():
         if (family := stem(name)) in found and family != name:
-            entries = list(old) if is_list(old := in_stratum_order(found[family], labels)) else [old] * len(labels)
-            entries[labels.index(labels_in(name)[0])] = value
-            found[family] = tuple(entries)
+            old = in_stratum_order(found[family], labels)
+            own = Extent(getattr(old, "axes", tuple(labels.axes)) if is_list(old) else ())
+            strata, picked = Strata(labels), labels.positions(labels_in(name)[0], own.axes)
+            wide = Extent(labels.ordered([*own.axes, *picked]))
+            cells = strata.shaped(strata.fitted(strata.shaped(old if own.axes else [old], own), wide), wide).cells
+            for index in np.ndindex(*(1 if axis in picked else labels.size([axis]) for axis in wide.axes)):
+                cells[tuple(picked.get(axis, k) for axis, k in zip(wide.axes, index, strict=True))] = value
+            found[family] = Along(cells.flat, wide.axes) if labels.crossed else tuple(cells.flat)
     return found
 
 
@@ -253,7 +320,7 @@ class Auxiliary(Declaration):
 class ModelKeys(Declaration):
     """The keys of a `Model`, each valid by itself. `Model` documents them, and checks that they fit together."""
 
-    strata: Annotated[tuple[str, ...], PlainValidator(checked_labels), Written([str | int])] = ()
+    strata: Annotated[Labels, PlainValidator(checked_labels), Written([str | int], {str: [str | int]})] = Labels()
     shared: Annotated[tuple[Annotated[str, AfterValidator(normalise)], ...], Many] = ()
     compartments: Named[Annotated[Any, PlainValidator(one_or_each(formula)), for_each(Formula)]]
     parameters: Named[

@@ -17,7 +17,7 @@ from epicontrol.model.equations import Equations, as_declared
 from epicontrol.model.flat import at_means, flat
 from epicontrol.model.keys import ModelKeys, in_stratum_order, require_shape, with_entries
 from epicontrol.model.reproduction import reproduction_number
-from epicontrol.model.strata import checked_labels
+from epicontrol.model.strata import checked_labels, labels_per
 from epicontrol.model.structure import Structure
 
 
@@ -39,8 +39,9 @@ class Model(ModelKeys):
         time_unit: How dates convert to time.
         dynamics: `{"euler": step}` for a model in discrete time.
         restart: A `time`, and the `state` from which a run goes on when it gets there. A fit with `states` sets it.
-        strata: Labels of age groups or regions. Each compartment is then a vector, and a parameter or an initial
-            value may be a list, a labelled Series or DataFrame, or `{"path": file}`; a parameter also a matrix.
+        strata: Labels of age groups or regions; or a table of several axes, such as `{"age": [...], "region": [...]}`.
+            Each compartment is then a vector, and a parameter or an initial value may be a list, a labelled Series or
+            DataFrame, or `{"path": file}`; a parameter also a matrix.
         shared: The compartments that are one for all strata.
         uncertain: Independent distributions of parameters, such as `{"xi": {"uniform": [0.1, 0.6]}}`.
         use: A model from the catalogue, which the other keys then override.
@@ -86,12 +87,12 @@ class Model(ModelKeys):
         for section in ("compartments", "parameters"):
             for name, value in getattr(self, section).items():
                 with at_key(section, name):
-                    require_shape(value, len(self.strata))
+                    require_shape(value, self.strata)
         for name, control in self.controls.items():
+            with at_key("controls", name, "per"):
+                labels = labels_per(self.strata, control.per, "This control is")
             with at_key("controls", name, "history"):
-                require_shape(control.history, len(self.strata))
-            if control.per and not self.strata:
-                raise InputError(f"This control is for each {control.per}. {NEEDS_STRATA}", ("controls", name, "per"))
+                require_shape(control.history, labels or self.strata)
         for name in self.shared:
             if not self.strata or name not in self.compartments:
                 hint = nearest(name, self.compartments) if self.strata else NEEDS_STRATA

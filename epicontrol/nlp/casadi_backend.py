@@ -59,7 +59,10 @@ class CasadiModel:
         for name, rate in description.rates.items():
             columns[name] = ca.interp1d(rate.knots.tolist(), columns[name], layout.mesh.points.tolist())
         for whole, names in by_stratum(columns, labels := description.structure.equations.strata.labels).items():
-            if len(names) == len(labels) and len({columns[name].shape for name in names.values()}) == 1:
+            if (
+                len(names) in map(labels.size, labels.subsets)
+                and len({columns[name].shape for name in names.values()}) == 1
+            ):
                 columns[whole] = ca.horzcat(*(columns[name] for name in names.values()))
         own = {"opti": opti, "t": layout.mesh.points, "_weight": weight, "_labels": {}, "_columns": columns}
         vars(self).update(own, _sign=-1 if description.maximize else 1)

@@ -12,6 +12,7 @@ from epicontrol.data.spacing import period_starts, spacing_of, tolerance
 from epicontrol.data.strata import in_spelling
 from epicontrol.data.table import Data
 from epicontrol.errors import InputError, at_key
+from epicontrol.language.axes import like
 from epicontrol.language.clock import SECONDS, Clock
 from epicontrol.language.declaration import one_or_more
 from epicontrol.language.expression.parse import normalise
@@ -87,9 +88,10 @@ def with_data(model: Model, data: Data, counts_new: bool) -> Model:
         return model.replace(start=start, compartments=compartments, parameters=parameters, controls=controls)
 
 
-def columns_of(name: str, model: Model, data: Data) -> list[str]:
+def columns_of(name: str, model: Model, data: Data) -> tuple[str, ...]:
     """The table's column for each stratum, where it has such; or else the one of that name."""
-    return (data.by_stratum(name, model.strata) if model.strata else None) or [in_spelling(name, model.strata)]
+    found = data.along_axes(name, model.strata)
+    return (found if found and model.strata.crossed else tuple(found or ())) or (in_spelling(name, model.strata),)
 
 
 def interval_starts(data: Data, clock: Clock) -> np.ndarray:
@@ -140,7 +142,7 @@ def _with_first_values(model: Model, section: str, data: Data) -> dict[str, Any]
 
     def settled(formula: Any) -> Any:
         if isinstance(formula, tuple):
-            return tuple(map(settled, formula))
+            return like(formula, map(settled, formula))
         reads = isinstance(formula, str) and FIRST.search(normalise(formula))
         return FIRST.sub(first, normalise(formula)) if reads else formula
 
@@ -165,9 +167,9 @@ def _with_steps(value: Any, read: Callable[[str], Steps], model: Model, data: Da
             return own
         if len(columns := columns_of(own.column, model, data)) == 1:
             return read(columns[0])
-        return tuple(map(read, columns)) if position is None else read(columns[position])
+        return like(columns, map(read, columns)) if position is None else read(columns[position])
 
-    return tuple(map(settled, value, range(len(value)))) if isinstance(value, tuple) else settled(value)
+    return like(value, map(settled, value, range(len(value)))) if isinstance(value, tuple) else settled(value)
 
 
 def _shared_history(history: Steps | tuple[Steps, ...]) -> Steps:

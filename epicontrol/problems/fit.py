@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import replace
 from datetime import date
 from functools import partial
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import InstanceOf, PlainValidator, StrictBool, model_validator
@@ -70,7 +70,7 @@ class Estimate(Declaration):
     Args:
         bounds: `[lower, upper]`. Either may be infinite.
         prior: Its distribution before the data. The estimate is then the posterior mode.
-        per: With "stratum", one in each stratum, though it is declared as one number.
+        per: With "stratum" or the name of an axis, one for each of those, though it is declared as one number.
         pool: In a study with `[data] by`, the groups' values come from one distribution, which is learnt from them.
             Any `prior` is then that of its mean.
     """
@@ -79,7 +79,7 @@ class Estimate(Declaration):
 
     bounds: Bounds = (-math.inf, math.inf)
     prior: Distribution | None = None
-    per: Annotated[str, choice("stratum")] | None = None
+    per: Annotated[str | None, Written(Literal["stratum"], str)] = None
     pool: StrictBool = False
 
     @model_validator(mode="after")

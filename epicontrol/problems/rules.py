@@ -15,7 +15,7 @@ from epicontrol.language.expression.parse import OVER_TIME, parse, parse_relatio
 from epicontrol.language.expression.tree import ACROSS_CASES, Call, Expr, Name, Number, call, labels_in, stem
 from epicontrol.model.equations import Equations
 from epicontrol.model.flat import declarations
-from epicontrol.model.strata import single
+from epicontrol.model.strata import Extent, single
 from epicontrol.problems.description import Description, Reported, Series, Span, earlier
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.observation import Column, in_a_row
@@ -33,15 +33,17 @@ class Signals:
         self.equations, self.span, self._fit, self._step = equations, span, fit, step
         self.read: dict[str, Reported] = {}
 
-    def resolve(self, expr: Expr, place: tuple[str, ...]) -> Expr:
-        """For the control in the stratum `place`, which is empty if it is one for all."""
+    def resolve(self, expr: Expr, control: str) -> Expr:
+        """For one `control`, which reads its own stratum's entry of a vector."""
         equations, strata = self.equations, self.equations.strata
         if op := next((n.op for n in expr.walk() if isinstance(n, Call) and n.op in (*OVER_TIME, *ACROSS_CASES)), None):
             raise InputError(f"A rule reads things as they stand, so {op}(...) has no place in it. Remove that.")
         declared = set(map(stem, declarations(equations.model, equations.flows)))
         columns = {name for name in self._columns if stem(name) not in declared}
         known = {name: single(Name(name)) for name in columns}
-        known = {stem(n): strata.names(stem(n), 1) for n in columns if labels_in(n) and strata.labels} | known
+        for name in {stem(name) for name in columns if labels_in(name)} & expr.names:
+            if self._fit and (own := self._fit.data.along_axes(name, strata.labels)):
+                known.setdefault(name, strata.shaped(list(map(Name, own)), Extent(own.axes)))
 
         def meaning(node: Expr) -> Expr | None:
             if isinstance(node, Name) and node.name in columns:
@@ -51,7 +53,7 @@ class Signals:
             return rewrite(in_a_row(node, equations), self._in_rows)
 
         return rewrite(
-            strata.fitted(strata.expand(expr, known), len(place))[tuple(map(strata.position, place))], meaning
+            strata.entry(strata.expand(expr, known), labels_in(control), strata.extent(stem(control))), meaning
         )
 
     def _in_rows(self, node: Expr) -> Expr | None:
@@ -107,16 +109,16 @@ class Signals:
 
 def rule_of(signals: Signals, name: str, policy: Mapping[str, Shape], span: Span) -> Rule:
     """The rule of the control `name`, which is active during `span`."""
-    equations, place, shape = signals.equations, tuple(labels_in(name)), policy[key := key_of(name, policy)]
+    equations, shape = signals.equations, policy[key := key_of(name, policy)]
     (lower, upper), idle = equations.bounds[name], equations.idle(name)
     with at_key("policy", key, "on"):
-        on = _condition(signals, shape.on or "", place)
+        on = _condition(signals, shape.on or "", name)
     with at_key("policy", key, "off"):
-        off = Condition(-on.gap, not on.strict) if shape.off is None else _condition(signals, shape.off, place)
+        off = Condition(-on.gap, not on.strict) if shape.off is None else _condition(signals, shape.off, name)
     with at_key("policy", key, "level"):
         level = upper
         if shape.level is not None:
-            level = signals.resolve(parse(shape.level) if isinstance(shape.level, str) else Number(shape.level), place)
+            level = signals.resolve(parse(shape.level) if isinstance(shape.level, str) else Number(shape.level), name)
         least, most = map(equations.value, (lower, upper))
         if isinstance(level, Number) and not (lower.names | upper.names) and not least <= level.value <= most:
             message = f"{level.value:g} is outside the bounds of {name}, which are {least:g} to {most:g}."
@@ -132,7 +134,7 @@ def rule_of(signals: Signals, name: str, policy: Mapping[str, Shape], span: Span
     return Rule(on, off, level, idle, span, shape.min_duration, shape.min_gap, bool(acting[-1]), since)
 
 
-def _condition(signals: Signals, text: str, place: tuple[str, ...]) -> Condition:
+def _condition(signals: Signals, text: str, control: str) -> Condition:
     text, strict = re.subn("([<>])(?!=)", r"\1=", text)
     if len(re.findall("[<>]=|[≤≥]", text)) != 1 or re.search(r"==|\b(and|or)\b", text):
         raise InputError(
@@ -140,7 +142,7 @@ def _condition(signals: Signals, text: str, place: tuple[str, ...]) -> Condition
             "for both, use min."
         )
     left, relation, right = parse_relation(text)
-    gap = signals.resolve(left, place) - signals.resolve(right, place)
+    gap = signals.resolve(left, control) - signals.resolve(right, control)
     if not gap.names:
         raise InputError("Both sides are fixed numbers. Compare something that changes, such as a compartment.")
     return Condition(gap if relation == ">=" else -gap, bool(strict))

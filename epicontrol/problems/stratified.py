@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from epicontrol.data.columns import COLUMN, with_columns
-from epicontrol.data.parameters import NEEDS_STRATA
 from epicontrol.data.strata import in_spelling
 from epicontrol.data.table import Data
 from epicontrol.errors import InputError, at_key, nearest
+from epicontrol.language.axes import Along
 from epicontrol.language.expression.algebra import as_text
 from epicontrol.language.expression.parse import parse
 from epicontrol.language.expression.tree import ACROSS_STRATA, Expr, Name, labels_in, stem
 from epicontrol.model.flat import flat
 from epicontrol.model.model import Model
-from epicontrol.model.strata import RANKS, Strata, Values, by_stratum, single
+from epicontrol.model.strata import RANKS, Extent, Strata, Values, by_stratum, labels_per, single
 from epicontrol.problems.observation import Observation
 from epicontrol.problems.states import declared_names
 
@@ -25,13 +25,28 @@ TOTAL = re.compile(r"\s*sum\s*\((.+)\)\s*")
 
 def with_own_values(model: Model, section: str, unknowns: Mapping[str, Any]) -> Model:
     """`model` with a first guess in each stratum, for each parameter that is one number and is fitted by stratum."""
-    lists = {}
+    lists: dict[str, Any] = {}
     for name, own in unknowns.items():
-        if own.per and not model.strata:
-            raise InputError(f"This asks for an estimate in each stratum. {NEEDS_STRATA}", (section, name, "per"))
-        family = stem(name)
-        if model.strata and (own.per or family != name) and family in model.parameters.keys() & flat(model).parameters:
-            lists[family] = [model.parameters[family]] * len(model.strata)
+        with at_key(section, name, "per"):
+            if own.per == "pair":
+                raise InputError('A matrix cannot be estimated. Write "stratum", or the name of an axis.')
+            axes = {*labels_per(model.strata, own.per, "This asks for an estimate").axes}
+        if (family := stem(name)) != name and model.strata:
+            with at_key(section, name):
+                axes |= model.strata.positions(
+                    labels_in(name)[0], getattr(model.parameters.get(family), "axes", ())
+                ).keys()
+        if axes and family in model.parameters and (extent := flat(model).strata.extent(family)).rank < 2:
+            wider = model.strata.ordered([*axes, *extent.axes, *getattr(lists.get(family), "axes", ())])
+            if wider != extent.axes:
+                strata, value = flat(model).strata, model.parameters[family]
+                values = (
+                    strata.shaped(value, Extent(getattr(value, "axes", extent.axes)))
+                    if isinstance(value, tuple)
+                    else single(value)
+                )
+                entries = strata.fitted(values, Extent(wider))
+                lists[family] = Along(entries, wider) if model.strata.crossed else entries
     with at_key("model"):
         return model.with_values(**lists) if lists else model
 
@@ -63,7 +78,7 @@ def with_totals(model: Model, data: Data, observe: Iterable[str]) -> Data:
         with at_key("observe", name):
             if name in data.values or not (total := TOTAL.fullmatch(name)):
                 continue
-            if not (columns := data.by_stratum(total[1], model.strata)):
+            if not (columns := data.along_axes(total[1], model.strata)):
                 data.numbers(total[1])
                 raise InputError(f"{total[1]} is one column, so there is nothing to add up. Remove sum(...) here.")
             values = np.array([data.unsmoothed(column) for column in columns])
@@ -84,10 +99,10 @@ def observations(model: Model, data: Data, observe: Mapping[str, Observation]) -
     strata, found = flat(model).strata, dict[str, Observation]()
     for name, own in observe.items():
         with at_key("observe", name):
-            values, columns = strata.expand(parse(own.value)), data.by_stratum(name, model.strata)
+            values, columns = strata.expand(parse(own.value)), data.along_axes(name, model.strata)
             if columns and values.ndim:
-                for position, column in enumerate(columns):
-                    found.setdefault(column, _observed_in(own, values, position, strata, data))
+                for place, column in zip(strata.places(extent := Extent(columns.axes)), columns, strict=True):
+                    found.setdefault(column, _observed_in(own, values, place, extent, strata, data))
                 continue
             if columns and name not in data.values:
                 raise InputError(
@@ -95,11 +110,12 @@ def observations(model: Model, data: Data, observe: Mapping[str, Observation]) -
                     f'In its place, write "sum({name})" for their total, or "{columns[-1]}" for one of them.'
                 )
             data.numbers(column := in_spelling(name, model.strata))
-            if stratum := next(iter(set(labels_in(column)) & set(model.strata)), None):
-                found[column] = _observed_in(own, values, strata.position(stratum), strata, data)
+            if stratum := next(iter(set(labels_in(column)) & model.strata.every.keys()), None):
+                extent = Extent(model.strata.ordered(model.strata.positions(stratum, values.extent.axes)))
+                found[column] = _observed_in(own, values, (stratum,), extent, strata, data)
             elif values.ndim:
                 cure = f'Write "sum({own.value})" for the total, or read a long table with stratum = "age".'
-                raise InputError(f"{name} is one column, but {own.value} has {RANKS[values.ndim]}. {cure}")
+                raise InputError(f"{name} is one column, but {own.value} has {values.extent}. {cure}")
             else:
                 found[name] = own
     return found
@@ -123,27 +139,29 @@ def states(model: Model, data: Data, entries: Mapping[str, float | str]) -> dict
             if not rank and not values.ndim and not any(getattr(n, "op", "") in ACROSS_STRATA for n in expr.walk()):
                 found[name] = entry
             elif labels_in(name):
-                found[name] = as_text(strata.fitted(values, 1)[strata.position(labels_in(name)[0])])
+                found[name] = as_text(strata.entry(values, labels_in(name), strata.vector))
             else:
-                for own, value in zip(strata.flat_names(name), strata.fitted(values, rank).flat, strict=True):
+                for own, value in zip(strata.flat_names(name), strata.fitted(values, strata.extent(name)), strict=True):
                     found.setdefault(own, as_text(value))
     return found
 
 
-def _observed_in(own: Observation, values: Values, position: int, strata: Strata, data: Data) -> Observation:
-    """An observation whose expression has these `values`, for the stratum at `position`."""
+def _observed_in(
+    own: Observation, values: Values, place: tuple[str, ...], extent: Extent, strata: Strata, data: Data
+) -> Observation:
+    """An observation whose expression has these `values`, for one `place` among rows of this `extent`."""
     with at_key("scale"):
-        scale = own.scale and _in_stratum(own.scale, position, strata, data)
+        scale = own.scale and as_text(strata.entry(_of_columns(own.scale, strata, data), place, extent))
     with at_key("trials"):
-        columns = own.trials and data.by_stratum(own.trials, strata.labels)
-    value = as_text(strata.fitted(values, 1)[position]) if values.ndim else own.value
-    return own.replace(value=value, scale=scale, trials=columns[position] if columns else own.trials)
+        columns = own.trials and data.along_axes(own.trials, strata.labels)
+        trials = strata.entry(strata.shaped(columns, Extent(columns.axes)), place, extent) if columns else own.trials
+    value = as_text(strata.entry(values, place, extent)) if values.ndim else own.value
+    return own.replace(value=value, scale=scale, trials=trials)
 
 
-def _in_stratum(formula: str, position: int, strata: Strata, data: Data) -> str:
-    """An expression of the columns, with those of one stratum."""
+def _of_columns(formula: str, strata: Strata, data: Data) -> Values:
     expr = _parse_with_columns(formula, strata, data)
-    return as_text(strata.fitted(strata.expand(expr, dict(_column_values(expr.names, strata, data))), 1)[position])
+    return strata.expand(expr, dict(_column_values(expr.names, strata, data)))
 
 
 def _parse_with_columns(formula: float | str, strata: Strata, data: Data, declared: Collection[str] = ()) -> Expr:
@@ -161,5 +179,5 @@ def _column_values(
         return Name(f"{COLUMN}{column}{COLUMN}" if stem(column) in declared else column)
 
     for name in names:
-        own = data.by_stratum(plain := name.removeprefix(COLUMN), strata.labels)
-        yield name, strata.shaped(list(map(written, own)), 1) if own else single(written(plain))
+        own = data.along_axes(plain := name.removeprefix(COLUMN), strata.labels)
+        yield name, strata.shaped(list(map(written, own)), Extent(own.axes)) if own else single(written(plain))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from datetime import date
 from functools import lru_cache
 from itertools import product
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import PlainValidator, StrictBool, model_validator
@@ -221,7 +221,7 @@ class Varying(Declaration):
         basis: Terms whose weighted sum gives its values at the knots: expressions of `t`, or tables of `each`,
             `polynomial`, `exponential` or `logistic`.
         signed: Whether the terms' coefficients may be negative.
-        per: With "stratum", one in each stratum, though it is declared as one number.
+        per: With "stratum" or an axis, one for each of those, though it is declared as one number.
     """
 
     bounds: Bounds = (0.0, math.inf)
@@ -231,7 +231,7 @@ class Varying(Declaration):
     future: Future | None = None
     basis: Annotated[tuple[Any, ...], PlainValidator(basis_entries), TERMS] = ()
     signed: StrictBool = False
-    per: Annotated[str, choice("stratum")] | None = None
+    per: Annotated[str | None, Written(Literal["stratum"], str)] = None
 
     @model_validator(mode="after")
     def _well_posed(self) -> Self:

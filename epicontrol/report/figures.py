@@ -119,7 +119,7 @@ def in_unit(unit: str, panel: Panel) -> Panel:
 PURPLE = "#CC79A7"
 COLOURS = ("#56B4E9", ORANGE, GREEN, PURPLE, INK, "#661100")
 """Not the colours of a plan and its limit, which share a legend with the strata."""
-MOST_LABELS, MOST_COLUMNS, LETTERS_ACROSS = 16, 400, 24
+MOST_LABELS, MOST_COLUMNS, LETTERS_ACROSS = 24, 400, 24
 LONGEST_LABEL = 21
 """A longer one would leave its map no room on a phone."""
 
@@ -139,15 +139,16 @@ def strata_over_time(
     axes.set_label(MAP)
 
 
-def strata_pairs(title: str, labels: Sequence[str], matrix: np.ndarray, axes: Axes, _: TimeAxis) -> None:
-    """A `matrix` over the pairs of strata as a heat map, with its values written in if they are few."""
-    _draw_map(axes, matrix, labels, (-0.5, len(labels) - 0.5))
-    crowded = len(labels) * max(map(len, labels)) > LETTERS_ACROSS
-    places, names = _label_ticks(labels)
+def strata_table(title: str, sides: Mapping[str, Sequence[str]], matrix: np.ndarray, axes: Axes, _: TimeAxis) -> None:
+    """A `matrix` as a heat map, with its values written in if they are few. `sides` label its rows, and its columns."""
+    (down, rows), (across, columns) = sides.items()
+    _draw_map(axes, matrix, rows, (-0.5, len(columns) - 0.5))
+    crowded = len(columns) * max(map(len, columns)) > LETTERS_ACROSS
+    places, names = _label_ticks(columns)
     axes.set_xticks(places, [shortened(name, 8) for name in names] if crowded else names, size=8)
     axes.tick_params("x", rotation=90 if crowded else 0)
-    axes.set(title=title, label=TIMELESS, xlabel="The people met", ylabel="The people at risk")
-    if len(labels) > len(COLOURS):
+    axes.set(title=title, label=TIMELESS, xlabel=across, ylabel=down)
+    if max(matrix.shape) > len(COLOURS):
         return
     for (row, column), value in np.ndenumerate(matrix):
         colour = "white" if value > np.interp(0.55, (0, 1), axes.images[0].get_clim()) else INK

@@ -176,7 +176,7 @@ def values_table(model: Model, fit: FitResult | None) -> Table:
         estimated = fit and name in map(stem, fit.parameters)
         return [name, "estimated" if estimated else "parameter", _declared(model.parameters[name])]
 
-    rows = [["strata", "labels", ", ".join(model.strata)]] if model.strata else []
+    rows = [[axis or "strata", "labels", ", ".join(labels)] for axis, labels in model.strata.axes.items()]
     rows += [parameter(name) for name in model.parameters if name not in model.uncertain]
     rows += [[name, "uncertain", own.words] for name, own in model.uncertain.items()]
     rows += [[name, "initial value", _declared(value)] for name, value in model.compartments.items()]
@@ -191,12 +191,14 @@ def values_table(model: Model, fit: FitResult | None) -> Table:
     return Table(["Name", "Kind", "Value"], rows)
 
 
-def vectors_table(model: Model) -> Table | None:
-    """The parameters and initial values that differ by stratum, with a row for each stratum."""
+def vectors_tables(model: Model) -> Iterator[Table]:
+    """The parameters and initial values that differ by stratum: a table for each set of axes that some lie along."""
     declared = {**model.parameters, **{f"{name} at the start": own for name, own in model.compartments.items()}}
-    columns = {name: value for name, value in declared.items() if _is_vector(value)}
-    rows = [[label, *(_cell(own[row]) for own in columns.values())] for row, label in enumerate(model.strata)]
-    return Table(["Stratum", *columns], rows) if columns else None
+    lie = {name: getattr(own, "axes", (*model.strata.axes,)) for name, own in declared.items() if _is_vector(own)}
+    for axes in reversed(model.strata.subsets):
+        if names := [name for name in lie if lie[name] == axes]:
+            rows = zip(model.strata.along(axes), *(map(_cell, declared[name]) for name in names), strict=True)
+            yield Table([" and ".join(axes) or "Stratum", *names], list(map(list, rows)))
 
 
 def value_text(value: Any) -> str:

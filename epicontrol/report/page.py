@@ -16,7 +16,7 @@ from epicontrol.report.closed_loop import closed_loop_section
 from epicontrol.report.figures import as_figure, pictures
 from epicontrol.report.fit import fit_section
 from epicontrol.report.forecast import forecast_section
-from epicontrol.report.model import typeset_equations, values_table, vectors_table
+from epicontrol.report.model import typeset_equations, values_table, vectors_tables
 from epicontrol.report.plan import plan_section, simulation_section
 from epicontrol.report.readings import Section, answering, r0_label
 from epicontrol.report.scenarios import compared
@@ -96,7 +96,7 @@ def study_page(
         model=model,
         equations=list(typeset_equations(model)),
         values=values_table(model, fit),
-        vectors=vectors_table(model),
+        vectors=list(vectors_tables(model)),
         published=published,
         credit=credit,
         scenarios=scenarios and compared(scenarios),

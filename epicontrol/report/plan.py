@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from scipy.integrate import trapezoid
 
 from epicontrol.forecast.sentences import rounded
+from epicontrol.language.axes import Labels
 from epicontrol.language.clock import Clock
 from epicontrol.language.expression.tree import Expr, Name, call, subscripted
 from epicontrol.language.wording import chance, figure, listed, percent
@@ -336,14 +337,14 @@ def _compartments_sheet(result: Plan | Simulation) -> Sheet:
         panels.append(in_unit(units.of_compartment(name), partial(_draw_compartment, result, name, total)))
     for name in result.problem.model.auxiliary:
         values = equations.strata.expand(Name(name))
-        title, mean = f"{name}{' (mean)' if values.ndim else ''}", call("+", *values.flat) / values.size
+        title, mean = f"{name}{' (mean)' if values.ndim else ''}", call("+", *values.flat) / values.cells.size
         panels.append(in_unit(units.of(name), partial(_draw_compartment, result, title, mean)))
     if isinstance(result, Simulation):
         for name, control in result.problem.model.controls.items():
             if control.law:
                 values = equations.strata.expand(Name(name))
                 title = f"{name}, by feedback{' (mean)' if values.ndim else ''}"
-                mean = call("+", *values.flat) / values.size
+                mean = call("+", *values.flat) / values.cells.size
                 panels.append(in_unit(units.of(name), partial(_draw_compartment, result, title, mean)))
     return sheet_of(panels, equations.clock, 2 if len(panels) in (2, 4) else min(3, len(panels)))
 
@@ -360,24 +361,33 @@ def _costates_sheet(plan: Plan) -> Sheet:
 
 
 def _strata_sheet(result: Plan | Simulation) -> Sheet:
-    """Each compartment that has strata. A map shows shares, since one large stratum would wash out the others."""
+    """Each compartment that has strata, along each axis. A map shows shares, so that no large stratum washes it out."""
     model, run = result.problem.model, result.run
     assert run
-    equations = as_declared(model)
+    equations, labels, panels = as_declared(model), model.strata, dict[tuple[int, int], Panel]()
     names = [name for name in model.compartments if name not in model.shared]
-    values = np.array([[run[own] for own in equations.strata.flat_names(name)] for name in names]).clip(0)
-    many = len(model.strata) > len(figures.COLOURS) and len(names) > 1
-    values = 100 * values / values.sum(axis=0).clip(1e-300) if many else values
-    unit = "% of each stratum" if many else units_of(result).people
-    panels = [
-        in_unit(unit, partial(figures.strata_over_time, name, model.strata, run.times, rows))
-        for name, rows in zip(names, values, strict=True)
-    ]
-    return sheet_of(panels, equations.clock, min(2, len(panels)), TALL)
+    people = np.array([[run[own] for own in equations.strata.flat_names(name)] for name in names]).clip(0)
+    for place, (axis, own) in enumerate(labels.axes.items()):
+        values = np.array([_along(axis, labels, rows).sum(axis=1) for rows in people])
+        many = len(own) > len(figures.COLOURS) and len(names) > 1
+        values = 100 * values / values.sum(axis=0).clip(1e-300) if many else values
+        unit = f"% of each {axis or 'stratum'}" if many else units_of(result).people
+        for number, (name, rows) in enumerate(zip(names, values, strict=True)):
+            title = f"{name} by {axis}" if labels.crossed else name
+            panels[number, place] = in_unit(unit, partial(figures.strata_over_time, title, own, run.times, rows))
+    return sheet_of([panels[key] for key in sorted(panels)], equations.clock, min(2, len(panels)), _height(result))
+
+
+def _along(axis: str, labels: Labels, rows: np.ndarray) -> np.ndarray:
+    """Strata × times, as the labels of one axis × the places on the others × times."""
+    cells = rows.reshape(*map(len, labels.axes.values()), -1)
+    return np.moveaxis(cells, [*labels.axes].index(axis), 0).reshape(len(labels.axes[axis]), -1, rows.shape[1])
 
 
 def _height(result: Result) -> float:
-    return TALL if result.problem.model.strata else 0
+    """With room for the labels of a map."""
+    longest = max(map(len, result.problem.model.strata.axes.values()), default=0)
+    return max(TALL, 0.12 * min(longest, figures.MOST_LABELS)) if longest else 0
 
 
 def _policy_panels(plan: Plan, name: str) -> Iterator[Panel]:
@@ -386,15 +396,25 @@ def _policy_panels(plan: Plan, name: str) -> Iterator[Panel]:
     rows = np.array([run[own] for own in plan.description.structure.equations.strata.flat_names(name)])
     if not control.per:
         yield partial(_draw_policy, plan, name)
-    elif control.per == "stratum":
-        yield partial(figures.strata_over_time, f"Policy: {name} in each stratum", model.strata, run.times, rows)
+    elif control.per == "stratum" and model.strata.crossed:
+        first, *others = model.strata.axes
+        for axis, labels in model.strata.axes.items():
+            means = _along(axis, model.strata, rows).mean(axis=1)
+            yield partial(figures.strata_over_time, f"Policy: {name}, mean by {axis}", labels, run.times, means)
+        table = trapezoid(_along(first, model.strata, rows), run.times) / np.ptp(run.times)
+        sides = {" and ".join(others): model.strata.along(others), first: model.strata.axes[first]}
+        yield partial(figures.strata_table, f"Policy: {name}, mean over time", sides, table.T)
+    elif control.per != "pair":
+        labels = model.strata.axes.get(control.per, model.strata)
+        yield partial(figures.strata_over_time, f"Policy: {name} in each {control.per}", labels, run.times, rows)
     else:
         rows = rows.reshape(len(model.strata), len(model.strata), -1)
         yield partial(
             figures.strata_over_time, f"Policy: {name}, mean of each row", model.strata, run.times, rows.mean(1)
         )
         mean = trapezoid(rows, run.times) / np.ptp(run.times)
-        yield partial(figures.strata_pairs, f"Policy: {name}, mean over time", model.strata, mean)
+        sides = dict.fromkeys(("The people at risk", "The people met"), model.strata)
+        yield partial(figures.strata_table, f"Policy: {name}, mean over time", sides, mean)
 
 
 def _outcome_panels(plan: Plan, units: Units) -> list[Panel]:

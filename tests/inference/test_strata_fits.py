@@ -12,7 +12,7 @@ from towns import AGES, GAMMA, C, N, by_age, columns, reference, sixteen
 
 import epicontrol as ec
 from epicontrol.language.wording import merged
-from epicontrol.report.model import vectors_table
+from epicontrol.report.model import vectors_tables
 
 DAYS = np.arange(0, 49, 3.0)
 S, I, R = reference(DAYS)
@@ -267,4 +267,4 @@ def test_the_page_of_a_fit_whose_rates_vary_by_stratum():
     data = {"day": run["time"], "north": run["I[north]"], "south": run["I[south]"]}
     observe = {place: f"I[{place}]" for place in model.strata}
     fit = ec.solve(ec.Fit(model, data, observe=observe, varying={"beta": {"bounds": [0, 2], "per": "stratum"}}))
-    assert vectors_table(fit.model).rows == [["north", "varies in time"], ["south", "varies in time"]]
+    assert next(vectors_tables(fit.model)).rows == [["north", "varies in time"], ["south", "varies in time"]]

@@ -40,7 +40,7 @@ NOT_IN_FILES = {
     "LassoSettings",
     "ReducedBasisSettings",
 }
-NOT_KEYS = {"ByStratum": {"values"}, **{own.__name__: {"model", "data", "fit", "control"} for own in PROBLEMS.values()}}
+NOT_KEYS = {own.__name__: {"model", "data", "fit", "control"} for own in PROBLEMS.values()}
 
 
 @cache

@@ -230,7 +230,12 @@ class _Parser:
             if len(args) < 2:
                 raise self.error(f"{name.text} takes two or more values. Over time, use peak(...)", name.at)
             return reduce(lambda a, b: self.build(name.text, (a, b), name.at), args)
-        if len(args) != (count := 2 if name.text in ("outer", "delay") else 1):
+        if name.text == "sum" and args[1:]:
+            if not all(isinstance(axis, Name) for axis in args[1:]):
+                raise self.error(
+                    "sum takes one value, and then any axes, as in sum(I, age). To add, write '+'", name.at
+                )
+        elif len(args) != (count := 2 if name.text in ("outer", "delay") else 1):
             raise self.error(f"{name.text} takes {'one value' if count == 1 else 'two values'}", name.at)
         if name.text == "first" and not isinstance(args[0], Name):
             raise self.error("first takes the name of one column. Do any arithmetic outside it", name.at)
