@@ -13,6 +13,7 @@ import numpy as np
 
 from epicontrol.errors import InputError
 from epicontrol.inference.predictor import FAIR, FINE, ROUGH, Precision, Predictor
+from epicontrol.language.expression.tree import stem
 from epicontrol.nlp.searches import NUDGE, SAME, Descents, gauss_newton
 from epicontrol.problems.fit import Fit
 from epicontrol.solving.method import Tally
@@ -24,6 +25,10 @@ SCATTER, MOST_SCATTERED = 32, 256
 """Points that are ranked for each estimate, and in all."""
 FIRST, ROUND, STEPS = 5, 8, 40
 """The starts of the first round and of each later one, and the steps allowed to each."""
+FEW_STARTS = 3
+"""All the starts of a fit that is costly."""
+MANY_STRATA = 8
+"""An estimate for each of more strata than this is scattered as one number, since almost no other point comes near."""
 HARD, MOST_ROUNDS, SURE = 3, 10, 3
 """Waves and wide bounds get so many further rounds, and more until so many starts reach the best.
 
@@ -59,7 +64,7 @@ def guesses(problem: Fit, predictor: Predictor, starts: int | None) -> Guesses:
     """Rank scattered points, descend roughly from the best, and polish the winners. `starts` fixes their number."""
     log.info("Searching for a starting point")
     search = _Search(problem, predictor)
-    search.explore(starts)
+    search.explore(starts or (FEW_STARTS if predictor.costly else None))
     return search.finished()
 
 
@@ -155,12 +160,18 @@ class _Search:
 
     def _ranked(self, predictor: Predictor) -> Iterator[np.ndarray]:
         """Scattered points, best first. Once the best eighth has been taken, more are drawn."""
-        count = min(SCATTER * len(self.declared), MOST_SCATTERED)
+        count = min(SCATTER * len(set(self._leaders)), MOST_SCATTERED)
         while True:
-            points = _scatter(self.declared, predictor.bounds, count, self.random)
+            points = _scatter(self.declared, predictor.bounds, count, self.random, self._leaders)
             precision = ROUGH if self.stiff else self.precision._replace(error=ROUGH.error)
             self.scattered += count
             yield from points[np.argsort(predictor.costs(points, precision), kind="stable")[: count // 8]]
+
+    @cached_property
+    def _leaders(self) -> np.ndarray:
+        """For each estimate, the one whose random numbers it is scattered by."""
+        _, first, family, sizes = np.unique(list(map(stem, self.predictor.names)), True, True, True)
+        return np.where(sizes[family] > MANY_STRATA, first[family], np.arange(len(family)))
 
     def _hops(self, count: int) -> np.ndarray:
         """The best values so far, with a few drawn afresh. Those on a bound always are, since a bound may trap them."""
@@ -216,15 +227,23 @@ def _is_wide(bounds: np.ndarray) -> np.ndarray:
     return np.asarray((bounds[0] > 0) & (bounds[1] > WIDE * bounds[0]) & np.isfinite(bounds[1]))
 
 
-def _scatter(centre: np.ndarray, bounds: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
+def _scatter(
+    centre: np.ndarray,
+    bounds: np.ndarray,
+    count: int,
+    random: np.random.Generator,
+    leaders: np.ndarray | slice = slice(None),
+) -> np.ndarray:
     """Points in which each value is near that of the `centre`, or anywhere in its range on a linear or a log scale."""
     reach = 100 * np.where(centre != 0, np.abs(centre), 1)
     lower, upper = np.where(np.isfinite(bounds), bounds, [centre - reach, centre + reach])
-    u = random.random((count, len(centre)))
+    u = random.random((count, len(centre)))[:, leaders]
     with np.errstate(all="ignore"):
         logarithmic = np.where(lower > 0, lower * (upper / lower) ** u, lower + (upper - lower) * 1e-5**u)
     near = np.where(centre != 0, centre * 10 ** (2 * u - 1), logarithmic)
     linear = np.where(
-        _is_wide(bounds), np.where(random.random(u.shape) < 0.5, near, logarithmic), lower + (upper - lower) * u
+        _is_wide(bounds),
+        np.where(random.random(u.shape)[:, leaders] < 0.5, near, logarithmic),
+        lower + (upper - lower) * u,
     )
-    return np.clip(np.choose(random.integers(3, size=u.shape), [near, linear, logarithmic]), lower, upper)
+    return np.clip(np.choose(random.integers(3, size=u.shape)[:, leaders], [near, linear, logarithmic]), lower, upper)

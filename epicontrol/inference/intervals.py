@@ -34,7 +34,7 @@ def sensitivities(predictor: Predictor, values: np.ndarray, spreads: Mapping[str
     # A value that has gone to zero says nothing of its scale, so a step that has no effect is enlarged.
     for sizes in (np.abs(values), usual):
         low, high = (np.clip(values + sign * 1e-4 * np.diag(sizes)[pending], *bounds) for sign in (-1, 1))
-        means = [own[0] for own in predictor.means(np.vstack([values, low, high])[None])]
+        means = [own[0] for own in predictor.around(np.vstack([values, low, high])[None])]
         pairs = zip(predictor.fit.columns, means, strict=True)
         scatter = [c.noise.scatter(own[0], spreads[c.name]) / np.sqrt(c.observation.weight) for c, own in pairs]
         below, above = np.split(np.hstack(means)[1:], 2)

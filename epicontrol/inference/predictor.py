@@ -130,6 +130,8 @@ class RefinedRollout:
 
 MOST_NUMBERS = 5_000_000
 """Points are taken in batches whose runs hold about this many."""
+COSTLY = 500_000
+"""In estimates times the operations in the rates."""
 IMAGINARY = 1e-30
 """The step of complex-step differentiation, which gives a loss's derivative free of rounding."""
 
@@ -154,6 +156,8 @@ class Predictor:
         times = fit.describe({column.name: 1.0 for column in fit.columns}).breaks()
         self.rollout = RefinedRollout(description.system, description.structure, times, self.names)
         self._at_once = max(1, MOST_NUMBERS // (len(times) * len(description.system.rates)))
+        self.costly = len(self.names) * description.system.operations > COSTLY
+        """If so, slopes are taken on longer steps than the means, and the search has few starts."""
         self._readers = [_Reader(column.readings, self) for column in fit.columns]
         self._losses = [(column.loss(Name("mean"), Name("sd")), column.noise.columns) for column in fit.columns]
 
@@ -168,6 +172,15 @@ class Predictor:
         states = self.rollout.states(points, precision)[0]
         states[~np.isfinite(states.sum(axis=(2, 3))) | (states[:, :, 0].min(axis=2) < 0)] = np.nan
         return [read(states, points) for read in self._readers]
+
+    def around(self, points: np.ndarray, precision: Precision = FINE) -> list[np.ndarray]:
+        """The `means`, where each group's runs lie close to its first. Their differences may be less precise."""
+        if not self.costly:
+            return self.means(points, precision)
+        rough = self.means(points, precision._replace(error=min(1000 * precision.error, ROUGH.error)))
+        return [
+            own + (first - own[:, :1]) for own, first in zip(rough, self.means(points[:, :1], precision), strict=True)
+        ]
 
     def costs(self, points: np.ndarray, precision: Precision) -> np.ndarray:
         if len(points) > (most := self._at_once):
@@ -192,7 +205,7 @@ class Predictor:
             parts = [self.expand(points[i : i + most], nudges[i : i + most], precision) for i in range(0, count, most)]
             costs, gradients, curvatures = map(np.concatenate, zip(*parts, strict=True))
             return costs, gradients, curvatures
-        means = self.means(points[:, None] + nudges[:, None] * np.eye(size + 1, size, -1), precision)
+        means = self.around(points[:, None] + nudges[:, None] * np.eye(size + 1, size, -1), precision)
         costs, spreads, losses = self._losses_at(points, [mean[:, 0] for mean in means])
         gradients, curvatures = np.zeros((count, size)), np.zeros((count, size, size))
         for column, mean, sd, loss in zip(self.fit.columns, means, spreads, losses, strict=True):

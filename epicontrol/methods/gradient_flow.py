@@ -16,9 +16,9 @@ from epicontrol.errors import Check, InputError, SolveError
 from epicontrol.inference import rates
 from epicontrol.inference.rate_solver import Judge, RateSolver
 from epicontrol.language.declaration import Bound, NotNegative, Positive, Whole, choice
+from epicontrol.language.expression.buffered import Buffered
 from epicontrol.language.wording import figure
 from epicontrol.methods.direct import Starter
-from epicontrol.model.system import Buffered
 from epicontrol.nlp.collocation import block
 from epicontrol.nlp.layout import Layout, Term
 from epicontrol.nlp.single.sensitivities import StateMap

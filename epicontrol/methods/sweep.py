@@ -12,11 +12,11 @@ from pydantic import Field
 
 from epicontrol.errors import Check, InputError, SolveError
 from epicontrol.language.declaration import Positive, Whole, choice
+from epicontrol.language.expression.buffered import Buffered
 from epicontrol.language.expression.evaluate import symbolic, symbols
 from epicontrol.language.steps import Steps
 from epicontrol.language.wording import percent
 from epicontrol.model.feedback import INSTEAD
-from epicontrol.model.system import Buffered
 from epicontrol.problems.control import Control
 from epicontrol.problems.description import Decisions, Description, bounds_of
 from epicontrol.problems.policy import step_bounds

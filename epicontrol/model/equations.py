@@ -15,7 +15,7 @@ import numpy as np
 from epicontrol.data.parameters import NEEDS_STRATA
 from epicontrol.errors import InputError, at_key, nearest
 from epicontrol.language.clock import Clock, on_grid
-from epicontrol.language.expression.evaluate import numeric, rewrite, substitute
+from epicontrol.language.expression.evaluate import numeric, numeric_all, rewrite, substitute
 from epicontrol.language.expression.parse import OVER_TIME, parse
 from epicontrol.language.expression.tree import (
     ACROSS_CASES,
@@ -362,10 +362,19 @@ class Equations:
         return self._lookup(flow.name) if flow.name else self._define(("flows", flow.key), self.model.flows[flow.key])
 
     def _into(self, name: str) -> Expr:
-        return call("+", *(rate for flow, rate in self.rates.items() if flow.target == name))
+        return call("+", *self._by_end.get((name, 1), ()))
 
     def _out_of(self, name: str) -> Expr:
-        return call("+", *(rate for flow, rate in self.rates.items() if flow.source == name))
+        return call("+", *self._by_end.get((name, 0), ()))
+
+    @cached_property
+    def _by_end(self) -> dict[tuple[str | None, int], list[Expr]]:
+        """The flows' rates, by a compartment and its place in their route."""
+        found: dict[tuple[str | None, int], list[Expr]] = {}
+        for flow, rate in self.rates.items():
+            for place, name in enumerate(flow.route):
+                found.setdefault((name, place), []).append(rate)
+        return found
 
     def _history(self, control: str) -> Steps:
         idle, history = Steps.constant(self.idle(control)), self.model.controls[control].history
@@ -474,8 +483,8 @@ class Equations:
             if not 0 <= values[name] <= MAX_INITIAL:
                 message = f"The initial value is {values[name]:g}. It must be from 0 to {MAX_INITIAL:g}."
                 raise InputError(message, ("compartments", name))
-        for flow, rate in self.rates.items():
-            if not np.isfinite(numeric(rate, values)):
+        for flow, rate in zip(self.rates, numeric_all([*self.rates.values()], values), strict=True):
+            if not np.isfinite(rate):
                 message = "This is not a finite number at the start. Look for a division by zero, or log(0)."
                 raise InputError(message, ("flows", flow.key))
         for name, cells in self.model.shares.items():

@@ -50,11 +50,20 @@ def arrow(route: Route) -> str:
     return " -> ".join(end or "" for end in route).strip()
 
 
-def distances(origins: Iterable[str | None], routes: Iterable[Route]) -> dict[str, int]:
-    """Breadth-first search: the fewest `routes`, each (source, target), from `origins` to each compartment reached."""
-    onward: dict[str | None, list[str | None]] = {}
+Onward = dict[str | None, list[str | None]]
+"""The targets of each source, for routes that are searched many times."""
+
+
+def onward_of(routes: Iterable[Route]) -> Onward:
+    found: Onward = {}
     for source, target in routes:
-        onward.setdefault(source, []).append(target)
+        found.setdefault(source, []).append(target)
+    return found
+
+
+def distances(origins: Iterable[str | None], routes: Iterable[Route] | Onward) -> dict[str, int]:
+    """Breadth-first search: the fewest `routes`, each (source, target), from `origins` to each compartment reached."""
+    onward = routes if isinstance(routes, dict) else onward_of(routes)
     found, pending = dict[str, int](), deque((name, 0) for name in origins)
     while pending:
         name, steps = pending.popleft()
@@ -64,6 +73,6 @@ def distances(origins: Iterable[str | None], routes: Iterable[Route]) -> dict[st
     return found
 
 
-def reach(origins: Iterable[str | None], routes: Iterable[Route]) -> set[str]:
+def reach(origins: Iterable[str | None], routes: Iterable[Route] | Onward) -> set[str]:
     """`origins`, and every compartment that the `routes` lead to from there."""
     return set(distances(origins, routes))

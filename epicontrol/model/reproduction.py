@@ -5,21 +5,22 @@ rates. Shedding into a reservoir moves an infection on, so it belongs to V. The 
 """
 
 import warnings
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import lru_cache
 from typing import Any, NamedTuple, TypedDict
 
-import casadi as ca
 import numpy as np
 from scipy.integrate import odeint
 from scipy.sparse.csgraph import connected_components
 
-from epicontrol.language.expression.evaluate import numeric, substitute, symbolic, symbols
+from epicontrol.language.expression.buffered import Buffered
+from epicontrol.language.expression.evaluate import numeric, numeric_all, substitute
 from epicontrol.language.expression.tree import TIME, Expr, Name, Number, call
 from epicontrol.model.feedback import gate_of
+from epicontrol.model.linearisation import extreme_eigenvalues, linearisation
 from epicontrol.model.structure import Structure
-from epicontrol.model.system import Buffered, System
+from epicontrol.model.system import System
 
 TRACE = 1e-30
 """The share of the population that is infected where derivatives are taken. At 0, max(0, I) would have half a slope."""
@@ -89,7 +90,7 @@ def growth_rate(structure: Structure, system: System, times: np.ndarray) -> floa
         return np.nan
     inputs = {name: steps.at(times) for name, steps in system.inputs.items()} | _idle(structure)
     f, v = _next_generation(structure, _never_infected(structure, system) | inputs | {TIME: times}, len(times))
-    return float(np.linalg.eigvals(f - v).real.max()) if np.isfinite([f, v]).all() else np.nan
+    return max(float(extreme_eigenvalues(own).real.max()) for own in f - v) if np.isfinite([f, v]).all() else np.nan
 
 
 def effective_numbers(structure: Structure, values: Mapping[str, Any], count: int) -> np.ndarray:
@@ -103,7 +104,8 @@ def effective_numbers(structure: Structure, values: Mapping[str, Any], count: in
     f, v = _next_generation(structure, values, count)
     nobody = {**values, **dict.fromkeys(structure.carriers, 0.0)}
     x = _as_columns([values[name] for name in structure.carriers], count)
-    caused = _as_columns([numeric(new, values) - numeric(new, nobody) for new in _new_infections(structure)], count)
+    new = _new_infections(structure)
+    caused = _as_columns(numeric_all(new, values), count) - _as_columns(numeric_all(new, nobody), count)
     with np.errstate(all="ignore"):
         scaling = caused / np.einsum("kij,kj->ki", f, x)
     f = f * np.where(np.isfinite(scaling) & (scaling >= 0), scaling, 1)[:, :, None]
@@ -242,7 +244,10 @@ def _new_infections(structure: Structure, growth: bool = False) -> list[Expr]:
     rates, reservoirs = structure.equations.exponential.rates, structure.transmission.reservoirs if growth else []
     new = {flow: structure.transmission.incidence(flow) for flow in structure.infections}
     new |= {flow: rate for flow, rate in rates.items() if flow.target in reservoirs and flow.target in rate.names}
-    return [call("+", *(rate for flow, rate in new.items() if flow.target == name)) for name in structure.carriers]
+    into = defaultdict[str | None, list[Expr]](list)
+    for flow, rate in new.items():
+        into[flow.target].append(rate)
+    return [call("+", *into[name]) for name in structure.carriers]
 
 
 def _spectral_number(structure: Structure, values: Mapping[str, Any]) -> float:
@@ -265,12 +270,12 @@ def _next_generation(
     An entry of F is nan if it has no limit, as with I^0.9. All are, if infection passes through an auxiliary state.
     """
     carriers, totals = structure.carriers, [structure.mean_slopes[name] for name in structure.carriers]
-    function, others = _jacobians(tuple(carriers), tuple(_new_infections(structure, growth)), tuple(totals))
-    mapped, given = function.map(count), _as_columns([values[name] for name in others], count).T
+    exprs = [*_new_infections(structure, growth), *totals]
+    others = sorted(frozenset[str]().union(*(rate.names for rate in exprs)).difference(carriers))
+    slopes, given = linearisation(exprs, carriers, others), _as_columns([values[name] for name in others], count)
 
     def at(share: float) -> list[np.ndarray]:
-        found = mapped(share * structure.population, given)
-        return [matrix.full().reshape(len(carriers), count, -1).swapaxes(0, 1) for matrix in found]
+        return np.split(slopes.dense(np.full((count, len(carriers)), share * structure.population), given), 2, axis=1)
 
     (nearly, _), (f, f_less_v) = at(TRACE), at(TRACE**2)
     with np.errstate(invalid="ignore"):
@@ -278,14 +283,6 @@ def _next_generation(
         unbounded = np.abs(f) > 1.001 * np.abs(nearly) + 1e-9 * np.abs(f).max(axis=(1, 2), keepdims=True)
         f = np.where(vanishing, 0, np.where(unbounded, np.nan, f)) * (np.nan if structure.auxiliary_reservoirs else 1)
         return f, f - f_less_v
-
-
-@lru_cache(maxsize=16)
-def _jacobians(carriers: tuple[str, ...], new: tuple[Expr, ...], totals: tuple[Expr, ...]) -> tuple[Any, list[str]]:
-    """The CasADi function (carriers, others) -> (F, F - V), and the names of the others."""
-    others = sorted({name for rate in [*totals, *new] for name in rate.names} - set(carriers))
-    (x, named), (p, known) = symbols(list(carriers)), symbols(others)
-    return ca.Function("ngm", [x, p], [ca.jacobian(symbolic(list(r), known | named), x) for r in (new, totals)]), others
 
 
 def _as_columns(values: list[Any], count: int) -> np.ndarray:

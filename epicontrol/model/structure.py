@@ -4,6 +4,7 @@ Rates are arbitrary expressions, so what they depend on is found by evaluating t
 `Transmission` sorts the flows and compartments as the next-generation method needs them.
 """
 
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from functools import cached_property
 from itertools import compress
@@ -12,11 +13,18 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from epicontrol.language.expression.evaluate import evaluate_at_zero, numeric, substitute, symbolic, symbols
+from epicontrol.language.expression.evaluate import (
+    evaluate_at_zero,
+    numeric,
+    numeric_all,
+    substitute,
+    symbolic,
+    symbols,
+)
 from epicontrol.language.expression.tree import TIME, ZERO, Call, Expr, Name, call, stem
 from epicontrol.model.equations import Equations
 from epicontrol.model.feedback import gate_of
-from epicontrol.model.flows import Flow, Route, distances, reach
+from epicontrol.model.flows import Flow, Route, distances, onward_of, reach
 
 PROBES = 64
 
@@ -185,6 +193,8 @@ class Structure:
 
 
 FIRST_PROBES = 8
+ALONE, AT_ONCE = 150, 128
+"""A rate with up to so many nodes is probed by itself; and so many compartments are emptied in one evaluation."""
 CONTAGIOUS = 3
 """One full compartment multiplies a contagion's rate by more than this. It at most doubles one that follows a total."""
 
@@ -259,8 +269,8 @@ class Transmission:
         """
         risks = self._risks
         entries, infectious = {flow.target for flow in self._contagions}, self._infectious(self._contagions)
-        healthy = [route for route in self._routes if route[1] not in entries]
-        born = reach((target for source, target in healthy if not source), healthy)
+        routes, healthy = onward_of(self._routes), onward_of(route for route in self._routes if route[1] not in entries)
+        born = reach(healthy.get(None, ()), healthy)
 
         def order(name: str) -> tuple[bool, bool, float, bool]:
             return name in entries or name in infectious, name not in born, -risks[name], name in self._after_infection
@@ -270,7 +280,7 @@ class Transmission:
             if name in spared or name not in reached:
                 found.add(name)
             if name not in reached:
-                reached |= reach([name], self._routes)
+                reached |= reach([name], routes)
                 spared |= reach([name], healthy)
         return [name for name in self._compartments if name in found]
 
@@ -283,12 +293,15 @@ class Transmission:
         infected, susceptible = set(self.infected), set(self.susceptible)
         spared = reach(susceptible, (route for route in self._routes if route[1] not in infected))
         after = self._after_infection - spared | {target for source, target in self._routes if source in infected}
-        steps = {home: distances([home], self._routes) for home in self.susceptible}
+        routes, steps = onward_of(self._routes), defaultdict[str, dict[str, int]](dict)
+        for home in self.susceptible:
+            for name, count in distances([home], routes).items():
+                steps[name][home] = count
         found = {}
         for name in self._compartments:
             if name in after and name not in susceptible:
-                nearest = min((own[name] for own in steps.values() if name in own), default=0)
-                homes = [home for home, own in steps.items() if own.get(name) == nearest]
+                nearest = min(steps[name].values(), default=0)
+                homes = [home for home, count in steps[name].items() if count == nearest]
                 found[name] = [
                     home for home in homes if not any(self._is_protected_part_of(home, other) for other in homes)
                 ]
@@ -402,36 +415,69 @@ class Transmission:
     def _raisers(self, flow: Flow) -> set[str]:
         """The compartments, other than its source, without which a flow would be slower at some probe."""
         if flow not in self._known_raisers:
-            rate = self._equations.rates[flow]
-            names = rate.names & self._equations.initial.keys() - {flow.source}
-            plain = _names_raising(
-                rate, names, self._first_probes
-            )  # Most show at once, which spares a large rate the rest.
-            self._known_raisers[flow] = plain | _names_raising(rate, names - plain, self._probes)
+            flows, compartments = self._alongside(flow), self._equations.initial.keys()
+            rates = [self._equations.rates[own] for own in flows]
+            names = [rate.names & compartments - {own.source} for own, rate in zip(flows, rates, strict=True)]
+            plain = _names_raising(rates, names, self._first_probes)  # Most show at once, which spares the rest.
+            rest = [own - found for own, found in zip(names, plain, strict=True)]
+            if len(flows) * FIRST_PROBES >= PROBES:  # The strata have tried each compartment often enough.
+                shown = set(map(stem, set().union(*plain)))
+                hidden = {name for name in set().union(*rest) if stem(name) in shown}
+                rest = [own & hidden for own in rest]
+            more = _names_raising(rates, rest, self._probes)
+            self._known_raisers |= dict(zip(flows, map(set.union, plain, more), strict=True))
         return self._known_raisers[flow]
+
+    def _alongside(self, flow: Flow) -> list[Flow]:
+        """A flow and those of its kind in the other strata, if they are large enough to be probed together."""
+        return self._kinds[flow.kind] if self._equations.rates[flow].size > ALONE else [flow]
+
+    @cached_property
+    def _kinds(self) -> dict[Any, list[Flow]]:
+        found = defaultdict(list)
+        for flow in self._equations.flows:
+            found[flow.kind].append(flow)
+        return found
 
     def _force(self, flow: Flow) -> _Force:
         """The flow's `_Force`. A compartment that only adds to a total, as R does in S I N / (K + N), is no driver."""
         if flow not in self._forces:
-            rate, names = self._equations.rates[flow], sorted(self._raisers(flow) - {self._depleted(flow)})
-            values = {**self._probes, **dict.fromkeys(self._compartments, self._size)}
+            rates = self._equations.rates
+            raisers = {own: self._raisers(own) - {self._depleted(own)} for own in self._alongside(flow)}
+            names = set[str]().union(*raisers.values())
+            if any(rates[own].names & names != found for own, found in raisers.items()):
+                raisers, names = {flow: raisers[flow]}, raisers[flow]
+            order, probes = (
+                np.array(sorted(names), dtype=object),
+                self._first_probes if len(raisers) > 1 else self._probes,
+            )
             alone = self._size * np.eye(len(names) + 1)[:, :, None]  # Each row fills one, and the last none.
-            rates = np.nan_to_num(np.abs(numeric(rate, values | dict(zip(names, alone, strict=False)))))
-            rates = np.atleast_2d(rates).mean(axis=1)
-            gains = (rates[:-1] - rates[-1]).clip(0)
-            drivers = frozenset(compress(names, gains > 1e-9 * rates[-1]))
-            self._forces[flow] = _Force(drivers or frozenset(names), gains, float(rates[-1]))
+            values = {
+                **probes,
+                **dict.fromkeys(self._compartments, self._size),
+                **dict(zip(order, alone, strict=False)),
+            }
+            for own, found in zip(raisers, numeric_all([rates[own] for own in raisers], values), strict=True):
+                sizes = np.atleast_2d(np.nan_to_num(np.abs(found))).mean(axis=1)
+                gains = (sizes[:-1] - sizes[-1]).clip(0)
+                drivers = frozenset(compress(order, gains > 1e-9 * sizes[-1]))
+                self._forces[own] = _Force(drivers or frozenset(raisers[own]), gains, float(sizes[-1]))
         return self._forces[flow]
 
 
-def _names_raising(rate: Expr, names: Collection[str], probes: Mapping[str, Any]) -> set[str]:
-    """Those of the `names` whose emptying lowers the rate at some probe."""
-    if not names:
-        return set()
-    kept = ~np.eye(len(names) + 1, dtype=bool)[:, :, None]  # Each row empties one, and the last none.
-    emptied = {name: probes[name] * own for name, own in zip(names, kept, strict=False)}
-    sizes = np.abs(numeric(rate, {**probes, **emptied}))
-    return set(compress(names, np.any(sizes[-1] > sizes[:-1] * (1 + 1e-9), axis=1)))
+def _names_raising(rates: list[Expr], names: list[Any], probes: Mapping[str, Any]) -> list[set[str]]:
+    """For each rate, those of its `names` whose emptying lowers it at some probe."""
+    found, every = [set[str]() for _ in rates], sorted(set().union(*names))
+    for first in range(0, len(every), AT_ONCE):
+        some = every[first : first + AT_ONCE]
+        kept = ~np.eye(len(some) + 1, dtype=bool)[:, :, None]  # Each row empties one, and the last none.
+        emptied = {name: probes[name] * own for name, own in zip(some, kept, strict=False)}
+        for own, allowed, sizes in zip(
+            found, names, map(np.abs, numeric_all(rates, {**probes, **emptied})), strict=True
+        ):
+            if sizes.ndim == 2:
+                own.update(allowed.intersection(compress(some, np.any(sizes[-1] > sizes[:-1] * (1 + 1e-9), axis=1))))
+    return found
 
 
 def _is_linear(rate: Expr, compartments: list[str]) -> bool:

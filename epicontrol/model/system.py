@@ -8,9 +8,11 @@ from typing import Any, Self
 import casadi as ca
 import numpy as np
 
-from epicontrol.language.expression.evaluate import numeric, substitute, symbolic, symbols
+from epicontrol.language.expression.evaluate import in_layers, numeric, substitute, symbolic, symbols, vectorised
+from epicontrol.language.expression.layers import layered
 from epicontrol.language.expression.tree import TIME, Expr, Number
 from epicontrol.language.steps import Steps
+from epicontrol.model.linearisation import Linearisation, linearisation
 
 
 @dataclass(frozen=True)
@@ -57,9 +59,15 @@ class System:
         """The CasADi function (states, given) -> rates."""
         return _function(tuple(self.rates.items()), tuple(self.given))
 
-    def jacobian(self) -> Any:
-        """The CasADi function (states, given) -> d(rates)/d(states), dense."""
-        return _jacobian(self.function())
+    def jacobian(self) -> Linearisation:
+        """The rates' derivatives by the states, as a function of those and of what is `given`."""
+        return linearisation([*self.rates.values()], self.states, self.given)
+
+    @property
+    def operations(self) -> int:
+        """The scalar operations that the rates take."""
+        rates = tuple(self.rates.values())
+        return layered(rates).operations if in_layers(rates) else int(self.function().n_instructions())
 
     def initial_state(self, constants: Mapping[str, float], inputs: Mapping[str, Steps]) -> np.ndarray:
         values = {**constants, **{name: steps.at(self.start) for name, steps in inputs.items()}}
@@ -81,13 +89,11 @@ class System:
 
     def feeding(self, names: Iterable[str]) -> set[str]:
         """`names`, and every name that their rates and initial values depend on, however indirectly."""
-        found, pending = set(), list(names)
+        found, pending = set[str](), set(names)
         while pending:
-            if (name := pending.pop()) not in found:
-                found.add(name)
-                if name in self.rates:
-                    pending += self.rates[name].names | self.initial[name].names
-                pending += self.delays.get(name, ())[:1]
+            found |= pending
+            read = (own[name].names for name in pending & self.rates.keys() for own in (self.rates, self.initial))
+            pending = {self.delays[name][0] for name in pending & self.delays.keys()}.union(*read) - found
         return found
 
 
@@ -97,36 +103,8 @@ def _function(rates: tuple[tuple[str, Expr], ...], names: tuple[str, ...]) -> An
 
     It is cached, since a solve's integrators, regions and origins share equations.
     """
+    if in_layers(exprs := [rate for _, rate in rates]):
+        return vectorised(exprs, [name for name, _ in rates], list(names))
     (x, states), (p, given) = symbols([name for name, _ in rates]), symbols(list(names))
-    slopes = ca.densify(symbolic([rate for _, rate in rates], states | given))
+    slopes = ca.densify(symbolic(exprs, states | given))
     return ca.Function("rates", [x, p], [slopes])
-
-
-@lru_cache(maxsize=8)
-def _jacobian(rates: Any) -> Any:
-    x, p = rates.sx_in()
-    return ca.Function("jacobian", [x, p], [ca.densify(ca.jacobian(rates(x, p), x))])
-
-
-class Buffered:
-    """A CasADi function called through fixed NumPy buffers, which avoids converting to and from DM at each call.
-
-    Arguments and results are flat arrays of nonzeros, in column-major order. An argument that is never given is zero.
-    Each call overwrites the results of the last.
-    """
-
-    def __init__(self, function: Any) -> None:
-        self._arguments = [np.zeros(function.nnz_in(i)) for i in range(function.n_in())]
-        self._results = [np.zeros(function.nnz_out(i)) for i in range(function.n_out())]
-        self._function = function
-        self._buffer, self._evaluate = function.buffer()
-        for attach, arrays in ((self._buffer.set_arg, self._arguments), (self._buffer.set_res, self._results)):
-            for i, array in enumerate(arrays):
-                if array.size:
-                    attach(i, memoryview(array.data))
-
-    def __call__(self, *arguments: Any) -> list[np.ndarray]:
-        for own, values in zip(self._arguments, arguments, strict=False):
-            own[:] = np.ravel(values)
-        self._evaluate()
-        return self._results

@@ -122,9 +122,9 @@ class Layout:
         active |= {name for limit in description.all_limits if limit.during for name in limit.names}
         self.passive = [] if complete else [name for name in self.states if name not in active]
         self.index: dict[str, np.ndarray] = {}
-        self.start, self.lower, self.upper = np.empty((3, 0))
+        self.start, self.lower, self.upper = self._room = np.empty((3, 0))
         self._add_unknowns()
-        self._ramps = Ramps(description, mesh, self.index)
+        self._ramps, self._lowered = Ramps(description, mesh, self.index), dict[Expr, Expr]()
         self.own_lower, self.own_upper = self.lower.copy(), self.upper.copy()
         self.bounding: list[tuple[Limit, np.ndarray, np.ndarray]] = []
         """The limits that became bounds, each with its unknowns and its bound for each."""
@@ -146,7 +146,7 @@ class Layout:
         """
         description, variables, data = self.description, {}, {}
         for name in sorted(names):
-            if name in self.states:
+            if name in description.system.rates and name in self.index:
                 variables[name] = self.index[name][points]
             elif name in description.controls:
                 variables[name] = self.index[name][intervals]
@@ -168,7 +168,7 @@ class Layout:
 
     def lowered(self, expr: Expr) -> Expr:
         """`expr` with each linear or delayed input written out, in names that `sources` knows."""
-        return substitute(expr, self._ramps.lines) if expr.names & self._ramps.lines.keys() else expr
+        return expr if expr.names.isdisjoint(self._ramps.lines) else substitute(expr, self._ramps.lines, self._lowered)
 
     def term(self, expr: Expr, points: np.ndarray, intervals: np.ndarray) -> Term:
         expr = self.lowered(expr)
@@ -230,19 +230,21 @@ class Layout:
 
     def _add(self, start: np.ndarray, lower: float = -np.inf, upper: float = np.inf) -> np.ndarray:
         """Add unknowns that start at these values, and give their numbers."""
-        index = self.size + np.arange(len(start))
-        self.start = np.append(self.start, start)
-        self.lower = np.append(self.lower, np.full(len(start), lower))
-        self.upper = np.append(self.upper, np.full(len(start), upper))
-        return index
+        first, end = self.size, self.size + len(start)
+        if end > self._room.shape[1]:
+            self._room = np.pad(self._room, ((0, 0), (0, end)))
+        self.start, self.lower, self.upper = self._room[:, :end]
+        self.start[first:], self.lower[first:], self.upper[first:] = start, lower, upper
+        return np.arange(first, end)
 
     def _add_unknowns(self) -> None:
         description, mesh, guess = self.description, self.mesh, self.guess
         nodes = calls_in(description.system.rates.values())
         divisors = {name for node in nodes if node.op == "/" for name in node.args[1].names}
+        samples, passive = guess.index(mesh.points), set(self.passive)
         for name in self.states:
-            values = guess[name][guess.index(mesh.points)]
-            if name in self.passive:
+            values = guess[name][samples]
+            if name in passive:
                 self.index[name] = np.repeat(self._add(values[:: mesh.stages]), mesh.stages)[: len(values)]
             else:
                 self.index[name] = self._add(values)

@@ -13,7 +13,7 @@ from weakref import WeakKeyDictionary
 import casadi as ca
 import numpy as np
 
-from epicontrol.model.system import Buffered
+from epicontrol.language.expression.buffered import Buffered
 from epicontrol.nlp.layout import Layout
 
 

@@ -166,7 +166,7 @@ def earlier(state: str, lag: int = 0) -> str:
 
 def at_any_time(names: Iterable[str]) -> set[str]:
     """These names, with each state in place of its `earlier` values."""
-    return {re.sub(r"^earlier\((.*?)(, \d+)?\)$", r"\1", name) for name in names}
+    return {re.sub(r"^earlier\((.*?)(, \d+)?\)$", r"\1", name) for name in set(names)}
 
 
 def register(registry: dict[str, Any], kind: str, item: Any) -> Name:

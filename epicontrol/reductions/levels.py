@@ -273,7 +273,7 @@ def _branch(
     optimiser = optimum.prepare(relaxed(description), context).optimiser
     method = optimiser.fallback or (MULTIPLE_SHOOTING if optimiser.method.single else optimiser.method)
     mesh = first_mesh(description, optimiser.checker.glance(start).run, method)
-    work = mesh.intervals * description.system.function().n_instructions() * len(description.system.states)
+    work = mesh.intervals * description.system.operations * len(description.system.states)
     nodes = int(np.clip(NODE_WORK / work, FEWEST_NODES, MOST_NODES))
     cutoff = best.outcome.cost - optimiser.accuracy.margin(best.outcome.cost) if best else np.inf
     trees = []

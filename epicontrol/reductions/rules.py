@@ -118,7 +118,7 @@ class _Search:
         from scipy.stats.qmc import Sobol  # scipy.stats takes half a second to import.
 
         log.info("Searching for the rule's numbers")
-        operations = self.worlds.description.system.function().n_instructions()
+        operations = self.worlds.description.system.operations
         count = 2 ** int(np.log2(np.clip(WORK / operations / (FEW_DRAWS if self.level else 1), FEWEST, MOST)))
         drawn = self.worlds.draw(draws_for(self.level), 0) if self.level else self.worlds.best
         few = drawn.only(np.arange(min(FEW_DRAWS, len(drawn))))

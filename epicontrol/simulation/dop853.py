@@ -14,7 +14,7 @@ import numpy as np
 from scipy.integrate import DOP853
 
 from epicontrol.language.clock import subdivide
-from epicontrol.model.system import Buffered
+from epicontrol.language.expression.buffered import Buffered
 
 STEPS = 64
 """The steps in each call to CasADi."""
@@ -33,7 +33,9 @@ _END = len(DOP853.B)
 
 def worth_compiling(rates: Any, pieces: int) -> bool:
     """Whether so many pieces repay compiling a step of these `rates`. A restart of LSODA costs 100 operations."""
-    return bool(100 * pieces > len(_WEIGHTS) * rates.n_instructions() + 300 * rates.numel_in(0))
+    return rates.is_a("SXFunction") and bool(
+        100 * pieces > len(_WEIGHTS) * rates.n_instructions() + 300 * rates.numel_in(0)
+    )
 
 
 class Dop853:

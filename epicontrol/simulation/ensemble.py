@@ -11,7 +11,7 @@ import numpy as np
 from epicontrol.errors import InputError
 from epicontrol.language.clock import merge, resolution
 from epicontrol.language.expression.evaluate import evaluate, numeric, substitute, symbolic, symbols
-from epicontrol.language.expression.tree import NUMPY, Expr
+from epicontrol.language.expression.tree import NUMPY, Expr, calls_in
 from epicontrol.language.steps import Steps
 from epicontrol.model.feedback import Response
 from epicontrol.model.structure import Structure
@@ -61,6 +61,8 @@ class Runs:
             "mean": lambda rows: cases.weights @ np.broadcast_to(rows, shape),
             "worst": lambda rows: np.broadcast_to(rows, shape)[cases.possible].max(axis=0),
         }
+        if not any(node.op in across for node in calls_in([expr])):
+            return np.broadcast_to(numeric(expr, self.values), shape)
         with np.errstate(all="ignore"):
             values = {name: np.asarray(self.values[name], dtype=float) for name in expr.names}
             return np.broadcast_to(evaluate(expr, values, NUMPY | across), shape)

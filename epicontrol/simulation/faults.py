@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from epicontrol.language.expression.evaluate import evaluate_all
-from epicontrol.language.expression.tree import NUMPY
+from epicontrol.language.expression.evaluate import numeric_all
 from epicontrol.language.wording import figure, listed
 from epicontrol.model.diagnose import SIGNS
 from epicontrol.model.flows import Flow
@@ -22,9 +21,7 @@ UNDERSHOOT = 1e-5
 def negative_infection(structure: Structure, values: Mapping[str, Any], tolerance: float) -> tuple[Flow, int] | None:
     """An infection that is below zero by over `tolerance` times the largest, and where in `values` it is lowest."""
     rates = [structure.equations.rates[flow] for flow in structure.infections]
-    arrays = {name: np.asarray(values[name], dtype=float) for name in set().union(*(rate.names for rate in rates))}
-    with np.errstate(all="ignore"):
-        found = [np.nan_to_num(np.atleast_1d(own)) for own in evaluate_all(rates, arrays, NUMPY)]
+    found = [np.nan_to_num(np.atleast_1d(own)) for own in numeric_all(rates, values)]
     rounding = tolerance * max((np.abs(own).max(initial=0) for own in found), default=0)
     pairs = zip(structure.infections, found, strict=True)
     return next(((flow, int(own.argmin())) for flow, own in pairs if own.min(initial=0) < -rounding), None)
@@ -45,10 +42,11 @@ def run_fault(structure: Structure, run: Run) -> str | None:
     """Why the run is no answer: it drains a compartment, or cannot be computed. None if it is sound."""
     clock, names = structure.equations.clock, structure.compartments
     states = np.array([run[name] for name in names])
-    sizes = np.fmax.accumulate(np.fmax(states, 1e-9 * structure.population), axis=1)
-    if (drained := states < -UNDERSHOOT * sizes).any():
+    negative = np.flatnonzero(np.fmin.reduce(states, axis=1) < 0)
+    sizes = np.fmax.accumulate(np.fmax(states[negative], 1e-9 * structure.population), axis=1)
+    if (drained := states[negative] < -UNDERSHOOT * sizes).any():
         sample = int(drained.any(axis=0).argmax())
-        return _drain(structure, run, names[int(drained[:, sample].argmax())], sample)
+        return _drain(structure, run, names[negative[drained[:, sample].argmax()]], sample)
     if not run.finite:
         broken = ~np.isfinite([run[name] for name in run.values]).all(axis=0)
         time = run.times[max(int(broken.argmax()) - 1, 0)]

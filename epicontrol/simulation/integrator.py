@@ -49,9 +49,13 @@ class Integrator:
     def _compiled(self, system: System) -> tuple[Callable[..., np.ndarray], dict[str, Any]]:
         """The rates for LSODA to call, and how it is to get their Jacobian."""
         size, self._function = len(system.states), system.function()
-        jacobian = cache(lambda: callback(system.jacobian(), self._given, size, (size, size)))
-        when_stiff = {"Dfun": lambda *at: jacobian()(*at), "col_deriv": True}
-        return callback(self._function, self._given, size, (size,)), when_stiff
+        slopes = cache(system.jacobian)
+
+        def jacobian(state: np.ndarray, time: float, origin: float) -> np.ndarray:
+            self._given[-1] = origin + time
+            return np.asarray(slopes().dense(state[None], self._given[None])[0])
+
+        return callback(self._function, self._given, size, (size,)), {"Dfun": jacobian}
 
     def run(
         self,
@@ -122,6 +126,8 @@ class Integrator:
 
         What grows is rounding error, so the run is repeated from there without them.
         """
+        if np.all(states[1:].min(axis=0, initial=np.inf)[self._multiplying] >= SMALLEST * self._population):
+            return 0
         if not (tiny := self._underflowed(states[1:])).any():
             return 0
         highest_ahead = np.maximum.accumulate(np.abs(states[:0:-1]))[::-1]
@@ -216,7 +222,8 @@ def ramps_of(system: System) -> dict[str, Expr]:
 def _with_ramps(system: System) -> System:
     """The system with its linear inputs written out, so that all it is given is constant within a piece."""
     ramps = ramps_of(system)
-    rates = {name: substitute(rate, ramps) for name, rate in system.rates.items()} if ramps else system.rates
+    done: dict[Expr, Expr] = {}
+    rates = {name: substitute(rate, ramps, done) for name, rate in system.rates.items()} if ramps else system.rates
     constants = {**system.constants, **dict.fromkeys(["(middle)", *(f"slope({name})" for name in ramps)], 0.0)}
     return replace(system, rates=rates, constants=constants)
 

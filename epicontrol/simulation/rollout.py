@@ -14,9 +14,11 @@ import numpy as np
 
 from epicontrol.errors import SolveError
 from epicontrol.language.clock import locate, merge, subdivide
-from epicontrol.language.expression.evaluate import Tape, symbolic, symbols, vectorised
-from epicontrol.language.expression.tree import NUMPY, TIME, Expr
-from epicontrol.model.system import Buffered, System
+from epicontrol.language.expression.buffered import Buffered
+from epicontrol.language.expression.evaluate import in_layers, on_arrays, symbolic, symbols, vectorised
+from epicontrol.language.expression.tree import TIME, Expr
+from epicontrol.model.linearisation import extreme_eigenvalues
+from epicontrol.model.system import System
 from epicontrol.simulation.schemes import Euler, Explicit, Rosenbrock, RungeKutta, Stepping
 
 LARGE = 1000
@@ -77,9 +79,9 @@ class Rollout:
         return _rates(tuple(self.system.rates.items()), self.free, self.known)
 
     @cached_property
-    def tape(self) -> Tape:
+    def tape(self) -> Callable[[Mapping[str, Any]], list[Any]]:
         """The rates, on arrays."""
-        return Tape(self.system.rates.values(), NUMPY)
+        return on_arrays(tuple(self.system.rates.values()))
 
     def run(self, start: np.ndarray, inputs: np.ndarray) -> np.ndarray:
         """The states (nodes, states). `inputs` (intervals, free) hold throughout each interval; one row serves all."""
@@ -131,7 +133,11 @@ class Rollout:
     def mapped(self, count: int) -> Buffered:
         """`rates` for `count` runs in one call, which share the known values."""
         if count not in self._mapped:
-            self._mapped[count] = Buffered(self.rates.map(count, [False, False, True], [False]))
+            self._mapped[count] = Buffered(
+                _quickest(tuple(self.system.rates.items()), self.free, self.known).map(
+                    count, [False, False, True], [False]
+                )
+            )
         return self._mapped[count]
 
     def _each(self, inputs: np.ndarray) -> np.ndarray:
@@ -143,11 +149,16 @@ class Rollout:
 
     @cached_property
     def _forward(self) -> Buffered:
-        return Buffered(self._step.forward.mapaccum("forward", len(self.lengths)))
+        return self._repeated(self._step.forward)
 
     @cached_property
     def _backward(self) -> Buffered:
-        return Buffered(self._step.backward.mapaccum("backward", len(self.lengths)))
+        return self._repeated(self._step.backward)
+
+    def _repeated(self, step: Any) -> Buffered:
+        """CasADi nests its loops by default, which for a large model takes far longer to build."""
+        flat = not step.is_a("SXFunction") and len(self.lengths) < 1000
+        return Buffered(step.mapaccum("steps", len(self.lengths), {"base": -1} if flat else {}))
 
     @cached_property
     def _stages(self) -> Buffered:
@@ -179,7 +190,7 @@ class BatchRates:
     def jacobian(self, states: np.ndarray) -> np.ndarray:
         """d(rates times the length) / d(states) in the first run, at the interval's start."""
         system, given = self.rollout.system, self.given(0.0)
-        found = system.jacobian()(states[:, 0], [np.ravel(given[name])[0] for name in system.given]).full()
+        found = system.jacobian().dense(states.T[:1], np.array([[np.ravel(given[n])[0] for n in system.given]]))[0]
         return np.asarray(self.length * np.nan_to_num(found, posinf=0, neginf=0))
 
     def _free(self, fraction: float) -> Iterable[Any]:
@@ -201,6 +212,15 @@ def _rates(rates: tuple[tuple[str, Expr], ...], free: tuple[str, ...], known: tu
     return ca.Function("rates", list(columns), [ca.cse(ca.densify(values))])
 
 
+@lru_cache(maxsize=4)
+def _quickest(rates: tuple[tuple[str, Expr], ...], free: tuple[str, ...], known: tuple[str, ...]) -> Any:
+    """The function of `_rates`, or for a large model the same in operations on whole vectors."""
+    exprs = [rate for _, rate in rates]
+    if not in_layers(exprs) and _rates(rates, free, known).n_instructions() <= LARGE:
+        return _rates(rates, free, known)
+    return vectorised(exprs, [name for name, _ in rates], list(free), list(known))
+
+
 class _Step:
     """CasADi functions of one step. Each takes the states, the free values and a row of the rollout's table.
 
@@ -215,11 +235,8 @@ class _Step:
         moving: Sequence[int],
         scheme: Stepping,
     ) -> None:
-        self._scheme, self._quick, self._kind = scheme, _rates(rates, free, known), ca.SX
-        if self._quick.n_instructions() > LARGE:
-            self._quick = vectorised([rate for _, rate in rates], [name for name, _ in rates], list(free), list(known))
-            self._kind = ca.MX
-        kind = self._kind
+        self._scheme, self._quick = scheme, _quickest(rates, free, known)
+        kind = self._kind = ca.SX if self._quick.is_a("SXFunction") else ca.MX
         self._x, self._free = kind.sym("x", len(rates)), kind.sym("free", len(free))
         self._row = kind.sym("row", len(known) + len(moving) + 1)
         self._first, changes, self._length = ca.vertsplit(self._row, [0, *np.cumsum([len(known), len(moving), 1])])
@@ -379,7 +396,7 @@ class PerturbedRuns:
             return None
         start, whole = self.nodes[0], Rollout(self.system, self.nodes[[0, -1]], self.system.given)
         rates = BatchRates(whole, 0, lambda *_: [self._value(name, start, start, 0) for name in whole.free])
-        return Rosenbrock() if np.abs(np.linalg.eigvals(rates.jacobian(self.starts))).max() > STIFF else None
+        return Rosenbrock() if np.abs(extreme_eigenvalues(rates.jacobian(self.starts))).max() > STIFF else None
 
     def _value(self, name: str, time: float, since: float, node: int) -> Any:
         """A name at `time`, from `node` to the next. An input that jumps has the value that holds from `since`."""

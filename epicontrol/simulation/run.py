@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -61,7 +62,7 @@ class Run:
         before = np.where(self.side > 0, self.times < end - close, self.times <= end + close)
         return after & before
 
-    @property
+    @cached_property
     def finite(self) -> bool:
         return all(np.isfinite(values).all() for values in self.values.values())
 
@@ -88,9 +89,10 @@ def resolved(
         run = view(found)
         if not np.isfinite(states := np.array([run[name] for name in run.states])).all():
             break
-        sizes = np.abs(states).max(axis=1)
-        ranges = np.maximum(np.ptp(states, axis=1), 1e-6 * sizes + 1e-12 * sizes.max()).clip(1e-300)
-        moves = (np.abs(np.diff(states)) / ranges[:, None]).max(axis=0) * (np.diff(run.times) > 0)
+        least, most, changes = states.min(axis=1), states.max(axis=1), np.diff(states)
+        sizes = np.maximum(most, -least)
+        changes /= np.maximum(most - least, 1e-6 * sizes + 1e-12 * sizes.max()).clip(1e-300)[:, None]
+        moves = np.abs(changes, out=changes).max(axis=0) * (np.diff(run.times) > 0)
         pieces = np.ceil(2 * moves / FINE).clip(1)
         if moves.max(initial=0) <= coarse or pieces.sum() * len(states) > MAX_SAMPLED:
             break

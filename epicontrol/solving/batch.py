@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from epicontrol.language.clock import locate
-from epicontrol.language.expression.evaluate import evaluate_all, numeric
-from epicontrol.language.expression.tree import NUMPY, Expr
+from epicontrol.language.expression.evaluate import numeric, on_arrays
+from epicontrol.language.expression.tree import Expr
 from epicontrol.problems.description import Description, Limit
 from epicontrol.simulation.rollout import Rollout
 from epicontrol.simulation.run import Run
@@ -62,7 +62,7 @@ class Batch:
         }
         states = np.pad(run.state(0), (0, self._size - len(system.states)))
         self.first = np.append(states, np.full(len(self._peaks) + 1, -np.inf))[None]
-        stage = system.function().n_instructions() + len(system.states)
+        stage = system.operations + len(system.states)
         self.work = (1 if system.euler else 4) * stage * np.bincount(self._step_of)
 
     def advance(self, rows: np.ndarray, controls: np.ndarray, step: int) -> np.ndarray:
@@ -100,7 +100,7 @@ class Batch:
         inputs = self._inputs(rows.T, controls.T, interval, after=end)
         values = self._values(rows.T[: len(self.description.system.states)], inputs, interval, float(end))
         with np.errstate(all="ignore"):
-            return np.array([own + np.zeros(len(rows)) for own in evaluate_all(exprs, values, NUMPY)])
+            return np.array([own + np.zeros(len(rows)) for own in on_arrays(tuple(exprs))(values)])
 
     def _cross(self, columns: np.ndarray, controls: np.ndarray, intervals: np.ndarray) -> np.ndarray:
         """`advance` on a column for each run. Peaks and limits are read at each interval's end, and after a break."""
@@ -138,7 +138,7 @@ class Batch:
 def _raise(tops: np.ndarray, watched: list[tuple[int, Expr]], values: Mapping[str, Any]) -> None:
     """Raise each watched row of `tops` to its expression's value."""
     with np.errstate(all="ignore"):
-        for (place, _), found in zip(watched, evaluate_all((expr for _, expr in watched), values, NUMPY), strict=True):
+        for (place, _), found in zip(watched, on_arrays(tuple(expr for _, expr in watched))(values), strict=True):
             np.fmax(tops[place], found, out=tops[place])
 
 

@@ -34,6 +34,8 @@ MOST, FEWEST, WORK = 400, 16, 1e8
 """Candidates that are simulated at once; and the operations that one stage of all their steps may take."""
 LARGE, MOST_IF_LARGE = 400, 64
 """Rates of so many operations are too slow on NumPy, so they get a number of candidates that CasADi can run."""
+HUGE = 3000
+"""Past this many, they get ever fewer."""
 HARM = 0.1
 """A control is turned round if its whole range raises the logarithm of the peak by this much."""
 KIND = 0.15
@@ -150,8 +152,9 @@ class Pool:
         log.info("Simulating candidate policies")
         description, mesh = efforts.description, batch_mesh(efforts.description, speeds)
         self._efforts, self._taken, self.simulated = efforts, list[np.ndarray](), 0
-        operations = description.system.function().n_instructions()
-        self._count = min(MOST if operations < LARGE else MOST_IF_LARGE, int(WORK / mesh.intervals / operations))
+        operations = description.system.operations
+        most = MOST if operations < LARGE else int(np.clip(MOST_IF_LARGE * HUGE / operations, FEWEST, MOST_IF_LARGE))
+        self._count = min(most, int(WORK / mesh.intervals / operations))
         self._simulator = _Simulator(efforts, mesh, runs, seed) if self._count >= FEWEST else None
         self.holds, self._ranked = False, np.empty((0, *efforts.lower.shape))
         cost = Checker(description).judge(Decisions(), runs[0]).cost

@@ -9,9 +9,8 @@ import numpy as np
 
 from epicontrol.errors import InputError
 from epicontrol.language.clock import every, subdivide
-from epicontrol.model.system import Buffered
-from epicontrol.nlp.single.condensed import MOST_FOR_NEWTON
-from epicontrol.nlp.single.solver import FEW_CONTROLS, MAX_SENSITIVITIES
+from epicontrol.nlp.costs import FEW_CONTROLS, MOST_FOR_NEWTON, Size
+from epicontrol.nlp.single.solver import MAX_SENSITIVITIES, ROWS
 from epicontrol.problems.description import Description, bounds_of
 from epicontrol.simulation.integrator import euler_grid
 from epicontrol.simulation.run import Run
@@ -195,8 +194,7 @@ def _mesh(description: Description, nodes: np.ndarray, scheme: Scheme, method: D
 def speeds_along(description: Description, run: Run) -> Speeds:
     """The highest along `run`, with its own controls and at the controls' bounds."""
     system, controls = description.system, bounds_of(description.controls)
-    jacobian = Buffered(system.jacobian())
-    count = 16 if len(system.rates) < COSTLY_EIGENVALUES else 5
+    count = 16 if len(system.rates) < COSTLY_EIGENVALUES else 5 if len(system.rates) < 10 * COSTLY_EIGENVALUES else 3
     samples = np.unique(np.linspace(0, len(run.times) - 1, count).astype(int))
     states, given = (np.transpose([run[name][samples] for name in names]) for names in (system.states, system.given))
     decided, corners = [system.given.index(name) for name in controls], [given]
@@ -205,9 +203,7 @@ def speeds_along(description: Description, run: Run) -> Speeds:
         corners[-1][:, decided] = bounds
         for name, (control, _) in description.delayed.items():
             corners[-1][:, system.given.index(name)] = corners[-1][:, system.given.index(control)]
-    matrices = [jacobian(*at)[0].copy() for corner in corners for at in zip(states, corner, strict=True)]
-    finite = np.nan_to_num(np.reshape(matrices, (-1, *2 * [len(system.states)])), posinf=0, neginf=0)
-    eigenvalues = np.linalg.eigvals(finite.swapaxes(1, 2))
+    eigenvalues = system.jacobian().modes(np.vstack([states] * len(corners)), np.vstack(corners))
     return Speeds(np.abs(eigenvalues).max(), max(eigenvalues.real.max(), np.abs(eigenvalues.imag).max()))
 
 
@@ -226,13 +222,21 @@ def within_limit(description: Description, mesh: Mesh, method: Discretisation) -
     return mesh
 
 
-def _require_single_size(description: Description, intervals: float, steps: int) -> None:
-    """Each state's slope by each decision is kept at every node, and so are the derivatives of every step."""
+def size_of(description: Description, steps: int) -> Size:
+    """With so many steps in its policy."""
     system, controls = description.system, len(description.controls)
-    knots = sum(len(rate.knots) for rate in description.rates.values())
-    decisions = steps * controls + knots + len(description.constants)
-    states = len(system.feeding(description.read_names()) & system.rates.keys())
+    decisions = steps * controls + sum(len(rate.knots) for rate in description.rates.values())
+    states = system.feeding(description.read_names()) & system.rates.keys()
+    return Size(system, states, decisions + len(description.constants), controls)
+
+
+def _require_single_size(description: Description, intervals: float, steps: int) -> None:
+    """Forward derivatives keep a state's slope by each decision at every node; adjoint ones keep the run and rows."""
+    size = size_of(description, steps)
+    states, decisions, controls = len(size.states), size.decisions, size.controls
     numbers = intervals * (states + 1) * (decisions + min(states, 50) * 10 + controls * 10)
+    if numbers > MAX_SENSITIVITIES and size.adjoint:
+        numbers = 50 * intervals * states + 10 * ROWS * decisions
     most = MAX_SENSITIVITIES * (UNSTORED if controls > FEW_CONTROLS and decisions > MOST_FOR_NEWTON else 1)
     if intervals > MAX_SINGLE_STEPS or numbers > most:
         raise TooLarge(

@@ -93,7 +93,8 @@ class MultiStart:
         self.efforts = Efforts(coarsened(optimiser.description, self.speeds.growth), runs)
         self.mesh = rough_mesh(self.efforts.description, self.speeds, optimiser.method)
         work = self.mesh.intervals * len(optimiser.description.system.states) if self.mesh else WORK
-        self._round = ROUND if work < LARGE else ROUND // 2
+        self.large = work >= LARGE
+        self._round = ROUND // 2 if self.large else ROUND
         affordable = int(np.clip(WORK / work, ROUND // 2, MOST_STARTS)) // 2 * 2 if self.mesh else 1
         self._most = context.starts or affordable
         self.optima: list[Optimum] = []

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from epicontrol.nlp.costs import MANY_UNKNOWNS, STIFF
 from epicontrol.nlp.ipopt import EXITS, Ipopt, Multipliers
 from epicontrol.nlp.layout import has_corners, smoothed
-from epicontrol.nlp.single.condensed import MOST_FOR_NEWTON
 from epicontrol.nlp.solve import Attempt, Backend, NlpResult
 from epicontrol.problems.description import Decisions, Description
 from epicontrol.simulation.run import Run
@@ -26,6 +26,7 @@ from epicontrol.solving.meshing import (
     Speeds,
     TooLarge,
     first_mesh,
+    size_of,
     speeds_along,
 )
 from epicontrol.solving.method import Context, Effort
@@ -40,12 +41,6 @@ CORNERS = tuple(0.1 / 3**k for k in range(12))
 EXHAUSTED, MOST_EXHAUSTED = f"IPOPT {EXITS['Maximum_Iterations_Exceeded'].reason}", 4
 BRIEF, PLAIN, SHARPENING = 100, 150, 300
 """IPOPT's iterations for a rough solve, for one without logarithms, and for each sharpening of corners."""
-MANY_UNKNOWNS = 300_000
-"""Past this many unknowns, multiple shooting's third as many outweighs what collocation does better."""
-MANY_STATES = 15
-"""From this many states that act on others, single shooting is the quicker; from twice as many, on any policy."""
-STIFF = 10
-"""Single shooting loses its lead once fast rates force this many steps into each of collocation's intervals."""
 
 
 class Restart(NamedTuple):
@@ -286,21 +281,18 @@ def _keeping_states(description: Description, run: Run, speeds: Callable[[], Spe
 def _for_single_shooting(description: Description, run: Run, speeds: Callable[[], Speeds]) -> str | None:
     """Why it should be far quicker, if it should. A fit stays with methods whose states can start on the data."""
     system = description.system
-    read = {name for rate in system.rates.values() for name in rate.names}
-    states = len(read & system.feeding(description.read_names()) & system.rates.keys())
-    if description.kind == "fit" or states < MANY_STATES:
+    if description.kind == "fit" or not size_of(description, 0).shooting:
         return None
     try:
         mesh = first_mesh(description, run, SINGLE_SHOOTING, speeds())
     except TooLarge:
         return None
-    decisions = (len(mesh.steps) - 1) * len(description.controls)
-    if decisions > MOST_FOR_NEWTON and states < 2 * MANY_STATES:
+    if not (size := size_of(description, len(mesh.steps) - 1)).shooting:
         return None
     collocated = None if system.euler else first_mesh(description, run, Discretisation(degree=2), speeds())
     if collocated and mesh.intervals > STIFF * collocated.intervals:
         return None
     return (
-        f"Single shooting was chosen because it solves for the {decisions:,} decisions alone, "
-        f"and not for {states} states at every time as well."
+        f"Single shooting was chosen because it solves for the {size.decisions:,} decisions alone, "
+        f"and not for {size.acting:,} states at every time as well."
     )

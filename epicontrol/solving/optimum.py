@@ -96,7 +96,10 @@ def _least_broken(
     if not search.mesh:
         return
     joint = loosened == [limit.text for limit in optimiser.description.limits if limit.stated]
-    search.explore(starts[:1], enough=1 + SAME)
+    if joint or not search.large:
+        search.explore(starts[:1], enough=1 + SAME)
+    else:  # The start is where the search for all the limits at once has ended.
+        search.follow(starts[:1], 1.0)
     given = [own for own in search.optima[:1] if own.cost <= 1 + SAME]
     yield from (own.decisions for own in given)
     near = bool(search.optima) and search.optima[0].cost < 1 + NEAR_MISS

@@ -139,7 +139,7 @@ LINEAR = {
 def test_sqp_converges_where_the_cost_has_no_curvature(name):
     problem = LINEAR[name]()
     program, expected = condensed(problem, 320), ec.solve(problem, "collocation")
-    found = solve_sqp(program, 300, None, verbose=False)
+    found = solve_sqp(program, 300, None, verbose=False, rough=False)
     assert found.exit.status == "converged"
     assert program.cost(found.z) / program.weight == pytest.approx(expected.objective, rel=1e-3)
     if name == "a peak":
@@ -233,7 +233,7 @@ def test_derivatives_against_finite_differences(problem):
         program.lagrangian_gradient(z, multipliers), lambda z: program.cost(z) + multipliers @ program.rows(z)
     )
     exact = program.jacobian(z, rows)
-    assert np.linalg.norm(program.inexact_jacobian(z, rows, 8) - exact) < 0.15 * np.linalg.norm(exact)
+    assert np.linalg.norm(program.adjoint_jacobian(z, rows, 8) - exact) < 0.15 * np.linalg.norm(exact)
     lower = np.tril(program.hessian(z, 2, multipliers))
     assert_derivative(
         lower + np.tril(lower, -1).T, lambda z: 2 * program.gradient(z) + multipliers @ program.jacobian(z, rows)

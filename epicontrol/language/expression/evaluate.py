@@ -1,6 +1,5 @@
 """The one evaluator. NumPy, CasADi and Pyomo differ only in the table of functions that they hand it."""
 
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import lru_cache
 from itertools import chain
@@ -9,85 +8,9 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy import sparse
 
+from epicontrol.language.expression.layers import layered
 from epicontrol.language.expression.tree import NUMPY, OPERATORS, Call, Expr, Name, Number, call
-
-Layer = tuple[int, str]
-"""A height above the leaves, and an operation. All the nodes of a layer are evaluated by one vector operation."""
-Place = tuple[Layer, int]
-"""A node's layer, and its position in it."""
-NAMES, NUMBERS = (0, "names"), (0, "numbers")
-
-
-class _LayeredGraph:
-    """Many expressions as a few vector operations, which CasADi builds much sooner than one operation for each node.
-
-    Each distinct node is placed once. A layer of sums is one sparse matrix, which absorbs the terms' constant factors.
-    """
-
-    def __init__(self, exprs: Sequence[Expr]) -> None:
-        self._places: dict[Expr, Place] = {}
-        self._layers: dict[Layer, list[Any]] = defaultdict(list)
-        self._results = [self._place(expr) for expr in exprs]
-        self.names: list[str] = self._layers.pop(NAMES, [])
-        self._numbers: list[float] = self._layers.pop(NUMBERS, [])
-
-    def applied(self, column: Any, functions: Mapping[str, Callable[..., Any]]) -> Any:
-        """The expressions' values as a column, given the SX or MX `column` of the values of `names`."""
-        found = {NAMES: column, NUMBERS: ca.DM(self._numbers)}
-        for layer in sorted(self._layers):
-            nodes = self._layers[layer]
-            if layer[1] == "+":
-                found[layer] = _sparse_sums(nodes, found)
-            else:
-                found[layer] = functions[layer[1]](*(_gather(own, found) for own in zip(*nodes, strict=True)))
-        return type(column)(_gather(self._results, found))
-
-    def _place(self, expr: Expr) -> Place:
-        if (place := self._places.get(expr)) is None:
-            layer, node = self._node(expr)
-            place = self._places[expr] = layer, len(self._layers[layer])
-            self._layers[layer].append(node)
-        return place
-
-    def _node(self, expr: Expr) -> tuple[Layer, Any]:
-        """The layer of `expr`, and its entry there: a name, a number, its arguments' places, or (factors, places)."""
-        if isinstance(expr, Name):
-            return NAMES, expr.name
-        if isinstance(expr, Number):
-            return NUMBERS, expr.value
-        assert isinstance(expr, Call)
-        factors, args = zip(*map(_split_factor, expr.args), strict=True) if expr.op == "+" else ((), expr.args)
-        places = [self._place(arg) for arg in args]
-        return (1 + max(places)[0][0], expr.op), (factors, places) if expr.op == "+" else places
-
-
-def _split_factor(term: Expr) -> tuple[float, Expr]:
-    """A term as a constant factor and the rest."""
-    if isinstance(term, Call) and term.op == "neg":
-        return -1.0, term.args[0]
-    if isinstance(term, Call) and term.op == "*" and isinstance(factor := term.args[0], Number):
-        return factor.value, term.args[1]
-    return 1.0, term
-
-
-def _sparse_sums(nodes: list[Any], found: Mapping[Layer, Any]) -> Any:
-    """A layer of sums as a sparse matrix times its terms. `found` holds the column of each lower layer."""
-    terms: dict[Place, int] = {}
-    columns = [terms.setdefault(place, len(terms)) for _, places in nodes for place in places]
-    rows = np.repeat(np.arange(len(nodes)), [len(places) for _, places in nodes])
-    matrix = sparse.csc_array((np.concatenate([factors for factors, _ in nodes]), (rows, columns)))
-    pattern = ca.Sparsity(*matrix.shape, matrix.indptr.tolist(), matrix.indices.tolist())
-    return ca.densify(ca.mtimes(ca.DM(pattern, matrix.data.tolist()), _gather(list(terms), found)))
-
-
-def _gather(places: Sequence[Place], found: Mapping[Layer, Any]) -> Any:
-    """The values at these places as one column. `found` holds the column of each layer."""
-    layers = sorted({layer for layer, _ in places})
-    starts = dict(zip(layers, np.cumsum([0, *(found[layer].numel() for layer in layers)]).tolist(), strict=False))
-    return ca.vertcat(*(found[layer] for layer in layers))[[starts[layer] + at for layer, at in places], 0]
-
 
 Functions = Mapping[str, Callable[..., Any]]
 
@@ -102,8 +25,8 @@ CASADI: Functions = {
     "min": ca.fmin,
     "max": ca.fmax,
 }
-MANY_NODES = 1000
-"""From this size, expressions reach CasADi sooner in layers than node by node."""
+SHARING, MANY_NODES, VERY_MANY_NODES = 2000, 1000, 10_000
+"""From these sizes, an expression is searched for parts that repeat; and it goes in layers to CasADi, and to NumPy."""
 
 
 def evaluate(expr: Expr, values: Mapping[str, Any], functions: Functions) -> Any:
@@ -121,9 +44,29 @@ def numeric(expr: Expr, values: Mapping[str, Any]) -> np.ndarray:
     """`expr` on numbers or arrays. Overflow and undefined results give inf and nan, in silence."""
     if isinstance(expr, Name):
         return np.asarray(values[expr.name], dtype=float)
+    if in_layers([expr]):
+        return np.asarray(numeric_all([expr], values)[0])
     arrays = {name: np.asarray(values[name], dtype=float) for name in expr.names}
     with np.errstate(all="ignore"):
-        return np.asarray(evaluate(expr, arrays, NUMPY))
+        return np.asarray(evaluate(expr, arrays, NUMPY) if expr.size < SHARING else _memoised(expr, arrays, NUMPY, {}))
+
+
+def numeric_all(exprs: Sequence[Expr], values: Mapping[str, Any]) -> list[Any]:
+    """`numeric` for several expressions that may share much."""
+    names = layered(tuple(exprs)).names if in_layers(exprs) else {name for expr in exprs for name in expr.names}
+    with np.errstate(all="ignore"):
+        return on_arrays(tuple(exprs))({name: np.asarray(values[name], dtype=float) for name in names})
+
+
+def in_layers(exprs: Iterable[Expr]) -> bool:
+    """Whether they are so large that vectors and matrices stay whole, wherever they are evaluated."""
+    return sum(expr.size for expr in exprs) >= VERY_MANY_NODES
+
+
+@lru_cache(maxsize=32)
+def on_arrays(exprs: tuple[Expr, ...]) -> Callable[[Mapping[str, Any]], list[Any]]:
+    """The function from each name's array to each expression's."""
+    return layered(exprs).on_arrays if in_layers(exprs) else Tape(exprs, NUMPY)
 
 
 class Tape:
@@ -181,7 +124,7 @@ def symbolic(exprs: list[Expr], values: Mapping[str, Any]) -> Any:
     """`exprs` as one column of CasADi SX."""
     if sum(expr.size for expr in exprs) < MANY_NODES:
         return ca.vertcat(ca.SX(0, 1), *evaluate_all(exprs, values, CASADI))
-    layers = _layered(tuple(exprs))
+    layers = layered(tuple(exprs))
     column = ca.vertcat(ca.SX(0, 1), *(values[name] for name in layers.names))
     return layers.applied(ca.densify(column), {**OPERATORS, **CASADI})
 
@@ -191,13 +134,10 @@ def vectorised(exprs: list[Expr], *arguments: list[str]) -> Any:
 
     It is built of vector operations.
     """
-    layers, columns = _layered(tuple(exprs)), [ca.MX.sym("v", len(names)) for names in arguments]
+    layers, columns = layered(tuple(exprs)), [ca.MX.sym("v", len(names)) for names in arguments]
     position = {name: i for i, name in enumerate(chain(*arguments))}
     column = ca.vertcat(*columns)[[position[name] for name in layers.names], 0]
     return ca.Function("vectorised", columns, [layers.applied(column, {**OPERATORS, **CASADI})])
-
-
-_layered = lru_cache(maxsize=4)(_LayeredGraph)
 
 
 def symbols(names: list[str]) -> tuple[Any, dict[str, Any]]:
@@ -220,5 +160,12 @@ def rewrite(expr: Expr, rule: Callable[[Expr], Expr | None], done: dict[Expr, Ex
     return result
 
 
-def substitute(expr: Expr, replacements: Mapping[str, Expr]) -> Expr:
-    return rewrite(expr, lambda node: replacements.get(node.name) if isinstance(node, Name) else None)
+def substitute(expr: Expr, replacements: Mapping[str, Expr], done: dict[Expr, Expr] | None = None) -> Expr:
+    """`expr` with other expressions for some names. `done` remembers across calls with the same `replacements`."""
+
+    def rule(node: Expr) -> Expr | None:
+        if isinstance(node, Name):
+            return replacements.get(node.name)
+        return node if node.size > 50 and replacements.keys().isdisjoint(node.names) else None
+
+    return rewrite(expr, rule, done)

@@ -12,6 +12,7 @@ import numpy as np
 from epicontrol.errors import InputError, at_key, nearest
 from epicontrol.inference.balance import OTHERWISE, without
 from epicontrol.language.clock import SECONDS, locate
+from epicontrol.language.expression.buffered import Buffered
 from epicontrol.language.expression.evaluate import rewrite, symbolic, symbols
 from epicontrol.language.expression.tree import ONE, Expr, Name, Number, call, labels_in, stem
 from epicontrol.language.wording import listed
@@ -20,7 +21,6 @@ from epicontrol.methods.reduced_basis.settings import MOST_FAMILIES, Family, Red
 from epicontrol.model.equations import Equations, in_any_case
 from epicontrol.model.flows import Flow, arrow
 from epicontrol.model.structure import Structure, stems
-from epicontrol.model.system import Buffered
 from epicontrol.problems.description import Description
 from epicontrol.simulation.cases import Cases, draws, variables_of
 from epicontrol.simulation.ensemble import Ensemble

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import casadi as ca
@@ -10,12 +10,15 @@ import numpy as np
 from scipy import sparse
 
 from epicontrol.language.expression.algebra import sign_of
+from epicontrol.language.expression.buffered import Buffered
+from epicontrol.language.expression.evaluate import symbolic, symbols
 from epicontrol.language.expression.tree import Call, Expr, Name, call
-from epicontrol.model.system import Buffered
 from epicontrol.nlp.collocation import terms
+from epicontrol.nlp.costs import Size
 from epicontrol.nlp.layout import Condition, Layout, Term
 from epicontrol.nlp.program import Program, Scaling
-from epicontrol.nlp.single.sensitivities import InexactJacobian, Sensitivities, StateMap, in_order_of_acting
+from epicontrol.nlp.single.adjoint import AdjointJacobian
+from epicontrol.nlp.single.sensitivities import COST, Sensitivities, StateMap, in_order_of_acting
 
 FLOOR = 1e-6
 """Below this share of its cap, a value is as good as 0."""
@@ -72,13 +75,20 @@ WIDEST = 100
 
 def _cost_curvature(state_map: StateMap, values: np.ndarray) -> np.ndarray:
     """The diagonal of the running cost's Hessian by the unknowns, with the states held at `values`; 0 if negative."""
-    (rates, _, arguments), rollout, inputs = state_map.symbols(), state_map.rollout, state_map.inputs
-    diagonal = ca.densify(ca.diag(ca.hessian(rates[-1], arguments[1])[0]))
-    along = Buffered(ca.Function("curvature", arguments, [diagonal]).map(len(inputs)))
+    rollout, inputs = state_map.rollout, state_map.inputs
+    function = _curvature(rollout.system.rates[COST], tuple(rollout.system.states), rollout.free, rollout.known)
+    along = Buffered(function.map(len(inputs)))
     found = along(np.pad(values[state_map.states[:-1]], ((0, 0), (0, 1))), values[inputs], rollout.known_at(0))[0]
     curvature = np.zeros(len(values))
     np.add.at(curvature, inputs, found.reshape(inputs.shape) * rollout.lengths[:, None])
     return np.asarray(np.nan_to_num(curvature, posinf=0).clip(0))
+
+
+@lru_cache(maxsize=4)
+def _curvature(cost: Expr, *names: tuple[str, ...]) -> Any:
+    arguments, named = zip(*(symbols(list(own)) for own in names), strict=True)
+    hessian = ca.hessian(symbolic([cost], named[0] | named[1] | named[2]), arguments[1])[0]
+    return ca.Function("curvature", list(arguments), [ca.densify(ca.diag(hessian))])
 
 
 def _balanced(scale: np.ndarray, curvature: np.ndarray) -> np.ndarray:
@@ -89,28 +99,27 @@ def _balanced(scale: np.ndarray, curvature: np.ndarray) -> np.ndarray:
     return np.asarray(scale * stretch)
 
 
-MOST_FOR_NEWTON = 1200
-"""With more decisions than this, a dense Hessian takes too long to form and factorise, so IPOPT estimates it."""
-
-
 class Condensed:
     """Functions of the scaled decisions z. `terms` is the program of all but the dynamics, in all the unknowns.
 
     An initial value that is being chosen is a decision too, tied to its formula by a row.
-    `newton` says whether to use the Hessian, and `curved` whether the running cost curves upwards in a decision.
+    `curved` says whether the running cost curves upwards in a decision.
     """
 
     def __init__(self, layout: Layout, weight: float) -> None:
         self.layout, self.weight, self._map = layout, weight, StateMap(layout)
         self.scale = Scaling.of(layout, logarithms=True).scale
         self.scale[self._map.states[1:]] = 1
-        self.newton = layout.size - self._map.states.size <= MOST_FOR_NEWTON
+        description = layout.description
+        self.size = Size(
+            description.system, layout.states, layout.size - self._map.states.size, len(description.controls)
+        )
         self.curved = bool((curvature := _cost_curvature(self._map, layout.start)).any())
-        if not self.newton:
+        if not self.size.newton:
             self.scale = _balanced(self.scale, curvature)
         bounds = np.array([layout.lower, layout.upper])
         self.terms = Program(terms(layout), Scaling(self.scale, np.zeros(layout.size)), layout.start, bounds, weight)
-        self._decided = in_order_of_acting(layout, self._map)[0]
+        self._decided, self._live = in_order_of_acting(layout, self._map)
         self.curvature = (weight * curvature * self.scale**2)[self._decided]
         self.start, self.lower, self.upper = (np.vstack([layout.start, bounds]) / self.scale)[:, self._decided]
         self._cost, self._rows = Buffered(self.terms.grad_f), Buffered(self.terms.jac_g)
@@ -120,10 +129,10 @@ class Condensed:
     @cached_property
     def pattern(self) -> np.ndarray:
         """The Jacobian's sparsity: a mask (rows, z) of the decisions that each row reads."""
-        reads, sensitivities = self._as_jacobian(np.ones(self.terms.jac_g.nnz_out(1))), self._sensitivities
-        reach = np.zeros((reads.shape[0], 1), int)
-        np.maximum.at(reach[:, 0], reads.row, sensitivities.reach[reads.col])
-        return (np.arange(len(self.start)) < reach) | ((reads @ sensitivities.to_decisions).toarray() > 0)
+        reads, acted = self._as_jacobian(np.ones(self.terms.jac_g.nnz_out(1))), np.zeros(self.layout.size, int)
+        reach, acted[self._map.states[1:]] = np.zeros((reads.shape[0], 1), int), self._live[:, None]
+        np.maximum.at(reach[:, 0], reads.row, acted[reads.col])
+        return np.asarray((np.arange(len(self.start)) < reach) | (reads.tocsr()[:, self._decided].toarray() > 0))
 
     def values(self, z: np.ndarray) -> np.ndarray:
         """All the layout's unknowns, in the user's units."""
@@ -150,12 +159,16 @@ class Condensed:
         return self._row_values
 
     def gradient(self, z: np.ndarray) -> np.ndarray:
+        if self.size.adjoint:
+            return self.lagrangian_gradient(z, np.zeros(len(self.terms.row_lower)))
         self._differentiate(z)
         own = self._sensitivities.through(sparse.csr_array(self._gradient[None]))[0]
         return np.asarray(own + self.weight * self._sensitivities.running)
 
     def jacobian(self, z: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """The exact Jacobian (rows, z) of the rows with these numbers."""
+        if self.size.adjoint:
+            return self.adjoint_jacobian(z, rows, 0)
         self._differentiate(z)
         return self._sensitivities.through(self._jacobian[rows])
 
@@ -168,12 +181,12 @@ class Condensed:
         found += np.bincount(self._map.inputs.ravel(), adjoint.inputs.ravel(), len(found))
         return np.asarray(found * self.scale)[self._decided]
 
-    def inexact_jacobian(self, z: np.ndarray, rows: np.ndarray, longest: int) -> np.ndarray:
-        """As `jacobian`, with the model's own Jacobian frozen over up to `longest` steps at a time."""
+    def adjoint_jacobian(self, z: np.ndarray, rows: np.ndarray, longest: int) -> np.ndarray:
+        """As `jacobian`, with the model's own Jacobian frozen over up to `longest` steps; exact if that is 0."""
         self._move_to(z)
         partials = self._as_jacobian(self._partials).tocsr()[rows]
         partials.data /= self.scale[partials.indices]
-        found = self._inexact.through(self._values, partials, self._decided, longest)
+        found = self._adjoint.through(self._values, partials, self._decided, longest)
         return np.asarray(found * self.scale[self._decided])
 
     def hessian(self, z: np.ndarray, sigma: float, multipliers: np.ndarray) -> np.ndarray:
@@ -190,8 +203,8 @@ class Condensed:
         return Sensitivities(self.layout, self._map, self.scale)
 
     @cached_property
-    def _inexact(self) -> InexactJacobian:
-        return InexactJacobian(self._map)
+    def _adjoint(self) -> AdjointJacobian:
+        return AdjointJacobian(self._map)
 
     @cached_property
     def _second(self) -> tuple[Buffered, Callable[[np.ndarray], sparse.coo_array]]:

@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 from scipy.linalg import block_diag, lapack
 
-from epicontrol.model.system import Buffered
+from epicontrol.language.expression.buffered import Buffered
 
 
 class Qp(NamedTuple):

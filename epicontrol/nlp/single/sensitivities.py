@@ -1,4 +1,4 @@
-"""A layout's states as a function of its decisions, and their derivatives: exact to second order, or inexact and cheap.
+"""A layout's states as a function of its decisions, and their forward derivatives, to second order.
 
 CasADi differentiates only the model's rates. The chain rule through the steps is left to products of dense matrices,
 which for a large model run far faster than CasADi's own Jacobian of a step.
@@ -6,7 +6,6 @@ which for a large model run far faster than CasADi's own Jacobian of a step.
 
 from dataclasses import replace
 from functools import cached_property
-from itertools import pairwise
 from typing import Any
 
 import casadi as ca
@@ -14,9 +13,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from epicontrol.language.expression.buffered import Buffered
 from epicontrol.language.expression.tree import TIME
 from epicontrol.language.steps import Steps
-from epicontrol.model.system import Buffered
 from epicontrol.nlp.layout import Layout
 from epicontrol.simulation.rollout import Gradient, Rollout
 from epicontrol.simulation.schemes import Explicit
@@ -71,7 +70,7 @@ def in_order_of_acting(layout: Layout, state_map: StateMap) -> tuple[np.ndarray,
     np.minimum.at(first, state_map.inputs, np.arange(count)[:, None])
     chosen = state_map.states[0, [bool(initial[name].names) for name in layout.states]]
     first[chosen] = -1
-    decided = np.append(chosen, np.setdiff1d(np.arange(layout.size), state_map.states))
+    decided = np.append(chosen, np.delete(np.arange(layout.size), state_map.states.ravel()))
     decided = decided[np.argsort(first[decided], kind="stable")]
     return decided, np.searchsorted(first[decided], np.arange(count), side="right")
 
@@ -207,15 +206,15 @@ class Sensitivities:
     """Forward sensitivities: a table (nodes, groups, size, decisions) of each state's derivative by each decision.
 
     It turns derivatives by all of a layout's unknowns into derivatives by z: those that are `decided`, over `scale`.
-    z is ordered by when each decision first acts, so an unknown depends on only the first `reach` of them.
+    z is ordered by when each decision first acts, so a state depends on only the first few of them.
     """
 
     def __init__(self, layout: Layout, state_map: StateMap, scale: np.ndarray) -> None:
         self._steps = steps = StepDerivatives(state_map)
         states, inputs = state_map.states, state_map.inputs
         self.decided, self._live = in_order_of_acting(layout, state_map)
-        self.reach, column = np.zeros(layout.size, int), np.full(layout.size, -1)
-        self.reach[states[1:]], column[self.decided] = self._live[:, None], np.arange(len(self.decided))
+        column = np.full(layout.size, -1)
+        column[self.decided] = np.arange(len(self.decided))
         self._inputs, self._input_scale = column[inputs], scale[inputs]
         self._table = np.zeros((len(states), steps.groups, steps.size, len(self.decided)))
         self._flat = self._table.reshape(-1, len(self.decided))
@@ -306,79 +305,3 @@ def _selection(targets: np.ndarray, count: int) -> sparse.csr_array:
     """The matrix that sends each unknown to its target among `count`, or nowhere if that is -1."""
     rows = np.flatnonzero(targets >= 0)
     return sparse.csr_array((np.ones(len(rows)), (rows, targets[rows])), shape=(len(targets), count))
-
-
-SPARSE = 0.02
-"""A Jacobian with less than this share of entries, as many copies of a model have, is not written out in full."""
-
-
-class InexactJacobian:
-    """An approximate Jacobian of some rows, whose cost and memory do not grow with the number of decisions.
-
-    A stretch is a few steps with one length and the same inputs. The model's Jacobian is frozen at its middle, so one
-    matrix stands for each of its steps, and all the rows are multiplied by those matrices from the last to the first.
-    """
-
-    def __init__(self, state_map: StateMap) -> None:
-        self._map, lengths = state_map, state_map.rollout.lengths
-        rates, x, arguments = state_map.symbols()
-        jacobian = ca.jacobian(rates[:-1, 0], ca.vertcat(x, arguments[1]))
-        starts, rows = jacobian.sparsity().get_ccs()
-        self._matrix = sparse.csc_array((np.zeros(len(rows)), rows, starts), jacobian.shape)
-        self._jacobian = Buffered(ca.Function("jacobian", arguments, [jacobian]))
-        changes = np.diff(state_map.inputs, axis=0).any(axis=1) | ~np.isclose(lengths[1:], lengths[:-1], atol=0)
-        self._edges = [0, *np.flatnonzero(changes) + 1, len(lengths)]
-
-    def through(self, values: np.ndarray, partials: sparse.csr_array, decided: np.ndarray, longest: int) -> np.ndarray:
-        """The chain rule at `values`, from `partials` (rows, unknowns) to (rows, `decided`), in the user's units.
-
-        No stretch has more steps than `longest`.
-        """
-        states, inputs = self._map.states, self._map.inputs
-        count, column = states.shape[1], np.zeros(len(values), int)
-        column[decided] = np.arange(len(decided))
-        found, by_states = partials[:, decided].toarray(), partials[:, states[1:].ravel()].tocoo()
-        steps, places = np.divmod(by_states.col, max(count, 1))
-        order = np.argsort(steps, kind="stable")
-        rows, places, sizes = by_states.row[order], places[order], by_states.data[order]
-        edges = np.searchsorted(steps[order], np.arange(len(states)))
-        last = np.full(len(found), -1)
-        last[rows] = steps[order]
-        ranked = np.argsort(-last, kind="stable")  # The rows that a step can affect then come first.
-        rows, live = np.argsort(ranked)[rows], np.searchsorted(-last[ranked], -np.arange(len(edges)), "right")
-        carried, total = np.zeros((len(found), count)), np.zeros(found.shape)
-        for first, end in reversed(self._stretches(longest)):
-            if not live[first]:
-                continue
-            change, by_inputs = self._change(values, first, end), np.zeros((live[first], inputs.shape[1]))
-            for k in reversed(range(first, end)):
-                own = slice(edges[k], edges[k + 1])
-                carried[rows[own], places[own]] += sizes[own]
-                back = carried[: live[k]] @ change
-                carried[: live[k]] += back[:, :count]
-                by_inputs[: live[k]] += back[:, count:]
-            np.add.at(total[: live[first]].T, column[inputs[first]], by_inputs.T)
-        chosen = np.isin(states[0], decided)
-        total[:, column[states[0, chosen]]] += carried[:, chosen]
-        found[ranked] += total
-        return np.asarray(found)
-
-    def _stretches(self, longest: int) -> list[tuple[int, int]]:
-        cuts = (np.linspace(a, b, 1 - (a - b) // longest).round().astype(int) for a, b in pairwise(self._edges))
-        return [stretch for own in cuts for stretch in pairwise(own.tolist())]
-
-    def _change(self, values: np.ndarray, first: int, end: int) -> Any:
-        """d(the change in the states over one step of a stretch) / d(the states before it, and its inputs).
-
-        With a constant Jacobian, that is the matrix exponential's series up to the scheme's order.
-        """
-        rollout, order = self._map.rollout, self._map.scheme.order
-        last = end - 1 if order == 1 else end  # An Euler step reads only the states at its start.
-        middle = [(first + last) // 2, (first + last + 1) // 2]
-        state = values[self._map.states[middle]].mean(axis=0)
-        found = self._jacobian(np.append(state, 0), values[self._map.inputs[first]], rollout.known_at(0, middle[0]))[0]
-        self._matrix.data[:] = rollout.lengths[first] * found
-        change = rates = self._matrix if len(found) < SPARSE * len(state) ** 2 else self._matrix.toarray()
-        for power in range(order, 1, -1):
-            change = rates + rates[:, : len(state)] @ change / power
-        return change

@@ -9,6 +9,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
+from epicontrol.nlp.costs import MANY_DECISIONS
 from epicontrol.nlp.ipopt import EXITS, Exit, Found, Ipopt, Multipliers
 from epicontrol.nlp.single.condensed import Condensed
 from epicontrol.nlp.single.sqp import solve_sqp, sqp_start
@@ -39,8 +40,8 @@ class _DenseProgram:
         self.f, self.g = self._f(self.z), self._g(self.z)
         self.grad_f = _Callback(lambda z, _: (condensed.cost(z), condensed.gradient(z)), [column, none], [one, column])
         self.jac_g = _Callback(jacobian, [column, none], [rows, _sparsity(reads.T)])
-        upper = ca.Sparsity.upper(len(start)) if condensed.newton else None
-        self.hess_lag = _Callback(hessian, [column, none, one, rows], [upper]) if condensed.newton else None
+        upper = ca.Sparsity.upper(len(start)) if condensed.size.newton else None
+        self.hess_lag = _Callback(hessian, [column, none, one, rows], [upper]) if condensed.size.newton else None
 
 
 class _Callback(ca.Callback):
@@ -134,8 +135,6 @@ def _spread(condensed: Condensed, count: int) -> np.ndarray:
     return kept
 
 
-MANY_DECISIONS, FEW_CONTROLS = 200, 8
-"""More decisions go to SQP alone, if the cost is curved or the controls are more. IPOPT stands by."""
 MOST_FOR_BFGS = 600
 """With more decisions, a start by SQP costs more than it saves; with a curved cost, past `MANY_DECISIONS`."""
 MAX_SENSITIVITIES = 150_000_000
@@ -153,11 +152,12 @@ TOO_LARGE = Exit(
 def solve_condensed(ipopt: Ipopt, condensed: Condensed, warm: bool, near: Multipliers | None) -> Found:
     """As `Ipopt.find`. The iterations of all the solvers share one budget."""
     z, spent, layout = condensed.start, 0, condensed.layout
-    if len(z) > MANY_DECISIONS and (condensed.curved or len(layout.description.controls) > FEW_CONTROLS):
-        found = solve_sqp(condensed, ipopt.max_iterations // 2, near, ipopt.verbose)
-        if found.exit.status == "converged":
+    if condensed.size.adjoint_first(condensed.curved):
+        alone = (rough := ipopt.stop != "optimum") and condensed.size.intertwined
+        found = solve_sqp(condensed, ipopt.max_iterations // (1 if alone else 2), near, ipopt.verbose, rough)
+        if found.exit.status == "converged" or alone:
             return found
-        if layout.mesh.intervals * len(layout.states) * len(z) > MAX_SENSITIVITIES:
+        if layout.mesh.intervals * len(layout.states) * len(z) > MAX_SENSITIVITIES and not condensed.size.adjoint:
             return found._replace(exit=TOO_LARGE)
         spent = found.iterations
     most = MANY_DECISIONS if condensed.curved else MOST_FOR_BFGS

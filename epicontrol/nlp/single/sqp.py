@@ -10,6 +10,7 @@ from collections import deque
 import numpy as np
 
 from epicontrol.nlp.ipopt import EXITS, Exit, Found, Multipliers
+from epicontrol.nlp.single.adjoint import LONGEST
 from epicontrol.nlp.single.condensed import Condensed
 from epicontrol.nlp.single.lbfgs import Bfgs, Lbfgs, Qp, Step, peaks
 
@@ -18,6 +19,8 @@ log = logging.getLogger("epicontrol")
 CONVERGED = Exit(0, "converged", "converged", "sqp")
 UNSETTLED, BROKEN = 1e-10, 1e-8
 """At an optimum, the share of the cost that is left to gain, and how far a row may pass its bound."""
+ROUGHLY = 1e-5, 1e-4
+"""The same, for a solve that only gives a start."""
 PATIENCE, STILL, ALL_BUT_SETTLED = 20, 1e-6, 1e-7
 """A cost with no curvature of its own creeps. If so many steps have moved it by that share, this much may be left."""
 NOISE = 1e-9
@@ -26,22 +29,20 @@ NEAR, SPREAD = 0.05, 30
 """An inexact Jacobian has the peaks that are this near their bounds, and so many rows spread evenly."""
 STALE = 0.02
 """It serves until a decision may have moved by this share of its range."""
-LONGEST = 8
-"""It freezes the model's Jacobian over this many steps, and over fewer once a short step has failed."""
 ACCEPTED, GOOD = 0.01, 0.3
 """The shares of its promise that a step must gain to be taken, and to need no correction and widen the region."""
 CORRECTIONS = 2
 SMALLEST_RADIUS = 1e-7
 
 
-def solve_sqp(condensed: Condensed, most: int, near: Multipliers | None, verbose: bool) -> Found:
+def solve_sqp(condensed: Condensed, most: int, near: Multipliers | None, verbose: bool, rough: bool) -> Found:
     """For many decisions: to the optimum, with L-BFGS on the cost's own curvature and an inexact Jacobian.
 
     It is as `Ipopt.find`, in at `most` so many iterations. A longer first step could leap to a worse local optimum.
     """
     with np.errstate(all="ignore"):
         sqp = Sqp(condensed, Lbfgs(condensed.curvature), exact=False, radius=0.05, near=near)
-        return sqp.solve(min(most, 300), verbose=verbose)
+        return sqp.solve(min(most, 300), verbose=verbose, rough=rough)
 
 
 def sqp_start(condensed: Condensed, most: int) -> tuple[Found, bool]:
@@ -98,7 +99,7 @@ class Sqp:
             self.multipliers = (self.rows.signs * near.on_rows[self.rows.rows]).clip(0) * (self.values > -NEAR)
             self._move_to(self.z)
 
-    def solve(self, most: int, least_gain: float | None = None, verbose: bool = False) -> Found:
+    def solve(self, most: int, least_gain: float | None = None, verbose: bool = False, rough: bool = False) -> Found:
         """At `most` so many iterations; fewer if a step promises under the share `least_gain` of the cost."""
         exit, iterations, costs = EXITS["Maximum_Iterations_Exceeded"], 0, deque([np.inf], PATIENCE)
         while iterations < most and self.radius > SMALLEST_RADIUS and self._finite:
@@ -106,7 +107,7 @@ class Sqp:
             if verbose:
                 print(f"sqp {iterations:4}  cost {self.cost:.8e}  violation {self.worst:.1e}", flush=True)
             flat = len(costs) == PATIENCE and abs(costs[0] - self.cost) <= STILL * abs(self.cost)
-            if self._settled(ALL_BUT_SETTLED if flat else UNSETTLED):
+            if self._settled(*(ROUGHLY if rough else (ALL_BUT_SETTLED if flat else UNSETTLED, BROKEN))):
                 exit = CONVERGED
                 break
             costs.append(self.cost)
@@ -127,12 +128,12 @@ class Sqp:
     def _finite(self) -> bool:
         return bool(np.isfinite(self.cost + self.worst + self.gradient.sum()))
 
-    def _settled(self, share: float) -> bool:
+    def _settled(self, share: float, broken: float) -> bool:
         """Whether the rows hold, and stationarity and complementarity leave under `share` of the cost to gain."""
         low, high = self.condensed.lower - self.z, self.condensed.upper - self.z
         down = (-self.gradient / self.hessian.diagonal).clip(low, high)
-        gain = -self.gradient @ down + self.multipliers @ (-self.values - BROKEN).clip(0)
-        return bool(self.worst <= BROKEN and gain <= share * abs(self.cost))
+        gain = -self.gradient @ down + self.multipliers @ (-self.values - broken).clip(0)
+        return bool(self.worst <= broken and gain <= share * abs(self.cost))
 
     def _subproblem(self) -> Qp:
         condensed, z = self.condensed, self.z
@@ -140,7 +141,7 @@ class Sqp:
         if not self.exact and (self.moved > STALE or (wanted & ~self.kept).any()):
             self.kept, self.moved = wanted | np.roll(wanted, 1) | np.roll(wanted, -1), 0.0
             self.kept[:: len(wanted) // SPREAD + 1] = True
-            found = condensed.inexact_jacobian(z, self.rows.rows[self.kept], self.stretch)
+            found = condensed.adjoint_jacobian(z, self.rows.rows[self.kept], self.stretch)
             self.jacobian = self.rows.signs[self.kept, None] * found
         multipliers = self.multipliers[self.kept]
         box = np.maximum(condensed.lower - z, -self.radius), np.minimum(condensed.upper - z, self.radius)
