@@ -14,6 +14,7 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
+import country
 from comparison import commands, entrants, page, targets
 from comparison.clock import timed
 from comparison.entrants import ON_PYOMO, OURS
@@ -23,7 +24,7 @@ from comparison.targets import Target
 
 import epicontrol as ec
 
-WORK = [*PROBLEMS, "horizon", "strata", "start-up"]
+WORK = [*PROBLEMS, "horizon", "strata", "country", "start-up"]
 PEERS = [who for who, entrant in entrants.ENTRANTS.items() if entrant.module]
 OUR_LIMIT = 300
 
@@ -99,6 +100,8 @@ def main() -> int:
             found += targets.of_horizon(*horizons(options))
         elif name == "strata":
             found += commands.strata()
+        elif name == "country":
+            found += country.targets()
         elif name == "start-up":
             found += commands.start_up(options.repeats)
         else:

@@ -100,8 +100,13 @@ class ClosedLoop(Declaration):
             return model
         with at_key("uncertain"):
             redrawn = named(self.world.get("uncertain", {}))
-        keys = model.to_dict()
-        keys["parameters"] = {name: own for name, own in keys.get("parameters", {}).items() if name not in redrawn}
+        keys, fitted = (
+            model.to_dict(),
+            set(map(stem, self.control.fit.problem.varying if self.control.fit else ())),
+        )
+        # The steps of a fitted rate are linear, which must not pass to those that take their place.
+        gone = {*redrawn, *(name for name in fitted if name in self.world.get("parameters", ()))}
+        keys["parameters"] = {name: own for name, own in keys.get("parameters", {}).items() if name not in gone}
         return Model(**overlay(keys | ({"restart": None} if "restart" in self.world else {}), self.world, ("model",)))
 
     def known(self, model: Model) -> Control:

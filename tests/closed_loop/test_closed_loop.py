@@ -165,3 +165,10 @@ def test_a_slip_or_a_trial_that_is_too_large_is_refused(keys, words):
     with pytest.raises(ec.InputError, match=words) as error:
         ec.ClosedLoop(control(), **keys)
     assert error.value.key[0] == next(iter(keys))
+
+
+def test_a_world_s_own_steps_jump_though_the_fitted_rate_that_they_replace_is_linear():
+    fit = ec.solve(fitted().problem.replace(estimate={}, varying={"beta": (0, 2)}, step=7))
+    world = {"parameters": {"beta": {"steps": [[0, 0.5], [49, 0.3]]}}}
+    trial = ec.ClosedLoop(ec.Control(fit, horizon=28, step=7, **GOALS), world=world)
+    assert fit.model.parameters["beta"].linear and trial.in_worlds(fit.model).parameters["beta"].at(42) == 0.5

@@ -52,6 +52,8 @@ def _damped(change: np.ndarray, step: np.ndarray, expected: np.ndarray) -> np.nd
 
 FIRST_CURVATURE = 0.3
 """Where the cost has none of its own."""
+FLATTEST_SLOPE, LEAST_BEND = 0.01, 0.01
+"""Such a cost's slopes count as at least this share of their mean, and its curvature as this share of its slopes."""
 MEMORY, FLATTEST = 40, 1e-4
 
 
@@ -66,18 +68,25 @@ class Lbfgs:
         self._known = self.diagonal = np.where(known > 0, known.clip(FLATTEST * typical), typical)
         self.columns, self.signs = np.zeros((0, len(known))), np.zeros(0)
         self._pairs: list[tuple[np.ndarray, np.ndarray]] = []
+        self._curved = bool(known.any())
 
     def times(self, step: np.ndarray) -> np.ndarray:
         return np.asarray(self.diagonal * step + (self.signs * (self.columns @ step)) @ self.columns)
 
-    def update(self, step: np.ndarray, change: np.ndarray) -> None:
-        """Take in the `change` in the Lagrangian's gradient over a `step`."""
+    def update(self, step: np.ndarray, change: np.ndarray, slopes: np.ndarray) -> None:
+        """Take in the `change` in the Lagrangian's gradient over a `step`. `slopes` are the sizes of that one's parts.
+
+        Where no curvature is known, those stand in for it: a stratum that is ten times as large has ten times of both.
+        """
         expected = self.times(step)
         if not step @ expected > 0 or not np.isfinite(step @ change):
             return
         change = _damped(change, step, expected)
         self._pairs = [*self._pairs, (step, change)][-MEMORY:]
-        self.diagonal = self._known * np.clip(step @ change / (step @ (self._known * step)), 1, 100)
+        if not self._curved and 0 < (usual := np.mean(slopes)) < np.inf:
+            self._known = slopes.clip(FLATTEST_SLOPE * usual)
+        bounds = (1, 100) if self._curved else (LEAST_BEND, 1e4)
+        self.diagonal = self._known * np.clip(step @ change / (step @ (self._known * step)), *bounds)
         columns, signs = np.zeros((2 * len(self._pairs), len(step))), np.tile([1.0, -1.0], len(self._pairs))
         for i, (step, change) in enumerate(self._pairs):
             self.columns, self.signs = columns[: 2 * i], signs[: 2 * i]
@@ -210,7 +219,7 @@ class Bfgs:
     def times(self, step: np.ndarray) -> np.ndarray:
         return np.asarray(self._matrix @ step)
 
-    def update(self, step: np.ndarray, change: np.ndarray) -> None:
+    def update(self, step: np.ndarray, change: np.ndarray, slopes: np.ndarray) -> None:
         """As `Lbfgs.update`."""
         expected = self.times(step)
         change = _damped(change, step, expected)

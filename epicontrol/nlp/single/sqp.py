@@ -17,11 +17,12 @@ from epicontrol.nlp.single.lbfgs import Bfgs, Lbfgs, Qp, Step, peaks
 log = logging.getLogger("epicontrol")
 
 CONVERGED = Exit(0, "converged", "converged", "sqp")
+UNFINISHED = Exit(1, "nearly", "met the limits, and was still gaining", "sqp")
 UNSETTLED, BROKEN = 1e-10, 1e-8
 """At an optimum, the share of the cost that is left to gain, and how far a row may pass its bound."""
 ROUGHLY = 1e-5, 1e-4
 """The same, for a solve that only gives a start."""
-PATIENCE, STILL, ALL_BUT_SETTLED = 20, 1e-6, 1e-7
+PATIENCE, STILL, ALL_BUT_SETTLED = 20, 1e-5, 1e-6
 """A cost with no curvature of its own creeps. If so many steps have moved it by that share, this much may be left."""
 NOISE = 1e-9
 """A change in merit below this share of the cost says nothing of a step."""
@@ -42,7 +43,9 @@ def solve_sqp(condensed: Condensed, most: int, near: Multipliers | None, verbose
     """
     with np.errstate(all="ignore"):
         sqp = Sqp(condensed, Lbfgs(condensed.curvature), exact=False, radius=0.05, near=near)
-        return sqp.solve(min(most, 300), verbose=verbose, rough=rough)
+        found = sqp.solve(min(most, 300), verbose=verbose, rough=rough)
+    near_enough = rough and found.exit != CONVERGED and found.iterations == most and sqp.worst < 10 * ROUGHLY[1]
+    return found._replace(exit=UNFINISHED) if near_enough and condensed.size.intertwined else found
 
 
 def sqp_start(condensed: Condensed, most: int) -> tuple[Found, bool]:
@@ -175,13 +178,14 @@ class Sqp:
         self.multipliers[self.kept], self.on_bounds = planned.on_rows, planned.on_bounds
         self.moved += length
         self._move_to(self.z + step.change)
-        self.hessian.update(step.change, self.gradient - qp.gradient - planned.on_rows @ qp.jacobian)
+        on_rows = planned.on_rows @ qp.jacobian
+        self.hessian.update(step.change, self.gradient - qp.gradient - on_rows, np.abs(qp.gradient) + np.abs(on_rows))
 
     def _mend(self, length: float) -> None:
         """After a step of this length has failed: a fresh Jacobian, more rows, a finer one, or a smaller region."""
         if not self.exact and (self.moved or (self._missed(self.worst) & ~self.kept).any()):
             self.moved = np.inf
-        elif not self.exact and length < STALE and self.stretch > 1:
+        elif not self.exact and length < STALE and self.stretch > 0:
             self.moved, self.stretch = np.inf, self.stretch // 2
         else:
             self.radius = length / 3
