@@ -73,10 +73,11 @@ def _flatten(model: ModelKeys) -> Flat:
         raise InputError(message, ("compartments",))
     if not model.flows:
         raise InputError('A model needs at least one flow, such as "I -> R" = "gamma * I".', ("flows",))
-    keys = {key: value for key, value in model if key not in ("strata", "shared")}
+    keys = {key: value for key, value in model if key not in ("strata", "shared", "labels")}
     means = {name: own.moments[0] for name, own in model.uncertain.items() if name not in model.parameters}
     plain = Flat(**{**keys, "parameters": {**model.parameters, **means}})
     _check_stages(model)
+    _check_labels(model, plain)
     if not model.strata:
         return plain
     extents = dict.fromkeys([*model.shared, *model.auxiliary], Extent())
@@ -99,6 +100,13 @@ def _check_stages(model: ModelKeys) -> None:
         raise InputError(
             f"{message} Use fewer stages: ten already give a stay that varies by only a third.", ("stages",)
         )
+
+
+def _check_labels(model: ModelKeys, plain: Flat) -> None:
+    declared = declarations(plain, list(read_flows(plain))) if model.labels else {}
+    for name in model.labels:
+        if name not in declared:
+            raise InputError(f"'{name}' is not declared in the model. {nearest(name, declared)}", ("labels", name))
 
 
 class _Flattener:

@@ -1,5 +1,6 @@
 """The keys of `[model]`, each read and checked by itself: controls with their histories, and values by stratum."""
 
+import unicodedata
 from collections.abc import Callable, Mapping
 from itertools import permutations
 from typing import Annotated, Any, Literal, Self
@@ -317,6 +318,19 @@ class Auxiliary(Declaration):
     initial: Formula = 0.0
 
 
+MAX_LABEL = 80
+
+
+def _label(text: str) -> str:
+    """A label on one line, with single spaces."""
+    text = " ".join(text.split())
+    if not text or any(unicodedata.category(letter) in ("Cc", "Cs") or letter in "\ufffe\uffff" for letter in text):
+        raise InputError('A label needs words that can be printed, such as "People in hospital". Write some.')
+    if len(text) > MAX_LABEL:
+        raise InputError(f"This label has {len(text):,} characters, and the limit is {MAX_LABEL}. Shorten it.")
+    return text
+
+
 class ModelKeys(Declaration):
     """The keys of a `Model`, each valid by itself. `Model` documents them, and checks that they fit together."""
 
@@ -338,3 +352,4 @@ class ModelKeys(Declaration):
     dynamics: Annotated[Euler | None, BeforeValidator(_dynamics), Written(Literal["continuous"], Euler)] = None
     stochastic: StrictBool = False
     restart: KnownState | None = None
+    labels: Named[Annotated[str, AfterValidator(_label)]] = FrozenDict()
