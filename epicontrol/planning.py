@@ -256,13 +256,14 @@ def _finished(plan: Plan, description: Description, solution: Solution, idle: Ou
     if plan.relaxation is not None:
         against = f"against {figure(plan.relaxation)} if any value between the levels were allowed"
         message += f" Its objective is {figure(objective)}, {against}."
+    certain = not (plan.search or plan.problem.adapts or isinstance(outcome, Outcomes | Chances))
     plan = replace(
         plan,
         message=message,
         objective=objective,
         windows=windows_found(description, policy),
         checks=(*solution.checks, *shape_checks(description, policy)),
-        tables={"policy": policy_table, **solution.tables},
+        tables={"policy": policy_table, **{n: own for n, own in solution.tables.items() if n != "costates" or certain}},
     )
     if isinstance(outcome, Outcomes):
         plan = with_spread(plan, outcome, rows)

@@ -144,3 +144,30 @@ def test_dearer_beds_are_replaced_by_distancing(tmp_path):
     assert [built[0], built[-1], distancing[-1]] == pytest.approx([4090, 0, 17.9], rel=5e-3, abs=0.01)
     costs = distancing + np.outer(prices, built) / 1000  # Each plan is allowed at each price, and is best at its own.
     assert list(costs.argmin(axis=1)) == list(range(len(scan)))
+
+
+@pytest.mark.slow
+def test_vaccines_by_age_and_region_beat_both_rules_on_the_same_supply(shared):
+    (best,), found = solved_scenarios(ROOT / "examples/vaccines-by-region.toml")
+    values = {name: np.array(own) for name, own in best.problem.model.parameters.items()}
+    people = np.outer(values["ages"] / values["ages"].sum(), values["residents"])
+
+    def rates(_, x, v):
+        s, vaccinated, i, _, waiting = x.reshape(5, *people.shape)
+        force, protected = (
+            0.0105 * values["C"] @ (i / people) @ values["travel"].T,
+            v * waiting * s / (waiting + 0.2 * people),
+        )
+        infected, dying = force * (s + 0.2 * vaccinated), values["fatality"][:, None] * i / 7
+        return np.ravel(
+            [-force * s - protected, protected - 0.2 * force * vaccinated, infected - i / 7, dying, -v * waiting]
+        )
+
+    state = np.ravel(
+        [(0.9 - values["seeded"]) * people, 0 * people, values["seeded"] * people, 0 * people, 0.8 * people]
+    )
+    for v in best.policy.filter(like="v[").to_numpy().reshape(-1, *people.shape):
+        before, state = state, solve_ivp(rates, (0, 7), state, args=(v,), rtol=1e-9, atol=1e-6).y[:, -1]
+        assert (before - state)[-people.size :].sum() <= 1.4e6
+    assert best.status == "optimal" and best.objective == pytest.approx(state.reshape(5, -1)[3].sum(), rel=1e-5)
+    assert all(best.objective < 0.7 * plan.objective for _, (plan,) in found.values())

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import accumulate
 from pathlib import Path
 from statistics import median_low
 from typing import Any
@@ -224,15 +225,25 @@ def joined(table: StrataTable, strata: Labels, column: str | None) -> tuple[Stra
     places, wide = dict[str, int](), dict[str, list[int]]()
     for axis, labels in strata.axes.items():
         free = [p for p in range(len(table.names)) if p not in places.values() and table.names[p] != column]
-        fitting = [p for p in free if _share_of_strata(table.words(p), labels) > 0.5]
+        fitting = [p for p in free if _share_of_strata([*filter(None, table.words(p))], labels) > 0.5]
         headed = [p for p in free if _share_of_strata([table.names[p]], labels)]
         if fitting and (len(headed) < len(labels) or set(fitting) - set(headed)):
             places[axis] = max(fitting, key=lambda p: (slug(table.names[p]) == slug(axis), -p))
         elif headed:
             wide[axis] = headed
+    plain = not places and not wide and not any(table.names) and column is None
+    if plain and (len(table.rows), len(table.names)) == tuple(map(len, strata.axes.values())):
+        flat = [own[row] for row in range(len(table.rows)) for own in table.columns]
+        return (
+            replace(table, names=[""], columns=[flat], rows=np.repeat(table.rows, len(table.names)).tolist()),
+            strata,
+            None,
+        )
     if len(places) + len(wide) < len(strata.axes) or len(wide) > 1:
         return table, strata, column
     words = {axis: table.words(position) for axis, position in places.items()}
+    if len(words) > 1:  # A label may be written once for each block of rows.
+        words = {axis: list(accumulate(own, _filled)) for axis, own in words.items()}
     rows = [
         r for r in range(len(table.rows)) if not any(_is_total(words[axis][r], strata.axes[axis]) for axis in words)
     ]
@@ -244,10 +255,15 @@ def joined(table: StrataTable, strata: Labels, column: str | None) -> tuple[Stra
         cells = [(row, position) for row in rows for position in next(iter(wide.values()))]
         columns = [[label(*cell) for cell in cells], [table.columns[position][row] for row, position in cells]]
         return replace(table, names=["", ""], columns=columns, rows=[table.rows[row] for row, _ in cells]), strata, None
-    others = [position for position in range(len(table.names)) if position not in places.values()]
+    index = [0] if not table.names[0] and _are_default_labels(table.words(0)) else []
+    others = [position for position in range(len(table.names)) if position not in (*places.values(), *index)]
     columns = [[label(row, 0) for row in rows], *([table.columns[p][row] for row in rows] for p in others)]
     names = ["", *(table.names[position] for position in others)]
     return replace(table, names=names, columns=columns, rows=[table.rows[row] for row in rows]), strata, column
+
+
+def _filled(above: str, word: str) -> str:
+    return word or above
 
 
 def _is_total(word: str, strata: Sequence[str]) -> bool:

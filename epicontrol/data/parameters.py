@@ -132,6 +132,10 @@ class ByStratum(Declaration):
         """`read`, for whichever of several axes the table has the labels or the length of."""
         with at_key("axis"):
             choices = [strata.ordered(strata.named(self.axis))] if self.axis else strata.subsets
+        if self.path and self.axis and self.axis != choices[0] and not self._named(strata, choices[0]) > 0:
+            raise InputError(
+                "A file with no labels has its axes in the model's order. Label it, or turn it round.", ("axis",)
+            )
         found, faults = dict[Axes, np.ndarray](), dict[Axes, InputError]()
         for axes in choices:
             try:
@@ -145,8 +149,21 @@ class ByStratum(Declaration):
             raise InputError(f'This fits the axis {either}. Say which, as in axis = "{[*found][-1][0]}".')
         if len({error.message for error in faults.values()}) == 1:
             raise faults[choices[0]]
-        causes = " ".join(f"For {' by '.join(axes)}: {error.message}" for axes, error in reversed(faults.items()))
-        raise InputError(f"This fits no axis of the strata. {causes}")
+        meant = max(choices, key=lambda axes: self._named(strata, axes))
+        if self._named(strata, meant) <= 0:
+            causes = " ".join(f"For {' by '.join(axes)}: {error.message}" for axes, error in reversed(faults.items()))
+            raise InputError(f"This fits no axis of the strata. {causes}")
+        raise InputError(
+            f"This has labels of the axis {' by '.join(meant)}, but does not fit it. {faults[meant].message}"
+        )
+
+    def _named(self, strata: Labels, axes: Axes) -> int:
+        """How many of these axes the table has some labels of, less how many it has none of."""
+        if self.dataset:
+            return 0
+        table = self._table([*strata.every])
+        words = [*table.names, *(word for position in range(len(table.names)) for word in table.words(position))]
+        return sum(1 if set(match(words, strata.axes[axis])) - {None} else -1 for axis in axes)
 
     def _scalar(self, group: Group) -> float:
         if self.country or (self.dataset and not self.column):

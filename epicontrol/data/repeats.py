@@ -147,7 +147,8 @@ def _several_series(
 ) -> SeveralSeries:
     key = name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else f'"{name}"'
     pick = f'Pick one series, as in where = {{ {key} = "{label}" }}. {nearest("", filter(None, labels))}'
-    as_strata = "" if stratified else f' Or read them all as strata, with stratum = "{name}".'
+    how = f'by adding "{name}" to stratum, as a list' if stratified else f'with stratum = "{name}"'
+    as_strata = f" Or read them all as strata, {how}."
     add = f"Or add them up, with sum_over = {json.dumps(sum_over, ensure_ascii=False)}."
     error = SeveralSeries(f'{opening} {pick} {add}{as_strata} Or run a study for each, with by = "{name}".')
     error.where, error.sum_over, error.labels = {name: label}, sum_over, list(filter(None, labels))

@@ -7,7 +7,6 @@ from typing import Annotated, ClassVar
 
 import casadi as ca
 import numpy as np
-import pandas as pd
 from pydantic import Field
 
 from epicontrol.errors import Check, InputError, SolveError
@@ -20,7 +19,6 @@ from epicontrol.model.feedback import INSTEAD
 from epicontrol.problems.control import Control
 from epicontrol.problems.description import Decisions, Description, bounds_of
 from epicontrol.problems.policy import step_bounds
-from epicontrol.problems.results import table
 from epicontrol.simulation.rollout import Rollout
 from epicontrol.simulation.run import Run
 from epicontrol.simulation.schemes import Explicit, Mesh
@@ -31,7 +29,7 @@ from epicontrol.solving.meshing import MULTIPLE_SHOOTING, TooLarge, first_mesh, 
 from epicontrol.solving.method import Context, Effort, Tally, require_no_limits
 from epicontrol.solving.multistart import SAME
 from epicontrol.solving.refine import Accuracy, Candidate, Checked, refine
-from epicontrol.solving.solution import Solution, local_optimum, require_holds
+from epicontrol.solving.solution import Solution, costates_table, local_optimum, require_holds
 from epicontrol.solving.starts import ranked_constants, starting_policies
 
 log = logging.getLogger("epicontrol")
@@ -218,7 +216,8 @@ class Sweep(Searching):
                 require_holds(checked.outcome, "The sweep")
                 if checked.passed:
                     swept = checked.candidate.detail
-                    tables = {"costates": _costates(description, checked.mesh, swept)}
+                    costates = dict(zip(description.system.states, swept.slopes.costates, strict=True))
+                    tables = {"costates": costates_table(description, checked.mesh.nodes, costates)}
                     found = Solution("feasible", checked.outcome, (checked.check,), checked.mesh, tables)
                     return found.judged(_verdict(swept))
         gap = percent(checked.gap)
@@ -242,13 +241,6 @@ def _best(sweeper: Sweeper, starts: list[np.ndarray]) -> tuple[Swept, int]:
     least = min(swept.cost for swept in found)
     best = max((own for own in found if own.cost <= least + SLOW * abs(least)), key=lambda own: own.converged)
     return best, sum(own.cost <= least + SAME * abs(least) for own in found)
-
-
-def _costates(description: Description, mesh: Mesh, swept: Swept) -> pd.DataFrame:
-    """Those of the model's own states, for the objective as it was stated."""
-    sign, shown = description.stated(1), description.structure.system.states
-    costates = {name: sign * row + 0.0 for name, row in zip(shown, swept.slopes.costates, strict=False)}
-    return table(description.clock, mesh.nodes, costates)
 
 
 def _verdict(swept: Swept) -> Check:

@@ -172,6 +172,8 @@ def _by_label(table: Mapping[Any, Any], labels: Labels) -> Any:
     rest = labels.along(name for name in labels.axes if name not in axes)
     if rest and all(isinstance(each, Mapping) and set(map(str, each)) & rest.every.keys() for each in given.values()):
         return _on_axes([cell for each in own for cell in _by_label(given[each], rest)], labels, (*axes, *rest.axes))
+    if rest and len(own) != len(rest) and all(is_list(each) and len(each) == len(rest) for each in given.values()):
+        return _on_axes([cell for each in own for cell in given[each]], labels, (*axes, *rest.axes))
     return _on_axes([in_stratum_order(given[each], own) for each in own], labels, axes)
 
 

@@ -14,6 +14,7 @@ from epicontrol.language.declaration import AT_IMPORT, flat_name, parse_toml, re
 from epicontrol.language.wording import listed
 from epicontrol.model.catalogue import names, overrides, written_out
 from epicontrol.model.equations import Equations, as_declared
+from epicontrol.model.equilibria import Equilibrium, equilibria
 from epicontrol.model.flat import at_means, flat
 from epicontrol.model.keys import ModelKeys, in_stratum_order, require_shape, with_entries
 from epicontrol.model.reproduction import reproduction_number
@@ -146,6 +147,23 @@ class Model(ModelKeys):
                 ("infections",),
             )
         return value
+
+    def r0_formula(self) -> Any:
+        """R0 as a SymPy expression in the parameters, with the controls idle.
+
+        Where there is no short formula, it is a named tuple of the next-generation matrices `F` and `V`, and their
+        `compartments`. R0 is then the spectral radius of F V⁻¹.
+        """
+        from epicontrol.model.formulas import Formulas  # SymPy takes a third of a second to import.
+
+        return Formulas(self).r0(self.r0())
+
+    def equilibria(self) -> list[Equilibrium]:
+        """The states that do not change, by the number infected, with the controls idle and the rates of the start.
+
+        Each has a `state` by name, its `stability` and `eigenvalues`, and whether it is `disease_free` and `stable`.
+        """
+        return equilibria(Structure(Equations(at_means(self), closed=False)))
 
     def to_toml(self) -> str:
         """The `[model]` table of a study file."""

@@ -17,6 +17,7 @@ from scipy.sparse.csgraph import connected_components
 from epicontrol.language.expression.buffered import Buffered
 from epicontrol.language.expression.evaluate import numeric, numeric_all, substitute
 from epicontrol.language.expression.tree import TIME, Expr, Name, Number, call
+from epicontrol.model.equations import Equations
 from epicontrol.model.feedback import gate_of
 from epicontrol.model.linearisation import extreme_eigenvalues, linearisation
 from epicontrol.model.structure import Structure
@@ -66,7 +67,7 @@ def reproduction_numbers(structure: Structure, system: System, drawn: Mapping[st
             system, constants={**system.constants, **{name: float(own[draw]) for name, own in drawn.items()}}
         )
 
-    values = _without_infection(structure, start)
+    values = without_infection(structure, start)
     if settled := _settled(structure, _never_infected(structure, system))[0]:
         others = (_settled(structure, _never_infected(structure, alone(draw)))[0] for draw in range(min(count, 4)))
         if not all(
@@ -88,7 +89,7 @@ def growth_rate(structure: Structure, system: System, times: np.ndarray) -> floa
     """
     if not structure.carriers:
         return np.nan
-    inputs = {name: steps.at(times) for name, steps in system.inputs.items()} | _idle(structure)
+    inputs = {name: steps.at(times) for name, steps in system.inputs.items()} | idle_values(structure)
     f, v = _next_generation(structure, _never_infected(structure, system) | inputs | {TIME: times}, len(times))
     return max(float(extreme_eigenvalues(own).real.max()) for own in f - v) if np.isfinite([f, v]).all() else np.nan
 
@@ -104,7 +105,7 @@ def effective_numbers(structure: Structure, values: Mapping[str, Any], count: in
     f, v = _next_generation(structure, values, count)
     nobody = {**values, **dict.fromkeys(structure.carriers, 0.0)}
     x = _as_columns([values[name] for name in structure.carriers], count)
-    new = _new_infections(structure)
+    new = new_infections(structure)
     caused = _as_columns(numeric_all(new, values), count) - _as_columns(numeric_all(new, nobody), count)
     with np.errstate(all="ignore"):
         scaling = caused / np.einsum("kij,kj->ki", f, x)
@@ -143,22 +144,22 @@ def _settled(structure: Structure, values: Mapping[str, Any]) -> tuple[dict[str,
 
 
 def _never_infected(structure: Structure, system: System | None) -> dict[str, Any]:
-    return _without_infection(structure, (system or structure.system).at_start())
+    return without_infection(structure, (system or structure.system).at_start())
 
 
-def _without_infection(structure: Structure, start: dict[str, Any]) -> dict[str, Any]:
+def without_infection(structure: Structure, start: dict[str, Any]) -> dict[str, Any]:
     """`start` with idle controls, empty reservoirs, and all who are or were infected back among the susceptible."""
     values = start | dict.fromkeys([*structure.carriers, *structure.transmission.homes], 0.0)
     for name, homes in structure.transmission.homes.items():
         total = sum(start[home] for home in homes)
         for home in homes:
-            values[home] = values[home] + start[name] * (start[home] + (total == 0)) / (
+            values[home] = values[home] + start[name] * (start[home] + 1 * (total == 0)) / (
                 total + len(homes) * (total == 0)
             )
-    return values | _idle(structure)
+    return values | idle_values(structure)
 
 
-def _idle(structure: Structure) -> dict[str, float]:
+def idle_values(structure: Structure) -> dict[str, float]:
     """Each control's idle value, with every feedback law switched off."""
     equations = structure.equations
     idle = {name: equations.idle(name) for name in equations.bounds}
@@ -239,10 +240,16 @@ def _equilibrium_of_shares(
     return found if abs(numeric(growth, values)) < BALANCE * numeric(call("+", *births), values) else {}
 
 
-def _new_infections(structure: Structure, growth: bool = False) -> list[Expr]:
-    """The rate of new infections into each carrier. With `growth`, a pathogen's growth in its reservoir counts too."""
-    rates, reservoirs = structure.equations.exponential.rates, structure.transmission.reservoirs if growth else []
-    new = {flow: structure.transmission.incidence(flow) for flow in structure.infections}
+def new_infections(structure: Structure, growth: bool = False, equations: Equations | None = None) -> list[Expr]:
+    """The rate of new infections into each carrier. With `growth`, a pathogen's growth in its reservoir counts too.
+
+    `equations` may be the structure's own with other names left free.
+    """
+    rates, reservoirs = (
+        (equations or structure.equations.exponential).rates,
+        structure.transmission.reservoirs if growth else [],
+    )
+    new = {flow: structure.transmission.incidence(flow, rates[flow]) for flow in structure.infections}
     new |= {flow: rate for flow, rate in rates.items() if flow.target in reservoirs and flow.target in rate.names}
     into = defaultdict[str | None, list[Expr]](list)
     for flow, rate in new.items():
@@ -270,7 +277,7 @@ def _next_generation(
     An entry of F is nan if it has no limit, as with I^0.9. All are, if infection passes through an auxiliary state.
     """
     carriers, totals = structure.carriers, [structure.mean_slopes[name] for name in structure.carriers]
-    exprs = [*_new_infections(structure, growth), *totals]
+    exprs = [*new_infections(structure, growth), *totals]
     others = sorted(frozenset[str]().union(*(rate.names for rate in exprs)).difference(carriers))
     slopes, given = linearisation(exprs, carriers, others), _as_columns([values[name] for name in others], count)
 

@@ -281,10 +281,11 @@ class Strata:
 
     def _cure(self, own: Extent, needed: Extent) -> str:
         if not needed.axes:
-            return f'Add it up with sum(...), or pick one, as in I["{self.labels[0]}"].'
+            return f'Add it up with sum(...), or pick one, as in I["{self.labels.along(own.axes)[0]}"].'
         if own.across:
             return "Multiply it by a vector with @."
-        return f"Add it up along the other axis, as in sum(x, {min(set(own.axes) - set(needed.axes))})."
+        axis = min(set(own.axes) - set(needed.axes))
+        return f'Pick one {axis}, as in x["{self.labels.axes[axis][0]}"]; or add them up, with sum(x, {axis}).'
 
     def _at(self, values: Values, labels: list[str], name: str) -> Values:
         """`values` indexed by these `labels`, which may leave some axes free. `name` is what a message calls them."""
@@ -294,7 +295,9 @@ class Strata:
         picked = [self.labels.positions(own, axes) for own in labels]
         if len(labels) > values.ndim:
             if not self._lenient:
-                raise InputError(f"{name} has {values.extent}. Remove [{', '.join(labels)}].")
+                joint = values.ndim and self.labels.crossed and len({axis for own in picked for axis in own}) > 1
+                cure = f'Write ["{JOINT.join(labels)}"].' if joint else f"Remove [{', '.join(labels)}]."
+                raise InputError(f"{name} has {values.extent}. {cure}")
             return values
         rows, columns = picked[0], picked[1] if picked[1:] else {}
         index = (*(rows.get(axis, slice(None)) for axis in axes), *(columns.get(axis, slice(None)) for axis in across))

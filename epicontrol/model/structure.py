@@ -238,13 +238,13 @@ class Transmission:
 
         return [flow for flow in self._equations.flows if flow in self._contagions or infects(flow)]
 
-    def incidence(self, flow: Flow) -> Expr:
+    def incidence(self, flow: Flow, rate: Expr | None = None) -> Expr:
         """The new infections in one of the `infections`.
 
         That is its whole rate, unless it also moves the infected on of their own accord, as reactivation does beside
-        reinfection in "L -> I" = "(k + beta * I) * L".
+        reinfection in "L -> I" = "(k + beta * I) * L". `rate` may be the flow's with other names left free.
         """
-        rate = self._equations.rates[flow]
+        rate = rate or self._equations.rates[flow]
         if flow.source in self._carriers and self._raisers(flow) and self._force(flow).imported:
             return rate - substitute(rate, dict.fromkeys(self._force(flow).drivers, ZERO))
         return rate

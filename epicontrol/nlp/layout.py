@@ -8,7 +8,7 @@ import numpy as np
 
 from epicontrol.language.clock import locate
 from epicontrol.language.expression.evaluate import numeric, rewrite, substitute, symbolic, symbols
-from epicontrol.language.expression.tree import TIME, ZERO, Call, Expr, Name, call, calls_in
+from epicontrol.language.expression.tree import TIME, Call, Expr, Name, call, calls_in
 from epicontrol.language.steps import Steps
 from epicontrol.problems.description import Decisions, Description, Limit, Series, bounds_of
 from epicontrol.problems.policy import conformed
@@ -47,8 +47,8 @@ class Ramps:
             self.lines[name] = Name(first) + (Name(last) - Name(first)) * ((Name(TIME) - Name(since)) / Name(length))
 
 
-def split_running_cost(description: Description) -> tuple[Description, Expr]:
-    """The description with less in its objective, and the rate whose integral makes up the difference.
+def split_running_cost(description: Description) -> tuple[Description, dict[str, float]]:
+    """The description with less in its objective, and the weight of each state whose rate makes up the difference.
 
     This applies to each state that feeds no rate and enters the objective linearly. The value is the same, but
     IPOPT's line search then sees the true cost of a step, not a state that has yet to catch up with it.
@@ -56,12 +56,11 @@ def split_running_cost(description: Description) -> tuple[Description, Expr]:
     system, objective = description.system, description.objective
     feeding = {name for rate in system.rates.values() for name in rate.names}
     named = symbols(sorted(objective.names))[1]
-    value, starts = symbolic([objective], named), {}
-    running: Expr = ZERO
+    value, weights = symbolic([objective], named), {}
     for name in sorted(objective.names & set(system.states) - feeding):
         if (weight := ca.densify(ca.jacobian(value, named[name]))).is_constant():
-            running, starts[name] = running + float(weight) * system.rates[name], system.initial[name]
-    return replace(description, objective=substitute(objective, starts)), running
+            weights[name] = float(weight)
+    return replace(description, objective=substitute(objective, {n: system.initial[n] for n in weights})), weights
 
 
 SNAP = 1e-6
@@ -111,7 +110,8 @@ class Layout:
     """
 
     def __init__(self, description: Description, mesh: Mesh, guess: Run, complete: bool) -> None:
-        description, self.running_cost = split_running_cost(description.with_constants())
+        description, self.weights = split_running_cost(description.with_constants())
+        self.running_cost = call("+", *(own * description.system.rates[name] for name, own in self.weights.items()))
         self.description, self.mesh, self.guess = description, mesh, guess
         system = description.system
         # A compartment whose initial value is being chosen stays, since that value must not be negative.

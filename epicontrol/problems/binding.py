@@ -12,13 +12,14 @@ from epicontrol.data.spacing import period_starts, spacing_of, tolerance
 from epicontrol.data.strata import in_spelling
 from epicontrol.data.table import Data
 from epicontrol.errors import InputError, at_key
-from epicontrol.language.axes import like
+from epicontrol.language.axes import Along, Labels, like
 from epicontrol.language.clock import SECONDS, Clock
 from epicontrol.language.declaration import one_or_more
 from epicontrol.language.expression.parse import normalise
 from epicontrol.language.steps import FromColumn, Steps
 from epicontrol.model.flat import FIRST
 from epicontrol.model.model import Model
+from epicontrol.model.strata import PER
 
 
 def settled_start(model: Model, data: Data, counts_new: bool) -> float | date:
@@ -83,7 +84,7 @@ def with_data(model: Model, data: Data, counts_new: bool) -> Model:
     for name, control in controls.items():
         with at_key("model", "controls", name, "history"):
             if (history := _with_steps(control.history, steps, model, data)) != control.history:
-                controls[name] = control.replace(history=history if control.per else _shared_history(history))
+                controls[name] = control.replace(history=_on_own_axes(history, control.per, model.strata))
     with at_key("model"):
         return model.replace(start=start, compartments=compartments, parameters=parameters, controls=controls)
 
@@ -172,13 +173,18 @@ def _with_steps(value: Any, read: Callable[[str], Steps], model: Model, data: Da
     return like(value, map(settled, value, range(len(value)))) if isinstance(value, tuple) else settled(value)
 
 
-def _shared_history(history: Steps | tuple[Steps, ...]) -> Steps:
-    """The one history of a control for all strata, which a long table repeats in each."""
-    first, *others = one_or_more(history)
-    if any(other != first for other in others):
+def _on_own_axes(history: Any, per: str | None, strata: Labels) -> Any:
+    """A control's history, without the axes of a long table along which the control is one. Their rows must agree."""
+    axes = getattr(history, "axes", tuple(strata.axes))
+    if not isinstance(history, tuple) or per in PER or (per and not isinstance(history, Along)):
+        return history
+    cells = np.fromiter(history, object).reshape([len(strata.axes[axis]) for axis in axes])
+    rows = (
+        np.moveaxis(cells, axes.index(per), 0).reshape(len(strata.axes[per]), -1) if per and per in axes else [history]
+    )
+    if any(other != own[0] for own in rows for other in own):
         raise InputError('This column differs between the strata. Give the control per = "stratum".')
-    assert isinstance(first, Steps)
-    return first
+    return Along((own[0] for own in rows), (per,)) if per and per in axes else history[0]
 
 
 def _extended_to_start(steps: Steps, column: str, data: Data, clock: Clock, start: float | date) -> Steps:

@@ -1,6 +1,6 @@
 """Control: the best policy within limits."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Annotated, Any, Literal, Self, cast
 
@@ -241,6 +241,17 @@ class Control(Onward):
         for key in (key for key, own in self.policy.items() if own.window and own.fixed is None):
             cure = "Use levels with min_duration, or remove replan."
             raise InputError(f"A window comes once, and every new plan would have its own. {cure}", ("policy", key))
+
+    def _conditions(self, formulas: Any) -> Iterable[str]:
+        from epicontrol.problems.optimality import OptimalitySystem
+
+        if self.model.uncertain:
+            raise InputError(
+                "The conditions are those of one case. Fix each value, with with_values.", ("model", "uncertain")
+            )
+        shaped = [name for name, own in zip(flat(self.model).controls, self._shapes, strict=True) if own != Shape()]
+        system = OptimalitySystem(formulas, self.plain.outline(), self.minimize or self.maximize or "", self.subject_to)
+        return system.sections(self.free_end, shaped)
 
     def describe(self, near: Mapping[str, Cells] = {}) -> Description:
         """The problem in its lowered form, from the state that the model reaches at the plan's start.

@@ -148,7 +148,14 @@ class Goals:
     def _in_each_stratum(self, stated: StatedLimit) -> Iterator[Limit]:
         """A limit's copy for each stratum, but for those that nothing chosen can affect, as where a weight is 0."""
         left, relation, right = parse_relation(stated.limit)
-        each = self.equations.strata.each(left, right)
+        strata = self.equations.strata
+        one, other = (
+            (strata.expand(side).extent for side in (left, right)) if strata.labels.crossed else [strata.vector] * 2
+        )
+        if one.axes and other.axes and set(one.axes).isdisjoint(other.axes):
+            cure = f"sum(x, {other.axes[0]}) adds over that axis. For a value in each, write sum(x, {one.axes[0]})."
+            raise InputError(f"The left side has {one}, and the right {other}. {cure}")
+        each = strata.each(left, right)
         found = [(place, limit) for place, (a, b) in each if (limit := self._limit(stated, a, relation, b, not place))]
         if not found:
             raise InputError("Nothing that is chosen can change this limit. It must read a compartment or control.")

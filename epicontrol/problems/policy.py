@@ -7,9 +7,10 @@ from itertools import product
 import numpy as np
 
 from epicontrol.errors import InputError, at_key, nearest
+from epicontrol.language.axes import JOINT
 from epicontrol.language.clock import every, merge, on_grid, resolution
 from epicontrol.language.expression.evaluate import numeric, substitute
-from epicontrol.language.expression.tree import TIME, Expr, Name, Number, stem
+from epicontrol.language.expression.tree import TIME, Expr, Name, Number, labels_in, stem, subscripted
 from epicontrol.language.steps import Steps, switch
 from epicontrol.language.wording import figure
 from epicontrol.model.equations import Equations
@@ -290,7 +291,7 @@ class ControlRanges:
         self.widest, self.limits, self.inputs = dict[str, Span](), list[Limit](), dict[str, Steps]()
         self.fixed, self.forms, self.ruled = dict[str, Span](), dict[str, Form](), dict[str, Span]()
         self._equations, self._span, self._step = equations, span, step
-        if key := min(policy.keys() - {*equations.bounds, *map(stem, equations.bounds)}, default=None):
+        if key := min(policy.keys() - {key for name in equations.bounds for key in _keys_for(name)}, default=None):
             hint = nearest(key, equations.bounds if stem(key) != key else map(stem, equations.bounds))
             raise InputError(f"'{key}' is not one of the model's controls. {hint}", ("policy", key))
         gates = {
@@ -356,8 +357,13 @@ class ControlRanges:
 
 
 def key_of(control: str, policy: Mapping[str, Shape]) -> str:
-    """The key of `policy` that shapes a control: its own stratum's, or else the one for all strata."""
-    return control if control in policy else stem(control)
+    """The key of `policy` that shapes a control: its stratum's, or that of one of its labels, or that for all."""
+    return next((key for key in _keys_for(control) if key in policy), stem(control))
+
+
+def _keys_for(control: str) -> list[str]:
+    parts = [part for label in labels_in(control)[:1] if JOINT in label for part in label.split(JOINT)]
+    return [control, *(subscripted(stem(control), part) for part in parts), stem(control)]
 
 
 def _fixed_steps(

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from difflib import get_close_matches
 from typing import Any, ClassVar, Self
 
@@ -54,6 +54,20 @@ class Problem(Declaration):
         """The text of a study file that holds this problem and all that it needs."""
         own = self.to_dict()
         return tomli_w.dumps({**{key: own.pop(key) for key in SHARED if key in own}, self.section: own})
+
+    def to_latex(self) -> str:
+        """A LaTeX document with the model's equations; and for a `Control`, Pontryagin's conditions."""
+        from epicontrol.model.formulas import Formulas  # SymPy takes a third of a second to import.
+        from epicontrol.model.latex import document, model_section
+
+        formulas = Formulas(self.model)
+        return document(
+            [*model_section(formulas, getattr(self.model, "labels", {}).items()), *self._conditions(formulas)]
+        )
+
+    def _conditions(self, formulas: Any) -> Iterable[str]:
+        """What its LaTeX has after the model."""
+        return ()
 
     @classmethod
     def from_toml(cls, text: str) -> Self:

@@ -14,6 +14,7 @@ from epicontrol.nlp.ipopt import EXITS, Ipopt, Multipliers
 from epicontrol.nlp.layout import has_corners, smoothed
 from epicontrol.nlp.solve import Attempt, Backend, NlpResult
 from epicontrol.problems.description import Decisions, Description
+from epicontrol.problems.free_end import HORIZON
 from epicontrol.simulation.run import Run
 from epicontrol.simulation.schemes import Mesh
 from epicontrol.solving.check import ROUGH, Checker, Outcome, fault_in
@@ -31,7 +32,7 @@ from epicontrol.solving.meshing import (
 )
 from epicontrol.solving.method import Context, Effort
 from epicontrol.solving.refine import CORNER_ALLOWANCE, Accuracy, Candidate, Checked, refine
-from epicontrol.solving.solution import Solution, local_optimum
+from epicontrol.solving.solution import Solution, costates_table, local_optimum
 
 log = logging.getLogger("epicontrol")
 
@@ -176,8 +177,17 @@ class Optimiser:
             added_cost=result.added_cost,
             restart=Restart(first.mesh, attempt.logarithms, earliest.multipliers, result.slopes),
         )
+        if self._has_costates and (costates := result.costates()):
+            found = replace(found, tables={"costates": costates_table(self.description, last.mesh.nodes, costates)})
         doubt = doubt if result.exit.status == "converged" else f"IPOPT {result.exit.reason}"
         return found.doubted(doubt) if doubt else found
+
+    @property
+    def _has_costates(self) -> bool:
+        """Whether it is a plan in the model's own states and time."""
+        description = self.description
+        own = description.structure.system.rates.keys() <= description.system.rates.keys()
+        return description.kind == "plan" and own and not description.constants and HORIZON not in description.controls
 
     def solve(self, attempt: Attempt, retry: bool = False) -> NlpResult:
         """One call of the back end, with no check. With `retry`, a failure is tried again in the other coordinates."""

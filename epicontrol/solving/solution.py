@@ -13,6 +13,7 @@ from epicontrol.errors import Check, SolveError
 from epicontrol.language.wording import figure, percent
 from epicontrol.model.feedback import INSTEAD
 from epicontrol.problems.description import Decisions, Description
+from epicontrol.problems.results import table
 from epicontrol.simulation.run import Run
 from epicontrol.simulation.schemes import Euler, Mesh
 from epicontrol.solving.check import Outcome
@@ -88,6 +89,12 @@ class Solution:
 def infeasible(outcome: Outcome, message: str, nearest: Mapping[str, float | None]) -> Solution:
     """`nearest` holds the best value found for each limit, by its text."""
     return Solution("infeasible", outcome, reported={"message": message, "nearest": nearest})
+
+
+def costates_table(description: Description, times: np.ndarray, costates: Mapping[str, np.ndarray]) -> pd.DataFrame:
+    """Those of the model's own states, for the objective as it was stated."""
+    sign, shown = description.stated(1), description.structure.system.states
+    return table(description.clock, times, {name: sign * costates[name] + 0.0 for name in shown})
 
 
 def local_optimum(evidence: str) -> Check:

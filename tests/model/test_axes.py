@@ -216,3 +216,40 @@ def test_a_study_fits_a_rate_for_each_region_to_a_long_table_and_plans(tmp_path)
     found = pd.read_json(tmp_path / "out" / "result.json", typ="series")["fit"]["parameters"]
     assert [found["beta[North]"], found["beta[South]"]] == pytest.approx([0.05, 0.04], rel=1e-3)
     assert {"u[South]", "v[65+:North]"} <= set(pd.read_csv(tmp_path / "out" / "policy.csv"))
+
+
+def test_a_travel_model_from_the_catalogue_takes_axes():
+    values = {"N": N, "I0": SEEDS, "travel": TRAVEL}
+    both = run_of(ec.Model(use="sir-lagrangian", strata=AXES, parameters=values), 30)
+    alone = run_of(ec.Model(use="sir-lagrangian", strata={"region": REGIONS}, parameters=values | {"N": N[2]}), 30)
+    assert both["I[65+:South]"].to_numpy() == pytest.approx(alone["I[South]"], rel=1e-6)
+
+
+def test_a_limit_that_sums_over_the_wrong_axis_is_refused():
+    with pytest.raises(ec.InputError, match=r"write sum\(x, age\)"):
+        ec.Control(crossed(), horizon=9, minimize="integral(sum(u))", subject_to="sum(I, region) <= I0")
+
+
+def test_a_shape_for_one_label_holds_in_each_of_its_strata():
+    goals = {"minimize": "final(sum(R))", "policy": {"v[65+]": {"fixed": 0.004}, "u": {"fixed": 0}}}
+    policy = ec.solve(ec.Control(crossed(), horizon=14, step=7, **goals)).policy
+    assert (policy.filter(like="v[65+") == 0.004).all(axis=None) and policy["v[0-19:South]"].max() < 1e-4
+
+
+@pytest.mark.parametrize("layout", ["index", "blocks", "bare"])
+def test_tables_as_people_save_them(layout, tmp_path):
+    long = pd.DataFrame(N, pd.Index(AGES, name="age"), pd.Index(REGIONS, name="region")).stack().rename("people")
+    long = long.reset_index().assign(age=lambda own: own["age"].mask(own["age"].duplicated() & (layout == "blocks")))
+    table = pd.DataFrame(N) if layout == "bare" else long
+    table.to_csv(tmp_path / "n.csv", index=layout == "index", header=layout != "bare")
+    assert crossed(parameters={"N": {"path": str(tmp_path / "n.csv")}}) == crossed()
+
+
+def test_a_control_for_each_region_takes_its_history_from_rows_by_age_and_region():
+    rows = pd.MultiIndex.from_product([[0, 10], AGES, REGIONS], names=["day", "age", "region"]).to_frame(index=False)
+    data = ec.read(rows.assign(lock=0.5 * (rows["region"] == "North"), ill=100), stratum=["age", "region"])
+    model = crossed().replace(
+        controls={"u": {"bounds": [0, 1], "per": "region", "history": {"column": "lock"}}, "v": [0, 1]}
+    )
+    fitted = ec.solve(ec.Fit(model, data, observe={"ill": "I"}, estimate={"beta": (0, 1)})).model
+    assert [own.at(5) for own in fitted.controls["u"].history] == [0.5, 0]

@@ -74,7 +74,7 @@ def _overridden(use: str, keys: Mapping[str, Any]) -> dict[str, Any]:
     if isinstance(uncertain := keys.get("uncertain"), Mapping):
         base["parameters"] = {name: value for name, value in base["parameters"].items() if name not in uncertain}
     for key, value in keys.items():
-        if not isinstance(value, Mapping) or key not in base:
+        if not isinstance(value, Mapping) or not isinstance(base.get(key), Mapping):
             base[key] = value
         elif key == "flows":
             base[key] = override_flows(base[key], value)

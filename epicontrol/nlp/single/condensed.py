@@ -19,6 +19,7 @@ from epicontrol.nlp.layout import Condition, Layout, Term
 from epicontrol.nlp.program import Program, Scaling
 from epicontrol.nlp.single.adjoint import AdjointJacobian
 from epicontrol.nlp.single.sensitivities import COST, Sensitivities, StateMap, in_order_of_acting
+from epicontrol.simulation.rollout import Gradient
 
 FLOOR = 1e-6
 """Below this share of its cap, a value is as good as 0."""
@@ -174,12 +175,23 @@ class Condensed:
 
     def lagrangian_gradient(self, z: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
         """The gradient of cost + multipliers * rows. By the adjoint, it is far cheaper than the Jacobian."""
-        self._move_to(z)
-        found = (self._gradient + multipliers @ self._as_jacobian(self._partials)) / self.scale
-        adjoint = self._map.gradient(self._values, self._run, self.weight, found)
+        found, adjoint = self._swept(z, multipliers)
         found[self._map.states[0]] = adjoint.costates[0, :-1]
         found += np.bincount(self._map.inputs.ravel(), adjoint.inputs.ravel(), len(found))
         return np.asarray(found * self.scale)[self._decided]
+
+    def costates(self, z: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
+        """(nodes, states), in the user's units. A limit at a node counts before that node, unless it is the last."""
+        partials, adjoint = self._swept(z, multipliers)
+        found = adjoint.costates[:, :-1].copy()
+        found[:-1] -= partials[self._map.states[:-1]]
+        return found / self.weight
+
+    def _swept(self, z: np.ndarray, multipliers: np.ndarray) -> tuple[np.ndarray, Gradient]:
+        """The Lagrangian's partial derivatives by each unknown, and its adjoint."""
+        self._move_to(z)
+        partials = (self._gradient + multipliers @ self._as_jacobian(self._partials)) / self.scale
+        return partials, self._map.gradient(self._values, self._run, self.weight, partials)
 
     def adjoint_jacobian(self, z: np.ndarray, rows: np.ndarray, longest: int) -> np.ndarray:
         """As `jacobian`, with the model's own Jacobian frozen over up to `longest` steps; exact if that is 0."""

@@ -1,0 +1,151 @@
+"""Formulas as a LaTeX document that needs only amsmath, beginning with the model's own equations."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import sympy as sp
+from sympy.printing.latex import LatexPrinter
+
+from epicontrol.language.expression.tree import TIME, labels_in, stem
+from epicontrol.model.formulas import Formulas, symbol
+
+HEAD = r"""\documentclass{article}
+\usepackage{amsmath}
+\setlength{\textwidth}{16.5cm}
+\setlength{\oddsidemargin}{0cm}
+\allowdisplaybreaks
+\sloppy
+\begin{document}"""
+LINE = 72
+"""About so many printed characters fit beside an equation's left side."""
+GREEK = re.findall(
+    r"\w+",
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi chi psi "
+    "omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega",
+)
+ESCAPES = {mark: f"\\{mark}" for mark in "#$%&_{}"}
+ESCAPES |= {
+    mark: f"\\text{word}{{}}"
+    for mark, word in zip("\\^~<>|", ("backslash", "asciicircum", "asciitilde", "less", "greater", "bar"), strict=True)
+}
+ESCAPES |= {"≤": "$\\le$", "≥": "$\\ge$", "−": "-", "→": "$\\to$", "[": "{[}", "]": "{]}"}
+
+
+def text(words: str) -> str:
+    """A user's words, which stay text. A letter that LaTeX has no type for is given as its code point."""
+
+    def typed(letter: str) -> str:
+        if (greek := _spelt(letter)) in GREEK:
+            return f"$\\{greek}$"
+        known = " " <= letter <= "~" or "À" <= letter <= "ÿ" or letter in "–—‘’“”°£€"
+        return ESCAPES.get(letter, letter if known and letter not in "ÐðÞþ" else f"(U+{ord(letter):04X})")
+
+    return "".join(map(typed, " ".join(words.split())))
+
+
+def _spelt(word: str) -> str:
+    """A Greek letter by its name; anything else as it is."""
+    if len(word) != 1 or not (found := re.fullmatch(r"GREEK (\w+) LETTER (\w+)", unicodedata.name(word, ""))):
+        return word
+    name = found[2].lower().replace("lamda", "lambda")
+    return name.title() if found[1] == "CAPITAL" else name
+
+
+def _word(word: str) -> str:
+    if _spelt(word) in GREEK:
+        return f"\\{_spelt(word)}"
+    return (
+        word
+        if word.isascii() and (word.isdigit() or (len(word) == 1 and word.isalpha()))
+        else f"\\text{{{text(word)}}}"
+    )
+
+
+def name_of(name: str) -> str:
+    """`beta_w` and `I0` have subscripts, and so has a stratum's value. A longer word stays upright."""
+    if name == TIME:
+        return "t"
+    found = re.fullmatch(r"([^\W\d_]+)_?((?<=_)\w+|\d*)", stem(name)) if name.endswith("]") or "[" not in name else None
+    base, index = (found[1], [found[2]]) if found and (len(found[1]) == 1 or found[1] in GREEK) else (name, [])
+    base, index = (stem(base), [*index, *labels_in(name)]) if name.endswith("]") else (base, index)
+    return _word(base) + (f"_{{{','.join(map(_word, filter(None, index)))}}}" if any(index) else "")
+
+
+class Typeset(sp.Dummy):
+    """A symbol of ours, whose name is LaTeX already. It can clash with none of the user's."""
+
+
+class _Printer(LatexPrinter):
+    def _print_Symbol(self, expr: Any, style: str = "plain") -> str:
+        found = str(expr.name) if isinstance(expr, Typeset) else name_of(expr.name)
+        return f"\\mathop{{{found}}}\\nolimits" if found.startswith("\\text") else found  # A word needs room.
+
+    _print_Dummy = _print_Symbol
+
+    def _print_Float(self, expr: Any) -> str:
+        return str(super()._print_Float(sp.Float(expr, 6)))
+
+    def _print_Heaviside(self, expr: Any, exp: Any = None) -> str:
+        return f"\\mathbf{{1}}\\left[{self._print(expr.args[0])} > 0\\right]"
+
+
+def latex(expr: Any) -> str:
+    """A fraction that came from a decimal is one again."""
+    decimals = {own: sp.Float(own) for own in expr.atoms(sp.Rational) if own.q > 4}
+    return str(_Printer({"full_prec": False}).doprint(expr.xreplace(decimals)))
+
+
+def equation(left: str, *terms: Any) -> str:
+    """A row of `align`, broken between its terms where it is long."""
+    lines = [f"{left} &="]
+    for number, term in enumerate(part for own in terms for part in (own.as_ordered_terms() if own.is_Add else [own])):
+        own = (
+            f"- {latex(-term)}"
+            if term.could_extract_minus_sign() and not (-term).is_Add
+            else f"{'+ ' * bool(number)}{latex(term)}"
+        )
+        if number and _width(lines[-1] + own) > LINE:
+            lines.append("\\nonumber \\\\\n  &\\quad")
+        lines[-1] += f" {own}"
+    return " ".join(lines) + " 0" * (not terms)
+
+
+def _width(formula: str) -> int:
+    return len(
+        re.sub(
+            r"\\(left|right|text|frac|nonumber|nolimits|mathop)|[{}_^ &]",
+            "",
+            re.sub(r"\\(?!left|right|text|frac|no|mathop)[a-zA-Z]+", "x", formula),
+        )
+    )
+
+
+def aligned(rows: Iterable[str]) -> str:
+    return "\\begin{align}\n" + " \\\\\n".join(rows) + "\n\\end{align}"
+
+
+def rate_of(state: str, euler: float | None) -> str:
+    """The left side of a state's equation."""
+    return f"\\frac{{{state}(t + h) - {state}(t)}}{{h}}" if euler else f"\\frac{{d {state}}}{{dt}}"
+
+
+def model_section(formulas: Formulas, labels: Iterable[tuple[str, str]]) -> Iterator[str]:
+    system = formulas.equations.system()
+    yield "\\section*{The model}"
+    yield aligned(
+        equation(rate_of(name_of(name), system.euler), formulas.of(rate)) for name, rate in system.rates.items()
+    )
+    starts = (
+        f"${name_of(name)}({system.start:g}) = {latex(formulas.of(own))}$" for name, own in system.initial.items()
+    )
+    yield f"It starts from {', '.join(starts)}." + f" Its step is $h = {system.euler}$." * bool(system.euler)
+    if values := [f"${latex(symbol(name))} = {latex(sp.Float(own))}$" for name, own in system.constants.items()]:
+        yield f"The parameters are {', '.join(values)}."
+    if meanings := [f"${name_of(name)}$: {text(label)}" for name, label in labels]:
+        yield f"{'; '.join(meanings)}."
+
+
+def document(parts: Iterable[str]) -> str:
+    return "\n".join([HEAD, *parts, "\\end{document}\n"])

@@ -1,0 +1,159 @@
+"""Pontryagin's conditions for a plan, in SymPy and as LaTeX.
+
+Limits are adjoined directly, as in Hartl, Sethi and Vickson (1995), SIAM Review 37(2): 181.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import sympy as sp
+
+from epicontrol.errors import InputError
+from epicontrol.language.expression.tree import TIME, ZERO, Name
+from epicontrol.model.formulas import Formulas, symbol
+from epicontrol.model.latex import Typeset, aligned, equation, latex, name_of, rate_of
+from epicontrol.problems.description import Description, Limit
+from epicontrol.problems.goals import Goals, StatedLimit
+
+MOST_STATES = 100
+
+
+class OptimalitySystem:
+    """The `hamiltonian`, and each state's `costates` symbol, `adjoints` rate and `ends` value.
+
+    They are for the objective as it was stated, so a costate is what one more in a state would add to that.
+    `path` and `once` pair each limit's multiplier with what must not be positive, over time and at the end.
+    """
+
+    def __init__(self, formulas: Formulas, outline: Description, objective: str, stated: Sequence[StatedLimit]) -> None:
+        self.formulas, self.outline, equations = formulas, outline, formulas.equations.copy()
+        goals = Goals(equations, (outline.start, outline.end))
+        cost, limits = goals.objective(objective, outline.maximize), goals.limits(stated)
+        soft = [goals.softened(own, penalty) for own in limits if (penalty := stated[own.item].penalty)]
+        limits = [own for own in limits if not stated[own.item].penalty]
+        limits += [Limit(n, value, "<=", Name(n), own.during) for n, own in goals.peaks.items() for value in own.values]
+        limits += [Limit(name, Name(name), ">=", ZERO, goals.span) for name in formulas.structure.drainable]
+        self.system = system = equations.system()
+        self._require_classical()
+        self.sign, self.spans = -1 if outline.maximize else 1, dict[Any, Any]()
+        self.peaks = {name: Typeset(f"p_{{{number}}}", real=True) for number, name in enumerate(goals.peaks, 1)}
+        totals = {name: Typeset(f"J_{{{number}}}", real=True) for number, name in enumerate(goals.integrals, 1)}
+        named = self.peaks | totals
+        self.integrals = {totals[name]: formulas.of(rate, named) for name, rate in goals.integrals.items()}
+        self.objective = self.sign * formulas.of(sum((own.penalty * own.excess for own in soft), cost), named)
+        self.path, self.once = dict[Any, Any](), dict[Any, Any]()
+        for limit in limits:
+            kind, letter = (self.path, "\\hat{\\mu}") if limit.during else (self.once, "\\hat{\\nu}")
+            multiplier = Typeset(f"{letter}_{{{len(kind) + 1}}}", real=True)
+            kind[multiplier] = formulas.of(limit.value - limit.bound, named) * (-1 if limit.relation == ">=" else 1)
+            self.spans[multiplier] = limit
+        self.at_end = self.objective + self.sign * sum(own * excess for own, excess in self.once.items())
+        self.costates = {name: Typeset(f"\\lambda_{{{name_of(name)}}}", real=True) for name in system.states}
+        self.terms = [self.at_end.diff(total) * rate for total, rate in self.integrals.items()]
+        self.terms += [self.costates[name] * formulas.of(rate) for name, rate in system.rates.items()]
+        self.terms += [self.sign * own * excess for own, excess in self.path.items()]
+        self.hamiltonian = sp.Add(*self.terms)
+        self.adjoints = {name: -self._slope(name) for name in system.states}
+        self.ends = {name: self.at_end.diff(symbol(name)) for name in system.states}
+
+    def _require_classical(self) -> None:
+        if (count := len(self.system.states)) > MOST_STATES:
+            raise InputError(
+                f"The conditions are printed for up to {MOST_STATES} states, not {count:,}. Merge some strata."
+            )
+        if self.system.delays:
+            raise InputError("With a delay, the conditions read the future too. Write it as a compartment with stages.")
+
+    def _slope(self, name: str) -> Any:
+        """The Hamiltonian's, with the terms of each flow gathered as papers do."""
+        slope, gathered = sp.Add(*(term.diff(symbol(name)) for term in self.terms)), dict[Any, Any]()
+        for costate in self.costates.values():
+            for part in sp.Add.make_args(slope.diff(costate)):
+                factor, rest = part.as_coeff_Mul()
+                gathered[rest] = gathered.get(rest, 0) + factor * costate
+        own = slope.xreplace(dict.fromkeys(self.costates.values(), 0))
+        return sp.Add(own, *(rest * weight for rest, weight in gathered.items()))
+
+    def stationary(self, control: str) -> Any:
+        """Where the Hamiltonian's slope by a control is 0, if it is a parabola that surely opens the right way."""
+        u, slope = symbol(control), self._slope(control)
+        bend = slope.diff(u)
+        values = {symbol(name): own for name, own in self.system.constants.items()}
+        values |= {symbol(name): sp.Dummy(positive=True) for name in self.formulas.structure.compartments}
+        values |= {own: sp.Dummy(positive=True) for own in (*self.path, *self.once)}
+        if bend.has(u) or not (self.sign * bend.xreplace(values)).is_positive:
+            return None
+        return -slope.xreplace({u: 0}) / bend
+
+    def sections(self, free_end: bool, shaped: Sequence[str]) -> Iterator[str]:
+        """As LaTeX. The `shaped` controls are not free at each time."""
+        euler, best = self.system.euler, "maximis" if self.outline.maximize else "minimis"
+        yield from self._problem(best, free_end)
+        yield "\\section*{The Hamiltonian}"
+        yield aligned([equation("\\mathcal{H}", *(sp.Mul(own, evaluate=False) for own in self.terms if own != 0))])
+        yield "\\section*{The adjoint equations}"
+        yield aligned(
+            equation(
+                rate_of(self.costates[n].name, euler),
+                own,
+            )
+            for n, own in self.adjoints.items()
+        )
+        yield "On the right, and in the Hamiltonian, the costates are those at $t + h$." * bool(euler)
+        ends = (f"${self.costates[name].name}(T) = {latex(own)}$" for name, own in self.ends.items())
+        yield f"At the end, {', '.join(ends)}."
+        yield from self._multipliers(free_end)
+        yield f"\\section*{{The controls}}\nAt each time, the controls {best}e $\\mathcal{{H}}$ within their bounds."
+        for name in self.formulas.equations.bounds:
+            yield from self._control(name, name in shaped)
+        for name in self.outline.structure.equations.held:
+            yield f"The chosen value of ${name_of(name)}$ is held fixed in these conditions."
+
+    def _problem(self, best: str, free_end: bool) -> Iterator[str]:
+        start, end = f"{self.outline.start:g}", f"{self.outline.end:g}"
+        total = "\\sum_{t < T} h" if self.system.euler else f"\\int_{{{start}}}^{{T}}"
+        yield f"\\section*{{The problem}}\nUp to {'an end $T$ that is chosen' if free_end else f'$T = {end}$'}, {best}e"
+        rows = [equation("J", self.objective)]
+        rows += [
+            f"{own.name} &= {total} \\left({latex(rate)}\\right){' dt' * (not self.system.euler)}"
+            for own, rate in self.integrals.items()
+        ]
+        yield aligned(rows) + "\nOutside an integral, a state is read at $T$."
+        for multiplier, excess in (self.path | self.once).items():
+            limit = self.spans[multiplier]
+            span = ["T" if time == self.outline.end else f"{time:g}" for time in limit.during or ()]
+            when = f"for ${span[0]} \\le t \\le {span[1]}$" if span else "at $T$"
+            sides = ("=", "") if limit.relation == "==" else ("\\le", " \\ge 0")
+            yield f"The limit ${latex(excess)} {sides[0]} 0$ holds {when},"
+            yield f"with the multiplier ${multiplier.name}{sides[1]}$."
+
+    def _multipliers(self, free_end: bool) -> Iterator[str]:
+        if self.path or self.once:
+            yield "A multiplier is 0 wherever its limit does not bind."
+        if self.path:
+            yield "Where a limit on the states alone begins or ceases to bind,"
+            yield "its multiplier may hold an impulse, and the costates then jump."
+        for peak in self.peaks.values():
+            rate = sp.Add(*(term.diff(peak) for term in self.terms))
+            yield f"The peak ${peak.name}$ is chosen too, so"
+            yield f"${latex(self.at_end.diff(peak))} + \\int \\left({latex(rate)}\\right) dt = 0$."
+        if free_end:
+            yield f"Unless $T$ is on a bound, $\\mathcal{{H}}(T) = {latex(-self.at_end.diff(symbol(TIME)))}$."
+
+    def _control(self, name: str, shaped: bool) -> Iterator[str]:
+        u, slope = name_of(name), self._slope(name)
+        lower, upper = (latex(self.formulas.of(own)) for own in self.formulas.equations.bounds[name])
+        rows, note = [equation(f"\\frac{{\\partial \\mathcal{{H}}}}{{\\partial {u}}}", slope)], ""
+        if shaped:
+            note = f"${u}$ has a shape of its own, so only changes that keep that shape are weighed by this slope."
+        elif (inner := self.stationary(name)) is not None:
+            rows.append(
+                f"{{{u}}}^* &= \\min\\left\\{{{upper}, \\max\\left\\{{{lower}, {latex(inner)}\\right\\}}\\right\\}}"
+            )
+        elif not slope.has(symbol(name)):
+            low, high = (lower, upper)[:: self.sign]
+            note = f"${u}$ is bang-bang: ${low}$ where this switching function is positive, "
+            note += f"and ${high}$ where it is negative. It is singular where that stays 0."
+        else:
+            note = f"This slope is 0 wherever ${lower} < {u} < {upper}$."
+        yield f"{aligned(rows)}\n{note}"
