@@ -10,6 +10,7 @@ import numpy as np
 from epicontrol.nlp import bonmin
 from epicontrol.nlp.casadi_backend import CasadiModel
 from epicontrol.nlp.collocation import blocks
+from epicontrol.nlp.costates import Costates, by_name, from_defects, on_defects
 from epicontrol.nlp.ipopt import Exit, Ipopt, Multipliers
 from epicontrol.nlp.layout import Layout, smoothed
 from epicontrol.nlp.program import Program, Scaling, Transcription
@@ -86,6 +87,7 @@ class NlpResult:
     added: dict[str, float]
     slopes: dict[str, float]
     multipliers: Multipliers
+    costates: Costates
 
 
 @dataclass(frozen=True)
@@ -125,7 +127,20 @@ class Backend:
         with np.errstate(all="ignore"):
             found = Multipliers(*map(np.multiply, (on_rows, on_bounds), program.multiplier_units(z)))
             prices = _shadow_prices(layout, own, found.on_rows[list(transcription.conditions)], found.on_bounds)
-        return NlpResult(exit, iterations, decisions, layout.run(own), cost, total - cost, named, prices, found)
+
+        def costates() -> dict[str, np.ndarray]:
+            if self.name == "casadi":
+                return from_defects(layout, own, found.on_rows)
+            if self.extend:
+                return {}
+            known = Multipliers(found.on_rows[list(transcription.conditions)], found.on_bounds)
+            return from_defects(
+                layout, own, on_defects(layout, _program(layout, Transcription(blocks(layout)), attempt), z, known)
+            )
+
+        return NlpResult(
+            exit, iterations, decisions, layout.run(own), cost, total - cost, named, prices, found, costates
+        )
 
     def branch(
         self, description: Description, attempt: Attempt, schedules: Mapping[str, Schedules], nodes: int, cutoff: float
@@ -167,10 +182,21 @@ class Backend:
         decisions = layout.decisions(values, condensed.scale)
         with np.errstate(all="ignore"):
             found = Multipliers(*map(np.multiply, (on_rows, on_bounds), condensed.multiplier_units()))
-            on_rows = found.on_rows[_last_rows(layout, len(on_rows))]
-            prices = _shadow_prices(layout, values, on_rows, condensed.on_unknowns(on_bounds))
+            on_conditions = found.on_rows[_last_rows(layout, len(on_rows))]
+            prices = _shadow_prices(layout, values, on_conditions, condensed.on_unknowns(on_bounds))
         cost = condensed.cost(z) / weight
-        return NlpResult(exit, iterations, decisions, layout.run(values), cost, 0.0, {}, prices, found)
+        return NlpResult(
+            exit,
+            iterations,
+            decisions,
+            layout.run(values),
+            cost,
+            0.0,
+            {},
+            prices,
+            found,
+            lambda: by_name(layout, condensed.costates(z, on_rows)),
+        )
 
     def _transcribe(self, layout: Layout) -> Transcription:
         if self.name == "pyomo":
