@@ -156,9 +156,12 @@ EXITS = {
     "Search_Direction_Becomes_Too_Small": Exit(3, "nearly", "could make no further progress"),
     "Diverging_Iterates": Exit(4, "failed", "diverged; look for a value that needs a bound"),
     "User_Requested_Stop": Exit(5, "failed", "lost its way"),
+    "Feasible_Point_Found": Exit(6, "failed", "met the equations, with nothing left to choose"),
     "Maximum_Iterations_Exceeded": Exit(-1, "failed", "ran out of iterations; raise the method's max_iterations"),
     "Restoration_Failed": Exit(-2, "failed", "lost its way back to the equations"),
     "Error_In_Step_Computation": Exit(-3, "failed", "could not compute a step"),
+    "Maximum_CpuTime_Exceeded": Exit(-4, "failed", "ran out of processor time"),
+    "Maximum_WallTime_Exceeded": Exit(-5, "failed", "ran out of time"),
     "Not_Enough_Degrees_Of_Freedom": Exit(-10, "failed", "has more '==' limits than values to choose"),
     "Invalid_Number_Detected": Exit(
         -13, "failed", "met an undefined value or slope; look for a log, root or division at zero"
@@ -180,20 +183,27 @@ class Ipopt:
 
     def find(self, program: Solvable, warm: bool, near: Multipliers | None = None) -> Found:
         """Solve it. `warm` keeps near a start that is already good, and `near` are a like program's multipliers."""
-        if np.any(program.lower > program.upper):
-            zeros = np.zeros(len(program.row_lower)), np.zeros(len(program.start))
-            return Found(program.start, EXITS["Infeasible_Problem_Detected"], 0, *zeros)
-        route = _through_cyipopt if self.solver == "cyipopt" else _through_casadi
-        options = self.options(warm) | (QUASI_NEWTON if program.hess_lag is None else {})
-        options |= from_multipliers(self.push) if near else {}
-        with _watching() as watch:
-            name, (z, *multipliers) = route(program, options, watch.carry_on, near)
-        exit = EXITS.get(name, Exit(-99, "failed", f"stopped with the status {name}"))
-        return Found(z, exit, watch.iterations, *multipliers)
+        options = self.options(warm) | (from_multipliers(self.push) if near else {})
+        return run(program, options, near, self.solver, LOST)
 
     def options(self, warm: bool) -> Options:
         own = {"print_level": 5 if self.verbose else 0, "max_iter": self.max_iterations}
         return COMMON | own | (WARM[self.origin] if warm else COLD) | STOPS[self.stop]
+
+
+def run(
+    program: Solvable, options: Options, near: Multipliers | None = None, solver: str = "ipopt", lost: float = np.inf
+) -> Found:
+    """One call of IPOPT with these `options`. It is stopped if a multiplier grows past `lost`."""
+    if np.any(program.lower > program.upper):
+        zeros = np.zeros(len(program.row_lower)), np.zeros(len(program.start))
+        return Found(program.start, EXITS["Infeasible_Problem_Detected"], 0, *zeros)
+    route = _through_cyipopt if solver == "cyipopt" else _through_casadi
+    options = options | (QUASI_NEWTON if program.hess_lag is None else {})
+    with _watching(lost) as watch:
+        name, (z, *multipliers) = route(program, options, watch.carry_on, near)
+    exit = EXITS.get(name, Exit(-99, "failed", f"stopped with the status {name}"))
+    return Found(z, exit, watch.iterations, *multipliers)
 
 
 def import_cyipopt() -> ModuleType:
@@ -212,19 +222,19 @@ def import_cyipopt() -> ModuleType:
 class _Watch:
     """Counts iterations, and stops a solve that is interrupted or whose multipliers diverge."""
 
-    def __init__(self) -> None:
-        self.iterations, self.interrupted = -1, False
+    def __init__(self, lost: float) -> None:
+        self.iterations, self.interrupted, self.lost = -1, False, lost
 
     def carry_on(self, multipliers: float) -> bool:
         self.iterations += 1
         log.debug("iteration %d", self.iterations)
-        return not self.interrupted and not multipliers > LOST
+        return not self.interrupted and not multipliers > self.lost
 
 
 @contextmanager
-def _watching() -> Iterator[_Watch]:
+def _watching(lost: float) -> Iterator[_Watch]:
     """Let Ctrl-C stop IPOPT between iterations and then interrupt the caller. CasADi would swallow it."""
-    watch = _Watch()
+    watch = _Watch(lost)
     ours = threading.current_thread() is threading.main_thread() and callable(signal.getsignal(signal.SIGINT))
     if ours:
         before = signal.signal(signal.SIGINT, lambda *_: setattr(watch, "interrupted", True))

@@ -107,12 +107,15 @@ class Layout:
 
     `index[name]` holds a state's unknown at each point, a control's in each interval, a rate's at each knot, or a
     constant's one. Unless `complete`, states that nothing reads are left out, and `passive` ones, which feed no rate
-    and no limit over time, are unknowns at the nodes alone.
+    and no limit over time, are unknowns at the nodes alone. `mutable` has the inputs that are parameters which may
+    change later, each with its number or formula. No bound depends on one.
     """
 
-    def __init__(self, description: Description, mesh: Mesh, guess: Run, complete: bool) -> None:
+    def __init__(
+        self, description: Description, mesh: Mesh, guess: Run, complete: bool, mutable: Mapping[str, Expr] = {}
+    ) -> None:
         description, self.running_cost = split_running_cost(description.with_constants())
-        self.description, self.mesh, self.guess = description, mesh, guess
+        self.description, self.mesh, self.guess, self.mutable = description, mesh, guess, mutable
         system = description.system
         # A compartment whose initial value is being chosen stays, since that value must not be negative.
         kept = {name for name in description.structure.compartments if complete or system.initial[name].names}
@@ -251,13 +254,15 @@ class Layout:
             first = self.index[name][0]
             if not description.system.initial[name].names:
                 self.lower[first] = self.upper[first] = self.start[first]
-            elif name in description.structure.compartments:
+            elif name in description.structure.compartments and description.system.initial[name].names - {
+                *self.mutable
+            }:
                 # A long step in an initial value could otherwise carry the run across a pole, such as S + I = 0.
                 self.lower[self.index[name] if name in divisors and name not in self.passive else first] = 0
         step_of_interval = np.searchsorted(self.mesh.steps, mesh.middles) - 1
         for name, bounds in bounds_of(description.controls).items():
             values = guess[name][guess.index((self.mesh.steps[1:] + self.mesh.steps[:-1]) / 2)]
-            self.index[name] = self._add(values, *bounds)[step_of_interval]
+            self.index[name] = self._add(values, *self._lasting(name, bounds))[step_of_interval]
             if (form := description.forms.get(name)) and (most := form.max_change):
                 first = self.index[name][0]
                 self.lower[first], self.upper[first] = np.clip([form.before - most, form.before + most], *bounds)
@@ -270,6 +275,12 @@ class Layout:
             self.index[name] = self._add(guess[name][:1], *constant.bounds)
         for name in description.peaks:
             self.index[name] = self._add(guess[name][:1], -np.inf, np.inf)
+
+    def _lasting(self, control: str, bounds: tuple[float, float]) -> list[float]:
+        """A control's `bounds`, but for any that a mutable parameter sets. One of the limits enforces that."""
+        stated = self.description.structure.equations.bounds.get(control, (ZERO, ZERO))
+        sides = zip(bounds, stated, (-np.inf, np.inf), strict=True)
+        return [bound if expr.names.isdisjoint(self.mutable) else none for bound, expr, none in sides]
 
     def _basis(self, name: str) -> Iterator[Condition]:
         """The conditions that a rate equals its sum of terms at each knot, and any limits on its coefficients."""
@@ -311,7 +322,7 @@ class Layout:
         if not term.count:
             return
         own = term.variables.get(limit.value.name) if isinstance(limit.value, Name) else None
-        fixed = not limit.bound.names & self.description.unknowns
+        fixed = not limit.bound.names & {*self.description.unknowns, *self.mutable}
         if own is not None and fixed and self.takes_bounds(*limit.value.names):
             at = self.term(limit.bound, points, intervals).at(self.start)
             self.bounding.append((limit, own, at))

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from epicontrol.language.expression.tree import Expr
 from epicontrol.nlp import bonmin
 from epicontrol.nlp.casadi_backend import CasadiModel
 from epicontrol.nlp.collocation import blocks
@@ -143,9 +144,9 @@ class Backend:
         decisions = layout.decisions(values[: layout.size], program.scaling.scale[: layout.size])
         return Switched(finished, iterations, switches.snapped(decisions, values), switches.starts(values))
 
-    def export(self, description: Description, attempt: Attempt) -> Any:
-        """The discretised, initialised model, for the user to solve."""
-        layout = _layout(description, attempt, complete=True)
+    def export(self, description: Description, attempt: Attempt, mutable: Mapping[str, Expr] = {}) -> Any:
+        """The discretised, initialised model, for the user to solve. On Pyomo, the `mutable` inputs stay symbols."""
+        layout = _layout(description, attempt, complete=True, mutable=mutable)
         if self.name == "pyomo":
             from epicontrol.nlp.pyomo_dae import PyomoModel
 
@@ -174,7 +175,7 @@ class Backend:
 
     def _transcribe(self, layout: Layout) -> Transcription:
         if self.name == "pyomo":
-            from epicontrol.nlp.pyomo_dae import transcribe
+            from epicontrol.nlp.pyomo_backend import transcribe
 
             return transcribe(layout, self.extend, self.added_costs)
         own = blocks(layout)
@@ -202,8 +203,8 @@ def _last_rows(layout: Layout, rows: int) -> range:
     return range(rows - sum(condition.term.count for condition in layout.conditions), rows)
 
 
-def _layout(description: Description, attempt: Attempt, complete: bool) -> Layout:
-    return Layout(smoothed(description, attempt.guess, attempt.corner), attempt.mesh, attempt.guess, complete)
+def _layout(description: Description, attempt: Attempt, complete: bool, mutable: Mapping[str, Expr] = {}) -> Layout:
+    return Layout(smoothed(description, attempt.guess, attempt.corner), attempt.mesh, attempt.guess, complete, mutable)
 
 
 def _program(layout: Layout, transcription: Transcription, attempt: Attempt) -> Program:

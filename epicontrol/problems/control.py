@@ -1,6 +1,6 @@
 """Control: the best policy within limits."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Annotated, Any, Literal, Self, cast
 
@@ -249,6 +249,10 @@ class Control(Onward):
         """
         return self._begun(self._outline(near) if near else self.outline())
 
+    def in_symbols(self, parameters: Collection[str]) -> Description:
+        """The same with these parameters left as names, among the system's constants."""
+        return self._begun(self._outline(symbols=parameters))
+
     def as_world(self) -> Description:
         """The same as a world runs it: with all the rows that a later plan would be fitted to."""
         return self._begun(self._outline(watched=self.replans))
@@ -287,13 +291,15 @@ class Control(Onward):
         """The same with nothing simulated, so that its initial state is still the model's."""
         return self._remembered("outline", self._outline)
 
-    def _outline(self, near: Mapping[str, Cells] = {}, watched: bool = False) -> Description:
+    def _outline(
+        self, near: Mapping[str, Cells] = {}, watched: bool = False, symbols: Collection[str] = ()
+    ) -> Description:
         drawn = [name for name in self.drawn if name not in self.fit.end_state]
         chosen = design_constants(self.model, self.choose, self.drawn) | {name: own[:2] for name, own in near.items()}
         cells = dict(self.fitted.bound.without_data.structure.equations.cells) if self.fitted else {}
         cells |= {name: Cells(lower, upper, (upper - lower) / FIRST_CELLS) for name, (lower, upper) in chosen.items()}
         with at_key("model"):
-            equations = in_any_case(self.model, drawn, chosen, {**cells, **near})
+            equations = in_any_case(self.model, [*drawn, *symbols], chosen, {**cells, **near})
         held = {equations.held[name]: bounds for name, bounds in chosen.items()}
         with at_key("start"):
             start = equations.start if self.start is None else equations.clock.time(self.start)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from datetime import date
@@ -260,6 +260,10 @@ class Fit(Problem):
         end = self.end if end is None else end
         return self._remembered(end, lambda: _bind_fit(self, self.data.until(end)))
 
+    def in_symbols(self, parameters: Collection[str]) -> BoundFit:
+        """`bind`, with these parameters left as names, among the system's constants."""
+        return _bind_fit(self, self.data.until(self.end), parameters)
+
     @property
     def truth(self) -> Data:
         """What forecasts are scored against: the final counts; or else the newest, but for any that are unfinished."""
@@ -325,7 +329,7 @@ class Fit(Problem):
         self.bind(self.before_validation)
 
 
-def _bind_fit(fit: Fit, data: Data) -> BoundFit:
+def _bind_fit(fit: Fit, data: Data, symbols: Collection[str] = ()) -> BoundFit:
     model = _settled_model(fit, data)
     declared = as_declared(model)
     _check_unknowns(fit, declared)
@@ -336,7 +340,9 @@ def _bind_fit(fit: Fit, data: Data) -> BoundFit:
         rates[name], guesses[name] = _rate_and_guess(fit, name, declared, times, spacing)
     cells = {name: Cells(*own.range, max(spacing / 10, np.ptp(own.range) / 600)) for name, own in fit.estimate.items()}
     with at_key("model"):
-        equations = Equations(declared.model.with_parameters(guesses), fit.estimate, fit.varying, cells=cells)
+        equations = Equations(
+            declared.model.with_parameters(guesses), [*fit.estimate, *symbols], fit.varying, cells=cells
+        )
     columns = [_checked_column(name, each, data, times, equations) for name, each in fit.observed.items()]
     _check_rows(data, columns)
     goals = Goals(equations, (equations.start, times[-1]))
@@ -357,7 +363,7 @@ def _bind_fit(fit: Fit, data: Data) -> BoundFit:
         constants={name: Variable(estimate.range) for name, estimate in estimates.items()},
         rates=rates,
     )
-    names = {symbol: name for name, symbol in equations.free.items()}
+    names = {symbol: name for name, symbol in equations.free.items() if name in fit.estimate}
     readings = states.bind_states(fit.states, fit.restart or "last", data, times, equations) if fit.states else None
     bound = BoundFit(model, data, times, spacing, columns, names, priors, description, readings)
     _check_informed(bound)

@@ -25,6 +25,7 @@ from epicontrol.problems.results import ClosedLoopResult, FitResult, ForecastRes
 from epicontrol.problems.simulate import Simulate
 from epicontrol.simulating import simulate
 from epicontrol.solving.method import Effort, Method, Settings
+from epicontrol.study.mutable import with_mutable_parameters
 from epicontrol.work.jobs import Job, piece, run, spread_over
 
 if TYPE_CHECKING:
@@ -248,7 +249,8 @@ def require_optimisation(problem: Any) -> None:
 def to_pyomo(problem: Fit | Control, method: Chosen = None) -> Any:
     """The problem as a discretised, initialised pyomo.dae model, in the user's names and units.
 
-    Solving it yourself skips the check; `solve(..., extend=...)` keeps it.
+    Its parameters are mutable, wherever all of the model can follow a change. `SolverFactory("epicontrol.ipopt")`
+    solves it. Solving it yourself skips the check; `solve(..., extend=...)` keeps it.
     """
     return _export(problem, method, "pyomo")
 
@@ -279,4 +281,6 @@ def _export(problem: Fit | Control, method: Chosen, backend: str) -> Any:
     optimiser, starts, _ = (
         prepare_fit(problem, chosen, context) if isinstance(problem, Fit) else planning.prepare(problem, context)
     )
+    if backend == "pyomo":
+        return with_mutable_parameters(problem, optimiser, starts[0], context.seed)
     return optimiser.backend.export(optimiser.description, optimiser.attempt(starts[0]))
