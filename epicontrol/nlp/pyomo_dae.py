@@ -92,6 +92,11 @@ class PyomoModel:
             derivative, rate = ode.expr.args
             derivative.set_value(pyo.value(rate, exception=False), skip_validation=True)
 
+    def keep_infected_positive(self) -> None:
+        """Bound by 0 what our own solves hold as logarithms. Otherwise IPOPT meets a cap with negative outbreaks."""
+        for number in np.flatnonzero(Scaling.of(self.layout, logarithms=True).log):
+            self.unknowns[number].setlb(max(float(self.layout.lower[number]), 0.0))
+
     def with_scaling(self, size: float) -> Any:
         """The model, with the `scaling_factor` suffix that Pyomo's scaling tools and IPOPT read."""
         self.start_derivatives()

@@ -18,7 +18,7 @@ from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.core.expr.visitor import identify_variables
 from pyomo.opt import OptSolver, Solution, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 
-from epicontrol.errors import InputError, nearest
+from epicontrol.errors import InputError, SolveError, nearest
 from epicontrol.nlp.casadi_backend import INTEGER
 from epicontrol.nlp.ipopt import EXITS, Found, Multipliers, Options, run
 from epicontrol.nlp.program import Program, Scaling
@@ -83,9 +83,12 @@ class IpoptSolver(OptSolver):
         factors = _suffix(model, "scaling_factor") if scaled and isinstance(model, BlockData) else {}
         with PauseGC():
             nlp = _Nlp(model, factors)
-        results = nlp.results(nlp.solved(_options(given, tee, bool(factors))))
+        results = nlp.results(found := nlp.solved(_options(given, tee, bool(factors))))
         results.solver.name, results.solver.time = self.name, perf_counter() - began
         if load_solutions:
+            if results.solver.status == SolverStatus.error:
+                cure = "Pass tee=True to see its log, or load_solutions=False to get the results as they are."
+                raise SolveError(f"IPOPT {found.exit.reason}. {cure}")
             if not hasattr(model, "solutions"):  # A block of a larger model.
                 model.solutions = ModelSolutions(model)
             model.solutions.load_from(results)
@@ -179,7 +182,9 @@ class _Nlp:
             if not re.search("[Oo]ption|type mismatch", str(error)):
                 raise
             cause = re.sub(r"^.*\.[ch]pp:\d+: ", "", str(error).strip().splitlines()[-1])
-            given = ", ".join(f"{key} = {value!r}" for key, value in options.items() if key not in DEFAULTS)
+            given = ", ".join(
+                f"{key} = {value!r}" for key, value in options.items() if key not in (*DEFAULTS, "print_level")
+            )
             raise InputError(
                 f"IPOPT refused one of {given} ({cause}). See its list of options.", ("options",)
             ) from None

@@ -150,7 +150,9 @@ class Backend:
         if self.name == "pyomo":
             from epicontrol.nlp.pyomo_dae import PyomoModel
 
-            return PyomoModel(layout).with_scaling(attempt.size)
+            built = PyomoModel(layout)
+            built.keep_infected_positive()
+            return built.with_scaling(attempt.size)
         program = _program(layout, Transcription(blocks(layout)), attempt)
         return CasadiModel.whole(layout, program, self.ipopt.options(attempt.warm))
 

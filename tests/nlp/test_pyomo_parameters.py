@@ -19,8 +19,8 @@ def mutable(model):
     return {own.name for own in model.component_objects(pyo.Param) if own.mutable}
 
 
-def plan(parameters, goals={}, **keys):
-    return capped(sir(parameters=parameters, **keys), **{"horizon": 20, "step": 2, **goals})
+def plan(parameters, goals=(), **keys):
+    return capped(sir(parameters=parameters, **keys), **{"horizon": 20, "step": 2, **dict(goals)})
 
 
 def aged():
@@ -88,6 +88,13 @@ def test_a_change_gives_the_fit_of_the_changed_model():
     changed = ec.solve(problem.replace(model=problem.model.with_values(**values))).parameters
     assert {name: solved(model).component(name).value for name in changed} == pytest.approx(changed, rel=1e-3)
     assert mutable(model) == {"N", "seen"}
+
+
+@pytest.mark.slow
+def test_a_small_seed_in_a_large_population_solves_with_no_options():
+    model = ec.Model(use="seir", parameters={"N": 60e6, "I0": 1000, "beta": 0.5, "sigma": 0.2, "gamma": 0.2})
+    problem = capped(model, horizon=365, step=5, subject_to=["I <= 300000"])
+    assert solved(ec.to_pyomo(problem)).objective() == pytest.approx(ec.solve(problem).objective, rel=1e-4)
 
 
 def test_the_dual_of_a_budget_against_a_closed_form():

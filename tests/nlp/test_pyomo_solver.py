@@ -152,6 +152,14 @@ def test_an_infeasible_model_says_so():
     assert solve(m).solver.termination_condition == "infeasible"
 
 
+def test_a_failure_gives_its_cause():
+    m = hs71()
+    m.undefined = pyo.Constraint(expr=pyo.log(m.x[0] - 3) <= 3)
+    with pytest.raises(ec.SolveError, match="undefined value"):
+        solve(m)
+    assert solve(m, load_solutions=False).solver.status == "error"
+
+
 def called(m):
     m.f = pyo.ExternalFunction(lambda x: x)
     return pyo.Constraint(expr=m.f(m.x[0]) <= 3)
