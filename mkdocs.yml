@@ -87,6 +87,7 @@ nav:
       - methods/uncertainty.md
   - Python:
       - python.md
+      - Pyomo: pyomo.md
       - reference.md
   - The project:
       - speed.md

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from epicontrol._version import __version__
 from epicontrol.errors import InputError, SolveError
+from epicontrol.nlp.pyomo_plugin import register as _register_with_pyomo
 
 if TYPE_CHECKING:
     from epicontrol.data.reading import read
@@ -93,6 +94,8 @@ _HOMES = {
     "to_casadi": "study.solve",
     "to_pyomo": "study.solve",
 }
+
+_register_with_pyomo()
 
 
 def __getattr__(name: str) -> Any:
