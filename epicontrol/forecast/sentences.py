@@ -1,5 +1,6 @@
 """What a forecast gives, and how well it scored, in words."""
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -9,8 +10,11 @@ from scipy.special import bdtr, bdtrc
 
 from epicontrol.forecast.scores import widest_interval
 from epicontrol.hub.layout import MEMBER, OURS, REFERENCE, is_naive, levels_of, model_words
+from epicontrol.language.clock import SECONDS
 from epicontrol.language.wording import figure, listed, percent
+from epicontrol.model.keys import glossary_of
 from epicontrol.model.strata import by_stratum, collapse_strata
+from epicontrol.problems.fit import Fit
 from epicontrol.problems.forecast import Forecast
 from epicontrol.problems.results import ForecastResult
 
@@ -103,22 +107,68 @@ def named(model: str) -> str:
 TOO_WIDE = 20
 
 
-def last_row(problem: Forecast, lines: pd.DataFrame, who: str = "model") -> str:
-    """The last row of one origin's forecast: its median, if it has one, and its interval."""
-    last = lines[(lines["model"] == OURS) & (lines["time"] == lines["time"].max())].set_index("target")
-    last = last.rename(index=problem.target_names())
-    middle, values = last[0.5 if 0.5 in last else "predicted"].to_dict(), []
+def outlook(problem: Forecast, lines: pd.DataFrame, who: str = "model") -> str:
+    """One origin's forecast: its first week, and then its last row."""
+    own, when = lines[lines["model"] == OURS], problem.fit.clock.label
+    week, end = first_week(problem, own), own["time"].max()
+    first = week["time"].max()
+    if totals := week_totals(problem, week):
+        sums = _values(problem, pd.DataFrame({"target": list(totals), "predicted": list(totals.values())}))
+        text = f"In the first week, the {who} gives in all about {sums}. On its last day, {when(first)}, it gives"
+    else:
+        after = "A week ahead, on" if math.isclose(first - own["origin"].iloc[0], _week(problem)) else "On"
+        text = f"{after} {when(first)}, the {who} gives"
+    text += f" {_values(problem, own[own['time'] == first])}."
+    return text if first == end else f"{text} On {when(end)}, it gives {_values(problem, own[own['time'] == end])}."
+
+
+def _week(problem: Forecast) -> float:
+    """A week on the model's clock."""
+    return SECONDS["week"] / SECONDS[problem.fit.clock.unit]
+
+
+def first_week(problem: Forecast, lines: pd.DataFrame) -> pd.DataFrame:
+    """Those of one origin's `lines` that fill the first week after it. Rows a week or more apart give the first."""
+    ahead = lines[lines["time"] > lines["origin"]]
+    if ahead.empty:
+        return lines
+    return ahead[ahead["time"] < ahead["time"].min() + _week(problem) * (1 - 1e-6)]
+
+
+def week_totals(problem: Forecast, week: pd.DataFrame) -> dict[str, float]:
+    """The sum of the medians of each column of new counts, where several rows make up the whole `week`.
+
+    It has no interval, since the rows' quantiles do not add up to those of their sum.
+    """
+    times = np.unique(week["time"])
+    if len(times) < 2 or not math.isclose(len(times) * (times[1] - times[0]), _week(problem), rel_tol=1e-6):
+        return {}
+    sums = week.groupby("target", sort=False)[0.5 if 0.5 in week else "predicted"].sum()
+    return {name: float(own) for name, own in sums.items() if problem.fit.observed[name].counts_new}
+
+
+def column_label(fit: Fit, name: str) -> str:
+    """A column's own name; or if it observes just the quantity that it is named after, the label of that."""
+    own = fit.observed.get(name)
+    return glossary_of(fit.model).name(name) if own and own.value == name else name
+
+
+def _values(problem: Forecast, rows: pd.DataFrame) -> str:
+    """The `rows` of one time: each target's median, if it has one, and its interval."""
+    rows = rows.set_index("target").rename(index=problem.target_names())
+    middle, values = rows[0.5 if 0.5 in rows else "predicted"].to_dict(), []
     for whole, names in by_stratum(middle, problem.model.strata).items():
         own = {label: middle.pop(name) for label, name in names.items()}
         low, *_, high = sorted(own, key=own.__getitem__)
-        values.append(f"{whole} from {rounded(own[low])} ({low}) to {rounded(own[high])} ({high})")
-    ends = widest_interval(levels_of(last))
+        labelled = column_label(problem.fit, names[low]) != names[low]
+        shown = glossary_of(problem.fit.model).name(whole) if labelled else whole
+        values.append(f"{shown} from {rounded(own[low])} ({low}) to {rounded(own[high])} ({high})")
+    ends = widest_interval(levels_of(rows))
     for number, (target, value) in enumerate(middle.items()):
         name = f"{interval_name(ends)} " if ends and not number else ""
-        interval = f" ({name}{' to '.join(rounded(last.at[target, end]) for end in ends)})" if ends else ""
-        values.append(f"{rounded(value)} for {target}{interval}")
-    shown = values if len(values) <= 5 else [*values[:4], f"{len(values) - 4} more"]
-    return f"On {problem.fit.clock.label(last['time'].iloc[0])}, the {who} gives {listed(shown)}."
+        interval = f" ({name}{' to '.join(rounded(rows.at[target, end]) for end in ends)})" if ends else ""
+        values.append(f"{rounded(value)} for {column_label(problem.fit, target)}{interval}")
+    return listed(values if len(values) <= 5 else [*values[:4], f"{len(values) - 4} more"])
 
 
 def backtest(result: ForecastResult) -> str:

@@ -37,6 +37,7 @@ from epicontrol.language.declaration import (
 from epicontrol.language.distribution import Distribution
 from epicontrol.language.expression.parse import label, normalise
 from epicontrol.language.expression.tree import Expr, labels_in, stem
+from epicontrol.language.glossary import Glossary
 from epicontrol.language.steps import FromColumn, MovingSteps, Steps, as_step, function_of_time, is_moving
 from epicontrol.language.wording import listed
 from epicontrol.model.strata import Extent, Strata, checked_labels
@@ -318,7 +319,7 @@ class Auxiliary(Declaration):
     initial: Formula = 0.0
 
 
-MAX_LABEL = 80
+MAX_LABEL = 200
 
 
 def _label(text: str) -> str:
@@ -353,3 +354,7 @@ class ModelKeys(Declaration):
     stochastic: StrictBool = False
     restart: KnownState | None = None
     labels: Named[Annotated[str, AfterValidator(_label)]] = FrozenDict()
+
+
+def glossary_of(model: ModelKeys) -> Glossary:
+    return model._remembered("glossary", lambda: Glossary.of(model.labels, model.strata.every))

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from epicontrol.language.wording import counted, listed, percent
 from epicontrol.problems.results import ClosedLoopResult, Fan
 from epicontrol.report.figures import BLUE, GREEN, VERMILION, TimeAxis, in_unit, sheet_of
-from epicontrol.report.readings import Section, clock_of
+from epicontrol.report.readings import Section, clock_of, formula_in, name_in
 from epicontrol.report.tables import KeyFigure, Table, cell, key_value
 from epicontrol.report.units import units_of
 
@@ -44,7 +44,7 @@ def fans_of(result: ClosedLoopResult) -> dict[str, tuple[Fan, str]]:
         if own.stated
     }
     return {
-        f"Policy: {name}" if name in controls else name: (
+        f"Policy: {name_in(result, name)}" if name in controls else formula_in(result, name): (
             fan,
             units.of(name) if name in controls else limits.get(name, units.people),
         )
@@ -80,7 +80,7 @@ def ceiling(fan: Fan) -> float:
 def _question(result: ClosedLoopResult) -> str:
     problem, control = result.problem, result.problem.control
     model = problem.in_worlds(problem.model)
-    sources = [*["the fit's posterior"] * bool(control.fit), *model.uncertain]
+    sources = [*["the fit's posterior"] * bool(control.fit), *(name_in(result, name) for name in model.uncertain)]
     text = f"Each of {counted(problem.worlds, 'world')} has its own draw of {listed(sources)}." if sources else ""
     text += " Its flows are chance events among whole people." * model.stochastic
     if others := [key for key in problem.world if key not in ("stochastic", "uncertain")]:
@@ -111,7 +111,10 @@ def _table(result: ClosedLoopResult) -> Table:
     worlds = result.worlds.drop(columns=list(COUNTS)).assign(excess=100 * result.worlds["excess"].round(4))
     names = [*COLUMNS, *(name for name in worlds if name not in COLUMNS)]
     rows = [
-        [COLUMNS.get(name, name), *map(cell, worlds[name].quantile([0.5, 0, 1]).replace({np.nan: None}))]
+        [
+            COLUMNS.get(name) or name_in(result, name),
+            *map(cell, worlds[name].quantile([0.5, 0, 1]).replace({np.nan: None})),
+        ]
         for name in names
     ]
     return Table(["Over the worlds", "Median", "Least", "Most"], rows)

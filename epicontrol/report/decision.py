@@ -13,7 +13,7 @@ from epicontrol.language.wording import chance, figure
 from epicontrol.model.equations import as_declared
 from epicontrol.problems.results import Plan
 from epicontrol.report.figures import GREY, TimeAxis
-from epicontrol.report.readings import clock_of
+from epicontrol.report.readings import clock_of, name_in
 from epicontrol.report.tables import KeyFigure
 
 
@@ -34,7 +34,9 @@ def decision_figures(plan: Plan) -> Iterator[KeyFigure]:
     if len(plan.decision) <= 3:
         for name in plan.decision:
             yield KeyFigure(
-                f"Set {name} to", figure(_rounded(plan, name)[0], 3), f"from {clock.label(plan.description.start)}"
+                f"Set {name_in(plan, name)} to",
+                figure(_rounded(plan, name)[0], 3),
+                f"from {clock.label(plan.description.start)}",
             )
     yield KeyFigure(
         "Plan again on",

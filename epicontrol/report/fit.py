@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from epicontrol.data.table import Data
+from epicontrol.forecast.sentences import column_label
 from epicontrol.inference.outlook import rt_name
 from epicontrol.language.clock import Clock
 from epicontrol.language.expression.algebra import as_text
@@ -20,6 +21,7 @@ from epicontrol.language.expression.parse import parse
 from epicontrol.language.expression.tree import Expr, Number, call, stem
 from epicontrol.language.steps import Steps
 from epicontrol.language.wording import counted, figure, percent
+from epicontrol.model.keys import glossary_of
 from epicontrol.model.strata import by_stratum
 from epicontrol.problems.description import Rate
 from epicontrol.problems.fit import Fit
@@ -39,9 +41,9 @@ from epicontrol.report.figures import (
     in_unit,
     sheet_of,
 )
-from epicontrol.report.readings import Section, r0_label
+from epicontrol.report.readings import Section, flow_in, name_in, r0_label
 from epicontrol.report.tables import NONE, Table, interval_words
-from epicontrol.report.units import PURE, column_units, fit_units
+from epicontrol.report.units import column_units, fit_units
 
 FEW_PANELS = 4
 """With no more panels than this, the rates share a figure with the columns."""
@@ -90,7 +92,10 @@ def _question(result: FitResult) -> str:
 
 def _tables(result: FitResult) -> Iterator[Table]:
     intervals = result.intervals or {}
-    rows = [[name, figure(value), interval_words(intervals.get(name))] for name, value in result.parameters.items()]
+    rows = [
+        [name_in(result, name), figure(value), interval_words(intervals.get(name))]
+        for name, value in result.parameters.items()
+    ]
     number, ends = (result.rt, result.rt_interval) if result.varying else (result.r0, result.r0_interval)
     if number is not None and "R0" not in result.parameters:
         rows.append(["Rt at the end" if result.varying else r0_label(result), figure(number, 3), interval_words(ends)])
@@ -101,11 +106,15 @@ def _tables(result: FitResult) -> Iterator[Table]:
         labels["degrees_of_freedom"] = "Degrees of freedom"
         keys = [key for key in labels if any(key in own for own in result.varying.values())]
         rows = [
-            [name, *(figure(own[key], 3) if key in own else NONE for key in keys), own["future"]]
+            [name_in(result, name), *(figure(own[key], 3) if key in own else NONE for key in keys), own["future"]]
             for name, own in result.varying.items()
         ]
         yield Table(["Rate", *map(labels.__getitem__, keys), "Future, in a forecast"], rows)
-    if sums := [[name, _as_sum(own["coefficients"])] for name, own in result.varying.items() if "coefficients" in own]:
+    if sums := [
+        [name_in(result, name), _as_sum(own["coefficients"])]
+        for name, own in result.varying.items()
+        if "coefficients" in own
+    ]:
         yield Table(["Rate", "As a sum of its terms"], sums)
     clock = result.problem.clock
     events = {"r0_below_1": "The rates bring R0 below 1", "growth_stops": "The number infected stops growing"}
@@ -133,13 +142,16 @@ def _validation_table(result: FitResult) -> Table | None:
 
 def _flows_table(result: FitResult) -> Table | None:
     flows = (result.flows or {}).items()
-    rows = [[name, figure(own["value"], 3), interval_words((own["lower"], own["upper"]))] for name, own in flows]
+    rows = [
+        [flow_in(result, name), figure(own["value"], 3), interval_words((own["lower"], own["upper"]))]
+        for name, own in flows
+    ]
     return Table(["Flow", "Total over the fitted time", "95% interval"], rows) if rows else None
 
 
 def errors_table(problem: Fit, names: list[str], errors: Mapping[str, Mapping[str, float | None]]) -> Table:
     """Percentage `errors`, by row label and then by column name. With strata the table is transposed, to fit."""
-    table = Table(["Mean percentage error", *names], [])
+    table = Table(["Mean percentage error", *(column_label(problem, name) for name in names)], [])
     for label, by_name in errors.items():
         table.rows.append([label, *(_percent(by_name.get(name)) for name in names)])
     if len(names) > 1:
@@ -176,7 +188,7 @@ def _workings(result: FitResult) -> Iterator[tuple[str, Sheet]]:
 
 def _descent_sheet(result: FitResult) -> Sheet:
     curve = result.tables["loss"]
-    shown = {"loss": ("Loss", PURE), "validation_error": ("Error on the validation rows", "%")}
+    shown = {"loss": ("Loss", ""), "validation_error": ("Error on the validation rows", "%")}
     panels = [
         in_unit(unit, partial(_draw_epochs, title, curve, name))
         for name, (title, unit) in shown.items()
@@ -205,7 +217,8 @@ def _draw_profile(result: FitResult, name: str, axes: Axes, _: TimeAxis) -> None
     least = tried.groupby(name)[tried.columns[-1]].min()
     axes.plot(least.index, least, ".-" if len(tried.columns) == 2 else ".", color=BLUE, lw=1)
     axes.plot(best, least.min(), "o", color=VERMILION)
-    axes.set(title=f"Least loss at each {name}: best at {figure(best)}", xlabel=name, ylabel="Loss", label=TIMELESS)
+    shown = name_in(result, name)
+    axes.set(title=f"Least loss at each {shown}: best at {figure(best)}", xlabel=shown, ylabel="Loss", label=TIMELESS)
     axes.locator_params("x", nbins=4)
     for axis, values, scale in ((axes.xaxis, least.index, axes.set_xscale), (axes.yaxis, least, axes.set_yscale)):
         if values.max() > 30 * values.min() > 0:
@@ -231,12 +244,13 @@ def sheet_by_strata(
         }
         observed = {label: problem.observed[name] for label, name in names.items() if name in problem.observed}
         values = {each.value.replace(f"[{label}]", "") for label, each in observed.items()}
-        groups[_title(family, values.pop() if len(values) == 1 else family)] = own
+        groups[_title(problem, family, values.pop() if len(values) == 1 else family)] = own
     return by_strata(groups, list(others.values()), problem.clock)
 
 
-def _title(name: str, value: str) -> str:
-    return name if value == name else f"{name}, modelled as {value}"
+def _title(problem: Fit, name: str, value: str) -> str:
+    glossary = glossary_of(problem.model)
+    return glossary.name(name) if value == name else f"{name}, modelled as {glossary.formula(value)}"
 
 
 def _draw_column(result: FitResult, name: str, axes: Axes, time: TimeAxis) -> None:
@@ -264,7 +278,7 @@ def _draw_column(result: FitResult, name: str, axes: Axes, time: TimeAxis) -> No
 
 
 def column_title(problem: Fit, name: str, shown: str = "") -> str:
-    return _title(shown or name, problem.observed[name].value)
+    return _title(problem, shown or name, problem.observed[name].value)
 
 
 def counts_by_time(problem: Fit, data: Data, name: str, per_row: bool = False) -> pd.Series:
@@ -334,7 +348,7 @@ def _draw_rate(result: FitResult, name: str, axes: Axes, time: TimeAxis) -> None
     _draw_band(result, name, GREEN, axes, time)
     if name in result.summary.bands and result.summary.bands[name].max() > 3 * values.max() > 0:
         axes.set_ylim(top=3 * values.max())
-    axes.set_title(f"{name} (left open)" if name in result.open else name)
+    axes.set_title(name_in(result, name) + (" (left open)" if name in result.open else ""))
 
 
 def _draw_futures(result: FitResult, name: str, axes: Axes, time: TimeAxis) -> None:
@@ -357,7 +371,8 @@ def _modes_sheet(result: FitResult) -> Sheet:
     shapes, errors = (result.tables[name].groupby("rate", sort=False) for name in ("modes", "mode_errors"))
     panels: list[Panel] = []
     for name, own in shapes:
-        panels += [partial(_draw_modes, name, own), partial(_draw_mode_errors, name, errors.get_group(name))]
+        shown = name_in(result, name)
+        panels += [partial(_draw_modes, shown, own), partial(_draw_mode_errors, shown, errors.get_group(name))]
     return sheet_of(panels, Clock(result.problem.clock.unit), 2, TALL)
 
 

@@ -12,14 +12,14 @@ from matplotlib.colors import to_rgb
 
 from epicontrol.data.table import Data
 from epicontrol.forecast.scores import INTERVALS, widest_interval
-from epicontrol.forecast.sentences import interval_name
+from epicontrol.forecast.sentences import column_label, first_week, interval_name, rounded, week_totals
 from epicontrol.hub.layout import MEMBER, OURS, levels_of, model_words
 from epicontrol.problems.results import ForecastResult
 from epicontrol.report import tables
 from epicontrol.report.figures import BLUE, GREY, ORANGE, VERMILION, Panel, Sheet, TimeAxis
 from epicontrol.report.fit import column_title, counts_by_time, draw_counts, errors_table, sheet_by_strata
-from epicontrol.report.readings import Section, middle
-from epicontrol.report.tables import Table, score_figures
+from epicontrol.report.readings import Section, forecast_lines, middle
+from epicontrol.report.tables import KeyFigure, Table, score_figures
 from epicontrol.report.units import column_units
 
 ONE_LINE = "It is one line, and does not show its uncertainty."
@@ -37,7 +37,7 @@ def forecast_section(result: ForecastResult, published: Mapping[str, float]) -> 
         _question(result),
         _fan_sheet(result) if result.ok else None,
         list(_tables(result, published)),
-        list(score_figures(result.to_dict())),
+        [*_key_figures(result), *score_figures(result.to_dict())],
     )
 
 
@@ -57,6 +57,24 @@ def _question(result: ForecastResult) -> str:
     return text
 
 
+def _key_figures(result: ForecastResult) -> Iterator[KeyFigure]:
+    """The first week and then the end of a forecast from one origin, unless it has too many columns."""
+    columns = forecast_lines(result) if result.ok else []
+    if not 0 < len(columns) <= MOST_KEY_COLUMNS:
+        return
+    problem, lines = result.problem, pd.concat(own for _, _, own in columns)
+    week, when = first_week(problem, lines), problem.fit.clock.label
+    totals = week_totals(problem, week)
+    for rows in (week, lines) if week["time"].max() < lines["time"].max() or totals else (lines,):
+        time, ends = rows["time"].max(), widest_interval(levels_of(rows))
+        for name, target, _ in columns:
+            if rows is week and name in totals:
+                yield KeyFigure(f"{target} in the first week", rounded(totals[name]), f"about, in all, to {when(time)}")
+            elif len(row := rows[(rows["target"] == name) & (rows["time"] == time)]):
+                note = f"{interval_name(ends)} {' to '.join(rounded(row[end].iloc[0]) for end in ends)}" if ends else ""
+                yield KeyFigure(f"{target} on {when(time)}", rounded(middle(row).iloc[0]), note)
+
+
 def _tables(result: ForecastResult, published: Mapping[str, float]) -> Iterator[Table]:
     ours = "This ensemble" if result.members else model_words(OURS)
     yield from tables.score_tables(result.to_dict(), ours=ours)
@@ -74,7 +92,7 @@ RIVALS = {
     "log_linear_trend": (VERMILION, (0, (4, 2))),
     "held_rates": (ORANGE, (0, (5, 1.5, 1, 1.5))),
 }
-MOST_FANS, FEW_ROWS = 12, 6
+MOST_FANS, FEW_ROWS, MOST_KEY_COLUMNS = 12, 6, 3
 
 
 @dataclass(frozen=True)
@@ -86,6 +104,7 @@ class Fan:
     model's clock.
     """
 
+    name: str
     title: str
     unit: str
     lines: pd.DataFrame
@@ -115,7 +134,7 @@ class Fan:
         revised &= reported.index >= first - problem.horizon if several else True
         end = np.inf if several else fit.clock.time(known.times[-1])
         title = column_title(fit, name, problem.target_names()[name])
-        return cls(title, unit, lines, final, reported[revised], end)
+        return cls(column_label(fit, problem.target_names()[name]), title, unit, lines, final, reported[revised], end)
 
     @property
     def ours(self) -> pd.DataFrame:

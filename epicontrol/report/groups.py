@@ -37,10 +37,14 @@ def _sheets(groups: Sequence[GroupCharts]) -> Iterator[tuple[str, Sheet]]:
 
 def _panels(summary: Summary, fans: Mapping[str, Fan]) -> Iterator[tuple[str, Panel, np.ndarray]]:
     """One group's panels, each as its heading, the panel, and the times that it spans."""
-    for name, fan in fans.items():
+    for fan in fans.values():
         assert summary.clock
         time = TimeAxis(summary.clock)
-        yield f"Forecast: {name}", partial(_draw_fan, fan, time), time(np.append(fan.counts.index, fan.lines["time"]))
+        yield (
+            f"Forecast: {fan.name}",
+            partial(_draw_fan, fan, time),
+            time(np.append(fan.counts.index, fan.lines["time"])),
+        )
     for title, curve in summary.curves.items():
         if not title.startswith("Forecast: "):
             yield title, partial(_draw_curve, curve), curve.times

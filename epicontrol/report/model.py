@@ -12,7 +12,7 @@ from epicontrol.language.expression.tree import ZERO, Call, Expr, Name, Number, 
 from epicontrol.language.steps import FromColumn, MovingSteps, Steps
 from epicontrol.language.wording import figure
 from epicontrol.model.flows import Flow
-from epicontrol.model.keys import ByFeedback
+from epicontrol.model.keys import ByFeedback, glossary_of
 from epicontrol.model.model import Model
 from epicontrol.problems.results import FitResult
 from epicontrol.report.tables import Table
@@ -176,8 +176,8 @@ def values_table(model: Model, fit: FitResult | None) -> Table:
         estimated = fit and name in map(stem, fit.parameters)
         return [name, "estimated" if estimated else "parameter", _declared(model.parameters[name])]
 
-    rows = [[axis or "strata", "labels", ", ".join(labels)] for axis, labels in model.strata.axes.items()]
-    rows += [parameter(name) for name in model.parameters if name not in model.uncertain]
+    axes = [[axis or "strata", "labels", ", ".join(labels)] for axis, labels in model.strata.axes.items()]
+    rows = [parameter(name) for name in model.parameters if name not in model.uncertain]
     rows += [[name, "uncertain", own.words] for name, own in model.uncertain.items()]
     rows += [[name, "initial value", _declared(value)] for name, value in model.compartments.items()]
     rows += [
@@ -188,12 +188,20 @@ def values_table(model: Model, fit: FitResult | None) -> Table:
         history = f"; history: {value_text(control.history)}" if control.history else ""
         kind = f"control for each {control.per}" if control.per else "control"
         rows.append([name, kind, f"{value_text(control.bounds[0])} to {value_text(control.bounds[1])}{history}"])
-    return Table(["Name", "Kind", "Value"], rows)
+    if not model.labels:
+        return Table(["Name", "Kind", "Value"], [*axes, *rows])
+    rows += [[name, "definition", value_text(own)] for name, own in model.definitions.items() if name in model.labels]
+    flows = map(Flow.read, model.flows)
+    rows += [[flow.name, "flow", flow.arrow] for flow in flows if flow.name and flow.name in model.labels]
+    labelled = [[name, model.labels.get(name, ""), *others] for name, *others in rows]
+    return Table(["Name", "Label", "Kind", "Value"], [*([name, "", *others] for name, *others in axes), *labelled])
 
 
 def vectors_tables(model: Model) -> Iterator[Table]:
     """The parameters and initial values that differ by stratum: a table for each set of axes that some lie along."""
-    declared = {**model.parameters, **{f"{name} at the start": own for name, own in model.compartments.items()}}
+    named = glossary_of(model).name
+    declared = {named(name): own for name, own in model.parameters.items()}
+    declared |= {f"{named(name)} at the start": own for name, own in model.compartments.items()}
     lie = {name: getattr(own, "axes", (*model.strata.axes,)) for name, own in declared.items() if _is_vector(own)}
     for axes in reversed(model.strata.subsets):
         if names := [name for name in lie if lie[name] == axes]:

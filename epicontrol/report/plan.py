@@ -16,6 +16,7 @@ from epicontrol.language.clock import Clock
 from epicontrol.language.expression.tree import Expr, Name, call, subscripted
 from epicontrol.language.wording import chance, figure, listed, percent
 from epicontrol.model.equations import as_declared
+from epicontrol.model.keys import glossary_of
 from epicontrol.model.model import Model
 from epicontrol.model.structure import Structure, stems
 from epicontrol.problems.control import USUAL
@@ -43,7 +44,10 @@ from epicontrol.report.readings import (
     Section,
     clock_of,
     extreme_label,
+    flow_in,
+    formula_in,
     look_up,
+    name_in,
     objective_label,
     plan_name,
     sinks_of,
@@ -77,7 +81,7 @@ def plan_section(plan: Plan) -> Section:
         costates=_costates_sheet(plan) if "costates" in plan.tables else None,
         schedule=_schedule_table(plan),
         next_time=list(next_time(plan)) if plan.decision else (),
-        flows=_flows_table({plan_name(plan): plan.outcomes, "Doing nothing": plan.baseline}),
+        flows=_flows_table(plan, {plan_name(plan): plan.outcomes, "Doing nothing": plan.baseline}),
     )
 
 
@@ -85,7 +89,10 @@ def simulation_section(result: Simulation) -> Section:
     model, tables = result.problem.model, []
     if outcomes := result.outcomes:
         header = ["Highest mean", "Mean at the end"] if result.runs else ["Highest", "At the end"]
-        rows = [[name, figure(outcomes["peak"][name]), figure(outcomes["final"][name])] for name in model.compartments]
+        rows = [
+            [name_in(result, name), *(figure(outcomes[key][name]) for key in ("peak", "final"))]
+            for name in model.compartments
+        ]
         tables.append(Table(["Compartment", *header], rows))
         tables[:0] = _named_tables(result)
         if model.strata:
@@ -97,7 +104,7 @@ def simulation_section(result: Simulation) -> Section:
         _compartments_sheet(result) if result.run else None,
         tables,
         strata=_strata_sheet(result) if result.ok and model.strata else None,
-        flows=_flows_table({"Total": outcomes}) if outcomes else None,
+        flows=_flows_table(result, {"Total": outcomes}) if outcomes else None,
     )
 
 
@@ -112,17 +119,18 @@ def _question(plan: Plan) -> str:
             f"{own.limit}{when}{f' (soft, at {figure(own.penalty)})' if own.penalty else ''}" for own, when in stated
         )
         text += ", subject to " + "; ".join(words)
-    text += f", choosing {listed(problem.choose)} too." if problem.choose else "."
+    named = partial(name_in, plan)
+    text += f", choosing {listed(map(named, problem.choose))} too." if problem.choose else "."
     if step := problem.step or problem.replan:
         text += f" The policy may change every {clock.length(step).removeprefix('1 ')}."
     for name, shape in problem.policy.items():
         if clauses := list(_shape_clauses(shape, clock)):
-            text += f" {name} {listed(clauses)}."
+            text += f" {named(name)} {listed(clauses)}."
     if problem.replans:
         whose = ", in the best fit" if problem.fit else ", at the means" if problem.model.uncertain else ""
         return f"{text} Lines and figures take in the outlook{whose}, which later plans will revise."
     if level := _level(plan):
-        drawn = listed([*["the fit's posterior"] * bool(problem.fit), *problem.model.uncertain])
+        drawn = listed([*["the fit's posterior"] * bool(problem.fit), *map(named, problem.model.uncertain)])
         text += f" Lines and figures are means over draws of {drawn}."
         return f"{text} A limit is read where {percent(level)} of the draws fare no worse." if limits else text
     text += _about_means(problem.model)
@@ -160,7 +168,11 @@ def _shape_clauses(shape: Shape, clock: Clock) -> Iterator[str]:
 def _about_means(model: Model, by_chance: bool = False) -> str:
     if by_chance:
         return " Its flows are chance events among whole people. Lines and figures are means over the runs."
-    return f" Lines and figures are means over {listed(model.uncertain)}." if model.uncertain else ""
+    return (
+        f" Lines and figures are means over {listed(map(glossary_of(model).name, model.uncertain))}."
+        if model.uncertain
+        else ""
+    )
 
 
 def _key_figures(plan: Plan) -> Iterator[KeyFigure]:
@@ -170,15 +182,21 @@ def _key_figures(plan: Plan) -> Iterator[KeyFigure]:
     elif plan.ok and plan.description:
         if plan.problem.free_end and plan.horizon:
             yield KeyFigure("The plan's length", clock_of(plan).rough_length(plan.horizon), "")
-        yield from (KeyFigure(name, key_value(own), "chosen") for name, own in list((plan.chosen or {}).items())[:3])
+        yield from (
+            KeyFigure(name_in(plan, name), key_value(own), "chosen")
+            for name, own in list((plan.chosen or {}).items())[:3]
+        )
         yield from _chance_figures(plan)
         structure, controls = plan.description.structure, set(plan.description.ranges)
         paths: dict[str, tuple[str, ...]] = {
-            extreme_label(limit): ("limits", limit.text, "value")
+            extreme_label(plan, limit): ("limits", limit.text, "value")
             for limit in tightest_limits(plan)
             if limit.during and limit.value.names - controls and not limit.bound.names
         }
-        paths |= {f"Infections{structure.among(label)}": ("infections", label) for label in structure.populations}
+        paths |= {
+            f"Infections{structure.among(name_in(plan, label))}": ("infections", label)
+            for label in structure.populations
+        }
         for label, path in list(paths.items())[:5]:
             ours, idle = look_up(plan.outcomes, path), look_up(plan.baseline, path)
             if (level := _level(plan)) and path[0] == "limits":
@@ -216,10 +234,12 @@ def _named_tables(result: Plan | Simulation) -> list[Table]:
     return [Table(list(columns), list(map(list, zip(*columns.values(), strict=True))))]
 
 
-def _flows_table(sides: Mapping[str, Mapping[str, Any] | None]) -> Table:
+def _flows_table(result: Result, sides: Mapping[str, Mapping[str, Any] | None]) -> Table:
     """A column for each of `sides`, which holds outcomes by their heading."""
     totals = {heading: own["flows"] for heading, own in sides.items() if own}
-    rows = [[name, *(figure(own[name]) for own in totals.values())] for name in next(iter(totals.values()))]
+    rows = [
+        [flow_in(result, name), *(figure(own[name]) for own in totals.values())] for name in next(iter(totals.values()))
+    ]
     return Table(["Flow", *totals], rows)
 
 
@@ -246,7 +266,15 @@ def _chosen_table(plan: Plan, chosen: Mapping[str, float]) -> Table:
     for name, symbol in outline.structure.equations.held.items():
         bounds = " to ".join(map(figure, outline.controls[symbol].bounds))
         price = figure(prices[symbol], 3) if prices.get(symbol) else "not on a bound" if symbol in prices else NONE
-        rows.append([symbol, figure(chosen[name]), bounds, figure(outline.system.inputs[symbol].values[0]), price])
+        rows.append(
+            [
+                name_in(plan, symbol),
+                figure(chosen[name]),
+                bounds,
+                figure(outline.system.inputs[symbol].values[0]),
+                price,
+            ]
+        )
     return Table(
         ["Chosen", "Value", "Allowed", "If nothing is done", "Change in the objective, per unit of its bound"], rows
     )
@@ -266,7 +294,7 @@ def _schedule_table(plan: Plan) -> Table | None:
         later = " (outlook)" if row["time"] >= decided_until(plan) else ""
         if not rows or rows[-1][1:] != levels or not rows[-1][0].endswith(later):
             rows.append([plan.description.clock.label(row["time"]) + later, *levels])
-    table = Table(["From", *controls], rows)
+    table = Table(["From", *(name_in(plan, name) for name in controls)], rows)
     return table.transposed() if len(controls) > max(len(rows), 6) else table
 
 
@@ -279,10 +307,13 @@ def _outcomes_table(plan: Plan, sides: Mapping[str, Mapping[str, Any] | None]) -
         return [label, *(_outcome_cell(look_up(found, path)) for found in sides.values())]
 
     rows = [row(f"Limit: {limit.label}", "limits", limit.text) for limit in tightest_limits(plan)]
-    rows += [row(f"Infections{structure.among(label)}", "infections", label) for label in structure.populations]
+    rows += [
+        row(f"Infections{structure.among(name_in(plan, label))}", "infections", label)
+        for label in structure.populations
+    ]
     highest = "Highest mean" if plan.runs else "Highest"
-    rows += [row(f"{highest} {name}", "peak", name) for name in stems(structure.infected)]
-    rows += [row(f"{name} at the end", "final", name) for name in sinks_of(structure)]
+    rows += [row(f"{highest} {name_in(plan, name)}", "peak", name) for name in stems(structure.infected)]
+    rows += [row(f"{name_in(plan, name)} at the end", "final", name) for name in sinks_of(structure)]
     return Table(["", *sides], [*rows, row(objective_label(problem), "objective")])
 
 
@@ -312,9 +343,9 @@ def _prices_table(plan: Plan, prices: Mapping[str, float]) -> Table:
 
 
 def _strata_table(model: Model, outcomes: Mapping[str, Any]) -> Table:
-    structure = Structure(as_declared(model))
-    columns = [(f"Highest {name}", "peak", name) for name in stems(structure.infected)]
-    columns += [(f"{name} at the end", "final", name) for name in sinks_of(structure)]
+    structure, named = Structure(as_declared(model)), glossary_of(model).name
+    columns = [(f"Highest {named(name)}", "peak", name) for name in stems(structure.infected)]
+    columns += [(f"{named(name)} at the end", "final", name) for name in sinks_of(structure)]
     columns = [column for column in columns if column[2] not in model.shared]
     rows = [[own, *(figure(outcomes[key][subscripted(name, own)]) for _, key, name in columns)] for own in model.strata]
     return Table(["Stratum", *(heading for heading, _, _ in columns)], rows)
@@ -334,16 +365,21 @@ def _compartments_sheet(result: Plan | Simulation) -> Sheet:
     equations, units, panels = as_declared(result.problem.model), units_of(result), list[Panel]()
     for name in result.problem.model.compartments:
         total = call("+", *equations.strata.expand(Name(name)).flat)
-        panels.append(in_unit(units.of_compartment(name), partial(_draw_compartment, result, name, total)))
+        panels.append(
+            in_unit(units.of_compartment(name), partial(_draw_compartment, result, name_in(result, name), total))
+        )
     for name in result.problem.model.auxiliary:
         values = equations.strata.expand(Name(name))
-        title, mean = f"{name}{' (mean)' if values.ndim else ''}", call("+", *values.flat) / values.cells.size
+        title, mean = (
+            f"{name_in(result, name)}{' (mean)' if values.ndim else ''}",
+            call("+", *values.flat) / values.cells.size,
+        )
         panels.append(in_unit(units.of(name), partial(_draw_compartment, result, title, mean)))
     if isinstance(result, Simulation):
         for name, control in result.problem.model.controls.items():
             if control.law:
                 values = equations.strata.expand(Name(name))
-                title = f"{name}, by feedback{' (mean)' if values.ndim else ''}"
+                title = f"{name_in(result, name)}, by feedback{' (mean)' if values.ndim else ''}"
                 mean = call("+", *values.flat) / values.cells.size
                 panels.append(in_unit(units.of(name), partial(_draw_compartment, result, title, mean)))
     return sheet_of(panels, equations.clock, 2 if len(panels) in (2, 4) else min(3, len(panels)))
@@ -355,8 +391,9 @@ def _costates_sheet(plan: Plan) -> Sheet:
     times, panels = found["time"].to_numpy(), list[Panel]()
     for name in plan.problem.model.compartments:
         rows = found[equations.strata.flat_names(name)].to_numpy().T
-        several = partial(figures.strata_over_time, name, plan.problem.model.strata, times, rows)
-        panels.append(in_unit(unit, several if len(rows) > 1 else partial(_draw_line, name, times, rows[0])))
+        title = name_in(plan, name)
+        several = partial(figures.strata_over_time, title, plan.problem.model.strata, times, rows)
+        panels.append(in_unit(unit, several if len(rows) > 1 else partial(_draw_line, title, times, rows[0])))
     return sheet_of(panels, equations.clock, 2, _height(plan))
 
 
@@ -373,7 +410,7 @@ def _strata_sheet(result: Plan | Simulation) -> Sheet:
         values = 100 * values / values.sum(axis=0).clip(1e-300) if many else values
         unit = f"% of each {axis or 'stratum'}" if many else units_of(result).people
         for number, (name, rows) in enumerate(zip(names, values, strict=True)):
-            title = f"{name} by {axis}" if labels.crossed else name
+            title = name_in(result, name) + (f" by {axis}" if labels.crossed else "")
             panels[number, place] = in_unit(unit, partial(figures.strata_over_time, title, own, run.times, rows))
     return sheet_of([panels[key] for key in sorted(panels)], equations.clock, min(2, len(panels)), _height(result))
 
@@ -394,27 +431,26 @@ def _policy_panels(plan: Plan, name: str) -> Iterator[Panel]:
     assert plan.run and plan.description
     model, run, control = plan.problem.model, plan.run, plan.problem.model.controls[name]
     rows = np.array([run[own] for own in plan.description.structure.equations.strata.flat_names(name)])
+    title = f"Policy: {name_in(plan, name)}"
     if not control.per:
         yield partial(_draw_policy, plan, name)
     elif control.per == "stratum" and model.strata.crossed:
         first, *others = model.strata.axes
         for axis, labels in model.strata.axes.items():
             means = _along(axis, model.strata, rows).mean(axis=1)
-            yield partial(figures.strata_over_time, f"Policy: {name}, mean by {axis}", labels, run.times, means)
+            yield partial(figures.strata_over_time, f"{title}, mean by {axis}", labels, run.times, means)
         table = trapezoid(_along(first, model.strata, rows), run.times) / np.ptp(run.times)
         sides = {" and ".join(others): model.strata.along(others), first: model.strata.axes[first]}
-        yield partial(figures.strata_table, f"Policy: {name}, mean over time", sides, table.T)
+        yield partial(figures.strata_table, f"{title}, mean over time", sides, table.T)
     elif control.per != "pair":
         labels = model.strata.axes.get(control.per, model.strata)
-        yield partial(figures.strata_over_time, f"Policy: {name} in each {control.per}", labels, run.times, rows)
+        yield partial(figures.strata_over_time, f"{title} in each {control.per}", labels, run.times, rows)
     else:
         rows = rows.reshape(len(model.strata), len(model.strata), -1)
-        yield partial(
-            figures.strata_over_time, f"Policy: {name}, mean of each row", model.strata, run.times, rows.mean(1)
-        )
+        yield partial(figures.strata_over_time, f"{title}, mean of each row", model.strata, run.times, rows.mean(1))
         mean = trapezoid(rows, run.times) / np.ptp(run.times)
         sides = dict.fromkeys(("The people at risk", "The people met"), model.strata)
-        yield partial(figures.strata_table, f"Policy: {name}, mean over time", sides, mean)
+        yield partial(figures.strata_table, f"{title}, mean over time", sides, mean)
 
 
 def _outcome_panels(plan: Plan, units: Units) -> list[Panel]:
@@ -425,11 +461,14 @@ def _outcome_panels(plan: Plan, units: Units) -> list[Panel]:
         if limit.during and limit.value.names - set(plan.description.ranges):
             limits.setdefault(limit.value, []).append(limit)
     panels = [
-        in_unit(units.of_limit(own[0]), partial(_draw_against_idle, plan, own[0].subject, value, own))
+        in_unit(units.of_limit(own[0]), partial(_draw_against_idle, plan, formula_in(plan, own[0].subject), value, own))
         for value, own in limits.items()
     ]
     return panels or [
-        in_unit(units.people, partial(_draw_against_idle, plan, f"Infected: {each.infected_names}", each.infected, []))
+        in_unit(
+            units.people,
+            partial(_draw_against_idle, plan, f"Infected: {formula_in(plan, each.infected_names)}", each.infected, []),
+        )
         for each in structure.populations.values()
     ]
 
@@ -497,7 +536,7 @@ def _draw_policy(plan: Plan, name: str, axes: Axes, time: TimeAxis) -> None:
         allowed = listed(map(figure, form.levels), "or")
     allowed = "fixed" if name in plan.description.fixed else allowed
     ruled = f"by rule{', in the best fit' * bool(plan.problem.fit)}"
-    axes.set_title(f"Policy: {name} ({ruled if name in plan.description.rules else allowed})")
+    axes.set_title(f"Policy: {name_in(plan, name)} ({ruled if name in plan.description.rules else allowed})")
 
 
 def _draw_compartment(result: Result, name: str, total: Expr, axes: Axes, time: TimeAxis) -> None:

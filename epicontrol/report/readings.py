@@ -11,11 +11,13 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from epicontrol.forecast.sentences import column_label
 from epicontrol.hub.layout import OURS
 from epicontrol.language.clock import Clock
 from epicontrol.language.expression.tree import Name, stem
 from epicontrol.model.equations import Equations, as_declared
 from epicontrol.model.flat import at_means
+from epicontrol.model.keys import glossary_of
 from epicontrol.model.structure import Structure
 from epicontrol.problems.control import Control
 from epicontrol.problems.description import Limit
@@ -124,11 +126,27 @@ def single_limits(result: Plan | Simulation) -> list[Limit]:
     return [limit for limit in stated if items[limit.item] == 1]
 
 
-def extreme_label(limit: Limit) -> str:
+def name_in(result: Result, name: str) -> str:
+    """What a page calls a declared name: its label, if it has one."""
+    return glossary_of(result.problem.model).name(name)
+
+
+def formula_in(result: Result, text: str) -> str:
+    """An expression, or a limit's subject, with labels for its names."""
+    return glossary_of(result.problem.model).formula(text)
+
+
+def flow_in(result: Result, key: str) -> str:
+    """A flow's name or arrow, with labels."""
+    return " -> ".join(name_in(result, end.strip()) for end in key.split("->")).strip()
+
+
+def extreme_label(result: Result, limit: Limit) -> str:
     """The label of the value that comes nearest to breaking a limit, such as "Highest I"."""
+    subject = formula_in(result, limit.subject) + limit.when
     if not limit.during:
-        return limit.subject + limit.when
-    return f"{'Lowest' if limit.relation == '>=' else 'Highest'} {limit.subject}{limit.when}"
+        return subject
+    return f"{'Lowest' if limit.relation == '>=' else 'Highest'} {subject}"
 
 
 def middle(rows: pd.DataFrame) -> pd.Series:
@@ -142,6 +160,7 @@ def forecast_lines(result: ForecastResult) -> list[tuple[str, str, pd.DataFrame]
     if len(result.origins) > 1:
         return []
     ours, targets = result.lines[result.lines["model"] == OURS], result.problem.target_names()
+    targets = {name: column_label(result.problem.fit, target) for name, target in targets.items()}
     return [(name, targets[name], rows) for name, rows in ours.groupby("target", sort=False)]
 
 

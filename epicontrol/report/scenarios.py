@@ -1,6 +1,6 @@
 """Scenarios side by side: a sentence, a table for each problem, and plots. The base study always comes first."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -12,6 +12,7 @@ from matplotlib.transforms import ScaledTranslation
 
 from epicontrol.hub.layout import OURS, is_naive
 from epicontrol.language.clock import Clock
+from epicontrol.language.glossary import Glossary
 from epicontrol.language.wording import counted, figure, listed, short_key, spelt
 from epicontrol.report.closed_loop import ceiling, draw_fan
 from epicontrol.report.figures import (
@@ -230,17 +231,23 @@ def _trade_off_panels(summaries: Sequence[Summary], scanned: Sequence[Summary]) 
     numeric = {key: all(isinstance(v, Real) for v in own.values()) and len(own) > 1 for key, own in values.items()}
     along = max(values, key=lambda key: (numeric[key], len(values[key])))
     places = values[along] if numeric[along] else {text: number for number, text in enumerate(values[along])}
+    names = {key: _key_label(key, values, summaries[0].labels) for key in values}
+    short = {key: own if key.endswith(own) else shortened(own, LONGEST_NAME - 9) for key, own in names.items()}
     lines: dict[str, list[tuple[float, Summary]]] = {}
     for each in scanned:
-        others = (
-            f"{short_key(k, values)} = {spelt(v)}" for k, v in each.point.items() if k != along and len(values[k]) > 1
-        )
+        others = (f"{short[k]} = {spelt(v)}" for k, v in each.point.items() if k != along and len(values[k]) > 1)
         lines.setdefault(", ".join(others), []).append((places[spelt(each.point[along])], each))
     ticks = None if numeric[along] else list(places)
     columns = [pair for name in _differing_sections(summaries) for pair in keys_by_label(scanned, name).items()]
     moving = [(label, keys) for label, keys in columns if len({_value_of(each, keys) for each in scanned} - {None}) > 1]
     shown = (moving or columns)[:MOST_PANELS]
-    return [partial(_draw_trade_off, label, keys, lines, short_key(along, values), ticks) for label, keys in shown]
+    return [partial(_draw_trade_off, label, keys, lines, names[along], ticks) for label, keys in shown]
+
+
+def _key_label(key: str, keys: Iterable[str], labels: Mapping[str, str]) -> str:
+    """A scanned key in short, or the label of the parameter or compartment that it sets."""
+    short = short_key(key, keys)
+    return Glossary.of(labels).name(short) if key.startswith(("model.parameters.", "model.compartments.")) else short
 
 
 def _draw_trade_off(

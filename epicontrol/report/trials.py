@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from epicontrol.language.wording import figure, listed, percent
 from epicontrol.problems.description import Limit
 from epicontrol.problems.results import FitResult, Optimised, Plan, Result, Simulation
-from epicontrol.report.readings import structure_of
+from epicontrol.report.readings import name_in, structure_of
 from epicontrol.solving.check import Checker
 
 WIDTH = 80
@@ -65,13 +65,15 @@ def _meaning(result: Result | None) -> str:
         least, most = result.problem.minimize, result.problem.maximize
         return f"The objective is {least or most}; {'less' if least else 'more'} is better."
     if isinstance(result, Simulation):
-        lead = structure_of(result).lead
+        lead = name_in(result, structure_of(result).lead)
         return f"The figure is the peak of the mean of {lead}. The size is the method's nodes, degree or draws."
     assert isinstance(result, FitResult)
     if not any(own["noise"] for own in result.columns.values()):
         return f"The objective is {result.method}'s own loss, and no likelihood."
     penalties = [
-        f"{name} {figure(own['smoothness'], 3)}" for name, own in result.varying.items() if own.get("smoothness")
+        f"{name_in(result, name)} {figure(own['smoothness'], 3)}"
+        for name, own in result.varying.items()
+        if own.get("smoothness")
     ]
     penalty = f", plus a penalty with the smoothness of {listed(penalties)}" if penalties else ""
     return f"The objective is the negative log-likelihood{penalty}; less is better."

@@ -1,7 +1,7 @@
 """The units of a model's quantities, for the axes of plots. A model declares only its unit of time.
 
 The rest is dimensional analysis: compartments count people, flows move so many in a unit of time, the terms of a sum
-agree, and what stands in `1 - x` or `exp(x)` is a pure number. What that leaves open is named, and never guessed.
+agree, and what stands in `1 - x` or `exp(x)` is a pure number. What that leaves open is left unsaid, never guessed.
 """
 
 from collections.abc import Mapping
@@ -23,7 +23,6 @@ Unit = Mapping[str, float]
 """A product of powers, such as {PEOPLE: 1, TIME: -1}. Any other name stands for the unknown unit of that quantity."""
 
 PEOPLE, ROW = "(people)", "(row)"
-PURE, OPEN = "No unit", "The model's units"
 FUNCTIONS = ("exp", "log", "sin", "cos", "tanh", "shares")
 
 
@@ -49,18 +48,22 @@ class Units:
         self._known = declared if self._inconsistent else self._known
 
     def of(self, text: str, row: str = "row") -> str:
-        """An expression's unit, in words. `new(x)` counts in each `row`."""
+        """An expression's unit, in words; blank if it has none that is known. `new(x)` counts in each `row`."""
         expr = parse(text)
         names = {stem(name) for name in expr.names}
         closed = {name: own for name in names if (own := self._reduced({name: 1})).keys() <= {PEOPLE, TIME}}
         unit = dict(_unit_as_written(expr, closed))
-        if isinstance(expr, Name) and not closed:
-            return OPEN
+        if unit.keys() - {PEOPLE, TIME, ROW}:
+            return f"Per {row}" if unit.get(ROW) == -1 else ""
         if self._shares and unit.get(PEOPLE, 0) < 0:
             del unit[PEOPLE]
         words = {PEOPLE: self.people, TIME: self._time, ROW: row}
-        factors = [(words.get(name, name), unit[name]) for name in sorted(unit, key=lambda name: name != PEOPLE)]
-        above = " × ".join(_raised(word, power) for word, power in factors if power > 0)
+        factors = [(words[name], unit[name]) for name in sorted(unit, key=lambda name: name != PEOPLE)]
+        above = "-".join(_raised(word, power) for word, power in factors if power > 0)
+        if sum(power > 0 for _, power in factors) > 1:
+            if self._shares or above != f"{self.people}-{self._time}":
+                return ""
+            above = f"{'person' if self._one == 'person' else 'individual'}-{self._time}s"
         below = "".join(
             f" per {_raised(self._one if word == self.people else word, -power)}"
             for word, power in factors
@@ -68,11 +71,11 @@ class Units:
         )
         above = above + "s" if above == self._time else above
         found = (above + below).strip()
-        return found[:1].upper() + found[1:] if unit.keys() <= words.keys() and found else found or PURE
+        return found[:1].upper() + found[1:]
 
     def of_compartment(self, name: str) -> str:
         """A reservoir holds a pathogen, not people."""
-        return OPEN if stem(name) in self._reservoirs else self.people
+        return "" if stem(name) in self._reservoirs else self.people
 
     def of_limit(self, limit: Limit) -> str:
         strata = limit.text.rpartition(" [")[2].removesuffix("]").replace(",", ", ")

@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from epicontrol.language.declaration import words_in
 from epicontrol.language.expression.tree import labels_in, stem
 from epicontrol.language.steps import Steps
 from epicontrol.language.wording import chance, few, figure, listed, percent
 from epicontrol.model.equations import as_declared
+from epicontrol.model.keys import glossary_of
 from epicontrol.model.structure import stems
 from epicontrol.problems.control import USUAL, Control, infections_in
 from epicontrol.problems.description import Description, bounds_of
@@ -78,18 +80,19 @@ def chosen_sentences(problem: Control, description: Description, chosen: Mapping
 
 def rule_sentence(problem: Control, chosen: Mapping[str, float]) -> str:
     """The rules in the user's own words, with the value of each number that was named."""
-    equations = as_declared(problem.model)
+    equations, glossary = as_declared(problem.model), glossary_of(problem.model)
     values = {name: own for name, own in {**problem.model.parameters, **chosen}.items() if isinstance(own, float)}
     values = {name: own for name, own in values.items() if name not in (*problem.drawn, *problem.model.uncertain)}
 
     def told(text: float | str) -> str:
         if not isinstance(text, str):
             return figure(text, 6)
-        return re.sub(
+        valued = re.sub(
             r"[^\W\d]\w*",
             lambda word: figure(values[word[0]], 6) if word[0] in values else word[0],
             " ".join(text.split()),
         )
+        return glossary.formula(valued)
 
     def clause(name: str, shape: Shape) -> str:
         level = "its upper bound" if shape.level is None else told(shape.level)
@@ -98,14 +101,14 @@ def rule_sentence(problem: Control, chosen: Mapping[str, float]) -> str:
         off = "once that no longer holds" + (f" and {told(shape.off)}" if shape.off else "")
         when = f", only {equations.clock.spell(*map(equations.clock.time, shape.active))}" if shape.active else ""
         kept = f", but keep it {listed(least)}" if least else ""
-        return f"set {name} to {level} if {told(shape.on or '')}, and lift it {off}{kept}{when}"
+        return f"set {glossary.name(name)} to {level} if {told(shape.on or '')}, and lift it {off}{kept}{when}"
 
     every = equations.clock.length(problem.outline().step or 0).removeprefix("1 ")
     rules = {name: own for name, own in problem.policy.items() if own.is_rule}
     text = f"Every {every}, {'; and '.join(starmap(clause, rules.items()))}."
     if any(problem.model.controls[stem(name)].per for name in rules):
-        read = set(re.findall(r"[^\W\d]\w*", text))
-        each = [f"{n} = {figure(own, 6)}" for n, own in chosen.items() if stem(n) in read - {n}]
+        read = words_in([[own.on, own.off, own.level] for own in rules.values()])
+        each = [f"{glossary.name(n)} = {figure(own, 6)}" for n, own in chosen.items() if stem(n) in read - {n}]
         text += " Each stratum switches by itself" + (f", with {few(each, 8)}." if each else ".")
     return text
 
