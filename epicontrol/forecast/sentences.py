@@ -114,7 +114,7 @@ def outlook(problem: Forecast, lines: pd.DataFrame, who: str = "model") -> str:
     first = week["time"].max()
     if totals := week_totals(problem, week):
         sums = _values(problem, pd.DataFrame({"target": list(totals), "predicted": list(totals.values())}))
-        text = f"In the first week, the {who} gives in all about {sums}. On its last day, {when(first)}, it gives"
+        text = f"In the first week, the {who} gives {sums} in all. On its last day, {when(first)}, it gives"
     else:
         after = "A week ahead, on" if math.isclose(first - own["origin"].iloc[0], _week(problem)) else "On"
         text = f"{after} {when(first)}, the {who} gives"

@@ -33,15 +33,15 @@ _BEFORE_A_WORD = re.compile(
     r"(?:\b(?:the|an?|its|their|each|every|no|this|whose|first|sample|was) |\w-)$", re.IGNORECASE
 )
 _BEFORE_A_SYMBOL = re.compile(
-    r"(?:\w\(|[-+*/@] |[*/]|\b(?:(?:size|draws|residuals|left) of|means over|data, sets|found for|leave open"
-    r"|nothing about|model fits) )$"
+    r"(?:\w\(|[-+*/@] |[*/]|% on |\b(?:(?:size|draws|residuals|left) of|means over|data, sets|found for|leave open"
+    r"|nothing about|model fits|set) )$"
 )
 _AFTER_A_SYMBOL = re.compile(
-    r" ?[+*/@<>]| (?:(?:=|is|at|reaches|from|up to|down to) -?\d|at or (?:above|below)|(?:peaks|ends) at \S*\d"
-    r"|ends at its|never rises|(?:falls|starts) below|becomes too|jumps from|is on its|changing over time"
-    r"|cannot be told|comes out flat|\(at \d|\(by more)"
+    r" ?[+*/@<>]| (?:(?:=|is|is at most|is at least|at|reaches|from|up to|down to) -?\d|at or (?:above|below)"
+    r"|(?:peaks|ends) at (?:its|-?\d)|never rises|(?:falls|starts) below|becomes too|jumps from|is on its"
+    r"|changing over time|is taken to have|cannot be told|comes out flat|\(at \d|\(by more)"
 )
-_AFTER_NO_ARTICLE = re.compile(r"[.,:;)]| (?:and|or|is|has)\b")
+_AFTER_NO_ARTICLE = re.compile(r"[.,:;)]| (?:and|or|is|has|to)\b")
 
 
 @dataclass(frozen=True)

@@ -69,7 +69,7 @@ def _key_figures(result: ForecastResult) -> Iterator[KeyFigure]:
         time, ends = rows["time"].max(), widest_interval(levels_of(rows))
         for name, target, _ in columns:
             if rows is week and name in totals:
-                yield KeyFigure(f"{target} in the first week", rounded(totals[name]), f"about, in all, to {when(time)}")
+                yield KeyFigure(f"{target} in the first week", rounded(totals[name]), f"the total to {when(time)}")
             elif len(row := rows[(rows["target"] == name) & (rows["time"] == time)]):
                 note = f"{interval_name(ends)} {' to '.join(rounded(row[end].iloc[0]) for end in ends)}" if ends else ""
                 yield KeyFigure(f"{target} on {when(time)}", rounded(middle(row).iloc[0]), note)

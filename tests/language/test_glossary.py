@@ -13,6 +13,7 @@ GLOSSARY = Glossary.of({name: f"<{name}>" for name in NAMES}, ["65+", "S", "0-19
     [
         "A plan with <a> up to 0.5 keeps <A> at or below 100 with a probability of 95%.",
         "<A> peaks at 12 on 3 Dec 2021. A real outbreak would have died out.",
+        "Until day 7, set <a> to 0.2, set <cost> to 1, and then plan again. <cost> is taken to have been idle.",
         "The mean of <A> never rises. <a> and <cost> cannot be told apart.",
         "The model fits <I> with <I0> = 2, <cost> = 3 and <R0> = 2, which gives R0 = 2.1.",
         'It breaks the soft limit "I + H <= cost", with <I> + <H> at 3, at a cost of 5.',
