@@ -29,7 +29,7 @@ def solved(result: ForecastResult, issued: list[Issued]) -> ForecastResult:
     if len(problem.reference_times()) > 1:
         opening = sentences.backtest(result)
     else:
-        opening = sentences.last_row(problem, result.lines)
+        opening = sentences.outlook(problem, result.lines)
         warnings += sentences.too_wide(problem, result.lines)
     return replace(result, message=f"{opening} {result.message}".strip(), warnings=warnings, tables=tables)
 

@@ -12,7 +12,7 @@ import pandas as pd
 
 from epicontrol.errors import InputError
 from epicontrol.forecast.assembly import assembled
-from epicontrol.forecast.sentences import last_row
+from epicontrol.forecast.sentences import outlook
 from epicontrol.hub.layout import MEMBER, OURS, levels_of
 from epicontrol.language.clock import Clock
 from epicontrol.language.wording import few
@@ -100,7 +100,7 @@ def combined(problem: Forecast, members: Mapping[str, Member | None]) -> Forecas
     names = few(f'"{name}"' for name in solved)
     sentences = [f"The ensemble is the mean of {names}."]
     if len(origins) == 1:
-        sentences.append(last_row(problem, result.lines, "ensemble"))
+        sentences.append(outlook(problem, result.lines, "ensemble"))
     return replace(result, message=" ".join([*sentences, result.message]).strip())
 
 

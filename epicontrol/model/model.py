@@ -44,6 +44,7 @@ class Model(ModelKeys):
             DataFrame, or `{"path": file}`; a parameter also a matrix.
         shared: The compartments that are one for all strata.
         uncertain: Independent distributions of parameters, such as `{"xi": {"uniform": [0.1, 0.6]}}`.
+        labels: Words for declared names, such as `{"H": "People in hospital"}`, for sentences, tables and plots.
         use: A model from the catalogue, which the other keys then override.
     """
 

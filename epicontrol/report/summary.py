@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from epicontrol.forecast.scores import widest_interval
-from epicontrol.forecast.sentences import interval_name, leading, rounded
+from epicontrol.forecast.sentences import column_label, interval_name, leading, rounded
 from epicontrol.hub.layout import OURS, levels_of, model_words
 from epicontrol.language.clock import Clock
 from epicontrol.language.expression.tree import Expr, stem
@@ -20,8 +20,10 @@ from epicontrol.report.readings import (
     clock_of,
     extreme_label,
     forecast_lines,
+    formula_in,
     look_up,
     middle,
+    name_in,
     objective_label,
     r0_label,
     single_limits,
@@ -100,6 +102,7 @@ class Summary:
     """A closed loop's, each with its unit."""
     named: Mapping[str, str] = field(default_factory=dict)
     """The key among `measures` of each named outcome. Where a plan and a simulation share a name, it is the plan's."""
+    labels: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def ok(self) -> bool:
@@ -144,7 +147,9 @@ def summed_up(blank: Summary, results: Sequence[Result]) -> Summary:
         measures |= {f"{result.problem.section}.{key}": own for key, own in _measures(result)}
         if not isinstance(result, FitResult) or len(results) == 1:
             curves |= dict(_curves(result))
-    blank = replace(blank, status=lead.status, message=lead.message, clock=clock_of(lead))
+    blank = replace(
+        blank, status=lead.status, message=lead.message, clock=clock_of(lead), labels=lead.problem.model.labels
+    )
     cautions = tuple(text for result in results for text in result.warnings)
     problems = [result.problem for result in results if isinstance(result, Plan | Simulation)]
     named = {name: f"{problem.section}{NAMED}{name}" for problem in problems for name in problem.outcomes}
@@ -164,7 +169,9 @@ def _measures(result: Result) -> Iterator[tuple[str, Measure]]:
         yield "objective", Measure(objective_label(result.problem), ours, against=idle)
         if result.horizon is not None and result.problem.free_end and result.problem.minimize != "final(t)":
             yield "horizon", Measure("Horizon", result.horizon)
-        yield from ((f"chosen.{name}", Measure(name, value)) for name, value in (result.chosen or {}).items())
+        yield from (
+            (f"chosen.{name}", Measure(name_in(result, name), value)) for name, value in (result.chosen or {}).items()
+        )
         yield from _chance(result, as_asked=False)
     if isinstance(result, Plan | Simulation):
         for name, value in (result.outcomes or {}).get("named", {}).items():
@@ -217,7 +224,7 @@ def _chance(plan: Plan, as_asked: bool) -> Iterator[tuple[str, Measure]]:
 def _estimates(result: FitResult) -> Iterator[tuple[str, Measure]]:
     units = fit_units(result.problem)
     for name, value in result.parameters.items():
-        yield f"parameters.{name}", Measure(name, value, unit=units.of(stem(name)))
+        yield f"parameters.{name}", Measure(name_in(result, name), value, unit=units.of(stem(name)))
     numbers = {
         "r0": ("R0 at the start" if result.varying else r0_label(result), result.r0),
         "rt": ("Rt at the end", result.rt),
@@ -232,19 +239,22 @@ def _outcomes(result: Plan | Simulation) -> Iterator[tuple[tuple[str, ...], str,
     """The outcomes to compare, the most telling first: each one's path, its label, and whether it is a harm."""
     structure = structure_of(result)
     if isinstance(result, Plan):
-        yield from ((("infections", own), f"Infections{structure.among(own)}", True) for own in structure.populations)
+        yield from (
+            (("infections", own), f"Infections{structure.among(name_in(result, own))}", True)
+            for own in structure.populations
+        )
     harms, others = dict[str, tuple[str, ...]](), dict[str, tuple[str, ...]]()
     for limit in single_limits(result):
         if limit.during and limit.bound.names:  # Against a bound that moves, no one value can be compared.
             continue
         harm = limit.during and limit.relation == "<=" and not limit.value.names & structure.equations.bounds.keys()
-        (harms if harm else others)[extreme_label(limit)] = "limits", limit.text, "value"
+        (harms if harm else others)[extreme_label(result, limit)] = "limits", limit.text, "value"
     spared = structure.reach([flow.source for flow in structure.infections], avoiding=structure.infections)
     after = stems(structure.reach(structure.infected) - spared)
     for name in reversed(sinks_of(structure)):
-        (harms if name in after else others)[f"{name} at the end"] = "final", name
+        (harms if name in after else others)[f"{name_in(result, name)} at the end"] = "final", name
     for name in reversed(stems(structure.infected) or list(structure.groups)):
-        (harms if structure.infected else others).setdefault(f"Highest {name}", ("peak", name))
+        (harms if structure.infected else others).setdefault(f"Highest {name_in(result, name)}", ("peak", name))
     yield from ((path, label, label in harms) for label, path in (harms | others).items())
 
 
@@ -283,7 +293,7 @@ def _curves(result: Result) -> Iterator[tuple[str, Curve]]:
         for name, (times, values) in result.curves.items():
             rows = result.observed[result.observed["time"] <= times[-1]]
             data = time(rows["time"]), rows[name].to_numpy()
-            yield f"Fitted: {name}", Curve(time(times), values, units[name], data)
+            yield f"Fitted: {column_label(result.problem, name)}", Curve(time(times), values, units[name], data)
     if isinstance(result, Plan | Simulation) and (run := result.run):
         at = np.unique(
             np.append(np.linspace(0, len(run.times) - 1, CURVE_POINTS).astype(int), np.flatnonzero(run.side))
@@ -295,18 +305,18 @@ def _curves(result: Result) -> Iterator[tuple[str, Curve]]:
         for name, control in result.problem.model.controls.items():
             if not control.per:
                 values = np.repeat(result.policy[name].to_numpy(), 2)
-                yield f"Policy: {name}", Curve(edges, values, units_of(result).of(name))
+                yield f"Policy: {name_in(result, name)}", Curve(edges, values, units_of(result).of(name))
 
 
 def _plotted_values(result: Plan | Simulation) -> dict[str, tuple[Expr, str]]:
     """What the limits bear on, and the number infected: each expression with its unit, by title."""
     structure, kind = structure_of(result), "Simulated: " if isinstance(result, Simulation) else ""
     units, limits = units_of(result), [limit for limit in single_limits(result) if limit.during]
-    drawn = {limit.subject: (limit.value, units.of_limit(limit)) for limit in limits}
+    drawn = {formula_in(result, limit.subject): (limit.value, units.of_limit(limit)) for limit in limits}
     for each in structure.populations.values():
         if all(each.infected != limit.value for limit in limits):
-            drawn[f"{kind or 'Infected: '}{each.infected_names}"] = each.infected, units.people
-    return drawn or {kind + name: (structure.total(name), units.people) for name in structure.groups}
+            drawn[f"{kind or 'Infected: '}{formula_in(result, each.infected_names)}"] = each.infected, units.people
+    return drawn or {kind + name_in(result, name): (structure.total(name), units.people) for name in structure.groups}
 
 
 def _forecast_curves(result: ForecastResult) -> Iterator[tuple[str, Curve]]:

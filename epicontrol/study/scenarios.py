@@ -173,7 +173,9 @@ def _names_set(table: Any, section: str, keys: Iterable[str]) -> frozenset[str]:
 def _refits(base: Study, changes: Mapping[str, Any]) -> bool:
     """Whether the `changes` bear on the fit. A definition does if the flows or the fit read it."""
     model = changes.get("model", {})
-    if changes.keys() & {"data", "fit", "seed"} or model.keys() - AFTER_THE_FIT:
+    if changes.keys() & {"data", "fit", "seed"} or model.keys() - AFTER_THE_FIT - {"labels"}:
+        return True
+    if model.keys() == {"labels"}:  # The same fit in other words. To override it would restart the model.
         return True
     read = words_in([base.model.flows, base.keys["fit"]], base.model.definitions)
     return bool(read & _names_set(model, "model", ["definitions"]))

@@ -20,6 +20,7 @@ from epicontrol.problems.closed_loop import ClosedLoop
 from epicontrol.problems.control import Control
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.forecast import Forecast
+from epicontrol.problems.labelling import with_labels
 from epicontrol.problems.problem import unread_warnings
 from epicontrol.problems.results import ClosedLoopResult, FitResult, ForecastResult, Plan, Recipe, Result, Simulation
 from epicontrol.problems.simulate import Simulate
@@ -86,6 +87,7 @@ def _finished(result: R, began: float) -> R:
     problem = result.problem.fit if isinstance(result.problem, Forecast) else result.problem
     if isinstance(result, FitResult | ForecastResult):
         result = _without_repeats(result)
+    result = with_labels(result)
     return replace(
         result,
         warnings=(*unread_warnings(problem.model, problem._texts()), *result.warnings),
