@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -29,7 +30,7 @@ from epicontrol.problems.results import FitResult, Inference, Recipe, table
 from epicontrol.simulation.faults import backwards_fault, run_warnings
 from epicontrol.simulation.run import Run
 from epicontrol.solving.check import Outcome
-from epicontrol.solving.method import Settings
+from epicontrol.solving.method import Method, Settings
 from epicontrol.solving.solution import Solution, as_warnings, limit_checks
 
 
@@ -78,11 +79,22 @@ def plain_fit(problem: Fit, settings: Settings) -> FitResult:
         found = method.fit(problem, context)
         if found.infeasible:
             return result(status=found.status, **found.reported, **context.effort.reported())
-        inference = Inference(summary_of, partial(_profile, replace(settings, extend=None, verbose=False)))
-        blank = result(status=found.status, message="", inference=inference, **context.effort.reported())
+        blank = result(status=found.status, message="", inference=_inference(settings), **context.effort.reported())
         return _finished(blank, bound, found)
     except SolveError as error:
         return result(status="failed", message=str(error), **context.effort.reported())
+
+
+def restored(problem: Fit, recipe: Recipe, found: Solution, told: Mapping[str, Any]) -> FitResult:
+    """The result of a solution that was stored. `told` are the fields that say how it was found, such as its checks."""
+    settings = Settings(cast(Method | None, recipe.method), seed=recipe.seed)
+    matched, inference = (settings.method or DEFAULT).matched(problem), _inference(settings)
+    blank = FitResult(problem=problem, recipe=recipe, matched=matched, status=found.status, inference=inference, **told)
+    return replace(_finished(blank, problem.bind(), found), **told)
+
+
+def _inference(settings: Settings) -> Inference:
+    return Inference(summary_of, partial(_profile, replace(settings, extend=None, verbose=False)))
 
 
 def _profile(settings: Settings, result: FitResult, name: str, values: Iterable[float] | None) -> pd.DataFrame:
@@ -161,6 +173,7 @@ def _finished(result: FitResult, bound: BoundFit, found: Solution) -> FitResult:
         end=end,
         end_state=end_state,
         members=members,
+        found=_bare(found),
         solution=Fitted(
             bound,
             decisions,
@@ -174,6 +187,14 @@ def _finished(result: FitResult, bound: BoundFit, found: Solution) -> FitResult:
         ),
     )
     return replace(_with_rows(result, found.stepwise or run, found.spreads, outlook), message=_message(result, found))
+
+
+def _bare(found: Solution) -> Solution:
+    """Without what only a solver or a check needs, since a result travels between workers."""
+    members, outcome = {size: _bare(own) for size, own in found.members.items()}, replace(found.outcome, readings=[])
+    return replace(
+        found, outcome=outcome, members=members, mesh=None, restart=None, alternatives=(), leads=(), posed=None
+    )
 
 
 def _with_rows(result: FitResult, run: Run, spreads: Mapping[str, float], outlook: Outlook) -> FitResult:

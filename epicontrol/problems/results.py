@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import cached_property
+from os import PathLike
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -34,6 +35,14 @@ Matched = Literal["run", "steps", "rates"]
 """What a fit brings near the data: one whole run, each step from the row before, or the rates that the rows imply."""
 
 
+class Recipe(NamedTuple):
+    """How a result was asked for, so that a backtest or a saved study can repeat it."""
+
+    method: Declaration | None = None
+    seed: int = 0
+    extended: bool = False
+
+
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Result:
     """What every result has. A problem that could not be solved has one too, but its tables raise `SolveError`."""
@@ -57,6 +66,7 @@ class Result:
     """How long the solve took."""
     tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
     """Every DataFrame, by the stem of its file, such as "policy"."""
+    recipe: Recipe = field(default_factory=Recipe)
 
     @property
     def ok(self) -> bool:
@@ -72,6 +82,15 @@ class Result:
         from epicontrol.report.page import plot
 
         return plot(self)
+
+    def save(self, folder: str | PathLike[str], *, title: str | None = None) -> None:
+        """Write the report, `result.json` and the tables, as `epicontrol run` does, with any fit that this follows.
+
+        It replaces an earlier run's files there, and none of yours. The `title` is by default the folder's name.
+        """
+        from epicontrol.study.saving import save
+
+        save(self, folder, title)
 
     def _repr_html_(self) -> str:
         from epicontrol.report.page import notebook_view
@@ -169,14 +188,6 @@ class Optimised(Result):
     """The values of the variables that `extend` added."""
 
 
-class Recipe(NamedTuple):
-    """How a fit was asked for, so that a backtest can repeat it."""
-
-    method: Declaration | None
-    seed: int
-    extended: bool
-
-
 @dataclass(frozen=True)
 class PosteriorSummary:
     """What a fit reports of its posterior.
@@ -214,7 +225,6 @@ class FitResult(Optimised):
     )
 
     problem: Fit
-    recipe: Recipe
     matched: Matched = "run"
     loss: float | None = None
     """`objective` less the part that a perfect fit would also have."""
@@ -243,6 +253,8 @@ class FitResult(Optimised):
     penalty: float | None = None
     """A regression's λ."""
     solution: Fitted | None = None
+    found: Any = None
+    """The method's `Solution`, from which the rest follows. It is what a saved fit holds."""
     curves: Mapping[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
     inference: Inference | None = None
     members: Mapping[int, "FitResult"] = field(default_factory=dict)

@@ -69,7 +69,9 @@ READ, CHANGED, FOREIGN = (
 )
 """Why a file is not ours to replace or remove."""
 MOST_NOTES = 4
-ELSEWHERE = "name another folder with --out"
+FLAG = " with --out"
+"""The part of a cure that is for the command line alone."""
+ELSEWHERE = f"name another folder{FLAG}"
 
 
 class _EarlierRun(NamedTuple):
@@ -200,7 +202,7 @@ def _obstacles(folder: Path, names: Collection[str], earlier: _EarlierRun) -> di
 
 def _require_writable(folder: Path) -> None:
     if not folder.is_dir() or not os.access(folder, os.W_OK | os.X_OK):
-        raise InputError(f"'{folder}' is not a folder that you can write to. Name another with --out.")
+        raise InputError(f"'{folder}' is not a folder that you can write to. Name another{FLAG}.")
 
 
 def _earlier_run(folder: Path, read: Collection[Path]) -> _EarlierRun:
@@ -209,7 +211,7 @@ def _earlier_run(folder: Path, read: Collection[Path]) -> _EarlierRun:
         path = folder / name
         if _identity(path) in inputs:
             found.kept[name] = READ
-        elif _is_changed(folder, name, checksum):
+        elif is_changed(folder, name, checksum):
             found.kept[name] = CHANGED
         else:
             (found.ours if checksum else found.unverified).add(name)
@@ -225,7 +227,7 @@ def _indexed_files(folder: Path) -> dict[str, str | None]:
     return {}
 
 
-def _is_changed(folder: Path, name: str, checksum: str | None) -> bool:
+def is_changed(folder: Path, name: str, checksum: str | None) -> bool:
     """Whether a file was edited since it was written.
 
     With no checksum, that shows only in a time later than the index's.

@@ -20,6 +20,7 @@ from epicontrol.report.tables import NONE, Table
 from epicontrol.study.file import Study, numbers_in
 from epicontrol.study.folder import INDEX, with_index
 from epicontrol.study.sequence import plan_in
+from epicontrol.study.stored_fit import FIT, to_text
 
 TABLES = {
     "simulate": ["simulation"],
@@ -79,7 +80,7 @@ class ScenarioOutputs:
 
 def file_names(study: Study) -> list[str]:
     """All that a study may write, known before anything is solved."""
-    return [REPORT, INDEX, *(f"{name}.csv" for name in table_stems(study))]
+    return [REPORT, INDEX, *([FIT] if study.fit else []), *(f"{name}.csv" for name in table_stems(study))]
 
 
 def outputs(
@@ -97,6 +98,7 @@ def outputs(
     warnings = list(dict.fromkeys([*study.warnings, *own, *skipped, *differing, *scenarios.warnings]))
     files = {f"{name}.csv": to_csv(table) for name, table in _tables_by_stem(results).items()} | dict(scenarios.files)
     fit = results[0] if isinstance(results[0], FitResult) and results[0].ok else None
+    files |= {FIT: to_text(fit)} if fit and not study.post_fit_overrides else {}
     fit = study.post_fit_overrides.result(fit) if fit and study.post_fit_overrides else fit
     paged = [*results, scenarios.ensemble] if scenarios.ensemble else results
     files[REPORT] = page.study_page(study.title, paged, fit, warnings, shown, study.credit, scenarios.summaries, about)
