@@ -38,7 +38,8 @@ lint: .venv/dev.stamp
 	$(BIN)/lint-imports
 
 docs: .venv/docs.stamp
-	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+	$(BIN)/python scripts/manual.py
+	$(BIN)/zensical build --clean --strict
 
 bench: .venv/peers.stamp
 	$(BIN)/python solvers/compare.py $(ARGS)

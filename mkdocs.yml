@@ -1,19 +1,16 @@
+# For Zensical. `make docs` builds the site from the pages that scripts/manual.py gathers in docs_dir.
 site_name: epicontrol
 site_description: Fit a compartmental epidemic model, forecast, and find the mildest intervention that meets your limits.
 strict: true
 use_directory_urls: false  # So that the site also opens from a folder.
-hooks: [scripts/manual.py]
-watch: [README.md, examples, epicontrol]
-not_in_nav: repository/
+docs_dir: build/manual
 
 validation:
-  omitted_files: warn
-  absolute_links: warn
-  unrecognized_links: warn
-  anchors: warn
+  invalid_links: true
+  invalid_link_anchors: true
 
 theme:
-  name: material
+  variant: classic
   font: false  # Nothing is fetched from elsewhere.
   features: [content.code.copy, navigation.footer, navigation.sections]
   palette: { primary: blue grey }
@@ -87,6 +84,7 @@ nav:
       - methods/uncertainty.md
   - Python:
       - python.md
+      - saving.md
       - reference.md
   - The project:
       - speed.md

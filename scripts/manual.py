@@ -1,44 +1,69 @@
-"""MkDocs hooks that make a site, which works offline, of pages that are written to be read in the repository."""
+"""Gathers the pages for Zensical, so that those written to be read in the repository make a site that works offline."""
 
 import posixpath
 import re
+import shutil
+import sys
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
+import yaml
 from latex2mathml.converter import convert
-from mkdocs.config.defaults import MkDocsConfig
-from mkdocs.structure.files import File, Files
-from mkdocs.structure.pages import Page
 
 ROOT = Path(__file__).resolve().parents[1]
 DOCS, HOME = ROOT / "docs", ROOT / "README.md"
+CONFIG = yaml.safe_load((ROOT / "mkdocs.yml").read_text(encoding="utf-8"))
+GATHERED = ROOT / CONFIG["docs_dir"]
 LINK = re.compile(r"(?<=\]\()(?!\w+:)[^)#\s]+")
 MATHS = re.compile(r"^```math\n(.*?)^```$", re.DOTALL | re.MULTILINE)
 PUBLIC = re.compile(r"^\| \[?`(\w+)`(?:\]\(\.\./(\S+)\.py\))? \|.*\|(.*)\|$", re.MULTILINE)
 """A row of the reference: a name, its module unless it is exported, and its public members."""
 
 
-def on_files(files: Files, config: MkDocsConfig) -> Files:
-    """Add the README, and everything else outside docs/ that a link leads to."""
-    waiting, seen = [HOME, *DOCS.rglob("*.md")], set[Path]()
+def main() -> None:
+    pages = {_address(path): path for path in _sources()}
+    if faults := list(_nav_faults(pages)):
+        sys.exit("\n".join(faults))
+    shutil.rmtree(GATHERED, ignore_errors=True)
+    for address, path in pages.items():
+        (target := GATHERED / address).parent.mkdir(parents=True, exist_ok=True)
+        if address.endswith(".md"):
+            target.write_text(_page(path), encoding="utf-8")
+        else:
+            shutil.copyfile(path, target)
+
+
+def _sources() -> set[Path]:
+    """The files in docs/, the README, and everything else that a link leads to."""
+    waiting, seen = [HOME, *filter(Path.is_file, DOCS.rglob("*"))], set[Path]()
     while waiting:
-        if (path := waiting.pop()) in seen or not path.exists():  # MkDocs reports the broken link.
+        if (path := waiting.pop()) in seen:
             continue
         seen.add(path)
         if path.is_dir():
             waiting += _listed(path)
         elif path.suffix == ".md":
-            waiting += [(path.parent / link).resolve() for link in LINK.findall(path.read_text(encoding="utf-8"))]
-        if not path.is_relative_to(DOCS):
-            files.append(File.generated(config, _address(path), content=_content(path)))
-    return files
+            for link in LINK.findall(path.read_text(encoding="utf-8")):
+                waiting.append(target := (path.parent / link).resolve())
+                if not (target.exists() and target.is_relative_to(ROOT)):  # Zensical checks only links to pages.
+                    sys.exit(f"{path.relative_to(ROOT)} links to {link}, which is not in the repository.")
+    return seen
 
 
-def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
-    if page.file.src_uri == "reference.md":
-        markdown += "".join(_docstrings(*row) for row in PUBLIC.findall(markdown))
-    if not page.file.generated_by:
-        markdown = _relinked(markdown, DOCS / page.file.src_uri)
-    return MATHS.sub(_mathml, markdown)
+def _nav_faults(pages: Collection[str]) -> Iterator[str]:
+    """Zensical does not check the navigation."""
+    listed = set(_entries(CONFIG["nav"]))
+    own = {page for page in pages if page.endswith(".md") and not page.startswith("repository/")}
+    yield from (f"The nav in mkdocs.yml lists {page}, which is no page." for page in sorted(listed - set(pages)))
+    yield from (f"The nav in mkdocs.yml leaves out {page}." for page in sorted(own - listed))
+
+
+def _entries(nav: str | list | dict) -> Iterator[str]:
+    if isinstance(nav, str):
+        yield nav
+    else:
+        for own in nav.values() if isinstance(nav, dict) else nav:
+            yield from _entries(own)
 
 
 def _mathml(block: re.Match[str]) -> str:
@@ -55,15 +80,17 @@ def _address(path: Path) -> str:
     return f"repository/{path.relative_to(ROOT).as_posix()}{ending}"
 
 
-def _content(path: Path) -> str:
-    """A page or a picture as it is; a folder as a list, and any other file as a listing."""
+def _page(path: Path) -> str:
+    """A page with its links and equations converted; a folder as a list, and any other file as a listing."""
     heading = f"---\nsearch: {{ exclude: true }}\n---\n# `{path.relative_to(ROOT).as_posix()}`\n\n"
     if path.is_dir():
         return heading + "\n".join(f"- [`{own.name}`]({own.name}.md)" for own in _listed(path))
     text = path.read_text(encoding="utf-8")
-    if path.suffix == ".md":
-        return _relinked(text, path)
-    return text if path.suffix == ".svg" else f"{heading}```{path.suffix[1:] or 'sh'}\n{text}```"
+    if path.suffix != ".md":
+        return f"{heading}```{path.suffix[1:] or 'sh'}\n{text}```"
+    if path == DOCS / "reference.md":
+        text += "".join(_docstrings(*row) for row in PUBLIC.findall(text))
+    return MATHS.sub(_mathml, _relinked(text, path))
 
 
 def _listed(folder: Path) -> list[Path]:
@@ -80,3 +107,7 @@ def _relinked(markdown: str, page: Path) -> str:
 def _docstrings(name: str, module: str, members: str) -> str:
     home, listed = module.replace("/", ".") or "epicontrol", members.replace("`", "").strip()
     return f"\n\n::: {home}.{name}\n    options: {{ members: [{listed}] }}"
+
+
+if __name__ == "__main__":
+    main()
