@@ -66,6 +66,10 @@ nav:
       - chance.md
       - scenarios.md
       - groups.md
+  - Analysis:
+      - Equilibria, R0 and the optimality system: analysis.md
+      - sensitivity.md
+      - cost-effectiveness.md
   - Running:
       - search.md
       - checks.md
@@ -85,6 +89,7 @@ nav:
   - Python:
       - python.md
       - saving.md
+      - pyomo.md
       - reference.md
   - The project:
       - speed.md
