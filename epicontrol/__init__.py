@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from epicontrol.problems.forecast import Forecast
     from epicontrol.problems.results import ClosedLoopResult, FitResult, ForecastResult, Plan, Simulation
     from epicontrol.problems.simulate import Simulate
+    from epicontrol.study.loading import load
     from epicontrol.study.solve import solve, to_casadi, to_pyomo
 
 __all__ = [
@@ -55,6 +56,7 @@ __all__ = [
     "Sweep",
     "__version__",
     "ensemble",
+    "load",
     "read",
     "score",
     "solve",
@@ -87,6 +89,7 @@ _HOMES = {
     "SlidingWindow": "methods.sliding_window",
     "Sweep": "methods.sweep",
     "ensemble": "forecast.ensemble",
+    "load": "study.loading",
     "read": "data.reading",
     "score": "forecast.scoring",
     "solve": "study.solve",

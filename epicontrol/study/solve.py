@@ -45,7 +45,7 @@ def solved(problem: Simulate | Fit | Forecast | Control, settings: Settings) -> 
         result = forecast(problem, settings)
     else:
         result = fitting.fit(problem, settings) if isinstance(problem, Fit) else planning.plan(problem, settings)
-    return _finished(result, began)
+    return _finished(result, began, settings)
 
 
 def backtested(
@@ -54,7 +54,7 @@ def backtested(
     from epicontrol.forecast.forecasting import backtest
 
     began = perf_counter()
-    return _finished((yield from backtest(problem, settings, adjust, borrowed)), began)
+    return _finished((yield from backtest(problem, settings, adjust, borrowed)), began, settings)
 
 
 def tried(problem: ClosedLoop, settings: Settings) -> Job[ClosedLoopResult]:
@@ -63,7 +63,7 @@ def tried(problem: ClosedLoop, settings: Settings) -> Job[ClosedLoopResult]:
 
     began = perf_counter()
     plan: Any = problem.plan or (yield from piece(solved, problem.control, settings))
-    return _finished((yield from trial(problem, plan, settings)), began)
+    return _finished((yield from trial(problem, plan, settings)), began, settings)
 
 
 def lost(problem: Simulate | Fit | Forecast | Control | ClosedLoop, settings: Settings, error: Exception) -> Result:
@@ -81,14 +81,15 @@ def lost(problem: Simulate | Fit | Forecast | Control | ClosedLoop, settings: Se
     return FitResult(problem=problem, recipe=Recipe(settings.method, settings.seed, extended=False), **found)
 
 
-def _finished(result: R, began: float) -> R:
-    """With its time since `began`, and the warnings that do not depend on the method."""
+def _finished(result: R, began: float, settings: Settings) -> R:
+    """With its recipe, its time since `began`, and the warnings that do not depend on the method."""
     problem = result.problem.fit if isinstance(result.problem, Forecast) else result.problem
     if isinstance(result, FitResult | ForecastResult):
         result = _without_repeats(result)
     return replace(
         result,
         warnings=(*unread_warnings(problem.model, problem._texts()), *result.warnings),
+        recipe=Recipe(settings.method, settings.seed, extended=settings.extend is not None),
         seconds=perf_counter() - began,
     )
 
