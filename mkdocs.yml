@@ -1,19 +1,16 @@
+# For Zensical. `make docs` builds the site from the pages that scripts/manual.py gathers in docs_dir.
 site_name: epicontrol
 site_description: Fit a compartmental epidemic model, forecast, and find the mildest intervention that meets your limits.
 strict: true
 use_directory_urls: false  # So that the site also opens from a folder.
-hooks: [scripts/manual.py]
-watch: [README.md, examples, epicontrol]
-not_in_nav: repository/
+docs_dir: build/manual
 
 validation:
-  omitted_files: warn
-  absolute_links: warn
-  unrecognized_links: warn
-  anchors: warn
+  invalid_links: true
+  invalid_link_anchors: true
 
 theme:
-  name: material
+  variant: classic
   font: false  # Nothing is fetched from elsewhere.
   features: [content.code.copy, navigation.footer, navigation.sections]
   palette: { primary: blue grey }
@@ -69,6 +66,10 @@ nav:
       - chance.md
       - scenarios.md
       - groups.md
+  - Analysis:
+      - Equilibria, R0 and the optimality system: analysis.md
+      - sensitivity.md
+      - cost-effectiveness.md
   - Running:
       - search.md
       - checks.md
@@ -87,7 +88,8 @@ nav:
       - methods/uncertainty.md
   - Python:
       - python.md
-      - Pyomo: pyomo.md
+      - saving.md
+      - pyomo.md
       - reference.md
   - The project:
       - speed.md
