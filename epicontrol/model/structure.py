@@ -445,7 +445,9 @@ class Transmission:
             rates = self._equations.rates
             raisers = {own: self._raisers(own) - {self._depleted(own)} for own in self._alongside(flow)}
             names = set[str]().union(*raisers.values())
-            if any(rates[own].names & names != found for own, found in raisers.items()):
+            # Another stratum's raisers may be emptied too, if they are of the same compartments as a flow's own.
+            others = ((own, rates[own].names & names - found, stems(found)) for own, found in raisers.items())
+            if any(self._depleted(own) in rest or not {*stems(rest)} <= {*kinds} for own, rest, kinds in others):
                 raisers, names = {flow: raisers[flow]}, raisers[flow]
             order, probes = (
                 np.array(sorted(names), dtype=object),
@@ -460,7 +462,7 @@ class Transmission:
             for own, found in zip(raisers, numeric_all([rates[own] for own in raisers], values), strict=True):
                 sizes = np.atleast_2d(np.nan_to_num(np.abs(found))).mean(axis=1)
                 gains = (sizes[:-1] - sizes[-1]).clip(0)
-                drivers = frozenset(compress(order, gains > 1e-9 * sizes[-1]))
+                drivers = frozenset(compress(order, gains > 1e-9 * sizes[-1])) & raisers[own]
                 self._forces[own] = _Force(drivers or frozenset(raisers[own]), gains, float(sizes[-1]))
         return self._forces[flow]
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from epicontrol.language.clock import locate
 from epicontrol.language.expression.evaluate import numeric, rewrite, substitute, symbolic, symbols
-from epicontrol.language.expression.tree import TIME, Call, Expr, Name, call, calls_in
+from epicontrol.language.expression.tree import TIME, ZERO, Call, Expr, Name, call, calls_in
 from epicontrol.language.steps import Steps
 from epicontrol.problems.description import Decisions, Description, Limit, Series, bounds_of
 from epicontrol.problems.policy import conformed

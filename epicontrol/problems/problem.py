@@ -61,9 +61,7 @@ class Problem(Declaration):
         from epicontrol.model.latex import document, model_section
 
         formulas = Formulas(self.model)
-        return document(
-            [*model_section(formulas, getattr(self.model, "labels", {}).items()), *self._conditions(formulas)]
-        )
+        return document([*model_section(formulas, self.model.labels.items()), *self._conditions(formulas)])
 
     def _conditions(self, formulas: Any) -> Iterable[str]:
         """What its LaTeX has after the model."""

@@ -557,8 +557,8 @@ class Plan(Optimised, Ran):
 
     @property
     def costates(self) -> pd.DataFrame:
-        """By the sweep, what one more person in each compartment, at each time, would add to the objective."""
-        return self._table("costates", 'Only the sweep finds costates. Solve with method = "sweep".')
+        """What one more person in each compartment, at each time, would add to the objective."""
+        return self._table("costates", "Only a plan for one case, with a fixed end and a free policy, has costates.")
 
     @property
     def policy(self) -> pd.DataFrame:

@@ -119,19 +119,30 @@ def in_unit(unit: str, panel: Panel) -> Panel:
 PURPLE = "#CC79A7"
 COLOURS = ("#56B4E9", ORANGE, GREEN, PURPLE, INK, "#661100")
 """Not the colours of a plan and its limit, which share a legend with the strata."""
+DASHES = ("-", "--", "-.", ":")
+"""Each axis of strata has its own, since they share the colours and one legend."""
 MOST_LABELS, MOST_COLUMNS, LETTERS_ACROSS = 24, 400, 24
 LONGEST_LABEL = 21
 """A longer one would leave its map no room on a phone."""
 
 
 def strata_over_time(
-    title: str, labels: Sequence[str], times: np.ndarray, rows: np.ndarray, axes: Axes, time: TimeAxis
+    title: str, labels: Sequence[str], times: np.ndarray, rows: np.ndarray, axes: Axes, time: TimeAxis, axis: int = 0
 ) -> None:
     """`rows` (strata × times) as a line for each stratum where they are few, and otherwise as a heat map."""
     axes.set_title(title)
     if len(labels) <= len(COLOURS):
         for label, row, colour in zip(labels, rows, COLOURS, strict=False):
-            axes.plot(time(times), row, color=colour, lw=1.6, label=label.lstrip("_"), clip_on=False, zorder=3)
+            axes.plot(
+                time(times),
+                row,
+                color=colour,
+                lw=1.6,
+                ls=DASHES[axis % len(DASHES)],
+                label=label.lstrip("_"),
+                clip_on=False,
+                zorder=3,
+            )
         return
     edges = np.linspace(times[0], times[-1], MOST_COLUMNS + 1)
     shown = rows[:, np.searchsorted(times, (edges[1:] + edges[:-1]) / 2) - 1]

@@ -78,7 +78,7 @@ def plan_section(plan: Plan) -> Section:
         section,
         compartments=_compartments_sheet(plan),
         strata=_strata_sheet(plan) if plan.problem.model.strata else None,
-        costates=_costates_sheet(plan) if "costates" in plan.tables else None,
+        costates=_costates_sheet(plan) if plan.method == "sweep" and "costates" in plan.tables else None,
         schedule=_schedule_table(plan),
         next_time=list(next_time(plan)) if plan.decision else (),
         flows=_flows_table(plan, {plan_name(plan): plan.outcomes, "Doing nothing": plan.baseline}),
@@ -411,7 +411,9 @@ def _strata_sheet(result: Plan | Simulation) -> Sheet:
         unit = f"% of each {axis or 'stratum'}" if many else units_of(result).people
         for number, (name, rows) in enumerate(zip(names, values, strict=True)):
             title = name_in(result, name) + (f" by {axis}" if labels.crossed else "")
-            panels[number, place] = in_unit(unit, partial(figures.strata_over_time, title, own, run.times, rows))
+            panels[number, place] = in_unit(
+                unit, partial(figures.strata_over_time, title, own, run.times, rows, axis=place)
+            )
     return sheet_of([panels[key] for key in sorted(panels)], equations.clock, min(2, len(panels)), _height(result))
 
 
@@ -436,15 +438,16 @@ def _policy_panels(plan: Plan, name: str) -> Iterator[Panel]:
         yield partial(_draw_policy, plan, name)
     elif control.per == "stratum" and model.strata.crossed:
         first, *others = model.strata.axes
-        for axis, labels in model.strata.axes.items():
+        for place, (axis, labels) in enumerate(model.strata.axes.items()):
             means = _along(axis, model.strata, rows).mean(axis=1)
-            yield partial(figures.strata_over_time, f"{title}, mean by {axis}", labels, run.times, means)
+            yield partial(figures.strata_over_time, f"{title}, mean by {axis}", labels, run.times, means, axis=place)
         table = trapezoid(_along(first, model.strata, rows), run.times) / np.ptp(run.times)
         sides = {" and ".join(others): model.strata.along(others), first: model.strata.axes[first]}
         yield partial(figures.strata_table, f"{title}, mean over time", sides, table.T)
     elif control.per != "pair":
         labels = model.strata.axes.get(control.per, model.strata)
-        yield partial(figures.strata_over_time, f"{title} in each {control.per}", labels, run.times, rows)
+        place = [*model.strata.axes, control.per].index(control.per) % len(model.strata.axes)
+        yield partial(figures.strata_over_time, f"{title} in each {control.per}", labels, run.times, rows, axis=place)
     else:
         rows = rows.reshape(len(model.strata), len(model.strata), -1)
         yield partial(figures.strata_over_time, f"{title}, mean of each row", model.strata, run.times, rows.mean(1))

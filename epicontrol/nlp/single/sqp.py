@@ -94,7 +94,7 @@ class Sqp:
         self, condensed: Condensed, hessian: Bfgs | Lbfgs, exact: bool, radius: float, near: Multipliers | None = None
     ) -> None:
         self.condensed, self.rows, self.hessian = condensed, Inequalities(condensed), hessian
-        self.exact, self.radius, self.penalty = exact, radius, 0.0
+        self.exact, self.radius, self.penalty, self.stuck = exact, radius, 0.0, False
         self.kept, self.moved, self.stretch = np.full(len(self.rows.signs), exact), np.inf, LONGEST
         self.multipliers, self.on_bounds = np.zeros(len(self.kept)), np.zeros(len(condensed.start))
         self._move_to(condensed.start.clip(condensed.lower, condensed.upper))
@@ -142,7 +142,9 @@ class Sqp:
         condensed, z = self.condensed, self.z
         wanted = (self.multipliers > 0) | (peaks(self.values) & (self.values > -NEAR)) | self._missed(0)
         if not self.exact and (self.moved > STALE or (wanted & ~self.kept).any()):
-            self.kept, self.moved = wanted | np.roll(wanted, 1) | np.roll(wanted, -1), 0.0
+            # Rows stay while z does. Otherwise steps could break two sets of them by turns, for ever.
+            self.kept, self.moved = wanted | np.roll(wanted, 1) | np.roll(wanted, -1) | (self.kept & self.stuck), 0.0
+            self.stuck = True
             self.kept[:: len(wanted) // SPREAD + 1] = True
             found = condensed.adjoint_jacobian(z, self.rows.rows[self.kept], self.stretch)
             self.jacobian = self.rows.signs[self.kept, None] * found
@@ -176,7 +178,7 @@ class Sqp:
         if ratio > GOOD:
             self.radius = min(max(2 * length, self.radius), 1)
         self.multipliers[self.kept], self.on_bounds = planned.on_rows, planned.on_bounds
-        self.moved += length
+        self.moved, self.stuck = self.moved + length, False
         self._move_to(self.z + step.change)
         on_rows = planned.on_rows @ qp.jacobian
         self.hessian.update(step.change, self.gradient - qp.gradient - on_rows, np.abs(qp.gradient) + np.abs(on_rows))
@@ -184,7 +186,7 @@ class Sqp:
     def _mend(self, length: float) -> None:
         """After a step of this length has failed: a fresh Jacobian, more rows, a finer one, or a smaller region."""
         if not self.exact and (self.moved or (self._missed(self.worst) & ~self.kept).any()):
-            self.moved = np.inf
+            self.moved, self.radius = np.inf, self.radius if self.moved else max(length / 2, self.radius / 2)
         elif not self.exact and length < STALE and self.stretch > 0:
             self.moved, self.stretch = np.inf, self.stretch // 2
         else:
