@@ -9,6 +9,7 @@ model to the last stress test. SciPy re-simulates each plan, and each fit must f
 import sys
 import tomllib
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from time import process_time
 from typing import Any, NamedTuple
@@ -153,11 +154,11 @@ def counts_of(country: Country, beta: Any) -> Any:
     return ec.read(pd.Series(counts.ravel(), index, name="cases").reset_index(), stratum=["age", "region"])
 
 
-def fit_of(country: Country, data: Any, **keys: Any) -> Any:
+def fit_of(country: Country, data: Any, per: str | None = None, **keys: Any) -> Any:
     import epicontrol as ec
 
     observe = {"cases": {"value": "new(infection)", "noise": "poisson"}}
-    return ec.Fit(model_of(country, beta=1.2 * BETA).replace(start=0), data, observe=observe, **keys)
+    return ec.Fit(model_of(country, per, beta=1.2 * BETA).replace(start=0), data, observe=observe, **keys)
 
 
 def fit(country: Country, each: bool = False) -> Timed:
@@ -185,16 +186,18 @@ def varying(country: Country, per: str | None) -> Timed:
 
 
 def after_a_fit(country: Country, probability: float | bool) -> Timed:
-    """The plan of italy-ages, from a fit of beta and gamma to the first three weeks."""
+    """The plan of italy-ages, from a fit of beta and gamma to three weeks. With no `probability`, it draws nothing."""
     import epicontrol as ec
 
-    fitted = ec.solve(
-        fit_of(country, counts_of(country, BETA), estimate={"beta": [0, 0.1], "gamma": [0.05, 1]}, until=21)
-    )
-    goals = control_of(country, "stratum")
+    estimate, goals = {"beta": [0, 0.1], "gamma": [0.05, 1]}, control_of(country, "stratum")
+    fitted = ec.solve(fit_of(country, counts_of(country, BETA), "stratum", estimate=estimate, until=21))
     keys = {key: getattr(goals, key) for key in ("horizon", "step", "minimize", "subject_to")}
-    fitted = ec.solve(fitted.problem.replace(model=fitted.problem.model.replace(controls=goals.model.controls)))
-    found, *spent = timed(lambda: ec.Control(fitted, probability=probability, **keys))
+    posed = (
+        partial(ec.Control, fitted, probability=probability)
+        if probability
+        else partial(ec.Control, fitted.model, start=21)
+    )
+    found, *spent = timed(partial(posed, **keys))
     return Timed(*spent, found.status * (found.status != "optimal"))
 
 
