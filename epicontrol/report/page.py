@@ -11,7 +11,9 @@ from matplotlib.figure import Figure
 from epicontrol._version import __version__
 from epicontrol.errors import SolveError
 from epicontrol.model.diagnose import IMPLAUSIBLE_R0
+from epicontrol.problems.analysis_results import CostEffectivenessResult, SensitivityResult
 from epicontrol.problems.results import ClosedLoopResult, FitResult, ForecastResult, Optimised, Plan, Result, Simulation
+from epicontrol.report.analysis import cost_effectiveness_section, sensitivity_section
 from epicontrol.report.closed_loop import closed_loop_section
 from epicontrol.report.figures import as_figure, pictures
 from epicontrol.report.fit import fit_section
@@ -27,6 +29,8 @@ MEANING = "how cases multiply in a generation"
 ON_FITS = ("Separation", "Compartments", "Residuals", "Noise of")
 ON_METHODS = ("Settings", "Basis", "Descent", "Averaging", "Gaps", "Penalty", "Members", "Means", "Admissibility")
 """How the names begin of the checks whose warnings are advice on modelling."""
+AFTER_A_PLAN = ClosedLoopResult | CostEffectivenessResult
+"""Their answers stand under the plan's, at the head of the page."""
 R0_AT = {
     "equilibrium": "at the disease-free equilibrium to which births and deaths lead",
     "start": "with the population and the rates of the start, had nobody been infected",
@@ -73,9 +77,9 @@ def study_page(
     if keeps_fit := bool(about and not about.refits and fit and results[1:]):
         results = results[1:]
     lead = max(answering(results), key=_prominence)
-    ordered = sorted(results, key=lambda own: (own is not lead, not isinstance(own, type(lead) | ClosedLoopResult)))
+    ordered = sorted(results, key=lambda own: (own is not lead, not isinstance(own, type(lead) | AFTER_A_PLAN)))
     sections = [section_of(result, published.values if published else {}) for result in ordered]
-    trials = [own for own in sections[1:] if isinstance(own.result, ClosedLoopResult)]
+    trials = [own for own in sections[1:] if isinstance(own.result, AFTER_A_PLAN)]
     model = fit.mean_model if fit else lead.problem.model
     advice = _advice([*results, *filter(None, [fit])], lead)
     return render(
@@ -86,7 +90,7 @@ def study_page(
             *(each for own in (sections[0], *trials) for each in own.key_figures),
             *_reproduction_figure(fit or lead),
         ],
-        trial=trials[0].result if trials else None,
+        trials=[own.result for own in trials],
         warnings=warnings,
         risks=[warning for warning in warnings if warning not in advice],
         advice=[warning for warning in warnings if warning in advice],
@@ -141,6 +145,10 @@ def section_of(result: Result, published: Mapping[str, float] = {}) -> Section:
         return plan_section(result)
     if isinstance(result, ClosedLoopResult):
         return closed_loop_section(result)
+    if isinstance(result, SensitivityResult):
+        return sensitivity_section(result)
+    if isinstance(result, CostEffectivenessResult):
+        return cost_effectiveness_section(result)
     assert isinstance(result, Simulation)
     return simulation_section(result)
 

@@ -13,6 +13,7 @@ from epicontrol.language.clock import Clock
 from epicontrol.language.expression.tree import Expr, stem
 from epicontrol.language.wording import figure
 from epicontrol.model.structure import stems
+from epicontrol.problems.analysis_results import Analysed, SensitivityResult
 from epicontrol.problems.results import ClosedLoopResult, Fan, FitResult, ForecastResult, Plan, Result, Simulation
 from epicontrol.report.closed_loop import fans_of
 from epicontrol.report.figures import TimeAxis
@@ -138,9 +139,9 @@ class Summary:
 def summed_up(blank: Summary, results: Sequence[Result]) -> Summary:
     """The named but `blank` summary, filled in. Its status is that of the last result, unless another has no answer."""
     trial = next((own for own in results if isinstance(own, ClosedLoopResult) and own.ok), None)
-    lead = min(reversed(results), key=lambda result: (result.ok, result is trial))
+    lead = min(reversed(results), key=lambda result: (result.ok, isinstance(result, Analysed), result is trial))
     measures, curves = dict[str, Measure](), dict[str, Curve]()
-    for result in filter(_has_outcomes, reversed(results)):
+    for result in sorted(filter(_has_outcomes, reversed(results)), key=lambda own: isinstance(own, Analysed)):
         measures |= {f"{result.problem.section}.{key}": own for key, own in _measures(result)}
         if not isinstance(result, FitResult) or len(results) == 1:
             curves |= dict(_curves(result))
@@ -189,6 +190,8 @@ def _measures(result: Result) -> Iterator[tuple[str, Measure]]:
         yield from _estimates(result)
     if isinstance(result, ClosedLoopResult):
         yield from _in_worlds(result)
+    if isinstance(result, SensitivityResult):
+        yield from ((f"values.{name}", Measure(f"Sensitivity: {name}", own)) for name, own in result.values.items())
 
 
 def _in_worlds(result: ClosedLoopResult) -> Iterator[tuple[str, Measure]]:

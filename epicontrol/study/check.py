@@ -17,11 +17,12 @@ from epicontrol.problems.control import Control
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.forecast import Forecast
 from epicontrol.problems.policy import window_warnings
+from epicontrol.problems.sensitivity import Sensitivity
 from epicontrol.simulation.integrator import early_start_warnings
 from epicontrol.study.file import Asked, Study, in_file, read_groups
 from epicontrol.study.groups import checked_groups
 from epicontrol.study.run import BAD, GOOD, MOST_WARNINGS, WARNING, Line
-from epicontrol.study.scenarios import Scenario, scenarios_of, unchanged_warnings
+from epicontrol.study.scenarios import Scenario, ranks_scenarios, scenarios_of, unchanged_warnings
 
 
 def check_study(path: Path) -> list[Line]:
@@ -57,6 +58,10 @@ def _summary_lines(study: Study, scenarios: Sequence[Scenario]) -> Iterator[Line
         yield Line(problem.section.capitalize() + how, _asks(problem))
     if loop := study.closed_loop:
         yield Line("Closed loop", f"{counted(loop.worlds, 'world')}, which take {counted(loop.size, 'plan')}.")
+    if own := study.cost_effectiveness:
+        among = counted(len(own.combinations()), "combination") + " of the controls" if own.strategies else "the plan"
+        among += " and its scenarios" if ranks_scenarios(study) else ""
+        yield Line("Cost-effectiveness", f"{own.cost} against {own.burden} averted, for {among}.")
     if scenarios:
         refits = f" Fitted anew: {count:,}." if (count := sum(own.refits for own in scenarios)) else ""
         yield Line(f"Scenarios ({len(scenarios):,})", _some([f'"{own.name}"' for own in scenarios]) + f".{refits}")
@@ -74,6 +79,10 @@ def _asks(problem: Asked) -> str:
     if isinstance(problem, Forecast):
         origins = counted(len(problem.origin_times()), "origin")
         return f"{problem.fit.clock.length(problem.horizon)} ahead, from {origins}."
+    if isinstance(problem, Sensitivity):
+        runs = f", in {counted(problem.runs, 'run')}" if problem.runs > 1 else ""
+        parameters = counted(len(problem.varied().symbols), "parameter")
+        return f"{_some(problem.quantities)} to {parameters}, by {problem.method}{runs}."
     if isinstance(problem, Control):
         outline = problem.outline()
         controls = _some(

@@ -43,9 +43,11 @@ from epicontrol.model.model import Model
 from epicontrol.problems.binding import input_warnings, without_fit
 from epicontrol.problems.closed_loop import ClosedLoop
 from epicontrol.problems.control import Control
+from epicontrol.problems.cost_effectiveness import CostEffectiveness
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.forecast import Forecast
 from epicontrol.problems.problem import SHARED, require_read, unread_warnings
+from epicontrol.problems.sensitivity import Sensitivity
 from epicontrol.problems.simulate import Simulate
 from epicontrol.solving.method import Method
 from epicontrol.study.folder import FORMAT, INDEX
@@ -66,13 +68,15 @@ KEYS = [
     "forecast",
     "control",
     "closed_loop",
+    "sensitivity",
+    "cost_effectiveness",
     "published",
     *VARIANTS,
 ]
 
-Asked = Fit | Forecast | Simulate | Control
-PROBLEMS: dict[str, type[Asked | ClosedLoop]] = {
-    own.section: own for own in (Fit, Forecast, Simulate, Control, ClosedLoop)
+Asked = Fit | Forecast | Simulate | Sensitivity | Control
+PROBLEMS: dict[str, type[Asked | ClosedLoop | CostEffectiveness]] = {
+    own.section: own for own in (Fit, Forecast, Simulate, Sensitivity, Control, ClosedLoop, CostEffectiveness)
 }
 WITH_METHODS = ("fit", "simulate", "control")
 
@@ -148,6 +152,8 @@ class Study:
     """What it takes from the other groups at each origin of a backtest; and under None, in its own fit."""
     closed_loop: ClosedLoop | None = None
     """The trial that follows the `problems`."""
+    cost_effectiveness: CostEffectiveness | None = None
+    """It comes last. If it names no strategies, they are the study's plan and those of its scenarios."""
 
     @property
     def fit(self) -> Fit | None:
@@ -214,7 +220,8 @@ def study_from(
         if "closed_loop" in tables
         else None
     )
-    readers = [problem for problem in problems if not isinstance(problem, Forecast)]
+    comparison = _comparison(tables["cost_effectiveness"], problems[-1]) if "cost_effectiveness" in tables else None
+    readers = [problem for problem in problems if not isinstance(problem, Forecast | Sensitivity)]
     for problem in readers:
         with in_section(problem.section):
             (methods[problem.section] or DEFAULT).require(problem)
@@ -230,7 +237,7 @@ def study_from(
         *_early_start_warnings(problems, tables),
     ]
     if (method := methods.get("fit")) and isinstance(fitted := problems[0], Fit):
-        for later_problem in (problem for problem in problems if not isinstance(problem, Fit)):
+        for later_problem in (problem for problem in problems if not isinstance(problem, Fit | Sensitivity)):
             with at_key(later_problem.section):
                 warnings += method.require_after(fitted, later_problem)
     credit = _credit(tables["model"], data)
@@ -250,7 +257,15 @@ def study_from(
         group,
         {},
         loop,
+        comparison,
     )
+
+
+def _comparison(table: dict[str, Any], last: Asked) -> CostEffectiveness:
+    with in_section("cost_effectiveness"):
+        if not isinstance(last, Control):
+            raise InputError("This compares the plans of a [control] table. Add one.")
+        return CostEffectiveness(last, **table)
 
 
 def _closed_loop(table: dict[str, Any], last: Asked, folder: Path, group: Group) -> ClosedLoop:
@@ -326,7 +341,7 @@ def _take_method(section: str, table: dict[str, Any], folder: Path) -> Method | 
                 naming = "" if key in SEARCH else f'name = "{name}", '
                 raise InputError(f"This is a method's setting: method = {{ {naming}{key} = ... }}.", (key,))
         require_known(table, [*known, "method"] if section in WITH_METHODS else known)
-        method = table.pop("method", None)
+        method = table.pop("method", None) if section in WITH_METHODS else None
         if isinstance(method, Mapping) and isinstance(method.get("guess"), str):
             path = _with_full_path({"path": method["guess"]}, folder)["path"]
             path = path.parent if path.name == INDEX and path.is_file() else path
@@ -359,9 +374,13 @@ def _problems(
         raise InputError("A forecast goes on from a fit. Add a [fit] table, or use [simulate].", ("forecast",))
     elif data:
         model = without_fit(model, data)
+    simulation = None
     if "simulate" in tables:
         with in_section("simulate"):
-            yield Simulate(model, **tables["simulate"])
+            yield (simulation := Simulate(model, **tables["simulate"]))
+    if "sensitivity" in tables:
+        with in_section("sensitivity"):
+            yield Sensitivity(simulation or model, **tables["sensitivity"])
     if "control" in tables:
         with in_section("control"):
             given = {"start": data.times[-1] if data else None, "observing": fit if "fit" in tables else None}

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -10,9 +11,11 @@ import pandas as pd
 
 from epicontrol.errors import SolveError
 from epicontrol.language.wording import by_kind, few, listed, spelt
+from epicontrol.problems.cost_effectiveness import CostEffectiveness
 from epicontrol.problems.results import ForecastResult, Result
 from epicontrol.report.page import About
 from epicontrol.report.summary import Summary, summed_up
+from epicontrol.solving.method import Settings
 from epicontrol.study.file import Study
 from epicontrol.study.folder import with_index
 from epicontrol.study.outputs import REPORT, Outputs, ScenarioOutputs, as_text, file_names, outputs, to_csv
@@ -23,12 +26,15 @@ from epicontrol.study.scenarios import (
     ensemble_forecast,
     leaves,
     member_names,
+    ranks_scenarios,
     unchanged_warnings,
 )
-from epicontrol.study.sequence import solve_scenarios, solving
-from epicontrol.work.jobs import Job
+from epicontrol.study.sequence import plan_in, solve_scenarios, solving
+from epicontrol.study.solve import compared
+from epicontrol.work.jobs import Job, piece
 
-if TYPE_CHECKING:  # It brings in all of forecasting, so it is loaded only for an ensemble.
+if TYPE_CHECKING:  # These bring in much, so they are loaded only for a study that needs them.
+    from epicontrol.analysis.cost_effectiveness import Appraisal
     from epicontrol.forecast.ensemble import Member
 SCENARIOS_TABLE, SCENARIOS_FOLDER = "scenarios.csv", "scenarios"
 ENSEMBLE_FILES = {"forecast": "ensemble.csv", "scores": "ensemble_scores.csv"}
@@ -51,25 +57,45 @@ class SolvedStudy(NamedTuple):
 
 
 class SolvedScenario(NamedTuple):
-    """What a worker sends back in place of a scenario's results. `member` is its part in any ensemble."""
+    """What a worker sends back in place of a scenario's results.
+
+    `member` is its part in any ensemble, and `appraisal` its part in any ranking by cost-effectiveness.
+    """
 
     summary: Summary
     outputs: Outputs
     complete: bool = False
     member: "Member | None" = None
+    appraisal: "Appraisal | None" = None
 
 
 def study_job(study: Study, scenarios: Sequence[Scenario], verbose: bool) -> Job[SolvedStudy]:
     results = yield from solving(study, verbose)
     if not scenarios:
         return SolvedStudy(results, ScenarioOutputs(), all_answered(results))
-    results, answers = yield from solve_scenarios(study, results, scenarios, _pack_scenario, verbose)
+    ranked = study.cost_effectiveness if ranks_scenarios(study) else None
+    results, answers = yield from solve_scenarios(study, results, scenarios, partial(_pack_scenario, ranked), verbose)
     solved = [
         _failed_scenario(scenario, answer) if isinstance(answer, SolveError) else answer
         for scenario, answer in zip(scenarios, answers, strict=True)
     ]
+    if ranked and (plan := plan_in(results)):
+        results = [*results, (yield from _ranking_job(ranked.replace(control=plan), study.seed, scenarios, solved))]
     complete = all_answered(results) and all(each.complete for each in solved)
     return SolvedStudy(results, _gather_scenarios(study, results, scenarios, solved), complete)
+
+
+def _ranking_job(
+    problem: CostEffectiveness, seed: int, scenarios: Sequence[Scenario], solved: Sequence[SolvedScenario]
+) -> Job[Result]:
+    """The strategies are the scenarios, and the study's own plan unless one of them repeats it."""
+    from epicontrol.analysis.cost_effectiveness import Appraisal, appraised
+
+    found = {}
+    if not any(each.same for each in scenarios):
+        found[base_name([each.name for each in scenarios])] = yield from piece(appraised, problem, problem.plan, seed)
+    found |= {each.summary.name: each.appraisal or Appraisal("failed", each.summary.message) for each in solved}
+    return (yield from compared(problem, Settings(seed=seed), found))
 
 
 def all_answered(results: Sequence[Result]) -> bool:
@@ -84,13 +110,18 @@ def scenario_file_names(scenarios: Sequence[Scenario]) -> list[str]:
     return [SCENARIOS_TABLE, *inner, *(ENSEMBLE_FILES.values() if ensemble_forecast(scenarios[0].study) else ())]
 
 
-def _pack_scenario(scenario: Scenario, results: list[Result]) -> SolvedScenario:
+def _pack_scenario(ranked: CostEffectiveness | None, scenario: Scenario, results: list[Result]) -> SolvedScenario:
     about = About(_changes_text(scenario), f"../../{REPORT}", scenario.refits)
     written = outputs(scenario.study, results, ScenarioOutputs(), about)
     summary = summed_up(_blank_summary(scenario), results)
     summary = replace(summary, warnings=tuple(written.warnings), page=f"{summary.folder}/{REPORT}")
     member = _member(results) if ensemble_forecast(scenario.study) else None
-    return SolvedScenario(summary, written, all_answered(results), member)
+    packed = SolvedScenario(summary, written, all_answered(results), member)
+    if not (ranked and (plan := plan_in(results))):
+        return packed
+    from epicontrol.analysis.cost_effectiveness import appraised
+
+    return packed._replace(appraisal=appraised(ranked, plan, scenario.study.seed))
 
 
 def _gather_scenarios(

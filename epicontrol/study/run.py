@@ -50,9 +50,8 @@ def _resumed_lines(store: Store) -> Iterator[Line]:
 def _study_lines(solved: SolvedStudy, warnings: Sequence[str]) -> Iterator[Line]:
     for result in solved.results:
         how = f", by {method}" if (method := getattr(result, "method", None)) else ""
-        label = (
-            f"{result.problem.section.capitalize().replace('_', ' ')} ({result.status}{how}, {result.seconds:.1f} s)"
-        )
+        name = result.problem.section.capitalize().replace("Cost_", "Cost-").replace("_", " ")
+        label = f"{name} ({result.status}{how}, {result.seconds:.1f} s)"
         yield Line(label, result.message, GOOD if result.ok else BAD)
     yield from (_line("Scenario", each, each.brief) for each in solved.scenarios.summaries[1:])
     if (ensemble := solved.scenarios.ensemble) and ensemble.ok:

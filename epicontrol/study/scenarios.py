@@ -66,7 +66,7 @@ def scenarios_of(base: Study) -> list[Scenario]:
         log.info("Checking the scenario %s", name)
         with _in_scenario(name, scanned=name in points):
             changes = nested(require_table(keys[name]))
-            study = _scenario_study(base, name, changes)
+            study = _as_strategy(base, name, _scenario_study(base, name, changes))
         same, refits = _repeats_base(study, base), study.fit is not base.fit
         found.append(Scenario(name, folder, study, changes, points.get(name, {}), same, refits))
     loops = [own.closed_loop for own in (base, *(each.study for each in found if not each.same)) if own.closed_loop]
@@ -74,6 +74,22 @@ def scenarios_of(base: Study) -> list[Scenario]:
         require_trial_size(sum(own.worlds for own in loops), sum(own.size for own in loops))
     require_members(base, {each.name: each.study for each in found})
     return found
+
+
+def ranks_scenarios(study: Study) -> bool:
+    """Whether its `[cost_effectiveness]` takes its scenarios as the strategies."""
+    asked = study.cost_effectiveness
+    return bool(asked and not asked.strategies and any(study.keys.get(key) for key in VARIANTS))
+
+
+def _as_strategy(base: Study, name: str, study: Study) -> Study:
+    """A scenario's study. If the base ranks it among the others, it has no comparison of its own."""
+    if not (ranks_scenarios(base) and (asked := base.cost_effectiveness) and (own := study.cost_effectiveness)):
+        return study
+    if study.keys["cost_effectiveness"] != base.keys["cost_effectiveness"]:
+        raise InputError("The scenarios are ranked together. Set this in the study itself.", ("cost_effectiveness",))
+    asked.require_comparable(own.control, name)
+    return replace(study, cost_effectiveness=None)
 
 
 def _check_name(name: str, points: Mapping[str, Any]) -> None:

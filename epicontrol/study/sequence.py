@@ -23,8 +23,8 @@ from epicontrol.solving.method import Settings
 from epicontrol.solving.neighbours import Neighbour, Trail
 from epicontrol.study.file import Asked, Study, in_section
 from epicontrol.study.restart import restarted
-from epicontrol.study.scenarios import Scenario
-from epicontrol.study.solve import backtested, lost, solved, tried
+from epicontrol.study.scenarios import Scenario, ranks_scenarios
+from epicontrol.study.solve import backtested, compared, lost, solved, tried
 from epicontrol.work.jobs import Job, Named, answered, piece, run, spread_over
 
 T = TypeVar("T")
@@ -47,7 +47,7 @@ def backtest_of(study: Study) -> Forecast | None:
 
 
 def has_many_pieces(study: Study) -> bool:
-    return bool(backtest_of(study) or study.closed_loop)
+    return bool(backtest_of(study) or study.closed_loop or study.cost_effectiveness)
 
 
 def plan_in(results: Sequence[Result]) -> Plan | None:
@@ -76,16 +76,21 @@ def solving(study: Study, verbose: bool) -> Job[list[Result]]:
         raise
     except Exception as error:
         results = [*from_data.results, *(lost(problem, _settings(study, problem, verbose), error) for problem in rest)]
-    return (yield from _with_trial(study, results))
+    return (yield from _after_plan(study, results))
 
 
-def _with_trial(study: Study, results: list[Result]) -> Job[list[Result]]:
-    """The `results` up to the plan, and then that of any closed loop."""
-    if not (study.closed_loop and (plan := plan_in(results))):
+def _after_plan(study: Study, results: list[Result]) -> Job[list[Result]]:
+    """The `results` up to the plan, and then those of any closed loop and any comparison of all its controls."""
+    if not (plan := plan_in(results)):
         return results
-    with in_section("closed_loop"):
-        trial = yield from tried(study.closed_loop.replace(control=plan), _settings(study, plan.problem, False))
-    return [*results[: results.index(plan) + 1], trial]
+    results, settings = results[: results.index(plan) + 1], _settings(study, plan.problem, False)
+    if study.closed_loop:
+        with in_section("closed_loop"):
+            results.append((yield from tried(study.closed_loop.replace(control=plan), settings)))
+    if study.cost_effectiveness and not ranks_scenarios(study):
+        with in_section("cost_effectiveness"):
+            results.append((yield from compared(study.cost_effectiveness.replace(control=plan), settings)))
+    return results
 
 
 def _from_data_job(study: Study, verbose: bool, fit: FitResult | None = None) -> Job[FromData]:
@@ -258,7 +263,7 @@ def solve_scenarios(
     if others and (plan := plan_in(solved)):
         (better,) = yield [partial(restarted, plan, others, _settings(base, plan.problem, verbose))]
         if isinstance(better, Plan):
-            solved = yield from _with_trial(base, [*solved[: solved.index(plan)], better])
+            solved = yield from _after_plan(base, [*solved[: solved.index(plan)], better])
             yield (Named(each.name, one(number, {})) for number, each in enumerate(scenarios) if each.same)
     return solved, [found[number] for number in range(len(scenarios))]
 
@@ -290,11 +295,11 @@ def _distinct_fits_job(
 def _scenario_job(
     scenario: Scenario, from_data: FromData, near: Mapping[float, _WarmStart], keep: Keep[T], verbose: bool
 ) -> Job[tuple[T, _WarmStart | None, Decisions | None]]:
-    """One piece, so that the results stay on their worker; unless a closed loop must spread its worlds."""
-    if not scenario.study.closed_loop:
+    """One piece, so that the results stay on their worker; unless worlds or strategies must be spread."""
+    if not (scenario.study.closed_loop or scenario.study.cost_effectiveness):
         return (yield from piece(_solve_scenario, scenario, from_data, near, keep, verbose))
     results = yield from piece(_solve_remaining, scenario.study, from_data, verbose)
-    return (yield from piece(_kept_with_start, scenario, (yield from _with_trial(scenario.study, results)), {}, keep))
+    return (yield from piece(_kept_with_start, scenario, (yield from _after_plan(scenario.study, results)), {}, keep))
 
 
 def _solve_scenario(

@@ -16,29 +16,37 @@ from epicontrol.methods import as_method
 from epicontrol.methods.direct import DEFAULT, Automatic, Direct, prepare_fit
 from epicontrol.nlp.ipopt import import_cyipopt
 from epicontrol.nlp.solve import Extend
+from epicontrol.problems.analysis_results import CostEffectivenessResult, SensitivityResult
 from epicontrol.problems.closed_loop import ClosedLoop
 from epicontrol.problems.control import Control
+from epicontrol.problems.cost_effectiveness import CostEffectiveness
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.forecast import Forecast
 from epicontrol.problems.problem import unread_warnings
 from epicontrol.problems.results import ClosedLoopResult, FitResult, ForecastResult, Plan, Recipe, Result, Simulation
+from epicontrol.problems.sensitivity import Sensitivity
 from epicontrol.problems.simulate import Simulate
 from epicontrol.simulating import simulate
 from epicontrol.solving.method import Effort, Method, Settings
 from epicontrol.work.jobs import Job, piece, run, spread_over
 
 if TYPE_CHECKING:
+    from epicontrol.analysis.cost_effectiveness import Appraisal
     from epicontrol.forecast.forecasting import Adjust
 
 R = TypeVar("R", bound=Result)
 
 
-def solved(problem: Simulate | Fit | Forecast | Control, settings: Settings) -> Result:
+def solved(problem: Simulate | Sensitivity | Fit | Forecast | Control, settings: Settings) -> Result:
     """Any problem but a backtest, in this process."""
     began = perf_counter()
     result: Result
     if isinstance(problem, Simulate):
         result = simulate(problem, settings.method, settings.seed)
+    elif isinstance(problem, Sensitivity):
+        from epicontrol.analysis.sensitivity import sensitivity
+
+        result = sensitivity(problem, settings.seed)
     elif isinstance(problem, Forecast):
         from epicontrol.forecast.forecasting import forecast
 
@@ -66,11 +74,25 @@ def tried(problem: ClosedLoop, settings: Settings) -> Job[ClosedLoopResult]:
     return _finished((yield from trial(problem, plan, settings)), began)
 
 
-def lost(problem: Simulate | Fit | Forecast | Control | ClosedLoop, settings: Settings, error: Exception) -> Result:
+def compared(
+    problem: CostEffectiveness, settings: Settings, others: "Mapping[str, Appraisal] | None" = None
+) -> Job[CostEffectivenessResult]:
+    """The job that plans and ranks the strategies; or that only ranks `others`, which are solved already."""
+    from epicontrol.analysis.cost_effectiveness import comparison
+
+    began = perf_counter()
+    return _finished((yield from comparison(problem, settings, others)), began)
+
+
+def lost(
+    problem: Simulate | Sensitivity | Fit | Forecast | Control | ClosedLoop, settings: Settings, error: Exception
+) -> Result:
     """The result of a solve that raised `error`, or whose worker died."""
     message = str(explained(error))
     if isinstance(problem, Simulate):
         return Simulation(problem=problem, status="failed", message=message)
+    if isinstance(problem, Sensitivity):
+        return SensitivityResult(problem=problem, status="failed", message=message)
     if isinstance(problem, ClosedLoop):
         return ClosedLoopResult(problem=problem, status="failed", message=message)
     if isinstance(problem, Forecast):
@@ -138,8 +160,19 @@ def solve(
 def solve(
     problem: ClosedLoop, method: Chosen = None, *, seed: int | None = None, executor: Executor | None = None
 ) -> ClosedLoopResult: ...
+@overload
+def solve(problem: Sensitivity, *, seed: int | None = None) -> SensitivityResult: ...
+@overload
 def solve(
-    problem: Simulate | Fit | Forecast | Control | ClosedLoop,
+    problem: CostEffectiveness,
+    method: Chosen = None,
+    *,
+    verbose: bool = False,
+    seed: int | None = None,
+    executor: Executor | None = None,
+) -> CostEffectivenessResult: ...
+def solve(
+    problem: Simulate | Fit | Forecast | Control | ClosedLoop | Sensitivity | CostEffectiveness,
     method: Chosen = None,
     *,
     extend: Extend | None = None,
@@ -153,30 +186,32 @@ def solve(
     say why; asking that result for its tables raises SolveError.
 
     Args:
-        problem: A `Simulate`, a `Fit`, a `Forecast`, a `Control` or a `ClosedLoop`.
+        problem: A `Simulate`, a `Fit`, a `Forecast`, a `Control`, a `ClosedLoop`, a `Sensitivity` or a
+            `CostEffectiveness`.
         method: One such as `Collocation(...)` or `Feedback(...)`, or its name. By default collocation, or shooting for
-            a large problem. A forecast's is that of its fits, and a closed loop's that of its plans.
-            A simulation takes one only if the model is uncertain.
+            a large problem. A forecast's is that of its fits, and a closed loop's or a comparison's that of its
+            plans. A simulation takes one only if the model is uncertain.
         extend: Called on the discretised model of each mesh, as `to_pyomo` or `to_casadi` would give it. It may
             add constraints, terms of the objective and continuous variables.
         verbose: Print IPOPT's log.
         seed: Fixes every random draw. By default 0, or for a forecast from a fit's result, that fit's.
         executor: Any `concurrent.futures.Executor`, over which a backtest spreads its origins, a closed loop its
-            worlds, or a plan its starts. The result is the same.
+            worlds, a comparison its strategies, or a plan its starts. The result is the same.
     """
     if isinstance(problem, Forecast):
         if problem.result:
             method, seed = _as_fitted(problem, method, extend, seed)
-    elif not isinstance(problem, Simulate | ClosedLoop):
+    elif not isinstance(problem, Simulate | ClosedLoop | Sensitivity | CostEffectiveness):
         require_optimisation(problem)
     elif extend:
         kind = "simulation" if isinstance(problem, Simulate) else "closed loop"
+        kind = kind if isinstance(problem, Simulate | ClosedLoop) else f"{problem.section.replace('_', '-')} analysis"
         raise InputError(f"A {kind} builds no program to extend. Leave it out.")
     asked = (
         problem.fit
         if isinstance(problem, Forecast)
         else problem.control
-        if isinstance(problem, ClosedLoop)
+        if isinstance(problem, ClosedLoop | CostEffectiveness)
         else problem
     )
     settings = _settings(asked, method, extend, verbose, seed)
@@ -184,6 +219,8 @@ def solve(
         _require_usable(executor, problem, extend)
     if isinstance(problem, ClosedLoop):
         return run(tried(problem, settings), executor)
+    if isinstance(problem, CostEffectiveness):
+        return run(compared(problem, settings), executor)
     if isinstance(problem, Forecast) and problem.backtest:
         return run(backtested(problem, settings), executor)
     return solved(problem, replace(settings, map=spread_over(executor)))
@@ -198,10 +235,17 @@ def checked_method(method: Chosen) -> Method | None:
 
 
 def _settings(
-    problem: Simulate | Fit | Control, method: Chosen, extend: Extend | None, verbose: bool, seed: int | None
+    problem: Simulate | Sensitivity | Fit | Control,
+    method: Chosen,
+    extend: Extend | None,
+    verbose: bool,
+    seed: int | None,
 ) -> Settings:
+    if isinstance(problem, Sensitivity) and method:
+        raise InputError('This is part of the question, as in Sensitivity(model, method="prcc"). Move it.', ("method",))
     chosen = checked_method(method)
-    (chosen or DEFAULT).require(problem)
+    if not isinstance(problem, Sensitivity):
+        (chosen or DEFAULT).require(problem)
     if extend and chosen and not chosen.discretisation:
         raise InputError(f'{chosen.name} builds no program to extend. Use "collocation" or "shooting".', ("method",))
     if extend and chosen and chosen.discretisation and chosen.discretisation.single:
@@ -214,9 +258,11 @@ def _require_usable(executor: Executor, problem: Any, extend: Extend | None) -> 
     if not isinstance(executor, Executor):
         cure = "For a dask Client, pass client.get_executor()."
         raise InputError(f"This must be a concurrent.futures.Executor, not {type(executor).__name__}. {cure}", EXECUTOR)
-    if not isinstance(problem, Forecast | Control | ClosedLoop):
+    if not isinstance(problem, Forecast | Control | ClosedLoop | CostEffectiveness):
         cure = "Leave this out, or submit the call of solve."
-        raise InputError(f"Only a backtest, a plan or a closed loop has parts to spread. {cure}", EXECUTOR)
+        raise InputError(
+            f"Only a backtest, a plan, a closed loop or a comparison has parts to spread. {cure}", EXECUTOR
+        )
     try:
         pickle.dumps(None if isinstance(executor, ThreadPoolExecutor) or isinstance(problem, Control) else extend)
     except Exception as error:

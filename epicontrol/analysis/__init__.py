@@ -1,0 +1,1 @@
+"""Analyses of a model and its plans: sensitivity, and cost-effectiveness."""
