@@ -8,14 +8,14 @@ import numpy as np
 from epicontrol.inference.worlds import MOST_NUMBERS, _as_runs
 from epicontrol.language.clock import every, merge, resolution, subdivide
 from epicontrol.language.expression.tree import Expr, Name
-from epicontrol.model.reproduction import reproduction_numbers
+from epicontrol.model.r0_variation import r0_in_draws
 from epicontrol.model.structure import Structure
 from epicontrol.simulation.cases import Cases
 from epicontrol.simulation.ensemble import Ensemble, Runs
 from epicontrol.simulation.rollout import PerturbedRuns, nodes_for
 from epicontrol.solving.outcomes import in_each_case
 
-FIRST_STEPS, MAX_STEPS, ACCURACY = 100, 30_000, 2e-3
+FIRST_STEPS, MAX_STEPS, ACCURACY = 100, 30_000, 5e-4
 Drawn = Mapping[str, np.ndarray]
 """A value of each parameter for each run."""
 
@@ -45,8 +45,8 @@ def _parts(drawn: Drawn, size: int) -> list[dict[str, np.ndarray]]:
 
 
 def r0_in(structure: Structure, drawn: Drawn) -> np.ndarray:
-    parts = _parts(drawn, 8 * len(structure.carriers) ** 2)
-    return np.concatenate([reproduction_numbers(structure, structure.system, own) for own in parts])
+    parts = _parts(drawn, 8 * len(structure.compartments) ** 2)
+    return np.concatenate([r0_in_draws(structure, own) for own in parts])
 
 
 def outcomes_in(
@@ -62,9 +62,11 @@ def outcomes_in(
     def run(drawn: Drawn, pieces: int) -> np.ndarray:
         nodes = [subdivide(own, pieces) for own in legs]
         parts = _parts(drawn, sum(map(len, nodes)) * (len(names) + 2) + 10 * len(structure.system.states))
-        each, euler = (_runs(structure, nodes, own, names) for own in parts), bool(structure.system.euler)
+        # The first run of a batch chooses its scheme, so every batch is led by the same one.
+        led = ({name: np.append(drawn[name][0], own) for name, own in part.items()} for part in parts)
+        each, euler = (_runs(structure, nodes, own, names) for own in led), bool(structure.system.euler)
         with np.errstate(all="ignore"):
-            return np.hstack([[in_each_case(own, runs, euler) for own in outcomes.values()] for runs in each])
+            return np.hstack([[in_each_case(own, runs, euler)[1:] for own in outcomes.values()] for runs in each])
 
     if structure.system.euler:
         return run(drawn, 1), True
@@ -89,7 +91,7 @@ def _extremes(rows: np.ndarray) -> np.ndarray:
 
 def _agree(coarse: np.ndarray, fine: np.ndarray) -> bool:
     with np.errstate(all="ignore"):
-        allowed = ACCURACY * fine.std(axis=1, keepdims=True) + 1e-6 * np.abs(fine)
+        allowed = ACCURACY * np.ptp(fine, axis=1, keepdims=True) + 1e-6 * np.abs(fine)
         return bool((np.abs(coarse - fine) <= allowed).all())
 
 

@@ -192,8 +192,8 @@ def _headline(
     beaten = sum(own["dominated"] in ("strict", "extended") for own in rows.values())
     rest = f" Of {len(rows)} strategies, {beaten} {'is' if beaten == 1 else 'are'} dominated." if beaten else ""
     return (
-        f"{means} best strategy depends on what one unit of {problem.burden} averted is worth: "
-        f'"{frontier[0]}" at first, then {few(steps, 6)}.{rest}'
+        f"{means} best strategy depends on what it is worth to lower {problem.burden} by one: "
+        f'"{frontier[0]}" at the lowest prices, then {few(steps, 6)}.{rest}'
     )
 
 

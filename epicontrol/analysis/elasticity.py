@@ -89,7 +89,7 @@ class _Lowered:
             else:
                 near = self._around_peak(read(run, at, given.T).full().ravel())
                 heights = read(samples[:, near], p, given[near].T)
-                found[name] = _vertex(times[near], ca.horzsplit(heights))[part.op == "peak"]
+                found[name] = _vertex(times[near], heights)[part.op == "peak"]
         y, parts = symbols(list(found))
         ends = ca.Function("ends", [y, x, q, k], [symbolic(self.outcomes, states | free | known | parts)])
         values = ends(ca.vertcat(*found.values()), samples[:, -1], p, given[-1])
@@ -101,21 +101,27 @@ class _Lowered:
         return [float(start[name]) for name in known]
 
     def _around_peak(self, values: np.ndarray) -> list[int]:
-        """The highest sample; with one on either side if it is a smooth maximum, and not at an end or a jump."""
+        """The highest sample; with up to two on either side if it is a smooth maximum, and not at an end or a jump."""
         steps, top = len(values) // 2, int(values.argmax())
         node = top if top < steps else top - steps + 1
-        if self.system.euler or not 0 < node < steps or values[node] != values[steps + node - 1]:
+
+        def smooth(node: int) -> bool:
+            return 0 < node < steps and bool(np.isclose(values[node], values[steps + node - 1], 1e-12, 0))
+
+        if self.system.euler or not smooth(node) or not values[node - 1] < values[node] > values[steps + node]:
             return [top]
-        near = [node - 1, node, steps + node]
-        return near if values[near[0]] < values[node] > values[near[2]] else [top]
+        before, after = [node - 2] if smooth(node - 1) else [], [steps + node + 1] if smooth(node + 1) else []
+        return [*before, node - 1, node, steps + node, *after]
 
 
-def _vertex(times: np.ndarray, heights: list[Any]) -> tuple[Any, Any]:
-    """The time and the height of the top of the parabola through three samples; or those of one."""
-    if len(heights) == 1:
-        return ca.MX(float(times[0])), heights[0]
-    (t0, t1, t2), (y0, y1, y2) = times.tolist(), heights
-    rise, fall = (y1 - y0) / (t1 - t0), (y2 - y1) / (t2 - t1)
-    curvature = (fall - rise) / (t2 - t0)
-    slope = rise + curvature * (t1 - t0)
-    return t1 - slope / (2 * curvature), y1 - slope**2 / (4 * curvature)
+def _vertex(times: np.ndarray, heights: Any) -> tuple[Any, Any]:
+    """The time and the height of the top of the polynomial through a row of samples, by Newton's method."""
+    if len(times) == 1:
+        return ca.MX(float(times[0])), heights
+    middle, span = float(times.mean()), float(np.ptp(times))
+    coefficients, at = ca.DM(np.linalg.inv(np.vander((times - middle) / span))) @ heights.T, ca.MX(0)
+    slope = coefficients[:-1] * ca.DM(np.arange(len(times) - 1, 0, -1))
+    curvature = slope[:-1] * ca.DM(np.arange(len(times) - 2, 0, -1))
+    for _ in range(5):
+        at = ca.fmin(ca.fmax(at - ca.polyval(slope, at) / ca.polyval(curvature, at), -0.5), 0.5)
+    return middle + span * at, ca.polyval(coefficients, at)

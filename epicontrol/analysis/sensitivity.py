@@ -12,7 +12,7 @@ from epicontrol.analysis.batches import Drawn, outcomes_in, r0_in
 from epicontrol.analysis.elasticity import outcome_gradients
 from epicontrol.errors import SolveError
 from epicontrol.language.wording import counted, few, figure, listed
-from epicontrol.model.r0_gradient import r0_gradient
+from epicontrol.model.r0_variation import r0_gradient
 from epicontrol.model.reproduction import reproduction_number
 from epicontrol.problems.analysis_results import INDEX_NAMES, SensitivityResult
 from epicontrol.problems.sensitivity import R0, Sensitivity
@@ -76,8 +76,9 @@ def _local(problem: Sensitivity) -> _Found:
     index = np.where(np.isfinite(index), index, np.nan).round(12)
     for (name, value), row in zip(values.items(), index, strict=True):
         if np.isnan(row).any():
-            why = "has no derivative here" if value and np.isfinite(value) else f"is {figure(value)}"
-            warnings.append(f'{name} {why}, so its elasticities are blank. Try other values, or method = "prcc".')
+            blank = few(parameter for parameter, own in zip(varied.symbols, row, strict=True) if np.isnan(own))
+            why = f"has no derivative by {blank} here" if value and np.isfinite(value) else f"is {figure(value)}"
+            warnings.append(f'{name} {why}, so that elasticity is blank. Try other values, or method = "prcc".')
     if varied.left_out:
         warnings.append(f"There is no elasticity for {few(varied.left_out)}, on which a delay or a step's time rests.")
     return _Found(values, {"index": index, "lower": index, "upper": index}, warnings)

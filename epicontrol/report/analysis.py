@@ -143,7 +143,7 @@ def _draw_acceptability(result: CostEffectivenessResult, axes: Axes, _: TimeAxis
             line, colour = next(styles)
             axes.plot(curves.index, curves[name], line, color=colour, label=shortened(f"{number}. {name}", 40))
     axes.set(xscale="log", ylim=(-0.02, 1.02), xmargin=0, label=TIMELESS, title="The chance that each is the best")
-    axes.set_xlabel(f"What one unit of {result.problem.burden} averted is worth")
+    axes.set_xlabel(f"The worth of lowering {result.problem.burden} by one")
     axes.xaxis.set_major_locator(ticker.LogLocator(numticks=5))
     axes.xaxis.set_major_formatter(lambda value, _: tick(value))
     axes.xaxis.set_minor_formatter(ticker.NullFormatter())

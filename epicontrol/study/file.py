@@ -304,7 +304,7 @@ def _tables(keys: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
             tables[name] = dict(require_table(keys[name]))
     if "model" not in tables:
         raise InputError("A study needs a [model] table. `epicontrol init` writes an example.", ("model",))
-    if not tables.keys() & PROBLEMS.keys():
+    if not tables.keys() & PROBLEMS.keys() - {"closed_loop", "cost_effectiveness"}:
         raise InputError("The study asks for nothing. Add a [simulate], [fit] or [control] table.")
     return tables
 
