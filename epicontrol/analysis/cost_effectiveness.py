@@ -49,6 +49,7 @@ class Appraisal:
     warnings: tuple[str, ...] = ()
     policy: pd.DataFrame | None = None
     drawn: Mapping[str, float] = field(default_factory=dict)
+    maybe_suboptimal: bool = False
 
 
 def comparison(
@@ -85,6 +86,7 @@ def appraised(problem: CostEffectiveness, plan: Plan, seed: int) -> Appraisal:
     if not plan.ok:
         return Appraisal(plan.status, plan.message)
     found = Appraisal(plan.status, plan.message, warnings=plan.warnings, policy=plan.policy)
+    found = replace(found, maybe_suboptimal=plan.status == "feasible" and plan.search not in ("none", "rule"))
     if plan.problem.fit or plan.problem.model.uncertain:
         return _in_draws(found, problem, plan.problem, plan.decisions, seed)
     named = (plan.outcomes or {})["named"]
@@ -204,7 +206,7 @@ def _warnings(found: Mapping[str, Appraisal], unsound: int) -> Iterator[str]:
     for name, own in found.items():
         if own.status == "failed":
             yield f'The ranking leaves out "{name}", which has no answer. {own.message}'
-    if names := [f'"{name}"' for name, own in found.items() if own.status == "feasible"]:
+    if names := [f'"{name}"' for name, own in found.items() if own.maybe_suboptimal]:
         yield f"The plan is not known to be optimal for {few(names, 8)}."
     first = found[NOTHING].drawn
     if names := [f'"{n}"' for n, own in found.items() if any(first.get(k, v) != v for k, v in own.drawn.items())]:

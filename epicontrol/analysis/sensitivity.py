@@ -51,7 +51,7 @@ def sensitivity(problem: Sensitivity, seed: int) -> SensitivityResult:
     return SensitivityResult(
         problem=problem,
         status="solved",
-        message=_headline(problem, {n: {p: row[ranked] for p, row in own.items()} for n, own in found.items()}),
+        message=_headline(problem, found),
         warnings=tuple(warnings),
         values={name: values[name] for name in found},
         indices=found,
@@ -118,12 +118,13 @@ def _signs(problem: Sensitivity, drawn: Drawn) -> Iterator[str]:
             yield f"{name} is below zero in {counted(count, 'run')}. If it cannot be, make it lognormal."
 
 
-def _headline(problem: Sensitivity, ranked: dict[str, dict[str, float]]) -> str:
-    """The strongest parameters for each of the first few quantities."""
+def _headline(problem: Sensitivity, found: dict[str, dict[str, dict[str, float]]]) -> str:
+    """The strongest parameters for each of the first few quantities, but for those whose interval holds 0."""
     over = f" over {counted(problem.runs, 'run')}" if problem.runs > 1 else ""
-    clauses = [
-        f"{name} depends most on {listed(strong[:3])}"
-        for name, own in ranked.items()
-        if (strong := [f"{parameter} ({value:.2f})" for parameter, value in own.items() if abs(value) >= 0.005])
-    ]
+    keys = ("total", "total_lower", "total_upper") if problem.method == "sobol" else ("index", "lower", "upper")
+    clauses = []
+    for name, own in found.items():
+        rows = ((parameter, *(row[key] for key in keys)) for parameter, row in own.items())
+        if strong := [f"{p} ({index:.2f})" for p, index, low, high in rows if abs(index) >= 0.005 and low * high > 0]:
+            clauses.append(f"{name} depends most on {listed(strong[:3])}")
     return f"By {INDEX_NAMES[problem.method]}{over}, {'; '.join(clauses[:3]) or 'no parameter shows an effect'}."
