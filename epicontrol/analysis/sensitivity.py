@@ -124,7 +124,8 @@ def _headline(problem: Sensitivity, found: dict[str, dict[str, dict[str, float]]
     keys = ("total", "total_lower", "total_upper") if problem.method == "sobol" else ("index", "lower", "upper")
     clauses = []
     for name, own in found.items():
-        rows = ((parameter, *(row[key] for key in keys)) for parameter, row in own.items())
-        if strong := [f"{p} ({index:.2f})" for p, index, low, high in rows if abs(index) >= 0.005 and low * high > 0]:
+        rows = {parameter: [row[key] for key in keys] for parameter, row in own.items()}
+        clear = {parameter: index for parameter, (index, lower, upper) in rows.items() if lower * upper > 0}
+        if strong := [f"{parameter} ({index:.2f})" for parameter, index in clear.items() if abs(index) >= 0.005]:
             clauses.append(f"{name} depends most on {listed(strong[:3])}")
     return f"By {INDEX_NAMES[problem.method]}{over}, {'; '.join(clauses[:3]) or 'no parameter shows an effect'}."
