@@ -44,7 +44,7 @@ bench: .venv/peers.stamp
 	$(BIN)/python solvers/compare.py $(ARGS)
 
 FIGURES := many_states random_plans random_ends random_fits search wide_bounds read_tables sidarthe sidarthe_ablations regions uncertainty bank paris \
-	scan intervals posteriors worlds closed_loop daily flusight backtest
+	scan intervals posteriors worlds closed_loop sensitivity daily flusight backtest
 
 figures: .venv/run.stamp
 	@for script in $(FIGURES); do echo "== $$script"; $(BIN)/python solvers/$$script.py || missed="$$missed $$script"; done; \

@@ -64,6 +64,8 @@ nav:
       - plans.md
       - policies.md
       - closed-loop.md
+      - cost-effectiveness.md
+      - sensitivity.md
       - design.md
       - uncertainty.md
       - chance.md

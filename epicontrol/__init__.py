@@ -20,11 +20,14 @@ if TYPE_CHECKING:
     from epicontrol.methods.sliding_window import SlidingWindow
     from epicontrol.methods.sweep import Sweep
     from epicontrol.model.model import Model
+    from epicontrol.problems.analysis_results import CostEffectivenessResult, SensitivityResult
     from epicontrol.problems.closed_loop import ClosedLoop
     from epicontrol.problems.control import Control
+    from epicontrol.problems.cost_effectiveness import CostEffectiveness
     from epicontrol.problems.fit import Fit
     from epicontrol.problems.forecast import Forecast
     from epicontrol.problems.results import ClosedLoopResult, FitResult, ForecastResult, Plan, Simulation
+    from epicontrol.problems.sensitivity import Sensitivity
     from epicontrol.problems.simulate import Simulate
     from epicontrol.study.solve import solve, to_casadi, to_pyomo
 
@@ -33,6 +36,8 @@ __all__ = [
     "ClosedLoopResult",
     "Collocation",
     "Control",
+    "CostEffectiveness",
+    "CostEffectivenessResult",
     "Feedback",
     "Fit",
     "FitResult",
@@ -47,6 +52,8 @@ __all__ = [
     "Plan",
     "Quadrature",
     "ReducedBasis",
+    "Sensitivity",
+    "SensitivityResult",
     "Shooting",
     "Simulate",
     "Simulation",
@@ -68,6 +75,8 @@ _HOMES = {
     "ClosedLoopResult": "problems.results",
     "Collocation": "methods.collocation",
     "Control": "problems.control",
+    "CostEffectiveness": "problems.cost_effectiveness",
+    "CostEffectivenessResult": "problems.analysis_results",
     "Feedback": "methods.feedback",
     "Fit": "problems.fit",
     "FitResult": "problems.results",
@@ -81,6 +90,8 @@ _HOMES = {
     "Plan": "problems.results",
     "Quadrature": "methods.propagation",
     "ReducedBasis": "methods.reduced_basis",
+    "Sensitivity": "problems.sensitivity",
+    "SensitivityResult": "problems.analysis_results",
     "Shooting": "methods.shooting",
     "Simulate": "problems.simulate",
     "Simulation": "problems.results",

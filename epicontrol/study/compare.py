@@ -15,6 +15,7 @@ from epicontrol.problems.control import Control
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.forecast import Forecast
 from epicontrol.problems.results import FitResult, Plan
+from epicontrol.problems.sensitivity import Sensitivity
 from epicontrol.problems.simulate import Simulate
 from epicontrol.report.trials import Trial, Trials
 from epicontrol.solving.method import Method
@@ -36,7 +37,8 @@ def compare_methods(path: Path, group: str | None = None) -> Iterator[Trials]:
     problems = [
         problem
         for problem in study.problems
-        if not isinstance(problem, Forecast) and (problem.model.uncertain or not isinstance(problem, Simulate))
+        if not isinstance(problem, Forecast | Sensitivity)
+        and (problem.model.uncertain or not isinstance(problem, Simulate))
     ]
     if not problems:
         with in_file(path):

@@ -25,6 +25,7 @@ TABLES = {
     "simulate": ["simulation"],
     "fit": ["observed", "fitted", "draws"],
     "forecast": ["forecast"],
+    "sensitivity": ["sensitivity"],
     "control": ["policy", "trajectory", "nearest_policy", "alternatives"],
 }
 SPREAD = ("bands", "deviations")
@@ -33,6 +34,7 @@ SPREAD = ("bands", "deviations")
 def table_stems(study: Study) -> Iterator[str]:
     """The stems of the files that the study may write."""
     yield from ("worlds", "world_policies") if study.closed_loop else ()
+    yield from ("cost_effectiveness", "acceptability", "strategy_policies") if study.cost_effectiveness else ()
     for problem in study.problems:
         yield from TABLES[problem.section]
         if isinstance(problem, Fit) and problem.varying:
