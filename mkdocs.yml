@@ -61,6 +61,8 @@ nav:
       - plans.md
       - policies.md
       - closed-loop.md
+      - cost-effectiveness.md
+      - sensitivity.md
       - design.md
       - uncertainty.md
       - chance.md

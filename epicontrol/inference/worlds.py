@@ -157,9 +157,9 @@ class Worlds:
             perturbed = self._perturbed(system, nodes, drawn.only(numbers), random, drift_until).only(names)
             if rules:
                 observer = Observer(description, nodes, names, len(numbers), self.fitted, [int(random.integers(2**63))])
-                yield _as_runs(perturbed, steered(perturbed, observer), switch_times(description))
+                yield as_runs(perturbed, steered(perturbed, observer), switch_times(description))
             else:
-                yield _as_runs(perturbed, perturbed.run(perturbed.in_steps(1), names))
+                yield as_runs(perturbed, perturbed.run(perturbed.in_steps(1), names))
 
     def rate_paths(self, drawn: Draws, times: np.ndarray, random: np.random.Generator) -> dict[str, np.ndarray]:
         """Each varying rate (times, draws), with its error, and drifting throughout."""
@@ -211,7 +211,7 @@ def _batches(cases: Cases, system: System) -> Iterator[tuple[np.ndarray, Cases]]
         yield numbers, Cases(cases.variables, cases.points[numbers], weights, given=given)
 
 
-def _as_runs(perturbed: PerturbedRuns, values: Mapping[str, np.ndarray], switches: Any = ()) -> Runs:
+def as_runs(perturbed: PerturbedRuns, values: Mapping[str, np.ndarray], switches: Any = ()) -> Runs:
     """From `values` (nodes, runs). Each jump of an input gets a sample on either side, as does each of `switches`."""
     system, nodes = perturbed.system, perturbed.nodes
     stepped = {name: steps for name, steps in system.inputs.items() if not steps.linear}
@@ -259,4 +259,4 @@ def replayed(structure: Structure, fitted: Fitted, times: np.ndarray, count: int
             rest = PerturbedRuns(system, nodes[first:], starts, later, rates)
             for name, own in rest.run(rest.rollout(), system.states).items():
                 values[name][first:] = own
-        yield _as_runs(whole, values)
+        yield as_runs(whole, values)

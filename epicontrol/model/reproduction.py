@@ -68,13 +68,13 @@ def reproduction_numbers(structure: Structure, system: System, drawn: Mapping[st
         )
 
     values = without_infection(structure, start)
-    if settled := _settled(structure, _never_infected(structure, system))[0]:
-        others = (_settled(structure, _never_infected(structure, alone(draw)))[0] for draw in range(min(count, 4)))
+    if settled := settled_states(structure, never_infected(structure, system))[0]:
+        others = (settled_states(structure, never_infected(structure, alone(draw)))[0] for draw in range(min(count, 4)))
         if not all(
             np.allclose([own.get(name, np.nan) for name in settled], list(settled.values()), 1e-4) for own in others
         ):
             return np.array([reproduction_number(structure, alone(draw))[0] for draw in range(count)])
-    return _spectral_numbers(structure, values | settled, *_next_generation(structure, values | settled, count))
+    return spectral_numbers(structure, values | settled, *next_generation(structure, values | settled, count))
 
 
 def reported_r0(structure: Structure, system: System | None = None) -> Reported:
@@ -90,7 +90,7 @@ def growth_rate(structure: Structure, system: System, times: np.ndarray) -> floa
     if not structure.carriers:
         return np.nan
     inputs = {name: steps.at(times) for name, steps in system.inputs.items()} | idle_values(structure)
-    f, v = _next_generation(structure, _never_infected(structure, system) | inputs | {TIME: times}, len(times))
+    f, v = next_generation(structure, never_infected(structure, system) | inputs | {TIME: times}, len(times))
     return max(float(extreme_eigenvalues(own).real.max()) for own in f - v) if np.isfinite([f, v]).all() else np.nan
 
 
@@ -102,18 +102,18 @@ def effective_numbers(structure: Structure, values: Mapping[str, Any], count: in
     """
     if not structure.carriers:
         return np.full(count, np.nan)
-    f, v = _next_generation(structure, values, count)
+    f, v = next_generation(structure, values, count)
     nobody = {**values, **dict.fromkeys(structure.carriers, 0.0)}
-    x = _as_columns([values[name] for name in structure.carriers], count)
+    x = as_columns([values[name] for name in structure.carriers], count)
     new = new_infections(structure)
-    caused = _as_columns(numeric_all(new, values), count) - _as_columns(numeric_all(new, nobody), count)
+    caused = as_columns(numeric_all(new, values), count) - as_columns(numeric_all(new, nobody), count)
     with np.errstate(all="ignore"):
         scaling = caused / np.einsum("kij,kj->ki", f, x)
     f = f * np.where(np.isfinite(scaling) & (scaling >= 0), scaling, 1)[:, :, None]
-    return _spectral_numbers(structure, values, f, v)
+    return spectral_numbers(structure, values, f, v)
 
 
-def _spectral_numbers(structure: Structure, values: Mapping[str, Any], f: np.ndarray, v: np.ndarray) -> np.ndarray:
+def spectral_numbers(structure: Structure, values: Mapping[str, Any], f: np.ndarray, v: np.ndarray) -> np.ndarray:
     """The reproduction number of each F and V in a stack, which are for these `values`."""
     radii = _spectral_radii(f, v)
     for k in np.flatnonzero(np.isinf(radii)):
@@ -123,27 +123,27 @@ def _spectral_numbers(structure: Structure, values: Mapping[str, Any], f: np.nda
 
 def disease_free(structure: Structure, system: System | None = None) -> DiseaseFree:
     """Each species at the equilibrium to which its births and deaths lead, if they do; otherwise as at the start."""
-    settled, at = _settled(structure, values := _never_infected(structure, system))
+    settled, at = settled_states(structure, values := never_infected(structure, system))
     return DiseaseFree(values | settled, at)
 
 
-def _settled(structure: Structure, values: Mapping[str, Any]) -> tuple[dict[str, float], str]:
+def settled_states(structure: Structure, values: Mapping[str, Any]) -> tuple[dict[str, float], str]:
     """The compartments that come to an equilibrium from these `values`, and `DiseaseFree.at`."""
-    demography, susceptible, at = _demography(structure, values), set(structure.transmission.susceptible), "start"
+    demography, susceptible, at = demography_of(structure, values), set(structure.transmission.susceptible), "start"
     read = {name for carrier in structure.carriers for name in structure.mean_slopes[carrier].names}
     settled: dict[str, float] = {}
     for names in structure.species.values():
         if own := [name for name in names if name in read and name in demography.rates]:
-            found = _equilibrium(structure, demography, own)
+            found = equilibrium_of(structure, demography, own)
             if hosts := susceptible.intersection(own):
                 if sum(found.get(name, 0) for name in hosts) < 1e-9 * sum(values[name] for name in hosts) or not found:
-                    found = _equilibrium_of_shares(structure, demography, own, names)
+                    found = equilibrium_of_shares(structure, demography, own, names)
                 at = "equilibrium" if found else at
             settled |= {name: found[name] for name in own if found}
     return settled, at
 
 
-def _never_infected(structure: Structure, system: System | None) -> dict[str, Any]:
+def never_infected(structure: Structure, system: System | None) -> dict[str, Any]:
     return without_infection(structure, (system or structure.system).at_start())
 
 
@@ -167,7 +167,7 @@ def idle_values(structure: Structure) -> dict[str, float]:
     return idle | dict.fromkeys(map(gate_of, equations.laws), 0.0)
 
 
-def _demography(structure: Structure, values: Mapping[str, Any]) -> System:
+def demography_of(structure: Structure, values: Mapping[str, Any]) -> System:
     """The equations of the species that have births, with no infection. All else keeps its `values`, time included."""
     carriers, now = set(structure.carriers), {TIME: Number(values[TIME])}
     rates = {
@@ -190,7 +190,7 @@ def _demography(structure: Structure, values: Mapping[str, Any]) -> System:
     )
 
 
-def _equilibrium(structure: Structure, demography: System, names: list[str]) -> dict[str, float]:
+def equilibrium_of(structure: Structure, demography: System, names: list[str]) -> dict[str, float]:
     """The steady state of the compartments `names`, and of all that they depend on; empty if they reach none.
 
     It is found by integrating `demography` for `SETTLING_DAYS`, so that it is the one to which the start leads.
@@ -218,7 +218,7 @@ def _equilibrium(structure: Structure, demography: System, names: list[str]) -> 
     return {}
 
 
-def _equilibrium_of_shares(
+def equilibrium_of_shares(
     structure: Structure, demography: System, names: list[str], species: list[str]
 ) -> dict[str, float]:
     """The equilibrium of a `species` whose births match its deaths only as closely as rounded rates do; else empty.
@@ -229,7 +229,7 @@ def _equilibrium_of_shares(
     living = [name for name in feeding if name in species or not demography.feeding([name]).isdisjoint(names)]
     growth, total = call("+", *(demography.rates[name] for name in living)), call("+", *map(Name, living))
     held = {name: demography.rates[name] - Name(name) * growth / total for name in living}
-    if not (found := _equilibrium(structure, replace(demography, rates={**demography.rates, **held}), names)):
+    if not (found := equilibrium_of(structure, replace(demography, rates={**demography.rates, **held}), names)):
         return {}
     values = structure.system.at_start() | demography.at_start() | found
     births = [
@@ -262,14 +262,14 @@ def _spectral_number(structure: Structure, values: Mapping[str, Any]) -> float:
 
     If a pathogen outgrows its losses in a reservoir, that growth joins F.
     """
-    [f], [v] = _next_generation(structure, values, 1)
-    if (radius := _spectral_radius(f, v)) == np.inf and structure.transmission.reservoirs:
-        [f], [v] = _next_generation(structure, values, 1, growth=True)
-        return _spectral_radius(f, v)
+    [f], [v] = next_generation(structure, values, 1)
+    if (radius := spectral_radius(f, v)) == np.inf and structure.transmission.reservoirs:
+        [f], [v] = next_generation(structure, values, 1, growth=True)
+        return spectral_radius(f, v)
     return radius
 
 
-def _next_generation(
+def next_generation(
     structure: Structure, values: Mapping[str, Any], count: int, growth: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """F and V in the limit of no infection, each (count × carriers × carriers), where each name has `count` `values`.
@@ -279,7 +279,7 @@ def _next_generation(
     carriers, totals = structure.carriers, [structure.mean_slopes[name] for name in structure.carriers]
     exprs = [*new_infections(structure, growth), *totals]
     others = sorted(frozenset[str]().union(*(rate.names for rate in exprs)).difference(carriers))
-    slopes, given = linearisation(exprs, carriers, others), _as_columns([values[name] for name in others], count)
+    slopes, given = linearisation(exprs, carriers, others), as_columns([values[name] for name in others], count)
 
     def at(share: float) -> list[np.ndarray]:
         return np.split(slopes.dense(np.full((count, len(carriers)), share * structure.population), given), 2, axis=1)
@@ -292,7 +292,7 @@ def _next_generation(
         return f, f - f_less_v
 
 
-def _as_columns(values: list[Any], count: int) -> np.ndarray:
+def as_columns(values: list[Any], count: int) -> np.ndarray:
     """A (count × len(values)) array. Each of `values` is one number, or `count` of them."""
     return np.reshape([np.broadcast_to(value, count) for value in values], (-1, count)).T.astype(float)
 
@@ -307,7 +307,7 @@ def _spectral_radii(f: np.ndarray, v: np.ndarray) -> np.ndarray:
     return radii
 
 
-def _spectral_radius(f: np.ndarray, v: np.ndarray) -> float:
+def spectral_radius(f: np.ndarray, v: np.ndarray) -> float:
     """One spectral radius. A compartment that nobody leaves makes it infinite only if it is on a cycle of infection."""
     if (radius := float(_spectral_radii(f[None], v[None])[0])) != np.inf:
         return radius
