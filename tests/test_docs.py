@@ -65,7 +65,7 @@ class Reader:
     def sh(self, text):
         if "epicontrol run study.toml" not in text:
             self.finish()
-        if re.search(r"^epicontrol init *(#|$)", text, re.MULTILINE):
+        if re.search(r"^epicontrol init( cases.csv)? *(#|$)", text, re.MULTILINE):
             self.study.unlink()
             Path("flu.csv").unlink()
         self.printed = ""
@@ -109,6 +109,7 @@ class Reader:
 
 def followed(page, request):
     reader = Reader()
+    shutil.copy(ROOT / "examples/cases.csv", ".")
     for language, text in blocks(page):
         assert language in ("toml", "sh", "text", "python", "math", "drawing"), f"Nothing runs this block:\n{text}"
         if re.search(r"[dD]ataset( =|=|\()", text):

@@ -49,12 +49,11 @@ Indices = Mapping[str, Mapping[str, float]]
 
 
 def sensitivity_section(result: SensitivityResult) -> Section:
-    question = QUESTIONS[result.method]
+    question, called = QUESTIONS[result.method], glossary_of(result.problem.model).name
     if result.method != "elasticity":
-        question += f" The runs sample {few(map(glossary_of(result.problem.model).name, result.problem.model.uncertain), 8)}. Intervals are of 95%."
+        question += f" The runs sample {few(map(called, result.problem.model.uncertain), 8)}. Intervals are of 95%."
     if not result.ok:
         return Section(result, "Sensitivity", question, None)
-    called = glossary_of(result.problem.model).name
     indices = {name: {called(key): row for key, row in own.items()} for name, own in result.indices.items()}
     shown = {name: dict(list(own.items())[:MOST_BARS]) for name, own in indices.items()}
     if (count := len(next(iter(result.indices.values())))) > MOST_BARS:

@@ -83,7 +83,7 @@ def compared(
     from epicontrol.analysis.cost_effectiveness import comparison
 
     began = perf_counter()
-    return _finished((yield from comparison(problem, settings, others)), began)
+    return _finished((yield from comparison(problem, settings, others)), began, settings)
 
 
 def lost(

@@ -244,3 +244,11 @@ def test_the_seed_fixes_the_intervals_and_the_text_gives_the_problem_back():
 def test_refusals(model, keys, words):
     with pytest.raises(ec.InputError, match=words):
         ec.Sensitivity(model, **keys)
+
+
+def test_labels_name_the_parameters_on_the_page_and_the_result_is_saved(tmp_path):
+    model = ec.Model(use="sir", labels={"beta": "<b>Contact</b> rate"})
+    ec.solve(ec.Sensitivity(model, method="elasticity", of=["R0"])).save(tmp_path / "out")
+    page = (tmp_path / "out/report.html").read_text(encoding="utf-8")
+    assert "&lt;b&gt;Contact&lt;/b&gt; rate" in page and "<b>Contact" not in page
+    assert "R0,beta,1" in (tmp_path / "out/sensitivity.csv").read_text(encoding="utf-8")
