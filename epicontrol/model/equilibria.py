@@ -13,6 +13,8 @@ from scipy.sparse.csgraph import connected_components
 
 from epicontrol.errors import InputError
 from epicontrol.language.expression.buffered import Buffered
+from epicontrol.language.expression.evaluate import numeric
+from epicontrol.model.flows import reach
 from epicontrol.model.reproduction import SETTLING_DAYS, disease_free
 from epicontrol.model.structure import Structure
 
@@ -54,18 +56,33 @@ def equilibria(structure: Structure) -> list[Equilibrium]:
         return [search.judged(state) for state in sorted(found, key=lambda own: own[search.carriers].sum())]
 
 
+def _through_auxiliary(structure: Structure) -> tuple[dict[str, str], set[str]]:
+    """Where an auxiliary state passes infection on: each host, with where it is infected from; and those states."""
+    equations, homes, reservoirs = structure.equations, dict[str, str](), set[str]()
+    for flow, rate in equations.exponential.rates.items():
+        for name in rate.names & equations.auxiliary.keys() if flow.source and flow.target else ():
+            onward = [own.route for own in equations.flows if own.target != flow.source]
+            after = reach([flow.target], onward)
+            shedding = after & equations.auxiliary[name].names
+            values = structure.system.at_start() | dict.fromkeys(after, 0.0)
+            if shedding and numeric(rate, values | {name: 1.0}) > numeric(rate, values | {name: 0.0}) and flow.source:
+                homes |= dict.fromkeys(after & reach(shedding, [own[::-1] for own in onward]), flow.source)
+                reservoirs.add(name)
+    return homes, reservoirs
+
+
 class _Search:
     """States are in the system's order. Those that are not `active` feed no rate, and so need not come to rest."""
 
     def __init__(self, structure: Structure) -> None:
         self.structure, system = structure, structure.system
         values, names = disease_free(structure).values, system.states
-        stages = structure.equations.stages.names
-        values |= {
-            stage: values[name] / len(stages[name]) * (name not in structure.carriers)
-            for name in stages
-            for stage in stages[name]
-        }
+        stages, (homes, reservoirs) = structure.equations.stages.names, _through_auxiliary(structure)
+        carriers = [*structure.carriers, *homes, *reservoirs]
+        for name, home in homes.items():
+            values[home] += values[name]
+        values |= dict.fromkeys(carriers, 0.0)
+        values |= {stage: values[name] / len(own) for name, own in stages.items() for stage in own}
         self._given, self._function = (
             np.array([values[name] for name in system.given], float),
             Buffered(system.function()),
@@ -76,10 +93,9 @@ class _Search:
         )
         read = frozenset[str]().union(*(rate.names for rate in system.rates.values()))
         self.active = np.isin(names, [*read, *stages])
-        self.carriers = np.isin(
-            names, [*structure.carriers, *(s for name in structure.carriers for s in stages.get(name, ()))]
-        )
-        self.signed, self._random = np.isin(names, [*structure.equations.auxiliary]), np.random.default_rng(0)
+        self.carriers = np.isin(names, [*carriers, *(stage for name in carriers for stage in stages.get(name, ()))])
+        self.signed = np.isin(names, [*structure.equations.auxiliary.keys() - reservoirs])
+        self._random = np.random.default_rng(0)
         self.sizes = np.where(self.signed, np.maximum(np.abs(self.first), 1), structure.population / len(names))
         self._generic = self.sizes * self._random.uniform(0.2, 1, (len(names) + 4, len(names)))
         changes = np.nan_to_num([self.rates(own)[self.active] for own in self._generic])

@@ -128,7 +128,7 @@ def aligned(rows: Iterable[str]) -> str:
 
 def rate_of(state: str, euler: float | None) -> str:
     """The left side of a state's equation."""
-    return f"\\frac{{{state}(t + h) - {state}(t)}}{{h}}" if euler else f"\\frac{{d {state}}}{{dt}}"
+    return f"\\frac{{{state}(t + \\Delta t) - {state}(t)}}{{\\Delta t}}" if euler else f"\\frac{{d {state}}}{{dt}}"
 
 
 def model_section(formulas: Formulas, labels: Iterable[tuple[str, str]]) -> Iterator[str]:
@@ -140,7 +140,7 @@ def model_section(formulas: Formulas, labels: Iterable[tuple[str, str]]) -> Iter
     starts = (
         f"${name_of(name)}({system.start:g}) = {latex(formulas.of(own))}$" for name, own in system.initial.items()
     )
-    yield f"It starts from {', '.join(starts)}." + f" Its step is $h = {system.euler}$." * bool(system.euler)
+    yield f"It starts from {', '.join(starts)}." + f" Its step is $\\Delta t = {system.euler}$." * bool(system.euler)
     if values := [f"${latex(symbol(name))} = {latex(sp.Float(own))}$" for name, own in system.constants.items()]:
         yield f"The parameters are {', '.join(values)}."
     if meanings := [f"${name_of(name)}$: {text(label)}" for name, label in labels]:

@@ -141,6 +141,9 @@ class Model(ModelKeys):
         Uncertain parameters are at their means.
         """
         value, _ = reproduction_number(Structure(Equations(at_means(self))))
+        if math.isnan(value) and self.auxiliary:
+            cure = "If one of them infects, as water does, make it a compartment. Otherwise name the infections."
+            raise InputError(f"R0 is not defined, and cannot follow auxiliary states. {cure}", ("auxiliary",))
         if math.isnan(value):
             raise InputError(
                 "R0 is not defined: no flow could be recognised as an infection, or the rates are undefined "

@@ -123,7 +123,7 @@ def _suffix(model: Any, name: str) -> dict[int, float]:
 def _objective(model: Any) -> Any:
     """The one active objective, or None; once the model is known to hold nothing that cannot be read."""
     if not isinstance(model, BlockData) or not model.parent_component().is_constructed():
-        cure = "For an AbstractModel, call create_instance() first. Models of pyomo.kernel are not read."
+        cure = "For one of our problems, call ec.to_pyomo first; for an AbstractModel, create_instance()."
         raise InputError(f"This needs a ConcreteModel or one of its blocks, not {type(model).__name__}. {cure}")
     if (part := unreadable(model)) is not None:
         cure = CURES.get(part.ctype, "Restate it with continuous variables and constraints, or use another solver.")

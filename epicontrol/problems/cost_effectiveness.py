@@ -85,7 +85,8 @@ class CostEffectiveness(Declaration):
         for key, outcome in (("cost", self.cost), ("burden", self.burden)):
             if outcome not in control.outcomes:
                 hint = nearest(outcome, control.outcomes) if control.outcomes else ""
-                cure = f'Declare it in [control], as in outcomes = {{ {outcome} = "integral(...)" }}.'
+                example = f'{outcome} = "integral(...)"' if outcome.isidentifier() else f'{key} = "{outcome}"'
+                cure = f"Declare it in [control], as in outcomes = {{ {example} }}, and give its name here."
                 raise InputError(
                     f"'{outcome}' is not one of the plan's outcomes. {hint} {cure}".replace("  ", " "), (key,)
                 )

@@ -36,8 +36,12 @@ class OptimalitySystem:
         self.system = system = equations.system()
         self._require_classical()
         self.sign, self.spans = -1 if outline.maximize else 1, dict[Any, Any]()
-        self.peaks = {name: Typeset(f"p_{{{number}}}", real=True) for number, name in enumerate(goals.peaks, 1)}
-        totals = {name: Typeset(f"J_{{{number}}}", real=True) for number, name in enumerate(goals.integrals, 1)}
+        self.peaks = {
+            name: Typeset(f"\\hat{{p}}_{{{number}}}", real=True) for number, name in enumerate(goals.peaks, 1)
+        }
+        totals = {
+            name: Typeset(f"\\mathcal{{J}}_{{{number}}}", real=True) for number, name in enumerate(goals.integrals, 1)
+        }
         named = self.peaks | totals
         self.integrals = {totals[name]: formulas.of(rate, named) for name, rate in goals.integrals.items()}
         self.objective = self.sign * formulas.of(sum((own.penalty * own.excess for own in soft), cost), named)
@@ -99,8 +103,8 @@ class OptimalitySystem:
             )
             for n, own in self.adjoints.items()
         )
-        yield "On the right, and in the Hamiltonian, the costates are those at $t + h$." * bool(euler)
-        ends = (f"${self.costates[name].name}(T) = {latex(own)}$" for name, own in self.ends.items())
+        yield "On the right, and in the Hamiltonian, the costates are those at $t + \\Delta t$." * bool(euler)
+        ends = (f"${self.costates[name].name}(t_f) = {latex(own)}$" for name, own in self.ends.items())
         yield f"At the end, {', '.join(ends)}."
         yield from self._multipliers(free_end)
         yield f"\\section*{{The controls}}\nAt each time, the controls {best}e $\\mathcal{{H}}$ within their bounds."
@@ -111,18 +115,19 @@ class OptimalitySystem:
 
     def _problem(self, best: str, free_end: bool) -> Iterator[str]:
         start, end = f"{self.outline.start:g}", f"{self.outline.end:g}"
-        total = "\\sum_{t < T} h" if self.system.euler else f"\\int_{{{start}}}^{{T}}"
-        yield f"\\section*{{The problem}}\nUp to {'an end $T$ that is chosen' if free_end else f'$T = {end}$'}, {best}e"
-        rows = [equation("J", self.objective)]
+        total = "\\sum_{t < t_f} \\Delta t" if self.system.euler else f"\\int_{{{start}}}^{{t_f}}"
+        until = "an end $t_f$ that is chosen" if free_end else f"$t_f = {end}$"
+        yield f"\\section*{{The problem}}\nUp to {until}, {best}e"
+        rows = [equation("\\mathcal{J}", self.objective)]
         rows += [
             f"{own.name} &= {total} \\left({latex(rate)}\\right){' dt' * (not self.system.euler)}"
             for own, rate in self.integrals.items()
         ]
-        yield aligned(rows) + "\nOutside an integral, a state is read at $T$."
+        yield aligned(rows) + "\nOutside an integral, a state is read at $t_f$."
         for multiplier, excess in (self.path | self.once).items():
             limit = self.spans[multiplier]
-            span = ["T" if time == self.outline.end else f"{time:g}" for time in limit.during or ()]
-            when = f"for ${span[0]} \\le t \\le {span[1]}$" if span else "at $T$"
+            span = ["t_f" if time == self.outline.end else f"{time:g}" for time in limit.during or ()]
+            when = f"for ${span[0]} \\le t \\le {span[1]}$" if span else "at $t_f$"
             sides = ("=", "") if limit.relation == "==" else ("\\le", " \\ge 0")
             yield f"The limit ${latex(excess)} {sides[0]} 0$ holds {when},"
             yield f"with the multiplier ${multiplier.name}{sides[1]}$."
@@ -138,7 +143,7 @@ class OptimalitySystem:
             yield f"The peak ${peak.name}$ is chosen too, so"
             yield f"${latex(self.at_end.diff(peak))} + \\int \\left({latex(rate)}\\right) dt = 0$."
         if free_end:
-            yield f"Unless $T$ is on a bound, $\\mathcal{{H}}(T) = {latex(-self.at_end.diff(symbol(TIME)))}$."
+            yield f"Unless $t_f$ is on a bound, $\\mathcal{{H}}(t_f) = {latex(-self.at_end.diff(symbol(TIME)))}$."
 
     def _control(self, name: str, shaped: bool) -> Iterator[str]:
         u, slope = name_of(name), self._slope(name)

@@ -125,3 +125,13 @@ def test_strata_stages_and_a_state_that_only_gathers():
         compartments={**RECRUITED.compartments, "D": 0}, flows={**RECRUITED.flows, "I -> D": "0.01 * I"}
     )
     assert np.isnan(deadly.equilibria()[-1].state["D"])
+
+
+def test_water_as_an_auxiliary_state_gives_the_equilibria_of_water_as_a_compartment():
+    hosts, values = {"S": 9990, "I": 10}, {"beta": 0.2, "k": 1e4}
+    flows = {"-> S": "10", "S -> I": "beta * S * B / (k + B)", "S ->": "0.001 * S", "I ->": "0.2 * I"}
+    plain = model_of(hosts | {"B": 0}, flows | {"-> B": "I", "B ->": "0.3 * B"}, **values).equilibria()
+    water = {"B": {"initial": 0, "derivative": "I - 0.3 * B"}}
+    found = ec.Model(compartments=hosts, flows=flows, parameters=values, auxiliary=water).equilibria()
+    assert [own[1:3] for own in found] == [own[1:3] for own in plain] == [(True, "unstable"), (False, "stable")]
+    assert [own.state for own in found] == [pytest.approx(own.state) for own in plain]
