@@ -226,6 +226,7 @@ def joined(table: StrataTable, strata: Labels, column: str | None) -> tuple[Stra
     for axis, labels in strata.axes.items():
         free = [p for p in range(len(table.names)) if p not in places.values() and table.names[p] != column]
         fitting = [p for p in free if _share_of_strata([*filter(None, table.words(p))], labels) > 0.5]
+        fitting = fitting or [p for p in free if slug(table.names[p]) == slug(axis)]
         headed = [p for p in free if _share_of_strata([table.names[p]], labels)]
         if fitting and (len(headed) < len(labels) or set(fitting) - set(headed)):
             places[axis] = max(fitting, key=lambda p: (slug(table.names[p]) == slug(axis), -p))

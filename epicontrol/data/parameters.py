@@ -142,6 +142,11 @@ class ByStratum(Declaration):
                 found[axes] = self.read(strata.along(axes), group)
             except InputError as error:
                 faults[axes] = error
+        if len(found) == 1 and not (self.axis or self.column or self.dataset):
+            self._require_no_heading_of(
+                strata.along(axis for axis in strata.axes if axis not in next(iter(found))),
+                strata.along(next(iter(found))),
+            )
         if len(found) == 1 or (found and not next(iter(found.values())).ndim):
             return next((values, axes) for axes, values in found.items())
         if found:
@@ -156,6 +161,15 @@ class ByStratum(Declaration):
         raise InputError(
             f"This has labels of the axis {' by '.join(meant)}, but does not fit it. {faults[meant].message}"
         )
+
+    def _require_no_heading_of(self, others: Labels, own: Sequence[str]) -> None:
+        """A table by age and region that has lost all regions but one would otherwise pass for one by age."""
+        names = self._table([*others.every]).names if others else []
+        names = [name for name in names if not name.isdigit() and not set(match([name], own)) - {None}]
+        for axis, labels in others.axes.items():
+            if name := next((n for n, at in zip(names, match(names, labels), strict=True) if at is not None), None):
+                cure = f'Fill in a column for each; or to use this one for all, write column = "{name}".'
+                raise InputError(f"This has a column for the {axis} {name}, but no numbers for the others. {cure}")
 
     def _named(self, strata: Labels, axes: Axes) -> int:
         """How many of these axes the table has some labels of, less how many it has none of."""

@@ -253,3 +253,10 @@ def test_a_control_for_each_region_takes_its_history_from_rows_by_age_and_region
     )
     fitted = ec.solve(ec.Fit(model, data, observe={"ill": "I"}, estimate={"beta": (0, 1)})).model
     assert [own.at(5) for own in fitted.controls["u"].history] == [0.5, 0]
+
+
+def test_a_table_that_has_lost_a_region_does_not_pass_for_one_by_age(tmp_path):
+    pd.DataFrame(N[:, :1], AGES, REGIONS[:1]).to_csv(path := tmp_path / "n.csv")
+    with pytest.raises(ec.InputError, match="a column for the region North, but no numbers for the others"):
+        crossed(parameters={"N": {"path": str(path)}})
+    assert crossed(parameters={"N": {"path": str(path), "column": "North"}}).parameters["N"] == tuple(N[:, 0])
