@@ -186,7 +186,7 @@ class Sqp:
     def _mend(self, length: float) -> None:
         """After a step of this length has failed: a fresh Jacobian, more rows, a finer one, or a smaller region."""
         if not self.exact and (self.moved or (self._missed(self.worst) & ~self.kept).any()):
-            self.moved, self.radius = np.inf, self.radius if self.moved else max(length / 2, self.radius / 2)
+            self.moved = np.inf
         elif not self.exact and length < STALE and self.stretch > 0:
             self.moved, self.stretch = np.inf, self.stretch // 2
         else:
