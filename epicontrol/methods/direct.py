@@ -51,6 +51,8 @@ STARTS = Written(Literal["gradient_flow", "lasso_basis"], "GradientFlow", "Lasso
 class Direct(Searching):
     """Its settings are those of a search, and the fields of a `Discretisation`."""
 
+    tables = ("costates",)
+
     backend: str
     solver: Annotated[str, choice("ipopt", "cyipopt")] = "ipopt"
     max_iterations: Whole = 1000

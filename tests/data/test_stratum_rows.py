@@ -77,7 +77,7 @@ def test_the_decimal_mark_is_decided_from_every_stratum(table):
     ("content", "keys", "message"),
     [
         (LONG, {"stratum": None}, 'differ in age.*where = .*stratum = "age"'),
-        (LONG + "1,FR,20+,7,7\n", {}, "Rows 2 and 9 .* differ in land(?!.*stratum)"),
+        (LONG + "1,FR,20+,7,7\n", {}, "Rows 2 and 9 .* differ in land.* to stratum, as a list"),
         (LONG + "1,IT,20+,10,100\n", {}, "Rows 2 and 9 .* the same values"),
         (LONG, {"stratum": "ages"}, "stratum: .*Did you mean 'age'"),
         (LONG, {"stratum": "day"}, "stratum: This column is the time"),

@@ -106,6 +106,6 @@ def test_a_study_writes_its_costates(study):
     assert "The costates" in study.page
 
 
-def test_other_methods_have_no_costates():
-    with pytest.raises(ec.InputError, match="sweep"):
-        _ = ec.solve(capped()).costates
+def test_a_plan_that_will_be_made_again_has_no_costates():
+    with pytest.raises(ec.InputError, match="a fixed end and a free policy"):
+        _ = ec.solve(capped().replace(step=10, replan=10)).costates
