@@ -1,5 +1,5 @@
 PYTHON ?= python3
-NEWEST ?= python3.13
+NEWEST ?= python3.14
 BIN := .venv/bin
 TOOLS := PATH="$(abspath $(BIN)):$$PATH"
 PYTEST := pytest --numprocesses auto --maxprocesses 4

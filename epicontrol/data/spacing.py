@@ -102,8 +102,9 @@ class Spacing:
             return None
         every, days = self.months
         first, last = ((time - self.times[-1]) / (30.436875 * every) for time in (start, end))
-        months = np.datetime64(self.rows[-1], "M") + every * np.arange(int(first) - 2, int(last) + 3)[:, None]
-        dates = np.minimum(months.astype("M8[D]") + np.subtract(days, 1), (months + 1).astype("M8[D]") - 1)
+        month, day = np.timedelta64(1, "M"), np.timedelta64(1, "D")
+        months = np.datetime64(self.rows[-1], "M") + month * every * np.arange(int(first) - 2, int(last) + 3)[:, None]
+        dates = np.minimum(months.astype("M8[D]") + day * np.subtract(days, 1), (months + month).astype("M8[D]") - day)
         return np.ravel((dates - np.datetime64(self.rows[0], "D")).astype(float))
 
     def lengths(self, forward: bool = False) -> tuple[np.ndarray, np.ndarray]:
