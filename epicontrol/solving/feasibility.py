@@ -13,7 +13,7 @@ from epicontrol.language.expression.tree import Expr, Name, Number, call
 from epicontrol.language.wording import figure, listed
 from epicontrol.problems.description import Decisions, Description, Limit, Peak, Variable
 from epicontrol.solving.check import Checker, Outcome, Reading, by_text
-from epicontrol.solving.meshing import TooLarge
+from epicontrol.solving.meshing import TooLarge, size_of
 from epicontrol.solving.optimiser import Optimiser
 from epicontrol.solving.refine import Accuracy
 from epicontrol.solving.solution import Solution, infeasible
@@ -64,7 +64,9 @@ def compromise(
         return replace(start, constants={**start.constants, **needed})
 
     def unscouted() -> Iterator[Decisions]:
-        for start in map(with_slack, [] if answers else starts):
+        # If the other limits conflict by themselves, a large model takes minutes to fail again in full.
+        costly = scout and len(slacks) < len([own for own in readings if own.limit.stated]) and _is_large(optimiser)
+        for start in map(with_slack, [] if answers or costly else starts):
             # A further start is worth refining only if it soon does clearly better.
             if not answers or ((rough := elastic.rough(start)) and rough.cost < 0.98 * answers[0].cost):
                 yield start
@@ -81,6 +83,10 @@ def compromise(
     own = replace(found, constants={name: found.constants[name] for name in optimiser.description.constants})
     broken = [reading.limit.text for name, reading in slacks.items() if found.constants[name] > MET]
     return Compromise(optimiser.checker.check(own, best.mesh), broken)
+
+
+def _is_large(optimiser: Optimiser) -> bool:
+    return optimiser.method.single and size_of(optimiser.description, 0).intertwined
 
 
 def explain(
