@@ -234,6 +234,7 @@ def test_derivatives_against_finite_differences(problem):
     )
     exact = program.jacobian(z, rows)
     assert np.linalg.norm(program.adjoint_jacobian(z, rows, 8) - exact) < 0.15 * np.linalg.norm(exact)
+    assert program.adjoint_jacobian(z, rows, 0) == pytest.approx(exact, abs=1e-10 * np.abs(exact).max())
     lower = np.tril(program.hessian(z, 2, multipliers))
     assert_derivative(
         lower + np.tril(lower, -1).T, lambda z: 2 * program.gradient(z) + multipliers @ program.jacobian(z, rows)
