@@ -54,7 +54,9 @@ MODELS = {
 
 def moments(model: ec.Model, method: ec.Quadrature | ec.Galerkin | ec.MonteCarlo, level: int) -> np.ndarray:
     structure = Structure(in_any_case(model))
-    cases = method.cases(variables_of(model.uncertain, cut=False), level, 0).with_corners()
+    cases = (
+        method.sampling(len(model.uncertain)).cases(variables_of(model.uncertain, cut=False), level, 0).with_corners()
+    )
     if not (runs := history(structure, cases, TIMES)).mean.finite:
         runs = history(structure, replace(cases, clipped=True), TIMES)
     return np.array([runs.mean["I"], runs.deviation(Name("I"))])
@@ -82,7 +84,7 @@ def main() -> None:
             times[method.name] = seconds(model, method, level)
             ratio = times[method.name] / times["quadrature"]
             print(
-                f"  {method.name:12} {method.setting} = {level:<7,} error {error:7.1e}  {ratio:6.1f} times quadrature"
+                f"  {method.name:12} {method.sampling(1).setting} = {level:<7,} error {error:7.1e}  {ratio:6.1f} times quadrature"
             )
         quickest.append(times["quadrature"] <= 1.1 * min(times.values()))
     if not all(quickest):
