@@ -83,9 +83,8 @@ def main() -> None:
                     break
             times[method.name] = seconds(model, method, level)
             ratio = times[method.name] / times["quadrature"]
-            print(
-                f"  {method.name:12} {method.sampling(1).setting} = {level:<7,} error {error:7.1e}  {ratio:6.1f} times quadrature"
-            )
+            setting = method.sampling(1).setting
+            print(f"  {method.name:12} {setting} = {level:<7,} error {error:7.1e}  {ratio:6.1f} times quadrature")
         quickest.append(times["quadrature"] <= 1.1 * min(times.values()))
     if not all(quickest):
         raise SystemExit("Quadrature, the default, is not the quickest everywhere.")
