@@ -180,10 +180,6 @@ class Strata:
     def rank(self, name: str) -> int:
         return self.extent(name).rank
 
-    def labels_of(self, name: str) -> Labels:
-        """Those of the axes along which a name varies."""
-        return self.labels.along(self.extent(name).axes)
-
     def flat_names(self, name: str) -> list[str]:
         """The plain names that a declared name stands for: I[0-19], I[20+] for I."""
         return [subscripted(name, *place) for place in self.places(self.extent(name))]

@@ -4,24 +4,21 @@ import re
 from math import ceil
 from typing import Annotated, Any, ClassVar, Self
 
-import tomli_w
-from pydantic import Field, InstanceOf, PrivateAttr, model_validator
+from pydantic import Field, model_validator
 
 from epicontrol.errors import InputError, at_key
 from epicontrol.language.declaration import (
-    Declaration,
     FrozenDict,
     Table,
     Whole,
     Written,
     named,
-    parse_toml,
     plain,
     require_known,
-    require_table,
 )
 from epicontrol.language.expression.tree import stem
 from epicontrol.model.model import Model
+from epicontrol.problems.about_a_plan import AboutAPlan
 from epicontrol.problems.control import Control
 from epicontrol.problems.overlay import overlay
 from epicontrol.problems.problem import names_read, unread_cure
@@ -30,7 +27,7 @@ MAX_WORLDS, MAX_PLANS = 10_000, 50_000
 SHARED_WITH_WORLDS = ("use", "controls", "strata", "start", "time_unit")
 
 
-class ClosedLoop(Declaration):
+class ClosedLoop(AboutAPlan):
     """Try a strategy in simulated worlds, in each of which the planner sees only the rows that it reports.
 
     Args:
@@ -42,18 +39,11 @@ class ClosedLoop(Declaration):
 
     section: ClassVar[str] = "closed_loop"
 
-    control: InstanceOf[Control]
     worlds: Annotated[Whole, Field(ge=1)] = 100
     world: Annotated[Table[Any], Written("Model")] = FrozenDict()
-    _plan: Any = PrivateAttr(None)
 
     def __init__(self, /, control: Any, **keys: Any) -> None:
-        if not isinstance(problem := getattr(control, "problem", control), Control):
-            raise InputError(
-                f"This must be a Control or its plan, not {type(control).__name__}. Declare one first.", ("control",)
-            )
-        Declaration.__init__(self, control=problem, **keys)
-        self._plan = None if control is problem else control
+        super().__init__(control, **keys)
 
     @model_validator(mode="after")
     def _well_posed(self) -> Self:
@@ -126,15 +116,6 @@ class ClosedLoop(Declaration):
         return {stem(name) for key in ("parameters", "uncertain") for name in named(self.world.get(key, {}))}
 
     @property
-    def model(self) -> Model:
-        return self.control.model
-
-    @property
-    def plan(self) -> Any:
-        """The `Plan` that this was made from, if it was."""
-        return self._plan
-
-    @property
     def size(self) -> int:
         """The plans that it takes: in each world, any later ones of the strategy, and one with that world known."""
         control = self.control
@@ -144,27 +125,6 @@ class ClosedLoop(Declaration):
 
     def _texts(self) -> list[Any]:
         return [self.control._texts(), self.world]
-
-    def replace(self, **keys: Any) -> Self:
-        return super().replace(**{"control": self._plan or self.control, **keys})
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, ClosedLoop) and dict(self) == dict(other)
-
-    def __hash__(self) -> int:
-        return hash((self.control, self.worlds))
-
-    def to_toml(self) -> str:
-        """The text of a study file that holds this trial and all that it needs."""
-        own = {key: value for key, value in self.to_dict().items() if key != "control"}
-        return f"{self.control.to_toml()}\n{tomli_w.dumps({self.section: own})}"
-
-    @classmethod
-    def from_toml(cls, text: str) -> Self:
-        """The trial that `to_toml` wrote, unless it follows a fit."""
-        with at_key(cls.section):
-            own = require_table(parse_toml(text).get(cls.section))
-        return cls(Control.from_toml(text), **own)
 
 
 def require_trial_size(worlds: int, plans: int) -> None:

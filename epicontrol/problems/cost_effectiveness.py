@@ -4,24 +4,18 @@ from collections.abc import Mapping
 from itertools import combinations
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-import tomli_w
-from pydantic import InstanceOf, PlainValidator, PrivateAttr, model_validator
+from pydantic import PlainValidator, model_validator
 
 from epicontrol.errors import InputError, at_key, nearest
-from epicontrol.language.declaration import Declaration, FrozenDict, Written, parse_toml, require_table
+from epicontrol.language.declaration import FrozenDict, Written
 from epicontrol.language.expression.tree import stem
-from epicontrol.model.model import Model
+from epicontrol.problems.about_a_plan import AboutAPlan, control_of
 from epicontrol.problems.control import Control
 from epicontrol.problems.rules import only_rules_read
 from epicontrol.problems.shape import Shape
 
 NOTHING = "do nothing"
 MAX_CONTROLS = 6
-
-
-def control_of(value: Any) -> Any:
-    """A plan's problem; anything else as it is."""
-    return getattr(value, "problem", value)
 
 
 def _strategies(value: Any) -> Any:
@@ -35,7 +29,7 @@ def _strategies(value: Any) -> Any:
     )
 
 
-class CostEffectiveness(Declaration):
+class CostEffectiveness(AboutAPlan):
     """Put strategies in order of cost, and find what each step up pays for each unit of burden that it averts.
 
     Args:
@@ -48,19 +42,12 @@ class CostEffectiveness(Declaration):
 
     section: ClassVar[str] = "cost_effectiveness"
 
-    control: InstanceOf[Control]
     cost: str
     burden: str
     strategies: Annotated[Any, PlainValidator(_strategies), Written(Literal["all"])] = None
-    _plan: Any = PrivateAttr(None)
 
     def __init__(self, /, control: Any, **keys: Any) -> None:
-        if not isinstance(problem := control_of(control), Control):
-            raise InputError(
-                f"This must be a Control or its plan, not {type(control).__name__}. Declare one first.", ("control",)
-            )
-        Declaration.__init__(self, control=problem, **keys)
-        self._plan = None if control is problem else control
+        super().__init__(control, **keys)
 
     @model_validator(mode="after")
     def _well_posed(self) -> Self:
@@ -100,15 +87,6 @@ class CostEffectiveness(Declaration):
             message = f"Strategies are compared over one span, which is {span}. Keep that start and horizon."
             raise InputError(message, ("control", "horizon"))
 
-    @property
-    def model(self) -> Model:
-        return self.control.model
-
-    @property
-    def plan(self) -> Any:
-        """The `Plan` that this was made from, if it was."""
-        return self._plan
-
     def combinations(self) -> dict[str, tuple[str, ...]]:
         """Each set of one or more controls, by its name, with the smallest first."""
         names = list(self.model.controls)
@@ -128,25 +106,8 @@ class CostEffectiveness(Declaration):
     def _texts(self) -> list[Any]:
         return self.control._texts()
 
-    def replace(self, **keys: Any) -> Self:
-        return super().replace(**{"control": self._plan or self.control, **keys})
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, CostEffectiveness) and dict(self) == dict(other)
-
-    def __hash__(self) -> int:
-        return hash((self.control, self.cost, self.burden))
-
     def to_toml(self) -> str:
         """The text of a study file that holds this analysis and all that it needs."""
         if isinstance(self.strategies, Mapping):
             raise InputError("A study file holds named strategies as scenarios. Write them there.", ("strategies",))
-        own = {key: value for key, value in self.to_dict().items() if key != "control"}
-        return f"{self.control.to_toml()}\n{tomli_w.dumps({self.section: own})}"
-
-    @classmethod
-    def from_toml(cls, text: str) -> Self:
-        """The analysis that `to_toml` wrote, unless it follows a fit."""
-        with at_key(cls.section):
-            own = require_table(parse_toml(text).get(cls.section))
-        return cls(Control.from_toml(text), **own)
+        return super().to_toml()

@@ -37,6 +37,7 @@ NOT_IN_FILES = {
     "Automatic",
     "Starter",
     "Onward",
+    "AboutAPlan",
     "LassoSettings",
     "ReducedBasisSettings",
 }
