@@ -57,7 +57,7 @@ def comparison(
     problem: CostEffectiveness, settings: Settings, others: Mapping[str, Appraisal] | None = None
 ) -> Job[CostEffectivenessResult]:
     """The job of the analysis. `others` take the place of the problem's strategies, if they are solved already."""
-    own = problem.plan or problem.control
+    own = problem.result or problem.control
     asked: Mapping[str, Any] = problem.combinations() if problem.strategies == "all" else problem.strategies
     asked = {} if others is not None else asked or {"the plan": own}
     bare = problem.replace(control=problem.control, strategies=None)

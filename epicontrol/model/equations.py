@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
 from copy import copy
 from dataclasses import replace
 from datetime import date
@@ -585,3 +586,16 @@ class FeedbackLaws:
 
 def _law_key(control: str, setting: str) -> tuple[str, ...]:
     return "controls", control, "history", "feedback", setting
+
+
+def may_stay_symbols(names: list[str], allows: Callable[[list[str]], object], beside: Sequence[str] = ()) -> list[str]:
+    """Those of `names` that need not be numbers, as the length of a delay must be, after any that are `beside` them.
+
+    `allows` refuses a list of symbols by returning False, or by an InputError. Bisection finds the names at fault.
+    """
+    with suppress(InputError):
+        if allows([*beside, *names]):
+            return [*beside, *names]
+    if not (half := len(names) // 2):
+        return list(beside)
+    return may_stay_symbols(names[half:], allows, may_stay_symbols(names[:half], allows, beside))

@@ -12,8 +12,8 @@ from epicontrol.errors import InputError
 from epicontrol.language.expression.evaluate import evaluate, rewrite
 from epicontrol.language.expression.parse import parse
 from epicontrol.language.expression.tree import TIME, Expr, Name, Number
-from epicontrol.model.equations import Equations
-from epicontrol.model.flat import Flat, at_means
+from epicontrol.model.equations import Equations, may_stay_symbols
+from epicontrol.model.flat import at_means
 from epicontrol.model.keys import ModelKeys
 from epicontrol.model.reproduction import disease_free, idle_values, new_infections, without_infection
 from epicontrol.model.structure import Structure
@@ -46,7 +46,7 @@ class Formulas:
                 "Merge its strata, since the formulas have the same form with two as with many."
             )
         names = [name for name, source in flat.parameters.items() if _is_number(source)]
-        names = names if _may_be_free(flat, names) else [name for name in names if _may_be_free(flat, [name])]
+        names = may_stay_symbols(names, lambda free: not Equations(flat, free=free, closed=False).step_times)
         self.equations = Equations(flat, free=names, closed=False)
 
     def of(self, expr: Expr, values: Mapping[str, Any] = {}) -> Any:
@@ -210,10 +210,3 @@ def _is_number(source: Any) -> bool:
     return isinstance(source, float) or (
         isinstance(source, str | Expr) and not (parse(source) if isinstance(source, str) else source).names
     )
-
-
-def _may_be_free(model: Flat, names: list[str]) -> bool:
-    """The length of a delay and the time of a step must be known."""
-    with suppress(InputError):
-        return not Equations(model, free=names, closed=False).step_times
-    return False

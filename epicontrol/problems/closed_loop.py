@@ -4,7 +4,7 @@ import re
 from math import ceil
 from typing import Annotated, Any, ClassVar, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, InstanceOf, model_validator
 
 from epicontrol.errors import InputError, at_key
 from epicontrol.language.declaration import (
@@ -18,16 +18,16 @@ from epicontrol.language.declaration import (
 )
 from epicontrol.language.expression.tree import stem
 from epicontrol.model.model import Model
-from epicontrol.problems.about_a_plan import AboutAPlan
 from epicontrol.problems.control import Control
 from epicontrol.problems.overlay import overlay
 from epicontrol.problems.problem import names_read, unread_cure
+from epicontrol.problems.sequel import Sequel
 
 MAX_WORLDS, MAX_PLANS = 10_000, 50_000
 SHARED_WITH_WORLDS = ("use", "controls", "strata", "start", "time_unit")
 
 
-class ClosedLoop(AboutAPlan):
+class ClosedLoop(Sequel):
     """Try a strategy in simulated worlds, in each of which the planner sees only the rows that it reports.
 
     Args:
@@ -38,7 +38,9 @@ class ClosedLoop(AboutAPlan):
     """
 
     section: ClassVar[str] = "closed_loop"
+    follows = Control
 
+    control: InstanceOf[Control]
     worlds: Annotated[Whole, Field(ge=1)] = 100
     world: Annotated[Table[Any], Written("Model")] = FrozenDict()
 

@@ -4,14 +4,14 @@ from collections.abc import Mapping
 from itertools import combinations
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import PlainValidator, model_validator
+from pydantic import InstanceOf, PlainValidator, model_validator
 
 from epicontrol.errors import InputError, at_key, nearest
 from epicontrol.language.declaration import FrozenDict, Written
 from epicontrol.language.expression.tree import stem
-from epicontrol.problems.about_a_plan import AboutAPlan, control_of
 from epicontrol.problems.control import Control
 from epicontrol.problems.rules import only_rules_read
+from epicontrol.problems.sequel import Sequel, problem_of
 from epicontrol.problems.shape import Shape
 
 NOTHING = "do nothing"
@@ -21,7 +21,7 @@ MAX_CONTROLS = 6
 def _strategies(value: Any) -> Any:
     if value is None or (isinstance(value, str) and value == "all"):
         return value
-    if isinstance(value, Mapping) and all(isinstance(control_of(own), Control) for own in value.values()):
+    if isinstance(value, Mapping) and all(isinstance(problem_of(own), Control) for own in value.values()):
         return FrozenDict({str(name): own for name, own in value.items()})
     raise InputError(
         'Write "all" for every combination of the controls, or leave this out for the scenarios. '
@@ -29,7 +29,7 @@ def _strategies(value: Any) -> Any:
     )
 
 
-class CostEffectiveness(AboutAPlan):
+class CostEffectiveness(Sequel):
     """Put strategies in order of cost, and find what each step up pays for each unit of burden that it averts.
 
     Args:
@@ -41,7 +41,9 @@ class CostEffectiveness(AboutAPlan):
     """
 
     section: ClassVar[str] = "cost_effectiveness"
+    follows = Control
 
+    control: InstanceOf[Control]
     cost: str
     burden: str
     strategies: Annotated[Any, PlainValidator(_strategies), Written(Literal["all"])] = None
@@ -56,7 +58,7 @@ class CostEffectiveness(AboutAPlan):
             raise InputError("This is the cost too. Name the outcome that is to be averted.", ("burden",))
         for name, own in self.strategies.items() if isinstance(self.strategies, Mapping) else ():
             with at_key("strategies", name):
-                self.require_comparable(control_of(own), name)
+                self.require_comparable(problem_of(own), name)
         if self.strategies == "all" and not 0 < (count := len(self.model.controls)) <= MAX_CONTROLS:
             raise InputError(
                 f'"all" combines from 1 to {MAX_CONTROLS} controls, and the model has {count}. '

@@ -8,8 +8,7 @@ from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-import tomli_w
-from pydantic import Field, InstanceOf, PlainValidator, PrivateAttr, StrictInt, model_validator
+from pydantic import Field, InstanceOf, PlainValidator, StrictInt, model_validator
 
 from epicontrol.data.cells import text
 from epicontrol.data.spacing import ROUNDED, later_rows
@@ -20,17 +19,13 @@ from epicontrol.hub.layout import END, IDS, REFERENCE, lengthened
 from epicontrol.hub.submission import Submission, as_label, as_reference
 from epicontrol.language.clock import Time, moments
 from epicontrol.language.declaration import (
-    Declaration,
     FrozenDict,
     Positive,
     Table,
     Written,
     number,
     one_or_more,
-    parse_toml,
-    require_table,
 )
-from epicontrol.model.model import Model
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.origins import (
     Asked,
@@ -45,6 +40,7 @@ from epicontrol.problems.origins import (
     require_truth,
 )
 from epicontrol.problems.problem import require_on_grid, require_size, require_span
+from epicontrol.problems.sequel import Sequel
 
 MAX_ROWS = 10_000
 HUB_LEVELS = (0.01, 0.025, *(step / 20 for step in range(1, 20)), 0.975, 0.99)
@@ -70,7 +66,7 @@ def _members(value: Any) -> bool | tuple[str, ...]:
 Label = Annotated[str, PlainValidator(as_label), Written(str)]
 
 
-class Forecast(Declaration):
+class Forecast(Sequel):
     """Forecast each observed column, at the rows' spacing, and score it against any later rows.
 
     Args:
@@ -92,6 +88,7 @@ class Forecast(Declaration):
     """
 
     section: ClassVar[str] = "forecast"
+    follows = Fit
 
     fit: InstanceOf[Fit]
     horizon: Positive
@@ -108,15 +105,9 @@ class Forecast(Declaration):
         Mapping[str, Rival], PlainValidator(as_rivals), Written({str: Written(str, {str: [object]})})
     ] = FrozenDict()
     ensemble: Annotated[bool | tuple[str, ...], PlainValidator(_members), Written(bool, [str])] = False
-    _result: Any = PrivateAttr(None)
 
     def __init__(self, /, fit: Any, **keys: Any) -> None:
-        if not isinstance(problem := getattr(fit, "problem", fit), Fit):
-            raise InputError(
-                f"This must be a Fit or its result, not {type(fit).__name__}. Declare one first.", ("fit",)
-            )
-        Declaration.__init__(self, fit=problem, **keys)
-        self._result = None if fit is problem else fit
+        super().__init__(fit, **keys)
 
     @model_validator(mode="after")
     def _well_posed(self) -> Self:
@@ -175,27 +166,9 @@ class Forecast(Declaration):
         return "quantile" if self.quantiles else "median"
 
     @property
-    def model(self) -> Model:
-        return self.fit.model
-
-    @property
     def backtest(self) -> bool:
         """Whether each origin is fitted afresh."""
         return is_backtest(self.fit, self.origins)
-
-    @property
-    def result(self) -> Any:
-        """The `FitResult` that this was made from, if it was."""
-        return self._result
-
-    def replace(self, **keys: Any) -> Self:
-        return super().replace(**{"fit": self._result or self.fit, **keys})
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Forecast) and dict(self) == dict(other)
-
-    def __hash__(self) -> int:
-        return hash(tuple(self))
 
     def origin_times(self) -> list[float]:
         """The origins on the model's clock, in order."""
@@ -229,18 +202,6 @@ class Forecast(Declaration):
             label = own.get(self.stratum or "", "")
             names[name] = f"{own['target']}[{label}]" if name.endswith(f"[{label}]") else own["target"]
         return names
-
-    def to_toml(self) -> str:
-        """The text of a study file that holds this forecast and its fit."""
-        own = {key: value for key, value in self.to_dict().items() if key != "fit"}
-        return f"{self.fit.to_toml()}\n{tomli_w.dumps({self.section: own})}"
-
-    @classmethod
-    def from_toml(cls, text: str) -> Self:
-        """The forecast that `to_toml` wrote."""
-        with at_key(cls.section):
-            own = require_table(parse_toml(text).get(cls.section))
-        return cls(Fit.from_toml(text), **own)
 
 
 def labelled(problem: Forecast, rows: pd.DataFrame, lines: pd.DataFrame) -> pd.DataFrame:

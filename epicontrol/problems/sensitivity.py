@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Annotated, Any, Self
 
-import numpy as np
 import tomli_w
 from pydantic import Field, model_validator
 
@@ -11,7 +10,7 @@ from epicontrol.errors import InputError, at_key, nearest
 from epicontrol.language.declaration import Many, Whole, Written, choice, parse_toml, require_table
 from epicontrol.language.expression.tree import Expr, Name
 from epicontrol.language.steps import MovingSteps, Steps
-from epicontrol.model.equations import Equations
+from epicontrol.model.equations import Equations, may_stay_symbols
 from epicontrol.model.flat import Flat, at_means
 from epicontrol.model.model import Model
 from epicontrol.model.structure import Structure
@@ -142,27 +141,19 @@ class Sensitivity(Problem):
     def _varied(self) -> Varied:
         model, sampled = at_means(self.model), self.method != "elasticity"
         model, symbols = (model, {name: name for name in self.model.uncertain}) if sampled else _with_factors(model)
-        fixed = [] if sampled else self._unfree(model, list(symbols.values()))
-        equations, outcomes = self._resolved(model, [own for own in symbols.values() if own not in fixed])
+        free = list(symbols.values())
+        free = free if sampled else may_stay_symbols(free, lambda names: self._resolved(model, names))
+        equations, outcomes = self._resolved(model, free)
         structure = structure_of(equations)
         read = structure.system.feeding([*structure.system.states, *(n for e in outcomes.values() for n in e.names)])
         kept = {name: own for name, own in symbols.items() if sampled or own in read}
-        return Varied(structure, kept, outcomes, [name for name, own in symbols.items() if own in fixed])
+        return Varied(structure, kept, outcomes, [name for name, own in symbols.items() if own not in free])
 
     def _resolved(self, model: Flat, free: list[str]) -> tuple[Equations, dict[str, Expr]]:
         with at_key("model"):
             equations = Equations(model, free)
         named = self.simulate.outcomes_in(equations) if self.simulate else {}
         return equations, {name: named[name] for name in self.quantities if name in named}
-
-    def _unfree(self, model: Flat, names: list[str]) -> list[str]:
-        """Those of `names` that must stay numbers, such as the length of a delay. Bisection finds them."""
-        try:
-            self._resolved(model, names)
-        except InputError:
-            halves = np.array_split(names, 2)
-            return names if len(names) < 2 else [own for half in halves for own in self._unfree(model, half.tolist())]
-        return []
 
     def _texts(self) -> list[Any]:
         return self.simulate._texts() if self.simulate else []

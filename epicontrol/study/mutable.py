@@ -1,18 +1,16 @@
 """The parameters that `to_pyomo` leaves mutable: which they are, and the problem described again in their names."""
 
 from collections.abc import Collection, Iterator, Mapping
-from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from typing import Any
 
-from epicontrol.errors import InputError
 from epicontrol.language.declaration import words_in
 from epicontrol.language.expression.evaluate import rewrite
 from epicontrol.language.expression.parse import parse
 from epicontrol.language.expression.tree import ZERO, Expr, stem
 from epicontrol.language.steps import MovingSteps, Steps
-from epicontrol.model.equations import Equations
+from epicontrol.model.equations import Equations, may_stay_symbols
 from epicontrol.problems.control import Control
 from epicontrol.problems.description import Decisions, Description
 from epicontrol.problems.fit import Fit
@@ -29,21 +27,18 @@ def with_mutable_parameters(problem: Fit | Control, optimiser: Optimiser, start:
     if isinstance(problem, Control) and (problem.level or has_unknown_times(problem)):
         return optimiser.backend.export(posed, attempt)
 
-    def described(names: Collection[str]) -> Description:
-        if isinstance(problem, Fit):
-            return _fit_in_symbols(problem, posed, names)
-        return _plan_in_symbols(problem.plain, names, seed)
-
     settled = words_in(list(_settled(problem, posed)), _formulas(problem))
-    names = [name for name in _constants(posed.structure.equations) if stem(name) not in settled]
-    try:
-        description = described(names)
-    except InputError:  # One of them must be a number, as the length of a delay must.
-        wanted, names, description = names, [], posed
-        for whole in dict.fromkeys(map(stem, wanted)):
-            with suppress(InputError):
-                description = described(more := [*names, *(name for name in wanted if stem(name) == whole)])
-                names = more
+    constants = [name for name in _constants(posed.structure.equations) if stem(name) not in settled]
+
+    @cache
+    def described(*stems: str) -> tuple[list[str], Description]:
+        names = [name for name in constants if stem(name) in stems]
+        if isinstance(problem, Fit):
+            return names, _fit_in_symbols(problem, posed, names)
+        return names, _plan_in_symbols(problem.plain, names, seed)
+
+    stems = list(dict.fromkeys(map(stem, constants)))
+    names, description = described(*may_stay_symbols(stems, lambda own: described(*own)))
     equations = description.structure.equations
     mutable = {name: equations.of_parameters(("parameters", name), _source(equations, name)) for name in names}
     guess = Checker(description).along(start, attempt.mesh).run

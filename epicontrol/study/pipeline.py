@@ -93,7 +93,7 @@ def _ranking_job(
 
     found = {}
     if not any(each.same for each in scenarios):
-        found[base_name([each.name for each in scenarios])] = yield from piece(appraised, problem, problem.plan, seed)
+        found[base_name([each.name for each in scenarios])] = yield from piece(appraised, problem, problem.result, seed)
     found |= {each.summary.name: each.appraisal or Appraisal("failed", each.summary.message) for each in solved}
     return (yield from compared(problem, Settings(seed=seed), found))
 

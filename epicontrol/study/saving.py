@@ -51,7 +51,7 @@ def _leading_to(result: Result) -> list[Result]:
     """The results that this one goes on from, in the order of solving, and then itself."""
     before: Result | None = None
     if isinstance(result, ClosedLoopResult):
-        before = result.plan or result.problem.plan or result.problem.control.fit
+        before = result.plan or result.problem.result or result.problem.control.fit
     elif isinstance(result.problem, Onward):
         before = result.problem.fit
     elif isinstance(result, ForecastResult) and not result.members:

@@ -72,7 +72,7 @@ def tried(problem: ClosedLoop, settings: Settings) -> Job[ClosedLoopResult]:
     from epicontrol.closed_loop.trial import trial
 
     began = perf_counter()
-    plan: Any = problem.plan or (yield from piece(solved, problem.control, settings))
+    plan: Any = problem.result or (yield from piece(solved, problem.control, settings))
     return _finished((yield from trial(problem, plan, settings)), began, settings)
 
 

@@ -37,7 +37,7 @@ NOT_IN_FILES = {
     "Automatic",
     "Starter",
     "Onward",
-    "AboutAPlan",
+    "Sequel",
     "LassoSettings",
     "ReducedBasisSettings",
 }
