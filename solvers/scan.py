@@ -48,7 +48,7 @@ def measure(name: str, scanning: bool) -> tuple[float, int, list[float]]:
     began = process_time()
     if scanning:
         study = study_from(keys | {"scan": {"model.parameters.cap": list(caps)}}, path.parent, name)
-        plans = run(solve_scenarios(study, solve_all(study), scenarios_of(study), lambda _, own: own[0], False))
+        _, plans = run(solve_scenarios(study, solve_all(study), scenarios_of(study), lambda _, own: own[0], False))
     else:
         model = ec.Model(**keys["model"])
         plans = [ec.solve(ec.Control(model.with_values(cap=cap), **keys["control"])) for cap in caps]

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
-from scipy.linalg import block_diag, lapack
+from scipy.linalg import block_diag, lapack, solve_triangular
+from scipy.optimize import nnls
 
 from epicontrol.language.expression.buffered import Buffered
 
@@ -103,7 +104,7 @@ class Lbfgs:
         return solver.active_set(inner.on_rows > 0, np.sign(inner.on_bounds)) or inner
 
 
-ACTIVE_SETS, INTERIOR_STEPS = 6, 40
+ACTIVE_SETS, INTERIOR_STEPS = 15, 40
 SLIGHT = 1e-10
 LEAST_GIVE, GIVE = 1e-8, 1e-4
 
@@ -119,27 +120,48 @@ class _LowRankQp:
         self.hessian, self.qp, self.give = hessian, qp, LEAST_GIVE + GIVE * min(qp.violation, 1)
         self.values = qp.values + self.give * qp.multipliers
 
-    def active_set(self, binding: np.ndarray, sides: np.ndarray) -> Step | None:
-        """The primal-dual active-set method, or None if it does not soon settle.
+    def active_set(self, working: np.ndarray, sides: np.ndarray) -> Step | None:
+        """The primal-dual active-set method on the bounds, or None if it does not soon settle.
 
-        It starts with the `binding` rows, and the bounds that `sides` gives as -1 or 1, held as equations.
+        It starts with the bounds that `sides` gives as -1 or 1 held as equations. Neighbouring rows are so alike that
+        the method would cycle on them. So each turn solves exactly for the `working` rows, and adds the broken ones.
         """
         qp, hessian, values = self.qp, self.hessian, self.values
         pinned = qp.lower == qp.upper
         for _ in range(ACTIVE_SETS):
-            held, jacobian, on_rows = (sides != 0) | pinned, qp.jacobian[binding], np.zeros(len(values))
+            held, jacobian, on_rows = (sides != 0) | pinned, qp.jacobian[working], np.zeros(len(values))
             change = np.where(sides > 0, qp.upper, qp.lower) * held
-            solve = self._factorised(~held / hessian.diagonal, jacobian, np.full(len(jacobian), self.give))
-            more, on_rows[binding] = solve(qp.gradient + hessian.times(change), values[binding] + jacobian @ change)
+            try:
+                more, on_rows[working] = self._within_rows(
+                    ~held / hessian.diagonal,
+                    jacobian,
+                    qp.gradient + hessian.times(change),
+                    values[working] + jacobian @ change,
+                )
+            except (np.linalg.LinAlgError, ValueError, RuntimeError):
+                return None
             change += more
             on_bounds = -(qp.gradient + hessian.times(change) + on_rows @ qp.jacobian) * held
-            excesses = np.where(binding, -np.inf, values + qp.jacobian @ change)
+            broken = ~working & (values + qp.jacobian @ change > SLIGHT)
             crossed = (change > qp.upper + SLIGHT) * 1 - (change < qp.lower - SLIGHT)
             wrong = (on_bounds * sides < -SLIGHT) & ~pinned
-            if not (crossed.any() or wrong.any() or (on_rows < 0).any() or (excesses > SLIGHT).any()):
+            if not (crossed.any() or wrong.any() or broken.any()):
                 return Step(change.clip(qp.lower, qp.upper), on_rows, on_bounds)
-            binding, sides = (on_rows > 0) | (peaks(excesses) & (excesses > SLIGHT)), sides * ~wrong + crossed
+            working, sides = working | broken, sides * ~wrong + crossed
         return None
+
+    def _within_rows(
+        self, inverse: np.ndarray, jacobian: np.ndarray, g: np.ndarray, c: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As `_factorised`, but the rows are inequalities. Their multipliers are a non-negative least-squares fit."""
+        root, rows = np.sqrt(inverse), len(c)
+        both, matrix = self._schur(root, jacobian, np.full(rows, self.give))
+        right = np.append(c, 0 * self.hessian.signs) - both @ (root * g)
+        pairs = np.linalg.solve(matrix[rows:, rows:], np.column_stack([matrix[rows:, :rows], right[rows:]]))
+        reduced = np.column_stack([matrix[:rows, :rows], right[:rows]]) - matrix[:rows, rows:] @ pairs
+        factor = np.linalg.cholesky(reduced[:, :-1])
+        on_rows = nnls(factor.T, solve_triangular(factor, reduced[:, -1], lower=True))[0] if rows else c
+        return -root * (root * g + np.append(on_rows, pairs @ np.append(-on_rows, 1)) @ both), on_rows
 
     def interior_point(self) -> Step:
         """Mehrotra's predictor-corrector. Slacks and multipliers run over the rows, then upper and lower bounds."""
@@ -180,14 +202,12 @@ class _LowRankQp:
     ) -> Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]:
         """Solves the KKT system H d + jacobian' m = -g, jacobian d - give m = -c, from (g, c) to (d, m).
 
-        H has 1 / `inverse` for its diagonal. Its low-rank columns join the rows in the Schur complement.
+        H has 1 / `inverse` for its diagonal.
         """
         root, signs = np.sqrt(inverse), self.hessian.signs
-        both = np.vstack([jacobian, self.hessian.columns]) * root
+        both, matrix = self._schur(root, jacobian, give)
         if not len(both):
             return lambda g, c: (-inverse * g, c)
-        matrix = both @ both.T
-        matrix[np.diag_indices(len(both))] += np.append(give, signs)
         factors, pivots, _ = lapack.dgetrf(matrix.T, overwrite_a=True)
 
         def solve(g: np.ndarray, c: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -195,6 +215,14 @@ class _LowRankQp:
             return -root * (root * g + found @ both), found[: len(c)]
 
         return solve
+
+    def _schur(self, root: np.ndarray, jacobian: np.ndarray, give: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The rows and then H's low-rank columns, each times `root`; and the Schur complement that they make."""
+        both = np.vstack([jacobian, self.hessian.columns])
+        both *= root
+        matrix = both @ both.T
+        matrix[np.diag_indices(len(both))] += np.append(give, self.hessian.signs)
+        return both, matrix
 
 
 LEAST_CURVATURE = 0.01
