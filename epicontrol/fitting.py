@@ -276,5 +276,5 @@ def _message(result: FitResult, found: Solution) -> str:
     changing = f"{listed(rates) if len(rates) < 4 else f'{len(rates)} rates'} changing over time"
     message = f"The model fits {columns}{how} with {listed([*estimates, changing])}{doubt}."
     end = bound.without_data.clock.label(bound.times[-1])
-    whose = ", which the worst strata set," * bool(bound.model.strata)
+    whose = ", which the worst strata set," if bound.model.strata else ""
     return message if result.rt is None else f"{message} Rt{whose} is {figure(result.rt, 3)} on {end}."

@@ -80,7 +80,8 @@ def _require_program(description: Description, use: str) -> None:
         raise InputError(f"Rules are simulated, so there is no program to {use}. Remove them.", ("policy",))
     if not description.controls:
         raise InputError(f"Every control is fixed, so there is no program to {use}. Leave one free.", ("policy",))
-    for name, form in description.searched.items():
+    if description.searched:
+        name, form = next(iter(description.searched.items()))
         raise InputError(
             f"{name} has {'a window' if form.window else 'levels'}, which a search settles, so there is no one program "
             f"to {use}. Remove that shape; or solve first, and give what was found as fixed.",

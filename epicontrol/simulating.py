@@ -114,7 +114,7 @@ def _by_chance(result: Simulation, times: np.ndarray, rows: np.ndarray, seed: in
     each = [{"run": np.arange(1, count + 1)}, sampled_outcomes(named, runs, False), cases.values]
     each.append({key: own.astype(int) for key, own in ends.items()})
     table = pd.concat(map(pd.DataFrame, each), axis=1)
-    notes = ["These runs are of the best fit, and leave out what the fit does not know."] * bool(problem.fit)
+    notes = ["These runs are of the best fit, and leave out what the fit does not know."] if problem.fit else []
     return replace(
         result,
         message=f"{_endings_sentence(shares, count)}Over {counted(count, 'run')}, the mean of {result.message}",

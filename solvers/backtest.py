@@ -64,7 +64,7 @@ def measure(folder: Path, origins: int, workers: int) -> Run:
     """With no workers, the command's own process solves, which is the quickest way on one core."""
     study, out = folder / "study.toml", folder / f"out-{origins}-{workers}"
     study.write_text(f"{STUDY}origins = {(7 * np.linspace(FIRST, WEEKS - 1, origins).round()).tolist()}")
-    flags, began = ["--workers", str(workers)] * bool(workers), perf_counter()
+    flags, began = (["--workers", str(workers)] if workers else []), perf_counter()
     done = subprocess.run([sys.executable, "-c", COMMAND, "run", study, "--out", out, *flags], capture_output=True)
     seconds = perf_counter() - began
     if done.returncode:

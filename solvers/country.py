@@ -104,7 +104,7 @@ def judged(country: Country, policy: np.ndarray, seconds: float, megabytes: floa
     beds = np.einsum("wart,ar,a->wt", followed(country, policy)[:, 2], country.people, country.in_hospital)
     over = beds.max() / (BEDS_PER_HEAD * country.people.sum()) - 1
     cost = 7 * np.sum(policy**2 * country.people) / country.people.sum()
-    return Timed(seconds, megabytes, f"passes its limit by {over:.2%}" * bool(over > 1e-3), cost)
+    return Timed(seconds, megabytes, f"passes its limit by {over:.2%}" if over > 1e-3 else "", cost)
 
 
 def timed(problem: Callable[[], Any]) -> tuple[Any, float, float]:
@@ -130,7 +130,7 @@ def plan(country: Country, per: str | None = None) -> Timed:
 
 def infeasible_plan(country: Country) -> Timed:
     found, *spent = timed(lambda: control_of(country, None, "integral(u) <= 14"))
-    return Timed(*spent, found.status * (found.status != "infeasible"))
+    return Timed(*spent, "" if found.status == "infeasible" else found.status)
 
 
 def by_peer(country: Country, per: str | None, seconds: float) -> Timed:
@@ -169,7 +169,7 @@ def fit(country: Country, each: bool = False) -> Timed:
     if found.status != "optimal":
         return Timed(*spent, found.status)
     error = np.abs([own for name, own in found.parameters.items() if "beta" in name] / np.ravel(beta) - 1).max()
-    return Timed(*spent, f"misses beta by {error:.1%}" * bool(error > 0.03))
+    return Timed(*spent, f"misses beta by {error:.1%}" if error > 0.03 else "")
 
 
 def fit_for_each(country: Country) -> Timed:
@@ -182,7 +182,7 @@ def varying(country: Country, per: str | None) -> Timed:
     if found.status != "optimal":
         return Timed(*spent, found.status)
     error = np.abs(found.rates.filter(regex=r"^beta(\[.*\])?$").median() / BETA - 1).max()
-    return Timed(*spent, f"misses beta by {error:.1%}" * bool(not error < 0.03))
+    return Timed(*spent, f"misses beta by {error:.1%}" if not error < 0.03 else "")
 
 
 def after_a_fit(country: Country, probability: float | bool) -> Timed:
@@ -198,7 +198,7 @@ def after_a_fit(country: Country, probability: float | bool) -> Timed:
         else partial(ec.Control, fitted.model, start=21)
     )
     found, *spent = timed(partial(posed, **keys))
-    return Timed(*spent, found.status * (found.status != "optimal"))
+    return Timed(*spent, "" if found.status == "optimal" else found.status)
 
 
 def apart(task: Callable[..., Timed], *arguments: Any) -> Timed:
@@ -208,9 +208,9 @@ def apart(task: Callable[..., Timed], *arguments: Any) -> Timed:
 
 def ratio(work: str, larger: Timed, smaller: Timed, most: float, memory: float = np.inf) -> Target:
     time, size, sized = larger.seconds / smaller.seconds, larger.megabytes / smaller.megabytes, memory < np.inf
-    target = f"at most {most:g} times the time" + f", and {memory:g} times the memory" * sized
+    target = f"at most {most:g} times the time" + (f", and {memory:g} times the memory" if sized else "")
     measured = f"{time:.1f} times: {larger.seconds:.2f} s beside {smaller.seconds:.2f} s"
-    measured += f"; {size:.1f} times: {larger.megabytes:.0f} MB" * sized
+    measured += f"; {size:.1f} times: {larger.megabytes:.0f} MB" if sized else ""
     fault = larger.fault or smaller.fault
     return Target(work, target, fault or measured, not fault and time <= most and size <= memory)
 
@@ -220,8 +220,8 @@ def beside_the_peer() -> Iterator[Target]:
         ours = apart(plan, country := italy(), per)
         theirs = apart(by_peer, country, per, PATIENCE * ours.seconds)
         speed, dearer = theirs.seconds / ours.seconds, ours.cost / theirs.cost - 1
-        fault = ours.fault or f"costs {dearer:.2%} more than the peer" * bool(dearer > 1e-4 and not theirs.fault)
-        measured = f"{'over ' * bool(theirs.fault)}{speed:.1f} times: {ours.seconds:.1f} s; {ours.megabytes:.0f} MB"
+        fault = ours.fault or (f"costs {dearer:.2%} more than the peer" if dearer > 1e-4 and not theirs.fault else "")
+        measured = f"{'over ' if theirs.fault else ''}{speed:.1f} times: {ours.seconds:.1f} s; {ours.megabytes:.0f} MB"
         met = not fault and speed >= FASTER and ours.megabytes < MOST_MEGABYTES
         yield Target(
             f"Italy by age and region, {words}", "3 times as fast as the peer; under 2 GB", fault or measured, met

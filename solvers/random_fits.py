@@ -68,7 +68,7 @@ def problem(seed: int) -> tuple[str, ec.Fit, float]:
     days = max(15, round(rise * random.uniform(0.9, 4 if "omega" in rates else 2)))
     times = np.arange(0, days + 1, 7 if days > 120 else 1)
     means, sd = simulated(flows, truth, times), random.uniform(0.03, 0.3)
-    values = [str(random.choice(["I", "new(I)"])), *["new(D)"] * ("mu" in rates)]
+    values = [str(random.choice(["I", "new(I)"])), *(["new(D)"] if "mu" in rates else [])]
     data: dict[str, Any] = {
         f"y{i}": DENSITIES[noise](means[v], sd).rvs(random_state=random) for i, v in enumerate(values)
     }
@@ -98,7 +98,7 @@ def main(count: int = 100, first: int = 0) -> int:
         missed += (miss := bool(result.status != "optimal" or excess > 0.01))
         print(
             f"{seed:3} {name:34} {result.status:9} {result.solver:13} {excess:12.4f} {seconds[-1]:6.2f} s",
-            "missed" * miss,
+            "missed" if miss else "",
             flush=True,
         )
     print(f"{missed} of {count} missed; median {np.median(seconds):.3f} s, total {sum(seconds):.1f} s")

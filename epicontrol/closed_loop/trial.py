@@ -229,7 +229,7 @@ def _message(result: ClosedLoopResult) -> str:
     text = f"{result.strategy} was followed in {worlds}."
     if result.problem.control.hard_limits:
         held, (lower, upper) = round(result.held * result.count), map(percent, result.held_interval)
-        interval = f" (95% interval {lower} to {upper})" * _differ(result.problem)
+        interval = f" (95% interval {lower} to {upper})" if _differ(result.problem) else ""
         text = f"{result.strategy} kept the limits in {held:,} of {worlds}{interval}."
     if result.excess:
         median, worst = (percent(result.excess[key]) for key in ("median", "worst"))
@@ -251,7 +251,7 @@ def _checks(result: ClosedLoopResult, failures: Sequence[str], lost: Sequence[st
         level = problem.control.level or USUAL
         enough = result.held_interval[1] >= level
         verdict = "agrees with" if enough else "falls short of"
-        surer = " raise the probability," * bool(problem.control.fit or problem.model.uncertain)
+        surer = " raise the probability," if problem.control.fit or problem.model.uncertain else ""
         cure = "" if enough else f" Plan more often,{surer} or put what the worlds differ in into the model."
         yield Check(
             "Limits",

@@ -63,7 +63,7 @@ def require_some_count(data: Data, names: Collection[str]) -> None:
             f"{listed(names)} {'are' if len(names) > 1 else 'is'}" if len(names) < 4 else "Every observed column is"
         )
         raise InputError(
-            f"{columns} 0{', or may be,' * bool(data.censored)} in all the rows of {data.source} up to "
+            f"{columns} 0{', or may be,' if data.censored else ''} in all the rows of {data.source} up to "
             f"{text(data.times[-1])}, so there is nothing to fit. Observe another column, or keep rows that have "
             "counts.",
             ("observe",),

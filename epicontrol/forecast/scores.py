@@ -125,7 +125,7 @@ def missing_level_warnings(table: pd.DataFrame, name: str) -> Iterator[str]:
 
 def _some(rows: pd.DataFrame, table: pd.DataFrame, name: str) -> str:
     place = described(rows.iloc[0], task_ids(rows))
-    return f'{len(rows):,} of the {len(table):,} forecasts of "{name}" ({"first " * (len(rows) > 1)}for {place})'
+    return f'{len(rows):,} of the {len(table):,} forecasts of "{name}" ({"first " if len(rows) > 1 else ""}for {place})'
 
 
 def shared_ids(first: pd.DataFrame, second: pd.DataFrame) -> list[str]:

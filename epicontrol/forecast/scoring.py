@@ -67,7 +67,7 @@ def score(forecasts: Any, truth: Any = None, *, baseline: Any = None, hub: Any =
         raise InputError("Give the truth to score against, or a hub's tasks to check against, or both.")
     with at_key("hub"):
         hub = as_hub(hub)
-    read = {name: _read(own) for name, own in _named(forecasts, taken=[BASELINE] * (baseline is not None))}
+    read = {name: _read(own) for name, own in _named(forecasts, taken=([BASELINE] if baseline is not None else []))}
     rows = {name: own.rows for name, own in read.items()}
     checks = {name: check_file(hub, own) for name, own in read.items()} if hub else {}
     if truth is None:
@@ -155,7 +155,7 @@ def _observed(table: pd.DataFrame, truth: pd.DataFrame, name: str) -> tuple[pd.D
         raise InputError(f'The truth has no outcome for "{name}". {difference(table, truth, ids)}')
     own = table[found >= 0].assign(observed=truth["observed"].to_numpy()[found[found >= 0]])
     lacking = f'{(found < 0).sum():,} of the {len(table):,} forecasts of "{name}" have no outcome, and are not scored.'
-    return own.dropna(axis=1, how="all"), [lacking] * bool((found < 0).any())
+    return own.dropna(axis=1, how="all"), ([lacking] if (found < 0).any() else [])
 
 
 def _paired(name: str, own: pd.DataFrame, tables: Mapping[str, pd.DataFrame]) -> tuple[pd.DataFrame, list[str]]:

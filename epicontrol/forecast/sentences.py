@@ -32,7 +32,7 @@ def score_sentence(found: Mapping[str, Any], subject: str = OURS) -> str:
         return f"The error on later rows is {ours} on average; that of the best baseline is {theirs}."
     count, ratios, covered = found["scored"][subject], found["wis_ratios"], found["coverage"][subject]
     against = [f"{ratio(ratios[model])} times that of {named(model)}" for model in leading(ratios)[:3]]
-    text = f"Over {count:,} forecast{'s' * (count > 1)}, the mean weighted interval score (WIS) is "
+    text = f"Over {count:,} forecast{'s' if count > 1 else ''}, the mean weighted interval score (WIS) is "
     text += wis_figure(found["wis"][subject]) + (f": {listed(against)}." if against else ".")
     if covered:
         shares = listed(f"{share:.0%}" for share in covered.values())
@@ -173,7 +173,7 @@ def _values(problem: Forecast, rows: pd.DataFrame) -> str:
 
 def backtest(result: ForecastResult) -> str:
     ahead, count = result.problem.fit.clock.length(result.problem.horizon), len(result.origins)
-    return f"The model was fitted at {count:,} origin{'s' * (count > 1)} and run {ahead} ahead."
+    return f"The model was fitted at {count:,} origin{'s' if count > 1 else ''} and run {ahead} ahead."
 
 
 def too_wide(problem: Forecast, lines: pd.DataFrame) -> tuple[str, ...]:

@@ -156,13 +156,14 @@ def law_of(description: Description, method: Feedback) -> Law:
         if method.cost is not None:
             with at_key("cost"):
                 price, cost = dict.fromkeys(idle, ZERO), _given_costs(description, method.cost)
-        for name in (name for name in idle if not np.all(numeric(cost[name], probes) > 0)):
-            if method.cost is not None:
-                raise InputError(f"The cost must be above 0, and for {name} it is not.", ("cost",))
-            raise InputError(
-                f"The feedback law divides by the cost κ of a term κ/2 * {stem(name)}**2, and the objective has none "
-                f'for {name}. Give one, as in {{ name = "feedback", cost = 0.01 }}; or plan with {INSTEAD}.'
-            )
+        for name in idle:
+            if not np.all(numeric(cost[name], probes) > 0):
+                if method.cost is not None:
+                    raise InputError(f"The cost must be above 0, and for {name} it is not.", ("cost",))
+                raise InputError(
+                    f"The feedback law divides by the cost κ of a term κ/2 * {stem(name)}**2, and the objective has "
+                    f'none for {name}. Give one, as in {{ name = "feedback", cost = 0.01 }}; or plan with {INSTEAD}.'
+                )
     costs = list(dict.fromkeys(cost.values()))
     words["cost"] = _text(costs[0]) if len(costs) == 1 else "each control's own"
     return Law(idle, {name: call("+", *own) for name, own in terms.items()}, price, cost, words)
@@ -187,7 +188,7 @@ def _resolved(description: Description, expr: Expr) -> Expr:
     """In equations of its own, since asking for a total would add a state to the plan's."""
     model = description.structure.equations.model
     found = Equations(model, free=model.uncertain, closed=False).resolve(expr)
-    for name in sorted(found.names - {*description.system.states, *description.system.given}):
+    if name := min(found.names - {*description.system.states, *description.system.given}, default=None):
         raise InputError(f"{name} is not part of this plan. Use it in the objective too, or perceive a compartment.")
     return found
 
@@ -323,7 +324,7 @@ def _compared(law: Plan, best: Plan | None) -> Plan:
         optimum = "the optimum" if gap >= 0 and best.status == "optimal" else "the best other plan's"
         distance = f"{percent(abs(gap))} {'worse' if gap >= 0 else 'better'} than {optimum}"
         message += f" Its objective is {ours}, {distance} of {theirs}."
-        cure = f' For the optimum, plan with method = "{best.method}".' * (gap > NEAR)
+        cure = f' For the optimum, plan with method = "{best.method}".' if gap > NEAR else ""
         checks.append(
             Check("Optimum", gap <= NEAR, f"The feedback law's objective is {distance}: {ours} against {theirs}.{cure}")
         )

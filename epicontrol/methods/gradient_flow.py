@@ -402,4 +402,4 @@ def _descent_check(found: Descended) -> Check:
         f"{found.kept:,}, and ended at epoch {len(losses) - 1:,} because {found.ending}."
     )
     sound = bool(np.isfinite(losses).all())
-    return Check("Descent", sound, detail + " It makes no claim to be the optimum." * sound)
+    return Check("Descent", sound, detail + (" It makes no claim to be the optimum." if sound else ""))

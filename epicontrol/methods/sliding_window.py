@@ -134,8 +134,9 @@ class _Windows:
                 found = [descend(residuals, guess, bounds, STEPS) for guess in guesses]
                 errors = np.nan_to_num([np.sum(residuals(own) ** 2) for own in found], nan=np.inf)
                 values[:, k:] = found[errors.argmin()][:, None]
-        for name in (name for name, own in zip(self.rates, known, strict=True) if not own.any()):
-            raise SolveError(f"{name} has no effect on the observed columns in any window. Check its first guess.")
+        for name, own in zip(self.rates, known, strict=True):
+            if not own.any():
+                raise SolveError(f"{name} has no effect on the observed columns in any window. Check its first guess.")
         return Decisions(
             policy={
                 name: rate.through(np.interp(rate.knots, self.middles[own], row[own]))

@@ -166,8 +166,8 @@ def _by_label(table: Mapping[Any, Any], labels: Labels) -> Any:
             raise InputError(f'These are the labels of more than one axis. Say which: add axis = "{exact[0][0]}".')
         axes = exact[0]
     own = labels.along(axes)
-    for key in given.keys() - set(own):
-        raise InputError(f"'{key}' is not a stratum. {nearest(key, own)}")
+    if unknown := [key for key in given if key not in own]:
+        raise InputError(f"'{unknown[0]}' is not a stratum. {nearest(unknown[0], own)}")
     if missing := [each for each in own if each not in given]:
         raise InputError(f"There is no value for {listed(missing)}. Give one for each stratum.")
     rest = labels.along(name for name in labels.axes if name not in axes)
@@ -196,7 +196,7 @@ def _on_axes(values: Any, labels: Labels, axes: Axes) -> Any:
     if not axes:
         if cells.ndim > 1 and len(tables) > 1:
             both = ", ".join(f'"{name}"' for name in tables[0])
-            matrix = f', or axis = "{tables[0][0]}" for a matrix' * square
+            matrix = f', or axis = "{tables[0][0]}" for a matrix' if square else ""
             raise InputError(
                 f"{what}, which fits more than one axis. Write {{ values = ..., axis = [{both}] }} for a table{matrix}."
             )

@@ -104,12 +104,12 @@ def equation(left: str, *terms: Any) -> str:
         own = (
             f"- {latex(-term)}"
             if term.could_extract_minus_sign() and not (-term).is_Add
-            else f"{'+ ' * bool(number)}{latex(term)}"
+            else f"{'+ ' if number else ''}{latex(term)}"
         )
         if number and _width(lines[-1] + own) > LINE:
             lines.append("\\nonumber \\\\\n  &\\quad")
         lines[-1] += f" {own}"
-    return " ".join(lines) + " 0" * (not terms)
+    return " ".join(lines) + (" 0" if not terms else "")
 
 
 def _width(formula: str) -> int:
@@ -140,7 +140,9 @@ def model_section(formulas: Formulas, labels: Iterable[tuple[str, str]]) -> Iter
     starts = (
         f"${name_of(name)}({system.start:g}) = {latex(formulas.of(own))}$" for name, own in system.initial.items()
     )
-    yield f"It starts from {', '.join(starts)}." + f" Its step is $\\Delta t = {system.euler}$." * bool(system.euler)
+    yield f"It starts from {', '.join(starts)}." + (
+        f" Its step is $\\Delta t = {system.euler}$." if system.euler else ""
+    )
     if values := [f"${latex(symbol(name))} = {latex(sp.Float(own))}$" for name, own in system.constants.items()]:
         yield f"The parameters are {', '.join(values)}."
     if meanings := [f"${name_of(name)}$: {text(label)}" for name, label in labels]:

@@ -63,11 +63,13 @@ class ClosedLoop(Sequel):
         return self
 
     def _require_world(self) -> None:
-        for name in (name for name in self.world if name in self.model.parameters):
-            raise InputError(f"This is a parameter. Write parameters.{name}, or uncertain.{name}.", (name,))
+        for name in self.world:
+            if name in self.model.parameters:
+                raise InputError(f"This is a parameter. Write parameters.{name}, or uncertain.{name}.", (name,))
         require_known(self.world, Model.known_keys())
-        for key in (key for key in SHARED_WITH_WORLDS if key in self.world):
-            raise InputError("The planner and the worlds share this. Set it in [model].", (key,))
+        for key in SHARED_WITH_WORLDS:
+            if key in self.world:
+                raise InputError("The planner and the worlds share this. Set it in [model].", (key,))
         model, control = self.in_worlds(self.model), self.control
         try:
             self.known(model).as_world()
@@ -77,7 +79,7 @@ class ClosedLoop(Sequel):
         read = names_read(model, texts)
         lasting = names_read(model._unchecked(compartments={}), texts) if control.observing else read
         for key in ("parameters", "uncertain"):
-            for name in sorted(named(self.world.get(key, {})).keys() - lasting):
+            if name := min(named(self.world.get(key, {})).keys() - lasting, default=""):
                 if name not in read:
                     raise InputError(
                         f"Nothing reads {name}, so it would have no effect. {unread_cure(model, name, read)}",

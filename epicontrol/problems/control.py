@@ -238,9 +238,10 @@ class Control(Onward):
         if self.choose:
             cure = "Find it without replan, and declare the value."
             raise InputError(f"What is chosen is set once, and every new plan would set it again. {cure}", ("choose",))
-        for key in (key for key, own in self.policy.items() if own.window and own.fixed is None):
-            cure = "Use levels with min_duration, or remove replan."
-            raise InputError(f"A window comes once, and every new plan would have its own. {cure}", ("policy", key))
+        for key, own in self.policy.items():
+            if own.window and own.fixed is None:
+                cure = "Use levels with min_duration, or remove replan."
+                raise InputError(f"A window comes once, and every new plan would have its own. {cure}", ("policy", key))
 
     def _conditions(self, formulas: Any) -> Iterable[str]:
         from epicontrol.problems.optimality import OptimalitySystem

@@ -35,7 +35,7 @@ class Fade:
 
     def continued(self, name: str, rate: Steps, since: float) -> Steps:
         """`rate`, which holds its last value until `since`, and then fades."""
-        last, held = rate.values[-1], [since] * bool(since > rate.times[-1] + 1e-6 * self.time)
+        last, held = rate.values[-1], ([since] if since > rate.times[-1] + 1e-6 * self.time else [])
         later = self.levels[name] + (last - self.levels[name]) * np.exp(-TIMES)
         times = [*rate.times, *held, *(since + self.time * TIMES)]
         return Steps.of(times, [*rate.values, *[last] * len(held), *later], linear=True)

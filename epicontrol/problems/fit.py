@@ -175,10 +175,11 @@ class Fit(Problem):
                 raise InputError("This is about rates that change with time. Name some in varying.", (key,))
             if key != "step" and len(getattr(self, key)) > 1 and not self.validate:
                 raise InputError("A list is to choose from. Add validate = [from, to], or give one value.", (key,))
-        for item in (item for item, own in enumerate(self.subject_to) if own.penalty):
-            raise InputError(
-                "Only a plan's limits can be soft. Remove this, or use a prior.", ("subject_to", item, "penalty")
-            )
+        for item, own in enumerate(self.subject_to):
+            if own.penalty:
+                raise InputError(
+                    "Only a plan's limits can be soft. Remove this, or use a prior.", ("subject_to", item, "penalty")
+                )
         if self.validate:
             self._check_validation()
         if self.pooled and not self.data.group:

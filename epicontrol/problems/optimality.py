@@ -103,7 +103,7 @@ class OptimalitySystem:
             )
             for n, own in self.adjoints.items()
         )
-        yield "On the right, and in the Hamiltonian, the costates are those at $t + \\Delta t$." * bool(euler)
+        yield "On the right, and in the Hamiltonian, the costates are those at $t + \\Delta t$." if euler else ""
         ends = (f"${self.costates[name].name}(t_f) = {latex(own)}$" for name, own in self.ends.items())
         yield f"At the end, {', '.join(ends)}."
         yield from self._multipliers(free_end)
@@ -120,7 +120,7 @@ class OptimalitySystem:
         yield f"\\section*{{The problem}}\nUp to {until}, {best}e"
         rows = [equation("\\mathcal{J}", self.objective)]
         rows += [
-            f"{own.name} &= {total} \\left({latex(rate)}\\right){' dt' * (not self.system.euler)}"
+            f"{own.name} &= {total} \\left({latex(rate)}\\right){' dt' if not self.system.euler else ''}"
             for own, rate in self.integrals.items()
         ]
         yield aligned(rows) + "\nOutside an integral, a state is read at $t_f$."

@@ -87,11 +87,15 @@ class Shape(Declaration):
         if self.fixed is not None:
             return self
         if self.on is not None:
-            for key in (key for key in NO_RULE if getattr(self, key)):
-                raise InputError("A rule is either off or at its level, so this cannot apply. Remove either.", (key,))
+            for key in NO_RULE:
+                if getattr(self, key):
+                    raise InputError(
+                        "A rule is either off or at its level, so this cannot apply. Remove either.", (key,)
+                    )
             return self
-        for key in (key for key in RULE if getattr(self, key) is not None):
-            raise InputError('This is part of a rule. Say when it acts, as in on = "H >= 1000".', (key,))
+        for key in RULE:
+            if getattr(self, key) is not None:
+                raise InputError('This is part of a rule. Say when it acts, as in on = "H >= 1000".', (key,))
         for key in ("max_change", "min_duration", "min_gap"):
             if getattr(self, key) and self.window:
                 raise InputError("A window is one block at one level, so this cannot apply. Remove either.", (key,))

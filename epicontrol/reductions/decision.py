@@ -84,7 +84,7 @@ def _excess(description: Description, reading: Reading, in_doubt: bool) -> Check
     return Check(
         limit.label,
         False,
-        f'"{limit.label}" can no longer be kept{" in the best fit" * in_doubt}. '
+        f'"{limit.label}" can no longer be kept{" in the best fit" if in_doubt else ""}. '
         "With the smallest and briefest excess that was found, "
         f"{limit.subject} reaches {figure(reading.value)}{when}.",
     )

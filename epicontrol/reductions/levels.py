@@ -238,7 +238,7 @@ def relaxed(description: Description) -> Description:
         forms[name] = replace(form, levels=(), window=None, duration=0, gap=0, owed=None)
         if form.levels:
             resting = form.window or form.span != (description.start, description.end)
-            values = [*form.levels, *[form.idle] * bool(resting)]
+            values = [*form.levels, *([form.idle] if resting else [])]
             controls[name] = Variable((min(values), max(values)))
     return replace(description, controls=controls, forms=forms)
 

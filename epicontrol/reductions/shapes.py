@@ -163,8 +163,9 @@ def spells(steps: Steps, end: float) -> list[tuple[float, float, float]]:
 def shape_checks(description: Description, policy: Mapping[str, Steps]) -> Iterator[Check]:
     """Reads the shapes afresh from the table's rows, so that no search has to be trusted."""
     for name in description.forms:
-        for key in (key for key, kept in _kept(description, name, policy[name]).items() if not kept):
-            raise SolveError(f"The plan that was found breaks the {key} of {name}. This is a fault in epicontrol.")
+        for key, kept in _kept(description, name, policy[name]).items():
+            if not kept:
+                raise SolveError(f"The plan that was found breaks the {key} of {name}. This is a fault in epicontrol.")
     if description.forms:
         yield Check("Shape", True, "Every control has its shape exactly, as read back from the rows of the policy.")
 

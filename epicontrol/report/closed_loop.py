@@ -80,9 +80,9 @@ def ceiling(fan: Fan) -> float:
 def _question(result: ClosedLoopResult) -> str:
     problem, control = result.problem, result.problem.control
     model = problem.in_worlds(problem.model)
-    sources = [*["the fit's posterior"] * bool(control.fit), *(name_in(result, name) for name in model.uncertain)]
+    sources = [*(["the fit's posterior"] if control.fit else []), *(name_in(result, name) for name in model.uncertain)]
     text = f"Each of {counted(problem.worlds, 'world')} has its own draw of {listed(sources)}." if sources else ""
-    text += " Its flows are chance events among whole people." * model.stochastic
+    text += " Its flows are chance events among whole people." if model.stochastic else ""
     if others := [key for key in problem.world if key not in ("stochastic", "uncertain")]:
         text += f" The worlds differ from the planner's model in their {listed(others)}."
     if control.replans:

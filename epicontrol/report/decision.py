@@ -41,7 +41,7 @@ def decision_figures(plan: Plan) -> Iterator[KeyFigure]:
     yield KeyFigure(
         "Plan again on",
         clock.label(decided_until(plan)),
-        "with the rows that have come in by then" * bool(plan.problem.fit),
+        "with the rows that have come in by then" if plan.problem.fit else "",
     )
     if plan.probability is not None:
         idle = f"{chance(plan.baseline['probability'])} if nothing is done until then" if plan.baseline else ""

@@ -130,7 +130,7 @@ def _question(plan: Plan) -> str:
         whose = ", in the best fit" if problem.fit else ", at the means" if problem.model.uncertain else ""
         return f"{text} Lines and figures take in the outlook{whose}, which later plans will revise."
     if level := _level(plan):
-        drawn = listed([*["the fit's posterior"] * bool(problem.fit), *map(named, problem.model.uncertain)])
+        drawn = listed([*(["the fit's posterior"] if problem.fit else []), *map(named, problem.model.uncertain)])
         text += f" Lines and figures are means over draws of {drawn}."
         return f"{text} A limit is read where {percent(level)} of the draws fare no worse." if limits else text
     text += _about_means(problem.model)
@@ -538,7 +538,7 @@ def _draw_policy(plan: Plan, name: str, axes: Axes, time: TimeAxis) -> None:
     if (form := plan.description.forms.get(name)) and 0 < len(form.levels) < 6:
         allowed = listed(map(figure, form.levels), "or")
     allowed = "fixed" if name in plan.description.fixed else allowed
-    ruled = f"by rule{', in the best fit' * bool(plan.problem.fit)}"
+    ruled = f"by rule{', in the best fit' if plan.problem.fit else ''}"
     axes.set_title(f"Policy: {name_in(plan, name)} ({ruled if name in plan.description.rules else allowed})")
 
 

@@ -43,7 +43,7 @@ def headline(
     nothing = f"nothing is done ({listed(held)})" if held else "nothing is done"
     if not (acts := actions(description, policy, 1e-4 if idle.holds else 0, apart=bool(solution.alternatives))):
         if description.rules:
-            return f"The rule never acts{' in the best fit' * bool(problem.fit)}{_holding(chances)}."
+            return f"The rule never acts{' in the best fit' if problem.fit else ''}{_holding(chances)}."
         if description.held:
             gain = _other_gain(problem, description, plan, idle)
             unused = ", with every control idle," if description.ranges else ""

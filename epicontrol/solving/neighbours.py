@@ -91,7 +91,7 @@ def branches(description: Description, near: Sequence[Neighbour]) -> list[list[N
     families = [[line[0]]]
     for gap, each in enumerate(line[1:]):
         others = np.delete(paces, gap)
-        families += [[]] * bool(others.size and paces[gap] > JUMP * others.max() > 0)
+        families += [[]] if others.size and paces[gap] > JUMP * others.max() > 0 else []
         families[-1].append(each)
     ordered = sorted(
         (sorted(own, key=lambda each: (abs(each.offset), each.offset)) for own in families),

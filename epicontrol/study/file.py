@@ -337,7 +337,7 @@ def _take_method(section: str, table: dict[str, Any], folder: Path) -> Method | 
     known = [key for key in PROBLEMS[section].known_keys() if key not in SHARED]
     with at_key(section):
         for key in sorted(table.keys() - set(known)) if section in WITH_METHODS else ():
-            for name in owners(key):
+            if name := next(iter(owners(key)), None):
                 naming = "" if key in SEARCH else f'name = "{name}", '
                 raise InputError(f"This is a method's setting: method = {{ {naming}{key} = ... }}.", (key,))
         require_known(table, [*known, "method"] if section in WITH_METHODS else known)

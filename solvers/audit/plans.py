@@ -207,7 +207,7 @@ class _Shooting:
         states, policy = ca.SX.sym("x", 4, count), ca.SX.sym("u", width, count)
         top, weight = ca.SX.sym("top"), ca.SX.sym("weight")
         ends, heights, costs = step.map(count)(ca.horzcat(self.first, states[:, :-1]), policy, self.times)
-        g = ca.veccat(ends - states, *[heights - top] * bool(case.cap or case.goal == "peak"))
+        g = ca.veccat(ends - states, *([heights - top] if case.cap or case.goal == "peak" else []))
         cost = top if case.goal == "peak" else ca.sum2(costs)
         program = {"x": ca.veccat(policy, states, top), "f": weight * cost, "g": g, "p": weight}
         self.row_lower = np.where(np.arange(g.numel()) < 4 * count, 0, -np.inf)

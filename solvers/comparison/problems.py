@@ -48,7 +48,7 @@ class Problem:
     def lines(self) -> int:
         """Of the study file, without comments and the sections that the solve does not read."""
         sections = re.split(r"^(?=\[)", (ROOT / self.path).read_text(encoding="utf-8"), flags=re.MULTILINE)
-        read = ("[model", f"[{self.section}", *["[data"] * (self.section == "fit"))
+        read = ("[model", f"[{self.section}", *(["[data"] if self.section == "fit" else []))
         return sum(len(re.findall(r"^\w|^[\[\"]", own, re.MULTILINE)) for own in sections if own.startswith(read))
 
     def study(self, country: str | None = None, seed: int | None = None) -> Study:

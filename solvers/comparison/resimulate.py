@@ -162,6 +162,6 @@ def faults(outcomes: list[Outcome], excess: float, gap: float, known: float = np
     return [
         f"passes a limit by {own.excess:.2%}"
         if not own.excess <= excess
-        else f"costs {own.cost / best - 1:.2%} more than the best" * (not own.cost <= best * (1 + gap))
+        else (f"costs {own.cost / best - 1:.2%} more than the best" if not own.cost <= best * (1 + gap) else "")
         for own in outcomes
     ]

@@ -56,7 +56,7 @@ def heun_gradient(y: np.ndarray, N: float, m: float, steps: int = 1) -> ca.Funct
     u, x, states = ca.SX.sym("u", 14, len(y)), ca.SX(states_from(y, N)[0]), []
     for k in range(steps * (len(y) - 1)):
         day, part = divmod(k, steps)
-        states += [x] * (part == 0)
+        states += [x] if part == 0 else []
         before, after = (u[:, day] + (u[:, day + 1] - u[:, day]) * (part + end) / steps for end in (0, 1))
         k1 = ca.vertcat(*slope(x, before, N)) / steps
         x = x + (k1 + ca.vertcat(*slope(x + k1, after, N)) / steps) / 2

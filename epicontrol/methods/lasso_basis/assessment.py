@@ -85,8 +85,8 @@ def _stepwise(bound: BoundFit, outlook: Outlook, decisions: Decisions) -> Run:
     known, found = times >= bound.states.times[0], np.full((len(states), len(times)), np.nan)
     before = _row_before(bound)[known]
     found[:, known] = outlook.advanced(states.T[before], bound.states.times[before], times[known], decisions).T
-    for time in times[known & ~np.isfinite(found).all(axis=0)]:
-        when = bound.without_data.clock.label(time)
+    if len(lost := times[known & ~np.isfinite(found).all(axis=0)]):
+        when = bound.without_data.clock.label(lost[0])
         raise SolveError(
             f"With the regression's rates, the model cannot be run to {when} from the row before. Tighten their bounds."
         )
@@ -155,7 +155,7 @@ def _regression(regressor: Regressor, found: Regressed, method: LassoSettings, t
 def _gaps(regressor: Regressor) -> Iterator[Check]:
     if len(gaps := regressor.steps.gaps):
         spans = [" to ".join(map(regressor.bound.without_data.clock.label, gap)) for gap in gaps[-3:]]
-        more = f" and in {len(gaps) - 3:,} earlier gaps" * (len(gaps) > 3)
+        more = f" and in {len(gaps) - 3:,} earlier gaps" if len(gaps) > 3 else ""
         detail = f"No row is complete from {listed(spans)}{more}, so the rates there come from the rows around."
         yield Check("Gaps", False, f"{detail} A fit with observe reads across gaps.")
 

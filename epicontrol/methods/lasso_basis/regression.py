@@ -55,20 +55,20 @@ def require_keys(problem: Fit, method: LassoSettings, starting: bool) -> None:
             "A list is to choose from. Add validate = [from, to], or give one value.", ("method", "penalty")
         )
     unserved: dict[str, list[tuple[str, ...]]] = {
-        "limits": [("subject_to",)] * bool(problem.subject_to),
+        "limits": ([("subject_to",)] if problem.subject_to else []),
         "priors": [("estimate", name, "prior") for name, own in problem.estimate.items() if own.prior],
-        "smoothness, only a basis or a step": [("smoothness",)] * bool(problem.smoothness)
+        "smoothness, only a basis or a step": ([("smoothness",)] if problem.smoothness else [])
         + [("varying", name, "smoothness") for name, own in problem.varying.items() if own.smoothness],
     }
     for what, keys in () if starting else unserved.items():
-        for key in keys:
+        if key := next(iter(keys), None):
             raise InputError(f"lasso_basis takes no {what}. Remove this, or {OTHERWISE}.", key)
 
 
 def form_of(bound: BoundFit, method: LassoSettings) -> Form:
     assert bound.states
     description, flows = bound.without_data, bound.without_data.structure.equations.rates
-    for name in method.grid.keys() - description.constants.keys():
+    if name := min(method.grid.keys() - description.constants.keys(), default=None):
         raise InputError(f"{name} is not in estimate. {nearest(name, description.constants)}", ("method", "grid", name))
     in_states = {name for expr in bound.states.exprs.values() for name in expr.names}
     slopes, searched = dict[str, dict[Flow, Expr]](), list[str]()
@@ -108,7 +108,7 @@ def form_of(bound: BoundFit, method: LassoSettings) -> Form:
 def _require_no_product(slopes: dict[str, dict[Flow, Expr]], bound: BoundFit) -> None:
     for name, own in slopes.items():
         for flow, expr in own.items():
-            for other in sorted(expr.names & slopes.keys()):
+            if other := min(expr.names & slopes.keys(), default=None):
                 constants = [each for each in (other, name) if each in bound.names]
                 search = f"search for one with grid = {{ {constants[0]} = 50 }} in the method, " if constants else ""
                 raise InputError(

@@ -115,14 +115,16 @@ def _futures(fit: Fit) -> dict[str, str]:
 
 
 def _require_keys(problem: Fit, method: ReducedBasis) -> None:
-    for key in (key for key in ("validate", "smoothness") if getattr(problem, key)):
-        raise InputError(
-            f"reduced_basis has no setting to choose, and no smoothness. Remove this, or {OTHERWISE}.", (key,)
-        )
+    for key in ("validate", "smoothness"):
+        if getattr(problem, key):
+            raise InputError(
+                f"reduced_basis has no setting to choose, and no smoothness. Remove this, or {OTHERWISE}.", (key,)
+            )
     for name, own in problem.varying.items():
-        for key in (key for key in ("basis", "smoothness") if getattr(own, key)):
-            message = f"reduced_basis learns each rate's shape from the bank. Remove this, or {OTHERWISE}."
-            raise InputError(message, ("varying", name, key))
+        for key in ("basis", "smoothness"):
+            if getattr(own, key):
+                message = f"reduced_basis learns each rate's shape from the bank. Remove this, or {OTHERWISE}."
+                raise InputError(message, ("varying", name, key))
         if method.reduction == "bounded_greedy" and not 0 < own.bounds[1] < math.inf:
             message = "bounded_greedy keeps a rate under its upper bound, and this has none. Write [0, upper]."
             raise InputError(message, ("varying", name))
@@ -135,9 +137,10 @@ def _require_keys(problem: Fit, method: ReducedBasis) -> None:
                 'S = "N - I - R" }; or use routine = "counts".',
                 ("method", "routine"),
             )
-        for key in (key for key in ("estimate", "subject_to") if getattr(problem, key)):
-            message = 'The routine "rates" fits the varying rates alone. Remove this, or use routine = "counts".'
-            raise InputError(message, (key,))
+        for key in ("estimate", "subject_to"):
+            if getattr(problem, key):
+                message = 'The routine "rates" fits the varying rates alone. Remove this, or use routine = "counts".'
+                raise InputError(message, (key,))
 
 
 def _fit(problem: Fit, method: ReducedBasis, context: Context) -> Solution:

@@ -194,11 +194,12 @@ def checks(
 def _basis(fitter: Fitter, scenarios: int, mean: Solution) -> Check:
     method, clock, sizes = fitter.method, fitter.bound.without_data.clock, list(mean.members)
     shifts = [own["shift"] for member in mean.members.values() for own in member.reported["varying"].values()]
-    into = f"{figure(min(shifts))} to " * (min(shifts) < max(shifts)) + clock.length(max(shifts))
+    into = (f"{figure(min(shifts))} to " if min(shifts) < max(shifts) else "") + clock.length(max(shifts))
     target = "the rates that the rows imply" if method.routine == "rates" else "the counts, by IPOPT"
+    averaged = ", and averaged" if len(sizes) > 1 else ""
     detail = (
         f"{scenarios:,} scenarios were reduced by {WORDS[method.reduction]}. Sums of {listed(map(str, sizes))} modes"
-        f"{' with an exponential' * method.exponential} were fitted to {target}{', and averaged' * (len(sizes) > 1)}."
+        f"{' with an exponential' if method.exponential else ''} were fitted to {target}{averaged}."
     )
     shifted = f" The rows fit best from {into} into the scenarios." if method.shift else ""
     return Check("Basis", True, detail + shifted)

@@ -103,7 +103,7 @@ def _require_positive(bound: BoundFit, states: np.ndarray) -> None:
     for name, values in zip(bound.states.exprs, states, strict=True):
         if (wrong := values <= 0 if name in divisors else values < -1e-9 * np.abs(states).max()).any():
             first, last = np.flatnonzero(wrong)[[0, -1]].tolist()
-            again = f", and last on {clock.label(bound.states.times[last])}" * (last > first)
+            again = f", and last on {clock.label(bound.states.times[last])}" if last > first else ""
             why = "The rates divide by it, so it must be above 0" if name in divisors else "That is fewer than nobody"
             raise InputError(
                 f"The counts make {name} {figure(values[first])} on {clock.label(bound.states.times[first])}{again}. "

@@ -128,9 +128,12 @@ def _require_read(model: Model, ranges: Mapping[str, Any]) -> None:
     known = [*model.parameters, *model.uncertain]
     equations = Equations(at_means(model), free=[name for name in ranges if name in known])
     read = {name for expr in (*equations.rates.values(), *equations.initial.values()) for name in expr.names}
-    for name in (name for name in ranges if name not in read):
-        hint = nearest(name, (other for other in known if other not in ranges))
-        raise InputError(f"No flow and no initial value reads a parameter called '{name}'. {hint}", ("ranges", name))
+    for name in ranges:
+        if name not in read:
+            hint = nearest(name, (other for other in known if other not in ranges))
+            raise InputError(
+                f"No flow and no initial value reads a parameter called '{name}'. {hint}", ("ranges", name)
+            )
 
 
 MOST_MODES, MOST_FAMILIES = 30, 8

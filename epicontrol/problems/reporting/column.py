@@ -86,7 +86,9 @@ class Reporting:
         """What was allowed for, in words."""
         said = []
         if factors := self.summary().get("weekday"):
-            low, high = (f"{figure(factors[day], 2)} on {'day ' * day.isdigit()}{day}" for day in _extremes(factors))
+            low, high = (
+                f"{figure(factors[day], 2)} on {'day ' if day.isdigit() else ''}{day}" for day in _extremes(factors)
+            )
             said.append(f"Each day of the week has its factor, from {low} to {high}, which Rt does not include.")
         if shares := [percent(share) for share in self.completeness]:
             said.append(f"The newest rows are taken to hold {few(shares, 4)} of their final counts, newest first.")
