@@ -124,23 +124,21 @@ class _LowRankQp:
         """The primal-dual active-set method on the bounds, or None if it does not soon settle.
 
         It starts with the bounds that `sides` gives as -1 or 1 held as equations. Neighbouring rows are so alike that
-        the method would cycle on them. So each turn solves exactly for the `working` rows, and adds the broken ones.
+        the method would cycle on them. So each turn finds which of the `working` rows bind, and adds broken ones.
         """
         qp, hessian, values = self.qp, self.hessian, self.values
         pinned = qp.lower == qp.upper
         for _ in range(ACTIVE_SETS):
-            held, jacobian, on_rows = (sides != 0) | pinned, qp.jacobian[working], np.zeros(len(values))
-            change = np.where(sides > 0, qp.upper, qp.lower) * held
+            held, binding, on_rows = (sides != 0) | pinned, working.copy(), np.zeros(len(values))
+            change, inverse = np.where(sides > 0, qp.upper, qp.lower) * held, ~held / hessian.diagonal
+            g, c = qp.gradient + hessian.times(change), values + qp.jacobian @ change
             try:
-                more, on_rows[working] = self._within_rows(
-                    ~held / hessian.diagonal,
-                    jacobian,
-                    qp.gradient + hessian.times(change),
-                    values[working] + jacobian @ change,
-                )
+                binding[working] = self._binding(inverse, qp.jacobian[working], g, c[working])
             except (np.linalg.LinAlgError, ValueError, RuntimeError):
                 return None
-            change += more
+            solve = self._factorised(inverse, qp.jacobian[binding], np.full(binding.sum(), self.give))
+            more, on_rows[binding] = solve(g, c[binding])
+            change, on_rows = change + more, on_rows.clip(0)
             on_bounds = -(qp.gradient + hessian.times(change) + on_rows @ qp.jacobian) * held
             broken = ~working & (values + qp.jacobian @ change > SLIGHT)
             crossed = (change > qp.upper + SLIGHT) * 1 - (change < qp.lower - SLIGHT)
@@ -150,18 +148,18 @@ class _LowRankQp:
             working, sides = working | broken, sides * ~wrong + crossed
         return None
 
-    def _within_rows(
-        self, inverse: np.ndarray, jacobian: np.ndarray, g: np.ndarray, c: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """As `_factorised`, but the rows are inequalities. Their multipliers are a non-negative least-squares fit."""
+    def _binding(self, inverse: np.ndarray, jacobian: np.ndarray, g: np.ndarray, c: np.ndarray) -> np.ndarray:
+        """Which rows of `_factorised`'s system bind, if they are inequalities. Its dual is non-negative least squares.
+
+        The multipliers that this finds have too few digits for the step itself.
+        """
         root, rows = np.sqrt(inverse), len(c)
         both, matrix = self._schur(root, jacobian, np.full(rows, self.give))
         right = np.append(c, 0 * self.hessian.signs) - both @ (root * g)
         pairs = np.linalg.solve(matrix[rows:, rows:], np.column_stack([matrix[rows:, :rows], right[rows:]]))
         reduced = np.column_stack([matrix[:rows, :rows], right[:rows]]) - matrix[:rows, rows:] @ pairs
         factor = np.linalg.cholesky(reduced[:, :-1])
-        on_rows = nnls(factor.T, solve_triangular(factor, reduced[:, -1], lower=True))[0] if rows else c
-        return -root * (root * g + np.append(on_rows, pairs @ np.append(-on_rows, 1)) @ both), on_rows
+        return np.asarray((nnls(factor.T, solve_triangular(factor, reduced[:, -1], lower=True))[0] if rows else c) > 0)
 
     def interior_point(self) -> Step:
         """Mehrotra's predictor-corrector. Slacks and multipliers run over the rows, then upper and lower bounds."""
