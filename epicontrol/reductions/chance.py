@@ -11,10 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from epicontrol.inference.chances import Chances, Fared, chances, fare
+from epicontrol.inference.chances import PERIODS, Chances, Fared, chances, fare
 from epicontrol.inference.worlds import Draws, Worlds
+from epicontrol.language.steps import Steps
 from epicontrol.language.wording import chance, percent
-from epicontrol.problems.description import Description
+from epicontrol.problems.description import Decisions, Description
 from epicontrol.solving.method import Context, Solve
 from epicontrol.solving.solution import Solution
 
@@ -28,11 +29,13 @@ AIM = 0.007
 CAUTIOUS = 0.02
 """A plan is eased if it holds in this share of the draws too many, or in half of those that it may give up."""
 MAX_TURNS, EASINGS, RETRIES = 14, 3, 2
-"""The most solves; and of those, the most that ease a plan, and that follow an infeasible one."""
+"""The most solves; and of those, the most that ease a plan, and that follow one whose nearest plan falls short."""
 MOST_ADDED, SLACK = 5, 0.02
 """The most draws that join in a turn; and the room inside every limit at which one leaves."""
 WEIGHTED, AGREEMENT = (4, 8, 16), 0.01
 """The draws that stand for the mean objective, and how near to the pool's they must bring it."""
+SOON, NUDGE = 2, 0.25
+"""If a limit breaks within so many periods, controls are moved by this share of their range to see what that helps."""
 HOPELESS = 0.05
 """If the nearest plan for an infeasible best fit holds in fewer draws, the default is not sought."""
 LOWER_LEVELS, CLOSE = 4, 0.03
@@ -100,10 +103,14 @@ class _Search:
             excesses, threshold = _ranked(fared, aim, lost)
             worst = excesses.max(axis=(0, 1), initial=-np.inf)
             if found.infeasible:
-                # What even the nearest plan breaks is given up for good, if that is few enough.
                 if threshold <= 0:
-                    excesses, threshold = _ranked(fared, aim, lost := np.flatnonzero(worst > 0))
-                if turn and ((worst[solved] <= threshold).all() or (retries := retries - 1) < 0):
+                    # The nearest plan holds in enough draws, but spares no cost. What it breaks is given up for good,
+                    # and so is the worst that it was solved for, which the pool's coarser steps may just let pass.
+                    edge = np.clip(max(worst[solved], default=1) - 1e-9, threshold, 0)
+                    excesses, threshold = _ranked(fared, aim, lost := np.flatnonzero(worst > edge))
+                else:
+                    retries -= bool(turn)
+                if turn and ((worst[solved] <= threshold).all() or retries < 0):
                     break
             elif threshold <= AIM and (turn > 0 or not _differ(fared.costs)):
                 cautious = (
@@ -121,6 +128,8 @@ class _Search:
                     self.pool, fared, easings = self.pool.joined(test.drawn), fared.joined(test.fared), 0
                     aim += min(level - test.probability + 0.1 * (1 - aim), 0.3 * (1 - aim))
                     excesses, threshold = _ranked(fared, aim, lost)
+            if not found.infeasible and _breaks_soon(excesses, threshold):
+                excesses, threshold = _ranked(fared, aim, self._dearest(found, fared, excesses, threshold))
             standing = standing if turn else _standing_for(fared.costs, next(weighted))
             solved = _deciding(excesses, threshold, solved)
             found = self._solve_for(solved, standing, found)
@@ -131,6 +140,22 @@ class _Search:
         if found.infeasible and test.probability >= level:
             return _with_test(_as_feasible(found), test).doubted("it was found by seeking only to meet the limits")
         return found if found.infeasible else self._finished(found, test, fared)
+
+    def _dearest(self, found: Solution, fared: Fared, excesses: np.ndarray, threshold: float) -> np.ndarray:
+        """The draws to give up, of those that break a limit. They are as many as have `excesses` past the `threshold`.
+
+        A small excess in the first days, which a control can hardly change, may cost more to remove than a large one
+        later on. So each is judged by the norm of the push that it needs until then, going by what a nudge does to it.
+        """
+        worst = excesses.max(axis=(0, 1))
+        broken, nudged = np.flatnonzero(worst > AIM), _nudged(self.worlds.description, found.outcome.decisions)
+        moved = fare(self.worlds, self.pool.only(broken), nudged).excesses[_varying(fared)]
+        before, after = (np.log1p(own.clip(-0.99)) for own in (excesses[..., broken], moved))
+        with np.errstate(all="ignore"):
+            leverage = np.maximum.accumulate(np.nan_to_num(np.abs(after - before), posinf=0), axis=1)
+            lasting = np.sqrt(np.arange(1, PERIODS + 1))[:, None]
+            needed = (lasting * (before - np.log1p(AIM)) / (leverage + 1e-9)).max(axis=(0, 1))
+        return broken[np.argsort(-needed, kind="stable")[: np.sum(worst > threshold)]]
 
     def safest(self, level: float, best: Solution, first: Fared, nearest: Solution) -> Solution:
         """The plan for the highest probability below `level` that can be reached, by bisection."""
@@ -214,6 +239,23 @@ def _ranked(fared: Fared, level: float, lost: np.ndarray) -> tuple[np.ndarray, f
     excesses = fared.excesses[_varying(fared)]
     excesses[:, :, lost] = np.inf
     return excesses, float(np.quantile(excesses.max(axis=(0, 1), initial=-np.inf), level, method="higher"))
+
+
+def _breaks_soon(excesses: np.ndarray, threshold: float) -> bool:
+    """Whether a draw whose `excesses` never pass the `threshold` breaks a limit over time in its first periods."""
+    kept, over_time = excesses.max(axis=(0, 1), initial=-np.inf) <= threshold, (excesses[:, 1] > -np.inf).any(axis=1)
+    return bool((excesses[over_time, :SOON][..., kept] > AIM).any())
+
+
+def _nudged(description: Description, decisions: Decisions) -> Decisions:
+    """With each control stronger, where its bounds allow. A small change would miss that its effect soon runs out."""
+    policy, idle = dict(decisions.policy), description.idle
+    for name in policy.keys() & idle.keys() & description.controls.keys():
+        (lower, upper), steps = description.controls[name].bounds, policy[name]
+        span = upper - lower if np.isfinite(upper - lower) else np.abs(steps.values).max()
+        away = NUDGE * span * (1 if upper - idle[name] >= idle[name] - lower else -1)
+        policy[name] = Steps.of(steps.times, (steps.values + away).clip(lower, upper))
+    return replace(decisions, policy=policy)
 
 
 def _differ(costs: np.ndarray) -> bool:

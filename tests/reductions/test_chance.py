@@ -9,6 +9,7 @@ import pytest
 from outbreaks import SEIR, counts, varying
 from scipy import stats
 from scipy.integrate import solve_ivp
+from scipy.optimize import brentq
 from support import capped, cli, flu_fit, sir, warned
 
 import epicontrol as ec
@@ -288,3 +289,37 @@ def test_a_plan_that_starts_after_the_data_end_takes_each_draw_there():
     ill = runs(pd.DataFrame({"time": [0], "u": [0]}), *fit.draws.to_numpy().T[:3], horizon=10)[1][:, -1]
     first = plan.bands[plan.bands["time"] == 10]
     assert [(ill <= value).mean() for value in first["I"]] == pytest.approx(first["quantile"], abs=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("probability", "seed"), [(0.8, 0), (0.8, 2), (0.95, 1), (0.95, 3)])
+def test_just_under_a_cap_a_plan_costs_about_what_the_best_ramp_does(probability, seed):
+    """Some draws pass the cap within days, almost whatever is done. To hold those would cost several times as much."""
+    random = np.random.default_rng(0)
+    ill, beta = random.normal(13_500, 550, 2000), random.normal(0.275, 0.018, 2000)
+
+    def ramp(first):
+        return first * np.linspace(1, 0.25, 12)
+
+    def holds(policy):
+        def rates(_, x, u):
+            s, e, i = x.reshape(3, -1)
+            return np.concatenate([-(new := beta * (1 - u) * s * i / 1e6), new - e / 3, e / 3 - i / 5])
+
+        state, peak = np.concatenate([937_500 - ill, 2.6 * beta * ill, ill]), ill
+        for u in policy:
+            week = solve_ivp(rates, (0, 7), state, t_eval=np.linspace(0, 7, 29), args=(u,), rtol=1e-7).y
+            state, peak = week[:, -1], np.maximum(peak, week[-2000:].max(axis=1))
+        return np.mean(peak <= 1.01 * 15_000)
+
+    model = ec.Model(
+        compartments={"S": "937500 - I0", "E": "2.6 * beta * I0", "I": "I0", "R": 0},
+        uncertain={"I0": {"normal": [13_500, 550]}, "beta": {"normal": [0.275, 0.018]}},
+        controls={"u": [0, 0.8]},
+        flows={"S -> E": "beta * (1 - u) * S * I / 1e6", "E -> I": "E / 3", "I -> R": "I / 5"},
+    )
+    goals = {"minimize": "integral(u**2)", "subject_to": "I <= 15000", "probability": probability}
+    plan = ec.solve(ec.Control(model, horizon=84, step=7, **goals), seed=seed)
+    simple = ramp(brentq(lambda first: holds(ramp(first)) - probability, 0.1, 0.8, xtol=1e-3))
+    assert plan.status == "optimal" and holds(plan.policy["u"]) > probability - 0.02
+    assert plan.objective < 1.25 * 7 * np.sum(simple**2)
