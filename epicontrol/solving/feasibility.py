@@ -219,17 +219,29 @@ def _search(optimiser: Optimiser, starts: Sequence[Decisions], best: Outcome, sc
     extended = optimiser.backend.extend is not None
     answer = optimiser.first_answer(starts) if best.holds else None
     stated = [limit.text for limit in optimiser.description.limits if limit.stated]
-    if answer is None and (extended or not best.holds):
+    if answer is None and (extended or not best.holds or _passed(best)):
         if found := compromise(optimiser, scout, starts[:2], stated) if stated else None:
             settled = _settled(optimiser, scout, found) if found.broken else found
             if isinstance(settled, Solution):
                 return settled
-            starts = [starts[0], settled.outcome.decisions, *starts[1:]]
-        if found or not best.holds:
+            nearest = settled.outcome.decisions
+            answer = optimiser.first_answer([nearest] if best.holds else [starts[0], nearest, *starts[1:]])
+            if answer is None and (broken := _passed(settled.outcome)):
+                return explain(optimiser.description, Compromise(settled.outcome, broken), lambda _: None, extended)
+        elif not best.holds:
             answer = optimiser.first_answer(starts)
     if answer is None:
         raise SolveError(_failure(optimiser, best))
     return not_beaten(optimiser, answer, best)
+
+
+def _passed(outcome: Outcome) -> list[str]:
+    """The stated inequalities that it passes, if only by a hair. The check allows that, but a solver does not."""
+    return [
+        text
+        for text, own in by_text(outcome).items()
+        if own.limit.stated and own.limit.relation != "==" and own.excess > 10 * MET
+    ]
 
 
 def _settled(optimiser: Optimiser, scout: Scout | None, joint: Compromise) -> Solution | Compromise:

@@ -61,3 +61,15 @@ def test_running_out_of_iterations_is_not_infeasibility():
     assert plan.status == "failed"
     assert "max_iterations" in plan.message
     assert plan.nearest is None
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [None, "shooting"])
+@pytest.mark.parametrize("share", [0.9996, 0.9993, 0.9991])
+def test_a_cap_that_is_out_of_reach_by_less_than_the_tolerance_is_no_failure(share, method):
+    model = ec.Model(use="seir", parameters={"I0": 1e4, "E0": 2e4, "beta": 0.5, "sigma": 1 / 3, "gamma": 0.2})
+    hardest = model.with_values(beta=0.5 * (1 - 0.8))
+    lowest = ec.solve(ec.Simulate(hardest, horizon=84, outcomes={"top": "peak(I)"})).outcomes["named"]["top"]
+    limit = f"I <= {share * lowest:.2f}"
+    plan = ec.solve(ec.Control(model, horizon=84, step=7, minimize="integral(u**2)", subject_to=limit), method)
+    assert plan.ok or (plan.status == "infeasible" and plan.nearest[limit] == pytest.approx(lowest, rel=2e-4))
