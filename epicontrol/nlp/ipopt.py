@@ -163,6 +163,7 @@ EXITS = {
     "Maximum_CpuTime_Exceeded": Exit(-4, "failed", "ran out of processor time"),
     "Maximum_WallTime_Exceeded": Exit(-5, "failed", "ran out of time"),
     "Not_Enough_Degrees_Of_Freedom": Exit(-10, "failed", "has more '==' limits than values to choose"),
+    "Invalid_Option": Exit(-12, "failed", "refused an option"),
     "Invalid_Number_Detected": Exit(
         -13, "failed", "met an undefined value or slope; look for a log, root or division at zero"
     ),

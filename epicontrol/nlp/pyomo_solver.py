@@ -177,17 +177,17 @@ class _Nlp:
         if broken or np.any(program.row_lower > program.row_upper):
             return Found(program.start, EXITS["Infeasible_Problem_Detected"], 0, *(0 * own for own in self.units))
         try:
-            return run(program, options, self._given_multipliers())
+            found = run(program, options, self._given_multipliers())
         except (RuntimeError, NotImplementedError) as error:
             if not re.search("[Oo]ption|type mismatch", str(error)):
                 raise
             cause = re.sub(r"^.*\.[ch]pp:\d+: ", "", str(error).strip().splitlines()[-1])
-            given = ", ".join(
-                f"{key} = {value!r}" for key, value in options.items() if key not in (*DEFAULTS, "print_level")
-            )
-            raise InputError(
-                f"IPOPT refused one of {given} ({cause}). See its list of options.", ("options",)
-            ) from None
+        else:
+            if found.exit != EXITS["Invalid_Option"]:
+                return found
+            cause = "this build may lack it"
+        given = ", ".join(f"{key} = {own!r}" for key, own in options.items() if key not in (*DEFAULTS, "print_level"))
+        raise InputError(f"IPOPT refused one of {given} ({cause}). See its list of options.", ("options",))
 
     def _given_multipliers(self) -> Multipliers:
         """Those in the exported suffixes. IPOPT starts from them under `warm_start_init_point`."""

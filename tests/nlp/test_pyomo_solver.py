@@ -227,3 +227,8 @@ def test_it_is_registered_whichever_is_imported_first(imports):
     checks = "assert 'casadi' not in sys.modules and 'epicontrol' not in repr(sys.meta_path)"
     code = f"import sys; {imports}; {checks}; assert pyo.SolverFactory('epicontrol.ipopt').available()"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_linear_solver_that_is_not_there_is_named():
+    with pytest.raises(ec.InputError, match="linear_solver = 'ma27'"):
+        solve(hs71(), options={"linear_solver": "ma27"})
