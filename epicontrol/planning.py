@@ -174,7 +174,7 @@ def _plan(problem: Control, method: Method, context: Context) -> Plan:
         drawn = description if asked is problem else timed.like(problem) if timed else problem.describe()
         worlds = Worlds(drawn, problem.fitted, context.seed)
         outermost = _outermost(problem, method, worlds)
-        nothing = Decisions(policy={name: Steps.constant(description.idle[name]) for name in description.fixed})
+        nothing = description.doing_nothing(description.fixed)
         odds, unknown = _odds(worlds if in_doubt else None, problem, nothing, for_draws)
         replanning = outermost if isinstance(outermost, Replanning) else None
         if replanning:

@@ -3,14 +3,14 @@
 from support import read_study
 
 from epicontrol.study.scenarios import scenarios_of
-from epicontrol.study.sequence import solve_all, solve_scenarios
+from epicontrol.study.sequence import solve_scenarios, solving
 from epicontrol.work.jobs import run
 
 
 def solved_scenarios(path):
     """The base's results, and by name each scenario with its own."""
     base = read_study(path)
-    scenarios, results = scenarios_of(base), solve_all(base)
+    scenarios, results = scenarios_of(base), run(solving(base, verbose=False))
     results, found = run(solve_scenarios(base, results, scenarios, lambda _, own: own, verbose=False))
     return results, {scenario.name: (scenario, own) for scenario, own in zip(scenarios, found, strict=True)}
 

@@ -1,6 +1,5 @@
 """Solves a CostEffectiveness: plans each strategy, runs them all in the same draws, and ranks them."""
 
-import logging
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -14,10 +13,8 @@ from epicontrol import planning
 from epicontrol.analysis.dominance import acceptability, prices_around, ranking
 from epicontrol.errors import InputError, SolveError, explained
 from epicontrol.inference.worlds import Worlds
-from epicontrol.language.steps import Steps
 from epicontrol.language.wording import counted, few, figure, listed
 from epicontrol.methods.direct import DEFAULT
-from epicontrol.model.keys import glossary_of
 from epicontrol.problems.analysis_results import CostEffectivenessResult
 from epicontrol.problems.control import Control
 from epicontrol.problems.cost_effectiveness import NOTHING, CostEffectiveness
@@ -28,8 +25,6 @@ from epicontrol.solving.check import Checker
 from epicontrol.solving.method import Settings
 from epicontrol.solving.outcomes import in_each_case
 from epicontrol.work.jobs import Job, Named, piece
-
-log = logging.getLogger("epicontrol")
 
 DRAWS, STREAM = 1000, 90
 """No plan is made for this stream's draws."""
@@ -98,7 +93,7 @@ def _idle(problem: CostEffectiveness, seed: int) -> Appraisal:
     """Doing nothing, with a warning if that breaks a limit; under uncertainty, in the best fit or at the means."""
     control = problem.control
     description = control.describe()
-    nothing = Decisions(policy={name: Steps.constant(description.idle[name]) for name in description.fixed})
+    nothing = description.doing_nothing(description.fixed)
     outcome, found = Checker(description).check(nothing), Appraisal("solved", "Every control is idle.")
     if outcome.fault:
         return Appraisal("failed", outcome.fault)
@@ -170,7 +165,7 @@ def _compared(problem: CostEffectiveness, found: Mapping[str, Appraisal]) -> Cos
         problem=problem,
         status="solved",
         message=_headline(problem, frontier, rows, draws),
-        warnings=tuple(_warnings(found, int((~sound).sum()))),
+        warnings=tuple(_warnings({problem.called(name): own for name, own in found.items()}, int((~sound).sum()))),
         frontier=frontier,
         draws=draws,
         strategies={name: own | told[name] for name, own in rows.items()},
@@ -186,8 +181,7 @@ def _policies(found: Mapping[str, Appraisal]) -> pd.DataFrame:
 def _headline(
     problem: CostEffectiveness, frontier: tuple[str, ...], rows: Mapping[str, Mapping[str, Any]], draws: int
 ) -> str:
-    called = glossary_of(problem.model).formula if problem.strategies == "all" else str
-    frontier, rows = tuple(map(called, frontier)), {called(name): own for name, own in rows.items()}
+    frontier, rows = tuple(map(problem.called, frontier)), {problem.called(name): own for name, own in rows.items()}
     means = f"On the means of {counted(draws, 'draw')}, the" if draws else "The"
     if len(frontier) == 1:
         return (

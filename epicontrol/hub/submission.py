@@ -23,13 +23,12 @@ from epicontrol.hub.files import Forecasts
 from epicontrol.hub.layout import END, IDS, KIND, LEVEL, OUTPUT, REFERENCE, SYNONYMS
 from epicontrol.hub.rules import REPEATED, Fault, faults, maxima, tasks_of
 from epicontrol.language.axes import every_label
-from epicontrol.language.clock import Clock, moment
+from epicontrol.language.clock import WEEKDAYS, Clock, moment
 from epicontrol.language.expression.tree import stem
 from epicontrol.language.wording import listed
 from epicontrol.model.strata import collapse_strata
 
 DAYS_IN = {"day": 1, "week": 7, "month": 30.4}
-WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 OUR_COLUMNS = {*IDS, *OUTPUT, *SYNONYMS, "origin", "model", "column", "time", "observed", "predicted", "wis"}
 """Those that epicontrol writes itself, in a forecast or in its scores."""
 

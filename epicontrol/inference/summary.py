@@ -13,7 +13,8 @@ from epicontrol.inference.posterior import POSTERIOR, Posterior
 from epicontrol.language.clock import merge
 from epicontrol.language.expression.evaluate import numeric
 from epicontrol.language.expression.tree import TIME
-from epicontrol.model.reproduction import effective_numbers, reproduction_numbers
+from epicontrol.model.r0_variation import r0_in_draws
+from epicontrol.model.reproduction import effective_numbers
 from epicontrol.problems.bound import Fitted
 from epicontrol.problems.results import FitResult, PosteriorSummary
 from epicontrol.simulation.ensemble import Runs
@@ -96,10 +97,7 @@ def _quantities(
         system = replace(
             structure.system, constants=decisions.constants, inputs={**structure.system.inputs, **decisions.policy}
         )
-        yield (
-            ("number", "R0"),
-            reproduction_numbers(structure, system, {n: values[n][0] for n in description.variables}),
-        )
+        yield ("number", "R0"), r0_in_draws(structure, {n: values[n][0] for n in description.variables}, system)
     for name, expr in reported_rates(description).items():
         yield ("rate", name), np.broadcast_to(numeric(expr, values), shape)
     if result.rt is not None:

@@ -19,6 +19,7 @@ SECONDS = {
     "month": 365.25 / 12 * 86_400,
     "year": 365.25 * 86_400,
 }
+WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 
 
 def singular(unit: Any) -> Any:

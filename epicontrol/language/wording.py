@@ -2,7 +2,8 @@
 
 import json
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 
@@ -57,15 +58,23 @@ def without_details(sentence: str) -> str:
     return _DETAILS.sub("", sentence)
 
 
-def by_kind(sentences: Mapping[str, Iterable[str]], kind: Callable[[str, str], str]) -> list[list[tuple[str, str]]]:
-    """The `sentences` of several named things, sorted by `kind(name, sentence)`.
+OPENING = 60
+
+
+def kind_of(sentence: str, about: str = "") -> str:
+    """What a finding shares with like ones: its opening, without figures, dates or the name of what it is `about`."""
+    return without_details(re.sub(rf"\b{re.escape(about)}\b", "", sentence))[:OPENING]
+
+
+def by_kind(sentences: Mapping[str, Iterable[str]]) -> list[list[tuple[str, str]]]:
+    """The `sentences` of several named things, sorted by their kind.
 
     Each kind is a list of the names that have such a sentence, each with its first.
     """
     kinds: dict[str, dict[str, str]] = {}
     for name, own in sentences.items():
         for sentence in own:
-            kinds.setdefault(kind(name, sentence), {}).setdefault(name, sentence)
+            kinds.setdefault(kind_of(sentence, name), {}).setdefault(name, sentence)
     return [list(own.items()) for own in kinds.values()]
 
 
@@ -106,3 +115,11 @@ def short_key(key: str, keys: Iterable[str]) -> str:
         return key.split(".", 2)[-1]
 
     return short(key) if list(map(short, keys)).count(short(key)) == 1 else key
+
+
+def greek_name(word: str) -> str:
+    """A Greek letter by its name; anything else as it is."""
+    if len(word) != 1 or not (found := re.fullmatch(r"GREEK (\w+) LETTER (\w+)", unicodedata.name(word, ""))):
+        return word
+    name = found[2].lower().replace("lamda", "lambda")
+    return name.title() if found[1] == "CAPITAL" else name

@@ -90,6 +90,9 @@ class Automatic(Direct):
     def discretisation(self) -> Discretisation:
         return AUTOMATIC
 
+    def written(self) -> dict[str, Any]:
+        return {key: own for key, own in super().written().items() if key != "name"}
+
     def require(self, problem: Simulate | Fit | Control) -> None:
         if self.model_fields_set:
             super().require(problem)

@@ -3,24 +3,24 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import combinations
 from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.integrate import odeint
 from scipy.linalg import null_space
 from scipy.optimize import least_squares
-from scipy.sparse.csgraph import connected_components
 
 from epicontrol.errors import InputError
 from epicontrol.language.expression.buffered import Buffered
 from epicontrol.language.expression.evaluate import numeric
 from epicontrol.model.flows import reach
-from epicontrol.model.reproduction import SETTLING_DAYS, disease_free
+from epicontrol.model.reproduction import SETTLING_DAYS, disease_free, spectral_number
 from epicontrol.model.structure import Structure
 
 MOST_STATES, MANY_STATES = 1500, 60
-STARTS, FEW_STARTS, MOST_STRAINS = 24, 3, 6
-"""The starts for each set of strains, in a small model and one with many states; and the most strains tried alone."""
+STARTS, FEW_STARTS, MOST_SETS = 24, 3, 15
+"""The starts for each set of strains, in a small model and one with many states; and the most such sets."""
 ROUNDING, SAME = 1e-9, 1e-5
 
 
@@ -32,12 +32,14 @@ class Equilibrium(NamedTuple):
         disease_free: Whether nobody is infected.
         stability: "neutral" if a disturbance neither grows nor dies away, as where a whole line of states is at rest.
         eigenvalues: The Jacobian's, the rightmost first, without the zero of each total that is conserved.
+        reproduction_number: If it is disease-free, the infections that one case would cause there. Otherwise nan.
     """
 
     state: dict[str, float]
     disease_free: bool
     stability: Literal["stable", "unstable", "neutral"]
     eigenvalues: np.ndarray
+    reproduction_number: float
 
     @property
     def stable(self) -> bool:
@@ -83,14 +85,10 @@ class _Search:
             values[home] += values[name]
         values |= dict.fromkeys(carriers, 0.0)
         values |= {stage: values[name] / len(own) for name, own in stages.items() for stage in own}
-        self._given, self._function = (
-            np.array([values[name] for name in system.given], float),
-            Buffered(system.function()),
-        )
-        self.first, self.free = (
-            system.initial_state(system.constants, system.inputs),
-            np.array([values[n] for n in names], float),
-        )
+        self._values, self._function = values, Buffered(system.function())
+        self._given = np.array([values[name] for name in system.given], float)
+        self.first = system.initial_state(system.constants, system.inputs)
+        self.free = np.array([values[name] for name in names], float)
         read = frozenset[str]().union(*(rate.names for rate in system.rates.values()))
         self.active = np.isin(names, [*read, *stages])
         self.carriers = np.isin(names, [*carriers, *(stage for name in carriers for stage in stages.get(name, ()))])
@@ -151,29 +149,43 @@ class _Search:
                 strict=True,
             )
         )
+        free, there = not state[self.carriers].any(), dict(zip(system.states, np.nan_to_num(state), strict=True))
         return Equilibrium(
             {name: values[name] for name in shown},
-            not state[self.carriers].any(),
+            free,
             "unstable" if top > nil else "stable" if top < -nil else "neutral",
             modes[np.argsort(-growth, kind="stable")],
+            spectral_number(self.structure, self._values | there) if free and self.structure.carriers else np.nan,
         )
 
     def _strains(self) -> Iterator[np.ndarray]:
-        """Masks of carriers: all of them; and if they are in a few sets that never touch, each alone."""
-        links = np.nan_to_num(self.jacobian(self._generic[0] * (1 - self.carriers * (1 - 1e-30)))) != 0
-        own = np.abs(np.nan_to_num(self.jacobian(np.where(self.carriers, 0, self._generic[0])))) > 0
-        count, labels = connected_components((links & own)[np.ix_(self.carriers, self.carriers)], directed=False)
+        """Masks of carriers that can be present while the others stay empty: all, and some of the smaller sets.
+
+        Those are what each carrier leads to by itself, and their unions, if they are few.
+        """
         yield self.carriers
-        for label in range(count) if 1 < count <= MOST_STRAINS else ():
-            mask = self.carriers.copy()
-            mask[mask] = labels == label
-            yield mask
+        alone: set[frozenset[int]] = set()
+        for carrier in np.flatnonzero(self.carriers):
+            filled = self._filled(np.arange(len(self.carriers)) == carrier)
+            alone.add(frozenset(np.flatnonzero(filled & self.carriers).tolist()))
+            if len(alone) > MOST_SETS:
+                return
+        unions = (frozenset[int]().union(*own) for size in (1, 2, 3) for own in combinations(alone, size))
+        smaller = sorted(
+            {own for own in unions if len(own) < self.carriers.sum()}, key=lambda own: (len(own), *sorted(own))
+        )
+        yield from (np.isin(np.arange(len(self.carriers)), list(own)) for own in smaller[:MOST_SETS])
+
+    def _filled(self, present: np.ndarray) -> np.ndarray:
+        """The states that people come into, from the disease-free state with these carriers."""
+        alive = present | (~self.carriers & ((self.free > 0) | self.signed))
+        while (filling := ~alive & (self.rates(self._generic[0] * alive) > 0)).any():
+            alive = alive | filling
+        return np.asarray(alive)
 
     def _alive(self, present: np.ndarray) -> np.ndarray:
         """The active states that are not empty where these carriers are: those that fill, and that stay filled."""
-        alive, point = present | (~self.carriers & ((self.free > 0) | self.signed)), self._generic[0]
-        while (filling := ~alive & (self.rates(point * alive) > 0)).any():
-            alive = alive | filling
+        alive, point = self._filled(present), self._generic[0]
         while True:
             slopes, rates = np.nan_to_num(self.jacobian(point * alive)), self.rates(point * alive)
             alone = np.abs(rates - np.diag(slopes) * point) <= ROUNDING * np.abs(rates)

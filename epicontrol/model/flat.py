@@ -14,6 +14,7 @@ from epicontrol.errors import InputError, at_key, nearest
 from epicontrol.language.axes import Along, Axes, Labels
 from epicontrol.language.declaration import one_or_more, words_in
 from epicontrol.language.expression.algebra import as_text
+from epicontrol.language.expression.evaluate import numeric
 from epicontrol.language.expression.parse import parse
 from epicontrol.language.expression.tree import BUILT_IN, ZERO, Call, Expr, Name, Number, labels_in, stem, subscripted
 from epicontrol.language.steps import FromColumn, MovingSteps, Steps
@@ -79,11 +80,22 @@ def _flatten(model: ModelKeys) -> Flat:
     _check_stages(model)
     _check_labels(model, plain)
     if not model.strata:
-        return plain
+        return _with_sums_done(plain)
     extents = dict.fromkeys([*model.shared, *model.auxiliary], Extent())
     while wider := (flattener := _Flattener(plain, model.strata, extents)).wider_auxiliary():
         extents |= wider  # An auxiliary state is one for all strata, until it is found to read them.
-    return flattener.flattened()
+    return _with_sums_done(flattener.flattened())
+
+
+def _with_sums_done(model: Flat) -> Flat:
+    """A parameter such as "1 / 7" is a number, as 0.2 is. One that has no value is left for `Equations` to refuse."""
+    found = {}
+    for name, source in model.parameters.items():
+        expr = parse(source) if isinstance(source, str) else source
+        if isinstance(expr, Expr) and not expr.names:
+            with suppress(KeyError), np.errstate(all="ignore"):  # It has a call that is no arithmetic.
+                found[name] = float(numeric(expr, {}))
+    return model.with_parameters({name: own for name, own in found.items() if np.isfinite(own)})
 
 
 def _check_stages(model: ModelKeys) -> None:

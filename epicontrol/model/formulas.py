@@ -10,7 +10,6 @@ import sympy as sp
 
 from epicontrol.errors import InputError
 from epicontrol.language.expression.evaluate import evaluate, rewrite
-from epicontrol.language.expression.parse import parse
 from epicontrol.language.expression.tree import TIME, Expr, Name, Number
 from epicontrol.model.equations import Equations, may_stay_symbols
 from epicontrol.model.flat import at_means
@@ -45,7 +44,7 @@ class Formulas:
                 f"Written out, this model has {size:,} terms, and formulas are limited to {MOST_NODES:,}. "
                 "Merge its strata, since the formulas have the same form with two as with many."
             )
-        names = [name for name, source in flat.parameters.items() if _is_number(source)]
+        names = [name for name, source in flat.parameters.items() if isinstance(source, float)]
         names = may_stay_symbols(names, lambda free: not Equations(flat, free=free, closed=False).step_times)
         self.equations = Equations(flat, free=names, closed=False)
 
@@ -204,9 +203,3 @@ def _cancelled(expr: Any) -> Any:
     terms = sp.Add.make_args(expr)
     shared = set.intersection(*({*sp.Mul.make_args(sp.denom(own))} for own in terms))
     return sp.factor(sp.cancel(expr)) if any(own.is_Add for own in shared) and len(terms) <= 8 else expr
-
-
-def _is_number(source: Any) -> bool:
-    return isinstance(source, float) or (
-        isinstance(source, str | Expr) and not (parse(source) if isinstance(source, str) else source).names
-    )

@@ -1,14 +1,16 @@
 """Formulas as a LaTeX document that needs only amsmath, beginning with the model's own equations."""
 
 import re
-import unicodedata
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 import sympy as sp
 from sympy.printing.latex import LatexPrinter
 
+from epicontrol.errors import InputError
 from epicontrol.language.expression.tree import TIME, labels_in, stem
+from epicontrol.language.steps import Steps
+from epicontrol.language.wording import greek_name
 from epicontrol.model.formulas import Formulas, symbol
 
 HEAD = r"""\documentclass{article}
@@ -18,6 +20,7 @@ HEAD = r"""\documentclass{article}
 \allowdisplaybreaks
 \sloppy
 \begin{document}"""
+MOST_STEPS = 12
 LINE = 72
 """About so many printed characters fit beside an equation's left side."""
 GREEK = re.findall(
@@ -37,7 +40,7 @@ def text(words: str) -> str:
     """A user's words, which stay text. A letter that LaTeX has no type for is given as its code point."""
 
     def typed(letter: str) -> str:
-        if (greek := _spelt(letter)) in GREEK:
+        if (greek := greek_name(letter)) in GREEK:
             return f"$\\{greek}$"
         known = " " <= letter <= "~" or "À" <= letter <= "ÿ" or letter in "–—‘’“”°£€"
         return ESCAPES.get(letter, letter if known and letter not in "ÐðÞþ" else f"(U+{ord(letter):04X})")
@@ -45,17 +48,9 @@ def text(words: str) -> str:
     return "".join(map(typed, " ".join(words.split())))
 
 
-def _spelt(word: str) -> str:
-    """A Greek letter by its name; anything else as it is."""
-    if len(word) != 1 or not (found := re.fullmatch(r"GREEK (\w+) LETTER (\w+)", unicodedata.name(word, ""))):
-        return word
-    name = found[2].lower().replace("lamda", "lambda")
-    return name.title() if found[1] == "CAPITAL" else name
-
-
 def _word(word: str) -> str:
-    if _spelt(word) in GREEK:
-        return f"\\{_spelt(word)}"
+    if greek_name(word) in GREEK:
+        return f"\\{greek_name(word)}"
     return (
         word
         if word.isascii() and (word.isdigit() or (len(word) == 1 and word.isalpha()))
@@ -131,8 +126,27 @@ def rate_of(state: str, euler: float | None) -> str:
     return f"\\frac{{{state}(t + \\Delta t) - {state}(t)}}{{\\Delta t}}" if euler else f"\\frac{{d {state}}}{{dt}}"
 
 
+def _require_distinct(names: Iterable[str]) -> None:
+    printed: dict[str, str] = {}
+    for name in names:
+        if (other := printed.setdefault(name_of(name), name)) != name:
+            raise InputError(f"{other} and {name} would be printed alike. Rename one of them.", ("model",))
+
+
+def _in_time(name: str, steps: Steps) -> str:
+    """What a parameter that changes with time is."""
+    times, values = ([latex(sp.Float(each)) for each in own] for own in (steps.times, steps.values))
+    if len(values) > MOST_STEPS:
+        return f"${name_of(name)}$ is a given function of time, and is ${values[-1]}$ at $t = {times[-1]}$."
+    parts = (
+        f"${value}$ {'at' if steps.linear else 'from'} $t = {at}$" for at, value in zip(times, values, strict=True)
+    )
+    return f"${name_of(name)}$ is {', '.join(parts)}{', and linear in between' if steps.linear else ''}."
+
+
 def model_section(formulas: Formulas, labels: Iterable[tuple[str, str]]) -> Iterator[str]:
-    system = formulas.equations.system()
+    equations, system = formulas.equations, formulas.equations.system()
+    _require_distinct([*system.states, *system.given])
     yield "\\section*{The model}"
     yield aligned(
         equation(rate_of(name_of(name), system.euler), formulas.of(rate)) for name, rate in system.rates.items()
@@ -145,6 +159,13 @@ def model_section(formulas: Formulas, labels: Iterable[tuple[str, str]]) -> Iter
     )
     if values := [f"${latex(symbol(name))} = {latex(sp.Float(own))}$" for name, own in system.constants.items()]:
         yield f"The parameters are {', '.join(values)}."
+    for name, steps in system.inputs.items():
+        if name in equations.model.parameters:
+            yield _in_time(name, steps)
+    for name, own in equations.stages.names.items():
+        total, count = name_of(name), len(own) + 1
+        yield f"A stay in ${total}$ has {count} stages. ${name_of(own[0])}$ is {count} times the number in the first,"
+        yield f"and so on for each but the last, which holds the rest of ${total}$."
     if meanings := [f"${name_of(name)}$: {text(label)}" for name, label in labels]:
         yield f"{'; '.join(meanings)}."
 

@@ -17,6 +17,7 @@ from epicontrol.language.expression.tree import Expr
 from epicontrol.model import reproduction as ngm
 from epicontrol.model.linearisation import linearisation
 from epicontrol.model.structure import Structure
+from epicontrol.model.system import System
 
 NEWTON_STEPS, CHECKED = 20, 4
 REPEATED = 1e-9
@@ -56,17 +57,17 @@ def r0_gradient(structure: Structure, names: list[str]) -> np.ndarray:
     return np.where(np.isclose(first * constants, second * constants, 1e-6, 1e-8 * r0), first, np.nan)
 
 
-def r0_in_draws(structure: Structure, drawn: Mapping[str, np.ndarray]) -> np.ndarray:
-    """As `reproduction_numbers`, but quick where the disease-free equilibrium differs between the draws.
+def r0_in_draws(structure: Structure, drawn: Mapping[str, np.ndarray], system: System | None = None) -> np.ndarray:
+    """R0 for each draw of some constants and inputs of the `system`, which is as in `reproduction_number`.
 
-    Newton's method finds all their equilibria at once, from the declared one. A draw is left to `reproduction_numbers`
-    if it reaches no stable one; and all are, if the first few are not those to which their starts lead.
+    Newton's method finds all their equilibria at once, from the system's own. A draw is taken alone if it reaches no
+    stable one; and all are, if the first few are not those to which their starts lead.
     """
-    system, count = structure.system, len(next(iter(drawn.values())))
+    system, count = system or structure.system, len(next(iter(drawn.values())))
     start = system.at_start() | dict(drawn)
     start |= {name: numeric(system.initial[name], start) for name in system.states}
     values, sound = ngm.without_infection(structure, start), np.ones(count, dtype=bool)
-    for own, rates, found in _equilibria(structure):
+    for own, rates, found in _equilibria(structure, system):
         states, reached = _newton(rates, found, values, count)
         values, sound = values | {name: states[name] for name in own}, sound & reached
     numbers = ngm.spectral_numbers(structure, values, *ngm.next_generation(structure, values, count))
@@ -77,14 +78,13 @@ def r0_in_draws(structure: Structure, drawn: Mapping[str, np.ndarray]) -> np.nda
 
     if not np.allclose(numbers[few := np.flatnonzero(sound)[:CHECKED]], slowly(few), 1e-6, equal_nan=True):
         sound[:] = False
-    if len(rest := np.flatnonzero(~sound)):
-        numbers[rest] = ngm.reproduction_numbers(structure, system, {name: own[rest] for name, own in drawn.items()})
+    numbers[~sound] = slowly(np.flatnonzero(~sound))
     return numbers
 
 
-def _equilibria(structure: Structure) -> Iterator[tuple[list[str], dict[str, Expr], dict[str, float]]]:
+def _equilibria(structure: Structure, system: System) -> Iterator[tuple[list[str], dict[str, Expr], dict[str, float]]]:
     """For each species that settles: the compartments that R0 reads; and the rates and levels of all that they need."""
-    values = ngm.never_infected(structure, None)
+    values = ngm.never_infected(structure, system)
     demography, settled = ngm.demography_of(structure, values), ngm.settled_states(structure, values)[0]
     for species in structure.species.values():
         if own := [name for name in species if name in settled]:
@@ -129,7 +129,7 @@ def _disease_free_slopes(structure: Structure, names: list[str]) -> dict[str, np
     jacobian = ca.Function("start", [p], [ca.jacobian(ca.vertcat(*free.values()), p)])
     slopes = dict(zip(free, jacobian([system.constants[name] for name in names]).full(), strict=True))
     values = ngm.never_infected(structure, None)
-    for own, rates, found in _equilibria(structure):
+    for own, rates, found in _equilibria(structure, system):
         moves = _equilibrium_slopes(rates, values | found, slopes)
         slopes |= {name: moves[name] for name in own}
     return slopes

@@ -53,28 +53,7 @@ def reproduction_number(structure: Structure, system: System | None = None) -> t
     if not structure.carriers:
         return np.nan, "start"
     values, at = disease_free(structure, system)
-    return _spectral_number(structure, values), at
-
-
-def reproduction_numbers(structure: Structure, system: System, drawn: Mapping[str, np.ndarray]) -> np.ndarray:
-    """R0 for each draw of some of the system's constants and inputs."""
-    count = len(next(iter(drawn.values())))
-    start = system.at_start() | dict(drawn)
-    start |= {name: numeric(system.initial[name], start) for name in system.states}
-
-    def alone(draw: int) -> System:
-        return replace(
-            system, constants={**system.constants, **{name: float(own[draw]) for name, own in drawn.items()}}
-        )
-
-    values = without_infection(structure, start)
-    if settled := settled_states(structure, never_infected(structure, system))[0]:
-        others = (settled_states(structure, never_infected(structure, alone(draw)))[0] for draw in range(min(count, 4)))
-        if not all(
-            np.allclose([own.get(name, np.nan) for name in settled], list(settled.values()), 1e-4) for own in others
-        ):
-            return np.array([reproduction_number(structure, alone(draw))[0] for draw in range(count)])
-    return spectral_numbers(structure, values | settled, *next_generation(structure, values | settled, count))
+    return spectral_number(structure, values), at
 
 
 def reported_r0(structure: Structure, system: System | None = None) -> Reported:
@@ -117,7 +96,7 @@ def spectral_numbers(structure: Structure, values: Mapping[str, Any], f: np.ndar
     """The reproduction number of each F and V in a stack, which are for these `values`."""
     radii = _spectral_radii(f, v)
     for k in np.flatnonzero(np.isinf(radii)):
-        radii[k] = _spectral_number(structure, {name: own[k] if np.ndim(own) else own for name, own in values.items()})
+        radii[k] = spectral_number(structure, {name: own[k] if np.ndim(own) else own for name, own in values.items()})
     return radii
 
 
@@ -257,7 +236,7 @@ def new_infections(structure: Structure, growth: bool = False, equations: Equati
     return [call("+", *into[name]) for name in structure.carriers]
 
 
-def _spectral_number(structure: Structure, values: Mapping[str, Any]) -> float:
+def spectral_number(structure: Structure, values: Mapping[str, Any]) -> float:
     """The reproduction number at these `values`.
 
     If a pathogen outgrows its losses in a reservoir, that growth joins F.

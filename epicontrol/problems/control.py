@@ -24,7 +24,6 @@ from epicontrol.language.declaration import (
     positive,
 )
 from epicontrol.language.expression.tree import ZERO, Number, call
-from epicontrol.language.steps import Steps
 from epicontrol.model.equations import in_any_case
 from epicontrol.model.flat import flat
 from epicontrol.model.model import Model
@@ -251,8 +250,9 @@ class Control(Onward):
                 "The conditions are those of one case. Fix each value, with with_values.", ("model", "uncertain")
             )
         shaped = [name for name, own in zip(flat(self.model).controls, self._shapes, strict=True) if own != Shape()]
-        system = OptimalitySystem(formulas, self.plain.outline(), self.minimize or self.maximize or "", self.subject_to)
-        return system.sections(self.free_end, shaped)
+        objective = self.minimize or self.maximize or ""
+        system = OptimalitySystem(formulas, self.plain.describe(), objective, self.subject_to, self.free_end)
+        return system.sections(shaped)
 
     def describe(self, near: Mapping[str, Cells] = {}) -> Description:
         """The problem in its lowered form, from the state that the model reaches at the plan's start.
@@ -295,7 +295,7 @@ class Control(Onward):
             gone = [name for name in structure.compartments if run[name][-1] < SMALLEST * structure.population]
             initial |= dict.fromkeys(gone, ZERO)
             responses = {name: float(run[name][-1]) for name in structure.equations.laws}
-        idle = {name: Steps.constant(own) for name, own in description.idle.items() if name in description.controls}
+        idle = description.doing_nothing(name for name in description.ranges if name in description.controls).policy
         system = replace(system, initial=initial, inputs=system.under(idle))
         return self._with_forms(replace(description, system=system), description.forms, responses)
 
@@ -324,9 +324,7 @@ class Control(Onward):
         goals = Goals(equations, (start, start + self.longest), self.free_end)
         with at_key("maximize" if self.minimize is None else "minimize"):
             objective = goals.objective(self.minimize or self.maximize or "", self.minimize is None)
-        limits, outcomes = goals.limits(self.subject_to), goals.outcomes(self.outcomes)
-        soft = [goals.softened(own, penalty) for own in limits if (penalty := self.subject_to[own.item].penalty)]
-        limits = [limit for limit in limits if not self.subject_to[limit.item].penalty]
+        (limits, soft), outcomes = goals.hard_and_soft(self.subject_to), goals.outcomes(self.outcomes)
         allowed = ControlRanges(equations, goals.span, self._step, self.policy, held)
         signals = Signals(equations, self.observing, goals.span, self._step)
         rules = {name: rule_of(signals, name, self.policy, span) for name, span in allowed.ruled.items()}

@@ -9,6 +9,7 @@ from pydantic import InstanceOf, PlainValidator, model_validator
 from epicontrol.errors import InputError, at_key, nearest
 from epicontrol.language.declaration import FrozenDict, Written
 from epicontrol.language.expression.tree import stem
+from epicontrol.model.keys import glossary_of
 from epicontrol.problems.control import Control
 from epicontrol.problems.rules import only_rules_read
 from epicontrol.problems.sequel import Sequel, problem_of
@@ -93,6 +94,12 @@ class CostEffectiveness(Sequel):
         """Each set of one or more controls, by its name, with the smallest first."""
         names = list(self.model.controls)
         return {" + ".join(own): own for size in range(len(names)) for own in combinations(names, size + 1)}
+
+    def called(self, strategy: str) -> str:
+        """A combination of controls goes by their labels. A scenario keeps the name that it was given."""
+        return (
+            glossary_of(self.model).formula(strategy) if self.strategies == "all" and strategy != NOTHING else strategy
+        )
 
     def using(self, names: tuple[str, ...]) -> Control:
         """The plan's problem with all but these controls held idle."""

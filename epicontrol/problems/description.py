@@ -337,6 +337,11 @@ class Description:
         """Each control's value when nothing is done."""
         return {name: self.structure.equations.idle(name) for name in self.ranges}
 
+    def doing_nothing(self, names: Iterable[str]) -> Decisions:
+        """The policy in which these controls stay idle."""
+        idle = self.idle
+        return Decisions(policy={name: Steps.constant(idle[name]) for name in names})
+
     @property
     def unknowns(self) -> set[str]:
         """The names whose values the decisions settle."""

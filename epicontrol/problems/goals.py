@@ -104,6 +104,12 @@ class Goals:
                     limits[text] = replace(limit, text=text, item=i)
         return list(limits.values())
 
+    def hard_and_soft(self, stated: Sequence[StatedLimit]) -> tuple[list[Limit], list[SoftLimit]]:
+        """The `limits`, apart by whether they have a penalty."""
+        limits = self.limits(stated)
+        soft = [self.softened(own, penalty) for own in limits if (penalty := stated[own.item].penalty)]
+        return [own for own in limits if not stated[own.item].penalty], soft
+
     def softened(self, limit: Limit, penalty: float) -> SoftLimit:
         """Its excess is a share of its bound, or where that is 0, in its own units. One over time is integrated."""
         if across_cases(limit.value - limit.bound):

@@ -73,6 +73,6 @@ class Onward(Problem):
         if not self.fit:
             return super().to_toml()
         study, method = parse_toml(self.fit.problem.to_toml()), self.fit.recipe.method
-        study["fit"] |= {"method": {"name": method.name, **method.to_dict()}} if method else {}
+        study["fit"] |= {"method": method.written()} if method else {}
         study |= {"seed": self.fit.recipe.seed} if self.fit.recipe.seed else {}
         return tomli_w.dumps({**study, self.section: {k: own for k, own in self.to_dict().items() if k not in SHARED}})

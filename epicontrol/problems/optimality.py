@@ -18,24 +18,36 @@ from epicontrol.problems.goals import Goals, StatedLimit
 MOST_STATES = 100
 
 
+def _costates(states: Sequence[str], others: Sequence[str]) -> dict[str, Any]:
+    """A symbol for each state: a λ, unless the model has one that would look the same."""
+    taken = {name_of(name) for name in (*states, *others)}
+    letter = "\\lambda" if taken.isdisjoint(f"\\lambda_{{{name_of(name)}}}" for name in states) else "\\hat{\\lambda}"
+    return {name: Typeset(f"{letter}_{{{name_of(name)}}}", real=True) for name in states}
+
+
 class OptimalitySystem:
-    """The `hamiltonian`, and each state's `costates` symbol, `adjoints` rate and `ends` value.
+    """The Hamiltonian's `terms`, and each state's `costates` symbol, `adjoints` rate and `ends` value.
 
     They are for the objective as it was stated, so a costate is what one more in a state would add to that.
     `path` and `once` pair each limit's multiplier with what must not be positive, over time and at the end.
     """
 
-    def __init__(self, formulas: Formulas, outline: Description, objective: str, stated: Sequence[StatedLimit]) -> None:
-        self.formulas, self.outline, equations = formulas, outline, formulas.equations.copy()
-        goals = Goals(equations, (outline.start, outline.end))
-        cost, limits = goals.objective(objective, outline.maximize), goals.limits(stated)
-        soft = [goals.softened(own, penalty) for own in limits if (penalty := stated[own.item].penalty)]
-        limits = [own for own in limits if not stated[own.item].penalty]
+    def __init__(
+        self,
+        formulas: Formulas,
+        description: Description,
+        objective: str,
+        stated: Sequence[StatedLimit],
+        free_end: bool = False,
+    ) -> None:
+        self.formulas, self.description, equations = formulas, description, formulas.equations.copy()
+        self.free_end, goals = free_end, Goals(equations, (description.start, description.end), free_end)
+        cost, (limits, soft) = goals.objective(objective, description.maximize), goals.hard_and_soft(stated)
         limits += [Limit(n, value, "<=", Name(n), own.during) for n, own in goals.peaks.items() for value in own.values]
         limits += [Limit(name, Name(name), ">=", ZERO, goals.span) for name in formulas.structure.drainable]
         self.system = system = equations.system()
         self._require_classical()
-        self.sign, self.spans = -1 if outline.maximize else 1, dict[Any, Any]()
+        self.sign, self.spans = -1 if description.maximize else 1, dict[Any, Any]()
         self.peaks = {
             name: Typeset(f"\\hat{{p}}_{{{number}}}", real=True) for number, name in enumerate(goals.peaks, 1)
         }
@@ -52,11 +64,10 @@ class OptimalitySystem:
             kind[multiplier] = formulas.of(limit.value - limit.bound, named) * (-1 if limit.relation == ">=" else 1)
             self.spans[multiplier] = limit
         self.at_end = self.objective + self.sign * sum(own * excess for own, excess in self.once.items())
-        self.costates = {name: Typeset(f"\\lambda_{{{name_of(name)}}}", real=True) for name in system.states}
+        self.costates = _costates(system.states, system.given)
         self.terms = [self.at_end.diff(total) * rate for total, rate in self.integrals.items()]
         self.terms += [self.costates[name] * formulas.of(rate) for name, rate in system.rates.items()]
         self.terms += [self.sign * own * excess for own, excess in self.path.items()]
-        self.hamiltonian = sp.Add(*self.terms)
         self.adjoints = {name: -self._slope(name) for name in system.states}
         self.ends = {name: self.at_end.diff(symbol(name)) for name in system.states}
 
@@ -89,34 +100,31 @@ class OptimalitySystem:
             return None
         return -slope.xreplace({u: 0}) / bend
 
-    def sections(self, free_end: bool, shaped: Sequence[str]) -> Iterator[str]:
+    def sections(self, shaped: Sequence[str]) -> Iterator[str]:
         """As LaTeX. The `shaped` controls are not free at each time."""
-        euler, best = self.system.euler, "maximis" if self.outline.maximize else "minimis"
-        yield from self._problem(best, free_end)
+        euler, best = self.system.euler, "maximis" if self.description.maximize else "minimis"
+        yield from self._problem(best)
         yield "\\section*{The Hamiltonian}"
         yield aligned([equation("\\mathcal{H}", *(sp.Mul(own, evaluate=False) for own in self.terms if own != 0))])
         yield "\\section*{The adjoint equations}"
-        yield aligned(
-            equation(
-                rate_of(self.costates[n].name, euler),
-                own,
-            )
-            for n, own in self.adjoints.items()
-        )
+        yield aligned(equation(rate_of(self.costates[n].name, euler), own) for n, own in self.adjoints.items())
         yield "On the right, and in the Hamiltonian, the costates are those at $t + \\Delta t$." if euler else ""
         ends = (f"${self.costates[name].name}(t_f) = {latex(own)}$" for name, own in self.ends.items())
         yield f"At the end, {', '.join(ends)}."
-        yield from self._multipliers(free_end)
+        for name, own in self.formulas.equations.stages.names.items():
+            arrival = self.costates[name] + (len(own) + 1) * self.costates[own[0]]
+            yield f"The costate of a person who has just entered ${name_of(name)}$ is ${latex(arrival)}$."
+        yield from self._multipliers()
         yield f"\\section*{{The controls}}\nAt each time, the controls {best}e $\\mathcal{{H}}$ within their bounds."
         for name in self.formulas.equations.bounds:
             yield from self._control(name, name in shaped)
-        for name in self.outline.structure.equations.held:
+        for name in self.description.structure.equations.held:
             yield f"The chosen value of ${name_of(name)}$ is held fixed in these conditions."
 
-    def _problem(self, best: str, free_end: bool) -> Iterator[str]:
-        start, end = f"{self.outline.start:g}", f"{self.outline.end:g}"
+    def _problem(self, best: str) -> Iterator[str]:
+        start, end = f"{self.description.start:g}", f"{self.description.end:g}"
         total = "\\sum_{t < t_f} \\Delta t" if self.system.euler else f"\\int_{{{start}}}^{{t_f}}"
-        until = "an end $t_f$ that is chosen" if free_end else f"$t_f = {end}$"
+        until = "an end $t_f$ that is chosen" if self.free_end else f"$t_f = {end}$"
         yield f"\\section*{{The problem}}\nUp to {until}, {best}e"
         rows = [equation("\\mathcal{J}", self.objective)]
         rows += [
@@ -124,15 +132,22 @@ class OptimalitySystem:
             for own, rate in self.integrals.items()
         ]
         yield aligned(rows) + "\nOutside an integral, a state is read at $t_f$."
+        if self.description.start > self.system.start:
+            reached = (
+                f"${name_of(n)} = {latex(self.formulas.of(self.description.system.initial[n]))}$"
+                for n in self.costates
+                if n in self.description.system.initial
+            )
+            yield f"The plan starts at $t = {start}$, by which the model has reached {', '.join(reached)}."
         for multiplier, excess in (self.path | self.once).items():
             limit = self.spans[multiplier]
-            span = ["t_f" if time == self.outline.end else f"{time:g}" for time in limit.during or ()]
+            span = ["t_f" if time == self.description.end else f"{time:g}" for time in limit.during or ()]
             when = f"for ${span[0]} \\le t \\le {span[1]}$" if span else "at $t_f$"
             sides = ("=", "") if limit.relation == "==" else ("\\le", " \\ge 0")
             yield f"The limit ${latex(excess)} {sides[0]} 0$ holds {when},"
             yield f"with the multiplier ${multiplier.name}{sides[1]}$."
 
-    def _multipliers(self, free_end: bool) -> Iterator[str]:
+    def _multipliers(self) -> Iterator[str]:
         if self.path or self.once:
             yield "A multiplier is 0 wherever its limit does not bind."
         if self.path:
@@ -142,7 +157,7 @@ class OptimalitySystem:
             rate = sp.Add(*(term.diff(peak) for term in self.terms))
             yield f"The peak ${peak.name}$ is chosen too, so"
             yield f"${latex(self.at_end.diff(peak))} + \\int \\left({latex(rate)}\\right) dt = 0$."
-        if free_end:
+        if self.free_end:
             yield f"Unless $t_f$ is on a bound, $\\mathcal{{H}}(t_f) = {latex(-self.at_end.diff(symbol(TIME)))}$."
 
     def _control(self, name: str, shaped: bool) -> Iterator[str]:

@@ -11,8 +11,7 @@ from pydantic import model_validator
 from epicontrol.data.cells import text
 from epicontrol.data.spacing import later_rows, tolerance
 from epicontrol.errors import InputError, at_key
-from epicontrol.hub.submission import WEEKDAYS
-from epicontrol.language.clock import Time, locate, moment, moments
+from epicontrol.language.clock import WEEKDAYS, Time, locate, moment, moments
 from epicontrol.language.declaration import Declaration, Positive, Whole, one_or_more, require_table
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.problem import require_size

@@ -1,6 +1,6 @@
 """How some keys of a study are laid over others. Tables merge key by key, and anything else is replaced."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from epicontrol.errors import at_key
@@ -84,3 +84,12 @@ def _without_settled_uncertainty(model: dict[str, Any], changes: Mapping[str, An
         return model
     gone = set(map(normalise, changes["parameters"])) - set(map(normalise, again))
     return model | {"uncertain": {name: own for name, own in model["uncertain"].items() if normalise(name) not in gone}}
+
+
+def leaves(table: Mapping[str, Any], place: Place = ()) -> Iterator[tuple[Place, Any]]:
+    """Each value in nested tables that is not itself a table with keys, with its place."""
+    for key, value in table.items():
+        if isinstance(value, Mapping) and value:
+            yield from leaves(value, (*place, key))
+        else:
+            yield (*place, key), value

@@ -1,7 +1,5 @@
 """What every problem shares: a model, the form of a study file, limits on its size, and a check for unread names."""
 
-import re
-import unicodedata
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from difflib import get_close_matches
 from typing import Any, ClassVar, Self
@@ -20,7 +18,7 @@ from epicontrol.language.declaration import (
     words_in,
 )
 from epicontrol.language.steps import is_moving
-from epicontrol.language.wording import few
+from epicontrol.language.wording import few, greek_name
 from epicontrol.model.equations import Equations
 from epicontrol.model.flat import Flat
 from epicontrol.model.model import Model
@@ -159,7 +157,7 @@ def _similar_names(model: Model, name: str, read: set[str]) -> list[str]:
 
 def _spelt_out(name: str) -> str:
     """In lower case, with each Greek letter as its name."""
-    return re.sub("[α-ω]", lambda letter: unicodedata.name(letter[0]).split()[-1].lower(), name.casefold())
+    return "".join(map(greek_name, name.casefold()))
 
 
 def _is_r0(name: str) -> bool:

@@ -30,16 +30,21 @@ RULE, NO_RULE = ("on", "off", "level"), ("levels", "window", "max_change")
 """The keys of a rule, and those that cannot go with one."""
 
 
-def _fixed_values(value: Any) -> float | Steps | None:
+def number_or_steps(value: Any) -> float | Steps:
+    """A control's values, as a user gives them."""
     if is_list(value):
         raise InputError('Write a number, or { steps = [[time, value], ...] }. One stratum has its own key: "u[65+]".')
-    if not isinstance(value, Mapping | Steps):
-        return None if value is None else number(value)
-    if not isinstance(value, Steps):
+    if isinstance(value, Mapping):
+        return Steps(**value)
+    return value if isinstance(value, Steps) else number(value)
+
+
+def _fixed_values(value: Any) -> float | Steps | None:
+    if isinstance(value, Mapping):
         require_known(value, ["steps"])
-    if (steps := value if isinstance(value, Steps) else Steps(**value)).linear:
+    if isinstance(found := None if value is None else number_or_steps(value), Steps) and found.linear:
         raise InputError("A control holds its value between steps. Remove this key.", ("linear",))
-    return steps
+    return found
 
 
 def _levels(value: Any) -> Any:

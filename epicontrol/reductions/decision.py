@@ -105,7 +105,7 @@ def _with_draws(plan: Plan, decisions: Decisions, replanning: Replanning, until:
     worlds, level = replanning.worlds, plan.problem.level or USUAL
     description, drawn = worlds.description, worlds.draw(draws_for(level), 1)
     tested = chances(worlds, drawn, replanning.mended(decisions, until), level, until)
-    nothing = Decisions(policy={name: Steps.constant(description.idle[name]) for name in description.controls})
+    nothing = description.doing_nothing(description.controls)
     idle = fare(worlds, drawn, replanning.mended(nothing, until), until).probability
     rows = plan.trajectory["time"].to_numpy()
     return replace(

@@ -8,18 +8,18 @@ from functools import cached_property
 import numpy as np
 from scipy.optimize import differential_evolution
 
-from epicontrol.errors import Check, SolveError
+from epicontrol.errors import Check
 from epicontrol.inference.chances import Chances, chances, fare
 from epicontrol.inference.world import by_rule
 from epicontrol.inference.worlds import Draws, Worlds
 from epicontrol.language.steps import Steps
-from epicontrol.language.wording import chance, figure, listed, percent
+from epicontrol.language.wording import chance, listed, percent
 from epicontrol.problems.description import TOLERANCE, Decisions, Description, bounds_of
 from epicontrol.problems.extensive_form import across_cases, in_one_case
 from epicontrol.reductions.chance import draws_for
-from epicontrol.solving.check import Outcome, tightest
+from epicontrol.solving.check import Outcome
 from epicontrol.solving.method import Context, Engine, Solve
-from epicontrol.solving.solution import Solution, infeasible, local_optimum
+from epicontrol.solving.solution import Solution, breaking, broken_limits, local_optimum, require_finite
 
 log = logging.getLogger("epicontrol")
 
@@ -61,19 +61,14 @@ class Rules:
             if not search.shortfall(outcome):
                 break
         best = min(tried, key=search.shortfall)
-        if best.fault or not np.isfinite(best.cost):
-            cause = best.fault or "The objective is not a finite number. Look for a log, root or division at zero."
-            raise SolveError(f"{cause} No rule of this form was found that avoids this.")
+        require_finite(best, "No rule of this form was found that avoids this.")
         found = self._short(description, best) if search.shortfall(best) else _solution(description, best)
         choice = "The rule's numbers were chosen by differential evolution." if description.controls else None
         return found.reporting(search="rule", choice=choice)
 
     def _short(self, description: Description, best: Outcome) -> Solution:
         """For a rule that does not keep the limits as surely as was asked."""
-        readings = [own for own in tightest(best.readings) if not own.holds]
-        reached = listed(
-            [f'"{r.limit.label}" ({r.limit.subject} reaches {figure(r.value)})' for r in readings] or ["a limit"]
-        )
+        reached = listed(broken_limits(best) or ["a limit"])
         which = "The safest rule that was found" if description.controls else "The rule"
         message = f"{which} breaks {reached}."
         if isinstance(best, Chances):
@@ -84,8 +79,7 @@ class Rules:
                 f"{which} keeps the limits with a probability of {chance(best.probability)}, not {percent(best.level)}."
             )
         cure = "Switch on sooner, raise the level, read the rule more often, or loosen the limit."
-        nearest = {r.limit.text: None if r.holds else r.value for r in best.readings if r.limit.stated}
-        return infeasible(best, f"{message} {cure}", nearest)
+        return breaking(best, f"{message} {cure}")
 
 
 def _solution(description: Description, outcome: Outcome) -> Solution:

@@ -12,13 +12,13 @@ from epicontrol.errors import Check, SolveError
 from epicontrol.language.clock import merge, resolution
 from epicontrol.language.expression.tree import Name, Number
 from epicontrol.language.steps import Steps
-from epicontrol.language.wording import figure, listed
+from epicontrol.language.wording import listed
 from epicontrol.problems.description import Decisions, Description, Limit
 from epicontrol.solving import optimum
-from epicontrol.solving.check import Checker, Outcome, tightest
+from epicontrol.solving.check import Checker, Outcome
 from epicontrol.solving.feasibility import Compromise, explain, least_violation
 from epicontrol.solving.method import Context, Engine, Solve
-from epicontrol.solving.solution import Solution, infeasible
+from epicontrol.solving.solution import Solution, breaking, broken_limits, require_finite
 from epicontrol.solving.starts import inside
 from epicontrol.solving.uncertain import examine
 
@@ -35,14 +35,10 @@ class FixedPolicy:
     def solve(self, description: Description, context: Context, inner: Solve) -> Solution:
         context.effort.iterations += 1
         outcome = examine(description, Decisions(), context.seed)
-        if outcome.fault or not np.isfinite(outcome.cost):
-            cause = outcome.fault or "The objective is not a finite number. Look for a log, root or division at zero."
-            raise SolveError(f"{cause} Every control is fixed, so no plan can avoid this.")
-        if broken := [reading for reading in tightest(outcome.readings) if not reading.holds]:
-            found = [f'"{r.limit.label}" ({r.limit.subject} reaches {figure(r.value)})' for r in broken]
-            message = f"The fixed policy breaks {listed(found)}. Change it, leave a control free, or loosen the limit."
-            nearest = {r.limit.text: None if r.holds else r.value for r in outcome.readings if r.limit.stated}
-            return found_by("none", description, infeasible(outcome, message, nearest))
+        require_finite(outcome, "Every control is fixed, so no plan can avoid this.")
+        if broken := broken_limits(outcome):
+            message = f"The fixed policy breaks {listed(broken)}. Change it, leave a control free, or loosen the limit."
+            return found_by("none", description, breaking(outcome, message))
         detail = "Every control is fixed, so nothing was optimised. Every figure comes from simulating that policy."
         return found_by("none", description, Solution("feasible", outcome, (Check("Fixed policy", True, detail),)))
 

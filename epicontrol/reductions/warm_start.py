@@ -74,8 +74,9 @@ def _best(optimiser: Optimiser, near: Sequence[Neighbour], shared: bool) -> Solu
         if best and shared and family[0].trail.promise(best.outcome) > best.cost:
             continue
         attempt = _attempt(optimiser, family, shared)
-        answer = _resumed(optimiser, attempt).converge(attempt) if attempt.guess.finite else None
-        if answer and answer.optimal and (best is None or answer.cost < best.cost):
+        resumed = replace(optimiser, warm=True).with_ipopt(origin="near" if attempt.multipliers else "neighbour")
+        answer = resumed.promptly(attempt, MOST_ITERATIONS)
+        if answer and (best is None or answer.cost < best.cost):
             best = answer
     return best
 
@@ -90,12 +91,6 @@ def _inherited(checker: Checker, context: Context, sides: Sequence[Neighbour]) -
     context.effort.switch_to(method := nearest.method)
     context.effort.choice = nearest.choice
     return Optimiser(checker, method, backend_for(method, context), nearest.accuracy, context.effort), constant
-
-
-def _resumed(optimiser: Optimiser, attempt: Attempt) -> Optimiser:
-    most = min(optimiser.backend.ipopt.max_iterations, MOST_ITERATIONS)
-    origin = "near" if attempt.multipliers else "neighbour"
-    return replace(optimiser, warm=True).with_ipopt(max_iterations=most, origin=origin)
 
 
 def _attempt(optimiser: Optimiser, near: Sequence[Neighbour], shared: bool) -> Attempt:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from functools import partial
 from itertools import cycle, product
+from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -59,7 +60,8 @@ def sensitivity_section(result: SensitivityResult) -> Section:
     if (count := len(next(iter(result.indices.values())))) > MOST_BARS:
         question += f" The strongest {MOST_BARS} of {count} parameters are shown; sensitivity.csv has them all."
     panels = [partial(_draw_tornado, name, result.method, own) for name, own in shown.items()]
-    sheet = sheet_of(panels, clock_of(result), min(len(panels), 2), 0.4 + 0.2 * min(count, MOST_BARS))
+    height = 0.36 if any(len(key) > LONGEST_LABEL for own in shown.values() for key in own) else 0.2
+    sheet = sheet_of(panels, clock_of(result), min(len(panels), 2), 0.4 + height * min(count, MOST_BARS))
     return Section(result, "Sensitivity", question, sheet, [_indices_table(result, shown, indices)])
 
 
@@ -76,7 +78,13 @@ def _draw_tornado(name: str, method: str, indices: Indices, axes: Axes, _: TimeA
     if method != "elasticity":
         axes.hlines(places, own["lower"], own["upper"], color=INK, lw=1.2)
     axes.axvline(0, color=GREY, lw=0.8)
-    axes.set_yticks(places, [shortened(parameter, LONGEST_LABEL) for parameter in indices])
+    axes.set_yticks(
+        places,
+        [
+            fill(shortened(parameter, 2 * LONGEST_LABEL), LONGEST_LABEL, max_lines=2, placeholder="…")
+            for parameter in indices
+        ],
+    )
     axes.set(title=name, xlabel=AXES[method], ylim=(len(places) - 0.4, -0.6), label=TIMELESS, axisbelow=True)
     axes.grid(False, axis="y")
     axes.grid(True, axis="x")
@@ -111,7 +119,7 @@ def cost_effectiveness_section(result: CostEffectivenessResult) -> Section:
     panels = [partial(_draw_frontier, result), *([partial(_draw_acceptability, result)] if result.draws else [])]
     rows = [
         [
-            f"{number}. {_called(result, name)}",
+            f"{number}. {result.problem.called(name)}",
             *(cell(own[key]) for key in ("cost", "averted", "icer")),
             VERDICTS[own["dominated"]],
         ]
@@ -121,11 +129,6 @@ def cost_effectiveness_section(result: CostEffectivenessResult) -> Section:
     return Section(result, "Cost-effectiveness", question, sheet_of(panels, clock_of(result), 1, 2.6), [table])
 
 
-def _called(result: CostEffectivenessResult, strategy: str) -> str:
-    """A combination of controls goes by their labels. A scenario keeps the name that it was given."""
-    return glossary_of(result.problem.model).formula(strategy) if result.problem.strategies == "all" else strategy
-
-
 def _draw_frontier(result: CostEffectivenessResult, axes: Axes, _: TimeAxis) -> None:
     """Each strategy has the number of its row in the table."""
     points = {name: (own["averted"], own["cost"]) for name, own in result.strategies.items() if own["cost"] is not None}
@@ -133,7 +136,7 @@ def _draw_frontier(result: CostEffectivenessResult, axes: Axes, _: TimeAxis) -> 
     if others := [point for name, point in points.items() if name not in result.frontier]:
         axes.plot(*np.transpose(others), "o", color=GREY, mfc="white", ms=6, zorder=1.9, label="Dominated")
     spans, groups = np.ptp(list(points.values()), axis=0), dict[Any, list[str]]()
-    for number, point in enumerate(points.values(), 1):
+    for number, point in sorted(enumerate(points.values(), 1), key=lambda pair: pair[1]):
         near = (own for own in groups if (np.abs(np.subtract(own, point)) <= 0.04 * spans).all())
         groups.setdefault(next(near, point), []).append(str(number))
     for point, numbers in groups.items():
@@ -141,7 +144,7 @@ def _draw_frontier(result: CostEffectivenessResult, axes: Axes, _: TimeAxis) -> 
     axes.margins(0.08, 0.12)
     axes.xaxis.set_major_formatter(lambda value, _: tick(value))
     axes.locator_params("x", nbins=4)
-    axes.set(title="The strategies, numbered as in the table", label=TIMELESS)
+    axes.set(title="The strategies, numbered from the cheapest", label=TIMELESS)
     axes.set(xlabel=f"{result.problem.burden} averted", ylabel=result.problem.cost)
 
 
@@ -157,7 +160,7 @@ def _draw_acceptability(result: CostEffectivenessResult, axes: Axes, _: TimeAxis
                 curves[name],
                 line,
                 color=colour,
-                label=shortened(f"{number}. {_called(result, name)}", 40),
+                label=shortened(f"{number}. {result.problem.called(name)}", 40),
             )
     axes.set(xscale="log", ylim=(-0.02, 1.02), xmargin=0, label=TIMELESS, title="The chance that each is the best")
     axes.set_xlabel(f"The worth of lowering {result.problem.burden} by one")

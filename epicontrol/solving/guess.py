@@ -14,7 +14,7 @@ from epicontrol.data.files import MAX_RESULT_BYTES, read_text
 from epicontrol.data.reading import read
 from epicontrol.data.repeats import SeveralSeries
 from epicontrol.errors import InputError, at_key, nearest
-from epicontrol.language.declaration import FrozenDict, Whole, Written, flat_name, named, number
+from epicontrol.language.declaration import FrozenDict, Whole, Written, flat_name, named
 from epicontrol.language.expression.tree import stem
 from epicontrol.language.steps import Steps
 from epicontrol.language.wording import few
@@ -22,6 +22,7 @@ from epicontrol.problems.control import Control
 from epicontrol.problems.description import Decisions, Description, Span
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.results import FitResult, Plan
+from epicontrol.problems.shape import number_or_steps
 from epicontrol.problems.simulate import Simulate
 from epicontrol.solving.method import Method
 
@@ -53,21 +54,17 @@ def _values(guess: Any) -> Values | None:
     found = {}
     for name, value in named(guess, flat_name).items():
         with at_key(name):
-            found[name] = _value(value)
+            found[name] = number_or_steps(value)
     return FrozenDict(found)
 
 
-def _value(value: Any) -> float | Steps:
-    if isinstance(value, list | tuple):
-        raise InputError('Write a number, or { steps = [[time, value], ...] }. One stratum has its own key: "u[65+]".')
-    if isinstance(value, Mapping):
-        return Steps(**value)
-    return value if isinstance(value, Steps) else number(value)
-
-
 def _of_result(result: Plan | FitResult) -> Values:
-    if isinstance(result, Plan) and (own := result.tables.keys() & {"policy", "nearest_policy"}):
-        return _columns(result.tables[own.pop()])
+    if isinstance(result, Plan) and result.tables.keys() & {"policy", "nearest_policy"}:
+        table = result.nearest_policy if result.status == "infeasible" else result.policy
+        controls = _columns(table) if table.columns.difference(["time", "date"]).size else {}
+        assert result.description
+        held = result.description.structure.equations.held
+        return _Stored({**controls, **{held[name]: own for name, own in (result.chosen or {}).items()}})
     if not isinstance(result, FitResult) or not result.ok:
         raise InputError(f"That result is {result.status}, so it holds no answer. Give another, or a table of values.")
     rates = _columns(result.tables["rates"], result.varying, linear=True) if result.varying else {}

@@ -81,7 +81,7 @@ def chosen_sentences(problem: Control, description: Description, chosen: Mapping
 def rule_sentence(problem: Control, chosen: Mapping[str, float]) -> str:
     """The rules in the user's own words, with the value of each number that was named."""
     equations, glossary = as_declared(problem.model), glossary_of(problem.model)
-    values = {name: own for name, own in {**problem.model.parameters, **chosen}.items() if isinstance(own, float)}
+    values = {name: own for name, own in {**equations.model.parameters, **chosen}.items() if isinstance(own, float)}
     values = {name: own for name, own in values.items() if name not in (*problem.drawn, *problem.model.uncertain)}
 
     def told(text: float | str) -> str:

@@ -132,6 +132,11 @@ class Method(Declaration):
         hooks = {"control": "plan", "fit": "fit", "simulate": "sampling"}
         return [section for section, hook in hooks.items() if getattr(cls, hook) is not getattr(Method, hook)]
 
+    def written(self) -> dict[str, Any]:
+        """As a study's `method` holds it: by its name, and with any other that it starts from."""
+        starts = {key: own.written() for key, own in self if isinstance(own, Method)}
+        return {"name": self.name, **self.to_dict(), **starts}
+
     @property
     def discretisation(self) -> Discretisation | None:
         """How it states a problem as one nonlinear program, if it does. Reductions and `extend` need that."""

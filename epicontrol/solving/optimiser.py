@@ -299,9 +299,10 @@ def _for_single_shooting(description: Description, run: Run, speeds: Callable[[]
         return None
     if not (size := size_of(description, len(mesh.steps) - 1)).shooting:
         return None
-    collocated = None if system.euler else first_mesh(description, run, Discretisation(degree=2), speeds())
-    if collocated and mesh.intervals > STIFF * collocated.intervals:
-        return None
+    with suppress(TooLarge):  # Then collocation is no rival.
+        collocated = None if system.euler else first_mesh(description, run, Discretisation(degree=2), speeds())
+        if collocated and mesh.intervals > STIFF * collocated.intervals:
+            return None
     return (
         f"Single shooting was chosen because it solves for the {size.decisions:,} decisions alone, "
         f"and not for {size.acting:,} states at every time as well."

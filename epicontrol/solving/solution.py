@@ -16,7 +16,7 @@ from epicontrol.problems.description import Decisions, Description
 from epicontrol.problems.results import table
 from epicontrol.simulation.run import Run
 from epicontrol.simulation.schemes import Euler, Mesh
-from epicontrol.solving.check import Outcome
+from epicontrol.solving.check import Outcome, tightest
 
 
 @dataclass(frozen=True)
@@ -86,15 +86,40 @@ class Solution:
         return replace(self, reported=kept).judged(doubt(reason)) if self.optimal else self
 
 
+def require_finite(outcome: Outcome, ending: str) -> None:
+    """For a policy that was only simulated. The `ending` says why no other would serve."""
+    if outcome.fault or not np.isfinite(outcome.cost):
+        cause = outcome.fault or "The objective is not a finite number. Look for a log, root or division at zero."
+        raise SolveError(f"{cause} {ending}")
+
+
+def broken_limits(outcome: Outcome) -> list[str]:
+    """Each in words, with how far it goes."""
+    broken = (own for own in tightest(outcome.readings) if not own.holds)
+    return [f'"{own.limit.label}" ({own.limit.subject} reaches {figure(own.value)})' for own in broken]
+
+
+def breaking(outcome: Outcome, message: str) -> Solution:
+    """A policy that was only simulated, and that breaks a limit."""
+    nearest = {own.limit.text: None if own.holds else own.value for own in outcome.readings if own.limit.stated}
+    return infeasible(outcome, message, nearest)
+
+
 def infeasible(outcome: Outcome, message: str, nearest: Mapping[str, float | None]) -> Solution:
     """`nearest` holds the best value found for each limit, by its text."""
     return Solution("infeasible", outcome, reported={"message": message, "nearest": nearest})
 
 
 def costates_table(description: Description, times: np.ndarray, costates: Mapping[str, np.ndarray]) -> pd.DataFrame:
-    """Those of the model's own states, for the objective as it was stated."""
-    sign, shown = description.stated(1), description.structure.system.states
-    return table(description.clock, times, {name: sign * costates[name] + 0.0 for name in shown})
+    """Those of the model's own states, for the objective as it was stated. With stages, they are a new arrival's."""
+    sign, stages = description.stated(1), description.structure.equations.stages
+    hidden = {stage for own in stages.names.values() for stage in own}
+    found = {
+        name: sign * sum(count * costates[state] for state, count in stages.arrival(stages.places(name)[0]).items())
+        for name in description.structure.system.states
+        if name not in hidden
+    }
+    return table(description.clock, times, {name: own + 0.0 for name, own in found.items()})
 
 
 def local_optimum(evidence: str) -> Check:

@@ -86,7 +86,7 @@ def aftermath(checker: Checker, outcome: Outcome) -> Check:
 def _come_anyway(checker: Checker, count: str, length: float) -> float:
     """The infections in the `length` of time after a plan's end, had nothing been done. An endemic disease has many."""
     description = checker.description
-    idle = {name: Steps.constant(value) for name, value in description.idle.items()}
+    idle = description.doing_nothing(description.ranges).policy
     times = merge(np.linspace(description.start, description.end + length, 20), [description.end])
     run = checker.integrator.run(times, inputs=idle)
     return float(np.nan_to_num(run[count][-1] - run[count][run.index(description.end)]))

@@ -46,6 +46,7 @@ from epicontrol.problems.control import Control
 from epicontrol.problems.cost_effectiveness import CostEffectiveness
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.forecast import Forecast
+from epicontrol.problems.overlay import leaves
 from epicontrol.problems.problem import SHARED, require_read, unread_warnings
 from epicontrol.problems.sensitivity import Sensitivity
 from epicontrol.problems.simulate import Simulate
@@ -116,15 +117,10 @@ class Published(Declaration):
         return compared
 
 
-def numbers_in(tree: Mapping[str, Any], prefix: str = "") -> dict[str, float]:
+def numbers_in(tree: Mapping[str, Any]) -> dict[str, float]:
     """Every number in nested tables, by its dotted path."""
-    found: dict[str, float] = {}
-    for key, value in tree.items():
-        if isinstance(value, Mapping):
-            found |= numbers_in(value, f"{prefix}{key}.")
-        elif isinstance(value, float):
-            found[prefix + key] = value
-    return found
+    numbers = ((place, own) for place, own in leaves(tree) if isinstance(own, int | float))
+    return {".".join(map(str, place)): own for place, own in numbers if not isinstance(own, bool)}
 
 
 @dataclass(frozen=True)

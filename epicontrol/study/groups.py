@@ -2,7 +2,6 @@
 
 import io
 import logging
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -15,7 +14,7 @@ from epicontrol.forecast.scores import summary
 from epicontrol.hub import submission
 from epicontrol.hub.config import Hub
 from epicontrol.hub.files import Forecasts
-from epicontrol.language.wording import by_kind, few, without_details
+from epicontrol.language.wording import by_kind, few, kind_of
 from epicontrol.problems.forecast import Forecast
 from epicontrol.problems.results import ForecastResult
 from epicontrol.report.forecast import Fan
@@ -26,7 +25,7 @@ from epicontrol.report.summary import Summary, summed_up
 from epicontrol.study import pipeline
 from epicontrol.study.file import Study
 from epicontrol.study.folder import INDEX, with_index
-from epicontrol.study.outputs import REPORT, Outputs, as_text, beside_published, file_names, outputs, to_csv
+from epicontrol.study.outputs import REPORT, Outputs, beside_published, file_names, outputs, to_csv
 from epicontrol.study.pipeline import ENSEMBLE_FILES, SCENARIOS_TABLE, SolvedStudy, study_job
 from epicontrol.study.pooling import pooling_job
 from epicontrol.study.scenarios import Scenario, folder_names, scenarios_of
@@ -38,8 +37,6 @@ log = logging.getLogger("epicontrol")
 GROUPS_FOLDER, MOST_FANS = "groups", 4
 GROUPS_TABLE = "groups.csv"
 POOLED_FILES = {"forecast": {"forecast": "forecast.csv", "scores": "scores.csv"}, "ensemble": ENSEMBLE_FILES}
-OPENING = 60
-"""Warnings whose first so many characters agree, but for figures and dates, are of one kind."""
 
 
 class GroupStudy(NamedTuple):
@@ -195,7 +192,7 @@ def _stacked(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     """The groups' `tables`, by label, as one. It gains a column `group` unless `location` tells them apart."""
     places = [place for own in tables.values() for place in (own["location"].unique() if "location" in own else [""])]
     if len(set(places)) < len(places):
-        tables = {label: own.assign(group=as_text(label))[["group", *own]] for label, own in tables.items()}
+        tables = {label: own.assign(group=label)[["group", *own]] for label, own in tables.items()}
     return pd.concat(tables.values(), ignore_index=True)
 
 
@@ -242,8 +239,8 @@ def _entry(group: SolvedGroup) -> dict[str, Any]:
 
 
 def _table(groups: Sequence[SolvedGroup]) -> pd.DataFrame:
-    table = pd.DataFrame([{"group": as_text(group.summary.name), **_entry(group)} for group in groups])
-    table = table.assign(message=table.pop("message").map(as_text))
+    table = pd.DataFrame([{"group": group.summary.name, **_entry(group)} for group in groups])
+    table = table.assign(message=table.pop("message"))
     return table.astype({"failed_origins": "Int64"} if "failed_origins" in table else {})
 
 
@@ -254,13 +251,13 @@ def _scenario_files(groups: Sequence[SolvedGroup]) -> dict[str, str]:
         if text := group.files.get(SCENARIOS_TABLE):
             table = pd.read_csv(io.StringIO(text), dtype=str, keep_default_na=False)
             table["folder"] = (f"{group.summary.folder}/" + table["folder"]).str.removesuffix("/.")
-            tables.append(table.assign(group=as_text(group.summary.name))[["group", *table]])
+            tables.append(table.assign(group=group.summary.name)[["group", *table]])
     return {SCENARIOS_TABLE: to_csv(pd.concat(tables))} if tables else {}
 
 
 def _unsolved_warnings(groups: Sequence[SolvedGroup]) -> Iterator[str]:
     failures = {group.summary.name: [group.summary.message] for group in groups if not group.summary.ok}
-    for (name, text), *others in by_kind(failures, _kind):
+    for (name, text), *others in by_kind(failures):
         yield f"There is no answer for {name}. {text}{_likewise('for', others, len(groups))}"
     own = {group.summary.name: group.forecasts["forecast"] for group in groups if "forecast" in group.forecasts}
     if failed := {name: len(each.failed_origins) for name, each in own.items() if each.failed_origins}:
@@ -271,19 +268,14 @@ def _unsolved_warnings(groups: Sequence[SolvedGroup]) -> Iterator[str]:
 
 def _group_warnings(groups: Sequence[SolvedGroup], overall: list[str]) -> Iterator[str]:
     """Each kind of warning once, the commonest first. One that the whole study has is not repeated."""
-    said = {without_details(text)[:OPENING] for text in overall}
-    kinds = by_kind({group.summary.name: group.summary.warnings for group in groups}, _kind)
+    said = {kind_of(text) for text in overall}
+    kinds = by_kind({group.summary.name: group.summary.warnings for group in groups})
     for (name, text), *others in sorted(kinds, key=len, reverse=True):
         if [own for _, own in others] == [text] * (len(groups) - 1):
             if text not in overall:
                 yield text
-        elif without_details(text)[:OPENING] not in said:
+        elif kind_of(text) not in said:
             yield f"In {name}: {text}{_likewise('in', others, len(groups))}"
-
-
-def _kind(group: str, sentence: str) -> str:
-    """What a group's warning shares with like ones: its opening, without the group's name, figures or dates."""
-    return without_details(re.sub(rf"\b{re.escape(group)}\b", "", sentence))[:OPENING]
 
 
 def _likewise(preposition: str, others: Sequence[tuple[str, str]], group_count: int) -> str:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from epicontrol.errors import nearest
 from epicontrol.language.wording import figure
+from epicontrol.methods.direct import DEFAULT
 from epicontrol.problems.control import Control
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.forecast import Forecast
@@ -49,7 +50,7 @@ def table_stems(study: Study) -> Iterator[str]:
             yield from (f"simulation_{name}" for name in SPREAD if {"simulate", "control"} <= study.methods.keys())
         if isinstance(problem, Simulate) and any(control.law for control in problem.model.controls.values()):
             yield "controls"
-        if method := study.methods[problem.section]:
+        if method := study.methods[problem.section] or (DEFAULT if isinstance(problem, Control) else None):
             yield from method.tables
         if isinstance(problem, Forecast):
             if problem.backtest or problem.fit.last_seen != problem.fit.data.truth.rows[-1]:
@@ -92,7 +93,7 @@ def outputs(
     sections = {result.problem.section: result.to_dict() for result in results}
     sections |= {"ensemble": scenarios.ensemble.to_dict()} if scenarios.ensemble else {}
     compared, shown, differing = beside_published(study, sections, all(result.ok for result in results))
-    unsolved = [*study.problems, *filter(None, [study.closed_loop])][len(results) :]
+    unsolved = [*study.problems, *filter(None, [study.closed_loop, study.cost_effectiveness])][len(results) :]
     skipped = [f"[{problem.section}] was not run, because the fit gave no model." for problem in unsolved]
     if len(answering(results)) < len(results):
         skipped.insert(0, f"The fit on all rows has no answer, but the backtest does not need it. {results[0].message}")

@@ -10,21 +10,21 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import pandas as pd
 
 from epicontrol.errors import SolveError
-from epicontrol.language.wording import by_kind, few, listed, spelt
+from epicontrol.language.wording import by_kind, few, kind_of, listed, spelt
 from epicontrol.problems.cost_effectiveness import CostEffectiveness
+from epicontrol.problems.overlay import leaves
 from epicontrol.problems.results import ForecastResult, Result
 from epicontrol.report.page import About
 from epicontrol.report.summary import Summary, summed_up
 from epicontrol.solving.method import Settings
 from epicontrol.study.file import Study
 from epicontrol.study.folder import with_index
-from epicontrol.study.outputs import REPORT, Outputs, ScenarioOutputs, as_text, file_names, outputs, to_csv
+from epicontrol.study.outputs import REPORT, Outputs, ScenarioOutputs, file_names, outputs, to_csv
 from epicontrol.study.scenarios import (
     ONLY_SHOWN,
     Scenario,
     base_name,
     ensemble_forecast,
-    leaves,
     member_names,
     ranks_scenarios,
     unchanged_warnings,
@@ -40,8 +40,6 @@ SCENARIOS_TABLE, SCENARIOS_FOLDER = "scenarios.csv", "scenarios"
 ENSEMBLE_FILES = {"forecast": "ensemble.csv", "scores": "ensemble_scores.csv"}
 RANDOM_MEASURES = ("forecast.wis", "forecast.coverage")
 """They rest on random draws, which move when an estimate is replaced even if nothing else does."""
-OPENING = 20
-"""Warnings whose first so many characters agree are of one kind."""
 NO_EFFECT = (
     "Values apply after the fit, and a plan or a forecast goes on from the fitted state. "
     "To fit again with them, set any key of fit as well."
@@ -188,9 +186,9 @@ def _unsolved_warnings(summaries: Sequence[Summary]) -> Iterator[str]:
 
 def _own_warnings(base: Summary, summaries: Sequence[Summary]) -> Iterator[str]:
     """The scenarios' warnings of each kind that the base study lacks, each kind once."""
-    kinds = by_kind({each.name: each.cautions for each in summaries}, lambda _, text: text[:OPENING])
-    for (name, text), *others in kinds:
-        if not any(own.startswith(text[:OPENING]) for own in base.cautions):
+    said = set(map(kind_of, base.cautions))
+    for (name, text), *others in by_kind({each.name: each.cautions for each in summaries}):
+        if kind_of(text) not in said:
             likewise = few(f'"{other}"' for other, _ in others) if others else ""
             yield f'In "{name}": {text} Likewise in {likewise}.' if others else f'In "{name}": {text}'
 
@@ -218,13 +216,13 @@ def _no_effect_warnings(base: Summary, scenarios: Sequence[Scenario], summaries:
 
 def _table(summaries: Sequence[Summary]) -> pd.DataFrame:
     def cell(value: Any) -> Any:
-        return value if isinstance(value, Real) else as_text(spelt(value))
+        return value if isinstance(value, Real) else spelt(value)
 
     scanned = dict.fromkeys(key for each in summaries for key in each.point)
     rows = [
-        {"scenario": as_text(each.name), "folder": each.folder}
+        {"scenario": each.name, "folder": each.folder}
         | {key: cell(each.point[key]) if key in each.point else None for key in scanned}
         | {"status": each.status, **each.numbers()}
         for each in summaries
     ]
-    return pd.DataFrame(rows).assign(message=[as_text(each.message) for each in summaries])
+    return pd.DataFrame(rows).assign(message=[each.message for each in summaries])

@@ -9,15 +9,16 @@ from typing import Any
 from epicontrol.errors import InputError
 from epicontrol.language.declaration import parse_toml
 from epicontrol.methods import as_method
+from epicontrol.problems.analysis_results import CostEffectivenessResult
 from epicontrol.problems.closed_loop import ClosedLoop
 from epicontrol.problems.fit import Fit
 from epicontrol.problems.onward import Onward
 from epicontrol.problems.results import ClosedLoopResult, FitResult, ForecastResult, Result
+from epicontrol.problems.sequel import Sequel
 from epicontrol.study import folder
-from epicontrol.study.file import WITH_METHODS, Study
+from epicontrol.study.file import Study
 from epicontrol.study.outputs import ScenarioOutputs, outputs
 from epicontrol.study.solve import solve
-from epicontrol.study.stored_fit import method_keys
 
 log = logging.getLogger("epicontrol")
 
@@ -50,8 +51,9 @@ def save(result: Result, where: str | PathLike[str], title: str | None) -> None:
 def _leading_to(result: Result) -> list[Result]:
     """The results that this one goes on from, in the order of solving, and then itself."""
     before: Result | None = None
-    if isinstance(result, ClosedLoopResult):
-        before = result.plan or result.problem.result or result.problem.control.fit
+    if isinstance(result, ClosedLoopResult | CostEffectivenessResult):
+        plan = result.plan if isinstance(result, ClosedLoopResult) else None
+        before = plan or result.problem.result or result.problem.control.fit
     elif isinstance(result.problem, Onward):
         before = result.problem.fit
     elif isinstance(result, ForecastResult) and not result.members:
@@ -66,10 +68,9 @@ def _study(results: list[Result], title: str) -> Study:
     last, problems = results[-1], [own.problem for own in results]
     keys = {"title": title, **parse_toml(last.problem.to_toml()), "seed": last.recipe.seed}
     for own in results:
-        section = own.problem.section if own.problem.section in WITH_METHODS else None
-        section = section or ("control" if isinstance(own, ClosedLoopResult) else "fit")
-        if own.recipe.method:
-            keys[section]["method"] = method_keys(own.recipe.method)
+        if method := as_method(own.recipe.method):
+            solved = own.problem.follows if isinstance(own.problem, Sequel) else own.problem
+            keys[solved.section]["method"] = method.written()
     first = problems[0]
     fit = first if isinstance(first, Fit) else getattr(first, "fit", None)
     data = fit.data if isinstance(fit, Fit) else None

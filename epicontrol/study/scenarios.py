@@ -19,7 +19,7 @@ from epicontrol.language.wording import few, listed, short_key, spelt
 from epicontrol.model.model import Model
 from epicontrol.problems.closed_loop import require_trial_size
 from epicontrol.problems.forecast import Forecast
-from epicontrol.problems.overlay import Place, overlay
+from epicontrol.problems.overlay import Place, leaves, overlay
 from epicontrol.problems.problem import require_size
 from epicontrol.study.file import KEYS, VARIANTS, Study, study_from
 
@@ -311,15 +311,6 @@ def _key_parts(key: str) -> Place:
     """The parts of a dotted key. A part that holds a dot is in quotes."""
     found = re.findall(r"""\s*(?:"([^"]*)"|'([^']*)'|([^.]+))\s*\.?""", key)
     return tuple("".join(groups).strip() for groups in found) or (key,)
-
-
-def leaves(table: Mapping[str, Any], place: Place = ()) -> Iterator[tuple[Place, Any]]:
-    """Each value in nested tables that is not itself a table with keys, with its place."""
-    for key, value in table.items():
-        if isinstance(value, Mapping) and value:
-            yield from leaves(value, (*place, key))
-        else:
-            yield (*place, key), value
 
 
 def _disjoint_union(first: Any, second: Any, key: str) -> dict[str, Any]:

@@ -25,7 +25,7 @@ from epicontrol.study.file import Asked, Study, in_section
 from epicontrol.study.restart import restarted
 from epicontrol.study.scenarios import Scenario, ranks_scenarios
 from epicontrol.study.solve import backtested, compared, lost, solved, tried
-from epicontrol.work.jobs import Job, Named, answered, piece, run, spread_over
+from epicontrol.work.jobs import Job, Named, answered, piece, spread_over
 
 T = TypeVar("T")
 log = logging.getLogger("epicontrol")
@@ -57,10 +57,8 @@ def plan_in(results: Sequence[Result]) -> Plan | None:
 def solve_all(study: Study, verbose: bool = False, executor: Executor | None = None) -> list[Result]:
     """The study's results, solved in this process, but for the starts of a plan's search if there is an `executor`.
 
-    Without many pieces, an exception is raised, not made a result.
+    It is for a study without many pieces. An exception is raised, not made a result.
     """
-    if has_many_pieces(study):
-        return run(solving(study, verbose))
     fit = _fit(study.fit, _settings(study, study.fit, verbose)) if study.fit else None
     return _solve_remaining(study, FromData(fit), verbose, map=spread_over(executor))
 

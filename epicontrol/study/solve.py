@@ -86,17 +86,13 @@ def compared(
     return _finished((yield from comparison(problem, settings, others)), began, settings)
 
 
-def lost(
-    problem: Simulate | Sensitivity | Fit | Forecast | Control | ClosedLoop, settings: Settings, error: Exception
-) -> Result:
+def lost(problem: Simulate | Sensitivity | Fit | Forecast | Control, settings: Settings, error: Exception) -> Result:
     """The result of a solve that raised `error`, or whose worker died."""
     message = str(explained(error))
     if isinstance(problem, Simulate):
         return Simulation(problem=problem, status="failed", message=message)
     if isinstance(problem, Sensitivity):
         return SensitivityResult(problem=problem, status="failed", message=message)
-    if isinstance(problem, ClosedLoop):
-        return ClosedLoopResult(problem=problem, status="failed", message=message)
     if isinstance(problem, Forecast):
         return ForecastResult(problem=problem, status="failed", message=message)
     found = {"status": "failed", "message": message, **Effort((settings.method or DEFAULT).engine).reported()}

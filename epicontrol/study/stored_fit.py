@@ -9,7 +9,6 @@ import numpy as np
 from epicontrol import fitting
 from epicontrol.errors import InputError, at_key
 from epicontrol.methods import as_method
-from epicontrol.methods.direct import Automatic
 from epicontrol.model.model import Model
 from epicontrol.problems.bound import BoundFit
 from epicontrol.problems.description import Decisions
@@ -27,12 +26,6 @@ OF_RESULT = ("message", "binding", "method", "backend", "solver", "iterations", 
 """What a result says of how it was found, which its solution does not tell."""
 
 
-def method_keys(method: Any) -> dict[str, Any]:
-    """A method as a study's `method` holds it, with any other that it starts from."""
-    keys = method.to_dict() | {key: method_keys(own) for key, own in method if isinstance(own, Method)}
-    return keys if isinstance(method, Automatic) else {"name": method.name, **keys}
-
-
 def to_text(fit: FitResult) -> str:
     """The posterior is left out, with its checks. It follows from the answer and the seed."""
     problem, recipe, later = fit.problem, fit.recipe, fit.summary.checks
@@ -45,7 +38,7 @@ def to_text(fit: FitResult) -> str:
             "model": keys["model"] | {"time_unit": problem.model.time_unit},
             "data": problem.data,
             "fit": {key: own for key, own in keys.items() if key not in ("model", "data")},
-            "method": recipe.method and method_keys(recipe.method),
+            "method": method.written() if (method := as_method(recipe.method)) else None,
             "seed": recipe.seed,
             "extended": recipe.extended,
             "answer": _answer(problem.bind(), fit.found),

@@ -65,7 +65,7 @@ def test_r0_of_every_catalogue_model_against_differences(name):
     model = ec.Model(use=name)
     for parameter, found in indices(model, "R0").items():
         value = model.parameters[parameter]
-        up, down = (model.with_values(**{parameter: value * np.exp(step)}).r0() for step in (1e-4, -1e-4))
+        up, down = (model.with_values(**{parameter: f"({value}) * exp({step})"}).r0() for step in (1e-4, -1e-4))
         assert found == pytest.approx(np.log(up / down) / 2e-4, abs=1e-4), parameter
 
 
@@ -252,3 +252,11 @@ def test_labels_name_the_parameters_on_the_page_and_the_result_is_saved(tmp_path
     page = (tmp_path / "out/report.html").read_text(encoding="utf-8")
     assert "&lt;b&gt;Contact&lt;/b&gt; rate" in page and "<b>Contact" not in page
     assert "R0,beta,1" in (tmp_path / "out/sensitivity.csv").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("keys", [{}, {"strata": ["a"]}, {"time_unit": "week"}])
+def test_a_rate_that_is_written_as_a_fraction_is_a_number(keys):
+    model = ec.Model(use="sir", parameters={"beta": "log(2)", "gamma": "1 / 5"}, **keys)
+    found = ec.solve(ec.Sensitivity(model)).indices["R0"]
+    assert (found["beta"]["index"], found["gamma"]["index"]) == pytest.approx((1, -1))
+    assert ec.Model(use="sir", parameters={"gamma": "1 / 5"}, uncertain={"gamma": {"uniform": [0.1, 0.3]}}, **keys)

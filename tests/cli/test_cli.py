@@ -126,10 +126,12 @@ def test_no_answer_exits_3_and_still_says_why(study, old, new, section, status):
 @pytest.mark.slow
 def test_a_published_figure_that_differs_is_a_warning(study):
     figures = '"fit.parameters.beta" = { value = 1.66, tolerance = 0.01 }\n"fit.r00" = { value = 4, tolerance = 1 }'
+    figures += '\n"fit.columns.in_bed.rows" = { value = 14, tolerance = 0.5 }'
     study.edit("[control]", f'[published]\ncitation = "A paper"\n[published.figures]\n{figures}\n[control]')
     done = study.run()
     assert done.exit_code == 0
     assert "the published figure is 1.66" in done.stdout and "Did you mean 'fit.r0'" in done.stdout
+    assert study.result["published"]["fit.columns.in_bed.rows"]["agrees"]
 
 
 def loaded_by(*arguments):
@@ -215,3 +217,10 @@ def test_a_study_reads_the_same_however_it_is_saved(study, encoding):
     for own in retyped:
         study.path.write_bytes(own.encode(encoding))
         assert cli("check", study.path).output == clean
+
+
+def test_a_file_of_the_users_that_a_default_plan_would_need_is_found_before_solving(study):
+    study.out.mkdir()
+    (study.out / "costates.csv").write_text("mine")
+    done = study.run()
+    assert done.exit_code == 2 and "costates.csv" in done.stderr and study.snapshot() == {"costates.csv": b"mine"}

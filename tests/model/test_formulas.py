@@ -135,3 +135,33 @@ def test_water_as_an_auxiliary_state_gives_the_equilibria_of_water_as_a_compartm
     found = ec.Model(compartments=hosts, flows=flows, parameters=values, auxiliary=water).equilibria()
     assert [own[1:3] for own in found] == [own[1:3] for own in plain] == [(True, "unstable"), (False, "stable")]
     assert [own.state for own in found] == [pytest.approx(own.state) for own in plain]
+
+
+@pytest.mark.slow
+def test_a_strain_has_its_own_state_though_those_who_recover_can_catch_the_other():
+    names, mu = ["S", "I1", "I2", "R1", "R2", "J1", "J2", "R"], 5e-5
+    flows = {"-> S": "mu * 1e6"} | {f"{name} ->": f"mu * {name}" for name in names}
+    for own, other, beta in (("1", "2", 0.6), ("2", "1", 0.25)):
+        force = f"{beta} * (I{own} + J{own}) / 1e6"
+        flows |= {f"S -> I{own}": f"{force} * S", f"R{other} -> J{own}": f"0.1 * {force} * R{other}"}
+        flows |= {f"I{own} -> R{own}": f"0.2 * I{own}", f"J{own} -> R": f"0.2 * J{own}"}
+    found = model_of(dict.fromkeys(names, 0) | {"S": 999_998, "I1": 1, "I2": 1}, flows, mu=mu).equilibria()
+    assert [own.state["S"] / 1e6 for own in found] == pytest.approx([1, (0.2 + mu) / 0.25, (0.2 + mu) / 0.6])
+    assert [own.stable for own in found] == [False, False, True]
+
+
+@pytest.mark.slow
+def test_coinfection_has_a_state_for_each_disease_alone():
+    a, b = "0.3 * (A + C) / 1e4", "0.25 * (B + C) / 1e4"
+    flows = {"S -> A": f"{a} * S", "S -> B": f"{b} * S", "A -> C": f"3 * {b} * A", "B -> C": f"3 * {a} * B"}
+    flows |= {f"{source} -> {target}": f"0.2 * {source}" for source, target in ("AS", "BS", "CA", "CB")}
+    found = model_of({"S": 9998, "A": 1, "B": 1, "C": 0}, flows).equilibria()
+    assert [own.state["S"] for own in found[:3]] == pytest.approx([1e4, 8000, 2e4 / 3]) and found[3].state["C"] > 0
+
+
+def test_a_disease_free_state_has_the_reproduction_number_with_its_vaccinated():
+    flows = {"S -> I": "0.5 * S * I / 1000", "I -> S": "0.2 * I", "S -> V": "0.02 * S", "V -> S": "0.01 * V"}
+    model = model_of({"S": 990, "I": 10, "V": 0}, flows)
+    [found] = model.equilibria()
+    assert model.r0() == pytest.approx(2.5) and found.stable
+    assert found.reproduction_number == pytest.approx(2.5 * 0.01 / (0.02 + 0.01))

@@ -121,3 +121,40 @@ def test_it_compiles_whatever_things_are_called(tmp_path):
         )
         assert done.returncode == 0, done.stdout[-800:]
     assert r"\textbackslash{}input\{x\} 100\%" in problems[0].to_latex()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [None, "sweep", ec.Shooting(kind="single")])
+def test_with_stages_a_costate_is_that_of_one_who_has_just_come_in(method):
+    def plan(infected):
+        model = MODEL.with_values(S=995, I=infected).replace(stages={"I": 3})
+        return ec.solve(ec.Control(model, horizon=60, step=2, minimize=COST), method)
+
+    found = plan(5).costates
+    assert list(found) == ["time", *"SIRD"]
+    assert found["I"][0] == pytest.approx((plan(5.1).objective - plan(4.9).objective) / 0.2, rel=1e-2)
+
+
+def test_a_document_says_what_each_symbol_is_and_where_a_later_plan_starts():
+    model = ec.Model(
+        compartments={"S": 990, "I": 10, "R": 0},
+        parameters={"lambda_S": 0.3, "k": {"steps": [[0, 1], [10, 0.5]]}},
+        controls={"u": [0, 1]},
+        stages={"I": 2},
+        flows={"S -> I": "lambda_S * k * (1 - u) * S * I / 1000", "I -> R": "I / 5"},
+    )
+    text = ec.Control(model, start=5, horizon=20, minimize="integral(I + u**2)").to_latex()
+    reached = ec.solve(ec.Simulate(model, horizon=5)).trajectory["S"].iloc[-1]
+    assert f"$S = {reached:.6g}$" in text and "$0.5$ from $t = 10" in text and "has 2 stages" in text
+    assert r"\hat{\lambda}_{S}" in text
+
+
+def test_names_that_would_print_alike_are_refused():
+    model = MODEL.replace(parameters={**MODEL.parameters, "gamma": "k1 + k_1", "k1": 0.1, "k_1": 0.1})
+    with pytest.raises(ec.InputError, match=r"k1 and k_1 .* Rename"):
+        ec.Simulate(model, horizon=5).to_latex()
+
+
+def test_a_limit_on_a_free_end_is_printed():
+    limits = ["final(I) <= 1", "final(t) <= 80"]
+    assert "t - 80" in ec.Control(MODEL, horizon=[5, 90], minimize="integral(u**2)", subject_to=limits).to_latex()

@@ -277,3 +277,13 @@ def test_a_free_end_does_not_stop_at_the_edge_of_a_step():
     keys = {"step": 7, "minimize": "final(t) + 20 * integral(u^2)", "subject_to": limits}
     free, fixed = (solved(ec.Control(model, horizon=own, **keys)) for own in ((10, 200), 97))
     assert free.objective <= fixed.objective * (1 + 1e-5) and set(free.prices) == {"final(I) <= 5"}
+
+
+@pytest.mark.slow
+def test_a_plan_that_only_chose_a_value_serves_as_a_guess():
+    model = ec.Model(use="sir", parameters={"N": 763, "I0": 2, "beta": 1.8, "gamma": 0.45, "beds": 10})
+    model = model.replace(controls={}, parameters={**model.parameters, "u": 0})
+    problem = ec.Control(model, horizon=30, choose={"beds": [0, 763]}, minimize="beds", subject_to="I <= beds")
+    first = ec.solve(problem)
+    method = ec.Collocation(guess=first)
+    assert method.guess == first.chosen and ec.solve(problem, method).chosen == pytest.approx(first.chosen, rel=1e-3)

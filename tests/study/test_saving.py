@@ -3,6 +3,7 @@
 import hashlib
 import json
 import shutil
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -229,3 +230,19 @@ def test_without_fit_json_the_rates_come_from_their_table():
     loaded = ec.load("out")
     forecasts = [ec.solve(ec.Forecast(own, horizon=3)).forecast["value"].to_numpy() for own in (loaded, original)]
     assert forecasts[0] == pytest.approx(forecasts[1], rel=1e-4)
+
+
+def test_a_comparison_saves_its_own_method_and_the_fit_that_it_follows(fit):
+    outcomes = {"spent": "integral(u)", "ill": "integral(I)"}
+    for name, model in (("plain", sir()), ("fitted", fit)):
+        control = capped(model, start=0 if name == "plain" else "1978-01-22", horizon=20, step=10, outcomes=outcomes)
+        ec.solve(ec.CostEffectiveness(control, cost="spent", burden="ill"), "shooting").save(name)
+        assert index(name)["study"]["control"]["method"] == {"name": "shooting"}
+    assert "method" not in index("fitted")["study"]["fit"]
+    assert_same(ec.load("fitted"), fit)
+
+
+@pytest.mark.parametrize("method", [{"starts": 2}, {"name": "collocation", "start": {"name": "gradient_flow"}}])
+def test_the_text_of_a_plan_after_a_fit_holds_that_fits_method(method):
+    fit = ec.solve(flu_fit(estimate={}, varying={"beta": (0, 5)}, smoothness=1), method)
+    assert tomllib.loads(capped(fit).to_toml())["fit"]["method"] == method

@@ -10,7 +10,7 @@ from epicontrol.data.cells import text
 from epicontrol.data.spacing import period_starts, usual_spacing
 from epicontrol.data.table import Data
 from epicontrol.errors import Check, InputError, at_key
-from epicontrol.language.clock import Clock
+from epicontrol.language.clock import WEEKDAYS, Clock
 from epicontrol.language.distribution import Distribution
 from epicontrol.language.expression.tree import Name
 from epicontrol.language.wording import few, figure, listed, percent
@@ -19,7 +19,7 @@ from epicontrol.problems.description import Series
 from epicontrol.problems.reporting.anomalies import Trend
 from epicontrol.problems.reporting.delay import Delay
 from epicontrol.problems.reporting.revisions import completeness
-from epicontrol.problems.reporting.weekdays import NAMES, QUIET, Weekdays
+from epicontrol.problems.reporting.weekdays import QUIET, Weekdays
 
 FACTOR = "(factor)"
 BEFORE_START = 0.5
@@ -73,7 +73,7 @@ class Reporting:
 
     def summary(self) -> dict[str, Any]:
         """What result.json holds of it. Without dates, the weekdays are numbered as the days are, modulo 7."""
-        names = NAMES if self.clock.origin else map(str, range(7))
+        names = WEEKDAYS if self.clock.origin else map(str, range(7))
         found = {
             "weekday": dict(zip(names, self.weekdays.latest, strict=True)) if self.weekdays else None,
             "completeness": list(self.completeness),

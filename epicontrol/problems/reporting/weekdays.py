@@ -16,7 +16,6 @@ LEAST, QUIET = 1e-3, 0.2
 """The factor that stands for 0; and that below which a day says little about the trend."""
 CHANCE, SMALLEST = 0.01, 0.03
 """A pattern shows if noise would give it this seldom, and its factors have at least this standard deviation."""
-NAMES = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 
 
 @dataclass(frozen=True)
