@@ -12,13 +12,15 @@ from epicontrol.cli import app
 from epicontrol.data.table import Data
 from epicontrol.forecast.scoring import Scores
 from epicontrol.language.declaration import Declaration
+from epicontrol.model.equilibria import Equilibrium
+from epicontrol.model.formulas import NextGeneration
 from epicontrol.nlp.casadi_backend import CasadiModel
 from epicontrol.problems.results import Result
 from epicontrol.study.schema import study_schema
 
 PINNED = Path(__file__).parent / "released/surface.txt"
 REFERENCE = Path(__file__).parents[1] / "docs/reference.md"
-HANDED_OVER = {own.__name__: own for own in (Data, Result, Scores, CasadiModel)}
+HANDED_OVER = {own.__name__: own for own in (Data, Equilibrium, NextGeneration, Result, Scores, CasadiModel)}
 
 
 def surface():

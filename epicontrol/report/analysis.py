@@ -136,11 +136,13 @@ def _draw_frontier(result: CostEffectivenessResult, axes: Axes, _: TimeAxis) -> 
     if others := [point for name, point in points.items() if name not in result.frontier]:
         axes.plot(*np.transpose(others), "o", color=GREY, mfc="white", ms=6, zorder=1.9, label="Dominated")
     spans, groups = np.ptp(list(points.values()), axis=0), dict[Any, list[str]]()
-    for number, point in sorted(enumerate(points.values(), 1), key=lambda pair: pair[1]):
-        near = (own for own in groups if (np.abs(np.subtract(own, point)) <= 0.04 * spans).all())
-        groups.setdefault(next(near, point), []).append(str(number))
-    for point, numbers in groups.items():
-        axes.annotate(", ".join(numbers), point, (-6, 5), textcoords="offset points", ha="right", size=9, color=INK)
+    for number, (name, point) in sorted(enumerate(points.items(), 1), key=lambda pair: pair[1][1]):
+        best = name in result.frontier
+        near = (own for own in groups if own[0] == best and (np.abs(np.subtract(own[1], point)) <= 0.04 * spans).all())
+        groups.setdefault(next(near, (best, point)), []).append(str(number))
+    for (best, point), numbers in groups.items():
+        offset, side = ((5, -11), "left") if best else ((-6, 5), "right")  # No point lies below the frontier.
+        axes.annotate(", ".join(numbers), point, offset, textcoords="offset points", ha=side, size=9, color=INK)
     axes.margins(0.08, 0.12)
     axes.xaxis.set_major_formatter(lambda value, _: tick(value))
     axes.locator_params("x", nbins=4)
