@@ -79,8 +79,9 @@ def _past(problem: Control) -> Iterator[str]:
 
 
 def _excess(description: Description, reading: Reading, in_doubt: bool) -> Check:
-    limit, over = reading.limit, reading.times[reading.excesses > reading.limit.tolerance]
-    when = f", and is past it {description.clock.spell(*np.round(over[[0, -1]], 1))}" if limit.during else ""
+    limit, over = reading.limit, np.flatnonzero(reading.excesses > reading.limit.tolerance)
+    span = description.clock.spell(*np.round(reading.times[over[[0, -1]]], 1))
+    when = f", and is past it {'at times ' if (np.diff(over) > 1).any() else ''}{span}" if limit.during else ""
     return Check(
         limit.label,
         False,

@@ -40,8 +40,10 @@ REACH, WIDEST = 0.25, 0.5
 """A margin is at most this share of what the controls can change by its time, and this share of its limit."""
 TURNS, SETTLED = 3, 0.1
 """The most solves with margins. They stop once no control that the margins rest on moves by this share of its range."""
-BLENDS = 17
-"""Under a budget, so many policies are tried, from the safest back to the plan itself."""
+BLENDS, BURSTS = 17, (1, 2, 4)
+"""Under a budget, so many policies are tried from the safest down; also after so many periods of the safest."""
+TRUE_EXCESS = 10
+"""Where a budget must be shared out, passing a limit itself costs so many times as much as using up its margin."""
 DEAR = 0.01
 """An excess of this share, from one plan to the next, costs as much as the dearest policy does over the cheapest."""
 
@@ -81,24 +83,37 @@ class Replanning:
         return replace(found, outcome=outcome, alternatives=())
 
     def mended(self, decisions: Decisions, since: float) -> Decisions:
-        """`decisions`, and from some time on as near to the safest policy as the shapes and any budget allow."""
-        budgets = [k for k, own in enumerate(self.description.limits) if k not in self._open and own.stated]
-        if not budgets:
-            return self._blended(decisions, self._safest, since, 1)
-        strongest = min(self._constants, key=lambda own: self._danger(own, self._open)).decisions
-        checker = Checker(self.description, ROUGH)
-        for share in np.linspace(1, 0, BLENDS):
-            found = self._blended(decisions, strongest, since, share)
-            if all(reading.holds for k, reading in enumerate(checker.glance(found).readings) if k in budgets):
-                break
-        return found
+        """`decisions`, and from some time on as near to the safest policy as the shapes and any budget allow.
 
-    def _blended(self, first: Decisions, second: Decisions, since: float, share: float) -> Decisions:
-        """The `first`, moved from some time on by this share of the way to the `second`."""
+        A budget that binds is spread evenly, or some of it is spent at once: whichever leaves the best fit most room.
+        """
+        if not self._budgets:
+            return self._blended(decisions, self._safest, since, 1)
+        description, checker = self.description, Checker(self.description, ROUGH)
+        strongest = min(self._constants, key=lambda own: self._danger(own, self._open)).decisions
+
+        def affordable(first: Decisions, until: float) -> Outcome | None:
+            blends = (self._blended(first, strongest, since, share, until) for share in np.linspace(1, 0, BLENDS))
+            tried = map(checker.glance, blends)
+            return next((own for own in tried if all(own.readings[k].holds for k in self._budgets)), None)
+
+        def danger(outcome: Outcome) -> tuple[float, ...]:
+            worst = max((outcome.readings[number].excess for number in self._open), default=0)
+            return round(worst, 3), *self._danger(outcome, self._open)
+
+        idle = self._blended(decisions, description.doing_nothing(description.controls), since, 1)
+        found = [affordable(decisions, since), *(affordable(idle, since + k * self.interval) for k in BURSTS)]
+        best = min(filter(None, found), key=danger, default=None)
+        return best.decisions if best else self._blended(decisions, strongest, since, 0)
+
+    def _blended(
+        self, first: Decisions, second: Decisions, since: float, share: float, until: float = -np.inf
+    ) -> Decisions:
+        """The `first`, moved from some time on to the `second`: all the way `until` another, and then by a share."""
         description, edges, policy = self.description, self.description.edges, {}
         middles = (edges[1:] + edges[:-1]) / 2
         for name, lower, upper in zip(description.controls, *step_bounds(description, edges), strict=True):
-            shares, form = share * (middles >= since), description.forms.get(name)
+            shares, form = np.where(middles < until, 1, share) * (middles >= since), description.forms.get(name)
             values = (1 - shares) * first.policy[name].at(middles) + shares * second.policy[name].at(middles)
             policy[name] = Steps.of(edges[:-1], conformed(form, edges, values, lower, upper) if form else values)
         return Decisions(policy=policy)
@@ -145,6 +160,11 @@ class Replanning:
             )
             & {*description.structure.system.states}
         }
+
+    @cached_property
+    def _budgets(self) -> list[int]:
+        """The numbers of the other limits that were stated."""
+        return [k for k, own in enumerate(self.description.limits) if k not in self._open and own.stated]
 
     @cached_property
     def _knots(self) -> np.ndarray:
@@ -199,10 +219,10 @@ class Replanning:
                     return found
         log.info("Seeking the smallest and briefest excess")
         goals, spread = Goals.beside(tight), float(np.ptp([own.cost for own in self._constants])) or 1.0
-        soft = [
-            goals.softened(limits[k], spread / DEAR / (self.interval if own.during else 1))
-            for k, own in self._open.items()
-        ]
+        prices = {k: spread / DEAR / (self.interval if own.during else 1) for k, own in self._open.items()}
+        soft = [goals.softened(limits[k], price) for k, price in prices.items()]
+        if self._budgets:
+            soft += [goals.softened(self._open[k], TRUE_EXCESS * prices[k]) for k in margins]
         loose = replace(
             tight,
             system=goals.extend(system),

@@ -95,3 +95,13 @@ def test_under_a_tight_budget_later_plans_can_do_at_least_what_the_outlook_does(
     plan = weekly(fit, subject_to=[*GOALS["subject_to"], f"integral(u) <= {1.02 * spent}"])
     held = [beds(plan.policy["u"], beta=beta, I0=first).max() <= CAP for beta, first in fit.draws.to_numpy()[:200, :2]]
     assert plan.probability >= np.mean(held) - 0.03 > 0.9
+
+
+def test_a_loose_budget_does_not_make_a_weeks_delay_look_fatal():
+    """Later plans may spend it at once, and need not spread it evenly."""
+    fit, limits = fitted(), ["H <= 900"]
+    free, budgeted = (weekly(fit, subject_to=own) for own in (limits, [*limits, "integral(u) <= 46"]))
+    later = [0, 0.8, 0.8, *[0.55] * 9]
+    held = np.mean([beds(later, beta=beta, I0=first).max() <= 909 for beta, first in fit.draws.to_numpy()[:200, :2]])
+    assert 7 * sum(later) <= 46 and 0.2 < held < 0.99
+    assert held - 0.07 < budgeted.baseline["probability"] <= free.baseline["probability"] + 0.01
