@@ -106,14 +106,26 @@ def _samples(description: Description, runs: Runs, span: Span | None, names: fro
 
 
 def _crests(rows: np.ndarray, side: np.ndarray, smooth: bool) -> np.ndarray:
-    """With each local maximum raised to the top of the parabola through its neighbours."""
+    """With each local maximum raised to the top of the parabola through its neighbours.
+
+    One at the start or at a jump has both on one side, and the top may lie between it and the first of them.
+    """
     rows = np.array(rows)
     if smooth and rows.shape[1] > 2:
-        rises = np.diff(rows)
-        runs, at = np.nonzero((rises[:, :-1] > 0) & (rises[:, 1:] < 0) & (side[1:-1] == 0))
-        up, down = rises[runs, at], rises[runs, at + 1]
-        rows[runs, at + 1] += (up + down) ** 2 / (8 * (up - down))
+        rises, inner = np.diff(rows), side[1:-1] == 0
+        up, down = rises[:, :-1], rises[:, 1:]
+        firsts = np.flatnonzero(inner & ~np.append(False, inner[:-1]))
+        runs, which = np.nonzero((up[:, firsts] <= 0) & (3 * up[:, firsts] > down[:, firsts]))
+        at = firsts[which]
+        rows[runs, at] = rows[runs, at + 1] + _above_middle(up[runs, at], down[runs, at])
+        runs, at = np.nonzero((up > 0) & (down < 0) & inner)
+        rows[runs, at + 1] += _above_middle(up[runs, at], down[runs, at])
     return rows
+
+
+def _above_middle(up: np.ndarray, down: np.ndarray) -> np.ndarray:
+    """How far a parabola's top is above the second of three even samples, with these rises between them."""
+    return np.asarray((up + down) ** 2 / (8 * (up - down)))
 
 
 @dataclass(frozen=True)

@@ -119,10 +119,22 @@ class Worlds:
         starts[: states.shape[1]] = states.T
         return replace(found, starts=starts)
 
-    def posed(self, drawn: Draws, weights: np.ndarray, limited: np.ndarray) -> Description:
-        """One plan for a few draws, whose objective is their mean by `weights`. The limits hold in the `limited`."""
-        cases = Cases(points=np.empty((len(drawn), 0)), weights=weights, given=self._given(drawn), limited=limited)
-        return extensive_form(self.description.map(self._with_errors), cases, drawn.starts.T)
+    def posed(
+        self, drawn: Draws, weights: np.ndarray, limited: np.ndarray, eased: Mapping[int, np.ndarray] = {}
+    ) -> Description:
+        """One plan for a few draws, whose objective is their mean by `weights`. The limits hold in the `limited`.
+
+        An inequality whose number is in `eased` may be passed in each draw by that share of its bound.
+        """
+        given, limits = self._given(drawn), list(self.description.limits)
+        for number, shares in eased.items():
+            limit, name = limits[number], f"eased({number})"
+            given[name] = shares
+            sign = {"<=": 1, ">=": -1, "==": 0}[limit.relation]
+            limits[number] = replace(limit, bound=limit.bound * (1 + sign * Name(name)))
+        cases = Cases(points=np.empty((len(drawn), 0)), weights=weights, given=given, limited=limited)
+        description = replace(self.description, limits=tuple(limits))
+        return extensive_form(description.map(self._with_errors), cases, drawn.starts.T)
 
     def runs(
         self,
@@ -142,7 +154,9 @@ class Worlds:
         drawn = replace(drawn, starts=description.starts_under(policy, drawn.starts, drawn.constants))
         nodes = breaks = nodes_for(system, moments_of(description) if rules else description.breaks())
         if not system.euler:
-            nodes = subdivide(nodes, np.ceil(np.diff(nodes) / np.ptp(nodes) * FEWEST_NODES))
+            pieces = np.ceil(np.diff(nodes) / np.ptp(nodes) * FEWEST_NODES)
+            pieces[0] += min(pieces[0], 6)  # A sudden start to a policy gives a sharp crest.
+            nodes = subdivide(nodes, pieces)
         random = np.random.default_rng([self.seed, 3])
         few = drawn.only(np.arange(min(len(drawn), TRIED)))
         tried = self._perturbed(system, nodes, few, random, -np.inf)

@@ -5,17 +5,18 @@ that decide the plan join the few. Once the pool is content, fresh draws have th
 """
 
 import logging
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
 from itertools import compress, count
 from typing import Any
 
 import numpy as np
 
-from epicontrol.inference.chances import PERIODS, Chances, Fared, chances, fare
+from epicontrol.inference.chances import HELD, PERIODS, Chances, Fared, chances, fare
 from epicontrol.inference.worlds import Draws, Worlds
 from epicontrol.language.steps import Steps
 from epicontrol.language.wording import chance, percent
-from epicontrol.problems.description import Decisions, Description
+from epicontrol.problems.description import TOLERANCE, Decisions, Description
 from epicontrol.solving.method import Context, Solve
 from epicontrol.solving.solution import Solution
 
@@ -26,10 +27,12 @@ DRAWS, FEWEST_BROKEN = 2000, 20
 """In a pool or a test; or more, so that this many may break a limit."""
 AIM = 0.007
 """The excess at which the pool is content. It leaves a margin inside the 1% that counts as held."""
+EDGE, ROOM = 0.0095, 0.003
+"""A draw in which some excess cannot be helped may pass its limit by so much room more than that, up to this edge."""
 CAUTIOUS = 0.02
 """A plan is eased if it holds in this share of the draws too many, or in half of those that it may give up."""
 MAX_TURNS, EASINGS, RETRIES = 14, 3, 2
-"""The most solves; and of those, the most that ease a plan, and that follow one whose nearest plan falls short."""
+"""The most solves; and of those, the most that ease a plan, and that follow an infeasible one with nothing learnt."""
 MOST_ADDED, SLACK = 5, 0.02
 """The most draws that join in a turn; and the room inside every limit at which one leaves."""
 WEIGHTED, AGREEMENT = (4, 8, 16), 0.01
@@ -73,7 +76,12 @@ class ChanceConstraint:
         if self.stated:
             message = f"No plan was found that keeps the limits with a probability of {percent(self.level)}."
             worst = f"For the worst draws that this would have to cover: {found.reported['message']}"
-            return search.tested(found.reporting(message=f"{message} {worst} Or lower the probability."), self.level)
+            found = search.tested(found.reporting(message=f"{message} {worst} Or lower the probability."), self.level)
+            assert isinstance(found.outcome, Chances)
+            if found.outcome.probability < self.level:
+                return found
+            blind = "it was found by seeking only to meet the limits, whatever the cost; try a lower probability"
+            return _as_feasible(found).doubted(blind).reporting(**beside)
         if best.infeasible and first.probability < 0.5:
             return search.tested(best.reporting(message=f"For the best fit: {best.reported['message']}"), self.level)
         return search.safest(self.level, best, first, found).reporting(**beside)
@@ -86,6 +94,8 @@ class _Search:
         self.worlds, self.context, self.inner, self.size = worlds, context, inner, size
         self._streams, self._given = count(), context.guesses
         self.pool = self._fresh()
+        self._last: Solution | None = None
+        """The latest plan that was solved for its cost."""
 
     def best_fit(self) -> tuple[Solution, Fared]:
         found = self._solve(self.worlds.best, np.ones(1), np.ones(1, dtype=bool), self.context)
@@ -95,28 +105,29 @@ class _Search:
         """With its outcome in fresh draws."""
         return _with_test(found, self._test(found, level))
 
-    def at(self, level: float, found: Solution, fared: Fared) -> Solution:
-        """The cheapest plan that holds at this `level`, from an earlier one and how that `fared` in the pool."""
-        solved, weighted, aim = list[int](), iter(WEIGHTED), level
-        standing, easings, retries, lost = list[int](), EASINGS, RETRIES, np.empty(0, int)
+    def at(self, level: float, found: Solution, fared: Fared, promised: bool = True) -> Solution:
+        """The cheapest plan that holds at this `level`, from an earlier one and how that `fared` in the pool.
+
+        If none is found, it is infeasible: the nearest plan for the last draws, which spares no cost. A level that is
+        not `promised` need hold only in the pool.
+        """
+        solved, weighted, aim, reach = list[int](), iter(WEIGHTED), level, _Reach()
+        standing, easings, retries, stalled = list[int](), EASINGS, RETRIES, False
         for turn in range(MAX_TURNS):
-            excesses, threshold = _ranked(fared, aim, lost)
-            worst = excesses.max(axis=(0, 1), initial=-np.inf)
             if found.infeasible:
-                if threshold <= 0:
-                    # The nearest plan holds in enough draws, but spares no cost. What it breaks is given up for good,
-                    # and so is the worst that it was solved for, which the pool's coarser steps may just let pass.
-                    edge = np.clip(max(worst[solved], default=1) - 1e-9, threshold, 0)
-                    excesses, threshold = _ranked(fared, aim, lost := np.flatnonzero(worst > edge))
-                else:
-                    retries -= bool(turn)
-                if turn and ((worst[solved] <= threshold).all() or retries < 0):
+                threshold = reach.learn(found.outcome.decisions, fared, level, aim, solved)
+                stuck = (_worst(fared)[solved] <= threshold).all()
+                retries -= bool(turn and (stuck or threshold > EDGE))
+                if retries < 0 or (turn and stuck and threshold > EDGE):
                     break
-            elif threshold <= AIM and (turn > 0 or not _differ(fared.costs)):
+                if threshold <= EDGE and self._last:  # So strong a plan does not show which draws are dear to hold.
+                    found, fared = self._last, fare(self.worlds, self.pool, self._last.outcome.decisions)
+            excesses, threshold = reach.ranked(fared, aim)
+            if not found.infeasible and (threshold <= AIM or stalled) and (turn > 0 or not _differ(fared.costs)):
                 cautious = (
-                    threshold < -AIM
-                    and np.mean(worst <= AIM) > aim + min(CAUTIOUS, (1 - aim) / 2)
-                    and self._binds(found, fared)
+                    threshold < -TOLERANCE
+                    and np.mean(excesses.max(axis=(0, 1), initial=-np.inf) <= AIM) > aim + min(CAUTIOUS, (1 - aim) / 2)
+                    and (self._binds(found, fared) or (turn > 0 and self.worlds.description.searched))
                 )
                 if cautious and easings:
                     easings -= 1
@@ -124,22 +135,23 @@ class _Search:
                     standing = _standing_for(fared.costs, more)
                 elif (test := self._test(found, level)).probability >= level:
                     return self._finished(found, test, fared)
+                elif not promised:
+                    lower = chances(self.worlds, test.drawn, test.decisions, test.probability)
+                    return self._finished(found, lower, fared)
                 else:
+                    if reach.nearest:
+                        reach.take_in(fare(self.worlds, test.drawn, reach.nearest), first=len(self.pool))
                     self.pool, fared, easings = self.pool.joined(test.drawn), fared.joined(test.fared), 0
                     aim += min(level - test.probability + 0.1 * (1 - aim), 0.3 * (1 - aim))
-                    excesses, threshold = _ranked(fared, aim, lost)
+                    excesses, threshold = reach.ranked(fared, aim)
             if not found.infeasible and _breaks_soon(excesses, threshold):
-                excesses, threshold = _ranked(fared, aim, self._dearest(found, fared, excesses, threshold))
+                excesses, threshold = reach.ranked(fared, aim, self._dearest(found, fared, excesses, threshold))
             standing = standing if turn else _standing_for(fared.costs, next(weighted))
-            solved = _deciding(excesses, threshold, solved)
-            found = self._solve_for(solved, standing, found)
+            before, solved = solved, _deciding(excesses, threshold, solved)
+            found = self._solve_for(solved, standing, found, reach)
+            stalled = solved == before and not found.infeasible
             fared = fare(self.worlds, self.pool, found.outcome.decisions)
-        if found.infeasible and fared.probability < level:
-            return found
-        test = self._test(found, level)
-        if found.infeasible and test.probability >= level:
-            return _with_test(_as_feasible(found), test).doubted("it was found by seeking only to meet the limits")
-        return found if found.infeasible else self._finished(found, test, fared)
+        return found if found.infeasible else self._finished(found, self._test(found, level), fared)
 
     def _dearest(self, found: Solution, fared: Fared, excesses: np.ndarray, threshold: float) -> np.ndarray:
         """The draws to give up, of those that break a limit. They are as many as have `excesses` past the `threshold`.
@@ -162,12 +174,13 @@ class _Search:
         found, low, high = best, 0 if best.infeasible else first.probability, level
         start, fared = nearest, fare(self.worlds, self.pool, nearest.outcome.decisions)
         start, fared = (best, first) if first.probability > fared.probability else (start, fared)
-        trial = fared.probability - 0.01 if fared.probability > low + CLOSE else (low + high) / 2
+        reached = min(float(np.mean(_worst(fared) <= AIM)), level)
+        trial = reached - 0.01 if reached > low + CLOSE else (low + high) / 2
         for _ in range(LOWER_LEVELS if self.worlds.description.controls else 0):
             if high - low < CLOSE:
                 break
             log.info("Trying a probability of %s", percent(trial))
-            if (other := self.at(trial, start, fared)).infeasible:
+            if (other := self.at(trial, start, fared, promised=False)).infeasible:
                 high = trial
             else:
                 found, low = other, trial
@@ -195,7 +208,7 @@ class _Search:
         mean = fared.costs[np.isfinite(fared.costs)].mean() if _differ(fared.costs) else found.outcome.cost
         return bool(abs(found.outcome.cost - mean) <= AGREEMENT * abs(mean))
 
-    def _solve_for(self, limited: list[int], weighted: list[int], last: Solution) -> Solution:
+    def _solve_for(self, limited: list[int], weighted: list[int], last: Solution, reach: "_Reach") -> Solution:
         """The objective is the mean over the `weighted` draws; with none, it is the same in all."""
         numbers = np.array(list(dict.fromkeys([*weighted, *limited])) or [0])
         weights = np.isin(numbers, weighted or numbers[:1]) / (len(set(weighted)) or 1)
@@ -208,11 +221,21 @@ class _Search:
         )
         self._given = ()
         log.info("Solving for %d draws", len(numbers))
-        return self._solve(self.pool.only(numbers), weights, np.isin(numbers, limited or numbers[:1]), context)
+        held = np.isin(numbers, limited or numbers[:1])
+        return self._solve(self.pool.only(numbers), weights, held, context, reach.easing(numbers))
 
-    def _solve(self, drawn: Draws, weights: np.ndarray, limited: np.ndarray, context: Context) -> Solution:
-        found = self.inner(posed := self.worlds.posed(drawn, weights, limited), context)
-        return replace(found, posed=posed).reporting(uncertainty={"cases": len(drawn)})
+    def _solve(
+        self,
+        drawn: Draws,
+        weights: np.ndarray,
+        limited: np.ndarray,
+        context: Context,
+        eased: Mapping[int, np.ndarray] = {},
+    ) -> Solution:
+        found = self.inner(posed := self.worlds.posed(drawn, weights, limited, eased), context)
+        found = replace(found, posed=posed).reporting(uncertainty={"cases": len(drawn)})
+        self._last = self._last if found.infeasible else found
+        return found
 
     def _fresh(self) -> Draws:
         return self.worlds.draw(self.size, next(self._streams))
@@ -231,14 +254,65 @@ def _as_feasible(found: Solution) -> Solution:
     return replace(found, status="optimal", reported=reported)
 
 
-def _ranked(fared: Fared, level: float, lost: np.ndarray) -> tuple[np.ndarray, float]:
-    """The excesses of the limits that differ between draws, and their worst in the share `level` of the draws.
+@dataclass
+class _Reach:
+    """What the `nearest` plan of an infeasible solve has shown of the pool's draws.
 
-    The `lost` draws rank last.
+    Those that are `lost` are given up for good. Others pass a limit by less than counts as broken, whatever is done. A
+    solver allows no excess, so `eased` gives the share by which it is to move that bound, by limit and then by draw.
     """
-    excesses = fared.excesses[_varying(fared)]
-    excesses[:, :, lost] = np.inf
-    return excesses, float(np.quantile(excesses.max(axis=(0, 1), initial=-np.inf), level, method="higher"))
+
+    nearest: Decisions | None = None
+    lost: set[int] = field(default_factory=set)
+    eased: dict[int, dict[int, float]] = field(default_factory=dict)
+
+    def learn(self, nearest: Decisions, fared: Fared, level: float, aim: float, solved: list[int]) -> float:
+        """From how it `fared`, if it holds at the `level`. It returns the worst excess in the draws that are kept."""
+        worst = _worst(fared)
+        worst[list(self.lost)] = np.inf
+        if (least := _quantile(worst, level)) > HELD:
+            return least
+        self.nearest, threshold = nearest, min(_quantile(worst, aim), EDGE)
+        if threshold <= 0:  # The worst that was solved for goes too, though the pool's coarser steps may let it pass.
+            edge = np.clip(max(worst[solved], default=1) - 1e-9, threshold, 0)
+            self.lost |= {*np.flatnonzero(worst > edge).tolist()}
+        self.take_in(fared, first=0)
+        return threshold
+
+    def take_in(self, fared: Fared, first: int) -> None:
+        """How the nearest plan `fared` in the draws that are numbered from the `first`."""
+        self.lost |= {*(first + np.flatnonzero(_worst(fared) > EDGE)).tolist()}
+        for limit in np.flatnonzero(_varying(fared)).tolist():
+            shares = (fared.excesses[limit].max(axis=0) + ROOM).clip(0, EDGE) * np.sign(fared.worst[limit, 1])
+            own = {first + draw: float(shares[draw]) for draw in np.flatnonzero(shares).tolist()}
+            self.eased[limit] = self.eased.get(limit, {}) | own
+
+    def easing(self, draws: np.ndarray) -> dict[int, np.ndarray]:
+        """By limit, the share for each of these `draws`."""
+        shares = {limit: np.array([own.get(draw, 0.0) for draw in draws]) for limit, own in self.eased.items()}
+        return {limit: own for limit, own in shares.items() if own.any()}
+
+    def ranked(self, fared: Fared, aim: float, given_up: Collection[int] = ()) -> tuple[np.ndarray, float]:
+        """The excesses of the limits that differ between draws, and their worst in the share `aim` of the draws.
+
+        Those that are lost or `given_up` rank last. The aim takes in none that is lost.
+        """
+        excesses = fared.excesses.copy()
+        for limit, own in self.eased.items():
+            excesses[limit][:, list(own)] -= EDGE - AIM
+        excesses = excesses[_varying(fared)]
+        excesses[:, :, [*self.lost, *given_up]] = np.inf
+        worst = excesses.max(axis=(0, 1), initial=-np.inf)
+        return excesses, _quantile(worst, min(aim, 1 - (len(self.lost) + 1) / len(worst)))
+
+
+def _worst(fared: Fared) -> np.ndarray:
+    """Each draw's worst excess over the limits that differ between draws."""
+    return np.asarray(fared.excesses[_varying(fared)].max(axis=(0, 1), initial=-np.inf))
+
+
+def _quantile(excesses: np.ndarray, share: float) -> float:
+    return float(np.quantile(excesses, share, method="higher"))
 
 
 def _breaks_soon(excesses: np.ndarray, threshold: float) -> bool:

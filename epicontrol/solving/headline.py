@@ -186,11 +186,11 @@ def _why_idle(
         return f"The plan leaves every control idle, and is at the edge of {few(on_controls)}. {cure}"
     if not solution.optimal:
         return f"No plan was found that does better than doing nothing{_holding(chances)}."
-    if chances and chances[1] < (problem.level or USUAL):
-        only = f"every limit holds with a probability of only {chance(chances[1])}"
+    if chances and chances[0] < (problem.level or USUAL):
+        only = f"every limit holds with a probability of only {chance(chances[0])}"
         return f"The plan leaves every control idle, but {only} if {nothing}."
     within = "every limit is met" if problem.hard_limits else "the objective is at its best"
-    within += f" with a probability of {chance(chances[1])}" if chances else ""
+    within += f" with a probability of {chance(chances[0])}" if chances else ""
     return f"No intervention is called for: {within} if {nothing}."
 
 

@@ -266,6 +266,8 @@ def optimiser_for(checker: Checker, start: Outcome, accuracy: Accuracy, context:
         optimiser, effort.choice = replace(optimiser, method=single, fallback=method), reason
     elif asked.automatic and method == MULTIPLE_SHOOTING:
         effort.choice = f"Multiple shooting was chosen because collocation needs over {MANY_UNKNOWNS:,} unknowns."
+    elif effort.engine.method != method.name:  # An earlier solve's reason was for another method.
+        effort.choice = None
     effort.switch_to(optimiser.method)
     return optimiser
 

@@ -10,7 +10,7 @@ from outbreaks import SEIR, counts, varying
 from scipy import stats
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
-from support import capped, cli, flu_fit, sir, warned
+from support import ROOT, capped, cli, flu_fit, sir, warned
 
 import epicontrol as ec
 
@@ -323,3 +323,68 @@ def test_just_under_a_cap_a_plan_costs_about_what_the_best_ramp_does(probability
     simple = ramp(brentq(lambda first: holds(ramp(first)) - probability, 0.1, 0.8, xtol=1e-3))
     assert plan.status == "optimal" and holds(plan.policy["u"]) > probability - 0.02
     assert plan.objective < 1.25 * 7 * np.sum(simple**2)
+
+
+def about_to_turn(cap, **keys):
+    """Rt is near 0.9, and the cap is only a little above the number who are ill."""
+    model = ec.Model(
+        compartments={"S": "1e6 - I0", "I": "I0", "H": "H0", "R": 0},
+        uncertain={"H0": {"normal": [776, 22]}, "beta": {"normal": [0.175, 0.014]}},
+        parameters={"I0": 12_500},
+        controls={"u": [0, 0.8]},
+        flows={
+            "S -> I": "beta * (1 - u) * S * I / 1e6",
+            "I -> R": "0.194 * I",
+            "I -> H": "0.006 * I",
+            "H -> R": "H / 10",
+        },
+    )
+    return ec.Control(model, horizon=84, step=7, minimize="integral(u**2)", subject_to=f"H <= {cap}", **keys)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("cap", [790, 797, 804, 806])
+@pytest.mark.parametrize("seed", [0, 1])
+def test_at_the_edge_of_what_the_start_allows_a_plan_still_minds_its_cost(cap, seed):
+    level = stats.norm(776, 22).cdf(1.01 * cap) - 0.02
+    plan = ec.solve(about_to_turn(cap, probability=level), seed=seed)
+    assert plan.probability >= level and not warned(plan, "seeking")
+    assert plan.objective < 84 * 0.2**2, "a steady 0.2 keeps Rt under 1 in every draw"
+
+
+@pytest.mark.slow
+def test_the_safest_plan_is_about_as_safe_as_the_strongest_and_far_cheaper():
+    model = ec.Model(use="seir", parameters={"E0": "I0", "sigma": 1 / 3, "gamma": 1 / 5})
+    observe = {"new_cases": {"value": "0.3 * new(infection)", "noise": "negative_binomial"}}
+    fit = ec.solve(
+        ec.Fit(
+            model, ROOT / "examples/cases.csv", observe=observe, estimate={"I0": (1, 1000)}, varying={"beta": (0, 2)}
+        )
+    )
+    for cap in (9500, 9900):
+        problem = ec.Control(fit, horizon=84, step=7, minimize="integral(u**2)", subject_to=f"I <= {cap}")
+        plan, strongest = ec.solve(problem), ec.solve(problem.replace(policy={"u": {"fixed": 0.8}}))
+        assert plan.probability > min(strongest.probability, 0.95) - 0.035 and not warned(plan, "seeking")
+        assert plan.objective < 0.4 * 84 * 0.8**2
+
+
+@pytest.mark.slow
+def test_a_crest_just_after_a_sudden_start_counts():
+    model = ec.Model(use="seir", parameters={"E0": 6600}, uncertain={"I0": {"normal": [9000, 100]}})
+    model = model.with_values(beta=0.29, sigma=1 / 3, gamma=0.2)
+
+    def top(ill):
+        def rates(_, x):
+            return [0.2 * 0.29 * (1 - (6600 + ill) / 1e6) * x[1] - x[0] / 3, x[0] / 3 - x[1] / 5]
+
+        return solve_ivp(rates, (0, 5), [6600, ill], t_eval=np.linspace(0, 5, 501), rtol=1e-9).y[1].max()
+
+    cap = top(9000) / 1.01
+    goals = {
+        "minimize": "integral(u)",
+        "subject_to": f"I <= {cap}",
+        "policy": {"u": {"fixed": 0.8}},
+        "probability": 0.1,
+    }
+    plan = ec.solve(ec.Control(model, horizon=84, step=7, **goals))
+    assert plan.probability == pytest.approx(0.5, abs=0.035)
