@@ -25,24 +25,22 @@ ROUNDING, SAME = 1e-9, 1e-5
 
 
 class Equilibrium(NamedTuple):
-    """A state that does not change, and how a small disturbance of it fares.
-
-    Attributes:
-        state: Each state's value. It is nan for one that only gathers others, such as the dead, where that is open.
-        disease_free: Whether nobody is infected.
-        stability: "neutral" if a disturbance neither grows nor dies away, as where a whole line of states is at rest.
-        eigenvalues: The Jacobian's, the rightmost first, without the zero of each total that is conserved.
-        reproduction_number: If it is disease-free, the infections that one case would cause there. Otherwise nan.
-    """
+    """A state that does not change, and how a small disturbance of it fares."""
 
     state: dict[str, float]
+    """Each state's value. It is nan for one that only gathers others, such as the dead, where that is open."""
     disease_free: bool
+    """Whether nobody is infected."""
     stability: Literal["stable", "unstable", "neutral"]
+    """It is "neutral" if a disturbance neither grows nor dies away, as where a whole line of states is at rest."""
     eigenvalues: np.ndarray
+    """The Jacobian's, the rightmost first, without the zero of each total that is conserved."""
     reproduction_number: float
+    """If it is disease-free, the infections that one case would cause there. Otherwise nan."""
 
     @property
     def stable(self) -> bool:
+        """Whether every small disturbance dies away."""
         return self.stability == "stable"
 
 

@@ -26,11 +26,14 @@ SYMPY |= {"abs": sp.Abs, "min": sp.Min, "max": sp.Max}
 
 
 class NextGeneration(NamedTuple):
-    """R0 is the spectral radius of F V⁻¹. The rows and columns of both are these `compartments`."""
+    """The next-generation matrices, in SymPy. R0 is the spectral radius of F V⁻¹."""
 
     F: Any
+    """The rates of new infection."""
     V: Any
+    """The rates of moving on and of leaving."""
     compartments: list[str]
+    """Those of the rows and the columns of both."""
 
 
 class Formulas:

@@ -105,9 +105,9 @@ def _with_draws(plan: Plan, decisions: Decisions, replanning: Replanning, until:
     """The bands end with the decision, since what follows depends on rows that are yet to come."""
     worlds, level = replanning.worlds, plan.problem.level or USUAL
     description, drawn = worlds.description, worlds.draw(draws_for(level), 1)
-    tested = chances(worlds, drawn, replanning.mended(decisions, until), level, until)
-    nothing = description.doing_nothing(description.controls)
-    idle = fare(worlds, drawn, replanning.mended(nothing, until), until).probability
+    tries = (chances(worlds, drawn, own, level, until) for own in replanning.mendings(decisions, until))
+    tested, nothing = max(tries, key=lambda own: own.probability), description.doing_nothing(description.controls)
+    idle = max(fare(worlds, drawn, own, until).probability for own in replanning.mendings(nothing, until))
     rows = plan.trajectory["time"].to_numpy()
     return replace(
         plan,

@@ -4,7 +4,7 @@ This is model predictive control with tightened limits. The margins come from dr
 """
 
 import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -82,29 +82,25 @@ class Replanning:
         found = found.reporting(margins={limits[k].text: own for k, own in margins.items()}, trail=None)
         return replace(found, outcome=outcome, alternatives=())
 
-    def mended(self, decisions: Decisions, since: float) -> Decisions:
+    def mendings(self, decisions: Decisions, since: float) -> Iterator[Decisions]:
         """`decisions`, and from some time on as near to the safest policy as the shapes and any budget allow.
 
-        A budget that binds is spread evenly, or some of it is spent at once: whichever leaves the best fit most room.
+        The first spreads a budget evenly. Any others spend some of it at once.
         """
         if not self._budgets:
-            return self._blended(decisions, self._safest, since, 1)
+            yield self._blended(decisions, self._safest, since, 1)
+            return
         description, checker = self.description, Checker(self.description, ROUGH)
         strongest = min(self._constants, key=lambda own: self._danger(own, self._open)).decisions
 
-        def affordable(first: Decisions, until: float) -> Outcome | None:
+        def affordable(first: Decisions, until: float) -> Decisions | None:
             blends = (self._blended(first, strongest, since, share, until) for share in np.linspace(1, 0, BLENDS))
-            tried = map(checker.glance, blends)
-            return next((own for own in tried if all(own.readings[k].holds for k in self._budgets)), None)
+            tried = ((own, checker.glance(own).readings) for own in blends)
+            return next((own for own, readings in tried if all(readings[k].holds for k in self._budgets)), None)
 
-        def danger(outcome: Outcome) -> tuple[float, ...]:
-            worst = max((outcome.readings[number].excess for number in self._open), default=0)
-            return round(worst, 3), *self._danger(outcome, self._open)
-
+        yield affordable(decisions, since) or self._blended(decisions, strongest, since, 0)
         idle = self._blended(decisions, description.doing_nothing(description.controls), since, 1)
-        found = [affordable(decisions, since), *(affordable(idle, since + k * self.interval) for k in BURSTS)]
-        best = min(filter(None, found), key=danger, default=None)
-        return best.decisions if best else self._blended(decisions, strongest, since, 0)
+        yield from filter(None, (affordable(idle, since + periods * self.interval) for periods in BURSTS))
 
     def _blended(
         self, first: Decisions, second: Decisions, since: float, share: float, until: float = -np.inf
@@ -126,7 +122,8 @@ class Replanning:
         description, worlds, risk = self.description, self.worlds, (1 - self.level) / RISKS
         until = description.start + UNMENDED * self.interval
         drawn = worlds.best.joined(worlds.draw(max(DRAWS, 2 * round(FEWEST_BEYOND / 2 / risk)), 0))
-        runs = Runs.together([*worlds.runs(drawn, self.mended(decisions, until), goal_names(description), None, until)])
+        mended = next(self.mendings(decisions, until))
+        runs = Runs.together([*worlds.runs(drawn, mended, goal_names(description), None, until)])
         ends = fared_in(description, runs).worst if any(not own.during for own in self._open.values()) else np.empty(0)
         found = {}
         for number, limit in self._open.items():
