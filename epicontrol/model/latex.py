@@ -135,7 +135,7 @@ def _require_distinct(names: Iterable[str]) -> None:
 
 def _in_time(name: str, steps: Steps) -> str:
     """What a parameter that changes with time is."""
-    times, values = ([latex(sp.Float(each)) for each in own] for own in (steps.times, steps.values))
+    times, values = ([latex(sp.Float(each)) for each in own.tolist()] for own in (steps.times, steps.values))
     if len(values) > MOST_STEPS:
         return f"${name_of(name)}$ is a given function of time, and is ${values[-1]}$ at $t = {times[-1]}$."
     parts = (
