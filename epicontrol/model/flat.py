@@ -80,14 +80,14 @@ def _flatten(model: ModelKeys) -> Flat:
     _check_stages(model)
     _check_labels(model, plain)
     if not model.strata:
-        return _with_sums_done(plain)
+        return _constants_folded(plain)
     extents = dict.fromkeys([*model.shared, *model.auxiliary], Extent())
     while wider := (flattener := _Flattener(plain, model.strata, extents)).wider_auxiliary():
         extents |= wider  # An auxiliary state is one for all strata, until it is found to read them.
-    return _with_sums_done(flattener.flattened())
+    return _constants_folded(flattener.flattened())
 
 
-def _with_sums_done(model: Flat) -> Flat:
+def _constants_folded(model: Flat) -> Flat:
     """A parameter such as "1 / 7" is a number, as 0.2 is. One that has no value is left for `Equations` to refuse."""
     found = {}
     for name, source in model.parameters.items():

@@ -80,8 +80,10 @@ def _past(problem: Control) -> Iterator[str]:
 
 def _excess(description: Description, reading: Reading, in_doubt: bool) -> Check:
     limit, over = reading.limit, np.flatnonzero(reading.excesses > reading.limit.tolerance)
-    span = description.clock.spell(*np.round(reading.times[over[[0, -1]]], 1))
-    when = f", and is past it {'at times ' if (np.diff(over) > 1).any() else ''}{span}" if limit.during else ""
+    when = ""
+    if limit.during:
+        span = description.clock.spell(*np.round(reading.times[over[[0, -1]]], 1))
+        when = f", and is past it {'at times ' if (np.diff(over) > 1).any() else ''}{span}"
     return Check(
         limit.label,
         False,
